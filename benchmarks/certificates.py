@@ -1,0 +1,126 @@
+"""How often the bounds fail, and how many samples ``learn`` draws: python benchmarks/certificates.py [--trials N]"""
+
+import argparse
+import math
+from collections.abc import Iterator
+
+import torch
+from common import covariance_truths, normal, print_table, seeded, verdict
+from torch import Tensor
+
+from torch_gaussadv import Advice, Moments, advice_free_samples
+from torch_gaussadv.functional import total_variation
+from torch_gaussadv.functional.mean_bounds import shift_of_tv
+from torch_gaussadv.lower_bounds import block_rotations, sign_codes
+from torch_gaussadv.modules import estimator_for
+
+EPSILON, DELTA = 0.1, 0.05
+Case = tuple[str, str, Tensor, Tensor | None, float | None]
+
+
+def scaled_to(tv: float, mean: Tensor, offset: Tensor) -> tuple[Tensor, Tensor]:
+    """N(s · mean, I + s · offset), with the s that puts it this far from N(0, I)."""
+    low, high, identity = 0.0, 4.0, torch.eye(len(mean), dtype=torch.float64)
+    for _ in range(20):
+        s = (low + high) / 2
+        distance = total_variation((s * mean, identity + s * offset), (0 * mean, identity), n_draws=100_000).value
+        low, high = (s, high) if distance < tv else (low, s)
+    return high * mean, identity + high * offset
+
+
+def cases() -> Iterator[Case]:
+    """Kind, name, true mean, true covariance and the target for the samples drawn. The advice is N(0, I)."""
+    for dim, targets in ((500, (0.25, 0.45)), (10_000, (0.06, 0.12))):
+        index, dense = torch.arange(dim), torch.ones(dim, dtype=torch.float64) / math.sqrt(dim)
+        yield "mean", "exact", 0 * dense, None, targets[0]
+        yield "mean", "1% far off", 3.0 * (index < dim // 100).double(), None, targets[1]
+        yield "mean", "5% far off", 3.0 * (index < dim // 20).double(), None, 1.03
+        yield "mean", "just outside ε", dense * shift_of_tv(1.01 * EPSILON), None, 1.03
+        yield "mean", "sign code", sign_codes(1, dim, 3 * EPSILON * math.sqrt(dim), generator=seeded())[0], None, 1.03
+        yield "mean", "all far off", 3 * normal(seeded(), dim), None, 1.03
+    truths, zero = covariance_truths(), torch.zeros(50, dtype=torch.float64)
+    identity, spike = truths["I"], (truths["I + 10 uuᵀ"] - truths["I"]) / 10
+    rotations = block_rotations(1, 50, 50.0, EPSILON, generator=seeded())[0] - identity
+    yield "covariance", "exact", zero, identity, 0.20
+    yield "covariance", "ten pairs at 0.5", zero, truths["ten pairs at 0.5"], 0.45
+    yield "covariance", "just outside ε", *scaled_to(1.01 * EPSILON, zero, identity), 1.03
+    yield "covariance", "one eigenvalue just outside ε", *scaled_to(1.01 * EPSILON, zero, spike), 1.03
+    yield "covariance", "one eigenvalue × 100", zero, identity + 99 * spike, 1.03
+    yield "covariance", "one eigenvalue / 100", zero, identity - 0.99 * spike, 1.03
+    yield "covariance", "block rotations", *scaled_to(1.5 * EPSILON, zero, rotations / rotations.norm()), 1.03
+    yield "covariance", "condition 10⁴", zero, truths["condition 10⁴"], 1.03
+    yield "joint", "exact", zero, identity, None
+    yield "joint", "just outside ε", *scaled_to(1.01 * EPSILON, zero + 0.1, spike), 1.03
+
+
+def run_case(case: Case, trials: int, n: int | None) -> tuple[Tensor, Tensor, Tensor]:
+    """True error, bound and samples of each trial: of ``learn``, or of the forward call on ``n`` samples."""
+    kind, _, mean, covariance, _ = case
+    dim, generator, module = len(mean), seeded(7), estimator_for(kind, epsilon=EPSILON, delta=DELTA)
+    advice = Advice(0 * mean, None if covariance is None else torch.eye(dim, dtype=torch.float64))
+    chunk, results = 200 if dim == 500 else 50, []
+
+    def draw(size: int) -> Moments:
+        return Moments.simulate(size, mean.expand(chunk, dim), covariance, generator=generator)
+
+    for _ in range(-(-trials // chunk)):
+        estimate = module.learn(draw, advice) if n is None else module(draw(n), advice)
+        error = total_variation(estimate, (mean, covariance), generator=generator).value
+        results.append(torch.stack([error, estimate.tv_bound, estimate.n_samples.double()]))
+    return torch.cat(results, 1).unbind()
+
+
+def learn_rows(trials: int) -> Iterator[tuple[object, ...]]:
+    for case in cases():
+        kind, name, mean, _, target = case
+        error, bound, n = run_case(case, trials, None)
+        ratio, failed = (
+            n.mean() / advice_free_samples(kind, len(mean)),
+            (error > bound.clamp_max(EPSILON)).double().mean(),
+        )
+        met = verdict(failed <= DELTA and ratio <= (target or math.inf))
+        yield kind, len(mean), name, f"{ratio:.3f}", target or "", f"{failed:.2%}", met
+
+
+def forward_rows(trials: int) -> Iterator[tuple[object, ...]]:
+    for case in cases():
+        kind, name, mean, _, _ = case
+        if len(mean) <= 500:
+            n = 2000 if kind == "mean" else 7000
+            error, bound, _ = run_case(case, trials, n)
+            failed = (error > bound).double().mean()
+            useful = bound.median() < 0.12 or (kind, name) != ("mean", "exact")
+            yield (
+                kind,
+                len(mean),
+                n,
+                name,
+                error.median(),
+                bound.median(),
+                f"{failed:.2%}",
+                verdict(failed <= DELTA and useful),
+            )
+
+
+def really_needed(dim: int, trials: int) -> int:
+    """The n at which the empirical Gaussian is within ε in 1 − δ of the trials. Its error falls like 1/√n."""
+    zero, identity, n = torch.zeros(trials, dim, dtype=torch.float64), torch.eye(dim, dtype=torch.float64), 20_000
+    for _ in range(2):
+        moments = Moments.simulate(n, zero, identity, generator=seeded(n))
+        error = total_variation((moments.mean, moments.covariance), (zero, identity), n_draws=20_000).value
+        n = round(n * float(error.quantile(1 - DELTA) / EPSILON) ** 2)
+    return n
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--trials", type=int, default=2000)
+    count = parser.parse_args().trials
+    header = ("kind", "d", "n", "advice", "median error", "median tv_bound", "bound exceeded", "")
+    print_table(f"Forward call, δ = {DELTA}, {count} trials a row", header, forward_rows(count))
+    header = ("kind", "d", "advice", "samples / advice-free", "target", "failures", "")
+    print_table(f"learn, ε = {EPSILON}, δ = {DELTA}, {count} trials a row", header, learn_rows(count))
+    print(
+        f"\nAdvice-free counts: mean {advice_free_samples('mean', 500):,} and {advice_free_samples('mean', 10_000):,};"
+    )
+    print(f"covariance {advice_free_samples('covariance', 50):,}, really reached at {really_needed(50, 500):,}.")

@@ -1,0 +1,23 @@
+from . import diagnostics as diagnostics
+from . import functional as functional
+from . import lower_bounds as lower_bounds
+from . import paper as paper
+from .advice import Advice as Advice
+from .advice import Trust as Trust
+from .advice import TrustedAdvice as TrustedAdvice
+from .errors import ConvergenceWarning as ConvergenceWarning
+from .errors import GaussAdvWarning as GaussAdvWarning
+from .errors import ModelMismatchWarning as ModelMismatchWarning
+from .errors import SampleCountError as SampleCountError
+from .estimate import Estimate as Estimate
+from .estimate import Outcome as Outcome
+from .learner import Learner as Learner
+from .modules import TestAndOptimize as TestAndOptimize
+from .modules import TestAndOptimizeCovariance as TestAndOptimizeCovariance
+from .modules import TestAndOptimizeMean as TestAndOptimizeMean
+from .moments import Moments as Moments
+from .planner import Plan as Plan
+from .planner import plan as plan
+from .schedule import advice_free_samples as advice_free_samples
+
+__version__: str

@@ -1,0 +1,102 @@
+"""Atomic writes, and the versioned envelopes of every stored format."""
+
+import contextlib
+import json
+import os
+import shutil
+import uuid
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import safetensors
+import safetensors.torch
+from torch import Tensor
+
+StrPath = str | os.PathLike[str]
+
+# The newest version of each format. A reader must keep opening every older one.
+VERSIONS = {"model": 1, "learner": 1, "estimate": 1, "study": 1, "study-job": 1, "demo": 1}
+MAX_STORED_BYTES = 4 * 2**30
+
+
+@contextlib.contextmanager
+def _replacing(path: StrPath) -> Iterator[Path]:
+    target = Path(path).resolve()
+    if target.exists() and not target.is_file():
+        raise ValueError(f"cannot write {path}: it is not a regular file")
+    target.parent.mkdir(parents=True, exist_ok=True)
+    draft = target.with_name(f".{target.name}.{uuid.uuid4().hex[:8]}.tmp")
+    try:
+        yield draft
+        if target.exists():
+            shutil.copymode(target, draft)
+        draft.replace(target)
+    except OSError as error:
+        raise OSError(error.errno, error.strerror, os.fspath(path)) from error
+    finally:
+        draft.unlink(missing_ok=True)
+
+
+def write_atomically(path: StrPath, content: bytes | str) -> None:
+    """Write beside the target and rename, so that a failed or killed write leaves the old file whole."""
+    with _replacing(path) as draft, draft.open("wb") as file:
+        file.write(content.encode() if isinstance(content, str) else content)
+        file.flush()
+        os.fsync(file.fileno())
+
+
+def _envelope(kind: str, content: dict[str, Any]) -> dict[str, Any]:
+    return {"format": f"torch_gaussadv.{kind}", "version": VERSIONS[kind], **content}
+
+
+def _open_envelope(path: StrPath, kind: str, content: Any) -> dict[str, Any]:
+    found = content.get("format") if isinstance(content, dict) else None
+    if found != f"torch_gaussadv.{kind}" or not isinstance(content.get("version"), int):
+        raise ValueError(f"{path} is not a torch_gaussadv {kind} file" + (f": it holds {found}" if found else ""))
+    if content["version"] > VERSIONS[kind]:
+        raise ValueError(
+            f"{path} has {kind} format version {content['version']}, newer than the version {VERSIONS[kind]} that "
+            "this release reads; upgrade torch_gaussadv"
+        )
+    return content
+
+
+@contextlib.contextmanager
+def reading(path: StrPath, kind: str) -> Iterator[None]:
+    """Turn the many ways in which a damaged file fails into one message."""
+    try:
+        yield
+    except (safetensors.SafetensorError, json.JSONDecodeError, UnicodeError, KeyError, TypeError, RuntimeError) as e:
+        cause = str(e).splitlines()[0]
+        raise ValueError(f"{path} is truncated, damaged or not a torch_gaussadv {kind} file ({cause})") from e
+
+
+def _require_size(path: StrPath) -> None:
+    with open(path, "rb") as file:
+        if os.fstat(file.fileno()).st_size > MAX_STORED_BYTES:
+            raise ValueError(f"{path} is past the limit of {MAX_STORED_BYTES // 2**30} GiB for a stored file")
+
+
+def save_json(path: StrPath, kind: str, content: dict[str, Any]) -> None:
+    write_atomically(path, json.dumps(_envelope(kind, content), indent=1, allow_nan=False) + "\n")
+
+
+def load_json(path: StrPath, kind: str) -> dict[str, Any]:
+    _require_size(path)
+    with reading(path, kind):
+        return _open_envelope(path, kind, json.loads(Path(path).read_bytes()))
+
+
+def save_tensors(path: StrPath, kind: str, header: dict[str, Any], tensors: dict[str, Tensor]) -> None:
+    """Store as safetensors, which cannot hold code."""
+    copies = {name: tensor.detach().cpu().contiguous().clone() for name, tensor in tensors.items()}
+    write_atomically(path, safetensors.torch.save(copies, {"header": json.dumps(_envelope(kind, header))}))
+
+
+def load_tensors(path: StrPath, kind: str) -> tuple[dict[str, Any], dict[str, Tensor]]:
+    _require_size(path)
+    with reading(path, kind), safetensors.safe_open(os.fspath(path), "pt") as file:
+        header = _open_envelope(path, kind, json.loads((file.metadata() or {}).get("header", "null")))
+        names = file.keys()
+        return header, {name: file.get_tensor(name).clone() for name in names}

@@ -1,0 +1,129 @@
+"""Functions of symmetric matrices whose gradients stay finite at repeated eigenvalues."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.autograd.function import once_differentiable
+
+
+def eye_like(matrix: Tensor) -> Tensor:
+    return torch.eye(matrix.shape[-1], dtype=matrix.dtype, device=matrix.device)
+
+
+def diagonal(matrix: Tensor) -> Tensor:
+    return matrix.diagonal(dim1=-2, dim2=-1)
+
+
+def outer(vector: Tensor) -> Tensor:
+    return vector[..., :, None] * vector[..., None, :]
+
+
+def symmetrize(matrix: Tensor) -> Tensor:
+    return (matrix + matrix.mT) / 2
+
+
+def matvec(matrix: Tensor, vector: Tensor) -> Tensor:
+    return (vector[..., None, :] @ matrix.mT)[..., 0, :]
+
+
+def compose(vectors: Tensor, values: Tensor) -> Tensor:
+    return (vectors * values[..., None, :]) @ vectors.mT
+
+
+def scale_in_basis(matrix: Tensor, vectors: Tensor, factors: Tensor) -> Tensor:
+    """Multiply entrywise by ``factors`` in the basis ``vectors``."""
+    return vectors @ ((vectors.mT @ matrix @ vectors) * factors) @ vectors.mT
+
+
+def try_cholesky(matrix: Tensor) -> tuple[Tensor, Tensor]:
+    """The factor and where it exists. Elsewhere the factor is the identity, so no NaN reaches a gradient."""
+    factor, info = torch.linalg.cholesky_ex(matrix.detach())
+    ok = info == 0
+    if matrix.requires_grad:
+        return torch.linalg.cholesky_ex(matrix.where(ok[..., None, None], eye_like(matrix)))[0], ok
+    return factor.where(ok[..., None, None], eye_like(matrix)), ok
+
+
+def is_positive_definite(matrix: Tensor) -> Tensor:
+    return torch.linalg.cholesky_ex(matrix.detach())[1] == 0
+
+
+def log_determinant(factor: Tensor) -> Tensor:
+    """ln det of the matrix whose Cholesky factor is given."""
+    return 2 * diagonal(factor).log().sum(-1)
+
+
+class _MatrixFunction(torch.autograd.Function):
+    """U f(Λ) Uᵀ from a decomposition made outside; the derivative scales by the divided differences of f."""
+
+    @staticmethod
+    def forward(matrix: Tensor, vectors: Tensor, values: Tensor, differences: Tensor) -> Tensor:
+        return compose(vectors, values)
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: tuple[Tensor, ...], output: Tensor) -> None:
+        ctx.save_for_backward(inputs[1], inputs[3])
+
+    @staticmethod
+    @once_differentiable
+    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor, None, None, None]:
+        return scale_in_basis(symmetrize(grad), *ctx.saved_tensors), None, None, None
+
+
+def square_roots(matrix: Tensor, values: Tensor, vectors: Tensor) -> tuple[Tensor, Tensor]:
+    """The symmetric root and its inverse. Their derivatives solve a Sylvester equation, which has no gap in it."""
+    roots = values.sqrt()
+    differences = 1 / (roots[..., :, None] + roots[..., None, :])
+    return (
+        _MatrixFunction.apply(matrix, vectors, roots, differences),
+        _MatrixFunction.apply(matrix, vectors, 1 / roots, -differences / outer(roots)),
+    )
+
+
+def positive_part_differences(values: Tensor) -> Tensor:
+    """Divided differences of max(x, 0), in a form that holds at ties."""
+    positive, size = values.clamp_min(0), values.abs()
+    total = (size[..., :, None] + size[..., None, :]).clamp_min(torch.finfo(values.dtype).tiny)
+    return (positive[..., :, None] + positive[..., None, :]) / total
+
+
+def positive_part(matrix: Tensor) -> Tensor:
+    """The nearest positive semidefinite matrix."""
+    values, vectors = torch.linalg.eigh(matrix.detach())
+    return _MatrixFunction.apply(matrix, vectors, values.clamp_min(0), positive_part_differences(values))
+
+
+class _Eigh(torch.autograd.Function):
+    @staticmethod
+    def forward(matrix: Tensor) -> tuple[Tensor, Tensor]:
+        return tuple(torch.linalg.eigh(matrix))
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: tuple[Tensor], output: tuple[Tensor, Tensor]) -> None:
+        ctx.save_for_backward(*output)
+
+    @staticmethod
+    @once_differentiable
+    def backward(ctx: Any, grad_values: Tensor, grad_vectors: Tensor) -> Tensor:
+        values, vectors = ctx.saved_tensors
+        gaps = values[..., None, :] - values[..., :, None]
+        distinct = gaps.abs() > torch.finfo(values.dtype).eps ** 0.75 * values.abs().amax(-1)[..., None, None]
+        inner = torch.where(distinct, (vectors.mT @ grad_vectors) / gaps, 0) + torch.diag_embed(grad_values)
+        return symmetrize(vectors @ inner @ vectors.mT)
+
+
+def eigh(matrix: Tensor) -> tuple[Tensor, Tensor]:
+    """``torch.linalg.eigh`` whose gradient ignores rotations inside an eigenspace.
+
+    That is exact for the null space of a scatter matrix, which no change of the samples splits.
+    """
+    return _Eigh.apply(matrix)
+
+
+def round_covariance(covariance: Tensor, dtype: torch.dtype) -> Tensor:
+    """Cast to ``dtype``, raising the diagonal by a few rounding errors where Cholesky could otherwise fail."""
+    covariance, info = symmetrize(covariance), torch.finfo(dtype)
+    margin = torch.diag_embed(diagonal(covariance) * (2 * (covariance.shape[-1] + 2) * info.eps) + info.tiny)
+    safe = is_positive_definite(covariance - margin)
+    return covariance.where(safe[..., None, None], covariance + 2 * margin).to(dtype)

@@ -1,0 +1,231 @@
+"""The covariance of a Gaussian, alone or together with its mean."""
+
+import math
+from typing import Any, NamedTuple
+
+import torch
+from scipy import special
+from torch import Tensor
+
+from .._linalg import diagonal, eye_like, outer, round_covariance, try_cholesky
+from .._tensors import exact, wide
+from ..advice import Trust
+from ..estimate import Estimate
+from ..moments import HALVES, N_FOLDS, Moments, require_scatter
+from .covariance_bounds import (
+    candidate_tv_bound,
+    covariance_l1_bound,
+    empirical_tv_bound,
+    gaussian_kl,
+    pinsker,
+    spectral_floor,
+)
+from .covariance_shrinkage import blend_covariance, sdp_radius, sparse_candidate
+from .l1_ball import project_l1_ball
+from .mean_shrinkage import blend_mean, lasso_radius
+from .model_check import FITS, find_subspace
+from .problem import Candidate, Options, Problem, require_usable, spread_over
+from .sdp import project_covariance
+from .sdp_cvxpylayers import require_cvxpylayers_dim
+from .whitening import Whitening
+
+_ALL = (1,) * N_FOLDS
+_CROSS_VALIDATION = (*(tuple(int(i != k) for i in range(N_FOLDS)) for k in range(N_FOLDS)), _ALL)
+
+
+class _Sums(NamedTuple):
+    count: Tensor
+    dof: Tensor
+    mean: Tensor
+    scatter: Tensor
+
+    def part(self, index: int) -> "_Sums":
+        return _Sums(
+            self.count[..., index], self.dof[..., index], self.mean[..., index, :], self.scatter[..., index, :, :]
+        )
+
+    def exact(self) -> "_Sums":
+        return _Sums(*map(exact, self))
+
+    def covariance(self, size: Tensor) -> Tensor:
+        return self.scatter / size.clamp_min(1)[..., None, None]
+
+
+class CovarianceProblem(Problem):
+    """With an advised mean it learns both; without, the mean is the empirical one, or zero if assumed so."""
+
+    needs_scatter = True
+
+    def __init__(self, options: Options, mean: Any, covariance: Any, trust: Trust | None, device: torch.device) -> None:
+        super().__init__(options, trust, device)
+        name = "advice" if mean is None else "advice.covariance"
+        matrix = self._read(covariance, name, 2)
+        if matrix.ndim < 2 or not matrix.shape[-1] == matrix.shape[-2] > 0:
+            raise ValueError(f"{name} must have shape (..., d, d), not {tuple(matrix.shape)}")
+        if options.solver == "cvxpylayers":
+            require_cvxpylayers_dim(matrix.shape[-1])
+        self.whitening = Whitening.of(matrix, name, validate=options.validate)
+        self.advice = Candidate(
+            None if mean is None else wide(self._read(mean, "advice.mean", 1)), self.whitening.covariance
+        )
+        self.radius, self.mean_radius, self.floor = map(self._option, ("radius", "mean_radius", "floor"))
+
+    def reduce(self, samples: Tensor | Moments) -> tuple[Moments, Tensor]:
+        moments = (
+            samples if isinstance(samples, Moments) else Moments.from_samples(samples, validate=self.options.validate)
+        )
+        require_usable(moments, self.options.validate)
+        return moments, torch.full_like(moments.count, FITS)
+
+    def _sums(self, moments: Moments, groups: Any = (_ALL,)) -> _Sums:
+        count, mean, scatter = moments.combine(groups)
+        scatter = require_scatter(scatter)
+        if self.options.assume_centered:
+            return _Sums(count, count, torch.zeros_like(mean), scatter + count[..., None, None] * outer(mean))
+        return _Sums(count, (count - 1).clamp_min(0), mean, scatter)
+
+    def _solve_sdp(self, scatter: Tensor, dof: Tensor) -> Tensor:
+        dim, total = scatter.shape[-1], dof[..., -1]
+        sample = (scatter[..., -1, :, :] / total.clamp_min(1)[..., None, None]).where(
+            total[..., None, None] > 0, eye_like(scatter)
+        )
+        radius, floor = self.radius, self.floor
+        if radius is None:
+            certified = covariance_l1_bound(exact(scatter[..., -1, :, :]), exact(total), self.options.delta)[0]
+            radius = sdp_radius(scatter, dof).minimum(certified.to(sample.dtype).to(self.device))
+            if floor is not None:
+                radius = radius.maximum(dim * (floor - 1))
+        if floor is None:
+            # With too few samples for a proven floor, one that the advice's scale and the data's both allow.
+            scale = diagonal(sample).mean(-1)
+            scale = scale.where(scale > 0, 1)
+            proven = spectral_floor(torch.linalg.eigvalsh(sample)[..., 0], total.clamp_min(1), dim, self.options.delta)
+            floor = torch.where(total > dim, proven.maximum(1e-8 * scale), 0.05 * scale).clamp_max(1)
+        return project_covariance(sample, radius, floor, self.options.solver, validate=self.options.validate)
+
+    def _fit(self, sums: _Sums) -> tuple[Candidate, Tensor]:
+        """The estimate from the cross-validation sums, and the squared shift of its mean in standard units."""
+        scatter = self.whitening.unsqueeze().scatter(sums.scatter)
+        dof, evidence = sums.dof.expand(scatter.shape[:-2]), self.worth["evidence"]
+        if self.options.method == "sdp":
+            whitened = self._solve_sdp(scatter, dof)
+        else:
+            whitened = blend_covariance(scatter, dof, self.worth["covariance"], evidence, self.options.solver)
+        covariance, total = self.whitening.restore_scatter(whitened), sums.part(-1)
+        if self.advice.mean is None:
+            return Candidate(None, covariance), torch.zeros_like(total.count)
+        whitening, root = Whitening.of(covariance, validate=False), total.count.sqrt()
+        z, worth = whitening.vector(total.mean - self.advice.mean) * root[..., None], self.worth["mean"]
+        if self.options.method == "sdp":
+            radius = lasso_radius(z) if self.mean_radius is None else self.mean_radius * root
+            removed = z - project_l1_ball(z, radius, validate=False)
+        else:
+            removed = z - blend_mean(z, None if worth is None else worth / total.count, evidence)
+        mean = total.mean - whitening.restore_vector(removed) / root[..., None]
+        return Candidate(mean, covariance), removed.square().sum(-1)
+
+    def optimize(self, moments: Moments) -> Candidate:
+        return self._fit(self._sums(moments, _CROSS_VALIDATION))[0]
+
+    def _test(self, sums: _Sums, candidate: Candidate, delta: float) -> Tensor:
+        """A candidate without a mean is certified together with the empirical mean of these samples or more."""
+        assert candidate.covariance is not None
+        shift = None if candidate.mean is None else sums.mean - exact(candidate.mean)
+        size = sums.count - (2 if shift is None and not self.options.assume_centered else 0)
+        kl = gaussian_kl(shift, sums.covariance(size), exact(candidate.covariance))
+        return candidate_tv_bound(kl, sums.dof, size, sums.mean.shape[-1], delta)
+
+    def test(self, moments: Moments, candidate: Candidate, delta: float) -> Tensor:
+        return self._test(self._sums(moments).part(0).exact(), candidate, delta)
+
+    def empirical(self, moments: Moments, delta: float) -> tuple[Candidate, Tensor]:
+        sums = self._sums(moments).part(0)
+        covariance = sums.covariance(sums.count)
+        # A constant column needs some variance to make a Gaussian. The rank then voids the bound.
+        filler = 1e-6 * diagonal(self.whitening.covariance) * (diagonal(covariance) == 0)
+        bound = empirical_tv_bound(exact(sums.dof), exact(sums.count), moments.dim, delta)
+        return Candidate(sums.mean, covariance + torch.diag_embed(filler)), bound
+
+    def _l1_bound(self, sums: _Sums, delta: float) -> Tensor:
+        matrix = exact(self.whitening.matrix)
+        scatter = matrix @ sums.scatter @ matrix.mT
+        if self.advice.mean is None:
+            return covariance_l1_bound(scatter, sums.dof, delta)[0]
+        bound, variance = covariance_l1_bound(scatter, sums.dof, delta / 2)
+        shift = (matrix @ (sums.mean - exact(self.advice.mean))[..., None])[..., 0]
+        quantile = -float(special.ndtri(delta / 4 / shift.shape[-1]))
+        return bound + (shift.abs() + quantile * (variance / sums.count[..., None]).sqrt()).sum(-1)
+
+    @staticmethod
+    def _distance(a: Candidate, b: Candidate, mean: Tensor) -> Tensor:
+        """A bound on the total variation between two Gaussians; ``mean`` serves one that has none."""
+        assert a.covariance is not None and b.covariance is not None
+        first, second = (mean if x.mean is None else exact(x.mean) for x in (a, b))
+        return pinsker(gaussian_kl(first - second, exact(a.covariance), exact(b.covariance)))
+
+    def deliver(
+        self, moments: Moments, candidate: Candidate, bound: Tensor, advice_bound: Tensor, outcome: Tensor, delta: float
+    ) -> Estimate:
+        assert candidate.covariance is not None
+        sums, batch = self._sums(moments).part(0), self.check_shape(moments)
+        mean = (sums.mean if candidate.mean is None else candidate.mean).to(moments.dtype).expand(*batch, moments.dim)
+        covariance, sums = round_covariance(candidate.covariance, moments.dtype), sums.exact()
+        bound = bound + self._distance(candidate, Candidate(mean, covariance), sums.mean)
+        rank, span = find_subspace(sums.scatter, sums.mean, sums.dof, moments.dtype)
+        # A truth on a subspace is at total variation 1 from every Gaussian with a density.
+        full = rank == moments.dim
+        return Estimate(
+            mean=mean,
+            tv_bound=spread_over(bound.where(full, 1), mean, 1),
+            advice_tv_bound=spread_over(advice_bound.where(full, 1), mean, 1),
+            l1_bound=spread_over(self._l1_bound(sums, delta), mean),
+            outcome=outcome.expand(batch),
+            n_samples=moments.count.expand(batch),
+            rank=rank.to(self.device).expand(batch),
+            _covariance=covariance,
+            _span=None if span is None else span.to(self.device),
+        )
+
+    def _half_fit(self, sums: _Sums) -> Candidate:
+        """The sparse candidate needs no folds of its own, and is the one that can beat both other routes."""
+        correlation, deviations = sparse_candidate(self.whitening.scatter(sums.covariance(sums.dof)), sums.dof)
+        return Candidate(None, self.whitening.restore_scatter(correlation * outer(deviations)))
+
+    def _advice_bound(self, total: _Sums, delta: float) -> Tensor:
+        if self.advice.mean is not None:
+            return self._test(total, self.advice, delta)
+        kl = gaussian_kl(None, total.covariance(total.dof), exact(self.whitening.covariance))
+        return candidate_tv_bound(kl, total.dof, total.dof, total.mean.shape[-1], delta)
+
+    def _shrinkage(self, total: _Sums, fitted: Candidate, mean_shift: Tensor) -> Tensor:
+        """How far the fit moved from the empirical estimate, as a share of that estimate's noise."""
+        assert fitted.covariance is not None
+        dim = total.mean.shape[-1]
+        root = torch.linalg.solve_triangular(
+            try_cholesky(exact(fitted.covariance))[0], eye_like(total.scatter), upper=False
+        )
+        moved = (root @ total.covariance(total.dof) @ root.mT - eye_like(root)).square().sum((-2, -1)) * total.dof / 2
+        return ((moved + exact(mean_shift)) / (dim * (dim + 1) / 2)).where(total.dof > 0, math.inf)
+
+    def estimate(self, moments: Moments, delta: float) -> Estimate:
+        sums = self._sums(moments, _CROSS_VALIDATION)
+        fitted, mean_shift = self._fit(sums)
+        with torch.no_grad():
+            total, halves = sums.part(-1).exact(), self._sums(moments, HALVES)
+            half = self._half_fit(halves.part(0))
+            # Three anchors at δ/3 each; the fit is as far from the truth as its best route through one of them.
+            routes = (
+                (
+                    Candidate(None, total.covariance(total.count)),
+                    empirical_tv_bound(total.dof, total.count, moments.dim, delta / 3),
+                ),
+                (self.advice, self._test(total, self.advice, delta / 3)),
+                (half, self._test(halves.part(1).exact(), half, delta / 3)),
+            )
+            bounds = [bound + self._distance(anchor, fitted, total.mean) for anchor, bound in routes]
+            bound, advice_bound = (
+                torch.stack(torch.broadcast_tensors(*bounds)).amin(0),
+                self._advice_bound(total, delta),
+            )
+            outcome = self.outcome(advice_bound, self._shrinkage(total, fitted, mean_shift)).to(self.device)
+        return self.deliver(moments, fitted, bound, advice_bound, outcome, delta)

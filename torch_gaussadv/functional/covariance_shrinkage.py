@@ -1,0 +1,146 @@
+"""Optimize the covariance, in coordinates where the advice is the identity.
+
+Inputs are stacks (..., folds + 1, d, d): the scatter of the rows outside each fold, then that of all rows.
+"""
+
+import functools
+import math
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .._linalg import compose, diagonal, eigh, eye_like, log_determinant, outer, try_cholesky
+from .._tensors import constant
+from .mean_shrinkage import blend_mean, trusted_prior
+from .sdp import project_covariance
+
+# A linear candidate counts its target as this many samples.
+_STRENGTHS = 2.0 ** np.arange(-3, 15)
+_SDP_THRESHOLDS = (0, 0.25, 0.5, 0.75, 1, 1.25, 1.5, 1.75, 2, 2.5, 3, 3.5, 4, 5, math.inf)
+
+
+@functools.cache
+def _prior() -> tuple[np.ndarray, np.ndarray]:
+    """Prior and log strength of: linear toward the advice, and toward it rescaled; those two; nonlinear; sparse."""
+    linear = np.full(2 * len(_STRENGTHS), 0.2 / (2 * len(_STRENGTHS)))
+    strengths = np.concatenate([np.log(_STRENGTHS), np.log(_STRENGTHS), np.full(4, np.inf)])
+    return np.concatenate([linear, [0.35, 0.15, 0.15, 0.15]]), strengths
+
+
+def _average_variance(sample: Tensor, dof: Tensor) -> Tensor:
+    scale = diagonal(sample).mean(-1)
+    return scale.where((dof > 0) & (scale > 1e-30), 1)
+
+
+def _nonlinear_spectrum(values: Tensor, dof: Tensor, scale: Tensor) -> Tensor:
+    """Ledoit and Wolf's quadratic-inverse shrinkage of ascending eigenvalues. It tends to them as dof / d grows."""
+    dim = values.shape[-1]
+    dof, scale = dof.clamp_min(1)[..., None], scale[..., None]
+    ratio, rank = dim / dof, dof.clamp_max(dim)
+    present = torch.arange(dim, device=values.device) >= dim - rank
+    inverse = scale / torch.maximum(values, scale * torch.finfo(values.dtype).eps ** 0.75).where(present, scale)
+    width = (torch.minimum(ratio, 1 / ratio) ** 2 / dim) ** 0.35
+    gap = 1 - inverse[..., :, None] / inverse[..., None, :]
+    kernel = (present / rank)[..., None, :] / (gap.square() + width[..., None] ** 2)
+    real, imaginary = (kernel * gap).sum(-1), kernel.sum(-1) * width
+    c = ratio.clamp_max(1)
+    shrunk = 1 / (inverse * ((1 - c + c * real).square() + (c * imaginary).square()))
+    null = rank / ((ratio - 1).clamp_min(1e-3) * (inverse * present).sum(-1, keepdim=True))
+    shrunk = shrunk.where(present, null)
+    # Near dof = d the least few eigenvalues are erratic and far too small, which folds of another size cannot see.
+    lowest = present & (torch.arange(dim, device=values.device) < dim - rank + max(dim // 8, 3))
+    pooled = (shrunk * lowest).sum(-1, keepdim=True) / lowest.sum(-1, keepdim=True)
+    shrunk = shrunk.maximum(pooled * (-(((dof - dim) / (0.15 * dim + 1)) ** 2)).exp())
+    return shrunk * (scale / shrunk.mean(-1, keepdim=True))
+
+
+def _spectra(values: Tensor, dof: Tensor, scale: Tensor) -> Tensor:
+    """The eigenvalues (..., candidates, d) of the candidates that keep the sample's eigenvectors."""
+    strengths = constant(_STRENGTHS, values)
+    share = (strengths / (strengths + dof[..., None]))[..., None]
+    kept = (1 - share) * values.clamp_min(0)[..., None, :]
+    ones, rescaled = torch.ones_like(kept[..., :1, :]), scale[..., None, None]
+    nonlinear = _nonlinear_spectrum(values, dof, scale)[..., None, :]
+    return torch.cat([kept + share, kept + share * rescaled, ones, ones * rescaled, nonlinear], -2)
+
+
+def sparse_candidate(sample: Tensor, dof: Tensor) -> tuple[Tensor, Tensor]:
+    """Correlations and standard deviations of ``sample``, shrunk as the mean is. The former may be indefinite."""
+    dim, half = sample.shape[-1], dof.clamp_min(1)[..., None] / 2
+    variance = diagonal(sample)
+    variance = variance.where(variance > 0, 1e-6 * _average_variance(sample, dof)[..., None])
+    logs, spread = variance.log() - (half.digamma() - half.log()), half.polygamma(1).sqrt()
+    centre = logs.mean(-1, keepdim=True)
+    deviations = ((centre + spread * blend_mean((logs - centre) / spread)) / 2).exp().where(dof[..., None] > 0, 1)
+
+    rows, columns = torch.triu_indices(dim, dim, 1, device=sample.device)
+    root, upper = (2 * half).sqrt(), rows * dim + columns
+    pairs = blend_mean((sample / outer(variance.sqrt())).flatten(-2).index_select(-1, upper) * root) / root
+    triangle = torch.zeros_like(sample).flatten(-2).index_copy(-1, upper, pairs).unflatten(-1, (dim, dim))
+    return triangle + triangle.mT + eye_like(sample), deviations
+
+
+def _split(scatter: Tensor, dof: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """The sample covariances, and what each fold adds to the rest: an independent Wishart matrix, and its dof."""
+    sample = scatter * ((dof > 0) / dof.clamp_min(1))[..., None, None]
+    return sample, scatter[..., -1:, :, :] - scatter[..., :-1, :, :], dof[..., -1:] - dof[..., :-1]
+
+
+def blend_covariance(
+    scatter: Tensor, dof: Tensor, worth: Tensor | None = None, evidence: Tensor | None = None, solver: str = "native"
+) -> Tensor:
+    """Average positive definite candidates, with weights prior · cross-validated likelihood.
+
+    Args:
+        scatter: (..., folds + 1, d, d).
+        dof: (..., folds + 1), their degrees of freedom.
+        worth: (...), the number of samples that the advice is believed to be worth.
+        evidence: (...), a factor on the log-likelihoods.
+    """
+    sample, held_out, held_dof = _split(scatter, dof)
+    values, vectors = eigh(sample)
+    spectra = _spectra(values, dof, _average_variance(sample, dof))
+    fitted, basis = spectra[..., :-1, :, :], vectors[..., :-1, :, :]
+    variances = ((held_out @ basis) * basis).sum(-2).clamp_min(0)
+    deviance = (held_dof[..., None] * fitted.log().sum(-1) + (variances[..., None, :] / fitted).sum(-1)).sum(-2)
+
+    # The likelihood falls to 0 as a matrix turns indefinite, so dropping such a candidate is continuous.
+    correlation, deviations = sparse_candidate(sample, dof)
+    factor, definite = try_cholesky(correlation[..., :-1, :, :])
+    root = torch.linalg.solve_triangular(factor, eye_like(factor), upper=False)
+    precision, scales = root.mT @ root, deviations[..., :-1, :]
+    sparse_deviance = held_dof * (log_determinant(factor) + 2 * scales.log().sum(-1))
+    sparse_deviance = (sparse_deviance + (precision * held_out / outer(scales)).sum((-2, -1))).sum(-1)
+    # The SDP keeps the full fit about as far from singular as the fits that earned its weight.
+    floor = 0.5 / torch.linalg.matrix_norm(precision).mean(-1)
+    usable = definite.all(-1)
+    final = correlation[..., -1, :, :].where(usable[..., None, None], eye_like(sample))
+    sparse = project_covariance(final, math.inf, floor, solver, validate=False) * outer(deviations[..., -1, :])
+
+    prior, strengths = (constant(part, sample) for part in _prior())
+    if worth is not None:
+        prior = trusted_prior(prior, strengths, worth)
+    score = torch.cat([deviance, sparse_deviance[..., None]], -1) * (
+        -0.5 if evidence is None else -evidence[..., None] / 2
+    )
+    excluded = torch.nn.functional.pad(~usable[..., None], (deviance.shape[-1], 0))
+    weights = (score + prior.log()).masked_fill(excluded, -math.inf).softmax(-1)
+    spectrum = (weights[..., :-1, None] * spectra[..., -1, :, :]).sum(-2)
+    return compose(vectors[..., -1, :, :], spectrum) + weights[..., -1, None, None] * sparse
+
+
+def sdp_radius(scatter: Tensor, dof: Tensor) -> Tensor:
+    """The ℓ1 distance from I of the soft threshold of the sample covariance with the least cross-validated error."""
+    sample, held_out, held_dof = _split(scatter, dof)
+    offset, noise = sample - eye_like(sample), _average_variance(sample, dof) / dof.clamp_min(1).sqrt()
+    fitted, unit = offset[..., :-1, :, :].detach(), noise[..., :-1, None, None].detach()
+    weight = held_dof[..., None, None]
+    seen = held_out.detach() - weight * eye_like(sample)
+    errors = []
+    for threshold in _SDP_THRESHOLDS:
+        shrunk = fitted.sign() * (fitted.abs() - threshold * unit).clamp_min(0)
+        errors.append((shrunk * (weight * shrunk - 2 * seen)).sum((-3, -2, -1)))
+    best = constant(_SDP_THRESHOLDS, sample).take(torch.stack(errors, -1).argmin(-1))
+    level = best.nan_to_num(posinf=0) * noise[..., -1]
+    return (offset[..., -1, :, :].abs() - level[..., None, None]).clamp_min(0).sum((-2, -1)) * best.isfinite()

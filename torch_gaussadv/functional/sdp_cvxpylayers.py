@@ -1,0 +1,54 @@
+"""The SDP through cvxpylayers, the reference back end."""
+
+import functools
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .._linalg import eye_like
+
+MAX_DIM = 100
+
+# At SCS's default tolerance the gradient is wrong where the floor binds.
+_SOLVER_ARGS = {"eps": 1e-9, "max_iters": 200_000}
+
+
+def require_cvxpylayers_dim(dim: int) -> None:
+    if dim > MAX_DIM:
+        raise ValueError(
+            f"solver='cvxpylayers' is limited to d ≤ {MAX_DIM}, because its memory grows like d⁴, and d is {dim}; "
+            "use solver='native'"
+        )
+
+
+@functools.lru_cache(maxsize=8)
+def _layer(dim: int) -> Any:
+    """One compiled problem per size. It lives here and not on a module, so modules copy and pickle freely."""
+    import cvxpy as cp
+    import numpy as np
+    from cvxpylayers.torch import CvxpyLayer
+
+    matrix = cp.Variable((dim, dim), symmetric=True)
+    target, radius, floor = cp.Parameter((dim, dim)), cp.Parameter(nonneg=True), cp.Parameter()
+    identity = np.eye(dim)
+    problem = cp.Problem(
+        cp.Minimize(cp.sum_squares(matrix - target)),
+        [cp.sum(cp.abs(matrix - identity)) <= radius, matrix - floor * identity >> 0],
+    )
+    with torch.inference_mode(False):
+        return CvxpyLayer(problem, parameters=[target, radius, floor], variables=[matrix])
+
+
+def solve_with_cvxpylayers(target: Tensor, radius: Tensor, floor: Tensor) -> Tensor:
+    """Solve (batch, d, d) problems on the CPU in float64, and restore the device and dtype."""
+    dim = target.shape[-1]
+    require_cvxpylayers_dim(dim)
+    # A cone solver takes no ∞. The answer without the ball is nearer to the target than any feasible point is,
+    # so a ball of this size never binds.
+    reach = (target - eye_like(target)).flatten(1).norm(dim=1) + dim**0.5 * (floor - 1).clamp_min(0)
+    radius = torch.minimum(radius, (2 * dim * reach + 1).detach())
+    # cvxpylayers makes tensors on the default device.
+    with torch.device("cpu"):
+        (result,) = _layer(dim)(*(x.cpu().double() for x in (target, radius, floor)), solver_args=_SOLVER_ARGS)
+    return result.to(target.dtype).to(target.device)

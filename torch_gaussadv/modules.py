@@ -1,0 +1,191 @@
+"""The estimators as modules. They hold options and no fitted state."""
+
+import dataclasses
+from typing import Any, ClassVar
+
+from torch import Tensor, nn
+
+from . import paper
+from ._tensors import as_tensor
+from .advice import Advice, Trust
+from .estimate import Estimate
+from .functional.pipeline import optimize, run
+from .functional.problem import Options
+from .learner import Learner
+from .sources import Draw, Source
+
+
+class _Estimator(nn.Module):
+    # Or pytest would collect the subclasses from users' test files.
+    __test__ = False
+    kind: ClassVar[str]
+
+    def __init__(self, paper_options: dict[str, Any], **options: Any) -> None:
+        super().__init__()
+        if options.get("covariance") is not None:
+            options["covariance"] = as_tensor(options["covariance"], "covariance")
+        for name, value in options.items():
+            if isinstance(value, Tensor) and not isinstance(value, nn.Parameter):
+                self.register_buffer(name, value)
+            else:
+                setattr(self, name, value)
+        self.paper_options = {name: value for name, value in paper_options.items() if value is not None}
+        if self.options.method != "paper" and self.paper_options:
+            raise ValueError(f"{next(iter(self.paper_options))}= only applies to method='paper'")
+        paper.Settings(**self.paper_options).check(self.kind)
+
+    @property
+    def options(self) -> Options:
+        return Options(**{f.name: getattr(self, f.name) for f in dataclasses.fields(Options) if hasattr(self, f.name)})
+
+    def forward(self, samples: Any, advice: Any, *, trust: Trust | None = None) -> Estimate:
+        """Estimate from a fixed set of ``samples``: rows of shape (..., n, d), or ``Moments``."""
+        options = self.options
+        if options.method == "paper":
+            return paper.run_on_samples(options, paper.Settings(**self.paper_options), samples, advice)
+        return run(options, samples, advice, trust)
+
+    def optimize(self, samples: Any, advice: Any, *, trust: Trust | None = None) -> Advice:
+        """The mean and covariance of ``forward`` without the work of certifying them, as for a training loss."""
+        options = self.options
+        if options.method == "paper":
+            estimate = self(samples, advice)
+            return Advice(estimate.mean, None if self.kind == "mean" else estimate.covariance)
+        return optimize(options, samples, advice, trust)
+
+    def learn(self, draw: Draw, advice: Any, *, max_samples: int | None = None, trust: Trust | None = None) -> Estimate:
+        """Draw until the estimate is certified within ε with probability 1 − δ, whatever the advice.
+
+        ``draw(n)`` returns n fresh rows (..., n, d) or their ``Moments``. If it runs dry, or ``max_samples`` is
+        reached, the result is the best estimate so far with the bound that it has earned.
+        """
+        if max_samples is not None and not max_samples >= 1:
+            raise ValueError(f"max_samples must be at least 1, not {max_samples}")
+        options = self.options
+        if options.method == "paper":
+            return paper.run_on_source(options, paper.Settings(**self.paper_options), draw, advice, max_samples)
+        learner = Learner(options, advice, trust)
+        source = Source(draw, learner.dim)
+        limit = int(min(learner.schedule.cap, max_samples or learner.schedule.cap))
+        while not (learner.done or source.dry or learner.n_samples == limit):
+            for chunk in source.chunks(min(learner.n_next, limit - learner.n_samples)):
+                learner.feed(chunk)
+                if learner.done:
+                    break
+        return learner.estimate()
+
+    def learner(self, advice: Any, *, trust: Trust | None = None) -> Learner:
+        """``learn`` one step at a time, with saving and resuming."""
+        return Learner(self.options, advice, trust)
+
+    def extra_repr(self) -> str:
+        return f"epsilon={self.epsilon}, delta={self.delta}, method={self.method!r}"
+
+
+class TestAndOptimizeMean(_Estimator):
+    """The mean of a Gaussian with known covariance, from samples (..., n, d) and an advised mean (..., d).
+
+    Args:
+        epsilon: the total variation at which advice is accepted and ``learn`` stops.
+        delta: the probability with which a bound may fail.
+        method: ``"blend"``, ``"lasso"`` or ``"paper"``.
+        covariance: the known covariance: one variance, d variances or (..., d, d). The default is the identity.
+        radius: of the ℓ1 ball of ``"lasso"``, in whitened units. The default is chosen from the data.
+        validate: ``False`` skips the input checks and warnings, which wait for the device.
+        eta, block_size, alpha: η, k and α of ``"paper"``.
+    """
+
+    kind = "mean"
+
+    def __init__(
+        self,
+        *,
+        epsilon: float = 0.1,
+        delta: float = 0.05,
+        method: str = "blend",
+        covariance: Any = None,
+        radius: Tensor | float | None = None,
+        validate: bool = True,
+        eta: float | None = None,
+        block_size: int | None = None,
+        alpha: float | None = None,
+    ) -> None:
+        super().__init__(
+            {"eta": eta, "block_size": block_size, "alpha": alpha},
+            epsilon=epsilon,
+            delta=delta,
+            method=method,
+            covariance=covariance,
+            radius=radius,
+            validate=validate,
+        )
+
+
+class TestAndOptimizeCovariance(_Estimator):
+    """The covariance of a Gaussian, from samples (..., n, d) and an advised covariance (..., d, d).
+
+    The estimate's mean is the empirical one. Other arguments are as for ``TestAndOptimizeMean``.
+
+    Args:
+        method: ``"blend"``, ``"sdp"`` or ``"paper"``.
+        assume_centered: the mean is known to be zero.
+        solver: of the SDP, ``"native"`` or ``"cvxpylayers"``.
+        radius, floor: the constraints of ``"sdp"``, in whitened units. The defaults are chosen from the data.
+    """
+
+    kind = "covariance"
+
+    def __init__(
+        self,
+        *,
+        epsilon: float = 0.1,
+        delta: float = 0.05,
+        method: str = "blend",
+        assume_centered: bool = False,
+        solver: str = "native",
+        radius: Tensor | float | None = None,
+        floor: Tensor | float | None = None,
+        validate: bool = True,
+        eta: float | None = None,
+        block_size: int | None = None,
+        alpha: float | None = None,
+    ) -> None:
+        shared = {"epsilon": epsilon, "delta": delta, "method": method, "validate": validate}
+        paper_options = {"eta": eta, "block_size": block_size, "alpha": alpha}
+        super().__init__(
+            paper_options, assume_centered=assume_centered, solver=solver, radius=radius, floor=floor, **shared
+        )
+
+
+class TestAndOptimize(_Estimator):
+    """Both mean and covariance, from samples (..., n, d) and ``Advice(mean, covariance)``: the one for real data.
+
+    Arguments are as for ``TestAndOptimizeCovariance``, and ``mean_radius`` is the radius of the mean under ``"sdp"``.
+    """
+
+    kind = "joint"
+
+    def __init__(
+        self,
+        *,
+        epsilon: float = 0.1,
+        delta: float = 0.05,
+        method: str = "blend",
+        solver: str = "native",
+        radius: Tensor | float | None = None,
+        mean_radius: Tensor | float | None = None,
+        floor: Tensor | float | None = None,
+        validate: bool = True,
+        eta: float | None = None,
+        block_size: int | None = None,
+        alpha: float | None = None,
+    ) -> None:
+        shared = {"epsilon": epsilon, "delta": delta, "method": method, "validate": validate}
+        paper_options = {"eta": eta, "block_size": block_size, "alpha": alpha}
+        super().__init__(paper_options, solver=solver, radius=radius, mean_radius=mean_radius, floor=floor, **shared)
+
+
+def estimator_for(kind: str, **options: Any) -> _Estimator:
+    """The module for ``"mean"``, ``"covariance"`` or ``"joint"``."""
+    Options(kind)
+    return {cls.kind: cls for cls in (TestAndOptimizeMean, TestAndOptimizeCovariance, TestAndOptimize)}[kind](**options)

@@ -1,0 +1,253 @@
+"""Mergeable sufficient statistics of samples."""
+
+import math
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ._linalg import outer
+from ._tensors import (
+    as_tensor,
+    constant,
+    full_precision,
+    require,
+    require_covariance_dim,
+    require_finite,
+    result_dtype,
+    wide,
+    wide_dtype,
+)
+
+N_FOLDS = 4
+HALVES = ((1, 1, 0, 0), (0, 0, 1, 1))
+CHUNK_ELEMENTS = 2**22
+
+
+def fold_counts(count: Tensor) -> Tensor:
+    """How ``count`` rows fall into the folds: row i goes to fold i mod ``N_FOLDS``."""
+    return (count[..., None] + torch.arange(N_FOLDS - 1, -1, -1, device=count.device)) // N_FOLDS
+
+
+@dataclass(frozen=True, eq=False)
+class Moments:
+    """Counts, means and scatter matrices of samples, kept in folds for cross-validation.
+
+    It is accepted wherever samples are. ``a + b`` equals the moments of the rows of ``a`` followed by those of ``b``.
+    The statistics are float64 where the device has it; ``dtype`` is that of estimates made from them.
+
+    Attributes:
+        fold_count: (..., folds).
+        fold_mean: (..., folds, d).
+        fold_scatter: (..., folds, d, d), about each fold's own mean; ``None`` where only the mean is wanted.
+    """
+
+    fold_count: Tensor
+    fold_mean: Tensor
+    fold_scatter: Tensor | None
+    dtype: torch.dtype
+
+    @property
+    def batch_shape(self) -> torch.Size:
+        return self.fold_count.shape[:-1]
+
+    @property
+    def dim(self) -> int:
+        return self.fold_mean.shape[-1]
+
+    @property
+    def device(self) -> torch.device:
+        return self.fold_mean.device
+
+    @property
+    def count(self) -> Tensor:
+        """The number of rows, (...)."""
+        return self.fold_count.sum(-1)
+
+    @property
+    def mean(self) -> Tensor:
+        """The empirical mean, (..., d)."""
+        return self.without_scatter().pool()[1].to(self.dtype)
+
+    @property
+    def covariance(self) -> Tensor:
+        """The maximum-likelihood covariance, (..., d, d)."""
+        count, _, scatter = self.pool()
+        return (require_scatter(scatter) / count.clamp_min(1)[..., None, None]).to(self.dtype)
+
+    @staticmethod
+    @full_precision
+    def from_samples(samples: Any, *, counts: Any = None, scatter: bool = True, validate: bool = True) -> "Moments":
+        """Reduce rows of shape (..., n, d).
+
+        Args:
+            counts: (...), for groups of unequal size: only that many leading rows of each problem are read.
+            scatter: ``False`` keeps the means alone, in O(d) memory; enough for ``TestAndOptimizeMean``.
+            validate: ``False`` skips the search for NaN and ∞.
+        """
+        rows = as_tensor(samples, "samples")
+        if rows.ndim < 2 or rows.shape[-1] == 0:
+            raise ValueError(f"samples must have shape (..., n, d) with d ≥ 1, not {tuple(rows.shape)}")
+        *batch, n, dim = rows.shape
+        if scatter:
+            require_covariance_dim(dim)
+        if counts is None:
+            count = torch.full(batch, n, device=rows.device)
+        else:
+            count = _read_counts(counts, rows)
+            rows = rows.where((torch.arange(n, device=rows.device) < count[..., None])[..., None], 0)
+        if validate:
+            require_finite(rows, "samples")
+        # Chunks bound the float64 copy; one of at least d rows is no larger than the scatter itself.
+        step = N_FOLDS * max(CHUNK_ELEMENTS // (N_FOLDS * max(math.prod(batch), 1) * dim), dim if scatter else 1)
+        total = _reduce(rows[..., :step, :], count.clamp(0, step), scatter)
+        for start in range(step, n, step):
+            total = total + _reduce(rows[..., start : start + step, :], (count - start).clamp(0, step), scatter)
+        return total
+
+    @staticmethod
+    def from_chunks(chunks: Iterable[Any], *, scatter: bool = True) -> "Moments":
+        """Reduce a stream of (..., n, d) chunks in constant memory."""
+        total = None
+        for chunk in chunks:
+            part = Moments.from_samples(chunk, scatter=scatter)
+            total = part if total is None else total + part
+        if total is None:
+            raise ValueError("the stream has no chunks (n = 0)")
+        return total
+
+    @staticmethod
+    @full_precision
+    def simulate(n: Any, mean: Any, covariance: Any = None, *, generator: torch.Generator | None = None) -> "Moments":
+        """Draw the moments of ``n`` Gaussian rows from their exact distribution, at a cost that is free of ``n``.
+
+        Without ``covariance`` the rows have the identity and no scatter is kept. ``n`` is a number or of shape (...).
+        """
+        location = as_tensor(mean, "mean")
+        dtype, location = result_dtype(location), wide(location)
+        count, dim = as_tensor(n, "n", location.device), location.shape[-1]
+        require((count >= 0) & (count % 1 == 0), "n must be a whole number of at least 0{}")
+        matrix = None if covariance is None else wide(as_tensor(covariance, "covariance", location.device))
+        batch = torch.broadcast_shapes(location.shape[:-1], count.shape, () if matrix is None else matrix.shape[:-2])
+        counts = fold_counts(count.long().expand(batch))
+
+        def normal(*shape: int) -> Tensor:
+            return torch.randn(*counts.shape, *shape, generator=generator, dtype=location.dtype, device=location.device)
+
+        size = counts.to(location.dtype)[..., None]
+        noise = normal(dim) / size.clamp_min(1).sqrt()
+        if matrix is None:
+            return Moments(counts, location[..., None, :] + noise, None, dtype)
+        factor, info = torch.linalg.cholesky_ex(matrix)
+        require(info == 0, "covariance must be positive definite{}")
+        # Bartlett's factor of a Wishart matrix; with fewer degrees of freedom than d its last columns vanish.
+        dof = size - 1 - torch.arange(dim, device=location.device)
+        chi = (2 * torch._standard_gamma(dof.clamp_min(1) / 2, generator)).sqrt()
+        root = factor[..., None, :, :] @ ((normal(dim, dim).tril(-1) + torch.diag_embed(chi)) * (dof > 0)[..., None, :])
+        return Moments(counts, location[..., None, :] + noise @ factor.mT, root @ root.mT, dtype)
+
+    def __add__(self, other: "Moments") -> "Moments":
+        if not isinstance(other, Moments):
+            return NotImplemented
+        if self.fold_mean.shape != other.fold_mean.shape:
+            raise ValueError(f"cannot merge {self.describe()} with {other.describe()}")
+        if (self.fold_scatter is None) != (other.fold_scatter is None):
+            raise ValueError("cannot merge Moments with and without scatter; call without_scatter() on the former")
+        # The second part's rows carry on round the folds where the first part stopped.
+        order = (torch.arange(N_FOLDS, device=self.device) - self.count[..., None]) % N_FOLDS
+        added = other.fold_count.gather(-1, order)
+        added_mean = other.fold_mean.take_along_dim(order[..., None], -2)
+        count = self.fold_count + added
+        share = (added.to(added_mean.dtype) / count.clamp_min(1))[..., None]
+        scatter = None
+        if self.fold_scatter is not None and other.fold_scatter is not None:
+            between = outer(added_mean - self.fold_mean) * (share * self.fold_count[..., None])[..., None]
+            scatter = self.fold_scatter + other.fold_scatter.take_along_dim(order[..., None, None], -3) + between
+        mean = torch.lerp(self.fold_mean, added_mean, share)
+        return Moments(count, mean, scatter, torch.promote_types(self.dtype, other.dtype))
+
+    def __getitem__(self, index: Any) -> "Moments":
+        """Select problems along the batch axes."""
+        index = (*(index if isinstance(index, tuple) else (index,)), slice(None))
+        scatter = None if self.fold_scatter is None else self.fold_scatter[(*index, slice(None), slice(None))]
+        return Moments(self.fold_count[index], self.fold_mean[(*index, slice(None))], scatter, self.dtype)
+
+    def all_reduce(self, group: Any = None) -> "Moments":
+        """Merge over the processes of a ``torch.distributed`` group in rank order. No gradient crosses processes."""
+
+        def gather(part: Tensor) -> list[Tensor]:
+            part = part.detach().contiguous()
+            parts = [torch.empty_like(part) for _ in range(torch.distributed.get_world_size(group))]
+            torch.distributed.all_gather(parts, part, group=group)
+            return parts
+
+        counts, means = gather(self.fold_count), gather(self.fold_mean)
+        scatters = [None] * len(counts) if self.fold_scatter is None else gather(self.fold_scatter)
+        first, *rest = (Moments(*part, self.dtype) for part in zip(counts, means, scatters, strict=True))
+        return sum(rest, first)
+
+    def to(self, device: torch.device | str) -> "Moments":
+        device = torch.device(device)
+        scatter = None if self.fold_scatter is None else self.fold_scatter.to(wide_dtype(device)).to(device)
+        return Moments(
+            self.fold_count.to(device), self.fold_mean.to(wide_dtype(device)).to(device), scatter, self.dtype
+        )
+
+    def without_scatter(self) -> "Moments":
+        return replace(self, fold_scatter=None)
+
+    def describe(self) -> str:
+        return f"Moments of batch shape {tuple(self.batch_shape)} and dimension {self.dim}"
+
+    def combine(self, groups: Any) -> tuple[Tensor, Tensor, Tensor | None]:
+        """Count, mean and scatter of unions of folds; ``groups`` has one row of 0 and 1 for each union."""
+        member = constant(groups, self.fold_mean)
+        weight = member * self.fold_count[..., None, :]
+        count = weight.sum(-1)
+        # The first fold is never the empty one, and offsets from it are small however large the mean is.
+        origin = self.fold_mean[..., :1, :]
+        offsets = (self.fold_mean - origin) * (self.fold_count > 0)[..., None]
+        centre = (weight / count.clamp_min(1)[..., None]) @ offsets
+        scatter = None
+        if self.fold_scatter is not None:
+            spread = offsets[..., None, :, :] - centre[..., :, None, :]
+            within = (member @ self.fold_scatter.flatten(-2)).unflatten(-1, (self.dim, self.dim))
+            scatter = within + (spread * weight[..., None]).mT @ spread
+        return count, origin + centre, scatter
+
+    def pool(self) -> tuple[Tensor, Tensor, Tensor | None]:
+        """Count (...), mean (..., d) and scatter (..., d, d) of all rows, in the working precision."""
+        count, mean, scatter = self.combine([[1] * N_FOLDS])
+        return count[..., 0], mean[..., 0, :], None if scatter is None else scatter[..., 0, :, :]
+
+
+def require_scatter(scatter: Tensor | None) -> Tensor:
+    if scatter is None:
+        raise ValueError("these Moments hold means only, and a covariance needs the scatter; build them with it")
+    return scatter
+
+
+def _read_counts(counts: Any, rows: Tensor) -> Tensor:
+    count = as_tensor(counts, "counts", rows.device)
+    if count.shape != rows.shape[:-2] or count.is_floating_point():
+        raise ValueError(f"counts must be integers of shape {tuple(rows.shape[:-2])}, not {tuple(count.shape)}")
+    require((count >= 0) & (count <= rows.shape[-2]), f"counts must lie between 0 and {rows.shape[-2]}{{}}")
+    return count.long()
+
+
+def _reduce(rows: Tensor, count: Tensor, scatter: bool) -> Moments:
+    dtype, n = result_dtype(rows), rows.shape[-2]
+    rounds = max(-(-n // N_FOLDS), 1)
+    rows = torch.nn.functional.pad(wide(rows), (0, 0, 0, rounds * N_FOLDS - n))
+    present = (torch.arange(rounds * N_FOLDS, device=rows.device) < count[..., None]).unflatten(-1, (rounds, N_FOLDS))
+    # Offsets from the first row make the scatter of a constant column exactly zero.
+    origin = rows[..., :1, :].detach()
+    offsets = (rows - origin).unflatten(-2, (rounds, N_FOLDS)).mul_(present[..., None])
+    counts = fold_counts(count)
+    centre = offsets.sum(-3) / counts.clamp_min(1)[..., None]
+    if not scatter:
+        return Moments(counts, origin + centre, None, dtype)
+    centred = (offsets - centre[..., None, :, :]).mul_(present[..., None]).transpose(-3, -2)
+    return Moments(counts, origin + centre, centred.mT @ centred, dtype)

@@ -1,0 +1,81 @@
+"""``method="paper"`` behind the modules: count first, then run."""
+
+import itertools
+from collections.abc import Iterator
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .._tensors import as_tensor, full_precision, result_dtype
+from ..errors import SampleCountError
+from ..estimate import Estimate
+from ..functional.covariance import CovarianceProblem
+from ..functional.mean import MeanProblem
+from ..functional.model_check import FITS, warn_mismatch
+from ..functional.pipeline import prepare, unpack_advice, void_bounds
+from ..functional.problem import Options, Problem
+from ..moments import Moments
+from ..sources import Draw, count_rows
+from .covariance_algorithm import covariance_samples, run_covariance
+from .mean_algorithm import mean_samples, run_mean
+from .settings import SampleCount, Settings
+from .stream import draw_from, read_rows, strict
+
+DEFAULT_MAX_SAMPLES = 10**10
+
+
+def _count(options: Options, settings: Settings, dim: int) -> SampleCount:
+    if options.kind == "mean":
+        return mean_samples(dim, options.epsilon, options.delta, settings)
+    return covariance_samples(dim, options.epsilon, options.delta, settings, options.assume_centered)
+
+
+@full_precision
+def run_on_samples(options: Options, settings: Settings, samples: Any, advice: Any) -> Estimate:
+    _, samples = prepare(options, samples, advice, None)
+    given = count_rows(samples)
+    count = _count(options, settings, samples.dim if isinstance(samples, Moments) else samples.shape[-1])
+    if given < count.testing:
+        raise SampleCountError(
+            f"method='paper' needs {count.testing:,} samples for its test and up to {count.most:,} in all, but got "
+            f"{given:,}; the default method works with any number",
+            count.most,
+        )
+    return run_on_source(options, settings, draw_from(read_rows(samples)), advice, count.most)
+
+
+@full_precision
+def run_on_source(options: Options, settings: Settings, draw: Draw, advice: Any, max_samples: int | None) -> Estimate:
+    mean, covariance, _ = unpack_advice(options.kind, advice, None)
+    dim = torch.atleast_1d(as_tensor(mean if covariance is None else covariance, "advice")).shape[-1]
+    most, limit = _count(options, settings, dim).most, max_samples or DEFAULT_MAX_SAMPLES
+    if most > limit:
+        raise SampleCountError(
+            f"method='paper' may draw {most:,} samples, more than max_samples = {int(limit):,}; raise that, or use "
+            "the default method",
+            most,
+        )
+    source = strict(draw, dim, most)
+    # One row shows the device and the dtype; it is then used like any other.
+    (first,) = source(1)
+    problem: Problem = prepare(options, first, advice, None)[0]
+    waiting, mismatch = [first], torch.full(problem.check_shape(first), FITS, device=first.device)
+
+    def take(n: int) -> Iterator[Tensor | Moments]:
+        nonlocal mismatch
+        early = [waiting.pop()] if waiting else []
+        for chunk in itertools.chain(early, source(n - len(early))):
+            problem.check_shape(chunk)
+            if isinstance(problem, MeanProblem):
+                mismatch = mismatch.maximum(problem.reduce(chunk)[1])
+            yield chunk
+
+    dtype = first.dtype if isinstance(first, Moments) else result_dtype(first)
+    if isinstance(problem, CovarianceProblem):
+        return run_covariance(problem, settings, take, dtype)
+    assert isinstance(problem, MeanProblem)
+    estimate = run_mean(problem, settings, take, dtype)
+    if options.validate:
+        warn_mismatch(mismatch)
+    return void_bounds(estimate, mismatch)

@@ -1,0 +1,73 @@
+"""TestAndOptimizeMean as published."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from ..estimate import Estimate, Outcome
+from ..functional.l1_ball import project_l1_ball
+from ..functional.mean import MeanProblem
+from ..functional.mean_bounds import tv_of_shift
+from ..functional.problem import spread_over
+from ..schedule import advice_free_samples
+from .approx_l1 import L1Status, approx_l1_on_stream, approx_l1_samples
+from .settings import SampleCount, Settings
+from .stream import Take, prefix_totals, row_sum
+
+
+def lasso_samples(radius: Tensor | float, dim: int, epsilon: float, delta: float) -> Tensor | float:
+    """2 r² ln(2d/δ) / ε⁴: with these, the LASSO within ℓ1 radius r is within ε with probability 1 − δ."""
+    return 2 * radius**2 * math.log(2 * dim / delta) / epsilon**4
+
+
+def optimize_mean(mean: Tensor, radius: Tensor | float) -> Tensor:
+    """argmin Σ ‖yᵢ − β‖² over ‖β‖₁ ≤ r, which depends on the samples only through their ``mean``."""
+    return project_l1_ball(mean, radius)
+
+
+def mean_samples(dim: int, epsilon: float, delta: float, settings: Settings | None = None) -> SampleCount:
+    testing = approx_l1_samples(dim, delta / 2, *(settings or Settings()).for_mean(dim, epsilon))
+    lasso = math.ceil(lasso_samples(epsilon * math.sqrt(dim), dim, epsilon, delta / 2))
+    return SampleCount(testing, testing + max(lasso, advice_free_samples("mean", dim, epsilon, delta / 2)))
+
+
+def second_stage_mean(radius: Tensor, status: Tensor, dim: int, epsilon: float, delta: float) -> tuple[Tensor, Tensor]:
+    """The ``Outcome`` that ApproxL1's answer leads to, and the further samples that it takes."""
+    refine = (status == L1Status.BOUND) & (radius < epsilon * math.sqrt(dim))
+    lasso = torch.as_tensor(lasso_samples(radius.where(refine, 0), dim, epsilon, delta / 2), device=radius.device)
+    counts = lasso.ceil().long().where(refine, advice_free_samples("mean", dim, epsilon, delta / 2))
+    outcome = torch.where(refine, int(Outcome.REFINED), int(Outcome.DISCARDED))
+    return outcome.masked_fill(status == L1Status.OK, int(Outcome.ACCEPTED)), counts.masked_fill(
+        status == L1Status.OK, 0
+    )
+
+
+def run_mean(problem: MeanProblem, settings: Settings, take: Take, dtype: torch.dtype) -> Estimate:
+    """Half of δ goes to ApproxL1 and half to the step after it."""
+    epsilon, delta, dim = problem.options.epsilon, problem.options.delta, problem.centre.shape[-1]
+
+    def standardize(sums: Tensor, n: Tensor | int) -> Tensor:
+        return problem.whiten(sums - n * problem.centre)
+
+    status, radius, levels = approx_l1_on_stream(
+        take, standardize, dim, epsilon, delta / 2, *settings.for_mean(dim, epsilon)
+    )
+    outcome, counts = second_stage_mean(radius, status, dim, epsilon, delta)
+    mean = problem.centre.expand(*counts.shape, dim)
+    if counts.any():
+        used = counts.where(counts > 0, counts.max())
+        offset = standardize(prefix_totals(take, used, row_sum, 1), used[..., None]) / used[..., None]
+        ball = radius.where(outcome == Outcome.REFINED, math.inf).masked_fill(outcome == Outcome.ACCEPTED, 0)
+        mean = mean + problem.restore(optimize_mean(offset, ball))
+    mean = mean.to(dtype)
+    return Estimate(
+        mean=mean,
+        tv_bound=spread_over(torch.full_like(radius, epsilon), mean, 1),
+        advice_tv_bound=spread_over(tv_of_shift(2 * levels.norm(dim=-1)), mean, 1),
+        l1_bound=spread_over(radius, mean),
+        outcome=outcome,
+        n_samples=counts + mean_samples(dim, epsilon, delta, settings).testing,
+        rank=torch.full_like(counts, dim),
+        **problem.known_covariance(dtype),
+    )

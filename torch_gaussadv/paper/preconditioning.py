@@ -1,0 +1,61 @@
+"""What the covariance algorithm learns first: the range of the truth, and the span of its eigenvalues."""
+
+import math
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from .._linalg import diagonal, eye_like
+from .._tensors import exact, full_precision, require_probability, result_dtype, wide
+from ..functional.covariance_bounds import spectral_floor
+from ..functional.model_check import find_subspace
+from .stream import read_rows
+
+
+class Preconditioning(NamedTuple):
+    """With probability 1 − δ, Σ ⪰ ``floor`` · I and no variance of Σ exceeds ``ceiling``. Both have shape (...)."""
+
+    floor: Tensor
+    ceiling: Tensor
+
+
+def pilot_samples(dim: int, delta: float) -> int:
+    """Enough for a floor within about 40% of the least eigenvalue; next to the tester's needs it is nothing."""
+    return math.ceil(100 * (dim + 2 * math.log(2 / delta)))
+
+
+@full_precision
+@torch.no_grad()
+def precondition(samples: Any, delta: float) -> Preconditioning:
+    """The corrected preconditioning, from rows (..., n, d) of N(0, Σ): scalars, which leave the advice intact."""
+    require_probability(delta, "delta")
+    rows = wide(read_rows(samples))
+    n, dim = rows.shape[-2:]
+    if n == 0:
+        raise ValueError("there are no samples (n = 0)")
+    sample = rows.mT @ rows / n
+    floor = spectral_floor(torch.linalg.eigvalsh(sample)[..., 0].clamp_min(0), sample.new_full((), n), dim, delta / 2)
+    # Laurent and Massart's lower tail of χ², for each of the d variances.
+    shortfall = max(1 - 2 * math.sqrt(math.log(2 * dim / delta) / n), 0)
+    return Preconditioning(floor, diagonal(sample).amax(-1) / shortfall)
+
+
+@full_precision
+@torch.no_grad()
+def reduce_to_subspace(samples: Any) -> tuple[Tensor, Tensor]:
+    """The rank (...) of Σ and the orthogonal projector (..., d, d) onto its range, from n > d rows of N(0, Σ)."""
+    rows = read_rows(samples)
+    n, dim = rows.shape[-2:]
+    if n <= dim:
+        raise ValueError(
+            f"finding the subspace needs more samples than coordinates, but the shape is {tuple(rows.shape)}"
+        )
+    dtype, values = result_dtype(rows), exact(rows)
+    scatter = values.mT @ values
+    rank, span = find_subspace(
+        scatter, torch.zeros_like(values[..., 0, :]), scatter.new_full(scatter.shape[:-2], n), dtype
+    )
+    basis = eye_like(scatter) if span is None else torch.linalg.qr(span.double()).Q
+    basis = basis * (torch.arange(dim, device=basis.device) < rank[..., None])[..., None, :]
+    return rank.to(rows.device), (basis @ basis.mT).to(dtype).to(rows.device)

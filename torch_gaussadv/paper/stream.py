@@ -1,0 +1,75 @@
+"""Fresh samples for algorithms that cannot go on without them."""
+
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .._tensors import as_tensor, require_finite, wide
+from ..errors import SampleCountError
+from ..moments import Moments
+from ..sources import Draw, Source, count_rows
+
+Take = Callable[[int], Iterator[Any]]
+
+
+def read_rows(samples: Any) -> Tensor:
+    if isinstance(samples, Moments):
+        raise ValueError("this algorithm of the paper needs the rows themselves, which Moments do not keep")
+    rows = as_tensor(samples, "samples")
+    count_rows(rows)
+    require_finite(rows, "samples")
+    return rows
+
+
+def draw_from(rows: Tensor) -> Draw:
+    """Hand out each row once."""
+    used = 0
+
+    def draw(n: int) -> Tensor:
+        nonlocal used
+        used += n
+        return rows[..., used - n : used, :]
+
+    return draw
+
+
+def strict(draw: Draw, dim: int, needed: int) -> Take:
+    """Chunks of exactly n rows in all, or an error that names the ``needed`` count."""
+    source = Source(draw, dim)
+
+    def take(n: int) -> Iterator[Tensor | Moments]:
+        wanted = source.n_drawn + n
+        yield from source.chunks(n)
+        if source.dry:
+            raise SampleCountError(
+                f"method='paper' needs at least {wanted:,} samples here and at most {needed:,}, but got only "
+                f"{source.n_drawn:,}; the default method works with any number",
+                needed,
+            )
+
+    return take
+
+
+def total(take: Take, n: int, summarize: Callable[[Any], Tensor]) -> Tensor:
+    """The sum of ``summarize`` over the chunks of the next n ≥ 1 rows."""
+    parts = map(summarize, take(n))
+    return sum(parts, next(parts))
+
+
+def row_sum(chunk: Tensor | Moments) -> Tensor:
+    if isinstance(chunk, Moments):
+        count, mean, _ = chunk.without_scatter().pool()
+        return mean * count[..., None]
+    return wide(chunk).sum(-2)
+
+
+def prefix_totals(take: Take, counts: Tensor, summarize: Callable[[Any], Tensor], event_axes: int) -> Tensor:
+    """For each problem the total over its own first ``counts`` ≥ 1 rows, in one pass over the longest."""
+    running = result = torch.zeros((), dtype=torch.uint8, device=counts.device)
+    done = 0
+    for stop in counts.unique().tolist():
+        running, done = running + total(take, stop - done, summarize), stop
+        result = running.where((counts == stop).reshape(counts.shape + (1,) * event_axes), result)
+    return result
