@@ -42,7 +42,7 @@ def try_cholesky(matrix: Tensor) -> tuple[Tensor, Tensor]:
     ok = info == 0
     if matrix.requires_grad:
         return torch.linalg.cholesky_ex(matrix.where(ok[..., None, None], eye_like(matrix)))[0], ok
-    return factor.where(ok[..., None, None], eye_like(matrix)), ok
+    return torch.where(ok[..., None, None], factor, eye_like(matrix), out=factor), ok
 
 
 def is_positive_definite(matrix: Tensor) -> Tensor:

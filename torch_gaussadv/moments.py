@@ -102,9 +102,11 @@ class Moments:
             require_finite(rows, "samples")
         # Chunks bound the float64 copy; one of at least d rows is no larger than the scatter itself.
         step = N_FOLDS * max(CHUNK_ELEMENTS // (N_FOLDS * max(math.prod(batch), 1) * dim), dim if scatter else 1)
-        total = _reduce(rows[..., :step, :], count.clamp(0, step), scatter)
+        total = _reduce(rows[..., :step, :], count.clamp(0, step), scatter, counts is not None)
         for start in range(step, n, step):
-            total = total + _reduce(rows[..., start : start + step, :], (count - start).clamp(0, step), scatter)
+            total = total + _reduce(
+                rows[..., start : start + step, :], (count - start).clamp(0, step), scatter, counts is not None
+            )
         return total
 
     @staticmethod
@@ -214,7 +216,7 @@ class Moments:
         if self.fold_scatter is not None:
             spread = offsets[..., None, :, :] - centre[..., :, None, :]
             within = (member @ self.fold_scatter.flatten(-2)).unflatten(-1, (self.dim, self.dim))
-            scatter = within + (spread * weight[..., None]).mT @ spread
+            scatter = within.add_((spread * weight[..., None]).mT @ spread)
         return count, origin + centre, scatter
 
     def pool(self) -> tuple[Tensor, Tensor, Tensor | None]:
@@ -237,17 +239,23 @@ def _read_counts(counts: Any, rows: Tensor) -> Tensor:
     return count.long()
 
 
-def _reduce(rows: Tensor, count: Tensor, scatter: bool) -> Moments:
+def _reduce(rows: Tensor, count: Tensor, scatter: bool, ragged: bool) -> Moments:
     dtype, n = result_dtype(rows), rows.shape[-2]
     rounds = max(-(-n // N_FOLDS), 1)
-    rows = torch.nn.functional.pad(wide(rows), (0, 0, 0, rounds * N_FOLDS - n))
-    present = (torch.arange(rounds * N_FOLDS, device=rows.device) < count[..., None]).unflatten(-1, (rounds, N_FOLDS))
-    # Offsets from the first row make the scatter of a constant column exactly zero.
-    origin = rows[..., :1, :].detach()
-    offsets = (rows - origin).unflatten(-2, (rounds, N_FOLDS)).mul_(present[..., None])
+    if rounds * N_FOLDS > n:
+        rows, ragged = torch.nn.functional.pad(rows, (0, 0, 0, rounds * N_FOLDS - n)), True
     counts = fold_counts(count)
-    centre = offsets.sum(-3) / counts.clamp_min(1)[..., None]
+    present = (torch.arange(rounds, device=rows.device) < counts[..., None])[..., None]
+    folds = rows.unflatten(-2, (rounds, N_FOLDS)).transpose(-3, -2)
+    folds = folds.to(wide_dtype(rows.device), copy=True, memory_format=torch.contiguous_format)
+
+    def centre_on(point: Tensor) -> Tensor:
+        return folds.sub_(point).mul_(present) if ragged else folds.sub_(point)
+
+    # Offsets from the first row make the scatter of a constant column exactly zero.
+    origin = wide(rows[..., :1, :].detach())
+    centre = centre_on(origin[..., None, :]).sum(-2) / counts.clamp_min(1)[..., None]
     if not scatter:
         return Moments(counts, origin + centre, None, dtype)
-    centred = (offsets - centre[..., None, :, :]).mul_(present[..., None]).transpose(-3, -2)
+    centred = centre_on(centre[..., None, :])
     return Moments(counts, origin + centre, centred.mT @ centred, dtype)

@@ -1,5 +1,6 @@
 """The covariance of a Gaussian, alone or together with its mean."""
 
+import functools
 import math
 from typing import Any, NamedTuple
 
@@ -7,12 +8,13 @@ import torch
 from scipy import special
 from torch import Tensor
 
-from .._linalg import diagonal, eye_like, outer, round_covariance, try_cholesky
-from .._tensors import exact, wide
+from .._linalg import diagonal, eye_like, outer, round_covariance
+from .._tensors import constant, exact, wide
 from ..advice import Trust
 from ..estimate import Estimate
 from ..moments import HALVES, N_FOLDS, Moments, require_scatter
 from .covariance_bounds import (
+    Factored,
     candidate_tv_bound,
     covariance_l1_bound,
     empirical_tv_bound,
@@ -30,7 +32,11 @@ from .sdp_cvxpylayers import require_cvxpylayers_dim
 from .whitening import Whitening
 
 _ALL = (1,) * N_FOLDS
-_CROSS_VALIDATION = (*(tuple(int(i != k) for i in range(N_FOLDS)) for k in range(N_FOLDS)), _ALL)
+_LEAVE_ONE_OUT = tuple(tuple(int(i != k) for i in range(N_FOLDS)) for k in range(N_FOLDS))
+
+# Each fold that is scored costs an eigendecomposition, and this many held-out rows already settle the weights.
+_ENOUGH_HELD_OUT = 100
+_LARGEST_RESIDUAL = 4
 
 
 class _Sums(NamedTuple):
@@ -49,6 +55,23 @@ class _Sums(NamedTuple):
 
     def covariance(self, size: Tensor) -> Tensor:
         return self.scatter / size.clamp_min(1)[..., None, None]
+
+
+class _Anchor(NamedTuple):
+    """A candidate in the form that the certificates read."""
+
+    mean: Tensor | None
+    covariance: Factored
+
+    @staticmethod
+    def of(candidate: Candidate) -> "_Anchor":
+        assert candidate.covariance is not None
+        return _Anchor(None if candidate.mean is None else exact(candidate.mean), Factored(exact(candidate.covariance)))
+
+    def distance(self, other: "_Anchor", mean: Tensor) -> Tensor:
+        """A bound on the total variation between the two; ``mean`` serves one that has none."""
+        first, second = (mean if x.mean is None else x.mean for x in (self, other))
+        return pinsker(gaussian_kl(first - second, self.covariance, other.covariance))
 
 
 class CovarianceProblem(Problem):
@@ -84,6 +107,14 @@ class CovarianceProblem(Problem):
             return _Sums(count, count, torch.zeros_like(mean), scatter + count[..., None, None] * outer(mean))
         return _Sums(count, (count - 1).clamp_min(0), mean, scatter)
 
+    def _cross_validation_sums(self, moments: Moments) -> _Sums:
+        """The sums outside each scored fold, then of all rows. A problem that needs fewer folds holds nothing out."""
+        counts = moments.fold_count
+        scored = counts.cumsum(-1) - counts < _ENOUGH_HELD_OUT
+        n_scored = int(scored.sum(-1).max()) if scored.numel() else 1
+        groups = constant((*_LEAVE_ONE_OUT[:n_scored], _ALL), counts)
+        return self._sums(moments, groups.where(torch.nn.functional.pad(scored[..., :n_scored], (0, 1))[..., None], 1))
+
     def _solve_sdp(self, scatter: Tensor, dof: Tensor) -> Tensor:
         dim, total = scatter.shape[-1], dof[..., -1]
         sample = (scatter[..., -1, :, :] / total.clamp_min(1)[..., None, None]).where(
@@ -103,10 +134,28 @@ class CovarianceProblem(Problem):
             floor = torch.where(total > dim, proven.maximum(1e-8 * scale), 0.05 * scale).clamp_max(1)
         return project_covariance(sample, radius, floor, self.options.solver, validate=self.options.validate)
 
+    def _count_advised_mean(self, sums: _Sums, scatter: Tensor, advised: Tensor, worth: Tensor) -> Tensor:
+        """Add the one more residual that a trusted mean gives, as a conjugate prior does. Its size is capped, so that
+        misplaced trust costs no more than one odd row."""
+        weight = sums.count / (1 + sums.count / worth.clamp_min(1e-30)[..., None])
+        offset = self.whitening.unsqueeze().vector(sums.mean - advised[..., None, :])
+        usual = diagonal(scatter).sum(-1) / sums.dof.clamp_min(1)
+        size = (
+            weight
+            * offset.square().sum(-1)
+            / (_LARGEST_RESIDUAL * usual.where((sums.dof > 0) & (usual > 0), offset.shape[-1]))
+        )
+        return scatter + (weight / size.clamp_min(1))[..., None, None] * outer(offset)
+
     def _fit(self, sums: _Sums) -> tuple[Candidate, Tensor]:
         """The estimate from the cross-validation sums, and the squared shift of its mean in standard units."""
         scatter = self.whitening.unsqueeze().scatter(sums.scatter)
         dof, evidence = sums.dof.expand(scatter.shape[:-2]), self.worth["evidence"]
+        if self.advice.mean is not None and self.worth["mean"] is not None and self.options.method != "sdp":
+            scatter, dof = (
+                self._count_advised_mean(sums, scatter, self.advice.mean, self.worth["mean"]),
+                dof + (sums.count > 0),
+            )
         if self.options.method == "sdp":
             whitened = self._solve_sdp(scatter, dof)
         else:
@@ -122,21 +171,24 @@ class CovarianceProblem(Problem):
         else:
             removed = z - blend_mean(z, None if worth is None else worth / total.count, evidence)
         mean = total.mean - whitening.restore_vector(removed) / root[..., None]
+        if worth is not None and self.options.method != "sdp":
+            # New rows also scatter by the error that the mean is believed to have left.
+            covariance = covariance * (1 + 1 / (worth + total.count))[..., None, None]
         return Candidate(mean, covariance), removed.square().sum(-1)
 
     def optimize(self, moments: Moments) -> Candidate:
-        return self._fit(self._sums(moments, _CROSS_VALIDATION))[0]
+        return self._fit(self._cross_validation_sums(moments))[0]
 
-    def _test(self, sums: _Sums, candidate: Candidate, delta: float) -> Tensor:
+    def _test(self, sums: _Sums, scatter: Factored, candidate: _Anchor, delta: float) -> Tensor:
         """A candidate without a mean is certified together with the empirical mean of these samples or more."""
-        assert candidate.covariance is not None
-        shift = None if candidate.mean is None else sums.mean - exact(candidate.mean)
+        shift = None if candidate.mean is None else sums.mean - candidate.mean
         size = sums.count - (2 if shift is None and not self.options.assume_centered else 0)
-        kl = gaussian_kl(shift, sums.covariance(size), exact(candidate.covariance))
+        kl = gaussian_kl(shift, scatter, candidate.covariance, size)
         return candidate_tv_bound(kl, sums.dof, size, sums.mean.shape[-1], delta)
 
     def test(self, moments: Moments, candidate: Candidate, delta: float) -> Tensor:
-        return self._test(self._sums(moments).part(0).exact(), candidate, delta)
+        sums = self._sums(moments).part(0).exact()
+        return self._test(sums, Factored(sums.scatter), _Anchor.of(candidate), delta)
 
     def empirical(self, moments: Moments, delta: float) -> tuple[Candidate, Tensor]:
         sums = self._sums(moments).part(0)
@@ -156,76 +208,80 @@ class CovarianceProblem(Problem):
         quantile = -float(special.ndtri(delta / 4 / shift.shape[-1]))
         return bound + (shift.abs() + quantile * (variance / sums.count[..., None]).sqrt()).sum(-1)
 
-    @staticmethod
-    def _distance(a: Candidate, b: Candidate, mean: Tensor) -> Tensor:
-        """A bound on the total variation between two Gaussians; ``mean`` serves one that has none."""
-        assert a.covariance is not None and b.covariance is not None
-        first, second = (mean if x.mean is None else exact(x.mean) for x in (a, b))
-        return pinsker(gaussian_kl(first - second, exact(a.covariance), exact(b.covariance)))
-
-    def deliver(
-        self, moments: Moments, candidate: Candidate, bound: Tensor, advice_bound: Tensor, outcome: Tensor, delta: float
-    ) -> Estimate:
+    def _round(self, moments: Moments, candidate: Candidate, empirical_mean: Tensor) -> tuple[Tensor, Tensor]:
         assert candidate.covariance is not None
-        sums, batch = self._sums(moments).part(0), self.check_shape(moments)
-        mean = (sums.mean if candidate.mean is None else candidate.mean).to(moments.dtype).expand(*batch, moments.dim)
-        covariance, sums = round_covariance(candidate.covariance, moments.dtype), sums.exact()
-        bound = bound + self._distance(candidate, Candidate(mean, covariance), sums.mean)
-        rank, span = find_subspace(sums.scatter, sums.mean, sums.dof, moments.dtype)
+        mean = (empirical_mean if candidate.mean is None else candidate.mean).to(moments.dtype)
+        return mean.expand(*self.check_shape(moments), moments.dim), round_covariance(
+            candidate.covariance, moments.dtype
+        )
+
+    def _assemble(
+        self,
+        sums: _Sums,
+        result: tuple[Tensor, Tensor],
+        bound: Tensor,
+        advice_bound: Tensor,
+        outcome: Tensor,
+        delta: float,
+    ) -> Estimate:
+        (mean, covariance), batch = result, result[0].shape[:-1]
+        rank, span = find_subspace(sums.scatter, sums.mean, sums.dof, mean.dtype)
         # A truth on a subspace is at total variation 1 from every Gaussian with a density.
-        full = rank == moments.dim
+        full = rank == mean.shape[-1]
         return Estimate(
             mean=mean,
             tv_bound=spread_over(bound.where(full, 1), mean, 1),
             advice_tv_bound=spread_over(advice_bound.where(full, 1), mean, 1),
             l1_bound=spread_over(self._l1_bound(sums, delta), mean),
             outcome=outcome.expand(batch),
-            n_samples=moments.count.expand(batch),
+            n_samples=sums.count.long().to(self.device).expand(batch),
             rank=rank.to(self.device).expand(batch),
             _covariance=covariance,
             _span=None if span is None else span.to(self.device),
         )
 
-    def _half_fit(self, sums: _Sums) -> Candidate:
+    def deliver(
+        self, moments: Moments, candidate: Candidate, bound: Tensor, advice_bound: Tensor, outcome: Tensor, delta: float
+    ) -> Estimate:
+        sums = self._sums(moments).part(0)
+        result, sums = self._round(moments, candidate, sums.mean), sums.exact()
+        rounding = _Anchor.of(candidate).distance(_Anchor.of(Candidate(*result)), sums.mean)
+        return self._assemble(sums, result, bound + rounding, advice_bound, outcome, delta)
+
+    def _half_fit(self, sums: _Sums) -> _Anchor:
         """The sparse candidate needs no folds of its own, and is the one that can beat both other routes."""
         correlation, deviations = sparse_candidate(self.whitening.scatter(sums.covariance(sums.dof)), sums.dof)
-        return Candidate(None, self.whitening.restore_scatter(correlation * outer(deviations)))
+        return _Anchor.of(Candidate(None, self.whitening.restore_scatter(correlation * outer(deviations))))
 
-    def _advice_bound(self, total: _Sums, delta: float) -> Tensor:
-        if self.advice.mean is not None:
-            return self._test(total, self.advice, delta)
-        kl = gaussian_kl(None, total.covariance(total.dof), exact(self.whitening.covariance))
+    def _advice_bound(self, total: _Sums, scatter: Factored, advice: _Anchor, delta: float) -> Tensor:
+        if advice.mean is not None:
+            return self._test(total, scatter, advice, delta)
+        kl = gaussian_kl(None, scatter, advice.covariance, total.dof)
         return candidate_tv_bound(kl, total.dof, total.dof, total.mean.shape[-1], delta)
 
-    def _shrinkage(self, total: _Sums, fitted: Candidate, mean_shift: Tensor) -> Tensor:
+    @staticmethod
+    def _shrinkage(total: _Sums, fitted: Factored, mean_shift: Tensor) -> Tensor:
         """How far the fit moved from the empirical estimate, as a share of that estimate's noise."""
-        assert fitted.covariance is not None
-        dim = total.mean.shape[-1]
-        root = torch.linalg.solve_triangular(
-            try_cholesky(exact(fitted.covariance))[0], eye_like(total.scatter), upper=False
-        )
-        moved = (root @ total.covariance(total.dof) @ root.mT - eye_like(root)).square().sum((-2, -1)) * total.dof / 2
+        dim, offset = total.mean.shape[-1], fitted.precision @ (total.covariance(total.dof) - fitted.matrix)
+        moved = (offset * offset.mT).sum((-2, -1)) * total.dof / 2
         return ((moved + exact(mean_shift)) / (dim * (dim + 1) / 2)).where(total.dof > 0, math.inf)
 
     def estimate(self, moments: Moments, delta: float) -> Estimate:
-        sums = self._sums(moments, _CROSS_VALIDATION)
+        sums = self._cross_validation_sums(moments)
         fitted, mean_shift = self._fit(sums)
+        result = self._round(moments, fitted, sums.part(-1).mean)
         with torch.no_grad():
             total, halves = sums.part(-1).exact(), self._sums(moments, HALVES)
-            half = self._half_fit(halves.part(0))
-            # Three anchors at δ/3 each; the fit is as far from the truth as its best route through one of them.
+            scatter, advice, goal = Factored(total.scatter), _Anchor.of(self.advice), _Anchor.of(Candidate(*result))
+            half, rest = self._half_fit(halves.part(0)), halves.part(1).exact()
+            # Three anchors at δ/3 each; the result is as far from the truth as its best route through one of them.
+            to_empirical = pinsker(gaussian_kl(total.mean - exact(result[0]), scatter, goal.covariance, total.count))
             routes = (
-                (
-                    Candidate(None, total.covariance(total.count)),
-                    empirical_tv_bound(total.dof, total.count, moments.dim, delta / 3),
-                ),
-                (self.advice, self._test(total, self.advice, delta / 3)),
-                (half, self._test(halves.part(1).exact(), half, delta / 3)),
+                empirical_tv_bound(total.dof, total.count, moments.dim, delta / 3) + to_empirical,
+                self._test(total, scatter, advice, delta / 3) + advice.distance(goal, total.mean),
+                self._test(rest, Factored(rest.scatter), half, delta / 3) + half.distance(goal, total.mean),
             )
-            bounds = [bound + self._distance(anchor, fitted, total.mean) for anchor, bound in routes]
-            bound, advice_bound = (
-                torch.stack(torch.broadcast_tensors(*bounds)).amin(0),
-                self._advice_bound(total, delta),
-            )
-            outcome = self.outcome(advice_bound, self._shrinkage(total, fitted, mean_shift)).to(self.device)
-        return self.deliver(moments, fitted, bound, advice_bound, outcome, delta)
+            bound = functools.reduce(torch.minimum, routes)
+            advice_bound = self._advice_bound(total, scatter, advice, delta)
+            outcome = self.outcome(advice_bound, self._shrinkage(total, goal.covariance, mean_shift)).to(self.device)
+        return self._assemble(total, result, bound, advice_bound, outcome, delta)

@@ -3,23 +3,37 @@
 docs/guarantees.md derives them. All functions take float64 tensors, since the constants cancel to many digits.
 """
 
+import functools
 import math
 
 import torch
 from torch import Tensor
 
-from .._linalg import diagonal, log_determinant, try_cholesky
+from .._linalg import diagonal, log_determinant, matvec, try_cholesky
 
 
-def gaussian_kl(shift: Tensor | None, covariance: Tensor, reference: Tensor) -> Tensor:
-    """KL(N(shift, covariance) ‖ N(0, reference)); ∞ where either matrix is singular."""
-    (factor, ok), (reference_factor, reference_ok) = try_cholesky(covariance), try_cholesky(reference)
-    relative = torch.linalg.solve_triangular(reference_factor, factor, upper=False)
-    total = relative.square().sum((-2, -1)) - covariance.shape[-1] - log_determinant(relative)
+class Factored:
+    """A covariance whose determinant and inverse are computed once, for the several divergences it is part of."""
+
+    def __init__(self, matrix: Tensor) -> None:
+        self.matrix = matrix
+        self._factor, self.ok = try_cholesky(matrix)
+        self.log_determinant = log_determinant(self._factor)
+
+    @functools.cached_property
+    def precision(self) -> Tensor:
+        return torch.cholesky_inverse(self._factor).mT
+
+
+def gaussian_kl(shift: Tensor | None, covariance: Factored, reference: Factored, size: Tensor | None = None) -> Tensor:
+    """KL(N(shift, covariance / size) ‖ N(0, reference)); ∞ where either matrix is singular."""
+    dim, trace = covariance.matrix.shape[-1], (reference.precision * covariance.matrix).sum((-2, -1))
+    if size is not None:
+        trace = trace / size + dim * size.log()
+    total = trace - dim + reference.log_determinant - covariance.log_determinant
     if shift is not None:
-        whitened = torch.linalg.solve_triangular(reference_factor, shift[..., None], upper=False)
-        total = total + whitened.square().sum((-2, -1))
-    return (total / 2).clamp_min(0).where(ok & reference_ok, math.inf)
+        total = total + (matvec(reference.precision, shift) * shift).sum(-1)
+    return (total / 2).clamp_min(0).where(covariance.ok & reference.ok & total.isfinite(), math.inf)
 
 
 def pinsker(kl: Tensor) -> Tensor:
@@ -103,16 +117,18 @@ def covariance_l1_bound(scatter: Tensor, dof: Tensor, delta: float) -> tuple[Ten
     """
     dim = scatter.shape[-1]
     sample = scatter / dof.clamp_min(1)[..., None, None]
-    low, high = (x[..., None, None] for x in variance_ratio_range(dof.clamp_min(1), delta / (4 * dim**2)))
+    low, high = variance_ratio_range(dof.clamp_min(1), delta / (4 * dim**2))
     variance = diagonal(sample)
     # 4 Σ_ij is the variance along e_i + e_j less that along e_i − e_j, and each has a χ² interval.
-    both = variance[..., :, None] + variance[..., None, :]
-    entries = ((both + 2 * sample.abs()) / low - (both - 2 * sample.abs()) / high) / 4
-    upper, lower = variance / low[..., 0], variance / high[..., 0]
-    by_entry = 2 * entries.triu(1).sum((-2, -1)) + torch.maximum(upper - 1, 1 - lower).sum(-1)
+    trace = variance.sum(-1)
+    off_diagonal = (
+        (dim - 1) * trace * (1 / low - 1 / high) + (sample.abs().sum((-2, -1)) - trace) * (1 / low + 1 / high)
+    ) / 2
+    upper, lower = variance / low[..., None], variance / high[..., None]
+    by_entry = off_diagonal + torch.maximum(upper - 1, 1 - lower).sum(-1)
 
     factor, ok = try_cholesky(sample)
-    kl = ((variance.sum(-1) - dim - log_determinant(factor)) / 2).where(ok, math.inf)
+    kl = ((trace - dim - log_determinant(factor)) / 2).where(ok, math.inf)
     ratio = _largest_ratio(renyi_bound(kl, dof, dof, dim, delta / 2), renyi_order(dim, delta / 2))
     bound = torch.minimum(by_entry, dim * (ratio - 1))
     return bound.where(dof > 0, math.inf), upper.where(dof[..., None] > 0, math.inf)

@@ -1,6 +1,6 @@
 """Optimize the covariance, in coordinates where the advice is the identity.
 
-Inputs are stacks (..., folds + 1, d, d): the scatter of the rows outside each fold, then that of all rows.
+Inputs are stacks (..., folds + 1, d, d): the scatter of the rows outside each scored fold, then that of all rows.
 """
 
 import functools
@@ -10,7 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._linalg import compose, diagonal, eigh, eye_like, log_determinant, outer, try_cholesky
+from .._linalg import compose, diagonal, eigh, eye_like, log_determinant, matvec, outer, try_cholesky
 from .._tensors import constant
 from .mean_shrinkage import blend_mean, trusted_prior
 from .sdp import project_covariance
@@ -41,9 +41,11 @@ def _nonlinear_spectrum(values: Tensor, dof: Tensor, scale: Tensor) -> Tensor:
     present = torch.arange(dim, device=values.device) >= dim - rank
     inverse = scale / torch.maximum(values, scale * torch.finfo(values.dtype).eps ** 0.75).where(present, scale)
     width = (torch.minimum(ratio, 1 / ratio) ** 2 / dim) ** 0.35
-    gap = 1 - inverse[..., :, None] / inverse[..., None, :]
-    kernel = (present / rank)[..., None, :] / (gap.square() + width[..., None] ** 2)
-    real, imaginary = (kernel * gap).sum(-1), kernel.sum(-1) * width
+    # With gap = 1 − λ_j / λ_i, the averages over j of gap / (gap² + h²) and of h / (gap² + h²).
+    gap = torch.addcmul(values.new_ones(()), inverse[..., :, None], -1 / inverse[..., None, :])
+    kernel = torch.addcmul(width[..., None] ** 2, gap, gap).reciprocal_()
+    sums = kernel @ torch.stack([present / rank, present / (rank * inverse)], -1)
+    real, imaginary = sums[..., 0] - inverse * sums[..., 1], sums[..., 0] * width
     c = ratio.clamp_max(1)
     shrunk = 1 / (inverse * ((1 - c + c * real).square() + (c * imaginary).square()))
     null = rank / ((ratio - 1).clamp_min(1e-3) * (inverse * present).sum(-1, keepdim=True))
@@ -58,11 +60,19 @@ def _nonlinear_spectrum(values: Tensor, dof: Tensor, scale: Tensor) -> Tensor:
 def _spectra(values: Tensor, dof: Tensor, scale: Tensor) -> Tensor:
     """The eigenvalues (..., candidates, d) of the candidates that keep the sample's eigenvectors."""
     strengths = constant(_STRENGTHS, values)
-    share = (strengths / (strengths + dof[..., None]))[..., None]
-    kept = (1 - share) * values.clamp_min(0)[..., None, :]
-    ones, rescaled = torch.ones_like(kept[..., :1, :]), scale[..., None, None]
-    nonlinear = _nonlinear_spectrum(values, dof, scale)[..., None, :]
-    return torch.cat([kept + share, kept + share * rescaled, ones, ones * rescaled, nonlinear], -2)
+    share, scale_ = strengths / (strengths + dof[..., None]), scale[..., None]
+    one, zero = torch.ones_like(scale_), torch.zeros_like(scale_)
+    # Each candidate is a combination of the sample's spectrum, a flat one, and the nonlinear one.
+    sample = torch.cat([1 - share, 1 - share, zero, zero, zero], -1)
+    flat = torch.cat([share, share * scale_, one, scale_, zero], -1)
+    nonlinear = torch.nn.functional.pad(one, (sample.shape[-1] - 1, 0))
+    parts = values.clamp_min(0), torch.ones_like(values), _nonlinear_spectrum(values, dof, scale)
+    return torch.stack([sample, flat, nonlinear], -1) @ torch.stack(parts, -2)
+
+
+def _pick(x: Tensor, index: Tensor) -> Tensor:
+    """``x[..., index]``, several times faster."""
+    return x.gather(-1, index.expand(*x.shape[:-1], -1))
 
 
 def sparse_candidate(sample: Tensor, dof: Tensor) -> tuple[Tensor, Tensor]:
@@ -76,15 +86,19 @@ def sparse_candidate(sample: Tensor, dof: Tensor) -> tuple[Tensor, Tensor]:
 
     rows, columns = torch.triu_indices(dim, dim, 1, device=sample.device)
     root, upper = (2 * half).sqrt(), rows * dim + columns
-    pairs = blend_mean((sample / outer(variance.sqrt())).flatten(-2).index_select(-1, upper) * root) / root
-    triangle = torch.zeros_like(sample).flatten(-2).index_copy(-1, upper, pairs).unflatten(-1, (dim, dim))
-    return triangle + triangle.mT + eye_like(sample), deviations
+    standardizer = outer(variance.rsqrt() * root.sqrt())
+    pairs = blend_mean(_pick((sample * standardizer).flatten(-2), upper)) / root
+    # Both triangles read the same entry, and the diagonal reads a 1 at the end.
+    place = upper.new_full((dim, dim), len(upper))
+    place[rows, columns] = place[columns, rows] = torch.arange(len(upper), device=sample.device)
+    return _pick(torch.nn.functional.pad(pairs, (0, 1), value=1), place.flatten()).view_as(sample), deviations
 
 
 def _split(scatter: Tensor, dof: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     """The sample covariances, and what each fold adds to the rest: an independent Wishart matrix, and its dof."""
     sample = scatter * ((dof > 0) / dof.clamp_min(1))[..., None, None]
-    return sample, scatter[..., -1:, :, :] - scatter[..., :-1, :, :], dof[..., -1:] - dof[..., :-1]
+    held_dof = dof[..., -1:] - dof[..., :-1]
+    return sample, (scatter[..., -1:, :, :] - scatter[..., :-1, :, :]).mul_(held_dof[..., None, None] > 0), held_dof
 
 
 def blend_covariance(
@@ -103,18 +117,17 @@ def blend_covariance(
     spectra = _spectra(values, dof, _average_variance(sample, dof))
     fitted, basis = spectra[..., :-1, :, :], vectors[..., :-1, :, :]
     variances = ((held_out @ basis) * basis).sum(-2).clamp_min(0)
-    deviance = (held_dof[..., None] * fitted.log().sum(-1) + (variances[..., None, :] / fitted).sum(-1)).sum(-2)
+    deviance = (held_dof[..., None] * fitted.log().sum(-1) + matvec(fitted.reciprocal(), variances)).sum(-2)
 
     # The likelihood falls to 0 as a matrix turns indefinite, so dropping such a candidate is continuous.
     correlation, deviations = sparse_candidate(sample, dof)
     factor, definite = try_cholesky(correlation[..., :-1, :, :])
-    root = torch.linalg.solve_triangular(factor, eye_like(factor), upper=False)
-    precision, scales = root.mT @ root, deviations[..., :-1, :]
+    precision, scales = torch.cholesky_inverse(factor).mT, deviations[..., :-1, :]
     sparse_deviance = held_dof * (log_determinant(factor) + 2 * scales.log().sum(-1))
-    sparse_deviance = (sparse_deviance + (precision * held_out / outer(scales)).sum((-2, -1))).sum(-1)
-    # The SDP keeps the full fit about as far from singular as the fits that earned its weight.
-    floor = 0.5 / torch.linalg.matrix_norm(precision).mean(-1)
-    usable = definite.all(-1)
+    sparse_deviance = (sparse_deviance + (matvec(precision * held_out, 1 / scales) / scales).sum(-1)).sum(-1)
+    # The SDP keeps the full fit about as far from singular as a fit that earned its weight.
+    floor = 0.5 / torch.linalg.matrix_norm(precision[..., 0, :, :])
+    usable = (definite | (held_dof == 0)).all(-1) & definite[..., 0]
     final = correlation[..., -1, :, :].where(usable[..., None, None], eye_like(sample))
     sparse = project_covariance(final, math.inf, floor, solver, validate=False) * outer(deviations[..., -1, :])
 

@@ -17,8 +17,9 @@ _MARGIN = 1.001
 
 
 @functools.lru_cache(maxsize=1024)
-def _quantiles(dof: int, delta: float) -> np.ndarray:
-    return stats.ncx2.ppf(delta, dof, _GRID)
+def _quantiles(dof: int, delta: float) -> np.ndarray | None:
+    table = stats.ncx2.ppf(delta, dof, _GRID)
+    return table if (np.diff(table) > 0).all() else None
 
 
 def noncentrality_bound(statistic: Tensor, dof: int, delta: float) -> Tensor:
@@ -30,7 +31,7 @@ def noncentrality_bound(statistic: Tensor, dof: int, delta: float) -> Tensor:
     level = -math.log(delta)
     tail = statistic - dof + 4 * level + 2 * (level * (2 * statistic - dof + 4 * level)).clamp_min(0).sqrt()
     table = _quantiles(dof, delta)
-    if not (np.diff(table) > 0).all():
+    if table is None:
         return tail.clamp_min(1)
     quantiles, grid = constant(table, statistic), constant(_GRID, statistic)
     right = torch.searchsorted(quantiles, statistic.contiguous()).clamp(1, len(_GRID) - 1)

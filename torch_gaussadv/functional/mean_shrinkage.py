@@ -13,10 +13,10 @@ from torch import Tensor
 
 from .._tensors import constant
 
-_WIDTH = 1 / 8
-_CELLS = 83
-_THRESHOLDS = np.array([0.25, 0.5, 0.75, 1, 1.25, 1.5, 1.75, 2, 2.25, 2.5, 2.75, 3, 3.25, 3.5, 4, 4.5, 5])
-_SCALES = np.array([0.15, 0.3, 0.45, 0.6, 0.7, 0.8, 0.9, 0.95, 1])
+_WIDTH = 1 / 4
+_CELLS = 38
+_THRESHOLDS = np.array([0.5, 0.75, 1, 1.25, 1.5, 1.75, 2, 2.5, 3, 3.5, 4, 4.5])
+_SCALES = np.array([0.3, 0.55, 0.75, 0.9, 1])
 # The odds c / (1 − c) of the purely linear candidates are the samples' weight against the advice's.
 _ODDS = 2.0 ** np.arange(-7, 7.1, 0.5)
 _TRUST_SHARE = 0.95
@@ -42,7 +42,7 @@ def _candidates() -> _Candidates:
     shapes = [c * soft(0) for c in (1, 0, *(_ODDS / (1 + _ODDS)))]
     shapes += [c * soft(t) for c in _SCALES[::-1] for t in _THRESHOLDS]
     # Relaxing leaves large errors unshrunk, and so removes their bias.
-    shapes += [c * (2 * soft(t) - soft(2 * t)) for c in _SCALES for t in _THRESHOLDS]
+    shapes += [c * (2 * soft(t) - soft(2 * t)) for c in _SCALES[-3:] for t in _THRESHOLDS]
     slope, intercept = np.stack(shapes, 1)
     # Stein's estimate ‖z − f‖² + 2 div f − d. The divergence uses the slope interpolated between knots, which makes
     # the estimate continuous in z, so that gradients see all of its change.
@@ -57,11 +57,11 @@ def _candidates() -> _Candidates:
 
 def _risks(size: Tensor) -> tuple[Tensor, Tensor]:
     """The estimated risk of each candidate, (..., candidates), and the cell of each coordinate."""
-    cell = (size.detach() / _WIDTH).nan_to_num(0).clamp_max(_CELLS - 1).long()
+    cell = (size.detach() / _WIDTH).nan_to_num_(0).clamp_max_(_CELLS - 1).long()
     empty = size.new_zeros(*size.shape[:-1], _CELLS)
     # Past this size only candidates of slope 1 keep any weight, so the cap changes nothing but averts overflow.
     size = size.clamp_max(1e12)
-    sums = [empty.scatter_add(-1, cell, power) for power in (torch.ones_like(size), size, size.square())]
+    sums = [empty.scatter_add(-1, cell, power) for power in (size.new_ones(()).expand_as(size), size, size.square())]
     return torch.cat(sums, -1) @ constant(_candidates().risk, size), cell
 
 
@@ -90,7 +90,7 @@ def blend_mean(z: Tensor, worth: Tensor | None = None, evidence: Tensor | None =
         prior = trusted_prior(prior, constant(strengths, z), worth)
     weights = (prior.log() - (risk if evidence is None else risk * evidence[..., None]) / 4).softmax(-1)
     slope, intercept = ((weights @ constant(part, z)).gather(-1, cell) for part in (table.slope, table.intercept))
-    return slope * z + intercept * z.sign()
+    return torch.addcmul(intercept * z.detach().sign(), slope, z)
 
 
 def lasso_radius(z: Tensor) -> Tensor:

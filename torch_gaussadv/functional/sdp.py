@@ -70,7 +70,7 @@ def _solve(target: Tensor, radius: Tensor, floor: Tensor, max_iterations: int) -
     """Try each constraint alone, which is exact where the other holds, and iterate only where both bind."""
     identity = eye_like(target)
     lowest = floor[:, None, None] * identity
-    result = identity + project_l1_ball((target - identity).flatten(1), radius, validate=False).view_as(target)
+    result = project_l1_ball((target - identity).flatten(1), radius, validate=False).view_as(target) + identity
     (index,) = (~is_positive_definite(result - lowest)).nonzero(as_tuple=True)
     if index.numel() == 0:
         return result

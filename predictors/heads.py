@@ -1,0 +1,84 @@
+"""From unconstrained outputs to a positive definite matrix, in units of the pooled standard deviations.
+
+At zero every head gives the pooled correlation matrix, or the nearest thing that it can hold.
+"""
+
+import torch
+from torch import Tensor, nn
+
+from torch_gaussadv._linalg import diagonal, outer
+
+
+def _positive(x: Tensor) -> Tensor:
+    """Like exp near zero, but bounded, so that features far from those of training cannot overflow."""
+    return (4 * (x / 4).tanh()).exp()
+
+
+class DiagonalHead(nn.Module):
+    """Independent columns. The first output scales all of them, and the next d scale one each."""
+
+    def __init__(self, dim: int, rank: int) -> None:
+        super().__init__()
+        self.dim, self.n_outputs = dim, 1 + dim
+
+    def start_at(self, correlation: Tensor) -> None:
+        """Make ``correlation`` the answer at zero."""
+
+    def shape(self, outputs: Tensor) -> Tensor:
+        return torch.eye(self.dim, dtype=outputs.dtype, device=outputs.device)
+
+    def forward(self, outputs: Tensor) -> Tensor:
+        scales = _positive((outputs[..., :1] + outputs[..., 1 : 1 + self.dim]) / 2)
+        return self.shape(outputs[..., 1 + self.dim :]) * outer(scales)
+
+
+class LowRankHead(DiagonalHead):
+    """U Uᵀ plus a diagonal."""
+
+    loadings: Tensor
+    uniqueness: Tensor
+
+    def __init__(self, dim: int, rank: int) -> None:
+        super().__init__(dim, rank)
+        rank = min(rank, dim)
+        self.n_outputs += dim * (rank + 1)
+        # U = 0 would be a stationary point.
+        self.register_buffer("loadings", 0.1 * torch.eye(dim, rank))
+        self.register_buffer("uniqueness", 1 - self.loadings.square().sum(-1))
+
+    def start_at(self, correlation: Tensor) -> None:
+        rank = self.loadings.shape[-1]
+        values, vectors = torch.linalg.eigh(correlation)
+        rest = values[:-rank].mean() if rank < self.dim else values[0] / 2
+        self.loadings.copy_(vectors[:, -rank:] * (values[-rank:] - rest).clamp_min(1e-4).sqrt())
+        self.uniqueness.copy_((diagonal(correlation) - self.loadings.square().sum(-1)).clamp_min(1e-6))
+
+    def shape(self, outputs: Tensor) -> Tensor:
+        change = outputs[..., self.dim :].unflatten(-1, self.loadings.shape) / self.dim**0.5
+        loadings = self.loadings + change * self.uniqueness.sqrt()[:, None]
+        return loadings @ loadings.mT + torch.diag_embed(self.uniqueness * _positive(outputs[..., : self.dim]))
+
+
+class FullHead(DiagonalHead):
+    """L M Mᵀ Lᵀ, with L the pooled Cholesky factor and M triangular with a positive diagonal."""
+
+    factor: Tensor
+
+    def __init__(self, dim: int, rank: int) -> None:
+        super().__init__(dim, rank)
+        self.n_outputs += dim * (dim + 1) // 2
+        self.register_buffer("factor", torch.eye(dim))
+
+    def start_at(self, correlation: Tensor) -> None:
+        self.factor.copy_(torch.linalg.cholesky(correlation))
+
+    def shape(self, outputs: Tensor) -> Tensor:
+        rows, columns = torch.tril_indices(self.dim, self.dim, -1, device=outputs.device)
+        change = torch.diag_embed(_positive(outputs[..., : self.dim] / 2))
+        # There are many of these entries, so each moves less.
+        change[..., rows, columns] = outputs[..., self.dim :] / self.dim**0.5
+        root = self.factor.to(change.dtype) @ change
+        return root @ root.mT
+
+
+HEADS = {"diagonal": DiagonalHead, "low_rank": LowRankHead, "full": FullHead}

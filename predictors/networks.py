@@ -1,0 +1,180 @@
+"""The constant, linear and MLP predictors."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from torch_gaussadv._linalg import compose, diagonal, eye_like, outer, round_covariance
+from torch_gaussadv._tensors import (
+    as_tensor,
+    full_precision,
+    require_choice,
+    require_covariance_dim,
+    require_finite,
+    result_dtype,
+    wide,
+)
+from torch_gaussadv.advice import Advice
+
+from .heads import HEADS
+
+
+def _blank_linear(n_inputs: int, n_outputs: int) -> nn.Linear:
+    """All zero, and made without touching the global random generator."""
+    layer = nn.Linear(1, 1, device="meta")
+    layer.in_features, layer.out_features = n_inputs, n_outputs
+    layer.weight, layer.bias = nn.Parameter(torch.zeros(n_outputs, n_inputs)), nn.Parameter(torch.zeros(n_outputs))
+    return layer
+
+
+def _spread(x: Tensor) -> Tensor:
+    deviation = (x - x[0]).std(0, correction=0)
+    return deviation.where(deviation > 0, 1)
+
+
+class Predictor(nn.Module):
+    """The pooled answer plus a learned correction, which starts at zero.
+
+    ``fit_scaling`` sets the pooled answer and the units of features and targets; training calls it. Weight decay
+    therefore regularises toward the pooled answer.
+
+    Args:
+        n_features: p.
+        dim: d.
+        covariance: ``"diagonal"``, ``"low_rank"`` (plus diagonal), ``"full"``, or ``None`` for the mean alone.
+        rank: of ``"low_rank"``.
+    """
+
+    architecture: str
+    feature_mean: Tensor
+    feature_scale: Tensor
+    centre: Tensor
+    scale: Tensor
+    mean_basis: Tensor
+    scaled: Tensor
+
+    def __init__(self, n_features: int, dim: int, width: int, covariance: str | None, rank: int) -> None:
+        super().__init__()
+        if n_features < 0 or dim < 1 or rank < 1:
+            raise ValueError(f"need n_features ≥ 0, dim ≥ 1 and rank ≥ 1, not {n_features}, {dim} and {rank}")
+        if covariance is not None:
+            require_choice(covariance, tuple(HEADS), "covariance")
+            require_covariance_dim(dim)
+        self.config: dict[str, Any] = {"n_features": n_features, "dim": dim, "covariance": covariance, "rank": rank}
+        self.body: nn.Module = nn.Identity()
+        self.head = None if covariance is None else HEADS[covariance](dim, rank)
+        self.output = _blank_linear(width, dim + (0 if self.head is None else self.head.n_outputs))
+        self.register_buffer("feature_mean", torch.zeros(n_features))
+        self.register_buffer("feature_scale", torch.ones(n_features))
+        self.register_buffer("centre", torch.zeros(dim))
+        self.register_buffer("scale", torch.ones(dim))
+        self.register_buffer("mean_basis", torch.ones(dim) if covariance is None else torch.eye(dim))
+        self.register_buffer("scaled", torch.tensor(False))
+
+    @torch.no_grad()
+    def fit_scaling(self, features: Tensor, means: Tensor, covariances: Tensor | None = None) -> None:
+        """Take units and the pooled answer from tasks: features (T, p), means (T, d) and covariances (T, d, d)."""
+        if features.shape[1:] != self.feature_mean.shape or means.shape[1:] != self.centre.shape:
+            raise ValueError(
+                f"the predictor maps {len(self.feature_mean)} features to dimension {len(self.centre)}, but the tasks "
+                f"have features of shape {tuple(features.shape)} and means of shape {tuple(means.shape)}"
+            )
+        features, means = wide(features), wide(means)
+        self.feature_mean.copy_(features.mean(0))
+        self.feature_scale.copy_(_spread(features))
+        self.centre.copy_(means.mean(0))
+        self.scaled.fill_(True)
+        if self.head is None:
+            self.scale.copy_(_spread(means))
+            return
+        within = eye_like(means) if covariances is None else wide(covariances).mean(0)
+        scale = diagonal(within).sqrt().where(diagonal(within) > 0, 1e-3 * _spread(means))
+        correlation = within / outer(scale) + 1e-5 * eye_like(within)
+        self.scale.copy_(scale)
+        self.head.start_at(correlation)
+        # Corrections of the mean move most easily along the directions in which the tasks differ.
+        offsets = (means - means.mean(0)) / scale
+        values, vectors = torch.linalg.eigh(offsets.mT @ offsets / len(means) + 1e-3 * correlation)
+        self.mean_basis.copy_(compose(vectors, values.clamp_min(0).sqrt()))
+
+    def forward(self, features: Any) -> Advice:
+        features = as_tensor(features, "features", self.centre.device)
+        if features.shape[-1:] != self.feature_mean.shape:
+            raise ValueError(f"features must have shape (..., {len(self.feature_mean)}), not {tuple(features.shape)}")
+        require_finite(features, "features")
+        hidden = self.body(((features - self.feature_mean) / self.feature_scale).to(self.output.weight.dtype))
+        return self._advise(self.output(hidden[..., : self.output.in_features]))
+
+    @full_precision
+    def _advise(self, outputs: Tensor) -> Advice:
+        dtype, dim = torch.promote_types(result_dtype(outputs), self.centre.dtype), len(self.centre)
+        shift, basis = outputs[..., :dim].to(dtype), self.mean_basis.to(dtype)
+        if self.head is None:
+            return Advice(self.centre + self.scale * basis * shift)
+        covariance = self.head(wide(outputs[..., dim:])) * outer(wide(self.scale))
+        return Advice(self.centre + self.scale * (shift @ basis), round_covariance(covariance, dtype))
+
+
+class ConstantPredictor(Predictor):
+    """The pooled baseline: it ignores the features."""
+
+    architecture = "constant"
+
+    def __init__(self, n_features: int, dim: int, *, covariance: str | None = "full", rank: int = 4) -> None:
+        super().__init__(n_features, dim, 0, covariance, rank)
+
+
+class LinearPredictor(Predictor):
+    """The correction is linear in the features."""
+
+    architecture = "linear"
+
+    def __init__(self, n_features: int, dim: int, *, covariance: str | None = "full", rank: int = 4) -> None:
+        super().__init__(n_features, dim, n_features, covariance, rank)
+
+
+class _Skip(nn.Sequential):
+    """Pass the input along beside the layers' output, so that a linear trend is easy and extrapolates."""
+
+    def forward(self, x: Tensor) -> Tensor:
+        hidden = super().forward(x)
+        return torch.cat([x.to(hidden.dtype), hidden], -1)
+
+
+class MLPPredictor(Predictor):
+    """The correction is linear in the features and in the last of the ``hidden`` layers. ``seed`` initialises them."""
+
+    architecture = "mlp"
+
+    def __init__(
+        self,
+        n_features: int,
+        dim: int,
+        *,
+        covariance: str | None = "full",
+        rank: int = 4,
+        hidden: Sequence[int] = (64,),
+        seed: int = 0,
+    ) -> None:
+        if not hidden or min(hidden) < 1:
+            raise ValueError(f"hidden must list at least one positive width, not {hidden}")
+        super().__init__(n_features, dim, n_features + hidden[-1], covariance, rank)
+        self.config |= {"hidden": list(hidden), "seed": seed}
+        generator, layers = torch.Generator().manual_seed(seed), list[nn.Module]()
+        for n_inputs, n_outputs in zip((n_features, *hidden), hidden, strict=False):
+            layer = _blank_linear(n_inputs, n_outputs)
+            for parameter, size in ((layer.weight, max(n_inputs, 1) ** -0.5), (layer.bias, 0.5)):
+                parameter.data.copy_(size * torch.randn(parameter.shape, generator=generator, device="cpu"))
+            layers += [layer, nn.Tanh()]
+        self.body = _Skip(*layers)
+
+
+ARCHITECTURES: dict[str, Any] = {cls.architecture: cls for cls in (ConstantPredictor, LinearPredictor, MLPPredictor)}
+
+
+def build_predictor(architecture: str, **config: Any) -> Predictor:
+    """A ``"constant"``, ``"linear"`` or ``"mlp"`` predictor from its constructor's arguments."""
+    require_choice(architecture, tuple(ARCHITECTURES), "architecture")
+    return ARCHITECTURES[architecture](**config)

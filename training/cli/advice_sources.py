@@ -1,0 +1,139 @@
+"""The three sources of advice for ``gaussadv estimate``, and matching their columns to the samples'."""
+
+from argparse import Namespace
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+import torch
+from torch import Tensor
+
+from torch_gaussadv._tensors import require_covariance_dim
+from torch_gaussadv.advice import Advice, TrustedAdvice
+from torch_gaussadv.modules import TestAndOptimizeCovariance
+
+from ..estimate_file import EstimateFile
+from ..model import Model
+from ..tables import ReadOptions, Table, read_table
+from ..tables.grouping import group_features
+from ..tables.table import abbreviate, match_name
+from .common import read_options, split_names
+
+
+@dataclass(frozen=True, eq=False)
+class Advised:
+    """The samples and the advice, in the same column order. ``reused``: the advice has seen these very rows."""
+
+    columns: list[str]
+    rows: Tensor
+    advice: Advice
+    reused: bool = False
+
+
+def _is_named(columns: list[str]) -> bool:
+    return not all(name.startswith("column ") and name[7:].isdigit() for name in columns)
+
+
+def _match(
+    table: Table, arguments: Namespace, known: list[str], source: str, others: list[str]
+) -> tuple[Table, list[str], list[int]]:
+    """The complete rows, their data columns, and where each of those stands among the source's ``known`` ones."""
+    chosen, excluded = split_names(arguments.columns), split_names(arguments.exclude)
+    if table.named and _is_named(known):
+        dropped = {name.casefold() for name in excluded}
+        wanted = {table.find(name) for name in chosen or known if name.casefold() not in dropped}
+        columns = [table.names[i] for i in sorted(wanted)]
+        if not columns:
+            raise ValueError("--exclude leaves no column")
+        if not chosen:
+            extra = [
+                name for name in table.data_columns([*others, *filter(table.has, excluded)]) if name not in columns
+            ]
+            if extra and not arguments.model:
+                raise ValueError(
+                    f"{source} has no column {abbreviate(extra)}, which {table.path} has; leave it out with --exclude"
+                )
+            if extra:
+                table.notes.append(f"{table.path}: left out {abbreviate(extra)}, which the model has no advice on")
+        places = [match_name(name, known, source) for name in columns]
+    else:
+        columns = table.data_columns([*others, *filter(table.has, excluded)])
+        if len(columns) != len(known) or chosen:
+            raise ValueError(
+                f"columns without names are matched by position, all of them: {table.path} has {len(columns)} and {source} {len(known)}"
+            )
+        table.notes.append(f"the columns of {table.path} and {source} were matched by position, as one has no names")
+        places = list(range(len(known)))
+    require_covariance_dim(len(columns))
+    return table.complete(columns, drop=arguments.drop_missing), columns, places
+
+
+def _restrict(advice: Advice, places: list[int]) -> Advice:
+    assert advice.covariance is not None
+    return TrustedAdvice(
+        advice.mean[places].double(), advice.covariance[places][:, places].double(), getattr(advice, "trust", None)
+    )
+
+
+def _from_history(table: Table, arguments: Namespace) -> Advised:
+    old = read_table(arguments.history, ReadOptions(**read_options(arguments)))
+    known = old.data_columns(list(filter(old.has, split_names(arguments.exclude))))
+    table, columns, places = _match(table, arguments, known, old.path, [])
+    names = [known[i] for i in places]
+    old = old.complete(names, drop=arguments.drop_missing)
+    history, rows = torch.from_numpy(old.numbers(names)), torch.from_numpy(table.numbers(columns))
+    if len(history) < 2:
+        raise ValueError(f"{old.path} has a single row, and advice on a covariance needs at least 2")
+    # The history has no advice of its own but independent columns. A constant one borrows a scale from its size.
+    variance = (history - history[0]).var(0)
+    variance = variance.where(variance > 0, (1e-3 * history[0].abs().clamp_min(1)) ** 2)
+    advice = TestAndOptimizeCovariance().optimize(history, torch.diag(variance))
+    # Rounded rows of few columns repeat by chance, but not more often across the tables than within the history.
+    past, present = (pd.util.hash_pandas_object(pd.DataFrame(x.numpy()), index=False) for x in (history, rows))
+    shared, by_chance = present.isin(past).mean(), past.duplicated(keep=False).mean()
+    table.notes += old.notes
+    return Advised(columns, rows, advice, bool(shared > by_chance + 3 * np.sqrt(max(by_chance, 0.01) / len(rows))))
+
+
+def _from_file(table: Table, arguments: Namespace) -> Advised:
+    stored = EstimateFile.load(arguments.advice)
+    table, columns, places = _match(table, arguments, stored.content["columns"], arguments.advice, [])
+    rows = torch.from_numpy(table.numbers(columns))
+    reused = len(places) == len(stored.advice.mean) and stored.has_seen(rows[:, np.argsort(places)])
+    return Advised(columns, rows, _restrict(stored.advice, places), reused)
+
+
+def _from_model(table: Table, arguments: Namespace) -> Advised:
+    model = Model.load(arguments.model)
+    kinds, given = model.encoder.categories, dict[str, object]()
+    for item in arguments.features:
+        # a=1,b=2 is two features, and a=x,y is one.
+        for pair in split_names([item]) if item.count("=") > 1 else [item]:
+            name, equals, value = pair.partition("=")
+            if not equals:
+                raise ValueError(f"--features takes NAME=VALUE, not {pair!r}")
+            given[list(kinds)[match_name(name, list(kinds), "the model's set of features")]] = value.strip()
+    if lacking := [name for name in kinds if name not in given and not table.has(name)]:
+        raise ValueError(
+            f"the model needs the feature(s) {abbreviate(lacking)}: give --features NAME=VALUE, or such columns"
+        )
+    table, columns, places = _match(table, arguments, model.columns, arguments.model, list(filter(table.has, kinds)))
+    numeric, categorical = (
+        [name for name in kinds if name not in given and (kinds[name] is None) == flag] for flag in (True, False)
+    )
+    table = table.complete(numeric, categorical, arguments.drop_missing)
+    if numeric or categorical:
+        given |= group_features(table, np.zeros(len(table.lines), dtype=int), numeric, categorical).iloc[0].to_dict()
+    advice = model.advise(given)
+    if advice.covariance is None:
+        raise ValueError(f"{arguments.model} advises on the mean alone, and estimate needs a covariance too")
+    return Advised(columns, torch.from_numpy(table.numbers(columns)), _restrict(advice, places))
+
+
+def read_advised(arguments: Namespace) -> Advised:
+    if arguments.features and not arguments.model:
+        raise ValueError("--features only goes with --model")
+    table = read_table(arguments.samples, ReadOptions(**read_options(arguments)))
+    advised = (_from_model if arguments.model else _from_file if arguments.advice else _from_history)(table, arguments)
+    arguments.notes += table.notes
+    return advised

@@ -1,0 +1,41 @@
+"""What several subcommands do alike."""
+
+import os
+from argparse import Namespace
+from collections.abc import Iterable, Sequence
+from pathlib import Path
+from typing import Any
+
+
+def split_names(items: Sequence[str]) -> list[str]:
+    """Names come apart at spaces and at commas; ``\\,`` is a comma inside one."""
+    return [
+        name.strip().replace("\0", ",")
+        for item in items
+        for name in item.replace("\\,", "\0").split(",")
+        if name.strip()
+    ]
+
+
+def read_options(arguments: Namespace) -> dict[str, Any]:
+    return {name: getattr(arguments, name) for name in ("decimal", "encoding", "header", "sheet", "drop_missing")}
+
+
+def require_writable(path: str | None, *inputs: str | None) -> None:
+    """Fail before the work, and never write over an input."""
+    if path is None:
+        return
+    target = Path(path).resolve()
+    if any(other and Path(other).resolve() == target for other in inputs):
+        raise ValueError(f"{path} is an input or another output too; choose another name")
+    folder = next(parent for parent in target.parents if parent.exists())
+    if target.is_dir() or not (folder.is_dir() and os.access(folder, os.W_OK)):
+        raise ValueError(f"cannot write {path}: it is a folder, or its folder is not writable")
+
+
+def print_table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
+    """The first column is aligned left, and the others right."""
+    lines = [[str(cell) for cell in row] for row in (header, *rows)]
+    widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
+    for first, *rest in lines:
+        print("  " + "   ".join([first.ljust(widths[0]), *map(str.rjust, rest, widths[1:])]).rstrip())

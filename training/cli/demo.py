@@ -1,0 +1,76 @@
+"""gaussadv demo"""
+
+from argparse import Namespace
+from pathlib import Path
+from typing import Any
+
+import torch
+from tqdm.auto import tqdm
+
+from torch_gaussadv._files import save_json
+from torch_gaussadv.predictors import MLPPredictor
+
+from ..calibration import cross_fit
+from ..curves import Curves
+from ..fitting import read_device
+from ..plots import curves_figure, quality_figure, save_figure
+from ..report import format_interval
+from ..study import summarize
+from ..study_config import StudyConfig
+from ..sweeps import measure, train_on_family
+from ..tables import nyc_temperature
+from .common import print_table
+from .train import compare_on_groups, print_savings, savings_report
+
+
+def _synthetic(out: Path, quick: bool, seed: int, device: str) -> list[dict[str, Any]]:
+    config = StudyConfig(n_tasks=8 if quick else 96, epochs=2 if quick else 20, device=device)
+    tasks, points, curves = config.make_family("mean", seed).sample(config.n_tasks, seed), [], {}
+    for n_train in tqdm(
+        (8, 512) if quick else (4, 16, 48, 96, 192, 1024), "synthetic predictors", unit="fit", leave=False
+    ):
+        measured = measure(config, tasks, train_on_family(config, "mean", seed, n_train, progress="training"), seed)
+        points.append(summarize(config, "mean", "train_size", n_train, [measured]))
+        arrays = (torch.tensor(measured[name], dtype=torch.float64) for name in ("sizes", "advised", "advice_free"))
+        curves[f"trained on {n_train:,} tasks"] = Curves("total variation", *arrays, clusters=torch.zeros(len(tasks)))  # type: ignore[misc]
+    title = f"Synthetic means, d = {config.mean_dim}, ε = {config.epsilon}"
+    save_figure(quality_figure(points, title, ["l2"]), out / "samples_against_quality.png")
+    save_figure(curves_figure(curves, title, config.epsilon), out / "synthetic_error.png")
+    print(f"{title}: samples against predictor quality, with 95% intervals\n")
+    rows = [
+        (p["level"], f"{p['l2_error'][0]:.2f}", format_interval(p["needed"]), format_interval(p["certified"]))
+        for p in points
+    ]
+    rows.append(
+        ("no advice", "", format_interval(points[0]["advice_free_needed"]), f"{points[0]['advice_free_certified']:,}")
+    )
+    print_table(("training tasks", "advice's ℓ2 error", "samples to reach ε", "samples to certify ε"), rows)
+    return points
+
+
+def _real(out: Path, quick: bool, seed: int, device: str) -> dict[str, Any]:
+    groups = nyc_temperature().groups
+    held = groups.folds(4, seed)[0]
+    train, shape = groups.select(~held), (groups.features.shape[-1], groups.rows.shape[-1])
+    common: dict[str, Any] = {"n_folds": 2 if quick else 4, "seed": seed, "device": device}
+    learned = cross_fit(
+        train, lambda k: MLPPredictor(*shape, seed=k), max_epochs=2 if quick else 40, progress="real table", **common
+    )
+    curves = compare_on_groups(learned.predictor, cross_fit(train, None, **common).predictor, groups.select(held), seed)
+    title = "A day's 24 temperatures at New York's airports, whole months held out"
+    save_figure(curves_figure(curves, title), out / "real_error.png")
+    print(f"\n{title}")
+    print_savings(curves)
+    return savings_report(curves)
+
+
+def run(arguments: Namespace) -> None:
+    out = Path(arguments.out)
+    out.mkdir(parents=True, exist_ok=True)
+    settings = out, arguments.quick, arguments.seed, str(read_device(arguments.device))
+    save_json(
+        out / "results.json",
+        "demo",
+        {"seed": arguments.seed, "synthetic": _synthetic(*settings), "real": _real(*settings)},
+    )
+    print(f"\nWrote three plots and results.json to {out}")
