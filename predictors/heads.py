@@ -17,9 +17,13 @@ def _positive(x: Tensor) -> Tensor:
 class DiagonalHead(nn.Module):
     """Independent columns. The first output scales all of them, and the next d scale one each."""
 
+    pace: Tensor
+
     def __init__(self, dim: int, rank: int) -> None:
         super().__init__()
         self.dim, self.n_outputs = dim, 1 + dim
+        # Below 1, the outputs move the matrix less: its scales by the root of this, and its shape by this.
+        self.register_buffer("pace", torch.ones(()))
 
     def start_at(self, correlation: Tensor) -> None:
         """Make ``correlation`` the answer at zero."""
@@ -28,8 +32,8 @@ class DiagonalHead(nn.Module):
         return torch.eye(self.dim, dtype=outputs.dtype, device=outputs.device)
 
     def forward(self, outputs: Tensor) -> Tensor:
-        scales = _positive((outputs[..., :1] + outputs[..., 1 : 1 + self.dim]) / 2)
-        return self.shape(outputs[..., 1 + self.dim :]) * outer(scales)
+        scales = _positive((outputs[..., :1] + outputs[..., 1 : 1 + self.dim]) * self.pace.sqrt() / 2)
+        return self.shape(outputs[..., 1 + self.dim :] * self.pace) * outer(scales)
 
 
 class LowRankHead(DiagonalHead):

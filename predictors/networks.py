@@ -20,6 +20,8 @@ from torch_gaussadv.advice import Advice
 
 from .heads import HEADS
 
+_TASKS_FOR_FULL_PACE = 200
+
 
 def _blank_linear(n_inputs: int, n_outputs: int) -> nn.Linear:
     """All zero, and made without touching the global random generator."""
@@ -74,8 +76,13 @@ class Predictor(nn.Module):
         self.register_buffer("scaled", torch.tensor(False))
 
     @torch.no_grad()
-    def fit_scaling(self, features: Tensor, means: Tensor, covariances: Tensor | None = None) -> None:
-        """Take units and the pooled answer from tasks: features (T, p), means (T, d) and covariances (T, d, d)."""
+    def fit_scaling(
+        self, features: Tensor, means: Tensor, covariances: Tensor | None = None, n_independent: int | None = None
+    ) -> None:
+        """Take units and the pooled answer from tasks: features (T, p), means (T, d) and covariances (T, d, d).
+
+        The fewer of the tasks are independent (all by default), the closer the covariance stays to the pooled one.
+        """
         if features.shape[1:] != self.feature_mean.shape or means.shape[1:] != self.centre.shape:
             raise ValueError(
                 f"the predictor maps {len(self.feature_mean)} features to dimension {len(self.centre)}, but the tasks "
@@ -94,6 +101,8 @@ class Predictor(nn.Module):
         correlation = within / outer(scale) + 1e-5 * eye_like(within)
         self.scale.copy_(scale)
         self.head.start_at(correlation)
+        # With few tasks the covariance's many outputs would overfit, and stop training, before the mean is learned.
+        self.head.pace.fill_(min((n_independent or len(means)) / _TASKS_FOR_FULL_PACE, 1))
         # Corrections of the mean move most easily along the directions in which the tasks differ.
         offsets = (means - means.mean(0)) / scale
         values, vectors = torch.linalg.eigh(offsets.mT @ offsets / len(means) + 1e-3 * correlation)

@@ -22,7 +22,7 @@ class Trust(NamedTuple):
 
     Attributes:
         mean: the number of samples that the advised mean is thought to be worth.
-        covariance: the same for the advised covariance.
+        covariance: the same for the advised covariance, whose overall scale the samples may still change.
         evidence: the weight of the samples against this prior. 1 suits Gaussian rows; heavy tails want less.
     """
 

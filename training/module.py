@@ -8,6 +8,7 @@ from torch_gaussadv._tensors import require_choice
 from torch_gaussadv.advice import Advice
 from torch_gaussadv.predictors import Predictor, predict
 
+from .groups import Groups
 from .losses import DEFAULT_LOSS, LOSSES, estimator_loss
 from .tasks import Episodes
 
@@ -36,7 +37,8 @@ class AdviceModule(lightning.LightningModule):
         tasks = getattr(getattr(self.trainer, "datamodule", None), "train", None)
         for module in self.predictor.modules():
             if stage == "fit" and isinstance(module, Predictor) and not module.scaled and tasks is not None:
-                module.fit_scaling(tasks.features, tasks.mean, tasks.covariance)
+                units = len(tasks.units.unique()) if isinstance(tasks, Groups) else None
+                module.fit_scaling(tasks.features, tasks.mean, tasks.covariance, units)
 
     def forward(self, features: Tensor) -> Advice:
         return predict(self.predictor, features)

@@ -84,7 +84,7 @@ def quality_panel(axes: Axes, points: Sequence[dict[str, Any]], norm: str, measu
         ordered = sorted(points, key=lambda point: point["l1_error"][0])
         errors = [max(point["l1_error"][0], 1e-3) for point in ordered]
         for bound, dashes in (("upper", "-."), ("lower", ":")):
-            shape = [max(point[f"paper_{bound}_shape"], 1) for point in ordered]
+            shape = [point[f"paper_{bound}_shape"] for point in ordered]
             axes.plot(
                 errors,
                 shape,
@@ -94,7 +94,10 @@ def quality_panel(axes: Axes, points: Sequence[dict[str, Any]], norm: str, measu
                 label=f"shape of the paper's {bound} bound",
             )
     axes.set(xlabel=f"advice error, ℓ{norm[1]}", ylabel=_MEASURES[measure])
-    _log_axes(axes)
+    _log_axes(axes, y=measure == "needed")
+    if measure == "certified":
+        axes.set_ylim(bottom=0)
+        axes.yaxis.set_major_formatter(StrMethodFormatter("{x:,.0f}"))
 
 
 def quality_figure(points: Sequence[dict[str, Any]], title: str, norms: Sequence[str] = ("l1", "l2")) -> Figure:

@@ -1,5 +1,6 @@
 """What a study sweeps, from Python, flags or YAML."""
 
+import contextlib
 import dataclasses
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -96,6 +97,10 @@ class StudyConfig:
             raise ValueError(f"{path} must map the names of settings to values")
         for name in content:
             require_choice(name, tuple(f.name for f in dataclasses.fields(StudyConfig)), f"each setting in {path}")
+        for name in ("epsilon", "delta"):
+            # YAML 1.1 reads 1e-2 as text.
+            with contextlib.suppress(KeyError, TypeError, ValueError):
+                content[name] = float(content[name])
         return StudyConfig(**content | overrides)
 
     def dim(self, kind: str) -> int:

@@ -36,7 +36,7 @@ def _average_variance(sample: Tensor, dof: Tensor) -> Tensor:
 def _nonlinear_spectrum(values: Tensor, dof: Tensor, scale: Tensor) -> Tensor:
     """Ledoit and Wolf's quadratic-inverse shrinkage of ascending eigenvalues. It tends to them as dof / d grows."""
     dim = values.shape[-1]
-    dof, scale = dof.clamp_min(1)[..., None], scale[..., None]
+    empty, dof, scale = values[..., -1:] <= 0, dof.clamp_min(1)[..., None], scale[..., None]
     ratio, rank = dim / dof, dof.clamp_max(dim)
     present = torch.arange(dim, device=values.device) >= dim - rank
     inverse = scale / torch.maximum(values, scale * torch.finfo(values.dtype).eps ** 0.75).where(present, scale)
@@ -54,7 +54,7 @@ def _nonlinear_spectrum(values: Tensor, dof: Tensor, scale: Tensor) -> Tensor:
     lowest = present & (torch.arange(dim, device=values.device) < dim - rank + max(dim // 8, 3))
     pooled = (shrunk * lowest).sum(-1, keepdim=True) / lowest.sum(-1, keepdim=True)
     shrunk = shrunk.maximum(pooled * (-(((dof - dim) / (0.15 * dim + 1)) ** 2)).exp())
-    return shrunk * (scale / shrunk.mean(-1, keepdim=True))
+    return scale * (shrunk / shrunk.mean(-1, keepdim=True)).where(~empty, 1)
 
 
 def _spectra(values: Tensor, dof: Tensor, scale: Tensor) -> Tensor:

@@ -12,14 +12,16 @@ from .._tensors import constant
 
 # Bounds start at a noncentrality of 1: a bound of 0 would be valid too, but claims more than any data can show.
 _GRID = np.geomspace(1, 1e5, 256)
-# More than the error of interpolating on the grid.
-_MARGIN = 1.001
 
 
 @functools.lru_cache(maxsize=1024)
-def _quantiles(dof: int, delta: float) -> np.ndarray | None:
-    table = stats.ncx2.ppf(delta, dof, _GRID)
-    return table if (np.diff(table) > 0).all() else None
+def _table(dof: int, delta: float) -> tuple[np.ndarray, float] | None:
+    """The δ-quantiles on the grid, and a factor of twice the worst error of interpolating between them."""
+    middle = (_GRID[1:] + _GRID[:-1]) / 2
+    quantiles, between = (stats.ncx2.ppf(delta, dof, points) for points in (_GRID, middle))
+    if not ((quantiles[:-1] < between) & (between < quantiles[1:])).all():
+        return None
+    return quantiles, 1 + 2 * float(np.abs(middle / np.interp(between, quantiles, _GRID) - 1).max())
 
 
 def noncentrality_bound(statistic: Tensor, dof: int, delta: float) -> Tensor:
@@ -30,14 +32,14 @@ def noncentrality_bound(statistic: Tensor, dof: int, delta: float) -> Tensor:
     # Past the table SciPy is slow or NaN. There P(X ≤ d + λ − 2 √((d + 2λ) L)) ≤ e^(−L) is solved for λ.
     level = -math.log(delta)
     tail = statistic - dof + 4 * level + 2 * (level * (2 * statistic - dof + 4 * level)).clamp_min(0).sqrt()
-    table = _quantiles(dof, delta)
+    table = _table(dof, delta)
     if table is None:
         return tail.clamp_min(1)
-    quantiles, grid = constant(table, statistic), constant(_GRID, statistic)
+    quantiles, grid = constant(table[0], statistic), constant(_GRID, statistic)
     right = torch.searchsorted(quantiles, statistic.contiguous()).clamp(1, len(_GRID) - 1)
     low, high = quantiles.take(right - 1), quantiles.take(right)
     inverse = torch.lerp(grid.take(right - 1), grid.take(right), ((statistic - low) / (high - low)).clamp_min(0))
-    return torch.where(statistic <= float(table[-1]), inverse * _MARGIN, tail)
+    return torch.where(statistic <= float(table[0][-1]), inverse * table[1], tail)
 
 
 def mean_l2_bound(z: Tensor, delta: float) -> Tensor:

@@ -14,7 +14,7 @@ from torch_gaussadv._tensors import require_choice
 
 from .delimited import read_delimited
 from .layout import demote_indexes, table_from_rows
-from .numbers import AmbiguousNumber, parse_numbers
+from .numbers import AmbiguousNumber, is_number, parse_numbers
 from .table import MAX_FILE_BYTES, ReadOptions, Table, abbreviate, require_size
 
 
@@ -109,7 +109,8 @@ def _read_xlsx(path: str, options: ReadOptions) -> Table:
                     rows.append((line, cells))
                     width = max(width, len(cells))
                     require_size(path, len(rows), width)
-            if rows:
+            # A sheet of notes may come before the data.
+            if any(is_number(cell) for _, cells in rows for cell in cells):
                 break
     table = table_from_rows(
         path, [(line, cells + [""] * (width - len(cells))) for line, cells in rows], options, True, "row"

@@ -12,7 +12,7 @@ Row = tuple[int, list[str]]
 
 _LOOK_AHEAD = 200
 _INDEX_NAME = re.compile(r"(|unnamed: \d+|index|id|row|#|no\.?|__index_level_\d+__)", re.IGNORECASE)
-_DATE_NAME = re.compile(r"date|day|datum|time|timestamp", re.IGNORECASE)
+_DATE_NAME = re.compile(r"date|datum|fecha|timestamp|date[ _]?time", re.IGNORECASE)
 _SUMMARY = re.compile(r"((grand )?totals?|sum|summe|mean|average):?", re.IGNORECASE)
 
 
@@ -27,6 +27,8 @@ def _skip_title(rows: list[Row], width: int) -> int:
         following = rows[start + 1][1]
         if not is_word(next(filter(None, cells))):
             return start
+        if len(cells) != width and len(following) == width and all(map(is_word, following)):
+            continue
         if used == 1:
             if not any(map(is_word, following)):
                 return start
@@ -65,11 +67,10 @@ def demote_indexes(table: Table) -> Table:
     """Row numbers and dates written as numbers are no measurements."""
     for i, name in enumerate(table.names):
         values = table.values[:, i]
-        if not (table.named and table.numeric[i] and np.isfinite(values).all() and (values == np.floor(values)).all()):
-            continue
-        index = _INDEX_NAME.fullmatch(name) and len(np.unique(values)) == len(values)
-        date = _DATE_NAME.fullmatch(name) and (values >= 19_000_101).all()
-        table.numeric[i] = not (index or date)
+        if table.named and _DATE_NAME.fullmatch(name):
+            table.numeric[i] = False
+        elif table.named and _INDEX_NAME.fullmatch(name) and (values == np.floor(values)).all():
+            table.numeric[i] &= len(np.unique(values)) < len(values) and not name.lower().startswith(("unnamed", "__"))
     return table
 
 

@@ -1,0 +1,40 @@
+"""Two gloo processes on loopback against one."""
+
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+import torch
+from torch.testing import assert_close
+
+from torch_gaussadv.training import load_study
+
+LOOPBACK = {"MASTER_ADDR": "127.0.0.1", "GLOO_SOCKET_IFNAME": "lo0" if sys.platform == "darwin" else "lo"}
+
+
+def python(*arguments):
+    result = subprocess.run(
+        [sys.executable, *map(str, arguments)], env=os.environ | LOOPBACK, capture_output=True, text=True, timeout=300
+    )
+    assert result.returncode == 0, result.stderr
+
+
+def test_ddp_training_and_the_reduction_of_moments(tmp_path):
+    for world in (1, 2):
+        python(Path(__file__).with_name("distributed_worker.py"), tmp_path, world)
+    alone = torch.load(tmp_path / "1-0.pt")
+    assert min(alone["history"]) < alone["history"][0]
+    for rank in (0, 1):
+        assert_close(torch.load(tmp_path / f"2-{rank}.pt"), alone, atol=1e-5, rtol=1e-5)
+
+
+def test_the_study_shards_over_fabric(tmp_path):
+    flags = (
+        "study --kinds mean --sweeps dense capacity --levels dense=0.1 capacity=4 --mean-dim 20 --n-tasks 4 --epochs 2"
+    )
+    for world in (1, 2):
+        python(
+            "-m", "torch_gaussadv.training.cli", *flags.split(), "--processes", world, "--out", tmp_path / str(world)
+        )
+    assert load_study(tmp_path / "2/results.json") == load_study(tmp_path / "1/results.json")

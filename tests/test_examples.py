@@ -1,0 +1,39 @@
+import re
+import runpy
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+import torch
+from helpers import normal
+from sklearn.linear_model import LassoCV
+
+EXAMPLES = Path(__file__).parents[1] / "examples"
+
+
+@pytest.mark.parametrize("name", ["own_training_loop", "custom_predictor", "batched_evaluation"])
+def test_examples_show_that_advice_pays(name, capsys, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    with torch.random.fork_rng():
+        runpy.run_path(str(EXAMPLES / f"{name}.py"), run_name="__main__")
+    number = r"([\d,.]+)(?: \[.*?\])?"
+    pairs = re.findall(rf"{number} with advice, {number} without", capsys.readouterr().out)
+    ours, plain = (float(x.replace(",", "")) for x in pairs[0])
+    assert ours < plain / 2
+
+
+def test_the_papers_figures(tmp_path, capsys, monkeypatch):
+    monkeypatch.setattr(sys, "argv", ["paper_figures.py", str(tmp_path)])
+    runpy.run_path(str(EXAMPLES / "paper_figures.py"), run_name="__main__")
+    empirical, lasso, default = map(float, re.findall(r"\d\.\d\d", capsys.readouterr().out)[:3])
+    assert default < 1.28 < lasso < empirical and len(list(tmp_path.glob("*.png"))) == 4
+
+
+def test_the_cross_validated_lasso_is_scikit_learns():
+    rows, thresholds = normal(20, 12) + (torch.arange(12) < 3), torch.linspace(0.02, 1, 25).double()
+    peer = LassoCV(alphas=thresholds.numpy() / 12, cv=5, fit_intercept=False, tol=1e-10).fit(
+        np.tile(np.eye(12), (20, 1)), rows.flatten()
+    )
+    ours = runpy.run_path(str(EXAMPLES / "paper_figures.py"))["cross_validated_lasso"](rows, thresholds)
+    np.testing.assert_allclose(ours, peer.coef_, atol=1e-8)

@@ -1,0 +1,114 @@
+"""Files that a release wrote open in every later one. Never regenerate a fixture: add one for the new version."""
+
+import json
+import os
+import shutil
+import signal
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+import torch
+from torch.testing import assert_close
+
+from torch_gaussadv import Learner, _files
+from torch_gaussadv.predictors import MLPPredictor
+from torch_gaussadv.training import Model, StudyConfig, load_study, run_study, study
+from torch_gaussadv.training.estimate_file import EstimateFile
+from torch_gaussadv.training.tables import FeatureEncoder
+
+FIXTURES = Path(__file__).with_name("fixtures")
+EXPECTED = json.loads((FIXTURES / "expected-v1.json").read_text())
+READERS = {"model": Model.load, "learner": Learner.load, "estimate": EstimateFile.load, "study": load_study}
+
+
+def fixture(kind, version=1):
+    (path,) = FIXTURES.glob(f"{kind}-v{version}.*")
+    return path
+
+
+def test_every_version_of_every_format_has_a_fixture():
+    assert all(
+        fixture(kind, version).stat().st_size
+        for kind, newest in _files.VERSIONS.items()
+        for version in range(1, newest + 1)
+    )
+
+
+def test_a_model_gives_the_advice_it_gave():
+    model = Model.load(fixture("model"))
+    advice = model.advise({"dose": 1.5, "line": "y"})
+    assert model.columns == ["a", "b", "c"]
+    assert_close(
+        [advice.mean.tolist(), advice.covariance.tolist(), [float(x) for x in advice.trust]],
+        EXPECTED["model"],
+        atol=1e-6,
+        rtol=1e-5,
+    )
+
+
+def test_a_learner_resumes_where_it_was():
+    learner = Learner.load(fixture("learner"))
+    assert [learner.n_samples, learner.n_next, learner.n_most] == EXPECTED["learner"]["counts"]
+    assert_close(learner.estimate().mean[0].tolist(), EXPECTED["learner"]["finished_mean"])
+    learner.feed(
+        torch.randn(2, learner.n_most, learner.dim, generator=torch.Generator().manual_seed(0), dtype=torch.float64)
+    )
+    assert learner.done and (learner.estimate().tv_bound <= 0.3).all()
+
+
+def test_an_estimate_and_results_open(tmp_path, monkeypatch):
+    stored = EstimateFile.load(fixture("estimate"))
+    assert stored.advice.mean.tolist() == EXPECTED["estimate"] and stored.content["columns"] == ["a", "b", "c"]
+    assert _files.load_json(fixture("demo"), "demo")["synthetic"][0]["sweep"] == "train_size"
+    results = load_study(fixture("study"))
+    (tmp_path / "jobs").mkdir()
+    shutil.copy(fixture("study-job"), tmp_path / "jobs/mean-dense-0.json")
+    monkeypatch.setattr(study, "run_job", lambda *_: pytest.fail("the stored job was not used"))
+    again = run_study(StudyConfig(**results["config"]), tmp_path, progress=False)
+    assert again["points"][0]["needed"][0] == pytest.approx(results["points"][0]["needed"][0])
+
+
+@pytest.mark.parametrize("kind", READERS)
+def test_truncated_newer_and_foreign_files_get_a_clear_message(kind, tmp_path):
+    content, path = fixture(kind).read_bytes(), tmp_path / "file"
+    for size in (0, 5, len(content) // 2, len(content) - 3):
+        path.write_bytes(content[:size])
+        with pytest.raises(ValueError, match="truncated"):
+            READERS[kind](path)
+    path.write_bytes(content.replace(b'version\\": 1', b'version\\": 9').replace(b'version": 1', b'version": 9'))
+    with pytest.raises(ValueError, match="version 9.*upgrade"):
+        READERS[kind](path)
+    torch.save({"weights": torch.zeros(1)}, path)
+    for other in (path, fixture("demo"), fixture("learner" if kind == "model" else "model")):
+        with pytest.raises(ValueError, match=f"not a torch_gaussadv {kind}"):
+            READERS[kind](other)
+
+
+def test_a_model_round_trips_and_a_custom_predictor_is_refused(tmp_path):
+    model = Model(MLPPredictor(1, 2, covariance="low_rank", seed=3), ["a", "b"], FeatureEncoder({"x": None}))
+    model.predictor.output.weight.data.fill_(0.1)
+    model.save(tmp_path / "m")
+    assert_close(Model.load(tmp_path / "m").advise({"x": 2}), model.advise({"x": 2}))
+    with pytest.raises(ValueError, match="holds no code"):
+        Model(torch.nn.Linear(1, 1), ["a"], model.encoder).save(tmp_path / "m")
+
+
+def test_a_failed_write_leaves_the_old_file_whole(tmp_path, monkeypatch):
+    def full_disk(_):
+        raise OSError(28, "No space left on device")
+
+    (tmp_path / "f").write_text("old")
+    monkeypatch.setattr(os, "fsync", full_disk)
+    with pytest.raises(OSError, match="No space.*/f'"):
+        _files.write_atomically(tmp_path / "f", "new")
+    assert [(path.name, path.read_text()) for path in tmp_path.iterdir()] == [("f", "old")]
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="sends SIGKILL")
+def test_a_killed_write_leaves_the_old_file_whole(tmp_path):
+    (tmp_path / "f").write_text("old")
+    program = "import os, sys; from torch_gaussadv._files import write_atomically as w; os.fsync = lambda _: os.kill(os.getpid(), 9); w(sys.argv[1], 'new')"
+    assert subprocess.run([sys.executable, "-c", program, tmp_path / "f"]).returncode == -signal.SIGKILL
+    assert (tmp_path / "f").read_text() == "old"

@@ -1,0 +1,150 @@
+"""Devices, transforms, precision modes and global state."""
+
+import subprocess
+import sys
+import warnings
+
+import pytest
+import torch
+from helpers import DEVICES, KINDS, METHODS, assert_same, eye, normal, problem, row_source, seeded, standard, zeros
+from torch.testing import assert_close
+from torch.utils._python_dispatch import TorchDispatchMode
+
+from torch_gaussadv import Advice, Moments, Trust, paper
+from torch_gaussadv.diagnostics import check_assumptions
+from torch_gaussadv.functional import kl_divergence, project_covariance, total_variation
+from torch_gaussadv.modules import estimator_for
+from torch_gaussadv.predictors import MLPPredictor
+from torch_gaussadv.schedule import make_schedule
+
+
+def single(*batch, device="cpu", **options):
+    rows, advice = problem(*batch, **options)
+    return rows.float().to(device), Advice(*(x.float().to(device) for x in advice))
+
+
+@pytest.mark.parametrize("device", DEVICES)
+@pytest.mark.parametrize(("kind", "method"), METHODS)
+def test_results_follow_the_device_and_dtype(kind, method, device):
+    module, (rows, advice) = estimator_for(kind, method=method), single(3, device=device)
+    estimate = module(rows.requires_grad_(), advice)
+    assert {x.device.type for x in (estimate.mean, estimate.covariance, estimate.tv_bound, estimate.outcome)} == {
+        device
+    }
+    assert {x.dtype for x in (estimate.mean, estimate.covariance, estimate.tv_bound, estimate.l1_bound)} == {
+        torch.float32
+    }
+    assert_same(estimate, module(*problem(3)), check_device=False, check_dtype=False, atol=2e-3, rtol=2e-3)
+    assert torch.autograd.grad(estimate.mean.sum(), rows)[0].isfinite().all()
+
+
+@pytest.mark.parametrize(("kind", "method"), METHODS)
+def test_no_tensor_is_made_on_the_default_device(kind, method):
+    (rows, advice), generator = problem(2, n=7, dim=16), seeded()
+    module, truth = estimator_for(kind, method=method, epsilon=0.3), standard(16)
+    expected = module(rows, advice, trust=Trust(3.0, 20.0))
+    make_schedule.cache_clear()
+    with torch.device("meta"):
+        estimate = module(rows.requires_grad_(), advice, trust=Trust(3.0, 20.0))
+        (estimate.covariance.sum() + kl_divergence(estimate, advice).sum()).backward()
+        learned = module.learn(lambda n: Moments.simulate(n, *truth, generator=generator), truth)
+        others = total_variation(learned, truth).value, estimate.subspace(), check_assumptions(rows).ok, rows.grad
+    assert_same(estimate, expected)
+    assert {x.device.type for x in others} == {"cpu"}
+
+
+def test_the_other_entry_points_ignore_the_default_device_too():
+    target, features = (normal(3, 5).T @ normal(3, 5) / 3).requires_grad_(), normal(2, 3)
+    predictors = [MLPPredictor(3, 4, covariance=head) for head in ("diagonal", "low_rank", "full")]
+    advice, rows = standard(2), normal(500_000, 2) + 1
+    with torch.device("meta"):
+        results = [
+            torch.autograd.grad(project_covariance(target, 6, 0.6, solver).sum(), target)[0]
+            for solver in ("native", "cvxpylayers")
+        ]
+        results += [predictor(features).covariance for predictor in predictors]
+        results += [estimator_for(kind, method="paper", epsilon=0.5)(rows, advice).covariance for kind in KINDS]
+        results += [paper.tolerant_igmt(rows, 1, 2, 0.1), paper.tolerant_zmgct(rows, 1, 2, 0.1)]
+    assert all(x.device.type == "cpu" and x.isfinite().all() for x in results)
+
+
+@pytest.mark.parametrize(("kind", "method"), METHODS)
+def test_modes_and_transforms_give_the_eager_answer(kind, method):
+    module, (rows, advice) = estimator_for(kind, method=method), single(2, n=6)
+
+    def loss(rows, mean, covariance):
+        estimate = module(rows * 1, Advice(mean, covariance))
+        return estimate.mean.square().sum() + estimate.covariance.square().sum()
+
+    with torch.inference_mode():
+        inferred = module(rows, advice)
+    with torch.autocast("cpu", dtype=torch.bfloat16):
+        assert_same(module(rows, advice), inferred)
+    assert_same(module(rows, advice), inferred)
+    assert_same(estimator_for(kind, method=method, validate=False)(rows, advice), inferred)
+    functional = torch.func.grad(loss, (0, 1, 2))(rows, *advice)
+    inputs = [x.requires_grad_() for x in (rows, *advice)]
+    eager = torch.autograd.grad(loss(*inputs), inputs, materialize_grads=True)
+    assert_close(functional, eager)
+    torch.compiler.reset()
+    assert_close(
+        torch.autograd.grad(torch.compile(loss, backend="aot_eager")(*inputs), inputs, materialize_grads=True), eager
+    )
+
+
+def test_the_default_compiler_gives_the_eager_answer():
+    module, (rows, advice) = estimator_for("joint"), single(2)
+    assert_same(torch.compile(module)(rows, advice), module(rows, advice))
+
+
+class Waits(TorchDispatchMode):
+    """Counts the operations that would wait for an accelerator."""
+
+    count = 0
+
+    def __torch_dispatch__(self, func, types, args=(), kwargs=None):
+        self.count += any(name in str(func) for name in ("_local_scalar_dense", "nonzero", "unique", "linalg_eigh"))
+        return func(*args, **(kwargs or {}))
+
+
+@pytest.mark.parametrize(("kind", "checked", "unchecked"), [("mean", 4, 2), ("covariance", 15, 6), ("joint", 17, 7)])
+def test_the_hot_path_waits_for_the_device_only_a_few_times(kind, checked, unchecked, monkeypatch):
+    rows, advice = single(5, n=100)
+    monkeypatch.setattr(torch.Tensor, "numpy", lambda *_: pytest.fail("a NumPy round trip"))
+    for validate, most in ((True, checked), (False, unchecked)):
+        with Waits() as waits:
+            estimator_for(kind, validate=validate)(rows, advice)
+        assert 0 < waits.count <= most
+
+
+def test_global_state_is_left_alone():
+    def state():
+        return (
+            torch.get_rng_state().tolist(),
+            torch.get_default_dtype(),
+            list(warnings.filters),
+            torch.is_grad_enabled(),
+        )
+
+    (rows, advice), before = problem(), state()
+    for kind in KINDS:
+        total_variation(estimator_for(kind)(rows, advice), advice)
+    estimator_for("covariance", epsilon=0.3).learn(row_source(zeros(3)), eye(3))
+    MLPPredictor(3, 4)
+    paper.random_partitioning(6, 3)
+    assert state() == before
+
+
+def test_importing_and_estimating_load_no_heavy_package():
+    program = """
+import sys, torch_gaussadv.training.cli
+assert "torch" not in sys.modules
+import torch
+from torch_gaussadv import *
+import torch_gaussadv.predictors
+TestAndOptimize()(torch.randn(9, 2), Advice(torch.zeros(2), torch.eye(2)))
+print({"lightning", "cvxpy", "pandas", "matplotlib", "sklearn"} & set(sys.modules))
+"""
+    assert (
+        subprocess.run([sys.executable, "-c", program], capture_output=True, text=True, check=True).stdout == "set()\n"
+    )
