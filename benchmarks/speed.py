@@ -106,5 +106,6 @@ if __name__ == "__main__":
     print_table(hardware(), ("work / peer", "ours, ms", "peer, ms", "speed-up", "target", ""), rows(slow))
     for solver in ("native", "cvxpylayers")[: 1 + slow]:
         print(
-            f"Gradient error of {solver}, floor binding: {gradient_error(solver, *covariance_problem(True)):.1e} (target 1e-4)"
+            f"Gradient error of {solver}, floor binding: "
+            f"{gradient_error(solver, *covariance_problem(True)):.1e} (target 1e-4)"
         )

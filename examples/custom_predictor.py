@@ -24,5 +24,6 @@ trainer.fit(AdviceModule(predictor), datamodule=FamilyDataModule(family))
 
 curves = evaluate(predictor, family.sample(128))
 print(
-    f"samples for total variation 0.1: {curves.samples_needed(0.1)} with advice, {curves.samples_needed(0.1, advised=False)} without"
+    f"samples for total variation 0.1: {curves.samples_needed(0.1)} with advice, "
+    f"{curves.samples_needed(0.1, advised=False)} without"
 )

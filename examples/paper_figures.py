@@ -72,13 +72,20 @@ def covariance_errors(pairs: int, sizes: Tensor, generator: torch.Generator, dim
 
 
 def draw(panels: dict[str, dict[str, Tensor]], sizes: Tensor, label: str, path: Path) -> None:
-    """The mean over the runs, and a band of one standard deviation."""
+    """The mean over the runs, and a band of one standard deviation that stops at the best run."""
     figure = Figure((12, 0.5 + 3.2 * len(panels) / 3), layout="constrained")
     for axes, (title, errors) in zip(figure.subplots(len(panels) // 3, 3).flat, panels.items(), strict=True):
         for (name, error), colour in zip(errors.items(), ("#D55E00", "#009E73", "#0072B2", "#CC79A7"), strict=False):
             mean, deviation = error.mean(1), error.std(1)
             axes.plot(sizes, mean, color=colour, label=name)
-            axes.fill_between(sizes, mean - deviation, mean + deviation, color=colour, alpha=0.25, linewidth=0)
+            axes.fill_between(
+                sizes,
+                (mean - deviation).maximum(error.amin(1)),
+                mean + deviation,
+                color=colour,
+                alpha=0.25,
+                linewidth=0,
+            )
         axes.set(title=title, xlabel="samples", ylabel=label, yscale="log" if "KL" in label else "linear")
     figure.legend(*axes.get_legend_handles_labels(), loc="outside lower center", ncols=4, frameon=False)
     figure.savefig(path, dpi=100)
@@ -91,7 +98,7 @@ if __name__ == "__main__":
     for name, cases in FIGURES.items():
         draw({f"d = 500, s = {s}, q = {q:,}": results[s, q] for s, q in cases}, SIZES, "ℓ2 error", out / f"{name}.png")
     counts = torch.tensor([60, 80, 100, 150, 200, 300, 400, 600])
-    panels = {f"d = 30, {pairs} pairs at 0.5": covariance_errors(pairs, counts, random) for pairs in (1, 5, 15)}
+    panels = {f"d = 30, {pairs} pairs at 0.5": covariance_errors(pairs, counts, random) for pairs in (2, 5, 15)}
     draw(panels, counts, "KL(truth ‖ estimate)", out / "covariance.png")
     errors = ", ".join(f"{name} {error[9].mean():.2f}" for name, error in results[100, 50].items())
     print(f"ℓ2 error at s = 100, q = 50, n = 100: {errors}. Wrote four figures to {out}")

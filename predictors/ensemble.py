@@ -38,4 +38,4 @@ class Ensemble(nn.Module):
         pooled, answers = self.pooled(features), [member(features) for member in self.members]
         parts = (None if column[0] is None else torch.stack(column).mean(0) for column in zip(*answers, strict=True))
         advice = mix(pooled, Advice(*parts), self.reliance) if answers else pooled  # type: ignore[arg-type]
-        return TrustedAdvice(*advice, trust=None if self.trust.isnan().any() else Trust(*self.trust))
+        return TrustedAdvice(advice[0], advice[1], None if self.trust.isnan().any() else Trust(*self.trust))

@@ -6,7 +6,7 @@ At zero every head gives the pooled correlation matrix, or the nearest thing tha
 import torch
 from torch import Tensor, nn
 
-from torch_gaussadv._linalg import diagonal, outer
+from torch_gaussadv._linalg import decompose, diagonal, outer
 
 
 def _positive(x: Tensor) -> Tensor:
@@ -52,7 +52,7 @@ class LowRankHead(DiagonalHead):
 
     def start_at(self, correlation: Tensor) -> None:
         rank = self.loadings.shape[-1]
-        values, vectors = torch.linalg.eigh(correlation)
+        values, vectors = decompose(correlation)
         rest = values[:-rank].mean() if rank < self.dim else values[0] / 2
         self.loadings.copy_(vectors[:, -rank:] * (values[-rank:] - rest).clamp_min(1e-4).sqrt())
         self.uniqueness.copy_((diagonal(correlation) - self.loadings.square().sum(-1)).clamp_min(1e-6))

@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from torch_gaussadv._linalg import compose, diagonal, eye_like, outer, round_covariance
+from torch_gaussadv._linalg import compose, decompose, diagonal, eye_like, outer, round_covariance
 from torch_gaussadv._tensors import (
     as_tensor,
     full_precision,
@@ -105,7 +105,7 @@ class Predictor(nn.Module):
         self.head.pace.fill_(min((n_independent or len(means)) / _TASKS_FOR_FULL_PACE, 1))
         # Corrections of the mean move most easily along the directions in which the tasks differ.
         offsets = (means - means.mean(0)) / scale
-        values, vectors = torch.linalg.eigh(offsets.mT @ offsets / len(means) + 1e-3 * correlation)
+        values, vectors = decompose(offsets.mT @ offsets / len(means) + 1e-3 * correlation)
         self.mean_basis.copy_(compose(vectors, values.clamp_min(0).sqrt()))
 
     def forward(self, features: Any) -> Advice:

@@ -36,7 +36,18 @@ def model(tmp_path_factory):
         for g in range(16)
     ]
     pd.concat(groups).to_parquet(folder / "t.parquet")
-    flags = "--group batch --features dose,line --holdout week=2,5 --predictor linear --epochs 10".split()
+    flags = [
+        "--group",
+        "batch",
+        "--features",
+        "dose,line",
+        "--holdout",
+        "week=2,5",
+        "--predictor",
+        "linear",
+        "--epochs",
+        "10",
+    ]
     assert main(["train", str(folder / "t.parquet"), *flags, "--out", str(folder / "m")]) == 0
     return folder / "m"
 
@@ -114,8 +125,8 @@ def test_a_trained_model_advises_from_flags_or_columns(model, estimate):
 
 
 def test_train_reports_the_samples_saved(model, gaussadv):
-    flags = "--group batch --features dose --categorical line --exclude week --epochs 1 --covariance diagonal --refit --out m"
-    status, out, _ = gaussadv("train", model.with_name("t.parquet"), *flags.split())
+    flags = "--group batch --features dose --categorical line --exclude week --epochs 1 --covariance diagonal"
+    status, out, _ = gaussadv("train", model.with_name("t.parquet"), *flags.split(), "--refit", "--out", "m")
     assert (
         status == 0
         and "saved" in out

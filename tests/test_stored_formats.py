@@ -109,6 +109,11 @@ def test_a_failed_write_leaves_the_old_file_whole(tmp_path, monkeypatch):
 @pytest.mark.skipif(sys.platform == "win32", reason="sends SIGKILL")
 def test_a_killed_write_leaves_the_old_file_whole(tmp_path):
     (tmp_path / "f").write_text("old")
-    program = "import os, sys; from torch_gaussadv._files import write_atomically as w; os.fsync = lambda _: os.kill(os.getpid(), 9); w(sys.argv[1], 'new')"
+    program = """
+import os, sys
+from torch_gaussadv._files import write_atomically
+os.fsync = lambda _: os.kill(os.getpid(), 9)
+write_atomically(sys.argv[1], "new")
+"""
     assert subprocess.run([sys.executable, "-c", program, tmp_path / "f"]).returncode == -signal.SIGKILL
     assert (tmp_path / "f").read_text() == "old"

@@ -73,7 +73,8 @@ def test_a_killed_study_resumes_to_the_same_result(tmp_path, gaussadv):
 
 def test_flags_override_yaml_and_the_hard_families_run(tmp_path, gaussadv):
     (tmp_path / "c.yaml").write_text(
-        "family: hard\nkinds: [mean, covariance]\nsweeps: [capacity]\nn_tasks: 99\ncovariance_dim: 10\nepochs: 1\ndelta: 1e-2\n"
+        "family: hard\nkinds: [mean, covariance]\nsweeps: [capacity]\nn_tasks: 99\ncovariance_dim: "
+        "10\nepochs: 1\ndelta: 1e-2\n"
     )
     status, out, _ = gaussadv(
         "study",

@@ -27,6 +27,16 @@ def matvec(matrix: Tensor, vector: Tensor) -> Tensor:
     return (vector[..., None, :] @ matrix.mT)[..., 0, :]
 
 
+def decompose(matrix: Tensor) -> tuple[Tensor, Tensor]:
+    """``torch.linalg.eigh``. MPS has none, so there it runs on the CPU."""
+    values, vectors = torch.linalg.eigh(matrix.cpu() if matrix.device.type == "mps" else matrix)
+    return values.to(matrix.device), vectors.to(matrix.device)
+
+
+def eigenvalues(matrix: Tensor) -> Tensor:
+    return torch.linalg.eigvalsh(matrix.cpu() if matrix.device.type == "mps" else matrix).to(matrix.device)
+
+
 def compose(vectors: Tensor, values: Tensor) -> Tensor:
     return (vectors * values[..., None, :]) @ vectors.mT
 
@@ -90,14 +100,14 @@ def positive_part_differences(values: Tensor) -> Tensor:
 
 def positive_part(matrix: Tensor) -> Tensor:
     """The nearest positive semidefinite matrix."""
-    values, vectors = torch.linalg.eigh(matrix.detach())
+    values, vectors = decompose(matrix.detach())
     return _MatrixFunction.apply(matrix, vectors, values.clamp_min(0), positive_part_differences(values))
 
 
 class _Eigh(torch.autograd.Function):
     @staticmethod
     def forward(matrix: Tensor) -> tuple[Tensor, Tensor]:
-        return tuple(torch.linalg.eigh(matrix))
+        return decompose(matrix)
 
     @staticmethod
     def setup_context(ctx: Any, inputs: tuple[Tensor], output: tuple[Tensor, Tensor]) -> None:

@@ -34,7 +34,7 @@ class Learner:
         mean, covariance, self._trust = unpack_advice(options.kind, advice, trust)
         self._options = options
         parts = [None if part is None else as_tensor(part, "advice") for part in (mean, covariance)]
-        self._advice = Advice(*parts)  # type: ignore[arg-type]
+        self._advice = Advice._make(parts)
         given = next(part for part in parts if part is not None)
         if given.ndim == 0:
             raise ValueError("the advice must have shape (..., d) or (..., d, d), but is a single number")
@@ -205,11 +205,14 @@ class Learner:
             groups.setdefault(group, {})[name] = tensor.to(device)
 
         def moments(name: str) -> Moments:
-            return Moments(**{"fold_scatter": None, **groups[name]}, dtype=getattr(torch, header["dtype"]))
+            part = groups[name]
+            return Moments(
+                part["fold_count"], part["fold_mean"], part.get("fold_scatter"), getattr(torch, header["dtype"])
+            )
 
         with reading(path, "learner"):
             options = Options(**header["options"], **groups.get("options", {}))
-            advice = Advice(**{"mean": None, **groups["advice"]})
+            advice = Advice._make(map(groups["advice"].get, Advice._fields))
             learner = Learner(options, advice, Trust(**groups["trust"]) if "trust" in groups else None)
             learner.schedule = Schedule(tuple(Look(*look) for look in header["looks"]), header["cap"])
             learner.n_samples = header["n_samples"]

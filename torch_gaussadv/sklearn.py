@@ -52,7 +52,7 @@ class AdvisedCovariance(EmpiricalCovariance):
     def fit(self, X: Any, y: Any = None) -> Self:
         """Fit on rows ``X`` of shape (n, d). ``y`` is ignored."""
         rows = validate_data(self, X, dtype=np.float64)
-        covariance = np.eye(rows.shape[1]) if self.advice_covariance is None else self.advice_covariance
+        covariance: Any = np.eye(rows.shape[1]) if self.advice_covariance is None else self.advice_covariance
         options: dict[str, Any] = {"epsilon": self.epsilon, "delta": self.delta, "method": self.method}
         if self.advice_mean is None:
             estimate = TestAndOptimizeCovariance(assume_centered=self.assume_centered, **options)(rows, covariance)

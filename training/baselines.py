@@ -60,7 +60,7 @@ def james_stein(rows: Tensor, advice: Advice) -> Advice:
 def normal_inverse_wishart(
     support: Moments, advice: Advice, mean_strength: float, covariance_strength: float
 ) -> Advice:
-    """The moments of the posterior predictive, for a prior whose expectation is the advice and is worth that many samples."""
+    """The posterior predictive's moments, for a prior centred on the advice and worth that many samples."""
     assert advice.covariance is not None
     count, mean, scatter = support.pool()
     offset, n = mean - advice.mean, count[..., None, None]

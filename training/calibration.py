@@ -1,4 +1,4 @@
-"""Make advice from few groups dependable: cross-fit, draw it toward the pooled answer, and learn how far to trust it."""
+"""Advice from few groups: cross-fit it, draw it toward the pooled answer, and learn how far to trust it."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -31,7 +31,7 @@ _GRIDS = (
 
 @dataclass(frozen=True, eq=False)
 class CrossFit:
-    """A calibrated ``predictor``, and the ``held_out`` advice for each group from the member that did not train on it."""
+    """A calibrated ``predictor``, and each group's ``held_out`` advice from the member that did not train on it."""
 
     predictor: Ensemble
     held_out: Advice

@@ -116,7 +116,7 @@ class Curves:
 
 
 def chunks(index: Tensor, dim: int, full: bool, memory_mb: float) -> Iterator[Tensor]:
-    """Split problems so that the estimator's working memory, about 100 float64 copies of its result, fits the budget."""
+    """Split problems so that the working memory, about 100 float64 copies of the result, fits the budget."""
     per_problem = 8 * (100 * dim**2 + 8 * _TV_DRAWS + 300 * dim if full else 60 * dim + 1000)
     yield from index.split(max(int(memory_mb * 2**20 / per_problem), 1))
 

@@ -11,7 +11,7 @@ from torch import Tensor
 from torch_gaussadv._linalg import outer
 from torch_gaussadv._tensors import require_finite
 from torch_gaussadv.advice import Advice
-from torch_gaussadv.moments import CHUNK_ELEMENTS, Moments
+from torch_gaussadv.moments import CHUNK_ELEMENTS, Moments, require_scatter
 
 from .tasks import Episodes, seeded, take
 
@@ -99,7 +99,8 @@ class Groups:
         size, offset = self.sizes[index].to(count), mean - whole.mean
         rest = (size - count)[:, None, None]
         covariance = (
-            size[:, None, None] * (self.covariance[index] - count[:, None, None] / rest * outer(offset)) - scatter
+            size[:, None, None] * (self.covariance[index] - count[:, None, None] / rest * outer(offset))
+            - require_scatter(scatter)
         ) / rest
         query = Advice(whole.mean - offset * count[:, None] / rest[:, 0], covariance)
         return Episodes(self.kind, self.features[index], support, whole, query)

@@ -19,7 +19,7 @@ _ANCHOR = 0.1
 
 @full_precision
 def cross_entropy(target: Advice, fit: Advice) -> Tensor:
-    """The negative log-likelihood per row, under ``fit``, of rows with the moments ``target``; ∞ if ``fit`` is singular."""
+    """The negative log-likelihood under ``fit`` of a row with the moments ``target``; ∞ if it is singular."""
     shift, dim = wide(target.mean) - wide(fit.mean), target.mean.shape[-1]
     if target.covariance is None or fit.covariance is None:
         return (shift.square().sum(-1) + dim * (1 + math.log(2 * math.pi))) / 2

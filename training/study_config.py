@@ -51,7 +51,7 @@ class StudyConfig:
 
     def __post_init__(self) -> None:
         for name, value in vars(self).items():
-            expected = type(getattr(StudyConfig, name, {} if name == "levels" else []))
+            expected: Any = type(getattr(StudyConfig, name, {} if name == "levels" else []))
             if expected is list and isinstance(value, tuple):
                 setattr(self, name, list(value))
             elif isinstance(value, bool) or not isinstance(value, expected):
@@ -83,7 +83,8 @@ class StudyConfig:
             and all(isinstance(x, number) and least <= x <= 1e6 for x in levels)
         ):
             raise ValueError(
-                f"the levels of {sweep} must be a list of {'whole ' * (sweep in _COUNTING)}numbers from {least}, not {levels!r}"
+                f"the levels of {sweep} must be a list of {'whole ' * (sweep in _COUNTING)}numbers "
+                f"from {least}, not {levels!r}"
             )
         return sorted(set(levels))
 

@@ -1,6 +1,7 @@
 """One job of a study: advice at each level of one sweep, and what it is worth."""
 
 import copy
+import functools
 from collections.abc import Iterator
 from typing import Any
 
@@ -87,10 +88,8 @@ def measure(config: StudyConfig, tasks: Tasks, advice: Advice | nn.Module, seed:
         torch.arange(len(tasks), device="cpu"), config.dim(tasks.kind), tasks.kind != "mean", config.memory_mb
     ):
         truth = take(tasks.truth, part)
-        estimate = estimator.learn(
-            lambda n, truth=truth: Moments.simulate(n, *truth, generator=generator), take(advice, part)
-        )  # type: ignore[misc]
-        drawn += estimate.n_samples.tolist()
+        draw = functools.partial(Moments.simulate, mean=truth.mean, covariance=truth.covariance, generator=generator)
+        drawn += estimator.learn(draw, take(advice, part)).n_samples.tolist()
     errors = advice_errors(tasks.kind, advice, tasks.truth)
     return {
         "l1_error": errors.abs().sum(-1).tolist(),

@@ -8,7 +8,7 @@ import torch
 from scipy import special
 from torch import Tensor
 
-from .._linalg import diagonal, eye_like, outer, round_covariance
+from .._linalg import diagonal, eigenvalues, eye_like, outer, round_covariance
 from .._tensors import constant, exact, wide
 from ..advice import Trust
 from ..estimate import Estimate
@@ -40,15 +40,13 @@ _LARGEST_RESIDUAL = 4
 
 
 class _Sums(NamedTuple):
-    count: Tensor
+    n: Tensor
     dof: Tensor
     mean: Tensor
     scatter: Tensor
 
     def part(self, index: int) -> "_Sums":
-        return _Sums(
-            self.count[..., index], self.dof[..., index], self.mean[..., index, :], self.scatter[..., index, :, :]
-        )
+        return _Sums(self.n[..., index], self.dof[..., index], self.mean[..., index, :], self.scatter[..., index, :, :])
 
     def exact(self) -> "_Sums":
         return _Sums(*map(exact, self))
@@ -130,14 +128,14 @@ class CovarianceProblem(Problem):
             # With too few samples for a proven floor, one that the advice's scale and the data's both allow.
             scale = diagonal(sample).mean(-1)
             scale = scale.where(scale > 0, 1)
-            proven = spectral_floor(torch.linalg.eigvalsh(sample)[..., 0], total.clamp_min(1), dim, self.options.delta)
+            proven = spectral_floor(eigenvalues(sample)[..., 0], total.clamp_min(1), dim, self.options.delta)
             floor = torch.where(total > dim, proven.maximum(1e-8 * scale), 0.05 * scale).clamp_max(1)
         return project_covariance(sample, radius, floor, self.options.solver, validate=self.options.validate)
 
     def _count_advised_mean(self, sums: _Sums, scatter: Tensor, advised: Tensor, worth: Tensor) -> Tensor:
         """Add the one more residual that a trusted mean gives, as a conjugate prior does. Its size is capped, so that
         misplaced trust costs no more than one odd row."""
-        weight = sums.count / (1 + sums.count / worth.clamp_min(1e-30)[..., None])
+        weight = sums.n / (1 + sums.n / worth.clamp_min(1e-30)[..., None])
         offset = self.whitening.unsqueeze().vector(sums.mean - advised[..., None, :])
         usual = diagonal(scatter).sum(-1) / sums.dof.clamp_min(1)
         size = (
@@ -154,7 +152,7 @@ class CovarianceProblem(Problem):
         if self.advice.mean is not None and self.worth["mean"] is not None and self.options.method != "sdp":
             scatter, dof = (
                 self._count_advised_mean(sums, scatter, self.advice.mean, self.worth["mean"]),
-                dof + (sums.count > 0),
+                dof + (sums.n > 0),
             )
         if self.options.method == "sdp":
             whitened = self._solve_sdp(scatter, dof)
@@ -162,18 +160,18 @@ class CovarianceProblem(Problem):
             whitened = blend_covariance(scatter, dof, self.worth["covariance"], evidence, self.options.solver)
         covariance, total = self.whitening.restore_scatter(whitened), sums.part(-1)
         if self.advice.mean is None:
-            return Candidate(None, covariance), torch.zeros_like(total.count)
-        whitening, root = Whitening.of(covariance, validate=False), total.count.sqrt()
+            return Candidate(None, covariance), torch.zeros_like(total.n)
+        whitening, root = Whitening.of(covariance, validate=False), total.n.sqrt()
         z, worth = whitening.vector(total.mean - self.advice.mean) * root[..., None], self.worth["mean"]
         if self.options.method == "sdp":
             radius = lasso_radius(z) if self.mean_radius is None else self.mean_radius * root
             removed = z - project_l1_ball(z, radius, validate=False)
         else:
-            removed = z - blend_mean(z, None if worth is None else worth / total.count, evidence)
+            removed = z - blend_mean(z, None if worth is None else worth / total.n, evidence)
         mean = total.mean - whitening.restore_vector(removed) / root[..., None]
         if worth is not None and self.options.method != "sdp":
             # New rows also scatter by the error that the mean is believed to have left.
-            covariance = covariance * (1 + 1 / (worth + total.count))[..., None, None]
+            covariance = covariance * (1 + 1 / (worth + total.n))[..., None, None]
         return Candidate(mean, covariance), removed.square().sum(-1)
 
     def optimize(self, moments: Moments) -> Candidate:
@@ -182,7 +180,7 @@ class CovarianceProblem(Problem):
     def _test(self, sums: _Sums, scatter: Factored, candidate: _Anchor, delta: float) -> Tensor:
         """A candidate without a mean is certified together with the empirical mean of these samples or more."""
         shift = None if candidate.mean is None else sums.mean - candidate.mean
-        size = sums.count - (2 if shift is None and not self.options.assume_centered else 0)
+        size = sums.n - (2 if shift is None and not self.options.assume_centered else 0)
         kl = gaussian_kl(shift, scatter, candidate.covariance, size)
         return candidate_tv_bound(kl, sums.dof, size, sums.mean.shape[-1], delta)
 
@@ -192,10 +190,10 @@ class CovarianceProblem(Problem):
 
     def empirical(self, moments: Moments, delta: float) -> tuple[Candidate, Tensor]:
         sums = self._sums(moments).part(0)
-        covariance = sums.covariance(sums.count)
+        covariance = sums.covariance(sums.n)
         # A constant column needs some variance to make a Gaussian. The rank then voids the bound.
         filler = 1e-6 * diagonal(self.whitening.covariance) * (diagonal(covariance) == 0)
-        bound = empirical_tv_bound(exact(sums.dof), exact(sums.count), moments.dim, delta)
+        bound = empirical_tv_bound(exact(sums.dof), exact(sums.n), moments.dim, delta)
         return Candidate(sums.mean, covariance + torch.diag_embed(filler)), bound
 
     def _l1_bound(self, sums: _Sums, delta: float) -> Tensor:
@@ -206,7 +204,7 @@ class CovarianceProblem(Problem):
         bound, variance = covariance_l1_bound(scatter, sums.dof, delta / 2)
         shift = (matrix @ (sums.mean - exact(self.advice.mean))[..., None])[..., 0]
         quantile = -float(special.ndtri(delta / 4 / shift.shape[-1]))
-        return bound + (shift.abs() + quantile * (variance / sums.count[..., None]).sqrt()).sum(-1)
+        return bound + (shift.abs() + quantile * (variance / sums.n[..., None]).sqrt()).sum(-1)
 
     def _round(self, moments: Moments, candidate: Candidate, empirical_mean: Tensor) -> tuple[Tensor, Tensor]:
         assert candidate.covariance is not None
@@ -234,7 +232,7 @@ class CovarianceProblem(Problem):
             advice_tv_bound=spread_over(advice_bound.where(full, 1), mean, 1),
             l1_bound=spread_over(self._l1_bound(sums, delta), mean),
             outcome=outcome.expand(batch),
-            n_samples=sums.count.long().to(self.device).expand(batch),
+            n_samples=sums.n.long().to(self.device).expand(batch),
             rank=rank.to(self.device).expand(batch),
             _covariance=covariance,
             _span=None if span is None else span.to(self.device),
@@ -275,9 +273,9 @@ class CovarianceProblem(Problem):
             scatter, advice, goal = Factored(total.scatter), _Anchor.of(self.advice), _Anchor.of(Candidate(*result))
             half, rest = self._half_fit(halves.part(0)), halves.part(1).exact()
             # Three anchors at δ/3 each; the result is as far from the truth as its best route through one of them.
-            to_empirical = pinsker(gaussian_kl(total.mean - exact(result[0]), scatter, goal.covariance, total.count))
+            to_empirical = pinsker(gaussian_kl(total.mean - exact(result[0]), scatter, goal.covariance, total.n))
             routes = (
-                empirical_tv_bound(total.dof, total.count, moments.dim, delta / 3) + to_empirical,
+                empirical_tv_bound(total.dof, total.n, moments.dim, delta / 3) + to_empirical,
                 self._test(total, scatter, advice, delta / 3) + advice.distance(goal, total.mean),
                 self._test(rest, Factored(rest.scatter), half, delta / 3) + half.distance(goal, total.mean),
             )

@@ -154,6 +154,6 @@ def sdp_radius(scatter: Tensor, dof: Tensor) -> Tensor:
     for threshold in _SDP_THRESHOLDS:
         shrunk = fitted.sign() * (fitted.abs() - threshold * unit).clamp_min(0)
         errors.append((shrunk * (weight * shrunk - 2 * seen)).sum((-3, -2, -1)))
-    best = constant(_SDP_THRESHOLDS, sample).take(torch.stack(errors, -1).argmin(-1))
+    best = constant(_SDP_THRESHOLDS, sample)[torch.stack(errors, -1).argmin(-1, keepdim=True)][..., 0]
     level = best.nan_to_num(posinf=0) * noise[..., -1]
     return (offset[..., -1, :, :].abs() - level[..., None, None]).clamp_min(0).sum((-2, -1)) * best.isfinite()

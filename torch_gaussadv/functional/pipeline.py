@@ -48,7 +48,7 @@ def make_problem(options: Options, mean: Any, covariance: Any, trust: Trust | No
 def prepare(options: Options, samples: Any, advice: Any, trust: Trust | None) -> tuple[Problem, Tensor | Moments]:
     """Check the shapes before the values, so that swapped arguments are reported as such."""
     if isinstance(samples, Advice):
-        shapes = [tuple(x.shape) for x in (*samples, advice) if hasattr(x, "shape")]
+        shapes = [tuple(getattr(x, "shape", ())) for x in (*samples, advice)]
         raise ValueError(f"the samples come first and the Advice second, but the shapes given are {shapes}")
     samples = read_samples(samples)
     mean, covariance, trust = unpack_advice(options.kind, advice, trust)

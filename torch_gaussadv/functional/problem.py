@@ -137,7 +137,7 @@ def read_samples(samples: Any) -> Tensor | Moments:
 
 
 def require_fit(samples: Tensor | Moments, name: str, shape: torch.Size, event_axes: int) -> None:
-    """An argument may be shared among problems, but has no batch axis that the samples lack: that is how a swap looks."""
+    """An argument may be shared, but has no batch axis that the samples lack: that is how a swap looks."""
     if isinstance(samples, Moments):
         own, described = (*samples.batch_shape, 0, samples.dim), samples.describe()
     else:

@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 from torch.autograd.function import once_differentiable
 
-from .._linalg import compose, diagonal, eye_like, positive_part_differences, symmetrize
+from .._linalg import compose, decompose, diagonal, eigenvalues, eye_like, positive_part_differences, symmetrize
 from ..errors import ConvergenceWarning
 from .l1_ball import apply_jacobian, project_rows
 
@@ -36,7 +36,7 @@ def _ascend(offset: Tensor, radius: Tensor, slack: Tensor, max_iterations: int) 
     limit = _tolerance(offset) * (1 + offset.abs().amax((1, 2)) + slack.abs().amax((1, 2)))
     for iteration in range(1, max_iterations + 1):
         gradient = -slack - project_rows((offset + ahead).flatten(1), radius)[0].view_as(offset)
-        values, vectors = torch.linalg.eigh(ahead + gradient)
+        values, vectors = decompose(ahead + gradient)
         update = symmetrize(compose(vectors, values.clamp_min(0)))
         step, move = update - ahead, update - multiplier
         age = (age + 1) * (_dot(step, move) > 0)
@@ -84,7 +84,7 @@ class _Binding(torch.autograd.Function):
         offset = flat.view_as(target)
         # What is left of the floor's violation goes by a step toward the ball's most positive point, (1 + r/d) I.
         lift = radius / target.shape[-1]
-        violation = (-torch.linalg.eigvalsh(offset + slack)[:, 0]).clamp_min(0)
+        violation = (-eigenvalues(offset + slack)[:, 0]).clamp_min(0)
         share = (violation / (violation + (1 + lift - floor).clamp_min(0))).nan_to_num(0)
         result = identity + torch.lerp(offset, lift[:, None, None] * identity, share[:, None, None])
         return result, multiplier - offset - slack, flat.sign(), inside
@@ -100,7 +100,7 @@ class _Binding(torch.autograd.Function):
         # With P and J the derivatives of Π and [·]₊, the adjoint is Y = J^½ y for the symmetric system
         # (I − J + J^½ P J^½) y = J^½ P G. J is diagonal in the eigenbasis, so y is kept there.
         argument, signs, inside = ctx.saved_tensors
-        values, vectors = torch.linalg.eigh(argument)
+        values, vectors = decompose(argument)
         weights = positive_part_differences(values)
         roots, grad = weights.sqrt(), symmetrize(grad)
 

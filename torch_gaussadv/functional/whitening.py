@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from .._linalg import diagonal, eye_like, matvec, outer, square_roots, symmetrize
+from .._linalg import decompose, diagonal, eye_like, matvec, outer, square_roots, symmetrize
 from .._tensors import batch_place, first_index, require, require_covariance_dim, require_finite, result_dtype, wide
 from ..errors import GaussAdvWarning
 
@@ -41,7 +41,7 @@ class Whitening:
             _require_symmetric(covariance.detach(), name, max(1e-4, 4 * torch.finfo(given).eps))
         scale = diagonal(covariance).sqrt()
         correlation = symmetrize(covariance) / outer(scale)
-        values, vectors = torch.linalg.eigh(correlation.detach())
+        values, vectors = decompose(correlation.detach())
         singular = values[..., 0] <= dim * max(rounding, torch.finfo(values.dtype).eps)
         if validate and singular.any():
             require(

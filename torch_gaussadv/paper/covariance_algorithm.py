@@ -8,7 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._linalg import eye_like, round_covariance
+from .._linalg import decompose, eye_like, round_covariance
 from .._tensors import wide
 from ..estimate import Estimate, Outcome
 from ..functional.covariance import CovarianceProblem
@@ -134,7 +134,7 @@ def run_covariance(problem: CovarianceProblem, settings: Settings, take: Take, d
         sample = sample.masked_scatter(refined[..., None, None], solved)
     sample = sample.where(~accepted[..., None, None], eye_like(sample))
     covariance = whitening.restore_scatter(projector @ sample @ projector if singular else sample)
-    span = whitening.inverse.detach() @ torch.linalg.eigh(projector).eigenvectors.flip(-1) if singular else None
+    span = whitening.inverse.detach() @ decompose(projector)[1].flip(-1) if singular else None
     bound = torch.full_like(radius, epsilon).where(rank == dim, 1)
     testing = covariance_samples(dim, epsilon, delta, settings, options.assume_centered).testing
     return Estimate(

@@ -47,7 +47,7 @@ def covariance_tester_size(dim: int, epsilon1: float, epsilon2: float, delta: fl
 
 @full_precision
 def tolerant_zmgct(samples: Any, epsilon1: float, epsilon2: float, delta: float) -> Tensor:
-    """``Verdict`` codes for rows (..., m, d) of N(0, Σ): accept if ‖Σ − I‖_F ≤ ε₁ and reject if ≥ ε₂, each w.p. 1 − δ."""
+    """Test rows (..., m, d) of N(0, Σ). With probability 1 − δ: accept ‖Σ − I‖_F ≤ ε₁, and reject ≥ ε₂."""
     rows = read_rows(samples)
     n, rounds = covariance_tester_size(rows.shape[-1], epsilon1, epsilon2, delta)
     if rows.shape[-2] < n * rounds:

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from .._linalg import diagonal, eye_like
+from .._linalg import diagonal, eigenvalues, eye_like
 from .._tensors import exact, full_precision, require_probability, result_dtype, wide
 from ..functional.covariance_bounds import spectral_floor
 from ..functional.model_check import find_subspace
@@ -35,7 +35,7 @@ def precondition(samples: Any, delta: float) -> Preconditioning:
     if n == 0:
         raise ValueError("there are no samples (n = 0)")
     sample = rows.mT @ rows / n
-    floor = spectral_floor(torch.linalg.eigvalsh(sample)[..., 0].clamp_min(0), sample.new_full((), n), dim, delta / 2)
+    floor = spectral_floor(eigenvalues(sample)[..., 0].clamp_min(0), sample.new_full((), n), dim, delta / 2)
     # Laurent and Massart's lower tail of χ², for each of the d variances.
     shortfall = max(1 - 2 * math.sqrt(math.log(2 * dim / delta) / n), 0)
     return Preconditioning(floor, diagonal(sample).amax(-1) / shortfall)

@@ -60,7 +60,8 @@ def _match(
         columns = table.data_columns([*others, *filter(table.has, excluded)])
         if len(columns) != len(known) or chosen:
             raise ValueError(
-                f"columns without names are matched by position, all of them: {table.path} has {len(columns)} and {source} {len(known)}"
+                f"columns without names are matched by position, all of them: {table.path} has "
+                f"{len(columns)} and {source} {len(known)}"
             )
         table.notes.append(f"the columns of {table.path} and {source} were matched by position, as one has no names")
         places = list(range(len(known)))

@@ -30,12 +30,12 @@ _OUTCOMES = {
 def _analyse(advised: Advised, estimator: TestAndOptimize) -> dict[str, Any]:
     rows, advice = advised.rows, advised.advice
     estimate, check = void_bounds(estimator(rows, advice), torch.tensor(int(advised.reused))), check_assumptions(rows)
+    kurtosis, lag, rank, dim = check.kurtosis, check.autocorrelation, estimate.rank, len(advised.columns)
     caveats = {
-        f"the rows have heavy tails (excess kurtosis {check.kurtosis:.1f})": check.heavy_tails,
-        f"the rows are serially correlated (lag-one autocorrelation {check.autocorrelation:.2f})": check.serial_correlation,
+        f"the rows have heavy tails (excess kurtosis {kurtosis:.1f})": check.heavy_tails,
+        f"the rows are serially correlated (lag-one autocorrelation {lag:.2f})": check.serial_correlation,
         "the advice was made from these same rows": advised.reused,
-        f"the rows span only {estimate.rank} of {len(advised.columns)} dimensions (a constant or dependent column)": estimate.rank
-        < len(advised.columns),
+        f"the rows span only {rank} of {dim} dimensions (a constant or dependent column)": rank < dim,
     }
     likely, free = more_samples(estimator, advice, estimate)
     return {
@@ -94,7 +94,8 @@ def _print_summary(result: dict[str, Any], advised: Advised) -> None:
         print(f"            It assumes independent Gaussian rows; {found}.")
     if bound <= epsilon:
         print(
-            f"To certify  no more rows are needed for ε = {epsilon}{', were the assumptions met' * bool(result['caveats'])}."
+            "To certify  no more rows are needed for ε = "
+            f"{epsilon}{', were the assumptions met' * bool(result['caveats'])}."
         )
         return
     likely = (

@@ -17,7 +17,8 @@ def run(arguments: Namespace) -> None:
         return
     print(
         f"Samples for total variation {arguments.epsilon} with probability {1 - arguments.delta:g}: {arguments.kind}, "
-        f"d = {arguments.dim:,}, advice off by {arguments.error:g} over {arguments.wrong or arguments.dim:,} coordinates\n"
+        f"d = {arguments.dim:,}, advice off by {arguments.error:g} over "
+        f"{arguments.wrong or arguments.dim:,} coordinates\n"
     )
     rows = (
         ("without advice", result.advice_free, result.advice_free),

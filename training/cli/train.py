@@ -43,7 +43,8 @@ def _held_out(table: GroupedTable, share: float, values: list[str], seed: int) -
         chosen = torch.tensor([names.index(value) for value in set(values)])
     if len(names) - len(chosen) < 2:
         raise ValueError(
-            f"training needs at least 2 groups or hold-out values besides the held-out ones, and there are {len(names)} in all"
+            "training needs at least 2 groups or hold-out values besides the held-out ones, and "
+            f"there are {len(names)} in all"
         )
     return torch.isin(table.groups.units, chosen)
 

@@ -44,7 +44,7 @@ class FeatureEncoder:
         return FeatureEncoder(categories)
 
     def encode(self, frame: pd.DataFrame | Mapping[str, object]) -> Tensor:
-        """(rows, p) from a frame, or (p,) from one value for each feature. An unseen category counts as the average one."""
+        """(rows, p) from a frame, or (p,) from a mapping. An unseen category counts as the average one."""
         if isinstance(frame, Mapping):
             return self.encode(pd.DataFrame([dict(frame)]))[0]
         parts, given = [np.zeros((len(frame), 0))], [str(name) for name in frame.columns]
@@ -71,7 +71,7 @@ class FeatureEncoder:
 
 @dataclass(frozen=True, eq=False)
 class GroupedTable:
-    """``groups``, with the names behind them: data ``columns``, each group's raw ``features``, and each unit's label."""
+    """``groups``, with their data ``columns``, each group's raw ``features``, and each unit's label."""
 
     groups: Groups
     columns: list[str]

@@ -120,7 +120,8 @@ def table_from_rows(
         values, missing, numeric = parse_numbers(grid, options.decimal, point_is_usual)
     except AmbiguousNumber as error:
         raise ValueError(
-            f"{path}, {line_word} {lines[error.row]}, column {names[error.column]!r}: {grid[error.row, error.column]!r} "
+            f"{path}, {line_word} {lines[error.row]}, column {names[error.column]!r}: "
+            f"{grid[error.row, error.column]!r} "
             "could hold a decimal mark or a thousands separator; give the decimal mark with --decimal"
         ) from None
     return demote_indexes(

@@ -124,7 +124,8 @@ class Table:
         if not keep.any():
             raise ValueError(f"every row of {self.path} has a missing value")
         self.notes.append(
-            f"{self.path}: dropped {(~keep).sum()} row(s) with missing values, at {abbreviate(self.lines[~keep].tolist())}"
+            f"{self.path}: dropped {(~keep).sum()} row(s) with missing values, at "
+            f"{abbreviate(self.lines[~keep].tolist())}"
         )
         text = {i: cells[keep] for i, cells in self.text.items()}
         return replace(self, values=self.values[keep], missing=self.missing[keep], text=text, lines=self.lines[keep])
