@@ -4,11 +4,21 @@ import math
 
 import pytest
 import torch
-from helpers import assert_mean_near, assert_rate_at_most, eye, normal, random_covariance, seeded, standard, zeros
+from helpers import (
+    assert_mean_near,
+    assert_rate_at_most,
+    eye,
+    normal,
+    random_covariance,
+    row_source,
+    seeded,
+    standard,
+    zeros,
+)
 from scipy import optimize, stats
 from torch.distributions import MultivariateNormal
 
-from torch_gaussadv import Moments, Outcome, TestAndOptimizeMean, Trust
+from torch_gaussadv import GaussAdvWarning, Moments, Outcome, TestAndOptimizeMean, Trust
 from torch_gaussadv.functional import covariance_bounds, total_variation
 from torch_gaussadv.functional.mean_bounds import distance_over_lens, noncentrality_bound, shift_of_tv
 from torch_gaussadv.modules import estimator_for
@@ -130,3 +140,42 @@ def test_the_bound_counts_the_rounding_of_the_result():
     exact = Moments.simulate(10**8, truth, generator=seeded())
     estimate = TestAndOptimizeMean()(Moments(exact.fold_count, exact.fold_mean, None, torch.float32), zeros(4))
     assert (total_variation((estimate.mean.double(), None), (truth, None)).value <= estimate.tv_bound).all()
+
+
+def nearly_singular(dim, gap):
+    matrix = eye(dim)
+    matrix[0, 1] = matrix[1, 0] = 1 - gap
+    return matrix
+
+
+@pytest.mark.filterwarnings("ignore::torch_gaussadv.GaussAdvWarning")
+@pytest.mark.parametrize("gap", [2e-5, 5e-6])
+def test_a_known_covariance_that_is_altered_counts_against_the_bound(gap):
+    known = nearly_singular(100, gap).float()
+    rows = row_source(zeros(100), known.double())(5000).float()
+    estimate = TestAndOptimizeMean(covariance=known)(rows, zeros(100))
+    assert 0.2 < total_variation(estimate, (zeros(100), known)).value <= estimate.tv_bound
+
+
+def test_repaired_advice_is_not_certified():
+    moments = Moments.simulate(10**5, zeros(2), nearly_singular(2, 0) + 1e-3 * eye(2), generator=seeded())
+    with pytest.warns(GaussAdvWarning, match="not certified"):
+        estimate = estimator_for("covariance")(moments, nearly_singular(2, 0))
+    assert estimate.tv_bound < 0.1 and estimate.advice_tv_bound == 1 and estimate.outcome != Outcome.ACCEPTED
+
+
+def test_lost_digits_do_not_shrink_a_bound():
+    advice, truth = nearly_singular(2, 2**-43), nearly_singular(2, 1.05 * 2**-43)
+    estimate = estimator_for("covariance", delta=0.001)(
+        Moments.simulate(400_000, zeros(50, 2), truth, generator=seeded()), advice
+    )
+    assert (estimate.advice_tv_bound >= total_variation((zeros(1), 1.05 * eye(1)), standard(1)).value).all()
+
+
+def test_the_papers_method_counts_rounding_and_sees_a_rank_through_it():
+    module, truth = estimator_for("covariance", method="paper", epsilon=0.3), nearly_singular(2, 3e-7)
+    draw = row_source(zeros(2), truth)
+    estimate = module.learn(lambda n: draw(n).float(), truth)
+    assert 0.3 < total_variation(estimate, (zeros(2), truth)).value <= estimate.tv_bound
+    line = module.learn(lambda n: (100 + draw(n)[:, :1] * torch.tensor([1, 0.7])).float(), eye(2))
+    assert line.rank == 1 and line.tv_bound == 1

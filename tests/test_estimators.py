@@ -215,3 +215,15 @@ def test_optimize_and_the_testers_agree_with_the_forward_call(kind):
 def test_bad_options_are_refused_at_once(options, message):
     with pytest.raises(ValueError, match=message):
         TestAndOptimizeMean(**options)
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_any_argument_may_widen_the_batch(kind):
+    (rows, advice), worth = problem(1), torch.tensor([1.0, 10.0, 100.0])
+    wider = Advice(advice.mean.expand(3, -1), advice.covariance)
+    for chosen, trust in ((advice, Trust(worth, worth)), (wider, Trust(100.0, 100.0))):
+        batched, last = (
+            estimator_for(kind)(rows, a, trust=t) for a, t in ((chosen, trust), (advice, Trust(100.0, 100.0)))
+        )
+        assert_close(batched.mean[-1], last.mean[0])
+        assert_close(batched.covariance[-1], last.covariance[0])

@@ -186,3 +186,11 @@ def test_the_planner_predicts_real_runs():
         lambda n: Moments.simulate(n, truth, generator=seeded(n)), zeros(300)
     )
     assert paper.n_samples == result.paper
+
+
+def test_float32_rounding_fits_within_epsilon_at_the_cap():
+    truth, generator = torch.linalg.matrix_power(random_covariance(6), 2).float(), seeded()
+    estimate = estimator_for("joint").learn(
+        lambda n: Moments.simulate(n, torch.ones(20, 6), truth, generator=generator), standard(6)
+    )
+    assert (estimate.outcome == Outcome.DISCARDED).all() and (estimate.tv_bound <= 0.1).all()

@@ -14,6 +14,8 @@ from .functional.problem import KINDS
 
 # Useless advice may cost this factor over the advice-free count; that buys the tests their share of δ.
 _OVERHEAD = 1.025
+# The share of ε that is left for rounding the result to its dtype.
+ROUNDING_SHARE = 0.002
 _GROWTH = 1.08
 _ADVICE_SHARE = 0.5
 
@@ -97,16 +99,15 @@ def _share_out(start: int, stops: list[int], weights: list[float], delta: float)
 
 @functools.lru_cache(maxsize=128)
 def make_schedule(kind: str, dim: int, epsilon: float, delta: float) -> Schedule:
-    # A sliver of ε is left for rounding the result to its dtype.
-    epsilon *= 1 - 1e-4
     free = advice_free_samples(kind, dim, epsilon, delta)
+    epsilon *= 1 - ROUNDING_SHARE
     shares = [0.1 + 0.05 * i for i in range(18)]
     caps = ((share, advice_free_samples(kind, dim, epsilon, share * delta)) for share in shares)
-    share, cap = next(((share, cap) for share, cap in caps if cap <= _OVERHEAD * free), (1, free))
+    share, cap = next(((share, cap) for share, cap in caps if cap <= _OVERHEAD * free), (1, 0))
     budget = (1 - share) * delta
-    base = _typical_test_size(kind, dim, epsilon, budget / 12) if budget else cap
+    base = _typical_test_size(kind, dim, epsilon, budget / 12) if budget else free
     if base > 0.9 * free:
-        return Schedule((), free)
+        return Schedule((), advice_free_samples(kind, dim, epsilon, delta))
 
     grid, size = [], 0.35 * base
     while size < 0.95 * free:

@@ -76,5 +76,10 @@ def end_to_end_loss(advice: Advice, episodes: Episodes) -> Tensor:
     return estimator_loss(advice, episodes) + _ANCHOR * l1_loss(advice, episodes) / wide(episodes.support.count).sqrt()
 
 
+def validation_loss(advice: Advice, episodes: Episodes) -> Tensor:
+    """``estimator_loss`` is flat while the advice is too poor to use, which would stop training just as it begins."""
+    return estimator_loss(advice, episodes) + 0.02 * likelihood_loss(advice, episodes)
+
+
 LOSSES = {"likelihood": likelihood_loss, "l1": l1_loss, "end_to_end": end_to_end_loss}
 DEFAULT_LOSS = "l1"

@@ -9,7 +9,7 @@ from torch_gaussadv.advice import Advice
 from torch_gaussadv.predictors import Predictor, predict
 
 from .groups import Groups
-from .losses import DEFAULT_LOSS, LOSSES, estimator_loss
+from .losses import DEFAULT_LOSS, LOSSES, validation_loss
 from .tasks import Episodes
 
 
@@ -17,7 +17,7 @@ class AdviceModule(lightning.LightningModule):
     """Train a ``predictor``: any module from features (..., p) to ``Advice``.
 
     Whatever the loss, ``val_loss`` is what matters in use: the negative log-likelihood of held-out tasks after
-    TestAndOptimize has corrected the advice with a few samples.
+    TestAndOptimize has corrected the advice with a few samples, plus 2% of that of the advice itself.
 
     Args:
         loss: ``"l1"``, ``"likelihood"`` or ``"end_to_end"``.
@@ -49,7 +49,7 @@ class AdviceModule(lightning.LightningModule):
         return loss
 
     def validation_step(self, episodes: Episodes) -> None:
-        loss = estimator_loss(self(episodes.features), episodes).mean()
+        loss = validation_loss(self(episodes.features), episodes).mean()
         self.log("val_loss", loss, batch_size=len(episodes), prog_bar=True, sync_dist=True)
 
     def configure_optimizers(self) -> dict:  # type: ignore[override]

@@ -20,13 +20,14 @@ from .covariance_bounds import (
     empirical_tv_bound,
     gaussian_kl,
     pinsker,
+    rounding_cost,
     spectral_floor,
 )
 from .covariance_shrinkage import blend_covariance, sdp_radius, sparse_candidate
 from .l1_ball import project_l1_ball
 from .mean_shrinkage import blend_mean, lasso_radius
 from .model_check import FITS, find_subspace
-from .problem import Candidate, Options, Problem, require_usable, spread_over
+from .problem import Candidate, Options, Problem, require_usable, spread_over, unaccept
 from .sdp import project_covariance
 from .sdp_cvxpylayers import require_cvxpylayers_dim
 from .whitening import Whitening
@@ -148,12 +149,13 @@ class CovarianceProblem(Problem):
     def _fit(self, sums: _Sums) -> tuple[Candidate, Tensor]:
         """The estimate from the cross-validation sums, and the squared shift of its mean in standard units."""
         scatter = self.whitening.unsqueeze().scatter(sums.scatter)
-        dof, evidence = sums.dof.expand(scatter.shape[:-2]), self.worth["evidence"]
+        dof, evidence = sums.dof, self.worth["evidence"]
         if self.advice.mean is not None and self.worth["mean"] is not None and self.options.method != "sdp":
             scatter, dof = (
                 self._count_advised_mean(sums, scatter, self.advice.mean, self.worth["mean"]),
                 dof + (sums.n > 0),
             )
+        dof = dof.expand(scatter.shape[:-2])
         if self.options.method == "sdp":
             whitened = self._solve_sdp(scatter, dof)
         else:
@@ -226,12 +228,13 @@ class CovarianceProblem(Problem):
         rank, span = find_subspace(sums.scatter, sums.mean, sums.dof, mean.dtype)
         # A truth on a subspace is at total variation 1 from every Gaussian with a density.
         full = rank == mean.shape[-1]
+        as_given = full & ~self.whitening.repaired.to(full.device)
         return Estimate(
             mean=mean,
             tv_bound=spread_over(bound.where(full, 1), mean, 1),
-            advice_tv_bound=spread_over(advice_bound.where(full, 1), mean, 1),
+            advice_tv_bound=spread_over(advice_bound.where(as_given, 1), mean, 1),
             l1_bound=spread_over(self._l1_bound(sums, delta), mean),
-            outcome=outcome.expand(batch),
+            outcome=unaccept(outcome, ~as_given.to(self.device)).expand(batch),
             n_samples=sums.n.long().to(self.device).expand(batch),
             rank=rank.to(self.device).expand(batch),
             _covariance=covariance,
@@ -243,7 +246,9 @@ class CovarianceProblem(Problem):
     ) -> Estimate:
         sums = self._sums(moments).part(0)
         result, sums = self._round(moments, candidate, sums.mean), sums.exact()
-        rounding = _Anchor.of(candidate).distance(_Anchor.of(Candidate(*result)), sums.mean)
+        assert candidate.covariance is not None
+        shift = (sums.mean if candidate.mean is None else exact(candidate.mean)) - exact(result[0])
+        rounding = rounding_cost(shift, exact(candidate.covariance), exact(result[1]))
         return self._assemble(sums, result, bound + rounding, advice_bound, outcome, delta)
 
     def _half_fit(self, sums: _Sums) -> _Anchor:

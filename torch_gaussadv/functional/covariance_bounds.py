@@ -26,18 +26,29 @@ class Factored:
 
 
 def gaussian_kl(shift: Tensor | None, covariance: Factored, reference: Factored, size: Tensor | None = None) -> Tensor:
-    """KL(N(shift, covariance / size) ‖ N(0, reference)); ∞ where either matrix is singular."""
+    """KL(N(shift, covariance / size) ‖ N(0, reference)), rounded up; ∞ where either matrix is singular."""
     dim, trace = covariance.matrix.shape[-1], (reference.precision * covariance.matrix).sum((-2, -1))
     if size is not None:
         trace = trace / size + dim * size.log()
     total = trace - dim + reference.log_determinant - covariance.log_determinant
     if shift is not None:
         total = total + (matvec(reference.precision, shift) * shift).sum(-1)
-    return (total / 2).clamp_min(0).where(covariance.ok & reference.ok & total.isfinite(), math.inf)
+    # Near singular matrices the sums lose their digits, and a certificate must not gain from that.
+    conditioning = (diagonal(reference.matrix) * diagonal(reference.precision)).sum(-1)
+    total = total.clamp_min(0) + 4 * math.sqrt(dim) * torch.finfo(total.dtype).eps * conditioning
+    return (total / 2).where(covariance.ok & reference.ok & total.isfinite(), math.inf)
 
 
 def pinsker(kl: Tensor) -> Tensor:
     return (kl / 2).sqrt().nan_to_num(1).clamp_max(1)
+
+
+def rounding_cost(shift: Tensor | None, covariance: Tensor, rounded: Tensor) -> Tensor:
+    """A bound on the total variation that rounding a Gaussian has moved it by; 0 if nothing changed."""
+    changed = (covariance != rounded).flatten(-2).any(-1)
+    if shift is not None:
+        changed = changed | (shift != 0).any(-1)
+    return pinsker(gaussian_kl(shift, Factored(covariance), Factored(rounded))) * changed
 
 
 def log_moment(t: Tensor, dof: Tensor, size: Tensor, dim: int) -> Tensor:

@@ -11,10 +11,11 @@ from .._tensors import exact, require, result_dtype, wide
 from ..advice import Trust
 from ..estimate import Estimate
 from ..moments import HALVES, N_FOLDS, Moments, fold_counts
+from .covariance_bounds import rounding_cost
 from .l1_ball import project_l1_ball
 from .mean_bounds import distance_over_lens, mean_l1_bound, mean_l2_bound, noise_radius, tv_of_shift
 from .mean_shrinkage import blend_mean, lasso_radius
-from .model_check import mismatch_code
+from .model_check import SINGULAR, mismatch_code
 from .problem import Candidate, Options, Problem, require_usable, spread_over
 from .whitening import Whitening
 
@@ -57,7 +58,19 @@ class MeanProblem(Problem):
             return {"_covariance": round_covariance(self.whitening.covariance, dtype)}
         return {"_variance": None if self.variance is None else self.variance.to(dtype)}
 
+    def rounding_cost(self, mean: Tensor, result: Tensor) -> Tensor:
+        """The total variation between N(mean, the known covariance) and what is returned for it."""
+        cost = tv_of_shift(exact(self.whiten(wide(result) - mean)).norm(dim=-1))
+        if self.whitening is None:
+            return cost
+        known = self.whitening.covariance.detach()
+        return cost + rounding_cost(None, exact(known), exact(round_covariance(known, result.dtype)))
+
     def reduce(self, samples: Tensor | Moments) -> tuple[Moments, Tensor]:
+        moments, mismatch = self._reduce(samples)
+        return moments, mismatch if self.whitening is None else mismatch.where(~self.whitening.repaired, SINGULAR)
+
+    def _reduce(self, samples: Tensor | Moments) -> tuple[Moments, Tensor]:
         if isinstance(samples, Moments):
             require_usable(samples, self.options.validate)
             with torch.no_grad():
@@ -112,7 +125,8 @@ class MeanProblem(Problem):
         return mismatch_code(scatter, diagonal(scatter), count - 1)
 
     def _standardize(self, count: Tensor, mean: Tensor, origin: Tensor) -> Tensor:
-        return self.whiten(mean - origin) * count.sqrt()[..., None]
+        z = self.whiten(mean - origin) * count.sqrt()[..., None]
+        return z.expand(torch.broadcast_shapes(z.shape, (*self.argument_batch, 1)))
 
     def _shrink(self, z: Tensor, count: Tensor) -> Tensor:
         if self.options.method == "lasso":
@@ -153,7 +167,7 @@ class MeanProblem(Problem):
         assert candidate.mean is not None
         z = exact(self._standardize(count, mean, self.centre))
         result = candidate.mean.to(moments.dtype).expand(z.shape)
-        rounding = tv_of_shift(exact(self.whiten(wide(result) - candidate.mean)).norm(dim=-1))
+        rounding = self.rounding_cost(candidate.mean, result)
         batch = result.shape[:-1]
         return Estimate(
             mean=result,

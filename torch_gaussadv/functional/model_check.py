@@ -12,7 +12,8 @@ from ..errors import ModelMismatchWarning
 
 # A false alarm has a chance of about e^(−18) per problem, so that huge batches pass in silence.
 _LEVEL = 18.0
-FITS, WRONG_SCALE, WRONG_SHAPE = 0, 1, 2
+# SINGULAR: the known covariance had to be repaired, which has its own warning.
+FITS, WRONG_SCALE, WRONG_SHAPE, SINGULAR = range(4)
 
 
 def _beyond_chi_square(ratio: Tensor, dof: Tensor, level: float) -> Tensor:
@@ -41,7 +42,7 @@ def mismatch_code(gram: Tensor, column_squares: Tensor, dof: Tensor) -> Tensor:
 
 
 def warn_mismatch(code: Tensor) -> None:
-    wrong = code != FITS
+    wrong = (code != FITS) & (code != SINGULAR)
     if wrong.any():
         cause = "scale (standard deviation)" if code[first_index(wrong)] == WRONG_SCALE else "correlation or variances"
         warnings.warn(

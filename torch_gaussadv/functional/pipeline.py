@@ -10,12 +10,12 @@ from torch import Tensor
 from .._linalg import round_covariance
 from .._tensors import as_tensor, full_precision
 from ..advice import Advice, Trust
-from ..estimate import Estimate, Outcome
+from ..estimate import Estimate
 from ..moments import Moments
 from .covariance import CovarianceProblem
 from .mean import MeanProblem
 from .model_check import FITS, warn_mismatch
-from .problem import Options, Problem, read_samples, require_fit
+from .problem import Options, Problem, read_samples, require_fit, unaccept
 
 
 def unpack_advice(kind: str, advice: Any, trust: Trust | None) -> tuple[Any, Any, Trust | None]:
@@ -70,7 +70,7 @@ def void_bounds(estimate: Estimate, mismatch: Tensor) -> Estimate:
         tv_bound=estimate.tv_bound.masked_fill(broken, 1),
         advice_tv_bound=estimate.advice_tv_bound.masked_fill(broken, 1),
         l1_bound=estimate.l1_bound.masked_fill(broken, math.inf),
-        outcome=estimate.outcome.masked_fill(broken & (estimate.outcome == Outcome.ACCEPTED), int(Outcome.REFINED)),
+        outcome=unaccept(estimate.outcome, broken),
     )
 
 

@@ -1,6 +1,7 @@
 """What the mean and the covariance problem share: options, input checks, and the steps that ``learn`` calls."""
 
 import abc
+import functools
 import math
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -98,8 +99,16 @@ class Problem(abc.ABC):
         for name, (shape, event_axes) in self._shapes.items():
             require_fit(samples, name, shape, event_axes)
         own = samples.batch_shape if isinstance(samples, Moments) else samples.shape[:-2]
-        batches = [shape[: len(shape) - event_axes] for shape, event_axes in self._shapes.values()]
-        return torch.broadcast_shapes(own, *batches)
+        return torch.broadcast_shapes(own, self.argument_batch)
+
+    @functools.cached_property
+    def argument_batch(self) -> torch.Size:
+        """The batch shape of the advice and the options together."""
+        batches = {name: tuple(shape[: len(shape) - axes]) for name, (shape, axes) in self._shapes.items()}
+        try:
+            return torch.broadcast_shapes(*batches.values())
+        except RuntimeError:
+            raise ValueError(f"the batch shapes of the arguments do not match: {batches}") from None
 
     @abc.abstractmethod
     def reduce(self, samples: Tensor | Moments) -> tuple[Moments, Tensor]:
@@ -160,6 +169,11 @@ def require_usable(moments: Moments, validate: bool, *, may_be_empty: bool = Fal
         require(ok, "the moments of the samples hold NaN or inf{}")
         if not may_be_empty:
             require(moments.count > 0, "there are no samples (n = 0){}")
+
+
+def unaccept(outcome: Tensor, uncertified: Tensor) -> Tensor:
+    """Take back the acceptance of advice whose bound has been withdrawn."""
+    return outcome.where(~(uncertified & (outcome == Outcome.ACCEPTED)), int(Outcome.REFINED))
 
 
 def spread_over(bound: Tensor, like: Tensor, limit: float = math.inf) -> Tensor:

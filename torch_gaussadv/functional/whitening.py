@@ -23,11 +23,13 @@ class Whitening:
         covariance: (..., d, d), symmetric, and repaired where it was singular.
         matrix: W.
         inverse: W⁻¹.
+        repaired: (...), where ``covariance`` is not the one given.
     """
 
     covariance: Tensor
     matrix: Tensor
     inverse: Tensor
+    repaired: Tensor
 
     @staticmethod
     def of(covariance: Tensor, name: str = "covariance", *, validate: bool = True) -> "Whitening":
@@ -50,15 +52,17 @@ class Whitening:
                 "Clip its eigenvalues, or shrink it toward its diagonal",
             )
             warnings.warn(
-                f"{name} is singular{batch_place(singular)}, so its diagonal was raised by {_REPAIR:.1%}. To choose "
-                "the repair yourself, add a ridge or drop the dependent columns",
+                f"{name} is singular{batch_place(singular)}, so its diagonal was raised by {_REPAIR:.1%} and it is not "
+                "certified. To choose the repair yourself, add a ridge or drop the dependent columns",
                 GaussAdvWarning,
                 stacklevel=2,
             )
         ridge = (singular * (_REPAIR - values[..., 0].clamp_max(0)))[..., None]
         correlation = correlation + ridge[..., None] * eye_like(correlation)
         root, inverse_root = square_roots(correlation, values + ridge, vectors)
-        return Whitening(correlation * outer(scale), inverse_root / scale[..., None, :], root * scale[..., :, None])
+        return Whitening(
+            correlation * outer(scale), inverse_root / scale[..., None, :], root * scale[..., :, None], singular
+        )
 
     def vector(self, x: Tensor) -> Tensor:
         return matvec(self.matrix, x)
@@ -74,7 +78,8 @@ class Whitening:
 
     def unsqueeze(self) -> "Whitening":
         """The same map for input with one more axis, of folds or rows, after the batch axes."""
-        return Whitening(*(x[..., None, :, :] for x in (self.covariance, self.matrix, self.inverse)))
+        covariance, matrix, inverse = (x[..., None, :, :] for x in (self.covariance, self.matrix, self.inverse))
+        return Whitening(covariance, matrix, inverse, self.repaired[..., None])
 
 
 def _require_symmetric(covariance: Tensor, name: str, tolerance: float) -> None:

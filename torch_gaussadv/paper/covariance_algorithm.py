@@ -8,17 +8,17 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._linalg import decompose, eye_like, round_covariance
-from .._tensors import wide
+from .._linalg import eye_like, round_covariance
+from .._tensors import exact, wide
 from ..estimate import Estimate, Outcome
 from ..functional.covariance import CovarianceProblem
-from ..functional.covariance_bounds import empirical_tv_bound
+from ..functional.covariance_bounds import empirical_tv_bound, rounding_cost
 from ..functional.mean_bounds import noise_radius
-from ..functional.problem import spread_over
+from ..functional.problem import spread_over, unaccept
 from ..functional.sdp import project_covariance
 from ..schedule import least_count
 from .approx_l1 import L1Status
-from .preconditioning import pilot_samples, precondition, reduce_to_subspace
+from .preconditioning import find_range, pilot_samples, precondition, projector_onto
 from .settings import SampleCount, Settings
 from .stream import Take, prefix_totals, read_rows
 from .vectorized_approx_l1 import vectorized_approx_l1_on_stream, vectorized_approx_l1_samples
@@ -96,12 +96,13 @@ def run_covariance(problem: CovarianceProblem, settings: Settings, take: Take, d
     epsilon, delta, dim = min(options.epsilon, LARGEST_EPSILON), options.delta, whitening.matrix.shape[-1]
     pairs = functools.partial(_pair_up, take, centered=options.assume_centered)
 
-    pilot = (
-        torch.cat([rows for rows, _ in pairs(pilot_samples(dim, delta / 4))], -2).detach()
-        @ whitening.matrix.detach().mT
+    pilot, centres = (
+        torch.cat(parts, -2).detach() for parts in zip(*pairs(pilot_samples(dim, delta / 4)), strict=True)
     )
-    rank, projector = reduce_to_subspace(pilot.to(dtype))
-    projector, singular = wide(projector), bool((rank < dim).any())
+    # The rank is judged before whitening, where the size of the rows' rounding errors is known.
+    rank, span = find_range(pilot, centres.mean(-2), dtype)
+    pilot = pilot @ whitening.matrix.detach().mT
+    projector, singular = projector_onto(whitening.matrix.detach() @ wide(span), rank), bool((rank < dim).any())
     generator = torch.Generator(pilot.device).manual_seed(0)
 
     def fill(rows: Tensor) -> Tensor:
@@ -126,7 +127,7 @@ def run_covariance(problem: CovarianceProblem, settings: Settings, take: Take, d
     )
     outcome, counts = second_stage_covariance(radius, status, floor, ceiling, dim, epsilon, delta)
     averages = prefix_totals(pairs, counts, summarize, 2) / counts[..., None, None]
-    mean, sample = averages[..., -1, :].to(dtype), averages[..., :-1, :]
+    exact_mean, sample = averages[..., -1, :], averages[..., :-1, :]
 
     refined, accepted = outcome == Outcome.REFINED, outcome == Outcome.ACCEPTED
     if refined.any():
@@ -134,17 +135,21 @@ def run_covariance(problem: CovarianceProblem, settings: Settings, take: Take, d
         sample = sample.masked_scatter(refined[..., None, None], solved)
     sample = sample.where(~accepted[..., None, None], eye_like(sample))
     covariance = whitening.restore_scatter(projector @ sample @ projector if singular else sample)
-    span = whitening.inverse.detach() @ decompose(projector)[1].flip(-1) if singular else None
-    bound = torch.full_like(radius, epsilon).where(rank == dim, 1)
+    mean, rounded = exact_mean.to(dtype), round_covariance(covariance, dtype)
+    # The mean's count has a factor 1 + ε to spare, which leaves room for rounding the result.
+    rounding = rounding_cost(exact(exact_mean) - exact(mean), exact(covariance), exact(rounded)).to(radius)
+    bound = (epsilon * math.sqrt((2 + epsilon) / (2 + 2 * epsilon)) + rounding).clamp_min(epsilon).where(rank == dim, 1)
+    mean = mean.expand(*torch.broadcast_shapes(bound.shape, problem.argument_batch), dim)
+    certified = (rank == dim) & ~whitening.repaired & (options.kind == "covariance")
     testing = covariance_samples(dim, epsilon, delta, settings, options.assume_centered).testing
     return Estimate(
         mean=mean,
         tv_bound=spread_over(bound, mean, 1),
-        advice_tv_bound=spread_over(bound.where(accepted & (options.kind == "covariance"), 1), mean, 1),
-        l1_bound=spread_over(radius.where((rank == dim) & (options.kind == "covariance"), math.inf), mean),
-        outcome=outcome.clamp_min(Outcome.REFINED if options.kind == "joint" else 0).maximum((rank < dim).long()),
-        n_samples=testing + counts * (1 if options.assume_centered else 2),
-        rank=rank,
-        _covariance=round_covariance(covariance, dtype),
-        _span=None if span is None else span.to(dtype),
+        advice_tv_bound=spread_over(bound.where(accepted & certified, 1), mean, 1),
+        l1_bound=spread_over(radius.where(certified, math.inf), mean),
+        outcome=unaccept(outcome, ~certified).expand(mean.shape[:-1]),
+        n_samples=(testing + counts * (1 if options.assume_centered else 2)).expand(mean.shape[:-1]),
+        rank=rank.expand(mean.shape[:-1]),
+        _covariance=rounded,
+        _span=span,
     )

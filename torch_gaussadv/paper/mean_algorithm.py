@@ -10,7 +10,7 @@ from ..functional.l1_ball import project_l1_ball
 from ..functional.mean import MeanProblem
 from ..functional.mean_bounds import tv_of_shift
 from ..functional.problem import spread_over
-from ..schedule import advice_free_samples
+from ..schedule import ROUNDING_SHARE, advice_free_samples
 from .approx_l1 import L1Status, approx_l1_on_stream, approx_l1_samples
 from .settings import SampleCount, Settings
 from .stream import Take, prefix_totals, row_sum
@@ -26,17 +26,21 @@ def optimize_mean(mean: Tensor, radius: Tensor | float) -> Tensor:
     return project_l1_ball(mean, radius)
 
 
+def _empirical_samples(dim: int, epsilon: float, delta: float) -> int:
+    return advice_free_samples("mean", dim, epsilon * (1 - ROUNDING_SHARE), delta)
+
+
 def mean_samples(dim: int, epsilon: float, delta: float, settings: Settings | None = None) -> SampleCount:
     testing = approx_l1_samples(dim, delta / 2, *(settings or Settings()).for_mean(dim, epsilon))
     lasso = math.ceil(lasso_samples(epsilon * math.sqrt(dim), dim, epsilon, delta / 2))
-    return SampleCount(testing, testing + max(lasso, advice_free_samples("mean", dim, epsilon, delta / 2)))
+    return SampleCount(testing, testing + max(lasso, _empirical_samples(dim, epsilon, delta / 2)))
 
 
 def second_stage_mean(radius: Tensor, status: Tensor, dim: int, epsilon: float, delta: float) -> tuple[Tensor, Tensor]:
     """The ``Outcome`` that ApproxL1's answer leads to, and the further samples that it takes."""
     refine = (status == L1Status.BOUND) & (radius < epsilon * math.sqrt(dim))
     lasso = torch.as_tensor(lasso_samples(radius.where(refine, 0), dim, epsilon, delta / 2), device=radius.device)
-    counts = lasso.ceil().long().where(refine, advice_free_samples("mean", dim, epsilon, delta / 2))
+    counts = lasso.ceil().long().where(refine, _empirical_samples(dim, epsilon, delta / 2))
     outcome = torch.where(refine, int(Outcome.REFINED), int(Outcome.DISCARDED))
     return outcome.masked_fill(status == L1Status.OK, int(Outcome.ACCEPTED)), counts.masked_fill(
         status == L1Status.OK, 0
@@ -60,10 +64,12 @@ def run_mean(problem: MeanProblem, settings: Settings, take: Take, dtype: torch.
         offset = standardize(prefix_totals(take, used, row_sum, 1), used[..., None]) / used[..., None]
         ball = radius.where(outcome == Outcome.REFINED, math.inf).masked_fill(outcome == Outcome.ACCEPTED, 0)
         mean = mean + problem.restore(optimize_mean(offset, ball))
+    # The other two branches leave more of ε over than the empirical one.
+    bound = (epsilon * (1 - ROUNDING_SHARE) + problem.rounding_cost(mean, mean.to(dtype))).clamp_min(epsilon)
     mean = mean.to(dtype)
     return Estimate(
         mean=mean,
-        tv_bound=spread_over(torch.full_like(radius, epsilon), mean, 1),
+        tv_bound=spread_over(bound, mean, 1),
         advice_tv_bound=spread_over(tv_of_shift(2 * levels.norm(dim=-1)), mean, 1),
         l1_bound=spread_over(radius, mean),
         outcome=outcome,

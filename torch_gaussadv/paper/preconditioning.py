@@ -51,11 +51,18 @@ def reduce_to_subspace(samples: Any) -> tuple[Tensor, Tensor]:
         raise ValueError(
             f"finding the subspace needs more samples than coordinates, but the shape is {tuple(rows.shape)}"
         )
-    dtype, values = result_dtype(rows), exact(rows)
-    scatter = values.mT @ values
-    rank, span = find_subspace(
-        scatter, torch.zeros_like(values[..., 0, :]), scatter.new_full(scatter.shape[:-2], n), dtype
-    )
-    basis = eye_like(scatter) if span is None else torch.linalg.qr(span.double()).Q
-    basis = basis * (torch.arange(dim, device=basis.device) < rank[..., None])[..., None, :]
-    return rank.to(rows.device), (basis @ basis.mT).to(dtype).to(rows.device)
+    rank, span = find_range(rows, torch.zeros_like(rows[..., 0, :]), result_dtype(rows))
+    return rank, projector_onto(span, rank)
+
+
+def find_range(rows: Tensor, mean: Tensor, dtype: torch.dtype) -> tuple[Tensor, Tensor]:
+    """``find_subspace`` for zero-mean rows that were stored in ``dtype`` around ``mean``."""
+    scatter = exact(rows).mT @ exact(rows)
+    rank, span = find_subspace(scatter, exact(mean), scatter.new_full(scatter.shape[:-2], rows.shape[-2]), dtype)
+    return rank.to(rows.device), (eye_like(scatter) if span is None else span).to(dtype).to(rows.device)
+
+
+def projector_onto(span: Tensor, rank: Tensor) -> Tensor:
+    """The orthogonal projector onto the first ``rank`` columns of ``span``."""
+    basis = torch.linalg.qr(span).Q * (torch.arange(span.shape[-1], device=span.device) < rank[..., None])[..., None, :]
+    return basis @ basis.mT
