@@ -46,7 +46,7 @@ def model(tmp_path_factory):
         "--predictor",
         "linear",
         "--epochs",
-        "10",
+        "40",
     ]
     assert main(["train", str(folder / "t.parquet"), *flags, "--out", str(folder / "m")]) == 0
     return folder / "m"

@@ -5,7 +5,7 @@ import math
 import torch
 from torch import Tensor
 
-from torch_gaussadv._linalg import compose, outer, symmetrize
+from torch_gaussadv._linalg import outer, symmetrize
 from torch_gaussadv._tensors import require_choice
 from torch_gaussadv.advice import Advice
 from torch_gaussadv.functional import Whitening
@@ -36,11 +36,7 @@ def _matrix(way: str, generator: torch.Generator, n_tasks: int, dim: int) -> Ten
     if way == "low_rank":
         return outer(normal(generator, n_tasks, dim))
     dense = symmetrize(normal(generator, n_tasks, dim, dim))
-    if way == "dense":
-        return dense
-    # Equal eigenvalues of both signs in a random basis: neither the entries nor the spectrum single anything out.
-    values, vectors = torch.linalg.eigh(dense)
-    return compose(vectors, values.sign())
+    return dense if way == "dense" else dense.sign()
 
 
 def corrupt(tasks: Tasks, way: str, size: float, seed: int = 0) -> Advice:

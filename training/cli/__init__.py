@@ -6,6 +6,8 @@ import sys
 import warnings
 from collections.abc import Sequence
 
+from torch_gaussadv.errors import GaussAdvWarning
+
 from .parser import build_parser
 
 
@@ -35,6 +37,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     arguments.rest, arguments.notes = argv[1:], []
     try:
         with warnings.catch_warnings():
+            warnings.simplefilter("always", GaussAdvWarning)
             warnings.showwarning = lambda message, *_, **__: arguments.notes.append(str(message))
             importlib.import_module(f".{arguments.command}", __name__).run(arguments)
         sys.stdout.flush()
