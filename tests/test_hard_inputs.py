@@ -18,6 +18,7 @@ from torch_gaussadv import (
     TestAndOptimize,
     TestAndOptimizeCovariance,
     TestAndOptimizeMean,
+    Trust,
 )
 from torch_gaussadv.modules import estimator_for
 
@@ -213,3 +214,10 @@ def test_a_huge_dimension_works_for_the_mean_and_is_refused_for_a_covariance():
     assert estimate.mean.square().sum() < 10 and estimate.distribution().log_prob(rows[0]).isfinite()
     with pytest.raises(ValueError, match="limit of 4,096"):
         Moments.from_samples(rows)
+
+
+@pytest.mark.parametrize("trust", [None, Trust(40.0, 30.0, 0.1)])
+def test_a_column_that_has_not_moved_yet_keeps_some_variance(trust):
+    rows = torch.cat([normal(60, 5), zeros(60, 1)], 1)
+    estimate = TestAndOptimize()(rows, Advice(zeros(6) + 1e-3, random_covariance(6)), trust=trust)
+    assert estimate.rank == 5 and 1e-4 < estimate.variance[-1] < 0.1

@@ -25,8 +25,7 @@ _GRIDS = (
     (0, 0.25, 0.5, 0.75, 1),
     (0.5, 1.5, 4, 12, 40, 120),
     (4, 8, 16, 32, 64, 128, 512),
-    # Less evidence would let trust overrule the samples of a group unlike those of training.
-    (0.1, 0.25, 0.5, 1),
+    (0.03, 0.1, 0.25, 0.5, 1),
 )
 
 

@@ -23,7 +23,7 @@ from .covariance_bounds import (
     rounding_cost,
     spectral_floor,
 )
-from .covariance_shrinkage import blend_covariance, sdp_radius, sparse_candidate
+from .covariance_shrinkage import blend_covariance, has_dependent_columns, sdp_radius, sparse_candidate
 from .l1_ball import project_l1_ball
 from .mean_shrinkage import blend_mean, lasso_radius
 from .model_check import FITS, find_subspace
@@ -159,7 +159,10 @@ class CovarianceProblem(Problem):
         if self.options.method == "sdp":
             whitened = self._solve_sdp(scatter, dof)
         else:
-            whitened = blend_covariance(scatter, dof, self.worth["covariance"], evidence, self.options.solver)
+            dependent = has_dependent_columns(sums.scatter[..., -1, :, :], sums.dof[..., -1])
+            whitened = blend_covariance(
+                scatter, dof, dependent, self.worth["covariance"], evidence, self.options.solver
+            )
         covariance, total = self.whitening.restore_scatter(whitened), sums.part(-1)
         if self.advice.mean is None:
             return Candidate(None, covariance), torch.zeros_like(total.n)

@@ -10,7 +10,17 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._linalg import compose, diagonal, eigh, eye_like, log_determinant, matvec, outer, try_cholesky
+from .._linalg import (
+    compose,
+    diagonal,
+    eigh,
+    eye_like,
+    is_positive_definite,
+    log_determinant,
+    matvec,
+    outer,
+    try_cholesky,
+)
 from .._tensors import constant
 from .mean_shrinkage import blend_mean, trusted_prior
 from .sdp import project_covariance
@@ -33,13 +43,28 @@ def _average_variance(sample: Tensor, dof: Tensor) -> Tensor:
     return scale.where((dof > 0) & (scale > 1e-30), 1)
 
 
+def _noise(x: Tensor) -> float:
+    return torch.finfo(x.dtype).eps ** 0.75
+
+
+def _unseen(scale: Tensor, dof: Tensor) -> Tensor:
+    """The variance of a direction in which no row moved. The next row may, as a rarely traded price does."""
+    return scale * _STRENGTHS[0] / dof.clamp_min(1)
+
+
+def has_dependent_columns(scatter: Tensor, dof: Tensor) -> Tensor:
+    """Whether ``scatter`` (..., d, d) is singular although it has enough rows not to be."""
+    margin = torch.diag_embed(_noise(scatter) * diagonal(scatter.detach()))
+    return (dof >= scatter.shape[-1]) & ~is_positive_definite(scatter - margin)
+
+
 def _nonlinear_spectrum(values: Tensor, dof: Tensor, scale: Tensor) -> Tensor:
     """Ledoit and Wolf's quadratic-inverse shrinkage of ascending eigenvalues. It tends to them as dof / d grows."""
     dim = values.shape[-1]
     empty, dof, scale = values[..., -1:] <= 0, dof.clamp_min(1)[..., None], scale[..., None]
     ratio, rank = dim / dof, dof.clamp_max(dim)
     present = torch.arange(dim, device=values.device) >= dim - rank
-    inverse = scale / torch.maximum(values, scale * torch.finfo(values.dtype).eps ** 0.75).where(present, scale)
+    inverse = scale / values.where(values > scale * _noise(values), _unseen(scale, dof)).where(present, scale)
     width = (torch.minimum(ratio, 1 / ratio) ** 2 / dim) ** 0.35
     # With gap = 1 − λ_j / λ_i, the averages over j of gap / (gap² + h²) and of h / (gap² + h²).
     gap = torch.addcmul(values.new_ones(()), inverse[..., :, None], -1 / inverse[..., None, :])
@@ -57,7 +82,7 @@ def _nonlinear_spectrum(values: Tensor, dof: Tensor, scale: Tensor) -> Tensor:
     return scale * (shrunk / shrunk.mean(-1, keepdim=True)).where(~empty, 1)
 
 
-def _spectra(values: Tensor, dof: Tensor, scale: Tensor) -> Tensor:
+def _spectra(values: Tensor, dof: Tensor, scale: Tensor, dependent: Tensor) -> Tensor:
     """The eigenvalues (..., candidates, d) of the candidates that keep the sample's eigenvectors."""
     strengths = constant(_STRENGTHS, values)
     share, scale_ = strengths / (strengths + dof[..., None]), scale[..., None]
@@ -66,7 +91,8 @@ def _spectra(values: Tensor, dof: Tensor, scale: Tensor) -> Tensor:
     sample = torch.cat([1 - share, 1 - share, zero, zero, zero], -1)
     flat = torch.cat([share, share * scale_, one, scale_, zero], -1)
     nonlinear = torch.nn.functional.pad(one, (sample.shape[-1] - 1, 0))
-    parts = values.clamp_min(0), torch.ones_like(values), _nonlinear_spectrum(values, dof, scale)
+    floored = values.maximum((_unseen(scale, dof) * dependent[..., None])[..., None])
+    parts = values.clamp_min(0), torch.ones_like(values), _nonlinear_spectrum(floored, dof, scale)
     return torch.stack([sample, flat, nonlinear], -1) @ torch.stack(parts, -2)
 
 
@@ -79,7 +105,7 @@ def sparse_candidate(sample: Tensor, dof: Tensor) -> tuple[Tensor, Tensor]:
     """Correlations and standard deviations of ``sample``, shrunk as the mean is. The former may be indefinite."""
     dim, half = sample.shape[-1], dof.clamp_min(1)[..., None] / 2
     variance = diagonal(sample)
-    variance = variance.where(variance > 0, 1e-6 * _average_variance(sample, dof)[..., None])
+    variance = variance.where(variance > 0, _unseen(_average_variance(sample, dof), dof)[..., None])
     logs, spread = variance.log() - (half.digamma() - half.log()), half.polygamma(1).sqrt()
     centre = logs.mean(-1, keepdim=True)
     deviations = ((centre + spread * blend_mean((logs - centre) / spread)) / 2).exp().where(dof[..., None] > 0, 1)
@@ -102,19 +128,25 @@ def _split(scatter: Tensor, dof: Tensor) -> tuple[Tensor, Tensor, Tensor]:
 
 
 def blend_covariance(
-    scatter: Tensor, dof: Tensor, worth: Tensor | None = None, evidence: Tensor | None = None, solver: str = "native"
+    scatter: Tensor,
+    dof: Tensor,
+    dependent: Tensor,
+    worth: Tensor | None = None,
+    evidence: Tensor | None = None,
+    solver: str = "native",
 ) -> Tensor:
     """Average positive definite candidates, with weights prior · cross-validated likelihood.
 
     Args:
         scatter: (..., folds + 1, d, d).
         dof: (..., folds + 1), their degrees of freedom.
+        dependent: (...), from ``has_dependent_columns``. There no candidate may be singular too.
         worth: (...), the number of samples that the advice is believed to be worth.
         evidence: (...), a factor on the log-likelihoods.
     """
     sample, held_out, held_dof = _split(scatter, dof)
     values, vectors = eigh(sample)
-    spectra = _spectra(values, dof, _average_variance(sample, dof))
+    spectra = _spectra(values, dof, _average_variance(sample, dof), dependent)
     fitted, basis = spectra[..., :-1, :, :], vectors[..., :-1, :, :]
     variances = ((held_out @ basis) * basis).sum(-2).clamp_min(0)
     deviance = (held_dof[..., None] * fitted.log().sum(-1) + matvec(fitted.reciprocal(), variances)).sum(-2)
@@ -127,7 +159,7 @@ def blend_covariance(
     sparse_deviance = (sparse_deviance + (matvec(precision * held_out, 1 / scales) / scales).sum(-1)).sum(-1)
     # The SDP keeps the full fit about as far from singular as a fit that earned its weight.
     floor = 0.5 / torch.linalg.matrix_norm(precision[..., 0, :, :])
-    usable = (definite | (held_dof == 0)).all(-1) & definite[..., 0]
+    usable = (definite | (held_dof == 0)).all(-1) & definite[..., 0] & ~dependent
     final = correlation[..., -1, :, :].where(usable[..., None, None], eye_like(sample))
     sparse = project_covariance(final, math.inf, floor, solver, validate=False) * outer(deviations[..., -1, :])
 
