@@ -140,7 +140,7 @@ def test_rounding_asymmetry_passes_and_singular_advice_is_repaired(dtype):
 
 
 @pytest.mark.parametrize("form", ["rows", "moments", "means"])
-@pytest.mark.parametrize("scale", [30.0, 1 / 30, 1e25])
+@pytest.mark.parametrize("scale", [30.0, 1 / 30, 1e17])
 def test_the_wrong_scale_voids_the_mean_certificate(scale, form):
     rows = (normal(2, 100, 20) * torch.tensor([1, scale])[:, None, None]).float()
     samples = rows if form == "rows" else Moments.from_samples(rows, scatter=form == "moments")
@@ -221,3 +221,10 @@ def test_a_column_that_has_not_moved_yet_keeps_some_variance(trust):
     rows = torch.cat([normal(60, 5), zeros(60, 1)], 1)
     estimate = TestAndOptimize()(rows, Advice(zeros(6) + 1e-3, random_covariance(6)), trust=trust)
     assert estimate.rank == 5 and 1e-4 < estimate.variance[-1] < 0.1
+
+
+def test_extreme_magnitudes():
+    rows = normal(50, 3).float()
+    assert_close(TestAndOptimizeMean()(rows, zeros(3) + 1e30).mean, rows.mean(0))
+    with pytest.raises(ValueError, match="overflow torch.float32"):
+        TestAndOptimizeCovariance()(1e25 * rows, eye(3))

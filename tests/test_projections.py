@@ -147,3 +147,16 @@ def test_cvxpylayers_compiles_once_per_size_and_refuses_large_sizes():
     with pytest.raises(ValueError, match="d ≤ 100.*native"):
         project_covariance(eye(300), 1, 0.1, "cvxpylayers")
     assert sdp_cvxpylayers._layer.cache_info().misses == compiled
+
+
+@pytest.mark.parametrize("solver", SOLVERS)
+def test_sdp_under_torch_func_and_inference_mode(solver):
+    def loss(target):
+        return project_covariance(target, 6, 0.6, solver).square().sum()
+
+    sdp_cvxpylayers._layer.cache_clear()
+    functional, target = torch.func.grad(loss)(wishart()), wishart().requires_grad_()
+    with torch.inference_mode():
+        inferred = loss(target)
+    assert_close(loss(target), inferred)
+    assert_close(functional, torch.autograd.grad(loss(target), target)[0])

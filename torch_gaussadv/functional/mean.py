@@ -141,7 +141,8 @@ class MeanProblem(Problem):
         shrunk = self._shrink(z, count)
         if self.radius is None:
             certified = mean_l1_bound(exact(z), self.options.delta).to(z.dtype).to(z.device)
-            shrunk = project_l1_ball(shrunk, certified, validate=False)
+            # A hair wider, or for advice that is far off rounding alone would put the estimate outside.
+            shrunk = project_l1_ball(shrunk, certified * (1 + 1e-5), validate=False)
         # From the empirical mean, so that advice which is far off leaves no rounding error behind.
         return mean - self.restore(z - shrunk) / count.sqrt()[..., None], z, z - shrunk
 

@@ -89,8 +89,9 @@ def blend_mean(z: Tensor, worth: Tensor | None = None, evidence: Tensor | None =
         strengths[2 : 2 + len(_ODDS)] = -np.log(_ODDS)
         prior = trusted_prior(prior, constant(strengths, z), worth)
     weights = (prior.log() - (risk if evidence is None else risk * evidence[..., None]) / 4).softmax(-1)
-    slope, intercept = ((weights @ constant(part, z)).gather(-1, cell) for part in (table.slope, table.intercept))
-    return torch.addcmul(intercept * z.detach().sign(), slope, z)
+    # What is taken off z, so that a huge z that is left alone comes back exactly.
+    taken, intercept = ((weights @ constant(part, z)).gather(-1, cell) for part in (1 - table.slope, table.intercept))
+    return z + torch.addcmul(intercept * z.detach().sign(), taken, z, value=-1)
 
 
 def lasso_radius(z: Tensor) -> Tensor:

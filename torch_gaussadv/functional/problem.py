@@ -161,14 +161,14 @@ def require_fit(samples: Tensor | Moments, name: str, shape: torch.Size, event_a
         )
 
 
-def require_usable(moments: Moments, validate: bool, *, may_be_empty: bool = False) -> None:
+def require_usable(moments: Moments, validate: bool) -> None:
     if validate:
         ok = moments.fold_mean.isfinite().flatten(-2).all(-1)
         if moments.fold_scatter is not None:
-            ok = ok & moments.fold_scatter.sum((-3, -2, -1)).isfinite()
-        require(ok, "the moments of the samples hold NaN or inf{}")
-        if not may_be_empty:
-            require(moments.count > 0, "there are no samples (n = 0){}")
+            largest = moments.fold_scatter.sum(-3).abs().amax((-2, -1)) / moments.count.clamp_min(1)
+            ok = ok & (largest < torch.finfo(moments.dtype).max / 16)
+        require(ok, f"the moments of the samples hold NaN or inf{{}}, or overflow {moments.dtype}")
+        require(moments.count > 0, "there are no samples (n = 0){}")
 
 
 def unaccept(outcome: Tensor, uncertified: Tensor) -> Tensor:

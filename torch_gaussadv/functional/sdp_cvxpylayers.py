@@ -1,6 +1,8 @@
 """The SDP through cvxpylayers, the reference back end."""
 
 import functools
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import torch
@@ -36,8 +38,40 @@ def _layer(dim: int) -> Any:
         cp.Minimize(cp.sum_squares(matrix - target)),
         [cp.sum(cp.abs(matrix - identity)) <= radius, matrix - floor * identity >> 0],
     )
-    with torch.inference_mode(False):
-        return CvxpyLayer(problem, parameters=[target, radius, floor], variables=[matrix])
+    # In a thread of its own the cached layer picks up none of the caller's modes, such as inference or a transform.
+    with ThreadPoolExecutor(1) as pool:
+        return pool.submit(CvxpyLayer, problem, parameters=[target, radius, floor], variables=[matrix]).result()
+
+
+class _Solve(torch.autograd.Function):
+    """cvxpylayers hands its tensors to NumPy, which cannot read those of ``torch.func``. Inside a ``forward`` they are
+    plain, so both of its passes run in one."""
+
+    @staticmethod
+    def forward(differentiate: bool, *inputs: Tensor) -> tuple[Tensor, Callable[[Tensor], tuple[Tensor, ...]]]:
+        leaves = [x.detach().requires_grad_(differentiate) for x in inputs]
+        # cvxpylayers makes tensors on the default device.
+        with torch.device("cpu"), torch.set_grad_enabled(differentiate):
+            (result,) = _layer(inputs[0].shape[-1])(*leaves, solver_args=_SOLVER_ARGS)
+        return result.detach(), lambda grad: torch.autograd.grad(result, leaves, grad, retain_graph=True)
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: Any, output: Any) -> None:
+        ctx.pull_back = output[1]
+
+    @staticmethod
+    def backward(ctx: Any, grad: Tensor, _: None) -> tuple[Tensor | None, ...]:
+        return None, *_PullBack.apply(ctx.pull_back, grad)
+
+
+class _PullBack(torch.autograd.Function):
+    @staticmethod
+    def forward(pull_back: Callable[[Tensor], tuple[Tensor, ...]], grad: Tensor) -> tuple[Tensor, ...]:
+        return pull_back(grad)
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: Any, output: Any) -> None:
+        """There is no second derivative, so there is nothing to keep."""
 
 
 def solve_with_cvxpylayers(target: Tensor, radius: Tensor, floor: Tensor) -> Tensor:
@@ -48,7 +82,6 @@ def solve_with_cvxpylayers(target: Tensor, radius: Tensor, floor: Tensor) -> Ten
     # so a ball of this size never binds.
     reach = (target - eye_like(target)).flatten(1).norm(dim=1) + dim**0.5 * (floor - 1).clamp_min(0)
     radius = torch.minimum(radius, (2 * dim * reach + 1).detach())
-    # cvxpylayers makes tensors on the default device.
-    with torch.device("cpu"):
-        (result,) = _layer(dim)(*(x.cpu().double() for x in (target, radius, floor)), solver_args=_SOLVER_ARGS)
-    return result.to(target.dtype).to(target.device)
+    inputs = [x.cpu().double() for x in (target, radius, floor)]
+    differentiate = torch.is_grad_enabled() and any(x.requires_grad for x in inputs)
+    return _Solve.apply(differentiate, *inputs)[0].to(target.dtype).to(target.device)
