@@ -115,6 +115,8 @@ def test_binary_formats_are_told_by_content(kind, tmp_path):
         (CLEAN + "1.0,2.0,3.0\n", "line 5: found 3"),
         (beside("n", "abc") + "Total,1,2\n", "summary"),
         (CLEAN + '1,"2\n3,4\n', "quote"),
+        ("a,b\n1.5,(2.5)\n2.5,3.5\n0.5,(1.5)\n", "line 2, column 'b'"),
+        ("ä,b\n1.5,2\n".encode() + b"\xe4,3\n", "--encoding"),
         ("a,a\n1.5,2\n", "more than one column"),
         ("a,b\nx,y\n", "no column of numbers"),
         ("a,b\n", "no rows"),

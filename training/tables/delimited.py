@@ -5,6 +5,7 @@ import csv
 import io
 import itertools
 import re
+import unicodedata
 from collections import Counter
 from collections.abc import Iterator
 
@@ -32,7 +33,8 @@ def _decode(path: str, data: bytes, encoding: str | None, notes: list[str]) -> s
         try:
             text = data.decode(encoding or "utf-8")
         except UnicodeDecodeError:
-            if encoding:
+            # Mostly UTF-8 with a stray byte is damage, not another encoding.
+            if encoding or not data.decode(errors="ignore").isascii():
                 raise
             text = data.decode("cp1252")
             notes.append(f"{path} is not UTF-8 and was read as Windows-1252; --encoding says otherwise")
@@ -40,6 +42,7 @@ def _decode(path: str, data: bytes, encoding: str | None, notes: list[str]) -> s
         raise ValueError(f"cannot decode {path} ({error}); name its encoding with --encoding") from None
     if re.search("[\x00-\x08]", text[:4096]):
         raise ValueError(f"{path} is not a text table; the formats read are CSV, TSV, xlsx, Parquet and .npy")
+    text = unicodedata.normalize("NFC", text)
     return re.sub("\r+\n|[\r\x85\u2028]", "\n", text.lstrip("\ufeff").rstrip("\x1a"))
 
 

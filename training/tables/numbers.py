@@ -16,6 +16,7 @@ def _pattern(decimal: str, thousands: str) -> str:
 
 
 _PATTERNS = {".": _pattern(".", ","), ",": _pattern(",", ".")}
+_DECORATED = r"[(<>≤≥~$€£]? ?[-+]?[0-9][0-9.,]* ?[-)%*€]?"
 _ANY = re.compile("|".join(_PATTERNS.values()))
 
 
@@ -48,7 +49,8 @@ def parse_numbers(
     missing = mask(flat.str.lower().isin(MISSING))
     fits = {mark: mask(flat.str.fullmatch(pattern)) for mark, pattern in _PATTERNS.items()}
     count, filled = (fits["."] | fits[","]).sum(0), (~missing).sum(0)
-    numeric = (count > 0) & (2 * count >= filled)
+    # Beside true numbers, cells such as (3.9) or <0.5 are errors to report, and no reason to drop the column.
+    numeric = (count > 0) & (2 * (fits["."] | fits[","] | mask(flat.str.fullmatch(_DECORATED))).sum(0) >= filled)
     if decimal is None:
         points, commas = ((fits[a] & ~fits[b])[:, numeric].sum() for a, b in (".,", ",."))
         decimal = "," if commas > points else "."
