@@ -21,22 +21,26 @@ Row = tuple[object, ...]
 
 
 def seconds(work: Callable[[], object]) -> float:
-    start = time.perf_counter()
-    work()
-    return time.perf_counter() - start
+    """The mean time of the calls that fill 0.1 s, since one short call mostly measures the scheduler."""
+    start, calls = time.perf_counter(), 0
+    while (elapsed := time.perf_counter() - start) < 0.1:
+        work()
+        calls += 1
+    return elapsed / calls
 
 
-def compare(name: str, ours: Callable[[], object], peer: Callable[[], object], target: float, repeats: int = 15) -> Row:
-    """Medians of alternating runs after one to warm up. ``target`` is the least speed-up."""
-    times = [(seconds(ours), seconds(ours), seconds(peer)) for _ in range(repeats + 1)][1:]
-    _, mine, theirs = (statistics.median(column) for column in zip(*times, strict=True))
+def compare(name: str, ours: Callable[[], object], peer: Callable[[], object], target: float, repeats: int = 21) -> Row:
+    """Medians of alternating timings, after one to warm up. ``target`` is the least speed-up."""
+    times = [(seconds(ours), seconds(peer)) for _ in range(repeats + 1)][1:]
+    mine, theirs = (statistics.median(column) for column in zip(*times, strict=True))
+    ratio = theirs / mine
     return (
         name,
         f"{1e3 * mine:,.2f}",
         f"{1e3 * theirs:,.1f}",
-        f"{theirs / mine:,.2f}",
-        target,
-        verdict(theirs / mine >= target),
+        f"{ratio:,.2f}",
+        f"{target:.4g}",
+        verdict(ratio >= target),
     )
 
 
@@ -91,11 +95,11 @@ def rows(slow: bool) -> Iterator[Row]:
         return
     one = normal(generator, 100, 500) + 0.5 * (torch.arange(500) < 100)
     peer = partial(LassoLarsCV(cv=5).fit, np.tile(np.eye(500), (100, 1)), one.flatten().numpy())
-    yield compare("mean, d = 500, n = 100 / LassoLarsCV", partial(mean_module, one, torch.zeros(500)), peer, 1000, 3)
+    yield compare("mean, d = 500, n = 100 / LassoLarsCV", partial(mean_module, one, torch.zeros(500)), peer, 1000, 5)
     for name, binding, target in (("slack", False, 100), ("binding", True, 4)):
         native, reference = (partial(gradient, s, *covariance_problem(binding)) for s in ("native", "cvxpylayers"))
         yield compare(
-            f"project_covariance and backward, d = 60, floor {name} / cvxpylayers", native, reference, target, 3
+            f"project_covariance and backward, d = 60, floor {name} / cvxpylayers", native, reference, target, 5
         )
 
 
