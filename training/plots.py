@@ -113,8 +113,10 @@ def quality_figure(points: Sequence[dict[str, Any]], title: str, norms: Sequence
 
 def curves_figure(curves: dict[str, Curves], title: str, target: float | None = None) -> Figure:
     """Error against n with 95% bands. The advice-free curve is that of the first entry."""
-    figure, first = Figure((8, 5), layout="constrained"), next(iter(curves.values()))
-    axes, known = figure.subplots(), first.metric == "total variation"
+    first = next(iter(curves.values()))
+    known = first.metric == "total variation"
+    figure = Figure((8 if known else 11, 5), layout="constrained")
+    axes, *closer = figure.subplots(1, 1 if known else 2, squeeze=False)[0]
     lines = [(label, x.error(), _COLOURS[i % len(_COLOURS)], "-") for i, (label, x) in enumerate(curves.items())]
     lines.append(("without advice" if known else "Ledoit–Wolf, without advice", first.error(False), "black", "--"))
     for label, intervals, colour, style in lines:
@@ -123,7 +125,14 @@ def curves_figure(curves: dict[str, Curves], title: str, target: float | None = 
         axes.fill_between(first.sizes, low, high, color=colour, alpha=0.15, linewidth=0)
     if target is not None:
         axes.axhline(target, color="grey", linestyle=":", label=f"ε = {target}")
-    axes.set(title=title, xlabel="samples", ylabel=first.metric if known else f"held-out {first.metric} per row")
+    # Beside the baseline's losses, the differences between advices would not show.
+    for zoom in closer:
+        for _, intervals, colour, _ in lines[:-1]:
+            zoom.plot(first.sizes, _band(intervals)[0], color=colour, marker="o", markersize=4)
+        zoom.set(title="the same, enlarged", xlabel="samples")
+        _log_axes(zoom, y=False)
+    figure.suptitle(title)
+    axes.set(xlabel="samples", ylabel=first.metric if known else f"held-out {first.metric} per row")
     _log_axes(axes, y=known)
     _legend_below(figure, 3)
     return figure
