@@ -1,4 +1,5 @@
 import math
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -18,6 +19,7 @@ from torch_gaussadv.training import (
     Groups,
     SignCodeFamily,
     SyntheticFamily,
+    TableDataModule,
     TaskDataModule,
     advice_errors,
     baselines,
@@ -188,3 +190,12 @@ def test_corruption_has_the_size_asked_for(kind, way):
     assert_close(
         advice_errors(kind, corrupt(tasks, way, 0.05), tasks.truth).norm(dim=-1), zeros(5) + 0.05, rtol=0.03, atol=0
     )
+
+
+def test_the_table_data_module_trains_with_whole_months_held_out():
+    table = Path(__file__).parents[1] / "training/data/nyc_temperature.csv"
+    data = TableDataModule(str(table), ["airport", "month"], ["month_sin", "month_cos"], holdout="month")
+    assert (len(data.train), len(data.validation)) == (27, 9)
+    assert not torch.isin(data.validation.units, data.train.units).any()
+    history = fit(LinearPredictor(2, 24), data, max_epochs=3)
+    assert min(history) < history[0]
