@@ -41,6 +41,11 @@ def compose(vectors: Tensor, values: Tensor) -> Tensor:
     return (vectors * values[..., None, :]) @ vectors.mT
 
 
+def leading_basis(span: Tensor, rank: Tensor) -> Tensor:
+    """An orthonormal basis of the first ``rank`` (...) columns of ``span`` (..., d, d), padded with zero columns."""
+    return torch.linalg.qr(span).Q * (torch.arange(span.shape[-1], device=span.device) < rank[..., None])[..., None, :]
+
+
 def scale_in_basis(matrix: Tensor, vectors: Tensor, factors: Tensor) -> Tensor:
     """Multiply entrywise by ``factors`` in the basis ``vectors``."""
     return vectors @ ((vectors.mT @ matrix @ vectors) * factors) @ vectors.mT

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 from torch.distributions import Distribution, Independent, MultivariateNormal, Normal
 
+from ._linalg import leading_basis
 from ._tensors import constant
 
 
@@ -75,7 +76,5 @@ class Estimate:
     def subspace(self) -> Tensor:
         """(..., d, d): the first ``rank`` columns are an orthonormal basis of the directions in which the samples
         vary, and the others are zero."""
-        dim = self.mean.shape[-1]
-        identity = torch.eye(dim, dtype=self.mean.dtype, device=self.mean.device)
-        basis = identity if self._span is None else torch.linalg.qr(self._span).Q
-        return basis * (torch.arange(dim, device=basis.device) < self.rank[..., None])[..., None, :]
+        identity = torch.eye(self.mean.shape[-1], dtype=self.mean.dtype, device=self.mean.device)
+        return leading_basis(identity if self._span is None else self._span, self.rank)

@@ -26,6 +26,11 @@ _RESAMPLES = 400
 _TV_DRAWS = 1024
 
 
+def format_interval(interval: Sequence[float | None], digits: int = 0) -> str:
+    value, low, high = ("beyond" if x is None else f"{x:,.{digits}f}" for x in interval)
+    return f"{value} [{low}, {high}]"
+
+
 class Interval(NamedTuple):
     """A value with its 95% bootstrap interval. ∞ stands for "more than the largest size tried"."""
 
@@ -34,8 +39,7 @@ class Interval(NamedTuple):
     high: float
 
     def __str__(self) -> str:
-        value, low, high = (f"{x:,.0f}" if x < math.inf else "beyond" for x in self)
-        return f"{value} [{low}, {high}]"
+        return format_interval(self.to_json())
 
     def to_json(self) -> list[float | None]:
         return [x if math.isfinite(x) else None for x in self]

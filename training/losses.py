@@ -5,7 +5,7 @@ import math
 import torch
 from torch import Tensor
 
-from torch_gaussadv._linalg import eye_like, log_determinant, outer
+from torch_gaussadv._linalg import log_determinant, outer, try_cholesky
 from torch_gaussadv._tensors import full_precision, wide
 from torch_gaussadv.advice import Advice
 from torch_gaussadv.functional import Whitening
@@ -23,10 +23,9 @@ def cross_entropy(target: Advice, fit: Advice) -> Tensor:
     shift, dim = wide(target.mean) - wide(fit.mean), target.mean.shape[-1]
     if target.covariance is None or fit.covariance is None:
         return (shift.square().sum(-1) + dim * (1 + math.log(2 * math.pi))) / 2
-    factor, info = torch.linalg.cholesky_ex(wide(fit.covariance))
-    factor = factor.where(info[..., None, None] == 0, eye_like(factor))
+    factor, ok = try_cholesky(wide(fit.covariance))
     trace = (torch.cholesky_inverse(factor) * (wide(target.covariance) + outer(shift))).sum((-2, -1))
-    return ((trace + log_determinant(factor) + dim * math.log(2 * math.pi)) / 2).where(info == 0, math.inf)
+    return ((trace + log_determinant(factor) + dim * math.log(2 * math.pi)) / 2).where(ok, math.inf)
 
 
 def learned_part(kind: str, advice: Advice, target: Advice) -> Advice:

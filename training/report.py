@@ -12,6 +12,7 @@ import jinja2
 
 from torch_gaussadv._files import StrPath, write_atomically
 
+from .curves import format_interval
 from .plots import TITLES, quality_figure, render
 
 _INTERVALS = ("l1_error", "l2_error", "needed", "certified", "advice_free_needed")
@@ -26,11 +27,6 @@ def write_csv(path: StrPath, rows: Iterable[Sequence[object]]) -> None:
         [f"'{x}" if isinstance(x, str) and x.startswith(formula) else x for x in row] for row in rows
     )
     write_atomically(path, buffer.getvalue())
-
-
-def format_interval(interval: Sequence[float | None], digits: int = 0) -> str:
-    value, low, high = ("beyond" if x is None else f"{x:,.{digits}f}" for x in interval)
-    return f"{value} [{low}, {high}]"
 
 
 def write_report(results: dict[str, Any], out: StrPath) -> None:

@@ -30,22 +30,28 @@ def paper_shapes(kind: str, dim: int, l1_error: float, epsilon: float) -> tuple[
     return min(entries, squared) / entries, upper
 
 
+def _joined(repeats: list[dict[str, list]], name: str) -> torch.Tensor:
+    return torch.tensor([row for repeat in repeats for row in repeat[name]], dtype=torch.float64, device="cpu")
+
+
+def joined_curves(repeats: list[dict[str, list]]) -> Curves:
+    """The error curves measured under each seed, with each seed's tasks as one cluster."""
+    clusters = torch.arange(len(repeats), device="cpu").repeat_interleave(len(repeats[0]["advised"]))
+    sizes = torch.tensor(repeats[0]["sizes"], dtype=torch.float64, device="cpu")
+    return Curves("total variation", sizes, _joined(repeats, "advised"), _joined(repeats, "advice_free"), clusters)
+
+
 def summarize(
     config: StudyConfig, kind: str, sweep: str, level: float, repeats: list[dict[str, list]]
 ) -> dict[str, Any]:
     """One point of the plots, from its measurements under each seed."""
-
-    def joined(name: str) -> torch.Tensor:
-        return torch.tensor([row for repeat in repeats for row in repeat[name]], dtype=torch.float64, device="cpu")
-
-    clusters = torch.arange(len(repeats), device="cpu").repeat_interleave(config.n_tasks)
-    sizes = torch.tensor(repeats[0]["sizes"], dtype=torch.float64, device="cpu")
-    curves = Curves("total variation", sizes, joined("advised"), joined("advice_free"), clusters)
+    curves = joined_curves(repeats)
     means = {
-        name: interval(resample(joined(name), clusters)).to_json() for name in ("l1_error", "l2_error", "certified")
+        name: interval(resample(_joined(repeats, name), curves.clusters)).to_json()
+        for name in ("l1_error", "l2_error", "certified")
     }
     free = advice_free_samples(kind, config.dim(kind), config.epsilon, config.delta)
-    lower, upper = paper_shapes(kind, config.dim(kind), float(joined("l1_error").mean()), config.epsilon)
+    lower, upper = paper_shapes(kind, config.dim(kind), float(_joined(repeats, "l1_error").mean()), config.epsilon)
     return {
         "kind": kind,
         "sweep": sweep,

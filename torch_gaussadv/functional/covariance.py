@@ -76,8 +76,6 @@ class _Anchor(NamedTuple):
 class CovarianceProblem(Problem):
     """With an advised mean it learns both; without, the mean is the empirical one, or zero if assumed so."""
 
-    needs_scatter = True
-
     def __init__(self, options: Options, mean: Any, covariance: Any, trust: Trust | None, device: torch.device) -> None:
         super().__init__(options, trust, device)
         name = "advice" if mean is None else "advice.covariance"

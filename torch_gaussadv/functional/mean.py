@@ -25,8 +25,6 @@ _PROBE_ELEMENTS = 8192
 
 
 class MeanProblem(Problem):
-    needs_scatter = False
-
     def __init__(self, options: Options, advice: Any, trust: Trust | None, device: torch.device) -> None:
         super().__init__(options, trust, device)
         self.centre = wide(self._read(advice, "advice", 1))

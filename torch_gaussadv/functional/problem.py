@@ -62,7 +62,6 @@ class Problem(abc.ABC):
     """Advice that has been checked and placed on the samples' device, with the pure steps of one estimator."""
 
     advice: Candidate
-    needs_scatter: bool
 
     def __init__(self, options: Options, trust: Trust | None, device: torch.device) -> None:
         self.options, self.device = options, device

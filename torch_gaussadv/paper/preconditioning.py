@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from .._linalg import diagonal, eigenvalues, eye_like
+from .._linalg import diagonal, eigenvalues, eye_like, leading_basis
 from .._tensors import exact, full_precision, require_probability, result_dtype, wide
 from ..functional.covariance_bounds import spectral_floor
 from ..functional.model_check import find_subspace
@@ -64,5 +64,5 @@ def find_range(rows: Tensor, mean: Tensor, dtype: torch.dtype) -> tuple[Tensor, 
 
 def projector_onto(span: Tensor, rank: Tensor) -> Tensor:
     """The orthogonal projector onto the first ``rank`` columns of ``span``."""
-    basis = torch.linalg.qr(span).Q * (torch.arange(span.shape[-1], device=span.device) < rank[..., None])[..., None, :]
+    basis = leading_basis(span, rank)
     return basis @ basis.mT

@@ -4,18 +4,16 @@ from argparse import Namespace
 from pathlib import Path
 from typing import Any
 
-import torch
 from tqdm.auto import tqdm
 
 from torch_gaussadv._files import save_json
 from torch_gaussadv.predictors import MLPPredictor
 
 from ..calibration import cross_fit
-from ..curves import Curves
+from ..curves import format_interval
 from ..fitting import read_device
 from ..plots import curves_figure, quality_figure, save_figure
-from ..report import format_interval
-from ..study import summarize
+from ..study import joined_curves, summarize
 from ..study_config import StudyConfig
 from ..sweeps import measure, train_on_family
 from ..tables import nyc_temperature
@@ -31,8 +29,7 @@ def _synthetic(out: Path, quick: bool, seed: int, device: str) -> list[dict[str,
     ):
         measured = measure(config, tasks, train_on_family(config, "mean", seed, n_train, progress="training"), seed)
         points.append(summarize(config, "mean", "train_size", n_train, [measured]))
-        arrays = (torch.tensor(measured[name], dtype=torch.float64) for name in ("sizes", "advised", "advice_free"))
-        curves[f"trained on {n_train:,} tasks"] = Curves("total variation", *arrays, clusters=torch.zeros(len(tasks)))  # type: ignore[misc]
+        curves[f"trained on {n_train:,} tasks"] = joined_curves([measured])
     title = f"Synthetic means, d = {config.mean_dim}, ε = {config.epsilon}"
     save_figure(quality_figure(points, title, ["l2"]), out / "samples_against_quality.png")
     save_figure(curves_figure(curves, title, config.epsilon), out / "synthetic_error.png")

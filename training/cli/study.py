@@ -9,8 +9,8 @@ import yaml
 from lightning.fabric import Fabric
 from lightning.fabric.strategies import DDPStrategy
 
+from ..curves import format_interval
 from ..fitting import quiet_lightning, read_device
-from ..report import format_interval
 from ..study import run_study
 from ..study_config import StudyConfig
 from .common import print_table
