@@ -1,0 +1,70 @@
+"""What release 0.1.0 pickled, and what Lightning stored for it, opens and gives the results that it gave."""
+
+import os
+from pathlib import Path
+
+import pytest
+import torch
+from helpers import normal
+from torch.testing import assert_close
+
+from torch_gaussadv.functional import bound_advice
+from torch_gaussadv.predictors import MLPPredictor
+from torch_gaussadv.training import AdviceModule
+
+FIXTURES = Path(__file__).parents[1] / "fixtures"
+CHECKPOINT = FIXTURES / "lightning-checkpoint-v1.ckpt"
+
+
+@pytest.fixture
+def stored():
+    return torch.load(FIXTURES / "pickled-v1.pt", weights_only=False)
+
+
+@pytest.mark.parametrize("name", ["mean", "variances", "known", "covariance", "joint"])
+def test_modules_advice_and_estimates(name, stored):
+    again = stored["modules"][name](stored["rows"], stored["advice"])
+    for estimate in (stored["estimates"][name], again):
+        assert_close({field: getattr(estimate, field) for field in stored["expected"][name]}, stored["expected"][name])
+    assert stored["plain_advice"].covariance is None
+
+
+def test_predictors(stored):
+    for predictor in (stored["cross_fit"].predictor, stored["lightning_module"]):
+        advice = predictor(stored["groups"].features)
+        assert_close([*advice, *advice.trust], stored["predicted"])
+
+
+@pytest.mark.parametrize("kind", ["mean", "covariance"])
+def test_learners(kind, stored):
+    entry = stored["learners"][kind]
+    learner = entry["learner"]
+    assert [learner.n_samples, learner.n_next, learner.n_most] == entry["counts"]
+    assert_close(learner.estimate().mean, entry["mean"])
+    if not learner.done:
+        learner.feed(normal(learner.n_most, learner.dim, seed=5))
+    assert learner.estimate().tv_bound <= 0.3
+
+
+def test_the_other_public_types(stored):
+    assert_close(stored["moments"].mean, stored["rows"].mean(-2))
+    assert_close(stored["whitening"].scatter(stored["advice"].covariance), torch.eye(3).double())
+    assert_close(stored["bounds"], bound_advice(stored["rows"], stored["advice"]))
+    assert len(stored["curves"].error()) == len(stored["tasks"]) == 2
+    assert stored["config"].n_tasks == 5 and stored["plan"].advice_free > 0
+
+
+def test_a_lightning_checkpoint_loads():
+    predictor = MLPPredictor(6, 3, hidden=[4], covariance="low_rank", rank=2)
+    module = AdviceModule.load_from_checkpoint(CHECKPOINT, predictor=predictor, _instantiator=None)
+    assert_close(dict(module.state_dict()), dict(torch.load(CHECKPOINT)["state_dict"]))
+
+
+def test_a_lightning_config_resumes_its_checkpoint(gaussadv, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(os, "environ", os.environ.copy())
+    flags = "--config", FIXTURES / "lightning-config-v1.yaml", "--ckpt_path", CHECKPOINT, "--trainer.max_epochs", 2
+    with torch.random.fork_rng():
+        status, _, error = gaussadv("lightning", "fit", *flags)
+    assert status == 0, error
+    assert "\n1," in next(tmp_path.rglob("metrics.csv")).read_text()
