@@ -12,7 +12,7 @@ from torch import nn
 
 from torch_gaussadv.predictors import MLPPredictor
 from torch_gaussadv.training import FamilyDataModule, Groups, SyntheticFamily, TaskDataModule, evaluate, fit
-from torch_gaussadv.training.losses import LOSSES
+from torch_gaussadv.training.fitting.losses import LOSSES
 
 END_TO_END_EPOCHS = 20
 Setup = Callable[[int], tuple[nn.Module, TaskDataModule, Callable[[nn.Module], float]]]

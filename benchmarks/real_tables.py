@@ -12,9 +12,9 @@ from torch import Tensor
 from torch_gaussadv import Advice
 from torch_gaussadv.predictors import MLPPredictor
 from torch_gaussadv.training import Groups, cross_fit
-from torch_gaussadv.training.baselines import james_stein, ledoit_wolf, normal_inverse_wishart, oas, whitened
-from torch_gaussadv.training.losses import DEFAULT_LOSS, cross_entropy, estimator_loss
-from torch_gaussadv.training.tasks import take
+from torch_gaussadv.training.evaluation.baselines import james_stein, ledoit_wolf, normal_inverse_wishart, oas, whitened
+from torch_gaussadv.training.fitting.losses import DEFAULT_LOSS, cross_entropy, estimator_loss
+from torch_gaussadv.training.tasks.episodes import take
 
 SIZES, REPEATS = (5, 10, 20, 40, 60, 80), 20
 LEARNED, POOLED = "ours, learned advice", "ours, pooled advice"

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from torch_gaussadv import Moments, TestAndOptimizeCovariance, TestAndOptimizeMean
 from torch_gaussadv.functional import kl_divergence
-from torch_gaussadv.training.baselines import ledoit_wolf
+from torch_gaussadv.training.evaluation.baselines import ledoit_wolf
 
 SIZES, RUNS = torch.arange(10, 301, 10), 10
 FIGURES = {

@@ -6,7 +6,7 @@ At zero every head gives the pooled correlation matrix, or the nearest thing tha
 import torch
 from torch import Tensor, nn
 
-from torch_gaussadv._linalg import decompose, diagonal, outer
+from torch_gaussadv.common.linalg import decompose, diagonal, outer
 
 
 def _positive(x: Tensor) -> Tensor:

@@ -6,8 +6,9 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from torch_gaussadv._linalg import compose, decompose, diagonal, eye_like, outer, round_covariance
-from torch_gaussadv._tensors import (
+from torch_gaussadv.advice import Advice
+from torch_gaussadv.common.linalg import compose, decompose, diagonal, eye_like, outer, round_covariance
+from torch_gaussadv.common.tensors import (
     as_tensor,
     full_precision,
     require_choice,
@@ -16,7 +17,6 @@ from torch_gaussadv._tensors import (
     result_dtype,
     wide,
 )
-from torch_gaussadv.advice import Advice
 
 from .heads import HEADS
 

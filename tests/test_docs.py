@@ -11,7 +11,7 @@ from pathlib import Path
 import pytest
 import torch
 
-from torch_gaussadv.functional import l1_ball, sdp
+from torch_gaussadv.projections import l1_ball, sdp
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]

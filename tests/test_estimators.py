@@ -21,8 +21,9 @@ from torch_gaussadv import (
     Trust,
     TrustedAdvice,
 )
-from torch_gaussadv.functional import Whitening, bound_advice, estimate_gaussian, kl_divergence, mean_shrinkage
+from torch_gaussadv.functional import Whitening, bound_advice, estimate_gaussian, kl_divergence
 from torch_gaussadv.modules import estimator_for
+from torch_gaussadv.optimizers import thresholds
 
 seeds, methods = st.integers(0, 10**6), st.sampled_from(METHODS)
 
@@ -45,9 +46,9 @@ def test_squared_error_against_the_empirical_mean(errors, limit):
 
 
 def test_risk_estimates_are_nearly_unbiased_for_every_candidate():
-    theta, table = torch.cat([zeros(40), 2 * normal(10)]), mean_shrinkage._candidates()
+    theta, table = torch.cat([zeros(40), 2 * normal(10)]), thresholds._candidates()
     z = theta + normal(4000, 50, seed=1)
-    risk, cell = mean_shrinkage._risks(z.abs())
+    risk, cell = thresholds._risks(z.abs())
     for k in range(0, len(table.prior), 7):
         fit = torch.from_numpy(table.slope[k])[cell] * z + torch.from_numpy(table.intercept[k])[cell] * z.sign()
         gap = risk[:, k] - (fit - theta).square().sum(-1)

@@ -10,7 +10,8 @@ from hypothesis import strategies as st
 from torch.testing import assert_close
 
 from torch_gaussadv import ConvergenceWarning
-from torch_gaussadv.functional import project_covariance, project_l1_ball, sdp_cvxpylayers
+from torch_gaussadv.functional import project_covariance, project_l1_ball
+from torch_gaussadv.projections import sdp_cvxpylayers
 
 SOLVERS = ["native", "cvxpylayers"]
 

@@ -12,10 +12,12 @@ import pytest
 import torch
 from torch.testing import assert_close
 
-from torch_gaussadv import Learner, _files
+from torch_gaussadv import Learner
+from torch_gaussadv.common import files
 from torch_gaussadv.predictors import MLPPredictor
-from torch_gaussadv.training import Model, StudyConfig, load_study, run_study, study
+from torch_gaussadv.training import Model, StudyConfig, load_study, run_study
 from torch_gaussadv.training.estimate_file import EstimateFile
+from torch_gaussadv.training.study import run as study
 from torch_gaussadv.training.tables import FeatureEncoder
 
 FIXTURES = Path(__file__).with_name("fixtures")
@@ -31,7 +33,7 @@ def fixture(kind, version=1):
 def test_every_version_of_every_format_has_a_fixture():
     assert all(
         fixture(kind, version).stat().st_size
-        for kind, newest in _files.VERSIONS.items()
+        for kind, newest in files.VERSIONS.items()
         for version in range(1, newest + 1)
     )
 
@@ -61,7 +63,7 @@ def test_a_learner_resumes_where_it_was():
 def test_an_estimate_and_results_open(tmp_path, monkeypatch):
     stored = EstimateFile.load(fixture("estimate"))
     assert stored.advice.mean.tolist() == EXPECTED["estimate"] and stored.content["columns"] == ["a", "b", "c"]
-    assert _files.load_json(fixture("demo"), "demo")["synthetic"][0]["sweep"] == "train_size"
+    assert files.load_json(fixture("demo"), "demo")["synthetic"][0]["sweep"] == "train_size"
     results = load_study(fixture("study"))
     (tmp_path / "jobs").mkdir()
     shutil.copy(fixture("study-job"), tmp_path / "jobs/mean-dense-0.json")
@@ -102,7 +104,7 @@ def test_a_failed_write_leaves_the_old_file_whole(tmp_path, monkeypatch):
     (tmp_path / "f").write_text("old")
     monkeypatch.setattr(os, "fsync", full_disk)
     with pytest.raises(OSError, match="No space.*/f'"):
-        _files.write_atomically(tmp_path / "f", "new")
+        files.write_atomically(tmp_path / "f", "new")
     assert [(path.name, path.read_text()) for path in tmp_path.iterdir()] == [("f", "old")]
 
 
@@ -111,7 +113,7 @@ def test_a_killed_write_leaves_the_old_file_whole(tmp_path):
     (tmp_path / "f").write_text("old")
     program = """
 import os, sys
-from torch_gaussadv._files import write_atomically
+from torch_gaussadv.common.files import write_atomically
 os.fsync = lambda _: os.kill(os.getpid(), 9)
 write_atomically(sys.argv[1], "new")
 """

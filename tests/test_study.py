@@ -8,8 +8,9 @@ import time
 
 import pytest
 
-from torch_gaussadv.training import StudyConfig, load_study, run_study, study
-from torch_gaussadv.training.report import write_csv, write_report
+from torch_gaussadv.training import StudyConfig, load_study, run_study
+from torch_gaussadv.training.reports.pages import write_csv, write_report
+from torch_gaussadv.training.study import run as study
 
 SMALL = StudyConfig(
     kinds=["mean"],

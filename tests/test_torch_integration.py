@@ -13,9 +13,9 @@ from torch.utils._python_dispatch import TorchDispatchMode
 from torch_gaussadv import Advice, Moments, Trust, paper
 from torch_gaussadv.diagnostics import check_assumptions
 from torch_gaussadv.functional import kl_divergence, project_covariance, total_variation
+from torch_gaussadv.learning.schedule import make_schedule
 from torch_gaussadv.modules import estimator_for
 from torch_gaussadv.predictors import MLPPredictor
-from torch_gaussadv.schedule import make_schedule
 
 
 def single(*batch, device="cpu", **options):

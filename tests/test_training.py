@@ -10,8 +10,8 @@ from sklearn import covariance as sklearn_covariance
 from torch.testing import assert_close
 
 from torch_gaussadv import Advice, Moments
-from torch_gaussadv.functional.mean_bounds import shift_of_tv
 from torch_gaussadv.predictors import LinearPredictor, MLPPredictor
+from torch_gaussadv.testers.mean_bounds import shift_of_tv
 from torch_gaussadv.training import (
     AdviceModule,
     BlockRotationFamily,
@@ -28,10 +28,10 @@ from torch_gaussadv.training import (
     fit,
     nyc_temperature,
 )
-from torch_gaussadv.training.corruption import CORRUPTIONS, corrupt
-from torch_gaussadv.training.curves import crossing
-from torch_gaussadv.training.groups import repeated_episodes
-from torch_gaussadv.training.losses import LOSSES, cross_entropy, end_to_end_loss, estimator_loss
+from torch_gaussadv.training.evaluation.curves import crossing
+from torch_gaussadv.training.fitting.losses import LOSSES, cross_entropy, end_to_end_loss, estimator_loss
+from torch_gaussadv.training.tasks.corruption import CORRUPTIONS, corrupt
+from torch_gaussadv.training.tasks.groups import repeated_episodes
 
 
 def small_groups(n_groups=24):

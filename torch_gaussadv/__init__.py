@@ -4,9 +4,13 @@ import pkgutil
 
 import lazy_loader
 
+from .common import aliases
+
 # From the root of a checkout this folder shadows the installed package, which also holds the two mapped subpackages.
 __path__ = pkgutil.extend_path(__path__, __name__)
 __version__ = "0.1.0"
 
 # The names in __init__.pyi load on first use, so that `gaussadv --help` does not wait for torch.
-__getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)
+_load, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)
+__getattr__ = aliases.forward(__name__, _load)
+aliases.install()

@@ -11,13 +11,13 @@ from .errors import ModelMismatchWarning as ModelMismatchWarning
 from .errors import SampleCountError as SampleCountError
 from .estimate import Estimate as Estimate
 from .estimate import Outcome as Outcome
-from .learner import Learner as Learner
+from .learning.learner import Learner as Learner
+from .learning.schedule import advice_free_samples as advice_free_samples
 from .modules import TestAndOptimize as TestAndOptimize
 from .modules import TestAndOptimizeCovariance as TestAndOptimizeCovariance
 from .modules import TestAndOptimizeMean as TestAndOptimizeMean
 from .moments import Moments as Moments
 from .planner import Plan as Plan
 from .planner import plan as plan
-from .schedule import advice_free_samples as advice_free_samples
 
 __version__: str

@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ._tensors import (
+from .common.tensors import (
     as_tensor,
     exact,
     full_precision,

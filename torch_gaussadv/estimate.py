@@ -7,8 +7,8 @@ import torch
 from torch import Tensor
 from torch.distributions import Distribution, Independent, MultivariateNormal, Normal
 
-from ._linalg import leading_basis
-from ._tensors import constant
+from .common.linalg import leading_basis
+from .common.tensors import constant
 
 
 class Outcome(enum.IntEnum):

@@ -6,13 +6,13 @@ from typing import Any, ClassVar
 from torch import Tensor, nn
 
 from . import paper
-from ._tensors import as_tensor
 from .advice import Advice, Trust
+from .common.tensors import as_tensor
 from .estimate import Estimate
-from .functional.pipeline import optimize, run
-from .functional.problem import Options
-from .learner import Learner
-from .sources import Draw, Source
+from .learning.learner import Learner
+from .learning.sources import Draw, Source
+from .problems.pipeline import optimize, run
+from .problems.problem import Options
 
 
 class _Estimator(nn.Module):

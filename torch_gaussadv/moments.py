@@ -8,8 +8,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ._linalg import outer
-from ._tensors import (
+from .common.linalg import outer
+from .common.tensors import (
     as_tensor,
     constant,
     full_precision,

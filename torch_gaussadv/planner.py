@@ -6,16 +6,16 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from ._tensors import require_choice
 from .advice import Advice
-from .functional.problem import KINDS
+from .common.tensors import require_choice
+from .learning.schedule import advice_free_samples, make_schedule
 from .modules import estimator_for
 from .moments import Moments
 from .paper import L1Status, Settings, covariance_samples, mean_samples
 from .paper.approx_l1 import search_levels
 from .paper.covariance_algorithm import LARGEST_EPSILON, second_stage_covariance
 from .paper.mean_algorithm import second_stage_mean
-from .schedule import advice_free_samples, make_schedule
+from .problems.problem import KINDS
 
 MAX_DIM = {"mean": 10**7, "covariance": 1000, "joint": 1000}
 

@@ -8,8 +8,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torch_gaussadv._files import StrPath, load_json, reading, save_json
 from torch_gaussadv.advice import Advice
+from torch_gaussadv.common.files import StrPath, load_json, reading, save_json
 
 
 def fingerprint(rows: Tensor, columns: list[str]) -> str:

@@ -1,11 +1,14 @@
 """The pure functions under the modules."""
 
-from .divergences import TotalVariation, kl_divergence, total_variation
-from .l1_ball import project_l1_ball
-from .pipeline import estimate_covariance, estimate_gaussian, estimate_mean
-from .sdp import project_covariance
-from .testers import AdviceBounds, bound_advice
-from .whitening import Whitening
+from ..common.aliases import forward
+from ..gaussians.divergences import TotalVariation, kl_divergence, total_variation
+from ..gaussians.whitening import Whitening
+from ..problems.advice_bounds import AdviceBounds, bound_advice
+from ..problems.pipeline import estimate_covariance, estimate_gaussian, estimate_mean
+from ..projections.l1_ball import project_l1_ball
+from ..projections.sdp import project_covariance
+
+__getattr__ = forward(__name__)
 
 __all__ = [
     "AdviceBounds",

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from .._tensors import constant, full_precision
+from ..common.tensors import constant, full_precision
 from .mean_tester import mean_tester_size, threshold
 from .partitioning import contiguous_partitioning
 from .stream import Take, draw_from, read_rows, row_sum, strict, total

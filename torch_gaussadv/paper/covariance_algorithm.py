@@ -8,15 +8,15 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._linalg import eye_like, round_covariance
-from .._tensors import exact, wide
+from ..common.linalg import eye_like, round_covariance
+from ..common.tensors import exact, wide
 from ..estimate import Estimate, Outcome
-from ..functional.covariance import CovarianceProblem
-from ..functional.covariance_bounds import empirical_tv_bound, rounding_cost
-from ..functional.mean_bounds import noise_radius
-from ..functional.problem import spread_over, unaccept
-from ..functional.sdp import project_covariance
-from ..schedule import least_count
+from ..learning.schedule import least_count
+from ..problems.covariance.problem import CovarianceProblem
+from ..problems.problem import spread_over, unaccept
+from ..projections.sdp import project_covariance
+from ..testers.covariance_bounds import empirical_tv_bound, rounding_cost
+from ..testers.mean_bounds import noise_radius
 from .approx_l1 import L1Status
 from .preconditioning import find_range, pilot_samples, precondition, projector_onto
 from .settings import SampleCount, Settings

@@ -6,8 +6,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._linalg import diagonal
-from .._tensors import full_precision, result_dtype, wide
+from ..common.linalg import diagonal
+from ..common.tensors import full_precision, result_dtype, wide
 from .stream import read_rows
 from .voting import Verdict, majority, require_tolerances, voting_rounds
 

@@ -7,16 +7,16 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._tensors import as_tensor, full_precision, result_dtype
+from ..common.tensors import as_tensor, full_precision, result_dtype
 from ..errors import SampleCountError
 from ..estimate import Estimate
-from ..functional.covariance import CovarianceProblem
-from ..functional.mean import MeanProblem
-from ..functional.model_check import FITS, warn_mismatch
-from ..functional.pipeline import prepare, unpack_advice, void_bounds
-from ..functional.problem import Options, Problem
+from ..learning.sources import Draw, count_rows
 from ..moments import Moments
-from ..sources import Draw, count_rows
+from ..problems.covariance.problem import CovarianceProblem
+from ..problems.mean import MeanProblem
+from ..problems.pipeline import prepare, unpack_advice, void_bounds
+from ..problems.problem import Options, Problem
+from ..testers.model_check import FITS, warn_mismatch
 from .covariance_algorithm import covariance_samples, run_covariance
 from .mean_algorithm import mean_samples, run_mean
 from .settings import SampleCount, Settings

@@ -7,7 +7,7 @@ import torch
 from scipy import stats
 from torch import Tensor
 
-from .._tensors import full_precision, wide
+from ..common.tensors import full_precision, wide
 from .stream import read_rows
 from .voting import Verdict, majority, require_tolerances, voting_rounds
 

@@ -6,10 +6,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._tensors import as_tensor, require_finite, wide
+from ..common.tensors import as_tensor, require_finite, wide
 from ..errors import SampleCountError
+from ..learning.sources import Draw, Source, count_rows
 from ..moments import Moments
-from ..sources import Draw, Source, count_rows
 
 Take = Callable[[int], Iterator[Any]]
 

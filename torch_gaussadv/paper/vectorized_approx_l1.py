@@ -4,7 +4,7 @@ from typing import Any
 
 import torch
 
-from .._tensors import constant, full_precision
+from ..common.tensors import constant, full_precision
 from .approx_l1 import L1Approximation, conclude, search_levels
 from .covariance_tester import covariance_tester_size, power_sums, tn_from_sums
 from .partitioning import Partitioning, random_partitioning

@@ -8,12 +8,12 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from torch_gaussadv._tensors import require_covariance_dim
 from torch_gaussadv.advice import Advice, TrustedAdvice
+from torch_gaussadv.common.tensors import require_covariance_dim
 from torch_gaussadv.modules import TestAndOptimizeCovariance
 
 from ..estimate_file import EstimateFile
-from ..model import Model
+from ..fitting.model import Model
 from ..tables import ReadOptions, Table, read_table
 from ..tables.grouping import group_features
 from ..tables.table import abbreviate, match_name

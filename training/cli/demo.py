@@ -6,16 +6,16 @@ from typing import Any
 
 from tqdm.auto import tqdm
 
-from torch_gaussadv._files import save_json
+from torch_gaussadv.common.files import save_json
 from torch_gaussadv.predictors import MLPPredictor
 
-from ..calibration import cross_fit
-from ..curves import format_interval
-from ..fitting import read_device
-from ..plots import curves_figure, quality_figure, save_figure
-from ..study import joined_curves, summarize
-from ..study_config import StudyConfig
-from ..sweeps import measure, train_on_family
+from ..evaluation.curves import format_interval
+from ..fitting.cross_fitting import cross_fit
+from ..fitting.trainer import read_device
+from ..reports.plots import curves_figure, quality_figure, save_figure
+from ..study.config import StudyConfig
+from ..study.run import joined_curves, summarize
+from ..study.sweeps import measure, train_on_family
 from ..tables import nyc_temperature
 from .common import print_table
 from .train import compare_on_groups, print_savings, savings_report

@@ -7,15 +7,15 @@ from typing import Any
 
 import torch
 
-from torch_gaussadv._tensors import require_choice
 from torch_gaussadv.advice import Advice
+from torch_gaussadv.common.tensors import require_choice
 from torch_gaussadv.diagnostics import MIN_ROWS, check_assumptions
 from torch_gaussadv.estimate import Outcome
-from torch_gaussadv.functional.pipeline import void_bounds
 from torch_gaussadv.modules import TestAndOptimize
+from torch_gaussadv.problems.pipeline import void_bounds
 
-from ..assessment import advice_gain, column_errors, more_samples
 from ..estimate_file import EstimateFile, fingerprint
+from ..evaluation.assessment import advice_gain, column_errors, more_samples
 from .advice_sources import Advised, read_advised
 from .common import print_table, require_writable
 
@@ -120,7 +120,7 @@ def run(arguments: Namespace) -> None:
     advised = read_advised(arguments)
     result = _analyse(advised, estimator)
     if arguments.plot:
-        from ..plots import estimate_figure, save_figure
+        from ..reports.plots import estimate_figure, save_figure
 
         fitted = Advice(*(torch.tensor(result[name], dtype=torch.float64) for name in ("mean", "covariance")))
         save_figure(estimate_figure(advised.columns, advised.rows, advised.advice, fitted), arguments.plot)

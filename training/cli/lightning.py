@@ -5,8 +5,8 @@ from typing import Any
 
 from lightning.pytorch.cli import LightningCLI
 
-from ..data import TaskDataModule
-from ..module import AdviceModule
+from ..fitting.data import TaskDataModule
+from ..fitting.module import AdviceModule
 
 
 def run(arguments: Namespace) -> None:

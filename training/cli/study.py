@@ -9,10 +9,10 @@ import yaml
 from lightning.fabric import Fabric
 from lightning.fabric.strategies import DDPStrategy
 
-from ..curves import format_interval
-from ..fitting import quiet_lightning, read_device
-from ..study import run_study
-from ..study_config import StudyConfig
+from ..evaluation.curves import format_interval
+from ..fitting.trainer import quiet_lightning, read_device
+from ..study.config import StudyConfig
+from ..study.run import run_study
 from .common import print_table
 
 

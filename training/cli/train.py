@@ -10,15 +10,15 @@ from torch import Tensor, nn
 
 from torch_gaussadv.predictors import build_predictor
 
-from ..calibration import cross_fit
-from ..curves import Curves, default_sizes, evaluate
-from ..fitting import read_device
-from ..groups import Groups
-from ..losses import DEFAULT_LOSS
-from ..model import Model
+from ..evaluation.curves import Curves, default_sizes, evaluate
+from ..fitting.cross_fitting import cross_fit
+from ..fitting.losses import DEFAULT_LOSS
+from ..fitting.model import Model
+from ..fitting.trainer import read_device
 from ..tables import FeatureEncoder, GroupedTable, ReadOptions, load_groups
 from ..tables.table import abbreviate
-from ..tasks import seeded
+from ..tasks.episodes import seeded
+from ..tasks.groups import Groups
 from .common import print_table, read_options, require_writable, split_names
 
 

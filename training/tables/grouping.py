@@ -10,10 +10,10 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from torch_gaussadv._files import StrPath
+from torch_gaussadv.common.files import StrPath
 from torch_gaussadv.errors import GaussAdvWarning
 
-from ..groups import Groups
+from ..tasks.groups import Groups
 from .files import read_table
 from .table import ReadOptions, Table, abbreviate, match_name
 

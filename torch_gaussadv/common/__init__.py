@@ -1,0 +1,1 @@
+"""Helpers for every layer: files, tensors, checks of arguments and small algebra."""

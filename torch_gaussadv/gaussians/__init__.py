@@ -1,0 +1,1 @@
+"""A Gaussian, its covariance in each form, whitening, and the distances between two."""

@@ -1,0 +1,1 @@
+"""Draw samples until the estimate is certified."""

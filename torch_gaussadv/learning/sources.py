@@ -1,0 +1,56 @@
+"""Drawing from a user's source in chunks, so that memory does not grow with the number of samples."""
+
+import math
+from collections.abc import Callable, Iterator
+from typing import Any
+
+from torch import Tensor
+
+from ..moments import CHUNK_ELEMENTS, Moments
+from ..problems.problem import read_samples
+
+Draw = Callable[[int], Any]
+
+_FIRST_CHUNK = 64
+
+
+def count_rows(samples: Tensor | Moments) -> int:
+    """The number of rows that every problem of the batch has."""
+    if isinstance(samples, Tensor):
+        if samples.ndim < 2:
+            raise ValueError(f"samples must have shape (..., n, d), not {tuple(samples.shape)}")
+        return samples.shape[-2]
+    counts = samples.count.unique().tolist()
+    if len(counts) > 1:
+        raise ValueError(f"every problem must get the same number of samples, but the counts include {counts[:3]}")
+    return counts[0] if counts else 0
+
+
+class Source:
+    """Wraps ``draw(n)``. It is dry once it returns fewer rows than asked or ``None``, or raises ``StopIteration``."""
+
+    def __init__(self, draw: Draw, dim: int) -> None:
+        if not callable(draw):
+            raise TypeError("draw must be a function from n to n samples; for a fixed set, call the module itself")
+        self._draw, self.dry, self.n_drawn = draw, False, 0
+        # The batch shape is unknown before the first chunk, so that one is small.
+        self._chunk: float = max(min(_FIRST_CHUNK, CHUNK_ELEMENTS // max(dim, 1)), 1)
+
+    def chunks(self, n: int) -> Iterator[Tensor | Moments]:
+        """Up to ``n`` rows, in pieces."""
+        while n > 0 and not self.dry:
+            asked = int(min(n, self._chunk))
+            try:
+                drawn = self._draw(asked)
+            except StopIteration:
+                drawn = None
+            chunk = None if drawn is None else read_samples(drawn)
+            count = 0 if chunk is None else count_rows(chunk)
+            if count > asked:
+                raise ValueError(f"draw({asked}) returned {count} samples; it must return shape (..., {asked}, d)")
+            n, self.n_drawn, self.dry = n - count, self.n_drawn + count, count < asked
+            if chunk is not None and count:
+                self._chunk = (
+                    math.inf if isinstance(chunk, Moments) else max(CHUNK_ELEMENTS * count // max(chunk.numel(), 1), 4)
+                )
+                yield chunk

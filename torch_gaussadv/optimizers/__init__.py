@@ -1,0 +1,1 @@
+"""Optimize: the candidates that correct the advice, one family a file, and their weights."""

@@ -1,0 +1,82 @@
+"""The paper's semidefinite program, as a projection."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ..common.linalg import eye_like, is_positive_definite, positive_part, symmetrize
+from ..common.tensors import as_tensor, full_precision, require, require_choice, require_finite, result_dtype, wide
+from .l1_ball import project_l1_ball
+from .sdp_cvxpylayers import solve_with_cvxpylayers
+from .sdp_native import solve_binding
+
+SOLVERS = ("native", "cvxpylayers")
+
+
+@full_precision
+def project_covariance(
+    target: Any, radius: Any, floor: Any, solver: str = "native", *, max_iterations: int = 5000, validate: bool = True
+) -> Tensor:
+    """Minimise ‖A − target‖_F over symmetric A with ‖A − I‖₁ ≤ radius (entrywise) and A ⪰ floor · I.
+
+    Differentiable in all three. Only the symmetric part of ``target`` affects the answer.
+
+    Args:
+        target: (..., d, d).
+        radius: a number or (...); ∞ leaves the floor alone.
+        floor: a number or (...).
+        solver: ``"native"``, or ``"cvxpylayers"`` for d ≤ 100.
+        max_iterations: past it the native solver warns and returns a feasible matrix.
+
+    >>> project_covariance(torch.tensor([[3.0, 0.0], [0.0, -1.0]]), 1.5, 0.5)
+    tensor([[2.0000, 0.0000],
+            [0.0000, 0.5000]])
+    """
+    require_choice(solver, SOLVERS, "solver")
+    target = as_tensor(target, "target")
+    if target.ndim < 2 or target.shape[-1] != target.shape[-2]:
+        raise ValueError(f"target must have shape (..., d, d), not {tuple(target.shape)}")
+    dtype, dim, target = result_dtype(target), target.shape[-1], wide(target)
+    radius, floor = (
+        as_tensor(value, name).to(target.dtype).to(target.device)
+        for value, name in ((radius, "radius"), (floor, "floor"))
+    )
+    try:
+        batch = torch.broadcast_shapes(target.shape[:-2], radius.shape, floor.shape)
+    except RuntimeError:
+        raise ValueError(
+            f"radius {tuple(radius.shape)} and floor {tuple(floor.shape)} do not match the batch axes of target, "
+            f"shape {tuple(target.shape)}"
+        ) from None
+    radius, floor = radius.expand(batch), floor.expand(batch)
+    if validate:
+        require_finite(target, "target")
+        require(radius >= 0, "radius must be at least 0, but is negative or NaN{}")
+        require(floor.isfinite(), "floor must be finite{}")
+        require(
+            radius >= dim * (floor - 1 - 4 * torch.finfo(dtype).eps * (floor > 1)),
+            "no matrix satisfies both radius and floor{}: a floor above 1 needs radius ≥ d · (floor − 1)",
+        )
+    target = symmetrize(target).expand(*batch, dim, dim)
+    if target.numel() == 0:
+        return target.to(dtype)
+    problems = target.reshape(-1, dim, dim), radius.reshape(-1), floor.reshape(-1)
+    result = _solve(*problems, max_iterations) if solver == "native" else solve_with_cvxpylayers(*problems)
+    return symmetrize(result).reshape(target.shape).to(dtype)
+
+
+def _solve(target: Tensor, radius: Tensor, floor: Tensor, max_iterations: int) -> Tensor:
+    """Try each constraint alone, which is exact where the other holds, and iterate only where both bind."""
+    identity = eye_like(target)
+    lowest = floor[:, None, None] * identity
+    result = project_l1_ball((target - identity).flatten(1), radius, validate=False).view_as(target) + identity
+    (index,) = (~is_positive_definite(result - lowest)).nonzero(as_tuple=True)
+    if index.numel() == 0:
+        return result
+    lifted = lowest[index] + positive_part(target[index] - lowest[index])
+    result = result.index_copy(0, index, lifted)
+    index = index[(lifted - identity).abs().sum((1, 2)) > radius[index]]
+    if index.numel() == 0:
+        return result
+    return result.index_copy(0, index, solve_binding(target[index], radius[index], floor[index], max_iterations))

@@ -1,0 +1,1 @@
+"""Test: bounds on the error of a fixed candidate, and checks of the model that those bounds assume."""

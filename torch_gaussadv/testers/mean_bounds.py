@@ -1,0 +1,85 @@
+"""Test the mean: exact bounds from z ~ N(θ, I), whose squared norm is noncentral χ²."""
+
+import functools
+import math
+
+import numpy as np
+import torch
+from scipy import special, stats
+from torch import Tensor
+
+from ..common.tensors import constant
+
+# Bounds start at a noncentrality of 1: a bound of 0 would be valid too, but claims more than any data can show.
+_GRID = np.geomspace(1, 1e5, 256)
+
+
+@functools.lru_cache(maxsize=1024)
+def _table(dof: int, delta: float) -> tuple[np.ndarray, float] | None:
+    """The δ-quantiles on the grid, and a factor of twice the worst error of interpolating between them."""
+    middle = (_GRID[1:] + _GRID[:-1]) / 2
+    quantiles, between = (stats.ncx2.ppf(delta, dof, points) for points in (_GRID, middle))
+    if not ((quantiles[:-1] < between) & (between < quantiles[1:])).all():
+        return None
+    return quantiles, 1 + 2 * float(np.abs(middle / np.interp(between, quantiles, _GRID) - 1).max())
+
+
+def noncentrality_bound(statistic: Tensor, dof: int, delta: float) -> Tensor:
+    """An upper bound on λ that holds with probability 1 − δ when ``statistic`` is χ² with noncentrality λ.
+
+    SciPy tabulates the quantiles once for each ``dof`` and ``delta``; the data stay on their device.
+    """
+    # Past the table SciPy is slow or NaN. There P(X ≤ d + λ − 2 √((d + 2λ) L)) ≤ e^(−L) is solved for λ.
+    level = -math.log(delta)
+    tail = statistic - dof + 4 * level + 2 * (level * (2 * statistic - dof + 4 * level)).clamp_min(0).sqrt()
+    table = _table(dof, delta)
+    if table is None:
+        return tail.clamp_min(1)
+    quantiles, grid = constant(table[0], statistic), constant(_GRID, statistic)
+    right = torch.searchsorted(quantiles, statistic.contiguous()).clamp(1, len(_GRID) - 1)
+    low, high = quantiles.take(right - 1), quantiles.take(right)
+    inverse = torch.lerp(grid.take(right - 1), grid.take(right), ((statistic - low) / (high - low)).clamp_min(0))
+    return torch.where(statistic <= float(table[0][-1]), inverse * table[1], tail)
+
+
+def mean_l2_bound(z: Tensor, delta: float) -> Tensor:
+    """An upper bound on ‖θ‖₂ from ``z`` (..., d), with probability 1 − δ."""
+    return noncentrality_bound(z.square().sum(-1), z.shape[-1], delta).sqrt()
+
+
+def mean_l1_bound(z: Tensor, delta: float) -> Tensor:
+    """An upper bound on ‖θ‖₁ from ``z`` (..., d), with probability 1 − δ.
+
+    A block of k coordinates has ℓ1 norm at most √k times its ℓ2 norm. One block suits dense errors, and blocks of
+    one suit sparse errors; other sizes would make the bound depend on the order of the columns.
+    """
+    dim = z.shape[-1]
+    by_coordinate = z.abs().sum(-1) - dim * float(special.ndtri(delta / 2 / dim))
+    return torch.minimum(math.sqrt(dim) * mean_l2_bound(z, delta / 2), by_coordinate)
+
+
+def noise_radius(dim: int, delta: float) -> float:
+    """‖z − θ‖₂ is at most this with probability 1 − δ."""
+    return math.sqrt(special.chdtri(dim, delta))
+
+
+def distance_over_lens(point: Tensor, centre: Tensor, radius: Tensor, origin_radius: float) -> Tensor:
+    """How far ``point`` can be from what lies both in a ball about ``centre`` and in one about the origin.
+
+    Their intersection lies in the ball about w · centre of squared radius (1 − w) r₀² + w r² − w (1 − w) ‖centre‖²,
+    for every w in [0, 1].
+    """
+    w = torch.linspace(0, 1, 17, dtype=point.dtype, device=point.device)
+    pp, pc, cc = ((a * b).sum(-1, keepdim=True) for a, b in ((point, point), (point, centre), (centre, centre)))
+    reach = ((1 - w) * origin_radius**2 + w * radius[..., None] ** 2 - w * (1 - w) * cc).clamp_min(1)
+    return ((pp - 2 * w * pc + w**2 * cc).clamp_min(0).sqrt() + reach.sqrt()).nan_to_num(math.inf).amin(-1)
+
+
+def tv_of_shift(distance: Tensor) -> Tensor:
+    """The total variation between two Gaussians of one covariance at this Mahalanobis distance."""
+    return torch.erf(distance / math.sqrt(8))
+
+
+def shift_of_tv(tv: float) -> float:
+    """The inverse of ``tv_of_shift``."""
+    return math.sqrt(8) * float(special.erfinv(tv))

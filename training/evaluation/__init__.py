@@ -1,0 +1,1 @@
+"""Measure advice on held-out tasks, beside the baselines."""

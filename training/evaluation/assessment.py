@@ -1,0 +1,65 @@
+"""What a person wants to know about one estimate: what the advice was worth, where it erred, and how far ε is."""
+
+import torch
+from torch import Tensor
+
+from torch_gaussadv.advice import Advice
+from torch_gaussadv.common.linalg import outer
+from torch_gaussadv.estimate import Estimate
+from torch_gaussadv.learning.schedule import advice_free_samples
+from torch_gaussadv.modules import TestAndOptimize
+from torch_gaussadv.moments import Moments
+
+from ..fitting.losses import cross_entropy
+from ..tasks.episodes import seeded
+from .baselines import ledoit_wolf
+
+_FOLDS = 5
+_MOST_ROWS = 20_000
+# Each of these estimates costs many fits, which past this dimension would take minutes.
+_LARGEST_ASSESSED_DIM = 300
+_LARGEST_SIMULATED_DIM = 100
+
+
+def advice_gain(estimator: TestAndOptimize, rows: Tensor, advice: Advice) -> float | None:
+    """Cross-validated log-likelihood per row, over that of Ledoit–Wolf on standardised columns."""
+    if len(rows) < _FOLDS or rows.shape[-1] > _LARGEST_ASSESSED_DIM:
+        return None
+    rows = rows[torch.randperm(len(rows), generator=seeded(0))[: min(len(rows) // _FOLDS * _FOLDS, _MOST_ROWS)]]
+    size = len(rows) // _FOLDS
+    turned = rows[(torch.arange(len(rows)) + size * torch.arange(_FOLDS)[:, None]) % len(rows)]
+    held, train = Moments.from_samples(turned[:, :size]), turned[:, size:]
+    scale = (train - train[:, :1]).std(1)
+    if not (scale > 0).all():
+        return None
+    plain = ledoit_wolf(train / scale[:, None])
+    assert plain.covariance is not None
+    query, baseline = Advice(held.mean, held.covariance), Advice(plain.mean * scale, plain.covariance * outer(scale))
+    gain = (cross_entropy(query, baseline) - cross_entropy(query, estimator.optimize(train, advice))).mean()
+    return float(gain) if gain.isfinite() else None
+
+
+def column_errors(columns: list[str], advice: Advice, estimate: Estimate, count: int = 3) -> list[dict[str, object]]:
+    """The columns whose own distribution the estimate moved furthest from the advice, in KL."""
+    assert advice.covariance is not None
+    scale = advice.covariance.diagonal().sqrt()
+    shift, ratio = (estimate.mean - advice.mean) / scale, estimate.variance.sqrt() / scale
+    worst = (shift.square() + ratio.square() - 2 * ratio.log()).argsort(descending=True, stable=True)[:count]
+    return [
+        {"column": columns[i], "mean_shift": float(shift[i]), "deviation_ratio": float(ratio[i])}
+        for i in worst.tolist()
+    ]
+
+
+def more_samples(estimator: TestAndOptimize, advice: Advice, estimate: Estimate) -> tuple[int | None, int]:
+    """Further rows until ε is certified: by simulation with the estimate as the truth, and without any advice."""
+    n, dim, options = int(estimate.n_samples), len(estimate.mean), estimator.options
+    free = advice_free_samples("joint", dim, options.epsilon, options.delta)
+    if estimate.tv_bound <= options.epsilon:
+        return 0, max(free - n, 0)
+    if dim > _LARGEST_SIMULATED_DIM or estimate.rank < dim:
+        return None, max(free - n, 0)
+    sizes = (max(n, free // 30) * 1.2 ** torch.arange(1, 29)).ceil().long()
+    moments = Moments.simulate(sizes.expand(3, -1), estimate.mean, estimate.covariance, generator=seeded(0))
+    enough = estimator(moments, advice).tv_bound.median(0).values <= options.epsilon
+    return int(sizes[enough][0]) - n if enough.any() else None, max(free - n, 0)

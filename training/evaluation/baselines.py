@@ -1,0 +1,73 @@
+"""The estimators to compare with, batched: rows (..., n, d) in, a Gaussian out."""
+
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from torch_gaussadv.advice import Advice
+from torch_gaussadv.common.linalg import diagonal, eye_like, outer
+from torch_gaussadv.functional import Whitening
+from torch_gaussadv.moments import Moments, require_scatter
+
+
+def _shrink(rows: Tensor, share: Callable[[Tensor, Tensor, Tensor], Tensor]) -> Advice:
+    mean = rows.mean(-2)
+    centred = rows - mean[..., None, :]
+    sample = centred.mT @ centred / rows.shape[-2]
+    flat = diagonal(sample).mean(-1)[..., None, None] * eye_like(sample)
+    weight = share(centred, sample, (sample - flat).square().sum((-2, -1))).nan_to_num(1).clamp(0, 1)
+    return Advice(mean, torch.lerp(sample, flat, weight[..., None, None]))
+
+
+def ledoit_wolf(rows: Tensor) -> Advice:
+    """The empirical mean, and the covariance of scikit-learn's ``LedoitWolf``."""
+
+    def share(centred: Tensor, sample: Tensor, spread: Tensor) -> Tensor:
+        noise = centred.square().sum(-1).square().mean(-1) - sample.square().sum((-2, -1))
+        return noise / (rows.shape[-2] * spread)
+
+    return _shrink(rows, share)
+
+
+def oas(rows: Tensor) -> Advice:
+    """The empirical mean, and the covariance of scikit-learn's ``OAS``."""
+
+    def share(_: Tensor, sample: Tensor, spread: Tensor) -> Tensor:
+        return (sample.square().sum((-2, -1)) + diagonal(sample).sum(-1).square()) / ((rows.shape[-2] + 1) * spread)
+
+    return _shrink(rows, share)
+
+
+def whitened(estimator: Callable[[Tensor], Advice], rows: Tensor, advice: Advice) -> Advice:
+    """Run ``estimator`` in the coordinates that the advised covariance whitens."""
+    assert advice.covariance is not None
+    whitening = Whitening.of(advice.covariance)
+    covariance = estimator(rows @ whitening.matrix.mT).covariance
+    assert covariance is not None
+    return Advice(rows.mean(-2), whitening.restore_scatter(covariance))
+
+
+def james_stein(rows: Tensor, advice: Advice) -> Advice:
+    """The positive-part James–Stein mean toward the advice, with the whitened OAS covariance."""
+    mean, covariance = whitened(oas, rows, advice)
+    assert covariance is not None
+    offset, (n, dim) = mean - advice.mean, rows.shape[-2:]
+    size = n * (offset * torch.linalg.solve(covariance, offset)).sum(-1, keepdim=True)
+    return Advice(advice.mean + (1 - max(dim - 2, 0) / size).clamp_min(0) * offset, covariance)
+
+
+def normal_inverse_wishart(
+    support: Moments, advice: Advice, mean_strength: float, covariance_strength: float
+) -> Advice:
+    """The posterior predictive's moments, for a prior centred on the advice and worth that many samples."""
+    assert advice.covariance is not None
+    count, mean, scatter = support.pool()
+    offset, n = mean - advice.mean, count[..., None, None]
+    total = (
+        covariance_strength * advice.covariance
+        + require_scatter(scatter)
+        + mean_strength * n / (mean_strength + n) * outer(offset)
+    )
+    covariance = total / (covariance_strength + n) * (1 + 1 / (mean_strength + n))
+    return Advice(advice.mean + n[..., 0] / (mean_strength + n[..., 0]) * offset, covariance)

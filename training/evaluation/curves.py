@@ -1,0 +1,205 @@
+"""Error against the number of samples on held-out tasks, and the samples needed to reach a target."""
+
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import torch
+from torch import Tensor, nn
+
+from torch_gaussadv.advice import Advice
+from torch_gaussadv.common.linalg import eye_like, is_positive_definite
+from torch_gaussadv.functional import total_variation
+from torch_gaussadv.learning.schedule import advice_free_samples
+from torch_gaussadv.modules import estimator_for
+from torch_gaussadv.moments import Moments
+from torch_gaussadv.predictors import predict
+
+from ..fitting.losses import cross_entropy, estimator_loss, learned_part
+from ..tasks.episodes import Tasks, move, seeded, take
+from ..tasks.groups import Groups
+from .baselines import ledoit_wolf
+
+DEFAULT_MEMORY_MB = 512
+_RESAMPLES = 400
+_TV_DRAWS = 1024
+
+
+def format_interval(interval: Sequence[float | None], digits: int = 0) -> str:
+    value, low, high = ("beyond" if x is None else f"{x:,.{digits}f}" for x in interval)
+    return f"{value} [{low}, {high}]"
+
+
+class Interval(NamedTuple):
+    """A value with its 95% bootstrap interval. ∞ stands for "more than the largest size tried"."""
+
+    value: float
+    low: float
+    high: float
+
+    def __str__(self) -> str:
+        return format_interval(self.to_json())
+
+    def to_json(self) -> list[float | None]:
+        return [x if math.isfinite(x) else None for x in self]
+
+
+def resample(values: Tensor, clusters: Tensor) -> Tensor:
+    """The mean of ``values`` (T, ...), then its bootstrap replicates: whole clusters first, then tasks within them."""
+    generator, (names, cluster) = seeded(0), clusters.unique(return_inverse=True)
+
+    def counts(size: int) -> Tensor:
+        picks = torch.randint(size, (_RESAMPLES, size), generator=generator, device="cpu")
+        return values.new_zeros(_RESAMPLES, size).scatter_add_(1, picks, values.new_ones(_RESAMPLES, size))
+
+    weights = counts(len(values)) if len(names) == 1 else counts(len(names))[:, cluster]
+    if 1 < len(names) < len(values):
+        weights = weights * (counts(len(values)) + 1e-9)
+    weights = torch.cat([torch.ones_like(weights[:1]), weights])
+    return torch.tensordot(weights / weights.sum(1, keepdim=True), values, 1)
+
+
+def interval(replicates: Tensor) -> Interval:
+    """From what ``resample`` returns, reduced to one number per replicate."""
+    ordered = replicates[1:].sort().values
+    return Interval(
+        float(replicates[0]), float(ordered[int(0.025 * len(ordered))]), float(ordered[int(0.975 * len(ordered))])
+    )
+
+
+def crossing(curves: Tensor, sizes: Tensor, target: Tensor) -> Tensor:
+    """The n after which each curve (..., S) stays at or below its target (...), interpolated in ln n."""
+    above = curves > target[..., None]
+    right = (above * torch.arange(1, len(sizes) + 1, device="cpu")).amax(-1, keepdim=True)
+    low, high = (right - 1).clamp_min(0), right.clamp_max(len(sizes) - 1)
+    before, after = curves.gather(-1, low), curves.gather(-1, high)
+    share = ((before - target[..., None]) / (before - after)).where(low < high, 0)
+    n = sizes[low] * (sizes[high] / sizes[low]) ** share
+    return n.where(right < len(sizes), math.inf)[..., 0]
+
+
+@dataclass(frozen=True, eq=False)
+class Curves:
+    """Errors (tasks, sizes) with and without the advice; lower is better.
+
+    Attributes:
+        metric: ``"total variation"`` against the empirical estimate where the truth is known, and
+            ``"negative log-likelihood"`` per held-out row against Ledoit–Wolf on real groups.
+        clusters: (tasks,). Tasks of one cluster are resampled together.
+    """
+
+    metric: str
+    sizes: Tensor
+    advised: Tensor
+    advice_free: Tensor
+    clusters: Tensor
+
+    def _replicates(self, advised: bool) -> Tensor:
+        # A singular fit has infinite loss, which would spoil even the replicates that leave it out.
+        return resample((self.advised if advised else self.advice_free).clamp_max(1e12), self.clusters)
+
+    def error(self, advised: bool = True) -> list[Interval]:
+        """The mean error at each size."""
+        return [interval(column) for column in self._replicates(advised).T]
+
+    def samples_needed(self, target: float, advised: bool = True) -> Interval:
+        """The n from which the mean error is at most ``target``; the least size if it always is."""
+        curves = self._replicates(advised)
+        return interval(crossing(curves, self.sizes, curves.new_full(curves.shape[:1], target)))
+
+    def samples_to_match(self, n: int) -> Interval:
+        """The n from which the advised error is at most the advice-free one at ``n``, one of the sizes."""
+        return interval(
+            crossing(self._replicates(True), self.sizes, self._replicates(False)[:, self.sizes.tolist().index(n)])
+        )
+
+    def to_json(self) -> dict[str, object]:
+        errors = {name: [x.to_json() for x in self.error(name == "advised")] for name in ("advised", "advice_free")}
+        return {"metric": self.metric, "sizes": self.sizes.long().tolist(), **errors}
+
+
+def chunks(index: Tensor, dim: int, full: bool, memory_mb: float) -> Iterator[Tensor]:
+    """Split problems so that the working memory, about 100 float64 copies of the result, fits the budget."""
+    per_problem = 8 * (100 * dim**2 + 8 * _TV_DRAWS + 300 * dim if full else 60 * dim + 1000)
+    yield from index.split(max(int(memory_mb * 2**20 / per_problem), 1))
+
+
+def default_sizes(tasks: Tasks | Groups, epsilon: float = 0.1) -> list[int]:
+    """A geometric range: up to past the advice-free count, or up to what most groups can spare."""
+    if isinstance(tasks, Groups):
+        most = max(int(0.75 * tasks.sizes.double().quantile(0.25)), 1)
+        return [n for n in (3, 5, 7, 10, 15, 20, 30, 40, 60, 80, 120, 160, 240, 320) if n <= most] or [most]
+    most = 2 * advice_free_samples(tasks.kind, tasks.mean.shape[-1], epsilon)
+    return sorted({round(2 * (most / 2) ** (k / 17)) for k in range(18)})
+
+
+def _known_truth(
+    tasks: Tasks, advice: Advice, index: Tensor, n: Tensor, generator: torch.Generator
+) -> tuple[Tensor, Tensor]:
+    truth, advice = take(tasks.truth, index), take(advice, index)
+    moments = Moments.simulate(n, *truth, generator=generator)
+    fit = estimator_for(tasks.kind, validate=False).optimize(
+        moments, learned_part(tasks.kind, advice, truth), trust=advice.trust
+    )
+    plain, usable = Advice(moments.mean), torch.ones_like(moments.count, dtype=torch.bool)
+    if tasks.kind != "mean":
+        covariance = moments.covariance
+        usable = (moments.count > moments.dim) & is_positive_definite(covariance)
+        plain = Advice(moments.mean, covariance.where(usable[:, None, None], eye_like(covariance)))
+    advised, free = (total_variation(x, truth, n_draws=_TV_DRAWS, generator=generator).value for x in (fit, plain))
+    return advised, free.where(usable, 1)
+
+
+def _real_rows(
+    groups: Groups, advice: Advice, index: Tensor, n: int, generator: torch.Generator
+) -> tuple[Tensor, Tensor]:
+    rows, device = groups.draw(index, n, generator), advice.mean.device
+    episodes = groups.split(index, rows, torch.full_like(index, n)).to(device)
+    return estimator_loss(take(advice, index), episodes), cross_entropy(episodes.query, ledoit_wolf(move(rows, device)))
+
+
+@torch.no_grad()
+def evaluate(
+    predictor: nn.Module | Advice,
+    tasks: Tasks | Groups,
+    sizes: Sequence[int] | None = None,
+    *,
+    repeats: int | None = None,
+    seed: int = 0,
+    memory_mb: float = DEFAULT_MEMORY_MB,
+) -> Curves:
+    """Measure a predictor, or its advice, on held-out tasks. The work runs on the advice's device.
+
+    Known truths are simulated through ``Moments``, all sizes in one batch, so the cost does not grow with n. Groups
+    with no rows to spare at the largest size are left out.
+
+    Args:
+        repeats: sample sets drawn for each task and size; 1 for known truths and 16 for groups by default.
+        memory_mb: the batch is split to stay near this.
+    """
+    advice = predict(predictor, tasks.features) if isinstance(predictor, nn.Module) else predictor
+    sizes, dim = sorted(set(default_sizes(tasks) if sizes is None else sizes)), tasks.mean.shape[-1]
+    if not sizes or sizes[0] < 1:
+        raise ValueError(f"sizes must be sample counts of at least 1, not {sizes}")
+    grid = torch.tensor(sizes, device="cpu")
+    if isinstance(tasks, Groups):
+        (kept,) = (tasks.sizes > sizes[-1]).nonzero(as_tuple=True)
+        if len(kept) == 0:
+            raise ValueError(f"no group has more than {sizes[-1]} rows; the largest has {int(tasks.sizes.max())}")
+        metric, clusters, generator = "negative log-likelihood", tasks.units[kept], seeded(seed)
+        index = kept.repeat(repeats or 16)
+        parts = [
+            _real_rows(tasks, advice, part, n, generator) for n in sizes for part in chunks(index, dim, True, memory_mb)
+        ]
+    else:
+        metric, clusters = "total variation", torch.zeros(len(tasks), device="cpu")
+        tasks, generator = tasks.to(advice.mean.device), seeded(seed, advice.mean.device)
+        per_size = (repeats or 1) * len(tasks)
+        cells = chunks(torch.arange(len(sizes) * per_size, device="cpu"), dim, tasks.kind != "mean", memory_mb)
+        parts = [_known_truth(tasks, advice, part % len(tasks), grid[part // per_size], generator) for part in cells]
+    advised, free = (
+        torch.cat(column).cpu().double().view(len(sizes), -1, len(clusters)).mean(1).T
+        for column in zip(*parts, strict=True)
+    )
+    return Curves(metric, grid.double(), advised, free, clusters)

@@ -1,0 +1,113 @@
+"""Lightning data modules for synthetic families and for tables."""
+
+from collections.abc import Callable, Sequence
+
+import lightning
+from torch.utils.data import DataLoader, Dataset
+
+from ..tables import load_groups
+from ..tasks.episodes import Episodes, Tasks, seeded
+from ..tasks.families import Family
+from ..tasks.groups import Groups, repeated_episodes
+
+_LEAST_BATCHES = 10
+_VALIDATION_EPISODES = 96
+
+
+class _EpisodeDataset(Dataset):
+    """The episodes of an epoch depend on the epoch alone, so that every process of a DDP run sees the same ones."""
+
+    def __init__(self, make: Callable[[int], Episodes], epoch: Callable[[], int]) -> None:
+        self._make, self._epoch, self._made_for = make, epoch, 0
+        self._episodes = make(0)
+
+    def __len__(self) -> int:
+        return len(self._episodes)
+
+    def __getitems__(self, index: list[int]) -> Episodes:
+        if (epoch := self._epoch()) != self._made_for:
+            self._episodes, self._made_for = self._make(epoch), epoch
+        return self._episodes[index]
+
+
+def _as_is(batch: Episodes) -> Episodes:
+    return batch
+
+
+class TaskDataModule(lightning.LightningDataModule):
+    """Episodes from ``Tasks`` or ``Groups``. Few tasks are repeated, with fresh samples, to fill ten batches an epoch.
+
+    Args:
+        train, validation: different tasks.
+        n_support: the sample counts at which the estimator is meant to be used; episodes cycle through them.
+    """
+
+    def __init__(
+        self,
+        train: Tasks | Groups,
+        validation: Tasks | Groups,
+        *,
+        n_support: Sequence[int] = (5, 10, 20),
+        batch_size: int = 32,
+        seed: int = 0,
+    ) -> None:
+        super().__init__()
+        if not n_support or min(n_support) < 1 or not (len(train) and len(validation)):
+            raise ValueError("training needs tasks to train and to validate on, and n_support of at least 1")
+        self.train, self.validation = train, validation
+        self.n_support, self.batch_size, self.seed = tuple(n_support), batch_size, seed
+
+    def train_dataloader(self) -> DataLoader:
+        def make(epoch: int) -> Episodes:
+            generator = seeded(100_003 * self.seed + epoch + 1)
+            return repeated_episodes(self.train, _LEAST_BATCHES * self.batch_size, self.n_support, generator)
+
+        dataset = _EpisodeDataset(make, lambda: self.trainer.current_epoch if self.trainer else 0)
+        return DataLoader(dataset, self.batch_size, shuffle=True, generator=seeded(self.seed), collate_fn=_as_is)  # type: ignore[arg-type]
+
+    def val_dataloader(self) -> DataLoader:
+        episodes = repeated_episodes(self.validation, _VALIDATION_EPISODES, self.n_support, seeded(100_003 * self.seed))
+        dataset = _EpisodeDataset(lambda _: episodes, lambda: 0)
+        return DataLoader(dataset, 4 * self.batch_size, generator=seeded(self.seed), collate_fn=_as_is)  # type: ignore[arg-type]
+
+
+class FamilyDataModule(TaskDataModule):
+    """Tasks drawn from a synthetic family."""
+
+    def __init__(
+        self,
+        family: Family,
+        *,
+        n_train: int = 512,
+        n_validation: int = 96,
+        n_support: Sequence[int] = (30, 100, 300),
+        batch_size: int = 32,
+        seed: int = 0,
+    ) -> None:
+        train, validation = (
+            family.sample(n_train, 3 * seed + 1_000_001),
+            family.sample(n_validation, 3 * seed + 1_000_002),
+        )
+        super().__init__(train, validation, n_support=n_support, batch_size=batch_size, seed=seed)
+
+
+class TableDataModule(TaskDataModule):
+    """A table of groups, with a quarter of them, or of the values of the ``holdout`` column, kept for validation."""
+
+    def __init__(
+        self,
+        path: str,
+        group: list[str],
+        features: list[str],
+        *,
+        holdout: str | None = None,
+        columns: list[str] | None = None,
+        n_support: Sequence[int] = (5, 10, 20),
+        batch_size: int = 32,
+        seed: int = 0,
+    ) -> None:
+        groups = load_groups(path, group, features, holdout=holdout, columns=columns).groups
+        held = groups.folds(4, seed)[0]
+        super().__init__(
+            groups.select(~held), groups.select(held), n_support=n_support, batch_size=batch_size, seed=seed
+        )

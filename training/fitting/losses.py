@@ -1,0 +1,84 @@
+"""The three training losses, one value per task, and the advice's error as the paper measures it."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from torch_gaussadv.advice import Advice
+from torch_gaussadv.common.linalg import log_determinant, outer, try_cholesky
+from torch_gaussadv.common.tensors import full_precision, wide
+from torch_gaussadv.functional import Whitening
+from torch_gaussadv.modules import estimator_for
+
+from ..tasks.episodes import Episodes
+
+# The estimator ignores bad advice, and then has no gradient for it. This much ℓ1 loss keeps one alive.
+_ANCHOR = 0.1
+
+
+@full_precision
+def cross_entropy(target: Advice, fit: Advice) -> Tensor:
+    """The negative log-likelihood under ``fit`` of a row with the moments ``target``; ∞ if it is singular."""
+    shift, dim = wide(target.mean) - wide(fit.mean), target.mean.shape[-1]
+    if target.covariance is None or fit.covariance is None:
+        return (shift.square().sum(-1) + dim * (1 + math.log(2 * math.pi))) / 2
+    factor, ok = try_cholesky(wide(fit.covariance))
+    trace = (torch.cholesky_inverse(factor) * (wide(target.covariance) + outer(shift))).sum((-2, -1))
+    return ((trace + log_determinant(factor) + dim * math.log(2 * math.pi)) / 2).where(ok, math.inf)
+
+
+def learned_part(kind: str, advice: Advice, target: Advice) -> Advice:
+    """The advice, with whatever this kind of task does not learn set right."""
+    if not (isinstance(advice, tuple) and len(advice) == 2):
+        raise TypeError(f"a predictor must return Advice(mean, covariance), not {type(advice).__name__}")
+    if kind != "mean" and advice[1] is None:
+        raise ValueError(f"{kind!r} tasks need a predictor with a covariance head")
+    return Advice(target.mean if kind == "covariance" else advice[0], None if kind == "mean" else advice[1])
+
+
+@full_precision
+def advice_errors(kind: str, advice: Advice, truth: Advice) -> Tensor:
+    """The errors of mean and covariance side by side, (..., entries), in the coordinates that the advice whitens.
+
+    The whitening carries no gradient: through it a predictor would lower the error by advising a huge covariance.
+    """
+    advice = learned_part(kind, advice, truth)
+    shift = wide(truth.mean) - wide(advice.mean)
+    if advice.covariance is None or truth.covariance is None:
+        return shift
+    whitening = Whitening.of(advice.covariance.detach(), validate=False)
+    offset = whitening.scatter(wide(truth.covariance) - wide(advice.covariance)).flatten(-2)
+    return torch.cat([whitening.vector(shift), offset], -1)
+
+
+def likelihood_loss(advice: Advice, episodes: Episodes) -> Tensor:
+    """The Gaussian negative log-likelihood of the task's rows under the advice itself."""
+    return cross_entropy(episodes.target, learned_part(episodes.kind, advice, episodes.target))
+
+
+def l1_loss(advice: Advice, episodes: Episodes) -> Tensor:
+    """The paper's ℓ1 advice error."""
+    return advice_errors(episodes.kind, advice, episodes.target).abs().sum(-1)
+
+
+def estimator_loss(advice: Advice, episodes: Episodes) -> Tensor:
+    """The negative log-likelihood of the query under what TestAndOptimize makes of the advice and the support."""
+    fit = estimator_for(episodes.kind, validate=False).optimize(
+        episodes.support, learned_part(episodes.kind, advice, episodes.target), trust=getattr(advice, "trust", None)
+    )
+    return cross_entropy(episodes.query, fit)
+
+
+def end_to_end_loss(advice: Advice, episodes: Episodes) -> Tensor:
+    """``estimator_loss``, with gradients through the estimator, plus a little of ``l1_loss``."""
+    return estimator_loss(advice, episodes) + _ANCHOR * l1_loss(advice, episodes) / wide(episodes.support.count).sqrt()
+
+
+def validation_loss(advice: Advice, episodes: Episodes) -> Tensor:
+    """``estimator_loss`` is flat while the advice is too poor to use, which would stop training just as it begins."""
+    return estimator_loss(advice, episodes) + 0.02 * likelihood_loss(advice, episodes)
+
+
+LOSSES = {"likelihood": likelihood_loss, "l1": l1_loss, "end_to_end": end_to_end_loss}
+DEFAULT_LOSS = "l1"

@@ -1,0 +1,166 @@
+"""The figures. They use matplotlib's objects and not pyplot, which keeps global state."""
+
+import io
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.ticker import LogLocator, NullFormatter, StrMethodFormatter
+from torch import Tensor
+
+from torch_gaussadv.advice import Advice
+from torch_gaussadv.common.files import StrPath, write_atomically
+
+from ..evaluation.curves import Curves
+from ..study.config import DEFAULT_LEVELS
+
+# Okabe and Ito's colours, which stay apart for colour-blind readers.
+_COLOURS = ("#0072B2", "#E69F00", "#009E73", "#CC79A7", "#56B4E9", "#D55E00", "#7F6A00", "#5D3A9B")
+TITLES = {"mean": "Mean", "covariance": "Covariance", "joint": "Mean and covariance"}
+_MEASURES = {"needed": "samples until the error is below ε", "certified": "samples that learn draws to certify ε"}
+
+
+def render(figure: Figure, kind: str = "png") -> bytes:
+    buffer = io.BytesIO()
+    figure.savefig(buffer, format=kind, dpi=110)
+    return buffer.getvalue()
+
+
+def save_figure(figure: Figure, path: StrPath) -> None:
+    write_atomically(path, render(figure, Path(path).suffix.lstrip(".") or "png"))
+
+
+def _band(intervals: Sequence[Sequence[float | None]]) -> np.ndarray:
+    return np.array(intervals, dtype=float).T
+
+
+def _log_axes(axes: Axes, y: bool = True) -> None:
+    axes.set(xscale="log", yscale="log" if y else "linear")
+    for axis in (axes.xaxis, axes.yaxis)[: 1 + y]:
+        low, high = axis.get_view_interval()
+        axis.set_major_locator(LogLocator(subs=(1, 2, 5) if high < 300 * low else (1,)))
+        axis.set_major_formatter(StrMethodFormatter("{x:,.10g}"))
+        axis.set_minor_formatter(NullFormatter())
+    axes.grid(alpha=0.25)
+    axes.spines[["top", "right"]].set_visible(False)
+
+
+def _legend_below(figure: Figure, columns: int) -> None:
+    entries = {
+        label: handle for axes in figure.axes for handle, label in zip(*axes.get_legend_handles_labels(), strict=True)
+    }
+    figure.legend(entries.values(), entries.keys(), loc="outside lower center", ncols=columns, frameon=False)
+
+
+def quality_panel(axes: Axes, points: Sequence[dict[str, Any]], norm: str, measure: str) -> None:
+    """``measure`` against the advice's error in ``norm``, one line for each sweep."""
+    for sweep in dict.fromkeys(point["sweep"] for point in points):
+        chosen = sorted(
+            (point for point in points if point["sweep"] == sweep), key=lambda point: point[f"{norm}_error"][0]
+        )
+        x, y = (_band([point[name] for point in chosen]) for name in (f"{norm}_error", measure))
+        index = list(DEFAULT_LEVELS).index(sweep)
+        style: dict[str, Any] = {
+            "color": _COLOURS[index],
+            "marker": "osD^"[index % 4],
+            "markersize": 4.5,
+            "linewidth": 1.2,
+        }
+        label = sweep.replace("_", " ") + " corruption" * (index >= 4)
+        # Exact advice has no place on a logarithmic axis, so it sits at the left edge.
+        axes.errorbar(
+            x[0].clip(1e-3), y[0], np.abs(y[1:] - y[0]), label=label, mfc="white" if index >= 4 else None, **style
+        )
+    free = (
+        points[0]["advice_free_certified"]
+        if measure == "certified"
+        else np.nanmedian(_band([p["advice_free_needed"] for p in points])[0])
+    )
+    axes.axhline(free, color="black", linestyle="--", linewidth=1, label="without advice")
+    if norm == "l1" and measure == "certified":
+        ordered = sorted(points, key=lambda point: point["l1_error"][0])
+        errors = [max(point["l1_error"][0], 1e-3) for point in ordered]
+        for bound, dashes in (("upper", "-."), ("lower", ":")):
+            shape = [point[f"paper_{bound}_shape"] for point in ordered]
+            axes.plot(
+                errors,
+                shape,
+                color="grey",
+                linestyle=dashes,
+                linewidth=1.2,
+                label=f"shape of the paper's {bound} bound",
+            )
+    axes.set(xlabel=f"advice error, ℓ{norm[1]}", ylabel=_MEASURES[measure])
+    _log_axes(axes, y=measure == "needed")
+    if measure == "certified":
+        axes.set_ylim(bottom=0)
+        axes.yaxis.set_major_formatter(StrMethodFormatter("{x:,.0f}"))
+
+
+def quality_figure(points: Sequence[dict[str, Any]], title: str, norms: Sequence[str] = ("l1", "l2")) -> Figure:
+    """Both sample counts of one kind of problem against the advice's error."""
+    figure = Figure((10, 1 + 3.6 * len(norms)), layout="constrained")
+    for row, norm in zip(figure.subplots(len(norms), 2, squeeze=False), norms, strict=True):
+        for axes, measure in zip(row, _MEASURES, strict=True):
+            quality_panel(axes, points, norm, measure)
+    figure.suptitle(title)
+    _legend_below(figure, 4)
+    return figure
+
+
+def curves_figure(curves: dict[str, Curves], title: str, target: float | None = None) -> Figure:
+    """Error against n with 95% bands. The advice-free curve is that of the first entry."""
+    first = next(iter(curves.values()))
+    known = first.metric == "total variation"
+    figure = Figure((8 if known else 11, 5), layout="constrained")
+    axes, *closer = figure.subplots(1, 1 if known else 2, squeeze=False)[0]
+    lines = [(label, x.error(), _COLOURS[i % len(_COLOURS)], "-") for i, (label, x) in enumerate(curves.items())]
+    lines.append(("without advice" if known else "Ledoit–Wolf, without advice", first.error(False), "black", "--"))
+    for label, intervals, colour, style in lines:
+        value, low, high = _band(intervals)
+        axes.plot(first.sizes, value, style, color=colour, label=label)
+        axes.fill_between(first.sizes, low, high, color=colour, alpha=0.15, linewidth=0)
+    if target is not None:
+        axes.axhline(target, color="grey", linestyle=":", label=f"ε = {target}")
+    # Beside the baseline's losses, the differences between advices would not show.
+    for zoom in closer:
+        for _, intervals, colour, _ in lines[:-1]:
+            zoom.plot(first.sizes, _band(intervals)[0], color=colour, marker="o", markersize=4)
+        zoom.set(title="the same, enlarged", xlabel="samples")
+        _log_axes(zoom, y=False)
+    figure.suptitle(title)
+    axes.set(xlabel="samples", ylabel=first.metric if known else f"held-out {first.metric} per row")
+    _log_axes(axes, y=known)
+    _legend_below(figure, 3)
+    return figure
+
+
+def estimate_figure(columns: Sequence[str], rows: Tensor, advice: Advice, estimate: Advice) -> Figure:
+    """Advice, data and estimate for each column, in the advice's units, so that columns of any unit share an axis."""
+    assert advice.covariance is not None and estimate.covariance is not None
+    figure = Figure((min(max(7, 0.33 * len(columns) + 2), 16), 6.5), layout="constrained")
+    (top, bottom), x = figure.subplots(2, sharex=True), np.arange(len(columns))
+    scale, shown = advice.covariance.diagonal().sqrt(), rows[:: -(-len(rows) // 200)]
+    top.plot(
+        np.tile(x, len(shown)), ((shown - advice.mean) / scale).flatten(), ".", color="0.8", markersize=3, label="rows"
+    )
+    top.axhline(0, color=_COLOURS[1], label="advice")
+    bottom.axhline(1, color=_COLOURS[1])
+    for mean, deviation, style, colour, label in (
+        (rows.mean(0), rows.std(0, correction=min(len(rows) - 1, 1)), "x", "black", "data alone"),
+        (estimate.mean, estimate.covariance.diagonal().sqrt(), "o", _COLOURS[0], "estimate"),
+    ):
+        top.plot(x, (mean - advice.mean) / scale, style, color=colour, label=label)
+        bottom.plot(x, deviation / scale, style, color=colour)
+    top.set(
+        ylabel="mean, in advised standard\ndeviations from the advice",
+        title=f"Advice, data and estimate from {len(rows):,} rows",
+    )
+    bottom.set(ylabel="standard deviation\nover the advised one")
+    step = -(-len(columns) // 48)
+    bottom.set_xticks(x[::step], [name[:24] for name in columns[::step]], rotation=90, parse_math=False)
+    _legend_below(figure, 4)
+    return figure

@@ -1,0 +1,117 @@
+"""What a study sweeps, from Python, flags or YAML."""
+
+import contextlib
+import dataclasses
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+import yaml
+
+from torch_gaussadv.common.files import StrPath
+from torch_gaussadv.common.tensors import require_choice, require_probability
+from torch_gaussadv.problems.problem import KINDS
+
+from ..evaluation.curves import DEFAULT_MEMORY_MB
+from ..fitting.losses import DEFAULT_LOSS, LOSSES
+from ..tasks.corruption import CORRUPTIONS
+from ..tasks.families import BlockRotationFamily, Family, SignCodeFamily, SyntheticFamily
+
+DEFAULT_LEVELS: dict[str, tuple[float, ...]] = {
+    "train_size": (8, 32, 128, 512),
+    "checkpoint": (0, 1, 3, 10, 20),
+    "capacity": (0, 1, 4, 16, 64),
+    "shift": (0, 0.5, 1, 2),
+    **dict.fromkeys(CORRUPTIONS, (0.05, 0.15, 0.3, 0.6, 1.5)),
+}
+_COUNTING = {"train_size": 1, "checkpoint": 0, "capacity": 0}
+_LARGEST = {"mean_dim": 100_000, "covariance_dim": 200, "n_tasks": 100_000, "n_train": 100_000}
+
+
+@dataclass
+class StudyConfig:
+    """Every setting that affects a study's numbers. docs/study.md explains each."""
+
+    kinds: list[str] = field(default_factory=lambda: list(KINDS))
+    sweeps: list[str] = field(default_factory=lambda: list(DEFAULT_LEVELS))
+    levels: dict[str, list[float]] = field(default_factory=dict)
+    family: str = "synthetic"
+    mean_dim: int = 200
+    covariance_dim: int = 20
+    epsilon: float = 0.1
+    delta: float = 0.05
+    n_tasks: int = 24
+    n_seeds: int = 3
+    n_train: int = 512
+    epochs: int = 20
+    loss: str = DEFAULT_LOSS
+    seed: int = 0
+    device: str = "cpu"
+    memory_mb: int = DEFAULT_MEMORY_MB
+
+    def __post_init__(self) -> None:
+        for name, value in vars(self).items():
+            expected: Any = type(getattr(StudyConfig, name, {} if name == "levels" else []))
+            if expected is list and isinstance(value, tuple):
+                setattr(self, name, list(value))
+            elif isinstance(value, bool) or not isinstance(value, expected):
+                raise ValueError(f"{name} must be of type {expected.__name__}, not {value!r}")
+            elif expected is int and not (name != "seed") <= value <= _LARGEST.get(name, 10**9):
+                raise ValueError(
+                    f"{name} must lie between {int(name != 'seed')} and {_LARGEST.get(name, 10**9):,}, not {value}"
+                )
+        require_probability(self.epsilon, "epsilon")
+        require_probability(self.delta, "delta")
+        require_choice(self.loss, tuple(LOSSES), "loss")
+        require_choice(self.family, ("synthetic", "hard"), "family")
+        if not (self.kinds and self.sweeps) or len({*self.kinds, *self.sweeps}) < len(self.kinds) + len(self.sweeps):
+            raise ValueError("kinds and sweeps must each list at least one name, and none twice")
+        for kind in self.kinds:
+            require_choice(
+                kind, KINDS[:2] if self.family == "hard" else KINDS, f"each kind of the {self.family} family"
+            )
+        for sweep in (*self.sweeps, *self.levels):
+            require_choice(sweep, tuple(DEFAULT_LEVELS), "each sweep")
+        self.levels = {sweep: self._read_levels(sweep) for sweep in self.sweeps}
+
+    def _read_levels(self, sweep: str) -> list[float]:
+        levels, least = self.levels.get(sweep, DEFAULT_LEVELS[sweep]), _COUNTING.get(sweep, 0)
+        number = int if sweep in _COUNTING else int | float
+        if not (
+            isinstance(levels, list | tuple)
+            and levels
+            and all(isinstance(x, number) and least <= x <= 1e6 for x in levels)
+        ):
+            raise ValueError(
+                f"the levels of {sweep} must be a list of {'whole ' * (sweep in _COUNTING)}numbers "
+                f"from {least}, not {levels!r}"
+            )
+        return sorted(set(levels))
+
+    @staticmethod
+    def from_yaml(path: StrPath, **overrides: Any) -> "StudyConfig":
+        try:
+            content = yaml.safe_load(Path(path).read_bytes()) or {}
+        except yaml.YAMLError as error:
+            raise ValueError(f"{path} is not valid YAML: {error}") from None
+        if not isinstance(content, dict):
+            raise ValueError(f"{path} must map the names of settings to values")
+        for name in content:
+            require_choice(name, tuple(f.name for f in dataclasses.fields(StudyConfig)), f"each setting in {path}")
+        for name in ("epsilon", "delta"):
+            # YAML 1.1 reads 1e-2 as text.
+            with contextlib.suppress(KeyError, TypeError, ValueError):
+                content[name] = float(content[name])
+        return StudyConfig(**content | overrides)
+
+    def dim(self, kind: str) -> int:
+        return self.mean_dim if kind == "mean" else self.covariance_dim
+
+    def make_family(self, kind: str, seed: int) -> Family:
+        dim = self.dim(kind)
+        if self.family == "hard" and kind == "mean":
+            return SignCodeFamily(dim, 4 * self.epsilon * dim**0.5, self.epsilon)
+        if self.family == "hard":
+            return BlockRotationFamily(dim, 4 * self.epsilon * dim, self.epsilon)
+        # Without jumps, the measured error is the predictor's own; the sparse corruption covers them.
+        return SyntheticFamily(kind, dim, signal=2.0, noise=0.05, jump_share=0, seed=seed)

@@ -1,0 +1,124 @@
+"""Run a study: share out the jobs, keep each as it finishes, and sum them up."""
+
+import dataclasses
+import itertools
+import math
+from pathlib import Path
+from typing import Any
+
+import torch
+from lightning.fabric import Fabric
+from tqdm.auto import tqdm
+
+from torch_gaussadv.common.files import StrPath, load_json, save_json
+from torch_gaussadv.learning.schedule import advice_free_samples
+
+from ..evaluation.curves import Curves, interval, resample
+from ..fitting.trainer import read_device
+from ..reports.pages import write_report
+from .config import StudyConfig
+from .sweeps import run_job
+
+
+def paper_shapes(kind: str, dim: int, l1_error: float, epsilon: float) -> tuple[float, float]:
+    """The paper's lower rate and its upper rate at the best η, each as a share of its value for useless advice."""
+    entries, squared = dim if kind == "mean" else dim**2, (l1_error / epsilon) ** 2
+    if kind == "mean":
+        upper = min(dim ** (-k / 200) + min(1, squared / dim ** (1 - k / 50)) for k in range(51)) / (1 + dim**-0.25)
+    else:
+        upper = min(dim ** (-k / 50) + min(1, squared / dim ** (2 - k / 50)) for k in range(51)) / (1 + 1 / dim)
+    return min(entries, squared) / entries, upper
+
+
+def _joined(repeats: list[dict[str, list]], name: str) -> torch.Tensor:
+    return torch.tensor([row for repeat in repeats for row in repeat[name]], dtype=torch.float64, device="cpu")
+
+
+def joined_curves(repeats: list[dict[str, list]]) -> Curves:
+    """The error curves measured under each seed, with each seed's tasks as one cluster."""
+    clusters = torch.arange(len(repeats), device="cpu").repeat_interleave(len(repeats[0]["advised"]))
+    sizes = torch.tensor(repeats[0]["sizes"], dtype=torch.float64, device="cpu")
+    return Curves("total variation", sizes, _joined(repeats, "advised"), _joined(repeats, "advice_free"), clusters)
+
+
+def summarize(
+    config: StudyConfig, kind: str, sweep: str, level: float, repeats: list[dict[str, list]]
+) -> dict[str, Any]:
+    """One point of the plots, from its measurements under each seed."""
+    curves = joined_curves(repeats)
+    means = {
+        name: interval(resample(_joined(repeats, name), curves.clusters)).to_json()
+        for name in ("l1_error", "l2_error", "certified")
+    }
+    free = advice_free_samples(kind, config.dim(kind), config.epsilon, config.delta)
+    lower, upper = paper_shapes(kind, config.dim(kind), float(_joined(repeats, "l1_error").mean()), config.epsilon)
+    return {
+        "kind": kind,
+        "sweep": sweep,
+        "level": level,
+        **means,
+        "needed": curves.samples_needed(config.epsilon).to_json(),
+        "advice_free_needed": curves.samples_needed(config.epsilon, advised=False).to_json(),
+        "advice_free_certified": free,
+        "paper_lower_shape": math.ceil(free * lower),
+        "paper_upper_shape": math.ceil(free * upper),
+        "curves": curves.to_json(),
+    }
+
+
+def _stored_job(path: Path, settings: dict[str, Any]) -> list | None:
+    if not path.exists():
+        return None
+    job = load_json(path, "study-job")
+    if changed := [name for name, value in settings.items() if job["settings"].get(name) != value]:
+        raise ValueError(
+            f"{path.parent.parent} holds a study with another {changed[0]}; write this one to a new folder"
+        )
+    return job["levels"]
+
+
+def run_study(
+    config: StudyConfig, out: StrPath, *, fabric: Fabric | None = None, progress: bool = True
+) -> dict[str, Any]:
+    """Run the study, write its JSON, CSV, plots and HTML report into ``out``, and return the JSON's content.
+
+    Finished jobs are kept in ``out``, so a second call resumes, and may add kinds, sweeps or seeds. With a launched
+    ``fabric`` each process runs its share of the jobs on its own device, and the first writes the report.
+    """
+    out, stored = Path(out), dataclasses.asdict(config)
+    config = dataclasses.replace(config, device=str(read_device(config.device) if fabric is None else fabric.device))
+    rank, world = (0, 1) if fabric is None else (fabric.global_rank, fabric.world_size)
+    shared = {name: value for name, value in stored.items() if name not in ("kinds", "sweeps", "levels", "n_seeds")}
+    jobs = list(itertools.product(config.kinds, config.sweeps, range(config.n_seeds)))
+    paths = {job: out / "jobs" / f"{'-'.join(map(str, job))}.json" for job in jobs}
+    settings = {job: shared | {"levels": config.levels[job[1]]} for job in jobs}
+    done = {job: levels for job in jobs if (levels := _stored_job(paths[job], settings[job])) is not None}
+    mine = jobs[rank::world]
+    todo = [job for job in mine if job not in done]
+    paths[jobs[0]].parent.mkdir(parents=True, exist_ok=True)
+    for job in tqdm(
+        todo, "study", total=len(mine), initial=len(mine) - len(todo), unit="job", disable=not progress or rank > 0
+    ):
+        done[job] = run_job(config, *job)
+        save_json(paths[job], "study-job", {"settings": settings[job], "levels": done[job]})
+    if world > 1:
+        # The processes need not share a disk.
+        shares: list[Any] = [None] * world
+        torch.distributed.all_gather_object(shares, {job: done[job] for job in mine})
+        done = {job: levels for share in shares for job, levels in share.items()}
+    points = [
+        summarize(config, kind, sweep, level, [done[kind, sweep, repeat][i] for repeat in range(config.n_seeds)])
+        for kind, sweep in itertools.product(config.kinds, config.sweeps)
+        for i, level in enumerate(config.levels[sweep])
+    ]
+    results = {"config": stored, "points": points}
+    if rank == 0:
+        save_json(out / "results.json", "study", results)
+        write_report(results, out)
+    return results
+
+
+def load_study(path: StrPath) -> dict[str, Any]:
+    """Read a study's ``results.json``."""
+    content = load_json(path, "study")
+    return {"config": content["config"], "points": content["points"]}

@@ -1,0 +1,107 @@
+"""One job of a study: advice at each level of one sweep, and what it is worth."""
+
+import copy
+import functools
+from collections.abc import Iterator
+from typing import Any
+
+import lightning
+import torch
+from torch import nn
+
+from torch_gaussadv.advice import Advice
+from torch_gaussadv.learning.schedule import advice_free_samples
+from torch_gaussadv.modules import estimator_for
+from torch_gaussadv.moments import Moments
+from torch_gaussadv.predictors import ConstantPredictor, MLPPredictor, predict
+
+from ..evaluation.curves import chunks, default_sizes, evaluate
+from ..fitting.data import FamilyDataModule
+from ..fitting.losses import advice_errors
+from ..fitting.trainer import fit
+from ..tasks.corruption import CORRUPTIONS, corrupt
+from ..tasks.episodes import Tasks, move, seeded, take
+from .config import StudyConfig
+
+_WIDTH = 64
+
+
+class _Snapshots(lightning.Callback):
+    """Copies of the predictor after the given numbers of epochs."""
+
+    def __init__(self, epochs: list[float]) -> None:
+        self.epochs, self.taken = epochs, dict[float, nn.Module]()
+
+    def on_validation_end(self, trainer: lightning.Trainer, module: Any) -> None:
+        if (done := 0 if trainer.sanity_checking else trainer.current_epoch + 1) in self.epochs:
+            self.taken[done] = copy.deepcopy(module.predictor)
+
+
+def train_on_family(
+    config: StudyConfig, kind: str, seed: int, n_train: int, width: int = _WIDTH, **options: Any
+) -> nn.Module:
+    """An MLP of that width, or the constant predictor for width 0, trained for the sizes at which advice matters."""
+    free = advice_free_samples(kind, config.dim(kind), config.epsilon, config.delta)
+    support = [max(free // share, 2) for share in (30, 10, 3)]
+    data = FamilyDataModule(config.make_family(kind, seed), n_train=n_train, n_support=support, seed=seed)
+    shape, head = (data.train.features.shape[-1], config.dim(kind)), None if kind == "mean" else "full"
+    predictor = (
+        MLPPredictor(*shape, covariance=head, hidden=[width], seed=seed)
+        if width
+        else ConstantPredictor(*shape, covariance=head)
+    )
+    options = {"max_epochs": config.epochs} | options
+    fit(predictor, data, loss=config.loss, patience=options["max_epochs"], device=config.device, **options)
+    return predictor
+
+
+def _advice_by_level(
+    config: StudyConfig, kind: str, sweep: str, seed: int
+) -> Iterator[tuple[Tasks, Advice | nn.Module]]:
+    family, levels = config.make_family(kind, seed), config.levels[sweep]
+    tasks = family.sample(config.n_tasks, seed)
+    if sweep in CORRUPTIONS:
+        yield from ((tasks, corrupt(tasks, sweep, level, seed)) for level in levels)
+    elif sweep == "train_size":
+        yield from ((tasks, train_on_family(config, kind, seed, int(level))) for level in levels)
+    elif sweep == "capacity":
+        yield from ((tasks, train_on_family(config, kind, seed, config.n_train, int(level))) for level in levels)
+    elif sweep == "shift":
+        predictor = train_on_family(config, kind, seed, config.n_train)
+        yield from ((family.sample(config.n_tasks, seed, level), predictor) for level in levels)
+    else:
+        snapshots = _Snapshots(levels)
+        train_on_family(config, kind, seed, config.n_train, max_epochs=max(int(levels[-1]), 1), callbacks=[snapshots])
+        yield from ((tasks, snapshots.taken[level]) for level in levels)
+
+
+@torch.no_grad()
+def measure(config: StudyConfig, tasks: Tasks, advice: Advice | nn.Module, seed: int) -> dict[str, list]:
+    """For each task: the advice's error, the error curves, and the samples that ``learn`` draws."""
+    if isinstance(advice, nn.Module):
+        advice = predict(advice, tasks.features)
+    advice, tasks = Advice(*(move(x, config.device) for x in advice)), tasks.to(config.device)
+    curves = evaluate(advice, tasks, default_sizes(tasks, config.epsilon), seed=seed, memory_mb=config.memory_mb)
+    estimator = estimator_for(tasks.kind, epsilon=config.epsilon, delta=config.delta, validate=False)
+    generator, drawn = seeded(seed + 1, config.device), []
+    for part in chunks(
+        torch.arange(len(tasks), device="cpu"), config.dim(tasks.kind), tasks.kind != "mean", config.memory_mb
+    ):
+        truth = take(tasks.truth, part)
+        draw = functools.partial(Moments.simulate, mean=truth.mean, covariance=truth.covariance, generator=generator)
+        drawn += estimator.learn(draw, take(advice, part)).n_samples.tolist()
+    errors = advice_errors(tasks.kind, advice, tasks.truth)
+    return {
+        "l1_error": errors.abs().sum(-1).tolist(),
+        "l2_error": errors.norm(dim=-1).tolist(),
+        "certified": drawn,
+        "sizes": curves.sizes.long().tolist(),
+        "advised": curves.advised.tolist(),
+        "advice_free": curves.advice_free.tolist(),
+    }
+
+
+def run_job(config: StudyConfig, kind: str, sweep: str, repeat: int) -> list[dict[str, list]]:
+    """The measurements at each level. They depend on the arguments alone, not on which jobs ran before."""
+    seed = 1000 * config.seed + repeat
+    return [measure(config, tasks, advice, seed) for tasks, advice in _advice_by_level(config, kind, sweep, seed)]

@@ -1,0 +1,56 @@
+"""Exact advice, spoiled by a chosen amount and in a chosen way."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from torch_gaussadv.advice import Advice
+from torch_gaussadv.common.linalg import outer, symmetrize
+from torch_gaussadv.common.tensors import require_choice
+from torch_gaussadv.functional import Whitening
+
+from .episodes import Tasks, seeded
+from .families import normal
+
+CORRUPTIONS = ("sparse", "dense", "low_rank", "adversarial")
+
+
+def _few(generator: torch.Generator, n_tasks: int, size: int, count: int) -> Tensor:
+    values = normal(generator, n_tasks, size)
+    return torch.zeros_like(values).scatter_(1, values.abs().topk(count).indices, 1) * values.sign()
+
+
+def _vector(way: str, generator: torch.Generator, n_tasks: int, dim: int) -> Tensor:
+    if way == "sparse":
+        return _few(generator, n_tasks, dim, max(dim // 50, 1))
+    if way == "low_rank":
+        return normal(generator, n_tasks, 2) @ normal(generator, 2, dim)
+    # Equal sizes with random signs are the paper's hard case: the most ℓ1 for the ℓ2.
+    return normal(generator, n_tasks, dim) if way == "dense" else normal(generator, n_tasks, dim).sign()
+
+
+def _matrix(way: str, generator: torch.Generator, n_tasks: int, dim: int) -> Tensor:
+    if way == "sparse":
+        return symmetrize(_few(generator, n_tasks, dim**2, max(dim**2 // 100, 1)).view(-1, dim, dim)) + 1e-12
+    if way == "low_rank":
+        return outer(normal(generator, n_tasks, dim))
+    dense = symmetrize(normal(generator, n_tasks, dim, dim))
+    return dense if way == "dense" else dense.sign()
+
+
+def corrupt(tasks: Tasks, way: str, size: float, seed: int = 0) -> Advice:
+    """Advice whose whitened mean error, covariance log-error, or the two together, has ℓ2 norm ``size``."""
+    require_choice(way, CORRUPTIONS, "the corruption")
+    generator, (n_tasks, dim) = seeded(seed), tasks.mean.shape
+    size /= math.sqrt(2) if tasks.kind == "joint" else 1
+    shift = (
+        torch.nn.functional.normalize(_vector(way, generator, n_tasks, dim), dim=-1)
+        * size
+        * (tasks.kind != "covariance")
+    )
+    if tasks.covariance is None:
+        return Advice(tasks.mean + shift)
+    error, whitening = _matrix(way, generator, n_tasks, dim), Whitening.of(tasks.covariance)
+    factor = torch.linalg.matrix_exp(-size * error / torch.linalg.matrix_norm(error, keepdim=True))
+    return Advice(tasks.mean + whitening.restore_vector(shift), symmetrize(whitening.restore_scatter(factor)))

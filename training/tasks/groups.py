@@ -1,0 +1,120 @@
+"""Tasks from real rows, in groups of unequal size."""
+
+import functools
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any, ClassVar
+
+import torch
+from torch import Tensor
+
+from torch_gaussadv.advice import Advice
+from torch_gaussadv.common.linalg import outer
+from torch_gaussadv.common.tensors import require_finite
+from torch_gaussadv.moments import CHUNK_ELEMENTS, Moments, require_scatter
+
+from .episodes import Episodes, seeded, take
+
+
+@dataclass(frozen=True, eq=False)
+class Groups:
+    """Rows (N, d) sorted by group, the ``sizes`` (G,) of the groups, and their ``features`` (G, p). All on the CPU.
+
+    Groups with the same entry in ``units`` (G,) are never split between training and validation or test. Give one
+    unit to groups that depend on each other, such as sites that saw the same month's weather.
+    """
+
+    kind: ClassVar[str] = "joint"
+    rows: Tensor
+    sizes: Tensor
+    features: Tensor
+    units: Tensor
+
+    def __post_init__(self) -> None:
+        if not len(self.sizes) == len(self.features) == len(self.units) or int(self.sizes.sum()) != len(self.rows):
+            raise ValueError(
+                "groups need one size, row of features and unit each, and the sizes must add up to the rows"
+            )
+        if len(self.sizes) == 0 or self.sizes.min() < 2:
+            raise ValueError("there must be at least one group, and each needs at least 2 rows")
+        require_finite(self.rows, "rows")
+        require_finite(self.features, "features")
+
+    @staticmethod
+    def from_list(rows: Sequence[Tensor], features: Tensor, units: Tensor | None = None) -> "Groups":
+        """From one tensor (n_g, d) for each group."""
+        sizes = torch.tensor([len(group) for group in rows], device="cpu")
+        units = torch.arange(len(rows), device="cpu") if units is None else units
+        return Groups(torch.cat(list(rows)).double(), sizes, features.double(), units)
+
+    def __len__(self) -> int:
+        return len(self.sizes)
+
+    @functools.cached_property
+    def _owner(self) -> Tensor:
+        return torch.repeat_interleave(self.sizes)
+
+    @functools.cached_property
+    def mean(self) -> Tensor:
+        """Each group's empirical mean, (G, d)."""
+        origin = self.rows[0]
+        sums = self.rows.new_zeros(len(self), len(origin)).index_add_(0, self._owner, self.rows - origin)
+        return origin + sums / self.sizes[:, None]
+
+    @functools.cached_property
+    def covariance(self) -> Tensor:
+        """Each group's maximum-likelihood covariance, (G, d, d)."""
+        dim = self.rows.shape[-1]
+        total, step = self.rows.new_zeros(len(self), dim, dim), max(CHUNK_ELEMENTS // dim**2, 1)
+        for rows, owner in zip(self.rows.split(step), self._owner.split(step), strict=True):
+            total.index_add_(0, owner, outer(rows - self.mean[owner]))
+        return total / self.sizes[:, None, None]
+
+    def select(self, mask: Tensor) -> "Groups":
+        """The groups that a boolean ``mask`` (G,) marks."""
+        return Groups(self.rows[mask[self._owner]], self.sizes[mask], self.features[mask], self.units[mask])
+
+    def folds(self, n_folds: int, seed: int = 0) -> list[Tensor]:
+        """Masks that deal the units at random into ``n_folds`` parts, or into as many as there are units."""
+        names, unit = self.units.unique(return_inverse=True)
+        if len(names) < 2:
+            raise ValueError("holding groups out needs at least 2 units (groups, or values of the hold-out column)")
+        fold = torch.randperm(len(names), generator=seeded(seed), device="cpu")[unit] % n_folds
+        return [fold == k for k in range(min(n_folds, len(names)))]
+
+    def draw(self, index: Tensor, n: int, generator: torch.Generator) -> Tensor:
+        """Rows (len(index), n, d), without replacement within each entry. Past a group's size the last one repeats."""
+        sizes, starts = self.sizes[index], (self.sizes.cumsum(0) - self.sizes)[index]
+        largest, picks = max(int(sizes.max()), n), []
+        for part in sizes.split(max(CHUNK_ELEMENTS // largest, 1)):
+            keys = torch.rand(len(part), largest, generator=generator, dtype=torch.float64, device="cpu")
+            keys += torch.arange(largest, device="cpu") >= part[:, None]
+            picks.append(keys.topk(n, largest=False).indices.minimum(part[:, None] - 1))
+        return self.rows[starts[:, None] + torch.cat(picks)]
+
+    def split(self, index: Tensor, rows: Tensor, n: Tensor) -> Episodes:
+        """Episodes whose support is the first ``n`` of the drawn ``rows``, and whose query is the rest of the group."""
+        support, whole = Moments.from_samples(rows, counts=n), take(Advice(self.mean, self.covariance), index)
+        count, mean, scatter = support.pool()
+        size, offset = self.sizes[index].to(count), mean - whole.mean
+        rest = (size - count)[:, None, None]
+        covariance = (
+            size[:, None, None] * (self.covariance[index] - count[:, None, None] / rest * outer(offset))
+            - require_scatter(scatter)
+        ) / rest
+        query = Advice(whole.mean - offset * count[:, None] / rest[:, 0], covariance)
+        return Episodes(self.kind, self.features[index], support, whole, query)
+
+    def episodes(self, index: Tensor, n: Tensor, generator: torch.Generator) -> Episodes:
+        """One episode for each entry of ``index``, with ``n`` rows, or all but one of a group that is too small."""
+        n = n.minimum(self.sizes[index] - 1)
+        return self.split(index, self.draw(index, int(n.max()), generator), n)
+
+
+def repeated_episodes(tasks: Any, count: int, sizes: Sequence[int], generator: torch.Generator) -> Episodes:
+    """At least ``count`` episodes of ``Tasks`` or ``Groups``: every task equally often, cycling through ``sizes``."""
+    position = torch.arange(-(-count // len(tasks)) * len(tasks), device="cpu")
+    index = position % len(tasks)
+    first = torch.randint(len(sizes), (len(tasks),), generator=generator, device="cpu")
+    n = torch.tensor(sizes, device="cpu")[(first[index] + position // len(tasks)) % len(sizes)]
+    return tasks.episodes(index, n, generator)
