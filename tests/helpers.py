@@ -1,10 +1,14 @@
 import math
+from pathlib import Path
 
 import torch
 from scipy import stats
 
 from torch_gaussadv import Advice
+from torch_gaussadv.training import Groups
 
+ROOT = Path(__file__).parents[1]
+FIXTURES = ROOT / "tests/fixtures"
 DEVICES = ["cpu"] + ["cuda"] * torch.cuda.is_available() + ["mps"] * torch.backends.mps.is_available()
 KINDS = ["mean", "covariance", "joint"]
 METHODS = [
@@ -75,3 +79,9 @@ def assert_same(a, b, **tolerance):
         torch.testing.assert_close(
             getattr(a, name), getattr(b, name), msg=lambda m, name=name: f"{name}: {m}", **tolerance
         )
+
+
+def small_groups(n_groups=24):
+    features = normal(n_groups, 2)
+    rows = [3 * features[g] @ normal(2, 4, seed=1) + normal(12 + g, 4, seed=g + 2) for g in range(n_groups)]
+    return Groups.from_list(rows, features, torch.arange(n_groups) // 2)

@@ -1,15 +1,14 @@
 import re
 import runpy
 import sys
-from pathlib import Path
 
 import numpy as np
 import pytest
 import torch
-from helpers import normal
+from helpers import ROOT, normal
 from sklearn.linear_model import LassoCV
 
-EXAMPLES = Path(__file__).parents[1] / "examples"
+EXAMPLES = ROOT / "examples"
 
 
 @pytest.mark.parametrize("name", ["own_training_loop", "custom_predictor", "batched_evaluation"])

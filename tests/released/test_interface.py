@@ -1,14 +1,12 @@
 """Every name, argument and flag of a release still works."""
 
-from pathlib import Path
-
 import pytest
 import safetensors.torch
+from helpers import FIXTURES
 from interface import flags, parameters, resolve
 from recorded import CASES
 from torch.testing import assert_close
 
-FIXTURES = Path(__file__).parents[1] / "fixtures"
 LINES = [line.split() for path in sorted(FIXTURES.glob("interface-*.txt")) for line in path.read_text().splitlines()]
 
 

@@ -1,18 +1,16 @@
 """What release 0.1.0 pickled, and what Lightning stored for it, opens and gives the results that it gave."""
 
 import os
-from pathlib import Path
 
 import pytest
 import torch
-from helpers import normal
+from helpers import FIXTURES, normal
 from torch.testing import assert_close
 
 from torch_gaussadv.functional import bound_advice
 from torch_gaussadv.predictors import MLPPredictor
 from torch_gaussadv.training import AdviceModule
 
-FIXTURES = Path(__file__).parents[1] / "fixtures"
 CHECKPOINT = FIXTURES / "lightning-checkpoint-v1.ckpt"
 
 

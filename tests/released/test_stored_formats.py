@@ -6,10 +6,10 @@ import shutil
 import signal
 import subprocess
 import sys
-from pathlib import Path
 
 import pytest
 import torch
+from helpers import FIXTURES
 from torch.testing import assert_close
 
 from torch_gaussadv import Learner
@@ -20,7 +20,6 @@ from torch_gaussadv.training.estimate_file import EstimateFile
 from torch_gaussadv.training.study import run as study
 from torch_gaussadv.training.tables import FeatureEncoder
 
-FIXTURES = Path(__file__).with_name("fixtures")
 EXPECTED = json.loads((FIXTURES / "expected-v1.json").read_text())
 READERS = {"model": Model.load, "learner": Learner.load, "estimate": EstimateFile.load, "study": load_study}
 

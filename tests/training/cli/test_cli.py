@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import torch
+from helpers import ROOT
 
 from torch_gaussadv import Advice, TestAndOptimize
 from torch_gaussadv.training import Model
@@ -186,7 +187,7 @@ print([main(["estimate", name, "--history", name]) for name in sys.argv[1:]])
 
 
 def test_lightning_configs_train_and_leave_a_checkpoint():
-    config = Path(__file__).parents[1] / "examples/lightning.yaml"
+    config = ROOT / "examples/lightning.yaml"
     command = [
         sys.executable,
         "-m",
