@@ -1,0 +1,194 @@
+"""A covariance in each of its forms. The form knows how to whiten, solve and take its determinant."""
+
+import abc
+import dataclasses
+import functools
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Self
+
+import torch
+from torch import Tensor
+from torch.distributions import Distribution, Independent, MultivariateNormal, Normal
+
+from ..common.linalg import diagonal, log_determinant, round_covariance, try_cholesky
+from .whitening import Whitening
+
+
+@dataclass(eq=False)
+class Covariance(abc.ABC):
+    """A batch of positive definite d × d matrices. Methods on ``rows`` take and return shape (..., m, d)."""
+
+    @property
+    @abc.abstractmethod
+    def variance(self) -> Tensor:
+        """The diagonal, (..., d)."""
+
+    @abc.abstractmethod
+    def dense(self) -> Tensor:
+        """(..., d, d). Only here does a compact form build it."""
+
+    @property
+    @abc.abstractmethod
+    def log_determinant(self) -> Tensor:
+        """(...)."""
+
+    @abc.abstractmethod
+    def whiten(self, rows: Tensor) -> Tensor:
+        """Map rows with this covariance to rows with the identity."""
+
+    @abc.abstractmethod
+    def restore(self, rows: Tensor) -> Tensor:
+        """The inverse of ``whiten``."""
+
+    @abc.abstractmethod
+    def solve(self, rows: Tensor) -> Tensor:
+        """Multiply each row by the inverse."""
+
+    @abc.abstractmethod
+    def rounded(self, dtype: torch.dtype) -> "Covariance":
+        """In ``dtype``, and still positive definite."""
+
+    @abc.abstractmethod
+    def distribution(self, mean: Tensor, validate: bool | None) -> Distribution:
+        """The Gaussian of ``torch.distributions`` that keeps this form."""
+
+    @property
+    def repaired(self) -> Tensor:
+        """Where this is not the matrix that was given, because that one was singular."""
+        return self.variance.new_zeros((), dtype=torch.bool)
+
+    def whiten_vector(self, x: Tensor) -> Tensor:
+        return self.whiten(x[..., None, :])[..., 0, :]
+
+    def restore_vector(self, x: Tensor) -> Tensor:
+        return self.restore(x[..., None, :])[..., 0, :]
+
+    def whiten_scatter(self, scatter: Tensor) -> Tensor:
+        return self.whiten(self.whiten(scatter).mT)
+
+    def restore_scatter(self, scatter: Tensor) -> Tensor:
+        return self.restore(self.restore(scatter).mT)
+
+    def map(self, function: Callable[[Tensor], Tensor]) -> Self:
+        """The same form, with ``function`` applied to each of its tensors."""
+        return type(self)(*(function(getattr(self, part.name)) for part in dataclasses.fields(self)))
+
+
+@dataclass(eq=False)
+class Diagonal(Covariance):
+    """Independent columns, with variances ``entries`` (..., d)."""
+
+    entries: Tensor
+
+    @property
+    def variance(self) -> Tensor:
+        return self.entries
+
+    def dense(self) -> Tensor:
+        return torch.diag_embed(self.entries)
+
+    @property
+    def log_determinant(self) -> Tensor:
+        return self.entries.log().sum(-1)
+
+    def whiten(self, rows: Tensor) -> Tensor:
+        return rows / self.entries.sqrt()[..., None, :]
+
+    def restore(self, rows: Tensor) -> Tensor:
+        return rows * self.entries.sqrt()[..., None, :]
+
+    def solve(self, rows: Tensor) -> Tensor:
+        return rows / self.entries[..., None, :]
+
+    def rounded(self, dtype: torch.dtype) -> "Diagonal":
+        return Diagonal(self.entries.to(dtype))
+
+    def distribution(self, mean: Tensor, validate: bool | None) -> Distribution:
+        return Independent(Normal(mean, self.entries.sqrt(), validate), 1, validate)
+
+
+class Identity(Diagonal):
+    """Unit variances, under which rows need no pass to be whitened."""
+
+    @staticmethod
+    def like(mean: Tensor) -> "Identity":
+        return Identity(mean.new_ones(()).expand(mean.shape[-1]))
+
+    def whiten(self, rows: Tensor) -> Tensor:
+        return rows
+
+    restore = solve = whiten
+
+    def rounded(self, dtype: torch.dtype) -> Diagonal:
+        return Diagonal(self.entries.new_ones((), dtype=dtype).expand_as(self.entries))
+
+
+@dataclass(eq=False)
+class Full(Covariance):
+    """Any ``matrix`` (..., d, d). It is factored on first use and only once, however often it is asked."""
+
+    matrix: Tensor
+
+    @staticmethod
+    def checked(matrix: Tensor, name: str = "covariance", *, validate: bool = True) -> "Full":
+        """From a user's matrix: in the working precision, symmetric, and repaired where it is singular."""
+        whitening = Whitening.of(matrix, name, validate=validate)
+        covariance = Full(whitening.covariance)
+        covariance.whitening = whitening
+        return covariance
+
+    def __getstate__(self) -> dict[str, Tensor]:
+        # A copy may be given another matrix, so it must not inherit the factors.
+        return {"matrix": self.matrix}
+
+    @functools.cached_property
+    def whitening(self) -> Whitening:
+        return Whitening.of(self.matrix, validate=False)
+
+    @functools.cached_property
+    def _cholesky(self) -> tuple[Tensor, Tensor]:
+        return try_cholesky(self.matrix)
+
+    @property
+    def factor(self) -> Tensor:
+        """The Cholesky factor, or the identity where the matrix is not ``definite``."""
+        return self._cholesky[0]
+
+    @property
+    def definite(self) -> Tensor:
+        return self._cholesky[1]
+
+    @functools.cached_property
+    def precision(self) -> Tensor:
+        return torch.cholesky_inverse(self.factor).mT
+
+    @property
+    def repaired(self) -> Tensor:
+        return self.whitening.repaired
+
+    @property
+    def variance(self) -> Tensor:
+        return diagonal(self.matrix)
+
+    def dense(self) -> Tensor:
+        return self.matrix
+
+    @property
+    def log_determinant(self) -> Tensor:
+        return log_determinant(self.factor)
+
+    def whiten(self, rows: Tensor) -> Tensor:
+        return rows @ self.whitening.matrix.mT
+
+    def restore(self, rows: Tensor) -> Tensor:
+        return rows @ self.whitening.inverse.mT
+
+    def solve(self, rows: Tensor) -> Tensor:
+        return rows @ self.precision
+
+    def rounded(self, dtype: torch.dtype) -> "Full":
+        return Full(round_covariance(self.matrix, dtype))
+
+    def distribution(self, mean: Tensor, validate: bool | None) -> Distribution:
+        return MultivariateNormal(mean, self.matrix, validate_args=validate)

@@ -1,0 +1,45 @@
+"""The one type for a Gaussian inside the library. Unlike a user's ``Advice``, it has no optional part."""
+
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
+from typing import Any, Generic, TypeVar
+
+import torch
+from torch import Tensor
+from torch.distributions import Distribution
+
+from .covariance import Covariance, Full, Identity
+
+Form = TypeVar("Form", bound=Covariance, covariant=True)
+
+
+@dataclass(frozen=True, eq=False)
+class Gaussian(Generic[Form]):
+    """A ``mean`` (..., d) and a ``covariance`` in any form. Their batch axes broadcast."""
+
+    mean: Tensor
+    covariance: Form
+
+    @staticmethod
+    def of(pair: Iterable[Any]) -> "Gaussian[Covariance]":
+        """From ``Advice`` or another pair of a mean and a covariance, where no covariance means the identity."""
+        mean, covariance = pair
+        if isinstance(covariance, Covariance):
+            return Gaussian(mean, covariance)
+        return Gaussian(mean, Identity.like(mean) if covariance is None else Full(covariance))
+
+    def map(self, function: Callable[[Tensor], Tensor]) -> "Gaussian[Form]":
+        """The same form, with ``function`` applied to each tensor."""
+        return Gaussian(function(self.mean), self.covariance.map(function))
+
+    def full(self) -> "Gaussian[Full]":
+        """With the covariance as a matrix. One that is so already keeps its factors."""
+        covariance = self.covariance
+        return Gaussian(self.mean, covariance if isinstance(covariance, Full) else Full(covariance.dense()))
+
+    def rounded(self, dtype: torch.dtype) -> "Gaussian[Covariance]":
+        return Gaussian(self.mean.to(dtype), self.covariance.rounded(dtype))
+
+    def distribution(self) -> Distribution:
+        # Torch's own validation cannot handle an empty batch.
+        return self.covariance.distribution(self.mean, None if self.mean.numel() else False)
