@@ -5,11 +5,12 @@ from collections.abc import Iterator
 
 import numpy as np
 import torch
-from common import covariance_truths, normal, print_table, seeded, verdict
+from common import covariance_truths, print_table, verdict
 from sklearn.covariance import ledoit_wolf, oas
 from torch import Tensor
 
 from torch_gaussadv import Moments, TestAndOptimizeCovariance, TestAndOptimizeMean
+from torch_gaussadv.common.seeding import normal, seeded
 from torch_gaussadv.functional import kl_divergence
 
 

@@ -5,14 +5,15 @@ import math
 from collections.abc import Iterator
 
 import torch
-from common import covariance_truths, normal, print_table, seeded, verdict
+from common import covariance_truths, print_table, verdict
 from torch import Tensor
 
 from torch_gaussadv import Advice, Moments, advice_free_samples
+from torch_gaussadv.common.seeding import normal, seeded
 from torch_gaussadv.functional import total_variation
+from torch_gaussadv.gaussians.distances import shift_of_tv
 from torch_gaussadv.lower_bounds import block_rotations, sign_codes
 from torch_gaussadv.modules import estimator_for
-from torch_gaussadv.testers.mean_bounds import shift_of_tv
 
 EPSILON, DELTA = 0.1, 0.05
 Case = tuple[str, str, Tensor, Tensor | None, float | None]

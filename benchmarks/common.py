@@ -1,4 +1,4 @@
-"""What the benchmarks share: seeded randomness, the standard truths, and printing a table."""
+"""What the benchmarks share: the standard truths, and printing a table."""
 
 import platform
 from collections.abc import Iterable, Sequence
@@ -7,13 +7,7 @@ from pathlib import Path
 import torch
 from torch import Tensor
 
-
-def seeded(seed: int = 0) -> torch.Generator:
-    return torch.Generator().manual_seed(seed)
-
-
-def normal(generator: torch.Generator, *shape: int) -> Tensor:
-    return torch.randn(shape, generator=generator, dtype=torch.float64)
+from torch_gaussadv.common.seeding import normal, seeded
 
 
 def covariance_truths(dim: int = 50) -> dict[str, Tensor]:

@@ -5,11 +5,12 @@ import itertools
 from collections import defaultdict
 
 import torch
-from common import print_table, seeded, verdict
+from common import print_table, verdict
 from real_data import add_table_arguments, real_tables
 from torch import Tensor
 
 from torch_gaussadv import Advice
+from torch_gaussadv.common.seeding import seeded
 from torch_gaussadv.predictors import MLPPredictor
 from torch_gaussadv.training import Groups, cross_fit
 from torch_gaussadv.training.evaluation.baselines import james_stein, ledoit_wolf, normal_inverse_wishart, oas, whitened

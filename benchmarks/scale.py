@@ -7,9 +7,10 @@ from collections.abc import Iterator
 from pathlib import Path
 
 import torch
-from common import hardware, print_table, seeded, verdict
+from common import hardware, print_table, verdict
 
 from torch_gaussadv import Advice, Moments
+from torch_gaussadv.common.seeding import seeded
 from torch_gaussadv.modules import estimator_for
 
 

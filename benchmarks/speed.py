@@ -8,13 +8,14 @@ from functools import partial
 
 import numpy as np
 import torch
-from common import hardware, normal, print_table, seeded, verdict
+from common import hardware, print_table, verdict
 from entmax import sparsemax
 from sklearn.covariance import LedoitWolf
 from sklearn.linear_model import LassoLarsCV
 from torch import Tensor
 
 from torch_gaussadv import TestAndOptimizeCovariance, TestAndOptimizeMean
+from torch_gaussadv.common.seeding import normal, seeded
 from torch_gaussadv.functional import project_covariance, project_l1_ball
 
 Row = tuple[object, ...]

@@ -7,16 +7,9 @@ import torch
 from torch import Tensor, nn
 
 from torch_gaussadv.advice import Advice
+from torch_gaussadv.common.checks import require_choice, require_covariance_dim, require_finite
 from torch_gaussadv.common.linalg import compose, decompose, diagonal, eye_like, outer, round_covariance
-from torch_gaussadv.common.tensors import (
-    as_tensor,
-    full_precision,
-    require_choice,
-    require_covariance_dim,
-    require_finite,
-    result_dtype,
-    wide,
-)
+from torch_gaussadv.common.tensors import as_tensor, full_precision, result_dtype, wide
 
 from .heads import HEADS
 

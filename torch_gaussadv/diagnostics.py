@@ -7,15 +7,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .common.tensors import (
-    as_tensor,
-    exact,
-    full_precision,
-    require_covariance_dim,
-    require_finite,
-    require_probability,
-    result_dtype,
-)
+from .common.checks import require_covariance_dim, require_finite, require_probability
+from .common.tensors import as_tensor, exact, full_precision, result_dtype
 
 MIN_ROWS = 8
 

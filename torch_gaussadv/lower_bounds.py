@@ -8,7 +8,7 @@ import math
 import torch
 from torch import Tensor
 
-from .common.tensors import require_probability
+from .common.checks import require_probability
 
 
 def _check(dim: int, l1_error: float, epsilon: float) -> None:

@@ -11,8 +11,8 @@ from .common.tensors import as_tensor
 from .estimate import Estimate
 from .learning.learner import Learner
 from .learning.sources import Draw, Source
+from .problems.options import Options
 from .problems.pipeline import optimize, run
-from .problems.problem import Options
 
 
 class _Estimator(nn.Module):

@@ -8,18 +8,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from .common.checks import require, require_covariance_dim, require_finite
 from .common.linalg import outer
-from .common.tensors import (
-    as_tensor,
-    constant,
-    full_precision,
-    require,
-    require_covariance_dim,
-    require_finite,
-    result_dtype,
-    wide,
-    wide_dtype,
-)
+from .common.tensors import as_tensor, constant, full_precision, result_dtype, wide, wide_dtype
 
 N_FOLDS = 4
 HALVES = ((1, 1, 0, 0), (0, 0, 1, 1))

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from .advice import Advice
-from .common.tensors import require_choice
+from .common.checks import require_choice
 from .learning.schedule import advice_free_samples, make_schedule
 from .modules import estimator_for
 from .moments import Moments
@@ -15,7 +15,7 @@ from .paper import L1Status, Settings, covariance_samples, mean_samples
 from .paper.approx_l1 import search_levels
 from .paper.covariance_algorithm import LARGEST_EPSILON, second_stage_covariance
 from .paper.mean_algorithm import second_stage_mean
-from .problems.problem import KINDS
+from .problems.options import KINDS
 
 MAX_DIM = {"mean": 10**7, "covariance": 1000, "joint": 1000}
 

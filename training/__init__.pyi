@@ -20,8 +20,8 @@ from .tables import load_groups as load_groups
 from .tables import nyc_temperature as nyc_temperature
 from .tables import read_table as read_table
 from .tasks.episodes import Episodes as Episodes
-from .tasks.episodes import Tasks as Tasks
 from .tasks.families import BlockRotationFamily as BlockRotationFamily
 from .tasks.families import SignCodeFamily as SignCodeFamily
 from .tasks.families import SyntheticFamily as SyntheticFamily
 from .tasks.groups import Groups as Groups
+from .tasks.known_truths import Tasks as Tasks

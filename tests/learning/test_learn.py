@@ -30,11 +30,11 @@ from torch_gaussadv import (
     plan,
 )
 from torch_gaussadv.functional import total_variation
+from torch_gaussadv.gaussians.distances import shift_of_tv
 from torch_gaussadv.learning import sources
 from torch_gaussadv.learning.schedule import make_schedule
 from torch_gaussadv.lower_bounds import block_rotations, sign_codes
 from torch_gaussadv.modules import estimator_for
-from torch_gaussadv.testers.mean_bounds import shift_of_tv
 
 
 def learn(kind, mean, covariance, trials, max_samples=None, **options):

@@ -20,9 +20,10 @@ from torch.distributions import MultivariateNormal
 
 from torch_gaussadv import GaussAdvWarning, Moments, Outcome, TestAndOptimizeMean, Trust
 from torch_gaussadv.functional import total_variation
+from torch_gaussadv.gaussians.distances import shift_of_tv
 from torch_gaussadv.modules import estimator_for
 from torch_gaussadv.testers import covariance_bounds
-from torch_gaussadv.testers.mean_bounds import distance_over_lens, noncentrality_bound, shift_of_tv
+from torch_gaussadv.testers.mean_bounds import distance_over_lens, noncentrality_bound
 
 
 @pytest.mark.parametrize("dof", [1, 5, 500, 10**6])

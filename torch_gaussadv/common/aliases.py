@@ -13,16 +13,21 @@ _ROOT = "torch_gaussadv"
 # A released module, and the modules that hold its names today; both below the root package.
 MOVED = {
     "functional.covariance": ["problems.covariance.problem"],
-    "functional.covariance_bounds": ["testers.covariance_bounds"],
-    "functional.covariance_shrinkage": ["optimizers.covariance_blend"],
+    "functional.covariance_bounds": ["testers.covariance_bounds", "gaussians.distances"],
+    "functional.covariance_shrinkage": [
+        "optimizers.covariance_blend",
+        "optimizers.spectral",
+        "optimizers.sparse",
+        "optimizers.sdp_constraints",
+    ],
     "functional.divergences": ["gaussians.divergences"],
     "functional.l1_ball": ["projections.l1_ball"],
     "functional.mean": ["problems.mean"],
-    "functional.mean_bounds": ["testers.mean_bounds"],
-    "functional.mean_shrinkage": ["optimizers.thresholds"],
+    "functional.mean_bounds": ["testers.mean_bounds", "gaussians.distances"],
+    "functional.mean_shrinkage": ["optimizers.thresholds", "optimizers.trust"],
     "functional.model_check": ["testers.model_check"],
-    "functional.pipeline": ["problems.pipeline"],
-    "functional.problem": ["problems.problem"],
+    "functional.pipeline": ["problems.pipeline", "problems.results"],
+    "functional.problem": ["problems.problem", "problems.options", "problems.arguments", "problems.results"],
     "functional.sdp": ["projections.sdp"],
     "functional.sdp_cvxpylayers": ["projections.sdp_cvxpylayers"],
     "functional.sdp_native": ["projections.sdp_native"],
@@ -48,7 +53,7 @@ MOVED = {
     "training.study": ["training.study.run"],
     "training.study_config": ["training.study.config"],
     "training.sweeps": ["training.study.sweeps"],
-    "training.tasks": ["training.tasks.episodes"],
+    "training.tasks": ["training.tasks.episodes", "training.tasks.known_truths", "common.seeding"],
 }
 
 

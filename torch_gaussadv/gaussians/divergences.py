@@ -7,11 +7,11 @@ import torch
 from torch import Tensor
 from torch.distributions import Independent, MultivariateNormal, Normal
 
+from ..common.checks import require, require_finite
 from ..common.linalg import eigh, eye_like, log_determinant, matvec
-from ..common.tensors import as_tensor, full_precision, require, require_finite, result_dtype, wide
+from ..common.tensors import as_tensor, full_precision, result_dtype, wide
 from ..estimate import Estimate
-from ..testers.covariance_bounds import pinsker
-from ..testers.mean_bounds import tv_of_shift
+from .distances import pinsker, tv_of_shift
 
 
 class TotalVariation(NamedTuple):

@@ -6,16 +6,9 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from ..common.checks import batch_place, first_index, require, require_covariance_dim, require_finite
 from ..common.linalg import decompose, diagonal, eye_like, matvec, outer, square_roots, symmetrize
-from ..common.tensors import (
-    batch_place,
-    first_index,
-    require,
-    require_covariance_dim,
-    require_finite,
-    result_dtype,
-    wide,
-)
+from ..common.tensors import result_dtype, wide
 from ..errors import GaussAdvWarning
 
 _REPAIR = 1e-3

@@ -7,12 +7,16 @@ import torch
 from torch import Tensor
 
 from ..advice import Advice, Trust
+from ..common.checks import require_finite
 from ..common.files import StrPath, load_tensors, reading, save_tensors
-from ..common.tensors import as_tensor, full_precision, require_finite
+from ..common.tensors import as_tensor, full_precision
 from ..estimate import Estimate, Outcome
 from ..moments import Moments
-from ..problems.pipeline import prepare, unpack_advice, void_bounds
-from ..problems.problem import Candidate, Options, Problem, read_samples
+from ..problems.arguments import read_samples, unpack_advice
+from ..problems.options import Options
+from ..problems.pipeline import prepare
+from ..problems.problem import Candidate, Problem
+from ..problems.results import void_bounds
 from ..testers.model_check import warn_mismatch
 from .schedule import Look, Schedule, make_schedule
 from .sources import count_rows

@@ -7,10 +7,11 @@ from typing import NamedTuple
 
 import torch
 
-from ..common.tensors import require_choice, require_probability
-from ..problems.problem import KINDS
+from ..common.checks import require_choice, require_probability
+from ..gaussians.distances import shift_of_tv
+from ..problems.options import KINDS
 from ..testers.covariance_bounds import candidate_tv_bound, empirical_tv_bound, log_moment
-from ..testers.mean_bounds import noise_radius, noncentrality_bound, shift_of_tv
+from ..testers.mean_bounds import noise_radius, noncentrality_bound
 
 # Useless advice may cost this factor over the advice-free count; that buys the tests their share of δ.
 _OVERHEAD = 1.025

@@ -7,7 +7,7 @@ from typing import Any
 from torch import Tensor
 
 from ..moments import CHUNK_ELEMENTS, Moments
-from ..problems.problem import read_samples
+from ..problems.arguments import read_samples
 
 Draw = Callable[[int], Any]
 

@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 
 from ..common.tensors import constant
+from .trust import trusted_prior
 
 _WIDTH = 1 / 4
 _CELLS = 38
@@ -19,8 +20,6 @@ _THRESHOLDS = np.array([0.5, 0.75, 1, 1.25, 1.5, 1.75, 2, 2.5, 3, 3.5, 4, 4.5])
 _SCALES = np.array([0.3, 0.55, 0.75, 0.9, 1])
 # The odds c / (1 − c) of the purely linear candidates are the samples' weight against the advice's.
 _ODDS = 2.0 ** np.arange(-7, 7.1, 0.5)
-_TRUST_SHARE = 0.95
-_TRUST_WIDTH = 0.7
 
 
 class _Candidates(NamedTuple):
@@ -63,15 +62,6 @@ def _risks(size: Tensor) -> tuple[Tensor, Tensor]:
     size = size.clamp_max(1e12)
     sums = [empty.scatter_add(-1, cell, power) for power in (size.new_ones(()).expand_as(size), size, size.square())]
     return torch.cat(sums, -1) @ constant(_candidates().risk, size), cell
-
-
-def trusted_prior(prior: Tensor, log_strengths: Tensor, trusted: Tensor) -> Tensor:
-    """Move most of ``prior`` onto the candidates whose ``log_strengths`` (∞ for none) lie near ``trusted`` (...)."""
-    known = log_strengths.isfinite()
-    finite = log_strengths.where(known, 0)
-    centre = trusted.clamp_min(1e-30).log().clamp(finite.min(), finite.max())
-    bump = (-(((finite - centre[..., None]) / _TRUST_WIDTH) ** 2) / 2).exp() * known
-    return (1 - _TRUST_SHARE) * prior + _TRUST_SHARE * bump / bump.sum(-1, keepdim=True)
 
 
 def blend_mean(z: Tensor, worth: Tensor | None = None, evidence: Tensor | None = None) -> Tensor:

@@ -13,7 +13,7 @@ from ..common.tensors import exact, wide
 from ..estimate import Estimate, Outcome
 from ..learning.schedule import least_count
 from ..problems.covariance.problem import CovarianceProblem
-from ..problems.problem import spread_over, unaccept
+from ..problems.results import spread_over, unaccept
 from ..projections.sdp import project_covariance
 from ..testers.covariance_bounds import empirical_tv_bound, rounding_cost
 from ..testers.mean_bounds import noise_radius

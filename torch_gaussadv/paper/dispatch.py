@@ -12,10 +12,13 @@ from ..errors import SampleCountError
 from ..estimate import Estimate
 from ..learning.sources import Draw, count_rows
 from ..moments import Moments
+from ..problems.arguments import unpack_advice
 from ..problems.covariance.problem import CovarianceProblem
 from ..problems.mean import MeanProblem
-from ..problems.pipeline import prepare, unpack_advice, void_bounds
-from ..problems.problem import Options, Problem
+from ..problems.options import Options
+from ..problems.pipeline import prepare
+from ..problems.problem import Problem
+from ..problems.results import void_bounds
 from ..testers.model_check import FITS, warn_mismatch
 from .covariance_algorithm import covariance_samples, run_covariance
 from .mean_algorithm import mean_samples, run_mean

@@ -6,11 +6,11 @@ import torch
 from torch import Tensor
 
 from ..estimate import Estimate, Outcome
+from ..gaussians.distances import tv_of_shift
 from ..learning.schedule import ROUNDING_SHARE, advice_free_samples
 from ..problems.mean import MeanProblem
-from ..problems.problem import spread_over
+from ..problems.results import spread_over
 from ..projections.l1_ball import project_l1_ball
-from ..testers.mean_bounds import tv_of_shift
 from .approx_l1 import L1Status, approx_l1_on_stream, approx_l1_samples
 from .settings import SampleCount, Settings
 from .stream import Take, prefix_totals, row_sum

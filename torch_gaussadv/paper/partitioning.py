@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from ..common.tensors import require_choice
+from ..common.checks import require_choice
 
 _MAX_CELLS = 2 * 10**8
 

@@ -6,7 +6,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..common.tensors import as_tensor, require_finite, wide
+from ..common.checks import require_finite
+from ..common.tensors import as_tensor, wide
 from ..errors import SampleCountError
 from ..learning.sources import Draw, Source, count_rows
 from ..moments import Moments

@@ -7,7 +7,7 @@ import torch
 from scipy import stats
 from torch import Tensor
 
-from ..common.tensors import require_probability
+from ..common.checks import require_probability
 
 
 class Verdict(enum.IntEnum):

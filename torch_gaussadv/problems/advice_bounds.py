@@ -8,8 +8,9 @@ from torch import Tensor
 from ..common.tensors import full_precision
 from ..estimate import Outcome
 from ..testers.model_check import warn_mismatch
-from .pipeline import prepare, void_bounds
-from .problem import Options
+from .options import Options
+from .pipeline import prepare
+from .results import void_bounds
 
 
 class AdviceBounds(NamedTuple):

@@ -7,17 +7,22 @@ import torch
 from torch import Tensor
 
 from ..advice import Trust
+from ..common.checks import require
 from ..common.linalg import diagonal, outer, round_covariance
-from ..common.tensors import exact, require, result_dtype, wide
+from ..common.tensors import exact, result_dtype, wide
 from ..estimate import Estimate
+from ..gaussians.distances import tv_of_shift
 from ..gaussians.whitening import Whitening
 from ..moments import HALVES, N_FOLDS, Moments, fold_counts
 from ..optimizers.thresholds import blend_mean, lasso_radius
 from ..projections.l1_ball import project_l1_ball
 from ..testers.covariance_bounds import rounding_cost
-from ..testers.mean_bounds import distance_over_lens, mean_l1_bound, mean_l2_bound, noise_radius, tv_of_shift
+from ..testers.mean_bounds import distance_over_lens, mean_l1_bound, mean_l2_bound, noise_radius
 from ..testers.model_check import SINGULAR, mismatch_code
-from .problem import Candidate, Options, Problem, require_usable, spread_over
+from .arguments import require_usable
+from .options import Options
+from .problem import Candidate, Problem
+from .results import spread_over
 
 # The check's precision and the certificate's need for it both go with 1/√d, so a few rows serve at any size.
 _PROBE_ROWS = 32

@@ -1,6 +1,5 @@
 """The three estimators as functions: samples → moments → whiten → test → optimize → certify → ``Estimate``."""
 
-import math
 from dataclasses import replace
 from typing import Any
 
@@ -12,29 +11,13 @@ from ..common.linalg import round_covariance
 from ..common.tensors import as_tensor, full_precision
 from ..estimate import Estimate
 from ..moments import Moments
-from ..testers.model_check import FITS, warn_mismatch
+from ..testers.model_check import warn_mismatch
+from .arguments import read_samples, require_fit, unpack_advice
 from .covariance.problem import CovarianceProblem
 from .mean import MeanProblem
-from .problem import Options, Problem, read_samples, require_fit, unaccept
-
-
-def unpack_advice(kind: str, advice: Any, trust: Trust | None) -> tuple[Any, Any, Trust | None]:
-    """The advised mean and covariance that this kind of estimator reads, and the trust."""
-    if trust is None:
-        trust = getattr(advice, "trust", None)
-    if kind == "joint":
-        if not (isinstance(advice, tuple) and len(advice) == 2 and all(part is not None for part in advice)):
-            shape = f" of shape {tuple(advice.shape)}" if hasattr(advice, "shape") else ""
-            raise ValueError(
-                f"TestAndOptimize takes (samples, Advice(mean, covariance)) with both parts, but the advice is "
-                f"{type(advice).__name__}{shape}"
-            )
-        return advice[0], advice[1], trust
-    if isinstance(advice, Advice):
-        advice = getattr(advice, kind)
-    if advice is None:
-        raise ValueError(f"the advice has no {kind}")
-    return (advice, None, trust) if kind == "mean" else (None, advice, trust)
+from .options import Options
+from .problem import Problem
+from .results import void_bounds
 
 
 def make_problem(options: Options, mean: Any, covariance: Any, trust: Trust | None, device: torch.device) -> Problem:
@@ -60,18 +43,6 @@ def prepare(options: Options, samples: Any, advice: Any, trust: Trust | None) ->
     problem = make_problem(options, mean, covariance, trust, samples.device)
     problem.check_shape(samples)
     return problem, samples
-
-
-def void_bounds(estimate: Estimate, mismatch: Tensor) -> Estimate:
-    """Withdraw every claim for the problems whose samples break the model."""
-    broken = mismatch != FITS
-    return replace(
-        estimate,
-        tv_bound=estimate.tv_bound.masked_fill(broken, 1),
-        advice_tv_bound=estimate.advice_tv_bound.masked_fill(broken, 1),
-        l1_bound=estimate.l1_bound.masked_fill(broken, math.inf),
-        outcome=unaccept(estimate.outcome, broken),
-    )
 
 
 @full_precision

@@ -2,53 +2,21 @@
 
 import abc
 import functools
-import math
-from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
 from ..advice import Trust
-from ..common.tensors import as_tensor, require, require_choice, require_finite, require_probability, wide_dtype
+from ..common.checks import require, require_finite
+from ..common.tensors import as_tensor, wide_dtype
 from ..estimate import Estimate, Outcome
 from ..moments import Moments
-from ..projections.sdp import SOLVERS
-
-KINDS = ("mean", "covariance", "joint")
+from .arguments import require_fit
+from .options import Options
 
 # The advice counts as discarded when it replaced less than this share of the sampling noise.
 _LEAST_SHRINKAGE = 0.1
-
-
-@dataclass(frozen=True)
-class Options:
-    """The settings of an estimator. docs/api.md explains each."""
-
-    kind: str
-    epsilon: float = 0.1
-    delta: float = 0.05
-    method: str = "blend"
-    covariance: Any = None
-    assume_centered: bool = False
-    radius: Any = None
-    mean_radius: Any = None
-    floor: Any = None
-    solver: str = "native"
-    validate: bool = True
-
-    def __post_init__(self) -> None:
-        require_choice(self.kind, KINDS, "kind")
-        require_probability(self.epsilon, "epsilon")
-        require_probability(self.delta, "delta")
-        projection = "lasso" if self.kind == "mean" else "sdp"
-        require_choice(self.method, ("blend", projection, "paper"), "method")
-        require_choice(self.solver, SOLVERS, "solver")
-        for name in ("radius", "mean_radius", "floor"):
-            if (value := getattr(self, name)) is not None:
-                if self.method != projection:
-                    raise ValueError(f"{name}= only applies to method={projection!r}, not to {self.method!r}")
-                require(as_tensor(value, name) >= 0, f"{name} must be at least 0, but is negative or NaN{{}}")
 
 
 class Candidate(NamedTuple):
@@ -138,43 +106,3 @@ class Problem(abc.ABC):
     def outcome(self, advice_bound: Tensor, shrinkage: Tensor) -> Tensor:
         used = torch.where(shrinkage >= _LEAST_SHRINKAGE, int(Outcome.REFINED), int(Outcome.DISCARDED))
         return used.masked_fill(advice_bound.to(used.device) <= self.options.epsilon, int(Outcome.ACCEPTED))
-
-
-def read_samples(samples: Any) -> Tensor | Moments:
-    return samples if isinstance(samples, Moments) else as_tensor(samples, "samples")
-
-
-def require_fit(samples: Tensor | Moments, name: str, shape: torch.Size, event_axes: int) -> None:
-    """An argument may be shared, but has no batch axis that the samples lack: that is how a swap looks."""
-    if isinstance(samples, Moments):
-        own, described = (*samples.batch_shape, 0, samples.dim), samples.describe()
-    else:
-        own, described = tuple(samples.shape), f"samples of shape {tuple(samples.shape)}"
-    split = len(shape) - event_axes
-    batch, event = shape[:split], shape[split:]
-    fits = len(own) >= 2 and 0 <= split <= len(own) - 2 and own[-1] > 0 and all(size == own[-1] for size in event)
-    if not (fits and all(a == b or 1 in (a, b) for a, b in zip(batch[::-1], own[-3::-1], strict=False))):
-        raise ValueError(
-            f"{described} do not fit {name} of shape {tuple(shape)}: expected (..., n, d) and "
-            f"({', '.join(['...', *'d' * event_axes])}). The samples come first, with one sample a row"
-        )
-
-
-def require_usable(moments: Moments, validate: bool) -> None:
-    if validate:
-        ok = moments.fold_mean.isfinite().flatten(-2).all(-1)
-        if moments.fold_scatter is not None:
-            largest = moments.fold_scatter.sum(-3).abs().amax((-2, -1)) / moments.count.clamp_min(1)
-            ok = ok & (largest < torch.finfo(moments.dtype).max / 16)
-        require(ok, f"the moments of the samples hold NaN or inf{{}}, or overflow {moments.dtype}")
-        require(moments.count > 0, "there are no samples (n = 0){}")
-
-
-def unaccept(outcome: Tensor, uncertified: Tensor) -> Tensor:
-    """Take back the acceptance of advice whose bound has been withdrawn."""
-    return outcome.where(~(uncertified & (outcome == Outcome.ACCEPTED)), int(Outcome.REFINED))
-
-
-def spread_over(bound: Tensor, like: Tensor, limit: float = math.inf) -> Tensor:
-    """A bound with the batch shape, dtype and device of the mean ``like``."""
-    return bound.nan_to_num(limit, limit).clamp_max(limit).to(like.dtype).to(like.device).expand(like.shape[:-1])

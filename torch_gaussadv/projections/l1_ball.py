@@ -5,7 +5,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..common.tensors import as_tensor, full_precision, require, require_finite, result_dtype
+from ..common.checks import require, require_finite
+from ..common.tensors import as_tensor, full_precision, result_dtype
 
 
 def project_rows(x: Tensor, radius: Tensor) -> tuple[Tensor, Tensor]:

@@ -5,8 +5,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ..common.checks import require, require_choice, require_finite
 from ..common.linalg import eye_like, is_positive_definite, positive_part, symmetrize
-from ..common.tensors import as_tensor, full_precision, require, require_choice, require_finite, result_dtype, wide
+from ..common.tensors import as_tensor, full_precision, result_dtype, wide
 from .l1_ball import project_l1_ball
 from .sdp_cvxpylayers import solve_with_cvxpylayers
 from .sdp_native import solve_binding

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from ..common.linalg import diagonal, log_determinant, matvec, try_cholesky
+from ..gaussians.distances import pinsker
 
 
 class Factored:
@@ -37,10 +38,6 @@ def gaussian_kl(shift: Tensor | None, covariance: Factored, reference: Factored,
     conditioning = (diagonal(reference.matrix) * diagonal(reference.precision)).sum(-1)
     total = total.clamp_min(0) + 4 * math.sqrt(dim) * torch.finfo(total.dtype).eps * conditioning
     return (total / 2).where(covariance.ok & reference.ok & total.isfinite(), math.inf)
-
-
-def pinsker(kl: Tensor) -> Tensor:
-    return (kl / 2).sqrt().nan_to_num(1).clamp_max(1)
 
 
 def rounding_cost(shift: Tensor | None, covariance: Tensor, rounded: Tensor) -> Tensor:

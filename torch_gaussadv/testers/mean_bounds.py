@@ -73,13 +73,3 @@ def distance_over_lens(point: Tensor, centre: Tensor, radius: Tensor, origin_rad
     pp, pc, cc = ((a * b).sum(-1, keepdim=True) for a, b in ((point, point), (point, centre), (centre, centre)))
     reach = ((1 - w) * origin_radius**2 + w * radius[..., None] ** 2 - w * (1 - w) * cc).clamp_min(1)
     return ((pp - 2 * w * pc + w**2 * cc).clamp_min(0).sqrt() + reach.sqrt()).nan_to_num(math.inf).amin(-1)
-
-
-def tv_of_shift(distance: Tensor) -> Tensor:
-    """The total variation between two Gaussians of one covariance at this Mahalanobis distance."""
-    return torch.erf(distance / math.sqrt(8))
-
-
-def shift_of_tv(tv: float) -> float:
-    """The inverse of ``tv_of_shift``."""
-    return math.sqrt(8) * float(special.erfinv(tv))

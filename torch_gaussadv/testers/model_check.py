@@ -6,8 +6,8 @@ import warnings
 import torch
 from torch import Tensor
 
+from ..common.checks import batch_place, first_index
 from ..common.linalg import diagonal, eye_like, is_positive_definite, outer
-from ..common.tensors import batch_place, first_index
 from ..errors import ModelMismatchWarning
 
 # A false alarm has a chance of about e^(−18) per problem, so that huge batches pass in silence.

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from torch_gaussadv.advice import Advice, TrustedAdvice
-from torch_gaussadv.common.tensors import require_covariance_dim
+from torch_gaussadv.common.checks import require_covariance_dim
 from torch_gaussadv.modules import TestAndOptimizeCovariance
 
 from ..estimate_file import EstimateFile

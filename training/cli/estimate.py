@@ -8,11 +8,11 @@ from typing import Any
 import torch
 
 from torch_gaussadv.advice import Advice
-from torch_gaussadv.common.tensors import require_choice
+from torch_gaussadv.common.checks import require_choice
 from torch_gaussadv.diagnostics import MIN_ROWS, check_assumptions
 from torch_gaussadv.estimate import Outcome
 from torch_gaussadv.modules import TestAndOptimize
-from torch_gaussadv.problems.pipeline import void_bounds
+from torch_gaussadv.problems.results import void_bounds
 
 from ..estimate_file import EstimateFile, fingerprint
 from ..evaluation.assessment import advice_gain, column_errors, more_samples

@@ -8,6 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from torch_gaussadv.common.seeding import seeded
 from torch_gaussadv.predictors import build_predictor
 
 from ..evaluation.curves import Curves, default_sizes, evaluate
@@ -17,7 +18,6 @@ from ..fitting.model import Model
 from ..fitting.trainer import read_device
 from ..tables import FeatureEncoder, GroupedTable, ReadOptions, load_groups
 from ..tables.table import abbreviate
-from ..tasks.episodes import seeded
 from ..tasks.groups import Groups
 from .common import print_table, read_options, require_writable, split_names
 

@@ -5,13 +5,13 @@ from torch import Tensor
 
 from torch_gaussadv.advice import Advice
 from torch_gaussadv.common.linalg import outer
+from torch_gaussadv.common.seeding import seeded
 from torch_gaussadv.estimate import Estimate
 from torch_gaussadv.learning.schedule import advice_free_samples
 from torch_gaussadv.modules import TestAndOptimize
 from torch_gaussadv.moments import Moments
 
 from ..fitting.losses import cross_entropy
-from ..tasks.episodes import seeded
 from .baselines import ledoit_wolf
 
 _FOLDS = 5

@@ -10,6 +10,7 @@ from torch import Tensor, nn
 
 from torch_gaussadv.advice import Advice
 from torch_gaussadv.common.linalg import eye_like, is_positive_definite
+from torch_gaussadv.common.seeding import seeded
 from torch_gaussadv.functional import total_variation
 from torch_gaussadv.learning.schedule import advice_free_samples
 from torch_gaussadv.modules import estimator_for
@@ -17,8 +18,9 @@ from torch_gaussadv.moments import Moments
 from torch_gaussadv.predictors import predict
 
 from ..fitting.losses import cross_entropy, estimator_loss, learned_part
-from ..tasks.episodes import Tasks, move, seeded, take
+from ..tasks.episodes import move, take
 from ..tasks.groups import Groups
+from ..tasks.known_truths import Tasks
 from .baselines import ledoit_wolf
 
 DEFAULT_MEMORY_MB = 512

@@ -8,10 +8,11 @@ import torch
 from torch import Tensor, nn
 
 from torch_gaussadv.advice import Advice, Trust, TrustedAdvice
+from torch_gaussadv.common.seeding import seeded
 from torch_gaussadv.predictors import ConstantPredictor, Ensemble, predict
 from torch_gaussadv.predictors.ensemble import mix
 
-from ..tasks.episodes import move, seeded, take
+from ..tasks.episodes import move, take
 from ..tasks.groups import Groups, repeated_episodes
 from .data import TaskDataModule
 from .losses import estimator_loss

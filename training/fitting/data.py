@@ -5,10 +5,13 @@ from collections.abc import Callable, Sequence
 import lightning
 from torch.utils.data import DataLoader, Dataset
 
+from torch_gaussadv.common.seeding import seeded
+
 from ..tables import load_groups
-from ..tasks.episodes import Episodes, Tasks, seeded
+from ..tasks.episodes import Episodes
 from ..tasks.families import Family
 from ..tasks.groups import Groups, repeated_episodes
+from ..tasks.known_truths import Tasks
 
 _LEAST_BATCHES = 10
 _VALIDATION_EPISODES = 96

@@ -5,7 +5,7 @@ import torch
 from torch import Tensor, nn
 
 from torch_gaussadv.advice import Advice
-from torch_gaussadv.common.tensors import require_choice
+from torch_gaussadv.common.checks import require_choice
 from torch_gaussadv.predictors import Predictor, predict
 
 from ..tasks.episodes import Episodes

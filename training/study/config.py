@@ -8,9 +8,9 @@ from typing import Any
 
 import yaml
 
+from torch_gaussadv.common.checks import require_choice, require_probability
 from torch_gaussadv.common.files import StrPath
-from torch_gaussadv.common.tensors import require_choice, require_probability
-from torch_gaussadv.problems.problem import KINDS
+from torch_gaussadv.problems.options import KINDS
 
 from ..evaluation.curves import DEFAULT_MEMORY_MB
 from ..fitting.losses import DEFAULT_LOSS, LOSSES

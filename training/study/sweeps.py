@@ -10,6 +10,7 @@ import torch
 from torch import nn
 
 from torch_gaussadv.advice import Advice
+from torch_gaussadv.common.seeding import seeded
 from torch_gaussadv.learning.schedule import advice_free_samples
 from torch_gaussadv.modules import estimator_for
 from torch_gaussadv.moments import Moments
@@ -20,7 +21,8 @@ from ..fitting.data import FamilyDataModule
 from ..fitting.losses import advice_errors
 from ..fitting.trainer import fit
 from ..tasks.corruption import CORRUPTIONS, corrupt
-from ..tasks.episodes import Tasks, move, seeded, take
+from ..tasks.episodes import move, take
+from ..tasks.known_truths import Tasks
 from .config import StudyConfig
 
 _WIDTH = 64

@@ -9,8 +9,8 @@ from collections.abc import Iterator
 import numpy as np
 import pandas as pd
 
+from torch_gaussadv.common.checks import require_choice
 from torch_gaussadv.common.files import StrPath
-from torch_gaussadv.common.tensors import require_choice
 
 from .delimited import read_delimited
 from .layout import demote_indexes, table_from_rows

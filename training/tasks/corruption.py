@@ -6,12 +6,12 @@ import torch
 from torch import Tensor
 
 from torch_gaussadv.advice import Advice
+from torch_gaussadv.common.checks import require_choice
 from torch_gaussadv.common.linalg import outer, symmetrize
-from torch_gaussadv.common.tensors import require_choice
+from torch_gaussadv.common.seeding import normal, seeded
 from torch_gaussadv.functional import Whitening
 
-from .episodes import Tasks, seeded
-from .families import normal
+from .known_truths import Tasks
 
 CORRUPTIONS = ("sparse", "dense", "low_rank", "adversarial")
 

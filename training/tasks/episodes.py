@@ -1,6 +1,5 @@
-"""Tasks whose truth is known, and the episodes that training and evaluation read."""
+"""The episodes that training and evaluation read."""
 
-from dataclasses import dataclass
 from typing import Any
 
 import torch
@@ -9,10 +8,6 @@ from torch import Tensor
 from torch_gaussadv.advice import Advice, Trust, TrustedAdvice
 from torch_gaussadv.common.tensors import wide_dtype
 from torch_gaussadv.moments import Moments
-
-
-def seeded(seed: int, device: torch.device | str = "cpu") -> torch.Generator:
-    return torch.Generator(device).manual_seed(seed)
 
 
 def move(x: Any, device: torch.device | str) -> Any:
@@ -56,40 +51,3 @@ class Episodes:
     def to(self, device: torch.device | str, **_: Any) -> "Episodes":
         target, query = (Advice(*(move(x, device) for x in pair)) for pair in (self.target, self.query))
         return Episodes(self.kind, move(self.features, device), self.support.to(device), target, query)
-
-
-@dataclass(frozen=True, eq=False)
-class Tasks:
-    """Gaussians with side features (T, p), means (T, d) and covariances (T, d, d); ``None`` is the identity.
-
-    ``kind`` says what is to be learned: ``"mean"``, ``"covariance"`` or ``"joint"``.
-    """
-
-    kind: str
-    features: Tensor
-    mean: Tensor
-    covariance: Tensor | None = None
-
-    def __post_init__(self) -> None:
-        if (self.kind == "mean") != (self.covariance is None) or len(self.features) != len(self.mean):
-            raise ValueError(
-                "tasks need one mean for each row of features, and covariances unless their kind is 'mean'"
-            )
-
-    def __len__(self) -> int:
-        return len(self.features)
-
-    @property
-    def truth(self) -> Advice:
-        return Advice(self.mean, self.covariance)
-
-    def select(self, index: Any) -> "Tasks":
-        return Tasks(self.kind, self.features[index], *take(self.truth, index))
-
-    def to(self, device: torch.device | str) -> "Tasks":
-        return Tasks(self.kind, move(self.features, device), move(self.mean, device), move(self.covariance, device))
-
-    def episodes(self, index: Tensor, n: Tensor, generator: torch.Generator) -> Episodes:
-        """One episode for each entry of ``index``, with ``n`` (of the same shape) fresh samples."""
-        truth = take(self.truth, index)
-        return Episodes(self.kind, self.features[index], Moments.simulate(n, *truth, generator=generator), truth, truth)

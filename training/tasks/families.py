@@ -6,18 +6,15 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from torch_gaussadv.common.checks import require_choice
 from torch_gaussadv.common.linalg import symmetrize
-from torch_gaussadv.common.tensors import require_choice
+from torch_gaussadv.common.seeding import normal, seeded
 from torch_gaussadv.lower_bounds import block_rotations, sign_codes
-from torch_gaussadv.problems.problem import KINDS
+from torch_gaussadv.problems.options import KINDS
 
-from .episodes import Tasks, seeded
+from .known_truths import Tasks
 
 _TEACHER_WIDTH = 8
-
-
-def normal(generator: torch.Generator, *shape: int) -> Tensor:
-    return torch.randn(shape, generator=generator, dtype=torch.float64, device="cpu")
 
 
 class Family:

@@ -9,11 +9,12 @@ import torch
 from torch import Tensor
 
 from torch_gaussadv.advice import Advice
+from torch_gaussadv.common.checks import require_finite
 from torch_gaussadv.common.linalg import outer
-from torch_gaussadv.common.tensors import require_finite
+from torch_gaussadv.common.seeding import seeded
 from torch_gaussadv.moments import CHUNK_ELEMENTS, Moments, require_scatter
 
-from .episodes import Episodes, seeded, take
+from .episodes import Episodes, take
 
 
 @dataclass(frozen=True, eq=False)

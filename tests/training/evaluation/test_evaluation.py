@@ -9,7 +9,7 @@ from sklearn import covariance as sklearn_covariance
 from torch.testing import assert_close
 
 from torch_gaussadv import Advice, Moments
-from torch_gaussadv.testers.mean_bounds import shift_of_tv
+from torch_gaussadv.gaussians.distances import shift_of_tv
 from torch_gaussadv.training import SignCodeFamily, evaluate
 from torch_gaussadv.training.evaluation import baselines
 from torch_gaussadv.training.evaluation.curves import crossing

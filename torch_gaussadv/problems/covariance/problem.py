@@ -12,9 +12,13 @@ from ...advice import Trust
 from ...common.linalg import diagonal, eigenvalues, eye_like, outer, round_covariance
 from ...common.tensors import constant, exact, wide
 from ...estimate import Estimate
+from ...gaussians.distances import pinsker
 from ...gaussians.whitening import Whitening
 from ...moments import HALVES, N_FOLDS, Moments, require_scatter
-from ...optimizers.covariance_blend import blend_covariance, has_dependent_columns, sdp_radius, sparse_candidate
+from ...optimizers.covariance_blend import blend_covariance
+from ...optimizers.sdp_constraints import sdp_radius
+from ...optimizers.sparse import sparse_candidate
+from ...optimizers.spectral import has_dependent_columns
 from ...optimizers.thresholds import blend_mean, lasso_radius
 from ...projections.l1_ball import project_l1_ball
 from ...projections.sdp import project_covariance
@@ -25,12 +29,14 @@ from ...testers.covariance_bounds import (
     covariance_l1_bound,
     empirical_tv_bound,
     gaussian_kl,
-    pinsker,
     rounding_cost,
     spectral_floor,
 )
 from ...testers.model_check import FITS, find_subspace
-from ..problem import Candidate, Options, Problem, require_usable, spread_over, unaccept
+from ..arguments import require_usable
+from ..options import Options
+from ..problem import Candidate, Problem
+from ..results import spread_over, unaccept
 
 _ALL = (1,) * N_FOLDS
 _LEAVE_ONE_OUT = tuple(tuple(int(i != k) for i in range(N_FOLDS)) for k in range(N_FOLDS))

@@ -1,0 +1,31 @@
+"""What every problem does to its bounds and outcomes before it returns them."""
+
+import math
+from dataclasses import replace
+
+from torch import Tensor
+
+from ..estimate import Estimate, Outcome
+from ..testers.model_check import FITS
+
+
+def unaccept(outcome: Tensor, uncertified: Tensor) -> Tensor:
+    """Take back the acceptance of advice whose bound has been withdrawn."""
+    return outcome.where(~(uncertified & (outcome == Outcome.ACCEPTED)), int(Outcome.REFINED))
+
+
+def spread_over(bound: Tensor, like: Tensor, limit: float = math.inf) -> Tensor:
+    """A bound with the batch shape, dtype and device of the mean ``like``."""
+    return bound.nan_to_num(limit, limit).clamp_max(limit).to(like.dtype).to(like.device).expand(like.shape[:-1])
+
+
+def void_bounds(estimate: Estimate, mismatch: Tensor) -> Estimate:
+    """Withdraw every claim for the problems whose samples break the model."""
+    broken = mismatch != FITS
+    return replace(
+        estimate,
+        tv_bound=estimate.tv_bound.masked_fill(broken, 1),
+        advice_tv_bound=estimate.advice_tv_bound.masked_fill(broken, 1),
+        l1_bound=estimate.l1_bound.masked_fill(broken, math.inf),
+        outcome=unaccept(estimate.outcome, broken),
+    )
