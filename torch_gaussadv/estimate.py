@@ -1,14 +1,18 @@
 """The result of every estimator."""
 
+import copy
 import enum
+from collections.abc import Mapping
 from dataclasses import dataclass, field
+from typing import Any
 
 import torch
 from torch import Tensor
-from torch.distributions import Distribution, Independent, MultivariateNormal, Normal
+from torch.distributions import Distribution
 
 from .common.linalg import leading_basis
-from .common.tensors import constant
+from .gaussians.covariance import Covariance, Diagonal, Full, Identity
+from .gaussians.gaussian import Gaussian
 
 
 class Outcome(enum.IntEnum):
@@ -45,33 +49,51 @@ class Estimate:
     outcome: Tensor
     n_samples: Tensor
     rank: Tensor
-    _covariance: Tensor | None = field(default=None, repr=False)
-    _variance: Tensor | None = field(default=None, repr=False)
+    _form: Covariance = field(default=None, repr=False)  # type: ignore[assignment]
     _span: Tensor | None = field(default=None, repr=False)
+
+    def __post_init__(self) -> None:
+        if self._form is None:
+            object.__setattr__(self, "_form", Identity.like(self.mean).rounded(self.mean.dtype))
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state if "_form" in state else vars(Estimate.from_stored(state)))
+
+    @staticmethod
+    def from_stored(tensors: Mapping[str, Any]) -> "Estimate":
+        """The inverse of ``to_stored``. Release 0.1.0 pickled the same names."""
+        fields = {name: tensor for name, tensor in tensors.items() if tensor is not None}
+        if "_covariance" in fields:
+            fields["_form"] = Full(fields.pop("_covariance"))
+        elif "_variance" in fields:
+            fields["_form"] = Diagonal(fields.pop("_variance").expand(fields["mean"].shape[-1]))
+        return Estimate(**fields)
+
+    def to_stored(self) -> dict[str, Tensor]:
+        """Plain tensors by name."""
+        tensors = {name: value for name, value in vars(self).items() if isinstance(value, Tensor)}
+        if isinstance(self._form, Diagonal):
+            return tensors | {"_variance": self._form.variance}
+        return tensors | {"_covariance": self._form.dense()}
+
+    @property
+    def gaussian(self) -> Gaussian[Covariance]:
+        """The mean, and the covariance in its own form."""
+        return Gaussian(self.mean, copy.copy(self._form))
 
     @property
     def variance(self) -> Tensor:
         """The diagonal of the covariance, (..., d)."""
-        if self._covariance is not None:
-            return self.covariance.diagonal(dim1=-2, dim2=-1)
-        return (constant(1, self.mean) if self._variance is None else self._variance).expand_as(self.mean)
+        return self._form.variance.expand_as(self.mean)
 
     @property
     def covariance(self) -> Tensor:
         """(..., d, d), positive definite. A diagonal one is only built here."""
-        shape = (*self.mean.shape, self.mean.shape[-1])
-        if self._covariance is not None:
-            return self._covariance.expand(shape)
-        variance = constant(1, self.mean) if self._variance is None else self._variance
-        return torch.diag_embed(variance.expand(shape[-1])).expand(shape)
+        return self._form.dense().expand(*self.mean.shape, self.mean.shape[-1])
 
     def distribution(self) -> Distribution:
         """A ``MultivariateNormal``, or an ``Independent`` ``Normal`` where the known covariance is diagonal."""
-        # Torch's own validation cannot handle an empty batch.
-        validate = None if self.mean.numel() else False
-        if self._covariance is None:
-            return Independent(Normal(self.mean, self.variance.sqrt(), validate), 1, validate)
-        return MultivariateNormal(self.mean, self.covariance, validate_args=validate)
+        return self.gaussian.distribution()
 
     def subspace(self) -> Tensor:
         """(..., d, d): the first ``rank`` columns are an orthonormal basis of the directions in which the samples

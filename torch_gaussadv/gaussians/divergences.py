@@ -9,9 +9,11 @@ from torch.distributions import Independent, MultivariateNormal, Normal
 
 from ..common.checks import require, require_finite
 from ..common.linalg import eigh, eye_like, log_determinant, matvec
+from ..common.seeding import seeded
 from ..common.tensors import as_tensor, full_precision, result_dtype, wide
-from ..estimate import Estimate
+from .covariance import Covariance, Diagonal, Full
 from .distances import pinsker, tv_of_shift
+from .gaussian import Gaussian
 
 
 class TotalVariation(NamedTuple):
@@ -23,43 +25,56 @@ class TotalVariation(NamedTuple):
     exact: Tensor
 
 
-def _parameters(gaussian: Any, name: str) -> tuple[Tensor, Tensor, bool]:
-    """The mean, then the covariance or its diagonal, and whether it is the diagonal."""
-    if isinstance(gaussian, Estimate):
-        gaussian = gaussian.distribution()
+class _Relative(NamedTuple):
+    """p where q is N(0, I): its mean, and its Cholesky factor or, if both are ``diagonal``, its variances."""
+
+    shift: Tensor
+    spread: Tensor
+    diagonal: bool
+    dtype: torch.dtype
+
+
+def _read(gaussian: Any, name: str) -> Gaussian[Covariance]:
+    # An Estimate holds one.
+    gaussian = getattr(gaussian, "gaussian", gaussian)
+    if isinstance(gaussian, Gaussian):
+        return gaussian
     if isinstance(gaussian, Independent) and isinstance(gaussian.base_dist, Normal):
-        return gaussian.mean, gaussian.variance, True
+        return Gaussian(gaussian.mean, Diagonal(gaussian.variance))
     if isinstance(gaussian, MultivariateNormal):
-        return gaussian.mean, gaussian.covariance_matrix, False
+        return Gaussian(gaussian.mean, Full(gaussian.covariance_matrix))
     if not (isinstance(gaussian, tuple) and len(gaussian) == 2):
         raise TypeError(f"{name} must be an Estimate, a Gaussian distribution or a pair (mean, covariance)")
-    mean = as_tensor(gaussian[0], f"the mean of {name}")
+    mean, covariance = gaussian
+    mean = as_tensor(mean, f"the mean of {name}")
     require_finite(mean, f"the mean of {name}")
-    if gaussian[1] is None:
-        return mean, torch.ones_like(mean), True
-    covariance = as_tensor(gaussian[1], f"the covariance of {name}", mean.device)
-    if covariance.shape[-2:] != mean.shape[-1:] * 2:
-        raise ValueError(
-            f"{name} has a mean of shape {tuple(mean.shape)} and a covariance of {tuple(covariance.shape)}"
-        )
-    return mean, covariance, False
+    if covariance is not None:
+        covariance = as_tensor(covariance, f"the covariance of {name}", mean.device)
+        if covariance.shape[-2:] != mean.shape[-1:] * 2:
+            raise ValueError(
+                f"{name} has a mean of shape {tuple(mean.shape)} and a covariance of {tuple(covariance.shape)}"
+            )
+    return Gaussian.of((mean, covariance))
 
 
-def _relative(p: Any, q: Any) -> tuple[Tensor, Tensor, bool, torch.dtype]:
-    """p where q is N(0, I): its mean, and its Cholesky factor or, if both are diagonal, its variances."""
-    (p_mean, p_spread, p_diagonal), (q_mean, q_spread, q_diagonal) = _parameters(p, "p"), _parameters(q, "q")
-    if p_mean.shape[-1] != q_mean.shape[-1]:
-        raise ValueError(f"p and q differ in dimension: their means have shapes {p_mean.shape} and {q_mean.shape}")
-    dtype, shift = torch.promote_types(result_dtype(p_mean), result_dtype(q_mean)), wide(p_mean) - wide(q_mean)
-    if p_diagonal and q_diagonal:
-        return shift / wide(q_spread).sqrt(), wide(p_spread) / wide(q_spread), True, dtype
-    factors = []
-    for name, spread, is_diagonal in (("p", p_spread, p_diagonal), ("q", q_spread, q_diagonal)):
-        factor, info = torch.linalg.cholesky_ex(wide(torch.diag_embed(spread) if is_diagonal else spread))
-        require(info == 0, f"the covariance of {name} is not positive definite{{}}")
-        factors.append(factor)
-    inverse = torch.linalg.solve_triangular(factors[1], eye_like(factors[1]), upper=False)
-    return matvec(inverse, shift), inverse @ factors[0], False, dtype
+def _factor(gaussian: Gaussian, name: str) -> Tensor:
+    covariance = gaussian.full().covariance
+    require(covariance.definite, f"the covariance of {name} is not positive definite{{}}")
+    return covariance.factor
+
+
+def _relative(first: Any, second: Any) -> _Relative:
+    p, q = _read(first, "p"), _read(second, "q")
+    if p.mean.shape[-1] != q.mean.shape[-1]:
+        raise ValueError(f"p and q differ in dimension: their means have shapes {p.mean.shape} and {q.mean.shape}")
+    dtype = torch.promote_types(result_dtype(p.mean), result_dtype(q.mean))
+    p, q = p.map(wide), q.map(wide)
+    shift = p.mean - q.mean
+    if isinstance(p.covariance, Diagonal) and isinstance(q.covariance, Diagonal):
+        return _Relative(q.covariance.whiten_vector(shift), p.covariance.variance / q.covariance.variance, True, dtype)
+    factor, reference = _factor(p, "p"), _factor(q, "q")
+    inverse = torch.linalg.solve_triangular(reference, eye_like(reference), upper=False)
+    return _Relative(matvec(inverse, shift), inverse @ factor, False, dtype)
 
 
 @full_precision
@@ -79,7 +94,8 @@ def kl_divergence(p: Any, q: Any) -> Tensor:
 
 def _one_dimension(shift: Tensor, ratio: Tensor) -> Tensor:
     """TV(N(shift, ratio), N(0, 1)) from the two points where the densities cross."""
-    a, c = ratio - 1, -(shift.square() + ratio * ratio.log())
+    a = ratio - 1
+    c = -(shift.square() + ratio * ratio.log())
     far = -(shift + (shift.square() - a * c).sqrt().copysign(shift))
     crossings = torch.stack([far / a, c / far])
     gaps = torch.special.ndtr((crossings - shift) / ratio.sqrt()) - torch.special.ndtr(crossings)
@@ -88,7 +104,8 @@ def _one_dimension(shift: Tensor, ratio: Tensor) -> Tensor:
 
 def _proportional(ratio: Tensor, dim: int) -> Tensor:
     """TV(N(0, ratio · I), N(0, I)) from the sphere on which the densities cross."""
-    half, crossing = torch.full_like(ratio, dim / 2), dim * ratio * ratio.log() / (ratio - 1) / 2
+    half = torch.full_like(ratio, dim / 2)
+    crossing = dim * ratio * ratio.log() / (ratio - 1) / 2
     return (torch.special.gammainc(half, crossing) - torch.special.gammainc(half, crossing / ratio)).abs()
 
 
@@ -104,6 +121,14 @@ def _monte_carlo(shift: Tensor, ratio: Tensor, n_draws: int, generator: torch.Ge
     return draws.mean(-1), draws.std(-1) / math.sqrt(n_draws)
 
 
+def _upper_bound(shift: Tensor, ratio: Tensor) -> Tensor:
+    forward = (ratio - 1 - ratio.log() + shift**2).sum(-1) / 2
+    backward = (1 / ratio - 1 + ratio.log() + shift**2 / ratio).sum(-1) / 2
+    bhattacharyya = (shift**2 / (4 * (1 + ratio)) + ((1 + ratio) / (2 * ratio.sqrt())).log() / 2).sum(-1)
+    hellinger = (-2 * bhattacharyya).expm1().abs().sqrt()
+    return pinsker(forward.minimum(backward)).minimum(hellinger)
+
+
 @full_precision
 @torch.no_grad()
 def total_variation(p: Any, q: Any, *, n_draws: int = 4096, generator: torch.Generator | None = None) -> TotalVariation:
@@ -117,9 +142,11 @@ def total_variation(p: Any, q: Any, *, n_draws: int = 4096, generator: torch.Gen
     shift, ratio, is_diagonal, dtype = _relative(p, q)
     if not is_diagonal:
         ratio, vectors = eigh(ratio @ ratio.mT)
-        shift, ratio = matvec(vectors.mT, shift), ratio.clamp_min(torch.finfo(ratio.dtype).tiny ** 0.25)
+        shift = matvec(vectors.mT, shift)
+        ratio = ratio.clamp_min(torch.finfo(ratio.dtype).tiny ** 0.25)
     shift, ratio = torch.broadcast_tensors(shift, ratio)
-    dim, tolerance = shift.shape[-1], torch.finfo(shift.dtype).eps ** 0.7
+    dim = shift.shape[-1]
+    tolerance = torch.finfo(shift.dtype).eps ** 0.7
     equal = ((ratio - 1).abs() <= tolerance).all(-1)
     scaled = (shift == 0).all(-1) & ((ratio / ratio[..., :1] - 1).abs() <= tolerance).all(-1)
     known = equal | scaled | (dim == 1)
@@ -128,9 +155,11 @@ def total_variation(p: Any, q: Any, *, n_draws: int = 4096, generator: torch.Gen
     if known.all():
         return TotalVariation(value.to(dtype), torch.zeros_like(value, dtype=dtype), value.to(dtype), known)
 
-    estimate, error = _monte_carlo(shift, ratio, n_draws, generator or torch.Generator(shift.device).manual_seed(0))
-    forward, backward = ratio - 1 - ratio.log() + shift**2, 1 / ratio - 1 + ratio.log() + shift**2 / ratio
-    bhattacharyya = (shift**2 / (4 * (1 + ratio)) + ((1 + ratio) / (2 * ratio.sqrt())).log() / 2).sum(-1)
-    bound = pinsker(forward.sum(-1).minimum(backward.sum(-1)) / 2).minimum((-(-2 * bhattacharyya).expm1()).abs().sqrt())
-    parts = value.where(known, estimate.minimum(bound)), error.where(~known, 0), value.where(known, bound)
-    return TotalVariation(parts[0].to(dtype), parts[1].to(dtype), parts[2].to(dtype), known)
+    estimate, error = _monte_carlo(shift, ratio, n_draws, generator or seeded(0, shift.device))
+    bound = _upper_bound(shift, ratio)
+    return TotalVariation(
+        value=value.where(known, estimate.minimum(bound)).to(dtype),
+        standard_error=error.where(~known, 0).to(dtype),
+        upper_bound=value.where(known, bound).to(dtype),
+        exact=known,
+    )

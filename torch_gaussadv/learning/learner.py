@@ -1,28 +1,28 @@
 """Certified learning that stops early, one step at a time."""
 
-import dataclasses
+from dataclasses import replace
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from ..advice import Advice, Trust
+from ..advice import Trust
 from ..common.checks import require_finite
-from ..common.files import StrPath, load_tensors, reading, save_tensors
-from ..common.tensors import as_tensor, full_precision
+from ..common.files import StrPath
+from ..common.tensors import full_precision
 from ..estimate import Estimate, Outcome
+from ..gaussians.gaussian import Gaussian
 from ..moments import Moments
-from ..problems.arguments import read_samples, unpack_advice
+from ..problems.arguments import batch_shape, read_advice, read_samples
+from ..problems.mean import MeanProblem
 from ..problems.options import Options
 from ..problems.pipeline import prepare
-from ..problems.problem import Candidate, Problem
-from ..problems.results import void_bounds
-from ..testers.model_check import warn_mismatch
-from .schedule import Look, Schedule, make_schedule
+from ..problems.problem import Problem
+from ..testers.model_check import FITS, warn_mismatch
+from .progress import Progress
+from .schedule import make_schedule
 from .sources import count_rows
-
-_TENSOR_OPTIONS = ("covariance", "radius", "mean_radius", "floor")
-_SHARED_FIELDS = ("_variance",)
+from .storage import State, load_state, save_state, upgrade_pickled
 
 
 class Learner:
@@ -35,29 +35,31 @@ class Learner:
     def __init__(self, options: Options, advice: Any, trust: Trust | None = None) -> None:
         if options.method == "paper":
             raise ValueError("method='paper' has no step-by-step form; use learn(draw, advice)")
-        mean, covariance, self._trust = unpack_advice(options.kind, advice, trust)
-        self._options = options
-        parts = [None if part is None else as_tensor(part, "advice") for part in (mean, covariance)]
-        self._advice = Advice._make(parts)
-        given = next(part for part in parts if part is not None)
-        if given.ndim == 0:
-            raise ValueError("the advice must have shape (..., d) or (..., d, d), but is a single number")
-        self.dim = given.shape[-1]
-        self.schedule = make_schedule(options.kind, self.dim, options.epsilon, options.delta)
-        self.n_samples = 0
-        self._problem: Problem | None = None
-        self._total: Moments | None = None
-        self._mismatch: Tensor | None = None
-        self._stopped: Tensor | None = None
-        self._result: Estimate | None = None
-        # For each candidate under test, by the sample count it was fitted on: itself, and the samples since.
-        self._candidates: dict[int, Candidate] = {}
-        self._fresh: dict[int, Moments] = {}
+        given = read_advice(options.kind, advice, trust)
+        self._adopt(State(options, given, make_schedule(options.kind, given.dim, options.epsilon, options.delta), None))
+
+    def _adopt(self, state: State) -> None:
+        self._options = state.options
+        self._advice = state.advice
+        self._progress = state.progress
+        self.schedule = state.schedule
+        self.dim = state.advice.dim
+
+    def __setstate__(self, attributes: dict[str, Any]) -> None:
+        if "_progress" in attributes:
+            vars(self).update(attributes)
+        else:
+            self._adopt(upgrade_pickled(attributes))
+
+    @property
+    def n_samples(self) -> int:
+        """How many samples it has taken."""
+        return 0 if self._progress is None else self._progress.n_samples
 
     @property
     def done(self) -> bool:
         """Whether every problem has stopped."""
-        return self._stopped is not None and bool(self._stopped.all())
+        return self._progress is not None and bool(self._progress.stopped.all())
 
     @property
     def n_next(self) -> int:
@@ -72,14 +74,7 @@ class Learner:
     @full_precision
     def feed(self, samples: Any) -> None:
         """Take any number of rows (..., n, d), or ``Moments`` of at most ``n_next``. A refused call changes nothing."""
-        samples = read_samples(samples)
-        problem = self._problem or prepare(self._options, samples, self._advice, self._trust)[0]
-        problem.check_shape(samples)
-        batch = samples.batch_shape if isinstance(samples, Moments) else samples.shape[:-2]
-        if self._total is not None:
-            if batch != self._total.batch_shape:
-                raise ValueError(f"the batch shape was {tuple(self._total.batch_shape)} and is now {tuple(batch)}")
-            samples = samples.to(self._total.device)
+        problem, samples = self._read(samples)
         if self.done:
             raise ValueError("the learner is done and takes no more samples; call estimate()")
         if isinstance(samples, Moments):
@@ -96,59 +91,56 @@ class Learner:
             self._absorb(problem, samples[..., :count, :], count)
             samples = samples[..., count:, :]
 
+    def _read(self, samples: Any) -> tuple[Problem, Tensor | Moments]:
+        if self._progress is None:
+            return prepare(self._options, samples, self._advice)
+        problem, total = self._progress.problem, self._progress.total
+        samples = read_samples(samples)
+        problem.arguments.check_shape(samples)
+        if batch_shape(samples) != total.batch_shape:
+            raise ValueError(f"the batch shape was {tuple(total.batch_shape)} and is now {tuple(batch_shape(samples))}")
+        return problem, samples.to(total.device)
+
     def _absorb(self, problem: Problem, samples: Tensor | Moments, count: int) -> None:
-        part, mismatch = problem.reduce(samples)
-        total = part if self._total is None else self._total + part
-        self._problem, self._total, self.n_samples = problem, total, self.n_samples + count
-        if self._stopped is None:
-            self._stopped = torch.zeros(problem.check_shape(part), dtype=torch.bool, device=part.device)
-        # The running total shows what chunks of a row or two cannot.
-        mismatch = mismatch.maximum(problem.reduce(total)[1]) * ~self._stopped
-        if self._options.validate:
-            warn_mismatch(mismatch if self._mismatch is None else mismatch * (self._mismatch == 0))
-        self._mismatch = mismatch if self._mismatch is None else self._mismatch.maximum(mismatch)
-        for start in self._candidates:
-            self._fresh[start] = self._fresh[start] + part if start in self._fresh else part
-        if self.n_samples in self.schedule.stops:
-            self._step(problem, total)
+        part = problem.reduce(samples)
+        progress = Progress.start(problem, part, count) if self._progress is None else self._progress.add(part, count)
+        if isinstance(problem, MeanProblem):
+            # The running total shows what chunks of a row or two cannot.
+            found = problem.check(samples).maximum(problem.check(progress.total)) * ~progress.stopped
+            if self._options.validate:
+                warn_mismatch(found * (progress.mismatch == FITS))
+            progress = replace(progress, mismatch=progress.mismatch.maximum(found))
+        self._progress = self._step(progress) if progress.n_samples in self.schedule.stops else progress
 
-    def _levels(self) -> tuple[float, float, float]:
-        """The levels of: the advice's bound here; the ℓ1 bound; and an estimate made here without a test.
+    def _step(self, progress: Progress) -> Progress:
+        """Run the tests that are due, and fit the candidate that later ones will need."""
+        problem, total, now = progress.problem, progress.total, progress.n_samples
+        levels = self.schedule.levels(now, self._options.delta)
+        advice_bound = problem.test(total, problem.advice, levels.advice)
 
-        The first two are shares of δ, because the samples decide where a problem stops.
-        """
-        looks, delta, occasions = self.schedule.looks, self._options.delta, len(self.schedule.stops) + 1
-        own = {look.stop: look.delta for look in looks if look.start == 0}
-        advice = own.get(self.n_samples, (delta - sum(own.values())) / occasions)
-        return advice, delta / occasions, delta - sum(look.delta for look in looks if look.stop <= self.n_samples)
+        def deliver(candidate: Gaussian, bound: Tensor, outcome: Outcome) -> Estimate:
+            advice_bounds = problem.bound_advice(total, advice_bound, levels.l1)
+            return problem.deliver(total, candidate, bound, advice_bounds, torch.full_like(progress.mismatch, outcome))
 
-    def _step(self, problem: Problem, total: Moments) -> None:
-        now, (advice_level, l1_level, rest) = self.n_samples, self._levels()
-        advice_bound = problem.test(total, problem.advice, advice_level)
-
-        def offer(candidate: Candidate, bound: Tensor, outcome: Outcome, forced: bool = False) -> None:
-            assert self._stopped is not None and self._mismatch is not None
-            open_ = ~self._stopped & ((self._mismatch == 0) | forced)
-            if forced or (open_ & (bound <= self._options.epsilon).to(open_.device)).any():
-                codes = torch.full_like(self._mismatch, outcome)
-                estimate = problem.deliver(total, candidate, bound, advice_bound, codes, l1_level)
-                passed = open_ & ((estimate.tv_bound <= self._options.epsilon) | forced)
-                self._result = _select(passed, void_bounds(estimate, self._mismatch), self._result)
-                self._stopped = self._stopped | passed
-
-        for start, _, level in (look for look in self.schedule.looks if look.stop == now):
-            if start == 0:
-                offer(problem.advice, advice_bound, Outcome.ACCEPTED)
+        for look in self.schedule.due(now):
+            if look.start == 0:
+                candidate, bound, outcome = problem.advice, advice_bound, Outcome.ACCEPTED
             else:
-                candidate = self._candidates[start]
-                offer(candidate, problem.test(self._fresh[start], candidate, level), Outcome.REFINED)
+                candidate, outcome = progress.candidates[look.start], Outcome.REFINED
+                bound = problem.test(progress.fresh[look.start], candidate, look.delta)
+            waiting = ~progress.stopped & (progress.mismatch == FITS)
+            if (waiting & (bound <= self._options.epsilon).to(waiting.device)).any():
+                estimate = deliver(candidate, bound, outcome)
+                # Rounding the result may have cost it the test.
+                progress = progress.stop(waiting & (estimate.tv_bound <= self._options.epsilon), estimate)
         if now == self.schedule.cap:
-            offer(*problem.empirical(total, rest), Outcome.DISCARDED, forced=True)
-        pending = set() if self.done else {look.start for look in self.schedule.looks if look.stop > now}
-        for start in set(self._candidates) - pending:
-            del self._candidates[start], self._fresh[start]
+            candidate, bound = problem.empirical(total, levels.untested)
+            progress = progress.stop(~progress.stopped, deliver(candidate, bound, Outcome.DISCARDED))
+        pending = set() if progress.stopped.all() else {look.start for look in self.schedule.looks if look.stop > now}
+        progress = progress.keep(pending)
         if now in pending:
-            self._candidates[now] = problem.optimize(total)
+            progress = replace(progress, candidates=progress.candidates | {now: problem.optimize(total)})
+        return progress
 
     @full_precision
     def estimate(self) -> Estimate:
@@ -156,100 +148,27 @@ class Learner:
 
         That bound holds if you stop for a reason of your own, such as a budget, and not because it looks small.
         """
-        if self._problem is None or self._total is None or self._mismatch is None or self._stopped is None:
+        progress = self._progress
+        if progress is None:
             raise ValueError("there are no samples yet (n = 0)")
-        if self.done and self._result is not None:
-            return self._result
-        advice_level, l1_level, rest = self._levels()
-        problem, total = self._problem, self._total
-        current = problem.estimate(total, rest)
-        if self.schedule.looks and self.n_samples >= self.schedule.looks[0].stop:
-            bound = problem.test(total, problem.advice, advice_level)
-            shared = problem.deliver(total, problem.advice, bound, bound, current.outcome, l1_level)
+        if self.done and progress.result is not None:
+            return progress.result
+        problem, total = progress.problem, progress.total
+        levels = self.schedule.levels(self.n_samples, self._options.delta)
+        current = problem.estimate(total, levels.untested)
+        if any(look.stop <= self.n_samples for look in self.schedule.looks):
+            bounds = problem.bound_advice(total, problem.test(total, problem.advice, levels.advice), levels.l1)
             outcome = current.outcome.clamp_min(Outcome.REFINED)
-            current = dataclasses.replace(
-                current, advice_tv_bound=shared.advice_tv_bound, l1_bound=shared.l1_bound, outcome=outcome
-            )
-        return _select(~self._stopped, void_bounds(current, self._mismatch), self._result)
+            current = replace(current, advice_tv_bound=bounds.tv_bound, l1_bound=bounds.l1_bound, outcome=outcome)
+        return progress.overlay(~progress.stopped, current)
 
     def save(self, path: StrPath) -> None:
         """Write the whole state atomically, the schedule included, so that a later release resumes the same run."""
-        options = {field.name: getattr(self._options, field.name) for field in dataclasses.fields(Options)}
-        groups: dict[str, dict[str, Any]] = {
-            "options": {name: options.pop(name) for name in _TENSOR_OPTIONS},
-            "advice": self._advice._asdict(),
-            "trust": {} if self._trust is None else Trust(*self._trust)._asdict(),
-            "state": {"mismatch": self._mismatch, "stopped": self._stopped},
-            "result": {} if self._result is None else vars(self._result),
-        }
-        for start, candidate in self._candidates.items():
-            groups[f"candidate{start}"] = candidate._asdict()
-        for name, moments in (("total", self._total), *((f"fresh{start}", m) for start, m in self._fresh.items())):
-            if moments is not None:
-                groups[name] = {key: value for key, value in vars(moments).items() if key != "dtype"}
-        tensors = {
-            f"{group}.{name}": as_tensor(value, name)
-            for group, values in groups.items()
-            for name, value in values.items()
-            if value is not None
-        }
-        dtype = None if self._total is None else str(self._total.dtype).removeprefix("torch.")
-        schedule = {"looks": self.schedule.looks, "cap": self.schedule.cap}
-        save_tensors(
-            path, "learner", {"options": options, "n_samples": self.n_samples, "dtype": dtype, **schedule}, tensors
-        )
+        save_state(path, State(self._options, self._advice, self.schedule, self._progress))
 
     @staticmethod
     def load(path: StrPath, device: torch.device | str = "cpu") -> "Learner":
         """Resume from a file that ``save`` wrote. No code in the file is run."""
-        header, tensors = load_tensors(path, "learner")
-        groups: dict[str, dict[str, Any]] = {}
-        for key, tensor in tensors.items():
-            group, _, name = key.partition(".")
-            groups.setdefault(group, {})[name] = tensor.to(device)
-
-        def moments(name: str) -> Moments:
-            part = groups[name]
-            return Moments(
-                part["fold_count"], part["fold_mean"], part.get("fold_scatter"), getattr(torch, header["dtype"])
-            )
-
-        with reading(path, "learner"):
-            options = Options(**header["options"], **groups.get("options", {}))
-            advice = Advice._make(map(groups["advice"].get, Advice._fields))
-            learner = Learner(options, advice, Trust(**groups["trust"]) if "trust" in groups else None)
-            learner.schedule = Schedule(tuple(Look(*look) for look in header["looks"]), header["cap"])
-            learner.n_samples = header["n_samples"]
-            if "total" in groups:
-                learner._total = moments("total")
-                learner._problem = prepare(options, learner._total, advice, learner._trust)[0]
-                learner._mismatch, learner._stopped = groups["state"]["mismatch"], groups["state"]["stopped"]
-            if "result" in groups:
-                learner._result = Estimate(**groups["result"])
-            for start in {look.start for look in learner.schedule.looks}:
-                if stored := groups.get(f"candidate{start}"):
-                    learner._candidates[start] = Candidate(stored.get("mean"), stored.get("covariance"))
-                if f"fresh{start}" in groups:
-                    learner._fresh[start] = moments(f"fresh{start}")
+        learner = Learner.__new__(Learner)
+        learner._adopt(load_state(path, device))
         return learner
-
-
-def _select(mask: Tensor, chosen: Estimate, other: Estimate | None) -> Estimate:
-    """``chosen`` where ``mask`` holds, and ``other`` elsewhere."""
-    if other is None:
-        return chosen
-    fields = {}
-    for name, a in vars(chosen).items():
-        b = getattr(other, name)
-        if (
-            name in _SHARED_FIELDS
-            or a is None
-            or b is None
-            or (name == "_covariance" and a.ndim == b.ndim == 2 and a.equal(b))
-        ):
-            # Any basis spans a problem of full rank, so a missing one may be borrowed.
-            fields[name] = b if a is None else a
-        else:
-            event_axes = {"mean": 1, "_covariance": 2, "_span": 2}.get(name, 0)
-            fields[name] = a.where(mask.reshape(mask.shape + (1,) * event_axes), b)
-    return Estimate(**fields)

@@ -17,8 +17,26 @@ from ..testers.mean_bounds import noise_radius, noncentrality_bound
 _OVERHEAD = 1.025
 # The share of ε that is left for rounding the result to its dtype.
 ROUNDING_SHARE = 0.002
-_GROWTH = 1.08
+# The shares of δ that the estimate at the cap may keep; it gets the least that stays within the overhead.
+_CAP_SHARES = [0.1 + 0.05 * i for i in range(18)]
+# The tests' share of δ is split about this many ways, and half of it goes to the advice.
+_TYPICAL_LOOKS = 12
 _ADVICE_SHARE = 0.5
+# Tests pay only where exact advice passes before this share of the advice-free count, and none is due after the next.
+_LATEST_PASS = 0.9
+_LATEST_LOOK = 0.95
+# Sample counts of the grid are this factor apart. The next three are multiples of the count where exact advice passes.
+_GROWTH = 1.08
+_FIRST_COUNT = 0.35
+_FIRST_ADVICE_LOOK = 0.7
+_LAST_DENSE_LOOK = 1.4
+# A candidate is fitted at every seventh count, and tested until the next, on 1.7 times the samples, has had its chance.
+_FIT_EVERY = 7
+_FIRST_TEST = 1.05
+_LAST_TEST = 2
+_EXTENSION = 0.5
+# Of the central difference that gives the test statistic's expectation.
+_STEP = 1e-3
 
 
 class Look(NamedTuple):
@@ -27,6 +45,19 @@ class Look(NamedTuple):
     start: int
     stop: int
     delta: float
+
+
+class Levels(NamedTuple):
+    """The shares of δ at one sample count.
+
+    Attributes:
+        advice, l1: of the advice's two bounds. They add up to δ over all stops, as the samples decide where to stop.
+        untested: of an estimate made here without a test; what the tests so far have left.
+    """
+
+    advice: float
+    l1: float
+    untested: float
 
 
 @dataclass(frozen=True)
@@ -39,7 +70,20 @@ class Schedule:
     @functools.cached_property
     def stops(self) -> tuple[int, ...]:
         """Every sample count at which something happens."""
-        return tuple(sorted({n for look in self.looks for n in look[:2] if n} | {self.cap}))
+        return tuple(sorted({n for look in self.looks for n in (look.start, look.stop) if n} | {self.cap}))
+
+    def due(self, n_samples: int) -> list[Look]:
+        return [look for look in self.looks if look.stop == n_samples]
+
+    def levels(self, n_samples: int, delta: float) -> Levels:
+        # A budget may end the run at one more place than the stops.
+        occasions = len(self.stops) + 1
+        advice_looks = {look.stop: look.delta for look in self.looks if look.start == 0}
+        return Levels(
+            advice=advice_looks.get(n_samples, (delta - sum(advice_looks.values())) / occasions),
+            l1=delta / occasions,
+            untested=delta - sum(look.delta for look in self.looks if look.stop <= n_samples),
+        )
 
 
 def least_count(enough: Callable[[int], bool]) -> int:
@@ -84,7 +128,9 @@ def _typical_test_size(kind: str, dim: int, epsilon: float, delta: float) -> int
         return int(noncentrality_bound(_number(dim), dim, delta) / shift_of_tv(epsilon) ** 2) + 1
 
     def accepts(n: int) -> bool:
-        dof, size, t = _number(n - 1), _number(n if kind == "joint" else n - 2), _number(1e-3)
+        dof = _number(n - 1)
+        size = _number(n if kind == "joint" else n - 2)
+        t = _number(_STEP)
         expected = (log_moment(-t, dof, size, dim) - log_moment(t, dof, size, dim)) / (2 * t * size)
         if kind != "joint":
             # K is the log moment of the statistic less the mean's error, whose own expectation is d / 2.
@@ -98,33 +144,46 @@ def _share_out(start: int, stops: list[int], weights: list[float], delta: float)
     return [Look(start, stop, delta * weight / sum(weights)) for stop, weight in zip(stops, weights, strict=True)]
 
 
+def _grid(base: int, free: int) -> list[int]:
+    counts = set()
+    size = _FIRST_COUNT * base
+    while size < _LATEST_LOOK * free:
+        counts.add(max(round(size), 2))
+        size *= _GROWTH
+    return sorted(counts)
+
+
+def _advice_looks(grid: list[int], base: int, budget: float) -> list[Look]:
+    """Exact advice passes near ``base``. Later looks serve advice that is slightly off, and get less of δ."""
+    dense = [n for n in grid if _FIRST_ADVICE_LOOK * base <= n <= _LAST_DENSE_LOOK * base]
+    later = [n for n in grid if n > _LAST_DENSE_LOOK * base]
+    stops = dense + later[1::2]
+    return _share_out(0, stops, [min(1, base / n) ** 3 for n in stops], budget)
+
+
+def _candidate_looks(grid: list[int], base: int, budget: float) -> list[Look]:
+    tracks = {}
+    for start in grid[::_FIT_EVERY]:
+        if stops := [n for n in grid if _FIRST_TEST * base <= n - start <= _LAST_TEST * base + _EXTENSION * start]:
+            tracks[start] = stops
+    weights = [1 / (2 + i) for i in range(len(tracks))]
+    looks = []
+    for (start, stops), weight in zip(tracks.items(), weights, strict=True):
+        looks += _share_out(start, stops, [1] * len(stops), budget * weight / sum(weights))
+    return looks
+
+
 @functools.lru_cache(maxsize=128)
 def make_schedule(kind: str, dim: int, epsilon: float, delta: float) -> Schedule:
     free = advice_free_samples(kind, dim, epsilon, delta)
     epsilon *= 1 - ROUNDING_SHARE
-    shares = [0.1 + 0.05 * i for i in range(18)]
-    caps = ((share, advice_free_samples(kind, dim, epsilon, share * delta)) for share in shares)
+    caps = ((share, advice_free_samples(kind, dim, epsilon, share * delta)) for share in _CAP_SHARES)
     share, cap = next(((share, cap) for share, cap in caps if cap <= _OVERHEAD * free), (1, 0))
     budget = (1 - share) * delta
-    base = _typical_test_size(kind, dim, epsilon, budget / 12) if budget else free
-    if base > 0.9 * free:
+    base = _typical_test_size(kind, dim, epsilon, budget / _TYPICAL_LOOKS) if budget else free
+    if base > _LATEST_PASS * free:
         return Schedule((), advice_free_samples(kind, dim, epsilon, delta))
-
-    grid, size = [], 0.35 * base
-    while size < 0.95 * free:
-        grid.append(max(round(size), 2))
-        size *= _GROWTH
-    grid = sorted(set(grid))
-    # Exact advice passes near `base`. Later looks serve advice that is slightly off, and get less of δ.
-    stops = [n for n in grid if 0.7 * base <= n <= 1.4 * base] + [n for n in grid if n > 1.4 * base][1::2]
-    tracks = []
-    # Each fitted candidate is tested until one fitted on about 1.7 times the samples has had its chance.
-    for start in grid[::7]:
-        if ends := [n for n in grid if 1.05 * base <= n - start <= 2 * base + 0.5 * start]:
-            tracks.append((start, ends))
-    advice_budget = budget * (_ADVICE_SHARE if tracks else 1)
-    looks = _share_out(0, stops, [min(1, base / n) ** 3 for n in stops], advice_budget)
-    weights = [1 / (2 + i) for i in range(len(tracks))]
-    for (start, ends), weight in zip(tracks, weights, strict=True):
-        looks += _share_out(start, ends, [1] * len(ends), (budget - advice_budget) * weight / sum(weights))
+    grid = _grid(base, free)
+    looks = _candidate_looks(grid, base, budget * (1 - _ADVICE_SHARE))
+    looks += _advice_looks(grid, base, budget * _ADVICE_SHARE if looks else budget)
     return Schedule(tuple(sorted(looks, key=lambda look: (look.stop, look.start))), cap)

@@ -5,25 +5,41 @@ import math
 import torch
 from torch import Tensor
 
-from ..common.linalg import eye_like
+from ..common.linalg import diagonal, eye_like
 from ..common.tensors import constant
-from .folds import split
+from .folds import Folds
 from .spectral import average_variance
 
 _SDP_THRESHOLDS = (0, 0.25, 0.5, 0.75, 1, 1.25, 1.5, 1.75, 2, 2.5, 3, 3.5, 4, 5, math.inf)
 
 
-def sdp_radius(scatter: Tensor, dof: Tensor) -> Tensor:
+# With too few samples for a proven floor, this share of the average variance serves.
+_UNPROVEN_FLOOR = 0.05
+# A proven floor of 0, as dependent columns give, would allow a singular result.
+_LEAST_FLOOR = 1e-8
+
+
+def sdp_floor(sample: Tensor, proven: Tensor, dof: Tensor) -> Tensor:
+    """The ``proven`` floor where it exists, and never above the advice's own least eigenvalue."""
+    scale = diagonal(sample).mean(-1)
+    scale = scale.where(scale > 0, 1)
+    floor = torch.where(dof > sample.shape[-1], proven.maximum(_LEAST_FLOOR * scale), _UNPROVEN_FLOOR * scale)
+    return floor.clamp_max(1)
+
+
+def sdp_radius(folds: Folds) -> Tensor:
     """The ℓ1 distance from I of the soft threshold of the sample covariance with the least cross-validated error."""
-    sample, held_out, held_dof = split(scatter, dof)
-    offset, noise = sample - eye_like(sample), average_variance(sample, dof) / dof.clamp_min(1).sqrt()
-    fitted, unit = offset[..., :-1, :, :].detach(), noise[..., :-1, None, None].detach()
-    weight = held_dof[..., None, None]
-    seen = held_out.detach() - weight * eye_like(sample)
+    identity = eye_like(folds.sample)
+    offset = folds.sample - identity
+    noise = average_variance(folds.sample, folds.dof) / folds.dof.clamp_min(1).sqrt()
+    fitted = offset[..., :-1, :, :].detach()
+    unit = noise[..., :-1, None, None].detach()
+    weight = folds.held_dof[..., None, None]
+    seen = folds.held_out.detach() - weight * identity
     errors = []
     for threshold in _SDP_THRESHOLDS:
         shrunk = fitted.sign() * (fitted.abs() - threshold * unit).clamp_min(0)
         errors.append((shrunk * (weight * shrunk - 2 * seen)).sum((-3, -2, -1)))
-    best = constant(_SDP_THRESHOLDS, sample)[torch.stack(errors, -1).argmin(-1, keepdim=True)][..., 0]
+    best = constant(_SDP_THRESHOLDS, offset)[torch.stack(errors, -1).argmin(-1, keepdim=True)][..., 0]
     level = best.nan_to_num(posinf=0) * noise[..., -1]
     return (offset[..., -1, :, :].abs() - level[..., None, None]).clamp_min(0).sum((-2, -1)) * best.isfinite()

@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from ..common.tensors import constant
-from .trust import trusted_prior
+from .trust import Worth, trusted_prior
 
 _WIDTH = 1 / 4
 _CELLS = 38
@@ -20,6 +20,21 @@ _THRESHOLDS = np.array([0.5, 0.75, 1, 1.25, 1.5, 1.75, 2, 2.5, 3, 3.5, 4, 4.5])
 _SCALES = np.array([0.3, 0.55, 0.75, 0.9, 1])
 # The odds c / (1 − c) of the purely linear candidates are the samples' weight against the advice's.
 _ODDS = 2.0 ** np.arange(-7, 7.1, 0.5)
+
+
+# Where each family stands among the candidates.
+_EXTREMES = slice(0, 2)
+_LINEAR = slice(_EXTREMES.stop, _EXTREMES.stop + len(_ODDS))
+_SOFT = slice(_LINEAR.stop, _LINEAR.stop + len(_THRESHOLDS))
+# Half of the prior on the empirical mean protects small d.
+_PRIOR_EMPIRICAL = 0.5
+_PRIOR_ADVICE = 0.25
+_PRIOR_LINEAR = 0.08
+_PRIOR_THRESHOLDS = 0.17
+# At four times the noise's variance, the average of linear candidates is provably about as good as the best.
+_TEMPERATURE = 4
+# Past this size only candidates of slope 1 keep any weight, so the cap changes nothing but averts overflow.
+_LARGEST_SIZE = 1e12
 
 
 class _Candidates(NamedTuple):
@@ -49,8 +64,10 @@ def _candidates() -> _Candidates:
     rise = np.diff(at_knot, append=at_knot[:, -1:]) / _WIDTH
     kept = 1 - slope
     risk = np.concatenate([intercept**2 + 2 * (at_knot - rise * left) - 1, 2 * (rise - kept * intercept), kept**2], 1)
-    others = len(shapes) - 2 - len(_ODDS)
-    prior = np.concatenate([[0.5, 0.25], np.full(len(_ODDS), 0.08 / len(_ODDS)), np.full(others, 0.17 / others)])
+    others = len(shapes) - _SOFT.start
+    prior = np.full(len(shapes), _PRIOR_THRESHOLDS / others)
+    prior[_EXTREMES] = _PRIOR_EMPIRICAL, _PRIOR_ADVICE
+    prior[_LINEAR] = _PRIOR_LINEAR / len(_ODDS)
     return _Candidates(slope, intercept, np.ascontiguousarray(risk.T), prior)
 
 
@@ -58,35 +75,33 @@ def _risks(size: Tensor) -> tuple[Tensor, Tensor]:
     """The estimated risk of each candidate, (..., candidates), and the cell of each coordinate."""
     cell = (size.detach() / _WIDTH).nan_to_num_(0).clamp_max_(_CELLS - 1).long()
     empty = size.new_zeros(*size.shape[:-1], _CELLS)
-    # Past this size only candidates of slope 1 keep any weight, so the cap changes nothing but averts overflow.
-    size = size.clamp_max(1e12)
+    size = size.clamp_max(_LARGEST_SIZE)
     sums = [empty.scatter_add(-1, cell, power) for power in (size.new_ones(()).expand_as(size), size, size.square())]
     return torch.cat(sums, -1) @ constant(_candidates().risk, size), cell
 
 
-def blend_mean(z: Tensor, worth: Tensor | None = None, evidence: Tensor | None = None) -> Tensor:
+def blend_mean(z: Tensor, worth: Worth | None = None) -> Tensor:
     """Average scaled and relaxed soft thresholds of ``z`` (..., d), with weights prior · exp(−risk / 4).
 
-    Args:
-        worth: (...), the advice's believed worth as a multiple of the samples behind ``z``.
-        evidence: (...), a factor on the risks.
+    ``worth.mean`` is the advice's believed worth as a multiple of the samples behind ``z``.
     """
-    table, size = _candidates(), z.abs()
-    risk, cell = _risks(size)
+    table = _candidates()
+    risk, cell = _risks(z.abs())
     prior = constant(table.prior, z)
     if worth is not None:
         strengths = np.full(len(table.prior), np.inf)
-        strengths[2 : 2 + len(_ODDS)] = -np.log(_ODDS)
-        prior = trusted_prior(prior, constant(strengths, z), worth)
-    weights = (prior.log() - (risk if evidence is None else risk * evidence[..., None]) / 4).softmax(-1)
+        strengths[_LINEAR] = -np.log(_ODDS)
+        prior = trusted_prior(prior, constant(strengths, z), worth.mean)
+        risk = risk * worth.evidence[..., None]
+    weights = (prior.log() - risk / _TEMPERATURE).softmax(-1)
     # What is taken off z, so that a huge z that is left alone comes back exactly.
-    taken, intercept = ((weights @ constant(part, z)).gather(-1, cell) for part in (1 - table.slope, table.intercept))
+    taken = (weights @ constant(1 - table.slope, z)).gather(-1, cell)
+    intercept = (weights @ constant(table.intercept, z)).gather(-1, cell)
     return z + torch.addcmul(intercept * z.detach().sign(), taken, z, value=-1)
 
 
 def lasso_radius(z: Tensor) -> Tensor:
     """The ℓ1 norm of the soft threshold of ``z`` (..., d) that has the least estimated risk."""
-    first = 2 + len(_ODDS)
     risk = _risks(z.detach().abs())[0]
-    best = torch.cat([risk[..., :2], risk[..., first : first + len(_THRESHOLDS)]], -1).argmin(-1, keepdim=True)
+    best = torch.cat([risk[..., _EXTREMES], risk[..., _SOFT]], -1).argmin(-1, keepdim=True)
     return (z.abs() - constant([0, np.inf, *_THRESHOLDS], z)[best]).clamp_min(0).sum(-1)

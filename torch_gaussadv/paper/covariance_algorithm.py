@@ -8,9 +8,12 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..common.linalg import eye_like, round_covariance
-from ..common.tensors import exact, wide
+from ..common.linalg import eye_like
+from ..common.seeding import seeded
+from ..common.tensors import wide
 from ..estimate import Estimate, Outcome
+from ..gaussians.covariance import Full
+from ..gaussians.gaussian import Gaussian
 from ..learning.schedule import least_count
 from ..problems.covariance.problem import CovarianceProblem
 from ..problems.results import spread_over, unaccept
@@ -58,7 +61,8 @@ def covariance_samples(
     dim: int, epsilon: float, delta: float, settings: Settings | None = None, assume_centered: bool = False
 ) -> SampleCount:
     """Unless the mean is known to be zero, each zero-mean sample costs two rows."""
-    epsilon, rows = min(epsilon, LARGEST_EPSILON), 1 if assume_centered else 2
+    epsilon = min(epsilon, LARGEST_EPSILON)
+    rows = 1 if assume_centered else 2
     search = (settings or Settings()).for_covariance(dim, epsilon)
     testing = pilot_samples(dim, delta / 4) + vectorized_approx_l1_samples(dim, delta / 4, *search)
     return SampleCount(rows * testing, rows * (testing + max(_fixed_counts(dim, epsilon, delta))))
@@ -86,14 +90,18 @@ def _pair_up(take: Take, n: int, centered: bool) -> Iterator[tuple[Tensor, Tenso
             continue
         rows = rows if left is None else torch.cat([left, rows], -2)
         even = rows.shape[-2] // 2 * 2
-        first, second, left = rows[..., 0:even:2, :], rows[..., 1:even:2, :], rows[..., even:, :]
+        first, second = rows[..., 0:even:2, :], rows[..., 1:even:2, :]
+        left = rows[..., even:, :]
         yield (first - second) / math.sqrt(2), (first + second) / 2
 
 
 def run_covariance(problem: CovarianceProblem, settings: Settings, take: Take, dtype: torch.dtype) -> Estimate:
     """A quarter of δ each goes to the preconditioning, the search, the covariance and the mean."""
-    options, whitening = problem.options, problem.whitening
-    epsilon, delta, dim = min(options.epsilon, LARGEST_EPSILON), options.delta, whitening.matrix.shape[-1]
+    options = problem.options
+    whitening = problem.advice.covariance.whitening
+    epsilon = min(options.epsilon, LARGEST_EPSILON)
+    delta = options.delta
+    dim = whitening.matrix.shape[-1]
     pairs = functools.partial(_pair_up, take, centered=options.assume_centered)
 
     pilot, centres = (
@@ -102,8 +110,9 @@ def run_covariance(problem: CovarianceProblem, settings: Settings, take: Take, d
     # The rank is judged before whitening, where the size of the rows' rounding errors is known.
     rank, span = find_range(pilot, centres.mean(-2), dtype)
     pilot = pilot @ whitening.matrix.detach().mT
-    projector, singular = projector_onto(whitening.matrix.detach() @ wide(span), rank), bool((rank < dim).any())
-    generator = torch.Generator(pilot.device).manual_seed(0)
+    projector = projector_onto(whitening.matrix.detach() @ wide(span), rank)
+    singular = bool((rank < dim).any())
+    generator = seeded(0, pilot.device)
 
     def fill(rows: Tensor) -> Tensor:
         # Unit noise where the truth has none makes a problem of full rank in the same coordinates, whatever each
@@ -135,11 +144,12 @@ def run_covariance(problem: CovarianceProblem, settings: Settings, take: Take, d
         sample = sample.masked_scatter(refined[..., None, None], solved)
     sample = sample.where(~accepted[..., None, None], eye_like(sample))
     covariance = whitening.restore_scatter(projector @ sample @ projector if singular else sample)
-    mean, rounded = exact_mean.to(dtype), round_covariance(covariance, dtype)
+    fitted = Gaussian(exact_mean, Full(covariance))
+    result = fitted.rounded(dtype)
     # The mean's count has a factor 1 + ε to spare, which leaves room for rounding the result.
-    rounding = rounding_cost(exact(exact_mean) - exact(mean), exact(covariance), exact(rounded)).to(radius)
+    rounding = rounding_cost(fitted, result).to(radius)
     bound = (epsilon * math.sqrt((2 + epsilon) / (2 + 2 * epsilon)) + rounding).clamp_min(epsilon).where(rank == dim, 1)
-    mean = mean.expand(*torch.broadcast_shapes(bound.shape, problem.argument_batch), dim)
+    mean = result.mean.expand(*torch.broadcast_shapes(bound.shape, problem.arguments.batch), dim)
     certified = (rank == dim) & ~whitening.repaired & (options.kind == "covariance")
     testing = covariance_samples(dim, epsilon, delta, settings, options.assume_centered).testing
     return Estimate(
@@ -150,6 +160,6 @@ def run_covariance(problem: CovarianceProblem, settings: Settings, take: Take, d
         outcome=unaccept(outcome, ~certified).expand(mean.shape[:-1]),
         n_samples=(testing + counts * (1 if options.assume_centered else 2)).expand(mean.shape[:-1]),
         rank=rank.expand(mean.shape[:-1]),
-        _covariance=rounded,
+        _form=result.covariance,
         _span=span,
     )

@@ -7,6 +7,7 @@ from torch import Tensor
 
 from ..estimate import Estimate, Outcome
 from ..gaussians.distances import tv_of_shift
+from ..gaussians.gaussian import Gaussian
 from ..learning.schedule import ROUNDING_SHARE, advice_free_samples
 from ..problems.mean import MeanProblem
 from ..problems.results import spread_over
@@ -42,31 +43,32 @@ def second_stage_mean(radius: Tensor, status: Tensor, dim: int, epsilon: float, 
     lasso = torch.as_tensor(lasso_samples(radius.where(refine, 0), dim, epsilon, delta / 2), device=radius.device)
     counts = lasso.ceil().long().where(refine, _empirical_samples(dim, epsilon, delta / 2))
     outcome = torch.where(refine, int(Outcome.REFINED), int(Outcome.DISCARDED))
-    return outcome.masked_fill(status == L1Status.OK, int(Outcome.ACCEPTED)), counts.masked_fill(
-        status == L1Status.OK, 0
-    )
+    accepted = status == L1Status.OK
+    return outcome.masked_fill(accepted, int(Outcome.ACCEPTED)), counts.masked_fill(accepted, 0)
 
 
 def run_mean(problem: MeanProblem, settings: Settings, take: Take, dtype: torch.dtype) -> Estimate:
     """Half of δ goes to ApproxL1 and half to the step after it."""
-    epsilon, delta, dim = problem.options.epsilon, problem.options.delta, problem.centre.shape[-1]
+    epsilon, delta = problem.options.epsilon, problem.options.delta
+    dim = problem.advice.mean.shape[-1]
 
     def standardize(sums: Tensor, n: Tensor | int) -> Tensor:
-        return problem.whiten(sums - n * problem.centre)
+        return problem.known.whiten_vector(sums - n * problem.advice.mean)
 
     status, radius, levels = approx_l1_on_stream(
         take, standardize, dim, epsilon, delta / 2, *settings.for_mean(dim, epsilon)
     )
     outcome, counts = second_stage_mean(radius, status, dim, epsilon, delta)
-    mean = problem.centre.expand(*counts.shape, dim)
+    mean = problem.advice.mean.expand(*counts.shape, dim)
     if counts.any():
         used = counts.where(counts > 0, counts.max())
         offset = standardize(prefix_totals(take, used, row_sum, 1), used[..., None]) / used[..., None]
         ball = radius.where(outcome == Outcome.REFINED, math.inf).masked_fill(outcome == Outcome.ACCEPTED, 0)
-        mean = mean + problem.restore(optimize_mean(offset, ball))
+        mean = mean + problem.known.restore_vector(optimize_mean(offset, ball))
+    result = Gaussian(mean, problem.known).rounded(dtype)
     # The other two branches leave more of ε over than the empirical one.
-    bound = (epsilon * (1 - ROUNDING_SHARE) + problem.rounding_cost(mean, mean.to(dtype))).clamp_min(epsilon)
-    mean = mean.to(dtype)
+    bound = (epsilon * (1 - ROUNDING_SHARE) + problem.rounding_cost(mean, result)).clamp_min(epsilon)
+    mean = result.mean
     return Estimate(
         mean=mean,
         tv_bound=spread_over(bound, mean, 1),
@@ -75,5 +77,5 @@ def run_mean(problem: MeanProblem, settings: Settings, take: Take, dtype: torch.
         outcome=outcome,
         n_samples=counts + mean_samples(dim, epsilon, delta, settings).testing,
         rank=torch.full_like(counts, dim),
-        **problem.known_covariance(dtype),
+        _form=result.covariance,
     )

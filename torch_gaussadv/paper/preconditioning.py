@@ -10,7 +10,7 @@ from ..common.checks import require_probability
 from ..common.linalg import diagonal, eigenvalues, eye_like, leading_basis
 from ..common.tensors import exact, full_precision, result_dtype, wide
 from ..testers.covariance_bounds import spectral_floor
-from ..testers.model_check import find_subspace
+from ..testers.subspace import find_subspace
 from .stream import read_rows
 
 

@@ -11,6 +11,7 @@ from ..common.tensors import as_tensor, wide
 from ..errors import SampleCountError
 from ..learning.sources import Draw, Source, count_rows
 from ..moments import Moments
+from ..problems.arguments import require_usable
 
 Take = Callable[[int], Iterator[Any]]
 
@@ -61,9 +62,10 @@ def total(take: Take, n: int, summarize: Callable[[Any], Tensor]) -> Tensor:
 
 def row_sum(chunk: Tensor | Moments) -> Tensor:
     if isinstance(chunk, Moments):
+        require_usable(chunk, validate=True)
         count, mean, _ = chunk.without_scatter().pool()
         return mean * count[..., None]
-    return wide(chunk).sum(-2)
+    return wide(read_rows(chunk)).sum(-2)
 
 
 def prefix_totals(take: Take, counts: Tensor, summarize: Callable[[Any], Tensor], event_axes: int) -> Tensor:
@@ -71,6 +73,7 @@ def prefix_totals(take: Take, counts: Tensor, summarize: Callable[[Any], Tensor]
     running = result = torch.zeros((), dtype=torch.uint8, device=counts.device)
     done = 0
     for stop in counts.unique().tolist():
-        running, done = running + total(take, stop - done, summarize), stop
+        running = running + total(take, stop - done, summarize)
+        done = stop
         result = running.where((counts == stop).reshape(counts.shape + (1,) * event_axes), result)
     return result

@@ -1,23 +1,15 @@
 """How far the advice is from the samples, without the optimization."""
 
-from typing import Any, NamedTuple
+import math
+from typing import Any
 
 import torch
-from torch import Tensor
 
 from ..common.tensors import full_precision
-from ..estimate import Outcome
-from ..testers.model_check import warn_mismatch
+from ..testers.model_check import FITS, warn_mismatch
 from .options import Options
 from .pipeline import prepare
-from .results import void_bounds
-
-
-class AdviceBounds(NamedTuple):
-    """Upper bounds on the advice's error, each with probability 1 − δ, as ``Estimate`` defines them."""
-
-    tv_bound: Tensor
-    l1_bound: Tensor
+from .problem import AdviceBounds
 
 
 @full_precision
@@ -29,10 +21,11 @@ def bound_advice(samples: Any, advice: Any, kind: str = "joint", **options: Any)
     tested together with the empirical mean.
     """
     settings = Options(kind, **options)
-    problem, samples = prepare(settings, samples, advice, None)
-    moments, mismatch = problem.reduce(samples)
+    problem, samples = prepare(settings, samples, advice)
+    moments = problem.reduce(samples)
+    mismatch = problem.check(samples)
     if settings.validate:
         warn_mismatch(mismatch)
-    bound, outcome = problem.test(moments, problem.advice, settings.delta), torch.full_like(mismatch, Outcome.REFINED)
-    result = void_bounds(problem.deliver(moments, problem.advice, bound, bound, outcome, settings.delta), mismatch)
-    return AdviceBounds(result.advice_tv_bound, result.l1_bound)
+    bounds = problem.bound_advice(moments, problem.test(moments, problem.advice, settings.delta), settings.delta)
+    broken = mismatch != FITS
+    return AdviceBounds(bounds.tv_bound.masked_fill(broken, 1), bounds.l1_bound.masked_fill(broken, math.inf))

@@ -1,30 +1,155 @@
 """Read and check what the caller passed."""
 
-from typing import Any
+import functools
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
 from ..advice import Advice, Trust
-from ..common.checks import require
-from ..common.tensors import as_tensor
+from ..common.checks import require, require_finite
+from ..common.tensors import as_tensor, wide, wide_dtype
 from ..moments import Moments
+from ..optimizers.trust import Worth
+
+# What each kind of estimator reads of the advice, and how many axes of size d each part has.
+ADVISED_PARTS = {"mean": ("mean",), "covariance": ("covariance",), "joint": ("mean", "covariance")}
+EVENT_AXES = {"mean": 1, "covariance": 2}
+
+
+# An estimate may be several times the sample covariance, and must still fit its dtype.
+_HEADROOM = 16
+
+
+@dataclass(frozen=True, eq=False)
+class GivenAdvice:
+    """The ``parts`` of the advice that one kind of estimator reads, by name, and the trust that goes with them."""
+
+    parts: dict[str, Tensor]
+    trust: Trust | None = None
+
+    @property
+    def dim(self) -> int:
+        part = next(iter(self.parts.values()))
+        if part.ndim == 0:
+            raise ValueError("the advice must have shape (..., d) or (..., d, d), but is a single number")
+        return part.shape[-1]
+
+
+def read_advice(kind: str, advice: Any, trust: Trust | None = None) -> GivenAdvice:
+    if isinstance(advice, GivenAdvice):
+        return advice
+    if trust is None:
+        trust = getattr(advice, "trust", None)
+    if kind == "joint":
+        is_pair = isinstance(advice, tuple) and len(advice) == 2
+        if not is_pair or any(part is None for part in advice):
+            shape = f" of shape {tuple(advice.shape)}" if hasattr(advice, "shape") else ""
+            raise ValueError(
+                f"TestAndOptimize takes (samples, Advice(mean, covariance)) with both parts, but the advice is "
+                f"{type(advice).__name__}{shape}"
+            )
+        parts = dict(zip(ADVISED_PARTS[kind], advice, strict=True))
+    else:
+        parts = {kind: getattr(advice, kind) if isinstance(advice, Advice) else advice}
+    for name, part in parts.items():
+        if part is None:
+            raise ValueError(f"the advice has no {name}")
+        if isinstance(part, Moments):
+            raise ValueError(f"advice is {part.describe()}; the samples come first and the advice second")
+    return GivenAdvice({name: as_tensor(part, "advice") for name, part in parts.items()}, trust)
+
+
+class _Shape(NamedTuple):
+    full: torch.Size
+    event_axes: int
+
+    @property
+    def batch(self) -> tuple[int, ...]:
+        return tuple(self.full[: len(self.full) - self.event_axes])
+
+
+class Arguments:
+    """Places arguments on the samples' device, and remembers their shapes to check the samples against them."""
+
+    def __init__(self, device: torch.device, validate: bool) -> None:
+        self.device = device
+        self._validate = validate
+        self._shapes: dict[str, _Shape] = {}
+
+    def tensor(self, value: Any, name: str, event_axes: int) -> Tensor:
+        """An argument with that many axes of size d. It keeps its dtype, if the device has it."""
+        tensor = as_tensor(value, name)
+        if tensor.dtype == torch.float64:
+            tensor = tensor.to(wide_dtype(self.device))
+        self._shapes[name] = _Shape(tensor.shape, event_axes)
+        if event_axes and self._validate:
+            require_finite(tensor, name)
+        return tensor.to(self.device)
+
+    def number(self, value: Any, name: str) -> Tensor:
+        """One number, or one for each problem, in the working precision."""
+        return wide(self.tensor(value, name, 0))
+
+    def option(self, value: Any, name: str) -> Tensor | None:
+        return None if value is None else self.number(value, name)
+
+    def trust(self, trust: Trust | None) -> Worth | None:
+        if trust is None:
+            return None
+        numbers = {name: self.number(x, f"trust.{name}") for name, x in zip(Trust._fields, trust, strict=True)}
+        if self._validate:
+            for name, number in numbers.items():
+                require(number >= 0, f"trust.{name} must be at least 0, but is negative or NaN{{}}")
+            require(numbers["evidence"].isfinite(), "trust.evidence must be finite{}")
+        return Worth(**numbers)
+
+    @functools.cached_property
+    def batch(self) -> torch.Size:
+        """The batch shape of all arguments together."""
+        batches = {name: shape.batch for name, shape in self._shapes.items()}
+        try:
+            return torch.broadcast_shapes(*batches.values())
+        except RuntimeError:
+            raise ValueError(f"the batch shapes of the arguments do not match: {batches}") from None
+
+    def check_shape(self, samples: Tensor | Moments) -> torch.Size:
+        """The batch shape of the result, if the samples fit every argument."""
+        for name, shape in self._shapes.items():
+            require_fit(samples, name, shape.full, shape.event_axes)
+        return torch.broadcast_shapes(batch_shape(samples), self.batch)
+
+
+def batch_shape(samples: Tensor | Moments) -> torch.Size:
+    return samples.batch_shape if isinstance(samples, Moments) else samples.shape[:-2]
 
 
 def read_samples(samples: Any) -> Tensor | Moments:
     return samples if isinstance(samples, Moments) else as_tensor(samples, "samples")
 
 
+def _broadcasts(first: Sequence[int], second: Sequence[int]) -> bool:
+    return all(a == b or 1 in (a, b) for a, b in zip(reversed(first), reversed(second), strict=False))
+
+
 def require_fit(samples: Tensor | Moments, name: str, shape: torch.Size, event_axes: int) -> None:
     """An argument may be shared, but has no batch axis that the samples lack: that is how a swap looks."""
     if isinstance(samples, Moments):
-        own, described = (*samples.batch_shape, 0, samples.dim), samples.describe()
+        own = (*samples.batch_shape, 0, samples.dim)
+        described = samples.describe()
     else:
-        own, described = tuple(samples.shape), f"samples of shape {tuple(samples.shape)}"
-    split = len(shape) - event_axes
-    batch, event = shape[:split], shape[split:]
-    fits = len(own) >= 2 and 0 <= split <= len(own) - 2 and own[-1] > 0 and all(size == own[-1] for size in event)
-    if not (fits and all(a == b or 1 in (a, b) for a, b in zip(batch[::-1], own[-3::-1], strict=False))):
+        own = tuple(samples.shape)
+        described = f"samples of shape {own}"
+    batch_axes = len(shape) - event_axes
+    fits = (
+        0 <= batch_axes <= len(own) - 2
+        and own[-1] > 0
+        and all(size == own[-1] for size in shape[batch_axes:])
+        and _broadcasts(shape[:batch_axes], own[:-2])
+    )
+    if not fits:
         raise ValueError(
             f"{described} do not fit {name} of shape {tuple(shape)}: expected (..., n, d) and "
             f"({', '.join(['...', *'d' * event_axes])}). The samples come first, with one sample a row"
@@ -36,25 +161,6 @@ def require_usable(moments: Moments, validate: bool) -> None:
         ok = moments.fold_mean.isfinite().flatten(-2).all(-1)
         if moments.fold_scatter is not None:
             largest = moments.fold_scatter.sum(-3).abs().amax((-2, -1)) / moments.count.clamp_min(1)
-            ok = ok & (largest < torch.finfo(moments.dtype).max / 16)
+            ok = ok & (largest < torch.finfo(moments.dtype).max / _HEADROOM)
         require(ok, f"the moments of the samples hold NaN or inf{{}}, or overflow {moments.dtype}")
         require(moments.count > 0, "there are no samples (n = 0){}")
-
-
-def unpack_advice(kind: str, advice: Any, trust: Trust | None) -> tuple[Any, Any, Trust | None]:
-    """The advised mean and covariance that this kind of estimator reads, and the trust."""
-    if trust is None:
-        trust = getattr(advice, "trust", None)
-    if kind == "joint":
-        if not (isinstance(advice, tuple) and len(advice) == 2 and all(part is not None for part in advice)):
-            shape = f" of shape {tuple(advice.shape)}" if hasattr(advice, "shape") else ""
-            raise ValueError(
-                f"TestAndOptimize takes (samples, Advice(mean, covariance)) with both parts, but the advice is "
-                f"{type(advice).__name__}{shape}"
-            )
-        return advice[0], advice[1], trust
-    if isinstance(advice, Advice):
-        advice = getattr(advice, kind)
-    if advice is None:
-        raise ValueError(f"the advice has no {kind}")
-    return (advice, None, trust) if kind == "mean" else (None, advice, trust)

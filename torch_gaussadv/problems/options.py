@@ -8,6 +8,7 @@ from ..common.tensors import as_tensor
 from ..projections.sdp import SOLVERS
 
 KINDS = ("mean", "covariance", "joint")
+CONSTRAINTS = ("radius", "mean_radius", "floor")
 
 
 @dataclass(frozen=True)
@@ -33,7 +34,7 @@ class Options:
         projection = "lasso" if self.kind == "mean" else "sdp"
         require_choice(self.method, ("blend", projection, "paper"), "method")
         require_choice(self.solver, SOLVERS, "solver")
-        for name in ("radius", "mean_radius", "floor"):
+        for name in CONSTRAINTS:
             if (value := getattr(self, name)) is not None:
                 if self.method != projection:
                     raise ValueError(f"{name}= only applies to method={projection!r}, not to {self.method!r}")

@@ -1,47 +1,45 @@
 """The three estimators as functions: samples → moments → whiten → test → optimize → certify → ``Estimate``."""
 
-from dataclasses import replace
+from collections.abc import Callable
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from ..advice import Advice, Trust
-from ..common.linalg import round_covariance
-from ..common.tensors import as_tensor, full_precision
+from ..common.tensors import full_precision
 from ..estimate import Estimate
 from ..moments import Moments
 from ..testers.model_check import warn_mismatch
-from .arguments import read_samples, require_fit, unpack_advice
-from .covariance.problem import CovarianceProblem
+from .arguments import EVENT_AXES, GivenAdvice, read_advice, read_samples, require_fit
+from .covariance.problem import CovarianceProblem, JointProblem
 from .mean import MeanProblem
 from .options import Options
 from .problem import Problem
 from .results import void_bounds
 
-
-def make_problem(options: Options, mean: Any, covariance: Any, trust: Trust | None, device: torch.device) -> Problem:
-    if options.kind != "mean":
-        return CovarianceProblem(options, mean, covariance, trust, device)
-    if options.covariance is not None:
-        options = replace(options, covariance=as_tensor(options.covariance, "covariance"))
-    return MeanProblem(options, mean, trust, device)
+PROBLEMS: dict[str, Callable[[Options, GivenAdvice, torch.device], Problem]] = {
+    "mean": MeanProblem,
+    "covariance": CovarianceProblem,
+    "joint": JointProblem,
+}
 
 
-def prepare(options: Options, samples: Any, advice: Any, trust: Trust | None) -> tuple[Problem, Tensor | Moments]:
+def prepare(
+    options: Options, samples: Any, advice: Any, trust: Trust | None = None
+) -> tuple[Problem, Tensor | Moments]:
     """Check the shapes before the values, so that swapped arguments are reported as such."""
     if isinstance(samples, Advice):
         shapes = [tuple(getattr(x, "shape", ())) for x in (*samples, advice)]
         raise ValueError(f"the samples come first and the Advice second, but the shapes given are {shapes}")
     samples = read_samples(samples)
-    mean, covariance, trust = unpack_advice(options.kind, advice, trust)
-    for part, event_axes in ((mean, 1), (covariance, 2)):
-        if part is not None and not isinstance(part, Moments):
-            require_fit(samples, "advice", as_tensor(part, "advice").shape, event_axes)
-    if isinstance(samples, Tensor) and samples.ndim >= 2 and samples.shape[-2] == 0:
+    given = read_advice(options.kind, advice, trust)
+    for name, part in given.parts.items():
+        require_fit(samples, "advice", part.shape, EVENT_AXES[name])
+    if isinstance(samples, Tensor) and samples.shape[-2] == 0:
         raise ValueError(f"there are no samples (n = 0) in shape {tuple(samples.shape)}")
-    problem = make_problem(options, mean, covariance, trust, samples.device)
-    problem.check_shape(samples)
+    problem = PROBLEMS[options.kind](options, given, samples.device)
+    problem.arguments.check_shape(samples)
     return problem, samples
 
 
@@ -50,7 +48,8 @@ def run(options: Options, samples: Any, advice: Any, trust: Trust | None = None)
     if options.method == "paper":
         raise ValueError("method='paper' is an option of the modules; its functions are in torch_gaussadv.paper")
     problem, samples = prepare(options, samples, advice, trust)
-    moments, mismatch = problem.reduce(samples)
+    moments = problem.reduce(samples)
+    mismatch = problem.check(samples)
     if options.validate:
         warn_mismatch(mismatch)
     return void_bounds(problem.estimate(moments, options.delta), mismatch)
@@ -60,11 +59,12 @@ def run(options: Options, samples: Any, advice: Any, trust: Trust | None = None)
 def optimize(options: Options, samples: Any, advice: Any, trust: Trust | None = None) -> Advice:
     """The estimate alone, without the work of certifying it: for training losses and simulations."""
     problem, samples = prepare(options, samples, advice, trust)
-    moments, _ = problem.reduce(samples)
-    mean, covariance = problem.optimize(moments)
-    if mean is None:
-        mean = moments.mean * (not options.assume_centered)
-    return Advice(mean.to(moments.dtype), None if covariance is None else round_covariance(covariance, moments.dtype))
+    moments = problem.reduce(samples)
+    fitted = problem.optimize(moments)
+    if options.kind == "mean":
+        return Advice(fitted.mean.to(moments.dtype))
+    result = fitted.rounded(moments.dtype)
+    return Advice(result.mean, result.covariance.dense())
 
 
 def estimate_mean(samples: Any, advice: Any, *, trust: Trust | None = None, **options: Any) -> Estimate:

@@ -1,108 +1,76 @@
-"""What the mean and the covariance problem share: options, input checks, and the steps that ``learn`` calls."""
+"""The steps that every estimator has, and that ``learn`` calls one at a time."""
 
 import abc
-import functools
-from typing import Any, NamedTuple
+import math
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from ..advice import Trust
-from ..common.checks import require, require_finite
-from ..common.tensors import as_tensor, wide_dtype
-from ..estimate import Estimate, Outcome
+from ..estimate import Estimate
+from ..gaussians.gaussian import Gaussian
 from ..moments import Moments
-from .arguments import require_fit
+from ..testers.model_check import FITS
+from .arguments import Arguments, GivenAdvice, batch_shape
 from .options import Options
 
-# The advice counts as discarded when it replaced less than this share of the sampling noise.
-_LEAST_SHRINKAGE = 0.1
 
+class AdviceBounds(NamedTuple):
+    """Upper bounds on the advice's error, each with probability 1 − δ, as ``Estimate`` defines them."""
 
-class Candidate(NamedTuple):
-    """A Gaussian in the working precision. ``None`` stands for the part that the problem does not learn."""
-
-    mean: Tensor | None
-    covariance: Tensor | None
+    tv_bound: Tensor
+    l1_bound: Tensor
 
 
 class Problem(abc.ABC):
-    """Advice that has been checked and placed on the samples' device, with the pure steps of one estimator."""
+    """Advice that has been checked and placed on the samples' device, with the pure steps of one estimator.
 
-    advice: Candidate
+    Candidates are Gaussians in the working precision. The part that a problem does not learn is only carried along.
+    """
 
-    def __init__(self, options: Options, trust: Trust | None, device: torch.device) -> None:
-        self.options, self.device = options, device
-        self._shapes: dict[str, tuple[torch.Size, int]] = {}
-        self.worth: dict[str, Tensor | None] = dict.fromkeys(Trust._fields)
-        if trust is not None:
-            for name, value in zip(Trust._fields, trust, strict=True):
-                self.worth[name] = given = self._read_number(value, f"trust.{name}")
-                if options.validate:
-                    require(given >= 0, f"trust.{name} must be at least 0, but is negative or NaN{{}}")
-                    require(given.isfinite() | (name != "evidence"), "trust.evidence must be finite{}")
+    advice: Gaussian
 
-    def _read(self, value: Any, name: str, event_axes: int) -> Tensor:
-        """Read an argument with that many axes of size d, and remember its shape for ``check_shape``."""
-        if isinstance(value, Moments):
-            raise ValueError(f"{name} is {value.describe()}; the samples come first and the advice second")
-        tensor = as_tensor(value, name)
-        if tensor.dtype == torch.float64:
-            tensor = tensor.to(wide_dtype(self.device))
-        self._shapes[name] = tensor.shape, event_axes
-        if event_axes and self.options.validate:
-            require_finite(tensor, name)
-        return tensor.to(self.device)
-
-    def _read_number(self, value: Any, name: str) -> Tensor:
-        return self._read(value, name, 0).to(wide_dtype(self.device))
-
-    def _option(self, name: str) -> Tensor | None:
-        value = getattr(self.options, name)
-        return None if value is None else self._read_number(value, name)
-
-    def check_shape(self, samples: Tensor | Moments) -> torch.Size:
-        """The batch shape of the result, if the samples fit every argument."""
-        for name, (shape, event_axes) in self._shapes.items():
-            require_fit(samples, name, shape, event_axes)
-        own = samples.batch_shape if isinstance(samples, Moments) else samples.shape[:-2]
-        return torch.broadcast_shapes(own, self.argument_batch)
-
-    @functools.cached_property
-    def argument_batch(self) -> torch.Size:
-        """The batch shape of the advice and the options together."""
-        batches = {name: tuple(shape[: len(shape) - axes]) for name, (shape, axes) in self._shapes.items()}
-        try:
-            return torch.broadcast_shapes(*batches.values())
-        except RuntimeError:
-            raise ValueError(f"the batch shapes of the arguments do not match: {batches}") from None
+    def __init__(self, options: Options, advice: GivenAdvice, device: torch.device) -> None:
+        self.options = options
+        self.device = device
+        self.arguments = Arguments(device, options.validate)
+        self.worth = self.arguments.trust(advice.trust)
 
     @abc.abstractmethod
-    def reduce(self, samples: Tensor | Moments) -> tuple[Moments, Tensor]:
-        """The moments, and a ``model_check`` code for each problem."""
+    def reduce(self, samples: Tensor | Moments) -> Moments:
+        """The sufficient statistics."""
+
+    def check(self, samples: Tensor | Moments) -> Tensor:
+        """A ``model_check`` code for each problem."""
+        return torch.full(batch_shape(samples), FITS, device=self.device)
 
     @abc.abstractmethod
-    def optimize(self, moments: Moments) -> Candidate:
+    def optimize(self, moments: Moments) -> Gaussian:
         """The method's estimate."""
 
     @abc.abstractmethod
-    def test(self, moments: Moments, candidate: Candidate, delta: float) -> Tensor:
+    def test(self, moments: Moments, candidate: Gaussian, delta: float) -> Tensor:
         """A total-variation bound for a candidate that was fixed before these samples were seen."""
 
     @abc.abstractmethod
-    def empirical(self, moments: Moments, delta: float) -> tuple[Candidate, Tensor]:
+    def empirical(self, moments: Moments, delta: float) -> tuple[Gaussian, Tensor]:
         """The advice-free estimate and its total-variation bound."""
 
     @abc.abstractmethod
+    def bound_advice(self, moments: Moments, tv_bound: Tensor, l1_level: float) -> AdviceBounds:
+        """The advice's tested ``tv_bound`` as it can be reported, and a bound on its ℓ1 error."""
+
+    @abc.abstractmethod
     def deliver(
-        self, moments: Moments, candidate: Candidate, bound: Tensor, advice_bound: Tensor, outcome: Tensor, delta: float
+        self, moments: Moments, candidate: Gaussian, bound: Tensor, advice_bounds: AdviceBounds, outcome: Tensor
     ) -> Estimate:
-        """Round a candidate to the result's dtype, add what that costs to its bound, and bound the ℓ1 error."""
+        """Round a candidate to the result's dtype, and add what that costs to its bound."""
 
     @abc.abstractmethod
     def estimate(self, moments: Moments, delta: float) -> Estimate:
         """Test, optimize and certify on a fixed set of samples."""
 
-    def outcome(self, advice_bound: Tensor, shrinkage: Tensor) -> Tensor:
-        used = torch.where(shrinkage >= _LEAST_SHRINKAGE, int(Outcome.REFINED), int(Outcome.DISCARDED))
-        return used.masked_fill(advice_bound.to(used.device) <= self.options.epsilon, int(Outcome.ACCEPTED))
+    def report(self, moments: Moments, bound: Tensor, limit: float = math.inf) -> Tensor:
+        """A bound with the batch shape, dtype and device of the result."""
+        bound = bound.nan_to_num(limit, limit).clamp_max(limit).to(moments.dtype).to(self.device)
+        return bound.expand(torch.broadcast_shapes(moments.batch_shape, self.arguments.batch))

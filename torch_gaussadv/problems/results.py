@@ -3,10 +3,19 @@
 import math
 from dataclasses import replace
 
+import torch
 from torch import Tensor
 
 from ..estimate import Estimate, Outcome
 from ..testers.model_check import FITS
+
+# The advice counts as discarded when it replaced less than this share of the sampling noise.
+_LEAST_SHRINKAGE = 0.1
+
+
+def judge_outcome(advice_bound: Tensor, shrinkage: Tensor, epsilon: float) -> Tensor:
+    used = torch.where(shrinkage >= _LEAST_SHRINKAGE, int(Outcome.REFINED), int(Outcome.DISCARDED))
+    return used.masked_fill(advice_bound.to(used.device) <= epsilon, int(Outcome.ACCEPTED))
 
 
 def unaccept(outcome: Tensor, uncertified: Tensor) -> Tensor:

@@ -3,49 +3,46 @@
 docs/guarantees.md derives them. All functions take float64 tensors, since the constants cancel to many digits.
 """
 
-import functools
 import math
 
 import torch
 from torch import Tensor
 
 from ..common.linalg import diagonal, log_determinant, matvec, try_cholesky
+from ..common.tensors import exact
+from ..gaussians.covariance import Full
 from ..gaussians.distances import pinsker
+from ..gaussians.gaussian import Gaussian
+
+# Rounding errors of the KL's sums, in units of eps times the condition of the reference.
+_KL_ROUNDING = 4
+# Both of these Newton iterations start on the safe side and stay there, so stopping early only loosens a bound.
+_RANGE_STEPS = 4
+_RATIO_STEPS = 16
 
 
-class Factored:
-    """A covariance whose determinant and inverse are computed once, for the several divergences it is part of."""
-
-    def __init__(self, matrix: Tensor) -> None:
-        self.matrix = matrix
-        self._factor, self.ok = try_cholesky(matrix)
-        self.log_determinant = log_determinant(self._factor)
-
-    @functools.cached_property
-    def precision(self) -> Tensor:
-        return torch.cholesky_inverse(self._factor).mT
-
-
-def gaussian_kl(shift: Tensor | None, covariance: Factored, reference: Factored, size: Tensor | None = None) -> Tensor:
-    """KL(N(shift, covariance / size) ‖ N(0, reference)), rounded up; ∞ where either matrix is singular."""
-    dim, trace = covariance.matrix.shape[-1], (reference.precision * covariance.matrix).sum((-2, -1))
+def gaussian_kl(first: Gaussian[Full], second: Gaussian[Full], size: Tensor | None = None) -> Tensor:
+    """KL(first ‖ second), rounded up; ∞ where either is singular. ``size`` divides the first covariance."""
+    covariance, reference = first.covariance, second.covariance
+    dim = covariance.matrix.shape[-1]
+    trace = (reference.precision * covariance.matrix).sum((-2, -1))
     if size is not None:
         trace = trace / size + dim * size.log()
+    shift = first.mean - second.mean
     total = trace - dim + reference.log_determinant - covariance.log_determinant
-    if shift is not None:
-        total = total + (matvec(reference.precision, shift) * shift).sum(-1)
+    total = total + (matvec(reference.precision, shift) * shift).sum(-1)
     # Near singular matrices the sums lose their digits, and a certificate must not gain from that.
-    conditioning = (diagonal(reference.matrix) * diagonal(reference.precision)).sum(-1)
-    total = total.clamp_min(0) + 4 * math.sqrt(dim) * torch.finfo(total.dtype).eps * conditioning
-    return (total / 2).where(covariance.ok & reference.ok & total.isfinite(), math.inf)
+    conditioning = (reference.variance * diagonal(reference.precision)).sum(-1)
+    total = total.clamp_min(0) + _KL_ROUNDING * math.sqrt(dim) * torch.finfo(total.dtype).eps * conditioning
+    return (total / 2).where(covariance.definite & reference.definite & total.isfinite(), math.inf)
 
 
-def rounding_cost(shift: Tensor | None, covariance: Tensor, rounded: Tensor) -> Tensor:
+def rounding_cost(gaussian: Gaussian, rounded: Gaussian) -> Tensor:
     """A bound on the total variation that rounding a Gaussian has moved it by; 0 if nothing changed."""
-    changed = (covariance != rounded).flatten(-2).any(-1)
-    if shift is not None:
-        changed = changed | (shift != 0).any(-1)
-    return pinsker(gaussian_kl(shift, Factored(covariance), Factored(rounded))) * changed
+    before, after = gaussian.map(exact).full(), rounded.map(exact).full()
+    changed = (before.covariance.matrix != after.covariance.matrix).flatten(-2).any(-1)
+    changed = changed | (before.mean != after.mean).any(-1)
+    return pinsker(gaussian_kl(before, after)) * changed
 
 
 def log_moment(t: Tensor, dof: Tensor, size: Tensor, dim: int) -> Tensor:
@@ -89,7 +86,8 @@ def candidate_tv_bound(kl: Tensor, dof: Tensor, size: Tensor, dim: int, delta: f
 
 def empirical_tv_bound(dof: Tensor, count: Tensor, dim: int, delta: float) -> Tensor:
     """A bound on the total variation from the truth to the maximum-likelihood Gaussian of ``count`` rows."""
-    level, parameters = -math.log(delta), dim * (dim + 3) / 2
+    level = -math.log(delta)
+    parameters = dim * (dim + 3) / 2
     excess = 2 * math.sqrt(parameters * level) + 2 * level
     s = excess / (parameters + excess) * (dof - dim + 1) / count
     return pinsker((log_moment(-s, dof, count, dim) + level) / (s * count)).where(dof >= dim, 1)
@@ -100,7 +98,7 @@ def variance_ratio_range(dof: Tensor, delta: float) -> tuple[Tensor, Tensor]:
     # Solve e^y − 1 − y = c from outside: by convexity every Newton step stays on the safe side.
     c = -2 * math.log(delta) / dof
     y = torch.stack([-c - (2 * c).sqrt(), (c + (2 * c).sqrt()).log1p()])
-    for _ in range(4):
+    for _ in range(_RANGE_STEPS):
         y = y - (y.expm1() - y - c) / y.expm1()
     return y[0].exp(), y[1].exp()
 
@@ -111,7 +109,7 @@ def _largest_ratio(divergence: Tensor, order: float) -> Tensor:
     rest = 1 - order
     goal = 2 * rest * divergence
     y = (goal - math.log(rest)) / order
-    for _ in range(16):
+    for _ in range(_RATIO_STEPS):
         mix = rest + order * (-y).exp()
         y = y - (mix.log() + order * y - goal) / (rest / mix - rest)
     return y.exp().nan_to_num(math.inf, math.inf)

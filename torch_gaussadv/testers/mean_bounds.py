@@ -2,6 +2,7 @@
 
 import functools
 import math
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -12,16 +13,24 @@ from ..common.tensors import constant
 
 # Bounds start at a noncentrality of 1: a bound of 0 would be valid too, but claims more than any data can show.
 _GRID = np.geomspace(1, 1e5, 256)
+# Every weight gives a valid bound, and a finer grid gains next to nothing.
+_LENS_WEIGHTS = 17
+
+
+class _Table(NamedTuple):
+    """The δ-quantiles on the grid, and a factor of twice the worst error of interpolating between them."""
+
+    quantiles: np.ndarray
+    margin: float
 
 
 @functools.lru_cache(maxsize=1024)
-def _table(dof: int, delta: float) -> tuple[np.ndarray, float] | None:
-    """The δ-quantiles on the grid, and a factor of twice the worst error of interpolating between them."""
+def _table(dof: int, delta: float) -> _Table | None:
     middle = (_GRID[1:] + _GRID[:-1]) / 2
     quantiles, between = (stats.ncx2.ppf(delta, dof, points) for points in (_GRID, middle))
     if not ((quantiles[:-1] < between) & (between < quantiles[1:])).all():
         return None
-    return quantiles, 1 + 2 * float(np.abs(middle / np.interp(between, quantiles, _GRID) - 1).max())
+    return _Table(quantiles, 1 + 2 * float(np.abs(middle / np.interp(between, quantiles, _GRID) - 1).max()))
 
 
 def noncentrality_bound(statistic: Tensor, dof: int, delta: float) -> Tensor:
@@ -35,11 +44,11 @@ def noncentrality_bound(statistic: Tensor, dof: int, delta: float) -> Tensor:
     table = _table(dof, delta)
     if table is None:
         return tail.clamp_min(1)
-    quantiles, grid = constant(table[0], statistic), constant(_GRID, statistic)
+    quantiles, grid = constant(table.quantiles, statistic), constant(_GRID, statistic)
     right = torch.searchsorted(quantiles, statistic.contiguous()).clamp(1, len(_GRID) - 1)
     low, high = quantiles.take(right - 1), quantiles.take(right)
     inverse = torch.lerp(grid.take(right - 1), grid.take(right), ((statistic - low) / (high - low)).clamp_min(0))
-    return torch.where(statistic <= float(table[0][-1]), inverse * table[1], tail)
+    return torch.where(statistic <= float(table.quantiles[-1]), inverse * table.margin, tail)
 
 
 def mean_l2_bound(z: Tensor, delta: float) -> Tensor:
@@ -69,7 +78,7 @@ def distance_over_lens(point: Tensor, centre: Tensor, radius: Tensor, origin_rad
     Their intersection lies in the ball about w · centre of squared radius (1 − w) r₀² + w r² − w (1 − w) ‖centre‖²,
     for every w in [0, 1].
     """
-    w = torch.linspace(0, 1, 17, dtype=point.dtype, device=point.device)
+    w = torch.linspace(0, 1, _LENS_WEIGHTS, dtype=point.dtype, device=point.device)
     pp, pc, cc = ((a * b).sum(-1, keepdim=True) for a, b in ((point, point), (point, centre), (centre, centre)))
     reach = ((1 - w) * origin_radius**2 + w * radius[..., None] ** 2 - w * (1 - w) * cc).clamp_min(1)
     return ((pp - 2 * w * pc + w**2 * cc).clamp_min(0).sqrt() + reach.sqrt()).nan_to_num(math.inf).amin(-1)

@@ -1,4 +1,4 @@
-"""Checks of what the certificates assume about the covariance: that it is the known one, and that it has full rank."""
+"""Check that the samples have the covariance that the mean's certificates assume."""
 
 import math
 import warnings
@@ -7,11 +7,17 @@ import torch
 from torch import Tensor
 
 from ..common.checks import batch_place, first_index
-from ..common.linalg import diagonal, eye_like, is_positive_definite, outer
+from ..common.linalg import diagonal
+from ..common.tensors import result_dtype, wide
 from ..errors import ModelMismatchWarning
+from ..gaussians.covariance import Covariance, Identity
+from ..moments import N_FOLDS, Moments
 
 # A false alarm has a chance of about e^(−18) per problem, so that huge batches pass in silence.
 _LEVEL = 18.0
+# The check's precision and the certificate's need for it both go with 1/√d, so a few rows serve at any size.
+_PROBE_ROWS = 32
+_PROBE_ELEMENTS = 8192
 # SINGULAR: the known covariance had to be repaired, which has its own warning.
 FITS, WRONG_SCALE, WRONG_SHAPE, SINGULAR = range(4)
 
@@ -53,19 +59,30 @@ def warn_mismatch(code: Tensor) -> None:
         )
 
 
-def find_subspace(scatter: Tensor, mean: Tensor, dof: Tensor, dtype: torch.dtype) -> tuple[Tensor, Tensor | None]:
-    """The rank of the truth, and a matrix whose leading columns span its range (``None`` if all ranks are full).
+@torch.no_grad()
+def check_known_covariance(samples: Tensor | Moments, known: Covariance) -> Tensor:
+    """Whether the samples could have the ``known`` covariance, as a code for each problem."""
+    code = _check_moments(samples, known) if isinstance(samples, Moments) else _check_probe(samples.detach(), known)
+    return code.where(~known.repaired, SINGULAR)
 
-    With at most d degrees of freedom every scatter is singular or nearly so, and the rank is reported as d.
-    """
-    dim, variance = scatter.shape[-1], diagonal(scatter)
-    scale = variance.where(variance > 0, 1).sqrt()
-    correlation = scatter / outer(scale)
-    # What rounding the rows to their dtype, and then the sums, leaves in a direction without variance.
-    offset = (mean.square() * dof[..., None] / scale.square() * (variance > 0)).amax(-1)
-    noise = torch.finfo(dtype).eps ** 2 * (offset + 100 * dim) + 16 * dim * torch.finfo(scatter.dtype).eps
-    suspect = (dof > dim) & ~is_positive_definite(correlation - noise[..., None, None] * eye_like(scatter))
-    if not suspect.any():
-        return torch.full_like(dof, dim, dtype=torch.long), None
-    values, vectors = torch.linalg.eigh(correlation)
-    return (values > noise[..., None]).sum(-1).where(suspect, dim), (scale[..., None] * vectors.flip(-1)).to(dtype)
+
+def _check_probe(rows: Tensor, known: Covariance) -> Tensor:
+    wanted = max(_PROBE_ROWS, _PROBE_ELEMENTS // rows.shape[-1])
+    probe = rows[..., :: max(rows.shape[-2] // wanted, 1), :][..., :wanted, :]
+    probe = probe.to(result_dtype(rows)) if isinstance(known, Identity) and probe.is_floating_point() else wide(probe)
+    return _check_rows(known.whiten(probe - probe.mean(-2, keepdim=True)), probe.new_full((), probe.shape[-2] - 1))
+
+
+def _check_rows(rows: Tensor, dof: Tensor) -> Tensor:
+    gram = rows @ rows.mT if rows.shape[-2] <= rows.shape[-1] else rows.mT @ rows
+    return mismatch_code(gram, rows.square_().sum(-2), dof)
+
+
+def _check_moments(moments: Moments, known: Covariance) -> Tensor:
+    count, mean, scatter = moments.pool()
+    if scatter is None:
+        # The fold means are rows of a kind: three degrees of freedom, which show a gross mismatch.
+        contrasts = (moments.fold_mean - mean[..., None, :]) * wide(moments.fold_count).sqrt()[..., None]
+        return _check_rows(known.whiten(contrasts), count.clamp_max(N_FOLDS) - 1)
+    scatter = known.whiten_scatter(scatter)
+    return mismatch_code(scatter, diagonal(scatter), count - 1)

@@ -1,0 +1,148 @@
+"""A learner's state as a file, and as release 0.1.0 pickled it."""
+
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..advice import Trust
+from ..common.files import StrPath, load_tensors, reading, save_tensors
+from ..common.tensors import as_tensor
+from ..estimate import Estimate
+from ..gaussians.covariance import Full
+from ..gaussians.gaussian import Gaussian
+from ..moments import Moments
+from ..problems.arguments import ADVISED_PARTS, GivenAdvice, read_advice
+from ..problems.options import CONSTRAINTS, Options
+from ..problems.pipeline import prepare
+from ..problems.problem import Problem
+from .progress import Progress
+from .schedule import Look, Schedule
+
+_TENSOR_OPTIONS = ("covariance", *CONSTRAINTS)
+
+# Tensors by group and by name.
+TensorGroups = dict[str, dict[str, Any]]
+
+
+class State(NamedTuple):
+    """All that a learner holds. There is no ``progress`` before the first sample."""
+
+    options: Options
+    advice: GivenAdvice
+    schedule: Schedule
+    progress: Progress | None
+
+
+class Candidate(NamedTuple):
+    """A candidate in the pickles of release 0.1.0."""
+
+    mean: Tensor | None
+    covariance: Tensor | None
+
+
+def _moment_tensors(moments: Moments) -> dict[str, Any]:
+    return {name: value for name, value in vars(moments).items() if name != "dtype"}
+
+
+def _progress_groups(progress: Progress) -> TensorGroups:
+    groups: TensorGroups = {
+        "total": _moment_tensors(progress.total),
+        "state": {"mismatch": progress.mismatch, "stopped": progress.stopped},
+    }
+    if progress.result is not None:
+        groups["result"] = progress.result.to_stored()
+    learned = ADVISED_PARTS[progress.problem.options.kind]
+    for start, candidate in progress.candidates.items():
+        parts = {"mean": candidate.mean} if "mean" in learned else {}
+        if "covariance" in learned:
+            parts["covariance"] = candidate.covariance.dense()
+        groups[f"candidate{start}"] = parts
+    return groups | {f"fresh{start}": _moment_tensors(moments) for start, moments in progress.fresh.items()}
+
+
+def save_state(path: StrPath, state: State) -> None:
+    options = dict(vars(state.options))
+    groups: TensorGroups = {
+        "options": {name: options.pop(name) for name in _TENSOR_OPTIONS},
+        "advice": state.advice.parts,
+    }
+    if state.advice.trust is not None:
+        groups["trust"] = Trust(*state.advice.trust)._asdict()
+    header = {"options": options, "looks": state.schedule.looks, "cap": state.schedule.cap, "n_samples": 0}
+    if state.progress is not None:
+        groups |= _progress_groups(state.progress)
+        header["n_samples"] = state.progress.n_samples
+        header["dtype"] = str(state.progress.total.dtype).removeprefix("torch.")
+    tensors = {
+        f"{group}.{name}": as_tensor(value, name)
+        for group, values in groups.items()
+        for name, value in values.items()
+        if value is not None
+    }
+    save_tensors(path, "learner", header, tensors)
+
+
+def _candidate(problem: Problem, mean: Tensor | None = None, covariance: Tensor | None = None) -> Gaussian:
+    """Only what a problem learns is stored, and the rest is the advice's."""
+    advice = problem.advice
+    return Gaussian(
+        advice.mean if mean is None else mean, advice.covariance if covariance is None else Full(covariance)
+    )
+
+
+def _read_progress(options: Options, advice: GivenAdvice, header: dict[str, Any], groups: TensorGroups) -> Progress:
+    def moments(tensors: dict[str, Any]) -> Moments:
+        dtype = getattr(torch, header["dtype"])
+        return Moments(tensors["fold_count"], tensors["fold_mean"], tensors.get("fold_scatter"), dtype)
+
+    def numbered(prefix: str) -> dict[int, dict[str, Any]]:
+        return {int(name.removeprefix(prefix)): group for name, group in groups.items() if name.startswith(prefix)}
+
+    total = moments(groups["total"])
+    problem, _ = prepare(options, total, advice)
+    return Progress(
+        problem=problem,
+        n_samples=header["n_samples"],
+        total=total,
+        mismatch=groups["state"]["mismatch"],
+        stopped=groups["state"]["stopped"],
+        result=Estimate.from_stored(groups["result"]) if "result" in groups else None,
+        candidates={start: _candidate(problem, **parts) for start, parts in numbered("candidate").items()},
+        fresh={start: moments(tensors) for start, tensors in numbered("fresh").items()},
+    )
+
+
+def load_state(path: StrPath, device: torch.device | str) -> State:
+    header, tensors = load_tensors(path, "learner")
+    groups: TensorGroups = {}
+    for key, tensor in tensors.items():
+        group, _, name = key.partition(".")
+        groups.setdefault(group, {})[name] = tensor.to(device)
+    with reading(path, "learner"):
+        options = Options(**header["options"], **groups.get("options", {}))
+        parts = {name: groups["advice"][name] for name in ADVISED_PARTS[options.kind]}
+        advice = GivenAdvice(parts, Trust(**groups["trust"]) if "trust" in groups else None)
+        schedule = Schedule(tuple(Look(*look) for look in header["looks"]), header["cap"])
+        progress = _read_progress(options, advice, header, groups) if "total" in groups else None
+    return State(options, advice, schedule, progress)
+
+
+def upgrade_pickled(old: dict[str, Any]) -> State:
+    """From the attributes of a learner of release 0.1.0."""
+    options = old["_options"]
+    advice = read_advice(options.kind, old["_advice"], old["_trust"])
+    if old["_total"] is None:
+        return State(options, advice, old["schedule"], None)
+    problem, _ = prepare(options, old["_total"], advice)
+    progress = Progress(
+        problem=problem,
+        n_samples=old["n_samples"],
+        total=old["_total"],
+        mismatch=old["_mismatch"],
+        stopped=old["_stopped"],
+        result=old["_result"],
+        candidates={start: _candidate(problem, *parts) for start, parts in old["_candidates"].items()},
+        fresh=old["_fresh"],
+    )
+    return State(options, advice, old["schedule"], progress)
