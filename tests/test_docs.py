@@ -46,10 +46,10 @@ def test_code_blocks_run_and_links_resolve(page, gaussadv, tmp_path, monkeypatch
     with torch.random.fork_rng():
         torch.manual_seed(0)
         for language, block in re.findall(r"^```(\w*)\n(.*?)^```", text, re.DOTALL | re.MULTILINE):
-            assert language in ("python", "sh")
+            assert language in ("python", "sh", "text")
             if language == "python":
                 exec(compile(block, page.name, "exec"), names)
-            else:
+            elif language == "sh":
                 for line in filter(None, block.replace("\\\n", " ").splitlines()):
                     run_line(line, gaussadv)
 
