@@ -21,7 +21,9 @@ Case = tuple[str, str, Tensor, Tensor | None, float | None]
 
 def scaled_to(tv: float, mean: Tensor, offset: Tensor) -> tuple[Tensor, Tensor]:
     """N(s · mean, I + s · offset), with the s that puts it this far from N(0, I)."""
-    low, high, identity = 0.0, 4.0, torch.eye(len(mean), dtype=torch.float64)
+    low = 0.0
+    high = 4.0
+    identity = torch.eye(len(mean), dtype=torch.float64)
     for _ in range(20):
         s = (low + high) / 2
         distance = total_variation((s * mean, identity + s * offset), (0 * mean, identity), n_draws=100_000).value
@@ -32,15 +34,18 @@ def scaled_to(tv: float, mean: Tensor, offset: Tensor) -> tuple[Tensor, Tensor]:
 def cases() -> Iterator[Case]:
     """Kind, name, true mean, true covariance and the target for the samples drawn. The advice is N(0, I)."""
     for dim, targets in ((500, (0.25, 0.45)), (10_000, (0.06, 0.12))):
-        index, dense = torch.arange(dim), torch.ones(dim, dtype=torch.float64) / math.sqrt(dim)
+        index = torch.arange(dim)
+        dense = torch.ones(dim, dtype=torch.float64) / math.sqrt(dim)
         yield "mean", "exact", 0 * dense, None, targets[0]
         yield "mean", "1% far off", 3.0 * (index < dim // 100).double(), None, targets[1]
         yield "mean", "5% far off", 3.0 * (index < dim // 20).double(), None, 1.03
         yield "mean", "just outside ε", dense * shift_of_tv(1.01 * EPSILON), None, 1.03
         yield "mean", "sign code", sign_codes(1, dim, 3 * EPSILON * math.sqrt(dim), generator=seeded())[0], None, 1.03
         yield "mean", "all far off", 3 * normal(seeded(), dim), None, 1.03
-    truths, zero = covariance_truths(), torch.zeros(50, dtype=torch.float64)
-    identity, spike = truths["I"], (truths["I + 10 uuᵀ"] - truths["I"]) / 10
+    truths = covariance_truths()
+    zero = torch.zeros(50, dtype=torch.float64)
+    identity = truths["I"]
+    spike = (truths["I + 10 uuᵀ"] - truths["I"]) / 10
     rotations = block_rotations(1, 50, 50.0, EPSILON, generator=seeded())[0] - identity
     yield "covariance", "exact", zero, identity, 0.20
     yield "covariance", "ten pairs at 0.5", zero, truths["ten pairs at 0.5"], 0.45
@@ -57,9 +62,12 @@ def cases() -> Iterator[Case]:
 def run_case(case: Case, trials: int, n: int | None) -> tuple[Tensor, Tensor, Tensor]:
     """True error, bound and samples of each trial: of ``learn``, or of the forward call on ``n`` samples."""
     kind, _, mean, covariance, _ = case
-    dim, generator, module = len(mean), seeded(7), estimator_for(kind, epsilon=EPSILON, delta=DELTA)
+    dim = len(mean)
+    generator = seeded(7)
+    module = estimator_for(kind, epsilon=EPSILON, delta=DELTA)
     advice = Advice(0 * mean, None if covariance is None else torch.eye(dim, dtype=torch.float64))
-    chunk, results = 200 if dim == 500 else 50, []
+    chunk = 200 if dim == 500 else 50
+    results = []
 
     def draw(size: int) -> Moments:
         return Moments.simulate(size, mean.expand(chunk, dim), covariance, generator=generator)
@@ -75,10 +83,8 @@ def learn_rows(trials: int) -> Iterator[tuple[object, ...]]:
     for case in cases():
         kind, name, mean, _, target = case
         error, bound, n = run_case(case, trials, None)
-        ratio, failed = (
-            n.mean() / advice_free_samples(kind, len(mean)),
-            (error > bound.clamp_max(EPSILON)).double().mean(),
-        )
+        ratio = n.mean() / advice_free_samples(kind, len(mean))
+        failed = (error > bound.clamp_max(EPSILON)).double().mean()
         met = verdict(failed <= DELTA and ratio <= (target or math.inf))
         yield kind, len(mean), name, f"{ratio:.3f}", target or "", f"{failed:.2%}", met
 
@@ -105,7 +111,9 @@ def forward_rows(trials: int) -> Iterator[tuple[object, ...]]:
 
 def really_needed(dim: int, trials: int) -> int:
     """The n at which the empirical Gaussian is within ε in 1 − δ of the trials. Its error falls like 1/√n."""
-    zero, identity, n = torch.zeros(trials, dim, dtype=torch.float64), torch.eye(dim, dtype=torch.float64), 20_000
+    zero = torch.zeros(trials, dim, dtype=torch.float64)
+    identity = torch.eye(dim, dtype=torch.float64)
+    n = 20_000
     for _ in range(2):
         moments = Moments.simulate(n, zero, identity, generator=seeded(n))
         error = total_variation((moments.mean, moments.covariance), (zero, identity), n_draws=20_000).value

@@ -12,7 +12,9 @@ from torch_gaussadv.common.seeding import normal, seeded
 
 def covariance_truths(dim: int = 50) -> dict[str, Tensor]:
     """Five covariances, from equal to the advice I to far from it."""
-    generator, identity, index = seeded(1), torch.eye(dim, dtype=torch.float64), torch.arange(dim)
+    generator = seeded(1)
+    identity = torch.eye(dim, dtype=torch.float64)
+    index = torch.arange(dim)
     pairs = identity.clone()
     pairs[index[:20], index[:20] ^ 1] = 0.5
     direction = torch.nn.functional.normalize(normal(generator, dim), dim=0)

@@ -34,7 +34,9 @@ def compare(setup: Setup, seeds: int, digits: int) -> Iterator[tuple[object, ...
     cost = {loss: epoch_seconds(setup, loss) for loss in LOSSES}
     reference = None
     for loss in LOSSES:
-        epochs, scores, start = round(END_TO_END_EPOCHS * cost["end_to_end"] / cost[loss]), [], time.process_time()
+        epochs = round(END_TO_END_EPOCHS * cost["end_to_end"] / cost[loss])
+        scores = []
+        start = time.process_time()
         trained = [setup(seed) for seed in range(seeds)]
         for predictor, data, _ in trained:
             fit(predictor, data, loss=loss, max_epochs=epochs, patience=epochs)
@@ -56,7 +58,8 @@ def table_setup(
     groups: Groups, folds: list[torch.Tensor], seed: int
 ) -> tuple[nn.Module, TaskDataModule, Callable[[nn.Module], float]]:
     """Each seed takes the next fold as its test set, and the one after as validation."""
-    test, validation = folds[seed % len(folds)], folds[(seed + 1) % len(folds)]
+    test = folds[seed % len(folds)]
+    validation = folds[(seed + 1) % len(folds)]
     data = TaskDataModule(groups.select(~test & ~validation), groups.select(validation), seed=seed)
     predictor = MLPPredictor(groups.features.shape[-1], groups.rows.shape[-1], seed=seed)
     return predictor, data, lambda p: -evaluate(p, groups.select(test), [10]).error()[0].value

@@ -17,7 +17,8 @@ from torch_gaussadv.training.evaluation.baselines import james_stein, ledoit_wol
 from torch_gaussadv.training.fitting.losses import DEFAULT_LOSS, cross_entropy, estimator_loss
 from torch_gaussadv.training.tasks.episodes import take
 
-SIZES, REPEATS = (5, 10, 20, 40, 60, 80), 20
+SIZES = (5, 10, 20, 40, 60, 80)
+REPEATS = 20
 LEARNED, POOLED = "ours, learned advice", "ours, pooled advice"
 
 
@@ -29,7 +30,8 @@ def draw(groups: Groups, n: int, repeats: int, seed: int) -> tuple[Tensor, Tenso
 def tune_prior(groups: Groups, held_out: Advice, n: int) -> tuple[float, float]:
     """The best two strengths for this n, on the same held-out advice that calibrates our trust."""
     index, rows = draw(groups, n, 6, 1000)
-    episodes, advice = groups.split(index, rows, torch.full_like(index, n)), take(held_out, index)
+    episodes = groups.split(index, rows, torch.full_like(index, n))
+    advice = take(held_out, index)
     grid = itertools.product([0.25, 1, 2, 4, 8, 16, 64, 256], [2 ** (k / 2) for k in range(4, 21)])
     return min(
         grid, key=lambda s: cross_entropy(episodes.query, normal_inverse_wishart(episodes.support, advice, *s)).mean()
@@ -41,7 +43,8 @@ def measure(groups: Groups, folds: list[Tensor], sizes: list[int], **options: ob
     scores: dict[str, Tensor] = defaultdict(lambda: torch.full((len(sizes), len(groups)), torch.nan).double())
     shape = groups.features.shape[-1], groups.rows.shape[-1]
     for held in folds:
-        train, test = groups.select(~held), groups.select(held)
+        train = groups.select(~held)
+        test = groups.select(held)
         learned = cross_fit(train, lambda seed: MLPPredictor(*shape, seed=seed), n_support=sizes[:4], **options)
         pooled = cross_fit(train, None, n_support=sizes[:4])
         for i, n in enumerate(sizes):
@@ -70,7 +73,8 @@ def measure(groups: Groups, folds: list[Tensor], sizes: list[int], **options: ob
 def paired(difference: Tensor, units: Tensor) -> tuple[float, float]:
     """The mean over groups, and its standard error with whole units as the independent draws."""
     present = ~difference.isnan()
-    difference, unit = difference[present], units[present].unique(return_inverse=True)[1]
+    difference = difference[present]
+    unit = units[present].unique(return_inverse=True)[1]
     residuals = torch.bincount(unit, difference - difference.mean())
     return float(difference.mean()), float(residuals.std() * len(residuals) ** 0.5 / len(difference))
 

@@ -20,13 +20,15 @@ def resident_mb(field: str) -> float:
 
 def measure(kind: str, batch: int, n: int, dim: int, mode: str) -> tuple[float, float, float]:
     """In a fresh process, on Linux: the best of three times, the peak memory beyond the input, and the whole peak."""
-    generator, module = seeded(), estimator_for(kind)
+    generator = seeded()
+    module = estimator_for(kind)
     module(torch.randn(9, 3, generator=generator), Advice(torch.zeros(3), torch.eye(3)))
     advice = Advice(torch.zeros(batch, dim), None if kind == "mean" else torch.eye(dim).repeat(batch, 1, 1))
     samples = (
         None if mode == "stream" else torch.randn(batch, n, dim, generator=generator).requires_grad_(mode == "backward")
     )
-    before, times = resident_mb("VmRSS"), []
+    before = resident_mb("VmRSS")
+    times = []
     for _ in range(3):
         start = time.perf_counter()
         if mode == "stream":

@@ -23,7 +23,8 @@ Row = tuple[object, ...]
 
 def seconds(work: Callable[[], object]) -> float:
     """The mean time of the calls that fill 0.1 s, since one short call mostly measures the scheduler."""
-    start, calls = time.perf_counter(), 0
+    start = time.perf_counter()
+    calls = 0
     while (elapsed := time.perf_counter() - start) < 0.1:
         work()
         calls += 1
@@ -65,7 +66,8 @@ def gradient(solver: str, target: Tensor, radius: float, floor: float) -> Tensor
 
 def gradient_error(solver: str, target: Tensor, radius: float, floor: float) -> float:
     """Against central differences along one random direction, relative to the derivative."""
-    direction, step = normal(seeded(2), *target.shape), 1e-6
+    direction = normal(seeded(2), *target.shape)
+    step = 1e-6
     ahead, behind = (project_covariance(target + s * direction, radius, floor) for s in (step, -step))
     expected = ((ahead - behind) * normal(seeded(1), *target.shape)).sum() / (2 * step)
     return float(((gradient(solver, target, radius, floor) * direction).sum() / expected - 1).abs())
@@ -73,7 +75,8 @@ def gradient_error(solver: str, target: Tensor, radius: float, floor: float) -> 
 
 def rows(slow: bool) -> Iterator[Row]:
     generator, mean_module = seeded(), TestAndOptimizeMean()
-    samples, advice = torch.randn(256, 300, 500, generator=generator), 0.05 * torch.randn(256, 500, generator=generator)
+    samples = torch.randn(256, 300, 500, generator=generator)
+    advice = 0.05 * torch.randn(256, 500, generator=generator)
     yield compare(
         "mean (256, 300, 500) / samples.mean(-2)",
         partial(mean_module, samples, advice),

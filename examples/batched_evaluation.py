@@ -7,12 +7,14 @@ from torch_gaussadv.functional import kl_divergence
 
 device = torch.accelerator.current_accelerator() if torch.accelerator.is_available() else torch.device("cpu")
 generator = torch.Generator(device).manual_seed(0)
-dim, errors = 16, torch.tensor([0.0, 0.1, 0.3, 3.0], device=device)
+dim = 16
+errors = torch.tensor([0.0, 0.1, 0.3, 3.0], device=device)
 
 # Batch axes: (advice error, problem). The truth is N(0, I).
 samples = torch.randn(4, 250, 60, dim, generator=generator, device=device)
 offsets = torch.randn(4, 250, dim, generator=generator, device=device) * errors[:, None, None]
-advice, truth = Advice(offsets, torch.diag_embed(offsets.exp())), Advice(torch.zeros(dim, device=device))
+advice = Advice(offsets, torch.diag_embed(offsets.exp()))
+truth = Advice(torch.zeros(dim, device=device))
 
 with torch.inference_mode():
     moments = Moments.from_samples(samples)

@@ -18,7 +18,8 @@ class MyPredictor(nn.Module):
 
 
 torch.manual_seed(0)
-family, predictor = SyntheticFamily("mean", dim=100), MyPredictor(6, 100)
+family = SyntheticFamily("mean", dim=100)
+predictor = MyPredictor(6, 100)
 trainer = lightning.Trainer(max_epochs=30, devices=1, logger=False, enable_checkpointing=False)
 trainer.fit(AdviceModule(predictor), datamodule=FamilyDataModule(family))
 

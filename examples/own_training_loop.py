@@ -7,7 +7,8 @@ from torch_gaussadv import TestAndOptimizeMean
 torch.manual_seed(0)
 dim, n_features, n_samples = 50, 4, 10
 hidden_map = 0.3 * torch.randn(n_features, dim)
-predictor, estimator = torch.nn.Linear(n_features, dim), TestAndOptimizeMean()
+predictor = torch.nn.Linear(n_features, dim)
+estimator = TestAndOptimizeMean()
 optimizer = torch.optim.Adam(predictor.parameters(), lr=0.02)
 
 for _ in range(150):

@@ -11,7 +11,8 @@ from torch_gaussadv import Moments, TestAndOptimizeCovariance, TestAndOptimizeMe
 from torch_gaussadv.functional import kl_divergence
 from torch_gaussadv.training.evaluation.baselines import ledoit_wolf
 
-SIZES, RUNS = torch.arange(10, 301, 10), 10
+SIZES = torch.arange(10, 301, 10)
+RUNS = 10
 FIGURES = {
     "figure1": [(s, 50) for s in (100, 200, 300)],
     "figure2": [(100, q) for q in (0.1, 20, 30)],
@@ -55,8 +56,10 @@ def mean_errors(sparsity: int, l1_error: float, generator: torch.Generator, dim:
 
 def covariance_errors(pairs: int, sizes: Tensor, generator: torch.Generator, dim: int = 30) -> dict[str, Tensor]:
     """KL (sizes, runs) when the advice I misses that many pairs correlated at 0.5."""
-    identity, index = torch.eye(dim, dtype=torch.float64), torch.arange(2 * pairs)
-    truth, zero = identity.index_put((index, index ^ 1), torch.tensor(0.5).double()), torch.zeros(dim)
+    identity = torch.eye(dim, dtype=torch.float64)
+    index = torch.arange(2 * pairs)
+    truth = identity.index_put((index, index ^ 1), torch.tensor(0.5).double())
+    zero = torch.zeros(dim)
     rows = (
         torch.randn(RUNS, int(sizes[-1]), dim, generator=generator, dtype=torch.float64)
         @ torch.linalg.cholesky(truth).T
@@ -92,7 +95,8 @@ def draw(panels: dict[str, dict[str, Tensor]], sizes: Tensor, label: str, path: 
 
 
 if __name__ == "__main__":
-    out, random = Path(sys.argv[1] if len(sys.argv) > 1 else "out/paper"), torch.Generator().manual_seed(0)
+    out = Path(sys.argv[1] if len(sys.argv) > 1 else "out/paper")
+    random = torch.Generator().manual_seed(0)
     out.mkdir(parents=True, exist_ok=True)
     results = {case: mean_errors(*case, random) for case in dict.fromkeys(sum(FIGURES.values(), []))}
     for name, cases in FIGURES.items():

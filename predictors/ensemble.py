@@ -10,11 +10,18 @@ from torch_gaussadv.advice import Advice, Trust, TrustedAdvice
 
 
 def mix(pooled: Advice, learned: Advice, reliance: Tensor) -> Advice:
-    """Go the share ``reliance[0]`` from the pooled mean to the learned one, and ``reliance[1]`` for the covariance."""
-    mean = pooled.mean + reliance[0] * (learned.mean - pooled.mean)
+    """Go from the pooled advice toward the learned one, by one share for the mean and one for the covariance."""
+    on_mean, on_covariance = reliance
+    mean = pooled.mean + on_mean * (learned.mean - pooled.mean)
     if pooled.covariance is None or learned.covariance is None:
         return Advice(mean)
-    return Advice(mean, (1 - reliance[1]) * pooled.covariance + reliance[1] * learned.covariance)
+    return Advice(mean, (1 - on_covariance) * pooled.covariance + on_covariance * learned.covariance)
+
+
+def _average(answers: Sequence[Advice]) -> Advice:
+    covariances = [answer.covariance for answer in answers if answer.covariance is not None]
+    mean = torch.stack([answer.mean for answer in answers]).mean(0)
+    return Advice(mean, torch.stack(covariances).mean(0) if covariances else None)
 
 
 class Ensemble(nn.Module):
@@ -30,12 +37,14 @@ class Ensemble(nn.Module):
 
     def __init__(self, members: Sequence[nn.Module], pooled: nn.Module) -> None:
         super().__init__()
-        self.members, self.pooled = nn.ModuleList(members), pooled
+        self.members = nn.ModuleList(members)
+        self.pooled = pooled
         self.register_buffer("reliance", torch.ones(2))
         self.register_buffer("trust", torch.full((3,), torch.nan))
 
     def forward(self, features: Any) -> TrustedAdvice:
-        pooled, answers = self.pooled(features), [member(features) for member in self.members]
-        parts = (None if column[0] is None else torch.stack(column).mean(0) for column in zip(*answers, strict=True))
-        advice = mix(pooled, Advice(*parts), self.reliance) if answers else pooled  # type: ignore[arg-type]
-        return TrustedAdvice(advice[0], advice[1], None if self.trust.isnan().any() else Trust(*self.trust))
+        advice = self.pooled(features)
+        if self.members:
+            advice = mix(advice, _average([Advice(*member(features)) for member in self.members]), self.reliance)
+        trust = None if self.trust.isnan().any() else Trust(*self.trust)
+        return TrustedAdvice(advice.mean, advice.covariance, trust=trust)

@@ -8,10 +8,17 @@ from torch import Tensor, nn
 
 from torch_gaussadv.common.linalg import decompose, diagonal, outer
 
+# A scale moves by a factor of at most e to this power.
+_REACH = 4
+# U = 0 would be a stationary point, so loadings start at the first of these and never below the root of the second.
+_FIRST_LOADING = 0.1
+_LEAST_STRENGTH = 1e-4
+_LEAST_UNIQUENESS = 1e-6
+
 
 def _positive(x: Tensor) -> Tensor:
     """Like exp near zero, but bounded, so that features far from those of training cannot overflow."""
-    return (4 * (x / 4).tanh()).exp()
+    return (_REACH * (x / _REACH).tanh()).exp()
 
 
 class DiagonalHead(nn.Module):
@@ -21,7 +28,8 @@ class DiagonalHead(nn.Module):
 
     def __init__(self, dim: int, rank: int) -> None:
         super().__init__()
-        self.dim, self.n_outputs = dim, 1 + dim
+        self.dim = dim
+        self.n_outputs = 1 + dim
         # Below 1, the outputs move the matrix less: its scales by the root of this, and its shape by this.
         self.register_buffer("pace", torch.ones(()))
 
@@ -46,16 +54,15 @@ class LowRankHead(DiagonalHead):
         super().__init__(dim, rank)
         rank = min(rank, dim)
         self.n_outputs += dim * (rank + 1)
-        # U = 0 would be a stationary point.
-        self.register_buffer("loadings", 0.1 * torch.eye(dim, rank))
+        self.register_buffer("loadings", _FIRST_LOADING * torch.eye(dim, rank))
         self.register_buffer("uniqueness", 1 - self.loadings.square().sum(-1))
 
     def start_at(self, correlation: Tensor) -> None:
         rank = self.loadings.shape[-1]
         values, vectors = decompose(correlation)
         rest = values[:-rank].mean() if rank < self.dim else values[0] / 2
-        self.loadings.copy_(vectors[:, -rank:] * (values[-rank:] - rest).clamp_min(1e-4).sqrt())
-        self.uniqueness.copy_((diagonal(correlation) - self.loadings.square().sum(-1)).clamp_min(1e-6))
+        self.loadings.copy_(vectors[:, -rank:] * (values[-rank:] - rest).clamp_min(_LEAST_STRENGTH).sqrt())
+        self.uniqueness.copy_((diagonal(correlation) - self.loadings.square().sum(-1)).clamp_min(_LEAST_UNIQUENESS))
 
     def shape(self, outputs: Tensor) -> Tensor:
         change = outputs[..., self.dim :].unflatten(-1, self.loadings.shape) / self.dim**0.5

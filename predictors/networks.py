@@ -9,18 +9,27 @@ from torch import Tensor, nn
 from torch_gaussadv.advice import Advice
 from torch_gaussadv.common.checks import require_choice, require_covariance_dim, require_finite
 from torch_gaussadv.common.linalg import compose, decompose, diagonal, eye_like, outer, round_covariance
+from torch_gaussadv.common.seeding import seeded
 from torch_gaussadv.common.tensors import as_tensor, full_precision, result_dtype, wide
 
 from .heads import HEADS
 
 _TASKS_FOR_FULL_PACE = 200
+# A column that is constant within every task gets this share of its spread between tasks as its unit.
+_CONSTANT_SCALE = 1e-3
+# Keeps the pooled correlation matrix definite where columns depend on each other.
+_RIDGE = 1e-5
+# Lets the mean move a little in directions in which no two tasks differ.
+_UNSEEN_DIRECTIONS = 1e-3
+_BIAS_DEVIATION = 0.5
 
 
 def _blank_linear(n_inputs: int, n_outputs: int) -> nn.Linear:
     """All zero, and made without touching the global random generator."""
     layer = nn.Linear(1, 1, device="meta")
     layer.in_features, layer.out_features = n_inputs, n_outputs
-    layer.weight, layer.bias = nn.Parameter(torch.zeros(n_outputs, n_inputs)), nn.Parameter(torch.zeros(n_outputs))
+    layer.weight = nn.Parameter(torch.zeros(n_outputs, n_inputs))
+    layer.bias = nn.Parameter(torch.zeros(n_outputs))
     return layer
 
 
@@ -90,15 +99,15 @@ class Predictor(nn.Module):
             self.scale.copy_(_spread(means))
             return
         within = eye_like(means) if covariances is None else wide(covariances).mean(0)
-        scale = diagonal(within).sqrt().where(diagonal(within) > 0, 1e-3 * _spread(means))
-        correlation = within / outer(scale) + 1e-5 * eye_like(within)
+        scale = diagonal(within).sqrt().where(diagonal(within) > 0, _CONSTANT_SCALE * _spread(means))
+        correlation = within / outer(scale) + _RIDGE * eye_like(within)
         self.scale.copy_(scale)
         self.head.start_at(correlation)
         # With few tasks the covariance's many outputs would overfit, and stop training, before the mean is learned.
         self.head.pace.fill_(min((n_independent or len(means)) / _TASKS_FOR_FULL_PACE, 1))
         # Corrections of the mean move most easily along the directions in which the tasks differ.
         offsets = (means - means.mean(0)) / scale
-        values, vectors = decompose(offsets.mT @ offsets / len(means) + 1e-3 * correlation)
+        values, vectors = decompose(offsets.mT @ offsets / len(means) + _UNSEEN_DIRECTIONS * correlation)
         self.mean_basis.copy_(compose(vectors, values.clamp_min(0).sqrt()))
 
     def forward(self, features: Any) -> Advice:
@@ -111,8 +120,10 @@ class Predictor(nn.Module):
 
     @full_precision
     def _advise(self, outputs: Tensor) -> Advice:
-        dtype, dim = torch.promote_types(result_dtype(outputs), self.centre.dtype), len(self.centre)
-        shift, basis = outputs[..., :dim].to(dtype), self.mean_basis.to(dtype)
+        dtype = torch.promote_types(result_dtype(outputs), self.centre.dtype)
+        dim = len(self.centre)
+        shift = outputs[..., :dim].to(dtype)
+        basis = self.mean_basis.to(dtype)
         if self.head is None:
             return Advice(self.centre + self.scale * basis * shift)
         covariance = self.head(wide(outputs[..., dim:])) * outer(wide(self.scale))
@@ -164,10 +175,11 @@ class MLPPredictor(Predictor):
             raise ValueError(f"hidden must list at least one positive width, not {hidden}")
         super().__init__(n_features, dim, n_features + hidden[-1], covariance, rank)
         self.config |= {"hidden": list(hidden), "seed": seed}
-        generator, layers = torch.Generator().manual_seed(seed), list[nn.Module]()
+        generator = seeded(seed)
+        layers = list[nn.Module]()
         for n_inputs, n_outputs in zip((n_features, *hidden), hidden, strict=False):
             layer = _blank_linear(n_inputs, n_outputs)
-            for parameter, size in ((layer.weight, max(n_inputs, 1) ** -0.5), (layer.bias, 0.5)):
+            for parameter, size in ((layer.weight, max(n_inputs, 1) ** -0.5), (layer.bias, _BIAS_DEVIATION)):
                 parameter.data.copy_(size * torch.randn(parameter.shape, generator=generator, device="cpu"))
             layers += [layer, nn.Tanh()]
         self.body = _Skip(*layers)

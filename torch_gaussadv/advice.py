@@ -4,6 +4,8 @@ from typing import NamedTuple, Self
 
 from torch import Tensor
 
+from .gaussians.gaussian import Gaussian
+
 
 class Advice(NamedTuple):
     """A predicted Gaussian: ``mean`` of shape (..., d) and ``covariance`` of shape (..., d, d).
@@ -40,3 +42,8 @@ class TrustedAdvice(Advice):
         advice = super().__new__(cls, mean, covariance)
         advice.trust = trust
         return advice
+
+
+def advised_matrix(advice: Advice) -> Tensor:
+    """The advised covariance as (..., d, d), whatever its form."""
+    return Gaussian.of(advice).covariance.dense()

@@ -49,7 +49,8 @@ def _standardize(rows: Tensor) -> Tensor:
 
 def _kurtosis_scores(z: Tensor) -> Tensor:
     """Each column's kurtosis as a standard normal score (Anscombe and Glynn), 0 for a constant column."""
-    n, fourth = z.shape[-2], z.pow(4).mean(-2)
+    n = z.shape[-2]
+    fourth = z.pow(4).mean(-2)
     x = (fourth - 3 * (n - 1) / (n + 1)) / math.sqrt(24 * n * (n - 2) * (n - 3) / ((n + 1) ** 2 * (n + 3) * (n + 5)))
     skew = 6 * (n * n - 5 * n + 2) / ((n + 7) * (n + 9)) * math.sqrt(6 * (n + 3) * (n + 5) / (n * (n - 2) * (n - 3)))
     a = 6 + 8 / skew * (2 / skew + math.sqrt(1 + 4 / skew**2))
@@ -83,7 +84,8 @@ def check_assumptions(samples: Any, *, level: float = 0.01) -> AssumptionCheck:
         raise ValueError(f"samples must have shape (..., n, d) with n ≥ 1, not {tuple(rows.shape)}")
     require_covariance_dim(rows.shape[-1])
     require_finite(rows, "samples")
-    z, n = _standardize(exact(rows)), rows.shape[-2]
+    z = _standardize(exact(rows))
+    n = rows.shape[-2]
     varying = z.any(-2).sum(-1).clamp_min(1)
     kurtosis = ((z.pow(4).mean(-2) - 3) * z.any(-2)).sum(-1) / varying
     autocorrelation = (z[..., 1:, :] * z[..., :-1, :]).sum((-2, -1)) / (n * varying)
@@ -91,7 +93,8 @@ def check_assumptions(samples: Any, *, level: float = 0.01) -> AssumptionCheck:
     if n >= MIN_ROWS:
         # Between Gaussian columns of correlation r, the two kinds of score correlate by r⁴ and r². The sample's r
         # overstates both, which errs toward silence.
-        correlation, lags = z.mT @ z / n, _lag_scores(z)
+        correlation = z.mT @ z / n
+        lags = _lag_scores(z)
         tails = _p_value(_kurtosis_scores(z), correlation.pow(4))
         serial = (2 * _p_value(lags, correlation.square()).minimum(_p_value(-lags, correlation.square()))).clamp_max(1)
     numbers = (x.to(result_dtype(rows)).to(rows.device) for x in (kurtosis, autocorrelation, tails, serial))

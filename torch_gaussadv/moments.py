@@ -120,7 +120,8 @@ class Moments:
         """
         location = as_tensor(mean, "mean")
         dtype, location = result_dtype(location), wide(location)
-        count, dim = as_tensor(n, "n", location.device), location.shape[-1]
+        count = as_tensor(n, "n", location.device)
+        dim = location.shape[-1]
         require((count >= 0) & (count % 1 == 0), "n must be a whole number of at least 0{}")
         matrix = None if covariance is None else wide(as_tensor(covariance, "covariance", location.device))
         batch = torch.broadcast_shapes(location.shape[:-1], count.shape, () if matrix is None else matrix.shape[:-2])
@@ -231,10 +232,12 @@ def _read_counts(counts: Any, rows: Tensor) -> Tensor:
 
 
 def _reduce(rows: Tensor, count: Tensor, scatter: bool, ragged: bool) -> Moments:
-    dtype, n = result_dtype(rows), rows.shape[-2]
+    dtype = result_dtype(rows)
+    n = rows.shape[-2]
     rounds = max(-(-n // N_FOLDS), 1)
     if rounds * N_FOLDS > n:
-        rows, ragged = torch.nn.functional.pad(rows, (0, 0, 0, rounds * N_FOLDS - n)), True
+        rows = torch.nn.functional.pad(rows, (0, 0, 0, rounds * N_FOLDS - n))
+        ragged = True
     counts = fold_counts(count)
     present = (torch.arange(rounds, device=rows.device) < counts[..., None])[..., None]
     folds = rows.unflatten(-2, (rounds, N_FOLDS)).transpose(-3, -2)

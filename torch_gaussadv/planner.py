@@ -8,6 +8,7 @@ from torch import Tensor
 
 from .advice import Advice
 from .common.checks import require_choice
+from .common.seeding import seeded
 from .learning.schedule import advice_free_samples, make_schedule
 from .modules import estimator_for
 from .moments import Moments
@@ -18,6 +19,12 @@ from .paper.mean_algorithm import second_stage_mean
 from .problems.options import KINDS
 
 MAX_DIM = {"mean": 10**7, "covariance": 1000, "joint": 1000}
+_LARGEST_ERROR = 1e12
+# The count varies less from run to run as the problem grows, so the trials share this many parameters.
+_SIMULATED_PARAMETERS = 200_000
+_MOST_TRIALS = 200
+# The paper's testers accept a level x while the squared error is below (x² + (2x)²) / 2.
+_THRESHOLD = 2.5
 
 
 @dataclass(frozen=True)
@@ -54,14 +61,13 @@ def _paper_counts(kind: str, dim: int, epsilon: float, delta: float, error: floa
     """The default η has one block, whose search stops at the first level with a threshold above the error."""
     epsilon = epsilon if kind == "mean" else min(epsilon, LARGEST_EPSILON)
     _, alpha, zeta = (Settings().for_mean if kind == "mean" else Settings().for_covariance)(dim, epsilon)
-    level = next((x for x in search_levels(alpha, zeta) if error**2 <= 2.5 * x**2), math.inf)
+    level = next((x for x in search_levels(alpha, zeta) if error**2 <= _THRESHOLD * x**2), math.inf)
     code = L1Status.OK if 2 * level <= epsilon else L1Status.BOUND if level < math.inf else L1Status.FAIL
-    status, found = torch.tensor(int(code), device="cpu"), torch.tensor(2 * level, dtype=torch.float64, device="cpu")
+    status = torch.tensor(int(code), device="cpu")
+    found = torch.tensor(2 * level, dtype=torch.float64, device="cpu")
     if kind == "mean":
-        count, more = (
-            mean_samples(dim, epsilon, delta),
-            second_stage_mean(found * dim**0.5, status, dim, epsilon, delta)[1],
-        )
+        count = mean_samples(dim, epsilon, delta)
+        more = second_stage_mean(found * dim**0.5, status, dim, epsilon, delta)[1]
     else:
         count = covariance_samples(dim, epsilon, delta)
         more = 2 * second_stage_covariance(found * dim, status, 1, 1, dim, epsilon, delta)[1]
@@ -89,24 +95,24 @@ def plan(
     if not 1 <= dim <= MAX_DIM[kind]:
         raise ValueError(f"the planner handles dimensions from 1 to {MAX_DIM[kind]:,} for {kind!r}, not {dim:,}")
     n_wrong = dim if n_wrong is None else n_wrong
-    if not (0 <= error < 1e12 and 1 <= n_wrong <= dim):
+    if not (0 <= error < _LARGEST_ERROR and 1 <= n_wrong <= dim):
         raise ValueError(
             f"error must be finite and at least 0, and n_wrong between 1 and {dim}, not {error} and {n_wrong}"
         )
     free = advice_free_samples(kind, dim, epsilon, delta)
     mean, covariance = _assumed_truth(kind, dim, error, n_wrong)
-    # The count varies less from run to run as the problem grows, so large ones need few trials.
-    trials = max(min(200_000 // (dim if covariance is None else dim**2), 200), 1)
+    trials = max(min(_SIMULATED_PARAMETERS // (dim if covariance is None else dim**2), _MOST_TRIALS), 1)
     advice = Advice(torch.zeros_like(mean), None if covariance is None else torch.diag_embed(torch.ones_like(mean)))
-    generator = torch.Generator().manual_seed(seed)
+    generator = seeded(seed)
     estimate = estimator_for(kind, epsilon=epsilon, delta=delta, validate=False).learn(
         lambda n: Moments.simulate(n, mean.expand(trials, dim), covariance, generator=generator), advice
     )
-    paper = _paper_counts(kind, dim, epsilon, delta, error / math.sqrt(2) if kind == "joint" else error)
+    paper, paper_most = _paper_counts(kind, dim, epsilon, delta, error / math.sqrt(2) if kind == "joint" else error)
     return Plan(
-        free,
-        round(float(estimate.n_samples.double().mean())),
-        make_schedule(kind, dim, epsilon, delta).cap,
-        *paper,
-        trials,
+        advice_free=free,
+        default=round(float(estimate.n_samples.double().mean())),
+        default_most=make_schedule(kind, dim, epsilon, delta).cap,
+        paper=paper,
+        paper_most=paper_most,
+        trials=trials,
     )

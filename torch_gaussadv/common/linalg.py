@@ -98,7 +98,8 @@ def square_roots(matrix: Tensor, values: Tensor, vectors: Tensor) -> tuple[Tenso
 
 def positive_part_differences(values: Tensor) -> Tensor:
     """Divided differences of max(x, 0), in a form that holds at ties."""
-    positive, size = values.clamp_min(0), values.abs()
+    positive = values.clamp_min(0)
+    size = values.abs()
     total = (size[..., :, None] + size[..., None, :]).clamp_min(torch.finfo(values.dtype).tiny)
     return (positive[..., :, None] + positive[..., None, :]) / total
 
@@ -138,7 +139,8 @@ def eigh(matrix: Tensor) -> tuple[Tensor, Tensor]:
 
 def round_covariance(covariance: Tensor, dtype: torch.dtype) -> Tensor:
     """Cast to ``dtype``, raising the diagonal by a few rounding errors where Cholesky could otherwise fail."""
-    covariance, info = symmetrize(covariance), torch.finfo(dtype)
+    covariance = symmetrize(covariance)
+    info = torch.finfo(dtype)
     margin = torch.diag_embed(diagonal(covariance) * (2 * (covariance.shape[-1] + 2) * info.eps) + info.tiny)
     safe = is_positive_definite(covariance - margin)
     return covariance.where(safe[..., None, None], covariance + 2 * margin).to(dtype)

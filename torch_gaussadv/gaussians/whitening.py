@@ -11,7 +11,11 @@ from ..common.linalg import decompose, diagonal, eye_like, matvec, outer, square
 from ..common.tensors import result_dtype, wide
 from ..errors import GaussAdvWarning
 
+# The share by which a singular matrix's diagonal is raised.
 _REPAIR = 1e-3
+# Asymmetry, and a negative eigenvalue per dimension, up to these count as rounding in any dtype.
+_ASYMMETRY = 1e-4
+_NEGATIVITY = 1e-6
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,14 +45,14 @@ class Whitening:
         rounding = torch.finfo(result_dtype(covariance)).eps
         covariance = wide(covariance)
         if validate:
-            _require_symmetric(covariance.detach(), name, max(1e-4, 4 * torch.finfo(given).eps))
+            _require_symmetric(covariance.detach(), name, max(_ASYMMETRY, 4 * torch.finfo(given).eps))
         scale = diagonal(covariance).sqrt()
         correlation = symmetrize(covariance) / outer(scale)
         values, vectors = decompose(correlation.detach())
         singular = values[..., 0] <= dim * max(rounding, torch.finfo(values.dtype).eps)
         if validate and singular.any():
             require(
-                values[..., 0] > -dim * max(torch.finfo(given).eps, 1e-6),
+                values[..., 0] > -dim * max(torch.finfo(given).eps, _NEGATIVITY),
                 f"{name} is not positive definite{{}}: it has a negative eigenvalue, so it is no covariance. "
                 "Clip its eigenvalues, or shrink it toward its diagonal",
             )

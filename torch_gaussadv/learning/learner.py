@@ -124,9 +124,12 @@ class Learner:
 
         for look in self.schedule.due(now):
             if look.start == 0:
-                candidate, bound, outcome = problem.advice, advice_bound, Outcome.ACCEPTED
+                candidate = problem.advice
+                bound = advice_bound
+                outcome = Outcome.ACCEPTED
             else:
-                candidate, outcome = progress.candidates[look.start], Outcome.REFINED
+                candidate = progress.candidates[look.start]
+                outcome = Outcome.REFINED
                 bound = problem.test(progress.fresh[look.start], candidate, look.delta)
             waiting = ~progress.stopped & (progress.mismatch == FITS)
             if (waiting & (bound <= self._options.epsilon).to(waiting.device)).any():

@@ -6,7 +6,7 @@ from typing import Any
 
 from torch import Tensor
 
-from ..moments import CHUNK_ELEMENTS, Moments
+from ..moments import CHUNK_ELEMENTS, N_FOLDS, Moments
 from ..problems.arguments import read_samples
 
 Draw = Callable[[int], Any]
@@ -26,13 +26,22 @@ def count_rows(samples: Tensor | Moments) -> int:
     return counts[0] if counts else 0
 
 
+def _chunk_size(last: Tensor | Moments, count: int) -> float:
+    """How many rows to ask for, now that a chunk of ``count`` has shown their size."""
+    if isinstance(last, Moments):
+        return math.inf
+    return max(CHUNK_ELEMENTS * count // max(last.numel(), 1), N_FOLDS)
+
+
 class Source:
     """Wraps ``draw(n)``. It is dry once it returns fewer rows than asked or ``None``, or raises ``StopIteration``."""
 
     def __init__(self, draw: Draw, dim: int) -> None:
         if not callable(draw):
             raise TypeError("draw must be a function from n to n samples; for a fixed set, call the module itself")
-        self._draw, self.dry, self.n_drawn = draw, False, 0
+        self._draw = draw
+        self.dry = False
+        self.n_drawn = 0
         # The batch shape is unknown before the first chunk, so that one is small.
         self._chunk: float = max(min(_FIRST_CHUNK, CHUNK_ELEMENTS // max(dim, 1)), 1)
 
@@ -48,9 +57,9 @@ class Source:
             count = 0 if chunk is None else count_rows(chunk)
             if count > asked:
                 raise ValueError(f"draw({asked}) returned {count} samples; it must return shape (..., {asked}, d)")
-            n, self.n_drawn, self.dry = n - count, self.n_drawn + count, count < asked
+            n -= count
+            self.n_drawn += count
+            self.dry = count < asked
             if chunk is not None and count:
-                self._chunk = (
-                    math.inf if isinstance(chunk, Moments) else max(CHUNK_ELEMENTS * count // max(chunk.numel(), 1), 4)
-                )
+                self._chunk = _chunk_size(chunk, count)
                 yield chunk

@@ -10,6 +10,7 @@ from torch import Tensor
 from ..common.tensors import constant, full_precision
 from .mean_tester import mean_tester_size, threshold
 from .partitioning import contiguous_partitioning
+from .settings import ROUNDING
 from .stream import Take, draw_from, read_rows, row_sum, strict, total
 
 
@@ -33,7 +34,7 @@ class L1Approximation(NamedTuple):
 def search_levels(alpha: float, zeta: float) -> list[float]:
     if not 0 < 2 * alpha < zeta < math.inf:
         raise ValueError(f"the search needs 0 < 2 alpha < zeta, but alpha is {alpha} and zeta {zeta}")
-    return [alpha * 2**i for i in range(math.ceil(math.log2(zeta / alpha) - 1e-9))]
+    return [alpha * 2**i for i in range(math.ceil(math.log2(zeta / alpha) - ROUNDING))]
 
 
 def conclude(
@@ -48,7 +49,8 @@ def conclude(
 
 def _plan(dim: int, delta: float, block_size: int, alpha: float, zeta: float) -> tuple[list[list[int]], int]:
     """Per level, the samples of a round for a full block and for the last block; and the rounds."""
-    levels, blocks = search_levels(alpha, zeta), -(-dim // block_size)
+    levels = search_levels(alpha, zeta)
+    blocks = -(-dim // block_size)
     widths = (block_size, dim - (blocks - 1) * block_size)
     sizes = [[mean_tester_size(k, x, 2 * x, delta / (blocks * len(levels))) for k in widths] for x in levels]
     return [[n for n, _ in level] for level in sizes], max(rounds for level in sizes for _, rounds in level)
@@ -67,7 +69,8 @@ def approx_l1_on_stream(
     """``standardize(sum, n)`` turns a sum of n rows into that of the rows about the advice, whitened."""
     present = contiguous_partitioning(dim, block_size).blocks >= 0
     sizes, rounds = _plan(dim, delta, block_size, alpha, zeta)
-    stops, votes = sorted({n for level in sizes for n in level}), []
+    stops = sorted({n for level in sizes for n in level})
+    votes = []
     for _ in range(rounds):
         # Every level and block reads its own prefix of the round's rows.
         steps = [b - a for a, b in zip([0, *stops], stops, strict=False)]
@@ -76,7 +79,8 @@ def approx_l1_on_stream(
         last = (torch.arange(len(present), device=sums.device) == len(present) - 1).long()
         n = torch.tensor(sizes, device=sums.device)[:, last]
         index = torch.searchsorted(constant(stops, n), n).expand(*norms.shape[:-2], -1, -1)
-        levels, widths = constant(search_levels(alpha, zeta), sums), present.sum(-1).to(sums)
+        levels = constant(search_levels(alpha, zeta), sums)
+        widths = present.sum(-1).to(sums)
         votes.append(norms.gather(-2, index) / n <= threshold(widths, n, levels[:, None], 2 * levels[:, None]))
     return conclude(2 * torch.stack(votes).sum(0) > rounds, levels, widths.sqrt(), 1, epsilon)
 

@@ -136,7 +136,8 @@ def run_covariance(problem: CovarianceProblem, settings: Settings, take: Take, d
     )
     outcome, counts = second_stage_covariance(radius, status, floor, ceiling, dim, epsilon, delta)
     averages = prefix_totals(pairs, counts, summarize, 2) / counts[..., None, None]
-    exact_mean, sample = averages[..., -1, :], averages[..., :-1, :]
+    exact_mean = averages[..., -1, :]
+    sample = averages[..., :-1, :]
 
     refined, accepted = outcome == Outcome.REFINED, outcome == Outcome.ACCEPTED
     if refined.any():

@@ -25,9 +25,11 @@ class Partitioning:
         ordered = self.blocks.sort(-1).values
         if ordered.min() < -1 or ordered.max() >= self.dim or ((ordered.diff() == 0) & (ordered[:, 1:] >= 0)).any():
             raise ValueError(f"each block must list distinct coordinates below {self.dim}")
-        cells, present = self.blocks, self.blocks >= 0
+        cells = self.blocks
+        present = self.blocks >= 0
         if self.order == 2:
-            cells, present = _pairs(cells, self.dim), present[:, :, None] & present[:, None, :]
+            cells = _pairs(cells, self.dim)
+            present = present[:, :, None] & present[:, None, :]
         cover = torch.bincount(cells[present], minlength=self.dim**self.order)
         return self.order, self.dim, int((self.blocks >= 0).sum(-1).max()), int(cover.min()), int(cover.max())
 

@@ -13,7 +13,8 @@ from .stream import Take, draw_from, read_rows, strict, total
 
 def _plan(scheme: Partitioning, delta: float, alpha: float, zeta: float) -> tuple[list[int], int]:
     """The samples of a round at each level, and the rounds."""
-    levels, (blocks, size) = search_levels(alpha, zeta), scheme.blocks.shape
+    levels = search_levels(alpha, zeta)
+    blocks, size = scheme.blocks.shape
     sizes = [covariance_tester_size(size, x, 2 * x, delta / (blocks * len(levels))) for x in levels]
     return [n for n, _ in sizes], max(rounds for _, rounds in sizes)
 
@@ -32,10 +33,12 @@ def vectorized_approx_l1_on_stream(
     sizes, rounds = _plan(scheme, delta, alpha, zeta)
     votes = []
     for _ in range(rounds):
-        statistics, done = {}, 0
+        statistics = {}
+        done = 0
         sums: Any = 0
         for n in sorted(set(sizes)):
-            sums, done = sums + total(take, n - done, power_sums), n
+            sums = sums + total(take, n - done, power_sums)
+            done = n
             index = scheme.blocks.to(sums.device)
             second, fourth = sums[..., index[:, :, None], index[:, None, :]].unbind(-4)
             statistics[n] = tn_from_sums(second, fourth, n)

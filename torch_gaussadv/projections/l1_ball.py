@@ -21,7 +21,8 @@ def project_rows(x: Tensor, radius: Tensor) -> tuple[Tensor, Tensor]:
     near = radius < top
     size.sub_(top * near).add_(radius.where(near, 0)).clamp_min_(0)
     # Newton's iteration on the threshold rises monotonically, and is exact once the support stops shrinking.
-    support, previous = torch.empty_like(size), None
+    support = torch.empty_like(size)
+    previous = None
     while True:
         count = torch.sign(size, out=support).sum(-1, keepdim=True)
         excess = (size.sum(-1, keepdim=True) - radius).clamp_min_(0).masked_fill_(inside, 0)

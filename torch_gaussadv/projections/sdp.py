@@ -38,7 +38,9 @@ def project_covariance(
     target = as_tensor(target, "target")
     if target.ndim < 2 or target.shape[-1] != target.shape[-2]:
         raise ValueError(f"target must have shape (..., d, d), not {tuple(target.shape)}")
-    dtype, dim, target = result_dtype(target), target.shape[-1], wide(target)
+    dtype = result_dtype(target)
+    dim = target.shape[-1]
+    target = wide(target)
     radius, floor = (
         as_tensor(value, name).to(target.dtype).to(target.device)
         for value, name in ((radius, "radius"), (floor, "floor"))

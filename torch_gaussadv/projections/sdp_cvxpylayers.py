@@ -32,7 +32,9 @@ def _layer(dim: int) -> Any:
     from cvxpylayers.torch import CvxpyLayer
 
     matrix = cp.Variable((dim, dim), symmetric=True)
-    target, radius, floor = cp.Parameter((dim, dim)), cp.Parameter(nonneg=True), cp.Parameter()
+    target = cp.Parameter((dim, dim))
+    radius = cp.Parameter(nonneg=True)
+    floor = cp.Parameter()
     identity = np.eye(dim)
     problem = cp.Problem(
         cp.Minimize(cp.sum_squares(matrix - target)),

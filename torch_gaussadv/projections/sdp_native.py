@@ -30,7 +30,8 @@ def _dot(a: Tensor, b: Tensor) -> Tensor:
 
 def _ascend(offset: Tensor, radius: Tensor, slack: Tensor, max_iterations: int) -> Tensor:
     """Accelerated projected ascent with restarts. ``offset`` is S − I and ``slack`` is (1 − floor) · I."""
-    answer, active = torch.zeros_like(offset), torch.arange(len(offset), device=offset.device)
+    answer = torch.zeros_like(offset)
+    active = torch.arange(len(offset), device=offset.device)
     multiplier = ahead = torch.zeros_like(offset)
     age = torch.zeros_like(offset[:, :1, :1])
     limit = _tolerance(offset) * (1 + offset.abs().amax((1, 2)) + slack.abs().amax((1, 2)))
@@ -40,7 +41,8 @@ def _ascend(offset: Tensor, radius: Tensor, slack: Tensor, max_iterations: int) 
         update = symmetrize(compose(vectors, values.clamp_min(0)))
         step, move = update - ahead, update - multiplier
         age = (age + 1) * (_dot(step, move) > 0)
-        multiplier, ahead = update, update + age / (age + 3) * move
+        multiplier = update
+        ahead = update + age / (age + 3) * move
         if iteration % _CHECK_EVERY == 0 or iteration == max_iterations:
             answer[active] = multiplier
             going = step.abs().amax((1, 2)) > limit
@@ -58,7 +60,9 @@ def _ascend(offset: Tensor, radius: Tensor, slack: Tensor, max_iterations: int) 
 
 
 def _conjugate_gradients(operator: Callable[[Tensor], Tensor], rhs: Tensor, limit: Tensor, iterations: int) -> Tensor:
-    solution, residual, direction = torch.zeros_like(rhs), rhs, rhs
+    solution = torch.zeros_like(rhs)
+    residual = rhs
+    direction = rhs
     size = _dot(rhs, rhs)
     for iteration in range(iterations):
         going = size > limit
@@ -67,7 +71,8 @@ def _conjugate_gradients(operator: Callable[[Tensor], Tensor], rhs: Tensor, limi
         image = operator(direction)
         curvature = _dot(direction, image)
         step = torch.where(going & (curvature > 0), size / curvature, 0)
-        solution, residual = solution + step * direction, residual - step * image
+        solution = solution + step * direction
+        residual = residual - step * image
         size, previous = _dot(residual, residual), size
         direction = residual + torch.where(going, size / previous, 0) * direction
     warnings.warn("the gradient of the native SDP solver did not converge", ConvergenceWarning, stacklevel=2)
@@ -102,7 +107,8 @@ class _Binding(torch.autograd.Function):
         argument, signs, inside = ctx.saved_tensors
         values, vectors = decompose(argument)
         weights = positive_part_differences(values)
-        roots, grad = weights.sqrt(), symmetrize(grad)
+        roots = weights.sqrt()
+        grad = symmetrize(grad)
 
         def spread(y: Tensor) -> Tensor:
             return vectors @ (roots * y) @ vectors.mT

@@ -44,9 +44,11 @@ def noncentrality_bound(statistic: Tensor, dof: int, delta: float) -> Tensor:
     table = _table(dof, delta)
     if table is None:
         return tail.clamp_min(1)
-    quantiles, grid = constant(table.quantiles, statistic), constant(_GRID, statistic)
+    quantiles = constant(table.quantiles, statistic)
+    grid = constant(_GRID, statistic)
     right = torch.searchsorted(quantiles, statistic.contiguous()).clamp(1, len(_GRID) - 1)
-    low, high = quantiles.take(right - 1), quantiles.take(right)
+    low = quantiles.take(right - 1)
+    high = quantiles.take(right)
     inverse = torch.lerp(grid.take(right - 1), grid.take(right), ((statistic - low) / (high - low)).clamp_min(0))
     return torch.where(statistic <= float(table.quantiles[-1]), inverse * table.margin, tail)
 

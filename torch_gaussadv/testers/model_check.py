@@ -32,7 +32,8 @@ def mismatch_code(gram: Tensor, column_squares: Tensor, dof: Tensor) -> Tensor:
 
     ``gram`` is X Xᵀ or Xᵀ X, whichever is cheaper, and ``column_squares`` is the diagonal of the latter.
     """
-    dim, total = column_squares.shape[-1], column_squares.sum(-1)
+    dim = column_squares.shape[-1]
+    total = column_squares.sum(-1)
     ratio = total / (dof * dim)
     # Too little spread only loosens the bound, but the estimate's covariance is wrong all the same. Rounded data can
     # repeat a few values exactly, so it takes more than a few.

@@ -34,7 +34,8 @@ def main(argv: Sequence[str] | None = None) -> int:
             stream.reconfigure(errors="backslashreplace")
     # LightningCLI parses its own arguments.
     arguments = build_parser().parse_args(argv[:1] if argv[:1] == ["lightning"] else argv)
-    arguments.rest, arguments.notes = argv[1:], []
+    arguments.rest = argv[1:]
+    arguments.notes = []
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("always", GaussAdvWarning)

@@ -8,7 +8,7 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from torch_gaussadv.advice import Advice, TrustedAdvice
+from torch_gaussadv.advice import Advice, TrustedAdvice, advised_matrix
 from torch_gaussadv.common.checks import require_covariance_dim
 from torch_gaussadv.modules import TestAndOptimizeCovariance
 
@@ -70,9 +70,8 @@ def _match(
 
 
 def _restrict(advice: Advice, places: list[int]) -> Advice:
-    assert advice.covariance is not None
     return TrustedAdvice(
-        advice.mean[places].double(), advice.covariance[places][:, places].double(), getattr(advice, "trust", None)
+        advice.mean[places].double(), advised_matrix(advice)[places][:, places].double(), getattr(advice, "trust", None)
     )
 
 
@@ -91,7 +90,8 @@ def _from_history(table: Table, arguments: Namespace) -> Advised:
     advice = TestAndOptimizeCovariance().optimize(history, torch.diag(variance))
     # Rounded rows of few columns repeat by chance, but not more often across the tables than within the history.
     past, present = (pd.util.hash_pandas_object(pd.DataFrame(x.numpy()), index=False) for x in (history, rows))
-    shared, by_chance = present.isin(past).mean(), past.duplicated(keep=False).mean()
+    shared = present.isin(past).mean()
+    by_chance = past.duplicated(keep=False).mean()
     table.notes += old.notes
     return Advised(columns, rows, advice, bool(shared > by_chance + 3 * np.sqrt(max(by_chance, 0.01) / len(rows))))
 
@@ -106,7 +106,8 @@ def _from_file(table: Table, arguments: Namespace) -> Advised:
 
 def _from_model(table: Table, arguments: Namespace) -> Advised:
     model = Model.load(arguments.model)
-    kinds, given = model.encoder.categories, dict[str, object]()
+    kinds = model.encoder.categories
+    given = dict[str, object]()
     for item in arguments.features:
         # a=1,b=2 is two features, and a=x,y is one.
         for pair in split_names([item]) if item.count("=") > 1 else [item]:

@@ -23,7 +23,9 @@ from .train import compare_on_groups, print_savings, savings_report
 
 def _synthetic(out: Path, quick: bool, seed: int, device: str) -> list[dict[str, Any]]:
     config = StudyConfig(n_tasks=8 if quick else 96, epochs=2 if quick else 20, device=device)
-    tasks, points, curves = config.make_family("mean", seed).sample(config.n_tasks, seed), [], {}
+    tasks = config.make_family("mean", seed).sample(config.n_tasks, seed)
+    points = []
+    curves = {}
     for n_train in tqdm(
         (8, 512) if quick else (4, 16, 48, 96, 192, 1024), "synthetic predictors", unit="fit", leave=False
     ):
@@ -48,7 +50,8 @@ def _synthetic(out: Path, quick: bool, seed: int, device: str) -> list[dict[str,
 def _real(out: Path, quick: bool, seed: int, device: str) -> dict[str, Any]:
     groups = nyc_temperature().groups
     held = groups.folds(4, seed)[0]
-    train, shape = groups.select(~held), (groups.features.shape[-1], groups.rows.shape[-1])
+    train = groups.select(~held)
+    shape = (groups.features.shape[-1], groups.rows.shape[-1])
     common: dict[str, Any] = {"n_folds": 2 if quick else 4, "seed": seed, "device": device}
     learned = cross_fit(
         train, lambda k: MLPPredictor(*shape, seed=k), max_epochs=2 if quick else 40, progress="real table", **common

@@ -29,8 +29,12 @@ _OUTCOMES = {
 
 def _analyse(advised: Advised, estimator: TestAndOptimize) -> dict[str, Any]:
     rows, advice = advised.rows, advised.advice
-    estimate, check = void_bounds(estimator(rows, advice), torch.tensor(int(advised.reused))), check_assumptions(rows)
-    kurtosis, lag, rank, dim = check.kurtosis, check.autocorrelation, estimate.rank, len(advised.columns)
+    estimate = void_bounds(estimator(rows, advice), torch.tensor(int(advised.reused)))
+    check = check_assumptions(rows)
+    kurtosis = check.kurtosis
+    lag = check.autocorrelation
+    rank = estimate.rank
+    dim = len(advised.columns)
     caveats = {
         f"the rows have heavy tails (excess kurtosis {kurtosis:.1f})": check.heavy_tails,
         f"the rows are serially correlated (lag-one autocorrelation {lag:.2f})": check.serial_correlation,
@@ -93,10 +97,8 @@ def _print_summary(result: dict[str, Any], advised: Advised) -> None:
         found = "no sign of heavy tails or serial correlation" if n >= MIN_ROWS else "too few to check that"
         print(f"            It assumes independent Gaussian rows; {found}.")
     if bound <= epsilon:
-        print(
-            "To certify  no more rows are needed for ε = "
-            f"{epsilon}{', were the assumptions met' * bool(result['caveats'])}."
-        )
+        condition = ", were the assumptions met" if result["caveats"] else ""
+        print(f"To certify  no more rows are needed for ε = {epsilon}{condition}.")
         return
     likely = (
         f"about {result['more_samples']:,} more rows if the truth is like this estimate; "

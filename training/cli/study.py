@@ -28,7 +28,8 @@ def _config(arguments: Namespace) -> StudyConfig:
 
 
 def run(arguments: Namespace) -> None:
-    config, fabric = _config(arguments), None
+    config = _config(arguments)
+    fabric = None
     if min(arguments.processes, arguments.nodes) < 1:
         raise ValueError("--processes and --nodes must be at least 1")
     if arguments.processes * arguments.nodes > 1:

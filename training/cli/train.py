@@ -64,18 +64,19 @@ def savings_report(curves: dict[str, Curves]) -> dict[str, Any]:
 
 def print_savings(curves: dict[str, Curves]) -> None:
     first = next(iter(curves.values()))
-    columns, sizes = [*(x.error() for x in curves.values()), first.error(False)], first.sizes.long().tolist()
+    columns = [*(x.error() for x in curves.values()), first.error(False)]
+    sizes = first.sizes.long().tolist()
     print(f"Log-likelihood per held-out row on {len(first.clusters)} groups (higher is better):\n")
     cells = ([f"{-x.value:.2f}" if x.value < 1e9 else "singular" for x in column] for column in columns)
     print_table(("samples", *curves, "Ledoit–Wolf"), zip(sizes, *cells, strict=True))
     print(f"\nSamples that match Ledoit–Wolf with {sizes[-1]}, with 95% intervals:")
     for name, x in curves.items():
         match = x.samples_to_match(sizes[-1])
-        saved = (
-            f"{'at least ' * (match.value == sizes[0])}{1 - match.value / sizes[-1]:.0%} saved"
-            if match.value < sizes[-1]
-            else "none saved"
-        )
+        saved = f"{1 - match.value / sizes[-1]:.0%} saved"
+        if match.value >= sizes[-1]:
+            saved = "none saved"
+        elif match.value == sizes[0]:
+            saved = f"at least {saved}"
         print(f"  {name}: {match}, {saved}")
 
 
@@ -91,7 +92,8 @@ def run(arguments: Namespace) -> None:
     # The encoder, like the predictor, must not have seen the test groups.
     encoder = FeatureEncoder.of(table.features[~held.numpy()])
     groups = dataclasses.replace(table.groups, features=encoder.encode(table.features))
-    train, test = groups.select(~held), groups.select(held)
+    train = groups.select(~held)
+    test = groups.select(held)
     sizes = default_sizes(train)
     common: dict[str, Any] = {
         "n_support": [n for n in (5, 10, 20, 40) if n in sizes] or sizes,
@@ -116,7 +118,8 @@ def run(arguments: Namespace) -> None:
     curves = compare_on_groups(predictor, cross_fit(train, None, **common).predictor, test, arguments.seed)
     report = {"columns": table.columns, "train_groups": len(train), **savings_report(curves)}
     if arguments.refit:
-        predictor, encoder = learn(table.groups), table.encoder
+        predictor = learn(table.groups)
+        encoder = table.encoder
     Model(predictor, table.columns, encoder, report).save(arguments.out)
     if arguments.json:
         print(json.dumps(report))
@@ -124,4 +127,5 @@ def run(arguments: Namespace) -> None:
     unit = f", holding out {column} = {', '.join(table.unit_names[i] for i in test.units.unique())}" if column else ""
     print(f"Trained on {len(train)} groups of {len(table.columns)} columns{unit}.\n")
     print_savings(curves)
-    print(f"\nWrote {arguments.out}{', trained again on all groups' * arguments.refit}.")
+    refitted = ", trained again on all groups" if arguments.refit else ""
+    print(f"\nWrote {arguments.out}{refitted}.")

@@ -5,7 +5,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from torch_gaussadv.advice import Advice
+from torch_gaussadv.advice import Advice, advised_matrix
 from torch_gaussadv.common.linalg import diagonal, eye_like, outer
 from torch_gaussadv.functional import Whitening
 from torch_gaussadv.moments import Moments, require_scatter
@@ -41,18 +41,17 @@ def oas(rows: Tensor) -> Advice:
 
 def whitened(estimator: Callable[[Tensor], Advice], rows: Tensor, advice: Advice) -> Advice:
     """Run ``estimator`` in the coordinates that the advised covariance whitens."""
-    assert advice.covariance is not None
-    whitening = Whitening.of(advice.covariance)
-    covariance = estimator(rows @ whitening.matrix.mT).covariance
-    assert covariance is not None
-    return Advice(rows.mean(-2), whitening.restore_scatter(covariance))
+    whitening = Whitening.of(advised_matrix(advice))
+    fit = estimator(rows @ whitening.matrix.mT)
+    return Advice(rows.mean(-2), whitening.restore_scatter(advised_matrix(fit)))
 
 
 def james_stein(rows: Tensor, advice: Advice) -> Advice:
     """The positive-part James–Stein mean toward the advice, with the whitened OAS covariance."""
-    mean, covariance = whitened(oas, rows, advice)
-    assert covariance is not None
-    offset, (n, dim) = mean - advice.mean, rows.shape[-2:]
+    fit = whitened(oas, rows, advice)
+    covariance = advised_matrix(fit)
+    offset = fit.mean - advice.mean
+    n, dim = rows.shape[-2:]
     size = n * (offset * torch.linalg.solve(covariance, offset)).sum(-1, keepdim=True)
     return Advice(advice.mean + (1 - max(dim - 2, 0) / size).clamp_min(0) * offset, covariance)
 
@@ -61,11 +60,11 @@ def normal_inverse_wishart(
     support: Moments, advice: Advice, mean_strength: float, covariance_strength: float
 ) -> Advice:
     """The posterior predictive's moments, for a prior centred on the advice and worth that many samples."""
-    assert advice.covariance is not None
     count, mean, scatter = support.pool()
-    offset, n = mean - advice.mean, count[..., None, None]
+    offset = mean - advice.mean
+    n = count[..., None, None]
     total = (
-        covariance_strength * advice.covariance
+        covariance_strength * advised_matrix(advice)
         + require_scatter(scatter)
         + mean_strength * n / (mean_strength + n) * outer(offset)
     )

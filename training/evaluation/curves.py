@@ -26,6 +26,17 @@ from .baselines import ledoit_wolf
 DEFAULT_MEMORY_MB = 512
 _RESAMPLES = 400
 _TV_DRAWS = 1024
+_TAIL = 0.025
+# A singular fit has infinite loss, which would spoil even the replicates that leave it out.
+_SINGULAR_LOSS = 1e12
+# Keeps a cluster from losing all its weight in a replicate.
+_LEAST_WEIGHT = 1e-9
+# The largest size tried on groups leaves a quarter of the rows of three groups in four to test on.
+_SUPPORT_SHARE = 0.75
+_SMALL_GROUP = 0.25
+_GROUP_SIZES = (3, 5, 7, 10, 15, 20, 30, 40, 60, 80, 120, 160, 240, 320)
+_SIZE_STEPS = 17
+_GROUP_REPEATS = 16
 
 
 def format_interval(interval: Sequence[float | None], digits: int = 0) -> str:
@@ -49,7 +60,8 @@ class Interval(NamedTuple):
 
 def resample(values: Tensor, clusters: Tensor) -> Tensor:
     """The mean of ``values`` (T, ...), then its bootstrap replicates: whole clusters first, then tasks within them."""
-    generator, (names, cluster) = seeded(0), clusters.unique(return_inverse=True)
+    generator = seeded(0)
+    names, cluster = clusters.unique(return_inverse=True)
 
     def counts(size: int) -> Tensor:
         picks = torch.randint(size, (_RESAMPLES, size), generator=generator, device="cpu")
@@ -57,7 +69,7 @@ def resample(values: Tensor, clusters: Tensor) -> Tensor:
 
     weights = counts(len(values)) if len(names) == 1 else counts(len(names))[:, cluster]
     if 1 < len(names) < len(values):
-        weights = weights * (counts(len(values)) + 1e-9)
+        weights = weights * (counts(len(values)) + _LEAST_WEIGHT)
     weights = torch.cat([torch.ones_like(weights[:1]), weights])
     return torch.tensordot(weights / weights.sum(1, keepdim=True), values, 1)
 
@@ -66,7 +78,7 @@ def interval(replicates: Tensor) -> Interval:
     """From what ``resample`` returns, reduced to one number per replicate."""
     ordered = replicates[1:].sort().values
     return Interval(
-        float(replicates[0]), float(ordered[int(0.025 * len(ordered))]), float(ordered[int(0.975 * len(ordered))])
+        float(replicates[0]), float(ordered[int(_TAIL * len(ordered))]), float(ordered[int((1 - _TAIL) * len(ordered))])
     )
 
 
@@ -74,7 +86,8 @@ def crossing(curves: Tensor, sizes: Tensor, target: Tensor) -> Tensor:
     """The n after which each curve (..., S) stays at or below its target (...), interpolated in ln n."""
     above = curves > target[..., None]
     right = (above * torch.arange(1, len(sizes) + 1, device="cpu")).amax(-1, keepdim=True)
-    low, high = (right - 1).clamp_min(0), right.clamp_max(len(sizes) - 1)
+    low = (right - 1).clamp_min(0)
+    high = right.clamp_max(len(sizes) - 1)
     before, after = curves.gather(-1, low), curves.gather(-1, high)
     share = ((before - target[..., None]) / (before - after)).where(low < high, 0)
     n = sizes[low] * (sizes[high] / sizes[low]) ** share
@@ -98,8 +111,7 @@ class Curves:
     clusters: Tensor
 
     def _replicates(self, advised: bool) -> Tensor:
-        # A singular fit has infinite loss, which would spoil even the replicates that leave it out.
-        return resample((self.advised if advised else self.advice_free).clamp_max(1e12), self.clusters)
+        return resample((self.advised if advised else self.advice_free).clamp_max(_SINGULAR_LOSS), self.clusters)
 
     def error(self, advised: bool = True) -> list[Interval]:
         """The mean error at each size."""
@@ -130,21 +142,23 @@ def chunks(index: Tensor, dim: int, full: bool, memory_mb: float) -> Iterator[Te
 def default_sizes(tasks: Tasks | Groups, epsilon: float = 0.1) -> list[int]:
     """A geometric range: up to past the advice-free count, or up to what most groups can spare."""
     if isinstance(tasks, Groups):
-        most = max(int(0.75 * tasks.sizes.double().quantile(0.25)), 1)
-        return [n for n in (3, 5, 7, 10, 15, 20, 30, 40, 60, 80, 120, 160, 240, 320) if n <= most] or [most]
+        most = max(int(_SUPPORT_SHARE * tasks.sizes.double().quantile(_SMALL_GROUP)), 1)
+        return [n for n in _GROUP_SIZES if n <= most] or [most]
     most = 2 * advice_free_samples(tasks.kind, tasks.mean.shape[-1], epsilon)
-    return sorted({round(2 * (most / 2) ** (k / 17)) for k in range(18)})
+    return sorted({round(2 * (most / 2) ** (k / _SIZE_STEPS)) for k in range(_SIZE_STEPS + 1)})
 
 
 def _known_truth(
     tasks: Tasks, advice: Advice, index: Tensor, n: Tensor, generator: torch.Generator
 ) -> tuple[Tensor, Tensor]:
-    truth, advice = take(tasks.truth, index), take(advice, index)
+    truth = take(tasks.truth, index)
+    advice = take(advice, index)
     moments = Moments.simulate(n, *truth, generator=generator)
     fit = estimator_for(tasks.kind, validate=False).optimize(
         moments, learned_part(tasks.kind, advice, truth), trust=advice.trust
     )
-    plain, usable = Advice(moments.mean), torch.ones_like(moments.count, dtype=torch.bool)
+    plain = Advice(moments.mean)
+    usable = torch.ones_like(moments.count, dtype=torch.bool)
     if tasks.kind != "mean":
         covariance = moments.covariance
         usable = (moments.count > moments.dim) & is_positive_definite(covariance)
@@ -156,7 +170,8 @@ def _known_truth(
 def _real_rows(
     groups: Groups, advice: Advice, index: Tensor, n: int, generator: torch.Generator
 ) -> tuple[Tensor, Tensor]:
-    rows, device = groups.draw(index, n, generator), advice.mean.device
+    rows = groups.draw(index, n, generator)
+    device = advice.mean.device
     episodes = groups.split(index, rows, torch.full_like(index, n)).to(device)
     return estimator_loss(take(advice, index), episodes), cross_entropy(episodes.query, ledoit_wolf(move(rows, device)))
 
@@ -181,7 +196,8 @@ def evaluate(
         memory_mb: the batch is split to stay near this.
     """
     advice = predict(predictor, tasks.features) if isinstance(predictor, nn.Module) else predictor
-    sizes, dim = sorted(set(default_sizes(tasks) if sizes is None else sizes)), tasks.mean.shape[-1]
+    sizes = sorted(set(default_sizes(tasks) if sizes is None else sizes))
+    dim = tasks.mean.shape[-1]
     if not sizes or sizes[0] < 1:
         raise ValueError(f"sizes must be sample counts of at least 1, not {sizes}")
     grid = torch.tensor(sizes, device="cpu")
@@ -189,14 +205,18 @@ def evaluate(
         (kept,) = (tasks.sizes > sizes[-1]).nonzero(as_tuple=True)
         if len(kept) == 0:
             raise ValueError(f"no group has more than {sizes[-1]} rows; the largest has {int(tasks.sizes.max())}")
-        metric, clusters, generator = "negative log-likelihood", tasks.units[kept], seeded(seed)
-        index = kept.repeat(repeats or 16)
+        metric = "negative log-likelihood"
+        clusters = tasks.units[kept]
+        generator = seeded(seed)
+        index = kept.repeat(repeats or _GROUP_REPEATS)
         parts = [
             _real_rows(tasks, advice, part, n, generator) for n in sizes for part in chunks(index, dim, True, memory_mb)
         ]
     else:
-        metric, clusters = "total variation", torch.zeros(len(tasks), device="cpu")
-        tasks, generator = tasks.to(advice.mean.device), seeded(seed, advice.mean.device)
+        metric = "total variation"
+        clusters = torch.zeros(len(tasks), device="cpu")
+        tasks = tasks.to(advice.mean.device)
+        generator = seeded(seed, advice.mean.device)
         per_size = (repeats or 1) * len(tasks)
         cells = chunks(torch.arange(len(sizes) * per_size, device="cpu"), dim, tasks.kind != "mean", memory_mb)
         parts = [_known_truth(tasks, advice, part % len(tasks), grid[part // per_size], generator) for part in cells]

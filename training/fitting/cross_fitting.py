@@ -1,13 +1,14 @@
 """Advice from few groups: cross-fit it, draw it toward the pooled answer, and learn how far to trust it."""
 
+import functools
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
 
-from torch_gaussadv.advice import Advice, Trust, TrustedAdvice
+from torch_gaussadv.advice import Advice, Trust, TrustedAdvice, advised_matrix
 from torch_gaussadv.common.seeding import seeded
 from torch_gaussadv.predictors import ConstantPredictor, Ensemble, predict
 from torch_gaussadv.predictors.ensemble import mix
@@ -19,15 +20,35 @@ from .losses import estimator_loss
 from .trainer import fit, read_device
 
 _EPISODES = 192
-# The reliance on the learned mean and covariance, then the three entries of Trust.
-_START = (1.0, 1.0, 4.0, 32.0, 0.5)
-_GRIDS = (
-    (0, 0.25, 0.5, 0.75, 1),
-    (0, 0.25, 0.5, 0.75, 1),
-    (0.5, 1.5, 4, 12, 40, 120),
-    (4, 8, 16, 32, 64, 128, 512),
-    (0.03, 0.1, 0.25, 0.5, 1),
-)
+
+
+class _Setting(NamedTuple):
+    """How far to rely on the learned advice, and the ``Trust`` in the result. The search starts at the defaults."""
+
+    on_mean: float = 1.0
+    on_covariance: float = 1.0
+    mean_worth: float = 4.0
+    covariance_worth: float = 32.0
+    evidence: float = 0.5
+
+    @property
+    def reliance(self) -> Tensor:
+        return torch.tensor([self.on_mean, self.on_covariance], device="cpu")
+
+    @property
+    def trust(self) -> Trust:
+        return Trust(self.mean_worth, self.covariance_worth, self.evidence)
+
+
+_GRIDS = {
+    "on_mean": (0, 0.25, 0.5, 0.75, 1),
+    "on_covariance": (0, 0.25, 0.5, 0.75, 1),
+    "mean_worth": (0.5, 1.5, 4, 12, 40, 120),
+    "covariance_worth": (4, 8, 16, 32, 64, 128, 512),
+    "evidence": (0.03, 0.1, 0.25, 0.5, 1),
+}
+_POOLED_SEARCH = ("covariance_worth", "evidence", "mean_worth")
+_LEARNED_SEARCH = ("covariance_worth", "on_mean", "on_covariance", "evidence", "mean_worth", "covariance_worth")
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,24 +69,33 @@ def pooled_predictor(groups: Groups) -> ConstantPredictor:
 @torch.no_grad()
 def _calibrate(
     groups: Groups, pooled: Advice, learned: Advice, n_support: Sequence[int], seed: int, device: torch.device
-) -> Tensor:
+) -> _Setting:
     """Search one setting at a time for the least ``estimator_loss``."""
     episodes = repeated_episodes(groups, _EPISODES, n_support, seeded(seed)).to(device)
     index = torch.arange(len(episodes), device="cpu") % len(groups)
-    searched = (3, 4, 2) if learned is pooled else (3, 0, 1, 4, 2, 3)
+    searched = _POOLED_SEARCH if learned is pooled else _LEARNED_SEARCH
     pooled, learned = (Advice(*(move(x, device) for x in take(advice, index))) for advice in (pooled, learned))
-    losses: dict[tuple[float, ...], float] = {}
 
-    def loss(setting: tuple[float, ...]) -> float:
-        if setting not in losses:
-            advice = TrustedAdvice(*mix(pooled, learned, pooled.mean.new_tensor(setting)), trust=Trust(*setting[2:]))
-            losses[setting] = float(estimator_loss(advice, episodes).mean().nan_to_num(torch.inf))
-        return losses[setting]
+    @functools.cache
+    def loss(setting: _Setting) -> float:
+        advice = TrustedAdvice(*mix(pooled, learned, setting.reliance), setting.trust)
+        return float(estimator_loss(advice, episodes).mean().nan_to_num(torch.inf))
 
-    best: tuple[float, ...] = _START
-    for i in searched:
-        best = min(((*best[:i], value, *best[i + 1 :]) for value in _GRIDS[i]), key=loss)
-    return torch.tensor(best, device="cpu")
+    best = _Setting()
+    for name in searched:
+        best = min((best._replace(**{name: value}) for value in _GRIDS[name]), key=loss)
+    return best
+
+
+@torch.no_grad()
+def _held_out_advice(groups: Groups, folds: Sequence[Tensor], predictors: Sequence[nn.Module]) -> Advice:
+    """Each group's advice from the predictor that did not train on its fold."""
+    mean, covariance = torch.zeros_like(groups.mean), torch.zeros_like(groups.covariance)
+    for held, predictor in zip(folds, predictors, strict=True):
+        advice = predict(predictor, groups.features[held])
+        mean[held] = advice.mean.cpu().double()
+        covariance[held] = advised_matrix(advice).cpu().double()
+    return Advice(mean, covariance)
 
 
 def cross_fit(
@@ -84,29 +114,20 @@ def cross_fit(
         make_predictor: from a seed to a fresh predictor; ``None`` gives the calibrated pooled baseline.
         fit_options: further arguments of ``fit``.
     """
-    device, members = read_device(device), []
-    pooled = Advice(torch.zeros_like(groups.mean), torch.zeros_like(groups.covariance))
-    learned = (
-        pooled if make_predictor is None else Advice(torch.zeros_like(groups.mean), torch.zeros_like(groups.covariance))
-    )
-
-    def record(store: Advice, predictor: nn.Module, held: Tensor) -> None:
-        with torch.no_grad():
-            for whole, part in zip(store, predict(predictor, groups.features[held]), strict=True):
-                whole[held] = part.cpu().double()  # type: ignore[index, union-attr]
-
-    for k, held in enumerate(groups.folds(n_folds, seed)):
-        train = groups.select(~held)
-        record(pooled, pooled_predictor(train), held)
-        if make_predictor is not None:
-            members.append(make_predictor(n_folds * seed + k))
-            data = TaskDataModule(train, groups.select(held), n_support=n_support, seed=n_folds * seed + k)
-            fit(members[-1], data, device=device, **fit_options)
-            record(learned, members[-1].cpu(), held)
-    setting, ensemble = (
-        _calibrate(groups, pooled, learned, n_support, seed, device),
-        Ensemble(members, pooled_predictor(groups)),
-    )
-    ensemble.reliance.copy_(setting[:2])
-    ensemble.trust.copy_(setting[2:])
-    return CrossFit(ensemble.eval(), mix(pooled, learned, setting))
+    device = read_device(device)
+    folds = groups.folds(n_folds, seed)
+    pooled = _held_out_advice(groups, folds, [pooled_predictor(groups.select(~held)) for held in folds])
+    learned = pooled
+    members = []
+    if make_predictor is not None:
+        for fold_seed, held in enumerate(folds, n_folds * seed):
+            member = make_predictor(fold_seed)
+            data = TaskDataModule(groups.select(~held), groups.select(held), n_support=n_support, seed=fold_seed)
+            fit(member, data, device=device, **fit_options)
+            members.append(member.cpu())
+        learned = _held_out_advice(groups, folds, members)
+    setting = _calibrate(groups, pooled, learned, n_support, seed, device)
+    ensemble = Ensemble(members, pooled_predictor(groups))
+    ensemble.reliance.copy_(setting.reliance)
+    ensemble.trust.copy_(torch.tensor(setting.trust, device="cpu"))
+    return CrossFit(ensemble.eval(), mix(pooled, learned, setting.reliance))

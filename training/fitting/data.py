@@ -1,6 +1,7 @@
 """Lightning data modules for synthetic families and for tables."""
 
 from collections.abc import Callable, Sequence
+from typing import Any
 
 import lightning
 from torch.utils.data import DataLoader, Dataset
@@ -15,13 +16,21 @@ from ..tasks.known_truths import Tasks
 
 _LEAST_BATCHES = 10
 _VALIDATION_EPISODES = 96
+# Validation keeps no gradients, so its batches can be this many times larger.
+_VALIDATION_BATCH_FACTOR = 4
+_TABLE_FOLDS = 4
+# These keep the streams of different seeds, epochs and purposes apart.
+_SEED_STRIDE = 100_003
+_FAMILY_SEEDS = 1_000_000
 
 
 class _EpisodeDataset(Dataset):
     """The episodes of an epoch depend on the epoch alone, so that every process of a DDP run sees the same ones."""
 
     def __init__(self, make: Callable[[int], Episodes], epoch: Callable[[], int]) -> None:
-        self._make, self._epoch, self._made_for = make, epoch, 0
+        self._make = make
+        self._epoch = epoch
+        self._made_for = 0
         self._episodes = make(0)
 
     def __len__(self) -> int:
@@ -29,11 +38,13 @@ class _EpisodeDataset(Dataset):
 
     def __getitems__(self, index: list[int]) -> Episodes:
         if (epoch := self._epoch()) != self._made_for:
-            self._episodes, self._made_for = self._make(epoch), epoch
+            self._episodes = self._make(epoch)
+            self._made_for = epoch
         return self._episodes[index]
 
 
-def _as_is(batch: Episodes) -> Episodes:
+def _as_is(batch: Any) -> Episodes:
+    """The dataset hands over whole batches."""
     return batch
 
 
@@ -58,20 +69,26 @@ class TaskDataModule(lightning.LightningDataModule):
         if not n_support or min(n_support) < 1 or not (len(train) and len(validation)):
             raise ValueError("training needs tasks to train and to validate on, and n_support of at least 1")
         self.train, self.validation = train, validation
-        self.n_support, self.batch_size, self.seed = tuple(n_support), batch_size, seed
+        self.n_support = tuple(n_support)
+        self.batch_size = batch_size
+        self.seed = seed
 
     def train_dataloader(self) -> DataLoader:
         def make(epoch: int) -> Episodes:
-            generator = seeded(100_003 * self.seed + epoch + 1)
+            generator = seeded(_SEED_STRIDE * self.seed + epoch + 1)
             return repeated_episodes(self.train, _LEAST_BATCHES * self.batch_size, self.n_support, generator)
 
         dataset = _EpisodeDataset(make, lambda: self.trainer.current_epoch if self.trainer else 0)
-        return DataLoader(dataset, self.batch_size, shuffle=True, generator=seeded(self.seed), collate_fn=_as_is)  # type: ignore[arg-type]
+        return DataLoader(dataset, self.batch_size, shuffle=True, generator=seeded(self.seed), collate_fn=_as_is)
 
     def val_dataloader(self) -> DataLoader:
-        episodes = repeated_episodes(self.validation, _VALIDATION_EPISODES, self.n_support, seeded(100_003 * self.seed))
+        episodes = repeated_episodes(
+            self.validation, _VALIDATION_EPISODES, self.n_support, seeded(_SEED_STRIDE * self.seed)
+        )
         dataset = _EpisodeDataset(lambda _: episodes, lambda: 0)
-        return DataLoader(dataset, 4 * self.batch_size, generator=seeded(self.seed), collate_fn=_as_is)  # type: ignore[arg-type]
+        return DataLoader(
+            dataset, _VALIDATION_BATCH_FACTOR * self.batch_size, generator=seeded(self.seed), collate_fn=_as_is
+        )
 
 
 class FamilyDataModule(TaskDataModule):
@@ -87,10 +104,8 @@ class FamilyDataModule(TaskDataModule):
         batch_size: int = 32,
         seed: int = 0,
     ) -> None:
-        train, validation = (
-            family.sample(n_train, 3 * seed + 1_000_001),
-            family.sample(n_validation, 3 * seed + 1_000_002),
-        )
+        train = family.sample(n_train, _FAMILY_SEEDS + 3 * seed + 1)
+        validation = family.sample(n_validation, _FAMILY_SEEDS + 3 * seed + 2)
         super().__init__(train, validation, n_support=n_support, batch_size=batch_size, seed=seed)
 
 
@@ -110,7 +125,7 @@ class TableDataModule(TaskDataModule):
         seed: int = 0,
     ) -> None:
         groups = load_groups(path, group, features, holdout=holdout, columns=columns).groups
-        held = groups.folds(4, seed)[0]
+        held = groups.folds(_TABLE_FOLDS, seed)[0]
         super().__init__(
             groups.select(~held), groups.select(held), n_support=n_support, batch_size=batch_size, seed=seed
         )

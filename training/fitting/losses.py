@@ -15,12 +15,15 @@ from ..tasks.episodes import Episodes
 
 # The estimator ignores bad advice, and then has no gradient for it. This much ℓ1 loss keeps one alive.
 _ANCHOR = 0.1
+# Enough of the advice's own loss to show progress in validation, and too little to decide anything else.
+_PROGRESS_SHARE = 0.02
 
 
 @full_precision
 def cross_entropy(target: Advice, fit: Advice) -> Tensor:
     """The negative log-likelihood under ``fit`` of a row with the moments ``target``; ∞ if it is singular."""
-    shift, dim = wide(target.mean) - wide(fit.mean), target.mean.shape[-1]
+    shift = wide(target.mean) - wide(fit.mean)
+    dim = target.mean.shape[-1]
     if target.covariance is None or fit.covariance is None:
         return (shift.square().sum(-1) + dim * (1 + math.log(2 * math.pi))) / 2
     factor, ok = try_cholesky(wide(fit.covariance))
@@ -32,9 +35,10 @@ def learned_part(kind: str, advice: Advice, target: Advice) -> Advice:
     """The advice, with whatever this kind of task does not learn set right."""
     if not (isinstance(advice, tuple) and len(advice) == 2):
         raise TypeError(f"a predictor must return Advice(mean, covariance), not {type(advice).__name__}")
-    if kind != "mean" and advice[1] is None:
+    mean, covariance = advice
+    if kind != "mean" and covariance is None:
         raise ValueError(f"{kind!r} tasks need a predictor with a covariance head")
-    return Advice(target.mean if kind == "covariance" else advice[0], None if kind == "mean" else advice[1])
+    return Advice(target.mean if kind == "covariance" else mean, None if kind == "mean" else covariance)
 
 
 @full_precision
@@ -77,7 +81,7 @@ def end_to_end_loss(advice: Advice, episodes: Episodes) -> Tensor:
 
 def validation_loss(advice: Advice, episodes: Episodes) -> Tensor:
     """``estimator_loss`` is flat while the advice is too poor to use, which would stop training just as it begins."""
-    return estimator_loss(advice, episodes) + 0.02 * likelihood_loss(advice, episodes)
+    return estimator_loss(advice, episodes) + _PROGRESS_SHARE * likelihood_loss(advice, episodes)
 
 
 LOSSES = {"likelihood": likelihood_loss, "l1": l1_loss, "end_to_end": end_to_end_loss}

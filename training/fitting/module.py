@@ -2,6 +2,7 @@
 
 import lightning
 import torch
+from lightning.pytorch.utilities.types import OptimizerLRSchedulerConfig
 from torch import Tensor, nn
 
 from torch_gaussadv.advice import Advice
@@ -11,6 +12,9 @@ from torch_gaussadv.predictors import Predictor, predict
 from ..tasks.episodes import Episodes
 from ..tasks.groups import Groups
 from .losses import DEFAULT_LOSS, LOSSES, validation_loss
+
+# The length of the schedule where the run has no set end.
+_ENDLESS = 10**9
 
 
 class AdviceModule(lightning.LightningModule):
@@ -52,9 +56,11 @@ class AdviceModule(lightning.LightningModule):
         loss = validation_loss(self(episodes.features), episodes).mean()
         self.log("val_loss", loss, batch_size=len(episodes), prog_bar=True, sync_dist=True)
 
-    def configure_optimizers(self) -> dict:  # type: ignore[override]
+    def configure_optimizers(self) -> OptimizerLRSchedulerConfig:
         optimizer = torch.optim.AdamW(self.parameters(), self.learning_rate, weight_decay=self.weight_decay)
         # The ℓ1 loss never flattens, so only a falling rate lets it settle.
         steps = self.trainer.estimated_stepping_batches
-        schedule = torch.optim.lr_scheduler.CosineAnnealingLR(optimizer, int(steps) if 0 < steps < 1e9 else 10**9)
+        schedule = torch.optim.lr_scheduler.CosineAnnealingLR(
+            optimizer, int(steps) if 0 < steps < _ENDLESS else _ENDLESS
+        )
         return {"optimizer": optimizer, "lr_scheduler": {"scheduler": schedule, "interval": "step"}}

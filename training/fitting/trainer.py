@@ -22,6 +22,9 @@ from .data import TaskDataModule
 from .losses import DEFAULT_LOSS
 from .module import AdviceModule
 
+# Only one odd batch, such as a nearly singular one, has a gradient of this norm.
+_LARGEST_GRADIENT = 100.0
+
 
 def read_device(name: str | torch.device) -> torch.device:
     """The device of that name, if it exists here; ``"auto"`` is the accelerator if there is one."""
@@ -57,7 +60,9 @@ class _KeepBest(Callback):
     """Remember the best weights, counting the untrained ones: training never makes a predictor worse on validation."""
 
     def __init__(self, bar: tqdm) -> None:
-        self.bar, self.best, self.history = bar, dict[str, Any](), list[float]()
+        self.bar = bar
+        self.best = dict[str, Any]()
+        self.history = list[float]()
 
     def on_validation_end(self, trainer: lightning.Trainer, module: lightning.LightningModule) -> None:
         loss = float(trainer.callback_metrics["val_loss"])
@@ -93,7 +98,8 @@ def fit(
     """
     if max_epochs < 1:
         raise ValueError(f"max_epochs must be at least 1, not {max_epochs}")
-    device, module = read_device(device), AdviceModule(predictor, loss, learning_rate, weight_decay)
+    device = read_device(device)
+    module = AdviceModule(predictor, loss, learning_rate, weight_decay)
     with quiet_lightning(), tqdm(total=max_epochs, desc=progress, disable=progress is None, leave=False) as bar:
         best = _KeepBest(bar)
         used = [best, EarlyStopping("val_loss", patience=patience), *callbacks]
@@ -107,7 +113,7 @@ def fit(
             "enable_model_summary": False,
             "enable_checkpointing": checkpoint_dir is not None,
             "num_sanity_val_steps": -1,
-            "gradient_clip_val": 100.0,
+            "gradient_clip_val": _LARGEST_GRADIENT,
             # One process: do not probe for a cluster that a study around this fit may be running on.
             "plugins": None if "strategy" in trainer_options else [LightningEnvironment()],
         }

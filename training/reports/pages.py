@@ -31,7 +31,10 @@ def write_csv(path: StrPath, rows: Iterable[Sequence[object]]) -> None:
 
 def write_report(results: dict[str, Any], out: StrPath) -> None:
     """Write results.csv, report.html and two plots for each kind from what ``run_study`` or ``load_study`` returned."""
-    out, config, points, sections = Path(out), results["config"], results["points"], []
+    out = Path(out)
+    config = results["config"]
+    points = results["points"]
+    sections = []
     header = [*_PLAIN, *(name + suffix for name in _INTERVALS for suffix in ("", "_low", "_high"))]
     rows = ([*(point[name] for name in _PLAIN), *(x for name in _INTERVALS for x in point[name])] for point in points)
     write_csv(out / "results.csv", [header, *rows])

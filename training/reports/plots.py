@@ -11,14 +11,18 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import LogLocator, NullFormatter, StrMethodFormatter
 from torch import Tensor
 
-from torch_gaussadv.advice import Advice
+from torch_gaussadv.advice import Advice, advised_matrix
 from torch_gaussadv.common.files import StrPath, write_atomically
 
 from ..evaluation.curves import Curves
-from ..study.config import DEFAULT_LEVELS
+from ..tasks.corruption import CORRUPTIONS
 
 # Okabe and Ito's colours, which stay apart for colour-blind readers.
 _COLOURS = ("#0072B2", "#E69F00", "#009E73", "#CC79A7", "#56B4E9", "#D55E00", "#7F6A00", "#5D3A9B")
+# Each sweep keeps its colour in every plot.
+_SWEEPS = ("train_size", "checkpoint", "capacity", "shift", *CORRUPTIONS)
+# Exact advice has no place on a logarithmic axis, so it sits at this left edge.
+_LEAST_ERROR = 1e-3
 TITLES = {"mean": "Mean", "covariance": "Covariance", "joint": "Mean and covariance"}
 _MEASURES = {"needed": "samples until the error is below ε", "certified": "samples that learn draws to certify ε"}
 
@@ -62,17 +66,22 @@ def quality_panel(axes: Axes, points: Sequence[dict[str, Any]], norm: str, measu
             (point for point in points if point["sweep"] == sweep), key=lambda point: point[f"{norm}_error"][0]
         )
         x, y = (_band([point[name] for point in chosen]) for name in (f"{norm}_error", measure))
-        index = list(DEFAULT_LEVELS).index(sweep)
+        index = _SWEEPS.index(sweep)
+        corrupted = sweep in CORRUPTIONS
         style: dict[str, Any] = {
             "color": _COLOURS[index],
             "marker": "osD^"[index % 4],
             "markersize": 4.5,
             "linewidth": 1.2,
         }
-        label = sweep.replace("_", " ") + " corruption" * (index >= 4)
-        # Exact advice has no place on a logarithmic axis, so it sits at the left edge.
+        label = (f"{sweep} corruption" if corrupted else sweep).replace("_", " ")
         axes.errorbar(
-            x[0].clip(1e-3), y[0], np.abs(y[1:] - y[0]), label=label, mfc="white" if index >= 4 else None, **style
+            x[0].clip(_LEAST_ERROR),
+            y[0],
+            np.abs(y[1:] - y[0]),
+            label=label,
+            mfc="white" if corrupted else None,
+            **style,
         )
     free = (
         points[0]["advice_free_certified"]
@@ -82,7 +91,7 @@ def quality_panel(axes: Axes, points: Sequence[dict[str, Any]], norm: str, measu
     axes.axhline(free, color="black", linestyle="--", linewidth=1, label="without advice")
     if norm == "l1" and measure == "certified":
         ordered = sorted(points, key=lambda point: point["l1_error"][0])
-        errors = [max(point["l1_error"][0], 1e-3) for point in ordered]
+        errors = [max(point["l1_error"][0], _LEAST_ERROR) for point in ordered]
         for bound, dashes in (("upper", "-."), ("lower", ":")):
             shape = [point[f"paper_{bound}_shape"] for point in ordered]
             axes.plot(
@@ -140,10 +149,11 @@ def curves_figure(curves: dict[str, Curves], title: str, target: float | None = 
 
 def estimate_figure(columns: Sequence[str], rows: Tensor, advice: Advice, estimate: Advice) -> Figure:
     """Advice, data and estimate for each column, in the advice's units, so that columns of any unit share an axis."""
-    assert advice.covariance is not None and estimate.covariance is not None
     figure = Figure((min(max(7, 0.33 * len(columns) + 2), 16), 6.5), layout="constrained")
-    (top, bottom), x = figure.subplots(2, sharex=True), np.arange(len(columns))
-    scale, shown = advice.covariance.diagonal().sqrt(), rows[:: -(-len(rows) // 200)]
+    top, bottom = figure.subplots(2, sharex=True)
+    x = np.arange(len(columns))
+    scale = advised_matrix(advice).diagonal().sqrt()
+    shown = rows[:: -(-len(rows) // 200)]
     top.plot(
         np.tile(x, len(shown)), ((shown - advice.mean) / scale).flatten(), ".", color="0.8", markersize=3, label="rows"
     )
@@ -151,7 +161,7 @@ def estimate_figure(columns: Sequence[str], rows: Tensor, advice: Advice, estima
     bottom.axhline(1, color=_COLOURS[1])
     for mean, deviation, style, colour, label in (
         (rows.mean(0), rows.std(0, correction=min(len(rows) - 1, 1)), "x", "black", "data alone"),
-        (estimate.mean, estimate.covariance.diagonal().sqrt(), "o", _COLOURS[0], "estimate"),
+        (estimate.mean, advised_matrix(estimate).diagonal().sqrt(), "o", _COLOURS[0], "estimate"),
     ):
         top.plot(x, (mean - advice.mean) / scale, style, color=colour, label=label)
         bottom.plot(x, deviation / scale, style, color=colour)

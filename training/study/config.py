@@ -26,6 +26,10 @@ DEFAULT_LEVELS: dict[str, tuple[float, ...]] = {
 }
 _COUNTING = {"train_size": 1, "checkpoint": 0, "capacity": 0}
 _LARGEST = {"mean_dim": 100_000, "covariance_dim": 200, "n_tasks": 100_000, "n_train": 100_000}
+_LARGEST_COUNT = 10**9
+_LARGEST_LEVEL = 1e6
+# The hard instances are this many times further from the advice, in ℓ1, than the paper's method can use.
+_HARDNESS = 4
 
 
 @dataclass
@@ -56,10 +60,11 @@ class StudyConfig:
                 setattr(self, name, list(value))
             elif isinstance(value, bool) or not isinstance(value, expected):
                 raise ValueError(f"{name} must be of type {expected.__name__}, not {value!r}")
-            elif expected is int and not (name != "seed") <= value <= _LARGEST.get(name, 10**9):
-                raise ValueError(
-                    f"{name} must lie between {int(name != 'seed')} and {_LARGEST.get(name, 10**9):,}, not {value}"
-                )
+            elif expected is int:
+                least = 0 if name == "seed" else 1
+                most = _LARGEST.get(name, _LARGEST_COUNT)
+                if not least <= value <= most:
+                    raise ValueError(f"{name} must lie between {least} and {most:,}, not {value}")
         require_probability(self.epsilon, "epsilon")
         require_probability(self.delta, "delta")
         require_choice(self.loss, tuple(LOSSES), "loss")
@@ -68,24 +73,25 @@ class StudyConfig:
             raise ValueError("kinds and sweeps must each list at least one name, and none twice")
         for kind in self.kinds:
             require_choice(
-                kind, KINDS[:2] if self.family == "hard" else KINDS, f"each kind of the {self.family} family"
+                kind,
+                ("mean", "covariance") if self.family == "hard" else KINDS,
+                f"each kind of the {self.family} family",
             )
         for sweep in (*self.sweeps, *self.levels):
             require_choice(sweep, tuple(DEFAULT_LEVELS), "each sweep")
         self.levels = {sweep: self._read_levels(sweep) for sweep in self.sweeps}
 
     def _read_levels(self, sweep: str) -> list[float]:
-        levels, least = self.levels.get(sweep, DEFAULT_LEVELS[sweep]), _COUNTING.get(sweep, 0)
+        levels = self.levels.get(sweep, DEFAULT_LEVELS[sweep])
+        least = _COUNTING.get(sweep, 0)
         number = int if sweep in _COUNTING else int | float
         if not (
             isinstance(levels, list | tuple)
             and levels
-            and all(isinstance(x, number) and least <= x <= 1e6 for x in levels)
+            and all(isinstance(x, number) and least <= x <= _LARGEST_LEVEL for x in levels)
         ):
-            raise ValueError(
-                f"the levels of {sweep} must be a list of {'whole ' * (sweep in _COUNTING)}numbers "
-                f"from {least}, not {levels!r}"
-            )
+            numbers = "whole numbers" if sweep in _COUNTING else "numbers"
+            raise ValueError(f"the levels of {sweep} must be a list of {numbers} from {least}, not {levels!r}")
         return sorted(set(levels))
 
     @staticmethod
@@ -110,8 +116,8 @@ class StudyConfig:
     def make_family(self, kind: str, seed: int) -> Family:
         dim = self.dim(kind)
         if self.family == "hard" and kind == "mean":
-            return SignCodeFamily(dim, 4 * self.epsilon * dim**0.5, self.epsilon)
+            return SignCodeFamily(dim, _HARDNESS * self.epsilon * dim**0.5, self.epsilon)
         if self.family == "hard":
-            return BlockRotationFamily(dim, 4 * self.epsilon * dim, self.epsilon)
+            return BlockRotationFamily(dim, _HARDNESS * self.epsilon * dim, self.epsilon)
         # Without jumps, the measured error is the predictor's own; the sparse corruption covers them.
         return SyntheticFamily(kind, dim, signal=2.0, noise=0.05, jump_share=0, seed=seed)

@@ -4,7 +4,7 @@ import dataclasses
 import itertools
 import math
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from lightning.fabric import Fabric
@@ -19,14 +19,25 @@ from ..reports.pages import write_report
 from .config import StudyConfig
 from .sweeps import run_job
 
+_ETA_STEPS = 50
+
+
+class _Job(NamedTuple):
+    kind: str
+    sweep: str
+    repeat: int
+
 
 def paper_shapes(kind: str, dim: int, l1_error: float, epsilon: float) -> tuple[float, float]:
     """The paper's lower rate and its upper rate at the best η, each as a share of its value for useless advice."""
-    entries, squared = dim if kind == "mean" else dim**2, (l1_error / epsilon) ** 2
+    entries = dim if kind == "mean" else dim**2
+    squared = (l1_error / epsilon) ** 2
+    shares = [k / _ETA_STEPS for k in range(_ETA_STEPS + 1)]
     if kind == "mean":
-        upper = min(dim ** (-k / 200) + min(1, squared / dim ** (1 - k / 50)) for k in range(51)) / (1 + dim**-0.25)
+        # The mean's η runs to ¼, and the covariance's to 1.
+        upper = min(dim ** (-x / 4) + min(1, squared / dim ** (1 - x)) for x in shares) / (1 + dim**-0.25)
     else:
-        upper = min(dim ** (-k / 50) + min(1, squared / dim ** (2 - k / 50)) for k in range(51)) / (1 + 1 / dim)
+        upper = min(dim**-x + min(1, squared / dim ** (2 - x)) for x in shares) / (1 + 1 / dim)
     return min(entries, squared) / entries, upper
 
 
@@ -85,13 +96,14 @@ def run_study(
     Finished jobs are kept in ``out``, so a second call resumes, and may add kinds, sweeps or seeds. With a launched
     ``fabric`` each process runs its share of the jobs on its own device, and the first writes the report.
     """
-    out, stored = Path(out), dataclasses.asdict(config)
+    out = Path(out)
+    stored = dataclasses.asdict(config)
     config = dataclasses.replace(config, device=str(read_device(config.device) if fabric is None else fabric.device))
     rank, world = (0, 1) if fabric is None else (fabric.global_rank, fabric.world_size)
     shared = {name: value for name, value in stored.items() if name not in ("kinds", "sweeps", "levels", "n_seeds")}
-    jobs = list(itertools.product(config.kinds, config.sweeps, range(config.n_seeds)))
+    jobs = [_Job(*job) for job in itertools.product(config.kinds, config.sweeps, range(config.n_seeds))]
     paths = {job: out / "jobs" / f"{'-'.join(map(str, job))}.json" for job in jobs}
-    settings = {job: shared | {"levels": config.levels[job[1]]} for job in jobs}
+    settings = {job: shared | {"levels": config.levels[job.sweep]} for job in jobs}
     done = {job: levels for job in jobs if (levels := _stored_job(paths[job], settings[job])) is not None}
     mine = jobs[rank::world]
     todo = [job for job in mine if job not in done]
@@ -107,7 +119,7 @@ def run_study(
         torch.distributed.all_gather_object(shares, {job: done[job] for job in mine})
         done = {job: levels for share in shares for job, levels in share.items()}
     points = [
-        summarize(config, kind, sweep, level, [done[kind, sweep, repeat][i] for repeat in range(config.n_seeds)])
+        summarize(config, kind, sweep, level, [done[_Job(kind, sweep, repeat)][i] for repeat in range(config.n_seeds)])
         for kind, sweep in itertools.product(config.kinds, config.sweeps)
         for i, level in enumerate(config.levels[sweep])
     ]

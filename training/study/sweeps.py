@@ -26,13 +26,17 @@ from ..tasks.known_truths import Tasks
 from .config import StudyConfig
 
 _WIDTH = 64
+# Predictors are trained for sample counts this many times below the advice-free one.
+_SAVINGS = (30, 10, 3)
+_SEED_STRIDE = 1000
 
 
 class _Snapshots(lightning.Callback):
     """Copies of the predictor after the given numbers of epochs."""
 
     def __init__(self, epochs: list[float]) -> None:
-        self.epochs, self.taken = epochs, dict[float, nn.Module]()
+        self.epochs = epochs
+        self.taken = dict[float, nn.Module]()
 
     def on_validation_end(self, trainer: lightning.Trainer, module: Any) -> None:
         if (done := 0 if trainer.sanity_checking else trainer.current_epoch + 1) in self.epochs:
@@ -44,9 +48,10 @@ def train_on_family(
 ) -> nn.Module:
     """An MLP of that width, or the constant predictor for width 0, trained for the sizes at which advice matters."""
     free = advice_free_samples(kind, config.dim(kind), config.epsilon, config.delta)
-    support = [max(free // share, 2) for share in (30, 10, 3)]
+    support = [max(free // share, 2) for share in _SAVINGS]
     data = FamilyDataModule(config.make_family(kind, seed), n_train=n_train, n_support=support, seed=seed)
-    shape, head = (data.train.features.shape[-1], config.dim(kind)), None if kind == "mean" else "full"
+    shape = (data.train.features.shape[-1], config.dim(kind))
+    head = None if kind == "mean" else "full"
     predictor = (
         MLPPredictor(*shape, covariance=head, hidden=[width], seed=seed)
         if width
@@ -60,7 +65,8 @@ def train_on_family(
 def _advice_by_level(
     config: StudyConfig, kind: str, sweep: str, seed: int
 ) -> Iterator[tuple[Tasks, Advice | nn.Module]]:
-    family, levels = config.make_family(kind, seed), config.levels[sweep]
+    family = config.make_family(kind, seed)
+    levels = config.levels[sweep]
     tasks = family.sample(config.n_tasks, seed)
     if sweep in CORRUPTIONS:
         yield from ((tasks, corrupt(tasks, sweep, level, seed)) for level in levels)
@@ -82,10 +88,12 @@ def measure(config: StudyConfig, tasks: Tasks, advice: Advice | nn.Module, seed:
     """For each task: the advice's error, the error curves, and the samples that ``learn`` draws."""
     if isinstance(advice, nn.Module):
         advice = predict(advice, tasks.features)
-    advice, tasks = Advice(*(move(x, config.device) for x in advice)), tasks.to(config.device)
+    advice = Advice(*(move(x, config.device) for x in advice))
+    tasks = tasks.to(config.device)
     curves = evaluate(advice, tasks, default_sizes(tasks, config.epsilon), seed=seed, memory_mb=config.memory_mb)
     estimator = estimator_for(tasks.kind, epsilon=config.epsilon, delta=config.delta, validate=False)
-    generator, drawn = seeded(seed + 1, config.device), []
+    generator = seeded(seed + 1, config.device)
+    drawn = []
     for part in chunks(
         torch.arange(len(tasks), device="cpu"), config.dim(tasks.kind), tasks.kind != "mean", config.memory_mb
     ):
@@ -105,5 +113,5 @@ def measure(config: StudyConfig, tasks: Tasks, advice: Advice | nn.Module, seed:
 
 def run_job(config: StudyConfig, kind: str, sweep: str, repeat: int) -> list[dict[str, list]]:
     """The measurements at each level. They depend on the arguments alone, not on which jobs ran before."""
-    seed = 1000 * config.seed + repeat
+    seed = _SEED_STRIDE * config.seed + repeat
     return [measure(config, tasks, advice, seed) for tasks, advice in _advice_by_level(config, kind, sweep, seed)]

@@ -93,7 +93,8 @@ def read_delimited(path: str, data: bytes, options: ReadOptions) -> Table:
     head = text[: 2**22]
     require_size(path, 1, max(Counter(head.lstrip().partition("\n")[0])[mark] for mark in _DELIMITERS[:4]))
     if declared := re.match('"?sep=(.)"?\n', text):
-        delimiter, text = declared[1], text[declared.end() - 1 :]
+        delimiter = declared[1]
+        text = text[declared.end() - 1 :]
     else:
         delimiter = _find_delimiter(path, head, options.decimal)
     widest = max((len(cells) for _, cells in itertools.islice(_split(path, text[: 2**22], delimiter), 20)), default=0)

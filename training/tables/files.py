@@ -40,10 +40,12 @@ def _require_bytes(path: str, size: int, state: str = "") -> None:
 
 
 def _from_frame(path: str, frame: pd.DataFrame, options: ReadOptions, named: bool) -> Table:
-    values, missing = np.full(frame.shape, np.nan), frame.isna().to_numpy(copy=True)
+    values = np.full(frame.shape, np.nan)
+    missing = frame.isna().to_numpy(copy=True)
     numeric = np.array([dtype.kind in "iuf" for dtype in frame.dtypes], dtype=bool)
     values[:, numeric] = frame.iloc[:, numeric].to_numpy(dtype=float, na_value=np.nan)
-    names, others = [str(name).strip() for name in frame.columns], np.flatnonzero(~numeric)
+    names = [str(name).strip() for name in frame.columns]
+    others = np.flatnonzero(~numeric)
     cells = np.char.strip(frame.iloc[:, others].to_numpy(dtype=object, na_value="").astype(str)).astype(object)
     if cells.size:
         try:
@@ -52,7 +54,8 @@ def _from_frame(path: str, frame: pd.DataFrame, options: ReadOptions, named: boo
             raise ValueError(
                 f"{path}, column {names[others[error.column]]!r}: give its decimal mark with --decimal"
             ) from None
-    text, lines = dict(zip(others.tolist(), cells.T, strict=True)), np.arange(1, len(frame) + 1)
+    text = dict(zip(others.tolist(), cells.T, strict=True))
+    lines = np.arange(1, len(frame) + 1)
     return demote_indexes(Table(path, names, values, missing, numeric & ~missing.all(0), text, lines, named, "row"))
 
 
@@ -101,7 +104,8 @@ def _read_xlsx(path: str, options: ReadOptions) -> Table:
         for title in [options.sheet] if options.sheet else sheets:
             # Some writers store wrong dimensions.
             sheets[title].reset_dimensions()
-            rows, width = [], 0
+            rows = []
+            width = 0
             for line, values in enumerate(sheets[title].iter_rows(values_only=True), 1):
                 if any(cells := [_cell_text(value) for value in values]):
                     while not cells[-1]:
@@ -129,7 +133,8 @@ _BINARY = (
 
 def read_table(path: StrPath, options: ReadOptions | None = None) -> Table:
     """Read CSV, TSV, xlsx, Parquet or .npy. docs/tables.md says what is detected and what is refused."""
-    path, options = os.fspath(path), options or ReadOptions()
+    path = os.fspath(path)
+    options = options or ReadOptions()
     if options.decimal is not None:
         require_choice(options.decimal, (".", ","), "decimal")
     with open(path, "rb") as file:

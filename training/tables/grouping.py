@@ -47,7 +47,8 @@ class FeatureEncoder:
         """(rows, p) from a frame, or (p,) from a mapping. An unseen category counts as the average one."""
         if isinstance(frame, Mapping):
             return self.encode(pd.DataFrame([dict(frame)]))[0]
-        parts, given = [np.zeros((len(frame), 0))], [str(name) for name in frame.columns]
+        parts = [np.zeros((len(frame), 0))]
+        given = [str(name) for name in frame.columns]
         for name, seen in self.categories.items():
             column = frame.iloc[:, match_name(name, given, "the set of features")]
             if seen is None:
@@ -125,7 +126,9 @@ def load_groups(
     def spelled(names: Sequence[str]) -> list[str]:
         return list(dict.fromkeys(table.names[table.find(name)] for name in names))
 
-    group, features, units = spelled(group), spelled([*features, *categorical]), spelled([holdout] if holdout else [])
+    group = spelled(group)
+    features = spelled([*features, *categorical])
+    units = spelled([holdout] if holdout else [])
     if not group:
         raise ValueError("name at least one column that tells the groups apart")
     categorical = [name for name in features if name in spelled(categorical) or not table.numeric[table.find(name)]]
@@ -150,8 +153,10 @@ def load_groups(
     if not kept.all():
         table.notes.append(f"{table.path}: left out {(~kept).sum()} group(s) of a single row")
     order = np.argsort(owner, kind="stable")
-    rows, frame = table.numbers(columns)[order[kept[owner[order]]]], frame[kept]
-    encoder, (unit, unit_names) = FeatureEncoder.of(frame), pd.factorize(labels[kept])
+    rows = table.numbers(columns)[order[kept[owner[order]]]]
+    frame = frame[kept]
+    encoder = FeatureEncoder.of(frame)
+    unit, unit_names = pd.factorize(labels[kept])
     groups = Groups(
         torch.from_numpy(rows), torch.from_numpy(sizes[kept]), encoder.encode(frame), torch.from_numpy(unit)
     )

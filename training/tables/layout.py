@@ -85,7 +85,8 @@ def table_from_rows(
     if start := _skip_title(rows, width):
         notes.append(f"{path}: skipped the title on {line_word} {abbreviate([line for line, _ in rows[:start]])}")
     rows = rows[start:]
-    first, below = rows[0][1], [cells for _, cells in rows[1:_LOOK_AHEAD]]
+    first = rows[0][1]
+    below = [cells for _, cells in rows[1:_LOOK_AHEAD]]
     if len(first) == width - 1 and all(map(is_word, first)) and any(cells[-1] for cells in below):
         if not all(cells[0].isdigit() or is_word(cells[0]) for cells in below):
             raise ValueError(f"{path}, {line_word} {rows[0][0]}: the header has {width - 1} names for {width} columns")
@@ -109,7 +110,9 @@ def table_from_rows(
     grid = np.array([cells[:width] for _, cells in rows], dtype=object)
     header = (header + [""] * width)[:width]
     keep = [i for i in range(width) if header[i] or grid[:, i].any()]
-    grid, header, lines = grid[:, keep], [header[i] for i in keep], np.array([line for line, _ in rows])
+    grid = grid[:, keep]
+    header = [header[i] for i in keep]
+    lines = np.array([line for line, _ in rows])
     index_first = named and not header[0]
     names = [name or ("Unnamed: 0" if index_first and i == 0 else f"column {i + 1}") for i, name in enumerate(header)]
     if _SUMMARY.fullmatch(grid[-1, 0]) and (grid[:, 0] == grid[-1, 0]).sum() == 1:

@@ -48,7 +48,8 @@ def parse_numbers(
 
     missing = mask(flat.str.lower().isin(MISSING))
     fits = {mark: mask(flat.str.fullmatch(pattern)) for mark, pattern in _PATTERNS.items()}
-    count, filled = (fits["."] | fits[","]).sum(0), (~missing).sum(0)
+    count = (fits["."] | fits[","]).sum(0)
+    filled = (~missing).sum(0)
     # Beside true numbers, cells such as (3.9) or <0.5 are errors to report, and no reason to drop the column.
     numeric = (count > 0) & (2 * (fits["."] | fits[","] | mask(flat.str.fullmatch(_DECORATED))).sum(0) >= filled)
     if decimal is None:

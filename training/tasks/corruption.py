@@ -14,6 +14,11 @@ from torch_gaussadv.functional import Whitening
 from .known_truths import Tasks
 
 CORRUPTIONS = ("sparse", "dense", "low_rank", "adversarial")
+# A sparse error touches one in this many means, or entries of the covariance.
+_MEAN_SPARSITY = 50
+_MATRIX_SPARSITY = 100
+# Two entries can cancel when the matrix is made symmetric, and a zero matrix cannot be scaled.
+_NOT_ZERO = 1e-12
 
 
 def _few(generator: torch.Generator, n_tasks: int, size: int, count: int) -> Tensor:
@@ -23,7 +28,7 @@ def _few(generator: torch.Generator, n_tasks: int, size: int, count: int) -> Ten
 
 def _vector(way: str, generator: torch.Generator, n_tasks: int, dim: int) -> Tensor:
     if way == "sparse":
-        return _few(generator, n_tasks, dim, max(dim // 50, 1))
+        return _few(generator, n_tasks, dim, max(dim // _MEAN_SPARSITY, 1))
     if way == "low_rank":
         return normal(generator, n_tasks, 2) @ normal(generator, 2, dim)
     # Equal sizes with random signs are the paper's hard case: the most ℓ1 for the ℓ2.
@@ -32,7 +37,10 @@ def _vector(way: str, generator: torch.Generator, n_tasks: int, dim: int) -> Ten
 
 def _matrix(way: str, generator: torch.Generator, n_tasks: int, dim: int) -> Tensor:
     if way == "sparse":
-        return symmetrize(_few(generator, n_tasks, dim**2, max(dim**2 // 100, 1)).view(-1, dim, dim)) + 1e-12
+        return (
+            symmetrize(_few(generator, n_tasks, dim**2, max(dim**2 // _MATRIX_SPARSITY, 1)).view(-1, dim, dim))
+            + _NOT_ZERO
+        )
     if way == "low_rank":
         return outer(normal(generator, n_tasks, dim))
     dense = symmetrize(normal(generator, n_tasks, dim, dim))
@@ -42,7 +50,8 @@ def _matrix(way: str, generator: torch.Generator, n_tasks: int, dim: int) -> Ten
 def corrupt(tasks: Tasks, way: str, size: float, seed: int = 0) -> Advice:
     """Advice whose whitened mean error, covariance log-error, or the two together, has ℓ2 norm ``size``."""
     require_choice(way, CORRUPTIONS, "the corruption")
-    generator, (n_tasks, dim) = seeded(seed), tasks.mean.shape
+    generator = seeded(seed)
+    n_tasks, dim = tasks.mean.shape
     size /= math.sqrt(2) if tasks.kind == "joint" else 1
     shift = (
         torch.nn.functional.normalize(_vector(way, generator, n_tasks, dim), dim=-1)
@@ -51,6 +60,7 @@ def corrupt(tasks: Tasks, way: str, size: float, seed: int = 0) -> Advice:
     )
     if tasks.covariance is None:
         return Advice(tasks.mean + shift)
-    error, whitening = _matrix(way, generator, n_tasks, dim), Whitening.of(tasks.covariance)
+    error = _matrix(way, generator, n_tasks, dim)
+    whitening = Whitening.of(tasks.covariance)
     factor = torch.linalg.matrix_exp(-size * error / torch.linalg.matrix_norm(error, keepdim=True))
     return Advice(tasks.mean + whitening.restore_vector(shift), symmetrize(whitening.restore_scatter(factor)))

@@ -15,6 +15,8 @@ from torch_gaussadv.problems.options import KINDS
 from .known_truths import Tasks
 
 _TEACHER_WIDTH = 8
+# Large enough for the teacher's tanh to bend.
+_TEACHER_GAIN = 1.5
 
 
 class Family:
@@ -53,9 +55,11 @@ class SyntheticFamily(Family):
             raise ValueError(f"dim and n_features must be at least 1, not {self.dim} and {self.n_features}")
 
     def sample(self, n_tasks: int, seed: int = 0, shift: float = 0.0) -> Tasks:
-        teacher, generator, dim = seeded(2 * self.seed), seeded(2 * seed + 1), self.dim
+        teacher = seeded(2 * self.seed)
+        generator = seeded(2 * seed + 1)
+        dim = self.dim
         features = normal(generator, n_tasks, self.n_features) + shift
-        weights = normal(teacher, self.n_features, _TEACHER_WIDTH) * 1.5 / math.sqrt(self.n_features)
+        weights = normal(teacher, self.n_features, _TEACHER_WIDTH) * _TEACHER_GAIN / math.sqrt(self.n_features)
         hidden = (features @ weights + normal(teacher, _TEACHER_WIDTH) / 2).tanh() / math.sqrt(_TEACHER_WIDTH / 2)
 
         def smooth(size: int) -> Tensor:

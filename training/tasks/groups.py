@@ -66,7 +66,8 @@ class Groups:
     def covariance(self) -> Tensor:
         """Each group's maximum-likelihood covariance, (G, d, d)."""
         dim = self.rows.shape[-1]
-        total, step = self.rows.new_zeros(len(self), dim, dim), max(CHUNK_ELEMENTS // dim**2, 1)
+        total = self.rows.new_zeros(len(self), dim, dim)
+        step = max(CHUNK_ELEMENTS // dim**2, 1)
         for rows, owner in zip(self.rows.split(step), self._owner.split(step), strict=True):
             total.index_add_(0, owner, outer(rows - self.mean[owner]))
         return total / self.sizes[:, None, None]
@@ -85,8 +86,10 @@ class Groups:
 
     def draw(self, index: Tensor, n: int, generator: torch.Generator) -> Tensor:
         """Rows (len(index), n, d), without replacement within each entry. Past a group's size the last one repeats."""
-        sizes, starts = self.sizes[index], (self.sizes.cumsum(0) - self.sizes)[index]
-        largest, picks = max(int(sizes.max()), n), []
+        sizes = self.sizes[index]
+        starts = (self.sizes.cumsum(0) - self.sizes)[index]
+        largest = max(int(sizes.max()), n)
+        picks = []
         for part in sizes.split(max(CHUNK_ELEMENTS // largest, 1)):
             keys = torch.rand(len(part), largest, generator=generator, dtype=torch.float64, device="cpu")
             keys += torch.arange(largest, device="cpu") >= part[:, None]
@@ -95,9 +98,11 @@ class Groups:
 
     def split(self, index: Tensor, rows: Tensor, n: Tensor) -> Episodes:
         """Episodes whose support is the first ``n`` of the drawn ``rows``, and whose query is the rest of the group."""
-        support, whole = Moments.from_samples(rows, counts=n), take(Advice(self.mean, self.covariance), index)
+        support = Moments.from_samples(rows, counts=n)
+        whole = take(Advice(self.mean, self.covariance), index)
         count, mean, scatter = support.pool()
-        size, offset = self.sizes[index].to(count), mean - whole.mean
+        size = self.sizes[index].to(count)
+        offset = mean - whole.mean
         rest = (size - count)[:, None, None]
         covariance = (
             size[:, None, None] * (self.covariance[index] - count[:, None, None] / rest * outer(offset))
