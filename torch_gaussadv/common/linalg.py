@@ -110,6 +110,30 @@ def positive_part(matrix: Tensor) -> Tensor:
     return _MatrixFunction.apply(matrix, vectors, values.clamp_min(0), positive_part_differences(values))
 
 
+def _are_tied(values: Tensor) -> Tensor:
+    """(..., d, d): the pairs of eigenvalues so close that dividing by their gap would lose half of the digits."""
+    eps = torch.finfo(values.dtype).eps
+    size = values.abs()
+    tolerance = eps**0.5 * size + eps**0.75 * size.amax(-1, keepdim=True)
+    return (values[..., None, :] - values[..., :, None]).abs() <= (
+        tolerance[..., None, :] + tolerance[..., :, None]
+    ) / 2
+
+
+def tie_motion(matrix: Tensor, values: Tensor, vectors: Tensor) -> Tensor | None:
+    """The part of the gradient that ``eigh`` leaves out; ``None`` if there is no gradient or no tie.
+
+    Its value is zero. Its derivative is that of ``matrix`` in the basis ``vectors``, between tied eigenvalues. A
+    function U f(Λ) Uᵀ is differentiated exactly by adding U (f′ · this) Uᵀ.
+    """
+    if not (matrix.requires_grad and torch.is_grad_enabled()):
+        return None
+    tied = _are_tied(values.detach()) & (eye_like(matrix) == 0)
+    if not tied.any():
+        return None
+    return (vectors.detach().mT @ symmetrize(matrix - matrix.detach()) @ vectors.detach()) * tied
+
+
 class _Eigh(torch.autograd.Function):
     @staticmethod
     def forward(matrix: Tensor) -> tuple[Tensor, Tensor]:
@@ -124,15 +148,15 @@ class _Eigh(torch.autograd.Function):
     def backward(ctx: Any, grad_values: Tensor, grad_vectors: Tensor) -> Tensor:
         values, vectors = ctx.saved_tensors
         gaps = values[..., None, :] - values[..., :, None]
-        distinct = gaps.abs() > torch.finfo(values.dtype).eps ** 0.75 * values.abs().amax(-1)[..., None, None]
-        inner = torch.where(distinct, (vectors.mT @ grad_vectors) / gaps, 0) + torch.diag_embed(grad_values)
+        inner = torch.where(_are_tied(values), 0, (vectors.mT @ grad_vectors) / gaps) + torch.diag_embed(grad_values)
         return symmetrize(vectors @ inner @ vectors.mT)
 
 
 def eigh(matrix: Tensor) -> tuple[Tensor, Tensor]:
     """``torch.linalg.eigh`` whose gradient ignores rotations inside an eigenspace.
 
-    That is exact for the null space of a scatter matrix, which no change of the samples splits.
+    That is exact for the null space of a scatter matrix, which no change of the samples splits. For other ties, see
+    ``tie_motion``.
     """
     return _Eigh.apply(matrix)
 

@@ -1,10 +1,13 @@
 """Covariance candidates that keep the sample's eigenvectors: linear and nonlinear shrinkage."""
 
+import math
+from collections.abc import Callable
+
 import numpy as np
 import torch
 from torch import Tensor
 
-from ..common.linalg import compose, diagonal, eigh, is_positive_definite, matvec
+from ..common.linalg import compose, diagonal, eigh, is_positive_definite, matvec, tie_motion
 from ..common.tensors import constant
 from .folds import Folds, Scored
 
@@ -20,6 +23,11 @@ _LEAST_EXCESS = 1e-3
 _CRITICAL_WIDTH = 0.15
 _POOLED_SHARE = 8
 _LEAST_POOLED = 3
+# Eigenvalues within about this logarithm of each other share their ranks, and weight falls off at this rate per rank.
+_RANK_SOFTNESS = 0.1
+_RANK_EDGE = 4.0
+# Just below 1, so that equal eigenvalues do not sit exactly on their own floor.
+_POOLED_LIMIT = 0.99
 
 
 def _noise(x: Tensor) -> float:
@@ -42,8 +50,19 @@ def has_dependent_columns(scatter: Tensor, dof: Tensor) -> Tensor:
     return (dof >= scatter.shape[-1]) & ~is_positive_definite(scatter - margin)
 
 
-def _nonlinear_spectrum(values: Tensor, dof: Tensor, scale: Tensor) -> Tensor:
-    """Ledoit and Wolf's quadratic-inverse shrinkage of ascending eigenvalues. It tends to them as dof / d grows."""
+def _lowest(logs: Tensor, present: Tensor) -> Tensor:
+    """Weights on the least few of the ``present`` eigenvalues. Their ranks are soft, so that ties leave no kink."""
+    count = max(logs.shape[-1] // _POOLED_SHARE, _LEAST_POOLED)
+    below = ((logs[..., :, None] - logs[..., None, :]) / _RANK_SOFTNESS).sigmoid()
+    rank = (below * present[..., None, :]).sum(-1)
+    return torch.nn.functional.logsigmoid(_RANK_EDGE * (count - rank)).masked_fill(~present, -math.inf).softmax(-1)
+
+
+def _nonlinear_rule(values: Tensor, dof: Tensor, scale: Tensor) -> Callable[[Tensor], Tensor]:
+    """Ledoit and Wolf's quadratic-inverse shrinkage for ascending eigenvalues. It tends to them as dof / d grows.
+
+    The rule is fitted to ``values``, and can then be applied to them or to points beside them.
+    """
     dim = values.shape[-1]
     empty = values[..., -1:] <= 0
     dof = dof.clamp_min(1)[..., None]
@@ -51,50 +70,86 @@ def _nonlinear_spectrum(values: Tensor, dof: Tensor, scale: Tensor) -> Tensor:
     ratio = dim / dof
     rank = dof.clamp_max(dim)
     present = torch.arange(dim, device=values.device) >= dim - rank
-    inverse = scale / values.where(values > scale * _noise(values), unseen_variance(scale, dof)).where(present, scale)
     width = (torch.minimum(ratio, 1 / ratio) ** 2 / dim) ** _BANDWIDTH_POWER
-    # With gap = 1 − λ_j / λ_i, the averages over j of gap / (gap² + h²) and of h / (gap² + h²).
-    gap = torch.addcmul(values.new_ones(()), inverse[..., :, None], -1 / inverse[..., None, :])
-    kernel = torch.addcmul(width[..., None] ** 2, gap, gap).reciprocal_()
-    sums = kernel @ torch.stack([present / rank, present / (rank * inverse)], -1)
-    real = sums[..., 0] - inverse * sums[..., 1]
-    imaginary = sums[..., 0] * width
-    c = ratio.clamp_max(1)
-    shrunk = 1 / (inverse * ((1 - c + c * real).square() + (c * imaginary).square()))
-    null = rank / ((ratio - 1).clamp_min(_LEAST_EXCESS) * (inverse * present).sum(-1, keepdim=True))
-    shrunk = shrunk.where(present, null)
+
+    def invert(points: Tensor) -> Tensor:
+        return scale / points.where(points > scale * _noise(values), unseen_variance(scale, dof)).where(present, scale)
+
+    fitted = invert(values)
+    averages = torch.stack([present / rank, present / (rank * fitted)], -1)
+    null = rank / ((ratio - 1).clamp_min(_LEAST_EXCESS) * (fitted * present).sum(-1, keepdim=True))
+
+    def shrink(inverse: Tensor) -> Tensor:
+        # With gap = 1 − λ_j / λ_i, the averages over j of gap / (gap² + h²) and of h / (gap² + h²).
+        gap = torch.addcmul(values.new_ones(()), inverse[..., :, None], -1 / fitted[..., None, :])
+        sums = torch.addcmul(width[..., None] ** 2, gap, gap).reciprocal_() @ averages
+        real = sums[..., 0] - inverse * sums[..., 1]
+        imaginary = sums[..., 0] * width
+        c = ratio.clamp_max(1)
+        return (1 / (inverse * ((1 - c + c * real).square() + (c * imaginary).square()))).where(present, null)
+
+    shrunk = shrink(fitted)
     # Near dof = d the least few eigenvalues are erratic and far too small, which folds of another size cannot see.
-    lowest = present & (torch.arange(dim, device=values.device) < dim - rank + max(dim // _POOLED_SHARE, _LEAST_POOLED))
-    pooled = (shrunk * lowest).sum(-1, keepdim=True) / lowest.sum(-1, keepdim=True)
-    shrunk = shrunk.maximum(pooled * (-(((dof - dim) / (_CRITICAL_WIDTH * dim + 1)) ** 2)).exp())
-    return scale * (shrunk / shrunk.mean(-1, keepdim=True)).where(~empty, 1)
+    nearness = _POOLED_LIMIT * (-(((dof - dim) / (_CRITICAL_WIDTH * dim + 1)) ** 2)).exp()
+    floor = torch.zeros_like(null)
+    if (nearness > torch.finfo(values.dtype).eps).any():
+        floor = nearness * (shrunk * _lowest(-fitted.log(), present)).sum(-1, keepdim=True)
+    unit = scale / shrunk.maximum(floor).mean(-1, keepdim=True)
+
+    def apply(points: Tensor) -> Tensor:
+        result = shrunk if points is values else shrink(invert(points))
+        return (unit * result.maximum(floor)).where(~empty, scale)
+
+    return apply
 
 
-def _spectra(values: Tensor, dof: Tensor, scale: Tensor, dependent: Tensor) -> Tensor:
-    """The eigenvalues (..., candidates, d) of the candidates that keep the sample's eigenvectors."""
-    strengths = constant(STRENGTHS, values)
+def _mixtures(dof: Tensor, scale: Tensor) -> Tensor:
+    """(..., candidates, 3): each is a combination of the sample's spectrum, a flat one, and the nonlinear one."""
+    strengths = constant(STRENGTHS, scale)
     share = strengths / (strengths + dof[..., None])
-    scale_ = scale[..., None]
-    one, zero = torch.ones_like(scale_), torch.zeros_like(scale_)
-    # Each candidate is a combination of the sample's spectrum, a flat one, and the nonlinear one.
+    scale = scale[..., None]
+    one, zero = torch.ones_like(scale), torch.zeros_like(scale)
     sample = torch.cat([1 - share, 1 - share, zero, zero, zero], -1)
-    flat = torch.cat([share, share * scale_, one, scale_, zero], -1)
+    flat = torch.cat([share, share * scale, one, scale, zero], -1)
     nonlinear = torch.nn.functional.pad(one, (sample.shape[-1] - 1, 0))
-    floored = values.maximum((unseen_variance(scale, dof) * dependent[..., None])[..., None])
-    parts = values.clamp_min(0), torch.ones_like(values), _nonlinear_spectrum(floored, dof, scale)
-    return torch.stack([sample, flat, nonlinear], -1) @ torch.stack(parts, -2)
+    return torch.stack([sample, flat, nonlinear], -1)
+
+
+@torch.no_grad()
+def _slopes(rule: Callable[[Tensor], Tensor], values: Tensor) -> Tensor:
+    """The derivatives of the three spectra, each entry in its own eigenvalue alone."""
+    step = values * torch.finfo(values.dtype).eps ** (1 / 3)
+    nonlinear = (rule(values + step) - rule(values - step)) / (2 * step)
+    return torch.stack([torch.ones_like(values), torch.zeros_like(values), nonlinear.where(step > 0, 0)], -2)
 
 
 def score_spectral(folds: Folds, dependent: Tensor) -> Scored:
     """Linear shrinkage toward the advice and toward it rescaled; those two targets; and nonlinear shrinkage."""
     values, vectors = eigh(folds.sample)
-    spectra = _spectra(values, folds.dof, average_variance(folds.sample, folds.dof), dependent)
+    scale = average_variance(folds.sample, folds.dof)
+    floored = values.maximum((unseen_variance(scale, folds.dof) * dependent[..., None])[..., None])
+    rule = _nonlinear_rule(floored, folds.dof, scale)
+    mixtures = _mixtures(folds.dof, scale)
+    spectra = mixtures @ torch.stack([values.clamp_min(0), torch.ones_like(values), rule(floored)], -2)
     fitted = spectra[..., :-1, :, :]
     basis = vectors[..., :-1, :, :]
-    variances = ((folds.held_out @ basis) * basis).sum(-2).clamp_min(0)
+    projected = folds.held_out @ basis
+    variances = (projected * basis).sum(-2).clamp_min(0)
     deviance = folds.held_dof[..., None] * fitted.log().sum(-1) + matvec(fitted.reciprocal(), variances)
 
+    # Where eigenvalues tie, a candidate moves with the sample inside their eigenspace, at the slope of its spectrum.
+    ties = tie_motion(folds.sample, values, vectors)
+    if ties is not None:
+        slopes = mixtures.detach() @ _slopes(rule, floored).where((floored == values)[..., None, :], 0)
+        moved = ((basis.mT @ projected).detach() * ties[..., :-1, :, :]).sum(-1)
+        deviance = deviance - matvec(slopes[..., :-1, :, :] / fitted.detach().square(), moved)
+
     def combine(weights: Tensor) -> Tensor:
-        return compose(vectors[..., -1, :, :], (weights[..., None] * spectra[..., -1, :, :]).sum(-2))
+        basis = vectors[..., -1, :, :]
+        result = compose(basis, (weights[..., None] * spectra[..., -1, :, :]).sum(-2))
+        if ties is None:
+            return result
+        slope = (weights[..., None] * slopes[..., -1, :, :]).sum(-2, keepdim=True)
+        return result + basis @ (slope * ties[..., -1, :, :]) @ basis.mT
 
     return Scored(deviance.sum(-2), torch.ones_like(dependent)[..., None], combine)
