@@ -11,6 +11,7 @@ from .errors import ModelMismatchWarning as ModelMismatchWarning
 from .errors import SampleCountError as SampleCountError
 from .estimate import Estimate as Estimate
 from .estimate import Outcome as Outcome
+from .estimate import Violation as Violation
 from .learning.learner import Learner as Learner
 from .learning.schedule import advice_free_samples as advice_free_samples
 from .modules import TestAndOptimize as TestAndOptimize

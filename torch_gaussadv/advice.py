@@ -1,20 +1,48 @@
 """What a predictor hands to the estimators."""
 
-from typing import NamedTuple, Self
+import dataclasses
+import functools
+import sys
+import warnings
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any, NamedTuple, Self
 
 from torch import Tensor
 
+from .common.trees import TensorTree
+from .errors import GaussAdvWarning
 from .gaussians.gaussian import Gaussian
 
 
-class Advice(NamedTuple):
-    """A predicted Gaussian: ``mean`` of shape (..., d) and ``covariance`` of shape (..., d, d).
-
-    Advice about the mean alone leaves ``covariance`` out.
-    """
-
+class _Pair(NamedTuple):
     mean: Tensor
     covariance: Tensor | None = None
+
+
+class Advice(TensorTree, _Pair):
+    """A predicted Gaussian: ``mean`` of shape (..., d) and ``covariance`` of shape (..., d, d).
+
+    Advice about the mean alone leaves ``covariance`` out. It is a named tuple, and a pytree of its tensors.
+    """
+
+    __slots__ = ()
+
+    def _parts(self) -> dict[str, Any]:
+        return {"mean": self.mean, "covariance": self.covariance}
+
+    @classmethod
+    def _from_parts(cls, parts: dict[str, Any]) -> Self:
+        return cls(**parts)
+
+    if not TYPE_CHECKING:
+        # Torch flattens a class with a callable `_asdict` as any named tuple, whatever is registered for it.
+        _asdict = property(lambda self: functools.partial(_Pair._asdict, self))
+
+
+_NO_MEAN: Any = None
+# A constant column borrows a scale from its size.
+_CONSTANT_SPREAD = 1e-3
 
 
 class Trust(NamedTuple):
@@ -34,16 +62,77 @@ class Trust(NamedTuple):
 
 
 class TrustedAdvice(Advice):
-    """``Advice`` that carries a ``Trust``. It still unpacks as the pair (mean, covariance)."""
+    """``Advice`` that carries a ``Trust``. It still unpacks as the pair (mean, covariance).
 
+    Lightning rebuilds a tuple from the values that it unpacks as, but sets every field of a dataclass. So this is
+    both, and its fields, not the tuple underneath, hold its values.
+    """
+
+    # Plain class attributes hide the tuple's read-only ones.
+    mean: Tensor = _NO_MEAN
+    covariance: Tensor | None = None
     trust: Trust | None = None
 
     def __new__(cls, mean: Tensor, covariance: Tensor | None = None, trust: Trust | None = None) -> Self:
         advice = super().__new__(cls, mean, covariance)
-        advice.trust = trust
+        vars(advice).update(mean=mean, covariance=covariance, trust=trust)
         return advice
+
+    def __init__(self, mean: Tensor, covariance: Tensor | None = None, trust: Trust | None = None) -> None:
+        if trust is None and sys._getframe(1).f_globals.get("__name__", "").startswith("torch."):
+            _warn_of_lost_parts()
+
+    def __iter__(self) -> Iterator[Any]:
+        return iter((self.mean, self.covariance))
+
+    def __getitem__(self, index: Any) -> Any:
+        return (self.mean, self.covariance)[index]
+
+    def _parts(self) -> dict[str, Any]:
+        parts = dict(vars(self))
+        # Entry by entry, so that plain numbers among them are no leaves.
+        trust = parts.pop("trust")
+        return parts | {f"trust.{name}": value for name, value in zip(Trust._fields, trust or (), strict=False)}
+
+    @classmethod
+    def _from_parts(cls, parts: dict[str, Any]) -> Self:
+        entries = [parts.pop(f"trust.{name}") for name in Trust._fields if f"trust.{name}" in parts]
+        return cls(**parts, trust=Trust(*entries) if entries else None)
+
+    if not TYPE_CHECKING:
+
+        def _replace(self, **changes: Any) -> Self:
+            return dataclasses.replace(self, **changes)
+
+        @classmethod
+        def _make(cls, values: Iterable[Any]) -> Self:
+            advice = cls(*values)
+            if advice.trust is None:
+                _warn_of_lost_parts()
+            return advice
+
+
+# A call, because type checkers refuse the decorator on a named tuple.
+dataclass(TrustedAdvice, init=False, eq=False)
+
+
+def _warn_of_lost_parts() -> None:
+    warnings.warn(
+        "a TrustedAdvice was rebuilt from its mean and covariance alone, as DataParallel does to tuples, and lost what "
+        "else it carried. Make the advice inside the parallel module, or pass its tree_flatten leaves",
+        GaussAdvWarning,
+        stacklevel=3,
+    )
 
 
 def advised_matrix(advice: Advice) -> Tensor:
     """The advised covariance as (..., d, d), whatever its form."""
     return Gaussian.of(advice).covariance.dense()
+
+
+def own_variances(rows: Tensor, centred: bool = False) -> Tensor:
+    """Advice for rows (..., n, d) that have none: independent columns, each in its own unit."""
+    offsets = rows if centred else rows - rows[..., :1, :]
+    variance = offsets.square().mean(-2) if centred else offsets.var(-2, correction=min(rows.shape[-2] - 1, 1))
+    size = rows[..., 0, :].abs()
+    return variance.where(variance > 0, (_CONSTANT_SPREAD * size.where(size > 0, 1)).square())

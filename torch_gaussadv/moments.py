@@ -3,14 +3,17 @@
 import math
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, Self
 
 import torch
 from torch import Tensor
 
 from .common.checks import require, require_covariance_dim, require_finite
+from .common.labels import Labels, column_labels, find_order, reorder
 from .common.linalg import outer
-from .common.tensors import as_tensor, constant, full_precision, result_dtype, wide, wide_dtype
+from .common.seeding import normal_like
+from .common.tensors import as_tensor, constant, full_precision, place, read_aligned, result_dtype, wide, wide_dtype
+from .common.trees import TensorTree, convert
 
 N_FOLDS = 4
 HALVES = ((1, 1, 0, 0), (0, 0, 1, 1))
@@ -23,7 +26,7 @@ def fold_counts(count: Tensor) -> Tensor:
 
 
 @dataclass(frozen=True, eq=False)
-class Moments:
+class Moments(TensorTree):
     """Counts, means and scatter matrices of samples, kept in folds for cross-validation.
 
     It is accepted wherever samples are. ``a + b`` equals the moments of the rows of ``a`` followed by those of ``b``.
@@ -33,12 +36,14 @@ class Moments:
         fold_count: (..., folds).
         fold_mean: (..., folds, d).
         fold_scatter: (..., folds, d, d), about each fold's own mean; ``None`` where only the mean is wanted.
+        columns: the names of the d columns, if the rows had any. Merging matches them by name.
     """
 
     fold_count: Tensor
     fold_mean: Tensor
     fold_scatter: Tensor | None
     dtype: torch.dtype
+    columns: Labels | None = None
 
     @property
     def batch_shape(self) -> torch.Size:
@@ -98,7 +103,7 @@ class Moments:
             total = total + _reduce(
                 rows[..., start : start + step, :], (count - start).clamp(0, step), scatter, counts is not None
             )
-        return total
+        return replace(total, columns=column_labels(samples))
 
     @staticmethod
     def from_chunks(chunks: Iterable[Any], *, scatter: bool = True) -> "Moments":
@@ -119,28 +124,34 @@ class Moments:
         Without ``covariance`` the rows have the identity and no scatter is kept. ``n`` is a number or of shape (...).
         """
         location = as_tensor(mean, "mean")
+        columns = column_labels(mean) or column_labels(covariance)
         dtype, location = result_dtype(location), wide(location)
         count = as_tensor(n, "n", location.device)
         dim = location.shape[-1]
         require((count >= 0) & (count % 1 == 0), "n must be a whole number of at least 0{}")
-        matrix = None if covariance is None else wide(as_tensor(covariance, "covariance", location.device))
+        matrix = (
+            None
+            if covariance is None
+            else wide(place(read_aligned(covariance, "covariance", columns, 2), location.device))
+        )
         batch = torch.broadcast_shapes(location.shape[:-1], count.shape, () if matrix is None else matrix.shape[:-2])
         counts = fold_counts(count.long().expand(batch))
 
         def normal(*shape: int) -> Tensor:
-            return torch.randn(*counts.shape, *shape, generator=generator, dtype=location.dtype, device=location.device)
+            return normal_like(location, (*counts.shape, *shape), generator)
 
         size = counts.to(location.dtype)[..., None]
         noise = normal(dim) / size.clamp_min(1).sqrt()
         if matrix is None:
-            return Moments(counts, location[..., None, :] + noise, None, dtype)
+            return Moments(counts, location[..., None, :] + noise, None, dtype, columns)
         factor, info = torch.linalg.cholesky_ex(matrix)
         require(info == 0, "covariance must be positive definite{}")
         # Bartlett's factor of a Wishart matrix; with fewer degrees of freedom than d its last columns vanish.
         dof = size - 1 - torch.arange(dim, device=location.device)
-        chi = (2 * torch._standard_gamma(dof.clamp_min(1) / 2, generator)).sqrt()
+        shapes = place(dof.clamp_min(1) / 2, location.device if generator is None else generator.device)
+        chi = (2 * wide(place(torch._standard_gamma(shapes, generator), location.device))).sqrt()
         root = factor[..., None, :, :] @ ((normal(dim, dim).tril(-1) + torch.diag_embed(chi)) * (dof > 0)[..., None, :])
-        return Moments(counts, location[..., None, :] + noise @ factor.mT, root @ root.mT, dtype)
+        return Moments(counts, location[..., None, :] + noise @ factor.mT, root @ root.mT, dtype, columns)
 
     def __add__(self, other: "Moments") -> "Moments":
         if not isinstance(other, Moments):
@@ -149,6 +160,9 @@ class Moments:
             raise ValueError(f"cannot merge {self.describe()} with {other.describe()}")
         if (self.fold_scatter is None) != (other.fold_scatter is None):
             raise ValueError("cannot merge Moments with and without scatter; call without_scatter() on the former")
+        other = other.aligned(self.columns)
+        if other.device != self.device:
+            other = other.to(self.device)
         # The second part's rows carry on round the folds where the first part stopped.
         order = (torch.arange(N_FOLDS, device=self.device) - self.count[..., None]) % N_FOLDS
         added = other.fold_count.gather(-1, order)
@@ -160,13 +174,15 @@ class Moments:
             between = outer(added_mean - self.fold_mean) * (share * self.fold_count[..., None])[..., None]
             scatter = self.fold_scatter + other.fold_scatter.take_along_dim(order[..., None, None], -3) + between
         mean = torch.lerp(self.fold_mean, added_mean, share)
-        return Moments(count, mean, scatter, torch.promote_types(self.dtype, other.dtype))
+        return Moments(
+            count, mean, scatter, torch.promote_types(self.dtype, other.dtype), self.columns or other.columns
+        )
 
     def __getitem__(self, index: Any) -> "Moments":
         """Select problems along the batch axes."""
         index = (*(index if isinstance(index, tuple) else (index,)), slice(None))
         scatter = None if self.fold_scatter is None else self.fold_scatter[(*index, slice(None), slice(None))]
-        return Moments(self.fold_count[index], self.fold_mean[(*index, slice(None))], scatter, self.dtype)
+        return Moments(self.fold_count[index], self.fold_mean[(*index, slice(None))], scatter, self.dtype, self.columns)
 
     def all_reduce(self, group: Any = None) -> "Moments":
         """Merge over the processes of a ``torch.distributed`` group in rank order. No gradient crosses processes."""
@@ -179,15 +195,20 @@ class Moments:
 
         counts, means = gather(self.fold_count), gather(self.fold_mean)
         scatters = [None] * len(counts) if self.fold_scatter is None else gather(self.fold_scatter)
-        first, *rest = (Moments(*part, self.dtype) for part in zip(counts, means, scatters, strict=True))
+        first, *rest = (Moments(*part, self.dtype, self.columns) for part in zip(counts, means, scatters, strict=True))
         return sum(rest, first)
 
-    def to(self, device: torch.device | str) -> "Moments":
+    def to(self, device: torch.device | str, *, non_blocking: bool = False) -> Self:
         device = torch.device(device)
-        scatter = None if self.fold_scatter is None else self.fold_scatter.to(wide_dtype(device)).to(device)
-        return Moments(
-            self.fold_count.to(device), self.fold_mean.to(wide_dtype(device)).to(device), scatter, self.dtype
-        )
+        moved = self.map(lambda x: convert(x, device, non_blocking=non_blocking))
+        moved = moved.map(lambda x: wide(x) if x.is_floating_point() else x)
+        return moved if wide_dtype(device) == torch.float64 else replace(moved, dtype=wide_dtype(device))
+
+    def aligned(self, columns: Labels | None) -> "Moments":
+        """With the columns in that order, if both have names."""
+        order = find_order(self.columns, columns, "a chunk of the samples")
+        scatter = None if self.fold_scatter is None else reorder(self.fold_scatter, order, 2)
+        return Moments(self.fold_count, reorder(self.fold_mean, order), scatter, self.dtype, columns or self.columns)
 
     def without_scatter(self) -> "Moments":
         return replace(self, fold_scatter=None)

@@ -1,31 +1,73 @@
 """Conversion to tensors, and the precision in which the library works."""
 
 import contextlib
+import copy
 import functools
-from collections.abc import Callable
+import math
+from collections.abc import Callable, Sequence
 from typing import Any, ParamSpec, TypeVar
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from .labels import Labels, column_labels, find_order, is_labelled, reorder, row_labels
+
 P = ParamSpec("P")
 R = TypeVar("R")
+
+# A CPU is fastest on temporaries that stay in its cache and that the allocator reuses. An accelerator wants them large.
+_CPU_CHUNK_NUMBERS = 2**19
+_ACCELERATOR_CHUNK_NUMBERS = 2**25
+
+
+def _is_plain(items: Sequence[Any]) -> bool:
+    """Whether NumPy can read a nested list as it is."""
+    if items and isinstance(items[0], list | tuple):
+        return all(isinstance(item, list | tuple) and _is_plain(item) for item in items)
+    return not any(is_labelled(item) or np.ma.isMaskedArray(item) or isinstance(item, list | tuple) for item in items)
+
+
+def _as_array(value: Any, name: str) -> np.ndarray:
+    """Masked and NA entries become NaN, and the labelled items of a list are put in the first one's order."""
+    if np.ma.isMaskedArray(value):
+        return np.where(value.mask, np.nan, value.data) if np.ma.is_masked(value) else np.asarray(value)
+    if is_labelled(value):
+        return _frame_values(value)
+    if isinstance(value, list | tuple) and not _is_plain(value):
+        columns = column_labels(value)
+        orders = [find_order(column_labels(item), columns, f"an item of {name}") for item in value]
+        arrays = [_as_array(item, name) for item in value]
+        return np.array([x if order is None else x[..., order] for x, order in zip(arrays, orders, strict=True)])
+    return np.asarray(value)
+
+
+def _frame_values(frame: Any) -> np.ndarray:
+    array = np.asarray(frame)
+    if array.dtype.kind != "O":
+        return array
+    # Nullable dtypes, and a mix of numbers and booleans, come out as objects. So does text, which stays an error.
+    frame = frame.infer_objects()
+    dtypes = list(frame.dtypes) if frame.ndim == 2 else [frame.dtype]
+    if any(dtype.kind not in "biuf" for dtype in dtypes):
+        return array
+    single = all(dtype.kind == "f" and dtype.itemsize == np.float32().itemsize for dtype in dtypes)
+    return frame.to_numpy(dtype=np.float32 if single else np.float64, na_value=np.nan)
 
 
 def as_tensor(value: Any, name: str, device: torch.device | None = None) -> Tensor:
     """Read a tensor, array, data frame or nested list of real numbers, keeping its dtype."""
+    if isinstance(value, torch.masked.MaskedTensor):
+        value = value.to_tensor(math.nan)
     if not isinstance(value, Tensor):
-        if np.ma.is_masked(value):
-            raise ValueError(f"{name} has masked entries; drop or fill them first")
-        array = np.asarray(value)
+        array = _as_array(value, name)
         if array.dtype.kind not in "biufc":
             raise TypeError(f"{name} must be a tensor or an array of numbers, not {type(value).__name__}")
         # torch shares memory only with writable arrays in native byte order with positive strides.
         value = torch.from_numpy(np.require(array, array.dtype.newbyteorder("="), ["C", "W"]))
     if value.is_complex():
         raise TypeError(f"{name} must be real, not {value.dtype}")
-    return value if device is None else value.to(device)
+    return value if device is None else place(value, device)
 
 
 def result_dtype(x: Tensor) -> torch.dtype:
@@ -36,6 +78,11 @@ def result_dtype(x: Tensor) -> torch.dtype:
 def wide_dtype(device: torch.device) -> torch.dtype:
     """The widest float of the device."""
     return torch.float32 if device.type == "mps" else torch.float64
+
+
+def place(x: Tensor, device: torch.device | str) -> Tensor:
+    """``x.to(device)``, narrowing float64 where the device has none."""
+    return (x.to(wide_dtype(torch.device(device))) if x.dtype == torch.float64 else x).to(device)
 
 
 def wide(x: Tensor) -> Tensor:
@@ -68,3 +115,37 @@ def full_precision(function: Callable[P, R]) -> Callable[P, R]:
         return (torch.compiler.disable(run) if torch.compiler.is_compiling() else run)(*args, **kwargs)
 
     return wrapper
+
+
+def compact(x: Tensor, event_axes: int = 0) -> Tensor:
+    """Undo ``expand`` on all but the last ``event_axes``, so that what a batch shares is worked on once."""
+    leading = x.ndim - event_axes
+    index = tuple(slice(0, 1) if stride == 0 else slice(None) for stride in x.stride()[:leading])
+    return x[index] if 0 in x.stride()[:leading] else x
+
+
+def as_matrix(value: Any, name: str) -> Tensor:
+    """``as_tensor`` for (..., d, d), with labelled rows put in the order of the labelled columns."""
+    if isinstance(value, list | tuple) and value and row_labels(value[0]) is not None:
+        orders = (find_order(column_labels(item), column_labels(value), f"an item of {name}") for item in value)
+        return torch.stack([reorder(as_matrix(x, name), order, 2) for x, order in zip(value, orders, strict=True)])
+    matrix = as_tensor(value, name)
+    order = find_order(row_labels(value), column_labels(value), f"the index of {name}")
+    return matrix if order is None else matrix[..., order, :]
+
+
+def read_aligned(value: Any, name: str, columns: Labels | None, event_axes: int = 1) -> Tensor:
+    """A vector or a matrix over the coordinates, in the order of ``columns`` if both have labels."""
+    tensor = as_matrix(value, name) if event_axes == 2 else as_tensor(value, name)
+    return reorder(tensor, find_order(column_labels(value), columns, name), event_axes)
+
+
+def own_copy(value: Any) -> Any:
+    """A copy of a tensor or an array, through which gradients still flow. Broadcast axes stay so."""
+    return compact(value).clone().expand(value.shape) if isinstance(value, Tensor) else copy.deepcopy(value)
+
+
+def chunk_size(device: torch.device, numbers_each: int) -> int:
+    """How many problems to work on at once, if each needs temporaries of that many numbers."""
+    budget = _CPU_CHUNK_NUMBERS if device.type == "cpu" else _ACCELERATOR_CHUNK_NUMBERS
+    return max(budget // max(numbers_each, 1), 1)

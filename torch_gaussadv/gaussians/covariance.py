@@ -3,20 +3,23 @@
 import abc
 import dataclasses
 import functools
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
 from typing import Self
 
 import torch
 from torch import Tensor
 from torch.distributions import Distribution, Independent, MultivariateNormal, Normal
 
+from ..common.labels import reorder
 from ..common.linalg import diagonal, log_determinant, round_covariance, try_cholesky
+from ..common.tensors import compact
+from ..common.trees import TensorTree
 from .whitening import Whitening
 
 
 @dataclass(eq=False)
-class Covariance(abc.ABC):
+class Covariance(TensorTree, abc.ABC):
     """A batch of positive definite d × d matrices. Methods on ``rows`` take and return shape (..., m, d)."""
 
     @property
@@ -70,16 +73,28 @@ class Covariance(abc.ABC):
     def restore_scatter(self, scatter: Tensor) -> Tensor:
         return self.restore(self.restore(scatter).mT)
 
-    def map(self, function: Callable[[Tensor], Tensor]) -> Self:
-        """The same form, with ``function`` applied to each of its tensors."""
-        return type(self)(*(function(getattr(self, part.name)) for part in dataclasses.fields(self)))
+    def expand(self, batch: Sequence[int]) -> Self:
+        """With that batch shape on every tensor, as a view."""
+        return self._map_with_axes(lambda x, axes: x.expand(*batch, *x.shape[x.ndim - axes :]))
+
+    def select(self, columns: list[int]) -> Self:
+        """Of those columns, in that order."""
+        return self._map_with_axes(lambda x, axes: reorder(x, columns, axes))
+
+    def compact(self) -> Self:
+        """The inverse of ``expand``, up to axes of size 1."""
+        return self._map_with_axes(compact)
+
+    def _map_with_axes(self, function: Callable[[Tensor, int], Tensor]) -> Self:
+        parts = dataclasses.fields(self)
+        return self._from_parts({x.name: function(getattr(self, x.name), x.metadata["event_axes"]) for x in parts})
 
 
 @dataclass(eq=False)
 class Diagonal(Covariance):
     """Independent columns, with variances ``entries`` (..., d)."""
 
-    entries: Tensor
+    entries: Tensor = field(metadata={"event_axes": 1})
 
     @property
     def variance(self) -> Tensor:
@@ -128,7 +143,7 @@ class Identity(Diagonal):
 class Full(Covariance):
     """Any ``matrix`` (..., d, d). It is factored on first use and only once, however often it is asked."""
 
-    matrix: Tensor
+    matrix: Tensor = field(metadata={"event_axes": 2})
 
     @staticmethod
     def checked(matrix: Tensor, name: str = "covariance", *, validate: bool = True) -> "Full":

@@ -8,9 +8,10 @@ from torch import Tensor
 from torch.distributions import Independent, MultivariateNormal, Normal
 
 from ..common.checks import require, require_finite
+from ..common.labels import Labels, column_labels, find_order
 from ..common.linalg import eigh, eye_like, log_determinant, matvec
-from ..common.seeding import seeded
-from ..common.tensors import as_tensor, full_precision, result_dtype, wide
+from ..common.seeding import normal_like, seeded
+from ..common.tensors import as_tensor, full_precision, place, read_aligned, result_dtype, wide
 from .covariance import Covariance, Diagonal, Full
 from .distances import pinsker, tv_of_shift
 from .gaussian import Gaussian
@@ -34,6 +35,11 @@ class _Relative(NamedTuple):
     dtype: torch.dtype
 
 
+def _labels(gaussian: Any) -> Labels | None:
+    parts = gaussian if isinstance(gaussian, tuple) else [gaussian]
+    return next(filter(None, map(column_labels, parts)), None)
+
+
 def _read(gaussian: Any, name: str) -> Gaussian[Covariance]:
     # An Estimate holds one.
     gaussian = getattr(gaussian, "gaussian", gaussian)
@@ -49,7 +55,7 @@ def _read(gaussian: Any, name: str) -> Gaussian[Covariance]:
     mean = as_tensor(mean, f"the mean of {name}")
     require_finite(mean, f"the mean of {name}")
     if covariance is not None:
-        covariance = as_tensor(covariance, f"the covariance of {name}", mean.device)
+        covariance = place(read_aligned(covariance, f"the covariance of {name}", _labels(gaussian), 2), mean.device)
         if covariance.shape[-2:] != mean.shape[-1:] * 2:
             raise ValueError(
                 f"{name} has a mean of shape {tuple(mean.shape)} and a covariance of {tuple(covariance.shape)}"
@@ -67,6 +73,8 @@ def _relative(first: Any, second: Any) -> _Relative:
     p, q = _read(first, "p"), _read(second, "q")
     if p.mean.shape[-1] != q.mean.shape[-1]:
         raise ValueError(f"p and q differ in dimension: their means have shapes {p.mean.shape} and {q.mean.shape}")
+    q = q.reordered(find_order(_labels(second), _labels(first), "q"))
+    q = q.map(lambda x: place(x, p.mean.device))
     dtype = torch.promote_types(result_dtype(p.mean), result_dtype(q.mean))
     p, q = p.map(wide), q.map(wide)
     shift = p.mean - q.mean
@@ -111,7 +119,7 @@ def _proportional(ratio: Tensor, dim: int) -> Tensor:
 
 def _monte_carlo(shift: Tensor, ratio: Tensor, n_draws: int, generator: torch.Generator) -> tuple[Tensor, Tensor]:
     """TV is the mean of tanh(|ln p/q| / 2) under (p + q) / 2. The problems of a batch share their draws."""
-    z = torch.randn(shift.shape[-1], n_draws, generator=generator, dtype=shift.dtype, device=shift.device)
+    z = normal_like(shift, (shift.shape[-1], n_draws), generator)
     logs = ratio.log().sum(-1, keepdim=True)
     under_p = (ratio - 1) @ z.square() + 2 * (shift * ratio.sqrt()) @ z + shift.square().sum(-1, keepdim=True) - logs
     under_q = (

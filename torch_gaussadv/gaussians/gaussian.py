@@ -32,6 +32,10 @@ class Gaussian(Generic[Form]):
         """The same form, with ``function`` applied to each tensor."""
         return Gaussian(function(self.mean), self.covariance.map(function))
 
+    def reordered(self, order: list[int] | None) -> "Gaussian[Form]":
+        """With the columns in that order."""
+        return self if order is None else Gaussian(self.mean[..., order], self.covariance.select(order))
+
     def full(self) -> "Gaussian[Full]":
         """With the covariance as a matrix. One that is so already keeps its factors."""
         covariance = self.covariance
