@@ -10,7 +10,7 @@ from torch_gaussadv.advice import Advice
 from torch_gaussadv.common.checks import require_choice, require_covariance_dim, require_finite
 from torch_gaussadv.common.linalg import compose, decompose, diagonal, eye_like, outer, round_covariance
 from torch_gaussadv.common.seeding import seeded
-from torch_gaussadv.common.tensors import as_tensor, full_precision, result_dtype, wide
+from torch_gaussadv.common.tensors import as_tensor, full_precision, place, result_dtype, wide
 
 from .heads import HEADS
 
@@ -90,7 +90,7 @@ class Predictor(nn.Module):
                 f"the predictor maps {len(self.feature_mean)} features to dimension {len(self.centre)}, but the tasks "
                 f"have features of shape {tuple(features.shape)} and means of shape {tuple(means.shape)}"
             )
-        features, means = wide(features), wide(means)
+        features, means = (wide(place(x, self.centre.device)) for x in (features, means))
         self.feature_mean.copy_(features.mean(0))
         self.feature_scale.copy_(_spread(features))
         self.centre.copy_(means.mean(0))
@@ -98,7 +98,7 @@ class Predictor(nn.Module):
         if self.head is None:
             self.scale.copy_(_spread(means))
             return
-        within = eye_like(means) if covariances is None else wide(covariances).mean(0)
+        within = eye_like(means) if covariances is None else wide(place(covariances, means.device)).mean(0)
         scale = diagonal(within).sqrt().where(diagonal(within) > 0, _CONSTANT_SCALE * _spread(means))
         correlation = within / outer(scale) + _RIDGE * eye_like(within)
         self.scale.copy_(scale)

@@ -1,15 +1,20 @@
 import numpy as np
+import pandas as pd
 import pytest
-from helpers import normal, problem, random_covariance
+import torch
+from helpers import assert_rate_at_most, normal, problem, random_covariance, standard
 from scipy import spatial, stats
 from sklearn.discriminant_analysis import LinearDiscriminantAnalysis
 from sklearn.utils.estimator_checks import check_estimator
 
 from torch_gaussadv import TestAndOptimize
+from torch_gaussadv.gaussians.divergences import total_variation
 from torch_gaussadv.sklearn import AdvisedCovariance
 
 
 @pytest.mark.filterwarnings("ignore::sklearn.exceptions.SkipTestWarning")
+# Those checks fit sorted and uniform rows.
+@pytest.mark.filterwarnings("ignore::torch_gaussadv.errors.ModelMismatchWarning")
 def test_scikit_learns_own_checks():
     assert {result["status"] for result in check_estimator(AdvisedCovariance())} <= {"passed", "skipped"}
 
@@ -39,3 +44,41 @@ def test_good_advice_improves_discriminant_analysis():
         return model.fit(rows[:24], labels[:24]).score(rows[24:], labels[24:])
 
     assert accuracy(AdvisedCovariance(advice_covariance=root @ root)) > accuracy(None) + 0.1
+
+
+@pytest.mark.parametrize("n", [2, 5, 400])
+@pytest.mark.parametrize("advised", ["", "mean", "both"])
+def test_the_answer_is_the_same_in_any_units(n, advised):
+    rows, (mean, covariance) = problem(n=n)
+
+    def fitted(units):
+        advice = {"advice_mean": mean * units} if advised else {}
+        if advised == "both":
+            advice["advice_covariance"] = covariance * units.outer(units)
+        return AdvisedCovariance(store_precision=False, **advice).fit((rows * units).numpy())
+
+    units = torch.tensor([1e-8, 1.0, 1e6, 3.0], dtype=torch.float64)
+    plain, scaled = fitted(units**0), fitted(units)
+    np.testing.assert_allclose(scaled.covariance_ / units.outer(units).numpy(), plain.covariance_, atol=1e-8)
+    np.testing.assert_allclose(scaled.mahalanobis((rows * units).numpy()), plain.mahalanobis(rows.numpy()), rtol=1e-6)
+    assert scaled.tv_bound_ == pytest.approx(plain.tv_bound_)
+
+
+def test_without_advice_no_bound_goes_through_the_samples_own_variances():
+    fits = [AdvisedCovariance(delta=0.2).fit(rows.numpy()) for rows in normal(100, 300, 3)]
+    errors = [total_variation((fit.location_, fit.covariance_), standard(3)).value > fit.tv_bound_ for fit in fits]
+    assert_rate_at_most(torch.stack(errors), 0.2)
+    assert all(fit.tv_bound_ < 0.3 and fit.advice_tv_bound_ == 1 for fit in fits)
+
+
+def test_labels_and_masks():
+    rows, advice = problem()
+    frame = pd.DataFrame(rows.numpy(), columns=list("abcd"))
+    covariance = pd.DataFrame(advice.covariance.numpy(), frame.columns, frame.columns).iloc[::-1, [2, 0, 1, 3]]
+    fitted = AdvisedCovariance(
+        advice_mean=pd.Series(advice.mean.numpy(), frame.columns)[::-1], advice_covariance=covariance
+    )
+    np.testing.assert_allclose(fitted.fit(frame).covariance_, TestAndOptimize()(rows, advice).covariance)
+    np.testing.assert_allclose(fitted.mahalanobis(frame.iloc[:, ::-1]), fitted.mahalanobis(frame))
+    with pytest.raises(ValueError, match="NaN"):
+        AdvisedCovariance().fit(np.ma.masked_greater(rows.numpy(), 2))

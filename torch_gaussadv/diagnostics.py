@@ -9,8 +9,15 @@ from torch import Tensor
 
 from .common.checks import require_covariance_dim, require_finite, require_probability
 from .common.tensors import as_tensor, exact, full_precision, result_dtype
+from .estimate import Violation
+from .gaussians.covariance import Full
+from .testers.assumptions.verdict import MIN_ROWS, whitened_findings
 
-MIN_ROWS = 8
+# The checks of whitened rows are conservative, so they need only this share of the level.
+_WHITENED_SHARE = 0.2
+# The score of the kurtosis is undefined for very light tails, which are not what is sought.
+_LEAST_BASE = 1e-3
+_LEAST_SCORE = -4
 
 
 @dataclass(frozen=True, eq=False)
@@ -19,7 +26,7 @@ class AssumptionCheck:
 
     Attributes:
         heavy_tails: whether the rows have clearly heavier tails than a Gaussian.
-        serial_correlation: whether neighbouring rows are clearly correlated.
+        serial_correlation: whether rows clearly depend on each other: correlation, drift or seasons.
         kurtosis: the excess kurtosis, averaged over the columns; 0 for a Gaussian.
         autocorrelation: the lag-one autocorrelation, averaged over the columns; 0 for independent rows.
         tails_p_value, serial_p_value: approximate p-values of the two findings.
@@ -54,8 +61,8 @@ def _kurtosis_scores(z: Tensor) -> Tensor:
     x = (fourth - 3 * (n - 1) / (n + 1)) / math.sqrt(24 * n * (n - 2) * (n - 3) / ((n + 1) ** 2 * (n + 3) * (n + 5)))
     skew = 6 * (n * n - 5 * n + 2) / ((n + 7) * (n + 9)) * math.sqrt(6 * (n + 3) * (n + 5) / (n * (n - 2) * (n - 3)))
     a = 6 + 8 / skew * (2 / skew + math.sqrt(1 + 4 / skew**2))
-    root = ((1 - 2 / a) / (1 + x * math.sqrt(2 / (a - 4))).clamp_min(1e-3)) ** (1 / 3)
-    return ((1 - 2 / (9 * a) - root) / math.sqrt(2 / (9 * a))).clamp_min(-4) * (fourth > 0)
+    root = ((1 - 2 / a) / (1 + x * math.sqrt(2 / (a - 4))).clamp_min(_LEAST_BASE)) ** (1 / 3)
+    return ((1 - 2 / (9 * a) - root) / math.sqrt(2 / (9 * a))).clamp_min(_LEAST_SCORE) * (fourth > 0)
 
 
 def _lag_scores(z: Tensor) -> Tensor:
@@ -70,6 +77,18 @@ def _p_value(scores: Tensor, covariance: Tensor) -> Tensor:
     together = torch.special.ndtr(-scores.sum(-1) / covariance.sum((-2, -1)).clamp_min(1).sqrt())
     alone = scores.shape[-1] * torch.special.ndtr(-scores.amax(-1))
     return (2 * together.minimum(alone)).clamp_max(1)
+
+
+def _add_whitened_checks(z: Tensor, tails: Tensor, serial: Tensor) -> tuple[Tensor, Tensor]:
+    """Join both p-values with those of the estimators' own checks, which also see the minor directions."""
+    scatter = Full(z.mT @ z)
+    findings = whitened_findings(z, scatter.factor)
+
+    def join(p_value: Tensor, evidence: Tensor) -> Tensor:
+        joined = torch.minimum(p_value / (1 - _WHITENED_SHARE), (-evidence).exp() / _WHITENED_SHARE)
+        return joined.clamp_max(1).where(scatter.definite, p_value)
+
+    return join(tails, findings[Violation.HEAVY_TAILS]), join(serial, findings[Violation.DEPENDENT_ROWS])
 
 
 @full_precision
@@ -97,6 +116,8 @@ def check_assumptions(samples: Any, *, level: float = 0.01) -> AssumptionCheck:
         lags = _lag_scores(z)
         tails = _p_value(_kurtosis_scores(z), correlation.pow(4))
         serial = (2 * _p_value(lags, correlation.square()).minimum(_p_value(-lags, correlation.square()))).clamp_max(1)
+        if n > z.shape[-1] + 1:
+            tails, serial = _add_whitened_checks(z, tails, serial)
     numbers = (x.to(result_dtype(rows)).to(rows.device) for x in (kurtosis, autocorrelation, tails, serial))
     kurtosis, autocorrelation, tails, serial = numbers
     return AssumptionCheck(tails < level, serial < level, kurtosis, autocorrelation, tails, serial, n >= MIN_ROWS)

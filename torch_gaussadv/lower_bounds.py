@@ -9,6 +9,10 @@ import torch
 from torch import Tensor
 
 from .common.checks import require_probability
+from .common.tensors import wide_dtype
+
+# Taken off before rounding up, so that a whole number that came out a hair too large stays itself.
+_ROUNDING = 1e-9
 
 
 def _check(dim: int, l1_error: float, epsilon: float) -> None:
@@ -37,9 +41,10 @@ def sign_codes(
     The signs are random. Two such words differ in a quarter of their places or more except with probability e^(−k/8).
     """
     _check(dim, l1_error, epsilon)
-    device = "cpu" if generator is None else generator.device
-    support = max(min(dim, math.ceil((l1_error / epsilon) ** 2 - 1e-9)), 1)
-    signs = 2 * torch.randint(2, (n_instances, support), generator=generator, dtype=torch.float64, device=device) - 1
+    device = torch.device("cpu") if generator is None else generator.device
+    dtype = wide_dtype(device)
+    support = max(min(dim, math.ceil((l1_error / epsilon) ** 2 - _ROUNDING)), 1)
+    signs = 2 * torch.randint(2, (n_instances, support), generator=generator, dtype=dtype, device=device) - 1
     return torch.nn.functional.pad(signs * l1_error / support, (0, dim - support))
 
 
@@ -54,11 +59,12 @@ def block_rotations(
     _check(dim, l1_error, epsilon)
     if dim % 10:
         raise ValueError(f"block rotations need a dimension that is a multiple of 10, not {dim}")
-    device = "cpu" if generator is None else generator.device
+    device = torch.device("cpu") if generator is None else generator.device
+    dtype = wide_dtype(device)
     ideal = 10 * (l1_error / epsilon) ** 2 / dim
     size = min((p for p in range(10, dim + 1, 10) if dim % p == 0), key=lambda p: abs(p - min(ideal, dim)))
     shape = (n_instances, dim // size, size, size // 10)
-    columns = torch.linalg.qr(torch.randn(shape, generator=generator, dtype=torch.float64, device=device)).Q
+    columns = torch.linalg.qr(torch.randn(shape, generator=generator, dtype=dtype, device=device)).Q
     blocks = l1_error / dim * math.sqrt(10 / size) * columns @ columns.mT
     offset = torch.diag_embed(blocks.permute(0, 2, 3, 1)).permute(0, 3, 1, 4, 2).reshape(n_instances, dim, dim)
-    return offset + torch.eye(dim, dtype=torch.float64, device=device)
+    return offset + torch.eye(dim, dtype=dtype, device=device)

@@ -7,7 +7,8 @@ from torch import Tensor, nn
 
 from . import paper
 from .advice import Advice, Trust
-from .common.tensors import as_tensor
+from .common.labels import column_labels
+from .common.tensors import as_matrix
 from .estimate import Estimate
 from .learning.learner import Learner
 from .learning.sources import Draw, Source
@@ -22,8 +23,9 @@ class _Estimator(nn.Module):
 
     def __init__(self, paper_options: dict[str, Any], **options: Any) -> None:
         super().__init__()
-        if options.get("covariance") is not None:
-            options["covariance"] = as_tensor(options["covariance"], "covariance")
+        if (known := options.get("covariance")) is not None:
+            options["covariance"] = as_matrix(known, "covariance")
+            options["covariance_columns"] = column_labels(known)
         for name, value in options.items():
             if isinstance(value, Tensor) and not isinstance(value, nn.Parameter):
                 self.register_buffer(name, value)
@@ -69,7 +71,7 @@ class _Estimator(nn.Module):
         limit = int(min(learner.schedule.cap, max_samples or learner.schedule.cap))
         while not (learner.done or source.dry or learner.n_samples == limit):
             for chunk in source.chunks(min(learner.n_next, limit - learner.n_samples)):
-                learner.feed(chunk)
+                learner.feed(chunk, columns=source.columns)
                 if learner.done:
                     break
         return learner.estimate()

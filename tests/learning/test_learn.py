@@ -1,5 +1,8 @@
+import copy
+import functools
 import math
 
+import numpy as np
 import pytest
 import torch
 from helpers import (
@@ -20,6 +23,7 @@ from scipy import stats
 from torch.testing import assert_close
 
 from torch_gaussadv import (
+    Advice,
     Learner,
     ModelMismatchWarning,
     Moments,
@@ -194,3 +198,52 @@ def test_float32_rounding_fits_within_epsilon_at_the_cap():
         lambda n: Moments.simulate(n, torch.ones(20, 6), truth, generator=generator), standard(6)
     )
     assert (estimate.outcome == Outcome.DISCARDED).all() and (estimate.tv_bound <= 0.1).all()
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_a_learner_keeps_its_own_copy(kind):
+    advice, trust, known, rows = standard(16), Trust(torch.tensor(5.0).double(), 9.0), eye(16), normal(5000, 16)
+    module = estimator_for(kind, epsilon=0.3, **({"covariance": known} if kind == "mean" else {}))
+    untouched, learner = (
+        module.learner(copy.deepcopy(advice), trust=Trust(5.0, 9.0)),
+        module.learner(advice, trust=trust),
+    )
+    untouched.feed(rows)
+    expected = untouched.estimate()
+    for part in (*advice, trust.mean, known):
+        part.add_(1)
+    learner.feed(rows)
+    learner.estimate().mean.add_(1)
+    assert_same(learner.estimate(), expected)
+
+
+def test_a_feed_that_raises_changes_nothing():
+    learner = TestAndOptimizeMean().learner(zeros(100))
+    learner.feed(normal(10, 100))
+    before = learner.estimate()
+    with pytest.raises(ModelMismatchWarning):
+        learner.feed(torch.cat([normal(500, 100, seed=1) + 0.01, 3 * normal(500, 100, seed=2)]))
+    assert learner.n_samples == 10
+    assert_same(learner.estimate(), before)
+
+
+@pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.parametrize("form", [torch.clone, functools.partial(Moments.from_samples, validate=False)])
+def test_the_rows_of_a_problem_that_has_stopped_are_ignored(kind, form):
+    dim = 200 if kind == "mean" else 24
+    advice = Advice(torch.stack([zeros(dim), normal(dim)]), torch.stack([eye(dim), random_covariance(dim)]))
+    learner, whole = (estimator_for(kind, epsilon=0.3).learner(advice) for _ in range(2))
+    rows, masks = normal(2, learner.n_most, dim, seed=1), set()
+    whole.feed(rows)
+    while not learner.done:
+        chunk = rows[:, learner.n_samples :][:, : learner.n_next]
+        learner.feed(form(chunk.masked_fill(learner.stopped[..., None, None], math.nan)))
+        masks.add(tuple(learner.stopped.tolist()))
+    assert (True, False) in masks
+    assert_same(learner.estimate(), whole.estimate())
+
+
+def test_numpy_numbers_serve_as_options(tmp_path):
+    module = TestAndOptimizeMean(epsilon=np.float32(0.2), delta=torch.tensor(0.1), validate=np.True_)
+    module.learner(zeros(100), trust=Trust(np.float32(2), 3)).save(tmp_path / "run")
+    assert Learner.load(tmp_path / "run").n_next == module.learner(zeros(100)).n_next

@@ -25,7 +25,7 @@ MOVED = {
     "functional.mean": ["problems.mean"],
     "functional.mean_bounds": ["testers.mean_bounds", "gaussians.distances"],
     "functional.mean_shrinkage": ["optimizers.thresholds", "optimizers.trust"],
-    "functional.model_check": ["testers.model_check", "testers.subspace"],
+    "functional.model_check": ["testers.assumptions.verdict", "testers.subspace"],
     "functional.pipeline": ["problems.pipeline", "problems.results"],
     "functional.problem": [
         "problems.problem",

@@ -1,5 +1,6 @@
 """Certified learning that stops early, one step at a time."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -9,16 +10,17 @@ from torch import Tensor
 from ..advice import Trust
 from ..common.checks import require_finite
 from ..common.files import StrPath
-from ..common.tensors import full_precision
-from ..estimate import Estimate, Outcome
+from ..common.labels import Labels
+from ..common.tensors import full_precision, own_copy
+from ..common.trees import convert
+from ..estimate import Estimate, Outcome, Violation
 from ..gaussians.gaussian import Gaussian
 from ..moments import Moments
 from ..problems.arguments import batch_shape, read_advice, read_samples
-from ..problems.mean import MeanProblem
 from ..problems.options import Options
 from ..problems.pipeline import prepare
 from ..problems.problem import Problem
-from ..testers.model_check import FITS, warn_mismatch
+from ..testers.assumptions.verdict import warn_of
 from .progress import Progress
 from .schedule import make_schedule
 from .sources import count_rows
@@ -35,8 +37,10 @@ class Learner:
     def __init__(self, options: Options, advice: Any, trust: Trust | None = None) -> None:
         if options.method == "paper":
             raise ValueError("method='paper' has no step-by-step form; use learn(draw, advice)")
-        given = read_advice(options.kind, advice, trust)
-        self._adopt(State(options, given, make_schedule(options.kind, given.dim, options.epsilon, options.delta), None))
+        given = read_advice(options.kind, advice, trust).copy()
+        self._adopt(
+            State(options.copy(), given, make_schedule(options.kind, given.dim, options.epsilon, options.delta), None)
+        )
 
     def _adopt(self, state: State) -> None:
         self._options = state.options
@@ -62,9 +66,19 @@ class Learner:
         return self._progress is not None and bool(self._progress.stopped.all())
 
     @property
+    def stopped(self) -> Tensor:
+        """(...), which problems have their result. Their rows are ignored from now on, and may be NaN.
+
+        Before the first samples show the batch shape, it is a single ``False``.
+        """
+        if self._progress is None:
+            return next(iter(self._advice.parts.values())).new_zeros((), dtype=torch.bool)
+        return self._progress.stopped.clone()
+
+    @property
     def n_next(self) -> int:
         """How many samples to collect before the next step; 0 when done."""
-        return 0 if self.done else next(n for n in self.schedule.stops if n > self.n_samples) - self.n_samples
+        return 0 if self.done else self.schedule.until_next(self.n_samples)
 
     @property
     def n_most(self) -> int:
@@ -72,45 +86,69 @@ class Learner:
         return 0 if self.done else self.schedule.cap - self.n_samples
 
     @full_precision
-    def feed(self, samples: Any) -> None:
-        """Take any number of rows (..., n, d), or ``Moments`` of at most ``n_next``. A refused call changes nothing."""
-        problem, samples = self._read(samples)
+    def feed(self, samples: Any, *, columns: Sequence[str] | None = None) -> None:
+        """Take rows (..., n, d), or ``Moments`` of at most ``n_next``. If it raises, nothing has changed.
+
+        ``columns`` names the columns of samples that have no labels of their own.
+        """
+        problem, samples = self._read(samples, None if columns is None else tuple(columns))
         if self.done:
             raise ValueError("the learner is done and takes no more samples; call estimate()")
         if isinstance(samples, Moments):
-            count = count_rows(samples)
-            if count > self.n_next:
-                raise ValueError(f"Moments cannot be split: feed at most n_next = {self.n_next} samples, not {count}")
-            if count:
-                self._absorb(problem, samples, count)
-            return
-        if self._options.validate:
-            require_finite(samples, "samples")
-        while samples.shape[-2] and not self.done:
-            count = min(self.n_next, samples.shape[-2])
-            self._absorb(problem, samples[..., :count, :], count)
-            samples = samples[..., count:, :]
+            progress = self._take_moments(problem, samples)
+        else:
+            progress = self._take_rows(problem, samples)
+        if progress is not None:
+            self._warn(progress)
+            self._advice = problem.given
+            self._progress = progress
 
-    def _read(self, samples: Any) -> tuple[Problem, Tensor | Moments]:
+    def _read(self, samples: Any, columns: Labels | None) -> tuple[Problem, Tensor | Moments]:
         if self._progress is None:
-            return prepare(self._options, samples, self._advice)
-        problem, total = self._progress.problem, self._progress.total
-        samples = read_samples(samples)
+            return prepare(self._options, samples, self._advice, columns=columns)
+        problem = self._progress.problem
+        total = self._progress.total
+        samples = read_samples(samples, problem.columns, columns)
         problem.arguments.check_shape(samples)
         if batch_shape(samples) != total.batch_shape:
             raise ValueError(f"the batch shape was {tuple(total.batch_shape)} and is now {tuple(batch_shape(samples))}")
-        return problem, samples.to(total.device)
+        return problem, samples.to(total.device) if isinstance(samples, Moments) else convert(samples, total.device)
 
-    def _absorb(self, problem: Problem, samples: Tensor | Moments, count: int) -> None:
+    def _take_moments(self, problem: Problem, moments: Moments) -> Progress | None:
+        if self._progress is not None:
+            moments = self._progress.ignore_stopped_moments(moments)
+        count = count_rows(moments)
+        if count > self.n_next:
+            raise ValueError(f"Moments cannot be split: feed at most n_next = {self.n_next} samples, not {count}")
+        return self._absorb(self._progress, problem, moments, count) if count else self._progress
+
+    def _take_rows(self, problem: Problem, rows: Tensor) -> Progress | None:
+        progress = self._progress
+        used = 0
+        while used < rows.shape[-2] and not (progress is not None and progress.stopped.all()):
+            piece = rows[..., used : used + self.schedule.until_next(self.n_samples + used), :]
+            if progress is not None:
+                piece = progress.ignore_stopped_rows(piece)
+            if self._options.validate and not piece.detach().sum().isfinite():
+                # Padded, so that the message counts rows as the caller does.
+                require_finite(torch.nn.functional.pad(piece, (0, 0, used, 0)), "samples")
+            progress = self._absorb(progress, problem, piece, piece.shape[-2])
+            used += piece.shape[-2]
+        return progress
+
+    def _absorb(self, progress: Progress | None, problem: Problem, samples: Tensor | Moments, count: int) -> Progress:
         part = problem.reduce(samples)
-        progress = Progress.start(problem, part, count) if self._progress is None else self._progress.add(part, count)
-        if isinstance(problem, MeanProblem):
-            # The running total shows what chunks of a row or two cannot.
-            found = problem.check(samples).maximum(problem.check(progress.total)) * ~progress.stopped
-            if self._options.validate:
-                warn_mismatch(found * (progress.mismatch == FITS))
-            progress = replace(progress, mismatch=progress.mismatch.maximum(found))
-        self._progress = self._step(progress) if progress.n_samples in self.schedule.stops else progress
+        progress = Progress.start(problem, part, count) if progress is None else progress.add(part, count)
+        progress = replace(progress, watch=progress.watch.add(problem, samples, ~progress.stopped))
+        return self._step(progress) if progress.n_samples in self.schedule.stops else progress
+
+    def _warn(self, progress: Progress) -> None:
+        """Of what was not known before."""
+        violation = progress.watch.violation
+        if self._progress is not None:
+            violation = violation * (self._progress.watch.violation == Violation.NONE)
+        if self._options.validate:
+            warn_of(violation)
 
     def _step(self, progress: Progress) -> Progress:
         """Run the tests that are due, and fit the candidate that later ones will need."""
@@ -120,7 +158,9 @@ class Learner:
 
         def deliver(candidate: Gaussian, bound: Tensor, outcome: Outcome) -> Estimate:
             advice_bounds = problem.bound_advice(total, advice_bound, levels.l1)
-            return problem.deliver(total, candidate, bound, advice_bounds, torch.full_like(progress.mismatch, outcome))
+            return problem.deliver(
+                total, candidate, bound, advice_bounds, torch.full_like(progress.watch.violation, outcome)
+            )
 
         for look in self.schedule.due(now):
             if look.start == 0:
@@ -131,13 +171,17 @@ class Learner:
                 candidate = progress.candidates[look.start]
                 outcome = Outcome.REFINED
                 bound = problem.test(progress.fresh[look.start], candidate, look.delta)
-            waiting = ~progress.stopped & (progress.mismatch == FITS)
-            if (waiting & (bound <= self._options.epsilon).to(waiting.device)).any():
+            passing = progress.waiting & (bound <= self._options.epsilon).to(total.device)
+            if passing.any():
+                progress = progress.checked(passing)
                 estimate = deliver(candidate, bound, outcome)
                 # Rounding the result may have cost it the test.
-                progress = progress.stop(waiting & (estimate.tv_bound <= self._options.epsilon), estimate)
+                progress = progress.stop(
+                    passing & progress.waiting & (estimate.tv_bound <= self._options.epsilon), estimate
+                )
         if now == self.schedule.cap:
             candidate, bound = problem.empirical(total, levels.untested)
+            progress = progress.checked(~progress.stopped)
             progress = progress.stop(~progress.stopped, deliver(candidate, bound, Outcome.DISCARDED))
         pending = set() if progress.stopped.all() else {look.start for look in self.schedule.looks if look.stop > now}
         progress = progress.keep(pending)
@@ -155,14 +199,19 @@ class Learner:
         if progress is None:
             raise ValueError("there are no samples yet (n = 0)")
         if self.done and progress.result is not None:
-            return progress.result
+            return progress.result.map(own_copy)
         problem, total = progress.problem, progress.total
+        watch = progress.watch
         levels = self.schedule.levels(self.n_samples, self._options.delta)
         current = problem.estimate(total, levels.untested)
         if any(look.stop <= self.n_samples for look in self.schedule.looks):
             bounds = problem.bound_advice(total, problem.test(total, problem.advice, levels.advice), levels.l1)
             outcome = current.outcome.clamp_min(Outcome.REFINED)
             current = replace(current, advice_tv_bound=bounds.tv_bound, l1_bound=bounds.l1_bound, outcome=outcome)
+        progress = progress.checked(~progress.stopped & problem.needs_check(total, current))
+        self._warn(progress)
+        # What was found stays found, but the window's own schedule of checks does not depend on this call.
+        self._progress = replace(progress, watch=replace(watch, violation=progress.watch.violation))
         return progress.overlay(~progress.stopped, current)
 
     def save(self, path: StrPath) -> None:

@@ -5,12 +5,12 @@ from dataclasses import dataclass, field, replace
 import torch
 from torch import Tensor
 
-from ..estimate import Estimate
+from ..estimate import Estimate, Violation
 from ..gaussians.gaussian import Gaussian
-from ..moments import Moments
+from ..moments import Moments, fold_counts
 from ..problems.problem import Problem
 from ..problems.results import void_bounds
-from ..testers.model_check import FITS
+from .watch import Watch
 
 
 @dataclass(frozen=True, eq=False)
@@ -19,7 +19,7 @@ class Progress:
 
     Attributes:
         total: the moments of all samples so far.
-        mismatch: (...), ``model_check`` codes.
+        watch: the checks of the rows.
         stopped: (...), which problems have their ``result``.
         candidates: those under test, by the sample count that each was fitted on.
         fresh: the samples that have come since each candidate was fitted.
@@ -28,7 +28,7 @@ class Progress:
     problem: Problem
     n_samples: int
     total: Moments
-    mismatch: Tensor
+    watch: Watch
     stopped: Tensor
     result: Estimate | None = None
     candidates: dict[int, Gaussian] = field(default_factory=dict)
@@ -38,11 +38,45 @@ class Progress:
     def start(problem: Problem, part: Moments, count: int) -> "Progress":
         batch = problem.arguments.check_shape(part)
         stopped = torch.zeros(batch, dtype=torch.bool, device=part.device)
-        return Progress(problem, count, part, torch.full(batch, FITS, device=part.device), stopped)
+        return Progress(problem, count, part, Watch.start(problem, part), stopped)
 
     def add(self, part: Moments, count: int) -> "Progress":
         fresh = {start: self.fresh[start] + part if start in self.fresh else part for start in self.candidates}
         return replace(self, n_samples=self.n_samples + count, total=self.total + part, fresh=fresh)
+
+    @property
+    def _unneeded(self) -> Tensor:
+        """The sets of samples whose problems have all stopped."""
+        return (~self.stopped).sum_to_size(self.total.batch_shape) == 0
+
+    def ignore_stopped_rows(self, rows: Tensor) -> Tensor:
+        """Put harmless rows in place of those that no problem needs."""
+        unneeded = self._unneeded
+        if not unneeded.any():
+            return rows
+        return rows.where(~unneeded[..., None, None], self.total.mean.detach().to(rows.dtype)[..., None, :])
+
+    def ignore_stopped_moments(self, moments: Moments) -> Moments:
+        unneeded = self._unneeded[..., None]
+        if not unneeded.any():
+            return moments
+        count = moments.count.masked_fill(self._unneeded, 0).max()
+        scatter = moments.fold_scatter
+        return replace(
+            moments,
+            fold_count=moments.fold_count.where(~unneeded, fold_counts(count)),
+            fold_mean=moments.fold_mean.where(~unneeded[..., None], self.total.fold_mean.detach()),
+            fold_scatter=None if scatter is None else scatter.masked_fill(unneeded[..., None, None], 0),
+        )
+
+    def checked(self, wanted: Tensor) -> "Progress":
+        """After all checks of the problems for which a claim is ``wanted``."""
+        return replace(self, watch=self.watch.conclude(self.problem, self.total, wanted))
+
+    @property
+    def waiting(self) -> Tensor:
+        """The problems that may still pass a test."""
+        return ~self.stopped & (self.watch.violation == Violation.NONE)
 
     def stop(self, mask: Tensor, estimate: Estimate) -> "Progress":
         """Give the problems in ``mask`` that result."""
@@ -50,22 +84,10 @@ class Progress:
 
     def overlay(self, mask: Tensor, estimate: Estimate) -> Estimate:
         """``estimate`` where ``mask`` holds, and the results so far elsewhere."""
-        estimate = void_bounds(estimate, self.mismatch)
-        return estimate if self.result is None else _select(mask, estimate, self.result)
+        estimate = void_bounds(estimate, self.watch.violation)
+        return estimate if self.result is None else estimate.where(mask, self.result)
 
     def keep(self, starts: set[int]) -> "Progress":
         """Forget the candidates that no test is waiting for."""
         candidates = {start: x for start, x in self.candidates.items() if start in starts}
         return replace(self, candidates=candidates, fresh={start: self.fresh[start] for start in candidates})
-
-
-def _select(mask: Tensor, chosen: Estimate, other: Estimate) -> Estimate:
-    first, second = chosen.to_stored(), other.to_stored()
-    # Any basis spans a problem of full rank, so a missing one may be borrowed.
-    tensors = second | first
-    for name in first.keys() & second.keys():
-        event_axes = {"mean": 1, "_variance": 1, "_covariance": 2, "_span": 2}.get(name, 0)
-        shared = first[name].ndim == event_axes and first[name].equal(second[name])
-        if not shared:
-            tensors[name] = first[name].where(mask.reshape(mask.shape + (1,) * event_axes), second[name])
-    return Estimate.from_stored(tensors)

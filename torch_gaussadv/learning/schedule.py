@@ -72,6 +72,9 @@ class Schedule:
         """Every sample count at which something happens."""
         return tuple(sorted({n for look in self.looks for n in (look.start, look.stop) if n} | {self.cap}))
 
+    def until_next(self, n_samples: int) -> int:
+        return next(n for n in self.stops if n > n_samples) - n_samples
+
     def due(self, n_samples: int) -> list[Look]:
         return [look for look in self.looks if look.stop == n_samples]
 

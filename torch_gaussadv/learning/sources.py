@@ -6,6 +6,7 @@ from typing import Any
 
 from torch import Tensor
 
+from ..common.labels import Labels, column_labels
 from ..moments import CHUNK_ELEMENTS, N_FOLDS, Moments
 from ..problems.arguments import read_samples
 
@@ -41,6 +42,8 @@ class Source:
             raise TypeError("draw must be a function from n to n samples; for a fixed set, call the module itself")
         self._draw = draw
         self.dry = False
+        # Every chunk is put in the order of the first that has names.
+        self.columns: Labels | None = None
         self.n_drawn = 0
         # The batch shape is unknown before the first chunk, so that one is small.
         self._chunk: float = max(min(_FIRST_CHUNK, CHUNK_ELEMENTS // max(dim, 1)), 1)
@@ -53,7 +56,8 @@ class Source:
                 drawn = self._draw(asked)
             except StopIteration:
                 drawn = None
-            chunk = None if drawn is None else read_samples(drawn)
+            self.columns = self.columns or column_labels(drawn)
+            chunk = None if drawn is None else read_samples(drawn, self.columns)
             count = 0 if chunk is None else count_rows(chunk)
             if count > asked:
                 raise ValueError(f"draw({asked}) returned {count} samples; it must return shape (..., {asked}, d)")

@@ -1,5 +1,6 @@
 """A learner's state as a file, and as release 0.1.0 pickled it."""
 
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import torch
@@ -7,19 +8,22 @@ from torch import Tensor
 
 from ..advice import Trust
 from ..common.files import StrPath, load_tensors, reading, save_tensors
-from ..common.tensors import as_tensor
+from ..common.labels import Labels
+from ..common.tensors import as_tensor, compact, place
 from ..estimate import Estimate
 from ..gaussians.covariance import Full
 from ..gaussians.gaussian import Gaussian
 from ..moments import Moments
 from ..problems.arguments import ADVISED_PARTS, GivenAdvice, read_advice
-from ..problems.options import CONSTRAINTS, Options
+from ..problems.options import TENSOR_OPTIONS, Options
 from ..problems.pipeline import prepare
 from ..problems.problem import Problem
+from ..testers.assumptions.verdict import first_found
 from .progress import Progress
 from .schedule import Look, Schedule
+from .watch import Watch
 
-_TENSOR_OPTIONS = ("covariance", *CONSTRAINTS)
+_WATCH_COUNTS = ("n_rows", "block_size", "examined")
 
 # Tensors by group and by name.
 TensorGroups = dict[str, dict[str, Any]]
@@ -42,16 +46,20 @@ class Candidate(NamedTuple):
 
 
 def _moment_tensors(moments: Moments) -> dict[str, Any]:
-    return {name: value for name, value in vars(moments).items() if name != "dtype"}
+    return {name: value for name, value in vars(moments).items() if isinstance(value, Tensor)}
 
 
 def _progress_groups(progress: Progress) -> TensorGroups:
     groups: TensorGroups = {
         "total": _moment_tensors(progress.total),
-        "state": {"mismatch": progress.mismatch, "stopped": progress.stopped},
+        "state": {"mismatch": progress.watch.violation, "stopped": progress.stopped},
+        "watch": {"window": progress.watch.window, "blocks": progress.watch.blocks},
     }
     if progress.result is not None:
-        groups["result"] = progress.result.to_stored()
+        # What the batch shares, such as a known covariance, is stored once.
+        shared = ("_covariance", "_span")
+        stored = progress.result.to_stored()
+        groups["result"] = {name: compact(x, 2) if name in shared else x for name, x in stored.items()}
     learned = ADVISED_PARTS[progress.problem.options.kind]
     for start, candidate in progress.candidates.items():
         parts = {"mean": candidate.mean} if "mean" in learned else {}
@@ -64,15 +72,17 @@ def _progress_groups(progress: Progress) -> TensorGroups:
 def save_state(path: StrPath, state: State) -> None:
     options = dict(vars(state.options))
     groups: TensorGroups = {
-        "options": {name: options.pop(name) for name in _TENSOR_OPTIONS},
+        "options": {name: options.pop(name) for name in TENSOR_OPTIONS},
         "advice": state.advice.parts,
     }
     if state.advice.trust is not None:
         groups["trust"] = Trust(*state.advice.trust)._asdict()
     header = {"options": options, "looks": state.schedule.looks, "cap": state.schedule.cap, "n_samples": 0}
+    header["columns"] = state.advice.columns
     if state.progress is not None:
         groups |= _progress_groups(state.progress)
         header["n_samples"] = state.progress.n_samples
+        header["watch"] = {name: getattr(state.progress.watch, name) for name in _WATCH_COUNTS}
         header["dtype"] = str(state.progress.total.dtype).removeprefix("torch.")
     tensors = {
         f"{group}.{name}": as_tensor(value, name)
@@ -94,23 +104,31 @@ def _candidate(problem: Problem, mean: Tensor | None = None, covariance: Tensor 
 def _read_progress(options: Options, advice: GivenAdvice, header: dict[str, Any], groups: TensorGroups) -> Progress:
     def moments(tensors: dict[str, Any]) -> Moments:
         dtype = getattr(torch, header["dtype"])
-        return Moments(tensors["fold_count"], tensors["fold_mean"], tensors.get("fold_scatter"), dtype)
+        stored = Moments(tensors["fold_count"], tensors["fold_mean"], tensors.get("fold_scatter"), dtype)
+        return stored.to(stored.device)
 
     def numbered(prefix: str) -> dict[int, dict[str, Any]]:
         return {int(name.removeprefix(prefix)): group for name, group in groups.items() if name.startswith(prefix)}
 
     total = moments(groups["total"])
     problem, _ = prepare(options, total, advice)
+    # Version 1 kept no rows, so its checks start afresh.
+    watch = replace(Watch.start(problem, total), **groups.get("watch", {}), **header.get("watch", {}))
+    result = Estimate.from_stored(groups["result"] | {"columns": advice.columns}) if "result" in groups else None
     return Progress(
         problem=problem,
         n_samples=header["n_samples"],
         total=total,
-        mismatch=groups["state"]["mismatch"],
+        watch=replace(watch, violation=first_found(watch.violation, groups["state"]["mismatch"])),
         stopped=groups["state"]["stopped"],
-        result=Estimate.from_stored(groups["result"]) if "result" in groups else None,
+        result=result,
         candidates={start: _candidate(problem, **parts) for start, parts in numbered("candidate").items()},
         fresh={start: moments(tensors) for start, tensors in numbered("fresh").items()},
     )
+
+
+def _labels(stored: list[str] | None) -> Labels | None:
+    return None if stored is None else tuple(stored)
 
 
 def load_state(path: StrPath, device: torch.device | str) -> State:
@@ -118,11 +136,14 @@ def load_state(path: StrPath, device: torch.device | str) -> State:
     groups: TensorGroups = {}
     for key, tensor in tensors.items():
         group, _, name = key.partition(".")
-        groups.setdefault(group, {})[name] = tensor.to(device)
+        groups.setdefault(group, {})[name] = place(tensor, device)
     with reading(path, "learner"):
-        options = Options(**header["options"], **groups.get("options", {}))
+        settings = header["options"] | {"covariance_columns": _labels(header["options"].get("covariance_columns"))}
+        options = Options(**settings, **groups.get("options", {}))
         parts = {name: groups["advice"][name] for name in ADVISED_PARTS[options.kind]}
-        advice = GivenAdvice(parts, Trust(**groups["trust"]) if "trust" in groups else None)
+        advice = GivenAdvice(
+            parts, Trust(**groups["trust"]) if "trust" in groups else None, _labels(header.get("columns"))
+        )
         schedule = Schedule(tuple(Look(*look) for look in header["looks"]), header["cap"])
         progress = _read_progress(options, advice, header, groups) if "total" in groups else None
     return State(options, advice, schedule, progress)
@@ -135,11 +156,12 @@ def upgrade_pickled(old: dict[str, Any]) -> State:
     if old["_total"] is None:
         return State(options, advice, old["schedule"], None)
     problem, _ = prepare(options, old["_total"], advice)
+    watch = Watch.start(problem, old["_total"])
     progress = Progress(
         problem=problem,
         n_samples=old["n_samples"],
         total=old["_total"],
-        mismatch=old["_mismatch"],
+        watch=replace(watch, violation=first_found(watch.violation, old["_mismatch"])),
         stopped=old["_stopped"],
         result=old["_result"],
         candidates={start: _candidate(problem, *parts) for start, parts in old["_candidates"].items()},

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from ..common.tensors import constant, full_precision
+from ..learning.sources import Source
 from .mean_tester import mean_tester_size, threshold
 from .partitioning import contiguous_partitioning
 from .settings import ROUNDING
@@ -98,5 +99,5 @@ def approx_l1(
     rows = read_rows(samples)
     dim = rows.shape[-1]
     contiguous_partitioning(dim, block_size)
-    take = strict(draw_from(rows), dim, approx_l1_samples(dim, delta, block_size, alpha, zeta))
+    take = strict(Source(draw_from(rows), dim), approx_l1_samples(dim, delta, block_size, alpha, zeta))
     return approx_l1_on_stream(take, lambda sums, _: sums, dim, epsilon, delta, block_size, alpha, zeta)

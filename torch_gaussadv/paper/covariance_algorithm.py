@@ -161,6 +161,7 @@ def run_covariance(problem: CovarianceProblem, settings: Settings, take: Take, d
         outcome=unaccept(outcome, ~certified).expand(mean.shape[:-1]),
         n_samples=(testing + counts * (1 if options.assume_centered else 2)).expand(mean.shape[:-1]),
         rank=rank.expand(mean.shape[:-1]),
+        columns=problem.columns,
         _form=result.covariance,
         _span=span,
     )

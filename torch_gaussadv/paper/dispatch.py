@@ -7,16 +7,17 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..common.tensors import full_precision, result_dtype
+from ..common.tensors import full_precision, result_dtype, wide
 from ..errors import SampleCountError
 from ..estimate import Estimate
-from ..learning.sources import Draw, count_rows
+from ..learning.sources import Draw, Source, count_rows
+from ..learning.watch import Watch
 from ..moments import Moments
 from ..problems.arguments import read_advice
 from ..problems.options import Options
 from ..problems.pipeline import prepare
-from ..problems.results import void_bounds
-from ..testers.model_check import FITS, warn_mismatch
+from ..problems.results import makes_claim, void_bounds
+from ..testers.assumptions.verdict import warn_of
 from .covariance_algorithm import covariance_samples, run_covariance
 from .mean_algorithm import mean_samples, run_mean
 from .settings import SampleCount, Settings
@@ -38,7 +39,7 @@ def _count(options: Options, settings: Settings, dim: int) -> SampleCount:
 
 @full_precision
 def run_on_samples(options: Options, settings: Settings, samples: Any, advice: Any) -> Estimate:
-    _, samples = prepare(options, samples, advice)
+    problem, samples = prepare(options, samples, advice)
     given = count_rows(samples)
     count = _count(options, settings, samples.dim if isinstance(samples, Moments) else samples.shape[-1])
     if given < count.testing:
@@ -47,12 +48,13 @@ def run_on_samples(options: Options, settings: Settings, samples: Any, advice: A
             f"{given:,}; the default method works with any number",
             count.most,
         )
-    return run_on_source(options, settings, draw_from(read_rows(samples)), advice, count.most)
+    return run_on_source(options, settings, draw_from(read_rows(samples)), problem.given, count.most)
 
 
 @full_precision
 def run_on_source(options: Options, settings: Settings, draw: Draw, advice: Any, max_samples: int | None) -> Estimate:
-    dim = read_advice(options.kind, advice).dim
+    given = read_advice(options.kind, advice).copy()
+    dim = given.dim
     most = _count(options, settings, dim).most
     limit = max_samples or DEFAULT_MAX_SAMPLES
     if most > limit:
@@ -61,23 +63,29 @@ def run_on_source(options: Options, settings: Settings, draw: Draw, advice: Any,
             "the default method",
             most,
         )
-    source = strict(draw, dim, most)
+    source = Source(draw, dim)
+    chunks = strict(source, most)
     # One row shows the device and the dtype; it is then used like any other.
-    (first,) = source(1)
-    problem, _ = prepare(options, first, advice)
+    (first,) = chunks(1)
+    problem, _ = prepare(options.copy(), first, given, columns=source.columns)
+    source.columns = problem.columns
     waiting = [first]
-    mismatch = torch.full(problem.arguments.check_shape(first), FITS, device=first.device)
+    watch = Watch.start(problem, first)
+    everywhere = torch.ones_like(watch.violation, dtype=torch.bool)
 
     def take(n: int) -> Iterator[Tensor | Moments]:
-        nonlocal mismatch
+        nonlocal watch
         early = [waiting.pop()] if waiting else []
-        for chunk in itertools.chain(early, source(n - len(early))):
+        for chunk in itertools.chain(early, chunks(n - len(early))):
             problem.arguments.check_shape(chunk)
-            mismatch = mismatch.maximum(problem.check(chunk))
             yield chunk
+            watch = watch.add(problem, chunk, everywhere)
 
     dtype = first.dtype if isinstance(first, Moments) else result_dtype(first)
     estimate = _ALGORITHMS[options.kind](problem, settings, take, dtype)
+    claimed = makes_claim(estimate.tv_bound, estimate.advice_tv_bound)
+    violation = watch.examine(problem, claimed).check_blocks(estimate.gaussian.map(wide).covariance, claimed).violation
+    violation = violation * claimed
     if options.validate:
-        warn_mismatch(mismatch)
-    return void_bounds(estimate, mismatch)
+        warn_of(violation)
+    return void_bounds(estimate, violation)

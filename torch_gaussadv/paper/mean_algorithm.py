@@ -77,5 +77,6 @@ def run_mean(problem: MeanProblem, settings: Settings, take: Take, dtype: torch.
         outcome=outcome,
         n_samples=counts + mean_samples(dim, epsilon, delta, settings).testing,
         rank=torch.full_like(counts, dim),
+        columns=problem.columns,
         _form=result.covariance,
     )

@@ -37,9 +37,8 @@ def draw_from(rows: Tensor) -> Draw:
     return draw
 
 
-def strict(draw: Draw, dim: int, needed: int) -> Take:
+def strict(source: Source, needed: int) -> Take:
     """Chunks of exactly n rows in all, or an error that names the ``needed`` count."""
-    source = Source(draw, dim)
 
     def take(n: int) -> Iterator[Tensor | Moments]:
         wanted = source.n_drawn + n

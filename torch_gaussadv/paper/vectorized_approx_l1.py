@@ -5,6 +5,7 @@ from typing import Any
 import torch
 
 from ..common.tensors import constant, full_precision
+from ..learning.sources import Source
 from .approx_l1 import L1Approximation, conclude, search_levels
 from .covariance_tester import covariance_tester_size, power_sums, tn_from_sums
 from .partitioning import Partitioning, random_partitioning
@@ -60,5 +61,5 @@ def vectorized_approx_l1(
     """
     rows = read_rows(samples)
     dim = rows.shape[-1]
-    take = strict(draw_from(rows), dim, vectorized_approx_l1_samples(dim, delta, block_size, alpha, zeta))
+    take = strict(Source(draw_from(rows), dim), vectorized_approx_l1_samples(dim, delta, block_size, alpha, zeta))
     return vectorized_approx_l1_on_stream(take, dim, epsilon, delta, block_size, alpha, zeta)

@@ -6,10 +6,12 @@ from typing import Any
 import torch
 
 from ..common.tensors import full_precision
-from ..testers.model_check import FITS, warn_mismatch
+from ..estimate import Violation
+from ..testers.assumptions.verdict import warn_of
 from .options import Options
 from .pipeline import prepare
 from .problem import AdviceBounds
+from .results import makes_claim
 
 
 @full_precision
@@ -23,9 +25,9 @@ def bound_advice(samples: Any, advice: Any, kind: str = "joint", **options: Any)
     settings = Options(kind, **options)
     problem, samples = prepare(settings, samples, advice)
     moments = problem.reduce(samples)
-    mismatch = problem.check(samples)
-    if settings.validate:
-        warn_mismatch(mismatch)
     bounds = problem.bound_advice(moments, problem.test(moments, problem.advice, settings.delta), settings.delta)
-    broken = mismatch != FITS
+    violation = problem.check(samples, moments, makes_claim(bounds.tv_bound))
+    if settings.validate:
+        warn_of(violation)
+    broken = violation != Violation.NONE
     return AdviceBounds(bounds.tv_bound.masked_fill(broken, 1), bounds.l1_bound.masked_fill(broken, math.inf))

@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import torch
@@ -10,7 +10,8 @@ from torch import Tensor
 
 from ..advice import Advice, Trust
 from ..common.checks import require, require_finite
-from ..common.tensors import as_tensor, wide, wide_dtype
+from ..common.labels import Labels, column_labels, find_order, reorder
+from ..common.tensors import as_tensor, own_copy, read_aligned, wide
 from ..moments import Moments
 from ..optimizers.trust import Worth
 
@@ -29,6 +30,7 @@ class GivenAdvice:
 
     parts: dict[str, Tensor]
     trust: Trust | None = None
+    columns: Labels | None = None
 
     @property
     def dim(self) -> int:
@@ -36,6 +38,17 @@ class GivenAdvice:
         if part.ndim == 0:
             raise ValueError("the advice must have shape (..., d) or (..., d, d), but is a single number")
         return part.shape[-1]
+
+    def aligned(self, columns: Labels | None) -> "GivenAdvice":
+        """With the columns in that order, if both have names."""
+        order = find_order(self.columns, columns, "the advice")
+        parts = {name: reorder(part, order, EVENT_AXES[name]) for name, part in self.parts.items()}
+        return replace(self, parts=parts, columns=columns or self.columns)
+
+    def copy(self) -> "GivenAdvice":
+        """One that later changes to the caller's tensors do not reach."""
+        trust = None if self.trust is None else Trust(*map(own_copy, self.trust))
+        return replace(self, parts={name: own_copy(part) for name, part in self.parts.items()}, trust=trust)
 
 
 def read_advice(kind: str, advice: Any, trust: Trust | None = None) -> GivenAdvice:
@@ -59,7 +72,9 @@ def read_advice(kind: str, advice: Any, trust: Trust | None = None) -> GivenAdvi
             raise ValueError(f"the advice has no {name}")
         if isinstance(part, Moments):
             raise ValueError(f"advice is {part.describe()}; the samples come first and the advice second")
-    return GivenAdvice({name: as_tensor(part, "advice") for name, part in parts.items()}, trust)
+    columns = next(filter(None, map(column_labels, parts.values())), None)
+    tensors = {name: read_aligned(part, "advice", columns, EVENT_AXES[name]) for name, part in parts.items()}
+    return GivenAdvice(tensors, trust, columns)
 
 
 class _Shape(NamedTuple):
@@ -81,13 +96,11 @@ class Arguments:
 
     def tensor(self, value: Any, name: str, event_axes: int) -> Tensor:
         """An argument with that many axes of size d. It keeps its dtype, if the device has it."""
-        tensor = as_tensor(value, name)
-        if tensor.dtype == torch.float64:
-            tensor = tensor.to(wide_dtype(self.device))
+        tensor = as_tensor(value, name, self.device)
         self._shapes[name] = _Shape(tensor.shape, event_axes)
         if event_axes and self._validate:
             require_finite(tensor, name)
-        return tensor.to(self.device)
+        return tensor
 
     def number(self, value: Any, name: str) -> Tensor:
         """One number, or one for each problem, in the working precision."""
@@ -126,8 +139,11 @@ def batch_shape(samples: Tensor | Moments) -> torch.Size:
     return samples.batch_shape if isinstance(samples, Moments) else samples.shape[:-2]
 
 
-def read_samples(samples: Any) -> Tensor | Moments:
-    return samples if isinstance(samples, Moments) else as_tensor(samples, "samples")
+def read_samples(samples: Any, columns: Labels | None = None, own: Labels | None = None) -> Tensor | Moments:
+    """In the order of ``columns``, if the samples have names too. ``own`` are those of samples without labels."""
+    if isinstance(samples, Moments):
+        return samples.aligned(columns)
+    return reorder(as_tensor(samples, "samples"), find_order(column_labels(samples) or own, columns, "samples"))
 
 
 def _broadcasts(first: Sequence[int], second: Sequence[int]) -> bool:

@@ -7,17 +7,18 @@ import torch
 from torch import Tensor
 
 from ..common.checks import require
-from ..common.tensors import as_tensor, exact, result_dtype, wide
-from ..estimate import Estimate
+from ..common.labels import column_labels, find_order, reorder
+from ..common.tensors import as_tensor, exact, read_aligned, result_dtype, wide
+from ..estimate import Estimate, Violation
 from ..gaussians.covariance import Covariance, Diagonal, Full, Identity
 from ..gaussians.distances import tv_of_shift
 from ..gaussians.gaussian import Gaussian
 from ..moments import HALVES, N_FOLDS, Moments, fold_counts
 from ..optimizers.thresholds import blend_mean, lasso_radius
 from ..projections.l1_ball import project_l1_ball
+from ..testers.assumptions.verdict import check_known_covariance
 from ..testers.covariance_bounds import rounding_cost
 from ..testers.mean_bounds import distance_over_lens, mean_l1_bound, mean_l2_bound, noise_radius
-from ..testers.model_check import check_known_covariance
 from .arguments import GivenAdvice, require_usable
 from .options import Options
 from .problem import AdviceBounds, Problem
@@ -75,8 +76,11 @@ class MeanProblem(Problem):
         self.radius = self.arguments.option(options.radius, "radius")
 
     def _read_known(self, dim: int) -> Covariance:
-        given = as_tensor(self.options.covariance, "covariance")
-        known = self.arguments.tensor(given, "covariance", min(given.ndim, 2))
+        given = self.options.covariance
+        event_axes = min(as_tensor(given, "covariance").ndim, 2)
+        order = find_order(self.options.covariance_columns or column_labels(given), self.columns, "covariance")
+        given = reorder(read_aligned(given, "covariance", None, event_axes), order, event_axes)
+        known = self.arguments.tensor(given, "covariance", event_axes)
         if known.ndim >= 2:
             return Full.checked(known, validate=self.options.validate)
         require(((known > 0) & known.isfinite()).all(), "the variances in covariance= must be positive")
@@ -89,8 +93,17 @@ class MeanProblem(Problem):
         direct = _sum_directly(samples) if isinstance(self.known, Identity) else None
         return direct or Moments.from_samples(samples, scatter=False, validate=self.options.validate)
 
-    def check(self, samples: Tensor | Moments) -> Tensor:
-        return check_known_covariance(samples, self.known)
+    def check(self, samples: Tensor | Moments, moments: Moments, wanted: Tensor) -> Tensor:
+        code = torch.full_like(wanted, Violation.NONE, dtype=torch.long)
+        if wanted.any():
+            code = check_known_covariance(samples, moments.pool()[1].detach(), self.known, wanted)
+        return code.where(~self.known.repaired, Violation.SINGULAR)
+
+    def usual_bound(self, moments: Moments) -> Tensor:
+        return tv_of_shift(noise_radius(moments.dim, self.options.delta) / exact(moments.count).sqrt())
+
+    def whitener(self, moments: Moments) -> Covariance:
+        return self.known
 
     def _standardize(self, count: Tensor, mean: Tensor, origin: Tensor) -> Tensor:
         z = self.known.whiten_vector(mean - origin) * count.sqrt()[..., None]
@@ -154,6 +167,7 @@ class MeanProblem(Problem):
             outcome=outcome.expand(batch),
             n_samples=moments.count.expand(batch),
             rank=torch.full(batch, moments.dim, device=self.device),
+            columns=self.columns,
             _form=result.covariance,
         )
 

@@ -1,14 +1,19 @@
 """The settings of an estimator."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
+import numpy as np
+from torch import Tensor
+
 from ..common.checks import require, require_choice, require_probability
-from ..common.tensors import as_tensor
+from ..common.labels import Labels
+from ..common.tensors import as_tensor, own_copy
 from ..projections.sdp import SOLVERS
 
 KINDS = ("mean", "covariance", "joint")
 CONSTRAINTS = ("radius", "mean_radius", "floor")
+TENSOR_OPTIONS = ("covariance", *CONSTRAINTS)
 
 
 @dataclass(frozen=True)
@@ -26,8 +31,20 @@ class Options:
     floor: Any = None
     solver: str = "native"
     validate: bool = True
+    # The labels of a known covariance, which a module's buffer cannot hold.
+    covariance_columns: Labels | None = None
+    # False where the advice was made from the samples themselves. No bound then goes through it.
+    independent_advice: bool = True
+
+    def copy(self) -> "Options":
+        """Ones that later changes to the caller's tensors do not reach."""
+        return replace(self, **{name: own_copy(getattr(self, name)) for name in TENSOR_OPTIONS})
 
     def __post_init__(self) -> None:
+        # NumPy's and torch's numbers cannot be stored as JSON, or serve as keys of a cache.
+        for name, value in vars(self).items():
+            if name not in TENSOR_OPTIONS and isinstance(value, np.generic | np.ndarray | Tensor):
+                object.__setattr__(self, name, value.item())
         require_choice(self.kind, KINDS, "kind")
         require_probability(self.epsilon, "epsilon")
         require_probability(self.delta, "delta")

@@ -7,10 +7,11 @@ import torch
 from torch import Tensor
 
 from ..advice import Advice, Trust
+from ..common.labels import Labels, column_labels
 from ..common.tensors import full_precision
 from ..estimate import Estimate
 from ..moments import Moments
-from ..testers.model_check import warn_mismatch
+from ..testers.assumptions.verdict import warn_of
 from .arguments import EVENT_AXES, GivenAdvice, read_advice, read_samples, require_fit
 from .covariance.problem import CovarianceProblem, JointProblem
 from .mean import MeanProblem
@@ -26,19 +27,20 @@ PROBLEMS: dict[str, Callable[[Options, GivenAdvice, torch.device], Problem]] = {
 
 
 def prepare(
-    options: Options, samples: Any, advice: Any, trust: Trust | None = None
+    options: Options, samples: Any, advice: Any, trust: Trust | None = None, columns: Labels | None = None
 ) -> tuple[Problem, Tensor | Moments]:
     """Check the shapes before the values, so that swapped arguments are reported as such."""
     if isinstance(samples, Advice):
         shapes = [tuple(getattr(x, "shape", ())) for x in (*samples, advice)]
         raise ValueError(f"the samples come first and the Advice second, but the shapes given are {shapes}")
+    columns = columns or column_labels(samples)
     samples = read_samples(samples)
     given = read_advice(options.kind, advice, trust)
     for name, part in given.parts.items():
         require_fit(samples, "advice", part.shape, EVENT_AXES[name])
     if isinstance(samples, Tensor) and samples.shape[-2] == 0:
         raise ValueError(f"there are no samples (n = 0) in shape {tuple(samples.shape)}")
-    problem = PROBLEMS[options.kind](options, given, samples.device)
+    problem = PROBLEMS[options.kind](options, given.aligned(columns), samples.device)
     problem.arguments.check_shape(samples)
     return problem, samples
 
@@ -49,10 +51,11 @@ def run(options: Options, samples: Any, advice: Any, trust: Trust | None = None)
         raise ValueError("method='paper' is an option of the modules; its functions are in torch_gaussadv.paper")
     problem, samples = prepare(options, samples, advice, trust)
     moments = problem.reduce(samples)
-    mismatch = problem.check(samples)
+    estimate = problem.estimate(moments, options.delta)
+    violation = problem.check(samples, moments, problem.needs_check(moments, estimate))
     if options.validate:
-        warn_mismatch(mismatch)
-    return void_bounds(problem.estimate(moments, options.delta), mismatch)
+        warn_of(violation)
+    return void_bounds(estimate, violation)
 
 
 @full_precision

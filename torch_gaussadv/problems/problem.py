@@ -8,11 +8,14 @@ import torch
 from torch import Tensor
 
 from ..estimate import Estimate
+from ..gaussians.covariance import Covariance
 from ..gaussians.gaussian import Gaussian
 from ..moments import Moments
-from ..testers.model_check import FITS
-from .arguments import Arguments, GivenAdvice, batch_shape
+from .arguments import Arguments, GivenAdvice
 from .options import Options
+from .results import makes_claim
+
+_USEFUL_BOUND = 0.5
 
 
 class AdviceBounds(NamedTuple):
@@ -33,6 +36,8 @@ class Problem(abc.ABC):
     def __init__(self, options: Options, advice: GivenAdvice, device: torch.device) -> None:
         self.options = options
         self.device = device
+        self.given = advice
+        self.columns = advice.columns
         self.arguments = Arguments(device, options.validate)
         self.worth = self.arguments.trust(advice.trust)
 
@@ -40,9 +45,22 @@ class Problem(abc.ABC):
     def reduce(self, samples: Tensor | Moments) -> Moments:
         """The sufficient statistics."""
 
-    def check(self, samples: Tensor | Moments) -> Tensor:
-        """A ``model_check`` code for each problem."""
-        return torch.full(batch_shape(samples), FITS, device=self.device)
+    @abc.abstractmethod
+    def check(self, samples: Tensor | Moments, moments: Moments, wanted: Tensor) -> Tensor:
+        """``Violation`` codes for the problems that are ``wanted``, from the samples and their ``moments``."""
+
+    @abc.abstractmethod
+    def usual_bound(self, moments: Moments) -> Tensor:
+        """The empirical estimate's bound, which depends on the number of rows alone."""
+
+    def needs_check(self, moments: Moments, estimate: Estimate) -> Tensor:
+        """Nothing is checked where the bounds are 1 for want of rows. Where odd rows have made them 1, it says why."""
+        enough_rows = self.report(moments, self.usual_bound(moments)) < _USEFUL_BOUND
+        return enough_rows | makes_claim(estimate.tv_bound, estimate.advice_tv_bound)
+
+    @abc.abstractmethod
+    def whitener(self, moments: Moments) -> Covariance:
+        """The covariance of the rows, as well as it is known."""
 
     @abc.abstractmethod
     def optimize(self, moments: Moments) -> Gaussian:

@@ -1,13 +1,14 @@
 """What every problem does to its bounds and outcomes before it returns them."""
 
+import functools
 import math
 from dataclasses import replace
 
 import torch
 from torch import Tensor
 
-from ..estimate import Estimate, Outcome
-from ..testers.model_check import FITS
+from ..estimate import Estimate, Outcome, Violation
+from ..testers.assumptions.verdict import first_found
 
 # The advice counts as discarded when it replaced less than this share of the sampling noise.
 _LEAST_SHRINKAGE = 0.1
@@ -28,13 +29,19 @@ def spread_over(bound: Tensor, like: Tensor, limit: float = math.inf) -> Tensor:
     return bound.nan_to_num(limit, limit).clamp_max(limit).to(like.dtype).to(like.device).expand(like.shape[:-1])
 
 
-def void_bounds(estimate: Estimate, mismatch: Tensor) -> Estimate:
+def makes_claim(*tv_bounds: Tensor) -> Tensor:
+    """Where any of these bounds says something, and so needs its assumptions checked."""
+    return functools.reduce(torch.minimum, tv_bounds) < 1
+
+
+def void_bounds(estimate: Estimate, violation: Tensor) -> Estimate:
     """Withdraw every claim for the problems whose samples break the model."""
-    broken = mismatch != FITS
+    broken = violation != Violation.NONE
     return replace(
         estimate,
         tv_bound=estimate.tv_bound.masked_fill(broken, 1),
         advice_tv_bound=estimate.advice_tv_bound.masked_fill(broken, 1),
         l1_bound=estimate.l1_bound.masked_fill(broken, math.inf),
         outcome=unaccept(estimate.outcome, broken),
+        violation=first_found(estimate.violation, violation),
     )

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from ..common.checks import require, require_choice, require_finite
 from ..common.linalg import eye_like, is_positive_definite, positive_part, symmetrize
-from ..common.tensors import as_tensor, full_precision, result_dtype, wide
+from ..common.tensors import as_matrix, as_tensor, full_precision, result_dtype, wide
 from .l1_ball import project_l1_ball
 from .sdp_cvxpylayers import solve_with_cvxpylayers
 from .sdp_native import solve_binding
@@ -35,7 +35,7 @@ def project_covariance(
             [0.0000, 0.5000]])
     """
     require_choice(solver, SOLVERS, "solver")
-    target = as_tensor(target, "target")
+    target = as_matrix(target, "target")
     if target.ndim < 2 or target.shape[-1] != target.shape[-2]:
         raise ValueError(f"target must have shape (..., d, d), not {tuple(target.shape)}")
     dtype = result_dtype(target)

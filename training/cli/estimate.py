@@ -9,10 +9,11 @@ import torch
 
 from torch_gaussadv.advice import Advice
 from torch_gaussadv.common.checks import require_choice
-from torch_gaussadv.diagnostics import MIN_ROWS, check_assumptions
-from torch_gaussadv.estimate import Outcome
+from torch_gaussadv.diagnostics import check_assumptions
+from torch_gaussadv.estimate import Outcome, Violation
 from torch_gaussadv.modules import TestAndOptimize
 from torch_gaussadv.problems.results import void_bounds
+from torch_gaussadv.testers.assumptions.verdict import MIN_ROWS
 
 from ..estimate_file import EstimateFile, fingerprint
 from ..evaluation.assessment import advice_gain, column_errors, more_samples
@@ -29,7 +30,9 @@ _OUTCOMES = {
 
 def _analyse(advised: Advised, estimator: TestAndOptimize) -> dict[str, Any]:
     rows, advice = advised.rows, advised.advice
-    estimate = void_bounds(estimator(rows, advice), torch.tensor(int(advised.reused)))
+    estimate = void_bounds(
+        estimator(rows, advice), torch.tensor(Violation.REUSED_ROWS if advised.reused else Violation.NONE)
+    )
     check = check_assumptions(rows)
     kurtosis = check.kurtosis
     lag = check.autocorrelation

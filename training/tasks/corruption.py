@@ -9,6 +9,7 @@ from torch_gaussadv.advice import Advice
 from torch_gaussadv.common.checks import require_choice
 from torch_gaussadv.common.linalg import outer, symmetrize
 from torch_gaussadv.common.seeding import normal, seeded
+from torch_gaussadv.common.tensors import place
 from torch_gaussadv.functional import Whitening
 
 from .known_truths import Tasks
@@ -53,14 +54,11 @@ def corrupt(tasks: Tasks, way: str, size: float, seed: int = 0) -> Advice:
     generator = seeded(seed)
     n_tasks, dim = tasks.mean.shape
     size /= math.sqrt(2) if tasks.kind == "joint" else 1
-    shift = (
-        torch.nn.functional.normalize(_vector(way, generator, n_tasks, dim), dim=-1)
-        * size
-        * (tasks.kind != "covariance")
-    )
+    direction = torch.nn.functional.normalize(_vector(way, generator, n_tasks, dim), dim=-1)
+    shift = place(direction, tasks.mean.device) * (0 if tasks.kind == "covariance" else size)
     if tasks.covariance is None:
         return Advice(tasks.mean + shift)
-    error = _matrix(way, generator, n_tasks, dim)
+    error = place(_matrix(way, generator, n_tasks, dim), tasks.mean.device)
     whitening = Whitening.of(tasks.covariance)
     factor = torch.linalg.matrix_exp(-size * error / torch.linalg.matrix_norm(error, keepdim=True))
     return Advice(tasks.mean + whitening.restore_vector(shift), symmetrize(whitening.restore_scatter(factor)))

@@ -6,15 +6,15 @@ import torch
 from torch import Tensor
 
 from torch_gaussadv.advice import Advice, Trust, TrustedAdvice
-from torch_gaussadv.common.tensors import wide_dtype
+from torch_gaussadv.common.tensors import place
 from torch_gaussadv.moments import Moments
 
 
 def move(x: Any, device: torch.device | str) -> Any:
     """``x.to(device)``, narrowing float64 where the device has none; ``None`` passes through."""
-    if isinstance(x, Tensor) and x.dtype == torch.float64:
-        x = x.to(wide_dtype(torch.device(device)))
-    return None if x is None else x.to(device)
+    if x is None:
+        return None
+    return place(x, device) if isinstance(x, Tensor) else x.to(device)
 
 
 def take(advice: Advice, index: Any) -> TrustedAdvice:

@@ -13,9 +13,6 @@ from ...optimizers.sparse import sparse_candidate
 from ...testers.covariance_bounds import empirical_tv_bound, gaussian_kl
 from .reduce import Sums
 
-# The empirical estimate, the advice, and a fit on half of the rows. They share δ.
-N_ANCHORS = 3
-
 
 def through_empirical(total: Sums, result: Gaussian[Full], level: float) -> Tensor:
     own = empirical_tv_bound(total.dof, total.n, total.mean.shape[-1], level)

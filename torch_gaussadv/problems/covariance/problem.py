@@ -7,11 +7,12 @@ from torch import Tensor
 
 from ...common.linalg import diagonal
 from ...common.tensors import exact, wide, wide_dtype
-from ...estimate import Estimate
-from ...gaussians.covariance import Full
+from ...estimate import Estimate, Violation
+from ...gaussians.covariance import Covariance, Full
 from ...gaussians.gaussian import Gaussian
 from ...moments import Moments
 from ...projections.sdp_cvxpylayers import require_cvxpylayers_dim
+from ...testers.assumptions.verdict import check_rows
 from ...testers.covariance_bounds import empirical_tv_bound, rounding_cost
 from ...testers.subspace import Subspace, find_subspace
 from ..arguments import GivenAdvice, require_usable
@@ -25,6 +26,8 @@ from .test import bound_covariance_l1, bound_gaussian, bound_joint_l1, bound_wit
 
 # A constant column needs some variance to make a Gaussian: this share of the advised one. The rank voids the bound.
 _CONSTANT_VARIANCE = 1e-6
+# The routes in `_certify`, which share δ: through the empirical estimate, the advice, and a fit on half of the rows.
+_N_ANCHORS = 3
 
 
 class CovarianceProblem(Problem):
@@ -75,6 +78,21 @@ class CovarianceProblem(Problem):
         require_usable(samples, self.options.validate)
         return samples
 
+    def check(self, samples: Tensor | Moments, moments: Moments, wanted: Tensor) -> Tensor:
+        if isinstance(samples, Moments) or samples.shape[-2] <= moments.dim:
+            return torch.full_like(wanted, Violation.NONE, dtype=torch.long)
+        # Several advices may share one set of rows.
+        own = wanted.sum_to_size(moments.batch_shape) > 0
+        return check_rows(samples, total_sums(moments, centred=False).scatter, own) * wanted
+
+    def usual_bound(self, moments: Moments) -> Tensor:
+        count = exact(moments.count)
+        return empirical_tv_bound(count - 1, count, moments.dim, self.options.delta)
+
+    def whitener(self, moments: Moments) -> Covariance:
+        total = total_sums(moments, centred=False)
+        return Full(total.covariance(total.dof))
+
     def optimize(self, moments: Moments) -> Gaussian:
         return self._fit(cross_validation_sums(moments, self.centred)).gaussian
 
@@ -124,7 +142,9 @@ class CovarianceProblem(Problem):
         self, moments: Moments, total: Sums, advice: Gaussian[Full], result: Gaussian[Full], delta: float
     ) -> Tensor:
         """The result is as far from the truth as its best route through an anchor."""
-        level = delta / certify.N_ANCHORS
+        if not self.options.independent_advice:
+            return certify.through_empirical(total, result, delta)
+        level = delta / _N_ANCHORS
         fit_half, test_half = half_sums(moments, self.centred)
         half = certify.half_fit(fit_half, self.advice.covariance)
         half_bound = bound_with_empirical_mean(test_half.exact(), half, self.centred, level)
@@ -138,7 +158,7 @@ class CovarianceProblem(Problem):
     def _is_as_given(self, subspace: Subspace) -> Tensor:
         """Where a bound on the advice speaks of the advice that the caller gave."""
         full = subspace.rank == self.advice.mean.shape[-1]
-        return full & ~self.advice.covariance.repaired.to(full.device)
+        return full & ~self.advice.covariance.repaired.to(full.device) & self.options.independent_advice
 
     def _advice_bounds(
         self, moments: Moments, total: Sums, subspace: Subspace, tv_bound: Tensor, l1_level: float
@@ -166,6 +186,7 @@ class CovarianceProblem(Problem):
             outcome=unaccept(outcome, ~self._is_as_given(subspace).to(self.device)).expand(batch),
             n_samples=moments.count.expand(batch),
             rank=subspace.rank.to(self.device).expand(batch),
+            columns=self.columns,
             _form=result.covariance,
             _span=None if subspace.span is None else subspace.span.to(self.device),
         )

@@ -1,0 +1,134 @@
+"""The main paths on a simulated second device."""
+
+import pytest
+import torch
+from devices import second_device
+from helpers import KINDS, METHODS, eye, normal, problem, seeded, small_groups, standard, zeros
+from torch.testing import assert_close
+from torch.utils import _pytree as pytree
+
+from torch_gaussadv import Advice, Learner, ModelMismatchWarning, Moments, TestAndOptimizeMean, Trust
+from torch_gaussadv.diagnostics import check_assumptions
+from torch_gaussadv.functional import bound_advice, kl_divergence, project_covariance, project_l1_ball, total_variation
+from torch_gaussadv.lower_bounds import block_rotations, sign_codes
+from torch_gaussadv.modules import estimator_for
+from torch_gaussadv.predictors import MLPPredictor
+from torch_gaussadv.training import SyntheticFamily, evaluate
+from torch_gaussadv.training.fitting.losses import LOSSES
+from torch_gaussadv.training.tasks.corruption import CORRUPTIONS, corrupt
+from torch_gaussadv.training.tasks.groups import repeated_episodes
+
+
+@pytest.fixture
+def device():
+    with second_device() as device:
+        yield device
+
+
+def on(device, *tensors):
+    return [x.float().to(device) for x in tensors]
+
+
+def assert_on(device, tree):
+    leaves = [x for x in pytree.tree_leaves(tree) if isinstance(x, torch.Tensor)]
+    assert leaves and all(x.device == device for x in leaves)
+
+
+def test_the_simulation_fails_where_a_real_device_would(device):
+    (x,) = on(device, normal(3, 3))
+    for mistake in (lambda: x + torch.ones(3), x.double, lambda: torch.linalg.eigh(x), lambda: eye(3)[x[0] > 0]):
+        with pytest.raises(AssertionError):
+            mistake()
+    with pytest.raises(AssertionError):
+        torch.randn(2, device=device, generator=seeded())
+    assert (x + torch.tensor(1.0)).device == device and x.cpu().device.type == "cpu"
+
+
+@pytest.mark.parametrize("n", [3, 400])
+@pytest.mark.parametrize(("kind", "method"), METHODS)
+def test_the_modules_follow_the_samples(kind, method, n, device):
+    rows, advice = problem(2, n=n, dim=6)
+    module = estimator_for(kind, method=method)
+    trust = Trust(torch.tensor([3.0, 4.0]).double(), 20.0)
+    estimate = module(*on(device, rows), advice, trust=trust)
+    assert_on(
+        device, [estimate, estimate.covariance, estimate.subspace(), bound_advice(*on(device, rows), advice, kind)]
+    )
+    assert_close(estimate.mean.cpu(), module(rows, advice, trust=trust).mean.float(), atol=1e-2, rtol=1e-2)
+
+
+@pytest.mark.parametrize("known", [None, 1.0, torch.ones(60).double(), eye(60), eye(60).repeat(2, 1, 1)])
+def test_the_checks_follow_the_samples(known, device):
+    (rows,) = on(device, normal(2, 200, 60).repeat(1, 2, 1))
+    with pytest.warns(ModelMismatchWarning, match="repeated"):
+        assert_on(device, TestAndOptimizeMean(covariance=known)(rows, zeros(60)))
+    assert_on(device, check_assumptions(rows).ok)
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_learning_follows_the_samples(kind, device, tmp_path):
+    dim = 100 if kind == "mean" else 16
+    learner = estimator_for(kind, epsilon=0.3).learner(Advice(torch.stack([zeros(dim), normal(dim)]), eye(dim)))
+    learner.feed(*on(device, normal(2, 150, dim)))
+    assert_on(device, [learner.estimate(), learner.stopped])
+    learner.save(tmp_path / "run")
+    learner = Learner.load(tmp_path / "run", device)
+    learner.feed(normal(2, learner.n_most, dim, seed=1))
+    assert_on(device, learner.estimate())
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_the_papers_method_follows_the_samples(kind, device):
+    (rows,) = on(device, normal(500_000, 2) + 1)
+    assert_on(device, estimator_for(kind, method="paper", epsilon=0.5)(rows, standard(2)))
+
+
+def test_functions_follow_their_first_argument(device):
+    rows, advice = problem(2)
+    moved = advice.to(device)
+    target = on(device, normal(3, 5).T @ normal(3, 5) / 3)[0]
+    results = [
+        moved,
+        kl_divergence(moved, advice),
+        kl_divergence(Advice(moved.mean, advice.covariance), Advice(advice.mean)),
+        total_variation(moved, standard(4)),
+        total_variation(moved, standard(4), generator=seeded()),
+        project_l1_ball(moved.mean, torch.ones(2).double()),
+        project_covariance(target, 6.0, 0.6),
+        Moments.from_samples(rows).to(device),
+        Moments.from_samples(*on(device, rows), counts=torch.tensor([3, 9])) + Moments.from_samples(rows),
+        Moments.simulate(9, moved.mean, advice.covariance, generator=seeded()),
+        sign_codes(2, 10, 1.0, generator=torch.Generator(device)),
+        block_rotations(2, 10, 1.0, generator=torch.Generator(device)),
+    ]
+    assert_on(device, results)
+
+
+@pytest.mark.parametrize("head", [None, "diagonal", "low_rank", "full"])
+@pytest.mark.parametrize("tasks_there", [False, True])
+def test_predictors_keep_their_device(head, tasks_there, device):
+    tasks = SyntheticFamily("joint", 5).sample(9)
+    predictor = MLPPredictor(6, 5, covariance=head)
+    if not tasks_there:
+        # Module.to swaps the data under its parameters, which the simulation cannot see.
+        for module in predictor.modules():
+            for store in (module._parameters, module._buffers):
+                store.update({name: x.detach().to(device) for name, x in store.items()})
+    given = tasks.to(device) if tasks_there else tasks
+    predictor.fit_scaling(given.features, given.mean, given.covariance)
+    assert_on(predictor.centre.device, predictor(given.features))
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_tasks_corruptions_and_losses_follow_the_tasks(kind, device):
+    tasks = SyntheticFamily(kind, 5).sample(4).to(device)
+    episodes = repeated_episodes(tasks, 4, [6], seeded())
+    for way in CORRUPTIONS:
+        advice = corrupt(tasks, way, 0.3)
+        assert_on(device, [advice, *(loss(advice, episodes) for loss in LOSSES.values())])
+    assert evaluate(advice, tasks, [4, 40]).advised.isfinite().all()
+
+
+def test_groups_are_evaluated_on_the_advices_device(device):
+    groups = small_groups(6)
+    assert evaluate(Advice(groups.mean, groups.covariance).to(device), groups, [4]).advised.isfinite().all()

@@ -1,0 +1,1 @@
+"""Check what the bounds assume: independent Gaussian rows and, for the mean module, its known covariance."""
