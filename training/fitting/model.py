@@ -10,25 +10,10 @@ from torch import nn
 
 from torch_gaussadv.advice import Advice
 from torch_gaussadv.common.files import StrPath, load_tensors, reading, save_tensors
-from torch_gaussadv.predictors import Ensemble, Predictor, build_predictor, predict
+from torch_gaussadv.predictors import predict
+from torch_gaussadv.predictors.description import build, describe
 
 from ..tables import FeatureEncoder
-
-
-def _describe(predictor: nn.Module) -> dict[str, Any]:
-    if isinstance(predictor, Ensemble):
-        return {"members": [_describe(member) for member in predictor.members], "pooled": _describe(predictor.pooled)}
-    if not isinstance(predictor, Predictor) or type(predictor).__module__ != Predictor.__module__:
-        raise ValueError(
-            f"a model file holds no code, so it cannot hold a {type(predictor).__name__}; save its state_dict"
-        )
-    return {"architecture": predictor.architecture, **predictor.config}
-
-
-def _build(description: dict[str, Any]) -> nn.Module:
-    if "members" in description:
-        return Ensemble([_build(member) for member in description["members"]], _build(description["pooled"]))
-    return build_predictor(**description)
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,7 +32,7 @@ class Model:
 
     def save(self, path: StrPath) -> None:
         """Write atomically, as safetensors with a versioned JSON header."""
-        header = {"predictor": _describe(self.predictor), "columns": self.columns, "report": self.report}
+        header = {"predictor": describe(self.predictor), "columns": self.columns, "report": self.report}
         save_tensors(path, "model", {**header, "features": self.encoder.categories}, self.predictor.state_dict())
 
     @staticmethod
@@ -57,6 +42,6 @@ class Model:
         with reading(path, "model"):
             # Nothing is allocated for the header's sizes until the tensors have been found to match them.
             with torch.device("meta"):
-                predictor = _build(header["predictor"])
+                predictor = build(header["predictor"])
             predictor.load_state_dict(tensors, assign=True)
             return Model(predictor.eval(), header["columns"], FeatureEncoder(header["features"]), header["report"])
