@@ -1,8 +1,11 @@
 """The built-in predictors as plain data, so that a file can hold one without holding code."""
 
+import json
+import operator
 from typing import Any
 
-from torch import nn
+import torch
+from torch import Tensor, nn
 
 from .ensemble import Ensemble
 from .networks import Predictor, build_predictor
@@ -16,7 +19,9 @@ def describe(predictor: nn.Module) -> dict[str, Any]:
         raise ValueError(
             f"a model file holds no code, so it cannot hold a {type(predictor).__name__}; save its state_dict"
         )
-    return {"architecture": predictor.architecture, **predictor.config}
+    # Sizes may have come as NumPy integers, which neither JSON nor a weights-only load accepts.
+    config = json.loads(json.dumps(predictor.config, default=operator.index))
+    return {"architecture": predictor.architecture, **config}
 
 
 def build(description: dict[str, Any]) -> nn.Module:
@@ -24,3 +29,29 @@ def build(description: dict[str, Any]) -> nn.Module:
     if "members" in description:
         return Ensemble([build(member) for member in description["members"]], build(description["pooled"]))
     return build_predictor(**description)
+
+
+def restore(description: dict[str, Any], weights: dict[str, Tensor]) -> nn.Module:
+    """The described predictor around ``weights``, which keep their dtype and device."""
+    # Nothing is allocated for the described sizes until the tensors have been found to match them.
+    with torch.device("meta"):
+        predictor = build(description)
+    predictor.load_state_dict(weights, assign=True)
+    return predictor
+
+
+def is_built_in(predictor: nn.Module) -> bool:
+    """Whether its description gives back every layer, which fails for a subclass or after a layer was swapped."""
+    try:
+        description = describe(predictor)
+    except ValueError:
+        return False
+    with torch.device("meta"):
+        rebuilt = build(description)
+    return _layout(rebuilt) == _layout(predictor)
+
+
+def _layout(predictor: nn.Module) -> tuple[list[type], dict[str, torch.Size]]:
+    layers = [type(layer) for layer in predictor.modules()]
+    shapes = {name: tensor.shape for name, tensor in predictor.state_dict().items()}
+    return layers, shapes

@@ -54,8 +54,21 @@ def test_the_other_public_types(stored):
 
 def test_a_lightning_checkpoint_loads():
     predictor = MLPPredictor(6, 3, hidden=[4], covariance="low_rank", rank=2)
-    module = AdviceModule.load_from_checkpoint(CHECKPOINT, predictor=predictor, _instantiator=None)
+    module = AdviceModule.load_from_checkpoint(CHECKPOINT, predictor=predictor)
     assert_close(dict(module.state_dict()), dict(torch.load(CHECKPOINT)["state_dict"]))
+
+
+def test_a_checkpoint_of_the_first_release_asks_for_its_predictor():
+    with pytest.raises(ValueError, match="does not describe its predictor.*predictor="):
+        AdviceModule.load_from_checkpoint(CHECKPOINT)
+
+
+def test_a_checkpoint_of_version_2_rebuilds_its_predictor():
+    path = FIXTURES / "lightning-checkpoint-v2.ckpt"
+    module = AdviceModule.load_from_checkpoint(path, weights_only=True)
+    expected = MLPPredictor(2, 3, hidden=[4], covariance="low_rank", rank=2).double()
+    AdviceModule.load_from_checkpoint(path, predictor=expected)
+    assert_close(module(normal(5, 2)), expected(normal(5, 2)), atol=0, rtol=0)
 
 
 def test_a_lightning_config_resumes_its_checkpoint(gaussadv, tmp_path, monkeypatch):
@@ -66,3 +79,4 @@ def test_a_lightning_config_resumes_its_checkpoint(gaussadv, tmp_path, monkeypat
         status, _, error = gaussadv("lightning", "fit", *flags)
     assert status == 0, error
     assert "\n1," in next(tmp_path.rglob("metrics.csv")).read_text()
+    assert AdviceModule.load_from_checkpoint(next(tmp_path.rglob("best.ckpt"))).predictor.config["hidden"] == [4]

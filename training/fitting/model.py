@@ -11,7 +11,7 @@ from torch import nn
 from torch_gaussadv.advice import Advice
 from torch_gaussadv.common.files import StrPath, load_tensors, reading, save_tensors
 from torch_gaussadv.predictors import predict
-from torch_gaussadv.predictors.description import build, describe
+from torch_gaussadv.predictors.description import describe, restore
 
 from ..tables import FeatureEncoder
 
@@ -40,8 +40,5 @@ class Model:
         """Read a model file. No code in it is run."""
         header, tensors = load_tensors(path, "model")
         with reading(path, "model"):
-            # Nothing is allocated for the header's sizes until the tensors have been found to match them.
-            with torch.device("meta"):
-                predictor = build(header["predictor"])
-            predictor.load_state_dict(tensors, assign=True)
+            predictor = restore(header["predictor"], tensors)
             return Model(predictor.eval(), header["columns"], FeatureEncoder(header["features"]), header["report"])

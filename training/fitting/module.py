@@ -1,13 +1,20 @@
 """The LightningModule that trains any predictor."""
 
+import inspect
+from pathlib import Path
+from typing import IO, Any, Self
+
 import lightning
 import torch
+from lightning.pytorch.utilities.model_helpers import _restricted_classmethod
 from lightning.pytorch.utilities.types import OptimizerLRSchedulerConfig
 from torch import Tensor, nn
 
 from torch_gaussadv.advice import Advice
 from torch_gaussadv.common.checks import require_choice
+from torch_gaussadv.common.files import reading
 from torch_gaussadv.predictors import Predictor, predict
+from torch_gaussadv.predictors.description import describe, is_built_in, restore
 
 from ..tasks.episodes import Episodes
 from ..tasks.groups import Groups
@@ -15,6 +22,35 @@ from .losses import DEFAULT_LOSS, LOSSES, validation_loss
 
 # The length of the schedule where the run has no set end.
 _ENDLESS = 10**9
+# The library's own entry in a Lightning checkpoint. Checkpoints of version 1 have none.
+_ENTRY = "torch_gaussadv"
+_CHECKPOINT_VERSION = 2
+_WEIGHTS_PREFIX = "predictor."
+_REMEDY = "build the predictor as for training, and call AdviceModule.load_from_checkpoint(path, predictor=...)"
+
+
+class _FromCheckpoint(nn.Module):
+    """Stands in for the predictor, since Lightning builds the module before it shows it the checkpoint."""
+
+
+def _stored_predictor(checkpoint: dict[str, Any]) -> nn.Module:
+    if _ENTRY not in checkpoint:
+        raise ValueError(f"this checkpoint does not describe its predictor, as none of release 0.1.0 does; {_REMEDY}")
+    entry = checkpoint[_ENTRY]
+    with reading("this checkpoint", "checkpoint"):
+        if entry["version"] > _CHECKPOINT_VERSION:
+            raise ValueError(
+                f"this checkpoint has format version {entry['version']}, newer than the version "
+                f"{_CHECKPOINT_VERSION} that this release reads; upgrade torch_gaussadv"
+            )
+        if entry["predictor"] is None:
+            raise ValueError(f"a checkpoint holds no code, so it cannot rebuild a custom {entry['class']}; {_REMEDY}")
+        weights = {
+            name.removeprefix(_WEIGHTS_PREFIX): tensor
+            for name, tensor in checkpoint["state_dict"].items()
+            if name.startswith(_WEIGHTS_PREFIX)
+        }
+        return restore(entry["predictor"], weights)
 
 
 class AdviceModule(lightning.LightningModule):
@@ -33,9 +69,36 @@ class AdviceModule(lightning.LightningModule):
     ) -> None:
         super().__init__()
         require_choice(loss, tuple(LOSSES), "loss")
+        # A NumPy scalar among the hyperparameters would keep the checkpoint from loading with weights_only=True.
+        loss = str(loss)
+        learning_rate = float(learning_rate)
+        weight_decay = float(weight_decay)
         self.save_hyperparameters(ignore=["predictor"], logger=False)
-        self.predictor, self.loss = predictor, loss
-        self.learning_rate, self.weight_decay = learning_rate, weight_decay
+        self.predictor = predictor
+        self.loss = loss
+        self.learning_rate = learning_rate
+        self.weight_decay = weight_decay
+
+    @_restricted_classmethod
+    def load_from_checkpoint(cls, checkpoint_path: str | Path | IO, *args: Any, **kwargs: Any) -> Self:
+        """As in Lightning. A built-in predictor is rebuilt in its stored dtype; pass any other as ``predictor=``."""
+        if kwargs.get("predictor") is None and "predictor" in inspect.signature(cls.__init__).parameters:
+            kwargs["predictor"] = _FromCheckpoint()
+        if "predictor" in kwargs:
+            # LightningCLI's instantiator would parse the predictor as a config.
+            kwargs.setdefault("_instantiator", None)
+        return super().load_from_checkpoint(checkpoint_path, *args, **kwargs)
+
+    def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        checkpoint[_ENTRY] = {
+            "version": _CHECKPOINT_VERSION,
+            "class": type(self.predictor).__name__,
+            "predictor": describe(self.predictor) if is_built_in(self.predictor) else None,
+        }
+
+    def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        if isinstance(self.predictor, _FromCheckpoint):
+            self.predictor = _stored_predictor(checkpoint)
 
     def setup(self, stage: str) -> None:
         tasks = getattr(getattr(self.trainer, "datamodule", None), "train", None)
