@@ -8,7 +8,7 @@ from pathlib import Path
 import torch
 from torch.testing import assert_close
 
-from torch_gaussadv.training import load_study
+from torch_gaussadv.training import AdviceModule, load_study
 
 LOOPBACK = {"MASTER_ADDR": "127.0.0.1", "GLOO_SOCKET_IFNAME": "lo0" if sys.platform == "darwin" else "lo"}
 
@@ -27,6 +27,19 @@ def test_ddp_training_and_the_reduction_of_moments(tmp_path):
     assert min(alone["history"]) < alone["history"][0]
     for rank in (0, 1):
         assert_close(torch.load(tmp_path / f"2-{rank}.pt"), alone, atol=1e-5, rtol=1e-5)
+
+
+def test_spawned_and_forked_training_hands_back_its_results(tmp_path):
+    python(Path(__file__).with_name("spawning_worker.py"), tmp_path)
+    results = torch.load(tmp_path / "results.pt")
+    alone = results["fit"].pop("auto")
+    assert alone["history"][0] > min(alone["history"]) < alone["history"][-1]
+    for strategy, result in results["fit"].items():
+        assert_close(result, alone, atol=1e-5, rtol=1e-5)
+        best = AdviceModule.load_from_checkpoint(tmp_path / strategy / "best.ckpt")
+        assert_close(best.predictor.state_dict(), result["weights"], atol=0, rtol=0)
+    assert_close(results["cross_fit"]["ddp_fork"], results["cross_fit"]["auto"], atol=1e-5, rtol=1e-5)
+    assert results["workers_after_interrupt"] == 0
 
 
 def test_the_study_shards_over_fabric(tmp_path):

@@ -4,14 +4,18 @@ import contextlib
 import copy
 import logging
 import math
+import os
+import signal
+import threading
 import warnings
 from collections.abc import Iterator, Sequence
 from typing import Any
 
 import lightning
 import torch
-from lightning.pytorch.callbacks import Callback, EarlyStopping, ModelCheckpoint
+from lightning.pytorch.callbacks import Callback, Checkpoint, EarlyStopping
 from lightning.pytorch.plugins.environments import LightningEnvironment
+from lightning.pytorch.utilities.exceptions import SIGTERMException
 from lightning.pytorch.utilities.warnings import PossibleUserWarning
 from torch import nn
 from tqdm.auto import tqdm
@@ -24,6 +28,11 @@ from .module import AdviceModule
 
 # Only one odd batch, such as a nearly singular one, has a gradient of this norm.
 _LARGEST_GRADIENT = 100.0
+_HISTORY = "val_loss_history"
+# The status that a shell reports for a process ended by SIGTERM.
+_TERMINATED = 128 + signal.SIGTERM
+# Windows has no SIGKILL.
+_KILL = getattr(signal, "SIGKILL", signal.SIGTERM)
 
 
 def read_device(name: str | torch.device) -> torch.device:
@@ -56,21 +65,124 @@ def quiet_lightning() -> Iterator[None]:
                 logger.setLevel(level)
 
 
-class _KeepBest(Callback):
-    """Remember the best weights, counting the untrained ones: training never makes a predictor worse on validation."""
+@contextlib.contextmanager
+def passing_interrupts() -> Iterator[None]:
+    """Let Ctrl-C out as ``KeyboardInterrupt``. Lightning exits with status 1 on it, and with 0 on SIGTERM."""
+    handler = signal.getsignal(signal.SIGINT)
+    try:
+        yield
+    except SIGTERMException:
+        raise SystemExit(_TERMINATED) from None
+    except SystemExit as stop:
+        if not isinstance(stop.__context__, KeyboardInterrupt):
+            raise
+        # Lightning ignores further Ctrl-Cs while it shuts down, and does not always undo that.
+        if handler is not None and threading.current_thread() is threading.main_thread():
+            signal.signal(signal.SIGINT, handler)
+        raise stop.__context__ from None
 
-    def __init__(self, bar: tqdm) -> None:
-        self.bar = bar
-        self.best = dict[str, Any]()
+
+class _KeepBest(Callback):
+    """End at the best weights, counting the untrained ones: training never makes a predictor worse on validation.
+
+    Spawned and forked processes send back only the module's weights and the metrics, so the results go there.
+    """
+
+    def __init__(self) -> None:
+        self.weights = dict[str, Any]()
         self.history = list[float]()
+        self.least = math.inf
+        self.improved = False
 
     def on_validation_end(self, trainer: lightning.Trainer, module: lightning.LightningModule) -> None:
         loss = float(trainer.callback_metrics["val_loss"])
-        if loss < min((x for x in self.history if not math.isnan(x)), default=math.inf):
-            self.best = copy.deepcopy(module.state_dict())
         self.history.append(loss)
-        self.bar.set_postfix(val_loss=f"{loss:.4g}", refresh=False)
-        self.bar.update(not trainer.sanity_checking)
+        self.improved = loss < self.least
+        if self.improved:
+            self.least = loss
+            self.weights = copy.deepcopy(module.state_dict())
+
+    def on_fit_end(self, trainer: lightning.Trainer, module: lightning.LightningModule) -> None:
+        if self.weights:
+            module.load_state_dict(self.weights)
+            trainer.callback_metrics[_HISTORY] = torch.tensor(self.history, dtype=torch.float64, device="cpu")
+
+
+class _Checkpoints(Checkpoint):
+    """Keep best.ckpt and last.ckpt of this fit.
+
+    ``ModelCheckpoint`` passes over the untrained weights, and writes last.ckpt only along with a new best.
+    """
+
+    def __init__(self, folder: StrPath, best: _KeepBest) -> None:
+        self.best = best
+        self.best_model_path = os.path.join(folder, "best.ckpt")
+        self.last_model_path = os.path.join(folder, "last.ckpt")
+        self.best_is_due = False
+
+    def on_train_start(self, trainer: lightning.Trainer, module: lightning.LightningModule) -> None:
+        # Both, so that the folder never mixes two fits.
+        trainer.save_checkpoint(self.best_model_path, weights_only=False)
+        trainer.save_checkpoint(self.last_model_path, weights_only=False)
+
+    def on_validation_end(self, trainer: lightning.Trainer, module: lightning.LightningModule) -> None:
+        if trainer.sanity_checking or not self.best.improved:
+            return
+        # Wait for the end of the epoch where the weights stay the same, since training resumes cleanly from there.
+        self.best_is_due = trainer.is_last_batch
+        if not self.best_is_due:
+            trainer.save_checkpoint(self.best_model_path, weights_only=False)
+
+    def on_train_epoch_end(self, trainer: lightning.Trainer, module: lightning.LightningModule) -> None:
+        if self.best_is_due:
+            trainer.save_checkpoint(self.best_model_path, weights_only=False)
+            self.best_is_due = False
+        trainer.save_checkpoint(self.last_model_path, weights_only=False)
+
+
+class _Progress(Callback):
+    """A bar over the epochs. It cannot be pickled, so the process that trains opens it."""
+
+    def __init__(self, label: str) -> None:
+        self.label = label
+        self.bar: tqdm | None = None
+
+    def on_fit_start(self, trainer: lightning.Trainer, module: lightning.LightningModule) -> None:
+        if trainer.is_global_zero:
+            self.bar = tqdm(total=trainer.max_epochs, desc=self.label, leave=False)
+
+    def on_validation_end(self, trainer: lightning.Trainer, module: lightning.LightningModule) -> None:
+        if self.bar is not None:
+            self.bar.set_postfix(val_loss=f"{float(trainer.callback_metrics['val_loss']):.4g}", refresh=False)
+            self.bar.update(not trainer.sanity_checking)
+
+    def on_fit_end(self, trainer: lightning.Trainer, module: lightning.LightningModule) -> None:
+        self._close()
+
+    def on_exception(self, trainer: lightning.Trainer, module: lightning.LightningModule, _: BaseException) -> None:
+        self._close()
+
+    def _close(self) -> None:
+        if self.bar is not None:
+            self.bar.close()
+
+
+class _Workers(Callback):
+    """Look after the processes that a strategy spawns or forks."""
+
+    def __init__(self) -> None:
+        self.parent = os.getpid()
+
+    def setup(self, trainer: lightning.Trainer, module: lightning.LightningModule, stage: str) -> None:
+        launcher = trainer.strategy.launcher
+        # OpenMP's threads do not survive a fork, and the worker would wait for them forever.
+        if os.getpid() != self.parent and launcher is not None and launcher.is_interactive_compatible:
+            torch.set_num_threads(1)
+
+    def on_exception(self, trainer: lightning.Trainer, module: lightning.LightningModule, error: BaseException) -> None:
+        # A notebook interrupts the parent alone, and the workers would train on.
+        if isinstance(error, KeyboardInterrupt) and trainer.strategy.launcher is not None:
+            trainer.strategy.launcher.kill(_KILL)
 
 
 def fit(
@@ -92,7 +204,8 @@ def fit(
 
     Args:
         patience: epochs without a better ``val_loss`` after which to stop.
-        checkpoint_dir: where to keep Lightning checkpoints of the best and the last epoch.
+        checkpoint_dir: where to keep Lightning checkpoints of the best weights and the last epoch, as best.ckpt and
+            last.ckpt. Those of an earlier fit are replaced.
         progress: the label of a progress bar; none by default.
         trainer_options: further arguments of ``lightning.Trainer``.
     """
@@ -100,31 +213,31 @@ def fit(
         raise ValueError(f"max_epochs must be at least 1, not {max_epochs}")
     device = read_device(device)
     module = AdviceModule(predictor, loss, learning_rate, weight_decay)
-    with quiet_lightning(), tqdm(total=max_epochs, desc=progress, disable=progress is None, leave=False) as bar:
-        best = _KeepBest(bar)
-        used = [best, EarlyStopping("val_loss", patience=patience), *callbacks]
-        if checkpoint_dir is not None:
-            used.append(ModelCheckpoint(str(checkpoint_dir), "best", monitor="val_loss", save_last=True))
-        options: dict[str, Any] = {
-            "accelerator": device.type,
-            "devices": [device.index] if device.index is not None and device.type != "cpu" else 1,
-            "logger": False,
-            "enable_progress_bar": False,
-            "enable_model_summary": False,
-            "enable_checkpointing": checkpoint_dir is not None,
-            "num_sanity_val_steps": -1,
-            "gradient_clip_val": _LARGEST_GRADIENT,
-            # One process: do not probe for a cluster that a study around this fit may be running on.
-            "plugins": None if "strategy" in trainer_options else [LightningEnvironment()],
-        }
-        predictor.train()
-        lightning.Trainer(max_epochs=max_epochs, callbacks=used, **options | trainer_options).fit(
-            module, datamodule=data
-        )
-    if not best.best:
+    best = _KeepBest()
+    used = [_Workers(), EarlyStopping("val_loss", patience=patience), *callbacks, best]
+    if progress is not None:
+        used.append(_Progress(progress))
+    if checkpoint_dir is not None:
+        used.append(_Checkpoints(checkpoint_dir, best))
+    options: dict[str, Any] = {
+        "accelerator": device.type,
+        "devices": [device.index] if device.index is not None and device.type != "cpu" else 1,
+        "logger": False,
+        "enable_progress_bar": False,
+        "enable_model_summary": False,
+        "enable_checkpointing": any(isinstance(callback, Checkpoint) for callback in used),
+        "num_sanity_val_steps": -1,
+        "gradient_clip_val": _LARGEST_GRADIENT,
+        # One process: do not probe for a cluster that a study around this fit may be running on.
+        "plugins": None if "strategy" in trainer_options else [LightningEnvironment()],
+    }
+    predictor.train()
+    with quiet_lightning(), passing_interrupts():
+        trainer = lightning.Trainer(max_epochs=max_epochs, callbacks=used, **options | trainer_options)
+        trainer.fit(module, datamodule=data)
+    if _HISTORY not in trainer.callback_metrics:
         raise ValueError(
             "the validation loss was never finite: the predictor's advice holds NaN or is not a covariance"
         )
-    module.load_state_dict(best.best)
     predictor.to(device).eval()
-    return best.history
+    return trainer.callback_metrics[_HISTORY].tolist()
