@@ -66,6 +66,8 @@ def _match(
         table.notes.append(f"the columns of {table.path} and {source} were matched by position, as one has no names")
         places = list(range(len(known)))
     require_covariance_dim(len(columns))
+    if not chosen:
+        table.note_counters(columns)
     return table.complete(columns, drop=arguments.drop_missing), columns, places
 
 
@@ -80,6 +82,8 @@ def _from_history(table: Table, arguments: Namespace) -> Advised:
     known = old.data_columns(list(filter(old.has, split_names(arguments.exclude))))
     table, columns, places = _match(table, arguments, known, old.path, [])
     names = [known[i] for i in places]
+    if not arguments.columns:
+        old.note_counters(names)
     old = old.complete(names, drop=arguments.drop_missing)
     history, rows = torch.from_numpy(old.numbers(names)), torch.from_numpy(table.numbers(columns))
     if len(history) < 2:
@@ -123,7 +127,7 @@ def _from_model(table: Table, arguments: Namespace) -> Advised:
     numeric, categorical = (
         [name for name in kinds if name not in given and (kinds[name] is None) == flag] for flag in (True, False)
     )
-    table = table.complete(numeric, categorical, arguments.drop_missing)
+    table = table.complete([], categorical, arguments.drop_missing, features=numeric)
     if numeric or categorical:
         given |= group_features(table, np.zeros(len(table.lines), dtype=int), numeric, categorical).iloc[0].to_dict()
     advice = model.advise(given)

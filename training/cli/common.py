@@ -18,7 +18,14 @@ def split_names(items: Sequence[str]) -> list[str]:
 
 
 def read_options(arguments: Namespace) -> dict[str, Any]:
-    return {name: getattr(arguments, name) for name in ("decimal", "encoding", "header", "sheet", "drop_missing")}
+    """The fields of ``ReadOptions``."""
+    names = ("decimal", "encoding", "header", "sheet", "drop_missing", "missing", "skip_summary", "transpose")
+    return {name: getattr(arguments, name) for name in names} | {
+        "long": arguments.long is not None,
+        "long_columns": split_names(arguments.long or []),
+        # Only the commands that can use missing cells have this flag.
+        "keep_missing": getattr(arguments, "keep_missing", False),
+    }
 
 
 def require_writable(path: str | None, *inputs: str | None) -> None:

@@ -13,6 +13,7 @@ from ..evaluation.curves import format_interval
 from ..fitting.trainer import quiet_lightning, read_device
 from ..study.config import StudyConfig
 from ..study.run import run_study
+from . import say
 from .common import print_table
 
 
@@ -29,6 +30,9 @@ def _config(arguments: Namespace) -> StudyConfig:
 
 def run(arguments: Namespace) -> None:
     config = _config(arguments)
+    if arguments.config and not yaml.safe_load(Path(arguments.config).read_bytes()):
+        # Said at once, as other notes wait for the end of a long run.
+        say(f"{arguments.config} is empty, so the study runs with the default settings and any flags given")
     fabric = None
     if min(arguments.processes, arguments.nodes) < 1:
         raise ValueError("--processes and --nodes must be at least 1")

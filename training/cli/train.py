@@ -2,6 +2,7 @@
 
 import dataclasses
 import json
+import textwrap
 from argparse import Namespace
 from typing import Any
 
@@ -20,6 +21,8 @@ from ..tables import FeatureEncoder, GroupedTable, ReadOptions, load_groups
 from ..tables.table import abbreviate
 from ..tasks.groups import Groups
 from .common import print_table, read_options, require_writable, split_names
+
+_LINE_WIDTH = 100
 
 
 def _parse_holdout(text: str) -> tuple[str | None, float, list[str]]:
@@ -125,7 +128,8 @@ def run(arguments: Namespace) -> None:
         print(json.dumps(report))
         return
     unit = f", holding out {column} = {', '.join(table.unit_names[i] for i in test.units.unique())}" if column else ""
-    print(f"Trained on {len(train)} groups of {len(table.columns)} columns{unit}.\n")
+    print(f"Trained on {len(train)} groups of {len(table.columns)} columns{unit}.")
+    print(textwrap.fill(f"Columns: {', '.join(table.columns)}", _LINE_WIDTH, subsequent_indent="  "), end="\n\n")
     print_savings(curves)
     refitted = ", trained again on all groups" if arguments.refit else ""
     print(f"\nWrote {arguments.out}{refitted}.")

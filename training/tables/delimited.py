@@ -6,11 +6,11 @@ import io
 import itertools
 import re
 import unicodedata
-from collections import Counter
 from collections.abc import Iterator
 
-from .layout import Row, table_from_rows
-from .numbers import is_number
+from .grid import LOOK_AHEAD, Row, Source
+from .layout import table_from_rows
+from .numbers import is_amount, split_sign
 from .table import ReadOptions, Table, require_size
 
 _MARKS = (
@@ -21,13 +21,18 @@ _MARKS = (
 )
 # In order of preference: the earlier ones rarely occur inside a cell, as the comma and the space do.
 _DELIMITERS = "\t;|, "
-_SNIFFED_LINES = 200
+# The encoding is judged from the first bytes, the delimiter from the first characters, the width from the first rows.
+_SNIFFED_BYTES = 4096
+_SNIFFED_CHARACTERS = 2**22
+_MEASURED_ROWS = 20
+# In UTF-16, every other byte of a digit or a Latin letter is zero.
+_ZEROS_IN_UTF16 = 0.25
 
 
 def _decode(path: str, data: bytes, encoding: str | None, notes: list[str]) -> str:
-    head = data[:4096]
+    head = data[:_SNIFFED_BYTES]
     encoding = encoding or next((name for mark, name in _MARKS if data.startswith(mark)), None)
-    if encoding is None and head.count(0) > len(head) / 4:
+    if encoding is None and head.count(0) > _ZEROS_IN_UTF16 * len(head):
         encoding = "utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"
     try:
         try:
@@ -40,7 +45,7 @@ def _decode(path: str, data: bytes, encoding: str | None, notes: list[str]) -> s
             notes.append(f"{path} is not UTF-8 and was read as Windows-1252; --encoding says otherwise")
     except (UnicodeDecodeError, LookupError) as error:
         raise ValueError(f"cannot decode {path} ({error}); name its encoding with --encoding") from None
-    if re.search("[\x00-\x08]", text[:4096]):
+    if re.search("[\x00-\x08]", text[:_SNIFFED_BYTES]):
         raise ValueError(f"{path} is not a text table; the formats read are CSV, TSV, xlsx, Parquet and .npy")
     text = unicodedata.normalize("NFC", text)
     return re.sub("\r+\n|[\r\x85\u2028]", "\n", text.lstrip("\ufeff").rstrip("\x1a"))
@@ -55,28 +60,30 @@ def _split(path: str, text: str, delimiter: str) -> Iterator[Row]:
     try:
         for cells in reader:
             if any(cells := [cell.strip() for cell in cells]):
-                yield line, cells
+                yield Row(line, cells)
             line = reader.line_num + 1
     except csv.Error as error:
         raise ValueError(f"{path}, line {line}: {error}; is a quote left open?") from None
 
 
+def _could_be_decimal_commas(rows: list[list[str]], split: list[list[str]]) -> bool:
+    """One name above pairs of whole numbers: two columns under a title, or one with decimal commas."""
+    return len(rows[0]) == 1 and all(len(cells) == 2 and split_sign(cells[1]).number.isdigit() for cells in split)
+
+
 def _find_delimiter(path: str, head: str, decimal: str | None) -> str:
     for delimiter in _DELIMITERS:
-        rows = [cells for _, cells in itertools.islice(_split(path, head, delimiter), _SNIFFED_LINES)]
+        rows = [row.cells for row in itertools.islice(_split(path, head, delimiter), LOOK_AHEAD)]
         split = [cells for cells in rows if len(cells) > 1]
         if not split or 2 * len(split) < len(rows):
             continue
-        body = [cell for cells in split[len(split) // 2 :] for cell in cells]
-        if delimiter != "," and not any(map(is_number, body)):
+        # The later rows, because the first may be a title or a header.
+        body = split[len(split) // 2 :]
+        if delimiter != "," and not any(is_amount(cell) for cells in body for cell in cells):
             continue
-        if (
-            delimiter == ","
-            and len(rows[0]) == 1
-            and {len(cells) for cells in split} == {2}
-            and all(cells[1].isdigit() for cells in split)
-        ):
-            # One name above pairs of whole numbers: two columns under a title, or one with decimal commas.
+        if delimiter == " " and all(split_sign(" ".join(cells)).sign for cells in body):
+            continue
+        if delimiter == "," and _could_be_decimal_commas(rows, split):
             if decimal is None:
                 raise ValueError(
                     f"{path}: {','.join(split[0])!r} could be one number or two; give the decimal mark with --decimal"
@@ -84,24 +91,27 @@ def _find_delimiter(path: str, head: str, decimal: str | None) -> str:
             if decimal == ",":
                 break
         return delimiter
+    # A single column.
     return "\t"
 
 
 def read_delimited(path: str, data: bytes, options: ReadOptions) -> Table:
     notes: list[str] = []
     text = _decode(path, data, options.encoding, notes)
-    head = text[: 2**22]
-    require_size(path, 1, max(Counter(head.lstrip().partition("\n")[0])[mark] for mark in _DELIMITERS[:4]))
+    head = text[:_SNIFFED_CHARACTERS]
+    first_line = head.lstrip().partition("\n")[0]
+    require_size(path, 1, max(map(first_line.count, _DELIMITERS.strip(" "))), options.transpose)
     if declared := re.match('"?sep=(.)"?\n', text):
         delimiter = declared[1]
+        # The line end stays, so that lines keep their numbers.
         text = text[declared.end() - 1 :]
     else:
         delimiter = _find_delimiter(path, head, options.decimal)
-    widest = max((len(cells) for _, cells in itertools.islice(_split(path, text[: 2**22], delimiter), 20)), default=0)
-    require_size(path, text.count("\n"), widest)
+    measured = itertools.islice(_split(path, text[:_SNIFFED_CHARACTERS], delimiter), _MEASURED_ROWS)
+    widest = max((len(row.cells) for row in measured), default=0)
+    require_size(path, text.count("\n"), widest, options.transpose)
     rows = list(_split(path, text, delimiter))
-    if text.count('"') % 2 and rows and any("\n" in cell for cell in rows[-1][1]):
-        raise ValueError(f"{path}, line {rows[-1][0]}: a quote is opened and never closed")
-    table = table_from_rows(path, rows, options, point_is_usual=delimiter != ";")
-    table.notes[:0] = notes
-    return table
+    odd_quotes = text.count('"') % 2 == 1
+    if odd_quotes and rows and any("\n" in cell for cell in rows[-1].cells):
+        raise ValueError(f"{path}, line {rows[-1].line}: a quote is opened and never closed")
+    return table_from_rows(Source(path, "line", delimiter, notes), rows, options)

@@ -1,10 +1,13 @@
 """One reader for every format. It tells them apart by content, and checks each one's size before loading it."""
 
 import contextlib
+import io
+import math
 import os
-import warnings
 import zipfile
 from collections.abc import Iterator
+from dataclasses import replace
+from typing import IO
 
 import numpy as np
 import pandas as pd
@@ -12,10 +15,22 @@ import pandas as pd
 from torch_gaussadv.common.checks import require_choice
 from torch_gaussadv.common.files import StrPath
 
+from .archives import ZIP, is_packed, is_workbook, unpacking
+from .counters import is_index
 from .delimited import read_delimited
-from .layout import demote_indexes, table_from_rows
-from .numbers import AmbiguousNumber, is_number, parse_numbers
-from .table import MAX_FILE_BYTES, ReadOptions, Table, abbreviate, require_size
+from .frames import flat_frame, table_from_frame
+from .grid import Source
+from .sheets import read_workbook
+from .table import MAX_FILE_BYTES, ReadOptions, Table, require_size
+
+_MIB = 2**20
+# Enough to hold the mark of every format.
+_HEAD_BYTES = 512
+# A .tar.gz has two layers, and an archive that holds itself has no end of them.
+_MOST_LAYERS = 2
+_NPY = b"\x93NUMPY"
+_PARQUET = b"PAR1\x15"
+_OLD_OFFICE = b"\xd0\xcf\x11\xe0"
 
 
 @contextlib.contextmanager
@@ -34,120 +49,91 @@ def _library_errors(path: str, kind: str) -> Iterator[None]:
 def _require_bytes(path: str, size: int, state: str = "") -> None:
     if size > MAX_FILE_BYTES:
         raise ValueError(
-            f"{path} takes {size / 2**20:,.0f} MiB{state}, past the limit of {MAX_FILE_BYTES // 2**20} MiB; in Python, "
-            "stream it through Moments.from_chunks"
+            f"{path} takes at least {size / _MIB:,.0f} MiB{state}, past the limit of {MAX_FILE_BYTES // _MIB} MiB; in "
+            "Python, stream it through Moments.from_chunks"
         )
 
 
-def _from_frame(path: str, frame: pd.DataFrame, options: ReadOptions, named: bool) -> Table:
-    values = np.full(frame.shape, np.nan)
-    missing = frame.isna().to_numpy(copy=True)
-    numeric = np.array([dtype.kind in "iuf" for dtype in frame.dtypes], dtype=bool)
-    values[:, numeric] = frame.iloc[:, numeric].to_numpy(dtype=float, na_value=np.nan)
-    names = [str(name).strip() for name in frame.columns]
-    others = np.flatnonzero(~numeric)
-    cells = np.char.strip(frame.iloc[:, others].to_numpy(dtype=object, na_value="").astype(str)).astype(object)
-    if cells.size:
-        try:
-            values[:, others], missing[:, others], numeric[others] = parse_numbers(cells, options.decimal, True)
-        except AmbiguousNumber as error:
-            raise ValueError(
-                f"{path}, column {names[others[error.column]]!r}: give its decimal mark with --decimal"
-            ) from None
-    text = dict(zip(others.tolist(), cells.T, strict=True))
-    lines = np.arange(1, len(frame) + 1)
-    return demote_indexes(Table(path, names, values, missing, numeric & ~missing.all(0), text, lines, named, "row"))
+def _buffered(path: str, stream: IO[bytes], state: str = "") -> IO[bytes]:
+    """A pipe or a compressed stream in memory. Neither has a size to check beforehand."""
+    buffer = io.BytesIO()
+    while piece := stream.read(_MIB):
+        buffer.write(piece)
+        _require_bytes(path, buffer.tell(), state)
+    buffer.seek(0)
+    return buffer
 
 
-def _read_npy(path: str, options: ReadOptions) -> Table:
-    array = np.load(path, mmap_mode="r", allow_pickle=False)
-    if array.dtype.names is None and (array.ndim not in (1, 2) or array.dtype.kind not in "iuf"):
+def _read_npy(path: str, file: IO[bytes], options: ReadOptions) -> Table:
+    major, _ = np.lib.format.read_magic(file)
+    read_header = np.lib.format.read_array_header_1_0 if major == 1 else np.lib.format.read_array_header_2_0
+    shape, _, dtype = read_header(file)
+    named = dtype.names is not None
+    require_size(path, math.prod(shape[:1]), len(dtype.names or ()) or math.prod(shape[1:]), options.transpose)
+    _require_bytes(path, math.prod(shape) * dtype.itemsize)
+    file.seek(0)
+    array = np.load(file, allow_pickle=False)
+    if named:
+        return table_from_frame(Source(path, "row"), pd.DataFrame(array), options, named)
+    if array.ndim not in (1, 2) or array.dtype.kind not in "iuf":
         raise ValueError(f"{path} must hold real numbers of shape (n, d), not {array.dtype} of shape {array.shape}")
-    require_size(path, len(array), len(array.dtype.names or ()) or array[:1].size)
-    frame = pd.DataFrame(np.array(array, dtype=None if array.dtype.names else float))
-    if array.dtype.names is None:
-        frame.columns = [f"column {i + 1}" for i in range(frame.shape[1])]
-    return _from_frame(path, frame, options, array.dtype.names is not None)
+    frame = pd.DataFrame(array.astype(float, copy=False))
+    if options.transpose:
+        frame = frame.T
+    frame.columns = [f"column {i + 1}" for i in range(frame.shape[1])]
+    return table_from_frame(Source(path, "row"), frame, replace(options, transpose=False), named)
 
 
-def _read_parquet(path: str, options: ReadOptions) -> Table:
+def _read_parquet(path: str, file: IO[bytes], options: ReadOptions) -> Table:
     import pyarrow.parquet
 
-    with pyarrow.parquet.ParquetFile(path) as file:
-        metadata = file.metadata
-        require_size(path, metadata.num_rows, metadata.num_columns)
-        _require_bytes(
-            path, sum(metadata.row_group(i).total_byte_size for i in range(metadata.num_row_groups)), " unpacked"
-        )
-        return _from_frame(path, file.read().to_pandas(ignore_metadata=True), options, True)
+    parquet = pyarrow.parquet.ParquetFile(file)
+    metadata = parquet.metadata
+    require_size(path, metadata.num_rows, metadata.num_columns, options.transpose)
+    groups = [metadata.row_group(i) for i in range(metadata.num_row_groups)]
+    _require_bytes(path, sum(group.total_byte_size for group in groups), " unpacked")
+    # A column of lists has many cells in a row.
+    require_size(path, sum(group.column(i).num_values for group in groups for i in range(group.num_columns)), 1)
+    source = Source(path, "row")
+    return table_from_frame(source, flat_frame(source, parquet.read()), options, named=True)
 
 
-def _cell_text(value: object) -> str:
-    if isinstance(value, float):
-        # With an exponent, a stored number can be read in one way only.
-        return str(int(value)) if value.is_integer() else f"{value:.16e}"
-    return "" if value is None else str(value).strip()
-
-
-def _read_xlsx(path: str, options: ReadOptions) -> Table:
-    import openpyxl
-
-    with zipfile.ZipFile(path) as archive:
-        _require_bytes(path, sum(entry.file_size for entry in archive.infolist()), " unpacked")
-    with open(path, "rb") as file, warnings.catch_warnings():
-        # openpyxl warns of styles and extensions that it would lose on saving, and nothing is saved.
-        warnings.simplefilter("ignore", UserWarning)
-        book = openpyxl.load_workbook(file, read_only=True, data_only=True)
-        sheets = {sheet.title: sheet for sheet in book.worksheets}
-        if options.sheet is not None and options.sheet not in sheets:
-            raise ValueError(f"{path} has no sheet {options.sheet!r}; it has {abbreviate(list(sheets))}")
-        for title in [options.sheet] if options.sheet else sheets:
-            # Some writers store wrong dimensions.
-            sheets[title].reset_dimensions()
-            rows = []
-            width = 0
-            for line, values in enumerate(sheets[title].iter_rows(values_only=True), 1):
-                if any(cells := [_cell_text(value) for value in values]):
-                    while not cells[-1]:
-                        cells.pop()
-                    rows.append((line, cells))
-                    width = max(width, len(cells))
-                    require_size(path, len(rows), width)
-            # A sheet of notes may come before the data.
-            if any(is_number(cell) for _, cells in rows for cell in cells):
-                break
-    table = table_from_rows(
-        path, [(line, cells + [""] * (width - len(cells))) for line, cells in rows], options, True, "row"
-    )
-    if len(sheets) > 1 and options.sheet is None:
-        table.notes.append(f"{path}: read the sheet {title!r} of {len(sheets)}; --sheet picks another")
-    return table
-
-
-_BINARY = (
-    (b"\x93NUMPY", _read_npy, "a .npy array"),
-    (b"PAR1\x15", _read_parquet, "Parquet"),
-    (b"PK\x03\x04", _read_xlsx, "an xlsx workbook"),
-)
+def _read(path: str, file: IO[bytes], options: ReadOptions, layers: int = 0) -> Table:
+    head = file.read(_HEAD_BYTES)
+    file.seek(0)
+    if head.startswith(_NPY):
+        with _library_errors(path, "a .npy array"):
+            return _read_npy(path, file, options)
+    if head.startswith(_PARQUET):
+        with _library_errors(path, "Parquet"):
+            return _read_parquet(path, file, options)
+    if head.startswith(_OLD_OFFICE):
+        raise ValueError(f"{path} is an old .xls or an encrypted workbook; save it as plain xlsx or CSV")
+    if head.startswith(ZIP):
+        with _library_errors(path, "an xlsx workbook or a zip archive"), zipfile.ZipFile(file) as archive:
+            _require_bytes(path, sum(entry.file_size for entry in archive.infolist()), " unpacked")
+            if is_workbook(archive):
+                return read_workbook(path, file, options)
+    if not is_packed(head):
+        return read_delimited(path, file.read(), options)
+    if layers == _MOST_LAYERS:
+        raise ValueError(f"{path} is packed more than {_MOST_LAYERS} times over; unpack it first")
+    with _library_errors(path, "a compressed table"), unpacking(path, file, head) as stream:
+        unpacked = _buffered(path, stream, " unpacked")
+    return _read(path, unpacked, options, layers + 1)
 
 
 def read_table(path: StrPath, options: ReadOptions | None = None) -> Table:
-    """Read CSV, TSV, xlsx, Parquet or .npy. docs/tables.md says what is detected and what is refused."""
+    """Read CSV, TSV, xlsx, Parquet or .npy, packed or not. docs/tables.md says what is detected and what is refused."""
     path = os.fspath(path)
     options = options or ReadOptions()
     if options.decimal is not None:
         require_choice(options.decimal, (".", ","), "decimal")
     with open(path, "rb") as file:
         _require_bytes(path, os.fstat(file.fileno()).st_size)
-        data = file.read(8)
-        for magic, reader, kind in _BINARY:
-            if data.startswith(magic):
-                with _library_errors(path, kind):
-                    return reader(path, options)
-        if data.startswith(b"\xd0\xcf\x11\xe0"):
-            raise ValueError(f"{path} is an old .xls or an encrypted workbook; save it as plain xlsx or CSV")
-        # A pipe has no size to check beforehand.
-        while piece := file.read(max(len(data), 2**20)):
-            data += piece
-            _require_bytes(path, len(data))
-    return read_delimited(path, data, options)
+        table = _read(path, file if os.path.isfile(path) else _buffered(path, file), options)
+    table.keep_missing = options.keep_missing
+    for i, name in enumerate(table.names):
+        if table.named and is_index(name, table.values[:, i]):
+            table.numeric[i] = False
+    return table

@@ -84,6 +84,7 @@ class GroupedTable:
 
 def group_features(table: Table, owner: np.ndarray, numeric: Sequence[str], categorical: Sequence[str]) -> pd.DataFrame:
     """One row for each group. A number that varies within a group is averaged, and said so; a category may not vary."""
+    table = table.complete([], features=numeric)
     by_group = pd.DataFrame(table.numbers(numeric), columns=list(numeric)).groupby(owner)
     frame = by_group.mean()
     if varying := [name for name in numeric if (by_group[name].nunique() > 1).any()]:
@@ -133,14 +134,18 @@ def load_groups(
         raise ValueError("name at least one column that tells the groups apart")
     categorical = [name for name in features if name in spelled(categorical) or not table.numeric[table.find(name)]]
     numeric = [name for name in features if name not in categorical]
-    columns = spelled(columns) if columns else table.data_columns([*group, *features, *units, *exclude])
+    if columns:
+        columns = spelled(columns)
+    else:
+        columns = table.data_columns([*group, *features, *units, *exclude])
+        table.note_counters(columns)
     if shared := [name for name in columns if name in features]:
         raise ValueError(
             f"{shared[0]!r} is both a feature and a data column, so the advice would have seen the samples"
         )
     if len(columns) > MAX_TRAINING_DIM:
         raise ValueError(f"{path} has {len(columns):,} data columns, past the limit of {MAX_TRAINING_DIM} for training")
-    table = table.complete([*columns, *numeric], [*group, *categorical, *units], options.drop_missing)
+    table = table.complete(columns, [*group, *categorical, *units], options.drop_missing, features=numeric)
     keys = pd.DataFrame({name: table.labels(name) for name in group})
     owner = keys.groupby(group, sort=False).ngroup().to_numpy()
     frame = group_features(table, owner, numeric, categorical)[features]

@@ -1,11 +1,13 @@
-"""Numbers as people write them: either decimal mark, with or without thousands separators."""
+"""Numbers as people write them: either decimal mark, thousands separators, percent and currency signs."""
 
 import re
+from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
-MISSING = frozenset(("", "na", "n/a", "#n/a", "#na", "nan", "-nan", "null", "none", "<na>", "-", "--", "—", "?", "."))
+from .missing import MISSING, code_words, has_code
 
 _SPACES = " \u00a0\u202f\u2009'’"
 
@@ -16,50 +18,142 @@ def _pattern(decimal: str, thousands: str) -> str:
 
 
 _PATTERNS = {".": _pattern(".", ","), ",": _pattern(",", ".")}
-_DECORATED = r"[(<>≤≥~$€£]? ?[-+]?[0-9][0-9.,]* ?[-)%*€]?"
 _ANY = re.compile("|".join(_PATTERNS.values()))
+_DECORATED = r"[(<>≤≥~$€£]? ?[-+]?[0-9][0-9.,]* ?[-)%*€]?"
+_SHARES = "%‰"
+_SYMBOLS = "$€£¥￥₹₩₽₺₪₫₱₦₴฿¢"
+_CURRENCY_NAMES = "USD|EUR|GBP|CHF|JPY|CNY|INR|CAD|AUD|SEK|NOK|DKK|PLN|zł|Kč|kr"
+_CURRENCY = rf"(?:US|CA|AU|NZ|HK|[ACRS])\$|[{_SYMBOLS}]|{_CURRENCY_NAMES}"
+_HAS_SIGN = f"[{_SHARES}{_SYMBOLS}]|{_CURRENCY_NAMES}"
+_SIGN_FIRST = re.compile(rf"(?P<minus>[-+−]?)(?P<sign>{_CURRENCY}|%)\s*(?P<number>.+)")
+_SIGN_LAST = re.compile(rf"(?P<minus>)(?P<number>.+?)\s*(?P<sign>{_CURRENCY}|[{_SHARES}])")
+# Accountants write a negative amount as ($4.10) or $(4.10).
+_BRACKETED = re.compile(rf"({_CURRENCY})?\s*\((.+)\)")
+
+
+class StoredNumber(str):
+    """The text of a number that its file stores as one, so that its point is a decimal point."""
+
+
+class Amount(NamedTuple):
+    number: str
+    sign: str
+
+
+def split_sign(cell: str) -> Amount:
+    """The number in ``$4.10`` or ``12%`` and its sign. Any other cell comes back whole, with no sign."""
+    signed = cell
+    if bracketed := _BRACKETED.fullmatch(cell):
+        signed = f"-{bracketed[1] or ''}{bracketed[2]}"
+    found = _SIGN_FIRST.fullmatch(signed) or _SIGN_LAST.fullmatch(signed)
+    if found and _ANY.fullmatch(found["minus"] + found["number"]):
+        return Amount(found["minus"] + found["number"], found["sign"])
+    return Amount(cell, "")
 
 
 def is_number(cell: str) -> bool:
     return _ANY.fullmatch(cell) is not None
 
 
+def is_amount(cell: str) -> bool:
+    """A number, with or without a percent or currency sign."""
+    return is_number(cell) or bool(split_sign(cell).sign)
+
+
 def is_word(cell: str) -> bool:
     return not is_number(cell) and cell.lower() not in MISSING
 
 
+def is_text(cell: str) -> bool:
+    """A word that is no amount either."""
+    return is_word(cell) and not is_amount(cell)
+
+
+def rough_value(cell: str) -> float:
+    """A cell's value before the file's decimal mark is known, or NaN. It serves to judge the layout only."""
+    number = split_sign(cell).number
+    if not is_number(number):
+        return np.nan
+    thousands = "," if re.fullmatch(_PATTERNS["."], number) else "."
+    return float(re.sub(f"[{_SPACES}{thousands}]", "", number).replace(",", ".").replace("−", "-"))
+
+
 class AmbiguousNumber(ValueError):
     def __init__(self, row: int, column: int) -> None:
-        self.row, self.column = row, column
+        self.row = row
+        self.column = column
 
 
-def parse_numbers(
-    cells: np.ndarray, decimal: str | None, point_is_usual: bool
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Values, missing cells and number columns of a grid of text, with one decimal mark for all of it.
+class Parsed(NamedTuple):
+    """The fields of ``Table`` that have these names."""
+
+    values: np.ndarray
+    missing: np.ndarray
+    numeric: np.ndarray
+    decimal: str
+    signs: dict[int, str]
+
+
+def _shaped(flags: pd.Series, like: np.ndarray) -> np.ndarray:
+    return flags.to_numpy(dtype=bool).reshape(like.shape)
+
+
+def _strip_signs(cells: np.ndarray, flat: pd.Series) -> tuple[pd.Series, dict[int, np.ndarray]]:
+    """The cells without their signs, and each cell's sign for the columns that have any."""
+    suspects = _shaped(flat.str.contains(_HAS_SIGN), cells)
+    if not suspects.any():
+        return flat, {}
+    bare = cells.copy()
+    signs = {}
+    for column in np.flatnonzero(suspects.any(0)).tolist():
+        amounts = [split_sign(cell) for cell in cells[:, column]]
+        if any(amount.sign for amount in amounts):
+            bare[:, column] = [amount.number for amount in amounts]
+            signs[column] = np.array([amount.sign for amount in amounts])
+    return pd.Series(bare.ravel(), dtype="string[pyarrow]"), signs
+
+
+def _settle_sign(values: np.ndarray, signs: np.ndarray) -> str:
+    """A column's first sign. Cells in another unit lose their value, so that using them is an error."""
+    sign = str(signs[signs != ""][0])
+    other_unit = signs != sign
+    if sign not in _SHARES:
+        # Ledgers put the currency on the first line only, whereas 0.15 beside 12% could mean either.
+        other_unit &= signs != ""
+    values[other_unit & (values != 0)] = np.nan
+    return sign
+
+
+def parse_numbers(cells: np.ndarray, decimal: str | None, point_is_usual: bool, codes: Sequence[str] = ()) -> Parsed:
+    """Read a grid of text, with one decimal mark for all of it. ``codes`` stand for missing values.
 
     Cells that fit only one mark decide it. Where none does, 1.234 is read with a decimal point if that is usual for
     the kind of file; anything else that could be read two ways raises ``AmbiguousNumber``.
     """
     flat = pd.Series(cells.ravel(), dtype="string[pyarrow]")
-
-    def mask(series: pd.Series) -> np.ndarray:
-        return series.to_numpy(dtype=bool).reshape(cells.shape)
-
-    missing = mask(flat.str.lower().isin(MISSING))
-    fits = {mark: mask(flat.str.fullmatch(pattern)) for mark, pattern in _PATTERNS.items()}
-    count = (fits["."] | fits[","]).sum(0)
-    filled = (~missing).sum(0)
+    missing = _shaped(flat.str.lower().isin(MISSING | code_words(codes)), cells)
+    flat, cell_signs = _strip_signs(cells, flat)
+    fits = {mark: _shaped(flat.str.fullmatch(pattern), cells) & ~missing for mark, pattern in _PATTERNS.items()}
+    number = fits["."] | fits[","]
     # Beside true numbers, cells such as (3.9) or <0.5 are errors to report, and no reason to drop the column.
-    numeric = (count > 0) & (2 * (fits["."] | fits[","] | mask(flat.str.fullmatch(_DECORATED))).sum(0) >= filled)
+    number_like = number | (_shaped(flat.str.fullmatch(_DECORATED), cells) & ~missing)
+    numeric = number.any(0) & (2 * number_like.sum(0) >= (~missing).sum(0))
     if decimal is None:
-        points, commas = ((fits[a] & ~fits[b])[:, numeric].sum() for a, b in (".,", ",."))
+        points = (fits["."] & ~fits[","])[:, numeric].sum()
+        commas = (fits[","] & ~fits["."])[:, numeric].sum()
         decimal = "," if commas > points else "."
         if points == commas == 0:
-            unsure = mask(flat.str.contains("," if point_is_usual else "[.,]")) & fits["."] & numeric
+            unsure = _shaped(flat.str.contains("," if point_is_usual else "[.,]"), cells) & fits["."] & numeric
             if unsure.any():
                 raise AmbiguousNumber(*np.argwhere(unsure)[0])
-    plain = flat[fits[decimal].ravel()].str.replace(f"[{_SPACES}{'.' if decimal == ',' else ','}]", "", regex=True)
+    thousands = "." if decimal == "," else ","
+    plain = flat[fits[decimal].ravel()].str.replace(f"[{_SPACES}{thousands}]", "", regex=True)
     values = np.full(cells.shape, np.nan)
     values[fits[decimal]] = plain.str.replace(",", ".").str.replace("−", "-").to_numpy(dtype=object).astype(float)
-    return values, missing, numeric
+    coded = has_code(values, codes, decimal)
+    values[coded] = np.nan
+    missing = missing | coded
+    signs = {}
+    for column, column_signs in cell_signs.items():
+        signs[column] = _settle_sign(values[:, column], column_signs)
+    return Parsed(values, missing, numeric & ~missing.all(0), decimal, signs)

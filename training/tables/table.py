@@ -1,15 +1,22 @@
 """A table after reading: named columns that know where each cell came from."""
 
 import difflib
+import shlex
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 
 import numpy as np
 
+from .counters import is_counter
+from .missing import likely_codes
+
 MAX_FILE_BYTES = 512 * 2**20
 MAX_CELLS = 50_000_000
 MAX_COLUMNS = 10_000
+# float64 holds every whole number below this.
+EXACT_INTEGERS = 2**53
+_QUOTED_CHARACTERS = 40
 
 
 @dataclass(frozen=True)
@@ -22,6 +29,12 @@ class ReadOptions:
         header: whether the first row names the columns.
         sheet: of a workbook.
         drop_missing: drop rows with empty or NA cells, in place of an error.
+        keep_missing: missing cells of data columns are NaN. Labels and features must still be present.
+        missing: numbers and words that stand for a missing value, besides the usual ``NA`` or ``-``.
+        skip_summary: whether rows such as Total or Median are skipped or read as samples. ``None`` refuses them.
+        transpose: the samples are the file's columns.
+        long: the file has one measurement a line.
+        long_columns: with ``long``, the columns of the variable and the value, then any that name the sample.
     """
 
     decimal: str | None = None
@@ -29,11 +42,31 @@ class ReadOptions:
     header: bool | None = None
     sheet: str | None = None
     drop_missing: bool = False
+    keep_missing: bool = False
+    missing: Sequence[str] = ()
+    skip_summary: bool | None = None
+    transpose: bool = False
+    long: bool = False
+    long_columns: Sequence[str] = ()
+
+    def __post_init__(self) -> None:
+        # A lone code must not come apart into its characters.
+        codes = [self.missing] if isinstance(self.missing, str | int | float) else self.missing
+        object.__setattr__(self, "missing", tuple(map(str, codes)))
+        object.__setattr__(self, "long_columns", tuple(self.long_columns))
+        if self.long_columns and not self.long:
+            raise ValueError("long_columns only goes with long=True")
 
 
-def require_size(path: object, rows: int, columns: int) -> None:
+def require_size(path: object, rows: int, columns: int, transpose: bool = False) -> None:
+    """``rows`` and ``columns`` are the file's."""
+    if transpose:
+        rows, columns = columns, rows
     if columns > MAX_COLUMNS:
-        raise ValueError(f"{path} has {columns:,} columns, past the limit of {MAX_COLUMNS:,}; rows must be the samples")
+        remedy = "leave out --transpose if rows" if transpose else "give --transpose if columns"
+        raise ValueError(
+            f"{path} has {columns:,} columns, past the limit of {MAX_COLUMNS:,}; {remedy} of the file are the samples"
+        )
     if rows * columns > MAX_CELLS:
         raise ValueError(
             f"{path} has about {rows * columns:,} cells, past the limit of {MAX_CELLS:,}; in Python, stream it through "
@@ -69,6 +102,13 @@ class Table:
         lines: (rows,), the line or row number in the file.
         named: whether the file names its columns.
         notes: what the reader assumed or left out, to be shown to the user.
+        header: the header's rows as written, units included. With ``cells()`` they write the table back.
+        delimiter: of a text file; ``None`` for other formats.
+        decimal: the file's decimal mark.
+        signs: the percent or currency sign of the columns that have one, by position.
+        cell_lines: each cell's own line, where a row was gathered from many.
+        identifiers: the positions of the columns that describe a long table's samples, and so are no data.
+        keep_missing: whether missing cells of data columns are NaN, in place of an error.
     """
 
     path: str
@@ -81,6 +121,13 @@ class Table:
     named: bool = True
     line_word: str = "line"
     notes: list[str] = field(default_factory=list)
+    header: list[list[str]] = field(default_factory=list)
+    delimiter: str | None = None
+    decimal: str = "."
+    signs: dict[int, str] = field(default_factory=dict)
+    cell_lines: np.ndarray | None = None
+    identifiers: frozenset[int] = frozenset()
+    keep_missing: bool = False
 
     def __post_init__(self) -> None:
         if not len(self.lines):
@@ -95,67 +142,132 @@ class Table:
         return name.casefold() in (other.casefold() for other in self.names)
 
     def place(self, row: int, column: int) -> str:
-        return f"{self.path}, {self.line_word} {self.lines[row]}, column {self.names[column]!r}"
+        line = self.lines[row] if self.cell_lines is None else self.cell_lines[row, column]
+        return f"{self.path}, {self.line_word} {line}, column {self.names[column]!r}"
+
+    def _note(self, text: str) -> None:
+        if (note := f"{self.path}: {text}") not in self.notes:
+            self.notes.append(note)
 
     def data_columns(self, exclude: Sequence[str] = ()) -> list[str]:
         """The number columns outside ``exclude``. The others are noted as left out."""
-        skipped = {self.find(name) for name in exclude}
+        skipped = {self.find(name) for name in exclude} | self.identifiers
         rest = [i for i in range(len(self.names)) if i not in skipped]
         if left_out := [self.names[i] for i in rest if not self.numeric[i]]:
-            self.notes.append(f"{self.path}: left out {abbreviate(left_out)} (text, dates, row numbers or empty)")
+            self._note(f"left out {abbreviate(left_out)} (text, dates, row numbers or empty)")
         if not (names := [self.names[i] for i in rest if self.numeric[i]]):
             raise ValueError(f"{self.path} has no column of numbers; its columns are {abbreviate(self.names)}")
         return names
 
-    def complete(self, numbers: Sequence[str], labels: Sequence[str] = (), drop: bool = False) -> "Table":
-        """The table, if those columns have no missing cell; with ``drop``, the rows in which they have none."""
-        columns = [self.find(name) for name in (*numbers, *labels)]
+    def note_counters(self, names: Sequence[str]) -> None:
+        """Say which of these data columns look like a counter, an id or a year."""
+        if found := [name for name in names if is_counter(name, self.values[:, self.find(name)])]:
+            flag = shlex.join(name.replace(",", "\\,") for name in found)
+            self._note(
+                f"read {abbreviate(found)} as data, but that looks like a counter, an id or a date; "
+                f"--exclude {flag} leaves it out"
+            )
+
+    def select(self, rows: np.ndarray) -> "Table":
+        """The rows that a mask or an array of positions picks. The notes are shared."""
+        return replace(
+            self,
+            values=self.values[rows],
+            missing=self.missing[rows],
+            text={i: cells[rows] for i, cells in self.text.items()},
+            lines=self.lines[rows],
+            cell_lines=None if self.cell_lines is None else self.cell_lines[rows],
+        )
+
+    def complete(
+        self, numbers: Sequence[str], labels: Sequence[str] = (), drop: bool = False, *, features: Sequence[str] = ()
+    ) -> "Table":
+        """The table, if those columns have no missing cell; with ``drop``, the rows in which they have none.
+
+        Under ``keep_missing`` the data columns, ``numbers``, may have missing cells. Numeric ``features`` never may.
+        """
+        data = [] if self.keep_missing else list(numbers)
+        columns = [self.find(name) for name in (*data, *features, *labels)]
         gaps = self.missing[:, columns]
-        for k, name in enumerate(labels, len(numbers)):
+        for k, name in enumerate(labels, len(data) + len(features)):
             # NA is a fine name for a category.
             gaps[:, k] = self.labels(name) == ""
         if not gaps.any():
             return self
         if not drop:
             row, k = np.argwhere(gaps)[0]
-            raise ValueError(f"{self.place(row, columns[k])}: the value is missing; --drop-missing drops such rows")
-        self._require_numbers(columns[: len(numbers)])
-        keep = ~gaps.any(1)
-        if not keep.any():
-            raise ValueError(f"every row of {self.path} has a missing value")
-        self.notes.append(
-            f"{self.path}: dropped {(~keep).sum()} row(s) with missing values, at "
-            f"{abbreviate(self.lines[~keep].tolist())}"
+            remedy = "--drop-missing drops such rows"
+            if k < len(data):
+                remedy += ", and --keep-missing uses the rest of them"
+            raise ValueError(f"{self.place(row, columns[k])}: the value is missing; {remedy}")
+        self._require_numbers([self.find(name) for name in (*numbers, *features)])
+        keep = np.logical_not(gaps.any(1))
+        hint = (
+            f"; in place of --drop-missing, --keep-missing uses the rest of such rows"
+            if gaps[:, : len(data)].any()
+            else ""
         )
-        text = {i: cells[keep] for i, cells in self.text.items()}
-        return replace(self, values=self.values[keep], missing=self.missing[keep], text=text, lines=self.lines[keep])
+        if not keep.any():
+            raise ValueError(f"every row of {self.path} has a missing value{hint}")
+        lines = self.lines[~keep].tolist()
+        self._note(f"dropped {len(lines)} row(s) with missing values, at {abbreviate(lines)}{hint}")
+        return self.select(keep)
 
     def _require_numbers(self, columns: Sequence[int]) -> None:
         bad = ~np.isfinite(self.values[:, columns]) & ~self.missing[:, columns]
-        if bad.any():
-            row, k = np.argwhere(bad)[0]
-            cell = self.text[columns[k]][row] if columns[k] in self.text else str(self.values[row, columns[k]])
-            raise ValueError(
-                f"{self.place(row, columns[k])}: {cell[:40]!r} is not a finite number in this file's format"
-            )
+        if not bad.any():
+            return
+        row, k = np.argwhere(bad)[0]
+        column = columns[k]
+        cell = str(self._typed(column)[row])[:_QUOTED_CHARACTERS]
+        unit = f", where the column is in {self.signs[column]}" if column in self.signs else ""
+        remedy = f"if it stands for a missing value, give --missing={shlex.quote(cell)}"
+        if row == 0 and not self.named:
+            remedy += ", and if it names the column, --header"
+        raise ValueError(
+            f"{self.place(row, column)}: {cell!r} is not a finite number in this file's format{unit}; {remedy}"
+        )
 
     def numbers(self, names: Sequence[str]) -> np.ndarray:
-        """Those columns as (rows, len(names)), or an error with the place of the first cell that is no number."""
+        """Those columns as (rows, len(names)), or an error with the place of the first cell that is no number.
+
+        Signs that were taken off, and values that look like codes for missing ones, are noted.
+        """
         columns = [self.find(name) for name in names]
         if len(set(columns)) < len(columns):
             raise ValueError(f"a column of {self.path} is asked for twice among {abbreviate(names)}")
         self._require_numbers(columns)
-        return self.complete(names).values[:, columns]
+        values = self.complete(names).values[:, columns]
+        if signed := [i for i in columns if i in self.signs]:
+            signs = ", ".join(dict.fromkeys(self.signs[i] for i in signed))
+            self._note(
+                f"read {abbreviate([self.names[i] for i in signed])} as the numbers written, without the "
+                f"percent or currency sign ({signs})"
+            )
+        for code, places in likely_codes(values).items():
+            self._note(
+                f"{code} in {abbreviate([names[k] for k in places])} was read as data, but looks like a code for "
+                f"missing values; --missing {code} reads it as missing"
+            )
+        return values
+
+    def _typed(self, column: int) -> np.ndarray:
+        if column in self.text:
+            return self.text[column]
+        values = self.values[:, column]
+        cells = ["" if np.isnan(value) else repr(value).removesuffix(".0") for value in values.tolist()]
+        return np.array(cells, dtype=object)
+
+    def cells(self) -> np.ndarray:
+        """Every cell as it was typed, less its padding, (rows, columns). Stored numbers are spelled in full."""
+        return np.stack([self._typed(column) for column in range(len(self.names))], axis=1)
 
     def labels(self, name: str) -> np.ndarray:
         """A column as text. Whole numbers are spelled one way, so that 3, 03 and 3.0 name the same group."""
         column = self.find(name)
         values = self.values[:, column]
-        cells = (
-            self.text[column].copy()
-            if column in self.text
-            else np.where(np.isnan(values), "", values.astype(str)).astype(object)
-        )
-        whole = (np.abs(values) < 2**53) & (values == np.floor(values)) & self.numeric[column]
+        cells = self._typed(column).copy()
+        plain_numbers = self.numeric[column] and column not in self.signs
+        whole = (np.abs(values) < EXACT_INTEGERS) & (values == np.floor(values)) & plain_numbers
         cells[whole] = values[whole].astype(np.int64).astype(str)
         return cells

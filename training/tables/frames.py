@@ -1,0 +1,122 @@
+"""Tables whose columns have types, as in Parquet and .npy."""
+
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from .grid import Row, Source
+from .layout import table_from_rows
+from .missing import has_code
+from .numbers import AmbiguousNumber, StoredNumber, parse_numbers
+from .table import EXACT_INTEGERS, ReadOptions, Table, require_size
+
+
+def _is_number(kind: pa.DataType) -> bool:
+    return pa.types.is_floating(kind) or pa.types.is_integer(kind)
+
+
+def _is_number_list(kind: pa.DataType) -> bool:
+    is_list = pa.types.is_list(kind) or pa.types.is_large_list(kind) or pa.types.is_fixed_size_list(kind)
+    return is_list and _is_number(kind.value_type)
+
+
+def _entries(source: Source, name: str, lists: pa.ChunkedArray) -> pd.DataFrame:
+    """One column for each entry of the lists. A null or empty list is missing in all of them."""
+    lengths = pc.list_value_length(lists).fill_null(0).to_numpy()
+    present = lengths > 0
+    width = int(lengths[present.argmax()]) if len(lengths) else 0
+    if (ragged := present & (lengths != width)).any():
+        row = int(ragged.argmax())
+        raise ValueError(
+            f"{source.at(row + 1)}, column {name!r}: a list of {lengths[row]} numbers where the first has {width}; "
+            "pad the lists to one length, or drop that column"
+        )
+    require_size(source.path, len(lengths), width)
+    values = np.full((len(lengths), width), np.nan)
+    values[present] = pc.list_flatten(lists).to_numpy().reshape(present.sum(), width)
+    source.note(f"the lists in {name!r} became {width:,} columns, from '{name}_0' on")
+    return pd.DataFrame(values, columns=[f"{name}_{i}" for i in range(width)])
+
+
+def flat_frame(source: Source, table: pa.Table) -> pd.DataFrame:
+    """Structs and lists of numbers become columns, and other nested values become text."""
+    while any(pa.types.is_struct(kind) for kind in table.schema.types):
+        table = table.flatten()
+    parts = []
+    for i, (name, column) in enumerate(zip(table.column_names, table.columns, strict=True)):
+        if _is_number_list(column.type):
+            parts.append(_entries(source, name, column))
+        elif pa.types.is_nested(column.type):
+            parts.append(pd.DataFrame({name: [None if cell is None else str(cell) for cell in column.to_pylist()]}))
+        else:
+            parts.append(table.select([i]).to_pandas(ignore_metadata=True))
+    return pd.concat(parts, axis=1) if parts else pd.DataFrame()
+
+
+def _as_text(frame: pd.DataFrame) -> np.ndarray:
+    """(rows, columns) of stripped text, empty where a value is null."""
+    cells = np.where(frame.isna(), "", frame.astype(object).to_numpy())
+    return np.char.strip(cells.astype(str)).astype(object)
+
+
+def _reshaped(source: Source, table: Table, options: ReadOptions) -> Table:
+    """Long and transposed tables take the way of text, which knows those layouts."""
+    cells = table.cells()
+    for i in set(range(len(table.names))) - set(table.text):
+        fractions = np.isfinite(table.values[:, i]) & (table.values[:, i] != np.floor(table.values[:, i]))
+        cells[fractions, i] = np.array([StoredNumber(cell) for cell in cells[fractions, i]], dtype=object)
+    rows = [Row(line, row) for line, row in enumerate([*table.header, *cells.tolist()], 1 - len(table.header))]
+    if not options.transpose:
+        options = replace(options, header=table.named)
+    return table_from_rows(source, [row for row in rows if any(row.cells)], options)
+
+
+def table_from_frame(source: Source, frame: pd.DataFrame, options: ReadOptions, named: bool) -> Table:
+    require_size(source.path, len(frame), len(frame.columns), options.transpose)
+    if options.long or options.transpose:
+        plain = ReadOptions(decimal=options.decimal)
+        return _reshaped(source, table_from_frame(source, frame, plain, named), options)
+    names = [str(name).strip() for name in frame.columns]
+    numeric = np.array([dtype.kind in "iuf" for dtype in frame.dtypes], dtype=bool)
+    values = np.full(frame.shape, np.nan)
+    values[:, numeric] = frame.iloc[:, numeric].to_numpy(dtype=float, na_value=np.nan)
+    coded = has_code(values, options.missing, ".")
+    # Where the values cannot tell what was stored, the text does.
+    inexact = np.flatnonzero((coded | (np.abs(values) >= EXACT_INTEGERS)).any(0))
+    text = {}
+    for i in inexact.tolist():
+        text[i] = np.array([cell.removesuffix(".0") for cell in _as_text(frame.iloc[:, [i]])[:, 0]], dtype=object)
+    values[coded] = np.nan
+    missing = frame.isna().to_numpy() | coded
+    signs = {}
+    others = np.flatnonzero(~numeric)
+    cells = _as_text(frame.iloc[:, others])
+    text.update(zip(others.tolist(), cells.T, strict=True))
+    if cells.size:
+        try:
+            parsed = parse_numbers(cells, options.decimal, True, options.missing)
+        except AmbiguousNumber as error:
+            raise ValueError(
+                f"{source.path}, column {names[others[error.column]]!r}: give its decimal mark with --decimal"
+            ) from None
+        values[:, others] = parsed.values
+        missing[:, others] = parsed.missing
+        numeric[others] = parsed.numeric
+        signs = {int(others[i]): sign for i, sign in parsed.signs.items()}
+    return Table(
+        source.path,
+        names,
+        values,
+        missing,
+        numeric & ~missing.all(0),
+        text,
+        lines=np.arange(1, len(frame) + 1),
+        named=named,
+        line_word=source.line_word,
+        notes=source.notes,
+        header=[names] if named else [],
+        signs=signs,
+    )
