@@ -28,9 +28,14 @@ def _config(arguments: Namespace) -> StudyConfig:
     return dataclasses.replace(config, levels=config.levels | levels)
 
 
+def _is_empty(config: Path) -> bool:
+    # A pipe has been read by now, whatever it held.
+    return not config.is_fifo() and not yaml.safe_load(config.read_bytes())
+
+
 def run(arguments: Namespace) -> None:
     config = _config(arguments)
-    if arguments.config and not yaml.safe_load(Path(arguments.config).read_bytes()):
+    if arguments.config and _is_empty(Path(arguments.config)):
         # Said at once, as other notes wait for the end of a long run.
         say(f"{arguments.config} is empty, so the study runs with the default settings and any flags given")
     fabric = None

@@ -17,12 +17,18 @@ _UNIT = re.compile(
     r"|K|C|F|h|t|min|sec|in|ft|lbs?|psi|rpm|mph|dB|NTU|USD|EUR|GBP|percent|counts?|units?|days?|years?"
 )
 # What instruments and spreadsheets write in place of a result.
-_FAILURE = re.compile(r"[<>≤≥#].+|\(?[-+]?\d[\d.,]*\W*|[-+]?(inf(inity)?|∞)|n\.?d\.?|b[dq]l|lo[dq]|err(or)?", re.I)
+_FAILURE = re.compile(
+    r"[<>≤≥].+|#.+[!?]|\(?[-+]?\d[\d.,]*\W*|[-+]?(inf(inity)?|∞)|n\.?d\.?|b[dq]l|lo[dq]|err(or)?", re.IGNORECASE
+)
 # A number names its column if it lies this many of the column's ranges away from it, in most columns.
 _APART = 5
 _MOST = 0.8
-# Wavelengths are rounded, so their steps differ a little.
-_STEP_TOLERANCE = 0.15
+# Wavelengths are rounded, so their steps differ a little. A long run of them may differ more and still be no chance.
+_STEP_TOLERANCE = 0.02
+_LONG_STEP_TOLERANCE = 0.15
+# Wavelengths and depths are often chosen as multiples of this, and run into the hundreds.
+_ROUND_STEP = 5
+_LEAST_ROUND_NAME = 100
 # So many numbers take even steps, or keep rising, by design and hardly by chance.
 _EVEN_BY_DESIGN = 4
 _SORTED_BY_DESIGN = 8
@@ -47,11 +53,18 @@ def _is_sorted(values: np.ndarray) -> bool:
 
 def _is_even(values: np.ndarray) -> bool:
     steps = np.diff(values)
-    return len(steps) > 1 and _is_sorted(values) and np.allclose(steps, np.median(steps), _STEP_TOLERANCE, atol=0)
+    tolerance = _LONG_STEP_TOLERANCE if len(values) >= _SORTED_BY_DESIGN else _STEP_TOLERANCE
+    return len(steps) > 1 and _is_sorted(values) and np.allclose(steps, np.median(steps), tolerance, atol=0)
 
 
 def _are_years(values: np.ndarray) -> bool:
     return _is_sorted(values) and all(value.is_integer() and int(value) in YEARS for value in values.tolist())
+
+
+def _is_rounder(first: np.ndarray, below: np.ndarray) -> bool:
+    """Whole numbers above fractions, or large round ones above others."""
+    steps = (1, _ROUND_STEP) if first.min() >= _LEAST_ROUND_NAME else (1,)
+    return any((first % step == 0).all() and (below % step != 0).mean() > 1 / 2 for step in steps)
 
 
 def _judge_numbers(first: np.ndarray, below: np.ndarray, labelled: bool) -> Verdict:
@@ -66,7 +79,7 @@ def _judge_numbers(first: np.ndarray, below: np.ndarray, labelled: bool) -> Verd
     # A few rows can be close together by chance, so that their size has to stand in for their range.
     scale = np.ptp(below, axis=0) if len(below) >= _ENOUGH_ROWS else np.abs(below).max(0)
     apart = (distance > _APART * scale).mean() >= _MOST
-    rounder = (first % 1 == 0).all() and (below % 1 != 0).mean() > 1 / 2
+    rounder = _is_rounder(first, below)
     alone_sorted = _is_sorted(first) and 2 * sum(map(_is_sorted, below)) < len(below)
     alone_even = _is_even(first) and not any(map(_is_even, below))
     alone_years = _are_years(first) and not any(map(_are_years, below))
@@ -74,14 +87,20 @@ def _judge_numbers(first: np.ndarray, below: np.ndarray, labelled: bool) -> Verd
     long_sorted = alone_sorted and len(first) >= _SORTED_BY_DESIGN
     if apart and _is_sorted(first) and (rounder or _is_even(first) or alone_years or long_sorted):
         return Verdict.HEADER
-    if (alone_years and alone_even) or (long_even and (rounder or long_sorted)):
+    if (alone_years and _is_even(first)) or (long_even and (rounder or long_sorted)):
         return Verdict.HEADER
-    # The first of many rows of small whole numbers is 1, 2, 3, 4 now and then.
-    suspect = (alone_even and rounder) or (long_even and first.max() > _SORTED_BY_DESIGN) or long_sorted
-    suspect = suspect or (apart and rounder) or (alone_years and (np.abs(np.diff(first)) == 1).all())
-    if labelled and (suspect or alone_even or alone_years or apart):
+    doubts = (
+        rounder and (alone_even or apart),
+        # The first of many rows of small whole numbers is 1, 2, 3, 4 now and then.
+        long_even and first.max() > _SORTED_BY_DESIGN,
+        long_sorted,
+        alone_even and first.min() >= _LEAST_ROUND_NAME and (first % _ROUND_STEP == 0).all(),
+        apart and _is_sorted(first) and len(first) > 2 and len(below) > 1,
+        alone_years and (np.abs(np.diff(first)) == 1).all(),
+    )
+    if labelled and (any(doubts) or alone_even or alone_years or apart):
         return Verdict.HEADER
-    return Verdict.UNSURE if suspect else Verdict.DATA
+    return Verdict.UNSURE if any(doubts) else Verdict.DATA
 
 
 def _counts_columns(numbers: list[str], columns: list[list[str]]) -> bool:
@@ -142,10 +161,11 @@ def _has_sample_label(row: Row, below: list[Row], numeric: list[int]) -> bool:
 
 def _continues_header(header: list[Row], row: Row, below: list[Row], codes: frozenset[str]) -> bool:
     numeric = number_columns(below, len(row.cells))
-    if not numeric or _has_sample_label(row, below, numeric):
-        return False
     over_numbers = [row.cells[i] for i in numeric]
     words = [cell for cell in over_numbers if is_text(cell)]
+    several_units = len(words) > 1 and _are_units(words)
+    if not numeric or (_has_sample_label(row, below, numeric) and not several_units):
+        return False
     if any(cell.lower() in codes or _FAILURE.fullmatch(cell) for cell in words):
         return False
     if any(row.cells[i] in column_of(below, i) for i in numeric if is_text(row.cells[i])):

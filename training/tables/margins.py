@@ -9,10 +9,14 @@ from .header import Verdict, judge_first_row
 from .numbers import is_amount, is_number, is_text, is_word
 from .table import abbreviate
 
-_FOOTNOTE = re.compile(r"(sources?|notes?|quelle|footnotes?)\s*:|copyright\b|©|# |\*+ ?[^\W\d]", re.IGNORECASE)
+_FOOTNOTE = re.compile(
+    r"(sources?|notes?|quelle|footnotes?)\s*:|(copyright|data from|last updated)\b|©|# |\*+ ?[^\W\d]|```", re.IGNORECASE
+)
 _PROSE = re.compile(r"[^\W\d]+ [^\W\d]+ [^\W\d]+")
 # A title may list settings, but this many rows of this many numbers under names are a table.
 _LEAST_TABLE = 2
+# Fewer numbers than this, such as a 0 that opens a block of samples, are no header in the middle of a file.
+_LEAST_NUMERIC_NAMES = 3
 # A file with more empty lines than this uses them for spacing.
 _MOST_BREAKS = 20
 
@@ -92,6 +96,8 @@ def _opens_table(rows: list[Row], width: int, codes: frozenset[str]) -> bool:
         return False
     if len(rows[0].cells) == len(rows[1].cells) != width:
         return True
+    if 0 < sum(map(is_amount, rows[0].cells)) < _LEAST_NUMERIC_NAMES:
+        return False
     has_numbers = any(map(is_amount, rows[1].cells))
     return has_numbers and judge_first_row(rows[0], rows[1:]) is Verdict.HEADER
 

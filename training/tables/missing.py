@@ -18,8 +18,8 @@ _USUAL_CODE = re.compile(r"-99(\.9+)?|99\.9+|-?9{3,}(\.9+)?|-999\.25|-3276[78]|3
 # Fill values such as 1e20, 9.96921e36 and the largest float32 start here.
 _HUGE = 1e20
 # These are codes in some files and honest values in many, so they need more evidence.
-_POSSIBLE_CODE = re.compile(r"99|-9\.9+|-[1-9]00+|-?(7{3,}|8{3,})|-(77|88|98)|-?9{2,}[78]")
-_SMALL_CODES = (-1, -9)
+_POSSIBLE_CODE = re.compile(r"99|-9\.9+|-[1-9]00+|-?(7{3,}|8{3,})|-?9{2,}[78]")
+_SMALL_CODES = (-1, -9, -77, -88, -98)
 # How far a value must lie from the other values, in units of their range.
 _USUAL_GAP = 0.5
 _POSSIBLE_GAP = 3

@@ -3,7 +3,7 @@
 import functools
 import math
 import re
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -26,26 +26,37 @@ def _deviation(values: np.ndarray) -> float:
     return float(values.std(ddof=1))
 
 
+_KIND = "((grand|overall|annual|column|sample|group|arithmetic|geometric|weighted) )?"
 _STATISTICS = (
-    _Statistic("(grand |sub ?)?totals?|sum|summe|gesamt", "all|overall|", np.sum),
-    _Statistic("(grand |overall )?(mean|average)|avg|mittelwert|moyenne|promedio", "all|overall|media|", np.mean),
-    _Statistic("median|mediana", "med|50%", np.median),
-    _Statistic("(std?|standard) ?dev(iation)?( [sp])?|standardabweichung", "s ?d|std", _deviation),
+    _Statistic(f"{_KIND}(sub ?)?totals?|sum|summe|gesamt", r"all|overall||.*\btotal\b.*", np.sum),
+    _Statistic(
+        f"{_KIND}(mean|average|avg)( values?| ?±.*)?|mittelwert|moyenne|promedio",
+        r"all|overall|media||.*\b(mean|average)\b.*",
+        np.mean,
+    ),
+    _Statistic(f"{_KIND}median|mediana", "med|50%", np.median),
+    _Statistic(f"{_KIND}(std?|standard) ?dev(iation)?( [sp])?|std|standardabweichung", "s ?d", _deviation),
     _Statistic("variance", "var", lambda values: _deviation(values) ** 2),
     _Statistic("(std|standard) ?err(or)?", "s ?e|sem", lambda values: _deviation(values) / len(values) ** 0.5),
     _Statistic("minimum", "min|lowest", np.min),
     _Statistic("maximum", "max|highest", np.max),
     _Statistic("number of (samples|observations)", "n|count", len),
-    _Statistic("coefficient of variation|skewness|kurtosis|% ?(rsd|cv)", "(rsd|cv) ?%?|range|mode|iqr|q[13]|[27]5%"),
+    _Statistic(
+        "coefficient of variation|skewness|kurtosis|% ?(rsd|cv)", "(rsd|cv) ?%?|range|mode|iqr|q[13]|[27]5%|9[059]% ?ci"
+    ),
 )
 # Remarks such as (n = 12), or the years that an average covers.
 _REMARK = re.compile(r"\(.*\)|\d{4} ?[-–] ?\d{2,4}")
-# The label may follow a few columns that name the group.
+# The label may follow a few columns that name the group, or close the row.
 _LABEL_COLUMNS = 3
+# So many rows with labels of any kind, such as LOD, may follow a summary.
+_MOST_FOLLOWING = 4
 _CACHED_LABELS = 4096
 # A statistic of fewer rows agrees with a sample too easily.
 _LEAST_ROWS = 2
 _LEAST_ROWS_WITHOUT_LABEL = 4
+# Inside a table, one row must agree in this many numbers, as a sample is near the average often enough.
+_LEAST_AGREEING = 3
 # A few columns show whether a row is a statistic of the others.
 _CHECKED_COLUMNS = 8
 
@@ -72,7 +83,9 @@ def _read_label(cell: str) -> _Label | None:
 
 
 def _candidate(row: Row) -> _Candidate | None:
-    for column, cell in enumerate(row.cells[:_LABEL_COLUMNS]):
+    columns = range(len(row.cells))
+    for column in (*columns[:_LABEL_COLUMNS], columns[-1]):
+        cell = row.cells[column]
         could_be_label = cell[:1].isalpha() or "%" in cell
         if could_be_label and (label := _read_label(cell)):
             return _Candidate(column, cell, label)
@@ -88,7 +101,9 @@ def _rounding(cell: str) -> float:
 
 def _agrees(row: Row, candidate: _Candidate, samples: list[Row]) -> bool:
     """Whether most numbers in ``row`` are the statistic of ``samples`` that its label names."""
-    columns = [i for i in range(candidate.column + 1, len(row.cells)) if is_amount(row.cells[i])][:_CHECKED_COLUMNS]
+    amounts = [i for i, cell in enumerate(row.cells) if is_amount(cell) and i != candidate.column]
+    # Numbers before the label name the group, unless the label closes the row.
+    columns = ([i for i in amounts if i > candidate.column] or amounts)[:_CHECKED_COLUMNS]
     for statistic in candidate.label.statistics:
         hits = 0
         for i in columns:
@@ -103,22 +118,27 @@ def _agrees(row: Row, candidate: _Candidate, samples: list[Row]) -> bool:
     return False
 
 
-def _closing(rows: list[Row], candidates: dict[int, _Candidate]) -> set[int]:
-    """The labelled rows that close the table, from the first whose label is beyond doubt."""
+def _closing(rows: list[Row], candidates: dict[int, _Candidate]) -> list[int]:
+    """The labelled rows that close the table. A label that samples have too is a category: good, average, poor."""
     start = len(rows)
     while start - 1 in candidates:
         start -= 1
-    block = range(start, len(rows))
-    samples = rows[:start]
-    # A label that samples have too is a category, as in good, average, poor.
     earlier = {candidate.text for i, candidate in candidates.items() if i < start}
-    for i in block:
-        column, text, label = candidates[i]
-        leads = not any(rows[i].cells[:column])
-        among_numbers = not any(map(is_text, column_of(samples, column))) and is_text(text)
-        if samples and text not in earlier and ((label.sure and leads) or among_numbers):
-            return set(range(i, len(rows)))
-    return set()
+    for i in range(start, len(rows)):
+        if candidates[i].text in earlier:
+            start = i + 1
+    return list(range(start, len(rows))) if start else []
+
+
+def _leads(row: Row, candidate: _Candidate) -> bool:
+    return not any(row.cells[: candidate.column])
+
+
+def _is_beyond_doubt(row: Row, candidate: _Candidate, samples: list[Row]) -> bool:
+    column, text, label = candidate
+    above = column_of(samples, column)
+    among_numbers = is_text(text) and any(above) and not any(map(is_text, above))
+    return (label.sure and _leads(row, candidate)) or among_numbers
 
 
 def _computed(rows: list[Row], candidates: dict[int, _Candidate]) -> set[int]:
@@ -137,33 +157,68 @@ def _computed(rows: list[Row], candidates: dict[int, _Candidate]) -> set[int]:
             start -= 1
         return _agrees(rows[i], candidates[i], rows[start:end]) or _agrees(rows[i], candidates[i], samples)
 
-    return {i for places in by_text.values() if all(map(sums_up, places)) for i in places}
+    found = set()
+    for places in by_text.values():
+        closes = all(i in candidates for i in range(places[0], len(rows)))
+        convincing = closes or len(places) > 1 or sum(map(is_amount, rows[places[0]].cells)) >= _LEAST_AGREEING
+        if convincing and all(map(sums_up, places)):
+            found.update(places)
+    return found
 
 
-def _find(rows: list[Row]) -> dict[int, _Candidate]:
+def _candidates(rows: list[Row]) -> dict[int, _Candidate]:
     candidates = {i: candidate for i, row in enumerate(rows) if (candidate := _candidate(row))}
     last = len(rows) - 1
     lacks_label = not rows[last].cells[0] and all(row.cells[0] for row in rows[:last])
     if lacks_label and last >= _LEAST_ROWS_WITHOUT_LABEL and (label := _read_label("")):
         candidates.setdefault(last, _Candidate(0, "", label))
-    found = _closing(rows, candidates) | _computed(rows, candidates)
-    # Under a summary row, CV or Range is one too.
-    for i in sorted(candidates):
-        if i - 1 in found:
+    for i in range(max(last - _MOST_FOLLOWING, 0), last):
+        summary = candidates.get(i)
+        if summary is None or not summary.label.sure or not _leads(rows[i], summary):
+            continue
+        only_one = sum(other.text == summary.text for other in candidates.values()) == 1
+        if only_one and _agrees(rows[i], summary, [rows[k] for k in range(i) if k not in candidates]):
+            for k in range(i + 1, len(rows)):
+                candidates.setdefault(k, _Candidate(0, rows[k].cells[0], _Label(False, [])))
+    return candidates
+
+
+def _find(rows: list[Row], candidates: dict[int, _Candidate]) -> tuple[list[int], list[int]]:
+    """The summary rows, and the closing rows that only have the name of one."""
+    found = _computed(rows, candidates)
+    closing = _closing(rows, candidates)
+    uses = Counter(candidates[i].text for i in closing)
+    for i in closing:
+        only_one = uses[candidates[i].text] == 1
+        # Under a summary row, CV or Range is one too.
+        if i - 1 in found or (only_one and _is_beyond_doubt(rows[i], candidates[i], rows[: closing[0]])):
             found.add(i)
-    return {i: candidates[i] for i in sorted(found)}
+    named = [i for i in closing if _leads(rows[i], candidates[i]) and len(candidates[i].text.split()) == 1]
+    return sorted(found), [i for i in named if i not in found]
 
 
 def without_summaries(source: Source, rows: list[Row], skip: bool | None) -> list[Row]:
     """``skip`` is ``ReadOptions.skip_summary``."""
-    if skip is False or not (found := _find(rows)):
+    if skip is False:
+        return rows
+    candidates = _candidates(rows)
+    found, doubtful = _find(rows, candidates)
+    if skip:
+        found = sorted(found + doubtful)
+
+    def labels(places: list[int]) -> str:
+        return abbreviate(list(dict.fromkeys(candidates[i].text or "no label" for i in places)))
+
+    if not found:
+        if doubtful:
+            source.note(f"read the closing {labels(doubtful)} as data; if that is a summary, --skip-summary skips it")
         return rows
     lines = [rows[i].line for i in found]
-    labels = abbreviate(list(dict.fromkeys(candidate.text or "no label" for candidate in found.values())))
     if not skip:
         raise ValueError(
-            f"{source.at(lines[0])}: found summary rows ({labels}), which are not samples; --skip-summary skips them, "
-            "and --keep-summary reads them as samples"
+            f"{source.at(lines[0])}: found summary rows ({labels(found)}), which are not samples; --skip-summary "
+            "skips them, and --keep-summary reads them as samples"
         )
-    source.note(f"skipped the summary rows ({labels}) on {source.line_word} {abbreviate(lines)}")
-    return [row for i, row in enumerate(rows) if i not in found]
+    source.note(f"skipped the summary rows ({labels(found)}) on {source.line_word} {abbreviate(lines)}")
+    skipped = set(found)
+    return [row for i, row in enumerate(rows) if i not in skipped]

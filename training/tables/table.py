@@ -202,11 +202,9 @@ class Table:
             raise ValueError(f"{self.place(row, columns[k])}: the value is missing; {remedy}")
         self._require_numbers([self.find(name) for name in (*numbers, *features)])
         keep = np.logical_not(gaps.any(1))
-        hint = (
-            f"; in place of --drop-missing, --keep-missing uses the rest of such rows"
-            if gaps[:, : len(data)].any()
-            else ""
-        )
+        hint = ""
+        if gaps[:, : len(data)].any():
+            hint = "; in place of --drop-missing, --keep-missing uses the rest of such rows"
         if not keep.any():
             raise ValueError(f"every row of {self.path} has a missing value{hint}")
         lines = self.lines[~keep].tolist()

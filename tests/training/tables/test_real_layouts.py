@@ -78,11 +78,15 @@ SAME = {
     "one unit twice": ("name,a,b\nunit,°C,°C\n" + BODY, {}, "as units"),
     "ratio as a unit": ("name,a,b\n-,1,m/s\n" + BODY, {}, "as units"),
     "logger": ("TOA5,CR1000\nname,a,b\nTS,V,W/m^2\n,Avg,Smp\n" + BODY, {}, "line 4"),
+    "format among the units": ("name,a,b\nISO8601,mm,kg\n" + BODY, {}, "as units"),
+    "blocks": (CLEAN.replace("y,", "\ny,"), {}, ""),
     "tickers": ("Price,a,b\nTicker,ACME,ACME\nDate,,\n" + BODY, {}, "line 3"),
     "signs": ("a,b\n3.1%,$12.90\n2.8 %,$13.30\n3.4%,11\n", {}, "sign (%, $)"),
     "European signs": ("a;b\n3,1 %;12,90 €\n2,8 %;13,30 €\n3,4 %;11,00 €\n", {}, "sign (%, €)"),
     "footnote": (CLEAN + "\nSource: the plant's own meters\n", {}, "footnote on line 6"),
     "summaries": (CLEAN + "\nMedian,3.1,12.9\nStd. Dev.,0.3,1.2\nCV,9%,9%\n", {"skip_summary": True}, "line 6, 7, 8"),
+    "other rows under a summary": (CLEAN + "Mean,3.1,12.4\nLOD,0.1,0.1\n", {"skip_summary": True}, "'Mean', 'LOD'"),
+    "label last": ("a,b,c\n3.1,12.9,\n2.8,13.3,\n3.4,11,\n3.1,12.4,Mean\n", {"skip_summary": True}, "line 5"),
     "transposed": ("name,x,y,z\na,3.1,2.8,3.4\nb,12.9,13.3,11.0\n", {"transpose": True}, ""),
     "transposed with units": ("name,unit,x,y,z\na,mm,3.1,2.8,3.4\nb,kg,12.9,13.3,11\n", {"transpose": True}, "units"),
     "transposed without labels": ("a,3.1,2.8,3.4\nb,12.9,13.3,11.0\n", {"transpose": True}, ""),
@@ -134,7 +138,7 @@ def test_so_do_typed_formats(name, kind, read):
     [
         *(
             (CLEAN + f"{label},3,3\n", {}, "line 5: found summary rows.*--skip-summary")
-            for label in ("Median", "Std. Dev.", "TOTAL:", "Mean (n=3)", "stdev", "Average 1991-2020")
+            for label in ("Median", "Std. Dev.", "TOTAL:", "Mean (n=3)", "stdev", "Annual mean", "Average 1991-2020")
         ),
         (CLEAN + "Max,3.4,13.3\nMin,2.8,11\n", {}, "line 5: found summary"),
         (CLEAN + "w,1,1\n,10.3,38.2\n", {}, "line 6: found summary"),
@@ -149,6 +153,7 @@ def test_so_do_typed_formats(name, kind, read):
         ("a,b\n$1.5,1\n€2.5,2\n", {}, "line 3, column 'a'.*in \\$"),
         ("a,b\n12%,1\n0.15,2\n", {}, "line 3, column 'a'.*in %"),
         ("10,20,30\n10.5,12.7,31.2\n29.1,22.4,20.3\n", {}, "line 1.*--header or --no-header"),
+        ("400,410,420\n412,398,431\n405,441,388\n", {}, "line 1.*--header or --no-header"),
         (LONG + "n,1,a,5\n", {"long": True}, "line 8: this sample already has a value of 'a', on line 2"),
         (LONG.replace("13.3", "oops"), {"long": True}, "line 7, column 'b'"),
         (LONG.replace("n,2,b,13.3\n", ""), {"long": True}, "line 4, column 'b'.*--drop-missing.*--keep-missing"),
@@ -166,6 +171,8 @@ def test_refusals_name_the_cause(content, options, message, read):
 def test_samples_may_be_named_like_summaries(read):
     for label in ("Max", "SD", "N", "Total protein"):
         assert read(CLEAN + f"{label},1,2\n")[1] == [*VALUES, [1, 2]]
+    assert "--skip-summary" in read(CLEAN + "SD,1,2\n")[2]
+    assert read(CLEAN + "SD,1,2\n", skip_summary=True)[1] == VALUES
     assert len(read("grade,a\ngood,1.5\naverage,2.5\npoor,7.5\naverage,3.5\n")[1]) == 4
     assert read(CLEAN + "Mean,1,2\n", skip_summary=False)[1][-1] == [1, 2]
 
