@@ -11,6 +11,8 @@ from torch import Tensor
 from torch_gaussadv.advice import Advice
 from torch_gaussadv.common.files import StrPath, load_json, reading, save_json
 
+from .tables.seen_rows import SeenRows
+
 
 def fingerprint(rows: Tensor, columns: list[str]) -> str:
     """Tells whether the same rows come again, in any order of the columns."""
@@ -47,6 +49,11 @@ class EstimateFile:
                     f"{dim} columns, a mean of shape {mean.shape} and a covariance of shape {covariance.shape}"
                 )
         return EstimateFile(content, Advice(torch.from_numpy(mean), torch.from_numpy(covariance)))
+
+    @property
+    def seen(self) -> list[SeenRows]:
+        """The rows that it was estimated from, and those that its advice had seen. Version 1 kept none."""
+        return [SeenRows.from_json(record) for record in self.content.get("seen", [])]
 
     def has_seen(self, rows: Tensor) -> bool:
         """Whether ``rows``, in this file's column order, begin with those that it was estimated from."""

@@ -56,6 +56,7 @@ class Problem(abc.ABC):
     def needs_check(self, moments: Moments, estimate: Estimate) -> Tensor:
         """Nothing is checked where the bounds are 1 for want of rows. Where odd rows have made them 1, it says why."""
         enough_rows = self.report(moments, self.usual_bound(moments)) < _USEFUL_BOUND
+        enough_rows = enough_rows & (estimate.rank == moments.dim)
         return enough_rows | makes_claim(estimate.tv_bound, estimate.advice_tv_bound)
 
     @abc.abstractmethod

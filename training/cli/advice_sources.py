@@ -4,11 +4,10 @@ from argparse import Namespace
 from dataclasses import dataclass
 
 import numpy as np
-import pandas as pd
 import torch
 from torch import Tensor
 
-from torch_gaussadv.advice import Advice, TrustedAdvice, advised_matrix
+from torch_gaussadv.advice import Advice, TrustedAdvice, advised_matrix, own_variances
 from torch_gaussadv.common.checks import require_covariance_dim
 from torch_gaussadv.modules import TestAndOptimizeCovariance
 
@@ -16,18 +15,23 @@ from ..estimate_file import EstimateFile
 from ..fitting.model import Model
 from ..tables import ReadOptions, Table, read_table
 from ..tables.grouping import group_features
+from ..tables.seen_rows import SeenRows
 from ..tables.table import abbreviate, match_name
 from .common import read_options, split_names
 
 
 @dataclass(frozen=True, eq=False)
 class Advised:
-    """The samples and the advice, in the same column order. ``reused``: the advice has seen these very rows."""
+    """The samples and the advice, in the same column order.
+
+    The advice has ``seen`` some rows, and ``reused`` says that samples are among them.
+    """
 
     columns: list[str]
     rows: Tensor
     advice: Advice
-    reused: bool = False
+    seen: list[SeenRows]
+    reused: bool
 
 
 def _is_named(columns: list[str]) -> bool:
@@ -77,6 +81,18 @@ def _restrict(advice: Advice, places: list[int]) -> Advice:
     )
 
 
+def _overlaps(table: Table, columns: list[str], known: list[str], seen: list[SeenRows]) -> bool:
+    """``columns`` of the table stand for the source's ``known`` ones. Columns that are not in use count too."""
+    own = dict(zip(known, columns, strict=True))
+    for record in seen:
+        names = [own.get(name, name) for name in record.columns]
+        if all(map(table.has, names)):
+            matches = record.matches(table.values[:, [table.find(name) for name in names]])
+            if record.is_reuse(matches.sum(), len(matches)):
+                return True
+    return False
+
+
 def _from_history(table: Table, arguments: Namespace) -> Advised:
     old = read_table(arguments.history, ReadOptions(**read_options(arguments)))
     known = old.data_columns(list(filter(old.has, split_names(arguments.exclude))))
@@ -88,16 +104,10 @@ def _from_history(table: Table, arguments: Namespace) -> Advised:
     history, rows = torch.from_numpy(old.numbers(names)), torch.from_numpy(table.numbers(columns))
     if len(history) < 2:
         raise ValueError(f"{old.path} has a single row, and advice on a covariance needs at least 2")
-    # The history has no advice of its own but independent columns. A constant one borrows a scale from its size.
-    variance = (history - history[0]).var(0)
-    variance = variance.where(variance > 0, (1e-3 * history[0].abs().clamp_min(1)) ** 2)
-    advice = TestAndOptimizeCovariance().optimize(history, torch.diag(variance))
-    # Rounded rows of few columns repeat by chance, but not more often across the tables than within the history.
-    past, present = (pd.util.hash_pandas_object(pd.DataFrame(x.numpy()), index=False) for x in (history, rows))
-    shared = present.isin(past).mean()
-    by_chance = past.duplicated(keep=False).mean()
+    advice = TestAndOptimizeCovariance().optimize(history, own_variances(history).diag_embed())
+    seen = [SeenRows.of(history.numpy(), names)]
     table.notes += old.notes
-    return Advised(columns, rows, advice, bool(shared > by_chance + 3 * np.sqrt(max(by_chance, 0.01) / len(rows))))
+    return Advised(columns, rows, advice, seen, _overlaps(table, columns, names, seen))
 
 
 def _from_file(table: Table, arguments: Namespace) -> Advised:
@@ -105,7 +115,8 @@ def _from_file(table: Table, arguments: Namespace) -> Advised:
     table, columns, places = _match(table, arguments, stored.content["columns"], arguments.advice, [])
     rows = torch.from_numpy(table.numbers(columns))
     reused = len(places) == len(stored.advice.mean) and stored.has_seen(rows[:, np.argsort(places)])
-    return Advised(columns, rows, _restrict(stored.advice, places), reused)
+    reused = reused or _overlaps(table, columns, [stored.content["columns"][i] for i in places], stored.seen)
+    return Advised(columns, rows, _restrict(stored.advice, places), stored.seen, reused)
 
 
 def _from_model(table: Table, arguments: Namespace) -> Advised:
@@ -133,7 +144,9 @@ def _from_model(table: Table, arguments: Namespace) -> Advised:
     advice = model.advise(given)
     if advice.covariance is None:
         raise ValueError(f"{arguments.model} advises on the mean alone, and estimate needs a covariance too")
-    return Advised(columns, torch.from_numpy(table.numbers(columns)), _restrict(advice, places))
+    seen = [] if model.seen is None else [model.seen]
+    reused = _overlaps(table, columns, [model.columns[i] for i in places], seen)
+    return Advised(columns, torch.from_numpy(table.numbers(columns)), _restrict(advice, places), seen, reused)
 
 
 def read_advised(arguments: Namespace) -> Advised:

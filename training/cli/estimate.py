@@ -17,6 +17,7 @@ from torch_gaussadv.testers.assumptions.verdict import MIN_ROWS
 
 from ..estimate_file import EstimateFile, fingerprint
 from ..evaluation.assessment import advice_gain, column_errors, more_samples
+from ..tables.seen_rows import SeenRows
 from .advice_sources import Advised, read_advised
 from .common import print_table, require_writable
 
@@ -131,7 +132,8 @@ def run(arguments: Namespace) -> None:
         save_figure(estimate_figure(advised.columns, advised.rows, advised.advice, fitted), arguments.plot)
         arguments.notes.append(f"drew {arguments.plot}")
     if arguments.out:
-        EstimateFile.save(arguments.out, result)
+        seen = [*advised.seen, SeenRows.of(advised.rows.numpy(), advised.columns)]
+        EstimateFile.save(arguments.out, result | {"seen": [record.to_json() for record in seen]})
     if arguments.json:
         print(json.dumps(result, allow_nan=False))
         arguments.notes += [f"a certificate does not hold here: {caveat}" for caveat in result["caveats"]]

@@ -7,6 +7,7 @@ from lightning.pytorch.cli import LightningCLI
 
 from ..fitting.data import TaskDataModule
 from ..fitting.module import AdviceModule
+from ..fitting.trainer import passing_interrupts
 
 
 def run(arguments: Namespace) -> None:
@@ -15,4 +16,5 @@ def run(arguments: Namespace) -> None:
         def parse_arguments(self, parser: Any, args: Any) -> None:
             super().parse_arguments(parser, arguments.rest)
 
-    _Subcommand(AdviceModule, TaskDataModule, subclass_mode_data=True, parser_kwargs={"prog": "gaussadv lightning"})
+    with passing_interrupts():
+        _Subcommand(AdviceModule, TaskDataModule, subclass_mode_data=True, parser_kwargs={"prog": "gaussadv lightning"})

@@ -18,6 +18,7 @@ from ..fitting.losses import DEFAULT_LOSS
 from ..fitting.model import Model
 from ..fitting.trainer import read_device
 from ..tables import FeatureEncoder, GroupedTable, ReadOptions, load_groups
+from ..tables.seen_rows import SeenRows
 from ..tables.table import abbreviate
 from ..tasks.groups import Groups
 from .common import print_table, read_options, require_writable, split_names
@@ -123,7 +124,8 @@ def run(arguments: Namespace) -> None:
     if arguments.refit:
         predictor = learn(table.groups)
         encoder = table.encoder
-    Model(predictor, table.columns, encoder, report).save(arguments.out)
+    seen = SeenRows.of((groups if arguments.refit else train).rows.numpy(), table.columns)
+    Model(predictor, table.columns, encoder, report, seen).save(arguments.out)
     if arguments.json:
         print(json.dumps(report))
         return

@@ -3,6 +3,7 @@
 import functools
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import torch
@@ -112,7 +113,7 @@ def cross_fit(
 
     Args:
         make_predictor: from a seed to a fresh predictor; ``None`` gives the calibrated pooled baseline.
-        fit_options: further arguments of ``fit``.
+        fit_options: further arguments of ``fit``. Each fold gets a folder of its own in ``checkpoint_dir``.
     """
     device = read_device(device)
     folds = groups.folds(n_folds, seed)
@@ -123,7 +124,10 @@ def cross_fit(
         for fold_seed, held in enumerate(folds, n_folds * seed):
             member = make_predictor(fold_seed)
             data = TaskDataModule(groups.select(~held), groups.select(held), n_support=n_support, seed=fold_seed)
-            fit(member, data, device=device, **fit_options)
+            own = {}
+            if fit_options.get("checkpoint_dir") is not None:
+                own["checkpoint_dir"] = Path(fit_options["checkpoint_dir"]) / f"fold{len(members)}"
+            fit(member, data, device=device, **fit_options | own)
             members.append(member.cpu())
         learned = _held_out_advice(groups, folds, members)
     setting = _calibrate(groups, pooled, learned, n_support, seed, device)

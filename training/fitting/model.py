@@ -14,6 +14,7 @@ from torch_gaussadv.predictors import predict
 from torch_gaussadv.predictors.description import describe, restore
 
 from ..tables import FeatureEncoder
+from ..tables.seen_rows import SeenRows
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,6 +25,8 @@ class Model:
     columns: list[str]
     encoder: FeatureEncoder
     report: dict[str, Any] = field(default_factory=dict)
+    # The rows that it was trained on, where they are known.
+    seen: SeenRows | None = None
 
     @torch.no_grad()
     def advise(self, features: Mapping[str, object] | pd.DataFrame) -> Advice:
@@ -33,6 +36,7 @@ class Model:
     def save(self, path: StrPath) -> None:
         """Write atomically, as safetensors with a versioned JSON header."""
         header = {"predictor": describe(self.predictor), "columns": self.columns, "report": self.report}
+        header["seen"] = None if self.seen is None else self.seen.to_json()
         save_tensors(path, "model", {**header, "features": self.encoder.categories}, self.predictor.state_dict())
 
     @staticmethod
@@ -41,4 +45,6 @@ class Model:
         header, tensors = load_tensors(path, "model")
         with reading(path, "model"):
             predictor = restore(header["predictor"], tensors)
-            return Model(predictor.eval(), header["columns"], FeatureEncoder(header["features"]), header["report"])
+            seen = SeenRows.from_json(header["seen"]) if header.get("seen") else None
+            encoder = FeatureEncoder(header["features"])
+            return Model(predictor.eval(), header["columns"], encoder, header["report"], seen)

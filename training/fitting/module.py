@@ -12,7 +12,7 @@ from torch import Tensor, nn
 
 from torch_gaussadv.advice import Advice
 from torch_gaussadv.common.checks import require_choice
-from torch_gaussadv.common.files import reading
+from torch_gaussadv.common.files import VERSIONS, reading
 from torch_gaussadv.predictors import Predictor, predict
 from torch_gaussadv.predictors.description import describe, is_built_in, restore
 
@@ -24,7 +24,7 @@ from .losses import DEFAULT_LOSS, LOSSES, validation_loss
 _ENDLESS = 10**9
 # The library's own entry in a Lightning checkpoint. Checkpoints of version 1 have none.
 _ENTRY = "torch_gaussadv"
-_CHECKPOINT_VERSION = 2
+_CHECKPOINT_VERSION = VERSIONS["lightning-checkpoint"]
 _WEIGHTS_PREFIX = "predictor."
 _REMEDY = "build the predictor as for training, and call AdviceModule.load_from_checkpoint(path, predictor=...)"
 

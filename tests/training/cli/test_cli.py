@@ -203,3 +203,28 @@ def test_lightning_configs_train_and_leave_a_checkpoint():
     assert result.returncode == 0, result.stderr
     (checkpoint,) = Path("out").rglob("best.ckpt")
     assert torch.load(checkpoint, weights_only=True)["state_dict"]["predictor.output.weight"].any()
+
+
+@pytest.mark.parametrize("shared", [1, 45])
+def test_a_partial_overlap_is_recognised_from_every_source(shared, estimate, model):
+    series = frame(200, 7)
+    series[:50].to_csv("first.csv", index=False)
+    series[100:150].to_csv("apart.csv", index=False)
+    series[50 - shared : 100 - shared][::-1].iloc[:, ::-1].to_csv("window.csv", index=False)
+    estimate("first.csv", "--history", "old.csv", "--out", "1.json")
+    assert estimate("apart.csv", "--advice", "1.json", "--out", "2.json")["tv_bound"] < 1
+    pd.concat([frame(25, 0)[:shared], series]).to_csv("trained.csv", index=False)
+    for arguments in (
+        ("window.csv", "--history", "first.csv"),
+        ("window.csv", "--advice", "1.json", "--exclude", "a"),
+        ("window.csv", "--advice", "2.json"),
+        ("trained.csv", "--model", model, "--features", "dose=0", "line=x"),
+    ):
+        result = estimate(*arguments)
+        assert result["tv_bound"] == result["advice_tv_bound"] == 1 and "same rows" in result["stderr"], arguments
+
+
+def test_rounded_rows_that_coincide_are_no_overlap(estimate):
+    for name, seed in (("a.csv", 0), ("b.csv", 1)):
+        frame(300, seed)[["a"]].round(1).to_csv(name, index=False)
+    assert estimate("a.csv", "--history", "b.csv")["tv_bound"] < 1
