@@ -105,7 +105,7 @@ class AdvisedCovariance(EmpiricalCovariance):
 
     def get_precision(self) -> np.ndarray:
         """The inverse of ``covariance_``."""
-        return self.precision_ if self.store_precision else self._invert()
+        return self._invert() if self.precision_ is None else self.precision_
 
     def mahalanobis(self, X: Any) -> np.ndarray:
         """The squared Mahalanobis distance of each row."""

@@ -119,12 +119,12 @@ def cross_fit(
     folds = groups.folds(n_folds, seed)
     pooled = _held_out_advice(groups, folds, [pooled_predictor(groups.select(~held)) for held in folds])
     learned = pooled
-    members = []
+    members: list[nn.Module] = []
     if make_predictor is not None:
         for fold_seed, held in enumerate(folds, n_folds * seed):
             member = make_predictor(fold_seed)
             data = TaskDataModule(groups.select(~held), groups.select(held), n_support=n_support, seed=fold_seed)
-            own = {}
+            own: dict[str, Any] = {}
             if fit_options.get("checkpoint_dir") is not None:
                 own["checkpoint_dir"] = Path(fit_options["checkpoint_dir"]) / f"fold{len(members)}"
             fit(member, data, device=device, **fit_options | own)

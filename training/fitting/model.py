@@ -35,7 +35,7 @@ class Model:
 
     def save(self, path: StrPath) -> None:
         """Write atomically, as safetensors with a versioned JSON header."""
-        header = {"predictor": describe(self.predictor), "columns": self.columns, "report": self.report}
+        header: dict[str, Any] = {"predictor": describe(self.predictor), "columns": self.columns, "report": self.report}
         header["seen"] = None if self.seen is None else self.seen.to_json()
         save_tensors(path, "model", {**header, "features": self.encoder.categories}, self.predictor.state_dict())
 

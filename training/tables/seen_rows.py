@@ -13,7 +13,7 @@ from scipy import stats
 _HASH_BYTES = 8
 _HASH_TYPE = "<u8"
 # Columns are rarely independent, so the chance of a coincidence is taken to be this many times theirs together.
-_DEPENDENCE_MARGIN = 1000
+_DEPENDENCE_MARGIN = 100
 # Where none of N rows repeats, a new one matches with a chance of at most about this over N.
 _UNSEEN_REPEATS = 3
 _LEVEL = 1e-3
@@ -32,9 +32,12 @@ def _hashes(rows: np.ndarray, columns: Sequence[str]) -> np.ndarray:
 def _chance(rows: np.ndarray, hashes: np.ndarray) -> float:
     """That an unrelated row equals one of these, as rounded rows of few columns do."""
     repeated = pd.Series(hashes).duplicated(keep=False).mean()
-    with np.errstate(over="ignore"):
-        distinct = pd.DataFrame(rows.astype(np.float32)).nunique(dropna=False).to_numpy(dtype=float)
-    by_columns = _DEPENDENCE_MARGIN * len(rows) * np.exp(-np.log(distinct).sum())
+    with np.errstate(over="ignore", invalid="ignore"):
+        gaps = np.diff(np.sort(rows.astype(np.float32), axis=0), axis=0).astype(float)
+    # A column's values coincide as its step of rounding compares with its range, or as often as they were seen to.
+    step = np.where(gaps > 0, gaps, np.inf).min(0, initial=np.inf)
+    by_step = step / np.maximum(np.nansum(gaps, axis=0) / 2, np.finfo(float).tiny)
+    by_columns = _DEPENDENCE_MARGIN * len(rows) * np.maximum(by_step, (gaps == 0).sum(0) / len(rows)).clip(max=1).prod()
     return float(min(repeated + _UNSEEN_REPEATS / len(rows), by_columns, 1))
 
 
@@ -55,8 +58,8 @@ class SeenRows:
         """Which ``rows``, in the order of ``columns``, have been seen."""
         return np.isin(_hashes(rows, self.columns), self.hashes) & ~np.isnan(rows).all(1)
 
-    def is_reuse(self, matched: np.ndarray, total: np.ndarray) -> np.ndarray:
-        """Whether ``matched`` of ``total`` rows are more than chance explains."""
+    def is_reuse(self, matched: Any, total: Any) -> Any:
+        """Whether ``matched`` of ``total`` rows are more than chance explains. Both may be arrays."""
         return stats.binom.sf(matched - 1, total, self.chance) < _LEVEL
 
     def to_json(self) -> dict[str, Any]:
