@@ -1,10 +1,12 @@
 """Networks from side features (..., p) to ``Advice``. Any module with that signature works in their place."""
 
+from .calibration import Calibration
 from .calling import predict
 from .ensemble import Ensemble
 from .networks import ConstantPredictor, LinearPredictor, MLPPredictor, Predictor, build_predictor
 
 __all__ = [
+    "Calibration",
     "ConstantPredictor",
     "Ensemble",
     "LinearPredictor",

@@ -7,6 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from .calibration import Calibration
 from .ensemble import Ensemble
 from .networks import Predictor, build_predictor
 
@@ -14,7 +15,13 @@ from .networks import Predictor, build_predictor
 def describe(predictor: nn.Module) -> dict[str, Any]:
     """The architecture and sizes of a built-in predictor, without its weights."""
     if isinstance(predictor, Ensemble):
-        return {"members": [describe(member) for member in predictor.members], "pooled": describe(predictor.pooled)}
+        parts: dict[str, Any] = {
+            "members": list(map(describe, predictor.members)),
+            "pooled": describe(predictor.pooled),
+        }
+        if predictor.calibration is not None:
+            parts["calibration"] = {name: list(x.shape) for name, x in predictor.calibration.state_dict().items()}
+        return parts
     if not isinstance(predictor, Predictor) or type(predictor).__module__ != Predictor.__module__:
         raise ValueError(
             f"a model file holds no code, so it cannot hold a {type(predictor).__name__}; save its state_dict"
@@ -27,7 +34,9 @@ def describe(predictor: nn.Module) -> dict[str, Any]:
 def build(description: dict[str, Any]) -> nn.Module:
     """An untrained predictor from what ``describe`` returned."""
     if "members" in description:
-        return Ensemble([build(member) for member in description["members"]], build(description["pooled"]))
+        shapes = description.get("calibration")
+        calibration = None if shapes is None else Calibration({name: torch.zeros(x) for name, x in shapes.items()})
+        return Ensemble(list(map(build, description["members"])), build(description["pooled"]), calibration)
     return build_predictor(**description)
 
 

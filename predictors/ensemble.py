@@ -1,5 +1,6 @@
 """An average of predictors that is drawn toward the pooled answer and says how far to trust it."""
 
+import math
 from collections.abc import Sequence
 from typing import Any
 
@@ -7,6 +8,15 @@ import torch
 from torch import Tensor, nn
 
 from torch_gaussadv.advice import Advice, Trust, TrustedAdvice
+from torch_gaussadv.gaussians.low_rank import LowRank, join_factors, mixed
+
+from .calibration import Calibration
+
+
+def _between(first: Any, second: Any, share: Tensor) -> Any:
+    if isinstance(first, LowRank) and isinstance(second, LowRank):
+        return mixed(first, second.to(first.dtype), share.to(first.device, first.dtype))
+    return (1 - share) * first + share * second
 
 
 def mix(pooled: Advice, learned: Advice, reliance: Tensor) -> Advice:
@@ -15,12 +25,15 @@ def mix(pooled: Advice, learned: Advice, reliance: Tensor) -> Advice:
     mean = pooled.mean + on_mean * (learned.mean - pooled.mean)
     if pooled.covariance is None or learned.covariance is None:
         return Advice(mean)
-    return Advice(mean, (1 - on_covariance) * pooled.covariance + on_covariance * learned.covariance)
+    return Advice(mean, _between(pooled.covariance, learned.covariance, on_covariance))
 
 
 def _average(answers: Sequence[Advice]) -> Advice:
     covariances = [answer.covariance for answer in answers if answer.covariance is not None]
     mean = torch.stack([answer.mean for answer in answers]).mean(0)
+    if covariances and all(isinstance(x, LowRank) for x in covariances):
+        factor = join_factors(*(x.factor for x in covariances)) / math.sqrt(len(covariances))
+        return Advice(mean, LowRank(factor, torch.stack([x.noise for x in covariances]).mean(0)))
     return Advice(mean, torch.stack(covariances).mean(0) if covariances else None)
 
 
@@ -30,21 +43,30 @@ class Ensemble(nn.Module):
     Attributes:
         reliance: (2,), as in ``mix``.
         trust: (3,), the entries of the ``Trust`` that its advice carries; NaN for none.
+        calibration: what is known of how that advice errs, if anything.
     """
 
     reliance: Tensor
     trust: Tensor
 
-    def __init__(self, members: Sequence[nn.Module], pooled: nn.Module) -> None:
+    def __init__(self, members: Sequence[nn.Module], pooled: nn.Module, calibration: Calibration | None = None) -> None:
         super().__init__()
         self.members = nn.ModuleList(members)
         self.pooled = pooled
+        self.calibration = calibration
         self.register_buffer("reliance", torch.ones(2))
         self.register_buffer("trust", torch.full((3,), torch.nan))
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        # Release 0.1.0 had no calibration.
+        if not hasattr(self, "calibration"):
+            self.calibration = None
 
     def forward(self, features: Any) -> TrustedAdvice:
         advice = self.pooled(features)
         if self.members:
             advice = mix(advice, _average([Advice(*member(features)) for member in self.members]), self.reliance)
         trust = None if self.trust.isnan().any() else Trust(*self.trust)
-        return TrustedAdvice(advice.mean, advice.covariance, trust=trust)
+        advice = TrustedAdvice(advice.mean, advice.covariance, trust=trust)
+        return advice if self.calibration is None else self.calibration(advice)

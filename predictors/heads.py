@@ -7,9 +7,13 @@ import torch
 from torch import Tensor, nn
 
 from torch_gaussadv.common.linalg import decompose, diagonal, outer
+from torch_gaussadv.gaussians.covariance import Covariance, Full
+from torch_gaussadv.gaussians.low_rank import LowRank
 
 # A scale moves by a factor of at most e to this power.
 _REACH = 4
+# Up to this many columns every head hands over a matrix. Past it, those that can hand over a LowRank.
+WIDEST_DENSE = 256
 # U = 0 would be a stationary point, so loadings start at the first of these and never below the root of the second.
 _FIRST_LOADING = 0.1
 _LEAST_STRENGTH = 1e-4
@@ -33,15 +37,19 @@ class DiagonalHead(nn.Module):
         # Below 1, the outputs move the matrix less: its scales by the root of this, and its shape by this.
         self.register_buffer("pace", torch.ones(()))
 
-    def start_at(self, correlation: Tensor) -> None:
+    def start_at(self, correlation: Tensor | LowRank) -> None:
         """Make ``correlation`` the answer at zero."""
 
-    def shape(self, outputs: Tensor) -> Tensor:
-        return torch.eye(self.dim, dtype=outputs.dtype, device=outputs.device)
+    def shape(self, outputs: Tensor) -> Covariance:
+        return LowRank(outputs.new_zeros(self.dim, 0), outputs.new_ones(self.dim))
 
-    def forward(self, outputs: Tensor) -> Tensor:
-        scales = _positive((outputs[..., :1] + outputs[..., 1 : 1 + self.dim]) * self.pace.sqrt() / 2)
-        return self.shape(outputs[..., 1 + self.dim :] * self.pace) * outer(scales)
+    def forward(self, outputs: Tensor, units: Tensor) -> Covariance:
+        """``units`` (d,) are the pooled standard deviations."""
+        scales = units * _positive((outputs[..., :1] + outputs[..., 1 : 1 + self.dim]) * self.pace.sqrt() / 2)
+        shape = self.shape(outputs[..., 1 + self.dim :] * self.pace)
+        if isinstance(shape, LowRank) and self.dim > WIDEST_DENSE:
+            return LowRank(shape.factor * scales[..., None], shape.noise * scales.square())
+        return Full(shape.dense() * outer(scales))
 
 
 class LowRankHead(DiagonalHead):
@@ -57,17 +65,23 @@ class LowRankHead(DiagonalHead):
         self.register_buffer("loadings", _FIRST_LOADING * torch.eye(dim, rank))
         self.register_buffer("uniqueness", 1 - self.loadings.square().sum(-1))
 
-    def start_at(self, correlation: Tensor) -> None:
+    def start_at(self, correlation: Tensor | LowRank) -> None:
         rank = self.loadings.shape[-1]
+        if isinstance(correlation, LowRank):
+            # Its factor's columns come in falling order of variance.
+            kept = correlation.factor[:, :rank]
+            self.loadings[:, : kept.shape[-1]] = kept
+            self.uniqueness.copy_((correlation.variance - kept.square().sum(-1)).clamp_min(_LEAST_UNIQUENESS))
+            return
         values, vectors = decompose(correlation)
         rest = values[:-rank].mean() if rank < self.dim else values[0] / 2
         self.loadings.copy_(vectors[:, -rank:] * (values[-rank:] - rest).clamp_min(_LEAST_STRENGTH).sqrt())
         self.uniqueness.copy_((diagonal(correlation) - self.loadings.square().sum(-1)).clamp_min(_LEAST_UNIQUENESS))
 
-    def shape(self, outputs: Tensor) -> Tensor:
+    def shape(self, outputs: Tensor) -> Covariance:
         change = outputs[..., self.dim :].unflatten(-1, self.loadings.shape) / self.dim**0.5
         loadings = self.loadings + change * self.uniqueness.sqrt()[:, None]
-        return loadings @ loadings.mT + torch.diag_embed(self.uniqueness * _positive(outputs[..., : self.dim]))
+        return LowRank(loadings, self.uniqueness * _positive(outputs[..., : self.dim]))
 
 
 class FullHead(DiagonalHead):
@@ -80,16 +94,18 @@ class FullHead(DiagonalHead):
         self.n_outputs += dim * (dim + 1) // 2
         self.register_buffer("factor", torch.eye(dim))
 
-    def start_at(self, correlation: Tensor) -> None:
-        self.factor.copy_(torch.linalg.cholesky(correlation))
+    def start_at(self, correlation: Tensor | LowRank) -> None:
+        self.factor.copy_(
+            torch.linalg.cholesky(correlation.dense() if isinstance(correlation, LowRank) else correlation)
+        )
 
-    def shape(self, outputs: Tensor) -> Tensor:
+    def shape(self, outputs: Tensor) -> Covariance:
         rows, columns = torch.tril_indices(self.dim, self.dim, -1, device=outputs.device)
         change = torch.diag_embed(_positive(outputs[..., : self.dim] / 2))
         # There are many of these entries, so each moves less.
         change[..., rows, columns] = outputs[..., self.dim :] / self.dim**0.5
         root = self.factor.to(change.dtype) @ change
-        return root @ root.mT
+        return Full(root @ root.mT)
 
 
 HEADS = {"diagonal": DiagonalHead, "low_rank": LowRankHead, "full": FullHead}

@@ -1,5 +1,6 @@
 """The constant, linear and MLP predictors."""
 
+import inspect
 from collections.abc import Sequence
 from typing import Any
 
@@ -8,11 +9,12 @@ from torch import Tensor, nn
 
 from torch_gaussadv.advice import Advice
 from torch_gaussadv.common.checks import require_choice, require_covariance_dim, require_finite
-from torch_gaussadv.common.linalg import compose, decompose, diagonal, eye_like, outer, round_covariance
+from torch_gaussadv.common.linalg import compose, decompose, diagonal, eye_like, outer
 from torch_gaussadv.common.seeding import seeded
 from torch_gaussadv.common.tensors import as_tensor, full_precision, place, result_dtype, wide
+from torch_gaussadv.gaussians.low_rank import LowRank
 
-from .heads import HEADS
+from .heads import HEADS, WIDEST_DENSE
 
 _TASKS_FOR_FULL_PACE = 200
 # A column that is constant within every task gets this share of its spread between tasks as its unit.
@@ -22,6 +24,8 @@ _RIDGE = 1e-5
 # Lets the mean move a little in directions in which no two tasks differ.
 _UNSEEN_DIRECTIONS = 1e-3
 _BIAS_DEVIATION = 0.5
+# A full head has d² / 2 outputs, which past this many columns take gigabytes to train.
+_WIDEST_FULL = 512
 
 
 def _blank_linear(n_inputs: int, n_outputs: int) -> nn.Linear:
@@ -38,6 +42,24 @@ def _spread(x: Tensor) -> Tensor:
     return deviation.where(deviation > 0, 1)
 
 
+def _pooled(covariances: Tensor | LowRank | None, means: Tensor) -> Tensor | LowRank:
+    if isinstance(covariances, LowRank):
+        return covariances.map(lambda x: wide(place(x, means.device)))
+    if covariances is not None:
+        return wide(place(covariances, means.device)).mean(0)
+    dim = means.shape[-1]
+    return eye_like(means) if dim <= WIDEST_DENSE else LowRank(means.new_zeros(dim, 0), means.new_ones(dim))
+
+
+def _standardized(within: Tensor | LowRank, otherwise: Tensor) -> tuple[Tensor, Tensor | LowRank]:
+    """The standard deviations, with ``otherwise`` in place of zeros, and the correlations."""
+    variance = within.variance if isinstance(within, LowRank) else diagonal(within)
+    scale = variance.sqrt().where(variance > 0, otherwise)
+    if isinstance(within, LowRank):
+        return scale, LowRank(within.factor / scale[:, None], within.noise / scale.square() + _RIDGE)
+    return scale, within / outer(scale) + _RIDGE * eye_like(within)
+
+
 class Predictor(nn.Module):
     """The pooled answer plus a learned correction, which starts at zero.
 
@@ -48,6 +70,7 @@ class Predictor(nn.Module):
         n_features: p.
         dim: d.
         covariance: ``"diagonal"``, ``"low_rank"`` (plus diagonal), ``"full"``, or ``None`` for the mean alone.
+            ``"auto"`` is ``"full"`` up to 512 columns, and ``"low_rank"`` beyond.
         rank: of ``"low_rank"``.
     """
 
@@ -63,8 +86,11 @@ class Predictor(nn.Module):
         super().__init__()
         if n_features < 0 or dim < 1 or rank < 1:
             raise ValueError(f"need n_features ≥ 0, dim ≥ 1 and rank ≥ 1, not {n_features}, {dim} and {rank}")
+        if covariance == "auto":
+            covariance = "full" if dim <= _WIDEST_FULL else "low_rank"
         if covariance is not None:
-            require_choice(covariance, tuple(HEADS), "covariance")
+            require_choice(covariance, ("auto", *HEADS), "covariance")
+        if covariance == "full":
             require_covariance_dim(dim)
         self.config: dict[str, Any] = {"n_features": n_features, "dim": dim, "covariance": covariance, "rank": rank}
         self.body: nn.Module = nn.Identity()
@@ -74,15 +100,28 @@ class Predictor(nn.Module):
         self.register_buffer("feature_scale", torch.ones(n_features))
         self.register_buffer("centre", torch.zeros(dim))
         self.register_buffer("scale", torch.ones(dim))
-        self.register_buffer("mean_basis", torch.ones(dim) if covariance is None else torch.eye(dim))
+        by_matrix = covariance == "full" or (covariance is not None and dim <= WIDEST_DENSE)
+        self.register_buffer("mean_basis", torch.eye(dim) if by_matrix else torch.ones(dim))
         self.register_buffer("scaled", torch.tensor(False))
+
+    def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *args: Any, **kwargs: Any) -> None:
+        # Release 0.1.0 kept a matrix here at any width.
+        stored = state_dict.get(f"{prefix}mean_basis")
+        if stored is not None and self.mean_basis.ndim == 1 and stored.shape == self.mean_basis.shape * 2:
+            self.mean_basis = self.mean_basis.new_empty(stored.shape)
+        super()._load_from_state_dict(state_dict, prefix, *args, **kwargs)
 
     @torch.no_grad()
     def fit_scaling(
-        self, features: Tensor, means: Tensor, covariances: Tensor | None = None, n_independent: int | None = None
+        self,
+        features: Tensor,
+        means: Tensor,
+        covariances: Tensor | LowRank | None = None,
+        n_independent: int | None = None,
     ) -> None:
         """Take units and the pooled answer from tasks: features (T, p), means (T, d) and covariances (T, d, d).
 
+        For wide rows, give the tasks' pooled covariance as one ``LowRank``.
         The fewer of the tasks are independent (all by default), the closer the covariance stays to the pooled one.
         """
         if features.shape[1:] != self.feature_mean.shape or means.shape[1:] != self.centre.shape:
@@ -98,16 +137,18 @@ class Predictor(nn.Module):
         if self.head is None:
             self.scale.copy_(_spread(means))
             return
-        within = eye_like(means) if covariances is None else wide(place(covariances, means.device)).mean(0)
-        scale = diagonal(within).sqrt().where(diagonal(within) > 0, _CONSTANT_SCALE * _spread(means))
-        correlation = within / outer(scale) + _RIDGE * eye_like(within)
+        scale, correlation = _standardized(_pooled(covariances, means), _CONSTANT_SCALE * _spread(means))
         self.scale.copy_(scale)
         self.head.start_at(correlation)
         # With few tasks the covariance's many outputs would overfit, and stop training, before the mean is learned.
         self.head.pace.fill_(min((n_independent or len(means)) / _TASKS_FOR_FULL_PACE, 1))
         # Corrections of the mean move most easily along the directions in which the tasks differ.
         offsets = (means - means.mean(0)) / scale
-        values, vectors = decompose(offsets.mT @ offsets / len(means) + _UNSEEN_DIRECTIONS * correlation)
+        if self.mean_basis.ndim == 1:
+            self.mean_basis.copy_((offsets.square().mean(0) + _UNSEEN_DIRECTIONS).sqrt())
+            return
+        matrix = correlation.dense() if isinstance(correlation, LowRank) else correlation
+        values, vectors = decompose(offsets.mT @ offsets / len(means) + _UNSEEN_DIRECTIONS * matrix)
         self.mean_basis.copy_(compose(vectors, values.clamp_min(0).sqrt()))
 
     def forward(self, features: Any) -> Advice:
@@ -124,10 +165,11 @@ class Predictor(nn.Module):
         dim = len(self.centre)
         shift = outputs[..., :dim].to(dtype)
         basis = self.mean_basis.to(dtype)
+        mean = self.centre + self.scale * (basis * shift if basis.ndim == 1 else shift @ basis)
         if self.head is None:
-            return Advice(self.centre + self.scale * basis * shift)
-        covariance = self.head(wide(outputs[..., dim:])) * outer(wide(self.scale))
-        return Advice(self.centre + self.scale * (shift @ basis), round_covariance(covariance, dtype))
+            return Advice(mean)
+        covariance = self.head(wide(outputs[..., dim:]), wide(self.scale)).rounded(dtype)
+        return Advice(mean, covariance if isinstance(covariance, LowRank) else covariance.dense())
 
 
 class ConstantPredictor(Predictor):
@@ -135,7 +177,7 @@ class ConstantPredictor(Predictor):
 
     architecture = "constant"
 
-    def __init__(self, n_features: int, dim: int, *, covariance: str | None = "full", rank: int = 4) -> None:
+    def __init__(self, n_features: int, dim: int, *, covariance: str | None = "auto", rank: int = 4) -> None:
         super().__init__(n_features, dim, 0, covariance, rank)
 
 
@@ -144,7 +186,7 @@ class LinearPredictor(Predictor):
 
     architecture = "linear"
 
-    def __init__(self, n_features: int, dim: int, *, covariance: str | None = "full", rank: int = 4) -> None:
+    def __init__(self, n_features: int, dim: int, *, covariance: str | None = "auto", rank: int = 4) -> None:
         super().__init__(n_features, dim, n_features, covariance, rank)
 
 
@@ -166,7 +208,7 @@ class MLPPredictor(Predictor):
         n_features: int,
         dim: int,
         *,
-        covariance: str | None = "full",
+        covariance: str | None = "auto",
         rank: int = 4,
         hidden: Sequence[int] = (64,),
         seed: int = 0,
@@ -192,3 +234,7 @@ def build_predictor(architecture: str, **config: Any) -> Predictor:
     """A ``"constant"``, ``"linear"`` or ``"mlp"`` predictor from its constructor's arguments."""
     require_choice(architecture, tuple(ARCHITECTURES), "architecture")
     return ARCHITECTURES[architecture](**config)
+
+
+def takes_seed(architecture: str) -> bool:
+    return "seed" in inspect.signature(ARCHITECTURES[architecture]).parameters

@@ -11,19 +11,21 @@ from typing import TYPE_CHECKING, Any, NamedTuple, Self
 from torch import Tensor
 
 from .common.trees import TensorTree
+from .error_model import ErrorModel
 from .errors import GaussAdvWarning
 from .gaussians.gaussian import Gaussian
 
 
 class _Pair(NamedTuple):
     mean: Tensor
-    covariance: Tensor | None = None
+    covariance: Any = None
 
 
 class Advice(TensorTree, _Pair):
     """A predicted Gaussian: ``mean`` of shape (..., d) and ``covariance`` of shape (..., d, d).
 
-    Advice about the mean alone leaves ``covariance`` out. It is a named tuple, and a pytree of its tensors.
+    Advice about the mean alone leaves ``covariance`` out, and wide advice gives it as ``LowRank``. It is a named
+    tuple, and a pytree of its tensors.
     """
 
     __slots__ = ()
@@ -41,8 +43,6 @@ class Advice(TensorTree, _Pair):
 
 
 _NO_MEAN: Any = None
-# A constant column borrows a scale from its size.
-_CONSTANT_SPREAD = 1e-3
 
 
 class Trust(NamedTuple):
@@ -62,7 +62,9 @@ class Trust(NamedTuple):
 
 
 class TrustedAdvice(Advice):
-    """``Advice`` that carries a ``Trust``. It still unpacks as the pair (mean, covariance).
+    """``Advice`` that carries a ``Trust``, or the ``errors`` that a calibration found, which then take its place.
+
+    It still unpacks as the pair (mean, covariance).
 
     Lightning rebuilds a tuple from the values that it unpacks as, but sets every field of a dataclass. So this is
     both, and its fields, not the tuple underneath, hold its values.
@@ -70,16 +72,21 @@ class TrustedAdvice(Advice):
 
     # Plain class attributes hide the tuple's read-only ones.
     mean: Tensor = _NO_MEAN
-    covariance: Tensor | None = None
+    covariance: Any = None
     trust: Trust | None = None
+    errors: ErrorModel | None = None
 
-    def __new__(cls, mean: Tensor, covariance: Tensor | None = None, trust: Trust | None = None) -> Self:
+    def __new__(
+        cls, mean: Tensor, covariance: Any = None, trust: Trust | None = None, errors: ErrorModel | None = None
+    ) -> Self:
         advice = super().__new__(cls, mean, covariance)
-        vars(advice).update(mean=mean, covariance=covariance, trust=trust)
+        vars(advice).update(mean=mean, covariance=covariance, trust=trust, errors=errors)
         return advice
 
-    def __init__(self, mean: Tensor, covariance: Tensor | None = None, trust: Trust | None = None) -> None:
-        if trust is None and sys._getframe(1).f_globals.get("__name__", "").startswith("torch."):
+    def __init__(
+        self, mean: Tensor, covariance: Any = None, trust: Trust | None = None, errors: ErrorModel | None = None
+    ) -> None:
+        if trust is None and errors is None and sys._getframe(1).f_globals.get("__name__", "").startswith("torch."):
             _warn_of_lost_parts()
 
     def __iter__(self) -> Iterator[Any]:
@@ -128,11 +135,3 @@ def _warn_of_lost_parts() -> None:
 def advised_matrix(advice: Advice) -> Tensor:
     """The advised covariance as (..., d, d), whatever its form."""
     return Gaussian.of(advice).covariance.dense()
-
-
-def own_variances(rows: Tensor, centred: bool = False) -> Tensor:
-    """Advice for rows (..., n, d) that have none: independent columns, each in its own unit."""
-    offsets = rows if centred else rows - rows[..., :1, :]
-    variance = offsets.square().mean(-2) if centred else offsets.var(-2, correction=min(rows.shape[-2] - 1, 1))
-    size = rows[..., 0, :].abs()
-    return variance.where(variance > 0, (_CONSTANT_SPREAD * size.where(size > 0, 1)).square())

@@ -1,6 +1,5 @@
 """The result of every estimator."""
 
-import enum
 import functools
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
@@ -11,47 +10,36 @@ from torch import Tensor
 from torch.distributions import Distribution
 from torch.utils import _pytree as pytree
 
+from .codes import Outcome as Outcome
+from .codes import Violation
+from .common.checks import require_probability
 from .common.labels import Labels
 from .common.linalg import eye_like, leading_basis
-from .common.tensors import compact
+from .common.tensors import compact, full_precision
 from .common.trees import TensorTree
 from .gaussians.covariance import Covariance, Diagonal, Full, Identity
 from .gaussians.gaussian import Gaussian
+from .gaussians.low_rank import LowRank
+from .gaussians.new_rows import NewRows
+from .uncertainty import Classical, Conformal, Limits
 
 # The default of a field that `__post_init__` fills in.
 _UNSET: Any = None
 
 
-class Outcome(enum.IntEnum):
-    """What became of the advice. ``Estimate.outcome`` holds one code per problem."""
-
-    ACCEPTED = 0
-    """The advice itself is certified to be within ε of the truth."""
-    REFINED = 1
-    """The advice shaped the estimate, but is not certified itself."""
-    DISCARDED = 2
-    """The estimate is the empirical one, or next to it."""
+def _own_tensors(holder: object, prefix: str = "") -> dict[str, Tensor]:
+    return {prefix + name: value for name, value in vars(holder).items() if isinstance(value, Tensor)}
 
 
-class Violation(enum.IntEnum):
-    """Which assumption of the bounds the samples were found to break. ``Estimate.violation`` holds these codes."""
+def _group(tensors: Mapping[str, Any], name: str) -> dict[str, Tensor]:
+    return {key.partition(".")[2]: value for key, value in tensors.items() if key.startswith(f"{name}.")}
 
-    NONE = 0
-    WRONG_SCALE = 1
-    """The rows spread more, or less, than the mean module's known covariance says."""
-    WRONG_SHAPE = 2
-    """Their variances or correlations are not those of the known covariance."""
-    SINGULAR = 3
-    """The known covariance had to be repaired."""
-    DEPENDENT_ROWS = 4
-    """Rows depend on their neighbours, drift, or come in clusters or seasons."""
-    REPEATED_ROWS = 5
-    HEAVY_TAILS = 6
-    """Heavy tails, or outliers."""
-    NOT_GAUSSIAN = 7
-    """Skewed rows, or light tails."""
-    REUSED_ROWS = 8
-    """The advice was made from some of these rows. Only the command line can know."""
+
+@dataclass(frozen=True)
+class _Key:
+    """Carries an estimate's layout through ``gather``, which leaves the keys of a dict alone."""
+
+    spec: Any = field(hash=False)
 
 
 def _rebuilt_by_gather(init: Callable[..., None]) -> Callable[..., None]:
@@ -60,7 +48,8 @@ def _rebuilt_by_gather(init: Callable[..., None]) -> Callable[..., None]:
     @functools.wraps(init)
     def wrapper(self: "Estimate", *args: Any, **kwargs: Any) -> None:
         if len(args) == 1 and isinstance(args[0], map):
-            vars(self).update(vars(Estimate.from_stored(next(args[0]))))
+            ((layout, leaves),) = next(args[0]).items()
+            vars(self).update(vars(pytree.tree_unflatten(leaves, layout.spec)))
         else:
             init(self, *args, **kwargs)
 
@@ -98,6 +87,7 @@ class Estimate(TensorTree):
     columns: Labels | None = None
     _form: Covariance = field(default=_UNSET, repr=False)
     _span: Tensor | None = field(default=None, repr=False)
+    _uncertainty: Classical | Conformal = field(default=_UNSET, repr=False)
 
     def __post_init__(self) -> None:
         batch = self.mean.shape[:-1]
@@ -105,6 +95,8 @@ class Estimate(TensorTree):
             self.violation = torch.full(batch, Violation.NONE, device=self.mean.device)
         if self._form is _UNSET:
             self._form = Identity.like(self.mean).rounded(self.mean.dtype)
+        if self._uncertainty is _UNSET:
+            self._uncertainty = Classical.vague(self.mean)
         self._form = self._form.expand(batch)
         if self._span is not None:
             self._span = self._span.expand(*self.mean.shape, -1)
@@ -117,13 +109,14 @@ class Estimate(TensorTree):
             raise IndexError("this Estimate is of one problem, and has no batch axis to index")
         return self.map(lambda x: x[(*index, *[slice(None)] * (x.ndim - batch_axes))])
 
-    def __iter__(self) -> Iterator[dict[str, Tensor]]:
-        """One item, all tensors by name, for ``torch.nn.parallel.gather``. For the problems, use ``estimate[i]``."""
-        yield self._with_span().to_stored()
+    def __iter__(self) -> Iterator[dict["_Key", list[Tensor]]]:
+        """One item that holds all tensors, for ``torch.nn.parallel.gather``. For the problems, use ``estimate[i]``."""
+        leaves, spec = pytree.tree_flatten(self._with_span())
+        yield {_Key(spec): leaves}
 
     def _with_span(self) -> "Estimate":
         """Any basis spans a problem of full rank, so one without a span can be stacked with one that has it."""
-        if self._span is not None or isinstance(self._form, Diagonal):
+        if self._span is not None or not isinstance(self._form, Full):
             return self
         return replace(self, _span=eye_like(self.mean))
 
@@ -149,19 +142,33 @@ class Estimate(TensorTree):
     @staticmethod
     def from_stored(tensors: Mapping[str, Any]) -> "Estimate":
         """The inverse of ``to_stored``. Release 0.1.0 pickled the same names."""
-        fields = {name: tensor for name, tensor in tensors.items() if tensor is not None}
+        fields = {name: tensor for name, tensor in tensors.items() if tensor is not None and "." not in name}
         if "_covariance" in fields:
             fields["_form"] = Full(fields.pop("_covariance"))
         elif "_variance" in fields:
             fields["_form"] = Diagonal(fields.pop("_variance").expand_as(fields["mean"]))
+        elif "_factor" in fields:
+            fields["_form"] = LowRank(fields.pop("_factor"), fields.pop("_noise"))
+        if classical := _group(tensors, "classical"):
+            fields["_uncertainty"] = Classical(**classical)
+        if conformal := _group(tensors, "conformal"):
+            fields["_uncertainty"] = Conformal(**conformal, classical=fields["_uncertainty"])
         return Estimate(**fields)
 
     def to_stored(self) -> dict[str, Tensor]:
-        """Plain tensors by name."""
-        tensors = {name: value for name, value in vars(self).items() if isinstance(value, Tensor)}
+        """All of it but ``columns``, as plain tensors by name."""
+        tensors = _own_tensors(self)
+        if isinstance(self._uncertainty, Conformal):
+            tensors |= _own_tensors(self._uncertainty, "conformal.") | _own_tensors(
+                self._uncertainty.classical, "classical."
+            )
+        else:
+            tensors |= _own_tensors(self._uncertainty, "classical.")
+        if isinstance(self._form, LowRank):
+            return tensors | {"_factor": self._form.factor, "_noise": self._form.noise}
         if isinstance(self._form, Diagonal):
             return tensors | {"_variance": self._form.variance}
-        return tensors | {"_covariance": self._form.dense()}
+        return tensors | {"_covariance": self._form.compact().dense()}
 
     @property
     def gaussian(self) -> Gaussian[Covariance]:
@@ -175,12 +182,46 @@ class Estimate(TensorTree):
 
     @property
     def covariance(self) -> Tensor:
-        """(..., d, d), positive definite. A diagonal one is only built here."""
+        """(..., d, d), positive definite. A diagonal or low-rank one is only built here."""
         return self._form.compact().dense().expand(*self.mean.shape, self.mean.shape[-1])
 
     def distribution(self) -> Distribution:
-        """A ``MultivariateNormal``, or an ``Independent`` ``Normal`` where the known covariance is diagonal."""
+        """A ``MultivariateNormal``, or the ``LowRankMultivariateNormal`` or ``Independent`` ``Normal`` of that form."""
         return self.gaussian.distribution()
+
+    @property
+    def basis(self) -> Tensor:
+        """(...), ``Basis`` codes: what ``interval`` and ``p_value`` rest on."""
+        return self._uncertainty.basis
+
+    def interval(self, level: float = 0.9) -> Limits:
+        """``(low, high)``, (..., d) each: for each column on its own, limits that hold its true mean at that level."""
+        require_probability(level, "level")
+        return self._uncertainty.interval(self.mean, level)
+
+    def _new_rows(self, rows: Any) -> NewRows:
+        return NewRows.read(rows, self.gaussian, self.columns)
+
+    @full_precision
+    def log_prob(self, rows: Any) -> Tensor:
+        """The Gaussian log-density of rows (..., m, d), as (..., m). That of a row with NaN is of its other cells."""
+        new = self._new_rows(rows)
+        return new.like_input(new.log_prob).to(self.mean.dtype)
+
+    @full_precision
+    @torch.no_grad()
+    def p_value(self, rows: Any) -> Tensor:
+        """For rows (..., m, d), the share (..., m) of this group's rows that would look as unusual."""
+        new = self._new_rows(rows)
+        # A missing cell counts as a typical one.
+        missing = 1 - new.observed.sum(-1) / self.mean.shape[-1]
+        distances = new.distances + missing * self._uncertainty.typical[..., None]
+        return new.like_input(self._uncertainty.p_value(distances).where(missing < 1, 1))
+
+    @full_precision
+    def fill(self, rows: Any) -> Tensor:
+        """Rows (..., m, d) with each NaN replaced by its conditional mean. The other cells stay exactly as they are."""
+        return self._new_rows(rows).filled()
 
     def subspace(self) -> Tensor:
         """(..., d, d): the first ``rank`` columns are an orthonormal basis of the directions in which the samples

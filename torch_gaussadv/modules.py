@@ -10,6 +10,7 @@ from .advice import Advice, Trust
 from .common.labels import column_labels
 from .common.tensors import as_matrix
 from .estimate import Estimate
+from .gaussians.low_rank import LowRank
 from .learning.learner import Learner
 from .learning.sources import Draw, Source
 from .problems.options import Options
@@ -23,7 +24,8 @@ class _Estimator(nn.Module):
 
     def __init__(self, paper_options: dict[str, Any], **options: Any) -> None:
         super().__init__()
-        if (known := options.get("covariance")) is not None:
+        known = options.get("covariance")
+        if known is not None and not isinstance(known, LowRank):
             options["covariance"] = as_matrix(known, "covariance")
             options["covariance_columns"] = column_labels(known)
         for name, value in options.items():
@@ -40,20 +42,25 @@ class _Estimator(nn.Module):
     def options(self) -> Options:
         return Options(**{f.name: getattr(self, f.name) for f in dataclasses.fields(Options) if hasattr(self, f.name)})
 
-    def forward(self, samples: Any, advice: Any, *, trust: Trust | None = None) -> Estimate:
-        """Estimate from a fixed set of ``samples``: rows of shape (..., n, d), or ``Moments``."""
-        options = self.options
-        if options.method == "paper":
-            return paper.run_on_samples(options, paper.Settings(**self.paper_options), samples, advice)
-        return run(options, samples, advice, trust)
+    def forward(self, samples: Any, advice: Any, *, trust: Trust | None = None, weights: Any = None) -> Estimate:
+        """Estimate from a fixed set of ``samples``: rows of shape (..., n, d), or ``Moments``.
 
-    def optimize(self, samples: Any, advice: Any, *, trust: Trust | None = None) -> Advice:
+        A row of weight w in ``weights`` (..., n) counts as w rows.
+        """
+        options = self.options
+        if options.method != "paper":
+            return run(options, samples, advice, trust, weights)
+        if weights is not None:
+            raise ValueError("method='paper' takes no weights")
+        return paper.run_on_samples(options, paper.Settings(**self.paper_options), samples, advice)
+
+    def optimize(self, samples: Any, advice: Any, *, trust: Trust | None = None, weights: Any = None) -> Advice:
         """The mean and covariance of ``forward`` without the work of certifying them, as for a training loss."""
         options = self.options
         if options.method == "paper":
-            estimate = self(samples, advice)
+            estimate = self(samples, advice, weights=weights)
             return Advice(estimate.mean, None if self.kind == "mean" else estimate.covariance)
-        return optimize(options, samples, advice, trust)
+        return optimize(options, samples, advice, trust, weights)
 
     def learn(self, draw: Draw, advice: Any, *, max_samples: int | None = None, trust: Trust | None = None) -> Estimate:
         """Draw until the estimate is certified within ε with probability 1 − δ, whatever the advice.
@@ -91,8 +98,10 @@ class TestAndOptimizeMean(_Estimator):
         epsilon: the total variation at which advice is accepted and ``learn`` stops.
         delta: the probability with which a bound may fail.
         method: ``"blend"``, ``"lasso"`` or ``"paper"``.
-        covariance: the known covariance: one variance, d variances or (..., d, d). The default is the identity.
+        covariance: the known covariance: one variance, d variances, (..., d, d) or ``LowRank``; I by default.
         radius: of the ℓ1 ball of ``"lasso"``, in whitened units. The default is chosen from the data.
+        allow_missing: NaN marks a missing cell. A row of NaN alone is no row, so it pads a short group.
+        robust: give no weight to rows that lie far outside the others.
         validate: ``False`` skips the input checks and warnings, which wait for the device.
         eta, block_size, alpha: η, k and α of ``"paper"``.
     """
@@ -107,6 +116,8 @@ class TestAndOptimizeMean(_Estimator):
         method: str = "blend",
         covariance: Any = None,
         radius: Tensor | float | None = None,
+        allow_missing: bool = False,
+        robust: bool = False,
         validate: bool = True,
         eta: float | None = None,
         block_size: int | None = None,
@@ -119,6 +130,8 @@ class TestAndOptimizeMean(_Estimator):
             method=method,
             covariance=covariance,
             radius=radius,
+            allow_missing=allow_missing,
+            robust=robust,
             validate=validate,
         )
 
@@ -147,12 +160,15 @@ class TestAndOptimizeCovariance(_Estimator):
         solver: str = "native",
         radius: Tensor | float | None = None,
         floor: Tensor | float | None = None,
+        allow_missing: bool = False,
+        robust: bool = False,
         validate: bool = True,
         eta: float | None = None,
         block_size: int | None = None,
         alpha: float | None = None,
     ) -> None:
         shared = {"epsilon": epsilon, "delta": delta, "method": method, "validate": validate}
+        shared |= {"allow_missing": allow_missing, "robust": robust}
         paper_options = {"eta": eta, "block_size": block_size, "alpha": alpha}
         super().__init__(
             paper_options, assume_centered=assume_centered, solver=solver, radius=radius, floor=floor, **shared
@@ -177,12 +193,15 @@ class TestAndOptimize(_Estimator):
         radius: Tensor | float | None = None,
         mean_radius: Tensor | float | None = None,
         floor: Tensor | float | None = None,
+        allow_missing: bool = False,
+        robust: bool = False,
         validate: bool = True,
         eta: float | None = None,
         block_size: int | None = None,
         alpha: float | None = None,
     ) -> None:
         shared = {"epsilon": epsilon, "delta": delta, "method": method, "validate": validate}
+        shared |= {"allow_missing": allow_missing, "robust": robust}
         paper_options = {"eta": eta, "block_size": block_size, "alpha": alpha}
         super().__init__(paper_options, solver=solver, radius=radius, mean_radius=mean_radius, floor=floor, **shared)
 

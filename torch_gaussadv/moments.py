@@ -8,7 +8,7 @@ from typing import Any, Self
 import torch
 from torch import Tensor
 
-from .common.checks import require, require_covariance_dim, require_finite
+from .common.checks import MISSING_REMEDY, require, require_covariance_dim, require_finite
 from .common.labels import Labels, column_labels, find_order, reorder
 from .common.linalg import outer
 from .common.seeding import normal_like
@@ -18,6 +18,7 @@ from .common.trees import TensorTree, convert
 N_FOLDS = 4
 HALVES = ((1, 1, 0, 0), (0, 0, 1, 1))
 CHUNK_ELEMENTS = 2**22
+_LEAST_REST = 0.5
 
 
 def fold_counts(count: Tensor) -> Tensor:
@@ -95,7 +96,7 @@ class Moments(TensorTree):
             count = _read_counts(counts, rows)
             rows = rows.where((torch.arange(n, device=rows.device) < count[..., None])[..., None], 0)
         if validate:
-            require_finite(rows, "samples")
+            require_finite(rows, "samples", MISSING_REMEDY)
         # Chunks bound the float64 copy; one of at least d rows is no larger than the scatter itself.
         step = N_FOLDS * max(CHUNK_ELEMENTS // (N_FOLDS * max(math.prod(batch), 1) * dim), dim if scatter else 1)
         total = _reduce(rows[..., :step, :], count.clamp(0, step), scatter, counts is not None)
@@ -210,6 +211,13 @@ class Moments(TensorTree):
         scatter = None if self.fold_scatter is None else reorder(self.fold_scatter, order, 2)
         return Moments(self.fold_count, reorder(self.fold_mean, order), scatter, self.dtype, columns or self.columns)
 
+    def leave_out(self) -> "Moments":
+        """Without each fold in turn, along a new first axis."""
+        kept = leave_out_masks(self.fold_count)
+        scatter = None if self.fold_scatter is None else self.fold_scatter * kept[..., None, None]
+        mean = self.fold_mean.expand(N_FOLDS, *self.fold_mean.shape)
+        return Moments(self.fold_count * kept, mean, scatter, self.dtype, self.columns)
+
     def without_scatter(self) -> "Moments":
         return replace(self, fold_scatter=None)
 
@@ -224,7 +232,7 @@ class Moments(TensorTree):
         # The first fold is never the empty one, and offsets from it are small however large the mean is.
         origin = self.fold_mean[..., :1, :]
         offsets = (self.fold_mean - origin) * (self.fold_count > 0)[..., None]
-        centre = (weight / count.clamp_min(1)[..., None]) @ offsets
+        centre = (weight / count.where(count > 0, 1)[..., None]) @ offsets
         scatter = None
         if self.fold_scatter is not None:
             spread = offsets[..., None, :, :] - centre[..., :, None, :]
@@ -236,6 +244,15 @@ class Moments(TensorTree):
         """Count (...), mean (..., d) and scatter (..., d, d) of all rows, in the working precision."""
         count, mean, scatter = self.combine([[1] * N_FOLDS])
         return count[..., 0], mean[..., 0, :], None if scatter is None else scatter[..., 0, :, :]
+
+
+def leave_out_masks(counts: Tensor) -> Tensor:
+    """From the folds' ``counts`` (..., folds) to (folds, ..., folds), with a 0 for the fold that is left out.
+
+    A fold stays in where too little would be left without it.
+    """
+    own = torch.eye(N_FOLDS, dtype=torch.bool, device=counts.device).view(N_FOLDS, *[1] * (counts.ndim - 1), N_FOLDS)
+    return ~(own & (counts.sum(-1, keepdim=True) - counts >= _LEAST_REST))
 
 
 def require_scatter(scatter: Tensor | None) -> Tensor:

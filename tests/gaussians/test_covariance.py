@@ -8,13 +8,18 @@ import torch
 from helpers import eye, normal, random_covariance, zeros
 from torch.testing import assert_close
 
-from torch_gaussadv import Advice
+from torch_gaussadv import Advice, LowRank
 from torch_gaussadv.gaussians.covariance import Diagonal, Full, Identity
 from torch_gaussadv.gaussians.gaussian import Gaussian
+from torch_gaussadv.gaussians.low_rank import Updated
 
 FORMS = {
     "identity": lambda *batch: Identity.like(zeros(*batch, 4)),
     "diagonal": lambda *batch: Diagonal(normal(*batch, 4).exp()),
+    "low rank": lambda *batch: LowRank(normal(*batch, 4, 2), normal(4, seed=2).exp().expand(*batch, 4)),
+    "updated": lambda *batch: Updated(
+        Full(random_covariance(4)), normal(*batch, 4).exp(), normal(*batch, 4, 2, seed=3)
+    ),
     "full": lambda *batch: Full(random_covariance(*batch, 4)),
 }
 
@@ -29,6 +34,12 @@ def test_a_form_agrees_with_its_matrix(form, batch):
     assert_close(covariance.solve(rows), rows @ matrix.inverse())
     assert_close(covariance.whiten_scatter(matrix), eye(4).expand_as(matrix))
     assert_close(covariance.restore(covariance.whiten(rows)), rows)
+    assert_close(covariance.mahalanobis(rows), (rows @ matrix.inverse() * rows).sum(-1))
+    observed = torch.tensor([True, False, True, False])
+    filled, logarithm = covariance.complete(rows * observed, observed.expand_as(rows))
+    known = matrix[..., observed, :]
+    assert_close(logarithm[..., 0], known[..., observed].logdet().expand(batch))
+    assert_close(filled, rows[..., observed] @ torch.linalg.solve(known[..., observed], known))
     assert_close(covariance.rounded(torch.float32).dense(), matrix.float())
     expected = torch.distributions.MultivariateNormal(rows[..., 0, :], matrix).log_prob(rows[..., 1, :])
     assert_close(Gaussian(rows[..., 0, :], covariance).distribution().log_prob(rows[..., 1, :]), expected)
@@ -44,3 +55,15 @@ def test_a_copy_does_not_inherit_the_factors():
 
 def test_advice_without_a_covariance_has_the_identity():
     assert_close(Gaussian.of(Advice(zeros(3))).full().covariance.matrix, eye(3))
+
+
+def test_a_low_rank_covariance_stands_in_for_its_matrix():
+    factor = normal(2, 4, 1).requires_grad_()
+    compact, matrix = LowRank(factor, eye(4)[0] + 1), factor @ factor.mT + torch.diag(eye(4)[0] + 1)
+    for use in (torch.linalg.cholesky, lambda x: 2 * x.mT - x[0] @ x, lambda x: x.diagonal(dim1=-2, dim2=-1)):
+        assert_close(use(compact), use(matrix))
+    assert_close(*(torch.autograd.grad(x.logdet().sum(), factor) for x in (compact, matrix)))
+    assert_close(compact.diagonal, eye(4)[0] + 1)
+    assert compact.shape == (2, 4, 4) and isinstance(compact.detach().to(torch.float32), LowRank)
+    with pytest.raises(ValueError, match=r"\(2, 4, 1\) and \(3,\)"):
+        LowRank(factor, zeros(3))

@@ -1,17 +1,40 @@
 """Checks of arguments, with messages that name the argument and the place."""
 
+import contextlib
+import contextvars
+from collections.abc import Iterator, Sequence
+
 from torch import Tensor
 
 MAX_COVARIANCE_DIM = 4096
+MISSING_REMEDY = ". If NaN marks missing cells, call a module that was made with allow_missing=True on the rows"
+
+
+# Where the chunk that is being worked on starts along the first batch axis.
+_CHUNK_START = contextvars.ContextVar("chunk_start", default=0)
+
+
+@contextlib.contextmanager
+def chunk_at(start: int) -> Iterator[None]:
+    """Make messages count problems as the caller does, while a batch is worked through in chunks."""
+    token = _CHUNK_START.set(_CHUNK_START.get() + start)
+    try:
+        yield
+    finally:
+        _CHUNK_START.reset(token)
 
 
 def first_index(mask: Tensor) -> tuple[int, ...]:
     return tuple(mask.nonzero()[0].tolist())
 
 
+def callers_index(index: Sequence[int]) -> tuple[int, ...]:
+    return (index[0] + _CHUNK_START.get(), *index[1:]) if index else ()
+
+
 def batch_place(mask: Tensor) -> str:
     """Name the first problem that ``mask`` marks, for a message."""
-    return f" at batch index {first_index(mask)}" if mask.ndim else ""
+    return f" at batch index {callers_index(first_index(mask))}" if mask.ndim else ""
 
 
 def require(ok: Tensor, message: str) -> None:
@@ -20,14 +43,17 @@ def require(ok: Tensor, message: str) -> None:
         raise ValueError(message.format(batch_place(~ok)))
 
 
-def require_finite(x: Tensor, name: str) -> None:
+def require_finite(x: Tensor, name: str, nan_remedy: str = "") -> None:
     # A sum is one pass without a mask; only a failure pays for the search.
     if x.detach().sum().isfinite():
         return
     bad = ~x.isfinite()
     if bad.any():
         index = first_index(bad)
-        raise ValueError(f"{name} must be finite, but holds {'NaN' if x[index].isnan() else 'inf'} at index {index}")
+        place = f"at index {callers_index(index)}"
+        place = f"at index {callers_index(index)}"
+        found = f"NaN {place}{nan_remedy}" if x[index].isnan() else f"inf {place}"
+        raise ValueError(f"{name} must be finite, but holds {found}")
 
 
 def require_probability(value: float, name: str) -> None:
@@ -44,5 +70,10 @@ def require_covariance_dim(dim: int) -> None:
     if dim > MAX_COVARIANCE_DIM:
         raise ValueError(
             f"a covariance of dimension {dim:,} is past the limit of {MAX_COVARIANCE_DIM:,}. Rows must be samples and "
-            "columns coordinates; for the mean alone use TestAndOptimizeMean, or Moments with scatter=False"
+            "columns coordinates. Give the advice as LowRank(factor, diagonal) with the rows themselves; or for the "
+            "mean alone use TestAndOptimizeMean, or Moments with scatter=False"
         )
+
+
+def broadcasts(first: Sequence[int], second: Sequence[int]) -> bool:
+    return all(a == b or 1 in (a, b) for a, b in zip(reversed(first), reversed(second), strict=False))

@@ -16,7 +16,16 @@ from torch import Tensor
 StrPath = str | os.PathLike[str]
 
 # The newest version of each format. A reader must keep opening every older one.
-VERSIONS = {"model": 2, "learner": 2, "estimate": 2, "study": 1, "study-job": 1, "demo": 1, "lightning-checkpoint": 2}
+VERSIONS = {
+    "model": 2,
+    "calibration": 1,
+    "learner": 2,
+    "estimate": 2,
+    "study": 1,
+    "study-job": 1,
+    "demo": 1,
+    "lightning-checkpoint": 2,
+}
 MAX_STORED_BYTES = 4 * 2**30
 
 

@@ -27,6 +27,14 @@ def matvec(matrix: Tensor, vector: Tensor) -> Tensor:
     return (vector[..., None, :] @ matrix.mT)[..., 0, :]
 
 
+def times(rows: Tensor, matrix: Tensor) -> Tensor:
+    """``rows @ matrix``. A matrix that the batch shares takes one product, and is not copied for each problem."""
+    if matrix.ndim == 2 or matrix.shape[:-2].numel() != 1:
+        return rows @ matrix
+    product = rows @ matrix.reshape(matrix.shape[-2:])
+    return product.reshape((1,) * (matrix.ndim - product.ndim) + product.shape)
+
+
 def decompose(matrix: Tensor) -> tuple[Tensor, Tensor]:
     """``torch.linalg.eigh``. MPS has none, so there it runs on the CPU."""
     values, vectors = torch.linalg.eigh(matrix.cpu() if matrix.device.type == "mps" else matrix)

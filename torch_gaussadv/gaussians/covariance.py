@@ -5,14 +5,14 @@ import dataclasses
 import functools
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
-from typing import Self
+from typing import NamedTuple, Self
 
 import torch
 from torch import Tensor
 from torch.distributions import Distribution, Independent, MultivariateNormal, Normal
 
 from ..common.labels import reorder
-from ..common.linalg import diagonal, log_determinant, round_covariance, try_cholesky
+from ..common.linalg import diagonal, log_determinant, matvec, outer, round_covariance, times, try_cholesky
 from ..common.tensors import compact
 from ..common.trees import TensorTree
 from .whitening import Whitening
@@ -48,13 +48,44 @@ class Covariance(TensorTree, abc.ABC):
     def solve(self, rows: Tensor) -> Tensor:
         """Multiply each row by the inverse."""
 
-    @abc.abstractmethod
     def rounded(self, dtype: torch.dtype) -> "Covariance":
         """In ``dtype``, and still positive definite."""
+        return Full(self.dense()).rounded(dtype)
 
-    @abc.abstractmethod
     def distribution(self, mean: Tensor, validate: bool | None) -> Distribution:
-        """The Gaussian of ``torch.distributions`` that keeps this form."""
+        """The Gaussian of ``torch.distributions`` that suits this form."""
+        return MultivariateNormal(mean, self.dense(), validate_args=validate)
+
+    def mahalanobis(self, rows: Tensor) -> Tensor:
+        """The squared distance of each row from zero, (..., m)."""
+        return self.whiten(rows).square().sum(-1)
+
+    def along(self, rows: Tensor) -> Tensor:
+        """The variance of the product with each row, (..., m)."""
+        return (times(rows, self.dense()) * rows).sum(-1)
+
+    def complete(self, offsets: Tensor, observed: Tensor) -> "Completed":
+        """From rows of mean zero, whose ``offsets`` are zero where they are not ``observed``."""
+        rows, _, spread, present = condition(self, offsets, observed)
+        hidden = Full(spread + torch.diag_embed(1 - present)).log_determinant
+        return Completed(rows, (self.log_determinant[..., None] - hidden) * observed.any(-1))
+
+    @property
+    def shape(self) -> torch.Size:
+        """That of the dense matrix."""
+        return torch.Size([*self.variance.shape, self.variance.shape[-1]])
+
+    @property
+    def ndim(self) -> int:
+        return len(self.shape)
+
+    @property
+    def dtype(self) -> torch.dtype:
+        return self.variance.dtype
+
+    @property
+    def device(self) -> torch.device:
+        return self.variance.device
 
     @property
     def repaired(self) -> Tensor:
@@ -86,8 +117,14 @@ class Covariance(TensorTree, abc.ABC):
         return self._map_with_axes(compact)
 
     def _map_with_axes(self, function: Callable[[Tensor, int], Tensor]) -> Self:
-        parts = dataclasses.fields(self)
-        return self._from_parts({x.name: function(getattr(self, x.name), x.metadata["event_axes"]) for x in parts})
+        parts = {}
+        for part in dataclasses.fields(self):
+            value = getattr(self, part.name)
+            nested = isinstance(value, Covariance)
+            parts[part.name] = (
+                value._map_with_axes(function) if nested else function(value, part.metadata["event_axes"])
+            )
+        return self._from_parts(parts)
 
 
 @dataclass(eq=False)
@@ -115,6 +152,12 @@ class Diagonal(Covariance):
 
     def solve(self, rows: Tensor) -> Tensor:
         return rows / self.entries[..., None, :]
+
+    def along(self, rows: Tensor) -> Tensor:
+        return self.restore(rows).square().sum(-1)
+
+    def complete(self, offsets: Tensor, observed: Tensor) -> "Completed":
+        return Completed(offsets, (self.entries.log()[..., None, :] * observed).sum(-1))
 
     def rounded(self, dtype: torch.dtype) -> "Diagonal":
         return Diagonal(self.entries.to(dtype))
@@ -148,10 +191,20 @@ class Full(Covariance):
     @staticmethod
     def checked(matrix: Tensor, name: str = "covariance", *, validate: bool = True) -> "Full":
         """From a user's matrix: in the working precision, symmetric, and repaired where it is singular."""
-        whitening = Whitening.of(matrix, name, validate=validate)
+        return Full.whitened_by(Whitening.of(matrix, name, validate=validate))
+
+    @staticmethod
+    def whitened_by(whitening: Whitening) -> "Full":
         covariance = Full(whitening.covariance)
         covariance.whitening = whitening
         return covariance
+
+    def scaled(self, factor: Tensor) -> "Full":
+        """Times ``factor`` (...). One number leaves a whitening that has been found as good as it was."""
+        if factor.ndim or "whitening" not in vars(self):
+            return Full(self.matrix * factor[..., None, None])
+        old, root = self.whitening, factor.sqrt()
+        return Full.whitened_by(Whitening(old.covariance * factor, old.matrix / root, old.inverse * root, old.repaired))
 
     def __getstate__(self) -> dict[str, Tensor]:
         # A copy may be given another matrix, so it must not inherit the factors.
@@ -194,16 +247,54 @@ class Full(Covariance):
         return log_determinant(self.factor)
 
     def whiten(self, rows: Tensor) -> Tensor:
-        return rows @ self.whitening.matrix.mT
+        return times(rows, self.whitening.matrix.mT)
 
     def restore(self, rows: Tensor) -> Tensor:
-        return rows @ self.whitening.inverse.mT
+        return times(rows, self.whitening.inverse.mT)
 
     def solve(self, rows: Tensor) -> Tensor:
-        return rows @ self.precision
+        return times(rows, self.precision)
 
     def rounded(self, dtype: torch.dtype) -> "Full":
         return Full(round_covariance(self.matrix, dtype))
 
-    def distribution(self, mean: Tensor, validate: bool | None) -> Distribution:
-        return MultivariateNormal(mean, self.matrix, validate_args=validate)
+    def mahalanobis(self, rows: Tensor) -> Tensor:
+        if "whitening" in vars(self):
+            return super().mahalanobis(rows)
+        return torch.linalg.solve_triangular(self.factor.mT, rows, upper=True, left=False).square().sum(-1)
+
+
+class Completed(NamedTuple):
+    """``rows`` with each missing cell at its expectation, and the ``log_determinant`` (..., m) of the observed part."""
+
+    rows: Tensor
+    log_determinant: Tensor
+
+
+class Conditioned(NamedTuple):
+    """Completed ``rows`` (..., m, d), and the conditional ``covariance`` (..., m, k, k) of their missing ``columns``.
+
+    Rows with fewer than k missing cells are padded with columns whose entry in ``present`` is 0.
+    """
+
+    rows: Tensor
+    columns: Tensor
+    covariance: Tensor
+    present: Tensor
+
+
+def condition(covariance: Covariance, offsets: Tensor, observed: Tensor) -> Conditioned:
+    """Through the precision P: the missing part has covariance P_mm⁻¹ and mean −P_mm⁻¹ P_mo x_o."""
+    full = covariance if isinstance(covariance, Full) else Full(covariance.dense())
+    pull = full.solve(offsets)
+    dim = pull.shape[-1]
+    missing = (~observed).expand_as(pull)
+    # A row with nothing observed is its mean, and need not widen the others' systems.
+    missing = missing & observed.any(-1, keepdim=True)
+    most = int(missing.sum(-1).max()) if missing.numel() else 0
+    present, columns = missing.to(pull.dtype).topk(most)
+    cells = (columns[..., :, None] * dim + columns[..., None, :]).flatten(-3)
+    block = full.precision.flatten(-2).expand(*cells.shape[:-1], -1).gather(-1, cells).view(*columns.shape, most)
+    spread = Full(block * outer(present) + torch.diag_embed(1 - present)).precision * outer(present)
+    rows = offsets.expand_as(pull).scatter_add(-1, columns, -matvec(spread, pull.gather(-1, columns)))
+    return Conditioned(rows, columns, spread, present)

@@ -1,5 +1,7 @@
 """The one type for a Gaussian inside the library. Unlike a user's ``Advice``, it has no optional part."""
 
+import functools
+import math
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from typing import Any, Generic, TypeVar
@@ -8,6 +10,7 @@ import torch
 from torch import Tensor
 from torch.distributions import Distribution
 
+from ..common.checks import require_covariance_dim
 from .covariance import Covariance, Full, Identity
 
 Form = TypeVar("Form", bound=Covariance, covariant=True)
@@ -36,13 +39,24 @@ class Gaussian(Generic[Form]):
         """With the columns in that order."""
         return self if order is None else Gaussian(self.mean[..., order], self.covariance.select(order))
 
+    @functools.cached_property
+    def dense_form(self) -> Full:
+        """The covariance as a matrix, which is built and factored once."""
+        if isinstance(self.covariance, Full):
+            return self.covariance
+        require_covariance_dim(self.mean.shape[-1])
+        return Full(self.covariance.dense())
+
     def full(self) -> "Gaussian[Full]":
-        """With the covariance as a matrix. One that is so already keeps its factors."""
-        covariance = self.covariance
-        return Gaussian(self.mean, covariance if isinstance(covariance, Full) else Full(covariance.dense()))
+        return Gaussian(self.mean, self.dense_form)
 
     def rounded(self, dtype: torch.dtype) -> "Gaussian[Covariance]":
         return Gaussian(self.mean.to(dtype), self.covariance.rounded(dtype))
+
+    def log_prob(self, rows: Tensor) -> Tensor:
+        """(..., m, d) → (..., m)."""
+        distances = self.covariance.mahalanobis(rows - self.mean[..., None, :])
+        return -(distances + self.covariance.log_determinant[..., None] + rows.shape[-1] * math.log(math.tau)) / 2
 
     def distribution(self) -> Distribution:
         # Torch's own validation cannot handle an empty batch.

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from ..common.checks import batch_place, first_index, require, require_covariance_dim, require_finite
+from ..common.checks import batch_place, callers_index, first_index, require, require_covariance_dim, require_finite
 from ..common.linalg import decompose, diagonal, eye_like, matvec, outer, square_roots, symmetrize
 from ..common.tensors import result_dtype, wide
 from ..errors import GaussAdvWarning
@@ -92,9 +92,10 @@ def _require_symmetric(covariance: Tensor, name: str, tolerance: float) -> None:
     variance = diagonal(covariance)
     if not (variance > 0).all():
         *batch, column = first_index(variance <= 0)
+        place = f" at batch index {callers_index(batch)}" if batch else ""
         raise ValueError(
-            f"{name} is singular or not positive definite: the variance of column {column}"
-            f"{f' at batch index {tuple(batch)}' if batch else ''} is not positive. Give it a small positive one"
+            f"{name} is singular or not positive definite: the variance of column {column}{place} is not positive. "
+            "Give it a small positive one"
         )
     asymmetric = ((covariance - covariance.mT).abs() > tolerance * outer(variance.sqrt())).flatten(-2).any(-1)
     if asymmetric.any():

@@ -8,12 +8,13 @@ import torch
 from torch import Tensor
 
 from ..advice import Trust
-from ..common.checks import require_finite
+from ..codes import Outcome, Violation
+from ..common.checks import MISSING_REMEDY, require_finite
 from ..common.files import StrPath
 from ..common.labels import Labels
 from ..common.tensors import full_precision, own_copy
 from ..common.trees import convert
-from ..estimate import Estimate, Outcome, Violation
+from ..estimate import Estimate
 from ..gaussians.gaussian import Gaussian
 from ..moments import Moments
 from ..problems.arguments import batch_shape, read_advice, read_samples
@@ -37,6 +38,8 @@ class Learner:
     def __init__(self, options: Options, advice: Any, trust: Trust | None = None) -> None:
         if options.method == "paper":
             raise ValueError("method='paper' has no step-by-step form; use learn(draw, advice)")
+        if options.allow_missing or options.robust:
+            raise ValueError("learn certifies complete Gaussian rows, so it takes neither allow_missing nor robust")
         given = read_advice(options.kind, advice, trust).copy()
         self._adopt(
             State(options.copy(), given, make_schedule(options.kind, given.dim, options.epsilon, options.delta), None)
@@ -72,7 +75,7 @@ class Learner:
         Before the first samples show the batch shape, it is a single ``False``.
         """
         if self._progress is None:
-            return next(iter(self._advice.parts.values())).new_zeros((), dtype=torch.bool)
+            return torch.zeros((), dtype=torch.bool, device=next(iter(self._advice.parts.values())).device)
         return self._progress.stopped.clone()
 
     @property
@@ -131,7 +134,7 @@ class Learner:
                 piece = progress.ignore_stopped_rows(piece)
             if self._options.validate and not piece.detach().sum().isfinite():
                 # Padded, so that the message counts rows as the caller does.
-                require_finite(torch.nn.functional.pad(piece, (0, 0, used, 0)), "samples")
+                require_finite(torch.nn.functional.pad(piece, (0, 0, used, 0)), "samples", MISSING_REMEDY)
             progress = self._absorb(progress, problem, piece, piece.shape[-2])
             used += piece.shape[-2]
         return progress
@@ -158,9 +161,10 @@ class Learner:
 
         def deliver(candidate: Gaussian, bound: Tensor, outcome: Outcome) -> Estimate:
             advice_bounds = problem.bound_advice(total, advice_bound, levels.l1)
-            return problem.deliver(
-                total, candidate, bound, advice_bounds, torch.full_like(progress.watch.violation, outcome)
-            )
+            codes = torch.full_like(progress.watch.violation, outcome)
+            gaussian = candidate if self._options.kind == "mean" else candidate.full()
+            estimate = problem.deliver(total, gaussian, bound, advice_bounds, codes)
+            return replace(estimate, _uncertainty=problem.statements(total, estimate))
 
         for look in self.schedule.due(now):
             if look.start == 0:

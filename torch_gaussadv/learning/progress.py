@@ -5,7 +5,8 @@ from dataclasses import dataclass, field, replace
 import torch
 from torch import Tensor
 
-from ..estimate import Estimate, Violation
+from ..codes import Violation
+from ..estimate import Estimate
 from ..gaussians.gaussian import Gaussian
 from ..moments import Moments, fold_counts
 from ..problems.problem import Problem

@@ -10,9 +10,11 @@ from ..advice import Trust
 from ..common.files import StrPath, load_tensors, reading, save_tensors
 from ..common.labels import Labels
 from ..common.tensors import as_tensor, compact, place
+from ..error_model import ErrorModel
 from ..estimate import Estimate
 from ..gaussians.covariance import Full
 from ..gaussians.gaussian import Gaussian
+from ..gaussians.low_rank import LowRank
 from ..moments import Moments
 from ..problems.arguments import ADVISED_PARTS, GivenAdvice, read_advice
 from ..problems.options import TENSOR_OPTIONS, Options
@@ -71,10 +73,13 @@ def _progress_groups(progress: Progress) -> TensorGroups:
 
 def save_state(path: StrPath, state: State) -> None:
     options = dict(vars(state.options))
-    groups: TensorGroups = {
-        "options": {name: options.pop(name) for name in TENSOR_OPTIONS},
-        "advice": state.advice.parts,
-    }
+    groups: TensorGroups = {"options": {name: options.pop(name) for name in TENSOR_OPTIONS}}
+    groups["advice"] = dict(state.advice.parts)
+    for group in groups.values():
+        if isinstance(covariance := group.get("covariance"), LowRank):
+            group |= {"covariance": None, "factor": covariance.factor, "diagonal": covariance.noise}
+    if state.advice.errors is not None:
+        groups["errors"] = state.advice.errors.tensors()
     if state.advice.trust is not None:
         groups["trust"] = Trust(*state.advice.trust)._asdict()
     header = {"options": options, "looks": state.schedule.looks, "cap": state.schedule.cap, "n_samples": 0}
@@ -138,11 +143,16 @@ def load_state(path: StrPath, device: torch.device | str) -> State:
         group, _, name = key.partition(".")
         groups.setdefault(group, {})[name] = place(tensor, device)
     with reading(path, "learner"):
+        for stored in groups.values():
+            if "factor" in stored:
+                stored["covariance"] = LowRank(stored.pop("factor"), stored.pop("diagonal"))
         settings = header["options"] | {"covariance_columns": _labels(header["options"].get("covariance_columns"))}
         options = Options(**settings, **groups.get("options", {}))
-        parts = {name: groups["advice"][name] for name in ADVISED_PARTS[options.kind]}
         advice = GivenAdvice(
-            parts, Trust(**groups["trust"]) if "trust" in groups else None, _labels(header.get("columns"))
+            parts=groups["advice"],
+            trust=Trust(**groups["trust"]) if "trust" in groups else None,
+            columns=_labels(header.get("columns")),
+            errors=ErrorModel.from_tensors(groups["errors"]) if "errors" in groups else None,
         )
         schedule = Schedule(tuple(Look(*look) for look in header["looks"]), header["cap"])
         progress = _read_progress(options, advice, header, groups) if "total" in groups else None

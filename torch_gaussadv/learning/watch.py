@@ -6,8 +6,8 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
+from ..codes import Violation
 from ..common.tensors import result_dtype, wide
-from ..estimate import Violation
 from ..gaussians.covariance import Covariance
 from ..moments import Moments
 from ..problems.arguments import batch_shape

@@ -2,13 +2,14 @@
 
 import functools
 import math
+from collections.abc import Callable, Sequence
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from ..common.tensors import constant
-from .folds import Folds
+from .folds import Folds, Scored
 from .sparse import score_sparse
 from .spectral import STRENGTHS, score_spectral
 from .trust import Worth, trusted_prior
@@ -25,18 +26,31 @@ def _prior() -> tuple[np.ndarray, np.ndarray]:
     return prior, np.concatenate([linear, np.full(len(_PRIOR_OTHERS), np.inf)])
 
 
-def blend_covariance(folds: Folds, dependent: Tensor, worth: Worth | None = None, solver: str = "native") -> Tensor:
-    """Average positive definite candidates, with weights prior · cross-validated likelihood.
-
-    ``dependent`` (...) comes from ``has_dependent_columns``. There no candidate may be singular too.
-    """
-    families = [score_spectral(folds, dependent), score_sparse(folds, dependent, solver)]
-    likelihood = torch.cat([family.deviance for family in families], -1) / -2
-    usable = torch.cat([family.usable.expand_as(family.deviance) for family in families], -1)
+def weigh(families: Sequence[Scored], worth: Worth | None) -> Sequence[Tensor]:
+    """The weights of each family's candidates: prior · cross-validated likelihood."""
+    batch = torch.broadcast_shapes(*(family.deviance.shape[:-1] for family in families))
+    deviances = [family.deviance.expand(*batch, -1) for family in families]
+    likelihood = torch.cat(deviances, -1) / -2
+    usable = torch.cat([family.usable.expand_as(x) for family, x in zip(families, deviances, strict=True)], -1)
     prior, strengths = (constant(part, likelihood) for part in _prior())
     if worth is not None:
         prior = trusted_prior(prior, strengths, worth.covariance)
         likelihood = likelihood * worth.evidence[..., None]
     weights = (likelihood + prior.log()).masked_fill(~usable, -math.inf).softmax(-1)
-    shares = weights.split([family.deviance.shape[-1] for family in families], -1)
-    return functools.reduce(torch.add, (family.combine(share) for family, share in zip(families, shares, strict=True)))
+    return weights.split([x.shape[-1] for x in deviances], -1)
+
+
+def blend_covariance(
+    folds: Folds, dependent: Tensor, worth: Worth | None = None, solver: str = "native"
+) -> Callable[[slice], Tensor]:
+    """The average of the candidates, as a function of ``ALL_ROWS`` or ``EACH_FOLD``. It is positive definite.
+
+    ``dependent`` (...) comes from ``has_dependent_columns``. There no candidate may be singular too.
+    """
+    families = [score_spectral(folds, dependent), score_sparse(folds, dependent, solver)]
+    weights = weigh(families, worth)
+
+    def average(which: slice) -> Tensor:
+        return functools.reduce(torch.add, (x.combine(own, which) for x, own in zip(families, weights, strict=True)))
+
+    return average

@@ -31,7 +31,7 @@ def sdp_radius(folds: Folds) -> Tensor:
     """The ℓ1 distance from I of the soft threshold of the sample covariance with the least cross-validated error."""
     identity = eye_like(folds.sample)
     offset = folds.sample - identity
-    noise = average_variance(folds.sample, folds.dof) / folds.dof.clamp_min(1).sqrt()
+    noise = average_variance(diagonal(folds.sample), folds.dof) / folds.dof.clamp_min(1).sqrt()
     fitted = offset[..., :-1, :, :].detach()
     unit = noise[..., :-1, None, None].detach()
     weight = folds.held_dof[..., None, None]

@@ -8,7 +8,7 @@ from torch import Tensor
 from ..common.linalg import diagonal, eye_like, matvec, outer
 from ..gaussians.covariance import Full
 from ..projections.sdp import project_covariance
-from .folds import Folds, Scored
+from .folds import ALL_ROWS, Folds, Scored
 from .spectral import average_variance, unseen_variance
 from .thresholds import blend_mean
 
@@ -21,20 +21,24 @@ def _pick(x: Tensor, index: Tensor) -> Tensor:
     return x.gather(-1, index.expand(*x.shape[:-1], -1))
 
 
-def sparse_candidate(sample: Tensor, dof: Tensor) -> tuple[Tensor, Tensor]:
-    """Correlations and standard deviations of ``sample``, shrunk as the mean is. The former may be indefinite."""
-    dim = sample.shape[-1]
+def shrink_deviations(variance: Tensor, dof: Tensor) -> tuple[Tensor, Tensor]:
+    """The variances (..., d) with none at zero, and the standard deviations with their logarithms shrunk together."""
     half = dof.clamp_min(1)[..., None] / 2
-    variance = diagonal(sample)
-    variance = variance.where(variance > 0, unseen_variance(average_variance(sample, dof), dof)[..., None])
+    variance = variance.where(variance > 0, unseen_variance(average_variance(variance, dof), dof)[..., None])
     # The logarithm of a χ² variance has this bias and this deviation.
     logs = variance.log() - (half.digamma() - half.log())
     spread = half.polygamma(1).sqrt()
     centre = logs.mean(-1, keepdim=True)
-    deviations = ((centre + spread * blend_mean((logs - centre) / spread)) / 2).exp().where(dof[..., None] > 0, 1)
+    deviations = ((centre + spread * blend_mean((logs - centre) / spread)) / 2).exp()
+    return variance, deviations.where(dof[..., None] > 0, 1)
 
+
+def sparse_candidate(sample: Tensor, dof: Tensor) -> tuple[Tensor, Tensor]:
+    """Correlations and standard deviations of ``sample``, shrunk as the mean is. The former may be indefinite."""
+    dim = sample.shape[-1]
+    variance, deviations = shrink_deviations(diagonal(sample), dof)
     rows, columns = torch.triu_indices(dim, dim, 1, device=sample.device)
-    root = (2 * half).sqrt()
+    root = dof.clamp_min(1)[..., None].sqrt()
     upper = rows * dim + columns
     standardizer = outer(variance.rsqrt() * root.sqrt())
     pairs = blend_mean(_pick((sample * standardizer).flatten(-2), upper)) / root
@@ -54,10 +58,12 @@ def score_sparse(folds: Folds, dependent: Tensor, solver: str) -> Scored:
     deviance = (folds.held_dof * logs + traces).sum(-1)
     usable = (fitted.definite | (folds.held_dof == 0)).all(-1) & fitted.definite[..., 0] & ~dependent
 
-    def combine(weights: Tensor) -> Tensor:
-        floor = _FLOOR_SHARE / torch.linalg.matrix_norm(fitted.precision[..., 0, :, :])
-        final = correlation[..., -1, :, :].where(usable[..., None, None], eye_like(correlation))
-        definite = project_covariance(final, math.inf, floor, solver, validate=False)
-        return weights[..., None] * definite * outer(deviations[..., -1, :])
+    def combine(weights: Tensor, which: slice) -> Tensor:
+        chosen = correlation[..., which, :, :].where(usable[..., None, None, None], eye_like(correlation))
+        # The folds' own fits are definite wherever the candidate is usable.
+        if which == ALL_ROWS:
+            floor = _FLOOR_SHARE / torch.linalg.matrix_norm(fitted.precision[..., :1, :, :])
+            chosen = project_covariance(chosen, math.inf, floor, solver, validate=False)
+        return weights[..., None, None] * chosen * outer(deviations[..., which, :])
 
     return Scored(deviance[..., None], usable[..., None], combine)

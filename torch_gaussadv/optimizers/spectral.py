@@ -28,6 +28,9 @@ _RANK_SOFTNESS = 0.1
 _RANK_EDGE = 4.0
 # Just below 1, so that equal eigenvalues do not sit exactly on their own floor.
 _POOLED_LIMIT = 0.99
+_NEGLIGIBLE = 1e-9
+# Weights that add up to a whole number of rows may miss it by rounding.
+_WHOLE = 1e-4
 
 
 def _noise(x: Tensor) -> float:
@@ -39,8 +42,8 @@ def unseen_variance(scale: Tensor, dof: Tensor) -> Tensor:
     return scale * STRENGTHS[0] / dof.clamp_min(1)
 
 
-def average_variance(sample: Tensor, dof: Tensor) -> Tensor:
-    scale = diagonal(sample).mean(-1)
+def average_variance(variances: Tensor, dof: Tensor, hidden: int = 0) -> Tensor:
+    scale = variances.sum(-1) / (variances.shape[-1] + hidden)
     return scale.where((dof > 0) & (scale > _LEAST_VARIANCE), 1)
 
 
@@ -58,18 +61,19 @@ def _lowest(logs: Tensor, present: Tensor) -> Tensor:
     return torch.nn.functional.logsigmoid(_RANK_EDGE * (count - rank)).masked_fill(~present, -math.inf).softmax(-1)
 
 
-def _nonlinear_rule(values: Tensor, dof: Tensor, scale: Tensor) -> Callable[[Tensor], Tensor]:
+def _nonlinear_rule(values: Tensor, dof: Tensor, scale: Tensor, hidden: int) -> Callable[[Tensor], Tensor]:
     """Ledoit and Wolf's quadratic-inverse shrinkage for ascending eigenvalues. It tends to them as dof / d grows.
 
     The rule is fitted to ``values``, and can then be applied to them or to points beside them.
     """
-    dim = values.shape[-1]
+    size = values.shape[-1]
+    dim = size + hidden
     empty = values[..., -1:] <= 0
     dof = dof.clamp_min(1)[..., None]
     scale = scale[..., None]
     ratio = dim / dof
-    rank = dof.clamp_max(dim)
-    present = torch.arange(dim, device=values.device) >= dim - rank
+    rank = (dof + _WHOLE).floor().clamp_max(size - 1 if hidden else size)
+    present = torch.arange(size, device=values.device) >= size - rank
     width = (torch.minimum(ratio, 1 / ratio) ** 2 / dim) ** _BANDWIDTH_POWER
 
     def invert(points: Tensor) -> Tensor:
@@ -92,9 +96,9 @@ def _nonlinear_rule(values: Tensor, dof: Tensor, scale: Tensor) -> Callable[[Ten
     # Near dof = d the least few eigenvalues are erratic and far too small, which folds of another size cannot see.
     nearness = _POOLED_LIMIT * (-(((dof - dim) / (_CRITICAL_WIDTH * dim + 1)) ** 2)).exp()
     floor = torch.zeros_like(null)
-    if (nearness > torch.finfo(values.dtype).eps).any():
+    if (nearness > _NEGLIGIBLE).any():
         floor = nearness * (shrunk * _lowest(-fitted.log(), present)).sum(-1, keepdim=True)
-    unit = scale / shrunk.maximum(floor).mean(-1, keepdim=True)
+    unit = scale * dim / (shrunk.maximum(floor).sum(-1, keepdim=True) + hidden * null)
 
     def apply(points: Tensor) -> Tensor:
         result = shrunk if points is values else shrink(invert(points))
@@ -126,16 +130,19 @@ def _slopes(rule: Callable[[Tensor], Tensor], values: Tensor) -> Tensor:
 def score_spectral(folds: Folds, dependent: Tensor) -> Scored:
     """Linear shrinkage toward the advice and toward it rescaled; those two targets; and nonlinear shrinkage."""
     values, vectors = eigh(folds.sample)
-    scale = average_variance(folds.sample, folds.dof)
+    scale = average_variance(diagonal(folds.sample), folds.dof, folds.hidden)
     floored = values.maximum((unseen_variance(scale, folds.dof) * dependent[..., None])[..., None])
-    rule = _nonlinear_rule(floored, folds.dof, scale)
+    rule = _nonlinear_rule(floored, folds.dof, scale, folds.hidden)
     mixtures = _mixtures(folds.dof, scale)
     spectra = mixtures @ torch.stack([values.clamp_min(0), torch.ones_like(values), rule(floored)], -2)
     fitted = spectra[..., :-1, :, :]
     basis = vectors[..., :-1, :, :]
     projected = folds.held_out @ basis
     variances = (projected * basis).sum(-2).clamp_min(0)
-    deviance = folds.held_dof[..., None] * fitted.log().sum(-1) + matvec(fitted.reciprocal(), variances)
+    logs = fitted.log()
+    deviance = folds.held_dof[..., None] * (logs.sum(-1) + folds.hidden * logs[..., 0]) + matvec(
+        fitted.reciprocal(), variances
+    )
 
     # Where eigenvalues tie, a candidate moves with the sample inside their eigenspace, at the slope of its spectrum.
     ties = tie_motion(folds.sample, values, vectors)
@@ -144,12 +151,15 @@ def score_spectral(folds: Folds, dependent: Tensor) -> Scored:
         moved = ((basis.mT @ projected).detach() * ties[..., :-1, :, :]).sum(-1)
         deviance = deviance - matvec(slopes[..., :-1, :, :] / fitted.detach().square(), moved)
 
-    def combine(weights: Tensor) -> Tensor:
-        basis = vectors[..., -1, :, :]
-        result = compose(basis, (weights[..., None] * spectra[..., -1, :, :]).sum(-2))
+    def combine(weights: Tensor, which: slice) -> Tensor:
+        basis = vectors[..., which, :, :]
+        spectrum = (weights[..., None, None, :] @ spectra[..., which, :, :])[..., 0, :]
+        # A low-rank result can only add to the variance that the hidden directions get.
+        raised = (spectrum < spectrum[..., :1]) & (folds.hidden > 0)
+        result = compose(basis, spectrum.where(~raised, spectrum[..., :1]))
         if ties is None:
             return result
-        slope = (weights[..., None] * slopes[..., -1, :, :]).sum(-2, keepdim=True)
-        return result + basis @ (slope * ties[..., -1, :, :]) @ basis.mT
+        slope = (weights[..., None, None, :] @ slopes[..., which, :, :]) * ~raised[..., None, :]
+        return result + basis @ (slope * ties[..., which, :, :]) @ basis.mT
 
     return Scored(deviance.sum(-2), torch.ones_like(dependent)[..., None], combine)

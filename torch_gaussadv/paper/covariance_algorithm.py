@@ -8,10 +8,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ..codes import Outcome
 from ..common.linalg import eye_like
 from ..common.seeding import seeded
 from ..common.tensors import wide
-from ..estimate import Estimate, Outcome
+from ..estimate import Estimate
 from ..gaussians.covariance import Full
 from ..gaussians.gaussian import Gaussian
 from ..learning.schedule import least_count
@@ -98,7 +99,7 @@ def _pair_up(take: Take, n: int, centered: bool) -> Iterator[tuple[Tensor, Tenso
 def run_covariance(problem: CovarianceProblem, settings: Settings, take: Take, dtype: torch.dtype) -> Estimate:
     """A quarter of δ each goes to the preconditioning, the search, the covariance and the mean."""
     options = problem.options
-    whitening = problem.advice.covariance.whitening
+    whitening = problem.advice.dense_form.whitening
     epsilon = min(options.epsilon, LARGEST_EPSILON)
     delta = options.delta
     dim = whitening.matrix.shape[-1]

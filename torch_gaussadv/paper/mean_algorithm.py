@@ -5,7 +5,8 @@ import math
 import torch
 from torch import Tensor
 
-from ..estimate import Estimate, Outcome
+from ..codes import Outcome
+from ..estimate import Estimate
 from ..gaussians.distances import tv_of_shift
 from ..gaussians.gaussian import Gaussian
 from ..learning.schedule import ROUNDING_SHARE, advice_free_samples

@@ -5,8 +5,8 @@ from typing import Any
 
 import torch
 
+from ..codes import Violation
 from ..common.tensors import full_precision
-from ..estimate import Violation
 from ..testers.assumptions.verdict import warn_of
 from .options import Options
 from .pipeline import prepare

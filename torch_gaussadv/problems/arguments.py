@@ -1,17 +1,20 @@
 """Read and check what the caller passed."""
 
 import functools
-from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
+from torch.utils import _pytree as pytree
 
 from ..advice import Advice, Trust
-from ..common.checks import require, require_finite
+from ..common.checks import broadcasts, require, require_finite
 from ..common.labels import Labels, column_labels, find_order, reorder
-from ..common.tensors import as_tensor, own_copy, read_aligned, wide
+from ..common.tensors import as_tensor, own_copy, place, read_aligned, wide
+from ..error_model import ErrorModel
+from ..gaussians.covariance import Covariance, Diagonal, Full
+from ..gaussians.low_rank import LowRank
 from ..moments import Moments
 from ..optimizers.trust import Worth
 
@@ -26,11 +29,15 @@ _HEADROOM = 16
 
 @dataclass(frozen=True, eq=False)
 class GivenAdvice:
-    """The ``parts`` of the advice that one kind of estimator reads, by name, and the trust that goes with them."""
+    """The ``parts`` of the advice that one kind of estimator reads, by name, and the trust that goes with them.
 
-    parts: dict[str, Tensor]
+    With ``errors`` from a calibration, every kind reads both parts.
+    """
+
+    parts: dict[str, Any]
     trust: Trust | None = None
     columns: Labels | None = None
+    errors: ErrorModel | None = None
 
     @property
     def dim(self) -> int:
@@ -42,21 +49,28 @@ class GivenAdvice:
     def aligned(self, columns: Labels | None) -> "GivenAdvice":
         """With the columns in that order, if both have names."""
         order = find_order(self.columns, columns, "the advice")
-        parts = {name: reorder(part, order, EVENT_AXES[name]) for name, part in self.parts.items()}
-        return replace(self, parts=parts, columns=columns or self.columns)
+        if order is None:
+            return replace(self, columns=columns or self.columns)
+        parts = {
+            name: part.select(order) if isinstance(part, Covariance) else reorder(part, order, EVENT_AXES[name])
+            for name, part in self.parts.items()
+        }
+        return GivenAdvice(parts, self.trust, columns, None if self.errors is None else self.errors.reordered(order))
 
     def copy(self) -> "GivenAdvice":
         """One that later changes to the caller's tensors do not reach."""
         trust = None if self.trust is None else Trust(*map(own_copy, self.trust))
-        return replace(self, parts={name: own_copy(part) for name, part in self.parts.items()}, trust=trust)
+        errors = None if self.errors is None else self.errors.map(own_copy)
+        return GivenAdvice(pytree.tree_map(own_copy, self.parts), trust, self.columns, errors)
 
 
 def read_advice(kind: str, advice: Any, trust: Trust | None = None) -> GivenAdvice:
     if isinstance(advice, GivenAdvice):
         return advice
-    if trust is None:
+    errors = getattr(advice, "errors", None)
+    if trust is None and errors is None:
         trust = getattr(advice, "trust", None)
-    if kind == "joint":
+    if kind == "joint" or errors is not None:
         is_pair = isinstance(advice, tuple) and len(advice) == 2
         if not is_pair or any(part is None for part in advice):
             shape = f" of shape {tuple(advice.shape)}" if hasattr(advice, "shape") else ""
@@ -64,7 +78,7 @@ def read_advice(kind: str, advice: Any, trust: Trust | None = None) -> GivenAdvi
                 f"TestAndOptimize takes (samples, Advice(mean, covariance)) with both parts, but the advice is "
                 f"{type(advice).__name__}{shape}"
             )
-        parts = dict(zip(ADVISED_PARTS[kind], advice, strict=True))
+        parts = dict(zip(ADVISED_PARTS["joint"], advice, strict=True))
     else:
         parts = {kind: getattr(advice, kind) if isinstance(advice, Advice) else advice}
     for name, part in parts.items():
@@ -73,8 +87,15 @@ def read_advice(kind: str, advice: Any, trust: Trust | None = None) -> GivenAdvi
         if isinstance(part, Moments):
             raise ValueError(f"advice is {part.describe()}; the samples come first and the advice second")
     columns = next(filter(None, map(column_labels, parts.values())), None)
-    tensors = {name: read_aligned(part, "advice", columns, EVENT_AXES[name]) for name, part in parts.items()}
-    return GivenAdvice(tensors, trust, columns)
+    tensors = {
+        name: part if isinstance(part, Covariance) else read_aligned(part, "advice", columns, EVENT_AXES[name])
+        for name, part in parts.items()
+    }
+    if errors is not None and tensors["mean"].shape[-1:] != (errors.dim,):
+        raise ValueError(
+            f"the calibration is for {errors.dim} columns, not for a mean of {tuple(tensors['mean'].shape)}"
+        )
+    return GivenAdvice(tensors, trust, columns, errors)
 
 
 class _Shape(NamedTuple):
@@ -101,6 +122,26 @@ class Arguments:
         if event_axes and self._validate:
             require_finite(tensor, name)
         return tensor
+
+    def covariance(self, value: Any, name: str) -> Covariance:
+        """A matrix or a compact form, checked and in the working precision."""
+        if isinstance(value, Full) and "whitening" in vars(value):
+            self._shapes[name] = _Shape(value.shape, 2)
+            return value
+        if isinstance(value, LowRank | Diagonal):
+            return self._compact(value.map(lambda x: wide(place(x, self.device))), name)
+        matrix = self.tensor(value.dense() if isinstance(value, Covariance) else value, name, 2)
+        if matrix.ndim < 2 or not matrix.shape[-1] == matrix.shape[-2] > 0:
+            raise ValueError(f"{name} must have shape (..., d, d), not {tuple(matrix.shape)}")
+        return Full.checked(matrix, name, validate=self._validate)
+
+    def _compact(self, covariance: LowRank | Diagonal, name: str) -> Covariance:
+        self._shapes[name] = _Shape(covariance.shape, 2)
+        if self._validate:
+            require_finite(covariance.variance, f"the variances of {name}")
+            own = covariance.noise if isinstance(covariance, LowRank) else covariance.entries
+            require((own > 0).all(-1), f"the diagonal of {name} must be positive{{}}")
+        return covariance
 
     def number(self, value: Any, name: str) -> Tensor:
         """One number, or one for each problem, in the working precision."""
@@ -146,10 +187,6 @@ def read_samples(samples: Any, columns: Labels | None = None, own: Labels | None
     return reorder(as_tensor(samples, "samples"), find_order(column_labels(samples) or own, columns, "samples"))
 
 
-def _broadcasts(first: Sequence[int], second: Sequence[int]) -> bool:
-    return all(a == b or 1 in (a, b) for a, b in zip(reversed(first), reversed(second), strict=False))
-
-
 def require_fit(samples: Tensor | Moments, name: str, shape: torch.Size, event_axes: int) -> None:
     """An argument may be shared, but has no batch axis that the samples lack: that is how a swap looks."""
     if isinstance(samples, Moments):
@@ -163,7 +200,7 @@ def require_fit(samples: Tensor | Moments, name: str, shape: torch.Size, event_a
         0 <= batch_axes <= len(own) - 2
         and own[-1] > 0
         and all(size == own[-1] for size in shape[batch_axes:])
-        and _broadcasts(shape[:batch_axes], own[:-2])
+        and broadcasts(shape[:batch_axes], own[:-2])
     )
     if not fits:
         raise ValueError(

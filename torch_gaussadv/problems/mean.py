@@ -1,28 +1,32 @@
 """The mean of a Gaussian whose covariance is known."""
 
 import math
-from typing import NamedTuple
+from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
+from ..codes import Violation
 from ..common.checks import require
 from ..common.labels import column_labels, find_order, reorder
-from ..common.tensors import as_tensor, exact, read_aligned, result_dtype, wide
-from ..estimate import Estimate, Violation
+from ..common.tensors import as_tensor, constant, exact, read_aligned, result_dtype, wide
+from ..estimate import Estimate
 from ..gaussians.covariance import Covariance, Diagonal, Full, Identity
 from ..gaussians.distances import tv_of_shift
 from ..gaussians.gaussian import Gaussian
 from ..moments import HALVES, N_FOLDS, Moments, fold_counts
+from ..optimizers.calibrated import CalibratedOptimizer
+from ..optimizers.fit import Fit
 from ..optimizers.thresholds import blend_mean, lasso_radius
 from ..projections.l1_ball import project_l1_ball
+from ..rows import Data, Rows, as_moments
 from ..testers.assumptions.verdict import check_known_covariance
 from ..testers.covariance_bounds import rounding_cost
 from ..testers.mean_bounds import distance_over_lens, mean_l1_bound, mean_l2_bound, noise_radius
 from .arguments import GivenAdvice, require_usable
 from .options import Options
 from .problem import AdviceBounds, Problem
-from .results import judge_outcome
+from .results import judge_outcome, whole_count
 
 # Sums in the input's own precision may be off by this share of the mean's standard error.
 _ROUNDING_ALLOWED = 0.002
@@ -33,10 +37,12 @@ _BALLS = 3
 _TINY = 1e-300
 
 
-class _Fit(NamedTuple):
-    """The estimate; and in standard units the data, what shrinking took off them, and the advice's ℓ1 bound."""
+@dataclass(frozen=True, eq=False, kw_only=True)
+class _Fit(Fit):
+    """With what certifying it on the same ``moments`` can reuse. In standard units: the data ``z``, what shrinking
+    ``removed`` from them, and the advice's ``l1_bound``."""
 
-    mean: Tensor
+    moments: Moments
     z: Tensor
     removed: Tensor
     l1_bound: Tensor
@@ -74,9 +80,18 @@ class MeanProblem(Problem):
         self.known = Identity.like(centre) if options.covariance is None else self._read_known(advice.dim)
         self.advice = Gaussian(centre, self.known)
         self.radius = self.arguments.option(options.radius, "radius")
+        self.original = centre
+        if self.errors is not None:
+            advised = Gaussian(centre, self.arguments.covariance(advice.parts["covariance"], "advice.covariance"))
+            self.calibrated = CalibratedOptimizer(
+                "mean", advised, self.errors.structure, self.errors.tuning, self.known
+            )
+            self.original = self.errors.structure.original(advised).mean
 
     def _read_known(self, dim: int) -> Covariance:
         given = self.options.covariance
+        if isinstance(given, Covariance):
+            return self.arguments.covariance(given, "covariance")
         event_axes = min(as_tensor(given, "covariance").ndim, 2)
         order = find_order(self.options.covariance_columns or column_labels(given), self.columns, "covariance")
         given = reorder(read_aligned(given, "covariance", None, event_axes), order, event_axes)
@@ -115,19 +130,22 @@ class MeanProblem(Problem):
             return project_l1_ball(z, radius, validate=False)
         return blend_mean(z, None if self.worth is None else self.worth.per_sample(count))
 
-    def _fit(self, count: Tensor, mean: Tensor) -> _Fit:
-        z = self._standardize(count, mean, self.advice.mean)
+    def _fit(self, moments: Moments, origin: Tensor) -> _Fit:
+        count, mean, _ = moments.pool()
+        z = self._standardize(count, mean, origin)
         shrunk = self._shrink(z, count)
         l1_bound = mean_l1_bound(exact(z), self.options.delta)
         if self.radius is None:
             shrunk = project_l1_ball(shrunk, l1_bound.to(z.dtype).to(z.device) * _BALL_MARGIN, validate=False)
         removed = z - shrunk
         # From the empirical mean, so that advice which is far off leaves no rounding error behind.
-        return _Fit(mean - self.known.restore_vector(removed) / count.sqrt()[..., None], z, removed, l1_bound)
+        gaussian = Gaussian(mean - self.known.restore_vector(removed) / count.sqrt()[..., None], self.known)
+        return _Fit(gaussian, removed.square().sum(-1), moments=moments, z=z, removed=removed, l1_bound=l1_bound)
 
-    def optimize(self, moments: Moments) -> Gaussian:
-        count, mean, _ = moments.pool()
-        return Gaussian(self._fit(count, mean).mean, self.known)
+    def _fit_plain(self, data: Data, wide_rows: bool) -> Fit:
+        if isinstance(data, Rows):
+            data = data.reweighted(torch.ones_like(data.weights) * constant(data.information, data.values)[..., None])
+        return self._fit(as_moments(data, scatter=False), self.original)
 
     def test(self, moments: Moments, candidate: Gaussian, delta: float) -> Tensor:
         count, mean, _ = moments.pool()
@@ -165,7 +183,7 @@ class MeanProblem(Problem):
             advice_tv_bound=advice_bounds.tv_bound,
             l1_bound=advice_bounds.l1_bound,
             outcome=outcome.expand(batch),
-            n_samples=moments.count.expand(batch),
+            n_samples=whole_count(moments.count).expand(batch),
             rank=torch.full(batch, moments.dim, device=self.device),
             columns=self.columns,
             _form=result.covariance,
@@ -193,15 +211,25 @@ class MeanProblem(Problem):
         through_half = distance_over_lens(point, exact(self._standardize(count, half, mean)), radius, noise)
         return _tv(through_advice.minimum(through_half), count)
 
-    def estimate(self, moments: Moments, delta: float) -> Estimate:
+    def _measured(self, moments: Moments, fit: Fit) -> _Fit:
+        """Any fit, in the standard units of these moments."""
+        if isinstance(fit, _Fit) and fit.moments is moments:
+            return fit
         count, mean, _ = moments.pool()
-        fit = self._fit(count, mean)
+        z = self._standardize(count, mean, self.advice.mean)
+        removed = self._standardize(count, mean, fit.gaussian.mean)
+        l1_bound = mean_l1_bound(exact(z), self.options.delta)
+        return _Fit(fit.gaussian, removed.square().sum(-1), moments=moments, z=z, removed=removed, l1_bound=l1_bound)
+
+    def certify(self, moments: Moments, fit: Fit, delta: float) -> Estimate:
+        fit = self._measured(moments, fit)
+        count, mean, _ = moments.pool()
         z = exact(fit.z)
         advice_bound = _tv(mean_l2_bound(z, delta), count)
-        shrinkage = exact(fit.removed).square().sum(-1) / z.square().sum(-1).clamp(_TINY, moments.dim)
+        shrinkage = exact(fit.mean_shift) / z.square().sum(-1).clamp(_TINY, moments.dim)
         return self.deliver(
             moments,
-            Gaussian(fit.mean, self.known),
+            fit.gaussian,
             self._certify(moments, count, mean, fit, delta),
             self._advice_bounds(moments, advice_bound, fit.l1_bound),
             judge_outcome(advice_bound, shrinkage, self.options.epsilon).to(self.device),

@@ -9,11 +9,16 @@ from torch import Tensor
 from ..common.checks import require, require_choice, require_probability
 from ..common.labels import Labels
 from ..common.tensors import as_tensor, own_copy
+from ..gaussians.covariance import Covariance
 from ..projections.sdp import SOLVERS
 
 KINDS = ("mean", "covariance", "joint")
 CONSTRAINTS = ("radius", "mean_radius", "floor")
 TENSOR_OPTIONS = ("covariance", *CONSTRAINTS)
+
+
+def _copy(value: Any) -> Any:
+    return value.map(own_copy) if isinstance(value, Covariance) else own_copy(value)
 
 
 @dataclass(frozen=True)
@@ -31,6 +36,8 @@ class Options:
     floor: Any = None
     solver: str = "native"
     validate: bool = True
+    allow_missing: bool = False
+    robust: bool = False
     # The labels of a known covariance, which a module's buffer cannot hold.
     covariance_columns: Labels | None = None
     # False where the advice was made from the samples themselves. No bound then goes through it.
@@ -38,7 +45,7 @@ class Options:
 
     def copy(self) -> "Options":
         """Ones that later changes to the caller's tensors do not reach."""
-        return replace(self, **{name: own_copy(getattr(self, name)) for name in TENSOR_OPTIONS})
+        return replace(self, **{name: _copy(getattr(self, name)) for name in TENSOR_OPTIONS})
 
     def __post_init__(self) -> None:
         # NumPy's and torch's numbers cannot be stored as JSON, or serve as keys of a cache.
@@ -51,6 +58,10 @@ class Options:
         projection = "lasso" if self.kind == "mean" else "sdp"
         require_choice(self.method, ("blend", projection, "paper"), "method")
         require_choice(self.solver, SOLVERS, "solver")
+        if self.method == "paper" and (self.allow_missing or self.robust):
+            raise ValueError(
+                "method='paper' needs complete Gaussian rows, so it takes neither allow_missing nor robust"
+            )
         for name in CONSTRAINTS:
             if (value := getattr(self, name)) is not None:
                 if self.method != projection:

@@ -2,18 +2,28 @@
 
 import abc
 import math
+from dataclasses import replace
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
+from ..codes import Outcome
+from ..common.tensors import place, wide
 from ..estimate import Estimate
 from ..gaussians.covariance import Covariance
 from ..gaussians.gaussian import Gaussian
 from ..moments import Moments
+from ..optimizers.calibrated import CalibratedOptimizer
+from ..optimizers.fit import Fit
+from ..rows import Data
+from ..uncertainty import Classical
 from .arguments import Arguments, GivenAdvice
+from .fallback import fallback_share, guarded
 from .options import Options
-from .results import makes_claim
+from .results import makes_claim, whole_count
+from .sample import Columns
+from .statements import gaussian_statements
 
 _USEFUL_BOUND = 0.5
 
@@ -32,6 +42,7 @@ class Problem(abc.ABC):
     """
 
     advice: Gaussian
+    calibrated: CalibratedOptimizer | None = None
 
     def __init__(self, options: Options, advice: GivenAdvice, device: torch.device) -> None:
         self.options = options
@@ -40,6 +51,10 @@ class Problem(abc.ABC):
         self.columns = advice.columns
         self.arguments = Arguments(device, options.validate)
         self.worth = self.arguments.trust(advice.trust)
+        # Like a trust, a calibration only shapes the blend.
+        self.errors = None
+        if advice.errors is not None and options.method == "blend":
+            self.errors = advice.errors.map(lambda x: wide(place(x, device)))
 
     @abc.abstractmethod
     def reduce(self, samples: Tensor | Moments) -> Moments:
@@ -64,8 +79,25 @@ class Problem(abc.ABC):
         """The covariance of the rows, as well as it is known."""
 
     @abc.abstractmethod
+    def _fit_plain(self, data: Data, wide_rows: bool) -> Fit:
+        """Without a calibration, from the advice as it was before one."""
+
+    def fit(self, data: Data, wide_rows: bool = False) -> Fit:
+        """The method's estimate. ``wide_rows``: build nothing of size d × d."""
+        plain = self._fit_plain(data, wide_rows)
+        if self.calibrated is None:
+            return plain
+        folds = data.leave_out()
+        held_out = self.calibrated.fit(folds, wide_rows), self._fit_plain(folds, wide_rows)
+        share = fallback_share(data, *(fit.gaussian for fit in held_out))
+        return guarded(self.calibrated.fit(data, wide_rows), plain, share, data.count, self.options.kind != "mean")
+
     def optimize(self, moments: Moments) -> Gaussian:
-        """The method's estimate."""
+        return self.fit(moments).gaussian
+
+    def is_wide(self, n: int) -> bool:
+        """Whether ``n`` rows are so few for their width that the work is best done in their span."""
+        return False
 
     @abc.abstractmethod
     def test(self, moments: Moments, candidate: Gaussian, delta: float) -> Tensor:
@@ -86,8 +118,34 @@ class Problem(abc.ABC):
         """Round a candidate to the result's dtype, and add what that costs to its bound."""
 
     @abc.abstractmethod
+    def certify(self, moments: Moments, fit: Fit, delta: float) -> Estimate:
+        """Test the advice, and bound the error of any ``fit``, whether or not it has seen these samples."""
+
     def estimate(self, moments: Moments, delta: float) -> Estimate:
         """Test, optimize and certify on a fixed set of samples."""
+        estimate = self.certify(moments, self.fit(moments), delta)
+        return replace(estimate, _uncertainty=self.statements(moments, estimate))
+
+    def statements(self, moments: Moments, estimate: Estimate) -> Classical:
+        columns = Columns.of(moments, self.options.kind != "mean")
+        return gaussian_statements(self.options, self.advice.covariance, columns, estimate.mean)
+
+    def uncertified(self, fit: Fit, count: Tensor, dtype: torch.dtype) -> Estimate:
+        """An estimate that claims no bound."""
+        result = fit.gaussian.rounded(dtype)
+        batch = torch.broadcast_shapes(count.shape, self.arguments.batch)
+        nothing = result.mean.new_ones(()).expand(batch)
+        return Estimate(
+            mean=result.mean.expand(*batch, -1),
+            tv_bound=nothing,
+            advice_tv_bound=nothing,
+            l1_bound=nothing * math.inf,
+            outcome=torch.full(batch, Outcome.REFINED, device=self.device),
+            n_samples=whole_count(count).expand(batch),
+            rank=torch.full(batch, self.given.dim, device=self.device),
+            columns=self.columns,
+            _form=result.covariance,
+        )
 
     def report(self, moments: Moments, bound: Tensor, limit: float = math.inf) -> Tensor:
         """A bound with the batch shape, dtype and device of the result."""

@@ -7,7 +7,8 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from ..estimate import Estimate, Outcome, Violation
+from ..codes import Outcome, Violation
+from ..estimate import Estimate
 from ..testers.assumptions.verdict import first_found
 
 # The advice counts as discarded when it replaced less than this share of the sampling noise.
@@ -34,14 +35,23 @@ def makes_claim(*tv_bounds: Tensor) -> Tensor:
     return functools.reduce(torch.minimum, tv_bounds) < 1
 
 
-def void_bounds(estimate: Estimate, violation: Tensor) -> Estimate:
-    """Withdraw every claim for the problems whose samples break the model."""
-    broken = violation != Violation.NONE
+def withdraw(estimate: Estimate, mask: Tensor) -> Estimate:
+    """Withdraw every claim for those problems."""
     return replace(
         estimate,
-        tv_bound=estimate.tv_bound.masked_fill(broken, 1),
-        advice_tv_bound=estimate.advice_tv_bound.masked_fill(broken, 1),
-        l1_bound=estimate.l1_bound.masked_fill(broken, math.inf),
-        outcome=unaccept(estimate.outcome, broken),
-        violation=first_found(estimate.violation, violation),
+        tv_bound=estimate.tv_bound.masked_fill(mask, 1),
+        advice_tv_bound=estimate.advice_tv_bound.masked_fill(mask, 1),
+        l1_bound=estimate.l1_bound.masked_fill(mask, math.inf),
+        outcome=unaccept(estimate.outcome, mask),
     )
+
+
+def void_bounds(estimate: Estimate, violation: Tensor) -> Estimate:
+    """The same for the problems whose samples break the model, with the cause."""
+    estimate = withdraw(estimate, violation != Violation.NONE)
+    return replace(estimate, violation=first_found(estimate.violation, violation))
+
+
+def whole_count(count: Tensor) -> Tensor:
+    """Weights may add up to any number."""
+    return count.detach().round().long() if count.is_floating_point() else count

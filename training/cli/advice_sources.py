@@ -7,9 +7,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torch_gaussadv.advice import Advice, TrustedAdvice, advised_matrix, own_variances
+from torch_gaussadv.advice import Advice, TrustedAdvice
 from torch_gaussadv.common.checks import require_covariance_dim
-from torch_gaussadv.modules import TestAndOptimizeCovariance
+from torch_gaussadv.gaussians.gaussian import Gaussian
+from torch_gaussadv.gaussians.low_rank import LowRank
+from torch_gaussadv.problems.no_advice import fit_without_advice
 
 from ..estimate_file import EstimateFile
 from ..fitting.model import Model
@@ -76,9 +78,13 @@ def _match(
 
 
 def _restrict(advice: Advice, places: list[int]) -> Advice:
-    return TrustedAdvice(
-        advice.mean[places].double(), advised_matrix(advice)[places][:, places].double(), getattr(advice, "trust", None)
-    )
+    """A calibration holds for its columns in any order, but not for some of them."""
+    errors = getattr(advice, "errors", None)
+    errors = errors.reordered(places) if errors is not None and len(places) == errors.dim else None
+    gaussian = Gaussian.of(advice).reordered(places).map(Tensor.double)
+    form = gaussian.covariance
+    covariance = form if isinstance(form, LowRank) else form.dense()
+    return TrustedAdvice(gaussian.mean, covariance, getattr(advice, "trust", None), errors)
 
 
 def _overlaps(table: Table, columns: list[str], known: list[str], seen: list[SeenRows]) -> bool:
@@ -104,7 +110,7 @@ def _from_history(table: Table, arguments: Namespace) -> Advised:
     history, rows = torch.from_numpy(old.numbers(names)), torch.from_numpy(table.numbers(columns))
     if len(history) < 2:
         raise ValueError(f"{old.path} has a single row, and advice on a covariance needs at least 2")
-    advice = TestAndOptimizeCovariance().optimize(history, own_variances(history).diag_embed())
+    advice = fit_without_advice(history)
     seen = [SeenRows.of(history.numpy(), names)]
     table.notes += old.notes
     return Advised(columns, rows, advice, seen, _overlaps(table, columns, names, seen))

@@ -23,8 +23,7 @@ def read_options(arguments: Namespace) -> dict[str, Any]:
     return {name: getattr(arguments, name) for name in names} | {
         "long": arguments.long is not None,
         "long_columns": split_names(arguments.long or []),
-        # Only the commands that can use missing cells have this flag.
-        "keep_missing": getattr(arguments, "keep_missing", False),
+        "keep_missing": arguments.keep_missing,
     }
 
 

@@ -12,7 +12,8 @@ from torch_gaussadv.predictors import MLPPredictor
 from ..evaluation.curves import format_interval
 from ..fitting.cross_fitting import cross_fit
 from ..fitting.trainer import read_device
-from ..reports.plots import curves_figure, quality_figure, save_figure
+from ..reports.figures import save_figure
+from ..reports.plots import curves_figure, quality_figure
 from ..study.config import StudyConfig
 from ..study.run import joined_curves, summarize
 from ..study.sweeps import measure, train_on_family

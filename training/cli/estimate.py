@@ -8,9 +8,9 @@ from typing import Any
 import torch
 
 from torch_gaussadv.advice import Advice
+from torch_gaussadv.codes import Outcome, Violation
 from torch_gaussadv.common.checks import require_choice
 from torch_gaussadv.diagnostics import check_assumptions
-from torch_gaussadv.estimate import Outcome, Violation
 from torch_gaussadv.modules import TestAndOptimize
 from torch_gaussadv.problems.results import void_bounds
 from torch_gaussadv.testers.assumptions.verdict import MIN_ROWS
@@ -126,7 +126,8 @@ def run(arguments: Namespace) -> None:
     advised = read_advised(arguments)
     result = _analyse(advised, estimator)
     if arguments.plot:
-        from ..reports.plots import estimate_figure, save_figure
+        from ..reports.estimate_plot import estimate_figure
+        from ..reports.figures import save_figure
 
         fitted = Advice(*(torch.tensor(result[name], dtype=torch.float64) for name in ("mean", "covariance")))
         save_figure(estimate_figure(advised.columns, advised.rows, advised.advice, fitted), arguments.plot)

@@ -11,6 +11,7 @@ from torch import Tensor, nn
 
 from torch_gaussadv.common.seeding import seeded
 from torch_gaussadv.predictors import build_predictor
+from torch_gaussadv.predictors.networks import takes_seed
 
 from ..evaluation.curves import Curves, default_sizes, evaluate
 from ..fitting.cross_fitting import cross_fit
@@ -111,7 +112,7 @@ def run(arguments: Namespace) -> None:
         def make(seed: int) -> nn.Module:
             # In float64, so that columns with a large offset and a small spread keep their digits.
             predictor = build_predictor(
-                arguments.predictor, **shape, **({"seed": seed} if arguments.predictor == "mlp" else {})
+                arguments.predictor, **shape, **({"seed": seed} if takes_seed(arguments.predictor) else {})
             )
             return predictor if device.type == "mps" else predictor.double()
 

@@ -8,19 +8,25 @@ from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
+from torch.utils import _pytree as pytree
 
-from torch_gaussadv.advice import Advice, Trust, TrustedAdvice, advised_matrix
+from torch_gaussadv.advice import Advice, Trust, TrustedAdvice
 from torch_gaussadv.common.seeding import seeded
+from torch_gaussadv.gaussians.gaussian import Gaussian
+from torch_gaussadv.gaussians.low_rank import LowRank
 from torch_gaussadv.predictors import ConstantPredictor, Ensemble, predict
 from torch_gaussadv.predictors.ensemble import mix
 
-from ..tasks.episodes import move, take
+from ..tasks.episodes import take
 from ..tasks.groups import Groups, repeated_episodes
+from ..tasks.pooling import POOLED_RANK
+from .calibration.run import LEAST_UNITS, MAX_DIM, calibrate
 from .data import TaskDataModule
-from .losses import estimator_loss
+from .losses import estimator_loss, learned_part
 from .trainer import fit, read_device
 
 _EPISODES = 192
+_WIDE_EPISODES = 32
 
 
 class _Setting(NamedTuple):
@@ -62,20 +68,25 @@ class CrossFit:
 
 def pooled_predictor(groups: Groups) -> ConstantPredictor:
     """The average of the groups' means, and the average of their covariances."""
-    predictor = ConstantPredictor(groups.features.shape[-1], groups.rows.shape[-1]).double()
-    predictor.fit_scaling(groups.features, groups.mean, groups.covariance)
+    head: dict[str, Any] = {"covariance": "low_rank", "rank": POOLED_RANK} if groups.is_wide else {}
+    predictor = ConstantPredictor(groups.features.shape[-1], groups.rows.shape[-1], **head).double()
+    predictor.fit_scaling(groups.features, groups.mean, groups.covariances_for_scaling)
     return predictor.requires_grad_(False)
 
 
 @torch.no_grad()
-def _calibrate(
+def _search(
     groups: Groups, pooled: Advice, learned: Advice, n_support: Sequence[int], seed: int, device: torch.device
 ) -> _Setting:
     """Search one setting at a time for the least ``estimator_loss``."""
-    episodes = repeated_episodes(groups, _EPISODES, n_support, seeded(seed)).to(device)
+    episodes = repeated_episodes(groups, _WIDE_EPISODES if groups.is_wide else _EPISODES, n_support, seeded(seed))
     index = torch.arange(len(episodes), device="cpu") % len(groups)
+    if groups.is_wide:
+        chosen = torch.randperm(len(index), generator=seeded(seed), device="cpu")[:_WIDE_EPISODES]
+        episodes, index = episodes[chosen], index[chosen]
+    episodes = episodes.to(device)
     searched = _POOLED_SEARCH if learned is pooled else _LEARNED_SEARCH
-    pooled, learned = (Advice(*(move(x, device) for x in take(advice, index))) for advice in (pooled, learned))
+    pooled, learned = (take(advice, index).to(device) for advice in (pooled, learned))
 
     @functools.cache
     def loss(setting: _Setting) -> float:
@@ -91,12 +102,14 @@ def _calibrate(
 @torch.no_grad()
 def _held_out_advice(groups: Groups, folds: Sequence[Tensor], predictors: Sequence[nn.Module]) -> Advice:
     """Each group's advice from the predictor that did not train on its fold."""
-    mean, covariance = torch.zeros_like(groups.mean), torch.zeros_like(groups.covariance)
+    parts = []
     for held, predictor in zip(folds, predictors, strict=True):
-        advice = predict(predictor, groups.features[held])
-        mean[held] = advice.mean.cpu().double()
-        covariance[held] = advised_matrix(advice).cpu().double()
-    return Advice(mean, covariance)
+        mean, covariance = learned_part("joint", predict(predictor, groups.features[held]), Advice(groups.mean))
+        batch = (int(held.sum()),)
+        form = Gaussian.of((mean, covariance)).covariance.expand(batch)
+        parts.append(Advice(mean.expand(*batch, -1), form if isinstance(form, LowRank) else form.dense()))
+    order = torch.cat([held.nonzero()[:, 0] for held in folds]).argsort()
+    return pytree.tree_map(lambda *pieces: torch.cat(pieces).cpu().double()[order], *parts)
 
 
 def cross_fit(
@@ -107,15 +120,21 @@ def cross_fit(
     n_support: Sequence[int] = (5, 10, 20),
     seed: int = 0,
     device: str | torch.device = "cpu",
+    calibrated: bool = True,
     **fit_options: Any,
 ) -> CrossFit:
     """Train one predictor for each fold of held-out units, and calibrate their average on the held-out advice.
 
     Args:
         make_predictor: from a seed to a fresh predictor; ``None`` gives the calibrated pooled baseline.
+        calibrated: also learn how the advice errs, with ``calibrate``. That takes at least 3 units.
         fit_options: further arguments of ``fit``. Each fold gets a folder of its own in ``checkpoint_dir``.
     """
     device = read_device(device)
+    if groups.rows.shape[-1] > MAX_DIM:
+        raise ValueError(
+            f"the groups have {groups.rows.shape[-1]:,} columns, past the limit of {MAX_DIM:,} for training"
+        )
     folds = groups.folds(n_folds, seed)
     pooled = _held_out_advice(groups, folds, [pooled_predictor(groups.select(~held)) for held in folds])
     learned = pooled
@@ -130,8 +149,11 @@ def cross_fit(
             fit(member, data, device=device, **fit_options | own)
             members.append(member.cpu())
         learned = _held_out_advice(groups, folds, members)
-    setting = _calibrate(groups, pooled, learned, n_support, seed, device)
-    ensemble = Ensemble(members, pooled_predictor(groups))
+    setting = _search(groups, pooled, learned, n_support, seed, device)
+    held_out = mix(pooled, learned, setting.reliance)
+    enough = len(groups.units.unique()) >= LEAST_UNITS
+    calibration = calibrate(groups, held_out, seed=seed) if calibrated and enough else None
+    ensemble = Ensemble(members, pooled_predictor(groups), calibration)
     ensemble.reliance.copy_(setting.reliance)
     ensemble.trust.copy_(torch.tensor(setting.trust, device="cpu"))
-    return CrossFit(ensemble.eval(), mix(pooled, learned, setting.reliance))
+    return CrossFit(ensemble.eval(), held_out)

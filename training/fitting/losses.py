@@ -5,13 +5,14 @@ import math
 import torch
 from torch import Tensor
 
-from torch_gaussadv.advice import Advice
+from torch_gaussadv.advice import Advice, TrustedAdvice, advised_matrix
 from torch_gaussadv.common.linalg import log_determinant, outer, try_cholesky
 from torch_gaussadv.common.tensors import full_precision, wide
 from torch_gaussadv.functional import Whitening
+from torch_gaussadv.gaussians.gaussian import Gaussian
 from torch_gaussadv.modules import estimator_for
 
-from ..tasks.episodes import Episodes
+from ..tasks.episodes import Episodes, RowEpisodes
 
 # The estimator ignores bad advice, and then has no gradient for it. This much ℓ1 loss keeps one alive.
 _ANCHOR = 0.1
@@ -26,7 +27,7 @@ def cross_entropy(target: Advice, fit: Advice) -> Tensor:
     dim = target.mean.shape[-1]
     if target.covariance is None or fit.covariance is None:
         return (shift.square().sum(-1) + dim * (1 + math.log(2 * math.pi))) / 2
-    factor, ok = try_cholesky(wide(fit.covariance))
+    factor, ok = try_cholesky(wide(advised_matrix(fit)))
     trace = (torch.cholesky_inverse(factor) * (wide(target.covariance) + outer(shift))).sum((-2, -1))
     return ((trace + log_determinant(factor) + dim * math.log(2 * math.pi)) / 2).where(ok, math.inf)
 
@@ -51,35 +52,57 @@ def advice_errors(kind: str, advice: Advice, truth: Advice) -> Tensor:
     shift = wide(truth.mean) - wide(advice.mean)
     if advice.covariance is None or truth.covariance is None:
         return shift
-    whitening = Whitening.of(advice.covariance.detach(), validate=False)
-    offset = whitening.scatter(wide(truth.covariance) - wide(advice.covariance)).flatten(-2)
+    whitening = Whitening.of(advised_matrix(advice).detach(), validate=False)
+    offset = whitening.scatter(wide(truth.covariance) - wide(advised_matrix(advice))).flatten(-2)
     return torch.cat([whitening.vector(shift), offset], -1)
 
 
-def likelihood_loss(advice: Advice, episodes: Episodes) -> Tensor:
+def _widened(advice: Advice) -> Gaussian:
+    return Gaussian.of(learned_part("joint", advice, advice)).map(wide)
+
+
+def likelihood_loss(advice: Advice, episodes: Episodes | RowEpisodes) -> Tensor:
     """The Gaussian negative log-likelihood of the task's rows under the advice itself."""
+    if isinstance(episodes, RowEpisodes):
+        return episodes.loss(_widened(advice))
     return cross_entropy(episodes.target, learned_part(episodes.kind, advice, episodes.target))
 
 
-def l1_loss(advice: Advice, episodes: Episodes) -> Tensor:
-    """The paper's ℓ1 advice error."""
+def l1_loss(advice: Advice, episodes: Episodes | RowEpisodes) -> Tensor:
+    """The paper's ℓ1 advice error. Wide rows cannot show d² entries, so their covariance is judged by likelihood."""
+    if isinstance(episodes, RowEpisodes):
+        gaussian = _widened(advice)
+        error = gaussian.covariance.detach().whiten_vector(episodes.mean - gaussian.mean)
+        return error.abs().sum(-1) + episodes.loss(Gaussian(episodes.mean, gaussian.covariance))
     return advice_errors(episodes.kind, advice, episodes.target).abs().sum(-1)
 
 
-def estimator_loss(advice: Advice, episodes: Episodes) -> Tensor:
+def for_estimator(kind: str, advice: Advice, target: Advice) -> TrustedAdvice:
+    """``learned_part`` with the advice's trust and calibration."""
+    errors = getattr(advice, "errors", None)
+    mean, covariance = learned_part(kind if errors is None else "joint", advice, target)
+    return TrustedAdvice(mean, covariance, getattr(advice, "trust", None), errors)
+
+
+def estimator_loss(advice: Advice, episodes: Episodes | RowEpisodes) -> Tensor:
     """The negative log-likelihood of the query under what TestAndOptimize makes of the advice and the support."""
-    fit = estimator_for(episodes.kind, validate=False).optimize(
-        episodes.support, learned_part(episodes.kind, advice, episodes.target), trust=getattr(advice, "trust", None)
-    )
+    estimator = estimator_for(episodes.kind, validate=False)
+    if isinstance(episodes, RowEpisodes):
+        fit = estimator.optimize(
+            episodes.support, for_estimator("joint", advice, advice), weights=episodes.support_weights
+        )
+        return episodes.loss(_widened(fit))
+    fit = estimator.optimize(episodes.support, for_estimator(episodes.kind, advice, episodes.target))
     return cross_entropy(episodes.query, fit)
 
 
-def end_to_end_loss(advice: Advice, episodes: Episodes) -> Tensor:
+def end_to_end_loss(advice: Advice, episodes: Episodes | RowEpisodes) -> Tensor:
     """``estimator_loss``, with gradients through the estimator, plus a little of ``l1_loss``."""
-    return estimator_loss(advice, episodes) + _ANCHOR * l1_loss(advice, episodes) / wide(episodes.support.count).sqrt()
+    count = episodes.support_weights.sum(-1) if isinstance(episodes, RowEpisodes) else wide(episodes.support.count)
+    return estimator_loss(advice, episodes) + _ANCHOR * l1_loss(advice, episodes) / count.sqrt()
 
 
-def validation_loss(advice: Advice, episodes: Episodes) -> Tensor:
+def validation_loss(advice: Advice, episodes: Episodes | RowEpisodes) -> Tensor:
     """``estimator_loss`` is flat while the advice is too poor to use, which would stop training just as it begins."""
     return estimator_loss(advice, episodes) + _PROGRESS_SHARE * likelihood_loss(advice, episodes)
 

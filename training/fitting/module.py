@@ -105,7 +105,8 @@ class AdviceModule(lightning.LightningModule):
         for module in self.predictor.modules():
             if stage == "fit" and isinstance(module, Predictor) and not module.scaled and tasks is not None:
                 units = len(tasks.units.unique()) if isinstance(tasks, Groups) else None
-                module.fit_scaling(tasks.features, tasks.mean, tasks.covariance, units)
+                covariances = tasks.covariances_for_scaling if isinstance(tasks, Groups) else tasks.covariance
+                module.fit_scaling(tasks.features, tasks.mean, covariances, units)
 
     def forward(self, features: Tensor) -> Advice:
         return predict(self.predictor, features)

@@ -1,10 +1,7 @@
 """A study's results as CSV, plots and one self-contained page."""
 
 import base64
-import csv
 import importlib.resources
-import io
-from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -13,20 +10,12 @@ import jinja2
 from torch_gaussadv.common.files import StrPath, write_atomically
 
 from ..evaluation.curves import format_interval
-from .plots import TITLES, quality_figure, render
+from .figures import render
+from .plots import TITLES, quality_figure
+from .spreadsheets import write_csv
 
 _INTERVALS = ("l1_error", "l2_error", "needed", "certified", "advice_free_needed")
 _PLAIN = ("kind", "sweep", "level", "advice_free_certified", "paper_lower_shape", "paper_upper_shape")
-
-
-def write_csv(path: StrPath, rows: Iterable[Sequence[object]]) -> None:
-    """Text that a spreadsheet would run as a formula gets a leading apostrophe."""
-    buffer = io.StringIO()
-    formula = ("=", "+", "-", "@", "\t", "\r")
-    csv.writer(buffer).writerows(
-        [f"'{x}" if isinstance(x, str) and x.startswith(formula) else x for x in row] for row in rows
-    )
-    write_atomically(path, buffer.getvalue())
 
 
 def write_report(results: dict[str, Any], out: StrPath) -> None:

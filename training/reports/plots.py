@@ -1,40 +1,23 @@
-"""The figures. They use matplotlib's objects and not pyplot, which keeps global state."""
+"""The figures of studies and curves."""
 
-import io
 from collections.abc import Sequence
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import LogLocator, NullFormatter, StrMethodFormatter
-from torch import Tensor
-
-from torch_gaussadv.advice import Advice, advised_matrix
-from torch_gaussadv.common.files import StrPath, write_atomically
 
 from ..evaluation.curves import Curves
 from ..tasks.corruption import CORRUPTIONS
+from .figures import COLOURS, legend_below
 
-# Okabe and Ito's colours, which stay apart for colour-blind readers.
-_COLOURS = ("#0072B2", "#E69F00", "#009E73", "#CC79A7", "#56B4E9", "#D55E00", "#7F6A00", "#5D3A9B")
 # Each sweep keeps its colour in every plot.
 _SWEEPS = ("train_size", "checkpoint", "capacity", "shift", *CORRUPTIONS)
 # Exact advice has no place on a logarithmic axis, so it sits at this left edge.
 _LEAST_ERROR = 1e-3
 TITLES = {"mean": "Mean", "covariance": "Covariance", "joint": "Mean and covariance"}
 _MEASURES = {"needed": "samples until the error is below ε", "certified": "samples that learn draws to certify ε"}
-
-
-def render(figure: Figure, kind: str = "png") -> bytes:
-    buffer = io.BytesIO()
-    figure.savefig(buffer, format=kind, dpi=110)
-    return buffer.getvalue()
-
-
-def save_figure(figure: Figure, path: StrPath) -> None:
-    write_atomically(path, render(figure, Path(path).suffix.lstrip(".") or "png"))
 
 
 def _band(intervals: Sequence[Sequence[float | None]]) -> np.ndarray:
@@ -52,13 +35,6 @@ def _log_axes(axes: Axes, y: bool = True) -> None:
     axes.spines[["top", "right"]].set_visible(False)
 
 
-def _legend_below(figure: Figure, columns: int) -> None:
-    entries = {
-        label: handle for axes in figure.axes for handle, label in zip(*axes.get_legend_handles_labels(), strict=True)
-    }
-    figure.legend(entries.values(), entries.keys(), loc="outside lower center", ncols=columns, frameon=False)
-
-
 def quality_panel(axes: Axes, points: Sequence[dict[str, Any]], norm: str, measure: str) -> None:
     """``measure`` against the advice's error in ``norm``, one line for each sweep."""
     for sweep in dict.fromkeys(point["sweep"] for point in points):
@@ -69,7 +45,7 @@ def quality_panel(axes: Axes, points: Sequence[dict[str, Any]], norm: str, measu
         index = _SWEEPS.index(sweep)
         corrupted = sweep in CORRUPTIONS
         style: dict[str, Any] = {
-            "color": _COLOURS[index],
+            "color": COLOURS[index],
             "marker": "osD^"[index % 4],
             "markersize": 4.5,
             "linewidth": 1.2,
@@ -116,7 +92,7 @@ def quality_figure(points: Sequence[dict[str, Any]], title: str, norms: Sequence
         for axes, measure in zip(row, _MEASURES, strict=True):
             quality_panel(axes, points, norm, measure)
     figure.suptitle(title)
-    _legend_below(figure, 4)
+    legend_below(figure, 4)
     return figure
 
 
@@ -126,7 +102,7 @@ def curves_figure(curves: dict[str, Curves], title: str, target: float | None = 
     known = first.metric == "total variation"
     figure = Figure((8 if known else 11, 5), layout="constrained")
     axes, *closer = figure.subplots(1, 1 if known else 2, squeeze=False)[0]
-    lines = [(label, x.error(), _COLOURS[i % len(_COLOURS)], "-") for i, (label, x) in enumerate(curves.items())]
+    lines = [(label, x.error(), COLOURS[i % len(COLOURS)], "-") for i, (label, x) in enumerate(curves.items())]
     lines.append(("without advice" if known else "Ledoit–Wolf, without advice", first.error(False), "black", "--"))
     for label, intervals, colour, style in lines:
         value, low, high = _band(intervals)
@@ -143,34 +119,5 @@ def curves_figure(curves: dict[str, Curves], title: str, target: float | None = 
     figure.suptitle(title)
     axes.set(xlabel="samples", ylabel=first.metric if known else f"held-out {first.metric} per row")
     _log_axes(axes, y=known)
-    _legend_below(figure, 3)
-    return figure
-
-
-def estimate_figure(columns: Sequence[str], rows: Tensor, advice: Advice, estimate: Advice) -> Figure:
-    """Advice, data and estimate for each column, in the advice's units, so that columns of any unit share an axis."""
-    figure = Figure((min(max(7, 0.33 * len(columns) + 2), 16), 6.5), layout="constrained")
-    top, bottom = figure.subplots(2, sharex=True)
-    x = np.arange(len(columns))
-    scale = advised_matrix(advice).diagonal().sqrt()
-    shown = rows[:: -(-len(rows) // 200)]
-    top.plot(
-        np.tile(x, len(shown)), ((shown - advice.mean) / scale).flatten(), ".", color="0.8", markersize=3, label="rows"
-    )
-    top.axhline(0, color=_COLOURS[1], label="advice")
-    bottom.axhline(1, color=_COLOURS[1])
-    for mean, deviation, style, colour, label in (
-        (rows.mean(0), rows.std(0, correction=min(len(rows) - 1, 1)), "x", "black", "data alone"),
-        (estimate.mean, advised_matrix(estimate).diagonal().sqrt(), "o", _COLOURS[0], "estimate"),
-    ):
-        top.plot(x, (mean - advice.mean) / scale, style, color=colour, label=label)
-        bottom.plot(x, deviation / scale, style, color=colour)
-    top.set(
-        ylabel="mean, in advised standard\ndeviations from the advice",
-        title=f"Advice, data and estimate from {len(rows):,} rows",
-    )
-    bottom.set(ylabel="standard deviation\nover the advised one")
-    step = -(-len(columns) // 48)
-    bottom.set_xticks(x[::step], [name[:24] for name in columns[::step]], rotation=90, parse_math=False)
-    _legend_below(figure, 4)
+    legend_below(figure, 3)
     return figure

@@ -18,7 +18,7 @@ from .files import read_table
 from .table import ReadOptions, Table, abbreviate, match_name
 
 MAX_CATEGORIES = 1000
-MAX_TRAINING_DIM = 256
+MAX_TRAINING_DIM = 4096
 
 
 @dataclass(frozen=True)

@@ -16,7 +16,7 @@ _HASH_TYPE = "<u8"
 _DEPENDENCE_MARGIN = 100
 # Where none of N rows repeats, a new one matches with a chance of at most about this over N.
 _UNSEEN_REPEATS = 3
-_LEVEL = 1e-3
+_LEVEL = 0.01
 
 
 def _hashes(rows: np.ndarray, columns: Sequence[str]) -> np.ndarray:

@@ -6,7 +6,9 @@ import torch
 from torch import Tensor
 
 from torch_gaussadv.advice import Advice, Trust, TrustedAdvice
-from torch_gaussadv.common.tensors import place
+from torch_gaussadv.common.tensors import place, wide
+from torch_gaussadv.gaussians.gaussian import Gaussian
+from torch_gaussadv.gaussians.low_rank import LowRank
 from torch_gaussadv.moments import Moments
 
 
@@ -18,11 +20,16 @@ def move(x: Any, device: torch.device | str) -> Any:
 
 
 def take(advice: Advice, index: Any) -> TrustedAdvice:
-    """The advice, and any trust, of the tasks at ``index``."""
+    """The advice of the tasks at ``index``, with all that it carries. A part that all tasks share stays as it is."""
     trust = getattr(advice, "trust", None)
     if trust is not None:
         trust = Trust(*(x[index] if isinstance(x, Tensor) and x.ndim else x for x in trust))
-    return TrustedAdvice(advice.mean[index], None if advice.covariance is None else advice.covariance[index], trust)
+    mean, covariance = advice
+    if isinstance(covariance, LowRank) and covariance.ndim > 2:
+        covariance = covariance.expand(covariance.shape[:-2]).map(lambda x: x[index])
+    elif isinstance(covariance, Tensor) and covariance.ndim > 2:
+        covariance = covariance[index]
+    return TrustedAdvice(mean[index] if mean.ndim > 1 else mean, covariance, trust, getattr(advice, "errors", None))
 
 
 class Episodes:
@@ -51,3 +58,43 @@ class Episodes:
     def to(self, device: torch.device | str, **_: Any) -> "Episodes":
         target, query = (Advice(*(move(x, device) for x in pair)) for pair in (self.target, self.query))
         return Episodes(self.kind, move(self.features, device), self.support.to(device), target, query)
+
+
+class RowEpisodes:
+    """Episodes that keep their rows, for wide groups and for calibration. Weights of 0 pad the shorter ones.
+
+    Attributes:
+        support, query: (T, n, d) and (T, m, d), different rows of one group.
+        mean: (T, d), of all of that group's rows.
+    """
+
+    kind = "joint"
+
+    def __init__(
+        self,
+        features: Tensor,
+        support: Tensor,
+        support_weights: Tensor,
+        query: Tensor,
+        query_weights: Tensor,
+        mean: Tensor,
+    ) -> None:
+        self.features = features
+        self.support = support
+        self.support_weights = support_weights
+        self.query = query
+        self.query_weights = query_weights
+        self.mean = mean
+
+    def __len__(self) -> int:
+        return len(self.features)
+
+    def __getitem__(self, index: Any) -> "RowEpisodes":
+        return RowEpisodes(**{name: tensor[index] for name, tensor in vars(self).items()})
+
+    def to(self, device: torch.device | str, **_: Any) -> "RowEpisodes":
+        return RowEpisodes(**{name: place(tensor, device) for name, tensor in vars(self).items()})
+
+    def loss(self, gaussian: Gaussian) -> Tensor:
+        """The negative log-likelihood per query row, (T,)."""
+        return -(gaussian.log_prob(wide(self.query)) * self.query_weights).sum(-1) / self.query_weights.sum(-1)

@@ -10,11 +10,18 @@ from torch import Tensor
 
 from torch_gaussadv.advice import Advice
 from torch_gaussadv.common.checks import require_finite
+from torch_gaussadv.common.labels import column_labels
 from torch_gaussadv.common.linalg import outer
 from torch_gaussadv.common.seeding import seeded
+from torch_gaussadv.common.tensors import as_tensor, read_aligned
+from torch_gaussadv.gaussians.covariance import Covariance
 from torch_gaussadv.moments import CHUNK_ELEMENTS, Moments, require_scatter
+from torch_gaussadv.predictors.heads import WIDEST_DENSE
 
-from .episodes import Episodes, take
+from .episodes import Episodes, RowEpisodes, take
+from .pooling import impute, pool_residuals
+
+_QUERY_ROWS = 24
 
 
 @dataclass(frozen=True, eq=False)
@@ -23,6 +30,8 @@ class Groups:
 
     Groups with the same entry in ``units`` (G,) are never split between training and validation or test. Give one
     unit to groups that depend on each other, such as sites that saw the same month's weather.
+
+    NaN marks a missing cell. Means, covariances and draws then come from ``complete_rows``.
     """
 
     kind: ClassVar[str] = "joint"
@@ -38,7 +47,7 @@ class Groups:
             )
         if len(self.sizes) == 0 or self.sizes.min() < 2:
             raise ValueError("there must be at least one group, and each needs at least 2 rows")
-        require_finite(self.rows, "rows")
+        require_finite(self.rows.masked_fill(self.rows.isnan(), 0), "rows")
         require_finite(self.features, "features")
 
     @staticmethod
@@ -46,7 +55,9 @@ class Groups:
         """From one tensor (n_g, d) for each group."""
         sizes = torch.tensor([len(group) for group in rows], device="cpu")
         units = torch.arange(len(rows), device="cpu") if units is None else units
-        return Groups(torch.cat(list(rows)).double(), sizes, features.double(), units)
+        columns = column_labels(rows)
+        values = torch.cat([read_aligned(group, "rows", columns).double() for group in rows])
+        return Groups(values, sizes, as_tensor(features, "features").double(), as_tensor(units, "units"))
 
     def __len__(self) -> int:
         return len(self.sizes)
@@ -55,11 +66,31 @@ class Groups:
     def _owner(self) -> Tensor:
         return torch.repeat_interleave(self.sizes)
 
+    @property
+    def is_wide(self) -> bool:
+        """Whether a matrix for each group would be too large, so that everything works with rows."""
+        return self.rows.shape[-1] > WIDEST_DENSE
+
+    @functools.cached_property
+    def complete_rows(self) -> Tensor:
+        """The rows, with a seeded draw in place of each missing cell."""
+        return impute(self.rows, self._owner, len(self)) if self.rows.isnan().any() else self.rows
+
+    @functools.cached_property
+    def pooled_covariance(self) -> Covariance:
+        """Of the rows about their own group's mean."""
+        return pool_residuals(self.complete_rows - self.mean[self._owner], len(self.rows) - len(self))
+
+    @property
+    def covariances_for_scaling(self) -> Any:
+        """What ``Predictor.fit_scaling`` takes."""
+        return self.pooled_covariance if self.is_wide else self.covariance
+
     @functools.cached_property
     def mean(self) -> Tensor:
         """Each group's empirical mean, (G, d)."""
-        origin = self.rows[0]
-        sums = self.rows.new_zeros(len(self), len(origin)).index_add_(0, self._owner, self.rows - origin)
+        origin = self.complete_rows[0]
+        sums = self.rows.new_zeros(len(self), len(origin)).index_add_(0, self._owner, self.complete_rows - origin)
         return origin + sums / self.sizes[:, None]
 
     @functools.cached_property
@@ -68,7 +99,7 @@ class Groups:
         dim = self.rows.shape[-1]
         total = self.rows.new_zeros(len(self), dim, dim)
         step = max(CHUNK_ELEMENTS // dim**2, 1)
-        for rows, owner in zip(self.rows.split(step), self._owner.split(step), strict=True):
+        for rows, owner in zip(self.complete_rows.split(step), self._owner.split(step), strict=True):
             total.index_add_(0, owner, outer(rows - self.mean[owner]))
         return total / self.sizes[:, None, None]
 
@@ -86,6 +117,10 @@ class Groups:
 
     def draw(self, index: Tensor, n: int, generator: torch.Generator) -> Tensor:
         """Rows (len(index), n, d), without replacement within each entry. Past a group's size the last one repeats."""
+        return self.complete_rows[self.pick(index, n, generator)]
+
+    def pick(self, index: Tensor, n: int, generator: torch.Generator) -> Tensor:
+        """The positions (len(index), n) of the rows that ``draw`` gives."""
         sizes = self.sizes[index]
         starts = (self.sizes.cumsum(0) - self.sizes)[index]
         largest = max(int(sizes.max()), n)
@@ -94,7 +129,25 @@ class Groups:
             keys = torch.rand(len(part), largest, generator=generator, dtype=torch.float64, device="cpu")
             keys += torch.arange(largest, device="cpu") >= part[:, None]
             picks.append(keys.topk(n, largest=False).indices.minimum(part[:, None] - 1))
-        return self.rows[starts[:, None] + torch.cat(picks)]
+        return starts[:, None] + torch.cat(picks)
+
+    def row_episodes(
+        self, index: Tensor, n: Tensor, generator: torch.Generator, n_query: int = _QUERY_ROWS
+    ) -> RowEpisodes:
+        """For each entry of ``index``, ``n`` rows to estimate from and up to ``n_query`` others to be judged on."""
+        sizes = self.sizes[index]
+        n = n.minimum(sizes - 1)
+        most = int(n.max())
+        picks = self.pick(index, most + n_query, generator)
+        later = n[:, None] + torch.arange(n_query, device="cpu")
+        return RowEpisodes(
+            features=self.features[index],
+            support=self.complete_rows[picks[:, :most]],
+            support_weights=(torch.arange(most, device="cpu") < n[:, None]).double(),
+            query=self.complete_rows[picks.gather(1, later)],
+            query_weights=(later < sizes[:, None]).double(),
+            mean=self.mean[index],
+        )
 
     def split(self, index: Tensor, rows: Tensor, n: Tensor) -> Episodes:
         """Episodes whose support is the first ``n`` of the drawn ``rows``, and whose query is the rest of the group."""
@@ -111,13 +164,15 @@ class Groups:
         query = Advice(whole.mean - offset * count[:, None] / rest[:, 0], covariance)
         return Episodes(self.kind, self.features[index], support, whole, query)
 
-    def episodes(self, index: Tensor, n: Tensor, generator: torch.Generator) -> Episodes:
+    def episodes(self, index: Tensor, n: Tensor, generator: torch.Generator) -> Episodes | RowEpisodes:
         """One episode for each entry of ``index``, with ``n`` rows, or all but one of a group that is too small."""
+        if self.is_wide:
+            return self.row_episodes(index, n, generator)
         n = n.minimum(self.sizes[index] - 1)
         return self.split(index, self.draw(index, int(n.max()), generator), n)
 
 
-def repeated_episodes(tasks: Any, count: int, sizes: Sequence[int], generator: torch.Generator) -> Episodes:
+def repeated_episodes(tasks: Any, count: int, sizes: Sequence[int], generator: torch.Generator) -> Any:
     """At least ``count`` episodes of ``Tasks`` or ``Groups``: every task equally often, cycling through ``sizes``."""
     position = torch.arange(-(-count // len(tasks)) * len(tasks), device="cpu")
     index = position % len(tasks)

@@ -9,7 +9,8 @@ import time
 import pytest
 
 from torch_gaussadv.training import StudyConfig, load_study, run_study
-from torch_gaussadv.training.reports.pages import write_csv, write_report
+from torch_gaussadv.training.reports.pages import write_report
+from torch_gaussadv.training.reports.spreadsheets import write_csv
 from torch_gaussadv.training.study import run as study
 
 SMALL = StudyConfig(

@@ -5,23 +5,28 @@ import functools
 import torch
 from torch import Tensor
 
+from ...codes import Violation
 from ...common.linalg import diagonal
 from ...common.tensors import exact, wide, wide_dtype
-from ...estimate import Estimate, Violation
+from ...estimate import Estimate
 from ...gaussians.covariance import Covariance, Full
 from ...gaussians.gaussian import Gaussian
 from ...moments import Moments
+from ...optimizers.calibrated import CalibratedOptimizer
+from ...optimizers.fit import Fit
 from ...projections.sdp_cvxpylayers import require_cvxpylayers_dim
+from ...rows import Data
 from ...testers.assumptions.verdict import check_rows
 from ...testers.covariance_bounds import empirical_tv_bound, rounding_cost
 from ...testers.subspace import Subspace, find_subspace
 from ..arguments import GivenAdvice, require_usable
 from ..options import CONSTRAINTS, Options
 from ..problem import AdviceBounds, Problem
-from ..results import judge_outcome, unaccept
+from ..results import judge_outcome, unaccept, whole_count
 from . import certify
-from .optimize import Fit, Optimizer
-from .reduce import Sums, cross_validation_sums, half_sums, total_sums
+from .optimize import Optimizer
+from .paths import rows_are_wide
+from .reduce import Sums, half_sums, total_sums
 from .test import bound_covariance_l1, bound_gaussian, bound_joint_l1, bound_with_empirical_mean, bound_with_true_mean
 
 # A constant column needs some variance to make a Gaussian: this share of the advised one. The rank voids the bound.
@@ -33,21 +38,21 @@ _N_ANCHORS = 3
 class CovarianceProblem(Problem):
     """The covariance alone. A candidate's mean is always the empirical one, or zero if that is assumed."""
 
-    advice: Gaussian[Full]
     _matrix_name = "advice"
 
     def __init__(self, options: Options, advice: GivenAdvice, device: torch.device) -> None:
         super().__init__(options, advice, device)
-        matrix = self.arguments.tensor(advice.parts["covariance"], self._matrix_name, 2)
-        if matrix.ndim < 2 or not matrix.shape[-1] == matrix.shape[-2] > 0:
-            raise ValueError(f"{self._matrix_name} must have shape (..., d, d), not {tuple(matrix.shape)}")
         if options.solver == "cvxpylayers":
             require_cvxpylayers_dim(advice.dim)
-        covariance = Full.checked(matrix, self._matrix_name, validate=options.validate)
-        self.advice = Gaussian(self._read_mean(advice), covariance)
+        covariance = self.arguments.covariance(advice.parts["covariance"], self._matrix_name)
+        self.advice = original = Gaussian(self._read_mean(advice), covariance)
         self.centred = options.assume_centered
+        if self.errors is not None:
+            structure, tuning = self.errors.structure, self.errors.tuning
+            self.calibrated = CalibratedOptimizer(options.kind, self.advice, structure, tuning, centred=self.centred)
+            original = structure.original(self.advice)
         limits = {name: self.arguments.option(getattr(options, name), name) for name in CONSTRAINTS}
-        self.optimizer = Optimizer(options, self.advice, self.worth, **limits)
+        self.optimizer = Optimizer(options, original, self.worth, **limits)
 
     # What the joint problem does differently.
 
@@ -58,9 +63,6 @@ class CovarianceProblem(Problem):
         """The Gaussian that a candidate stands for, once these rows have been seen."""
         return Gaussian(total.mean, candidate.covariance)
 
-    def _fit(self, sums: Sums) -> Fit:
-        return self.optimizer.fit_covariance(sums)
-
     def _test(self, total: Sums, candidate: Gaussian[Full], delta: float) -> Tensor:
         return bound_with_empirical_mean(total, candidate.covariance, self.centred, delta)
 
@@ -68,7 +70,7 @@ class CovarianceProblem(Problem):
         return bound_with_true_mean(total, advice.covariance, delta)
 
     def _l1_bound(self, total: Sums, delta: float) -> Tensor:
-        return bound_covariance_l1(total, self.advice.covariance, delta)
+        return bound_covariance_l1(total, self.advice.dense_form, delta)
 
     # The steps.
 
@@ -93,8 +95,11 @@ class CovarianceProblem(Problem):
         total = total_sums(moments, centred=False)
         return Full(total.covariance(total.dof))
 
-    def optimize(self, moments: Moments) -> Gaussian:
-        return self._fit(cross_validation_sums(moments, self.centred)).gaussian
+    def is_wide(self, n: int) -> bool:
+        return rows_are_wide(self.options, n, self.given.dim, not isinstance(self.advice.covariance, Full))
+
+    def _fit_plain(self, data: Data, wide_rows: bool) -> Fit:
+        return self.optimizer.fit(data, wide_rows)
 
     def test(self, moments: Moments, candidate: Gaussian, delta: float) -> Tensor:
         return self._test(total_sums(moments, self.centred).exact(), candidate.map(exact).full(), delta)
@@ -122,12 +127,10 @@ class CovarianceProblem(Problem):
         bound = bound + rounding_cost(candidate, result)
         return self._assemble(moments, subspace, result, bound, advice_bounds, outcome)
 
-    def estimate(self, moments: Moments, delta: float) -> Estimate:
-        sums = cross_validation_sums(moments, self.centred)
-        fit = self._fit(sums)
+    def certify(self, moments: Moments, fit: Fit, delta: float) -> Estimate:
         result = fit.gaussian.rounded(moments.dtype)
         with torch.no_grad():
-            total = sums.part(-1).exact()
+            total = total_sums(moments, self.centred).exact()
             advice = self._place(self.advice.map(exact), total).full()
             returned = result.map(exact).full()
             bound = self._certify(moments, total, advice, returned, delta)
@@ -146,7 +149,7 @@ class CovarianceProblem(Problem):
             return certify.through_empirical(total, result, delta)
         level = delta / _N_ANCHORS
         fit_half, test_half = half_sums(moments, self.centred)
-        half = certify.half_fit(fit_half, self.advice.covariance)
+        half = certify.half_fit(fit_half, self.advice.dense_form)
         half_bound = bound_with_empirical_mean(test_half.exact(), half, self.centred, level)
         routes = (
             certify.through_empirical(total, result, level),
@@ -184,7 +187,7 @@ class CovarianceProblem(Problem):
             advice_tv_bound=advice_bounds.tv_bound,
             l1_bound=advice_bounds.l1_bound,
             outcome=unaccept(outcome, ~self._is_as_given(subspace).to(self.device)).expand(batch),
-            n_samples=moments.count.expand(batch),
+            n_samples=whole_count(moments.count).expand(batch),
             rank=subspace.rank.to(self.device).expand(batch),
             columns=self.columns,
             _form=result.covariance,
@@ -203,9 +206,6 @@ class JointProblem(CovarianceProblem):
     def _place(self, candidate: Gaussian, total: Sums) -> Gaussian:
         return candidate
 
-    def _fit(self, sums: Sums) -> Fit:
-        return self.optimizer.fit_both(sums)
-
     def _test(self, total: Sums, candidate: Gaussian[Full], delta: float) -> Tensor:
         return bound_gaussian(total, candidate, delta)
 
@@ -213,4 +213,4 @@ class JointProblem(CovarianceProblem):
         return bound_gaussian(total, advice, delta)
 
     def _l1_bound(self, total: Sums, delta: float) -> Tensor:
-        return bound_joint_l1(total, self.advice, delta)
+        return bound_joint_l1(total, self.advice.full(), delta)

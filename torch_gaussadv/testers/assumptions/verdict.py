@@ -9,11 +9,11 @@ import torch
 from torch import Tensor
 from torch.utils import _pytree as pytree
 
+from ...codes import Violation
 from ...common.checks import batch_place, first_index
 from ...common.linalg import eye_like
 from ...common.tensors import chunk_size, result_dtype, wide
 from ...errors import ModelMismatchWarning
-from ...estimate import Violation
 from ...gaussians.covariance import Covariance, Full
 from ...moments import Moments
 from .dependence import carry_over_evidence, merge_blocks, repeat_evidence, serial_evidence, spread_evidence

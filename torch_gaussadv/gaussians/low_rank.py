@@ -1,0 +1,275 @@
+"""Covariances that are a simpler one plus a few directions. Nothing here builds d × d, except ``dense``."""
+
+import abc
+import functools
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple, Self
+
+import torch
+from torch import Tensor
+from torch.distributions import Distribution, LowRankMultivariateNormal, MultivariateNormal, constraints
+
+from ..common.labels import row_labels
+from ..common.linalg import decompose, eye_like, outer, round_covariance, square_roots
+from ..common.tensor_like import ActsAsTensor
+from ..common.tensors import as_tensor, read_aligned, wide
+from .covariance import Completed, Covariance, Diagonal, Full
+from .gaussian import Gaussian
+
+
+class _Roots(NamedTuple):
+    """With U the whitened ``factor``: (I + U Uᵀ)^(∓1/2) = I − U ``shrink`` Uᵀ and I + U ``stretch`` Uᵀ."""
+
+    shrink: Tensor
+    stretch: Tensor
+
+
+class _PlusFactor(Covariance):
+    """A base plus ``factor`` @ ``factor``ᵀ, by Woodbury's identity."""
+
+    factor: Tensor
+
+    @property
+    @abc.abstractmethod
+    def _base(self) -> Covariance: ...
+
+    def __getstate__(self) -> dict[str, Any]:
+        return self._parts()
+
+    @functools.cached_property
+    def _directions(self) -> Tensor:
+        """Uᵀ, (..., r, d)."""
+        return self._base.whiten(self.factor.mT)
+
+    @functools.cached_property
+    def _capacitance(self) -> Full:
+        gram = self._directions @ self._directions.mT
+        return Full(gram + eye_like(gram))
+
+    @functools.cached_property
+    def _roots(self) -> _Roots:
+        matrix = self._capacitance.matrix
+        values, vectors = decompose(matrix.detach())
+        root, inverse_root = square_roots(matrix, values.clamp_min(1), vectors)
+        stretch = Full(root + eye_like(root)).precision
+        return _Roots(inverse_root @ stretch, stretch)
+
+    @property
+    def variance(self) -> Tensor:
+        return self._base.variance + self.factor.square().sum(-1)
+
+    def dense(self) -> Tensor:
+        matrix = self._base.dense() + self.factor @ self.factor.mT
+        return round_covariance(matrix, matrix.dtype)
+
+    @property
+    def log_determinant(self) -> Tensor:
+        return self._base.log_determinant + self._capacitance.log_determinant
+
+    def _mix(self, rows: Tensor, inner: Tensor) -> Tensor:
+        return rows + (rows @ self._directions.mT @ inner) @ self._directions
+
+    def whiten(self, rows: Tensor) -> Tensor:
+        return self._mix(self._base.whiten(rows), -self._roots.shrink)
+
+    def restore(self, rows: Tensor) -> Tensor:
+        return self._base.restore(self._mix(rows, self._roots.stretch))
+
+    def solve(self, rows: Tensor) -> Tensor:
+        solved = self._base.solve(self.factor.mT)
+        return self._base.solve(rows) - self._capacitance.solve(rows @ solved.mT) @ solved
+
+    def mahalanobis(self, rows: Tensor) -> Tensor:
+        z = self._base.whiten(rows)
+        # The norm of what is left, and not a difference of norms, which would cancel for a dominant factor.
+        weights = self._capacitance.solve(z @ self._directions.mT)
+        return (z - weights @ self._directions).square().sum(-1) + weights.square().sum(-1)
+
+    def along(self, rows: Tensor) -> Tensor:
+        return self._base.along(rows) + (rows @ self.factor).square().sum(-1)
+
+    def _factors(self, scale: Tensor, factor: Tensor) -> Tensor:
+        return join_factors(self.factor * scale[..., None], factor)
+
+
+def join_factors(*factors: Tensor) -> Tensor:
+    """The factor of the sum."""
+    batch = torch.broadcast_shapes(*(factor.shape[:-2] for factor in factors))
+    return torch.cat([factor.expand(*batch, -1, -1) for factor in factors], -1)
+
+
+@dataclass(eq=False, init=False)
+class LowRank(_PlusFactor, ActsAsTensor):
+    """``factor @ factor.mT + diag(diagonal)``, from shapes (..., d, r) and (..., d).
+
+    The estimators work with it as it is. Any other torch operation sees the dense matrix.
+    """
+
+    factor: Tensor = field(metadata={"event_axes": 2})
+    noise: Tensor = field(metadata={"event_axes": 1})
+
+    def __init__(self, factor: Any, diagonal: Any) -> None:
+        self.factor = as_tensor(factor, "factor")
+        self.noise = read_aligned(diagonal, "diagonal", row_labels(factor))
+        if self.factor.ndim < 2 or self.factor.shape[-2:-1] != self.noise.shape[-1:]:
+            raise ValueError(
+                "LowRank takes a factor of shape (..., d, r) and a diagonal of shape (..., d), not "
+                f"{tuple(self.factor.shape)} and {tuple(self.noise.shape)}"
+            )
+
+    @property
+    def diagonal(self) -> Tensor:
+        return self._also_a_method(self.noise, "diagonal")
+
+    @property
+    def _base(self) -> Covariance:
+        return Diagonal(self.noise)
+
+    def updated(self, scale: Tensor, factor: Tensor) -> "LowRank":
+        return LowRank(self._factors(scale, factor), self.noise * scale.square())
+
+    def select(self, columns: list[int]) -> Self:
+        return type(self)(self.factor[..., columns, :], self.noise[..., columns])
+
+    def rounded(self, dtype: torch.dtype) -> "LowRank":
+        return LowRank(self.factor.to(dtype), self.noise.to(dtype).clamp_min(torch.finfo(dtype).tiny))
+
+    def distribution(self, mean: Tensor, validate: bool | None) -> Distribution:
+        if self.factor.shape[-1] == 0:
+            return self._base.distribution(mean, validate)
+        return LowRankMultivariateNormal(mean, self.factor, self.noise, validate_args=validate)
+
+    def complete(self, offsets: Tensor, observed: Tensor) -> Completed:
+        weighted = (observed / self.noise[..., None, :])[..., None] * self.factor[..., None, :, :]
+        gram = weighted.mT @ self.factor[..., None, :, :]
+        capacitance = Full(gram + eye_like(gram))
+        latent = capacitance.solve(offsets[..., None, :] @ weighted)[..., 0, :]
+        logarithm = self._base.complete(offsets, observed).log_determinant + capacitance.log_determinant
+        return Completed(offsets.where(observed, latent @ self.factor.mT), logarithm)
+
+
+@dataclass(eq=False)
+class _Rescaled(Covariance):
+    """diag(``scale``) ``base`` diag(``scale``)."""
+
+    base: Full
+    scale: Tensor
+
+    @property
+    def variance(self) -> Tensor:
+        return self.base.variance * self.scale.square()
+
+    def dense(self) -> Tensor:
+        return self.base.matrix * outer(self.scale)
+
+    @property
+    def log_determinant(self) -> Tensor:
+        return self.base.log_determinant + 2 * self.scale.log().sum(-1)
+
+    def whiten(self, rows: Tensor) -> Tensor:
+        return self.base.whiten(rows / self.scale[..., None, :])
+
+    def restore(self, rows: Tensor) -> Tensor:
+        return self.base.restore(rows) * self.scale[..., None, :]
+
+    def solve(self, rows: Tensor) -> Tensor:
+        return self.base.solve(rows / self.scale[..., None, :]) / self.scale[..., None, :]
+
+
+@dataclass(eq=False)
+class Updated(_PlusFactor):
+    """A full ``base``, which a batch can share, with its columns scaled by ``scale`` (..., d), plus ``factor``'s."""
+
+    base: Full = field(metadata={"event_axes": 2})
+    scale: Tensor = field(metadata={"event_axes": 1})
+    factor: Tensor = field(metadata={"event_axes": 2})
+
+    @property
+    def _base(self) -> Covariance:
+        return _Rescaled(self.base, self.scale)
+
+    def updated(self, scale: Tensor, factor: Tensor) -> "Updated":
+        return Updated(self.base, self.scale * scale, self._factors(scale, factor))
+
+    def select(self, columns: list[int]) -> Self:
+        return type(self)(self.base.select(columns), self.scale[..., columns], self.factor[..., columns, :])
+
+    def rounded(self, dtype: torch.dtype) -> "Updated":
+        return Updated(self.base.rounded(dtype), self.scale.to(dtype), self.factor.to(dtype))
+
+    def distribution(self, mean: Tensor, validate: bool | None) -> Distribution:
+        return LazyGaussian(mean, self)
+
+
+def update(covariance: Covariance, scale: Tensor, factor: Tensor) -> LowRank | Updated:
+    """diag(``scale``) ``covariance`` diag(``scale``) + ``factor`` @ ``factor``ᵀ, in a compact form."""
+    scale = scale.expand(*scale.shape[:-1], covariance.variance.shape[-1])
+    if isinstance(covariance, LowRank | Updated):
+        return covariance.updated(scale, factor)
+    if isinstance(covariance, Full):
+        return Updated(covariance, scale, factor)
+    return LowRank(factor, covariance.variance * scale.square())
+
+
+class LazyGaussian(MultivariateNormal):
+    """A ``MultivariateNormal`` that scores and draws through a compact covariance, and is dense only on request."""
+
+    arg_constraints = {"loc": constraints.real_vector}
+
+    def __init__(self, loc: Tensor, covariance: Covariance) -> None:
+        self._covariance = covariance
+        self.loc = loc
+        Distribution.__init__(self, loc.shape[:-1], loc.shape[-1:], validate_args=False)
+
+    def __getattr__(self, name: str) -> Tensor:
+        # The base class builds all its matrices from this one.
+        if name != "_unbroadcasted_scale_tril":
+            raise AttributeError(name)
+        return torch.linalg.cholesky(self._covariance.dense())
+
+    @property
+    def variance(self) -> Tensor:
+        return self._covariance.variance.expand_as(self.loc)
+
+    def expand(self, batch_shape: Any, _instance: Any = None) -> "LazyGaussian":
+        return LazyGaussian(self.loc.expand(*batch_shape, -1), self._covariance)
+
+    def log_prob(self, value: Tensor) -> Tensor:
+        gaussian = Gaussian(self.loc, self._covariance).map(wide)
+        return gaussian.log_prob(wide(value)[..., None, :])[..., 0].to(self.loc.dtype)
+
+    def rsample(self, sample_shape: Any = ()) -> Tensor:
+        noise = torch.randn(self._extended_shape(sample_shape), dtype=self.loc.dtype, device=self.loc.device)
+        return self.loc + self._covariance.map(wide).restore_vector(wide(noise)).to(self.loc.dtype)
+
+
+def scaled(covariance: Covariance, factor: Tensor) -> Covariance:
+    """``covariance`` times ``factor`` (...), in the same form."""
+    if isinstance(covariance, Full):
+        return covariance.scaled(factor)
+    if isinstance(covariance, Diagonal):
+        return Diagonal(covariance.entries * factor[..., None])
+    nothing = covariance.variance.new_zeros(covariance.shape[-1], 0)
+    return update(covariance, factor.sqrt()[..., None], nothing)
+
+
+def mixed(first: Covariance, second: Covariance, share: Tensor) -> Covariance:
+    """The average that gives ``second`` that ``share`` (...).
+
+    Two ``Updated`` must have proportional bases. Their scales are averaged, which keeps form and variances.
+    """
+    if isinstance(first, Updated) and isinstance(second, Updated):
+        theirs = second.scale.square() * second.base.variance / first.base.variance
+        scale = torch.lerp(first.scale.square(), theirs, share[..., None]).sqrt()
+        return Updated(first.base, scale, _mixed_factors(first.factor, second.factor, share))
+    if isinstance(first, LowRank) and isinstance(second, LowRank):
+        noise = torch.lerp(first.noise, second.noise, share[..., None])
+        return LowRank(_mixed_factors(first.factor, second.factor, share), noise)
+    return Full(torch.lerp(first.dense(), second.dense(), share[..., None, None]))
+
+
+def _mixed_factors(first: Tensor, second: Tensor, share: Tensor) -> Tensor:
+    # Never quite zero, where the root has no gradient.
+    least = torch.finfo(share.dtype).eps ** 2
+    share = share[..., None, None]
+    return join_factors(first * (1 - share).clamp_min(least).sqrt(), second * share.clamp_min(least).sqrt())

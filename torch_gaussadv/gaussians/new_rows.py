@@ -1,0 +1,74 @@
+"""Rows that a fitted Gaussian is asked about. They may have missing cells, and their own order of columns."""
+
+import functools
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..common.checks import broadcasts, require_finite
+from ..common.labels import Labels, column_labels, find_order, reorder
+from ..common.tensors import as_tensor, wide
+from .covariance import Completed, Covariance
+from .gaussian import Gaussian
+
+
+@dataclass(frozen=True, eq=False)
+class NewRows:
+    """The rows as ``given``, but in the Gaussian's ``order`` of columns. ``single``: it was one row, of shape (d,)."""
+
+    given: Tensor
+    gaussian: Gaussian[Covariance]
+    order: list[int] | None
+    single: bool
+    dtype: torch.dtype
+
+    @staticmethod
+    def read(rows: Any, gaussian: Gaussian[Covariance], columns: Labels | None) -> "NewRows":
+        given = as_tensor(rows, "rows", gaussian.mean.device)
+        shape = gaussian.mean.shape
+        if given.shape[-1:] != shape[-1:] or not broadcasts(given.shape[:-2], shape[:-1]):
+            raise ValueError(
+                f"rows of shape {tuple(given.shape)} do not fit an estimate whose mean has shape {tuple(shape)}: "
+                "expected (..., m, d)"
+            )
+        require_finite(given.masked_fill(given.isnan(), 0), "rows")
+        order = find_order(column_labels(rows), columns, "rows")
+        dtype = torch.promote_types(given.dtype, gaussian.mean.dtype)
+        return NewRows(torch.atleast_2d(reorder(given, order)), gaussian.map(wide), order, given.ndim == 1, dtype)
+
+    @functools.cached_property
+    def observed(self) -> Tensor:
+        return ~self.given.isnan()
+
+    @functools.cached_property
+    def _completed(self) -> Completed:
+        covariance = self.gaussian.covariance
+        offsets = (wide(self.given.where(self.observed, 0)) - self.gaussian.mean[..., None, :]) * self.observed
+        if self.observed.all():
+            return Completed(offsets, covariance.log_determinant[..., None])
+        return covariance.complete(offsets, self.observed)
+
+    @property
+    def distances(self) -> Tensor:
+        """The squared Mahalanobis distance of each row's observed cells."""
+        return self.gaussian.covariance.mahalanobis(self._completed.rows)
+
+    @property
+    def log_prob(self) -> Tensor:
+        constant = wide(self.observed.sum(-1)) * math.log(math.tau)
+        return -(self.distances + self._completed.log_determinant + constant) / 2
+
+    def like_input(self, values: Tensor) -> Tensor:
+        """One value for each row, without that axis if there was a single row."""
+        return values[..., 0] if self.single else values
+
+    def filled(self) -> Tensor:
+        expected = (self.gaussian.mean[..., None, :] + self._completed.rows).to(self.dtype)
+        rows = self.given.to(self.dtype).where(self.observed, expected)
+        if self.order is not None:
+            rows = rows[..., np.argsort(self.order).tolist()]
+        return rows[..., 0, :] if self.single else rows

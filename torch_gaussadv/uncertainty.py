@@ -1,0 +1,157 @@
+"""What an estimate can say from few rows: intervals for its mean, and how unusual a new row is.
+
+docs/guarantees.md says what each basis assumes. SciPy evaluates the distributions, when a statement is asked for.
+"""
+
+import math
+import warnings
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from scipy import special
+from torch import Tensor
+
+from .codes import Basis
+from .common.tensors import compact, constant, exact
+from .common.trees import TensorTree
+from .errors import GaussAdvWarning
+
+# The shares of held-out scores above each stored quantile, from 1 down to 10⁻⁴, closest together near 1.
+TAILS = 10 ** -(4 * np.linspace(0, 1, 96) ** 1.5)
+# Stands for infinitely many degrees of freedom, which SciPy's F distribution does not take.
+KNOWN = 1e7
+# An alarm is usually set at this p-value or above.
+_USUAL_ALARM = 0.01
+_ROUNDING = 1e-6
+_LEAST_DOF = 0.01
+
+
+class Limits(NamedTuple):
+    low: Tensor
+    high: Tensor
+
+
+def _with_scipy(function: Callable[..., np.ndarray], like: Tensor, *arguments: Tensor) -> Tensor:
+    result = function(*(exact(compact(x)).cpu().numpy() for x in arguments))
+    return torch.as_tensor(result, device="cpu").to(like.dtype).to(like.device)
+
+
+def _safe_root(variance: Tensor) -> Tensor:
+    return variance.where(variance > 0, 1).sqrt() * (variance > 0)
+
+
+@dataclass(eq=False)
+class Classical(TensorTree):
+    """Statements for Gaussian rows, which hold whatever the advice is.
+
+    Attributes:
+        centre, variance, dof: (..., d). Each column's empirical mean, the estimated variance of that mean, and the
+            degrees of freedom of that estimate.
+        typical, row_dof, fit_dof: (...). A new row's squared distance is ``typical`` times an F variable with these
+            degrees of freedom.
+        basis: (...), ``Basis`` codes.
+    """
+
+    centre: Tensor
+    variance: Tensor
+    dof: Tensor
+    typical: Tensor
+    row_dof: Tensor
+    fit_dof: Tensor
+    basis: Tensor
+
+    @staticmethod
+    def vague(mean: Tensor) -> "Classical":
+        """No interval, and the χ² distribution, for an estimate that knows nothing of its rows."""
+        zero = mean.new_zeros(()).expand_as(mean)
+        dim = mean.new_full((), mean.shape[-1]).expand(mean.shape[:-1])
+        basis = torch.full_like(dim, Basis.GAUSSIAN, dtype=torch.long)
+        return Classical(zero, zero, zero, dim, dim, torch.full_like(dim, KNOWN), basis)
+
+    def interval(self, mean: Tensor, level: float) -> Limits:
+        """The t interval, stretched where need be to hold the estimate ``mean``."""
+        quantile = _with_scipy(lambda dof: special.stdtrit(dof.clip(min=_LEAST_DOF), (1 + level) / 2), mean, self.dof)
+        known = (self.dof > 0) & quantile.isfinite()
+        half = (quantile.where(known, 0) * _safe_root(self.variance)).where(known, math.inf)
+        return Limits((self.centre - half).minimum(mean), (self.centre + half).maximum(mean))
+
+    def p_value(self, distances: Tensor) -> Tensor:
+        """Of squared distances (..., m)."""
+        ratio = distances / self.typical[..., None]
+        tail = _with_scipy(special.fdtrc, self.typical, self.row_dof[..., None], self.fit_dof[..., None], ratio)
+        return tail.expand_as(ratio)
+
+
+def _interpolate(x: Tensor, knots: Tensor, values: Tensor) -> Tensor:
+    """Piecewise linear in ``x`` (..., m) between ascending ``knots`` (..., k), and constant beyond them."""
+    knots = knots.expand(*x.shape[:-1], -1).contiguous()
+    right = torch.searchsorted(knots, x.contiguous()).clamp(1, knots.shape[-1] - 1)
+    low, high = knots.gather(-1, right - 1), knots.gather(-1, right)
+    share = ((x - low) / (high - low).clamp_min(torch.finfo(x.dtype).tiny)).clamp(0, 1)
+    values = values.expand_as(knots)
+    return torch.lerp(values.gather(-1, right - 1), values.gather(-1, right), share)
+
+
+@dataclass(eq=False)
+class Conformal(TensorTree):
+    """Statements that rank a score among those of held-out groups.
+
+    Attributes:
+        deviation: (..., d), the believed standard deviation of each column's error.
+        errors, distances: (..., len(TAILS)), the held-out quantiles of an error over that deviation, and of a row's
+            squared distance.
+        highest_level, least_p_value: (...), as far as the calibration's units, and its rows, can speak.
+        classical: for the levels beyond.
+    """
+
+    deviation: Tensor
+    errors: Tensor
+    distances: Tensor
+    highest_level: Tensor
+    least_p_value: Tensor
+    classical: Classical
+
+    @property
+    def basis(self) -> Tensor:
+        return torch.full_like(self.classical.basis, Basis.CALIBRATION)
+
+    @property
+    def typical(self) -> Tensor:
+        return self.distances[..., int(np.searchsorted(-TAILS, -0.5))]
+
+    def interval(self, mean: Tensor, level: float) -> Limits:
+        wanted = self.errors.new_full((*self.errors.shape[:-1], 1), -math.log1p(-level))
+        half = _interpolate(wanted, constant(-np.log(TAILS), wanted), self.errors) * self.deviation
+        ranked = Limits(mean - half, mean + half)
+        beyond = (level > self.highest_level + _ROUNDING)[..., None]
+        if not beyond.any():
+            return ranked
+        highest = float(self.highest_level.min())
+        units = round(highest / (1 - highest))
+        warnings.warn(
+            f"the calibration has too few independent units for a level of {level:g}: its {units} reach {highest:.3g}. "
+            "The interval was widened to hold the t interval, and so assumes Gaussian rows",
+            GaussAdvWarning,
+            stacklevel=3,
+        )
+        low, high = self.classical.interval(mean, level)
+        return Limits(
+            ranked.low.minimum(low).where(beyond, ranked.low), ranked.high.maximum(high).where(beyond, ranked.high)
+        )
+
+    def p_value(self, distances: Tensor) -> Tensor:
+        distances = distances.detach().to(self.distances.dtype)
+        tail = _interpolate(distances, self.distances, constant(np.log(TAILS), distances)).exp()
+        least = self.least_p_value[..., None]
+        beyond = distances >= self.distances[..., -1:]
+        if (beyond & (least > _USUAL_ALARM)).any():
+            warnings.warn(
+                f"the calibration has too few rows for a p-value below {float(least.max()):.2g}, which is returned for "
+                "the rows that lie further out than all of its own",
+                GaussAdvWarning,
+                stacklevel=3,
+            )
+        return tail.maximum(least).where(~beyond, least)

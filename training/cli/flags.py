@@ -1,0 +1,86 @@
+"""Flags that several commands share. This imports nothing heavy, so that --help is instant."""
+
+import argparse
+import os
+import re
+from typing import Any
+
+KIND_NAMES = ("mean", "covariance", "joint")
+
+
+def add_names(parser: Any, flag: str, help: str, **options: Any) -> None:
+    parser.add_argument(flag, nargs="+", action="extend", default=[], metavar="NAME", help=help, **options)
+
+
+def add_guarantee(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--epsilon", type=float, default=0.1, help="the total variation to certify (default 0.1)")
+    parser.add_argument("--delta", type=float, default=0.05, help="the chance that a bound may fail (default 0.05)")
+
+
+def add_json(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--json", action="store_true", help="print one JSON object in place of the summary")
+
+
+def add_running(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--device", default="cpu", help="cpu, cuda, cuda:1, mps or auto (default cpu)")
+    parser.add_argument("--seed", type=int, default=0, help="the same seed gives the same result (default 0)")
+
+
+class _ValuesBeforeTable(argparse.Action):
+    """Collects a flag's values. Where the table's name follows them, it goes to its own argument."""
+
+    def __call__(
+        self, parser: argparse.ArgumentParser, namespace: argparse.Namespace, values: Any, flag: str | None = None
+    ) -> None:
+        values = list(values)
+        table = next(action for action in parser._actions if not action.option_strings)
+        least = 1 if self.nargs == "+" else 0
+        if getattr(namespace, table.dest) is None and len(values) > least:
+            last = values[-1]
+            is_file = os.path.exists(last) and not os.path.isdir(last)
+            # A misspelled file should be reported as one.
+            if is_file or re.search(r"\.(csv|tsv|txt|xlsx|parquet|npy|gz|zip)$", last):
+                setattr(namespace, table.dest, values.pop())
+                table.required = False
+        setattr(namespace, self.dest, [*(getattr(namespace, self.dest) or []), *values])
+
+
+def _keep_abbreviations(parser: argparse.ArgumentParser) -> None:
+    """These were unique before --missing, --long and --skip-summary came to share their first letters."""
+    flags = parser._option_string_actions
+    for short, flag in (("--m", "--model"), ("--l", "--loss"), ("--lo", "--loss"), ("--s", "--sheet")):
+        if flag in flags:
+            flags[short] = flags[flag]
+
+
+def add_reading(parser: argparse.ArgumentParser) -> None:
+    group = parser.add_argument_group("reading tables (CSV, TSV, xlsx, Parquet, .npy; also in .gz or .zip)")
+    add_names(group, "--columns", "the data columns (default: every column of numbers)")
+    add_names(group, "--exclude", "number columns that are not data")
+    gaps = group.add_mutually_exclusive_group()
+    gaps.add_argument("--drop-missing", action="store_true", help="drop rows with empty or NA cells")
+    gaps.add_argument("--keep-missing", action="store_true", help="use the other cells of such rows")
+    group.add_argument(
+        "--missing", nargs="+", action=_ValuesBeforeTable, default=[], metavar="CODE",
+        help="numbers or words that stand for a missing value, such as -99.99 or ND",
+    )  # fmt: skip
+    # Before Python 3.14, argparse takes -1e30 and -99,9 for flags.
+    parser._negative_number_matcher = re.compile(r"-\.?\d")
+    group.add_argument("--decimal", choices=(".", ","), metavar="MARK", help="the decimal mark, '.' or ','")
+    group.add_argument("--encoding", help="the encoding of text files")
+    group.add_argument(
+        "--header", action=argparse.BooleanOptionalAction, help="whether the first row names the columns"
+    )
+    group.add_argument("--sheet", help="the sheet of a workbook")
+    summary = group.add_mutually_exclusive_group()
+    summary.add_argument("--skip-summary", action="store_true", default=None, help="skip rows such as Total or Median")
+    summary.add_argument(
+        "--keep-summary", action="store_false", dest="skip_summary", default=None, help="read such rows as samples"
+    )
+    group.add_argument("--transpose", action="store_true", help="the samples are the file's columns")
+    group.add_argument(
+        "--long", nargs="*", action=_ValuesBeforeTable, metavar="NAME",
+        help="one measurement a line: group and sample, variable, value. In any other layout, name the variable's "
+        "column, the value's, and then any that tell the samples apart",
+    )  # fmt: skip
+    _keep_abbreviations(parser)

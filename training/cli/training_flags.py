@@ -1,0 +1,65 @@
+"""The flags of the commands that train."""
+
+import argparse
+
+from .flags import KIND_NAMES, add_json, add_names, add_reading, add_running
+
+_LOSSES = ("l1", "likelihood", "end_to_end")
+
+
+def train_flags(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("table", metavar="TABLE", help="a table with one sample a row, from many groups")
+    add_names(parser, "--group", "the columns that name a row's group", required=True)
+    add_names(parser, "--features", "the columns that describe a group: numbers or categories", required=True)
+    add_names(parser, "--categorical", "features that are categories although they are written as numbers")
+    parser.add_argument(
+        "--holdout", default="0.25", metavar="WHAT",
+        help="the test groups: a share such as 0.25 (default), COLUMN for a quarter of its values, or COLUMN=A,B",
+    )  # fmt: skip
+    parser.add_argument("--out", required=True, metavar="MODEL", help="the model file to write")
+    parser.add_argument("--predictor", choices=("constant", "linear", "mlp"), default="mlp", help="(default mlp)")
+    parser.add_argument("--covariance", choices=("diagonal", "low_rank", "full"), default="full", help="(default full)")
+    parser.add_argument("--loss", choices=_LOSSES, help="(default l1)")
+    parser.add_argument("--epochs", type=int, default=40, help="at most this many (default 40)")
+    parser.add_argument("--refit", action="store_true", help="after the report, train the saved model on all groups")
+    add_json(parser)
+    add_running(parser)
+    add_reading(parser)
+
+
+def study_flags(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--out", required=True, metavar="DIR", help="the folder of results; run again to resume")
+    parser.add_argument(
+        "--config", metavar="YAML", help="a file of the settings below, with _ for -; flags override it"
+    )
+    parser.add_argument("--processes", type=int, default=1, help="share the jobs among this many on each machine")
+    parser.add_argument("--nodes", type=int, default=1, help="the number of machines (see docs/devices.md)")
+    group = parser.add_argument_group("settings", argument_default=argparse.SUPPRESS)
+    group.add_argument("--kinds", nargs="+", choices=KIND_NAMES, help="(default all)")
+    group.add_argument(
+        "--sweeps", nargs="+", metavar="SWEEP",
+        help="of train_size, checkpoint, capacity, shift, sparse, dense, low_rank, adversarial (default all)",
+    )  # fmt: skip
+    group.add_argument("--levels", nargs="+", metavar="SWEEP=A,B", help="the levels of a sweep")
+    group.add_argument("--family", choices=("synthetic", "hard"), help="hard: the paper's lower-bound instances")
+    group.add_argument("--loss", choices=_LOSSES, help="(default l1)")
+    for name, kind, help in (
+        ("mean-dim", int, "d for the mean (200)"),
+        ("covariance-dim", int, "d for the covariance and for both (20)"),
+        ("epsilon", float, "the target total variation (0.1)"),
+        ("delta", float, "the chance that a certificate may fail (0.05)"),
+        ("n-tasks", int, "held-out tasks for each seed (24)"),
+        ("n-seeds", int, "repeats with a new family and predictor (3)"),
+        ("n-train", int, "training tasks (512)"),
+        ("epochs", int, "of training (20)"),
+        ("seed", int, "the same seed gives the same result (0)"),
+        ("device", str, "cpu, cuda, mps or auto (cpu)"),
+        ("memory-mb", int, "batches are split to stay near this (512)"),
+    ):
+        group.add_argument(f"--{name}", type=kind, metavar="X", help=help)
+
+
+def demo_flags(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--out", required=True, metavar="DIR", help="the folder for the plots and results.json")
+    parser.add_argument("--quick", action="store_true", help="a few seconds of everything, to see that it runs")
+    add_running(parser)

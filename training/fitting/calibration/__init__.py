@@ -1,0 +1,1 @@
+"""Learn how a source of advice errs: its structure, then the settings that use it, then the scores that they leave."""

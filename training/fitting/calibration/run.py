@@ -1,0 +1,119 @@
+"""``calibrate``: read its arguments, and run its three steps on folds of units."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torch_gaussadv.common.labels import column_labels
+from torch_gaussadv.common.seeding import seeded
+from torch_gaussadv.common.tensors import full_precision, read_aligned
+from torch_gaussadv.error_model import ErrorModel
+from torch_gaussadv.gaussians.covariance import Covariance
+from torch_gaussadv.gaussians.gaussian import Gaussian
+from torch_gaussadv.gaussians.low_rank import LowRank
+from torch_gaussadv.predictors.calibration import Calibration
+from torch_gaussadv.problems.arguments import Arguments
+
+from ...tasks.groups import Groups
+from .scores import take_scores
+from .structure import learn_structure
+from .trials import Fold, Trial, select, spread_over_groups
+from .tuning import tune
+
+LEAST_UNITS = 3
+MAX_DIM = 10_000
+_FOLDS = 4
+# The numbers of rows that are calibrated for, as far as they leave a typical group half of its rows to be judged on.
+_SIZES = (1, 2, 3, 5, 10, 20, 40)
+# Episodes to choose the settings on, and to take scores from at each size. Wide rows say more each, and get fewer.
+_EPISODES = 640
+_LEAST_EPISODES = 96
+_EPISODE_NUMBERS = 2**15
+_EPISODES_A_GROUP = 24
+_SCORED_SHARE = 0.6
+# Small and large episodes are tuned apart, so that the small ones are not padded to the largest.
+_SMALL = 5
+
+
+def read_group_advice(groups: Groups, advice: Any) -> tuple[Tensor, Covariance | None]:
+    """The advised means, and the covariances if there are any. Each is for every group, or shared by all."""
+    if getattr(advice, "errors", None) is not None:
+        raise ValueError("this advice is calibrated already")
+    given_mean, given_covariance = advice if isinstance(advice, tuple) else (advice, None)
+    arguments = Arguments(torch.device("cpu"), validate=True)
+    mean = arguments.tensor(given_mean, "advice.mean", 1).detach().double()
+    covariance = None
+    if given_covariance is not None:
+        if not isinstance(given_covariance, Covariance):
+            given_covariance = read_aligned(given_covariance, "advice.covariance", column_labels(given_mean), 2)
+        elif not groups.is_wide:
+            given_covariance = given_covariance.dense()
+        covariance = arguments.covariance(given_covariance.detach(), "advice.covariance")
+    n_groups, dim = len(groups), groups.rows.shape[-1]
+    shapes = {"mean": (mean.shape, (dim,))} | (
+        {} if covariance is None else {"covariance": (covariance.shape, (dim, dim))}
+    )
+    for name, (shape, event) in shapes.items():
+        if shape not in (event, (n_groups, *event)):
+            raise ValueError(
+                f"the advised {name} must have shape {(n_groups, *event)}, one for each group, or {event} for all, "
+                f"not {tuple(shape)}"
+            )
+    return mean, covariance
+
+
+def _folds(groups: Groups, mean: Tensor, covariance: Covariance | None, seed: int) -> list[Fold]:
+    folds = []
+    for held in groups.folds(_FOLDS, seed):
+        others = groups.select(~held)
+        advice = Gaussian(mean, others.pooled_covariance if covariance is None else covariance)
+        folds.append(Fold(learn_structure(others, select(advice, ~held)), groups.select(held), select(advice, held)))
+    return folds
+
+
+def _trials(folds: Sequence[Fold], sizes: Sequence[int], count: int, generator: torch.Generator) -> list[Trial]:
+    n_groups = sum(len(fold.groups) for fold in folds)
+    trials = []
+    for fold in folds:
+        index = spread_over_groups(fold, math.ceil(count * len(fold.groups) / n_groups), generator)
+        turns = torch.randperm(len(index), generator=generator, device="cpu") % len(sizes)
+        n = torch.tensor(sizes, device="cpu")[turns]
+        trials += [Trial(fold, index[own], n[own], generator) for own in (n <= _SMALL, n > _SMALL) if own.any()]
+    return trials
+
+
+@full_precision
+@torch.inference_mode(False)
+@torch.enable_grad()
+def calibrate(groups: Groups, advice: Any, *, seed: int = 0) -> Calibration:
+    """Learn how advice errs, from groups and the advice that was made for each without its rows.
+
+    The result turns more advice from that source into calibrated advice. The work runs on the CPU.
+
+    Args:
+        groups: at least 3 units. Give dependent groups one unit.
+        advice: ``Advice`` with a mean (G, d) or (d,), and a covariance (G, d, d), (d, d), ``LowRank`` or none.
+    """
+    n_units = len(groups.units.unique())
+    dim = groups.rows.shape[-1]
+    if n_units < LEAST_UNITS:
+        raise ValueError(
+            f"calibrating needs at least {LEAST_UNITS} independent units (groups), and there are {n_units}"
+        )
+    if dim > MAX_DIM:
+        raise ValueError(f"the groups have {dim:,} columns, past the limit of {MAX_DIM:,} for calibrating")
+    groups = replace(groups, rows=groups.complete_rows.detach().double().clone())
+    mean, covariance = read_group_advice(groups, advice)
+    generator = seeded(seed)
+    folds = _folds(groups, mean, covariance, seed)
+    sizes = [n for n in _SIZES if 2 * n <= groups.sizes.median()]
+    count = min(_EPISODES, max(_EPISODE_NUMBERS // dim, _LEAST_EPISODES), _EPISODES_A_GROUP * len(groups))
+    tuning = tune(_trials(folds, sizes, count, generator), sizes[-1], n_units)
+    scores = take_scores(folds, sizes, tuning, math.ceil(_SCORED_SHARE * count), generator)
+    used = groups.pooled_covariance if covariance is None else covariance
+    errors = ErrorModel(learn_structure(groups, Gaussian(mean, used)), tuning, scores)
+    return Calibration.of(errors, used if covariance is None else None, isinstance(used, LowRank))

@@ -1,0 +1,60 @@
+"""Episodes on groups that a structure has not seen. Settings are chosen on them, and scores are taken from them."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torch_gaussadv.error_model import Structure, Tuning
+from torch_gaussadv.gaussians.covariance import Covariance, Full
+from torch_gaussadv.gaussians.gaussian import Gaussian
+from torch_gaussadv.gaussians.whitening import Whitening
+from torch_gaussadv.optimizers.calibrated import CalibratedOptimizer
+from torch_gaussadv.optimizers.fit import Belief
+from torch_gaussadv.rows import Rows, deal
+
+from ...tasks.groups import Groups
+
+# From this many columns, a low-rank update is cheaper than a matrix.
+_COMPACT_FROM = 128
+
+
+class Fold(NamedTuple):
+    """Held-out ``groups`` and their uncorrected ``advice``, with the ``structure`` that the other groups showed."""
+
+    structure: Structure
+    groups: Groups
+    advice: Gaussian[Covariance]
+
+
+def select(advice: Gaussian[Covariance], index: Tensor) -> Gaussian[Covariance]:
+    """The advice of some groups. A matrix keeps its whitening, and a shared part stays shared."""
+    mean, covariance = advice.mean, advice.covariance
+    if covariance.ndim > 2 and isinstance(covariance, Full):
+        covariance = Full.whitened_by(Whitening(*(x[index] for x in vars(covariance.whitening).values())))
+    elif covariance.ndim > 2:
+        covariance = covariance.expand(covariance.shape[:-2]).map(lambda x: x[index])
+    return Gaussian(mean[index] if mean.ndim > 1 else mean, covariance)
+
+
+class Trial:
+    """One episode for each entry of ``index``, with ``n`` rows."""
+
+    def __init__(self, fold: Fold, index: Tensor, n: Tensor, generator: torch.Generator) -> None:
+        self.episodes = fold.groups.row_episodes(index, n, generator)
+        self.rows = Rows(self.episodes.support, deal(self.episodes.support_weights), torch.float64)
+        self._structure = fold.structure
+        self._advice = fold.structure.correct(select(fold.advice, index))
+
+    def fit(self, tuning: Tuning) -> Belief:
+        optimizer = CalibratedOptimizer("joint", self._advice, self._structure, tuning)
+        return optimizer.fit_both(self.rows, self.rows.dim > _COMPACT_FROM)
+
+
+def spread_over_groups(fold: Fold, count: int, generator: torch.Generator, more_than: int = 1) -> Tensor:
+    """The indices of ``count`` episodes that take the groups of ``more_than`` that many rows in turn."""
+    (usable,) = (fold.groups.sizes > more_than).nonzero(as_tuple=True)
+    if len(usable) == 0:
+        return usable
+    order = usable[torch.randperm(len(usable), generator=generator, device="cpu")]
+    return order[torch.arange(count, device="cpu") % len(order)]

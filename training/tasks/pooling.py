@@ -1,0 +1,86 @@
+"""What groups share: their pooled covariance, and through it the likely values of their missing cells."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from torch_gaussadv.common.checks import first_index
+from torch_gaussadv.common.seeding import normal, seeded
+from torch_gaussadv.gaussians.covariance import Covariance
+from torch_gaussadv.gaussians.gaussian import Gaussian
+from torch_gaussadv.gaussians.low_rank import LowRank
+from torch_gaussadv.moments import CHUNK_ELEMENTS
+from torch_gaussadv.predictors.heads import WIDEST_DENSE
+from torch_gaussadv.problems.no_advice import fit_without_advice
+
+POOLED_RANK = 32
+# A wide table's pooled covariance is taken from at most this many numbers.
+_MOST_NUMBERS = 2**23
+# Every column keeps at least this share of its variance for itself.
+_LEAST_UNIQUENESS = 0.01
+_IMPUTATION_ROUNDS = 12
+# A group's own scale is drawn toward the pooled one by this many cells.
+_PRIOR_CELLS = 20
+
+
+def leading_directions(rows: Tensor, count: int) -> tuple[Tensor, Tensor]:
+    """The largest eigenvalues of ``rows``ᵀ ``rows``, in falling order, and their directions as rows."""
+    _, singular, directions = torch.linalg.svd(rows, full_matrices=False)
+    return singular[:count].square(), directions[:count]
+
+
+def pool_residuals(residuals: Tensor, dof: int) -> Covariance:
+    """From rows (N, d) about their groups' means, with ``dof`` degrees of freedom. Low-rank for wide rows."""
+    count, dim = residuals.shape
+    residuals = residuals * math.sqrt(count / max(dof, 1))
+    if dim <= WIDEST_DENSE:
+        return Gaussian.of(fit_without_advice(residuals, assume_centered=True, validate=False)).full().covariance
+    variance = residuals.square().mean(0)
+    variance = variance.where(variance > 0, variance.amax().clamp_min(1) * torch.finfo(torch.float32).eps)
+    chosen = torch.randperm(count, generator=seeded(), device="cpu")[: min(_MOST_NUMBERS // dim, dim)]
+    values, directions = leading_directions(residuals[chosen] / (len(chosen) * variance).sqrt(), POOLED_RANK)
+    # Noise alone reaches this eigenvalue (Marchenko and Pastur).
+    noise = (dim - values.sum()).clamp_min(0) / (dim - len(values)) * (1 + math.sqrt(dim / len(chosen))) ** 2
+    loadings = directions.mT * (values - noise).clamp_min(values / 4).sqrt()
+    uniqueness = (1 - loadings.square().sum(-1)).clamp_min(_LEAST_UNIQUENESS)
+    return LowRank(loadings * variance.sqrt()[:, None], uniqueness * variance)
+
+
+def _by_group(values: Tensor, owner: Tensor, n_groups: int) -> Tensor:
+    return values.new_zeros(n_groups, *values.shape[1:]).index_add_(0, owner, values)
+
+
+def _completed(covariance: Covariance, offsets: Tensor, observed: Tensor) -> Tensor:
+    dim = offsets.shape[-1]
+    step = max(CHUNK_ELEMENTS // (dim * min(dim, POOLED_RANK)), 1)
+    pieces = zip(offsets.split(step), observed.split(step), strict=True)
+    return torch.cat([covariance.complete(x * seen, seen).rows for x, seen in pieces])
+
+
+def impute(rows: Tensor, owner: Tensor, n_groups: int) -> Tensor:
+    """``rows`` with each NaN drawn given the rest of its row, by stochastic EM with the pooled covariance.
+
+    Draws, unlike expectations, leave the groups their spread.
+    """
+    observed = ~rows.isnan()
+    if not observed.any(0).all():
+        raise ValueError(f"column {first_index(~observed.any(0))[0]} is missing in every row of every group")
+    generator = seeded()
+    overall = rows.nanmean(0)
+    values = (rows - overall).nan_to_num(0)
+    sizes = _by_group(torch.ones_like(rows[:, :1]), owner, n_groups)
+    cells = _by_group(observed.double(), owner, n_groups)
+    mean = _by_group(values, owner, n_groups) / cells.clamp_min(1)
+    filled = values.where(observed, mean[owner])
+    for _ in range(_IMPUTATION_ROUNDS):
+        offsets = filled - mean[owner]
+        covariance = pool_residuals(offsets, len(rows) - n_groups)
+        expected = _completed(covariance, offsets, observed)
+        squares = _by_group(covariance.mahalanobis(expected), owner, n_groups)
+        scale = (squares + _PRIOR_CELLS) / ((cells - 1).clamp_min(0).sum(-1) + _PRIOR_CELLS)
+        noise = covariance.restore(normal(generator, *rows.shape))
+        noise = (noise - _completed(covariance, noise, observed)) * scale.sqrt()[owner, None]
+        filled = values.where(observed, mean[owner] + expected + noise)
+        mean = _by_group(filled, owner, n_groups) / sizes
+    return rows.where(observed, overall + filled)
