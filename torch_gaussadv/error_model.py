@@ -117,13 +117,17 @@ class Quantiles(NamedTuple):
 
 
 class Scores(NamedTuple):
-    """Held-out quantiles (sizes, len(TAILS)) for each of the ``sizes``, from that many ``units`` and ``rows``."""
+    """Held-out quantiles (sizes, len(TAILS)) for each of the ``sizes``, from that many ``units`` and ``rows``.
+
+    ``group_rows`` is the size of a typical group.
+    """
 
     sizes: Tensor
     errors: Tensor
     distances: Tensor
     units: Tensor
     rows: Tensor
+    group_rows: Tensor
 
     def at(self, count: Tensor) -> Quantiles:
         """Interpolated in ln n."""

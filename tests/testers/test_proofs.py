@@ -20,9 +20,10 @@ from torch.testing import assert_close
 
 from torch_gaussadv import Advice, Moments, Outcome, Trust
 from torch_gaussadv.functional import total_variation
-from torch_gaussadv.gaussians.covariance import Full
 from torch_gaussadv.gaussians.gaussian import Gaussian
+from torch_gaussadv.gaussians.low_rank import scaled
 from torch_gaussadv.moments import N_FOLDS
+from torch_gaussadv.optimizers.fit import Fit
 from torch_gaussadv.problems.covariance import certify
 from torch_gaussadv.problems.covariance import test as covariance_test
 from torch_gaussadv.problems.covariance.reduce import total_sums
@@ -348,17 +349,14 @@ def test_the_balls_of_the_mean_all_hold_the_truth_and_the_point_is_the_result(er
 
 def displace(problem, shift, scale):
     """Spoil the result. The bound holds for any result, however it was chosen."""
-    original = problem._fit
+    original = problem.fit
 
-    def mean_fit(count, mean):
-        fit = original(count, mean)
-        return fit._replace(mean=fit.mean + shift, removed=fit.removed - shift * count.sqrt()[..., None])
+    def spoiled(data):
+        fit = original(data)
+        covariance = scaled(fit.gaussian.covariance, torch.tensor(scale).double())
+        return Fit(Gaussian(fit.gaussian.mean + shift, covariance), fit.mean_shift)
 
-    def covariance_fit(sums):
-        fit = original(sums)
-        return fit._replace(gaussian=Gaussian(fit.gaussian.mean + shift, Full(scale * fit.gaussian.covariance.matrix)))
-
-    problem._fit = mean_fit if problem.options.kind == "mean" else covariance_fit
+    problem.fit = spoiled
 
 
 @pytest.mark.parametrize("n", [2000, 10**7])

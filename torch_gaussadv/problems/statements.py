@@ -105,7 +105,12 @@ def calibrated_statements(
     batch = like.shape[:-1]
     # A column with missing cells has only its share of what the rows taught.
     seen = columns.count / count[..., None]
-    deviation = torch.lerp(1 / fit.prior_variance, 1 / fit.mean_variance, seen.clamp_max(1)).rsqrt()
+    variance = 1 / torch.lerp(1 / fit.prior_variance, 1 / fit.mean_variance, seen.clamp_max(1))
+    # The held-out groups showed their means only up to the noise of their own rows, so no interval may claim to be
+    # finer than that. It fades out from half a group's rows to a whole one's, where the rows speak for themselves.
+    group_rows = errors.scores.group_rows
+    unresolved = (2 - 2 * count / group_rows).clamp(0, 1) / group_rows
+    deviation = (variance + unresolved[..., None] * fit.gaussian.covariance.variance).sqrt()
     scores = errors.scores.at(count.detach())
     return Conformal(
         deviation=deviation.to(like.dtype).expand_as(like),

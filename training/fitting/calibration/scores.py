@@ -58,4 +58,5 @@ def take_scores(
         tables.append(Quantiles(*(_quantiles(column, n_units) for column in zip(*parts, strict=True))))
     errors, distances = (torch.stack(column) for column in zip(*tables, strict=True))
     n_rows = min(sum(len(fold.groups.rows) for fold in folds), sum(len(part.distances) for part in parts))
-    return Scores(constant(sizes, errors), errors, distances, errors.new_tensor(n_units), errors.new_tensor(n_rows))
+    typical = torch.cat([fold.groups.sizes for fold in folds]).double().median()
+    return Scores(constant(sizes, errors), errors, distances, *constant([n_units, n_rows, typical], errors))
