@@ -1,3 +1,4 @@
+import functools
 import math
 from pathlib import Path
 
@@ -5,7 +6,7 @@ import torch
 from scipy import stats
 
 from torch_gaussadv import Advice
-from torch_gaussadv.training import Groups
+from torch_gaussadv.training import Groups, calibrate
 
 ROOT = Path(__file__).parents[1]
 FIXTURES = ROOT / "tests/fixtures"
@@ -85,3 +86,19 @@ def small_groups(n_groups=24):
     features = normal(n_groups, 2)
     rows = [3 * features[g] @ normal(2, 4, seed=1) + normal(12 + g, 4, seed=g + 2) for g in range(n_groups)]
     return Groups.from_list(rows, features, torch.arange(n_groups) // 2)
+
+
+def related_groups(n_groups, dim=6, size=40, seed=0):
+    """Groups whose means differ in two directions, with outside advice that has the wrong slope and an offset."""
+    covariance, directions = random_covariance(dim, seed=7), normal(2, dim, seed=8)
+    said = 2 * normal(n_groups, dim, seed=seed + 1)
+    mean = 0.5 * said + 1 + normal(n_groups, 2, seed=seed + 2) @ directions
+    scale = (0.3 * normal(n_groups, 1, 1, seed=seed + 3)).exp()
+    rows = mean[:, None] + scale * normal(n_groups, size, dim, seed=seed + 4) @ torch.linalg.cholesky(covariance).T
+    return rows, Advice(said, 3 * covariance), Advice(mean, scale**2 * covariance)
+
+
+@functools.cache
+def calibration_for(dim=6):
+    rows, advice, _ = related_groups(60, dim)
+    return calibrate(Groups.from_list(list(rows), zeros(60, 0)), advice)

@@ -1,13 +1,15 @@
 """The main paths on a simulated second device."""
 
+import math
+
 import pytest
 import torch
 from devices import second_device
-from helpers import KINDS, METHODS, eye, normal, problem, seeded, small_groups, standard, zeros
+from helpers import KINDS, METHODS, calibration_for, eye, normal, problem, seeded, small_groups, standard, zeros
 from torch.testing import assert_close
 from torch.utils import _pytree as pytree
 
-from torch_gaussadv import Advice, Learner, ModelMismatchWarning, Moments, TestAndOptimizeMean, Trust
+from torch_gaussadv import Advice, Learner, LowRank, ModelMismatchWarning, Moments, TestAndOptimizeMean, Trust
 from torch_gaussadv.diagnostics import check_assumptions
 from torch_gaussadv.functional import bound_advice, kl_divergence, project_covariance, project_l1_ball, total_variation
 from torch_gaussadv.lower_bounds import block_rotations, sign_codes
@@ -132,3 +134,21 @@ def test_tasks_corruptions_and_losses_follow_the_tasks(kind, device):
 def test_groups_are_evaluated_on_the_advices_device(device):
     groups = small_groups(6)
     assert evaluate(Advice(groups.mean, groups.covariance).to(device), groups, [4]).advised.isfinite().all()
+
+
+@pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.parametrize("form", ["matrix", "wide", "low rank", "calibrated"])
+def test_few_real_rows_follow_the_samples(kind, form):
+    dim = 6 if form in ("matrix", "calibrated") else 64
+    rows, advice = problem(2, n=8, dim=dim)
+    if form == "low rank":
+        advice = Advice(advice.mean, LowRank(normal(dim, 2), zeros(dim) + 1))
+    advice = calibration_for()(advice) if form == "calibrated" else advice
+    with second_device() as device:
+        gaps = rows.masked_fill(rows > 1.5, math.nan)
+        module = estimator_for(kind, allow_missing=True, robust=True)
+        estimate = module(*on(device, gaps), advice, weights=torch.arange(8.0).double() / 4)
+        assert_on(
+            device,
+            [estimate, estimate.interval(), estimate.p_value(gaps), estimate.log_prob(gaps), estimate.fill(gaps)],
+        )

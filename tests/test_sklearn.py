@@ -2,10 +2,12 @@ import numpy as np
 import pandas as pd
 import pytest
 import torch
-from helpers import assert_rate_at_most, normal, problem, random_covariance, standard
+from helpers import assert_rate_at_most, calibration_for, normal, problem, random_covariance, standard
 from scipy import spatial, stats
+from sklearn.base import clone as sklearn_clone
 from sklearn.discriminant_analysis import LinearDiscriminantAnalysis
 from sklearn.utils.estimator_checks import check_estimator
+from torch.testing import assert_close
 
 from torch_gaussadv import TestAndOptimize
 from torch_gaussadv.gaussians.divergences import total_variation
@@ -82,3 +84,21 @@ def test_labels_and_masks():
     np.testing.assert_allclose(fitted.mahalanobis(frame.iloc[:, ::-1]), fitted.mahalanobis(frame))
     with pytest.raises(ValueError, match="NaN"):
         AdvisedCovariance().fit(np.ma.masked_greater(rows.numpy(), 2))
+
+
+def test_weights_missing_cells_robustness_and_calibrated_advice():
+    rows, advice = problem(n=12, dim=6)
+    weights = np.arange(12) % 3
+    repeated = AdvisedCovariance().fit(rows.numpy().repeat(weights, 0))
+    np.testing.assert_allclose(
+        AdvisedCovariance().fit(rows.numpy(), sample_weight=weights).covariance_, repeated.covariance_
+    )
+    rows[0], rows[1, 2] = 1e6, np.nan
+    advice = calibration_for()(advice)
+    fitted = sklearn_clone(AdvisedCovariance(advice=advice, allow_missing=True, robust=True)).fit(rows.numpy())
+    expected = TestAndOptimize(allow_missing=True, robust=True)(rows, advice)
+    assert_close(fitted.interval(), tuple(x.numpy() for x in expected.interval()))
+    assert fitted.p_value(rows)[0] < 0.01 and np.isfinite(fitted.mahalanobis(rows.numpy())).all()
+    assert np.abs(AdvisedCovariance(allow_missing=True, robust=True).fit(rows.numpy()).covariance_).max() < 10
+    with pytest.raises(ValueError, match="allow_missing"):
+        AdvisedCovariance().fit(rows.numpy())

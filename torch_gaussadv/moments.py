@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any, Self
 
 import torch
@@ -19,6 +19,7 @@ N_FOLDS = 4
 HALVES = ((1, 1, 0, 0), (0, 0, 1, 1))
 CHUNK_ELEMENTS = 2**22
 _LEAST_REST = 0.5
+_LEAST_BLOCKS = 5
 
 
 def fold_counts(count: Tensor) -> Tensor:
@@ -219,7 +220,7 @@ class Moments(TensorTree):
         return Moments(self.fold_count * kept, mean, scatter, self.dtype, self.columns)
 
     def without_scatter(self) -> "Moments":
-        return replace(self, fold_scatter=None)
+        return self if self.fold_scatter is None else replace(self, fold_scatter=None)
 
     def describe(self) -> str:
         return f"Moments of batch shape {tuple(self.batch_shape)} and dimension {self.dim}"
@@ -231,7 +232,9 @@ class Moments(TensorTree):
         count = weight.sum(-1)
         # The first fold is never the empty one, and offsets from it are small however large the mean is.
         origin = self.fold_mean[..., :1, :]
-        offsets = (self.fold_mean - origin) * (self.fold_count > 0)[..., None]
+        offsets = self.fold_mean - origin
+        if self.fold_scatter is not None:
+            offsets = offsets * (self.fold_count > 0)[..., None]
         centre = (weight / count.where(count > 0, 1)[..., None]) @ offsets
         scatter = None
         if self.fold_scatter is not None:
@@ -291,3 +294,23 @@ def _reduce(rows: Tensor, count: Tensor, scatter: bool, ragged: bool) -> Moments
         return Moments(counts, origin + centre, None, dtype)
     centred = centre_on(centre[..., None, :])
     return Moments(counts, origin + centre, centred.mT @ centred, dtype)
+
+
+@dataclass(frozen=True, eq=False)
+class CellMoments(Moments):
+    """Moments that keep the ``sum_cells`` of their rows, so that the checks need no second pass for them."""
+
+    cells: Tensor = field(kw_only=True)
+    cell_size: int = field(kw_only=True)
+
+
+def sum_cells(rows: Tensor, dtype: torch.dtype) -> tuple[Tensor, int]:
+    """The sums (..., blocks, folds, d) of each fold's rows in consecutive blocks, and how many rows each sum has.
+
+    Rows past the last whole block are left out.
+    """
+    rounds = rows.shape[-2] // N_FOLDS
+    size = max(rounds // max(_LEAST_BLOCKS, math.isqrt(rounds) // 2), 1)
+    blocks = rounds // size
+    whole = rows[..., : blocks * size * N_FOLDS, :]
+    return whole.unflatten(-2, (blocks, size, N_FOLDS)).sum(-3, dtype=dtype), size

@@ -2,9 +2,11 @@ import numpy as np
 import pytest
 import torch
 from helpers import eye, normal, seeded, zeros
+from scipy import stats
 from sklearn.covariance import ledoit_wolf, oas
+from torch.testing import assert_close
 
-from torch_gaussadv import Moments, TestAndOptimizeCovariance, TestAndOptimizeMean
+from torch_gaussadv import Advice, Moments, TestAndOptimizeCovariance, TestAndOptimizeMean
 from torch_gaussadv.gaussians.divergences import kl_divergence
 from torch_gaussadv.optimizers import thresholds
 
@@ -49,3 +51,30 @@ def test_covariance_is_about_as_good_as_the_best_peer(name, n):
     ours = TestAndOptimizeCovariance()(rows, eye(20)).covariance
     first, second, mine = (kl_divergence((zeros(20), truth), (zeros(20), fit)).mean() for fit in (*peers, ours))
     assert mine <= 1.15 * min(first, second) + 0.02
+
+
+def test_the_errors_distribution_is_learned_as_the_oracle_would_use_it():
+    theta = 5.0 * (torch.arange(500) < 100).double()
+    z = theta + normal(100, 500)
+    spike = 0.1 * (stats.norm.pdf(z - 5) + stats.norm.pdf(z + 5))
+    oracle = torch.from_numpy(0.5 * (stats.norm.pdf(z - 5) - stats.norm.pdf(z + 5)) / (0.8 * stats.norm.pdf(z) + spike))
+    errors = [(x - theta).norm(dim=-1).mean() for x in (oracle, TestAndOptimizeMean()(z[:, None], zeros(500)).mean)]
+    assert errors[0] < errors[1] < 9.7
+    rows = z[:1].clone().requires_grad_()
+    assert torch.autograd.gradcheck(lambda x: TestAndOptimizeMean()(x, zeros(500)).mean, rows, fast_mode=True)
+
+
+def test_a_sparse_precision_beats_shrinking_the_eigenvalues():
+    index = torch.arange(16)
+    truth = Advice(zeros(16), 0.85 ** (index[:, None] - index).abs().double())
+    rows = normal(30, 120, 16) @ torch.linalg.cholesky(truth.covariance).T
+    peer = torch.from_numpy(np.stack([ledoit_wolf(x)[0] for x in rows.numpy()]))
+
+    def fit(rows):
+        return TestAndOptimizeCovariance()(rows, eye(16)).covariance
+
+    errors = [kl_divergence(truth, (truth.mean, x)).mean() for x in (fit(rows), peer)]
+    assert errors[0] < 0.7 * errors[1]
+    order = torch.randperm(16, generator=seeded())
+    assert_close(fit(rows[:2, :, order]), fit(rows[:2])[:, order][:, :, order])
+    assert torch.autograd.gradcheck(fit, rows[0].clone().requires_grad_(), atol=1e-5, fast_mode=True)

@@ -181,3 +181,13 @@ def test_the_papers_method_counts_rounding_and_sees_a_rank_through_it():
     assert 0.3 < total_variation(estimate, (zeros(2), truth)).value <= estimate.tv_bound
     line = module.learn(lambda n: (100 + draw(n)[:, :1] * torch.tensor([1, 0.7])).float(), eye(2))
     assert line.rank == 1 and line.tv_bound == 1
+
+
+@pytest.mark.parametrize("ratio", [0.01, 3.0, 100.0])
+def test_advice_that_is_wrong_in_one_direction_is_certified_as_well_as_none(ratio):
+    direction, count = torch.nn.functional.normalize(normal(50), dim=0), torch.tensor(7000.0).double()
+    moments = Moments.simulate(
+        7000, zeros(5, 50), eye(50) + (ratio - 1) * direction.outer(direction), generator=seeded()
+    )
+    bound = estimator_for("covariance")(moments, eye(50)).tv_bound.median()
+    assert bound < 1.05 * covariance_bounds.empirical_tv_bound(count - 1, count, 50, 0.05)

@@ -38,6 +38,8 @@ class Progress:
     @staticmethod
     def start(problem: Problem, part: Moments, count: int) -> "Progress":
         batch = problem.arguments.check_shape(part)
+        # Whatever else the first moments carried is of no further use.
+        part = Moments(part.fold_count, part.fold_mean, part.fold_scatter, part.dtype, part.columns)
         stopped = torch.zeros(batch, dtype=torch.bool, device=part.device)
         return Progress(problem, count, part, Watch.start(problem, part), stopped)
 

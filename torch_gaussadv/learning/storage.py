@@ -48,7 +48,7 @@ class Candidate(NamedTuple):
 
 
 def _moment_tensors(moments: Moments) -> dict[str, Any]:
-    return {name: value for name, value in vars(moments).items() if isinstance(value, Tensor)}
+    return {name: getattr(moments, name) for name in ("fold_count", "fold_mean", "fold_scatter")}
 
 
 def _progress_groups(progress: Progress) -> TensorGroups:

@@ -10,12 +10,14 @@ from torch import Tensor
 
 from ..common.tensors import constant
 from .folds import Folds, Scored
+from .precision import score_precision
 from .sparse import score_sparse
 from .spectral import STRENGTHS, score_spectral
 from .trust import Worth, trusted_prior
 
 _PRIOR_LINEAR = 0.2
-_PRIOR_OTHERS = {"advice": 0.35, "rescaled advice": 0.15, "nonlinear": 0.15, "sparse": 0.15}
+# In the order of the families. One that is left out must come last, and the weights need not add up to 1.
+_PRIOR_OTHERS = {"advice": 0.35, "rescaled advice": 0.15, "nonlinear": 0.15, "sparse": 0.15, "sparse precision": 0.1}
 
 
 @functools.cache
@@ -32,7 +34,7 @@ def weigh(families: Sequence[Scored], worth: Worth | None) -> Sequence[Tensor]:
     deviances = [family.deviance.expand(*batch, -1) for family in families]
     likelihood = torch.cat(deviances, -1) / -2
     usable = torch.cat([family.usable.expand_as(x) for family, x in zip(families, deviances, strict=True)], -1)
-    prior, strengths = (constant(part, likelihood) for part in _prior())
+    prior, strengths = (constant(part[: likelihood.shape[-1]], likelihood) for part in _prior())
     if worth is not None:
         prior = trusted_prior(prior, strengths, worth.covariance)
         likelihood = likelihood * worth.evidence[..., None]
@@ -48,6 +50,8 @@ def blend_covariance(
     ``dependent`` (...) comes from ``has_dependent_columns``. There no candidate may be singular too.
     """
     families = [score_spectral(folds, dependent), score_sparse(folds, dependent, solver)]
+    if (precision := score_precision(folds, dependent)) is not None:
+        families.append(precision)
     weights = weigh(families, worth)
 
     def average(which: slice) -> Tensor:

@@ -12,10 +12,10 @@ import torch
 from torch import Tensor
 
 from ..common.tensors import constant
+from .error_distribution import learned_candidate
+from .tables import CELLS, WIDTH, cell_sums, stein_terms
 from .trust import Worth, trusted_prior
 
-_WIDTH = 1 / 4
-_CELLS = 38
 _THRESHOLDS = np.array([0.5, 0.75, 1, 1.25, 1.5, 1.75, 2, 2.5, 3, 3.5, 4, 4.5])
 _SCALES = np.array([0.3, 0.55, 0.75, 0.9, 1])
 # The odds c / (1 − c) of the purely linear candidates are the samples' weight against the advice's.
@@ -33,8 +33,8 @@ _PRIOR_LINEAR = 0.08
 _PRIOR_THRESHOLDS = 0.17
 # At four times the noise's variance, the average of linear candidates is provably about as good as the best.
 _TEMPERATURE = 4
-# Past this size only candidates of slope 1 keep any weight, so the cap changes nothing but averts overflow.
-_LARGEST_SIZE = 1e12
+# The errors' distribution is learned from this dimension on.
+_LEAST_LEARNING_DIM = 64
 
 
 class _Candidates(NamedTuple):
@@ -48,7 +48,7 @@ class _Candidates(NamedTuple):
 
 @functools.cache
 def _candidates() -> _Candidates:
-    left = np.arange(_CELLS) * _WIDTH
+    left = np.arange(CELLS) * WIDTH
 
     def soft(threshold: float) -> np.ndarray:
         return np.stack([left >= threshold, -threshold * (left >= threshold)]).astype(float)
@@ -58,12 +58,7 @@ def _candidates() -> _Candidates:
     # Relaxing leaves large errors unshrunk, and so removes their bias.
     shapes += [c * (2 * soft(t) - soft(2 * t)) for c in _SCALES[-3:] for t in _THRESHOLDS]
     slope, intercept = np.stack(shapes, 1)
-    # Stein's estimate ‖z − f‖² + 2 div f − d. The divergence uses the slope interpolated between knots, which makes
-    # the estimate continuous in z, so that gradients see all of its change.
-    at_knot = (slope + np.concatenate([slope[:, :1], slope[:, :-1]], 1)) / 2
-    rise = np.diff(at_knot, append=at_knot[:, -1:]) / _WIDTH
-    kept = 1 - slope
-    risk = np.concatenate([intercept**2 + 2 * (at_knot - rise * left) - 1, 2 * (rise - kept * intercept), kept**2], 1)
+    risk = np.array(stein_terms(*(torch.from_numpy(part) for part in (slope, intercept))).tolist())
     others = len(shapes) - _SOFT.start
     prior = np.full(len(shapes), _PRIOR_THRESHOLDS / others)
     prior[_EXTREMES] = _PRIOR_EMPIRICAL, _PRIOR_ADVICE
@@ -73,31 +68,40 @@ def _candidates() -> _Candidates:
 
 def _risks(size: Tensor) -> tuple[Tensor, Tensor]:
     """The estimated risk of each candidate, (..., candidates), and the cell of each coordinate."""
-    cell = (size.detach() / _WIDTH).nan_to_num_(0).clamp_max_(_CELLS - 1).long()
-    empty = size.new_zeros(*size.shape[:-1], _CELLS)
-    size = size.clamp_max(_LARGEST_SIZE)
-    sums = [empty.scatter_add(-1, cell, power) for power in (size.new_ones(()).expand_as(size), size, size.square())]
-    return torch.cat(sums, -1) @ constant(_candidates().risk, size), cell
+    sums, cell = cell_sums(size)
+    return sums @ constant(_candidates().risk, size), cell
 
 
-def blend_mean(z: Tensor, worth: Worth | None = None) -> Tensor:
+def blend_mean(z: Tensor, worth: Worth | None = None, *, learn_errors: bool = False) -> Tensor:
     """Average scaled and relaxed soft thresholds of ``z`` (..., d), with weights prior · exp(−risk / 4).
 
-    ``worth.mean`` is the advice's believed worth as a multiple of the samples behind ``z``.
+    Args:
+        worth: its ``mean`` is the advice's believed worth as a multiple of the samples behind ``z``.
+        learn_errors: also offer the candidate that learns the errors' distribution, where d is large enough.
     """
     table = _candidates()
-    risk, cell = _risks(z.abs())
+    sums, cell = cell_sums(z.abs())
+    risk = sums @ constant(table.risk, z)
     prior = constant(table.prior, z)
+    evidence: Tensor | float = 1.0
     if worth is not None:
         strengths = np.full(len(table.prior), np.inf)
         strengths[_LINEAR] = -np.log(_ODDS)
         prior = trusted_prior(prior, constant(strengths, z), worth.mean)
-        risk = risk * worth.evidence[..., None]
-    weights = (prior.log() - risk / _TEMPERATURE).softmax(-1)
+        evidence = worth.evidence[..., None]
+    scores = prior.log() - evidence * risk / _TEMPERATURE
+    learned = learned_candidate(sums) if learn_errors and z.shape[-1] >= _LEAST_LEARNING_DIM else None
+    if learned is not None:
+        score = learned.log_prior - evidence * learned.risk / _TEMPERATURE
+        scores = torch.cat([scores, score.expand(*scores.shape[:-1], 1)], -1)
+    weights = scores.softmax(-1)
     # What is taken off z, so that a huge z that is left alone comes back exactly.
-    taken = (weights @ constant(1 - table.slope, z)).gather(-1, cell)
-    intercept = (weights @ constant(table.intercept, z)).gather(-1, cell)
-    return z + torch.addcmul(intercept * z.detach().sign(), taken, z, value=-1)
+    taken = weights[..., : len(table.prior)] @ constant(1 - table.slope, z)
+    intercept = weights[..., : len(table.prior)] @ constant(table.intercept, z)
+    if learned is not None:
+        taken = taken + weights[..., -1:] * (1 - learned.slope)
+        intercept = intercept + weights[..., -1:] * learned.intercept
+    return z + torch.addcmul(intercept.gather(-1, cell) * z.detach().sign(), taken.gather(-1, cell), z, value=-1)
 
 
 def lasso_radius(z: Tensor) -> Tensor:

@@ -14,7 +14,7 @@ from ..estimate import Estimate
 from ..gaussians.covariance import Covariance, Diagonal, Full, Identity
 from ..gaussians.distances import tv_of_shift
 from ..gaussians.gaussian import Gaussian
-from ..moments import HALVES, N_FOLDS, Moments, fold_counts
+from ..moments import HALVES, N_FOLDS, CellMoments, Moments, fold_counts, sum_cells
 from ..optimizers.calibrated import CalibratedOptimizer
 from ..optimizers.fit import Fit
 from ..optimizers.thresholds import blend_mean, lasso_radius
@@ -39,10 +39,12 @@ _TINY = 1e-300
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class _Fit(Fit):
-    """With what certifying it on the same ``moments`` can reuse. In standard units: the data ``z``, what shrinking
-    ``removed`` from them, and the advice's ``l1_bound``."""
+    """With what certifying it on the same ``moments`` can reuse: their ``count`` and ``mean``, and in standard units
+    the data ``z``, what shrinking ``removed`` from them, and the advice's ``l1_bound``."""
 
     moments: Moments
+    count: Tensor
+    mean: Tensor
     z: Tensor
     removed: Tensor
     l1_bound: Tensor
@@ -54,17 +56,19 @@ def _sum_directly(rows: Tensor) -> Moments | None:
         return None
     n = rows.shape[-2]
     dtype = result_dtype(rows)
-    whole = n - n % N_FOLDS
-    rounds = rows if whole == n else rows[..., :whole, :]
-    sums = rounds.unflatten(-2, (whole // N_FOLDS, N_FOLDS)).sum(-3, dtype=dtype)
-    if whole < n:
-        sums = sums + torch.nn.functional.pad(rows[..., whole:, :], (0, 0, 0, whole + N_FOLDS - n))
+    cells, size = sum_cells(rows, dtype)
+    sums = cells.sum(-3)
+    rest = rows[..., cells.shape[-3] * size * N_FOLDS :, :]
+    if rest.shape[-2]:
+        rest = torch.nn.functional.pad(rest, (0, 0, 0, -rest.shape[-2] % N_FOLDS))
+        sums = sums + rest.unflatten(-2, (-1, N_FOLDS)).sum(-3, dtype=dtype)
     allowed = _ROUNDING_ALLOWED * math.sqrt(n) / N_FOLDS
     # NaN and ∞ fail this too, and the careful path then names their place.
     if sums.numel() and not sums.detach().abs().amax() * torch.finfo(dtype).eps < allowed:
         return None
     counts = fold_counts(torch.full(rows.shape[:-2], n, device=rows.device))
-    return Moments(counts, wide(sums) / counts.clamp_min(1)[..., None], None, dtype)
+    means = wide(sums) / counts.clamp_min(1)[..., None]
+    return CellMoments(counts, means, None, dtype, cells=cells.detach(), cell_size=size)
 
 
 def _tv(standard_distance: Tensor, count: Tensor) -> Tensor:
@@ -111,7 +115,7 @@ class MeanProblem(Problem):
     def check(self, samples: Tensor | Moments, moments: Moments, wanted: Tensor) -> Tensor:
         code = torch.full_like(wanted, Violation.NONE, dtype=torch.long)
         if wanted.any():
-            code = check_known_covariance(samples, moments.pool()[1].detach(), self.known, wanted)
+            code = check_known_covariance(samples, moments, self.known, wanted)
         return code.where(~self.known.repaired, Violation.SINGULAR)
 
     def usual_bound(self, moments: Moments) -> Tensor:
@@ -128,7 +132,7 @@ class MeanProblem(Problem):
         if self.options.method == "lasso":
             radius = lasso_radius(z) if self.radius is None else self.radius * count.sqrt()
             return project_l1_ball(z, radius, validate=False)
-        return blend_mean(z, None if self.worth is None else self.worth.per_sample(count))
+        return blend_mean(z, None if self.worth is None else self.worth.per_sample(count), learn_errors=True)
 
     def _fit(self, moments: Moments, origin: Tensor) -> _Fit:
         count, mean, _ = moments.pool()
@@ -140,7 +144,16 @@ class MeanProblem(Problem):
         removed = z - shrunk
         # From the empirical mean, so that advice which is far off leaves no rounding error behind.
         gaussian = Gaussian(mean - self.known.restore_vector(removed) / count.sqrt()[..., None], self.known)
-        return _Fit(gaussian, removed.square().sum(-1), moments=moments, z=z, removed=removed, l1_bound=l1_bound)
+        return _Fit(
+            gaussian,
+            removed.square().sum(-1),
+            moments=moments,
+            count=count,
+            mean=mean,
+            z=z,
+            removed=removed,
+            l1_bound=l1_bound,
+        )
 
     def _fit_plain(self, data: Data, wide_rows: bool) -> Fit:
         if isinstance(data, Rows):
@@ -219,11 +232,20 @@ class MeanProblem(Problem):
         z = self._standardize(count, mean, self.advice.mean)
         removed = self._standardize(count, mean, fit.gaussian.mean)
         l1_bound = mean_l1_bound(exact(z), self.options.delta)
-        return _Fit(fit.gaussian, removed.square().sum(-1), moments=moments, z=z, removed=removed, l1_bound=l1_bound)
+        return _Fit(
+            fit.gaussian,
+            removed.square().sum(-1),
+            moments=moments,
+            count=count,
+            mean=mean,
+            z=z,
+            removed=removed,
+            l1_bound=l1_bound,
+        )
 
     def certify(self, moments: Moments, fit: Fit, delta: float) -> Estimate:
         fit = self._measured(moments, fit)
-        count, mean, _ = moments.pool()
+        count, mean = fit.count, fit.mean
         z = exact(fit.z)
         advice_bound = _tv(mean_l2_bound(z, delta), count)
         shrinkage = exact(fit.mean_shift) / z.square().sum(-1).clamp(_TINY, moments.dim)

@@ -1,17 +1,20 @@
 """Certify: bound the error of a result that has seen the rows, through anchors whose own error can be bounded."""
 
 import math
+from dataclasses import replace
 
 from torch import Tensor
 
-from ...common.linalg import outer
-from ...common.tensors import exact
+from ...common.tensors import constant, exact
 from ...gaussians.covariance import Full
 from ...gaussians.distances import pinsker
 from ...gaussians.gaussian import Gaussian
-from ...optimizers.sparse import sparse_candidate
+from ...moments import HALVES, Moments, require_scatter
+from ...optimizers.covariance_blend import blend_covariance
+from ...optimizers.folds import ALL_ROWS, Folds
+from ...optimizers.spectral import has_dependent_columns
 from ...testers.covariance_bounds import empirical_tv_bound, gaussian_kl
-from .reduce import Sums
+from .reduce import Sums, cross_validation_sums
 
 
 def through_empirical(total: Sums, result: Gaussian[Full], level: float) -> Tensor:
@@ -24,10 +27,20 @@ def through_anchor(anchor: Gaussian[Full], anchor_bound: Tensor, result: Gaussia
     return anchor_bound + pinsker(gaussian_kl(anchor, result))
 
 
-def half_fit(sums: Sums, advised: Full) -> Full:
-    """The sparse candidate needs no folds of its own, and is the one that can beat both other anchors."""
-    correlation, deviations = sparse_candidate(advised.whiten_scatter(sums.covariance(sums.dof)), sums.dof)
-    return Full(exact(advised.restore_scatter(correlation * outer(deviations))))
+def half_fit(moments: Moments, advised: Full, centred: bool) -> Full:
+    """The blend on the first of ``HALVES`` alone. It reads their scatter, and neither their mean nor a trust."""
+    own = constant(HALVES[0], moments.fold_count)
+    first = replace(
+        moments,
+        fold_count=moments.fold_count * own,
+        fold_scatter=require_scatter(moments.fold_scatter) * own[:, None, None],
+    )
+    sums = cross_validation_sums(first, centred)
+    total = sums.part(-1)
+    whitened = advised.whitening.unsqueeze().scatter(sums.scatter)
+    folds = Folds.of(whitened, sums.dof.expand(whitened.shape[:-2]))
+    average = blend_covariance(folds, has_dependent_columns(total.scatter, total.dof))
+    return Full(exact(advised.restore_scatter(average(ALL_ROWS)[..., 0, :, :])))
 
 
 def shrinkage(total: Sums, result: Full, mean_shift: Tensor) -> Tensor:

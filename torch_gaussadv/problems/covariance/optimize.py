@@ -192,4 +192,4 @@ class Optimizer:
         if self.options.method == "sdp":
             radius = lasso_radius(z) if self.mean_radius is None else self.mean_radius * root
             return z - project_l1_ball(z, radius, validate=False)
-        return z - blend_mean(z, None if self.worth is None else self.worth.per_sample(count))
+        return z - blend_mean(z, None if self.worth is None else self.worth.per_sample(count), learn_errors=True)

@@ -1,7 +1,5 @@
 """The covariance problem and the joint one: their arguments, and the order of their steps."""
 
-import functools
-
 import torch
 from torch import Tensor
 
@@ -33,6 +31,7 @@ from .test import bound_covariance_l1, bound_gaussian, bound_joint_l1, bound_wit
 _CONSTANT_VARIANCE = 1e-6
 # The routes in `_certify`, which share δ: through the empirical estimate, the advice, and a fit on half of the rows.
 _N_ANCHORS = 3
+_HALF_WORTHWHILE = 0.6
 
 
 class CovarianceProblem(Problem):
@@ -148,15 +147,19 @@ class CovarianceProblem(Problem):
         if not self.options.independent_advice:
             return certify.through_empirical(total, result, delta)
         level = delta / _N_ANCHORS
-        fit_half, test_half = half_sums(moments, self.centred)
-        half = certify.half_fit(fit_half, self.advice.dense_form)
-        half_bound = bound_with_empirical_mean(test_half.exact(), half, self.centred, level)
-        routes = (
+        bound = torch.minimum(
             certify.through_empirical(total, result, level),
             certify.through_anchor(advice, self._test(total, advice, level), result),
-            certify.through_anchor(Gaussian(total.mean, half), half_bound, result),
         )
-        return functools.reduce(torch.minimum, routes)
+        # The third route costs a second fit, and half of the rows certify next to nothing while all of them are few.
+        worthwhile = self.usual_bound(moments) < _HALF_WORTHWHILE
+        if not worthwhile.any():
+            return bound
+        half = certify.half_fit(moments, self.advice.dense_form, self.centred)
+        _, test_half = half_sums(moments, self.centred)
+        half_bound = bound_with_empirical_mean(test_half.exact(), half, self.centred, level)
+        through_half = certify.through_anchor(Gaussian(total.mean, half), half_bound, result)
+        return bound.minimum(through_half.where(worthwhile, 1))
 
     def _is_as_given(self, subspace: Subspace) -> Tensor:
         """Where a bound on the advice speaks of the advice that the caller gave."""

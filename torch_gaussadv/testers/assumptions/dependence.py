@@ -11,7 +11,7 @@ from .evidence import excess, strongest
 # Drift is sought among this many of the lowest frequencies, and in bands twice as wide up to them.
 _MOST_BANDS = 12
 # Block means are merged by this factor from one scale to the next.
-MERGED = 4
+_MERGED = 4
 _FEW_TIES = 4
 _KEY_COLUMNS = 32
 # Rounded rows coincide by chance. The chance is estimated roughly, so it is doubled, and a stray copy is let pass.
@@ -82,7 +82,7 @@ def block_evidence(blocks: Tensor) -> Tensor:
         variance = (blocks - blocks.mean(-2, keepdim=True)).square_().sum(-2) / (count - 1)
         found.append(excess(variance.mean(-1), (count - 1) * dim))
         found.append(excess(variance.amax(-1), count - 1) - math.log(dim))
-        blocks = merge_blocks(blocks, MERGED) / math.sqrt(MERGED)
+        blocks = merge_blocks(blocks, _MERGED) / math.sqrt(_MERGED)
     return strongest(*found)
 
 

@@ -3,6 +3,7 @@
 import math
 from typing import NamedTuple
 
+import torch
 from torch import Tensor
 
 from ...common.linalg import diagonal
@@ -56,7 +57,7 @@ def _spread(gram: Tensor, column_squares: Tensor, dof: Tensor) -> Spread:
 def row_spread(rows: Tensor, dof: Tensor | None = None) -> Spread:
     gram = rows @ rows.mT if rows.shape[-2] <= rows.shape[-1] else rows.mT @ rows
     dof = rows.new_full((), rows.shape[-2] - 1) if dof is None else dof
-    return _spread(gram, rows.square().sum(-2), dof)
+    return _spread(gram, torch.linalg.vecdot(rows, rows, dim=-2), dof)
 
 
 def moment_spread(moments: Moments, known: Covariance) -> Spread:

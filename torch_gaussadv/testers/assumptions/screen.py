@@ -1,6 +1,6 @@
 """A cheap first look for the mean module, whose whole call costs only a few passes over the rows.
 
-The means of consecutive blocks show whatever can move the mean: dependence, outliers, the wrong covariance. A stretch
+The means of blocks of rows show whatever can move the mean: dependence, outliers, the wrong covariance. A stretch
 of the rows themselves shows their tails. Only a problem that looks odd here has all its rows examined.
 """
 
@@ -11,16 +11,16 @@ from torch import Tensor
 
 from ...common.tensors import result_dtype, wide
 from ...gaussians.covariance import Covariance, Identity
-from .dependence import MERGED, block_evidence, count_ties, merge_blocks
+from ...moments import N_FOLDS, CellMoments, Moments, sum_cells
+from .dependence import block_evidence, count_ties, merge_blocks
 from .evidence import excess, strongest
 from .known_covariance import row_spread, scale_evidence
 
-# About two problems in a thousand look this odd by chance.
-_ODD = 6.0
-_LEAST_BLOCKS = 24
+# About one problem in a thousand looks this odd by chance.
+_ODD = 6.5
 # The stretch has this share of the rows, and at least this many numbers.
-_STRETCH_SHARE = 16
-_STRETCH_NUMBERS = 2**13
+_STRETCH_SHARE = 24
+_STRETCH_NUMBERS = 6000
 _LEAST_STRETCH = 8
 # The mean of |z| over its root mean square, for Gaussian z, and √count times its deviation.
 _GEARY = math.sqrt(2 / math.pi)
@@ -56,19 +56,23 @@ def _total_scale_evidence(rows: Tensor, mean: Tensor) -> Tensor:
     return scale_evidence(squares, (n - 1) * dim).where(rounding < _ROUNDING_ALLOWED * math.sqrt(n * dim), 0)
 
 
-def looks_odd(rows: Tensor, mean: Tensor, known: Covariance) -> Tensor:
-    """For floating-point ``rows`` (..., n, d) with that empirical ``mean``."""
+def looks_odd(rows: Tensor, moments: Moments, known: Covariance) -> Tensor:
+    """For floating-point ``rows`` (..., n, d) with those ``moments``."""
     n, dim = rows.shape[-2:]
-    dtype = result_dtype(rows) if isinstance(known, Identity) else mean.dtype
-    size = max(n // max(_LEAST_BLOCKS, math.isqrt(n)), 1)
-    sums = rows[..., : n // size * size, :].unflatten(-2, (-1, size)).sum(-2, dtype=dtype)
-    blocks = known.whiten(sums.sub_(sums.mean(-2, keepdim=True)).div_(math.sqrt(size)))
-    spread = row_spread(blocks)
+    mean = (moments.fold_count[..., None, :] / wide(moments.count)[..., None, None] @ moments.fold_mean)[..., 0, :]
+    if isinstance(moments, CellMoments):
+        cells, size = moments.cells, moments.cell_size
+    else:
+        cells, size = sum_cells(rows, mean.dtype)
+    dtype = cells.dtype
+    cells = cells.flatten(-3, -2)
+    cells = known.whiten((cells - cells.mean(-2, keepdim=True)).div_(math.sqrt(size)))
+    spread = row_spread(cells)
+    blocks = merge_blocks(cells, N_FOLDS).div_(math.sqrt(N_FOLDS))
     length = max(n // _STRETCH_SHARE, _STRETCH_NUMBERS // dim, _LEAST_STRETCH)
     stretch = known.whiten(rows[..., -length:, :] - mean.to(dtype)[..., None, :])
-    coarser = merge_blocks(blocks, MERGED) / math.sqrt(MERGED)
-    found = [spread.scale, spread.shape, block_evidence(coarser), _stretch_evidence(stretch, n)]
+    found = [spread.scale, spread.shape, block_evidence(blocks), _stretch_evidence(stretch, n)]
     if isinstance(known, Identity):
         found.append(_total_scale_evidence(rows, mean))
-    ties = count_ties(wide(rows[..., 0]) + math.pi * wide(rows[..., -1]))
+    ties = count_ties(wide(rows[..., 0]) + math.pi * wide(rows[..., min(1, dim - 1)]))
     return (strongest(*found) > _ODD) | (ties > _HARMLESS_TIES + n**2 * torch.finfo(torch.float32).eps)

@@ -155,14 +155,14 @@ def _examine_known(rows: Tensor, known: Covariance) -> Tensor:
 
 
 @torch.no_grad()
-def check_known_covariance(samples: Tensor | Moments, mean: Tensor, known: Covariance, wanted: Tensor) -> Tensor:
-    """``Violation`` codes for samples with that ``mean``. Of ``Moments``, only the covariance can be checked."""
+def check_known_covariance(samples: Tensor | Moments, moments: Moments, known: Covariance, wanted: Tensor) -> Tensor:
+    """``Violation`` codes for samples with those ``moments``. Of ``Moments``, only the covariance can be checked."""
     if isinstance(samples, Moments):
         return _judge(*_spread_findings(moment_spread(samples, known))) * wanted
     n, dim = samples.shape[-2:]
     rows = samples.detach() if samples.is_floating_point() else wide(samples)
     if n * dim > _SMALL and n >= MIN_ROWS:
-        wanted = wanted & looks_odd(rows, mean, known)
+        wanted = wanted & looks_odd(rows, moments, known)
     rows = rows.expand(*wanted.shape, n, dim)
     if known.variance.ndim == 1:
         return _only_where(wanted, functools.partial(_examine_known, known=known), rows)
