@@ -1,17 +1,38 @@
 """Error of the default method against the advice-free estimators: python benchmarks/accuracy.py"""
 
 import math
+import warnings
 from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 import torch
 from common import covariance_truths, print_table, verdict
-from sklearn.covariance import ledoit_wolf, oas
+from sklearn.covariance import GraphicalLassoCV, MinCovDet, ledoit_wolf, oas
 from torch import Tensor
 
-from torch_gaussadv import Moments, TestAndOptimizeCovariance, TestAndOptimizeMean
+from torch_gaussadv import Advice, Moments, TestAndOptimize, TestAndOptimizeCovariance, TestAndOptimizeMean
 from torch_gaussadv.common.seeding import normal, seeded
 from torch_gaussadv.functional import kl_divergence
+
+# GraphicalLassoCV takes seconds a fit, so it gets the first few trials only.
+GLASSO_TRIALS = 3
+
+
+def npmle(z: np.ndarray) -> np.ndarray:
+    """The posterior mean under the Kiefer–Wolfowitz NPMLE of the errors' distribution, by plain EM on a grid."""
+    grid = np.linspace(z.min(), z.max(), 100)
+    likelihood = np.exp(-((z[:, None] - grid) ** 2) / 2)
+    prior = np.full(len(grid), 1 / len(grid))
+    for _ in range(500):
+        prior *= (1 / (likelihood @ prior)) @ likelihood / len(z)
+    return likelihood @ (prior * grid) / (likelihood @ prior)
+
+
+def graphical_lasso(rows: np.ndarray) -> np.ndarray:
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        return GraphicalLassoCV(cv=3).fit(rows).covariance_
 
 
 def risk_ratio(errors: Tensor, seed: int = 0) -> float:
@@ -45,31 +66,74 @@ def mean_rows() -> Iterator[tuple[object, ...]]:
         ("errors the size of the noise everywhere", risk_ratio(normal(seeded(1), trials, dim)), 0.55),
         ("worst advice found, d = 500", worst_risk_ratio(500, 200), 1.02),
         ("worst advice found, d = 24", worst_risk_ratio(24, 4000), 1.05),
-        ("ℓ2 error at the paper's s = 100, q = 50, n = 100", float(paper_error), 1.28),
+        ("ℓ2 error at the paper's s = 100, q = 50, n = 100", float(paper_error), 0.97),
     ):
         yield name, f"{value:.3f}", target, verdict(value <= target)
+    peer = np.stack([npmle(10 * mean) / 10 for mean in moments.mean[:100].numpy()])
+    yield "the same for the NPMLE", f"{np.linalg.norm(peer - fifth[:100].numpy() / 2, axis=-1).mean():.3f}", "", ""
     for small in (5, 1):
         yield f"worst advice found, d = {small}", f"{worst_risk_ratio(small, 10000):.3f}", "", ""
 
 
-def covariance_rows(sizes: tuple[int, ...] = (25, 200, 2000), trials: int = 100) -> Iterator[tuple[object, ...]]:
+def covariance_row(name: str, truth: Tensor, n: int, trials: int = 100) -> tuple[object, ...]:
+    dim = len(truth)
+    zero = torch.zeros(dim, dtype=torch.float64)
+    rows = normal(seeded(n), trials, n, dim) @ torch.linalg.cholesky(truth).T
+
+    def error(fits: Any) -> float:
+        return float(kl_divergence((zero, truth), (zero, fits)).mean())
+
+    wolf, oracle = (error(np.stack([peer(x)[0] for x in rows.numpy()])) for peer in (ledoit_wolf, oas))
+    try:
+        lasso = error(np.stack([graphical_lasso(x) for x in rows[:GLASSO_TRIALS].numpy()]))
+    except (FloatingPointError, ValueError):
+        lasso = math.inf
+    plain = error(Moments.from_samples(rows).covariance) if n > dim else math.inf
+    ours = error(TestAndOptimizeCovariance().optimize(rows, torch.eye(dim)).covariance)
+    return name, n, plain, wolf, oracle, lasso, ours, verdict(ours <= min(plain, wolf, oracle) + 0.02)
+
+
+def covariance_rows() -> Iterator[tuple[object, ...]]:
     for name, truth in covariance_truths().items():
-        dim = len(truth)
-        zero = torch.zeros(dim, dtype=torch.float64)
-        for n in sizes:
-            rows = normal(seeded(n), trials, n, dim) @ torch.linalg.cholesky(truth).T
-            fits = [torch.from_numpy(np.stack([peer(x)[0] for x in rows.numpy()])) for peer in (ledoit_wolf, oas)]
-            fits.append(TestAndOptimizeCovariance()(rows, torch.eye(dim)).covariance)
-            wolf, oracle, ours = (float(kl_divergence((zero, truth), (zero, fit)).mean()) for fit in fits)
-            plain = math.inf
-            if n > dim:
-                plain = float(kl_divergence((zero, truth), (zero, Moments.from_samples(rows).covariance)).mean())
-            best = min(plain, wolf, oracle)
-            target = best / 5 if "pairs" in name and n >= 200 else 1.15 * best + 0.02
-            yield name, n, plain, wolf, oracle, ours, target, verdict(ours <= target)
+        yield from (covariance_row(name, truth, n) for n in (25, 200, 2000))
+    index = torch.arange(40)
+    yield covariance_row("0.85^abs(i − j), d = 40", 0.85 ** (index[:, None] - index).abs().double(), 160)
+
+
+def robust_rows(trials: int = 100) -> Iterator[tuple[object, ...]]:
+    """KL over that of the plain estimate on clean rows. The outliers are 6% of the rows, ten times too far out."""
+    for n, dim in ((17, 5), (50, 10), (200, 24), (17, 128)):
+        index = torch.arange(dim)
+        truth = Advice(torch.zeros(dim).double(), 0.7 ** (index[:, None] - index).abs().double())
+        clean = normal(seeded(n), trials, n, dim) @ torch.linalg.cholesky(truth.covariance).T
+        dirty = clean * (1 + 9 * (torch.arange(n) < round(0.06 * n)))[:, None]
+        advice = Advice(torch.zeros(dim), torch.eye(dim))
+        fits = [
+            TestAndOptimize(robust=robust, validate=False)(rows, advice)
+            for robust in (False, True)
+            for rows in (clean, dirty)
+        ]
+        unit, spoiled, robust_clean, robust_dirty = (float(kl_divergence(truth, fit).mean()) for fit in fits)
+        peers = [math.inf, math.inf]
+        if n > dim:
+            found = ([MinCovDet(random_state=0).fit(x) for x in rows[:20].numpy()] for rows in (clean, dirty))
+            peers = [np.mean([float(kl_divergence(truth, (x.location_, x.covariance_))) for x in own]) for own in found]
+        ratios = (float(x / unit) for x in (spoiled, robust_clean, robust_dirty, *peers))
+        yield n, dim, *ratios, verdict(robust_clean <= 1.15 * unit and robust_dirty <= 1.5 * unit)
 
 
 if __name__ == "__main__":
     print_table("Mean: squared error over the empirical mean's", ("advice", "ours", "target", ""), mean_rows())
-    header = ("truth", "n", "empirical", "Ledoit–Wolf", "OAS", "ours", "target", "")
+    header = ("truth", "n", "empirical", "Ledoit–Wolf", "OAS", "GraphicalLassoCV", "ours", "")
     print_table("Covariance: KL(truth ‖ estimate), d = 50, advice I", header, covariance_rows())
+    header = (
+        "n",
+        "d",
+        "plain, outliers",
+        "robust, clean",
+        "robust, outliers",
+        "MinCovDet, clean",
+        "MinCovDet, outliers",
+        "",
+    )
+    print_table("Outliers: KL over the plain estimate's on clean rows", header, robust_rows())

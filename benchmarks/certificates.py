@@ -6,14 +6,17 @@ from collections.abc import Iterator
 
 import torch
 from common import covariance_truths, print_table, verdict
+from scipy import stats
 from torch import Tensor
 
 from torch_gaussadv import Advice, Moments, advice_free_samples
+from torch_gaussadv.common.linalg import symmetrize
 from torch_gaussadv.common.seeding import normal, seeded
 from torch_gaussadv.functional import total_variation
 from torch_gaussadv.gaussians.distances import shift_of_tv
 from torch_gaussadv.lower_bounds import block_rotations, sign_codes
 from torch_gaussadv.modules import estimator_for
+from torch_gaussadv.testers.covariance_bounds import empirical_tv_bound
 
 EPSILON, DELTA = 0.1, 0.05
 Case = tuple[str, str, Tensor, Tensor | None, float | None]
@@ -109,6 +112,27 @@ def forward_rows(trials: int) -> Iterator[tuple[object, ...]]:
             )
 
 
+def loosest_rows(dim: int = 50, n: int = 7000, trials: int = 5) -> Iterator[tuple[object, ...]]:
+    """For each shape of the advice's error, the size at which the bound is worst beside the empirical estimate's."""
+    zero = torch.zeros(trials, dim, dtype=torch.float64)
+    count = torch.tensor(float(n), dtype=torch.float64)
+    plain = float(empirical_tv_bound(count - 1, count, dim, DELTA))
+    rotation = torch.linalg.qr(normal(seeded(), dim, dim)).Q
+    shapes = {f"{k} direction(s)": rotation[:, :k] @ rotation[:, :k].T for k in (1, 3, 10, 25)}
+    shapes["all entries"] = symmetrize(normal(seeded(), dim, dim))
+    for share in (0.02, 0.1, 0.3):
+        chosen = normal(seeded(1), dim, dim).abs() > stats.norm.isf(share / 4)
+        shapes[f"{share:.0%} of the entries"] = symmetrize(chosen * normal(seeded(), dim, dim).sign())
+    for name, shape in shapes.items():
+        bounds = {}
+        for size in (-5, -1, 0.3, 0.5, 0.7, 1, 1.4, 2, 3, 5):
+            truth = symmetrize(torch.linalg.matrix_exp(size * shape / shape.norm()))
+            moments = Moments.simulate(n, zero, truth, generator=seeded())
+            bounds[size] = float(estimator_for("covariance")(moments, torch.eye(dim)).tv_bound.median())
+        size = max(bounds, key=bounds.__getitem__)
+        yield name, size, bounds[size], bounds[size] / plain
+
+
 def really_needed(dim: int, trials: int) -> int:
     """The n at which the empirical Gaussian is within ε in 1 − δ of the trials. Its error falls like 1/√n."""
     zero = torch.zeros(trials, dim, dtype=torch.float64)
@@ -125,6 +149,8 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--trials", type=int, default=2000)
     count = parser.parse_args().trials
+    header = ("error in", "worst size of ln Σ", "tv_bound", "over the empirical estimate's")
+    print_table("The loosest covariance bounds found, d = 50, n = 7,000", header, loosest_rows())
     header = ("kind", "d", "n", "advice", "median error", "median tv_bound", "bound exceeded", "")
     print_table(f"Forward call, δ = {DELTA}, {count} trials a row", header, forward_rows(count))
     header = ("kind", "d", "advice", "samples / advice-free", "target", "failures", "")

@@ -1,72 +1,110 @@
-"""Held-out log-likelihood on real tables: python benchmarks/real_tables.py --beijing PATH"""
+"""Held-out log-likelihood, intervals and alarms on real tables: python benchmarks/real_tables.py --beijing PATH"""
 
 import argparse
+import copy
+import functools
 import itertools
+import math
 from collections import defaultdict
 
 import torch
 from common import print_table, verdict
 from real_data import add_table_arguments, real_tables
+from scipy import stats
 from torch import Tensor
 
-from torch_gaussadv import Advice
+from torch_gaussadv import Advice, Estimate, TestAndOptimize
 from torch_gaussadv.common.seeding import seeded
 from torch_gaussadv.predictors import MLPPredictor
 from torch_gaussadv.training import Groups, cross_fit
-from torch_gaussadv.training.evaluation.baselines import james_stein, ledoit_wolf, normal_inverse_wishart, oas, whitened
-from torch_gaussadv.training.fitting.losses import DEFAULT_LOSS, cross_entropy, estimator_loss
+from torch_gaussadv.training.evaluation.baselines import james_stein, ledoit_wolf, normal_inverse_wishart, whitened
+from torch_gaussadv.training.fitting.cross_fitting import CrossFit
+from torch_gaussadv.training.fitting.losses import DEFAULT_LOSS, cross_entropy
 from torch_gaussadv.training.tasks.episodes import take
 
-SIZES = (5, 10, 20, 40, 60, 80)
-REPEATS = 20
-LEARNED, POOLED = "ours, learned advice", "ours, pooled advice"
-
-
-def draw(groups: Groups, n: int, repeats: int, seed: int) -> tuple[Tensor, Tensor]:
-    index = (groups.sizes > n).nonzero()[:, 0].repeat(repeats)
-    return index, groups.draw(index, n, seeded(seed + n))
+SIZES = (2, 3, 5, 10, 20, 40, 80)
+REPEATS = 12
+TUNING_REPEATS = 6
+ALARM_ROWS = 24
+MEAN_STRENGTHS = (0.25, 0.5, 1, 2, 4, 8, 16, 64, 256)
+COVARIANCE_STRENGTHS = tuple(2 ** (k / 2) for k in range(4, 21))
+SOURCES = ("pooled", "learned")
+# Nats ahead of the conjugate prior, for Beijing with pooled advice.
+TARGETS = {2: 1.6, 5: 1.2, 10: 0.7}
+Scores = dict[str, Tensor]
 
 
 def tune_prior(groups: Groups, held_out: Advice, n: int) -> tuple[float, float]:
-    """The best two strengths for this n, on the same held-out advice that calibrates our trust."""
-    index, rows = draw(groups, n, 6, 1000)
-    episodes = groups.split(index, rows, torch.full_like(index, n))
+    """The best two strengths for this n, on the same held-out advice that we calibrate on, one after the other."""
+    index = (groups.sizes > n).nonzero()[:, 0].repeat(TUNING_REPEATS)
+    episodes = groups.split(index, groups.draw(index, n, seeded(1000 + n)), torch.full_like(index, n))
     advice = take(held_out, index)
-    grid = itertools.product([0.25, 1, 2, 4, 8, 16, 64, 256], [2 ** (k / 2) for k in range(4, 21)])
-    return min(
-        grid, key=lambda s: cross_entropy(episodes.query, normal_inverse_wishart(episodes.support, advice, *s)).mean()
-    )
+
+    @functools.cache
+    def loss(strengths: tuple[float, float]) -> float:
+        return float(cross_entropy(episodes.query, normal_inverse_wishart(episodes.support, advice, *strengths)).mean())
+
+    best = (2.0, 64.0)
+    for _ in range(2):
+        best = min(((strength, best[1]) for strength in MEAN_STRENGTHS), key=loss)
+        best = min(((best[0], strength) for strength in COVARIANCE_STRENGTHS), key=loss)
+    return best
 
 
-def measure(groups: Groups, folds: list[Tensor], sizes: list[int], **options: object) -> dict[str, Tensor]:
-    """The log-likelihood per held-out row of each method, (sizes, groups); NaN for a group that is too small."""
-    scores: dict[str, Tensor] = defaultdict(lambda: torch.full((len(sizes), len(groups)), torch.nan).double())
+def statements(estimate: Estimate, groups: Groups, index: Tensor, rows: Tensor, n: int) -> Scores:
+    """Coverage of the whole group's mean, width over the t interval's, and alarms on the group's other rows."""
+    low, high = estimate.interval(0.9)
+    width = 2 * stats.t.ppf(0.95, n - 1) * rows[:, :n].std(1) / math.sqrt(n)
+    real = n + torch.arange(ALARM_ROWS) < groups.sizes[index, None]
+    return {
+        "coverage": ((low < groups.mean[index]) & (groups.mean[index] < high)).double().mean(-1),
+        "width": (high - low).mean(-1),
+        "t width": width.mean(-1),
+        "alarms": ((estimate.p_value(rows[:, n:]) < 0.01) * real).sum(-1) / real.sum(-1),
+    }
+
+
+@torch.no_grad()
+def measure_source(source: str, fitted: CrossFit, train: Groups, test: Groups, n: int) -> Scores:
+    """Every method gets the advice as it was before the calibration, and the same rows."""
+    index = (test.sizes > n).nonzero()[:, 0].repeat(REPEATS)
+    drawn = test.draw(index, n + ALARM_ROWS, seeded(n))
+    rows = drawn[:, :n]
+    episodes = test.split(index, rows, torch.full_like(index, n))
+    uncalibrated = copy.deepcopy(fitted.predictor)
+    uncalibrated.calibration = None
+    advice = uncalibrated(episodes.features)
+    module = TestAndOptimize(validate=False)
+    estimate = module(rows, fitted.predictor(episodes.features))
+    fits = {
+        f"conjugate prior, {source}": normal_inverse_wishart(
+            episodes.support, advice, *tune_prior(train, fitted.held_out, n)
+        ),
+        f"trust alone, {source}": module.optimize(rows, advice),
+        f"calibrated, {source}": Advice(estimate.mean, estimate.covariance),
+    }
+    if source == "learned":
+        peers = {"Ledoit–Wolf": ledoit_wolf(rows), "Ledoit–Wolf, whitened": whitened(ledoit_wolf, rows, advice)}
+        fits = {"advice alone": advice, **peers, "James–Stein": james_stein(rows, advice), **fits}
+    scores = {name: -cross_entropy(episodes.query, fit) for name, fit in fits.items()}
+    scores |= {f"{name}: {source}": x for name, x in statements(estimate, test, index, drawn, n).items()}
+    return {name: x.view(REPEATS, -1).mean(0) for name, x in scores.items()}
+
+
+def measure(groups: Groups, folds: list[Tensor], sizes: list[int], **options: object) -> Scores:
+    """Each figure as (sizes, groups); NaN for a group that is too small."""
+    scores: Scores = defaultdict(lambda: torch.full((len(sizes), len(groups)), torch.nan).double())
     shape = groups.features.shape[-1], groups.rows.shape[-1]
+    support = [n for n in sizes if 5 <= n <= 40]
     for held in folds:
-        train = groups.select(~held)
-        test = groups.select(held)
-        learned = cross_fit(train, lambda seed: MLPPredictor(*shape, seed=seed), n_support=sizes[:4], **options)
-        pooled = cross_fit(train, None, n_support=sizes[:4])
-        for i, n in enumerate(sizes):
-            with torch.no_grad():
-                index, rows = draw(test, n, REPEATS, 0)
-                episodes = test.split(index, rows, torch.full_like(index, n))
-                advice = learned.predictor(episodes.features)
-                strengths = tune_prior(train, learned.held_out, n)
-                fits = {
-                    "advice alone": advice,
-                    "Ledoit–Wolf": ledoit_wolf(rows),
-                    "OAS": oas(rows),
-                    "Ledoit–Wolf, whitened": whitened(ledoit_wolf, rows, advice),
-                    "OAS, whitened": whitened(oas, rows, advice),
-                    "James–Stein": james_stein(rows, advice),
-                    "normal-inverse-Wishart": normal_inverse_wishart(episodes.support, advice, *strengths),
-                }
-                losses = {name: cross_entropy(episodes.query, fit) for name, fit in fits.items()}
-                losses[POOLED] = estimator_loss(pooled.predictor(episodes.features), episodes)
-                losses[LEARNED] = estimator_loss(advice, episodes)
-            for name, loss in losses.items():
-                scores[name][i, held & (groups.sizes > n)] = -loss.view(REPEATS, -1).mean(0)
+        train, test = groups.select(~held), groups.select(held)
+        fits = {
+            "learned": cross_fit(train, lambda seed: MLPPredictor(*shape, seed=seed), n_support=support, **options),
+            "pooled": cross_fit(train, None, n_support=support),
+        }
+        for (source, fitted), (i, n) in itertools.product(fits.items(), enumerate(sizes)):
+            for name, values in measure_source(source, fitted, train, test, n).items():
+                scores[name][i, held & (groups.sizes > n)] = values.double()
     return scores
 
 
@@ -79,21 +117,29 @@ def paired(difference: Tensor, units: Tensor) -> tuple[float, float]:
     return float(difference.mean()), float(residuals.std() * len(residuals) ** 0.5 / len(difference))
 
 
-def report(name: str, scores: dict[str, Tensor], units: Tensor, sizes: list[int]) -> None:
-    rows = [(method, *(f"{x:.2f}" for x in score.nanmean(1))) for method, score in scores.items()]
-    rivals = torch.stack([score for method, score in scores.items() if method not in (LEARNED, POOLED)])
-    best = rivals[rivals.nanmean(2).argmax(0), range(len(sizes))]
-    met = True
-    for label, other in (("the best other method", best), ("pooled", scores[POOLED])):
-        gaps = [paired(row, units) for row in scores[LEARNED] - other]
-        rows.append((f"learned − {label}", *(f"{mean:+.2f} ± {error:.2f}" for mean, error in gaps)))
-        met &= all(mean >= -error for mean, error in gaps)
+def report(name: str, scores: Scores, units: Tensor, sizes: list[int]) -> None:
+    means = {method: score.nanmean(1) for method, score in scores.items()}
+    rows = [
+        (method, *(f"{x:.2f}" if x > -1e3 else "singular" for x in mean))
+        for method, mean in means.items()
+        if ":" not in method
+    ]
+    leads = {}
+    for source, rival in itertools.product(SOURCES, ("conjugate prior", "trust alone")):
+        gaps = [paired(row, units) for row in scores[f"calibrated, {source}"] - scores[f"{rival}, {source}"]]
+        rows.append((f"lead over {rival}, {source}", *(f"{mean:+.2f} ± {error:.2f}" for mean, error in gaps)))
+        leads[source, rival] = gaps
+    for source in SOURCES:
+        widths = means[f"width: {source}"] / means[f"t width: {source}"]
+        rows.append((f"90% intervals cover, {source}", *(f"{x:.1%}" for x in means[f"coverage: {source}"])))
+        rows.append((f"their width over t's, {source}", *(f"{x:.2f}" for x in widths)))
+        rows.append((f"1% alarms fire, {source}", *(f"{x:.1%}" for x in means[f"alarms: {source}"])))
     print_table(f"{name}: held-out log-likelihood per row", ("n", *map(str, sizes)), rows)
-    print(f"\nNever more than one standard error behind: {verdict(met)}.")
+    level = all(mean >= -error for gaps in leads.values() for mean, error in gaps)
+    print(f"\nNever more than one standard error behind: {verdict(level)}.")
     if "Beijing" in name:
-        for method in (LEARNED, POOLED):
-            mean, error = paired(scores[method][sizes.index(10)] - scores["Ledoit–Wolf"][sizes.index(60)], units)
-            print(f"{method} at n = 10 less Ledoit–Wolf at n = 60: {mean:+.2f} ± {error:.2f}, {verdict(mean > 0)}.")
+        ahead = all(leads["pooled", "conjugate prior"][sizes.index(n)][0] >= lead for n, lead in TARGETS.items())
+        print(f"With pooled advice, ahead of the conjugate prior by {TARGETS}: {verdict(ahead)}.")
 
 
 if __name__ == "__main__":

@@ -9,7 +9,7 @@ from pathlib import Path
 import torch
 from common import hardware, print_table, verdict
 
-from torch_gaussadv import Advice, Moments
+from torch_gaussadv import Advice, LowRank, Moments
 from torch_gaussadv.common.seeding import seeded
 from torch_gaussadv.modules import estimator_for
 
@@ -23,7 +23,10 @@ def measure(kind: str, batch: int, n: int, dim: int, mode: str) -> tuple[float, 
     generator = seeded()
     module = estimator_for(kind)
     module(torch.randn(9, 3, generator=generator), Advice(torch.zeros(3), torch.eye(3)))
-    advice = Advice(torch.zeros(batch, dim), None if kind == "mean" else torch.eye(dim).repeat(batch, 1, 1))
+    if mode == "low rank":
+        advice = Advice(torch.zeros(dim), LowRank(torch.randn(batch, dim, 8, generator=generator), torch.ones(dim)))
+    else:
+        advice = Advice(torch.zeros(batch, dim), None if kind == "mean" else torch.eye(dim).repeat(batch, 1, 1))
     samples = (
         None if mode == "stream" else torch.randn(batch, n, dim, generator=generator).requires_grad_(mode == "backward")
     )
@@ -40,6 +43,8 @@ def measure(kind: str, batch: int, n: int, dim: int, mode: str) -> tuple[float, 
             module(
                 samples, Advice(advice.mean, advice.covariance.requires_grad_())
             ).covariance.square().sum().backward()
+        elif mode == "low rank":
+            module(samples, advice).log_prob(samples)
         else:
             module(samples, advice)
         times.append(time.perf_counter() - start)
@@ -73,6 +78,7 @@ def growth_rows() -> Iterator[tuple[object, ...]]:
 def largest_rows() -> Iterator[tuple[object, ...]]:
     for case in (
         ("mean", 1, 100, 10**6, "forward"),
+        ("joint", 4, 10, 30_000, "low rank"),
         ("covariance", 1, 1000, 500, "backward"),
         ("joint", 1, 10**6, 24, "stream"),
         ("joint", 1, 10**7, 24, "stream"),

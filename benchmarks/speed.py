@@ -14,7 +14,7 @@ from sklearn.covariance import LedoitWolf
 from sklearn.linear_model import LassoLarsCV
 from torch import Tensor
 
-from torch_gaussadv import TestAndOptimizeCovariance, TestAndOptimizeMean
+from torch_gaussadv import Advice, TestAndOptimize, TestAndOptimizeCovariance, TestAndOptimizeMean
 from torch_gaussadv.common.seeding import normal, seeded
 from torch_gaussadv.functional import project_covariance, project_l1_ball
 
@@ -32,17 +32,17 @@ def seconds(work: Callable[[], object]) -> float:
 
 
 def compare(name: str, ours: Callable[[], object], peer: Callable[[], object], target: float, repeats: int = 21) -> Row:
-    """Medians of alternating timings, after one to warm up. ``target`` is the least speed-up."""
+    """Medians of alternating timings, after one to warm up. ``target`` is the largest share of the peer's time."""
     times = [(seconds(ours), seconds(peer)) for _ in range(repeats + 1)][1:]
     mine, theirs = (statistics.median(column) for column in zip(*times, strict=True))
-    ratio = theirs / mine
+    ratio = mine / theirs
     return (
         name,
         f"{1e3 * mine:,.2f}",
         f"{1e3 * theirs:,.1f}",
-        f"{ratio:,.2f}",
+        f"{ratio:.2g}",
         f"{target:.4g}",
-        verdict(ratio >= target),
+        verdict(ratio <= target),
     )
 
 
@@ -73,15 +73,37 @@ def gradient_error(solver: str, target: Tensor, radius: float, floor: float) -> 
     return float(((gradient(solver, target, radius, floor) * direction).sum() / expected - 1).abs())
 
 
+def random_covariance(generator: torch.Generator, *shape: int) -> Tensor:
+    factors = torch.randn(*shape, 4 * shape[-1], generator=generator)
+    return factors @ factors.mT / (4 * shape[-1])
+
+
+def against_ledoit_wolf(shape: tuple[int, int, int], shared: bool, most: float, repeats: int) -> Row:
+    """The joint module with shared advice, or the covariance module with advice for each problem."""
+    generator = seeded()
+    batch = torch.randn(shape, generator=generator)
+    if shared:
+        advice = Advice(torch.zeros(shape[-1]), random_covariance(generator, shape[-1]))
+        ours = partial(TestAndOptimize(), batch, advice)
+    else:
+        ours = partial(TestAndOptimizeCovariance(), batch, random_covariance(generator, shape[0], shape[-1]))
+    name = f"joint {shape}, shared advice" if shared else f"covariance {shape}, advice for each"
+    # Without the precision, whose pseudo-inverse would be most of the peer's time on wide rows.
+    peer = LedoitWolf(store_precision=shape[-1] < shape[-2])
+    return compare(f"{name} / LedoitWolf loop", ours, lambda: [peer.fit(x) for x in batch.numpy()], most, repeats)
+
+
 def rows(slow: bool) -> Iterator[Row]:
-    generator, mean_module = seeded(), TestAndOptimizeMean()
+    yield against_ledoit_wolf((300, 6, 200), True, 0.5, 7)
+    yield against_ledoit_wolf((100, 12, 900), True, 1, 5)
+    yield against_ledoit_wolf((256, 200, 24), True, 0.5, 15)
+    yield against_ledoit_wolf((256, 200, 24), False, 0.7, 15)
+    generator = seeded()
+    mean_module = TestAndOptimizeMean()
     samples = torch.randn(256, 300, 500, generator=generator)
     advice = 0.05 * torch.randn(256, 500, generator=generator)
     yield compare(
-        "mean (256, 300, 500) / samples.mean(-2)",
-        partial(mean_module, samples, advice),
-        partial(samples.mean, -2),
-        1 / 6,
+        "mean (256, 300, 500) / samples.mean(-2)", partial(mean_module, samples, advice), partial(samples.mean, -2), 3
     )
     for shape in ((1024, 1000), (16, 100_000)):
         x = torch.randn(shape, generator=generator)
@@ -89,18 +111,13 @@ def rows(slow: bool) -> Iterator[Row]:
             radius = share * float(x.abs().sum(-1).mean())
             assert torch.allclose(project_l1_ball(x, radius), sparsemax_projection(x, radius), atol=1e-3)
             name = f"project_l1_ball {shape}, radius {share:.0%} of the norm / sparsemax"
-            yield compare(name, partial(project_l1_ball, x, radius), partial(sparsemax_projection, x, radius), 5)
-    batch, factors = torch.randn(256, 200, 24, generator=generator), torch.randn(256, 24, 96, generator=generator)
-    ours = partial(TestAndOptimizeCovariance(), batch, factors @ factors.mT / 96)
-    yield compare(
-        "covariance (256, 200, 24) / LedoitWolf loop", ours, lambda: [LedoitWolf().fit(x) for x in batch.numpy()], 1
-    )
+            yield compare(name, partial(project_l1_ball, x, radius), partial(sparsemax_projection, x, radius), 0.2)
     if not slow:
         return
     one = normal(generator, 100, 500) + 0.5 * (torch.arange(500) < 100)
     peer = partial(LassoLarsCV(cv=5).fit, np.tile(np.eye(500), (100, 1)), one.flatten().numpy())
-    yield compare("mean, d = 500, n = 100 / LassoLarsCV", partial(mean_module, one, torch.zeros(500)), peer, 1000, 5)
-    for name, binding, target in (("slack", False, 100), ("binding", True, 4)):
+    yield compare("mean, d = 500, n = 100 / LassoLarsCV", partial(mean_module, one, torch.zeros(500)), peer, 0.001, 5)
+    for name, binding, target in (("slack", False, 0.01), ("binding", True, 0.25)):
         native, reference = (partial(gradient, s, *covariance_problem(binding)) for s in ("native", "cvxpylayers"))
         yield compare(
             f"project_covariance and backward, d = 60, floor {name} / cvxpylayers", native, reference, target, 5
@@ -111,7 +128,7 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--skip-slow", action="store_true", help="leave out the peers that take seconds")
     slow = not parser.parse_args().skip_slow
-    print_table(hardware(), ("work / peer", "ours, ms", "peer, ms", "speed-up", "target", ""), rows(slow))
+    print_table(hardware(), ("work / peer", "ours, ms", "peer, ms", "ours / peer", "target", ""), rows(slow))
     for solver in ("native", "cvxpylayers")[: 1 + slow]:
         print(
             f"Gradient error of {solver}, floor binding: "

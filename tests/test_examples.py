@@ -1,8 +1,10 @@
 import re
 import runpy
+import subprocess
 import sys
 
 import numpy as np
+import pandas as pd
 import pytest
 import torch
 from helpers import ROOT, normal
@@ -36,3 +38,38 @@ def test_the_cross_validated_lasso_is_scikit_learns():
     )
     ours = runpy.run_path(str(EXAMPLES / "paper_figures.py"))["cross_validated_lasso"](rows, thresholds)
     np.testing.assert_allclose(ours, peer.coef_, atol=1e-8)
+
+
+def test_the_names_of_labels_advise_on_their_texts(tmp_path):
+    topics = [
+        "rain",
+        "piano",
+        "football",
+        "bread",
+        "train",
+        "doctor",
+        "cat",
+        "bank",
+        "garden",
+        "camera",
+        "ocean",
+        "tax",
+    ]
+    frames = [
+        "tell me about the {}",
+        "is the {} any good",
+        "I need {} news",
+        "what a {} day",
+        "my {} question",
+        "no more {}",
+    ]
+    rows = [(frame.format(topic), f"about_{topic}") for topic in topics for frame in frames]
+    pd.DataFrame([*rows, ("", "about_tax"), ("alone", "NA")], columns=["Text", "label"]).to_csv(
+        tmp_path / "t.csv", index=False
+    )
+    # In a process of its own, since importing wordllama sets up logging.
+    command = [sys.executable, EXAMPLES / "text_advice.py", tmp_path / "t.csv"]
+    out = subprocess.run(command, capture_output=True, text=True, check=True).stdout
+    assert "Left out 2 row" in out
+    assert float(re.search(r"empirical mean's +([\d.]+)", out)[1]) < 0.7
+    assert float(re.search(r"log_prob +([\d.]+)", out)[1]) > 0.9

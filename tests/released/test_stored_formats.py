@@ -9,12 +9,13 @@ import sys
 
 import pytest
 import torch
-from helpers import FIXTURES
+from helpers import FIXTURES, small_groups
 from torch.testing import assert_close
 
-from torch_gaussadv import Learner
+from torch_gaussadv import Learner, TestAndOptimize
 from torch_gaussadv.common import files
 from torch_gaussadv.predictors import MLPPredictor
+from torch_gaussadv.predictors.calibration import Calibration
 from torch_gaussadv.training import Model, StudyConfig, load_study, run_study
 from torch_gaussadv.training.estimate_file import EstimateFile
 from torch_gaussadv.training.study import run as study
@@ -47,6 +48,19 @@ def test_a_model_gives_the_advice_it_gave():
         atol=1e-6,
         rtol=1e-5,
     )
+
+
+def test_calibrated_models_and_learners_give_what_they_gave():
+    expected, rows = json.loads((FIXTURES / "expected-v2.json").read_text()), small_groups(6).rows
+    model = Model.load(fixture("model", 2))
+    advice = model.advise({"x": 1.0, "y": 0.0})
+    assert_close([x.tolist() for x in advice], expected["advice"], atol=1e-6, rtol=1e-6)
+    interval = TestAndOptimize()(rows[:3], advice).interval(0.8)
+    assert_close([x.tolist() for x in interval], expected["interval"], atol=1e-3, rtol=1e-3)
+    assert Calibration.load(fixture("calibration")).errors == advice.errors and model.seen.matches(rows.numpy()).all()
+    learner = Learner.load(fixture("learner", 2))
+    assert [learner.n_samples, learner.n_next, learner.n_most] == expected["learner"]
+    assert learner.estimate().columns == tuple("abcd")
 
 
 def test_a_learner_resumes_where_it_was():

@@ -11,10 +11,11 @@ from ..optimizers.fit import Belief, Fit
 from ..rows import Data, Rows
 
 # The uncalibrated fit gets half of the weight where its held-out lead is this many standard errors, plus the second
-# number over the degrees of freedom. Its log-odds rise at the third rate, and faster where rows gain many nats each.
-_LEAD = 1.0
-_FEW_ROWS = 6.0
-_STEEPNESS = 3.0
+# number over the squared degrees of freedom. Its log-odds rise at the third rate, and faster where rows gain
+# many nats each.
+_LEAD = -0.3
+_FEW_ROWS = 50.0
+_STEEPNESS = 3.5
 _LARGE_GAIN = 10.0
 # Beyond this many times the dimension, a squared distance counts only by its logarithm, or one wild row would decide.
 _FAR = 4
@@ -52,7 +53,11 @@ def fallback_share(data: Data, calibrated: Gaussian[Covariance], plain: Gaussian
     expected = 2 * gain.abs() + _LEAST_VARIANCE
     if isinstance(data, Rows):
         expected = (_PRIOR_ROWS * expected + squares) / (_PRIOR_ROWS + count - 1)
-    lead = gain / (expected / count).sqrt() - _LEAD - _FEW_ROWS / (count - 1).clamp_min(torch.finfo(gain.dtype).eps)
+    lead = (
+        gain / (expected / count).sqrt()
+        - _LEAD
+        - _FEW_ROWS / (count - 1).square().clamp_min(torch.finfo(gain.dtype).eps)
+    )
     return (_STEEPNESS * (1 + gain.abs() / _LARGE_GAIN) * lead).sigmoid()
 
 

@@ -57,7 +57,7 @@ def fit_samples(problem: Problem, samples: Tensor | Moments, weights: Tensor | N
     else:
         n = samples.shape[-2]
         wide_rows = problem.is_wide(n)
-        calibrated = problem.calibrated is not None and options.kind != "mean" and n <= _MOST_CALIBRATED_ROWS
+        calibrated = problem.calibrated is not None and n <= _MOST_CALIBRATED_ROWS
         special = weights is not None or options.robust or (options.allow_missing and bool(samples.isnan().any()))
         if wide_rows or calibrated or special:
             sample = Sample.read(samples, weights, options)

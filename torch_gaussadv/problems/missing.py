@@ -5,7 +5,7 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from ..gaussians.covariance import Conditioned, Covariance, condition
+from ..gaussians.covariance import Conditioned, Covariance, Full, condition
 from ..gaussians.gaussian import Gaussian
 from ..gaussians.low_rank import update
 from ..optimizers.fit import Belief, Fit
@@ -13,9 +13,9 @@ from ..rows import Rows
 from .problem import Problem
 from .sample import Sample
 
-_FITS = 4
-# Before the first fit the mean alone is iterated, which is cheap, and is what converges slowly.
-_MEAN_STEPS = 6
+_FITS = 3
+# Before the first fit come steps with a plain conjugate prior, which are cheap, and do most of the converging.
+_CHEAP_STEPS = 10
 # Differences between the columns' variances count at the start only if they are this many times their noise.
 _NOISE_MARGIN = 4
 
@@ -72,6 +72,15 @@ def _expect(sample: Sample, rows: Rows, gaussian: Gaussian[Covariance], with_sca
     return replace(rows, values=sample.values.where(sample.observed, mean + conditioned.rows), unseen=unseen)
 
 
+def _cheap_step(rows: Rows, start: Covariance) -> Gaussian[Covariance]:
+    """The covariance at the ``start`` is worth d rows."""
+    if rows.unseen is None:
+        return Gaussian(rows.mean, start)
+    offsets = rows.about(rows.mean)
+    scatter = (offsets.mT * rows.weights[..., None, :]) @ offsets + rows.unseen.sum(-3)
+    return Gaussian(rows.mean, Full((rows.dim * start.dense() + scatter) / (rows.dim + rows.count)[..., None, None]))
+
+
 def fit_incomplete(problem: Problem, sample: Sample, factors: Tensor, wide_rows: bool) -> tuple[Fit, Rows]:
     """The fit with each row's weight multiplied by ``factors``, and the completed rows that it was made from."""
     rows = sample.rows().reweighted(factors)
@@ -83,8 +92,9 @@ def fit_incomplete(problem: Problem, sample: Sample, factors: Tensor, wide_rows:
     gaussian = _start(problem, sample, factors)
     if with_scatter:
         gaussian = gaussian.full()
-    for _ in range(_MEAN_STEPS):
-        gaussian = Gaussian(_expect(sample, rows, gaussian, False).mean, gaussian.covariance)
+    start = gaussian.covariance
+    for _ in range(_CHEAP_STEPS):
+        gaussian = _cheap_step(_expect(sample, rows, gaussian, with_scatter), start)
     for _ in range(_FITS):
         rows = _expect(sample, rows, gaussian, with_scatter)
         fit = problem.fit(_stretched(rows, sample.observed) if wide_rows else rows, wide_rows)

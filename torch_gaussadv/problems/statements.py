@@ -106,11 +106,11 @@ def calibrated_statements(
     # A column with missing cells has only its share of what the rows taught.
     seen = columns.count / count[..., None]
     variance = 1 / torch.lerp(1 / fit.prior_variance, 1 / fit.mean_variance, seen.clamp_max(1))
-    # The held-out groups showed their means only up to the noise of their own rows, so no interval may claim to be
-    # finer than that. It fades out from half a group's rows to a whole one's, where the rows speak for themselves.
+    # Held-out groups show their means only through their rows, so an interval must also hold the mean of that many
+    # rows. It differs from the truth by noise, of which the estimate shares more the more it follows its own rows.
     group_rows = errors.scores.group_rows
-    unresolved = (2 - 2 * count / group_rows).clamp(0, 1) / group_rows
-    deviation = (variance + unresolved[..., None] * fit.gaussian.covariance.variance).sqrt()
+    noise = (fit.gaussian.covariance.variance - 2 * count[..., None] * variance).clamp_min(0) / group_rows
+    deviation = (variance + noise * (2 - 2 * count / group_rows).clamp(0, 1)[..., None]).sqrt()
     scores = errors.scores.at(count.detach())
     return Conformal(
         deviation=deviation.to(like.dtype).expand_as(like),

@@ -147,9 +147,8 @@ def test_advice_without_a_covariance_gets_the_pooled_one_and_cells_may_be_missin
 def test_three_groups_give_something_sensible_and_two_an_error():
     rows, advice, _ = related_groups(3)
     calibration = calibrate(Groups.from_list(list(rows), zeros(3, 0)), advice)
-    plain, better = (
-        TestAndOptimize()(ROWS[:60, :5], x) for x in (y := Advice(ADVICE.mean[:60], ADVICE.covariance), calibration(y))
-    )
+    given = Advice(ADVICE.mean[:60], ADVICE.covariance)
+    plain, better = (TestAndOptimize()(ROWS[:60, :5], x) for x in (given, calibration(given)))
     assert better.log_prob(ROWS[:60, 5:]).mean() > plain.log_prob(ROWS[:60, 5:]).mean() - 0.2
     with pytest.raises(ValueError, match="at least 3"):
         calibrate(Groups.from_list(list(rows[:2]), zeros(2, 0)), advice)

@@ -31,7 +31,6 @@ from .test import bound_covariance_l1, bound_gaussian, bound_joint_l1, bound_wit
 _CONSTANT_VARIANCE = 1e-6
 # The routes in `_certify`, which share δ: through the empirical estimate, the advice, and a fit on half of the rows.
 _N_ANCHORS = 3
-_HALF_WORTHWHILE = 0.6
 
 
 class CovarianceProblem(Problem):
@@ -151,8 +150,8 @@ class CovarianceProblem(Problem):
             certify.through_empirical(total, result, level),
             certify.through_anchor(advice, self._test(total, advice, level), result),
         )
-        # The third route costs a second fit, and half of the rows certify next to nothing while all of them are few.
-        worthwhile = self.usual_bound(moments) < _HALF_WORTHWHILE
+        # The third route costs a second fit, and certifies next to nothing from fewer rows than there are parameters.
+        worthwhile = total.n > moments.dim * (moments.dim + 3) / 2
         if not worthwhile.any():
             return bound
         half = certify.half_fit(moments, self.advice.dense_form, self.centred)

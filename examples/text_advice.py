@@ -1,0 +1,145 @@
+"""Advice from a pretrained model: python examples/text_advice.py TABLE.csv
+
+The table has the columns ``text`` and ``label``. Each label's texts are embedded as one group of wide rows, and the
+embedding of the label's own name is the advice for that group's mean. It needs the ``text`` extra, and runs offline.
+"""
+
+import argparse
+import csv
+import math
+import re
+import time
+from collections.abc import Callable, Sequence
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+import torch
+from sklearn.discriminant_analysis import LinearDiscriminantAnalysis
+from torch import Tensor
+
+from torch_gaussadv import Advice, TestAndOptimize
+from torch_gaussadv.training import Groups, calibrate
+
+SIZES = (1, 2, 4, 8)
+# Each label keeps at least this many texts to be judged on, and up to the second number are classified.
+LEAST_QUERIES = 2
+MOST_QUERIES = 40
+TEST_SHARE = 1 / 3
+LEAST_LABELS = 6
+REPEATS = 5
+NAME_WORTHS = (0, 0.125, 0.25, 0.5, 1, 2, 4, 8)
+
+
+def embed(texts: Sequence[str]) -> Tensor:
+    try:
+        import wordllama
+    except ImportError:
+        raise SystemExit("this example needs wordllama: pip install '.[text]'") from None
+    model = wordllama.WordLlama.load(cache_dir=Path(wordllama.__file__).parent, disable_download=True)
+    return torch.from_numpy(model.embed(list(texts), norm=True)).double()
+
+
+def read_groups(path: str) -> Groups:
+    """One group for each label. Its features are the embedding of its name."""
+    try:
+        table = pd.read_csv(path, dtype=str, keep_default_na=False, sep=None, engine="python", encoding="utf-8-sig")
+    except (OSError, ValueError, csv.Error) as error:
+        raise SystemExit(f"cannot read {path} as UTF-8 CSV: {error}") from None
+    table = table.rename(columns=lambda name: name.strip().lower())
+    if not {"text", "label"} <= set(table.columns):
+        raise SystemExit(f"{path} needs the columns text and label, but has {', '.join(table.columns)}")
+    table = table[["text", "label"]].fillna("").map(str.strip)
+    usable = table[(table != "").all(axis=1)]
+    usable = usable[usable.groupby("label").text.transform("size") >= 2 + LEAST_QUERIES]
+    if len(usable) < len(table):
+        print(f"Left out {len(table) - len(usable)} row(s): empty, or of a label with under {2 + LEAST_QUERIES} texts.")
+    texts = {label: list(rows.text) for label, rows in usable.groupby("label")}
+    if len(texts) < LEAST_LABELS:
+        raise SystemExit(f"{path} needs at least {LEAST_LABELS} labels with {2 + LEAST_QUERIES} texts each")
+    rows = embed([text for own in texts.values() for text in own]).split([len(own) for own in texts.values()])
+    return Groups.from_list(rows, embed([re.sub("[_-]", " ", label) for label in texts]))
+
+
+def _decisions(model: LinearDiscriminantAnalysis, queries: np.ndarray) -> np.ndarray:
+    """(m, labels). With two labels scikit-learn gives only the second one's lead."""
+    values = model.decision_function(queries)
+    return values if values.ndim == 2 else np.stack([-values, values], -1)
+
+
+class Episode(NamedTuple):
+    """For each label: ``support`` rows, other rows as ``queries``, and the mean of all that are not in the support."""
+
+    support: Tensor
+    queries: Tensor
+    truth: Tensor
+
+    @staticmethod
+    def draw(groups: Groups, n: int, seed: int) -> "Episode":
+        count = min(int(groups.sizes.min()), n + MOST_QUERIES)
+        rows = groups.draw(torch.arange(len(groups)), count, torch.Generator().manual_seed(seed))
+        sizes = groups.sizes[:, None]
+        return Episode(rows[:, :n], rows[:, n:], (sizes * groups.mean - rows[:, :n].sum(1)) / (sizes - n))
+
+    def accuracy(self, score: Callable[[Tensor], Tensor]) -> float:
+        """``score`` maps queries (m, d) to (labels, m), higher for the likelier label."""
+        chosen = score(self.queries.flatten(0, 1)).argmax(0).view(self.queries.shape[:2])
+        return float((chosen == torch.arange(len(chosen))[:, None]).double().mean())
+
+    def nearest(self, centres: Tensor) -> float:
+        """By cosine, the usual rule for embeddings."""
+        return self.accuracy(lambda queries: torch.nn.functional.normalize(centres, dim=-1) @ queries.T)
+
+    def mix(self, names: Tensor, worth: float) -> float:
+        return self.nearest(self.support.sum(1) + worth * names)
+
+    def discriminant(self) -> float:
+        labels, n, _ = self.support.shape
+        # One row a label shows no spread.
+        if n == 1:
+            return math.nan
+        model = LinearDiscriminantAnalysis(solver="lsqr", shrinkage="auto")
+        model.fit(self.support.flatten(0, 1).numpy(), np.arange(labels).repeat(n))
+        return self.accuracy(lambda queries: queries.new_tensor(_decisions(model, queries.numpy())).T)
+
+
+@torch.no_grad()
+def measure(train: Groups, test: Groups, advice: Advice, n: int) -> dict[str, float]:
+    tuning = [Episode.draw(train, n, seed) for seed in range(REPEATS)]
+    worth = max(NAME_WORTHS, key=lambda worth: sum(episode.mix(train.features, worth) for episode in tuning))
+    results = []
+    for seed in range(REPEATS):
+        episode = Episode.draw(test, n, seed)
+        estimate = TestAndOptimize()(episode.support, advice)
+        errors = [(mean - episode.truth).square().sum() for mean in (estimate.mean, episode.support.mean(1))]
+        results.append(
+            {
+                "squared error over the empirical mean's": float(errors[0] / errors[1]),
+                "accuracy, log_prob": episode.accuracy(estimate.log_prob),
+                "accuracy, name alone": episode.nearest(test.features),
+                "accuracy, nearest mean": episode.mix(test.features, 0),
+                "accuracy, tuned mix": episode.mix(test.features, worth),
+                "accuracy, LDA with Ledoit–Wolf": episode.discriminant(),
+            }
+        )
+    return pd.DataFrame(results).mean().to_dict()
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("table")
+    groups = read_groups(parser.parse_args().table)
+    held = torch.randperm(len(groups), generator=torch.Generator().manual_seed(0)) < TEST_SHARE * len(groups)
+    train, test = groups.select(~held), groups.select(held)
+    start = time.perf_counter()
+    calibration = calibrate(train, Advice(train.features))
+    print(f"Calibrated on {len(train)} labels in {time.perf_counter() - start:.0f} s; testing on {len(test)} others.\n")
+    advice = calibration(Advice(test.features))
+    sizes = [n for n in SIZES if n + LEAST_QUERIES <= groups.sizes.min()]
+    table = pd.DataFrame({f"n = {n}": measure(train, test, advice, n) for n in sizes})
+    print(table.to_string(float_format="{:.3f}".format, na_rep="-"))
+
+
+if __name__ == "__main__":
+    main()
