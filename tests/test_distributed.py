@@ -51,3 +51,7 @@ def test_the_study_shards_over_fabric(tmp_path):
             "-m", "torch_gaussadv.training.cli", *flags.split(), "--processes", world, "--out", tmp_path / str(world)
         )
     assert load_study(tmp_path / "2/results.json") == load_study(tmp_path / "1/results.json")
+
+
+def test_ddp_with_a_static_graph_averages_the_gradients_through_an_estimate(tmp_path):
+    python(Path(__file__).with_name("static_graph_worker.py"), tmp_path)

@@ -12,7 +12,7 @@ import torch
 from helpers import FIXTURES, small_groups
 from torch.testing import assert_close
 
-from torch_gaussadv import Learner, TestAndOptimize
+from torch_gaussadv import GaussAdvWarning, Learner, TestAndOptimize
 from torch_gaussadv.common import files
 from torch_gaussadv.predictors import MLPPredictor
 from torch_gaussadv.predictors.calibration import Calibration
@@ -55,7 +55,8 @@ def test_calibrated_models_and_learners_give_what_they_gave():
     model = Model.load(fixture("model", 2))
     advice = model.advise({"x": 1.0, "y": 0.0})
     assert_close([x.tolist() for x in advice], expected["advice"], atol=1e-6, rtol=1e-6)
-    interval = TestAndOptimize()(rows[:3], advice).interval(0.8)
+    with pytest.warns(GaussAdvWarning, match="too few independent units"):
+        interval = TestAndOptimize()(rows[:3], advice).interval(0.8)
     assert_close([x.tolist() for x in interval], expected["interval"], atol=1e-3, rtol=1e-3)
     assert Calibration.load(fixture("calibration")).errors == advice.errors and model.seen.matches(rows.numpy()).all()
     learner = Learner.load(fixture("learner", 2))

@@ -24,6 +24,10 @@ _STANDS_OUT = 4.0
 # The candidate comes in between these numbers of such pairs for each column, and goes out between the next two.
 _FEW_PAIRS = (0.25, 0.5)
 _MANY_PAIRS = (3.0, 4.0)
+# The other pairs must look like noise: that share of them is this small, and nearly as many must be.
+_SMALL = (1.0, 2.0)
+_SMALL_BY_CHANCE = 0.85
+_LIKE_NOISE = (0.85, 0.93)
 
 
 class _Partial(NamedTuple):
@@ -52,8 +56,11 @@ def _opening(folds: Folds, dependent: Tensor) -> Tensor:
     sample, dof = folds.sample[..., -1, :, :], folds.dof[..., -1]
     dim = sample.shape[-1]
     partial = _partial(sample, dof)
-    pairs = _ramp(partial.correlation.abs() * partial.root, _STANDS_OUT - 1, _STANDS_OUT + 1).sum((-2, -1)) / (2 * dim)
-    opening = _ramp(pairs, *_FEW_PAIRS) * (1 - _ramp(pairs, *_MANY_PAIRS))
+    sizes = partial.correlation.abs() * partial.root
+    pairs = _ramp(sizes, _STANDS_OUT - 1, _STANDS_OUT + 1).sum((-2, -1)) / (2 * dim)
+    small = (1 - _ramp(sizes, *_SMALL)).sum((-2, -1)) - dim
+    rest_is_noise = small / (_SMALL_BY_CHANCE * (dim * (dim - 1) - 2 * dim * pairs).clamp_min(1))
+    opening = _ramp(pairs, *_FEW_PAIRS) * (1 - _ramp(pairs, *_MANY_PAIRS)) * _ramp(rest_is_noise, *_LIKE_NOISE)
     return opening * ((dof >= _ROWS_PER_COLUMN * dim) & ~dependent)
 
 
