@@ -22,6 +22,7 @@ from torch_gaussadv import GaussAdvWarning, Moments, Outcome, TestAndOptimizeMea
 from torch_gaussadv.functional import total_variation
 from torch_gaussadv.gaussians.distances import shift_of_tv
 from torch_gaussadv.modules import estimator_for
+from torch_gaussadv.problems.pipeline import estimate_covariance, estimate_mean
 from torch_gaussadv.testers import covariance_bounds
 from torch_gaussadv.testers.mean_bounds import distance_over_lens, noncentrality_bound
 
@@ -191,3 +192,11 @@ def test_advice_that_is_wrong_in_one_direction_is_certified_as_well_as_none(rati
     )
     bound = estimator_for("covariance")(moments, eye(50)).tv_bound.median()
     assert bound < 1.05 * covariance_bounds.empirical_tv_bound(count - 1, count, 50, 0.05)
+
+
+def test_advice_that_has_seen_the_samples_is_not_certified():
+    rows = normal(500, 4)
+    estimate = estimate_covariance(rows, rows.T.cov(), independent_advice=False)
+    assert estimate.advice_tv_bound == 1 and estimate.l1_bound == math.inf and 0.1 < estimate.tv_bound < 0.3
+    with pytest.raises(ValueError, match="has not seen"):
+        estimate_mean(rows, rows.mean(0), independent_advice=False)

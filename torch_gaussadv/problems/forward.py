@@ -100,7 +100,9 @@ def _sample_statements(problem: Problem, fitted: Fitted, sample: Sample, estimat
     columns = sample.columns(fitted.factors)
     classical = gaussian_statements(problem.options, problem.advice.covariance, columns, estimate.mean)
     if problem.errors is not None and isinstance(fitted.fit, Belief):
-        return calibrated_statements(classical, fitted.fit, columns, fitted.data.count, problem.errors)
+        return calibrated_statements(
+            classical, fitted.fit, columns, fitted.data.count, problem.errors, problem.options.kind
+        )
     return with_held_out_rows(classical, fitted.fit, fitted.data) if isinstance(fitted.data, Rows) else classical
 
 
@@ -109,7 +111,8 @@ def _moment_statements(
 ) -> Classical | Conformal:
     classical = problem.statements(moments, estimate)
     if problem.errors is not None and isinstance(fit, Belief):
-        return calibrated_statements(classical, fit, Columns.of(moments, False), wide(moments.count), problem.errors)
+        columns = Columns.of(moments, False)
+        return calibrated_statements(classical, fit, columns, wide(moments.count), problem.errors, problem.options.kind)
     if isinstance(samples, Tensor) and fit.held_out is not None and has_few_rows(*samples.shape[-2:]):
         rows = wide(samples.detach())
         return with_held_out_rows(classical, fit, Rows(rows, deal(rows.new_ones(rows.shape[-2])), moments.dtype))

@@ -62,6 +62,8 @@ class Options:
             raise ValueError(
                 "method='paper' needs complete Gaussian rows, so it takes neither allow_missing nor robust"
             )
+        if self.kind == "mean" and not self.independent_advice:
+            raise ValueError("the mean's bounds need advice that has not seen the samples")
         for name in CONSTRAINTS:
             if (value := getattr(self, name)) is not None:
                 if self.method != projection:

@@ -3,10 +3,11 @@
 from dataclasses import replace
 
 import torch
+from scipy import special
 from torch import Tensor
 
 from ..codes import Basis
-from ..common.tensors import compact
+from ..common.tensors import compact, constant
 from ..error_model import ErrorModel
 from ..gaussians.covariance import Covariance
 from ..optimizers.fit import Belief, Fit
@@ -98,7 +99,7 @@ def with_held_out_rows(classical: Classical, fit: Fit, rows: Rows) -> Classical:
 
 
 def calibrated_statements(
-    classical: Classical, fit: Belief, columns: Columns, count: Tensor, errors: ErrorModel
+    classical: Classical, fit: Belief, columns: Columns, count: Tensor, errors: ErrorModel, kind: str
 ) -> Conformal:
     """Rank among the calibration's held-out groups, at this number of rows."""
     like = classical.centre
@@ -112,11 +113,19 @@ def calibrated_statements(
     noise = (fit.gaussian.covariance.variance - 2 * count[..., None] * variance).clamp_min(0) / group_rows
     deviation = (variance + noise * (2 - 2 * count / group_rows).clamp(0, 1)[..., None]).sqrt()
     scores = errors.scores.at(count.detach())
+    distances = scores.distances
+    least_p_value = (1 / (errors.scores.rows + 1)).clamp_min(TAILS[-1])
+    if kind == "mean":
+        # The held-out distances were under fitted covariances, and say nothing of those under a known one.
+        distances = (
+            constant(special.chdtri(like.shape[-1], TAILS), like) * (classical.typical / like.shape[-1])[..., None]
+        )
+        least_p_value = constant(TAILS[-1], like)
     return Conformal(
         deviation=deviation.to(like.dtype).expand_as(like),
         errors=scores.errors.to(like.dtype).expand(*batch, -1),
-        distances=scores.distances.to(like.dtype).expand(*batch, -1),
+        distances=distances.to(like.dtype).expand(*batch, -1),
         highest_level=(errors.scores.units / (errors.scores.units + 1)).to(like.dtype).expand(batch),
-        least_p_value=(1 / (errors.scores.rows + 1)).clamp_min(TAILS[-1]).to(like.dtype).expand(batch),
+        least_p_value=least_p_value.to(like.dtype).expand(batch),
         classical=classical,
     )

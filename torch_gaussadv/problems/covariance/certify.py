@@ -5,6 +5,7 @@ from dataclasses import replace
 
 from torch import Tensor
 
+from ...common.linalg import outer
 from ...common.tensors import constant, exact
 from ...gaussians.covariance import Full
 from ...gaussians.distances import pinsker
@@ -12,6 +13,7 @@ from ...gaussians.gaussian import Gaussian
 from ...moments import HALVES, Moments, require_scatter
 from ...optimizers.covariance_blend import blend_covariance
 from ...optimizers.folds import ALL_ROWS, Folds
+from ...optimizers.sparse import sparse_candidate
 from ...optimizers.spectral import has_dependent_columns
 from ...testers.covariance_bounds import empirical_tv_bound, gaussian_kl
 from .reduce import Sums, cross_validation_sums
@@ -27,8 +29,22 @@ def through_anchor(anchor: Gaussian[Full], anchor_bound: Tensor, result: Gaussia
     return anchor_bound + pinsker(gaussian_kl(anchor, result))
 
 
-def half_fit(moments: Moments, advised: Full, centred: bool) -> Full:
-    """The blend on the first of ``HALVES`` alone. It reads their scatter, and neither their mean nor a trust."""
+def half_fit(moments: Moments, half: Sums, advised: Full, centred: bool) -> Full:
+    """A fit on the first of ``HALVES``, whose sums are ``half``. It reads neither where they lie nor a trust.
+
+    The blend costs a second fit. With fewer rows than parameters only its sparse candidate could be certified anyway.
+    """
+    many = (moments.count > moments.dim * (moments.dim + 3) / 2)[..., None, None]
+    fits = []
+    if many.any():
+        fits.append(_blend_on_half(moments, advised, centred))
+    if not (fits and many.all()):
+        correlation, deviations = sparse_candidate(advised.whiten_scatter(half.covariance(half.dof)), half.dof)
+        fits.append(correlation * outer(deviations))
+    return Full(exact(advised.restore_scatter(fits[0].where(many, fits[-1]))))
+
+
+def _blend_on_half(moments: Moments, advised: Full, centred: bool) -> Tensor:
     own = constant(HALVES[0], moments.fold_count)
     first = replace(
         moments,
@@ -40,7 +56,7 @@ def half_fit(moments: Moments, advised: Full, centred: bool) -> Full:
     whitened = advised.whitening.unsqueeze().scatter(sums.scatter)
     folds = Folds.of(whitened, sums.dof.expand(whitened.shape[:-2]))
     average = blend_covariance(folds, has_dependent_columns(total.scatter, total.dof))
-    return Full(exact(advised.restore_scatter(average(ALL_ROWS)[..., 0, :, :])))
+    return average(ALL_ROWS)[..., 0, :, :]
 
 
 def shrinkage(total: Sums, result: Full, mean_shift: Tensor) -> Tensor:

@@ -1,5 +1,8 @@
 """The covariance problem and the joint one: their arguments, and the order of their steps."""
 
+import functools
+import math
+
 import torch
 from torch import Tensor
 
@@ -146,19 +149,15 @@ class CovarianceProblem(Problem):
         if not self.options.independent_advice:
             return certify.through_empirical(total, result, delta)
         level = delta / _N_ANCHORS
-        bound = torch.minimum(
+        fit_half, test_half = half_sums(moments, self.centred)
+        half = certify.half_fit(moments, fit_half, self.advice.dense_form, self.centred)
+        half_bound = bound_with_empirical_mean(test_half.exact(), half, self.centred, level)
+        routes = (
             certify.through_empirical(total, result, level),
             certify.through_anchor(advice, self._test(total, advice, level), result),
+            certify.through_anchor(Gaussian(total.mean, half), half_bound, result),
         )
-        # The third route costs a second fit, and certifies next to nothing from fewer rows than there are parameters.
-        worthwhile = total.n > moments.dim * (moments.dim + 3) / 2
-        if not worthwhile.any():
-            return bound
-        half = certify.half_fit(moments, self.advice.dense_form, self.centred)
-        _, test_half = half_sums(moments, self.centred)
-        half_bound = bound_with_empirical_mean(test_half.exact(), half, self.centred, level)
-        through_half = certify.through_anchor(Gaussian(total.mean, half), half_bound, result)
-        return bound.minimum(through_half.where(worthwhile, 1))
+        return functools.reduce(torch.minimum, routes)
 
     def _is_as_given(self, subspace: Subspace) -> Tensor:
         """Where a bound on the advice speaks of the advice that the caller gave."""
@@ -169,7 +168,8 @@ class CovarianceProblem(Problem):
         self, moments: Moments, total: Sums, subspace: Subspace, tv_bound: Tensor, l1_level: float
     ) -> AdviceBounds:
         tv_bound = tv_bound.where(self._is_as_given(subspace), 1)
-        return AdviceBounds(self.report(moments, tv_bound, 1), self.report(moments, self._l1_bound(total, l1_level)))
+        l1_bound = self._l1_bound(total, l1_level) if self.options.independent_advice else tv_bound + math.inf
+        return AdviceBounds(self.report(moments, tv_bound, 1), self.report(moments, l1_bound))
 
     def _assemble(
         self,
