@@ -1,7 +1,12 @@
-"""The file that ``gaussadv estimate --out`` writes and ``--advice`` reads."""
+"""The file that ``gaussadv estimate --out`` writes, and that ``--advice`` and ``--estimate`` read.
 
+It holds one record, or under ``groups`` one for each group. A record's ``state`` is what else an ``Estimate`` needs.
+"""
+
+import functools
 import hashlib
-from dataclasses import dataclass
+import math
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -9,9 +14,23 @@ import torch
 from torch import Tensor
 
 from torch_gaussadv.advice import Advice
+from torch_gaussadv.codes import Outcome
 from torch_gaussadv.common.files import StrPath, load_json, reading, save_json
+from torch_gaussadv.estimate import Estimate
+from torch_gaussadv.gaussians.covariance import Full
+from torch_gaussadv.gaussians.gaussian import Gaussian
+from torch_gaussadv.gaussians.low_rank import LowRank
+from torch_gaussadv.problems.options import Options
+from torch_gaussadv.problems.sample import Columns
+from torch_gaussadv.problems.statements import gaussian_statements
 
 from .tables.seen_rows import SeenRows
+
+Record = dict[str, Any]
+
+# Up to this width, a single estimate lists its whole covariance even where it is low-rank.
+LARGEST_LISTED_DIM = 1000
+_GAUSSIAN_PARTS = ("mean", "_covariance", "_variance", "_factor", "_noise", "_span")
 
 
 def fingerprint(rows: Tensor, columns: list[str]) -> str:
@@ -20,12 +39,106 @@ def fingerprint(rows: Tensor, columns: list[str]) -> str:
     return hashlib.sha256(np.ascontiguousarray(rows.numpy()[:, order], dtype="<f8").tobytes()).hexdigest()
 
 
+def listed(tensor: Tensor) -> Any:
+    """As nested lists, with ``None`` for what JSON has no number for."""
+    finite = tensor.isfinite()
+    if finite.all():
+        return tensor.tolist()
+    cells = tensor.numpy().astype(object)
+    cells[~finite.numpy()] = None
+    return cells.tolist()
+
+
+def by_problem(fields: dict[str, list[Any]]) -> list[Record]:
+    return [dict(zip(fields, values, strict=True)) for values in zip(*fields.values(), strict=True)]
+
+
+def covariance_records(estimate: Estimate, always_dense: bool = False) -> list[Record]:
+    """For a batch of estimates: the matrix, or the factor and the diagonal where it is low-rank."""
+    form = estimate.gaussian.covariance.expand(estimate.mean.shape[:-1])
+    fields = {}
+    if always_dense or not isinstance(form, LowRank):
+        fields["covariance"] = estimate.covariance.tolist()
+    if isinstance(form, LowRank):
+        fields["covariance_factor"] = form.factor.tolist()
+        fields["covariance_diagonal"] = form.noise.tolist()
+    return by_problem(fields)
+
+
+def state_records(estimate: Estimate) -> list[Record]:
+    """For a batch of estimates: all but the Gaussian itself."""
+    tensors = estimate.to_stored()
+    return by_problem({name: listed(x) for name, x in tensors.items() if name not in _GAUSSIAN_PARTS})
+
+
+def _numbers(values: Any, name: str, *shape: int | None) -> Tensor:
+    try:
+        array = np.array(values, dtype=float)
+    except ValueError as error:
+        raise TypeError(error) from None
+    if array.ndim != len(shape) or any(size not in (None, own) for size, own in zip(shape, array.shape, strict=True)):
+        raise TypeError(f"{shape[0]} columns, and a {name} of shape {array.shape}")
+    if not np.isfinite(array).all():
+        raise TypeError(f"the {name} is not all numbers")
+    return torch.from_numpy(array)
+
+
+def _read_form(record: Record, dim: int) -> Full | LowRank:
+    if "covariance_factor" not in record:
+        return Full(_numbers(record["covariance"], "covariance", dim, dim))
+    diagonal = _numbers(record["covariance_diagonal"], "covariance_diagonal", dim)
+    if not (diagonal > 0).all():
+        raise TypeError("the covariance_diagonal is not positive")
+    return LowRank(_numbers(record["covariance_factor"], "covariance_factor", dim, None), diagonal)
+
+
+def _read_gaussians(records: list[Record], dim: int) -> Advice:
+    """Stacked. Factors of lower rank are padded with zeros."""
+    mean = torch.stack([_numbers(record["mean"], "mean", dim) for record in records])
+    forms = [_read_form(record, dim) for record in records]
+    low_rank = [form for form in forms if isinstance(form, LowRank)]
+    if len(low_rank) < len(forms):
+        return Advice(mean, torch.stack([form.dense() for form in forms]))
+    rank = max(form.factor.shape[-1] for form in low_rank)
+    factors = [torch.nn.functional.pad(form.factor, (0, rank - form.factor.shape[-1])) for form in low_rank]
+    return Advice(mean, LowRank(torch.stack(factors), torch.stack([form.noise for form in low_rank])))
+
+
+def _read_state(values: list[Any]) -> Tensor:
+    try:
+        array = np.array(values)
+        if array.dtype.kind != "i":
+            array = np.nan_to_num(array.astype(float), nan=math.inf)
+    except ValueError as error:
+        raise TypeError(error) from None
+    return torch.from_numpy(array)
+
+
+def _without_state(parts: dict[str, Tensor], record: Record) -> Estimate:
+    """Version 1 kept the number of rows alone, so a new row's distance gets the F distribution for that many."""
+    mean = parts["mean"]
+    count = record["n_samples"]
+    if not count >= 1:
+        raise TypeError(f"n_samples is {count}")
+    unknown = mean.new_ones(1)
+    estimate = Estimate.from_stored(
+        parts
+        | {"tv_bound": unknown, "advice_tv_bound": unknown, "l1_bound": unknown * math.inf}
+        | {"outcome": torch.tensor([Outcome.REFINED]), "n_samples": torch.tensor([count])}
+        | {"rank": torch.tensor([mean.shape[-1]])}
+    )
+    columns = Columns(torch.full_like(mean, count), mean, estimate.variance * (count - 1))
+    statements = gaussian_statements(Options("joint"), estimate.gaussian.covariance, columns, mean)
+    return replace(estimate, _uncertainty=statements)
+
+
 @dataclass(frozen=True, eq=False)
 class EstimateFile:
-    """``content`` is the whole JSON object, and ``advice`` its mean and covariance."""
+    """``content`` is the whole JSON object, and ``advice`` its mean and covariance, with a batch axis for groups."""
 
     content: dict[str, Any]
     advice: Advice
+    path: StrPath = "the file"
 
     @staticmethod
     def save(path: StrPath, content: dict[str, Any]) -> None:
@@ -35,28 +148,59 @@ class EstimateFile:
     def load(path: StrPath) -> "EstimateFile":
         content = load_json(path, "estimate")
         with reading(path, "estimate"):
-            dim = len(content["columns"])
-            try:
-                mean, covariance = (np.array(content[name], dtype=float) for name in ("mean", "covariance"))
-            except ValueError as error:
-                raise TypeError(error) from None
-            if (
-                mean.shape != (dim,)
-                or covariance.shape != (dim, dim)
-                or not all(isinstance(x, str) for x in content["columns"])
-            ):
-                raise TypeError(
-                    f"{dim} columns, a mean of shape {mean.shape} and a covariance of shape {covariance.shape}"
-                )
-        return EstimateFile(content, Advice(torch.from_numpy(mean), torch.from_numpy(covariance)))
+            if not all(isinstance(name, str) for name in content["columns"]):
+                raise TypeError("the names of its columns are not all text")
+            advice = _read_gaussians(content.get("groups", [content]), len(content["columns"]))
+            stored = EstimateFile(content, advice if "groups" in content else advice.map(lambda x: x[0]), path)
+            if any(len(key) != len(stored.by) for key in stored.keys):
+                raise TypeError("a group's key does not fit the columns under by")
+        return stored
+
+    @property
+    def columns(self) -> list[str]:
+        return self.content["columns"]
+
+    @property
+    def by(self) -> list[str]:
+        """The columns that told the groups apart; none for a single estimate."""
+        return self.content.get("by", [])
+
+    @property
+    def records(self) -> list[Record]:
+        return self.content.get("groups", [self.content])
+
+    @functools.cached_property
+    def keys(self) -> dict[tuple[str, ...], int]:
+        """Each group's position, by its labels as ``Table.labels`` spells them."""
+        return {tuple(record.get("key", ())): i for i, record in enumerate(self.records)}
+
+    @functools.cached_property
+    def estimates(self) -> Estimate:
+        """With one batch axis, of length 1 for a single estimate."""
+        gaussian = Gaussian.of(self.advice if self.by else self.advice.map(lambda x: x[None]))
+        form = gaussian.covariance
+        parts = {"mean": gaussian.mean}
+        if isinstance(form, LowRank):
+            parts |= {"_factor": form.factor, "_noise": form.noise}
+        else:
+            parts["_covariance"] = form.dense()
+        with reading(self.path, "estimate"):
+            if isinstance(form, Full) and not form.definite.all():
+                raise TypeError("the covariance is not positive definite")
+            if "state" not in self.records[0]:
+                return _without_state(parts, self.records[0])
+            states = [record["state"] for record in self.records]
+            tensors = {name: _read_state([state[name] for state in states]) for name in states[0]}
+            if "classical.typical" not in tensors:
+                raise KeyError("classical.typical")
+            return Estimate.from_stored(tensors | parts)
 
     @property
     def seen(self) -> list[SeenRows]:
         """The rows that it was estimated from, and those that its advice had seen. Version 1 kept none."""
-        return [SeenRows.from_json(record) for record in self.content.get("seen", [])]
+        with reading(self.path, "estimate"):
+            return [SeenRows.from_json(record) for record in self.content.get("seen", [])]
 
     def has_seen(self, rows: Tensor) -> bool:
         """Whether ``rows``, in this file's column order, begin with those that it was estimated from."""
-        return self.content.get("fingerprint") == fingerprint(
-            rows[: self.content.get("n_samples", 0)], self.content["columns"]
-        )
+        return self.content.get("fingerprint") == fingerprint(rows[: self.content.get("n_samples", 0)], self.columns)

@@ -17,6 +17,16 @@ def split_names(items: Sequence[str]) -> list[str]:
     ]
 
 
+def read_where(items: Sequence[str]) -> dict[str, list[str]]:
+    where = dict[str, list[str]]()
+    for item in items:
+        name, _, values = item.partition("=")
+        if not (name.strip() and split_names([values])):
+            raise ValueError(f"rows are chosen as COLUMN=VALUE or COLUMN=A,B, not {item!r}")
+        where.setdefault(name.strip(), []).extend(split_names([values]))
+    return where
+
+
 def read_options(arguments: Namespace) -> dict[str, Any]:
     """The fields of ``ReadOptions``."""
     names = ("decimal", "encoding", "header", "sheet", "drop_missing", "missing", "skip_summary", "transpose")
@@ -24,6 +34,7 @@ def read_options(arguments: Namespace) -> dict[str, Any]:
         "long": arguments.long is not None,
         "long_columns": split_names(arguments.long or []),
         "keep_missing": arguments.keep_missing,
+        "where": read_where(arguments.where),
     }
 
 

@@ -26,7 +26,7 @@ def add_running(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--seed", type=int, default=0, help="the same seed gives the same result (default 0)")
 
 
-class _ValuesBeforeTable(argparse.Action):
+class ValuesBeforeTable(argparse.Action):
     """Collects a flag's values. Where the table's name follows them, it goes to its own argument."""
 
     def __call__(
@@ -46,9 +46,13 @@ class _ValuesBeforeTable(argparse.Action):
 
 
 def _keep_abbreviations(parser: argparse.ArgumentParser) -> None:
-    """These were unique before --missing, --long and --skip-summary came to share their first letters."""
+    """These were unique before newer flags came to share their first letters."""
     flags = parser._option_string_actions
-    for short, flag in (("--m", "--model"), ("--l", "--loss"), ("--lo", "--loss"), ("--s", "--sheet")):
+    shortened = [("--m", "--model"), ("--l", "--loss"), ("--lo", "--loss"), ("--s", "--sheet")]
+    if "--history" in flags:
+        shortened += [("--c", "--columns"), ("--co", "--columns")]
+        shortened += [(short, "--history") for short in ("--hi", "--his", "--hist", "--histo", "--histor")]
+    for short, flag in shortened:
         if flag in flags:
             flags[short] = flags[flag]
 
@@ -57,11 +61,15 @@ def add_reading(parser: argparse.ArgumentParser) -> None:
     group = parser.add_argument_group("reading tables (CSV, TSV, xlsx, Parquet, .npy; also in .gz or .zip)")
     add_names(group, "--columns", "the data columns (default: every column of numbers)")
     add_names(group, "--exclude", "number columns that are not data")
+    group.add_argument(
+        "--where", nargs="+", action=ValuesBeforeTable, default=[], metavar="COLUMN=A,B",
+        help="read only the rows with one of those values in each such column",
+    )  # fmt: skip
     gaps = group.add_mutually_exclusive_group()
     gaps.add_argument("--drop-missing", action="store_true", help="drop rows with empty or NA cells")
     gaps.add_argument("--keep-missing", action="store_true", help="use the other cells of such rows")
     group.add_argument(
-        "--missing", nargs="+", action=_ValuesBeforeTable, default=[], metavar="CODE",
+        "--missing", nargs="+", action=ValuesBeforeTable, default=[], metavar="CODE",
         help="numbers or words that stand for a missing value, such as -99.99 or ND",
     )  # fmt: skip
     # Before Python 3.14, argparse takes -1e30 and -99,9 for flags.
@@ -79,7 +87,7 @@ def add_reading(parser: argparse.ArgumentParser) -> None:
     )
     group.add_argument("--transpose", action="store_true", help="the samples are the file's columns")
     group.add_argument(
-        "--long", nargs="*", action=_ValuesBeforeTable, metavar="NAME",
+        "--long", nargs="*", action=ValuesBeforeTable, metavar="NAME",
         help="one measurement a line: group and sample, variable, value. In any other layout, name the variable's "
         "column, the value's, and then any that tell the samples apart",
     )  # fmt: skip

@@ -5,7 +5,7 @@ from typing import NoReturn
 
 from torch_gaussadv import __version__
 
-from .flags import KIND_NAMES, add_guarantee, add_json, add_reading
+from .flags import KIND_NAMES, ValuesBeforeTable, add_guarantee, add_json, add_reading
 from .training_flags import demo_flags, study_flags, train_flags
 
 
@@ -24,13 +24,44 @@ def _estimate(parser: argparse.ArgumentParser) -> None:
         "--features", nargs="+", action="extend", default=[], metavar="NAME=VALUE",
         help="the group's features for --model (default: the columns of those names in SAMPLES)",
     )  # fmt: skip
-    parser.add_argument("--out", metavar="FILE", help="write the estimate as JSON, to serve as advice later")
     parser.add_argument(
-        "--plot", nargs="?", const="estimate.png", metavar="IMAGE", help="draw advice, data and estimate"
+        "--history-where", nargs="+", action=ValuesBeforeTable, metavar="COLUMN=A,B",
+        help="the rows of --history to use, in place of --where",
+    )  # fmt: skip
+    parser.add_argument(
+        "--by", nargs="+", action=ValuesBeforeTable, default=[], metavar="COLUMN",
+        help="make one estimate for each group of rows that agree in these columns",
+    )  # fmt: skip
+    parser.add_argument("--weights", metavar="COLUMN", help="a row with w in this column counts as w rows")
+    parser.add_argument("--robust", action="store_true", help="give no weight to rows far outside the others")
+    parser.add_argument("--level", type=float, default=0.9, help="of the intervals for the means (default 0.9)")
+    parser.add_argument("--out", metavar="FILE", help="write the estimate as JSON, for --advice and --estimate")
+    parser.add_argument("--csv", metavar="FILE", help="write each column's mean, interval and sd; - prints them")
+    parser.add_argument("--covariance-csv", metavar="FILE", help="write the covariance, with the columns' names")
+    parser.add_argument("--correlation-csv", metavar="FILE", help="write the correlations, likewise")
+    parser.add_argument(
+        "--plot", nargs="?", const="estimate.png", metavar="IMAGE", help="draw intervals and correlations"
     )
     add_json(parser)
     add_guarantee(parser)
     add_reading(parser)
+
+
+def _add_estimate_and_out(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--estimate", required=True, metavar="FILE", help="what `gaussadv estimate --out` wrote")
+    parser.add_argument("--out", "--csv", metavar="FILE", help="the CSV file to write (default: standard output)")
+
+
+def _use_on_rows(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("samples", metavar="TABLE", help="a table with one sample a row")
+    _add_estimate_and_out(parser)
+    add_reading(parser)
+
+
+def _sample(parser: argparse.ArgumentParser) -> None:
+    _add_estimate_and_out(parser)
+    parser.add_argument("--rows", type=int, required=True, metavar="N", help="how many to draw, for each group")
+    parser.add_argument("--seed", type=int, default=0, help="the same seed gives the same rows (default 0)")
 
 
 def _plan(parser: argparse.ArgumentParser) -> None:
@@ -52,6 +83,9 @@ def build_parser() -> argparse.ArgumentParser:
     commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
     for name, add_arguments, help in (
         ("estimate", _estimate, "estimate mean and covariance from a few rows and advice"),
+        ("score", _use_on_rows, "say how unusual each row is under an estimate"),
+        ("fill", _use_on_rows, "fill a table's empty cells from an estimate"),
+        ("sample", _sample, "draw rows from an estimate"),
         ("train", train_flags, "train a predictor of advice on a table of groups"),
         ("plan", _plan, "count the samples needed with and without advice"),
         ("study", study_flags, "measure how predictor quality changes the samples needed"),

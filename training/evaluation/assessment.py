@@ -1,22 +1,28 @@
 """What a person wants to know about one estimate: what the advice was worth, where it erred, and how far ε is."""
 
+from typing import NamedTuple
+
 import torch
 from torch import Tensor
 
 from torch_gaussadv.advice import Advice, advised_matrix
-from torch_gaussadv.common.linalg import outer
+from torch_gaussadv.common.linalg import diagonal, eye_like, outer
 from torch_gaussadv.common.seeding import seeded
 from torch_gaussadv.estimate import Estimate
 from torch_gaussadv.gaussians.gaussian import Gaussian
+from torch_gaussadv.gaussians.low_rank import LowRank
+from torch_gaussadv.gaussians.new_rows import NewRows
 from torch_gaussadv.learning.schedule import advice_free_samples
 from torch_gaussadv.modules import TestAndOptimize
 from torch_gaussadv.moments import Moments
+from torch_gaussadv.problems.no_advice import fit_without_advice
 
-from ..fitting.losses import cross_entropy
 from .baselines import ledoit_wolf
 
 _FOLDS = 5
 _MOST_ROWS = 20_000
+_MOST_INCOMPLETE_ROWS = 500
+_MOST_WIDE_ROWS = 100
 # Each of these estimates costs many fits, which past this dimension would take minutes.
 _LARGEST_ASSESSED_DIM = 300
 _LARGEST_SIMULATED_DIM = 100
@@ -27,23 +33,69 @@ _SIZES_TRIED = 28
 _TRIALS = 3
 
 
-def advice_gain(estimator: TestAndOptimize, rows: Tensor, advice: Advice) -> float | None:
-    """Cross-validated log-likelihood per row, over that of Ledoit–Wolf on standardised columns."""
-    if len(rows) < _FOLDS or rows.shape[-1] > _LARGEST_ASSESSED_DIM:
-        return None
-    rows = rows[torch.randperm(len(rows), generator=seeded(0))[: min(len(rows) // _FOLDS * _FOLDS, _MOST_ROWS)]]
-    size = len(rows) // _FOLDS
-    turned = rows[(torch.arange(len(rows)) + size * torch.arange(_FOLDS)[:, None]) % len(rows)]
-    held = Moments.from_samples(turned[:, :size])
-    train = turned[:, size:]
-    scale = (train - train[:, :1]).std(1)
+class Gain(NamedTuple):
+    """Nats for each held-out row, and the standard error of that over the folds."""
+
+    value: float
+    error: float
+
+
+def correlations(covariance: Tensor) -> Tensor:
+    variance = diagonal(covariance)
+    matrix = (covariance / outer(variance.sqrt())).clamp(-1, 1)
+    return matrix.where(eye_like(matrix) == 0, 1)
+
+
+def _standardised_ledoit_wolf(rows: Tensor) -> Advice | None:
+    scale = (rows - rows[:, :1]).std(1)
     if not (scale > 0).all():
         return None
-    plain = ledoit_wolf(train / scale[:, None])
-    query = Advice(held.mean, held.covariance)
-    baseline = Advice(plain.mean * scale, advised_matrix(plain) * outer(scale))
-    gain = (cross_entropy(query, baseline) - cross_entropy(query, estimator.optimize(train, advice))).mean()
-    return float(gain) if gain.isfinite() else None
+    plain = ledoit_wolf(rows / scale[:, None])
+    return Advice(plain.mean * scale, advised_matrix(plain) * outer(scale))
+
+
+def _can_assess(rows: Tensor, advice: Advice) -> bool:
+    if len(rows) < _FOLDS:
+        return False
+    if rows.shape[-1] <= _LARGEST_ASSESSED_DIM:
+        return True
+    return isinstance(advice.covariance, LowRank) and len(rows) <= _MOST_WIDE_ROWS and not rows.isnan().any()
+
+
+def advice_gain(estimator: TestAndOptimize, rows: Tensor, advice: Advice, weights: Tensor | None = None) -> Gain | None:
+    """Cross-validated log-likelihood per row, over that of Ledoit–Wolf on standardised columns.
+
+    Ledoit–Wolf takes no weights or missing cells, is not robust, and is dense. There the baseline is the library's
+    own fit without advice.
+    """
+    if not _can_assess(rows, advice):
+        return None
+    options = estimator.options
+    incomplete = bool(rows.isnan().any())
+    most = _MOST_INCOMPLETE_ROWS if incomplete else _MOST_ROWS
+    order = torch.randperm(len(rows), generator=seeded(0))[: min(len(rows) // _FOLDS * _FOLDS, most)]
+    size = len(order) // _FOLDS
+    turned = order[(torch.arange(len(order)) + size * torch.arange(_FOLDS)[:, None]) % len(order)]
+    held = rows[turned[:, :size]]
+    train = rows[turned[:, size:]]
+    train_weights = None if weights is None else weights[turned[:, size:]]
+    if train.isnan().all(1).any():
+        return None
+    if weights is None and not (incomplete or options.robust) and rows.shape[-1] <= _LARGEST_ASSESSED_DIM:
+        baseline = _standardised_ledoit_wolf(train)
+    else:
+        baseline = fit_without_advice(train, weights=train_weights, allow_missing=incomplete, robust=options.robust)
+    if baseline is None:
+        return None
+    advised = estimator.optimize(train, advice, weights=train_weights)
+    ours, theirs = (NewRows.read(held, Gaussian.of(fit), None).log_prob for fit in (advised, baseline))
+    shares = torch.ones_like(ours) if weights is None else weights[turned[:, :size]]
+    gains = ((ours - theirs) * shares).mean(-1) / shares.mean()
+    if options.robust:
+        # The outliers that both fits ignored must not decide between them.
+        gains = (ours - theirs).median(-1).values
+    centre = gains.median() if options.robust else gains.mean()
+    return Gain(float(centre), float(gains.std() / _FOLDS**0.5)) if gains.isfinite().all() else None
 
 
 def column_errors(columns: list[str], advice: Advice, estimate: Estimate, count: int = 3) -> list[dict[str, object]]:
@@ -59,7 +111,10 @@ def column_errors(columns: list[str], advice: Advice, estimate: Estimate, count:
 
 
 def more_samples(estimator: TestAndOptimize, advice: Advice, estimate: Estimate) -> tuple[int | None, int]:
-    """Further rows until ε is certified: by simulation with the estimate as the truth, and without any advice."""
+    """Further rows until ε is certified: by simulation with the estimate as the truth, and without any advice.
+
+    The first is never the larger, since the empirical estimate is always there to fall back on.
+    """
     n = int(estimate.n_samples)
     dim = len(estimate.mean)
     options = estimator.options
@@ -70,5 +125,7 @@ def more_samples(estimator: TestAndOptimize, advice: Advice, estimate: Estimate)
         return None, max(free - n, 0)
     sizes = (max(n, free // _BEST_SAVING) * _GROWTH ** torch.arange(1, _SIZES_TRIED + 1)).ceil().long()
     moments = Moments.simulate(sizes.expand(_TRIALS, -1), estimate.mean, estimate.covariance, generator=seeded(0))
-    enough = estimator(moments, advice).tv_bound.median(0).values <= options.epsilon
-    return int(sizes[enough][0]) - n if enough.any() else None, max(free - n, 0)
+    plain = TestAndOptimize(epsilon=options.epsilon, delta=options.delta)
+    enough = plain(moments, advice).tv_bound.median(0).values <= options.epsilon
+    needed = min(int(sizes[enough][0]), free) if enough.any() else free
+    return max(needed - n, 0), max(free - n, 0)

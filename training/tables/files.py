@@ -136,4 +136,4 @@ def read_table(path: StrPath, options: ReadOptions | None = None) -> Table:
     for i, name in enumerate(table.names):
         if table.named and is_index(name, table.values[:, i]):
             table.numeric[i] = False
-    return table
+    return table.matching(options.where) if options.where else table

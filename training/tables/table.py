@@ -3,7 +3,7 @@
 import difflib
 import shlex
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -35,6 +35,7 @@ class ReadOptions:
         transpose: the samples are the file's columns.
         long: the file has one measurement a line.
         long_columns: with ``long``, the columns of the variable and the value, then any that name the sample.
+        where: for some columns, the values of the rows to read. Those columns are then no data.
     """
 
     decimal: str | None = None
@@ -48,6 +49,7 @@ class ReadOptions:
     transpose: bool = False
     long: bool = False
     long_columns: Sequence[str] = ()
+    where: Mapping[str, Sequence[str]] = field(default_factory=dict, hash=False)
 
     def __post_init__(self) -> None:
         # A lone code must not come apart into its characters.
@@ -178,6 +180,21 @@ class Table:
             lines=self.lines[rows],
             cell_lines=None if self.cell_lines is None else self.cell_lines[rows],
         )
+
+    def matching(self, where: Mapping[str, Sequence[str]]) -> "Table":
+        """The rows that have one of the given values in each of those columns."""
+        keep = np.ones(len(self.lines), dtype=bool)
+        for name, given in where.items():
+            wanted = [given] if isinstance(given, str) else list(map(str, given))
+            labels = self.labels(name)
+            typed = self._typed(self.find(name))
+            if unknown := [value for value in wanted if value not in labels and value not in typed]:
+                found = abbreviate(list(dict.fromkeys(labels)))
+                raise ValueError(f"no row of {self.path} has {name} = {unknown[0]!r}; that column has {found}")
+            keep &= np.isin(labels, [*wanted, *labels[np.isin(typed, wanted)]])
+        if not keep.any():
+            raise ValueError(f"no row of {self.path} has those values of {abbreviate(list(where))} together")
+        return replace(self.select(keep), identifiers=self.identifiers | set(map(self.find, where)))
 
     def complete(
         self, numbers: Sequence[str], labels: Sequence[str] = (), drop: bool = False, *, features: Sequence[str] = ()
