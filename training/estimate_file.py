@@ -5,6 +5,7 @@ It holds one record, or under ``groups`` one for each group. A record's ``state`
 
 import functools
 import hashlib
+import json
 import math
 from dataclasses import dataclass, replace
 from typing import Any
@@ -15,7 +16,7 @@ from torch import Tensor
 
 from torch_gaussadv.advice import Advice
 from torch_gaussadv.codes import Outcome
-from torch_gaussadv.common.files import StrPath, load_json, reading, save_json
+from torch_gaussadv.common.files import VERSIONS, StrPath, load_json, reading, save_json, write_atomically
 from torch_gaussadv.estimate import Estimate
 from torch_gaussadv.gaussians.covariance import Full
 from torch_gaussadv.gaussians.gaussian import Gaussian
@@ -30,6 +31,8 @@ Record = dict[str, Any]
 
 # Up to this width, a single estimate lists its whole covariance even where it is low-rank.
 LARGEST_LISTED_DIM = 1000
+# Indenting takes several times the memory and the time, and nobody reads larger files by eye.
+_LARGEST_INDENTED_DIM = 100
 _GAUSSIAN_PARTS = ("mean", "_covariance", "_variance", "_factor", "_noise", "_span")
 
 
@@ -142,7 +145,11 @@ class EstimateFile:
 
     @staticmethod
     def save(path: StrPath, content: dict[str, Any]) -> None:
-        save_json(path, "estimate", content)
+        if len(content.get("columns", ())) <= _LARGEST_INDENTED_DIM and "groups" not in content:
+            save_json(path, "estimate", content)
+            return
+        envelope = {"format": "torch_gaussadv.estimate", "version": VERSIONS["estimate"]}
+        write_atomically(path, json.dumps(envelope | content, separators=(",", ":"), allow_nan=False) + "\n")
 
     @staticmethod
     def load(path: StrPath) -> "EstimateFile":

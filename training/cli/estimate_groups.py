@@ -36,6 +36,8 @@ def _fit(advised: Advised, estimator: TestAndOptimize, groups: np.ndarray) -> Es
     if samples.weights is not None:
         weights = samples.weights[positions] * real
     estimate = estimator(samples.rows[positions], advised.advise(groups), weights=weights)
+    if not (estimate.mean.isfinite().all() and estimate.variance.isfinite().all()):
+        raise ValueError("its values are too large to compute with")
     return void_bounds(estimate, torch.from_numpy(advised.reused[groups]) * Violation.REUSED_ROWS)
 
 
@@ -45,7 +47,7 @@ def _fit_apart(
     """A batch that is refused is halved, until the groups at fault stand alone."""
     try:
         estimate = _fit(advised, estimator, groups)
-    except ValueError as error:
+    except (ValueError, torch.linalg.LinAlgError) as error:
         if len(groups) == 1:
             failures.append(Failure(advised.samples.groups[groups[0]], str(error)))
             return

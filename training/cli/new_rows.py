@@ -21,6 +21,8 @@ from .output import emit_csv, require_outputs
 from .samples import find_groups
 
 _KEPT_DELIMITERS = (",", ";", "\t", "|")
+# About this many temporaries of each size are alive at once.
+_COPIES = 2
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,9 +51,9 @@ class Applied:
         dim = self.rows.shape[-1]
         form = estimates.gaussian.covariance
         width = form.factor.shape[-1] if isinstance(form, LowRank) else dim
-        # Conditioning takes a row of the precision for each missing cell, or a copy of the factor.
+        # Conditioning a row takes a copy of the factor, or a matrix over its missing cells.
         gaps = int(self.rows[chosen].isnan().sum(-1).max())
-        row_cost = dim * (1 + (width if gaps and isinstance(form, LowRank) else gaps))
+        row_cost = _COPIES * dim + (dim * width if gaps and isinstance(form, LowRank) else _COPIES * gaps**2)
         members = Members.of(self.owner[chosen.numpy()], len(estimates.mean))
         for groups in members.batches(lambda size: size * row_cost + dim * width):
             estimate = estimates[torch.from_numpy(groups)]

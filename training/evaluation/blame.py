@@ -8,6 +8,9 @@ from torch_gaussadv.gaussians.covariance import Covariance, Full, condition
 from torch_gaussadv.gaussians.gaussian import Gaussian
 from torch_gaussadv.gaussians.low_rank import LowRank
 
+# Each missing cell takes a row of the precision, so rows are taken a few at a time.
+_CHUNK_NUMBERS = 4_000_000
+
 
 def _low_rank_precisions(covariance: LowRank, observed: Tensor) -> Tensor:
     weighted = (observed / covariance.noise[..., None, :])[..., None] * covariance.factor[..., None, :, :]
@@ -19,8 +22,12 @@ def _dense_precisions(covariance: Full, observed: Tensor) -> Tensor:
     """With P the precision and m the missing columns: P_jj − P_jm P_mm⁻¹ P_mj."""
     precision = covariance.precision
     hidden = condition(covariance, torch.zeros_like(observed, dtype=precision.dtype), observed)
-    coupling = precision[..., None, :, :].take_along_dim(hidden.columns[..., None], -2)
-    return diagonal(precision)[..., None, :] - (hidden.covariance @ coupling * coupling).sum(-2)
+    step = max(_CHUNK_NUMBERS // max(hidden.columns[..., 0, :].numel() * precision.shape[-1], 1), 1)
+    lost = []
+    for columns, spread in zip(hidden.columns.split(step, -2), hidden.covariance.split(step, -3), strict=True):
+        coupling = precision.take_along_dim(columns.flatten(-2)[..., None], -2).unflatten(-2, columns.shape[-2:])
+        lost.append((spread @ coupling * coupling).sum(-2))
+    return diagonal(precision)[..., None, :] - torch.cat(lost, -2)
 
 
 def cell_surprises(gaussian: Gaussian[Covariance], filled: Tensor, observed: Tensor) -> Tensor:

@@ -1,6 +1,7 @@
 """A table after reading: named columns that know where each cell came from."""
 
 import difflib
+import functools
 import shlex
 from collections import Counter
 from collections.abc import Mapping, Sequence
@@ -137,11 +138,15 @@ class Table:
         if repeated := [name for name, count in Counter(self.names).items() if count > 1]:
             raise ValueError(f"{self.path} has more than one column named {repeated[0]!r}; rename one")
 
+    @functools.cached_property
+    def _positions(self) -> dict[str, int]:
+        return {name: i for i, name in enumerate(self.names)}
+
     def find(self, name: str) -> int:
-        return match_name(name, self.names, self.path)
+        return self._positions[name] if name in self._positions else match_name(name, self.names, self.path)
 
     def has(self, name: str) -> bool:
-        return name.casefold() in (other.casefold() for other in self.names)
+        return name in self._positions or name.casefold() in (other.casefold() for other in self.names)
 
     def place(self, row: int, column: int) -> str:
         line = self.lines[row] if self.cell_lines is None else self.cell_lines[row, column]

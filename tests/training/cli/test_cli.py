@@ -101,17 +101,23 @@ def test_advice_that_has_seen_the_samples_certifies_nothing(estimate):
         assert result["tv_bound"] == 1 and "same rows" in result["stderr"]
 
 
-def test_the_rows_promised_do_certify(estimate):
-    more = estimate("old.csv", "--history", "new.csv")["more_samples"]
-    frame(int(1.3 * (400 + more)), 5).to_csv("more.csv", index=False)
-    result = estimate("more.csv", "--history", "new.csv")
+def test_the_rows_promised_do_certify_and_never_exceed_the_advice_free_count(estimate):
+    poor = estimate("old.csv", "--history", "new.csv")
+    assert 0 < poor["more_samples"] <= poor["more_samples_without_advice"]
+    rng = np.random.default_rng(0)
+    np.save("history.npy", rng.normal(size=(100_000, 20)))
+    np.save("first.npy", rng.normal(size=(2000, 20)))
+    good = estimate("first.npy", "--history", "history.npy")
+    assert good["more_samples"] < good["more_samples_without_advice"]
+    np.save("more.npy", rng.normal(size=(int(1.3 * (2000 + good["more_samples"])), 20)))
+    result = estimate("more.npy", "--history", "history.npy")
     assert result["tv_bound"] <= 0.1 and result["more_samples"] == 0
 
 
 def test_broken_assumptions_stand_beside_the_bound(gaussadv):
     (frame(300, 2) ** 5).cumsum().diff(3).dropna().to_csv("bad.csv", index=False)
     out = gaussadv("estimate", "bad.csv", "--history", "old.csv")[1].partition("Bound")[2]
-    assert "heavy tails" in out and "serially correlated" in out and "does not hold" in out
+    assert "heavy tails" in out and "serially correlated" in out and "none" in out
 
 
 def test_a_trained_model_advises_from_flags_or_columns(model, estimate):
