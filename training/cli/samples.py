@@ -1,6 +1,7 @@
 """The usable rows of a table, in the groups of ``--by``. Without that flag they are one group."""
 
 import functools
+import unicodedata
 from argparse import Namespace
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -105,6 +106,18 @@ def find_groups(table: Table, by: Sequence[str]) -> tuple[list[Group], np.ndarra
     return groups, owner
 
 
+def _note_lookalikes(table: Table, groups: Sequence[Group]) -> None:
+    """North and "north." are kept apart, but are more likely a slip than two groups."""
+    alike = dict[tuple[str, ...], list[str]]()
+    for group in groups:
+        plain = tuple(" ".join(unicodedata.normalize("NFKC", x).casefold().split()).rstrip(".") for x in group.key)
+        alike.setdefault(plain, []).append(group.name)
+    if found := [name for names in alike.values() if len(names) > 1 for name in names]:
+        table.notes.append(
+            f"{table.path}: {abbreviate(found)} are spelled almost alike, but were kept as separate groups"
+        )
+
+
 def _gaps(table: Table, data: Sequence[str], needs: Needs) -> np.ndarray:
     """The rows that lack a cell which they must have."""
     required = [*([] if table.keep_missing else data), *needs.numeric]
@@ -168,6 +181,7 @@ def read_samples(
     numeric = list(dict.fromkeys([*needs.numeric, *([weight_column] if weight_column else [])]))
     required = Needs(numeric, [*needs.categorical, *by])
     samples = Samples(table, columns, weight_column, *find_groups(table, by), [])
+    _note_lookalikes(table, samples.groups)
     samples = samples.without(_unreadable(samples, required, arguments.drop_missing))
     # This notes the rows that are dropped.
     samples.table.complete(columns, required.categorical, arguments.drop_missing, features=numeric)

@@ -113,6 +113,15 @@ def test_one_row_has_a_mean_but_no_interval(rows, estimate):
     assert read("all.csv").low.isna().sum() == 9 and read("all.csv")["mean"].notna().all()
 
 
+def test_labels_that_look_alike_are_named(rows, estimate):
+    rows.loc[1, "site"] = "North."
+    rows.to_csv("rows.csv", index=False)
+    assert (
+        "'site=North.', 'site=north' are spelled almost alike"
+        in estimate("rows.csv", *HISTORY, "--by", "site")["stderr"]
+    )
+
+
 def test_reuse_is_judged_for_each_group(estimate):
     table = pd.concat([frame(200, 0)[:60].assign(site="old"), frame(60, 1).assign(site="new")])
     table.to_csv("rows.csv", index=False)
