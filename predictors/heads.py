@@ -20,6 +20,13 @@ _LEAST_STRENGTH = 1e-4
 _LEAST_UNIQUENESS = 1e-6
 
 
+def on_diagonal(value: float, n_rows: int, n_columns: int) -> Tensor:
+    """A multiple of ``torch.eye``, which itself takes seconds to start on the meta device, where models are loaded."""
+    matrix = torch.zeros(n_rows, n_columns)
+    matrix.diagonal().fill_(value)
+    return matrix
+
+
 def _positive(x: Tensor) -> Tensor:
     """Like exp near zero, but bounded, so that features far from those of training cannot overflow."""
     return (_REACH * (x / _REACH).tanh()).exp()
@@ -62,8 +69,9 @@ class LowRankHead(DiagonalHead):
         super().__init__(dim, rank)
         rank = min(rank, dim)
         self.n_outputs += dim * (rank + 1)
-        self.register_buffer("loadings", _FIRST_LOADING * torch.eye(dim, rank))
-        self.register_buffer("uniqueness", 1 - self.loadings.square().sum(-1))
+        self.register_buffer("loadings", on_diagonal(_FIRST_LOADING, dim, rank))
+        self.register_buffer("uniqueness", torch.ones(dim))
+        self.uniqueness[:rank] = 1 - _FIRST_LOADING**2
 
     def start_at(self, correlation: Tensor | LowRank) -> None:
         rank = self.loadings.shape[-1]
@@ -92,7 +100,7 @@ class FullHead(DiagonalHead):
     def __init__(self, dim: int, rank: int) -> None:
         super().__init__(dim, rank)
         self.n_outputs += dim * (dim + 1) // 2
-        self.register_buffer("factor", torch.eye(dim))
+        self.register_buffer("factor", on_diagonal(1, dim, dim))
 
     def start_at(self, correlation: Tensor | LowRank) -> None:
         self.factor.copy_(

@@ -14,7 +14,7 @@ from torch_gaussadv.common.seeding import seeded
 from torch_gaussadv.common.tensors import as_tensor, full_precision, place, result_dtype, wide
 from torch_gaussadv.gaussians.low_rank import LowRank
 
-from .heads import HEADS, WIDEST_DENSE
+from .heads import HEADS, WIDEST_DENSE, on_diagonal
 
 _TASKS_FOR_FULL_PACE = 200
 # A column that is constant within every task gets this share of its spread between tasks as its unit.
@@ -101,7 +101,7 @@ class Predictor(nn.Module):
         self.register_buffer("centre", torch.zeros(dim))
         self.register_buffer("scale", torch.ones(dim))
         by_matrix = covariance == "full" or (covariance is not None and dim <= WIDEST_DENSE)
-        self.register_buffer("mean_basis", torch.eye(dim) if by_matrix else torch.ones(dim))
+        self.register_buffer("mean_basis", on_diagonal(1, dim, dim) if by_matrix else torch.ones(dim))
         self.register_buffer("scaled", torch.tensor(False))
 
     def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *args: Any, **kwargs: Any) -> None:
