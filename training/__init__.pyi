@@ -1,3 +1,5 @@
+from .evaluation.comparison import Comparison as Comparison
+from .evaluation.comparison import compare as compare
 from .evaluation.curves import Curves as Curves
 from .evaluation.curves import Interval as Interval
 from .evaluation.curves import evaluate as evaluate

@@ -10,6 +10,7 @@ from torch_gaussadv.common.files import save_json
 from torch_gaussadv.predictors import MLPPredictor
 
 from ..evaluation.curves import format_interval
+from ..evaluation.savings import sizes_to_try
 from ..fitting.cross_fitting import cross_fit
 from ..fitting.trainer import read_device
 from ..reports.figures import save_figure
@@ -19,7 +20,7 @@ from ..study.run import joined_curves, summarize
 from ..study.sweeps import measure, train_on_family
 from ..tables import nyc_temperature
 from .common import print_table
-from .train import compare_on_groups, print_savings, savings_report
+from .savings import compare_on_groups, print_savings, savings_report
 
 
 def _synthetic(out: Path, quick: bool, seed: int, device: str) -> list[dict[str, Any]]:
@@ -57,12 +58,14 @@ def _real(out: Path, quick: bool, seed: int, device: str) -> dict[str, Any]:
     learned = cross_fit(
         train, lambda k: MLPPredictor(*shape, seed=k), max_epochs=2 if quick else 40, progress="real table", **common
     )
-    curves = compare_on_groups(learned.predictor, cross_fit(train, None, **common).predictor, groups.select(held), seed)
+    test = groups.select(held)
+    pooled = cross_fit(train, None, **common).predictor
+    savings = compare_on_groups(learned.predictor, pooled, test, sizes_to_try(test), seed, 2 if quick else None)
     title = "A day's 24 temperatures at New York's airports, whole months held out"
-    save_figure(curves_figure(curves, title), out / "real_error.png")
+    save_figure(curves_figure(savings.curves("likelihood"), title), out / "real_error.png")
     print(f"\n{title}")
-    print_savings(curves)
-    return savings_report(curves)
+    print_savings(savings)
+    return savings_report(savings)
 
 
 def run(arguments: Namespace) -> None:

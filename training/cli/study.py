@@ -9,11 +9,12 @@ import yaml
 from lightning.fabric import Fabric
 from lightning.fabric.strategies import DDPStrategy
 
+from ..evaluation.conclusions import describe_sweeps
 from ..evaluation.curves import format_interval
 from ..fitting.trainer import quiet_lightning, read_device
 from ..study.config import StudyConfig
 from ..study.run import run_study
-from . import say
+from . import say, study_table
 from .common import print_table
 
 
@@ -34,6 +35,10 @@ def _is_empty(config: Path) -> bool:
 
 
 def run(arguments: Namespace) -> None:
+    if arguments.table or arguments.table_argument:
+        study_table.run(arguments)
+        return
+    study_table.refuse_table_flags(arguments)
     config = _config(arguments)
     if arguments.config and _is_empty(Path(arguments.config)):
         # Said at once, as other notes wait for the end of a long run.
@@ -75,4 +80,5 @@ def run(arguments: Namespace) -> None:
             )
         )
         print_table(("advice", "ℓ1 error", "ℓ2 error", "samples needed", "samples to certify"), rows)
+        print("", *describe_sweeps(points), sep="\n")
     print(f"\nThe report is {Path(arguments.out) / 'report.html'}")

@@ -1,10 +1,46 @@
 """The flags of the commands that train."""
 
 import argparse
+from typing import Any
 
 from .flags import KIND_NAMES, add_json, add_names, add_reading, add_running
 
 _LOSSES = ("l1", "likelihood", "end_to_end")
+
+
+def _add_reference(parser: Any) -> None:
+    parser.add_argument(
+        "--reference", type=int, metavar="N",
+        help="count the rows that match N rows without advice (default: the N that tells the sources apart best)",
+    )  # fmt: skip
+
+
+def _keep_abbreviations(parser: argparse.ArgumentParser, meanings: dict[str, str]) -> None:
+    """These were unique before later flags came to share their first letters."""
+    flags = parser._option_string_actions
+    flags.update({short: flags[flag] for short, flag in meanings.items()})
+
+
+def _table_flags(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("table_argument", nargs="?", metavar="TABLE", help="the same as --table")
+    group = parser.add_argument_group("on your own table")
+    group.add_argument("--table", help="a table with one sample a row, from many groups")
+    add_names(group, "--group", "the columns that name a row's group")
+    files: dict[str, Any] = {"nargs": "+", "action": "extend", "default": [], "metavar": "FILE"}
+    group.add_argument("--advice", help="tables of the group columns and a predicted mean for each column", **files)
+    group.add_argument("--model", help="what `gaussadv train` wrote", **files)
+    add_names(group, "--features", "also train predictors on these columns, at several training sizes")
+    add_names(group, "--categorical", "features that are categories although they are written as numbers")
+    group.add_argument(
+        "--holdout", metavar="WHAT",
+        help="COLUMN holds its values out together, each in turn; COLUMN=A,B or a share such as 0.25 tests on those "
+        "groups alone (default: every group in turn)",
+    )  # fmt: skip
+    _add_reference(group)
+    group.add_argument(
+        "--score", choices=("likelihood", "mean"),
+        help="match the likelihood of new rows, or the mean's error (default: what tells the sources apart best)",
+    )  # fmt: skip
 
 
 def train_flags(parser: argparse.ArgumentParser) -> None:
@@ -18,13 +54,19 @@ def train_flags(parser: argparse.ArgumentParser) -> None:
     )  # fmt: skip
     parser.add_argument("--out", required=True, metavar="MODEL", help="the model file to write")
     parser.add_argument("--predictor", choices=("constant", "linear", "mlp"), default="mlp", help="(default mlp)")
-    parser.add_argument("--covariance", choices=("diagonal", "low_rank", "full"), default="full", help="(default full)")
+    parser.add_argument(
+        "--covariance",
+        choices=("diagonal", "low_rank", "full"),
+        help="(default full up to 256 columns, and low_rank beyond)",
+    )
     parser.add_argument("--loss", choices=_LOSSES, help="(default l1)")
     parser.add_argument("--epochs", type=int, default=40, help="at most this many (default 40)")
     parser.add_argument("--refit", action="store_true", help="after the report, train the saved model on all groups")
+    _add_reference(parser)
     add_json(parser)
     add_running(parser)
     add_reading(parser)
+    _keep_abbreviations(parser, dict.fromkeys(("--r", "--re", "--ref"), "--refit"))
 
 
 def study_flags(parser: argparse.ArgumentParser) -> None:
@@ -34,7 +76,11 @@ def study_flags(parser: argparse.ArgumentParser) -> None:
     )
     parser.add_argument("--processes", type=int, default=1, help="share the jobs among this many on each machine")
     parser.add_argument("--nodes", type=int, default=1, help="the number of machines (see docs/devices.md)")
-    group = parser.add_argument_group("settings", argument_default=argparse.SUPPRESS)
+    _table_flags(parser)
+    group = parser.add_argument_group(
+        "settings of the synthetic study; --epochs, --loss, --seed and --memory-mb also go with --table",
+        argument_default=argparse.SUPPRESS,
+    )
     group.add_argument("--kinds", nargs="+", choices=KIND_NAMES, help="(default all)")
     group.add_argument(
         "--sweeps", nargs="+", metavar="SWEEP",
@@ -57,6 +103,8 @@ def study_flags(parser: argparse.ArgumentParser) -> None:
         ("memory-mb", int, "batches are split to stay near this (512)"),
     ):
         group.add_argument(f"--{name}", type=kind, metavar="X", help=help)
+    add_reading(parser)
+    _keep_abbreviations(parser, {"--f": "--family", "--k": "--kinds"})
 
 
 def demo_flags(parser: argparse.ArgumentParser) -> None:

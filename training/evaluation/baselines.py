@@ -8,7 +8,12 @@ from torch import Tensor
 from torch_gaussadv.advice import Advice, advised_matrix
 from torch_gaussadv.common.linalg import diagonal, eye_like, outer
 from torch_gaussadv.functional import Whitening
+from torch_gaussadv.gaussians.low_rank import LowRank
 from torch_gaussadv.moments import Moments, require_scatter
+from torch_gaussadv.predictors.heads import WIDEST_DENSE
+
+# Keeps the covariance definite where the formula would not shrink at all.
+_LEAST_SHRINKAGE = 1e-6
 
 
 def _shrink(rows: Tensor, share: Callable[[Tensor, Tensor, Tensor], Tensor]) -> Advice:
@@ -28,6 +33,28 @@ def ledoit_wolf(rows: Tensor) -> Advice:
         return noise / (rows.shape[-2] * spread)
 
     return _shrink(rows, share)
+
+
+def standardized_ledoit_wolf(rows: Tensor, fallback: Tensor) -> Advice:
+    """``ledoit_wolf`` on columns of unit variance, so that their units do not matter. ``LowRank`` for wide rows.
+
+    A column that is constant in these rows takes its standard deviation from ``fallback`` (d,).
+    """
+    n, dim = rows.shape[-2:]
+    offsets = rows - rows[..., :1, :]
+    centred = offsets - offsets.mean(-2, keepdim=True)
+    variance = centred.square().mean(-2)
+    scale = variance.sqrt().where(variance > 0, fallback)
+    z = centred / scale[..., None, :]
+    # Both products have the Frobenius norm of n times the sample covariance.
+    gram = z @ z.mT if n < dim else z.mT @ z
+    size = gram.square().sum((-2, -1)) / n**2
+    level = z.square().mean((-2, -1))
+    noise = z.square().sum(-1).square().mean(-1) - size
+    share = (noise / (n * (size - dim * level.square()).clamp_min(0))).nan_to_num(1).clamp(_LEAST_SHRINKAGE, 1)
+    flat = share * level.where(level > 0, 1)
+    covariance = LowRank(centred.mT * ((1 - share) / n).sqrt()[..., None, None], flat[..., None] * scale.square())
+    return Advice(rows.mean(-2), covariance if dim > WIDEST_DENSE else covariance.dense())
 
 
 def oas(rows: Tensor) -> Advice:

@@ -17,18 +17,17 @@ from torch_gaussadv.modules import estimator_for
 from torch_gaussadv.moments import Moments
 from torch_gaussadv.predictors import predict
 
-from ..fitting.losses import cross_entropy, estimator_loss, learned_part
-from ..tasks.episodes import move, take
+from ..fitting.losses import learned_part
+from ..tasks.episodes import take
 from ..tasks.groups import Groups
 from ..tasks.known_truths import Tasks
-from .baselines import ledoit_wolf
+from .held_rows import DEFAULT_MEMORY_MB, Draws
 
-DEFAULT_MEMORY_MB = 512
 _RESAMPLES = 400
 _TV_DRAWS = 1024
 _TAIL = 0.025
 # A singular fit has infinite loss, which would spoil even the replicates that leave it out.
-_SINGULAR_LOSS = 1e12
+SINGULAR_LOSS = 1e12
 # Keeps a cluster from losing all its weight in a replicate.
 _LEAST_WEIGHT = 1e-9
 # The largest size tried on groups leaves a quarter of the rows of three groups in four to test on.
@@ -37,6 +36,7 @@ _SMALL_GROUP = 0.25
 _GROUP_SIZES = (3, 5, 7, 10, 15, 20, 30, 40, 60, 80, 120, 160, 240, 320)
 _SIZE_STEPS = 17
 _GROUP_REPEATS = 16
+_WIDE_REPEATS = 2
 
 
 def format_interval(interval: Sequence[float | None], digits: int = 0) -> str:
@@ -82,15 +82,20 @@ def interval(replicates: Tensor) -> Interval:
     )
 
 
-def crossing(curves: Tensor, sizes: Tensor, target: Tensor) -> Tensor:
-    """The n after which each curve (..., S) stays at or below its target (...), interpolated in ln n."""
+def crossing(curves: Tensor, sizes: Tensor, target: Tensor, *, linear: bool = False) -> Tensor:
+    """The n after which each curve (..., S) stays at or below its target (...).
+
+    It is interpolated in ln n, or in n if ``linear`` and from 0.
+    """
     above = curves > target[..., None]
     right = (above * torch.arange(1, len(sizes) + 1, device="cpu")).amax(-1, keepdim=True)
     low = (right - 1).clamp_min(0)
     high = right.clamp_max(len(sizes) - 1)
     before, after = curves.gather(-1, low), curves.gather(-1, high)
     share = ((before - target[..., None]) / (before - after)).where(low < high, 0)
-    n = sizes[low] * (sizes[high] / sizes[low]) ** share
+    n = sizes[low] + (sizes[high] - sizes[low]) * share
+    if not linear:
+        n = (sizes[low] * (sizes[high] / sizes[low]) ** share).where(sizes[low] > 0, n)
     return n.where(right < len(sizes), math.inf)[..., 0]
 
 
@@ -100,7 +105,8 @@ class Curves:
 
     Attributes:
         metric: ``"total variation"`` against the empirical estimate where the truth is known, and
-            ``"negative log-likelihood"`` per held-out row against Ledoit–Wolf on real groups.
+            ``"negative log-likelihood"`` per held-out row against Ledoit–Wolf, on standardised columns, on
+            real groups.
         clusters: (tasks,). Tasks of one cluster are resampled together.
     """
 
@@ -111,7 +117,7 @@ class Curves:
     clusters: Tensor
 
     def _replicates(self, advised: bool) -> Tensor:
-        return resample((self.advised if advised else self.advice_free).clamp_max(_SINGULAR_LOSS), self.clusters)
+        return resample((self.advised if advised else self.advice_free).clamp_max(SINGULAR_LOSS), self.clusters)
 
     def error(self, advised: bool = True) -> list[Interval]:
         """The mean error at each size."""
@@ -167,13 +173,28 @@ def _known_truth(
     return advised, free.where(usable, 1)
 
 
-def _real_rows(
-    groups: Groups, advice: Advice, index: Tensor, n: int, generator: torch.Generator
-) -> tuple[Tensor, Tensor]:
-    rows = groups.draw(index, n, generator)
-    device = advice.mean.device
-    episodes = groups.split(index, rows, torch.full_like(index, n)).to(device)
-    return estimator_loss(take(advice, index), episodes), cross_entropy(episodes.query, ledoit_wolf(move(rows, device)))
+def _advice_alone(tasks: Tasks, advice: Advice, index: Tensor, generator: torch.Generator) -> tuple[Tensor, Tensor]:
+    truth = take(tasks.truth, index)
+    fit = learned_part(tasks.kind, take(advice, index), truth)
+    advised = total_variation(fit, truth, n_draws=_TV_DRAWS, generator=generator).value
+    return advised, torch.ones_like(advised)
+
+
+def default_repeats(groups: Groups) -> int:
+    """Wide rows say more each, and cost more."""
+    return _WIDE_REPEATS if groups.is_wide else _GROUP_REPEATS
+
+
+def _on_groups(
+    groups: Groups, advice: Advice, sizes: list[int], repeats: int | None, seed: int, memory_mb: float
+) -> Curves:
+    (kept,) = (groups.sizes > sizes[-1]).nonzero(as_tuple=True)
+    if len(kept) == 0:
+        raise ValueError(f"no group has more than {sizes[-1]} rows; the largest has {int(groups.sizes.max())}")
+    draws = Draws(groups, kept, sizes, repeats or default_repeats(groups), seed, memory_mb)
+    grid = torch.tensor(sizes, dtype=torch.float64, device="cpu")
+    advised = draws.advised(advice).likelihood.double()
+    return Curves("negative log-likelihood", grid, advised, draws.ledoit_wolf().likelihood, groups.units[kept])
 
 
 @torch.no_grad()
@@ -192,36 +213,34 @@ def evaluate(
     with no rows to spare at the largest size are left out.
 
     Args:
-        repeats: sample sets drawn for each task and size; 1 for known truths and 16 for groups by default.
+        sizes: the sample counts; at 0 the estimate is the advice itself.
+        repeats: sample sets for each task and size; by default 1 for known truths, 16 for groups and 2 for wide ones.
         memory_mb: the batch is split to stay near this.
     """
     advice = predict(predictor, tasks.features) if isinstance(predictor, nn.Module) else predictor
     sizes = sorted(set(default_sizes(tasks) if sizes is None else sizes))
-    dim = tasks.mean.shape[-1]
-    if not sizes or sizes[0] < 1:
-        raise ValueError(f"sizes must be sample counts of at least 1, not {sizes}")
-    grid = torch.tensor(sizes, device="cpu")
+    if not sizes or sizes[0] < 0 or sizes[-1] < 1:
+        raise ValueError(f"sizes must be sample counts, none negative and one at least 1, not {sizes}")
     if isinstance(tasks, Groups):
-        (kept,) = (tasks.sizes > sizes[-1]).nonzero(as_tuple=True)
-        if len(kept) == 0:
-            raise ValueError(f"no group has more than {sizes[-1]} rows; the largest has {int(tasks.sizes.max())}")
-        metric = "negative log-likelihood"
-        clusters = tasks.units[kept]
-        generator = seeded(seed)
-        index = kept.repeat(repeats or _GROUP_REPEATS)
-        parts = [
-            _real_rows(tasks, advice, part, n, generator) for n in sizes for part in chunks(index, dim, True, memory_mb)
-        ]
-    else:
-        metric = "total variation"
-        clusters = torch.zeros(len(tasks), device="cpu")
-        tasks = tasks.to(advice.mean.device)
-        generator = seeded(seed, advice.mean.device)
-        per_size = (repeats or 1) * len(tasks)
-        cells = chunks(torch.arange(len(sizes) * per_size, device="cpu"), dim, tasks.kind != "mean", memory_mb)
-        parts = [_known_truth(tasks, advice, part % len(tasks), grid[part // per_size], generator) for part in cells]
+        return _on_groups(tasks, advice, sizes, repeats, seed, memory_mb)
+    grid = torch.tensor(sizes, device="cpu")
+    tasks = tasks.to(advice.mean.device)
+    generator = seeded(seed, advice.mean.device)
+    per_size = (repeats or 1) * len(tasks)
+    cells = torch.arange(len(sizes) * per_size, device="cpu")
+    is_drawn = grid[cells // per_size] > 0
+    budget = (tasks.mean.shape[-1], tasks.kind != "mean", memory_mb)
+    parts = [
+        _advice_alone(tasks, advice, part % len(tasks), generator)
+        for part in chunks(cells[~is_drawn], *budget)
+        if len(part)
+    ]
+    parts += [
+        _known_truth(tasks, advice, part % len(tasks), grid[part // per_size], generator)
+        for part in chunks(cells[is_drawn], *budget)
+    ]
     advised, free = (
-        torch.cat(column).cpu().double().view(len(sizes), -1, len(clusters)).mean(1).T
+        torch.cat(column).cpu().double().view(len(sizes), -1, len(tasks)).mean(1).T
         for column in zip(*parts, strict=True)
     )
-    return Curves(metric, grid.double(), advised, free, clusters)
+    return Curves("total variation", grid.double(), advised, free, torch.zeros(len(tasks), device="cpu"))

@@ -1,30 +1,61 @@
-"""A study's results as CSV, plots and one self-contained page."""
+"""A study's or a comparison's results as CSV, plots and one self-contained page."""
 
 import base64
-import importlib.resources
 from pathlib import Path
 from typing import Any
 
 import jinja2
+from matplotlib.figure import Figure
 
 from torch_gaussadv.common.files import StrPath, write_atomically
 
+from ..evaluation.conclusions import GOALS, describe_saving, describe_sweeps
 from ..evaluation.curves import format_interval
 from .figures import render
-from .plots import TITLES, quality_figure
+from .plots import TITLES, panel_figure, quality_figure
+from .source_plots import errors_figure, sources_figure
 from .spreadsheets import write_csv
 
 _INTERVALS = ("l1_error", "l2_error", "needed", "certified", "advice_free_needed")
 _PLAIN = ("kind", "sweep", "level", "advice_free_certified", "paper_lower_shape", "paper_upper_shape")
+_SOURCE_INTERVALS = ("advice_error", "corrected_error", "rows_needed", "share_saved", "rows_gained_on_pooled")
+_ENDS = ("", "_low", "_high")
 
 
-def write_report(results: dict[str, Any], out: StrPath) -> None:
-    """Write results.csv, report.html and two plots for each kind from what ``run_study`` or ``load_study`` returned."""
-    out = Path(out)
+def _embedded(figure: Figure) -> str:
+    return base64.b64encode(render(figure)).decode()
+
+
+def _write_page(out: Path, template: str, **content: Any) -> None:
+    environment = jinja2.Environment(loader=jinja2.PackageLoader(__package__), autoescape=True)
+    environment.filters["interval"] = format_interval
+    environment.filters["saving"] = describe_saving
+    write_atomically(out / "report.html", environment.get_template(template).render(**content))
+
+
+def _write_comparison(results: dict[str, Any], out: Path) -> None:
+    header = ["name", "score", "reference_rows", *(name + end for name in _SOURCE_INTERVALS for end in _ENDS)]
+    rows = (
+        [
+            source["name"],
+            results["score"],
+            source["reference_rows"],
+            *(x for name in _SOURCE_INTERVALS for x in source[name]),
+        ]
+        for source in results["sources"]
+    )
+    write_csv(out / "results.csv", [header, *rows])
+    image = render(sources_figure(results))
+    write_atomically(out / "rows_needed.png", image)
+    images = {score: _embedded(errors_figure(results, score)) for score in GOALS}
+    _write_page(out, "comparison.html", **results, goals=GOALS, image=base64.b64encode(image).decode(), images=images)
+
+
+def _write_sweeps(results: dict[str, Any], out: Path) -> None:
     config = results["config"]
     points = results["points"]
     sections = []
-    header = [*_PLAIN, *(name + suffix for name in _INTERVALS for suffix in ("", "_low", "_high"))]
+    header = [*_PLAIN, *(name + suffix for name in _INTERVALS for suffix in _ENDS)]
     rows = ([*(point[name] for name in _PLAIN), *(x for name in _INTERVALS for x in point[name])] for point in points)
     write_csv(out / "results.csv", [header, *rows])
     for kind in config["kinds"]:
@@ -32,11 +63,14 @@ def write_report(results: dict[str, Any], out: StrPath) -> None:
         title = (
             f"{TITLES[kind]}, d = {config['mean_dim' if kind == 'mean' else 'covariance_dim']}, ε = {config['epsilon']}"
         )
-        image = render(quality_figure(chosen, title))
-        write_atomically(out / f"{kind}.png", image)
+        write_atomically(out / f"{kind}.png", render(quality_figure(chosen, title)))
         write_atomically(out / f"{kind}_l2.png", render(quality_figure(chosen, title, ["l2"])))
-        sections.append({"title": title, "image": base64.b64encode(image).decode(), "points": chosen})
-    environment = jinja2.Environment(autoescape=True)
-    environment.filters["interval"] = format_interval
-    template = (importlib.resources.files(__package__) / "templates/report.html").read_text("utf-8")
-    write_atomically(out / "report.html", environment.from_string(template).render(config=config, sections=sections))
+        images = [_embedded(panel_figure(chosen, "l2", "needed")), _embedded(panel_figure(chosen, "l1", "certified"))]
+        sections.append({"title": title, "images": images, "points": chosen, "conclusions": describe_sweeps(chosen)})
+    _write_page(out, "report.html", config=config, sections=sections)
+
+
+def write_report(results: dict[str, Any], out: StrPath) -> None:
+    """Write results.csv, report.html and the plots from what ``run_study`` or ``load_study`` returned."""
+    write = _write_comparison if "sources" in results else _write_sweeps
+    write(results, Path(out))

@@ -1,5 +1,6 @@
 """The figures of studies and curves."""
 
+import itertools
 from collections.abc import Sequence
 from typing import Any
 
@@ -8,16 +9,22 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import LogLocator, NullFormatter, StrMethodFormatter
 
+from ..evaluation.conclusions import sweep_label
 from ..evaluation.curves import Curves
 from ..tasks.corruption import CORRUPTIONS
-from .figures import COLOURS, legend_below
+from .figures import COLOURS, label_points, legend_below, plain, rows_axis
 
 # Each sweep keeps its colour in every plot.
 _SWEEPS = ("train_size", "checkpoint", "capacity", "shift", *CORRUPTIONS)
 # Exact advice has no place on a logarithmic axis, so it sits at this left edge.
 _LEAST_ERROR = 1e-3
+_SINGULAR = 1e9
 TITLES = {"mean": "Mean", "covariance": "Covariance", "joint": "Mean and covariance"}
-_MEASURES = {"needed": "samples until the error is below ε", "certified": "samples that learn draws to certify ε"}
+_MEASURES = {
+    "needed": "samples needed to reach the target error",
+    "certified": "samples needed to prove the target error",
+}
+_NORMS = {"l1": "advice's error: sum of absolute errors (ℓ1)", "l2": "advice's error: distance from the truth (ℓ2)"}
 
 
 def _band(intervals: Sequence[Sequence[float | None]]) -> np.ndarray:
@@ -50,12 +57,11 @@ def quality_panel(axes: Axes, points: Sequence[dict[str, Any]], norm: str, measu
             "markersize": 4.5,
             "linewidth": 1.2,
         }
-        label = (f"{sweep} corruption" if corrupted else sweep).replace("_", " ")
         axes.errorbar(
             x[0].clip(_LEAST_ERROR),
             y[0],
             np.abs(y[1:] - y[0]),
-            label=label,
+            label=sweep_label(sweep),
             mfc="white" if corrupted else None,
             **style,
         )
@@ -78,11 +84,32 @@ def quality_panel(axes: Axes, points: Sequence[dict[str, Any]], norm: str, measu
                 linewidth=1.2,
                 label=f"shape of the paper's {bound} bound",
             )
-    axes.set(xlabel=f"advice error, ℓ{norm[1]}", ylabel=_MEASURES[measure])
-    _log_axes(axes, y=measure == "needed")
-    if measure == "certified":
-        axes.set_ylim(bottom=0)
-        axes.yaxis.set_major_formatter(StrMethodFormatter("{x:,.0f}"))
+    axes.set(xlabel=_NORMS[norm], ylabel=_MEASURES[measure])
+    _log_axes(axes, y=False)
+    if measure == "needed":
+        # Logarithmic, with a place for advice that needs no samples.
+        axes.set_yscale("symlog", linthresh=1, linscale=0.4)
+    axes.set_ylim(-0.3 if measure == "needed" else 0, axes.get_ylim()[1] * (2 if measure == "needed" else 1.05))
+    axes.yaxis.set_major_formatter(StrMethodFormatter("{x:,.0f}"))
+
+
+def _label_levels(axes: Axes, points: Sequence[dict[str, Any]], norm: str, measure: str) -> None:
+    labels = [
+        (max(x[f"{norm}_error"][0], _LEAST_ERROR), x[measure][0], f"{x['level']:g}", COLOURS[_SWEEPS.index(x["sweep"])])
+        for x in points
+        if x[measure][0] is not None
+    ]
+    label_points(axes, labels, 8)
+
+
+def panel_figure(points: Sequence[dict[str, Any]], norm: str, measure: str) -> Figure:
+    """One panel of ``quality_figure``, which a narrow screen can show."""
+    figure = Figure((6, 5.2), layout="constrained")
+    axes = figure.subplots()
+    quality_panel(axes, points, norm, measure)
+    legend_below(figure, 2)
+    _label_levels(axes, points, norm, measure)
+    return figure
 
 
 def quality_figure(points: Sequence[dict[str, Any]], title: str, norms: Sequence[str] = ("l1", "l2")) -> Figure:
@@ -93,6 +120,8 @@ def quality_figure(points: Sequence[dict[str, Any]], title: str, norms: Sequence
             quality_panel(axes, points, norm, measure)
     figure.suptitle(title)
     legend_below(figure, 4)
+    for axes, (norm, measure) in zip(figure.axes, itertools.product(norms, _MEASURES), strict=True):
+        _label_levels(axes, points, norm, measure)
     return figure
 
 
@@ -102,10 +131,11 @@ def curves_figure(curves: dict[str, Curves], title: str, target: float | None = 
     known = first.metric == "total variation"
     figure = Figure((8 if known else 11, 5), layout="constrained")
     axes, *closer = figure.subplots(1, 1 if known else 2, squeeze=False)[0]
-    lines = [(label, x.error(), COLOURS[i % len(COLOURS)], "-") for i, (label, x) in enumerate(curves.items())]
+    lines = [(plain(label), x.error(), COLOURS[i % len(COLOURS)], "-") for i, (label, x) in enumerate(curves.items())]
     lines.append(("without advice" if known else "Ledoit–Wolf, without advice", first.error(False), "black", "--"))
     for label, intervals, colour, style in lines:
-        value, low, high = _band(intervals)
+        band = _band(intervals)
+        value, low, high = np.where(band < _SINGULAR, band, np.nan)
         axes.plot(first.sizes, value, style, color=colour, label=label)
         axes.fill_between(first.sizes, low, high, color=colour, alpha=0.15, linewidth=0)
     if target is not None:
@@ -116,8 +146,16 @@ def curves_figure(curves: dict[str, Curves], title: str, target: float | None = 
             zoom.plot(first.sizes, _band(intervals)[0], color=colour, marker="o", markersize=4)
         zoom.set(title="the same, enlarged", xlabel="samples")
         _log_axes(zoom, y=False)
+        rows_axis(zoom, first.sizes.tolist())
     figure.suptitle(title)
-    axes.set(xlabel="samples", ylabel=first.metric if known else f"held-out {first.metric} per row")
+    axes.set(
+        xlabel="samples",
+        ylabel="distance from the truth (total variation)" if known else "loss on a new row (nats; lower is better)",
+    )
     _log_axes(axes, y=known)
+    if not known:
+        rows_axis(axes, first.sizes.tolist())
+    else:
+        axes.set_xlim(left=1)
     legend_below(figure, 3)
     return figure

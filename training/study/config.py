@@ -12,7 +12,7 @@ from torch_gaussadv.common.checks import require_choice, require_probability
 from torch_gaussadv.common.files import StrPath
 from torch_gaussadv.problems.options import KINDS
 
-from ..evaluation.curves import DEFAULT_MEMORY_MB
+from ..evaluation.held_rows import DEFAULT_MEMORY_MB
 from ..fitting.losses import DEFAULT_LOSS, LOSSES
 from ..tasks.corruption import CORRUPTIONS
 from ..tasks.families import BlockRotationFamily, Family, SignCodeFamily, SyntheticFamily

@@ -3,11 +3,13 @@
 import dataclasses
 import itertools
 import math
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import torch
 from lightning.fabric import Fabric
+from torch import nn
 from tqdm.auto import tqdm
 
 from torch_gaussadv.common.files import StrPath, load_json, save_json
@@ -16,7 +18,9 @@ from torch_gaussadv.learning.schedule import advice_free_samples
 from ..evaluation.curves import Curves, interval, resample
 from ..fitting.trainer import read_device
 from ..reports.pages import write_report
+from ..tasks.families import Family
 from .config import StudyConfig
+from .subject import Subject
 from .sweeps import run_job
 
 _ETA_STEPS = 50
@@ -48,8 +52,13 @@ def _joined(repeats: list[dict[str, list]], name: str) -> torch.Tensor:
 def joined_curves(repeats: list[dict[str, list]]) -> Curves:
     """The error curves measured under each seed, with each seed's tasks as one cluster."""
     clusters = torch.arange(len(repeats), device="cpu").repeat_interleave(len(repeats[0]["advised"]))
-    sizes = torch.tensor(repeats[0]["sizes"], dtype=torch.float64, device="cpu")
-    return Curves("total variation", sizes, _joined(repeats, "advised"), _joined(repeats, "advice_free"), clusters)
+    # Jobs that release 0.1.0 stored start at 2 samples, and later ones at 0.
+    count = min(len(repeat["sizes"]) for repeat in repeats)
+    sizes = torch.tensor(repeats[0]["sizes"][-count:], dtype=torch.float64, device="cpu")
+    advised, free = (
+        torch.cat([_joined([repeat], name)[:, -count:] for repeat in repeats]) for name in ("advised", "advice_free")
+    )
+    return Curves("total variation", sizes, advised, free, clusters)
 
 
 def summarize(
@@ -81,7 +90,7 @@ def _stored_job(path: Path, settings: dict[str, Any]) -> list | None:
     if not path.exists():
         return None
     job = load_json(path, "study-job")
-    if changed := [name for name, value in settings.items() if job["settings"].get(name) != value]:
+    if changed := [name for name in (*settings, "make_predictor") if job["settings"].get(name) != settings.get(name)]:
         raise ValueError(
             f"{path.parent.parent} holds a study with another {changed[0]}; write this one to a new folder"
         )
@@ -89,15 +98,27 @@ def _stored_job(path: Path, settings: dict[str, Any]) -> list | None:
 
 
 def run_study(
-    config: StudyConfig, out: StrPath, *, fabric: Fabric | None = None, progress: bool = True
+    config: StudyConfig,
+    out: StrPath,
+    *,
+    make_predictor: Callable[[int], nn.Module] | None = None,
+    family: Family | None = None,
+    fabric: Fabric | None = None,
+    progress: bool = True,
 ) -> dict[str, Any]:
     """Run the study, write its JSON, CSV, plots and HTML report into ``out``, and return the JSON's content.
 
     Finished jobs are kept in ``out``, so a second call resumes, and may add kinds, sweeps or seeds. With a launched
     ``fabric`` each process runs its share of the jobs on its own device, and the first writes the report.
+
+    Args:
+        make_predictor: from a seed to a fresh module of your own, which is trained in place of the MLP.
+        family: your own tasks, as an object with ``sample(n_tasks, seed, shift)``. It sets the kind and the dimension.
     """
     out = Path(out)
-    stored = dataclasses.asdict(config)
+    subject = Subject(make_predictor, family)
+    config = subject.fitted(config)
+    stored = dataclasses.asdict(config) | subject.names()
     config = dataclasses.replace(config, device=str(read_device(config.device) if fabric is None else fabric.device))
     rank, world = (0, 1) if fabric is None else (fabric.global_rank, fabric.world_size)
     shared = {name: value for name, value in stored.items() if name not in ("kinds", "sweeps", "levels", "n_seeds")}
@@ -111,7 +132,7 @@ def run_study(
     for job in tqdm(
         todo, "study", total=len(mine), initial=len(mine) - len(todo), unit="job", disable=not progress or rank > 0
     ):
-        done[job] = run_job(config, *job)
+        done[job] = run_job(config, *job, subject)
         save_json(paths[job], "study-job", {"settings": settings[job], "levels": done[job]})
     if world > 1:
         # The processes need not share a disk.
@@ -131,6 +152,6 @@ def run_study(
 
 
 def load_study(path: StrPath) -> dict[str, Any]:
-    """Read a study's ``results.json``."""
+    """Read a study's ``results.json``. That of a study on a table has ``sources``, and no ``points``."""
     content = load_json(path, "study")
-    return {"config": content["config"], "points": content["points"]}
+    return {name: value for name, value in content.items() if name not in ("format", "version")}

@@ -24,6 +24,7 @@ from ..tasks.corruption import CORRUPTIONS, corrupt
 from ..tasks.episodes import move, take
 from ..tasks.known_truths import Tasks
 from .config import StudyConfig
+from .subject import BUILT_IN, Subject
 
 _WIDTH = 64
 # Predictors are trained for sample counts this many times below the advice-free one.
@@ -44,42 +45,52 @@ class _Snapshots(lightning.Callback):
 
 
 def train_on_family(
-    config: StudyConfig, kind: str, seed: int, n_train: int, width: int = _WIDTH, **options: Any
+    config: StudyConfig,
+    kind: str,
+    seed: int,
+    n_train: int,
+    width: int = _WIDTH,
+    subject: Subject = BUILT_IN,
+    **options: Any,
 ) -> nn.Module:
-    """An MLP of that width, or the constant predictor for width 0, trained for the sizes at which advice matters."""
+    """The subject's predictor, or an MLP of that width (constant for 0), trained for the sizes where advice matters."""
     free = advice_free_samples(kind, config.dim(kind), config.epsilon, config.delta)
     support = [max(free // share, 2) for share in _SAVINGS]
-    data = FamilyDataModule(config.make_family(kind, seed), n_train=n_train, n_support=support, seed=seed)
+    data = FamilyDataModule(
+        subject.family or config.make_family(kind, seed), n_train=n_train, n_support=support, seed=seed
+    )
     shape = (data.train.features.shape[-1], config.dim(kind))
     head = None if kind == "mean" else "full"
-    predictor = (
-        MLPPredictor(*shape, covariance=head, hidden=[width], seed=seed)
-        if width
-        else ConstantPredictor(*shape, covariance=head)
-    )
+    if subject.make_predictor is not None:
+        predictor = subject.new_predictor(seed)
+    elif width:
+        predictor = MLPPredictor(*shape, covariance=head, hidden=[width], seed=seed)
+    else:
+        predictor = ConstantPredictor(*shape, covariance=head)
     options = {"max_epochs": config.epochs} | options
     fit(predictor, data, loss=config.loss, patience=options["max_epochs"], device=config.device, **options)
     return predictor
 
 
 def _advice_by_level(
-    config: StudyConfig, kind: str, sweep: str, seed: int
+    config: StudyConfig, kind: str, sweep: str, seed: int, subject: Subject
 ) -> Iterator[tuple[Tasks, Advice | nn.Module]]:
-    family = config.make_family(kind, seed)
+    family = subject.family or config.make_family(kind, seed)
+    train = functools.partial(train_on_family, config, kind, seed, subject=subject)
     levels = config.levels[sweep]
     tasks = family.sample(config.n_tasks, seed)
     if sweep in CORRUPTIONS:
         yield from ((tasks, corrupt(tasks, sweep, level, seed)) for level in levels)
     elif sweep == "train_size":
-        yield from ((tasks, train_on_family(config, kind, seed, int(level))) for level in levels)
+        yield from ((tasks, train(int(level))) for level in levels)
     elif sweep == "capacity":
-        yield from ((tasks, train_on_family(config, kind, seed, config.n_train, int(level))) for level in levels)
+        yield from ((tasks, train(config.n_train, int(level))) for level in levels)
     elif sweep == "shift":
-        predictor = train_on_family(config, kind, seed, config.n_train)
+        predictor = train(config.n_train)
         yield from ((family.sample(config.n_tasks, seed, level), predictor) for level in levels)
     else:
         snapshots = _Snapshots(levels)
-        train_on_family(config, kind, seed, config.n_train, max_epochs=max(int(levels[-1]), 1), callbacks=[snapshots])
+        train(config.n_train, max_epochs=max(int(levels[-1]), 1), callbacks=[snapshots])
         yield from ((tasks, snapshots.taken[level]) for level in levels)
 
 
@@ -87,10 +98,11 @@ def _advice_by_level(
 def measure(config: StudyConfig, tasks: Tasks, advice: Advice | nn.Module, seed: int) -> dict[str, list]:
     """For each task: the advice's error, the error curves, and the samples that ``learn`` draws."""
     if isinstance(advice, nn.Module):
-        advice = predict(advice, tasks.features)
+        advice = predict(advice.eval(), tasks.features)
     advice = Advice(*(move(x, config.device) for x in advice))
     tasks = tasks.to(config.device)
-    curves = evaluate(advice, tasks, default_sizes(tasks, config.epsilon), seed=seed, memory_mb=config.memory_mb)
+    sizes = [0, 1, *default_sizes(tasks, config.epsilon)]
+    curves = evaluate(advice, tasks, sizes, seed=seed, memory_mb=config.memory_mb)
     estimator = estimator_for(tasks.kind, epsilon=config.epsilon, delta=config.delta, validate=False)
     generator = seeded(seed + 1, config.device)
     drawn = []
@@ -111,7 +123,11 @@ def measure(config: StudyConfig, tasks: Tasks, advice: Advice | nn.Module, seed:
     }
 
 
-def run_job(config: StudyConfig, kind: str, sweep: str, repeat: int) -> list[dict[str, list]]:
+def run_job(
+    config: StudyConfig, kind: str, sweep: str, repeat: int, subject: Subject = BUILT_IN
+) -> list[dict[str, list]]:
     """The measurements at each level. They depend on the arguments alone, not on which jobs ran before."""
     seed = _SEED_STRIDE * config.seed + repeat
-    return [measure(config, tasks, advice, seed) for tasks, advice in _advice_by_level(config, kind, sweep, seed)]
+    return [
+        measure(config, tasks, advice, seed) for tasks, advice in _advice_by_level(config, kind, sweep, seed, subject)
+    ]

@@ -7,8 +7,10 @@ import sys
 import time
 
 import pytest
+import torch
 
-from torch_gaussadv.training import StudyConfig, load_study, run_study
+from torch_gaussadv import Advice
+from torch_gaussadv.training import StudyConfig, SyntheticFamily, load_study, run_study
 from torch_gaussadv.training.reports.pages import write_report
 from torch_gaussadv.training.reports.spreadsheets import write_csv
 from torch_gaussadv.training.study import run as study
@@ -41,7 +43,7 @@ def test_every_sweep_and_kind_runs_and_better_advice_needs_fewer_samples(tmp_pat
         if first["kind"] == "mean":
             assert better["needed"][0] < worse["needed"][0]
     page = (tmp_path / "report.html").read_text()
-    assert page.count("data:image/png") == 3 and not re.search(r"https?:|<script|<link", page)
+    assert page.count("data:image/png") == 6 and not re.search(r"https?:|<script|<link", page)
     rows = list(csv.DictReader((tmp_path / "results.csv").read_text().splitlines()))
     assert [float(row["certified"]) for row in rows] == [point["certified"][0] for point in points]
     assert load_study(tmp_path / "results.json")["points"] == points
@@ -111,6 +113,39 @@ def test_a_bad_config_is_named(text, message, tmp_path):
     (tmp_path / "c.yaml").write_text(text)
     with pytest.raises(ValueError, match=message):
         StudyConfig.from_yaml(tmp_path / "c.yaml")
+
+
+class OwnPredictor(torch.nn.Linear):
+    def forward(self, features):
+        return Advice(super().forward(features))
+
+
+def test_a_study_takes_the_users_own_predictor_and_family(tmp_path):
+    config = StudyConfig(sweeps=["checkpoint"], levels={"checkpoint": [0, 5]}, n_tasks=6, n_seeds=1, n_train=100)
+    own = {"make_predictor": lambda _: OwnPredictor(2, 7), "family": SyntheticFamily(dim=7, n_features=2)}
+    state = torch.random.get_rng_state()
+    results = run_study(config, tmp_path / "a", progress=False, **own)
+    assert torch.random.get_rng_state().equal(state)
+    untrained, trained = results["points"]
+    assert results["config"]["mean_dim"] == 7 and trained["l2_error"][0] < untrained["l2_error"][0]
+    assert run_study(config, tmp_path / "b", progress=False, **own) == results
+    with pytest.raises(ValueError, match="another make_predictor"):
+        run_study(config, tmp_path / "a", family=own["family"])
+    with pytest.raises(ValueError, match="another family"):
+        run_study(config, tmp_path / "a", **own | {"family": SyntheticFamily(dim=7, n_features=2, seed=1)})
+
+
+def test_exact_advice_needs_no_samples_and_older_jobs_join_newer_ones(tmp_path):
+    config = dataclasses.replace(SMALL, sweeps=["dense"], mean_dim=10)
+    assert run_study(config, tmp_path, progress=False)["points"][0]["needed"] == [0, 0, 0]
+    assert "stops paying between ℓ2 errors of 0 and 2" in (tmp_path / "report.html").read_text()
+    path = tmp_path / "jobs/mean-dense-1.json"
+    job = json.loads(path.read_text())
+    for level in job["levels"]:
+        level["sizes"] = level["sizes"][2:]
+        level |= {name: [row[2:] for row in level[name]] for name in ("advised", "advice_free")}
+    path.write_text(json.dumps(job))
+    assert run_study(config, tmp_path, progress=False)["points"][0]["needed"] == [2, 2, 2]
 
 
 def test_names_stay_text_in_csv_and_html(tmp_path):

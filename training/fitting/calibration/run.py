@@ -89,7 +89,7 @@ def _trials(folds: Sequence[Fold], sizes: Sequence[int], count: int, generator: 
 @full_precision
 @torch.inference_mode(False)
 @torch.enable_grad()
-def calibrate(groups: Groups, advice: Any, *, seed: int = 0) -> Calibration:
+def calibrate(groups: Groups, advice: Any, *, seed: int = 0, effort: float = 1.0) -> Calibration:
     """Learn how advice errs, from groups and the advice that was made for each without its rows.
 
     The result turns more advice from that source into calibrated advice. The work runs on the CPU.
@@ -97,7 +97,10 @@ def calibrate(groups: Groups, advice: Any, *, seed: int = 0) -> Calibration:
     Args:
         groups: at least 3 units. Give dependent groups one unit.
         advice: ``Advice`` with a mean (G, d) or (d,), and a covariance (G, d, d), (d, d), ``LowRank`` or none.
+        effort: scales the number of episodes. Less is faster, and makes ``interval`` and ``p_value`` coarser.
     """
+    if not 0 < effort < math.inf:
+        raise ValueError(f"effort must be a positive number, not {effort}")
     n_units = len(groups.units.unique())
     dim = groups.rows.shape[-1]
     if n_units < LEAST_UNITS:
@@ -112,6 +115,7 @@ def calibrate(groups: Groups, advice: Any, *, seed: int = 0) -> Calibration:
     folds = _folds(groups, mean, covariance, seed)
     sizes = [n for n in _SIZES if 2 * n <= groups.sizes.median()]
     count = min(_EPISODES, max(_EPISODE_NUMBERS // dim, _LEAST_EPISODES), _EPISODES_A_GROUP * len(groups))
+    count = max(math.ceil(effort * count), min(count, _LEAST_EPISODES))
     tuning = tune(_trials(folds, sizes, count, generator), sizes[-1], n_units)
     scores = take_scores(folds, sizes, tuning, math.ceil(_SCORED_SHARE * count), generator)
     used = groups.pooled_covariance if covariance is None else covariance

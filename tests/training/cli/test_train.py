@@ -1,0 +1,46 @@
+import json
+
+import numpy as np
+import pandas as pd
+import pytest
+
+from torch_gaussadv import LowRank
+from torch_gaussadv.training import Model
+
+TRAIN = ("train", "rows.csv", "--group", "g", "--features", "x", "--out", "m", "--epochs", 1, "--predictor", "linear")
+
+
+@pytest.fixture(autouse=True)
+def in_a_folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+
+
+def write_table(n_groups, n, units):
+    random = np.random.default_rng(0)
+    x = random.normal(size=n_groups).repeat(n)
+    rows = (x[:, None] + random.normal(size=(len(x), len(units)))) * units
+    frame = pd.DataFrame(rows).add_prefix("c")
+    pd.concat([frame, pd.DataFrame({"g": np.arange(n_groups).repeat(n), "x": x})], axis=1).to_csv(
+        "rows.csv", index=False
+    )
+
+
+def test_the_saving_does_not_depend_on_units(gaussadv):
+    reports = []
+    for units in ([1, 1, 1], [1024, 1, 1 / 1024]):
+        write_table(8, 12, units)
+        reports.append(json.loads(gaussadv(*TRAIN, "--json", "--reference", 6)[1]))
+    first, second = (report["pooled advice"] for report in reports)
+    assert reports[0]["reference_samples"] == 6 and first["sizes"][:3] == [0, 1, 2]
+    assert first["advice_free"][-1] == pytest.approx(second["advice_free"][-1])
+    assert first["samples_to_match"][0] == pytest.approx(second["samples_to_match"][0], abs=0.3)
+
+
+def test_wide_rows_get_a_low_rank_head_and_no_matrix(gaussadv, monkeypatch):
+    write_table(4, 5, np.ones(260))
+    status, _, error = gaussadv(*TRAIN, "--covariance", "full")
+    assert status == 1 and "up to 256 columns" in error
+    monkeypatch.setattr(LowRank, "dense", lambda _: pytest.fail("built d × d"))
+    status, _, error = gaussadv(*TRAIN)
+    assert status == 0, error
+    assert isinstance(Model.load("m").advise({"x": 0.0}).covariance, LowRank)

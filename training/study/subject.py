@@ -1,0 +1,64 @@
+"""The user's own predictor and tasks, in place of a study's built-in ones."""
+
+import dataclasses
+import hashlib
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import torch
+from torch import nn
+
+from ..tasks.families import Family
+from .config import StudyConfig
+
+_DIGEST_BYTES = 4
+# A fingerprint keeps few digits, so that it is the same on another machine.
+_DIGITS = 4
+
+
+def _fingerprint(thing: object, text: str) -> str:
+    return f"{type(thing).__name__} {hashlib.blake2b(text.encode(), digest_size=_DIGEST_BYTES).hexdigest()}"
+
+
+@dataclass(frozen=True)
+class Subject:
+    """``None`` stands for the built-in one."""
+
+    make_predictor: Callable[[int], nn.Module] | None = None
+    family: Family | None = None
+
+    def new_predictor(self, seed: int) -> nn.Module:
+        """Torch's layers start from the global generator, so it is seeded here, and then put back."""
+        if self.make_predictor is None or isinstance(self.make_predictor, nn.Module):
+            raise TypeError("make_predictor must be a function from a seed to a new module")
+        with torch.random.fork_rng(devices=[]):
+            torch.default_generator.manual_seed(seed)
+            return self.make_predictor(seed)
+
+    def fitted(self, config: StudyConfig) -> StudyConfig:
+        """``config`` with the family's kind and dimension."""
+        if self.make_predictor is not None and "capacity" in config.sweeps:
+            raise ValueError("the capacity sweep varies the built-in MLP; with make_predictor, leave it out of sweeps")
+        if self.family is None:
+            return config
+        tasks = self.family.sample(1, 0)
+        config = dataclasses.replace(config, kinds=[tasks.kind])
+        if tasks.kind == "mean":
+            return dataclasses.replace(config, mean_dim=tasks.mean.shape[-1])
+        return dataclasses.replace(config, covariance_dim=tasks.mean.shape[-1])
+
+    def names(self) -> dict[str, str]:
+        """Settings that keep a study from resuming with other layers or other tasks."""
+        names = {}
+        if self.make_predictor is not None:
+            predictor = self.new_predictor(0)
+            shapes = [tuple(x.shape) for x in predictor.parameters()]
+            names["make_predictor"] = _fingerprint(predictor, f"{predictor}{shapes}")
+        if self.family is not None:
+            tasks = self.family.sample(2, 0)
+            sums = [float(x.square().sum()) for x in (tasks.features, *tasks.truth) if x is not None]
+            names["family"] = _fingerprint(self.family, " ".join(f"{x:.{_DIGITS}g}" for x in sums))
+        return names
+
+
+BUILT_IN = Subject()
