@@ -20,6 +20,7 @@ from ..tasks.episodes import take
 from ..tasks.groups import Groups
 from .conclusions import describe_comparison
 from .curves import Curves, Interval, interval, resample
+from .directions import shrink_by_direction
 from .held_rows import DEFAULT_MEMORY_MB, Draws, Errors
 from .savings import METRICS, POOLED, Savings, Target, sizes_to_try
 from .sources import Source, Trainer, from_predictor, read_source
@@ -28,7 +29,7 @@ from .sources import Source, Trainer, from_predictor, read_source
 _FOLD_COUNTS = (3, 4, 6)
 # A comparison calibrates once for each source and fold, so each gets this share of the usual episodes.
 _CALIBRATION_EFFORT = 0.25
-_DRAWS = 180
+_DRAWS = 120
 
 
 @dataclass(frozen=True, eq=False)
@@ -139,8 +140,8 @@ def _measure(source: Source | Trainer, draws: Draws, outside: Tensor, seed: int)
         usable = outside
     advice = source.calibrated
     if advice is None:
-        given = Advice(*take(source.raw, usable))
-        advice = calibrate(groups.select(usable), given, seed=seed, effort=_CALIBRATION_EFFORT)(source.raw)
+        raw = Advice(shrink_by_direction(groups, usable, source.raw.mean), source.raw.covariance)
+        advice = calibrate(groups.select(usable), take(raw, usable), seed=seed, effort=_CALIBRATION_EFFORT)(raw)
     return _Measured(draws.advised(advice), draws.advice_error(source.raw), draws.advice_error(advice))
 
 
@@ -197,7 +198,7 @@ def compare(
             are those at which the sources lie furthest apart.
         test: a mask (G,) of the only groups to test on.
         group_names: for messages about groups that are left out.
-        repeats: draws from each group; by default enough for 180 in all.
+        repeats: draws from each group; by default enough for 120 in all.
     """
     if not isinstance(sources, Mapping) or not all(isinstance(name, str) for name in sources):
         raise TypeError('sources must map names to sources, as in {"mine": predictor}')

@@ -80,9 +80,10 @@ class Savings:
         return interval(pooled - own)
 
     def _separation(self, target: Target) -> float:
-        shares = torch.stack([self._needed(name, target)[0] for name in self.advised]) / target.reference
-        # The root favours many gaps over one large one.
-        return float(shares.clamp_max(1).sort().values.diff().sqrt().sum())
+        shares = (torch.stack([self._needed(name, target) for name in self.advised]) / target.reference).clamp_max(1)
+        gaps = shares[shares[:, 0].argsort()].diff(dim=0)
+        # A gap counts as far as it is more than noise, and the root favours many gaps over one large one.
+        return float((gaps[:, 0] - gaps[:, 1:].std(-1)).clamp_min(0).sqrt().sum()) if len(gaps) else 0.0
 
     def target(self, score: str | None = None, reference: int | None = None) -> Target:
         """Whatever is not given is chosen so that the sources' shares of rows saved lie furthest apart."""

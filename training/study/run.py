@@ -132,7 +132,7 @@ def run_study(
     for job in tqdm(
         todo, "study", total=len(mine), initial=len(mine) - len(todo), unit="job", disable=not progress or rank > 0
     ):
-        done[job] = run_job(config, *job, subject)
+        done[job] = run_job(config, job.kind, job.sweep, job.repeat, subject)
         save_json(paths[job], "study-job", {"settings": settings[job], "levels": done[job]})
     if world > 1:
         # The processes need not share a disk.

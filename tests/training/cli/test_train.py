@@ -11,7 +11,7 @@ TRAIN = ("train", "rows.csv", "--group", "g", "--features", "x", "--out", "m", "
 
 
 @pytest.fixture(autouse=True)
-def in_a_folder(tmp_path, monkeypatch):
+def in_a_folder(tmp_path, monkeypatch, brief_fitting):
     monkeypatch.chdir(tmp_path)
 
 

@@ -13,7 +13,7 @@ ODD = "=<b>$x^$"
 
 
 @pytest.fixture(autouse=True)
-def files(tmp_path, monkeypatch):
+def files(tmp_path, monkeypatch, brief_fitting):
     monkeypatch.chdir(tmp_path)
     random = np.random.default_rng(0)
     means = pd.DataFrame({"site": [f"s{i}" for i in range(16)], "x": random.normal(size=16)})

@@ -1,0 +1,14 @@
+import pytest
+
+from torch_gaussadv.training.fitting import cross_fitting, data
+from torch_gaussadv.training.fitting.calibration import tuning
+
+
+@pytest.fixture
+def brief_fitting(monkeypatch):
+    """Every step of training and calibrating runs, but on little: for tests of what surrounds them."""
+    monkeypatch.setattr(tuning, "_ITERATIONS", 1)
+    monkeypatch.setattr(tuning, "_MOST_EVALUATIONS", 2)
+    monkeypatch.setattr(data, "_VALIDATION_EPISODES", 8)
+    monkeypatch.setattr(cross_fitting, "_EPISODES", 8)
+    monkeypatch.setattr(cross_fitting, "_WIDE_EPISODES", 2)
