@@ -25,6 +25,8 @@ from .learning import predictor_maker, support_sizes
 from .savings import compare_on_groups, print_savings, savings_report
 
 _LINE_WIDTH = 100
+# Each fold adds its rank to the advice, and with it time to every later step.
+_WIDE_FOLDS = 2
 
 
 def run(arguments: Namespace) -> None:
@@ -49,6 +51,9 @@ def run(arguments: Namespace) -> None:
     test = groups.select(held)
     sizes = sizes_to_try(test, arguments.reference)
     common: dict[str, Any] = {"n_support": support_sizes(train), "seed": arguments.seed, "device": device}
+
+    if groups.is_wide:
+        common["n_folds"] = _WIDE_FOLDS
 
     def learn(groups: Groups) -> nn.Module:
         make = predictor_maker(groups, arguments.predictor, arguments.covariance, device)
