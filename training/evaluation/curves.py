@@ -85,7 +85,7 @@ def interval(replicates: Tensor) -> Interval:
 def crossing(curves: Tensor, sizes: Tensor, target: Tensor, *, linear: bool = False) -> Tensor:
     """The n after which each curve (..., S) stays at or below its target (...).
 
-    It is interpolated in ln n, or in n if ``linear`` and from 0.
+    It is interpolated in ln n, or in n if ``linear`` and from 0. A curve that meets its target at n = 0 needs none.
     """
     above = curves > target[..., None]
     right = (above * torch.arange(1, len(sizes) + 1, device="cpu")).amax(-1, keepdim=True)
@@ -96,7 +96,8 @@ def crossing(curves: Tensor, sizes: Tensor, target: Tensor, *, linear: bool = Fa
     n = sizes[low] + (sizes[high] - sizes[low]) * share
     if not linear:
         n = (sizes[low] * (sizes[high] / sizes[low]) ** share).where(sizes[low] > 0, n)
-    return n.where(right < len(sizes), math.inf)[..., 0]
+    is_enough = (sizes[0] == 0) & ~above[..., 0]
+    return n.where(right < len(sizes), math.inf)[..., 0].masked_fill(is_enough, 0)
 
 
 @dataclass(frozen=True, eq=False)

@@ -145,7 +145,7 @@ def test_exact_advice_needs_no_samples_and_older_jobs_join_newer_ones(tmp_path):
         level["sizes"] = level["sizes"][2:]
         level |= {name: [row[2:] for row in level[name]] for name in ("advised", "advice_free")}
     path.write_text(json.dumps(job))
-    assert run_study(config, tmp_path, progress=False)["points"][0]["needed"] == [2, 2, 2]
+    assert run_study(config, tmp_path, progress=False)["points"][0]["curves"]["sizes"][0] == 2
 
 
 def test_names_stay_text_in_csv_and_html(tmp_path):
