@@ -3,6 +3,7 @@
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
+import torch
 from torch import Tensor
 from torch.utils import _pytree as pytree
 
@@ -21,12 +22,16 @@ class Shapes(NamedTuple):
     rest: Tensor
 
 
+def apply_slope(mean: Tensor, slope: Tensor) -> Tensor:
+    return mean @ slope if slope.ndim else mean * slope
+
+
 class Structure(NamedTuple):
     """What held-out groups showed, in the coordinates that each one's corrected advice whitens.
 
     Attributes:
         slope, offset, scale: the corrected mean is slope · mean + offset (d,), and the covariance is multiplied by
-            scale.
+            scale. The slope is one number, or a matrix (d, d) that multiplies from the right.
         basis: (r, d), orthonormal directions, those of the largest errors first.
         errors, spread, noise: (r + 1,), variances along each direction, and last along each of the others. Of the
             means' errors; of the means themselves, scaled to the errors' total; and of the rows.
@@ -49,11 +54,12 @@ class Structure(NamedTuple):
     group_scales: Tensor
 
     def correct(self, advice: Gaussian[Covariance]) -> Gaussian[Covariance]:
-        return Gaussian(self.slope * advice.mean + self.offset, scaled(advice.covariance, self.scale))
+        return Gaussian(apply_slope(advice.mean, self.slope) + self.offset, scaled(advice.covariance, self.scale))
 
     def original(self, advice: Gaussian[Covariance]) -> Gaussian[Covariance]:
         """The inverse of ``correct``."""
-        return Gaussian((advice.mean - self.offset) / self.slope, scaled(advice.covariance, 1 / self.scale))
+        inverse = torch.linalg.inv_ex(self.slope).inverse if self.slope.ndim else 1 / self.slope
+        return Gaussian(apply_slope(advice.mean - self.offset, inverse), scaled(advice.covariance, 1 / self.scale))
 
 
 class Settings(NamedTuple):
@@ -175,6 +181,8 @@ class ErrorModel(Shared):
         """For the same columns in that order."""
         structure = self.structure
         structure = structure._replace(offset=reorder(structure.offset, order), basis=reorder(structure.basis, order))
+        if structure.slope.ndim:
+            structure = structure._replace(slope=reorder(structure.slope, order, 2))
         return ErrorModel(structure, self.tuning, self.scores)
 
     def __eq__(self, other: object) -> bool:

@@ -20,7 +20,6 @@ from ..tasks.episodes import take
 from ..tasks.groups import Groups
 from .conclusions import describe_comparison
 from .curves import Curves, Interval, interval, resample
-from .directions import shrink_by_direction
 from .held_rows import DEFAULT_MEMORY_MB, Draws, Errors
 from .savings import METRICS, POOLED, Savings, Target, sizes_to_try
 from .sources import Source, Trainer, from_predictor, read_source
@@ -140,7 +139,7 @@ def _measure(source: Source | Trainer, draws: Draws, outside: Tensor, seed: int)
         usable = outside
     advice = source.calibrated
     if advice is None:
-        raw = Advice(shrink_by_direction(groups, usable, source.raw.mean), source.raw.covariance)
+        raw = source.raw
         advice = calibrate(groups.select(usable), take(raw, usable), seed=seed, effort=_CALIBRATION_EFFORT)(raw)
     return _Measured(draws.advised(advice), draws.advice_error(source.raw), draws.advice_error(advice))
 

@@ -13,7 +13,6 @@ from torch_gaussadv.training import Groups, calibrate, compare, evaluate
 from torch_gaussadv.training.evaluation import comparison
 from torch_gaussadv.training.evaluation.baselines import standardized_ledoit_wolf
 from torch_gaussadv.training.evaluation.curves import crossing
-from torch_gaussadv.training.evaluation.directions import shrink_by_direction
 
 
 def normal(*shape, seed=0):
@@ -80,16 +79,6 @@ def test_the_rows_needed_match_the_conjugate_prior(brief_fitting):
     assert result.advice_error["fair"].value == pytest.approx(math.sqrt(1 / 4 + 1 / 28), rel=0.1)
     assert result.to_json()["test_groups"] == 59
     assert "still beats pooled advice at the largest error" in str(result)
-
-
-def test_advice_is_kept_along_the_direction_in_which_it_is_right():
-    # Columns move together, within groups and between them, and the advice has independent noise.
-    means = 3 * normal(200, 1).expand(-1, 10)
-    rows = means[:, None] + normal(200, 20, 1, seed=1) + normal(200, 20, 10, seed=2) / 10
-    groups = Groups.from_list(list(rows), means)
-    shrunk = shrink_by_direction(groups, torch.arange(200) < 100, means + normal(200, 10, seed=3))
-    # Averaging the ten columns leaves a tenth of the noise.
-    assert float((shrunk - means)[100:].square().mean()) == pytest.approx(0.1, abs=0.04)
 
 
 def test_no_source_is_calibrated_on_a_unit_that_it_is_tested_on(monkeypatch):

@@ -25,6 +25,7 @@ from torch.utils.data import default_collate
 
 from torch_gaussadv import Advice, Basis, Estimate, GaussAdvWarning, Learner, LowRank, Moments, TestAndOptimize
 from torch_gaussadv.functional import kl_divergence, total_variation
+from torch_gaussadv.gaussians.gaussian import Gaussian
 from torch_gaussadv.modules import estimator_for
 from torch_gaussadv.predictors import Calibration, MLPPredictor
 from torch_gaussadv.training import Groups, Model, calibrate, cross_fit
@@ -177,3 +178,20 @@ def test_wide_groups_are_trained_and_calibrated_without_a_matrix(monkeypatch):
     estimate = TestAndOptimize()(rows[12:, :2], predictor(features[12:]))
     assert isinstance(estimate.gaussian.covariance, LowRank)
     assert (estimate.mean - means[12:]).square().sum() < 0.6 * (rows[12:, :2].mean(1) - means[12:]).square().sum()
+
+
+def test_advice_is_kept_along_the_direction_in_which_it_is_right():
+    # Columns move together, within groups and between them, and the advice has independent noise.
+    means = 3 * normal(200, 1).expand(-1, 10)
+    rows = means[:, None] + normal(200, 20, 1, seed=1) + normal(200, 20, 10, seed=2) / 10
+    said = means + normal(200, 10, seed=3)
+    calibration = calibrate(Groups.from_list(list(rows[:100]), means[:100]), Advice(said[:100]), effort=0.1)
+    advice = calibration(Advice(said[100:]))
+    # Averaging the ten columns leaves a tenth of the noise.
+    assert float((advice.mean - means[100:]).square().mean()) == pytest.approx(0.1, abs=0.04)
+    estimate = TestAndOptimize()(rows[100:, :2], advice)
+    assert (estimate.mean - means[100:]).square().mean() < 0.14
+
+    order = list(range(9, -1, -1))
+    turned = advice.errors.reordered(order).structure
+    assert_close(turned.original(Gaussian.of(tuple(advice)).reordered(order)).mean, said[100:, order])

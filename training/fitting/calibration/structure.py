@@ -7,12 +7,13 @@ from torch import Tensor
 
 from torch_gaussadv.common.linalg import diagonal, eye_like, positive_part
 from torch_gaussadv.common.seeding import seeded
-from torch_gaussadv.error_model import Shapes, Structure
+from torch_gaussadv.error_model import Shapes, Structure, apply_slope
 from torch_gaussadv.gaussians.covariance import Covariance
 from torch_gaussadv.gaussians.gaussian import Gaussian
 
 from ...tasks.groups import Groups
 from ...tasks.pooling import leading_directions
+from .correction import learn_correction
 
 _MOST_DIRECTIONS = 256
 _LEADING_BLOCK = 64
@@ -21,9 +22,6 @@ _MOST_CANDIDATES = 64
 _MOST_ROWS = 256
 _MOST_NUMBERS = 2**24
 _LEAST_ROWS = 8
-# Before the groups are seen, the slope is believed to be 1 with this variance. It stays where it can be undone.
-_SLOPE_VARIANCE = 0.25
-_SLOPES = (0.05, 2.0)
 # The directions in which the means differ count this much in choosing the basis, beside those of the errors.
 _SPREAD_SHARE = 0.3
 # No direction is believed to be free of error: each gets at least this share of a mean's sampling noise.
@@ -31,26 +29,6 @@ _LEAST_ERROR = 0.01
 # A group whose rows are all the same has no scale. It gets this share of the largest one.
 _LEAST_SCALE = 1e-6
 _LEAST_REST = 1e-3
-
-
-def _correction(groups: Groups, advice: Gaussian[Covariance]) -> tuple[Tensor, Tensor]:
-    """The slope and the offset of the groups' means on the advised ones, each shrunk by how few the units are."""
-    n_units = len(groups.units.unique())
-    advised = advice.mean.expand_as(groups.mean)
-    centre = advised.mean(0)
-    bias = groups.mean.mean(0) - centre
-    whiten = advice.covariance.whiten_vector
-    said = whiten((advised - advised[0]) - (advised - advised[0]).mean(0))
-    missed = whiten(groups.mean - advised - bias)
-    size = said.square().sum(-1).mean()
-    slope = torch.ones_like(size)
-    if size > 0:
-        noise = (said @ missed.mT).square().mean() / size.square() / n_units
-        slope = slope + (said * missed).sum(-1).mean() / size * _SLOPE_VARIANCE / (_SLOPE_VARIANCE + noise)
-    slope = slope.clamp(*_SLOPES)
-    noise = (missed + (1 - slope) * said).square().sum(-1).mean() / max(n_units - 1, 1)
-    kept = (1 - noise / whiten(bias).square().sum(-1).mean()).nan_to_num(0).clamp_min(0)
-    return slope, (1 - slope) * centre + kept * bias
 
 
 def _whitened_rows(groups: Groups, covariance: Covariance) -> Tensor:
@@ -90,7 +68,7 @@ def _shapes(blocks: Tensor, dim: int) -> Shapes:
 def learn_structure(groups: Groups, advice: Gaussian[Covariance]) -> Structure:
     """``advice`` is for each of the ``groups``, or shared, and was made without their rows."""
     n_groups, dim = groups.mean.shape
-    slope, offset = _correction(groups, advice)
+    slope, offset = learn_correction(groups, advice)
     rows = _whitened_rows(groups, advice.covariance)
     scales = rows.square().sum((-2, -1)) / dim
     if not scales.any():
@@ -100,7 +78,7 @@ def learn_structure(groups: Groups, advice: Gaussian[Covariance]) -> Structure:
     relative = (scales / scale).where(varying, _LEAST_SCALE)
     rows = rows / (relative * scale).sqrt()[:, None, None]
 
-    errors = advice.covariance.whiten_vector(groups.mean - slope * advice.mean - offset) / scale.sqrt()
+    errors = advice.covariance.whiten_vector(groups.mean - apply_slope(advice.mean, slope) - offset) / scale.sqrt()
     spread = advice.covariance.whiten_vector(groups.mean - groups.mean.mean(0))
     spread = spread * (errors.norm() / spread.norm()).nan_to_num(0, 0)
     basis = _basis(errors, spread)
