@@ -58,6 +58,12 @@ class _PlusFactor(Covariance):
     def variance(self) -> Tensor:
         return self._base.variance + self.factor.square().sum(-1)
 
+    @property
+    def shape(self) -> torch.Size:
+        # Without summing the variances, which for wide rows costs as much as a whitening.
+        *batch, dim = torch.broadcast_shapes(self._base.shape[:-1], self.factor.shape[:-1])
+        return torch.Size([*batch, dim, dim])
+
     def dense(self) -> Tensor:
         matrix = self._base.dense() + self.factor @ self.factor.mT
         return round_covariance(matrix, matrix.dtype)

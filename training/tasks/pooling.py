@@ -19,6 +19,8 @@ POOLED_RANK = 32
 _MOST_NUMBERS = 2**23
 # Every column keeps at least this share of its variance for itself.
 _LEAST_UNIQUENESS = 0.01
+# From this many wide rows, their Gram matrix finds the leading directions several times faster than an SVD.
+_GRAM_FROM = 512
 _IMPUTATION_ROUNDS = 12
 # A group's own scale is drawn toward the pooled one by this many cells.
 _PRIOR_CELLS = 20
@@ -26,6 +28,8 @@ _PRIOR_CELLS = 20
 
 def leading_directions(rows: Tensor, count: int) -> tuple[Tensor, Tensor]:
     """The largest eigenvalues of ``rows``ᵀ ``rows``, in falling order, and their directions as rows."""
+    if max(count, _GRAM_FROM) < len(rows) <= rows.shape[-1]:
+        rows = torch.linalg.eigh(rows @ rows.mT).eigenvectors[:, -count:].mT @ rows
     _, singular, directions = torch.linalg.svd(rows, full_matrices=False)
     return singular[:count].square(), directions[:count]
 

@@ -33,6 +33,9 @@ _SIZES = (1, 2, 3, 5, 10, 20, 40)
 _EPISODES = 640
 _LEAST_EPISODES = 96
 _EPISODE_NUMBERS = 2**15
+# Past this many columns the least number of episodes falls too, down to the second number.
+_VERY_WIDE = 512
+_LEAST_VERY_WIDE_EPISODES = 24
 _EPISODES_A_GROUP = 24
 _SCORED_SHARE = 0.6
 # Small and large episodes are tuned apart, so that the small ones are not padded to the largest.
@@ -75,6 +78,12 @@ def _folds(groups: Groups, mean: Tensor, covariance: Covariance | None, seed: in
     return folds
 
 
+def _episode_count(n_groups: int, dim: int, effort: float) -> int:
+    least = min(_LEAST_EPISODES, max(_LEAST_EPISODES * _VERY_WIDE // dim, _LEAST_VERY_WIDE_EPISODES))
+    usual = min(_EPISODES, max(_EPISODE_NUMBERS // dim, least), _EPISODES_A_GROUP * n_groups)
+    return max(math.ceil(effort * usual), min(usual, least))
+
+
 def _trials(folds: Sequence[Fold], sizes: Sequence[int], count: int, generator: torch.Generator) -> list[Trial]:
     n_groups = sum(len(fold.groups) for fold in folds)
     trials = []
@@ -114,8 +123,7 @@ def calibrate(groups: Groups, advice: Any, *, seed: int = 0, effort: float = 1.0
     generator = seeded(seed)
     folds = _folds(groups, mean, covariance, seed)
     sizes = [n for n in _SIZES if 2 * n <= groups.sizes.median()]
-    count = min(_EPISODES, max(_EPISODE_NUMBERS // dim, _LEAST_EPISODES), _EPISODES_A_GROUP * len(groups))
-    count = max(math.ceil(effort * count), min(count, _LEAST_EPISODES))
+    count = _episode_count(len(groups), dim, effort)
     tuning = tune(_trials(folds, sizes, count, generator), sizes[-1], n_units)
     scores = take_scores(folds, sizes, tuning, math.ceil(_SCORED_SHARE * count), generator)
     used = groups.pooled_covariance if covariance is None else covariance
