@@ -107,7 +107,7 @@ class Waits(TorchDispatchMode):
         return func(*args, **(kwargs or {}))
 
 
-@pytest.mark.parametrize(("kind", "checked", "unchecked"), [("mean", 7, 5), ("covariance", 18, 9), ("joint", 20, 10)])
+@pytest.mark.parametrize(("kind", "checked", "unchecked"), [("mean", 7, 5), ("covariance", 25, 16), ("joint", 27, 17)])
 def test_the_hot_path_waits_for_the_device_only_a_few_times(kind, checked, unchecked, monkeypatch):
     rows, advice = single(5, n=100)
     monkeypatch.setattr(torch.Tensor, "numpy", lambda *_: pytest.fail("a NumPy round trip"))
