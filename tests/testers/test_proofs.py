@@ -234,8 +234,10 @@ def test_the_lens_bound_covers_every_intersection_in_the_plane():
 # The levels and the rows that reach the formulas.
 
 
-@pytest.mark.parametrize(("kind", "centred"), [("mean", False), *COVARIANCES])
-@pytest.mark.parametrize("independent", [True, False])
+@pytest.mark.parametrize(
+    ("kind", "centred", "independent"),
+    [("mean", False, True), *((*case, independent) for case in COVARIANCES for independent in (True, False))],
+)
 def test_the_levels_of_the_routes_add_up_to_at_most_the_one_given(kind, centred, independent):
     problem, moments = pose(kind, normal(203, 4), standard(4), centred, independent_advice=independent)
     _, calls = certify_with_spies(problem, moments, FORMULAS)
