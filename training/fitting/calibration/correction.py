@@ -25,6 +25,10 @@ class Correction(NamedTuple):
     offset: Tensor
 
 
+def no_correction(mean: Tensor) -> Correction:
+    return Correction(mean.new_ones(()), mean.new_zeros(mean.shape[-1]))
+
+
 def _one_slope(groups: Groups, advice: Gaussian[Covariance]) -> Correction:
     """In whitened coordinates, and shrunk by how few the units are."""
     n_units = len(groups.units.unique())

@@ -40,6 +40,8 @@ _EPISODES_A_GROUP = 24
 _SCORED_SHARE = 0.6
 # Small and large episodes are tuned apart, so that the small ones are not padded to the largest.
 _SMALL = 5
+# A correction of the means is dropped if it multiplies their held-out squared error by more than this.
+_HARMFUL = 2.0
 
 
 def read_group_advice(groups: Groups, advice: Any) -> tuple[Tensor, Covariance | None]:
@@ -69,13 +71,24 @@ def read_group_advice(groups: Groups, advice: Any) -> tuple[Tensor, Covariance |
     return mean, covariance
 
 
-def _folds(groups: Groups, mean: Tensor, covariance: Covariance | None, seed: int) -> list[Fold]:
+def _folds(groups: Groups, mean: Tensor, covariance: Covariance | None, seed: int, corrected: bool) -> list[Fold]:
     folds = []
     for held in groups.folds(_FOLDS, seed):
         others = groups.select(~held)
         advice = Gaussian(mean, others.pooled_covariance if covariance is None else covariance)
-        folds.append(Fold(learn_structure(others, select(advice, ~held)), groups.select(held), select(advice, held)))
+        structure = learn_structure(others, select(advice, ~held), corrected)
+        folds.append(Fold(structure, groups.select(held), select(advice, held)))
     return folds
+
+
+def _correction_harms(folds: Sequence[Fold]) -> bool:
+    """Whether it spoils the held-out means, as when few groups span only some of the directions that matter."""
+    before, after = [], []
+    for fold in folds:
+        scale = fold.advice.covariance.variance
+        before.append((fold.groups.mean - fold.advice.mean).square() / scale)
+        after.append((fold.groups.mean - fold.structure.correct(fold.advice).mean).square() / scale)
+    return bool(torch.cat(after).sum() > _HARMFUL * torch.cat(before).sum())
 
 
 def _episode_count(n_groups: int, dim: int, effort: float) -> int:
@@ -121,11 +134,14 @@ def calibrate(groups: Groups, advice: Any, *, seed: int = 0, effort: float = 1.0
     groups = replace(groups, rows=groups.complete_rows.detach().double().clone())
     mean, covariance = read_group_advice(groups, advice)
     generator = seeded(seed)
-    folds = _folds(groups, mean, covariance, seed)
+    folds = _folds(groups, mean, covariance, seed, corrected=True)
+    corrected = not _correction_harms(folds)
+    if not corrected:
+        folds = _folds(groups, mean, covariance, seed, corrected=False)
     sizes = [n for n in _SIZES if 2 * n <= groups.sizes.median()]
     count = _episode_count(len(groups), dim, effort)
     tuning = tune(_trials(folds, sizes, count, generator), sizes[-1], n_units)
     scores = take_scores(folds, sizes, tuning, math.ceil(_SCORED_SHARE * count), generator)
     used = groups.pooled_covariance if covariance is None else covariance
-    errors = ErrorModel(learn_structure(groups, Gaussian(mean, used)), tuning, scores)
+    errors = ErrorModel(learn_structure(groups, Gaussian(mean, used), corrected), tuning, scores)
     return Calibration.of(errors, used if covariance is None else None, isinstance(used, LowRank))

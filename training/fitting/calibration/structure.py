@@ -13,7 +13,7 @@ from torch_gaussadv.gaussians.gaussian import Gaussian
 
 from ...tasks.groups import Groups
 from ...tasks.pooling import leading_directions
-from .correction import learn_correction
+from .correction import learn_correction, no_correction
 
 _MOST_DIRECTIONS = 256
 _LEADING_BLOCK = 64
@@ -65,10 +65,13 @@ def _shapes(blocks: Tensor, dim: int) -> Shapes:
     return Shapes(positive_part(blocks - rest[..., None, None] * eye_like(blocks)), rest)
 
 
-def learn_structure(groups: Groups, advice: Gaussian[Covariance]) -> Structure:
-    """``advice`` is for each of the ``groups``, or shared, and was made without their rows."""
+def learn_structure(groups: Groups, advice: Gaussian[Covariance], corrected: bool) -> Structure:
+    """``advice`` is for each of the ``groups``, or shared, and was made without their rows.
+
+    Its means are left as they are unless they are to be ``corrected``.
+    """
     n_groups, dim = groups.mean.shape
-    slope, offset = learn_correction(groups, advice)
+    slope, offset = learn_correction(groups, advice) if corrected else no_correction(advice.mean)
     rows = _whitened_rows(groups, advice.covariance)
     scales = rows.square().sum((-2, -1)) / dim
     if not scales.any():
