@@ -41,29 +41,11 @@ def test_the_cross_validated_lasso_is_scikit_learns():
 
 
 def test_the_names_of_labels_advise_on_their_texts(tmp_path):
-    topics = [
-        "rain",
-        "piano",
-        "football",
-        "bread",
-        "train",
-        "doctor",
-        "cat",
-        "bank",
-        "garden",
-        "camera",
-        "ocean",
-        "tax",
-    ]
-    frames = [
-        "tell me about the {}",
-        "is the {} any good",
-        "I need {} news",
-        "what a {} day",
-        "my {} question",
-        "no more {}",
-    ]
-    rows = [(frame.format(topic), f"about_{topic}") for topic in topics for frame in frames]
+    topics = ["rain", "piano", "soccer", "bread", "train", "doctor", "cat", "bank", "garden", "camera", "ocean", "tax"]
+    # Filler words of all kinds, so that the texts vary in as many directions as real ones do.
+    words = re.findall("[a-z]+", (EXAMPLES.parent / "LICENSE").read_text().lower())
+    fillers = iter(np.random.default_rng(0).choice(words, (8 * len(topics), 4)))
+    rows = [(" ".join([topic, *next(fillers)]), f"about_{topic}") for topic in topics for _ in range(8)]
     pd.DataFrame([*rows, ("", "about_tax"), ("alone", "NA")], columns=["Text", "label"]).to_csv(
         tmp_path / "t.csv", index=False
     )

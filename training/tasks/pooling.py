@@ -7,7 +7,7 @@ from torch import Tensor
 
 from torch_gaussadv.common.checks import first_index
 from torch_gaussadv.common.seeding import normal, seeded
-from torch_gaussadv.gaussians.covariance import Covariance
+from torch_gaussadv.gaussians.covariance import Covariance, Full
 from torch_gaussadv.gaussians.gaussian import Gaussian
 from torch_gaussadv.gaussians.low_rank import LowRank
 from torch_gaussadv.moments import CHUNK_ELEMENTS
@@ -38,8 +38,16 @@ def pool_residuals(residuals: Tensor, dof: int) -> Covariance:
     """From rows (N, d) about their groups' means, with ``dof`` degrees of freedom. Low-rank for wide rows."""
     count, dim = residuals.shape
     residuals = residuals * math.sqrt(count / max(dof, 1))
-    if dim <= WIDEST_DENSE:
-        return Gaussian.of(fit_without_advice(residuals, assume_centered=True, validate=False)).full().covariance
+    if dim > WIDEST_DENSE:
+        return _factors(residuals)
+    # A group's residuals predict each other, so with too few, cross-validation would trust their span far too much.
+    if dim > max(dof, 2 * POOLED_RANK):
+        return Full(_factors(residuals).dense())
+    return Gaussian.of(fit_without_advice(residuals, assume_centered=True, validate=False)).full().covariance
+
+
+def _factors(residuals: Tensor) -> LowRank:
+    count, dim = residuals.shape
     variance = residuals.square().mean(0)
     variance = variance.where(variance > 0, variance.amax().clamp_min(1) * torch.finfo(torch.float32).eps)
     chosen = torch.randperm(count, generator=seeded(), device="cpu")[: min(_MOST_NUMBERS // dim, dim)]
