@@ -18,6 +18,8 @@ _SLOPES = (0.05, 2.0)
 # A slope for each direction needs this many units, and must leave at most this share of one slope's squared error.
 _UNITS_FOR_DIRECTIONS = 5
 _DECISIVE_SHARE = 0.5
+# Along a minor direction, even a twentieth of the advice's noise can be more than the rows' whole spread.
+_DIRECTION_SLOPES = (0.002, 2.0)
 
 
 class Correction(NamedTuple):
@@ -60,7 +62,7 @@ def _slope_by_direction(groups: Groups, advised: Tensor, covariance: Tensor) -> 
     change = (said * missed).mean(0) / size
     noise = (missed - change * said).square().mean(0) / size / (len(groups.units.unique()) - 2)
     slopes = 1 + change * _SLOPE_VARIANCE / (_SLOPE_VARIANCE + noise)
-    slope = there * slopes.nan_to_num(1).clamp(*_SLOPES) @ back
+    slope = there * slopes.nan_to_num(1).clamp(*_DIRECTION_SLOPES) @ back
     return Correction(slope, groups.mean.mean(0) - advised.mean(0) @ slope)
 
 
