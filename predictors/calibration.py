@@ -9,7 +9,7 @@ from torch import Tensor, nn
 from torch_gaussadv.advice import TrustedAdvice
 from torch_gaussadv.common.files import StrPath, load_tensors, reading, save_tensors
 from torch_gaussadv.common.labels import Labels, column_labels
-from torch_gaussadv.common.tensors import as_tensor, full_precision, place, read_aligned, result_dtype, wide
+from torch_gaussadv.common.tensors import as_tensor, full_precision, place, precise, read_aligned, result_dtype
 from torch_gaussadv.error_model import ErrorModel
 from torch_gaussadv.gaussians.covariance import Covariance, Full
 from torch_gaussadv.gaussians.gaussian import Gaussian
@@ -75,7 +75,7 @@ class Calibration(nn.Module):
             )
 
         def here(x: Tensor) -> Tensor:
-            return wide(place(x, mean.device))
+            return precise(place(x, mean.device))
 
         own = errors.structure
         structure = own._replace(slope=here(own.slope), offset=here(own.offset), scale=here(own.scale))

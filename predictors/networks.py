@@ -11,7 +11,7 @@ from torch_gaussadv.advice import Advice
 from torch_gaussadv.common.checks import require_choice, require_covariance_dim, require_finite
 from torch_gaussadv.common.linalg import compose, decompose, diagonal, eye_like, outer
 from torch_gaussadv.common.seeding import seeded
-from torch_gaussadv.common.tensors import as_tensor, full_precision, place, result_dtype, wide
+from torch_gaussadv.common.tensors import as_tensor, full_precision, place, precise, result_dtype
 from torch_gaussadv.gaussians.low_rank import LowRank
 
 from .heads import HEADS, WIDEST_DENSE, on_diagonal
@@ -44,9 +44,9 @@ def _spread(x: Tensor) -> Tensor:
 
 def _pooled(covariances: Tensor | LowRank | None, means: Tensor) -> Tensor | LowRank:
     if isinstance(covariances, LowRank):
-        return covariances.map(lambda x: wide(place(x, means.device)))
+        return covariances.map(lambda x: precise(place(x, means.device)))
     if covariances is not None:
-        return wide(place(covariances, means.device)).mean(0)
+        return precise(place(covariances, means.device)).mean(0)
     dim = means.shape[-1]
     return eye_like(means) if dim <= WIDEST_DENSE else LowRank(means.new_zeros(dim, 0), means.new_ones(dim))
 
@@ -129,7 +129,7 @@ class Predictor(nn.Module):
                 f"the predictor maps {len(self.feature_mean)} features to dimension {len(self.centre)}, but the tasks "
                 f"have features of shape {tuple(features.shape)} and means of shape {tuple(means.shape)}"
             )
-        features, means = (wide(place(x, self.centre.device)) for x in (features, means))
+        features, means = (precise(place(x, self.centre.device)) for x in (features, means))
         self.feature_mean.copy_(features.mean(0))
         self.feature_scale.copy_(_spread(features))
         self.centre.copy_(means.mean(0))
@@ -168,7 +168,7 @@ class Predictor(nn.Module):
         mean = self.centre + self.scale * (basis * shift if basis.ndim == 1 else shift @ basis)
         if self.head is None:
             return Advice(mean)
-        covariance = self.head(wide(outputs[..., dim:]), wide(self.scale)).rounded(dtype)
+        covariance = self.head(precise(outputs[..., dim:]), precise(self.scale)).rounded(dtype)
         return Advice(mean, covariance if isinstance(covariance, LowRank) else covariance.dense())
 
 

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from .common.checks import require_probability
-from .common.tensors import wide_dtype
+from .common.tensors import working_dtype
 
 # Taken off before rounding up, so that a whole number that came out a hair too large stays itself.
 _ROUNDING = 1e-9
@@ -42,7 +42,7 @@ def sign_codes(
     """
     _check(dim, l1_error, epsilon)
     device = torch.device("cpu") if generator is None else generator.device
-    dtype = wide_dtype(device)
+    dtype = working_dtype(device)
     support = max(min(dim, math.ceil((l1_error / epsilon) ** 2 - _ROUNDING)), 1)
     signs = 2 * torch.randint(2, (n_instances, support), generator=generator, dtype=dtype, device=device) - 1
     return torch.nn.functional.pad(signs * l1_error / support, (0, dim - support))
@@ -60,7 +60,7 @@ def block_rotations(
     if dim % 10:
         raise ValueError(f"block rotations need a dimension that is a multiple of 10, not {dim}")
     device = torch.device("cpu") if generator is None else generator.device
-    dtype = wide_dtype(device)
+    dtype = working_dtype(device)
     ideal = 10 * (l1_error / epsilon) ** 2 / dim
     size = min((p for p in range(10, dim + 1, 10) if dim % p == 0), key=lambda p: abs(p - min(ideal, dim)))
     shape = (n_instances, dim // size, size, size // 10)

@@ -12,7 +12,16 @@ from .common.checks import MISSING_REMEDY, require, require_covariance_dim, requ
 from .common.labels import Labels, column_labels, find_order, reorder
 from .common.linalg import outer
 from .common.seeding import normal_like
-from .common.tensors import as_tensor, constant, full_precision, place, read_aligned, result_dtype, wide, wide_dtype
+from .common.tensors import (
+    as_tensor,
+    constant,
+    full_precision,
+    place,
+    precise,
+    read_aligned,
+    result_dtype,
+    working_dtype,
+)
 from .common.trees import TensorTree, convert
 
 N_FOLDS = 4
@@ -127,14 +136,14 @@ class Moments(TensorTree):
         """
         location = as_tensor(mean, "mean")
         columns = column_labels(mean) or column_labels(covariance)
-        dtype, location = result_dtype(location), wide(location)
+        dtype, location = result_dtype(location), precise(location)
         count = as_tensor(n, "n", location.device)
         dim = location.shape[-1]
         require((count >= 0) & (count % 1 == 0), "n must be a whole number of at least 0{}")
         matrix = (
             None
             if covariance is None
-            else wide(place(read_aligned(covariance, "covariance", columns, 2), location.device))
+            else precise(place(read_aligned(covariance, "covariance", columns, 2), location.device))
         )
         batch = torch.broadcast_shapes(location.shape[:-1], count.shape, () if matrix is None else matrix.shape[:-2])
         counts = fold_counts(count.long().expand(batch))
@@ -151,7 +160,7 @@ class Moments(TensorTree):
         # Bartlett's factor of a Wishart matrix; with fewer degrees of freedom than d its last columns vanish.
         dof = size - 1 - torch.arange(dim, device=location.device)
         shapes = place(dof.clamp_min(1) / 2, location.device if generator is None else generator.device)
-        chi = (2 * wide(place(torch._standard_gamma(shapes, generator), location.device))).sqrt()
+        chi = (2 * precise(place(torch._standard_gamma(shapes, generator), location.device))).sqrt()
         root = factor[..., None, :, :] @ ((normal(dim, dim).tril(-1) + torch.diag_embed(chi)) * (dof > 0)[..., None, :])
         return Moments(counts, location[..., None, :] + noise @ factor.mT, root @ root.mT, dtype, columns)
 
@@ -203,8 +212,8 @@ class Moments(TensorTree):
     def to(self, device: torch.device | str, *, non_blocking: bool = False) -> Self:
         device = torch.device(device)
         moved = self.map(lambda x: convert(x, device, non_blocking=non_blocking))
-        moved = moved.map(lambda x: wide(x) if x.is_floating_point() else x)
-        return moved if wide_dtype(device) == torch.float64 else replace(moved, dtype=wide_dtype(device))
+        moved = moved.map(lambda x: precise(x) if x.is_floating_point() else x)
+        return moved if working_dtype(device) == torch.float64 else replace(moved, dtype=working_dtype(device))
 
     def aligned(self, columns: Labels | None) -> "Moments":
         """With the columns in that order, if both have names."""
@@ -282,13 +291,13 @@ def _reduce(rows: Tensor, count: Tensor, scatter: bool, ragged: bool) -> Moments
     counts = fold_counts(count)
     present = (torch.arange(rounds, device=rows.device) < counts[..., None])[..., None]
     folds = rows.unflatten(-2, (rounds, N_FOLDS)).transpose(-3, -2)
-    folds = folds.to(wide_dtype(rows.device), copy=True, memory_format=torch.contiguous_format)
+    folds = folds.to(working_dtype(rows.device), copy=True, memory_format=torch.contiguous_format)
 
     def centre_on(point: Tensor) -> Tensor:
         return folds.sub_(point).mul_(present) if ragged else folds.sub_(point)
 
     # Offsets from the first row make the scatter of a constant column exactly zero.
-    origin = wide(rows[..., :1, :].detach())
+    origin = precise(rows[..., :1, :].detach())
     centre = centre_on(origin[..., None, :]).sum(-2) / counts.clamp_min(1)[..., None]
     if not scatter:
         return Moments(counts, origin + centre, None, dtype)

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from .tensors import wide_dtype
+from .tensors import working_dtype
 
 
 def seeded(seed: int = 0, device: torch.device | str = "cpu") -> torch.Generator:
@@ -19,5 +19,5 @@ def normal(generator: torch.Generator, *shape: int) -> Tensor:
 def normal_like(like: Tensor, shape: Sequence[int], generator: torch.Generator | None) -> Tensor:
     """Noise with the dtype and device of ``like``, from a generator on any device."""
     device = like.device if generator is None else generator.device
-    dtype = min(like.dtype, wide_dtype(device), key=lambda x: x.itemsize)
+    dtype = min(like.dtype, working_dtype(device), key=lambda x: x.itemsize)
     return torch.randn(tuple(shape), generator=generator, dtype=dtype, device=device).to(like.device).to(like.dtype)

@@ -75,18 +75,19 @@ def result_dtype(x: Tensor) -> torch.dtype:
     return torch.promote_types(x.dtype if x.is_floating_point() else torch.get_default_dtype(), torch.float32)
 
 
-def wide_dtype(device: torch.device) -> torch.dtype:
+def working_dtype(device: torch.device) -> torch.dtype:
     """The widest float of the device."""
     return torch.float32 if device.type == "mps" else torch.float64
 
 
 def place(x: Tensor, device: torch.device | str) -> Tensor:
     """``x.to(device)``, narrowing float64 where the device has none."""
-    return (x.to(wide_dtype(torch.device(device))) if x.dtype == torch.float64 else x).to(device)
+    return (x.to(working_dtype(torch.device(device))) if x.dtype == torch.float64 else x).to(device)
 
 
-def wide(x: Tensor) -> Tensor:
-    return x.to(wide_dtype(x.device))
+def precise(x: Tensor) -> Tensor:
+    """In the working precision."""
+    return x.to(working_dtype(x.device))
 
 
 def exact(x: Tensor) -> Tensor:

@@ -9,7 +9,7 @@ from torch import Tensor
 from torch.utils import _pytree as pytree
 from torch.utils.data._utils.collate import collate, default_collate_fn_map
 
-from .tensors import as_tensor, compact, wide_dtype
+from .tensors import as_tensor, compact, working_dtype
 
 
 class Shared:
@@ -76,7 +76,7 @@ def convert(tensor: Tensor, *args: Any, copy: bool = False, **kwargs: Any) -> Te
     if dtype is not None and not tensor.is_floating_point():
         dtype = tensor.dtype
     elif device is not None and dtype is None and tensor.dtype == torch.float64:
-        dtype = wide_dtype(device)
+        dtype = working_dtype(device)
     # What a batch shares through broadcasting is moved once.
     source = compact(tensor)
     moved = source.to(dtype=dtype).to(device=device, non_blocking=non_blocking, copy=copy)

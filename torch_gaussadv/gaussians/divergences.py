@@ -11,7 +11,7 @@ from ..common.checks import require, require_finite
 from ..common.labels import Labels, column_labels, find_order
 from ..common.linalg import eigh, eye_like, log_determinant, matvec
 from ..common.seeding import normal_like, seeded
-from ..common.tensors import as_tensor, full_precision, place, read_aligned, result_dtype, wide
+from ..common.tensors import as_tensor, full_precision, place, precise, read_aligned, result_dtype
 from .covariance import Covariance, Diagonal, Full
 from .distances import pinsker, tv_of_shift
 from .gaussian import Gaussian
@@ -76,7 +76,7 @@ def _relative(first: Any, second: Any) -> _Relative:
     q = q.reordered(find_order(_labels(second), _labels(first), "q"))
     q = q.map(lambda x: place(x, p.mean.device))
     dtype = torch.promote_types(result_dtype(p.mean), result_dtype(q.mean))
-    p, q = p.map(wide), q.map(wide)
+    p, q = p.map(precise), q.map(precise)
     shift = p.mean - q.mean
     if isinstance(p.covariance, Diagonal) and isinstance(q.covariance, Diagonal):
         return _Relative(q.covariance.whiten_vector(shift), p.covariance.variance / q.covariance.variance, True, dtype)

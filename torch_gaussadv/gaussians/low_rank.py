@@ -12,7 +12,7 @@ from torch.distributions import Distribution, LowRankMultivariateNormal, Multiva
 from ..common.labels import row_labels
 from ..common.linalg import decompose, eye_like, outer, round_covariance, square_roots
 from ..common.tensor_like import ActsAsTensor
-from ..common.tensors import as_tensor, read_aligned, wide
+from ..common.tensors import as_tensor, precise, read_aligned
 from .covariance import Completed, Covariance, Diagonal, Full
 from .gaussian import Gaussian
 
@@ -241,12 +241,12 @@ class LazyGaussian(MultivariateNormal):
         return LazyGaussian(self.loc.expand(*batch_shape, -1), self._covariance)
 
     def log_prob(self, value: Tensor) -> Tensor:
-        gaussian = Gaussian(self.loc, self._covariance).map(wide)
-        return gaussian.log_prob(wide(value)[..., None, :])[..., 0].to(self.loc.dtype)
+        gaussian = Gaussian(self.loc, self._covariance).map(precise)
+        return gaussian.log_prob(precise(value)[..., None, :])[..., 0].to(self.loc.dtype)
 
     def rsample(self, sample_shape: Any = ()) -> Tensor:
         noise = torch.randn(self._extended_shape(sample_shape), dtype=self.loc.dtype, device=self.loc.device)
-        return self.loc + self._covariance.map(wide).restore_vector(wide(noise)).to(self.loc.dtype)
+        return self.loc + self._covariance.map(precise).restore_vector(precise(noise)).to(self.loc.dtype)
 
 
 def scaled(covariance: Covariance, factor: Tensor) -> Covariance:

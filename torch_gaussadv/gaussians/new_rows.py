@@ -11,7 +11,7 @@ from torch import Tensor
 
 from ..common.checks import broadcasts, require_finite
 from ..common.labels import Labels, column_labels, find_order, reorder
-from ..common.tensors import as_tensor, wide
+from ..common.tensors import as_tensor, precise
 from .covariance import Completed, Covariance
 from .gaussian import Gaussian
 
@@ -38,7 +38,7 @@ class NewRows:
         require_finite(given.masked_fill(given.isnan(), 0), "rows")
         order = find_order(column_labels(rows), columns, "rows")
         dtype = torch.promote_types(given.dtype, gaussian.mean.dtype)
-        return NewRows(torch.atleast_2d(reorder(given, order)), gaussian.map(wide), order, given.ndim == 1, dtype)
+        return NewRows(torch.atleast_2d(reorder(given, order)), gaussian.map(precise), order, given.ndim == 1, dtype)
 
     @functools.cached_property
     def observed(self) -> Tensor:
@@ -47,7 +47,7 @@ class NewRows:
     @functools.cached_property
     def _completed(self) -> Completed:
         covariance = self.gaussian.covariance
-        offsets = (wide(self.given.where(self.observed, 0)) - self.gaussian.mean[..., None, :]) * self.observed
+        offsets = (precise(self.given.where(self.observed, 0)) - self.gaussian.mean[..., None, :]) * self.observed
         if self.observed.all():
             return Completed(offsets, covariance.log_determinant[..., None])
         return covariance.complete(offsets, self.observed)
@@ -59,7 +59,7 @@ class NewRows:
 
     @property
     def log_prob(self) -> Tensor:
-        constant = wide(self.observed.sum(-1)) * math.log(math.tau)
+        constant = precise(self.observed.sum(-1)) * math.log(math.tau)
         return -(self.distances + self._completed.log_determinant + constant) / 2
 
     def like_input(self, values: Tensor) -> Tensor:

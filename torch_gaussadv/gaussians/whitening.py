@@ -8,7 +8,7 @@ from torch import Tensor
 
 from ..common.checks import batch_place, callers_index, first_index, require, require_covariance_dim, require_finite
 from ..common.linalg import decompose, diagonal, eye_like, matvec, outer, square_roots, symmetrize
-from ..common.tensors import result_dtype, wide
+from ..common.tensors import precise, result_dtype
 from ..errors import GaussAdvWarning
 
 # The share by which a singular matrix's diagonal is raised.
@@ -43,7 +43,7 @@ class Whitening:
         require_covariance_dim(dim)
         given = covariance.dtype if covariance.is_floating_point() else torch.float64
         rounding = torch.finfo(result_dtype(covariance)).eps
-        covariance = wide(covariance)
+        covariance = precise(covariance)
         if validate:
             _require_symmetric(covariance.detach(), name, max(_ASYMMETRY, 4 * torch.finfo(given).eps))
         scale = diagonal(covariance).sqrt()

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from ..codes import Violation
-from ..common.tensors import result_dtype, wide
+from ..common.tensors import precise, result_dtype
 from ..gaussians.covariance import Covariance
 from ..moments import Moments
 from ..problems.arguments import batch_shape
@@ -46,7 +46,7 @@ class Watch:
         shape = (*batch_shape(samples), 0, problem.given.dim)
         window = torch.empty(shape, dtype=torch.float32, device=samples.device)
         violation = torch.full(problem.arguments.check_shape(samples), Violation.NONE, device=samples.device)
-        return Watch(window, wide(window), violation)
+        return Watch(window, precise(window), violation)
 
     def add(self, problem: Problem, samples: Tensor | Moments, wanted: Tensor) -> "Watch":
         """Take more samples. Only the problems that are ``wanted`` are checked."""
@@ -68,7 +68,7 @@ class Watch:
         old = torch.arange(self.blocks.shape[-2], device=rows.device) * self.block_size // size
         new = torch.arange(self.n_rows, n_rows, device=rows.device) // size
         blocks = self.blocks.new_zeros(*rows.shape[:-2], -(-n_rows // size), rows.shape[-1])
-        blocks.index_add_(-2, old, self.blocks).index_add_(-2, new, wide(rows))
+        blocks.index_add_(-2, old, self.blocks).index_add_(-2, new, precise(rows))
         return replace(self, blocks=blocks, n_rows=n_rows, block_size=size)
 
     def check(self, problem: Problem, samples: Tensor | Moments, wanted: Tensor) -> "Watch":

@@ -11,7 +11,7 @@ from torch import Tensor
 from ..codes import Outcome
 from ..common.linalg import eye_like
 from ..common.seeding import seeded
-from ..common.tensors import wide
+from ..common.tensors import precise
 from ..estimate import Estimate
 from ..gaussians.covariance import Full
 from ..gaussians.gaussian import Gaussian
@@ -85,7 +85,7 @@ def _pair_up(take: Take, n: int, centered: bool) -> Iterator[tuple[Tensor, Tenso
     """Chunks of n zero-mean samples in all, each with the mean of the rows behind it."""
     left = None
     for chunk in take(n if centered else 2 * n):
-        rows = wide(read_rows(chunk))
+        rows = precise(read_rows(chunk))
         if centered:
             yield rows, torch.zeros_like(rows)
             continue
@@ -111,7 +111,7 @@ def run_covariance(problem: CovarianceProblem, settings: Settings, take: Take, d
     # The rank is judged before whitening, where the size of the rows' rounding errors is known.
     rank, span = find_range(pilot, centres.mean(-2), dtype)
     pilot = pilot @ whitening.matrix.detach().mT
-    projector = projector_onto(whitening.matrix.detach() @ wide(span), rank)
+    projector = projector_onto(whitening.matrix.detach() @ precise(span), rank)
     singular = bool((rank < dim).any())
     generator = seeded(0, pilot.device)
 

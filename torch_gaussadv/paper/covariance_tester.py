@@ -7,14 +7,14 @@ import torch
 from torch import Tensor
 
 from ..common.linalg import diagonal
-from ..common.tensors import full_precision, result_dtype, wide
+from ..common.tensors import full_precision, precise, result_dtype
 from .stream import read_rows
 from .voting import Verdict, majority, require_tolerances, voting_rounds
 
 
 def power_sums(rows: Any) -> Tensor:
     """(..., 2, d, d): the sums of x_i x_j and of x_i² x_j². They add over chunks, and give T_n on any block."""
-    rows = wide(read_rows(rows))
+    rows = precise(read_rows(rows))
     squares = rows.square()
     return torch.stack([rows.mT @ rows, squares.mT @ squares], -3)
 

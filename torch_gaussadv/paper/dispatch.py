@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..common.tensors import full_precision, result_dtype, wide
+from ..common.tensors import full_precision, precise, result_dtype
 from ..errors import SampleCountError
 from ..estimate import Estimate
 from ..learning.sources import Draw, Source, count_rows
@@ -84,7 +84,9 @@ def run_on_source(options: Options, settings: Settings, draw: Draw, advice: Any,
     dtype = first.dtype if isinstance(first, Moments) else result_dtype(first)
     estimate = _ALGORITHMS[options.kind](problem, settings, take, dtype)
     claimed = makes_claim(estimate.tv_bound, estimate.advice_tv_bound)
-    violation = watch.examine(problem, claimed).check_blocks(estimate.gaussian.map(wide).covariance, claimed).violation
+    violation = (
+        watch.examine(problem, claimed).check_blocks(estimate.gaussian.map(precise).covariance, claimed).violation
+    )
     violation = violation * claimed
     if options.validate:
         warn_of(violation)

@@ -7,7 +7,7 @@ import torch
 from scipy import stats
 from torch import Tensor
 
-from ..common.tensors import full_precision, wide
+from ..common.tensors import full_precision, precise
 from .stream import read_rows
 from .voting import Verdict, majority, require_tolerances, voting_rounds
 
@@ -32,5 +32,5 @@ def tolerant_igmt(samples: Any, epsilon1: float, epsilon2: float, delta: float) 
     n, rounds = mean_tester_size(rows.shape[-1], epsilon1, epsilon2, delta)
     if rows.shape[-2] < n * rounds:
         return torch.full(rows.shape[:-2], Verdict.TOO_FEW_SAMPLES, device=rows.device)
-    sums = wide(rows[..., : n * rounds, :]).unflatten(-2, (rounds, n)).sum(-2)
+    sums = precise(rows[..., : n * rounds, :]).unflatten(-2, (rounds, n)).sum(-2)
     return majority(sums.square().sum(-1) / n <= threshold(rows.shape[-1], n, epsilon1, epsilon2))

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from ..common.checks import require_probability
 from ..common.linalg import diagonal, eigenvalues, eye_like, leading_basis
-from ..common.tensors import exact, full_precision, result_dtype, wide
+from ..common.tensors import exact, full_precision, precise, result_dtype
 from ..testers.covariance_bounds import spectral_floor
 from ..testers.subspace import find_subspace
 from .stream import read_rows
@@ -31,7 +31,7 @@ def pilot_samples(dim: int, delta: float) -> int:
 def precondition(samples: Any, delta: float) -> Preconditioning:
     """The corrected preconditioning, from rows (..., n, d) of N(0, Σ): scalars, which leave the advice intact."""
     require_probability(delta, "delta")
-    rows = wide(read_rows(samples))
+    rows = precise(read_rows(samples))
     n, dim = rows.shape[-2:]
     if n == 0:
         raise ValueError("there are no samples (n = 0)")

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from ..common.checks import require_finite
-from ..common.tensors import as_tensor, wide
+from ..common.tensors import as_tensor, precise
 from ..errors import SampleCountError
 from ..learning.sources import Draw, Source, count_rows
 from ..moments import Moments
@@ -64,7 +64,7 @@ def row_sum(chunk: Tensor | Moments) -> Tensor:
         require_usable(chunk, validate=True)
         count, mean, _ = chunk.without_scatter().pool()
         return mean * count[..., None]
-    return wide(read_rows(chunk)).sum(-2)
+    return precise(read_rows(chunk)).sum(-2)
 
 
 def prefix_totals(take: Take, counts: Tensor, summarize: Callable[[Any], Tensor], event_axes: int) -> Tensor:

@@ -11,7 +11,7 @@ from torch.utils import _pytree as pytree
 from ..advice import Advice, Trust
 from ..common.checks import broadcasts, require, require_finite
 from ..common.labels import Labels, column_labels, find_order, reorder
-from ..common.tensors import as_tensor, own_copy, place, read_aligned, wide
+from ..common.tensors import as_tensor, own_copy, place, precise, read_aligned
 from ..error_model import ErrorModel
 from ..gaussians.covariance import Covariance, Diagonal, Full
 from ..gaussians.low_rank import LowRank
@@ -129,7 +129,7 @@ class Arguments:
             self._shapes[name] = _Shape(value.shape, 2)
             return value
         if isinstance(value, LowRank | Diagonal):
-            return self._compact(value.map(lambda x: wide(place(x, self.device))), name)
+            return self._compact(value.map(lambda x: precise(place(x, self.device))), name)
         matrix = self.tensor(value.dense() if isinstance(value, Covariance) else value, name, 2)
         if matrix.ndim < 2 or not matrix.shape[-1] == matrix.shape[-2] > 0:
             raise ValueError(f"{name} must have shape (..., d, d), not {tuple(matrix.shape)}")
@@ -145,7 +145,7 @@ class Arguments:
 
     def number(self, value: Any, name: str) -> Tensor:
         """One number, or one for each problem, in the working precision."""
-        return wide(self.tensor(value, name, 0))
+        return precise(self.tensor(value, name, 0))
 
     def option(self, value: Any, name: str) -> Tensor | None:
         return None if value is None else self.number(value, name)

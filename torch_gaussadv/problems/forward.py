@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from ..advice import Advice
-from ..common.tensors import wide
+from ..common.tensors import precise
 from ..estimate import Estimate
 from ..gaussians.low_rank import LowRank
 from ..moments import Moments
@@ -112,9 +112,11 @@ def _moment_statements(
     classical = problem.statements(moments, estimate)
     if problem.errors is not None and isinstance(fit, Belief):
         columns = Columns.of(moments, False)
-        return calibrated_statements(classical, fit, columns, wide(moments.count), problem.errors, problem.options.kind)
+        return calibrated_statements(
+            classical, fit, columns, precise(moments.count), problem.errors, problem.options.kind
+        )
     if isinstance(samples, Tensor) and fit.held_out is not None and has_few_rows(*samples.shape[-2:]):
-        rows = wide(samples.detach())
+        rows = precise(samples.detach())
         return with_held_out_rows(classical, fit, Rows(rows, deal(rows.new_ones(rows.shape[-2])), moments.dtype))
     return classical
 

@@ -9,7 +9,7 @@ from torch import Tensor
 from ..codes import Violation
 from ..common.checks import require
 from ..common.labels import column_labels, find_order, reorder
-from ..common.tensors import as_tensor, constant, exact, read_aligned, result_dtype, wide
+from ..common.tensors import as_tensor, constant, exact, precise, read_aligned, result_dtype
 from ..estimate import Estimate
 from ..gaussians.covariance import Covariance, Diagonal, Full, Identity
 from ..gaussians.distances import tv_of_shift
@@ -67,7 +67,7 @@ def _sum_directly(rows: Tensor) -> Moments | None:
     if sums.numel() and not sums.detach().abs().amax() * torch.finfo(dtype).eps < allowed:
         return None
     counts = fold_counts(torch.full(rows.shape[:-2], n, device=rows.device))
-    means = wide(sums) / counts.clamp_min(1)[..., None]
+    means = precise(sums) / counts.clamp_min(1)[..., None]
     return CellMoments(counts, means, None, dtype, cells=cells.detach(), cell_size=size)
 
 
@@ -80,7 +80,7 @@ class MeanProblem(Problem):
 
     def __init__(self, options: Options, advice: GivenAdvice, device: torch.device) -> None:
         super().__init__(options, advice, device)
-        centre = wide(self.arguments.tensor(advice.parts["mean"], "advice", 1))
+        centre = precise(self.arguments.tensor(advice.parts["mean"], "advice", 1))
         self.known = Identity.like(centre) if options.covariance is None else self._read_known(advice.dim)
         self.advice = Gaussian(centre, self.known)
         self.radius = self.arguments.option(options.radius, "radius")
@@ -103,7 +103,7 @@ class MeanProblem(Problem):
         if known.ndim >= 2:
             return Full.checked(known, validate=self.options.validate)
         require(((known > 0) & known.isfinite()).all(), "the variances in covariance= must be positive")
-        return Diagonal(wide(known) if known.ndim else wide(known).expand(dim))
+        return Diagonal(precise(known) if known.ndim else precise(known).expand(dim))
 
     def reduce(self, samples: Tensor | Moments) -> Moments:
         if isinstance(samples, Moments):
@@ -179,7 +179,7 @@ class MeanProblem(Problem):
 
     def rounding_cost(self, mean: Tensor, result: Gaussian) -> Tensor:
         """The total variation between N(mean, the known covariance) and the ``result`` that is returned for it."""
-        cost = tv_of_shift(exact(self.known.whiten_vector(wide(result.mean) - mean)).norm(dim=-1))
+        cost = tv_of_shift(exact(self.known.whiten_vector(precise(result.mean) - mean)).norm(dim=-1))
         if not isinstance(self.known, Full):
             return cost
         origin = mean.new_zeros(mean.shape[-1])

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from ..codes import Outcome
-from ..common.tensors import place, wide
+from ..common.tensors import place, precise
 from ..estimate import Estimate
 from ..gaussians.covariance import Covariance
 from ..gaussians.gaussian import Gaussian
@@ -54,7 +54,7 @@ class Problem(abc.ABC):
         # Like a trust, a calibration only shapes the blend.
         self.errors = None
         if advice.errors is not None and options.method == "blend":
-            self.errors = advice.errors.map(lambda x: wide(place(x, device)))
+            self.errors = advice.errors.map(lambda x: precise(place(x, device)))
 
     @abc.abstractmethod
     def reduce(self, samples: Tensor | Moments) -> Moments:

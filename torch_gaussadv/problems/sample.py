@@ -8,7 +8,7 @@ from torch import Tensor
 
 from ..common.checks import MISSING_REMEDY, require, require_finite
 from ..common.linalg import diagonal
-from ..common.tensors import compact, result_dtype, wide
+from ..common.tensors import compact, precise, result_dtype
 from ..moments import Moments
 from ..rows import Rows, deal
 from .options import Options
@@ -32,7 +32,7 @@ class Sample:
 
     @staticmethod
     def read(rows: Tensor, weights: Tensor | None, options: Options) -> "Sample":
-        values = wide(rows)
+        values = precise(rows)
         if weights is None and not options.allow_missing:
             if options.validate:
                 require_finite(rows, "samples", MISSING_REMEDY)
@@ -40,7 +40,7 @@ class Sample:
             return Sample(
                 values, everywhere.expand_as(rows), values.new_ones(()).expand(rows.shape[:-1]), result_dtype(rows)
             )
-        weights = values.new_ones(rows.shape[:-1]) if weights is None else wide(weights)
+        weights = values.new_ones(rows.shape[:-1]) if weights is None else precise(weights)
         if options.validate:
             require(((weights >= 0) & weights.isfinite()).all(-1), "weights must be finite and at least 0{}")
         observed = (weights > 0)[..., None].expand(torch.broadcast_shapes(rows.shape, (*weights.shape, 1)))

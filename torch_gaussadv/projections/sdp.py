@@ -7,7 +7,7 @@ from torch import Tensor
 
 from ..common.checks import require, require_choice, require_finite
 from ..common.linalg import eye_like, is_positive_definite, positive_part, symmetrize
-from ..common.tensors import as_matrix, as_tensor, full_precision, result_dtype, wide
+from ..common.tensors import as_matrix, as_tensor, full_precision, precise, result_dtype
 from .l1_ball import project_l1_ball
 from .sdp_cvxpylayers import solve_with_cvxpylayers
 from .sdp_native import solve_binding
@@ -40,7 +40,7 @@ def project_covariance(
         raise ValueError(f"target must have shape (..., d, d), not {tuple(target.shape)}")
     dtype = result_dtype(target)
     dim = target.shape[-1]
-    target = wide(target)
+    target = precise(target)
     radius, floor = (
         as_tensor(value, name).to(target.dtype).to(target.device)
         for value, name in ((radius, "radius"), (floor, "floor"))

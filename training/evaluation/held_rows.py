@@ -9,7 +9,7 @@ from torch import Tensor
 
 from torch_gaussadv.advice import Advice
 from torch_gaussadv.common.seeding import seeded
-from torch_gaussadv.common.tensors import place, wide
+from torch_gaussadv.common.tensors import place, precise
 from torch_gaussadv.gaussians.gaussian import Gaussian
 from torch_gaussadv.modules import estimator_for
 from torch_gaussadv.problems.no_advice import fit_without_advice
@@ -103,7 +103,7 @@ class Draws:
         most = self.sizes[-1]
         rows = self.groups.rows[self._picks[part, most:]]
         is_real = most + torch.arange(_QUERY_ROWS, device="cpu") < self.groups.sizes[self._owner[part], None]
-        losses = _row_losses(Gaussian.of(fit).map(wide), wide(place(rows, fit.mean.device))).cpu()
+        losses = _row_losses(Gaussian.of(fit).map(precise), precise(place(rows, fit.mean.device))).cpu()
         return losses.where(is_real, 0).sum(-1) / is_real.sum(-1)
 
     def _mean_error(self, mean: Tensor, support: Tensor, owner: Tensor) -> Tensor:

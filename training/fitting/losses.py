@@ -7,7 +7,7 @@ from torch import Tensor
 
 from torch_gaussadv.advice import Advice, TrustedAdvice, advised_matrix
 from torch_gaussadv.common.linalg import log_determinant, outer, try_cholesky
-from torch_gaussadv.common.tensors import full_precision, wide
+from torch_gaussadv.common.tensors import full_precision, precise
 from torch_gaussadv.functional import Whitening
 from torch_gaussadv.gaussians.gaussian import Gaussian
 from torch_gaussadv.modules import estimator_for
@@ -23,12 +23,12 @@ _PROGRESS_SHARE = 0.02
 @full_precision
 def cross_entropy(target: Advice, fit: Advice) -> Tensor:
     """The negative log-likelihood under ``fit`` of a row with the moments ``target``; ∞ if it is singular."""
-    shift = wide(target.mean) - wide(fit.mean)
+    shift = precise(target.mean) - precise(fit.mean)
     dim = target.mean.shape[-1]
     if target.covariance is None or fit.covariance is None:
         return (shift.square().sum(-1) + dim * (1 + math.log(2 * math.pi))) / 2
-    factor, ok = try_cholesky(wide(advised_matrix(fit)))
-    trace = (torch.cholesky_inverse(factor) * (wide(target.covariance) + outer(shift))).sum((-2, -1))
+    factor, ok = try_cholesky(precise(advised_matrix(fit)))
+    trace = (torch.cholesky_inverse(factor) * (precise(target.covariance) + outer(shift))).sum((-2, -1))
     return ((trace + log_determinant(factor) + dim * math.log(2 * math.pi)) / 2).where(ok, math.inf)
 
 
@@ -49,16 +49,16 @@ def advice_errors(kind: str, advice: Advice, truth: Advice) -> Tensor:
     The whitening carries no gradient: through it a predictor would lower the error by advising a huge covariance.
     """
     advice = learned_part(kind, advice, truth)
-    shift = wide(truth.mean) - wide(advice.mean)
+    shift = precise(truth.mean) - precise(advice.mean)
     if advice.covariance is None or truth.covariance is None:
         return shift
     whitening = Whitening.of(advised_matrix(advice).detach(), validate=False)
-    offset = whitening.scatter(wide(truth.covariance) - wide(advised_matrix(advice))).flatten(-2)
+    offset = whitening.scatter(precise(truth.covariance) - precise(advised_matrix(advice))).flatten(-2)
     return torch.cat([whitening.vector(shift), offset], -1)
 
 
 def _widened(advice: Advice) -> Gaussian:
-    return Gaussian.of(learned_part("joint", advice, advice)).map(wide)
+    return Gaussian.of(learned_part("joint", advice, advice)).map(precise)
 
 
 def likelihood_loss(advice: Advice, episodes: Episodes | RowEpisodes) -> Tensor:
@@ -98,7 +98,7 @@ def estimator_loss(advice: Advice, episodes: Episodes | RowEpisodes) -> Tensor:
 
 def end_to_end_loss(advice: Advice, episodes: Episodes | RowEpisodes) -> Tensor:
     """``estimator_loss``, with gradients through the estimator, plus a little of ``l1_loss``."""
-    count = episodes.support_weights.sum(-1) if isinstance(episodes, RowEpisodes) else wide(episodes.support.count)
+    count = episodes.support_weights.sum(-1) if isinstance(episodes, RowEpisodes) else precise(episodes.support.count)
     return estimator_loss(advice, episodes) + _ANCHOR * l1_loss(advice, episodes) / count.sqrt()
 
 

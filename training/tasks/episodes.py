@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from torch_gaussadv.advice import Advice, Trust, TrustedAdvice
-from torch_gaussadv.common.tensors import place, wide
+from torch_gaussadv.common.tensors import place, precise
 from torch_gaussadv.gaussians.gaussian import Gaussian
 from torch_gaussadv.gaussians.low_rank import LowRank
 from torch_gaussadv.moments import Moments
@@ -97,4 +97,4 @@ class RowEpisodes:
 
     def loss(self, gaussian: Gaussian) -> Tensor:
         """The negative log-likelihood per query row, (T,)."""
-        return -(gaussian.log_prob(wide(self.query)) * self.query_weights).sum(-1) / self.query_weights.sum(-1)
+        return -(gaussian.log_prob(precise(self.query)) * self.query_weights).sum(-1) / self.query_weights.sum(-1)

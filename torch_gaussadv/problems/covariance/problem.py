@@ -8,7 +8,7 @@ from torch import Tensor
 
 from ...codes import Violation
 from ...common.linalg import diagonal
-from ...common.tensors import exact, wide, wide_dtype
+from ...common.tensors import exact, precise, working_dtype
 from ...estimate import Estimate
 from ...gaussians.covariance import Covariance, Full
 from ...gaussians.gaussian import Gaussian
@@ -58,7 +58,7 @@ class CovarianceProblem(Problem):
     # What the joint problem does differently.
 
     def _read_mean(self, advice: GivenAdvice) -> Tensor:
-        return torch.zeros(advice.dim, dtype=wide_dtype(self.device), device=self.device)
+        return torch.zeros(advice.dim, dtype=working_dtype(self.device), device=self.device)
 
     def _place(self, candidate: Gaussian, total: Sums) -> Gaussian:
         """The Gaussian that a candidate stands for, once these rows have been seen."""
@@ -203,7 +203,7 @@ class JointProblem(CovarianceProblem):
     _matrix_name = "advice.covariance"
 
     def _read_mean(self, advice: GivenAdvice) -> Tensor:
-        return wide(self.arguments.tensor(advice.parts["mean"], "advice.mean", 1))
+        return precise(self.arguments.tensor(advice.parts["mean"], "advice.mean", 1))
 
     def _place(self, candidate: Gaussian, total: Sums) -> Gaussian:
         return candidate

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from ...common.linalg import diagonal
-from ...common.tensors import wide
+from ...common.tensors import precise
 from ...gaussians.covariance import Covariance
 from ...moments import N_FOLDS, Moments
 from .evidence import chi_square, excess, strongest
@@ -64,7 +64,7 @@ def moment_spread(moments: Moments, known: Covariance) -> Spread:
     count, mean, scatter = moments.pool()
     if scatter is None:
         # The fold means are rows of a kind: three degrees of freedom, which show a gross mismatch.
-        contrasts = (moments.fold_mean - mean[..., None, :]) * wide(moments.fold_count).sqrt()[..., None]
+        contrasts = (moments.fold_mean - mean[..., None, :]) * precise(moments.fold_count).sqrt()[..., None]
         return row_spread(known.whiten(contrasts), count.clamp_max(N_FOLDS) - 1)
     scatter = known.whiten_scatter(scatter)
     return _spread(scatter, diagonal(scatter), count - 1)

@@ -9,7 +9,7 @@ import math
 import torch
 from torch import Tensor
 
-from ...common.tensors import result_dtype, wide
+from ...common.tensors import precise, result_dtype
 from ...gaussians.covariance import Covariance, Identity
 from ...moments import N_FOLDS, CellMoments, Moments, sum_cells
 from .dependence import block_evidence, count_ties, merge_blocks
@@ -51,7 +51,7 @@ def _total_scale_evidence(rows: Tensor, mean: Tensor) -> Tensor:
     """From all rows in one pass, where they need no whitening and their offset costs no digits that matter."""
     n, dim = rows.shape[-2:]
     offset = n * mean.square().sum(-1)
-    squares = wide(torch.linalg.vector_norm(rows, dim=-1, dtype=result_dtype(rows))).square().sum(-1) - offset
+    squares = precise(torch.linalg.vector_norm(rows, dim=-1, dtype=result_dtype(rows))).square().sum(-1) - offset
     rounding = offset * torch.finfo(result_dtype(rows)).eps * math.log2(2 * dim)
     return scale_evidence(squares, (n - 1) * dim).where(rounding < _ROUNDING_ALLOWED * math.sqrt(n * dim), 0)
 
@@ -59,7 +59,7 @@ def _total_scale_evidence(rows: Tensor, mean: Tensor) -> Tensor:
 def looks_odd(rows: Tensor, moments: Moments, known: Covariance) -> Tensor:
     """For floating-point ``rows`` (..., n, d) with those ``moments``."""
     n, dim = rows.shape[-2:]
-    mean = (moments.fold_count[..., None, :] / wide(moments.count)[..., None, None] @ moments.fold_mean)[..., 0, :]
+    mean = (moments.fold_count[..., None, :] / precise(moments.count)[..., None, None] @ moments.fold_mean)[..., 0, :]
     if isinstance(moments, CellMoments):
         cells, size = moments.cells, moments.cell_size
     else:
@@ -74,5 +74,5 @@ def looks_odd(rows: Tensor, moments: Moments, known: Covariance) -> Tensor:
     found = [spread.scale, spread.shape, block_evidence(blocks), _stretch_evidence(stretch, n)]
     if isinstance(known, Identity):
         found.append(_total_scale_evidence(rows, mean))
-    ties = count_ties(wide(rows[..., 0]) + math.pi * wide(rows[..., min(1, dim - 1)]))
+    ties = count_ties(precise(rows[..., 0]) + math.pi * precise(rows[..., min(1, dim - 1)]))
     return (strongest(*found) > _ODD) | (ties > _HARMLESS_TIES + n**2 * torch.finfo(torch.float32).eps)

@@ -12,7 +12,7 @@ from torch.utils import _pytree as pytree
 from ...codes import Violation
 from ...common.checks import batch_place, first_index
 from ...common.linalg import eye_like
-from ...common.tensors import chunk_size, result_dtype, wide
+from ...common.tensors import chunk_size, precise, result_dtype
 from ...errors import ModelMismatchWarning
 from ...gaussians.covariance import Covariance, Full
 from ...moments import Moments
@@ -127,7 +127,7 @@ def _spread_findings(spread: Spread) -> tuple[Findings, Findings]:
 def _examine_known(rows: Tensor, known: Covariance) -> Tensor:
     n, dim = rows.shape[-2:]
     # Squares of rows at the wrong scale can overflow float32.
-    centred = centre(wide(rows))
+    centred = centre(precise(rows))
     whitened = known.whiten(centred)
     spread = row_spread(whitened)
     if n < MIN_ROWS:
@@ -160,7 +160,7 @@ def check_known_covariance(samples: Tensor | Moments, moments: Moments, known: C
     if isinstance(samples, Moments):
         return _judge(*_spread_findings(moment_spread(samples, known))) * wanted
     n, dim = samples.shape[-2:]
-    rows = samples.detach() if samples.is_floating_point() else wide(samples)
+    rows = samples.detach() if samples.is_floating_point() else precise(samples)
     if n * dim > _SMALL and n >= MIN_ROWS:
         wanted = wanted & looks_odd(rows, moments, known)
     rows = rows.expand(*wanted.shape, n, dim)
