@@ -13,7 +13,7 @@ from torch_gaussadv.advice import Advice, TrustedAdvice
 from torch_gaussadv.gaussians.gaussian import Gaussian
 from torch_gaussadv.gaussians.low_rank import LowRank
 
-from ..evaluation.sources import Source, from_model
+from ..evaluation.sources import GroupAdvice, from_model
 from ..fitting.model import Model
 from ..tables import GroupedTable, ReadOptions, Table, load_groups, read_table
 from ..tables.grouping import group_features
@@ -82,7 +82,7 @@ def read_study_table(arguments: Namespace, path: str, holdout: str | None, model
     return StudyTable(grouped, group, list(dict.fromkeys(_keys(table, group))), table, _owners(table, group))
 
 
-def read_advice_file(path: str, study: StudyTable, notes: list[str]) -> Source:
+def read_advice_file(path: str, study: StudyTable, notes: list[str]) -> GroupAdvice:
     """A row for each group, with its predicted mean. Groups and columns are matched by name."""
     table = read_table(path, ReadOptions(keep_missing=True))
     columns = study.grouped.columns
@@ -106,7 +106,7 @@ def read_advice_file(path: str, study: StudyTable, notes: list[str]) -> Source:
     mean = torch.from_numpy(table.numbers(columns))[places]
     notes += table.notes
     usable = (places >= 0) & ~mean.isnan().any(-1)
-    return Source(Advice(mean.where(usable[:, None], 0)), usable, reason="lacks advice for")
+    return GroupAdvice(Advice(mean.where(usable[:, None], 0)), usable, reason="lacks advice for")
 
 
 def _reordered(advice: Advice, order: list[int]) -> Advice:
@@ -121,7 +121,7 @@ def _reordered(advice: Advice, order: list[int]) -> Advice:
     )
 
 
-def read_model_source(name: str, model: Model, study: StudyTable) -> Source:
+def read_model_source(name: str, model: Model, study: StudyTable) -> GroupAdvice:
     """The model's features come from the table's columns of those names."""
     columns = study.grouped.columns
     if len(columns) != len(model.columns):

@@ -22,7 +22,7 @@ from .conclusions import describe_comparison
 from .curves import Curves, Interval, interval, resample
 from .held_rows import DEFAULT_MEMORY_MB, Draws, Errors
 from .savings import METRICS, POOLED, Savings, Target, sizes_to_try
-from .sources import Source, Trainer, from_predictor, read_source
+from .sources import GroupAdvice, Trainer, from_predictor, read_source
 
 # The fewest folds that leave every source enough units to be calibrated on are taken.
 _FOLD_COUNTS = (3, 4, 6)
@@ -101,11 +101,11 @@ def _outside(groups: Groups, held: Tensor) -> Tensor:
 
 
 def _folds(
-    groups: Groups, tested: Tensor, sources: Mapping[str, Source | Trainer], at_once: bool, seed: int
+    groups: Groups, tested: Tensor, sources: Mapping[str, GroupAdvice | Trainer], at_once: bool, seed: int
 ) -> list[Tensor]:
     """Masks of the ``tested`` groups, each of whole units."""
     needs = {POOLED: torch.ones_like(tested)}
-    needs |= {name: x.usable for name, x in sources.items() if isinstance(x, Source) and x.calibrated is None}
+    needs |= {name: x.usable for name, x in sources.items() if isinstance(x, GroupAdvice) and x.calibrated is None}
     n_tested = len(groups.units[tested].unique())
     ways = []
     if at_once or n_tested == 1 or _FOLD_COUNTS[0] * n_tested <= len(groups.units.unique()):
@@ -128,9 +128,9 @@ def _folds(
     )
 
 
-def _measure(source: Source | Trainer, draws: Draws, outside: Tensor, seed: int) -> _Measured:
+def _measure(source: GroupAdvice | Trainer, draws: Draws, outside: Tensor, seed: int) -> _Measured:
     groups = draws.groups
-    if isinstance(source, Source):
+    if isinstance(source, GroupAdvice):
         usable = source.usable & outside
     else:
         source = from_predictor(groups, source(groups.select(outside)), groups.features)
@@ -153,10 +153,14 @@ def _root_mean(squares: Sequence[Tensor], units: Tensor) -> Interval:
 
 
 def _testable(
-    groups: Groups, sources: Mapping[str, Source | Trainer], test: Tensor, reference: int | None, names: Sequence[str]
+    groups: Groups,
+    sources: Mapping[str, GroupAdvice | Trainer],
+    test: Tensor,
+    reference: int | None,
+    names: Sequence[str],
 ) -> tuple[Tensor, list[int], dict[str, list[str]]]:
     """The groups on which every source can be judged, the sizes to try, and the other groups by the reason."""
-    reasons = {f"{name!r} {x.reason}": test & ~x.usable for name, x in sources.items() if isinstance(x, Source)}
+    reasons = {f"{name!r} {x.reason}": test & ~x.usable for name, x in sources.items() if isinstance(x, GroupAdvice)}
     for reason, mask in reasons.items():
         test = test & ~mask
         if not test.any():
@@ -223,7 +227,7 @@ def compare(
         for held in folds:
             draws = Draws(groups, held.nonzero()[:, 0], sizes, repeats, seed, memory_mb)
             outside = _outside(groups, held)
-            pooled = Source(Advice(groups.mean[outside].mean(0)), outside)
+            pooled = GroupAdvice(Advice(groups.mean[outside].mean(0)), outside)
             free.append(draws.best_advice_free())
             for name, source in (read | {POOLED: pooled}).items():
                 measured[name].append(_measure(source, draws, outside, seed))

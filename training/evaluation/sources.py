@@ -21,7 +21,7 @@ from ..tasks.groups import Groups
 
 
 @dataclass(frozen=True, eq=False)
-class Source:
+class GroupAdvice:
     """Advice for every group.
 
     Attributes:
@@ -40,7 +40,7 @@ class Source:
 Trainer = Callable[[Groups], nn.Module]
 
 
-def _from_advice(groups: Groups, advice: Any) -> Source:
+def _from_advice(groups: Groups, advice: Any) -> GroupAdvice:
     """A group whose advised mean is all NaN has no advice."""
     mean, covariance = advice if isinstance(advice, tuple) else (advice, None)
     usable = torch.ones(len(groups), dtype=torch.bool, device="cpu")
@@ -49,21 +49,21 @@ def _from_advice(groups: Groups, advice: Any) -> Source:
         mean = mean.cpu().where(usable[:, None], 0)
     mean, form = read_group_advice(groups, Advice(mean, covariance))
     raw = Advice(mean, form if form is None or isinstance(form, LowRank) else form.dense())
-    return Source(raw, usable, None if getattr(advice, "errors", None) is None else advice)
+    return GroupAdvice(raw, usable, None if getattr(advice, "errors", None) is None else advice)
 
 
 @torch.no_grad()
-def from_predictor(groups: Groups, predictor: nn.Module, features: Tensor) -> Source:
+def from_predictor(groups: Groups, predictor: nn.Module, features: Tensor) -> GroupAdvice:
     # A copy, so that dropout is off here and the caller's module stays in its mode.
     predictor = copy.deepcopy(predictor).eval()
     source = _from_advice(groups, predict(predictor, features))
     if not isinstance(predictor, Ensemble) or predictor.calibration is None:
         return source
     predictor.calibration = None
-    return Source(_from_advice(groups, predict(predictor, features)).raw, source.usable, source.calibrated)
+    return GroupAdvice(_from_advice(groups, predict(predictor, features)).raw, source.usable, source.calibrated)
 
 
-def from_model(name: str, groups: Groups, model: Model, features: Tensor) -> Source:
+def from_model(name: str, groups: Groups, model: Model, features: Tensor) -> GroupAdvice:
     """``groups`` has the model's columns in its order, and ``features`` are as its encoder gives them."""
     if len(model.columns) != groups.rows.shape[-1]:
         raise ValueError(f"the model has {len(model.columns)} columns, and the groups have {groups.rows.shape[-1]}")
@@ -85,10 +85,10 @@ def from_model(name: str, groups: Groups, model: Model, features: Tensor) -> Sou
             GaussAdvWarning,
             stacklevel=2,
         )
-    return Source(source.raw, ~seen, source.calibrated, "was trained on")
+    return GroupAdvice(source.raw, ~seen, source.calibrated, "was trained on")
 
 
-def read_source(name: str, groups: Groups, source: Any) -> Source | Trainer:
+def read_source(name: str, groups: Groups, source: Any) -> GroupAdvice | Trainer:
     try:
         if isinstance(source, str | os.PathLike):
             source = Model.load(source)
@@ -96,7 +96,7 @@ def read_source(name: str, groups: Groups, source: Any) -> Source | Trainer:
             return from_model(name, groups, source, groups.features)
         if isinstance(source, nn.Module):
             return from_predictor(groups, source, groups.features)
-        if isinstance(source, Source) or callable(source):
+        if isinstance(source, GroupAdvice) or callable(source):
             return source
         return _from_advice(groups, source)
     except ValueError as error:

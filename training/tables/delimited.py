@@ -8,7 +8,7 @@ import re
 import unicodedata
 from collections.abc import Iterator
 
-from .grid import LOOK_AHEAD, Row, Source
+from .grid import LOOK_AHEAD, Origin, Row
 from .layout import table_from_rows
 from .numbers import is_amount, split_sign
 from .table import ReadOptions, Table, require_size
@@ -114,4 +114,4 @@ def read_delimited(path: str, data: bytes, options: ReadOptions) -> Table:
     odd_quotes = text.count('"') % 2 == 1
     if odd_quotes and rows and any("\n" in cell for cell in rows[-1].cells):
         raise ValueError(f"{path}, line {rows[-1].line}: a quote is opened and never closed")
-    return table_from_rows(Source(path, "line", delimiter, notes), rows, options)
+    return table_from_rows(Origin(path, "line", delimiter, notes), rows, options)

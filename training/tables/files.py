@@ -19,7 +19,7 @@ from .archives import ZIP, is_packed, is_workbook, unpacking
 from .counters import is_index
 from .delimited import read_delimited
 from .frames import flat_frame, table_from_frame
-from .grid import Source
+from .grid import Origin
 from .sheets import read_workbook
 from .table import MAX_FILE_BYTES, ReadOptions, Table, require_size
 
@@ -74,14 +74,14 @@ def _read_npy(path: str, file: IO[bytes], options: ReadOptions) -> Table:
     file.seek(0)
     array = np.load(file, allow_pickle=False)
     if named:
-        return table_from_frame(Source(path, "row"), pd.DataFrame(array), options, named)
+        return table_from_frame(Origin(path, "row"), pd.DataFrame(array), options, named)
     if array.ndim not in (1, 2) or array.dtype.kind not in "iuf":
         raise ValueError(f"{path} must hold real numbers of shape (n, d), not {array.dtype} of shape {array.shape}")
     frame = pd.DataFrame(array.astype(float, copy=False))
     if options.transpose:
         frame = frame.T
     frame.columns = [f"column {i + 1}" for i in range(frame.shape[1])]
-    return table_from_frame(Source(path, "row"), frame, replace(options, transpose=False), named)
+    return table_from_frame(Origin(path, "row"), frame, replace(options, transpose=False), named)
 
 
 def _read_parquet(path: str, file: IO[bytes], options: ReadOptions) -> Table:
@@ -94,7 +94,7 @@ def _read_parquet(path: str, file: IO[bytes], options: ReadOptions) -> Table:
     _require_bytes(path, sum(group.total_byte_size for group in groups), " unpacked")
     # A column of lists has many cells in a row.
     require_size(path, sum(group.column(i).num_values for group in groups for i in range(group.num_columns)), 1)
-    source = Source(path, "row")
+    source = Origin(path, "row")
     return table_from_frame(source, flat_frame(source, parquet.read()), options, named=True)
 
 

@@ -7,7 +7,7 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from .grid import Row, Source
+from .grid import Origin, Row
 from .layout import table_from_rows
 from .missing import has_code
 from .numbers import AmbiguousNumber, StoredNumber, parse_numbers
@@ -23,7 +23,7 @@ def _is_number_list(kind: pa.DataType) -> bool:
     return is_list and _is_number(kind.value_type)
 
 
-def _entries(source: Source, name: str, lists: pa.ChunkedArray) -> pd.DataFrame:
+def _entries(source: Origin, name: str, lists: pa.ChunkedArray) -> pd.DataFrame:
     """One column for each entry of the lists. A null or empty list is missing in all of them."""
     lengths = pc.list_value_length(lists).fill_null(0).to_numpy()
     present = lengths > 0
@@ -41,7 +41,7 @@ def _entries(source: Source, name: str, lists: pa.ChunkedArray) -> pd.DataFrame:
     return pd.DataFrame(values, columns=[f"{name}_{i}" for i in range(width)])
 
 
-def flat_frame(source: Source, table: pa.Table) -> pd.DataFrame:
+def flat_frame(source: Origin, table: pa.Table) -> pd.DataFrame:
     """Structs and lists of numbers become columns, and other nested values become text."""
     while any(pa.types.is_struct(kind) for kind in table.schema.types):
         table = table.flatten()
@@ -62,7 +62,7 @@ def _as_text(frame: pd.DataFrame) -> np.ndarray:
     return np.char.strip(cells.astype(str)).astype(object)
 
 
-def _reshaped(source: Source, table: Table, options: ReadOptions) -> Table:
+def _reshaped(source: Origin, table: Table, options: ReadOptions) -> Table:
     """Long and transposed tables take the way of text, which knows those layouts."""
     cells = table.cells()
     for i in set(range(len(table.names))) - set(table.text):
@@ -74,7 +74,7 @@ def _reshaped(source: Source, table: Table, options: ReadOptions) -> Table:
     return table_from_rows(source, [row for row in rows if any(row.cells)], options)
 
 
-def table_from_frame(source: Source, frame: pd.DataFrame, options: ReadOptions, named: bool) -> Table:
+def table_from_frame(source: Origin, frame: pd.DataFrame, options: ReadOptions, named: bool) -> Table:
     require_size(source.path, len(frame), len(frame.columns), options.transpose)
     if options.long or options.transpose:
         plain = ReadOptions(decimal=options.decimal)

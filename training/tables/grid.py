@@ -39,7 +39,7 @@ def number_columns(rows: list[Row], width: int) -> list[int]:
 
 
 @dataclass(frozen=True)
-class Source:
+class Origin:
     """The file that rows come from. Only a text file has a ``delimiter``."""
 
     path: str
@@ -58,7 +58,7 @@ class Source:
 class Grid:
     """Named columns of text, (rows, columns). The other fields are those of ``Table``."""
 
-    source: Source
+    source: Origin
     names: list[str]
     header: list[list[str]]
     cells: np.ndarray

@@ -6,7 +6,7 @@ import re
 import numpy as np
 
 from .counters import YEARS
-from .grid import LOOK_AHEAD, Row, Source, column_of, number_columns
+from .grid import LOOK_AHEAD, Origin, Row, column_of, number_columns
 from .numbers import is_amount, is_number, is_text, is_word, rough_value, split_sign
 from .table import abbreviate
 
@@ -207,7 +207,7 @@ def _spread(cells: list[str], under: list[str]) -> list[str]:
     return spread
 
 
-def column_names(source: Source, header: list[Row], width: int) -> list[str]:
+def column_names(source: Origin, header: list[Row], width: int) -> list[str]:
     """The first row's names, joined with those below it as far as it takes to tell the columns apart."""
     names, *others = ([row.cell(i) for i in range(width)] for row in header)
     joined = 1

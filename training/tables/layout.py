@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from .grid import LOOK_AHEAD, Grid, Row, Source, parse_grid
+from .grid import LOOK_AHEAD, Grid, Origin, Row, parse_grid
 from .header import Verdict, column_names, header_length, judge_first_row, spans_header
 from .long import note_if_long, widen
 from .margins import require_no_table_in_title, require_one_table, title_length, usual_width, without_footnotes
@@ -14,12 +14,12 @@ from .summaries import without_summaries
 from .table import ReadOptions, Table, abbreviate
 
 
-def _require_rows(source: Source, rows: list[Row]) -> None:
+def _require_rows(source: Origin, rows: list[Row]) -> None:
     if not rows:
         raise ValueError(f"{source.path} has no rows of data")
 
 
-def _without_title(source: Source, rows: list[Row]) -> list[Row]:
+def _without_title(source: Origin, rows: list[Row]) -> list[Row]:
     start = title_length(rows)
     require_no_table_in_title(source, rows[:start], rows[start])
     if start and spans_header(rows[start - 1], rows[start]):
@@ -29,7 +29,7 @@ def _without_title(source: Source, rows: list[Row]) -> list[Row]:
     return rows[start:]
 
 
-def _with_corner(source: Source, rows: list[Row]) -> list[Row]:
+def _with_corner(source: Origin, rows: list[Row]) -> list[Row]:
     """Add the header cell that R leaves out above its row names."""
     first = rows[0]
     below = rows[1:LOOK_AHEAD]
@@ -45,7 +45,7 @@ def _with_corner(source: Source, rows: list[Row]) -> list[Row]:
     return [Row(first.line, ["", *first.cells]), *rows[1:]]
 
 
-def _has_header(source: Source, rows: list[Row], options: ReadOptions) -> bool:
+def _has_header(source: Origin, rows: list[Row], options: ReadOptions) -> bool:
     if options.header is not None:
         return options.header
     first = rows[0]
@@ -62,7 +62,7 @@ def _has_header(source: Source, rows: list[Row], options: ReadOptions) -> bool:
     return verdict is Verdict.HEADER
 
 
-def _common_width(source: Source, header: list[Row], body: list[Row]) -> int:
+def _common_width(source: Origin, header: list[Row], body: list[Row]) -> int:
     """The number of columns, without empty ones at the end. Every row must have that many cells."""
     rows = [*header, *body]
     width = max([usual_width(rows), *(len(row.cells) for row in header)])
@@ -74,7 +74,7 @@ def _common_width(source: Source, header: list[Row], body: list[Row]) -> int:
     return width
 
 
-def _transposed(source: Source, rows: list[Row], options: ReadOptions) -> tuple[Source, list[Row]]:
+def _transposed(source: Origin, rows: list[Row], options: ReadOptions) -> tuple[Origin, list[Row]]:
     require_one_table(source, rows[:1], rows[1:] or rows, code_words(options.missing))
     rows = without_summaries(source, rows, options.skip_summary)
     width = _common_width(source, [], rows)
@@ -82,7 +82,7 @@ def _transposed(source: Source, rows: list[Row], options: ReadOptions) -> tuple[
     return replace(source, line_word="file column"), [column for column in columns if column.filled]
 
 
-def _grid(source: Source, header: list[Row], body: list[Row]) -> Grid:
+def _grid(source: Origin, header: list[Row], body: list[Row]) -> Grid:
     width = _common_width(source, header, body)
     cells = np.array([row.cells[:width] for row in body], dtype=object)
     given = column_names(source, header, width) if header else [""] * width
@@ -104,7 +104,7 @@ def _widened(grid: Grid, options: ReadOptions) -> Grid:
     return replace(wide, cells=wide.cells[keep], lines=wide.lines[keep], cell_lines=cell_lines)
 
 
-def table_from_rows(source: Source, rows: list[Row], options: ReadOptions) -> Table:
+def table_from_rows(source: Origin, rows: list[Row], options: ReadOptions) -> Table:
     _require_rows(source, rows)
     codes = code_words(options.missing)
     rows = without_footnotes(source, rows)

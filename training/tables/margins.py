@@ -4,7 +4,7 @@ import itertools
 import re
 from collections import Counter
 
-from .grid import LOOK_AHEAD, Row, Source, number_columns
+from .grid import LOOK_AHEAD, Origin, Row, number_columns
 from .header import Verdict, judge_first_row
 from .numbers import is_amount, is_number, is_text, is_word
 from .table import abbreviate
@@ -67,7 +67,7 @@ def _is_footnote(row: Row, previous: Row, width: int) -> bool:
     return bool(_FOOTNOTE.match(row.cells[0]) or (set_apart and _PROSE.search(row.cells[0])))
 
 
-def without_footnotes(source: Source, rows: list[Row]) -> list[Row]:
+def without_footnotes(source: Origin, rows: list[Row]) -> list[Row]:
     width = usual_width(rows)
     end = len(rows)
     while end > 1 and _is_footnote(rows[end - 1], rows[end - 2], width):
@@ -77,11 +77,11 @@ def without_footnotes(source: Source, rows: list[Row]) -> list[Row]:
     return rows[:end]
 
 
-def _second_table(source: Source, row: Row) -> ValueError:
+def _second_table(source: Origin, row: Row) -> ValueError:
     return ValueError(f"{source.at(row.line)}: a second table starts here; give each table a file or sheet of its own")
 
 
-def require_no_table_in_title(source: Source, title: list[Row], first: Row) -> None:
+def require_no_table_in_title(source: Origin, title: list[Row], first: Row) -> None:
     for i, row in enumerate(title):
         below = title[i + 1 : i + 1 + _LEAST_TABLE]
         full = [x for x in below if len(x.cells) == len(row.cells) and sum(map(is_amount, x.cells)) >= _LEAST_TABLE]
@@ -102,7 +102,7 @@ def _opens_table(rows: list[Row], width: int, codes: frozenset[str]) -> bool:
     return has_numbers and judge_first_row(rows[0], rows[1:]) is Verdict.HEADER
 
 
-def require_one_table(source: Source, header: list[Row], body: list[Row], codes: frozenset[str]) -> None:
+def require_one_table(source: Origin, header: list[Row], body: list[Row], codes: frozenset[str]) -> None:
     """Refuse a header among the samples. ``codes`` are the words that stand for missing values."""
     width = len(body[0].cells)
     breaks = [i for i in range(1, len(body)) if body[i].line > body[i - 1].line + 1]

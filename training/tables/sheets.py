@@ -3,7 +3,7 @@
 import warnings
 from typing import IO, Any
 
-from .grid import Row, Source
+from .grid import Origin, Row
 from .layout import table_from_rows
 from .numbers import StoredNumber, is_amount
 from .table import ReadOptions, Table, abbreviate, require_size
@@ -45,7 +45,7 @@ def read_workbook(path: str, file: IO[bytes], options: ReadOptions) -> Table:
             # A sheet of notes may come before the data.
             if any(is_amount(cell) for row in rows for cell in row.cells):
                 break
-    table = table_from_rows(Source(path, "row"), rows, options)
+    table = table_from_rows(Origin(path, "row"), rows, options)
     if len(sheets) > 1 and options.sheet is None:
         table.notes.append(f"{path}: read the sheet {title!r} of {len(sheets)}; --sheet picks another")
     return table

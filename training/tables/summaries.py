@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .grid import Row, Source, column_of
+from .grid import Origin, Row, column_of
 from .numbers import is_amount, is_text, rough_value
 from .table import abbreviate
 
@@ -197,7 +197,7 @@ def _find(rows: list[Row], candidates: dict[int, _Candidate]) -> tuple[list[int]
     return sorted(found), [i for i in named if i not in found]
 
 
-def without_summaries(source: Source, rows: list[Row], skip: bool | None) -> list[Row]:
+def without_summaries(source: Origin, rows: list[Row], skip: bool | None) -> list[Row]:
     """``skip`` is ``ReadOptions.skip_summary``."""
     if skip is False:
         return rows
