@@ -5,7 +5,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torch_gaussadv.common.linalg import outer
+from torch_gaussadv.common.linalg import decompose, outer
 from torch_gaussadv.error_model import apply_slope
 from torch_gaussadv.gaussians.covariance import Covariance
 from torch_gaussadv.gaussians.gaussian import Gaussian
@@ -31,6 +31,11 @@ def no_correction(mean: Tensor) -> Correction:
     return Correction(mean.new_ones(()), mean.new_zeros(mean.shape[-1]))
 
 
+def _shrunk_slope(change: Tensor, noise: Tensor) -> Tensor:
+    """The posterior mean of a slope that was measured as 1 + ``change``, with the variance ``noise``."""
+    return 1 + change * _SLOPE_VARIANCE / (_SLOPE_VARIANCE + noise)
+
+
 def _one_slope(groups: Groups, advice: Gaussian[Covariance]) -> Correction:
     """In whitened coordinates, and shrunk by how few the units are."""
     n_units = len(groups.units.unique())
@@ -44,7 +49,7 @@ def _one_slope(groups: Groups, advice: Gaussian[Covariance]) -> Correction:
     slope = torch.ones_like(size)
     if size > 0:
         noise = (said @ missed.mT).square().mean() / size.square() / n_units
-        slope = slope + (said * missed).sum(-1).mean() / size * _SLOPE_VARIANCE / (_SLOPE_VARIANCE + noise)
+        slope = _shrunk_slope((said * missed).sum(-1).mean() / size, noise)
     slope = slope.clamp(*_SLOPES)
     noise = (missed + (1 - slope) * said).square().sum(-1).mean() / max(n_units - 1, 1)
     kept = (1 - noise / whiten(bias).square().sum(-1).mean()).nan_to_num(0).clamp_min(0)
@@ -54,14 +59,14 @@ def _one_slope(groups: Groups, advice: Gaussian[Covariance]) -> Correction:
 def _slope_by_direction(groups: Groups, advised: Tensor, covariance: Tensor) -> Correction:
     """A slope along each principal direction of the rows' correlations."""
     scales = covariance.diagonal().sqrt()
-    directions = torch.linalg.eigh(covariance / outer(scales)).eigenvectors
+    directions = decompose(covariance / outer(scales))[1]
     there, back = directions / scales[:, None], directions.mT * scales
     said = (advised - advised.mean(0)) @ there
     missed = (groups.mean - groups.mean.mean(0)) @ there - said
     size = said.square().mean(0)
     change = (said * missed).mean(0) / size
     noise = (missed - change * said).square().mean(0) / size / (len(groups.units.unique()) - 2)
-    slopes = 1 + change * _SLOPE_VARIANCE / (_SLOPE_VARIANCE + noise)
+    slopes = _shrunk_slope(change, noise)
     slope = there * slopes.nan_to_num(1).clamp(*_DIRECTION_SLOPES) @ back
     return Correction(slope, groups.mean.mean(0) - advised.mean(0) @ slope)
 
