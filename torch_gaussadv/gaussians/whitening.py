@@ -23,6 +23,7 @@ class Whitening:
     """The map W = R^(−1/2) D^(−1/2) of a covariance with diagonal D and correlation matrix R.
 
     It is the symmetric root where D is constant, and does not depend on the unit or the order of the columns.
+    Its methods are for users. The library whitens through ``Covariance``, whatever the form.
 
     Attributes:
         covariance: (..., d, d), symmetric, and repaired where it was singular.

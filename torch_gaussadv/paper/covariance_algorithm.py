@@ -99,10 +99,10 @@ def _pair_up(take: Take, n: int, centered: bool) -> Iterator[tuple[Tensor, Tenso
 def run_covariance(problem: CovarianceProblem, settings: Settings, take: Take, dtype: torch.dtype) -> Estimate:
     """A quarter of δ each goes to the preconditioning, the search, the covariance and the mean."""
     options = problem.options
-    whitening = problem.advice.dense_form.whitening
+    advised = problem.advice.dense_form
     epsilon = min(options.epsilon, LARGEST_EPSILON)
     delta = options.delta
-    dim = whitening.matrix.shape[-1]
+    dim = advised.shape[-1]
     pairs = functools.partial(_pair_up, take, centered=options.assume_centered)
 
     pilot, centres = (
@@ -110,8 +110,8 @@ def run_covariance(problem: CovarianceProblem, settings: Settings, take: Take, d
     )
     # The rank is judged before whitening, where the size of the rows' rounding errors is known.
     rank, span = find_range(pilot, centres.mean(-2), dtype)
-    pilot = pilot @ whitening.matrix.detach().mT
-    projector = projector_onto(whitening.matrix.detach() @ precise(span), rank)
+    pilot = advised.whiten(pilot).detach()
+    projector = projector_onto(advised.whiten(precise(span).mT).detach().mT, rank)
     singular = bool((rank < dim).any())
     generator = seeded(0, pilot.device)
 
@@ -124,10 +124,10 @@ def run_covariance(problem: CovarianceProblem, settings: Settings, take: Take, d
         return rows + noise @ (eye_like(projector) - projector)
 
     def whitened(n: int) -> Iterator[Tensor]:
-        return (fill(rows @ whitening.matrix.mT) for rows, _ in pairs(n))
+        return (fill(advised.whiten(rows)) for rows, _ in pairs(n))
 
     def summarize(pair: tuple[Tensor, Tensor]) -> Tensor:
-        rows = fill(pair[0] @ whitening.matrix.mT)
+        rows = fill(advised.whiten(pair[0]))
         return torch.cat([rows.mT @ rows, pair[1].sum(-2, keepdim=True).expand(*rows.shape[:-2], 1, dim)], -2)
 
     floor, ceiling = precondition(fill(pilot), delta / 4)
@@ -145,14 +145,14 @@ def run_covariance(problem: CovarianceProblem, settings: Settings, take: Take, d
         solved = optimize_covariance(sample[refined], radius[refined], floor[refined], options.solver)
         sample = sample.masked_scatter(refined[..., None, None], solved)
     sample = sample.where(~accepted[..., None, None], eye_like(sample))
-    covariance = whitening.restore_scatter(projector @ sample @ projector if singular else sample)
+    covariance = advised.restore_scatter(projector @ sample @ projector if singular else sample)
     fitted = Gaussian(exact_mean, Full(covariance))
     result = fitted.rounded(dtype)
     # The mean's count has a factor 1 + ε to spare, which leaves room for rounding the result.
     rounding = rounding_cost(fitted, result).to(radius)
     bound = (epsilon * math.sqrt((2 + epsilon) / (2 + 2 * epsilon)) + rounding).clamp_min(epsilon).where(rank == dim, 1)
     mean = result.mean.expand(*torch.broadcast_shapes(bound.shape, problem.arguments.batch), dim)
-    certified = (rank == dim) & ~whitening.repaired & (options.kind == "covariance")
+    certified = (rank == dim) & ~advised.repaired & (options.kind == "covariance")
     testing = covariance_samples(dim, epsilon, delta, settings, options.assume_centered).testing
     return Estimate(
         mean=mean,

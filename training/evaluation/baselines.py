@@ -7,7 +7,7 @@ from torch import Tensor
 
 from torch_gaussadv.advice import Advice, advised_matrix
 from torch_gaussadv.common.linalg import diagonal, eye_like, outer
-from torch_gaussadv.functional import Whitening
+from torch_gaussadv.gaussians.covariance import Full
 from torch_gaussadv.gaussians.low_rank import LowRank
 from torch_gaussadv.moments import Moments, require_scatter
 from torch_gaussadv.predictors.heads import WIDEST_DENSE
@@ -68,9 +68,9 @@ def oas(rows: Tensor) -> Advice:
 
 def whitened(estimator: Callable[[Tensor], Advice], rows: Tensor, advice: Advice) -> Advice:
     """Run ``estimator`` in the coordinates that the advised covariance whitens."""
-    whitening = Whitening.of(advised_matrix(advice))
-    fit = estimator(rows @ whitening.matrix.mT)
-    return Advice(rows.mean(-2), whitening.restore_scatter(advised_matrix(fit)))
+    advised = Full.checked(advised_matrix(advice))
+    fit = estimator(advised.whiten(rows))
+    return Advice(rows.mean(-2), advised.restore_scatter(advised_matrix(fit)))
 
 
 def james_stein(rows: Tensor, advice: Advice) -> Advice:

@@ -8,7 +8,7 @@ from torch import Tensor
 from torch_gaussadv.advice import Advice, TrustedAdvice, advised_matrix
 from torch_gaussadv.common.linalg import log_determinant, outer, try_cholesky
 from torch_gaussadv.common.tensors import full_precision, precise
-from torch_gaussadv.functional import Whitening
+from torch_gaussadv.gaussians.covariance import Full
 from torch_gaussadv.gaussians.gaussian import Gaussian
 from torch_gaussadv.modules import estimator_for
 
@@ -52,9 +52,9 @@ def advice_errors(kind: str, advice: Advice, truth: Advice) -> Tensor:
     shift = precise(truth.mean) - precise(advice.mean)
     if advice.covariance is None or truth.covariance is None:
         return shift
-    whitening = Whitening.of(advised_matrix(advice).detach(), validate=False)
-    offset = whitening.scatter(precise(truth.covariance) - precise(advised_matrix(advice))).flatten(-2)
-    return torch.cat([whitening.vector(shift), offset], -1)
+    advised = Full.checked(advised_matrix(advice).detach(), validate=False)
+    offset = advised.whiten_scatter(precise(truth.covariance) - precise(advised_matrix(advice))).flatten(-2)
+    return torch.cat([advised.whiten_vector(shift), offset], -1)
 
 
 def _widened(advice: Advice) -> Gaussian:

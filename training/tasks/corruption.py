@@ -10,7 +10,7 @@ from torch_gaussadv.common.checks import require_choice
 from torch_gaussadv.common.linalg import outer, symmetrize
 from torch_gaussadv.common.seeding import normal, seeded
 from torch_gaussadv.common.tensors import place
-from torch_gaussadv.functional import Whitening
+from torch_gaussadv.gaussians.covariance import Full
 
 from .known_truths import Tasks
 
@@ -59,6 +59,6 @@ def corrupt(tasks: Tasks, way: str, size: float, seed: int = 0) -> Advice:
     if tasks.covariance is None:
         return Advice(tasks.mean + shift)
     error = place(_matrix(way, generator, n_tasks, dim), tasks.mean.device)
-    whitening = Whitening.of(tasks.covariance)
+    truth = Full.checked(tasks.covariance)
     factor = torch.linalg.matrix_exp(-size * error / torch.linalg.matrix_norm(error, keepdim=True))
-    return Advice(tasks.mean + whitening.restore_vector(shift), symmetrize(whitening.restore_scatter(factor)))
+    return Advice(tasks.mean + truth.restore_vector(shift), symmetrize(truth.restore_scatter(factor)))
