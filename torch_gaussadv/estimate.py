@@ -134,6 +134,8 @@ class Estimate(TensorTree):
 
     @staticmethod
     def _alike(trees: Sequence["Estimate"]) -> Sequence["Estimate"]:
+        if len({type(x._form) for x in trees}) > 1:
+            trees = [replace(x, _form=x.gaussian.dense_form) for x in trees]
         return trees if all(x._span is None for x in trees) else [x._with_span() for x in trees]
 
     def __setstate__(self, state: dict[str, Any]) -> None:
@@ -213,10 +215,9 @@ class Estimate(TensorTree):
     def p_value(self, rows: Any) -> Tensor:
         """For rows (..., m, d), the share (..., m) of this group's rows that would look as unusual."""
         new = self._new_rows(rows)
-        # A missing cell counts as a typical one.
-        missing = 1 - new.observed.sum(-1) / self.mean.shape[-1]
-        distances = new.distances + missing * self._uncertainty.typical[..., None]
-        return new.like_input(self._uncertainty.p_value(distances).where(missing < 1, 1))
+        cells = new.observed.sum(-1).to(new.distances.dtype)
+        p_value = self._uncertainty.p_value(new.distances, cells.clamp_min(1), self.mean.shape[-1])
+        return new.like_input(p_value.where(cells > 0, 1))
 
     @full_precision
     def fill(self, rows: Any) -> Tensor:

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterable
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from typing import Any, Self
 
 import torch
@@ -13,6 +13,7 @@ from .common.labels import Labels, column_labels, find_order, reorder
 from .common.linalg import outer
 from .common.seeding import normal_like
 from .common.tensors import (
+    as_table,
     as_tensor,
     constant,
     full_precision,
@@ -28,7 +29,8 @@ N_FOLDS = 4
 HALVES = ((1, 1, 0, 0), (0, 0, 1, 1))
 CHUNK_ELEMENTS = 2**22
 _LEAST_REST = 0.5
-_LEAST_BLOCKS = 5
+# An estimate may be several times the sample covariance, and must still fit its dtype.
+_HEADROOM = 16
 
 
 def fold_counts(count: Tensor) -> Tensor:
@@ -94,7 +96,8 @@ class Moments(TensorTree):
             scatter: ``False`` keeps the means alone, in O(d) memory; enough for ``TestAndOptimizeMean``.
             validate: ``False`` skips the search for NaN and ∞.
         """
-        rows = as_tensor(samples, "samples")
+        rows, lengths = as_table(samples, "samples")
+        counts = lengths if counts is None else counts
         if rows.ndim < 2 or rows.shape[-1] == 0:
             raise ValueError(f"samples must have shape (..., n, d) with d ≥ 1, not {tuple(rows.shape)}")
         *batch, n, dim = rows.shape
@@ -273,6 +276,16 @@ def require_scatter(scatter: Tensor | None) -> Tensor:
     return scatter
 
 
+def require_usable(moments: Moments) -> None:
+    ok = moments.fold_mean.isfinite().flatten(-2).all(-1)
+    if moments.fold_scatter is not None:
+        largest = moments.fold_scatter.sum(-3).abs().amax((-2, -1)) / moments.count.clamp_min(1)
+        ok = ok & (largest < torch.finfo(moments.dtype).max / _HEADROOM)
+    if not (ok & (moments.count > 0)).all():
+        require(ok, f"the moments of the samples hold NaN or inf{{}}, or overflow {moments.dtype}")
+        require(moments.count > 0, "there are no samples (n = 0){}")
+
+
 def _read_counts(counts: Any, rows: Tensor) -> Tensor:
     count = as_tensor(counts, "counts", rows.device)
     if count.shape != rows.shape[:-2] or count.is_floating_point():
@@ -305,21 +318,5 @@ def _reduce(rows: Tensor, count: Tensor, scatter: bool, ragged: bool) -> Moments
     return Moments(counts, origin + centre, centred.mT @ centred, dtype)
 
 
-@dataclass(frozen=True, eq=False)
-class CellMoments(Moments):
-    """Moments that keep the ``sum_cells`` of their rows, so that the checks need no second pass for them."""
-
-    cells: Tensor = field(kw_only=True)
-    cell_size: int = field(kw_only=True)
-
-
-def sum_cells(rows: Tensor, dtype: torch.dtype) -> tuple[Tensor, int]:
-    """The sums (..., blocks, folds, d) of each fold's rows in consecutive blocks, and how many rows each sum has.
-
-    Rows past the last whole block are left out.
-    """
-    rounds = rows.shape[-2] // N_FOLDS
-    size = max(rounds // max(_LEAST_BLOCKS, math.isqrt(rounds) // 2), 1)
-    blocks = rounds // size
-    whole = rows[..., : blocks * size * N_FOLDS, :]
-    return whole.unflatten(-2, (blocks, size, N_FOLDS)).sum(-3, dtype=dtype), size
+# The name under which the pickles of earlier learners hold some of their moments.
+CellMoments = Moments

@@ -1,26 +1,30 @@
-"""Weighted rows in the folds of ``Moments``, for the steps that need more than sums."""
+"""The one type in which the steps of an estimator get their data."""
 
 import functools
+import math
 from dataclasses import dataclass, replace
+from typing import Any
 
 import torch
 from torch import Tensor
 
-from .moments import N_FOLDS, Moments, leave_out_masks
+from .common.linalg import diagonal
+from .common.tensors import precise, result_dtype, working_dtype
+from .moments import N_FOLDS, Moments, fold_counts, leave_out_masks, require_usable
+
+# Sums in the rows' own precision may be off by this share of the standard error of a mean of unit variance.
+_ROUNDING_ALLOWED = 0.002
+_LEAST_BLOCKS = 5
 
 
 def deal(weights: Tensor) -> Tensor:
     """Each row's weight (..., n) in each fold, (..., folds, n).
 
-    Laid end to end, the weights go to the folds in turn, one unit at a time. So a row of weight 2 falls exactly as two
-    copies of it would, and a row of weight 0 as if it were not there.
+    The rows go to the folds in turn. One of weight 2 takes two turns, as two rows would, and one of weight 0 none.
     """
-    ends = torch.nn.functional.pad(weights.cumsum(-1), (1, 0))[..., None, :]
-    rounds = (ends.detach() / N_FOLDS).floor()
-    folds = torch.arange(N_FOLDS, device=weights.device)[:, None]
-    # A unit's end belongs to the next fold alone, so that its gradient is counted once.
-    into = ends - N_FOLDS * rounds - folds
-    return (rounds + into.where((into >= 0) & (into < 1), (into >= 1).to(into.dtype))).diff()
+    turns = weights.detach().round().clamp_min(1) * (weights > 0)
+    taken = torch.nn.functional.pad(turns.cumsum(-1), (1, 0))
+    return fold_counts(taken).mT.diff() * (weights / turns.clamp_min(1))[..., None, :]
 
 
 def _average(weights: Tensor, values: Tensor) -> Tensor:
@@ -29,81 +33,231 @@ def _average(weights: Tensor, values: Tensor) -> Tensor:
     return weights @ values / total.where(total > 0, 1)
 
 
+def sum_blocks(rows: Tensor, dtype: torch.dtype) -> tuple[Tensor, int]:
+    """The sums (..., blocks, folds, d) of each fold's rows in consecutive blocks, and how many rows each sum has.
+
+    Rows past the last whole block are left out.
+    """
+    rounds = rows.shape[-2] // N_FOLDS
+    size = max(rounds // max(_LEAST_BLOCKS, math.isqrt(rounds) // 2), 1)
+    blocks = rounds // size
+    whole = rows[..., : blocks * size * N_FOLDS, :]
+    return whole.unflatten(-2, (blocks, size, N_FOLDS)).sum(-3, dtype=dtype), size
+
+
 @dataclass(frozen=True, eq=False)
 class Rows:
-    """Complete rows in the working precision, with their weights.
+    """Rows with weights and a mask, in folds. What is derived from them is computed once, on first use.
+
+    ``Moments`` become four rows, the folds' means, with the scatter about those as ``unseen``.
 
     Attributes:
-        values: (..., n, d).
-        shares: (..., folds, n), each row's weight in each fold.
+        given: (..., n, d), in any dtype, and zero where a cell is missing. Rows without weight come last.
         dtype: that of estimates made from them.
-        unseen: (..., folds, d, d), the scatter that cells which were filled in are expected to have had on top.
+        dealt: (..., folds, n), each row's weight in each fold; none where every row has a weight of 1.
+        mask: (..., n, d), which cells were observed; none where all were.
+        unseen: (..., folds, d, d), scatter that the rows do not show, such as that of cells which were filled in.
+        spare: (..., d), variance that each column is taken to have on top, because its cells tie.
         information: (...), the share of the cells that was observed, by which the mean is less sure than it looks.
+        by_fold: where cells were filled in, the same rows as filled without each fold, along a new first axis.
+        source: the ``Moments`` that stand behind them, if they are no single rows.
+        validate: whether their sums are checked.
     """
 
-    values: Tensor
-    shares: Tensor
+    given: Tensor
     dtype: torch.dtype
+    dealt: Tensor | None = None
+    mask: Tensor | None = None
     unseen: Tensor | None = None
+    spare: Tensor | None = None
     information: Tensor | float = 1.0
+    by_fold: "Rows | None" = None
+    source: Moments | None = None
+    validate: bool = False
+
+    @staticmethod
+    def of(cells: Tensor, validate: bool = False) -> "Rows":
+        """Complete rows without weights."""
+        return Rows(cells, result_dtype(cells), validate=validate)
+
+    @staticmethod
+    def pooled(moments: Moments, validate: bool = False) -> "Rows":
+        dealt = torch.diag_embed(precise(moments.fold_count))
+        return Rows(
+            moments.fold_mean, moments.dtype, dealt, unseen=moments.fold_scatter, source=moments, validate=validate
+        )
+
+    @property
+    def batch_shape(self) -> torch.Size:
+        return torch.broadcast_shapes(self.given.shape[:-2], () if self.dealt is None else self.dealt.shape[:-2])
+
+    @property
+    def length(self) -> int:
+        """The number of rows that are held, with or without weight."""
+        return self.given.shape[-2]
 
     @property
     def dim(self) -> int:
-        return self.values.shape[-1]
+        return self.given.shape[-1]
+
+    @property
+    def device(self) -> torch.device:
+        return self.given.device
+
+    def describe(self) -> str:
+        return f"samples of shape {tuple(self.given.shape)}" if self.source is None else self.source.describe()
+
+    @functools.cached_property
+    def values(self) -> Tensor:
+        """The cells in the working precision."""
+        return precise(self.given)
 
     @functools.cached_property
     def weights(self) -> Tensor:
-        return self.shares.sum(-2)
+        if self.dealt is not None:
+            return self.dealt.sum(-2)
+        return torch.ones((), dtype=working_dtype(self.device), device=self.device).expand(self.given.shape[:-1])
+
+    @functools.cached_property
+    def shares(self) -> Tensor:
+        """(..., folds, n), each row's weight in each fold."""
+        if self.dealt is not None:
+            return self.dealt
+        return deal(self.weights.new_ones(self.length)).expand(*self.batch_shape, -1, -1)
+
+    @functools.cached_property
+    def observed(self) -> Tensor:
+        """(..., n, d). A row without weight has no cell."""
+        present = (self.weights > 0)[..., None]
+        return present.expand(*present.shape[:-1], self.dim) if self.mask is None else present & self.mask
 
     @functools.cached_property
     def count(self) -> Tensor:
         return self.weights.sum(-1)
 
     @functools.cached_property
+    def plain(self) -> Tensor:
+        """(...), where the rows are complete and unweighted once the empty ones are dropped, as the bounds assume."""
+        whole = self.weights == 1 if self.mask is None else (self.weights == 1) & self.mask.all(-1)
+        return (whole | (self.weights == 0)).all(-1) | (self.source is not None)
+
+    @functools.cached_property
     def mean(self) -> Tensor:
         # Offsets from one of the rows make a constant column's spread exactly zero.
-        heaviest = self.weights.detach().argmax(-1)[..., None, None]
-        values = self.values.expand(*self.batch_shape, -1, -1)
-        origin = values.detach().take_along_dim(heaviest.expand(*self.batch_shape, 1, 1), -2)
-        return (origin + _average(self.weights[..., None, :], values - origin))[..., 0, :]
-
-    @property
-    def batch_shape(self) -> torch.Size:
-        return torch.broadcast_shapes(self.values.shape[:-2], self.shares.shape[:-2])
+        heaviest = self.weights.detach().argmax(-1)[..., None, None].expand(*self.batch_shape, 1, 1)
+        origin = self.values.detach().expand(*self.batch_shape, -1, -1).take_along_dim(heaviest, -2)
+        return (origin + _average(self.weights[..., None, :], self.values - origin))[..., 0, :]
 
     def about(self, centre: Tensor) -> Tensor:
         """The rows less ``centre``. One without weight is zero, whatever it held."""
         return (self.values - centre[..., None, :]) * (self.weights > 0)[..., None]
 
+    def fold_means(self, offsets: Tensor) -> Tensor:
+        return _average(self.shares, offsets)
+
+    def column_sums(self) -> tuple[Tensor, Tensor, Tensor]:
+        """Each column's count of cells, their mean, and the sum of their squares about it. All (..., d)."""
+        weights = self.weights[..., None] if self.mask is None else self.weights[..., None] * self.mask
+        count = weights.sum(-2)
+        mean = (weights * self.values).sum(-2) / count.where(count > 0, 1)
+        squares = (weights * (self.values - mean[..., None, :]).square()).sum(-2)
+        if self.unseen is not None:
+            squares = squares + diagonal(self.unseen).sum(-2)
+        if self.spare is not None:
+            squares = squares + count * self.spare
+        return count.expand_as(mean), mean, squares
+
+    def __getitem__(self, index: Any) -> "Rows":
+        """Select problems along the first batch axis, of rows as they were read."""
+        if self.source is not None:
+            return Rows.pooled(self.source[index], self.validate)
+        parts = {name: x[index] for name in ("given", "dealt", "mask") if (x := getattr(self, name)) is not None}
+        return replace(self, **parts)
+
+    def head(self, length: int) -> "Rows":
+        """The first rows alone."""
+        return replace(
+            self,
+            given=self.given[..., :length, :],
+            dealt=None if self.dealt is None else self.dealt[..., :length],
+            mask=None if self.mask is None else self.mask[..., :length, :],
+            by_fold=None if self.by_fold is None else self.by_fold.head(length),
+        )
+
     def reweighted(self, factors: Tensor) -> "Rows":
         """With each row's weight multiplied, and its folds as they were."""
-        return replace(self, shares=self.shares * factors[..., None, :])
+        return replace(self, dealt=self.shares * factors[..., None, :])
 
     def leave_out(self) -> "Rows":
         """Without each fold in turn, along a new first axis."""
         kept = leave_out_masks(self.shares.sum(-1).expand(*self.batch_shape, -1))
-        unseen = None if self.unseen is None else self.unseen * kept[..., None, None]
-        return replace(self, shares=self.shares * kept[..., None], unseen=unseen)
+        rows = self.by_fold or self
+        unseen = None if rows.unseen is None else rows.unseen * kept[..., None, None]
+        source = None if rows.source is None else rows.source.leave_out()
+        return replace(rows, dealt=self.shares * kept[..., None], unseen=unseen, source=source, validate=False)
 
-    def fold_means(self, offsets: Tensor) -> Tensor:
-        return _average(self.shares, offsets)
+    def views(self) -> "Rows":
+        """Along a new first axis: the rows as each fold's fit sees them, if that differs, and last as they are."""
 
-    def moments(self, scatter: bool = True) -> Moments:
+        def stacked(name: str, axes: int) -> Tensor:
+            last = getattr(self, name)
+            last = last.expand(*self.batch_shape, *last.shape[-axes:])[None]
+            return last if self.by_fold is None else torch.cat([getattr(self.by_fold, name), last])
+
+        unseen = None if self.unseen is None else stacked("unseen", 3)
+        return replace(self, given=stacked("values", 2), unseen=unseen, by_fold=None, validate=False)
+
+    @functools.cached_property
+    def moments(self) -> Moments:
+        """The sums of each fold."""
+        return self._sum(scatter=True)
+
+    @functools.cached_property
+    def first_moments(self) -> Moments:
+        """The same without the scatter, in O(d) memory."""
+        return self._sum(scatter=False).without_scatter()
+
+    def _sum(self, scatter: bool) -> Moments:
+        if self.source is not None:
+            moments = self.source
+        elif self.dealt is None and self.unseen is None:
+            moments = replace(Moments.from_samples(self.given, scatter=scatter, validate=False), dtype=self.dtype)
+        else:
+            moments = self._weighted_sum(scatter)
+        if self.validate:
+            require_usable(moments)
+        return moments
+
+    def _weighted_sum(self, scatter: bool) -> Moments:
         offsets = self.about(self.mean)
         means = self.fold_means(offsets)
-        counts = self.shares.sum(-1).expand(means.shape[:-1])
+        moments = Moments(
+            self.shares.sum(-1).expand(means.shape[:-1]), self.mean[..., None, :] + means, None, self.dtype
+        )
         if not scatter:
-            return Moments(counts, self.mean[..., None, :] + means, None, self.dtype)
+            return moments
         within = offsets[..., None, :, :] - means[..., None, :]
         total = (within * self.shares[..., None]).mT @ within
-        return Moments(
-            counts, self.mean[..., None, :] + means, total if self.unseen is None else total + self.unseen, self.dtype
-        )
+        return replace(moments, fold_scatter=total if self.unseen is None else total + self.unseen)
 
+    @functools.cached_property
+    def block_sums(self) -> tuple[Tensor, int]:
+        """``sum_blocks`` in the rows' own precision. One pass serves both ``quick_moments`` and the checks."""
+        return sum_blocks(self.given, self.dtype)
 
-# What an estimator fits on.
-Data = Moments | Rows
-
-
-def as_moments(data: Data, scatter: bool = True) -> Moments:
-    return data if isinstance(data, Moments) else data.moments(scatter)
+    @functools.cached_property
+    def quick_moments(self) -> Moments | None:
+        """``first_moments`` from ``block_sums``, if the rows are plain, finite, and small beside unit noise."""
+        if self.dealt is not None or not self.given.is_floating_point():
+            return None
+        blocks, size = self.block_sums
+        sums = blocks.sum(-3)
+        rest = self.given[..., blocks.shape[-3] * size * N_FOLDS :, :]
+        if rest.shape[-2]:
+            rest = torch.nn.functional.pad(rest, (0, 0, 0, -rest.shape[-2] % N_FOLDS))
+            sums = sums + rest.unflatten(-2, (-1, N_FOLDS)).sum(-3, dtype=self.dtype)
+        allowed = _ROUNDING_ALLOWED * math.sqrt(self.length) / N_FOLDS
+        if sums.numel() and not sums.detach().abs().amax() * torch.finfo(self.dtype).eps < allowed:
+            return None
+        counts = fold_counts(torch.full(self.batch_shape, self.length, device=self.device))
+        return Moments(counts, precise(sums) / counts.clamp_min(1)[..., None], None, self.dtype)

@@ -10,15 +10,15 @@ from torch import Tensor
 from . import paper
 from .advice import TrustedAdvice
 from .codes import Outcome, Violation
-from .common.labels import Labels, column_labels, is_labelled, row_labels
+from .common.labels import Labels, column_labels, find_order, is_labelled, row_labels
 from .common.tensors import as_tensor, read_aligned
 from .estimate import Estimate
 from .gaussians.covariance import Full
+from .gaussians.new_rows import NewRows
 from .problems.arguments import read_advice
 from .problems.no_advice import own_variances
 from .problems.options import Options
 from .problems.pipeline import run
-from .problems.sample import Sample
 
 try:
     from sklearn.covariance import EmpiricalCovariance
@@ -40,6 +40,8 @@ class AdvisedCovariance(EmpiricalCovariance):
         assume_centered: the mean is known to be zero; not together with ``advice_mean``.
         epsilon, delta, method, allow_missing, robust: as for ``TestAndOptimize``.
         advice: both parts as one ``Advice``, in place of the first two. Calibrated advice must come this way.
+        strict_names: refuse a frame whose columns are not the fitted ones in their order, as scikit-learn's own
+            estimators do. By default they are matched by name.
 
     Attributes:
         location_, covariance_, precision_: the estimate.
@@ -60,6 +62,7 @@ class AdvisedCovariance(EmpiricalCovariance):
         allow_missing: bool = False,
         robust: bool = False,
         advice: Any = None,
+        strict_names: bool = False,
     ) -> None:
         super().__init__(store_precision=store_precision, assume_centered=assume_centered)
         self.advice_mean = advice_mean
@@ -70,10 +73,11 @@ class AdvisedCovariance(EmpiricalCovariance):
         self.allow_missing = allow_missing
         self.robust = robust
         self.advice = advice
+        self.strict_names = strict_names
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        # Release 0.1.0 had none of these.
-        super().__setstate__({"allow_missing": False, "robust": False, "advice": None} | state)
+        # Earlier releases lacked some of these.
+        super().__setstate__({"allow_missing": False, "robust": False, "advice": None, "strict_names": False} | state)
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
@@ -82,7 +86,11 @@ class AdvisedCovariance(EmpiricalCovariance):
 
     def __sklearn_clone__(self) -> Self:
         # scikit-learn would rebuild the advice as a plain tuple.
-        return type(self)(**copy.deepcopy(self.get_params(deep=False)))
+        without_advice = copy.copy(self)
+        without_advice.advice = None
+        clone = EmpiricalCovariance.__sklearn_clone__(without_advice)
+        clone.advice = copy.deepcopy(self.advice)
+        return clone
 
     @torch.no_grad()
     def fit(self, X: Any, y: Any = None, sample_weight: Any = None) -> Self:
@@ -127,7 +135,7 @@ class AdvisedCovariance(EmpiricalCovariance):
             # The paper's proofs need advice that has not seen the rows, so it gets a few of its own.
             seen = rows[:_PILOT_ROWS] if is_paper else rows
             rows = rows[_PILOT_ROWS:] if is_paper else rows
-            covariance = own_variances(Sample.read(seen, weights, options), options).diag_embed()
+            covariance = own_variances(seen, weights, options).diag_embed()
         advice = TrustedAdvice(mean, covariance) if self.advice is None else self.advice._replace(covariance=covariance)
         given = read_advice(options.kind, advice).aligned(columns)
         if is_paper:
@@ -141,15 +149,15 @@ class AdvisedCovariance(EmpiricalCovariance):
 
     def p_value(self, X: Any) -> np.ndarray:
         """For each row, the share of rows that would look as unusual."""
-        return self._fitted().p_value(X).numpy()
+        return self._fitted().p_value(self._checked(X)).numpy()
 
     def score_samples(self, X: Any) -> np.ndarray:
         """The log-density of each row, or of its observed cells."""
-        return self._fitted().log_prob(X).numpy()
+        return self._fitted().log_prob(self._checked(X)).numpy()
 
     def fill(self, X: Any) -> np.ndarray:
         """The rows with each NaN replaced by its conditional mean."""
-        return self._fitted().fill(X).numpy()
+        return self._fitted().fill(self._checked(X)).numpy()
 
     def _fitted(self) -> Estimate:
         check_is_fitted(self, "estimate_")
@@ -166,7 +174,7 @@ class AdvisedCovariance(EmpiricalCovariance):
     def mahalanobis(self, X: Any) -> np.ndarray:
         """The squared Mahalanobis distance of each row."""
         if self.allow_missing:
-            X = self.fill(self._aligned(X))
+            return NewRows.read(self._checked(X), self._fitted().gaussian, self.estimate_.columns).distances.numpy()
         return super().mahalanobis(self._aligned(X))
 
     def score(self, X_test: Any, y: Any = None) -> float:
@@ -175,10 +183,27 @@ class AdvisedCovariance(EmpiricalCovariance):
             return float(self.score_samples(X_test).mean())
         return super().score(self._aligned(X_test), y)
 
+    def _checked(self, X: Any) -> Any:
+        """With scikit-learn's own errors."""
+        if self.strict_names and column_labels(X) is not None:
+            validate_data(self, X, reset=False, skip_check_array=True)
+        shape = getattr(X, "shape", ())
+        if len(shape) == 2 and shape[1] != self.n_features_in_:
+            raise ValueError(
+                f"X has {shape[1]} features, but {type(self).__name__} is expecting {self.n_features_in_} features "
+                "as input"
+            )
+        return X
+
     def _aligned(self, X: Any) -> Any:
         """A frame with the fitted columns in another order is put in theirs."""
-        names = list(getattr(self, "feature_names_in_", ()))
-        return X[names] if is_labelled(X) and X.ndim == 2 and set(X.columns) == set(names) else _unmasked(X)
+        check_is_fitted(self)
+        labels = column_labels(self._checked(X))
+        fitted = self.estimate_.columns if hasattr(self, "estimate_") else tuple(getattr(self, "feature_names_in_", ()))
+        order = find_order(labels, fitted, "X") if set(labels or ()) == set(fitted or ()) else None
+        if order is None or len(getattr(X, "shape", ())) != 2:
+            return _unmasked(X)
+        return X.iloc[:, order] if is_labelled(X) else X.select(fitted)
 
 
 def _unmasked(X: Any) -> Any:

@@ -27,6 +27,7 @@ KNOWN = 1e7
 _USUAL_ALARM = 0.01
 _ROUNDING = 1e-6
 _LEAST_DOF = 0.01
+_ONE_DEVIATION = special.ndtr(-1)
 
 
 class Limits(NamedTuple):
@@ -78,11 +79,16 @@ class Classical(TensorTree):
         half = (quantile.where(known, 0) * _safe_root(self.variance)).where(known, math.inf)
         return Limits((self.centre - half).minimum(mean), (self.centre + half).maximum(mean))
 
-    def p_value(self, distances: Tensor) -> Tensor:
-        """Of squared distances (..., m)."""
-        ratio = distances / self.typical[..., None]
-        tail = _with_scipy(special.fdtrc, self.typical, self.row_dof[..., None], self.fit_dof[..., None], ratio)
-        return tail.expand_as(ratio)
+    def p_value(self, distances: Tensor, cells: Tensor, dim: int) -> Tensor:
+        """Of the squared distances (..., m) of rows that have that many of their ``dim`` cells."""
+        ratio = distances * (dim / cells) / self.typical[..., None]
+        row_dof = 2 / _with_fewer_cells(2 / self.row_dof[..., None], cells, dim)
+        return _with_scipy(special.fdtrc, self.typical, row_dof, self.fit_dof[..., None], ratio).expand_as(ratio)
+
+
+def _with_fewer_cells(spread: Tensor, cells: Tensor, dim: int) -> Tensor:
+    """From the relative variance of a whole row's squared distance to that of some cells. For χ² it is 2 / cells."""
+    return spread + (2 / cells - 2 / dim)
 
 
 def _interpolate(x: Tensor, knots: Tensor, values: Tensor) -> Tensor:
@@ -118,9 +124,18 @@ class Conformal(TensorTree):
     def basis(self) -> Tensor:
         return torch.full_like(self.classical.basis, Basis.CALIBRATION)
 
-    @property
-    def typical(self) -> Tensor:
-        return self.distances[..., int(np.searchsorted(-TAILS, -0.5))]
+    def _cube_root_at(self, tail: float) -> Tensor:
+        return self.distances[..., int(np.searchsorted(-TAILS, -tail)), None] ** (1 / 3)
+
+    def _as_whole(self, distances: Tensor, cells: Tensor, dim: int) -> Tensor:
+        """The distance at which a whole row is as unusual. Cube roots of distances are near Gaussian, with the
+        variance v = spread / 9 and the median 1 − v, in units of the mean (Wilson and Hilferty)."""
+        median = self._cube_root_at(0.5)
+        whole = ((self._cube_root_at(_ONE_DEVIATION) - self._cube_root_at(1 - _ONE_DEVIATION)) / (2 * median)).square()
+        part = _with_fewer_cells(9 * whole, cells, dim) / 9
+        unit = median / (1 - whole)
+        z = ((distances * dim / cells) ** (1 / 3) / unit - (1 - part)) / part.sqrt()
+        return distances.where(cells == dim, (median + unit * z * whole.sqrt()).clamp_min(0) ** 3)
 
     def interval(self, mean: Tensor, level: float) -> Limits:
         wanted = self.errors.new_full((*self.errors.shape[:-1], 1), -math.log1p(-level))
@@ -142,8 +157,8 @@ class Conformal(TensorTree):
             ranked.low.minimum(low).where(beyond, ranked.low), ranked.high.maximum(high).where(beyond, ranked.high)
         )
 
-    def p_value(self, distances: Tensor) -> Tensor:
-        distances = distances.detach().to(self.distances.dtype)
+    def p_value(self, distances: Tensor, cells: Tensor, dim: int) -> Tensor:
+        distances = self._as_whole(distances.detach(), cells, dim).to(self.distances.dtype)
         tail = _interpolate(distances, self.distances, constant(np.log(TAILS), distances)).exp()
         least = self.least_p_value[..., None]
         beyond = distances >= self.distances[..., -1:]

@@ -22,7 +22,6 @@ from torch_gaussadv.gaussians.covariance import Full
 from torch_gaussadv.gaussians.gaussian import Gaussian
 from torch_gaussadv.gaussians.low_rank import LowRank
 from torch_gaussadv.problems.options import Options
-from torch_gaussadv.problems.sample import Columns
 from torch_gaussadv.problems.statements import gaussian_statements
 
 from .tables.seen_rows import SeenRows
@@ -130,8 +129,10 @@ def _without_state(parts: dict[str, Tensor], record: Record) -> Estimate:
         | {"outcome": torch.tensor([Outcome.REFINED]), "n_samples": torch.tensor([count])}
         | {"rank": torch.tensor([mean.shape[-1]])}
     )
-    columns = Columns(torch.full_like(mean, count), mean, estimate.variance * (count - 1))
-    statements = gaussian_statements(Options("joint"), estimate.gaussian.covariance, columns, mean)
+    columns = torch.full_like(mean, count), mean, estimate.variance * (count - 1)
+    statements = gaussian_statements(
+        Options("joint"), estimate.gaussian.covariance, columns, mean.new_full((1,), count), mean
+    )
     return replace(estimate, _uncertainty=statements)
 
 

@@ -220,7 +220,9 @@ def test_a_huge_dimension_works_for_the_mean_and_is_refused_for_a_covariance():
 def test_a_column_that_has_not_moved_yet_keeps_some_variance(trust):
     rows = torch.cat([normal(60, 5), zeros(60, 1)], 1)
     estimate = TestAndOptimize()(rows, Advice(zeros(6) + 1e-3, random_covariance(6)), trust=trust)
-    assert estimate.rank == 5 and 1e-4 < estimate.variance[-1] < 0.1
+    # By the rule of succession the next row moves with probability 1/62. The trust adds its own 30 rows in 90.
+    kept = estimate.variance[-1] / random_covariance(6)[-1, -1]
+    assert estimate.rank == 5 and 1 / 62 < kept < (0.1 if trust is None else 1 / 3)
 
 
 def test_extreme_magnitudes():

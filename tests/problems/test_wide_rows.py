@@ -33,21 +33,21 @@ def truths(dim):
     }
 
 
-@pytest.mark.parametrize(("n", "dim"), [(2, 64), (6, 64), (16, 64), (20, 80)])
+@pytest.mark.parametrize(("n", "dim"), [(2, 64), (6, 64), (10, 128), (15, 200)])
 @pytest.mark.parametrize("name", truths(2))
-def test_the_wide_path_is_no_worse_than_the_dense_one(name, n, dim):
+def test_the_span_and_the_matrix_give_about_the_same(name, n, dim):
     truth = Advice(zeros(dim) + 0.2, truths(dim)[name])
     rows = truth.mean + normal(12, n, dim) @ torch.linalg.cholesky(truth.covariance).T
     wide, dense = (TestAndOptimize()(x, standard(dim)) for x in (rows, Moments.from_samples(rows)))
     assert isinstance(wide.gaussian.covariance, Updated) and isinstance(dense.gaussian.covariance, Full)
-    assert kl_divergence(truth, wide).mean() <= 1.04 * kl_divergence(truth, dense).mean() + 0.02
+    assert_close(kl_divergence(truth, wide).mean(), kl_divergence(truth, dense).mean(), rtol=0.04, atol=0.02)
 
 
 @pytest.mark.parametrize("options", [{}, {"robust": True}, {"allow_missing": True}])
 @pytest.mark.parametrize("kind", ["covariance", "joint"])
 def test_nothing_builds_a_matrix(kind, options):
-    # One matrix of this size would take 320 GB.
-    dim = 200_000
+    # One matrix of this size would take 29 GB.
+    dim = 60_000
     factor = normal(dim, 2).float().requires_grad_()
     rows = normal(2, 4, dim, seed=1).float()
     gaps = rows.masked_fill(rows > 2, math.nan)
@@ -143,3 +143,23 @@ def test_chunks_change_nothing(kind, form, dim, monkeypatch):
     rows[3, 1, 2, 0] = math.nan
     with pytest.raises(ValueError, match=r"\(3, 1, 2, 0\)"):
         module(rows, **arguments)
+
+
+@pytest.mark.parametrize("n", [6, 16, 32])
+def test_low_rank_advice_gives_a_low_rank_result_that_is_as_good_as_the_matrix_gives(n):
+    truth, covariance = Advice(zeros(128), truths(128)["pairs"]), LowRank(zeros(128, 0), zeros(128) + 1)
+    rows = normal(3, n, 128) @ torch.linalg.cholesky(truth.covariance).T
+    estimate = TestAndOptimize()(rows, Advice(zeros(128), covariance))
+    optimized = TestAndOptimize().optimize(rows, Advice(zeros(128), covariance))
+    assert isinstance(estimate.gaussian.covariance, LowRank) and isinstance(optimized.covariance, LowRank)
+    assert_close(estimate.covariance, TestAndOptimize()(rows, standard(128)).covariance)
+
+
+def test_the_distribution_of_a_float32_result_scores_as_the_estimate_does():
+    covariance = LowRank(normal(200, 3).float(), torch.full((200,), 1e-6))
+    rows = covariance.map(torch.Tensor.double).restore(normal(9, 200, seed=1)).float()
+    estimate = TestAndOptimize()(rows[:5], Advice(torch.zeros(200), covariance))
+    distribution = estimate.distribution()
+    assert isinstance(distribution, torch.distributions.LowRankMultivariateNormal)
+    for scorer in (distribution, distribution.expand([4])):
+        assert_close(scorer.log_prob(rows[5:]), estimate.log_prob(rows[5:]))

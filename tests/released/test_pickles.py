@@ -22,8 +22,10 @@ def stored():
 @pytest.mark.parametrize("name", ["mean", "variances", "known", "covariance", "joint"])
 def test_modules_advice_and_estimates(name, stored):
     again = stored["modules"][name](stored["rows"], stored["advice"])
-    for estimate in (stored["estimates"][name], again):
-        assert_close({field: getattr(estimate, field) for field in stored["expected"][name]}, stored["expected"][name])
+    expected = stored["expected"][name]
+    assert_close({field: getattr(stored["estimates"][name], field) for field in expected}, expected)
+    # The module fits anew, and a later release may fit better.
+    assert_close({field: getattr(again, field) for field in expected}, expected, atol=0.01, rtol=0)
     assert stored["plain_advice"].covariance is None
 
 

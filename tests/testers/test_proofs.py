@@ -26,9 +26,9 @@ from torch_gaussadv.moments import N_FOLDS
 from torch_gaussadv.optimizers.fit import Fit
 from torch_gaussadv.problems.covariance import certify
 from torch_gaussadv.problems.covariance import test as covariance_test
-from torch_gaussadv.problems.covariance.reduce import total_sums
 from torch_gaussadv.problems.options import Options
 from torch_gaussadv.problems.pipeline import prepare
+from torch_gaussadv.sums import total_sums
 from torch_gaussadv.testers import covariance_bounds, mean_bounds
 
 # A learner hands each step a level below the options' δ, so the two differ throughout.

@@ -40,6 +40,7 @@ MOVED = {
     "functional.testers": ["problems.advice_bounds"],
     "functional.whitening": ["gaussians.whitening"],
     "learner": ["learning.learner"],
+    "problems.covariance.reduce": ["sums"],
     "schedule": ["learning.schedule"],
     "sources": ["learning.sources"],
     "training.assessment": ["training.evaluation.assessment"],

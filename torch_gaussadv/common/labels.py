@@ -28,7 +28,8 @@ def column_labels(value: Any) -> Labels | None:
         return column_labels(value[0]) if value else None
     if is_labelled(value):
         return _as_labels(value.axes[-1])
-    columns = getattr(value, "columns", None)
+    # Arrow's columns are the data themselves.
+    columns = value.column_names if hasattr(value, "column_names") else getattr(value, "columns", None)
     return None if columns is None else _as_labels(columns)
 
 

@@ -10,6 +10,7 @@ from typing import Any, ParamSpec, TypeVar
 import numpy as np
 import torch
 from torch import Tensor
+from torch.nn.utils.rnn import pad_sequence
 
 from .labels import Labels, column_labels, find_order, is_labelled, reorder, row_labels
 
@@ -25,7 +26,9 @@ def _is_plain(items: Sequence[Any]) -> bool:
     """Whether NumPy can read a nested list as it is."""
     if items and isinstance(items[0], list | tuple):
         return all(isinstance(item, list | tuple) and _is_plain(item) for item in items)
-    return not any(is_labelled(item) or np.ma.isMaskedArray(item) or isinstance(item, list | tuple) for item in items)
+    return not any(
+        isinstance(item, list | tuple) or np.ma.isMaskedArray(item) or column_labels(item) is not None for item in items
+    )
 
 
 def _as_array(value: Any, name: str) -> np.ndarray:
@@ -68,6 +71,28 @@ def as_tensor(value: Any, name: str, device: torch.device | None = None) -> Tens
     if value.is_complex():
         raise TypeError(f"{name} must be real, not {value.dtype}")
     return value if device is None else place(value, device)
+
+
+def as_table(value: Any, name: str) -> tuple[Tensor, Tensor | None]:
+    """``as_tensor``, but a list of tables may differ in length.
+
+    Those are padded with NaN, and come with their lengths.
+    """
+    if not (isinstance(value, list | tuple) and value and hasattr(value[0], "__len__") and _is_ragged(value)):
+        return as_tensor(value, name), None
+    groups = [as_tensor(item, name) for item in value]
+    if any(group.ndim != 2 or group.shape[1:] != groups[0].shape[1:] for group in groups):
+        shapes = list(dict.fromkeys(tuple(group.shape) for group in groups))
+        raise ValueError(f"the items of {name} may differ only in their number of rows, but have shapes {shapes[:4]}")
+    orders = (find_order(column_labels(item), column_labels(value), f"an item of {name}") for item in value)
+    groups = list(map(reorder, groups, orders))
+    dtype = functools.reduce(torch.promote_types, map(result_dtype, groups))
+    padded = pad_sequence([group.to(dtype) for group in groups], batch_first=True, padding_value=math.nan)
+    return padded, torch.tensor([len(group) for group in groups], device=padded.device)
+
+
+def _is_ragged(items: Sequence[Any]) -> bool:
+    return getattr(items[0], "ndim", 1) > 0 and len({len(item) for item in items if hasattr(item, "__len__")}) > 1
 
 
 def result_dtype(x: Tensor) -> torch.dtype:

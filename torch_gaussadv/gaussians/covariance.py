@@ -5,14 +5,14 @@ import dataclasses
 import functools
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
-from typing import NamedTuple, Self
+from typing import ClassVar, NamedTuple, Self
 
 import torch
 from torch import Tensor
 from torch.distributions import Distribution, Independent, MultivariateNormal, Normal
 
 from ..common.labels import reorder
-from ..common.linalg import diagonal, log_determinant, matvec, outer, round_covariance, times, try_cholesky
+from ..common.linalg import diagonal, log_determinant, round_covariance, times, try_cholesky
 from ..common.tensors import compact
 from ..common.trees import TensorTree
 from .whitening import Whitening
@@ -21,6 +21,9 @@ from .whitening import Whitening
 @dataclass(eq=False)
 class Covariance(TensorTree, abc.ABC):
     """A batch of positive definite d × d matrices. Methods on ``rows`` take and return shape (..., m, d)."""
+
+    # Whether this is the form for wide rows, on which nothing of size d × d is built.
+    is_wide: ClassVar[bool] = False
 
     @property
     @abc.abstractmethod
@@ -66,9 +69,9 @@ class Covariance(TensorTree, abc.ABC):
 
     def complete(self, offsets: Tensor, observed: Tensor) -> "Completed":
         """From rows of mean zero, whose ``offsets`` are zero where they are not ``observed``."""
-        rows, _, spread, present = condition(self, offsets, observed)
-        hidden = Full(spread + torch.diag_embed(1 - present)).log_determinant
-        return Completed(rows, (self.log_determinant[..., None] - hidden) * observed.any(-1))
+        conditioned = condition(self, offsets, observed)
+        logarithm = self.log_determinant[..., None] + conditioned.precision.log_determinant
+        return Completed(conditioned.rows, logarithm * observed.any(-1))
 
     @property
     def shape(self) -> torch.Size:
@@ -272,15 +275,14 @@ class Completed(NamedTuple):
 
 
 class Conditioned(NamedTuple):
-    """Completed ``rows`` (..., m, d), and the conditional ``covariance`` (..., m, k, k) of their missing ``columns``.
+    """Completed ``rows`` (..., m, d), and the conditional ``precision`` (..., m, k, k) of their missing ``columns``.
 
-    Rows with fewer than k missing cells are padded with columns whose entry in ``present`` is 0.
+    Rows with fewer than k missing cells are padded with independent columns, whose indices are d and above.
     """
 
     rows: Tensor
     columns: Tensor
-    covariance: Tensor
-    present: Tensor
+    precision: Full
 
 
 def condition(covariance: Covariance, offsets: Tensor, observed: Tensor) -> Conditioned:
@@ -288,13 +290,19 @@ def condition(covariance: Covariance, offsets: Tensor, observed: Tensor) -> Cond
     full = covariance if isinstance(covariance, Full) else Full(covariance.dense())
     pull = full.solve(offsets)
     dim = pull.shape[-1]
-    missing = (~observed).expand_as(pull)
     # A row with nothing observed is its mean, and need not widen the others' systems.
-    missing = missing & observed.any(-1, keepdim=True)
+    missing = ~observed & observed.any(-1, keepdim=True)
     most = int(missing.sum(-1).max()) if missing.numel() else 0
     present, columns = missing.to(pull.dtype).topk(most)
-    cells = (columns[..., :, None] * dim + columns[..., None, :]).flatten(-3)
-    block = full.precision.flatten(-2).expand(*cells.shape[:-1], -1).gather(-1, cells).view(*columns.shape, most)
-    spread = Full(block * outer(present) + torch.diag_embed(1 - present)).precision * outer(present)
-    rows = offsets.expand_as(pull).scatter_add(-1, columns, -matvec(spread, pull.gather(-1, columns)))
-    return Conditioned(rows, columns, spread, present)
+    columns = columns.where(present > 0, dim + torch.arange(most, device=pull.device)).expand(*pull.shape[:-1], most)
+
+    def padded(x: Tensor) -> Tensor:
+        return torch.nn.functional.pad(x, (0, most))
+
+    precision = padded(padded(full.precision).mT) + torch.diag(1 - padded(pull.new_ones(dim)))
+    cells = (columns[..., :, None] * (dim + most) + columns[..., None, :]).flatten(-3)
+    block = Full(precision.flatten(-2).expand(*cells.shape[:-1], -1).gather(-1, cells).view(*columns.shape, most))
+    shift = torch.cholesky_solve(padded(pull).gather(-1, columns)[..., None], block.factor)[..., 0]
+    return Conditioned(
+        padded(offsets).expand(*pull.shape[:-1], -1).scatter_add(-1, columns, -shift)[..., :dim], columns, block
+    )

@@ -11,8 +11,9 @@ from torch.distributions import Distribution, LowRankMultivariateNormal, Multiva
 
 from ..common.labels import row_labels
 from ..common.linalg import decompose, eye_like, outer, round_covariance, square_roots
+from ..common.linalg import diagonal as diagonal_of
 from ..common.tensor_like import ActsAsTensor
-from ..common.tensors import as_tensor, precise, read_aligned
+from ..common.tensors import as_tensor, compact, precise, read_aligned
 from .covariance import Completed, Covariance, Diagonal, Full
 from .gaussian import Gaussian
 
@@ -27,6 +28,7 @@ class _Roots(NamedTuple):
 class _PlusFactor(Covariance):
     """A base plus ``factor`` @ ``factor``ᵀ, by Woodbury's identity."""
 
+    is_wide = True
     factor: Tensor
 
     @property
@@ -123,6 +125,13 @@ class LowRank(_PlusFactor, ActsAsTensor):
                 f"{tuple(self.factor.shape)} and {tuple(self.noise.shape)}"
             )
 
+    @staticmethod
+    def of_matrix(covariance: Full) -> "LowRank":
+        """The same matrix, with a factor of d columns."""
+        # The matrix exceeds the diagonal of its conditional variances over d, so half of that can be split off.
+        noise = 1 / (2 * covariance.shape[-1] * diagonal_of(covariance.precision))
+        return LowRank(Full(covariance.matrix - torch.diag_embed(noise)).factor, noise)
+
     @property
     def diagonal(self) -> Tensor:
         return self._also_a_method(self.noise, "diagonal")
@@ -143,7 +152,7 @@ class LowRank(_PlusFactor, ActsAsTensor):
     def distribution(self, mean: Tensor, validate: bool | None) -> Distribution:
         if self.factor.shape[-1] == 0:
             return self._base.distribution(mean, validate)
-        return LowRankMultivariateNormal(mean, self.factor, self.noise, validate_args=validate)
+        return LowRankGaussian(mean, self.factor, self.noise, validate_args=validate)
 
     def complete(self, offsets: Tensor, observed: Tensor) -> Completed:
         weighted = (observed / self.noise[..., None, :])[..., None] * self.factor[..., None, :, :]
@@ -207,14 +216,29 @@ class Updated(_PlusFactor):
         return LazyGaussian(mean, self)
 
 
-def update(covariance: Covariance, scale: Tensor, factor: Tensor) -> LowRank | Updated:
-    """diag(``scale``) ``covariance`` diag(``scale``) + ``factor`` @ ``factor``ᵀ, in a compact form."""
+def update(covariance: Covariance, scale: Tensor, factor: Tensor | None = None) -> LowRank | Updated:
+    """diag(``scale``) ``covariance`` diag(``scale``) + ``factor`` @ ``factor``ᵀ, in the form for wide rows."""
+    factor = scale.new_zeros(covariance.shape[-1], 0) if factor is None else factor
     scale = scale.expand(*scale.shape[:-1], covariance.variance.shape[-1])
     if isinstance(covariance, LowRank | Updated):
         return covariance.updated(scale, factor)
     if isinstance(covariance, Full):
         return Updated(covariance, scale, factor)
     return LowRank(factor, covariance.variance * scale.square())
+
+
+def _precise_log_prob(mean: Tensor, covariance: Covariance, value: Tensor) -> Tensor:
+    gaussian = Gaussian(mean, covariance).map(precise)
+    return gaussian.log_prob(precise(value)[..., None, :])[..., 0].to(mean.dtype)
+
+
+class LowRankGaussian(LowRankMultivariateNormal):
+    """Torch's own takes a distance as the difference of two large ones, which a small diagonal leaves no digit of."""
+
+    def log_prob(self, value: Tensor) -> Tensor:
+        if self._validate_args:
+            self._validate_sample(value)
+        return _precise_log_prob(self.loc, LowRank(compact(self.cov_factor, 2), compact(self.cov_diag, 1)), value)
 
 
 class LazyGaussian(MultivariateNormal):
@@ -241,8 +265,7 @@ class LazyGaussian(MultivariateNormal):
         return LazyGaussian(self.loc.expand(*batch_shape, -1), self._covariance)
 
     def log_prob(self, value: Tensor) -> Tensor:
-        gaussian = Gaussian(self.loc, self._covariance).map(precise)
-        return gaussian.log_prob(precise(value)[..., None, :])[..., 0].to(self.loc.dtype)
+        return _precise_log_prob(self.loc, self._covariance, value)
 
     def rsample(self, sample_shape: Any = ()) -> Tensor:
         noise = torch.randn(self._extended_shape(sample_shape), dtype=self.loc.dtype, device=self.loc.device)
@@ -255,8 +278,7 @@ def scaled(covariance: Covariance, factor: Tensor) -> Covariance:
         return covariance.scaled(factor)
     if isinstance(covariance, Diagonal):
         return Diagonal(covariance.entries * factor[..., None])
-    nothing = covariance.variance.new_zeros(covariance.shape[-1], 0)
-    return update(covariance, factor.sqrt()[..., None], nothing)
+    return update(covariance, factor.sqrt()[..., None])
 
 
 def mixed(first: Covariance, second: Covariance, share: Tensor) -> Covariance:

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from ..common.checks import broadcasts, require_finite
 from ..common.labels import Labels, column_labels, find_order, reorder
-from ..common.tensors import as_tensor, precise
+from ..common.tensors import as_table, place, precise
 from .covariance import Completed, Covariance
 from .gaussian import Gaussian
 
@@ -28,7 +28,7 @@ class NewRows:
 
     @staticmethod
     def read(rows: Any, gaussian: Gaussian[Covariance], columns: Labels | None) -> "NewRows":
-        given = as_tensor(rows, "rows", gaussian.mean.device)
+        given = place(as_table(rows, "rows")[0], gaussian.mean.device)
         shape = gaussian.mean.shape
         if given.shape[-1:] != shape[-1:] or not broadcasts(given.shape[:-2], shape[:-1]):
             raise ValueError(
@@ -52,7 +52,7 @@ class NewRows:
             return Completed(offsets, covariance.log_determinant[..., None])
         return covariance.complete(offsets, self.observed)
 
-    @property
+    @functools.cached_property
     def distances(self) -> Tensor:
         """The squared Mahalanobis distance of each row's observed cells."""
         return self.gaussian.covariance.mahalanobis(self._completed.rows)

@@ -89,8 +89,12 @@ class Whitening:
 
 
 def _require_symmetric(covariance: Tensor, name: str, tolerance: float) -> None:
-    require_finite(covariance, name)
     variance = diagonal(covariance)
+    # NaN fails this too.
+    symmetric = ((covariance - covariance.mT).abs() <= tolerance * outer(variance.sqrt())).flatten(-2).all(-1)
+    if (symmetric & (variance > 0).all(-1)).all():
+        return
+    require_finite(covariance, name)
     if not (variance > 0).all():
         *batch, column = first_index(variance <= 0)
         place = f" at batch index {callers_index(batch)}" if batch else ""
@@ -98,9 +102,7 @@ def _require_symmetric(covariance: Tensor, name: str, tolerance: float) -> None:
             f"{name} is singular or not positive definite: the variance of column {column}{place} is not positive. "
             "Give it a small positive one"
         )
-    asymmetric = ((covariance - covariance.mT).abs() > tolerance * outer(variance.sqrt())).flatten(-2).any(-1)
-    if asymmetric.any():
-        matrix = covariance[first_index(asymmetric)]
-        triangular = not (matrix.triu(1).any() and matrix.tril(-1).any())
-        hint = "It is triangular, like a Cholesky factor L: pass L @ L.mT" if triangular else "Pass a covariance matrix"
-        raise ValueError(f"{name} is not symmetric{batch_place(asymmetric)}. {hint}")
+    matrix = covariance[first_index(~symmetric)]
+    triangular = not (matrix.triu(1).any() and matrix.tril(-1).any())
+    hint = "It is triangular, like a Cholesky factor L: pass L @ L.mT" if triangular else "Pass a covariance matrix"
+    raise ValueError(f"{name} is not symmetric{batch_place(~symmetric)}. {hint}")

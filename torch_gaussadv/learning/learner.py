@@ -17,10 +17,12 @@ from ..common.trees import convert
 from ..estimate import Estimate
 from ..gaussians.gaussian import Gaussian
 from ..moments import Moments
-from ..problems.arguments import batch_shape, read_advice, read_samples
+from ..problems.arguments import read_advice
 from ..problems.options import Options
 from ..problems.pipeline import prepare
 from ..problems.problem import Problem
+from ..problems.read import read_samples
+from ..rows import Rows
 from ..testers.assumptions.verdict import warn_of
 from .progress import Progress
 from .schedule import make_schedule
@@ -53,10 +55,13 @@ class Learner:
         self.dim = state.advice.dim
 
     def __setstate__(self, attributes: dict[str, Any]) -> None:
-        if "_progress" in attributes:
-            vars(self).update(attributes)
-        else:
+        if "_progress" not in attributes:
             self._adopt(upgrade_pickled(attributes))
+            return
+        vars(self).update(attributes)
+        if (progress := self._progress) is not None:
+            # A problem is derived from the options and the advice, and another release may have pickled it.
+            self._progress = replace(progress, problem=prepare(self._options, progress.total, self._advice)[0])
 
     @property
     def n_samples(self) -> int:
@@ -94,39 +99,41 @@ class Learner:
 
         ``columns`` names the columns of samples that have no labels of their own.
         """
-        problem, samples = self._read(samples, None if columns is None else tuple(columns))
+        problem, rows = self._read(samples, None if columns is None else tuple(columns))
         if self.done:
             raise ValueError("the learner is done and takes no more samples; call estimate()")
-        if isinstance(samples, Moments):
-            progress = self._take_moments(problem, samples)
+        if rows.source is None:
+            progress = self._take_rows(problem, rows.given[..., : count_rows(rows), :])
         else:
-            progress = self._take_rows(problem, samples)
+            progress = self._take_moments(problem, rows.source)
         if progress is not None:
             self._warn(progress)
             self._advice = problem.given
             self._progress = progress
 
-    def _read(self, samples: Any, columns: Labels | None) -> tuple[Problem, Tensor | Moments]:
+    def _read(self, samples: Any, columns: Labels | None) -> tuple[Problem, Rows]:
         if self._progress is None:
             return prepare(self._options, samples, self._advice, columns=columns)
         problem = self._progress.problem
         total = self._progress.total
-        samples = read_samples(samples, problem.columns, columns)
-        problem.arguments.check_shape(samples)
-        if batch_shape(samples) != total.batch_shape:
-            raise ValueError(f"the batch shape was {tuple(total.batch_shape)} and is now {tuple(batch_shape(samples))}")
-        return problem, samples.to(total.device) if isinstance(samples, Moments) else convert(samples, total.device)
+        rows = read_samples(samples, self._options.validate, problem.columns, columns)
+        problem.arguments.check_shape(rows)
+        if rows.batch_shape != total.batch_shape:
+            raise ValueError(f"the batch shape was {tuple(total.batch_shape)} and is now {tuple(rows.batch_shape)}")
+        return problem, rows
 
     def _take_moments(self, problem: Problem, moments: Moments) -> Progress | None:
         if self._progress is not None:
-            moments = self._progress.ignore_stopped_moments(moments)
-        count = count_rows(moments)
+            moments = self._progress.ignore_stopped_moments(moments.to(problem.device))
+        rows = Rows.pooled(moments, self._options.validate)
+        count = count_rows(rows)
         if count > self.n_next:
             raise ValueError(f"Moments cannot be split: feed at most n_next = {self.n_next} samples, not {count}")
-        return self._absorb(self._progress, problem, moments, count) if count else self._progress
+        return self._absorb(self._progress, problem, rows, count) if count else self._progress
 
     def _take_rows(self, problem: Problem, rows: Tensor) -> Progress | None:
         progress = self._progress
+        rows = convert(rows, problem.device)
         used = 0
         while used < rows.shape[-2] and not (progress is not None and progress.stopped.all()):
             piece = rows[..., used : used + self.schedule.until_next(self.n_samples + used), :]
@@ -135,14 +142,14 @@ class Learner:
             if self._options.validate and not piece.detach().sum().isfinite():
                 # Padded, so that the message counts rows as the caller does.
                 require_finite(torch.nn.functional.pad(piece, (0, 0, used, 0)), "samples", MISSING_REMEDY)
-            progress = self._absorb(progress, problem, piece, piece.shape[-2])
+            progress = self._absorb(progress, problem, Rows.of(piece, self._options.validate), piece.shape[-2])
             used += piece.shape[-2]
         return progress
 
-    def _absorb(self, progress: Progress | None, problem: Problem, samples: Tensor | Moments, count: int) -> Progress:
-        part = problem.reduce(samples)
+    def _absorb(self, progress: Progress | None, problem: Problem, rows: Rows, count: int) -> Progress:
+        part = problem.reduce(rows)
         progress = Progress.start(problem, part, count) if progress is None else progress.add(part, count)
-        progress = replace(progress, watch=progress.watch.add(problem, samples, ~progress.stopped))
+        progress = replace(progress, watch=progress.watch.add(problem, rows, ~progress.stopped))
         return self._step(progress) if progress.n_samples in self.schedule.stops else progress
 
     def _warn(self, progress: Progress) -> None:
@@ -163,8 +170,7 @@ class Learner:
             advice_bounds = problem.bound_advice(total, advice_bound, levels.l1)
             codes = torch.full_like(progress.watch.violation, outcome)
             gaussian = candidate if self._options.kind == "mean" else candidate.full()
-            estimate = problem.deliver(total, gaussian, bound, advice_bounds, codes)
-            return replace(estimate, _uncertainty=problem.statements(total, estimate))
+            return problem.with_statements(total, problem.deliver(total, gaussian, bound, advice_bounds, codes))
 
         for look in self.schedule.due(now):
             if look.start == 0:

@@ -37,11 +37,9 @@ class Progress:
 
     @staticmethod
     def start(problem: Problem, part: Moments, count: int) -> "Progress":
-        batch = problem.arguments.check_shape(part)
-        # Whatever else the first moments carried is of no further use.
-        part = Moments(part.fold_count, part.fold_mean, part.fold_scatter, part.dtype, part.columns)
+        batch = problem.arguments.batch_with(part.batch_shape)
         stopped = torch.zeros(batch, dtype=torch.bool, device=part.device)
-        return Progress(problem, count, part, Watch.start(problem, part), stopped)
+        return Progress(problem, count, part, Watch.start(problem, part.batch_shape), stopped)
 
     def add(self, part: Moments, count: int) -> "Progress":
         fresh = {start: self.fresh[start] + part if start in self.fresh else part for start in self.candidates}

@@ -8,30 +8,31 @@ from torch import Tensor
 
 from ..common.labels import Labels, column_labels
 from ..moments import CHUNK_ELEMENTS, N_FOLDS, Moments
-from ..problems.arguments import read_samples
+from ..problems.read import read_samples
+from ..rows import Rows
 
 Draw = Callable[[int], Any]
 
 _FIRST_CHUNK = 64
 
 
-def count_rows(samples: Tensor | Moments) -> int:
+def count_rows(rows: Rows) -> int:
     """The number of rows that every problem of the batch has."""
-    if isinstance(samples, Tensor):
-        if samples.ndim < 2:
-            raise ValueError(f"samples must have shape (..., n, d), not {tuple(samples.shape)}")
-        return samples.shape[-2]
-    counts = samples.count.unique().tolist()
+    if rows.given.ndim < 2:
+        raise ValueError(f"samples must have shape (..., n, d), not {tuple(rows.given.shape)}")
+    if rows.dealt is None:
+        return rows.length
+    counts = rows.count.round().long().unique().tolist()
     if len(counts) > 1:
         raise ValueError(f"every problem must get the same number of samples, but the counts include {counts[:3]}")
     return counts[0] if counts else 0
 
 
-def _chunk_size(last: Tensor | Moments, count: int) -> float:
-    """How many rows to ask for, now that a chunk of ``count`` has shown their size."""
-    if isinstance(last, Moments):
+def _chunk_size(last: Rows) -> float:
+    """How many rows to ask for, now that a chunk has shown their size."""
+    if last.source is not None:
         return math.inf
-    return max(CHUNK_ELEMENTS * count // max(last.numel(), 1), N_FOLDS)
+    return max(CHUNK_ELEMENTS * last.length // max(last.given.numel(), 1), N_FOLDS)
 
 
 class Source:
@@ -57,7 +58,7 @@ class Source:
             except StopIteration:
                 drawn = None
             self.columns = self.columns or column_labels(drawn)
-            chunk = None if drawn is None else read_samples(drawn, self.columns)
+            chunk = None if drawn is None else read_samples(drawn, False, self.columns)
             count = 0 if chunk is None else count_rows(chunk)
             if count > asked:
                 raise ValueError(f"draw({asked}) returned {count} samples; it must return shape (..., {asked}, d)")
@@ -65,5 +66,5 @@ class Source:
             self.n_drawn += count
             self.dry = count < asked
             if chunk is not None and count:
-                self._chunk = _chunk_size(chunk, count)
-                yield chunk
+                self._chunk = _chunk_size(chunk)
+                yield chunk.source or chunk.given

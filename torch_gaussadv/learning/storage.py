@@ -118,7 +118,7 @@ def _read_progress(options: Options, advice: GivenAdvice, header: dict[str, Any]
     total = moments(groups["total"])
     problem, _ = prepare(options, total, advice)
     # Version 1 kept no rows, so its checks start afresh.
-    watch = replace(Watch.start(problem, total), **groups.get("watch", {}), **header.get("watch", {}))
+    watch = replace(Watch.start(problem, total.batch_shape), **groups.get("watch", {}), **header.get("watch", {}))
     result = Estimate.from_stored(groups["result"] | {"columns": advice.columns}) if "result" in groups else None
     return Progress(
         problem=problem,
@@ -166,7 +166,7 @@ def upgrade_pickled(old: dict[str, Any]) -> State:
     if old["_total"] is None:
         return State(options, advice, old["schedule"], None)
     problem, _ = prepare(options, old["_total"], advice)
-    watch = Watch.start(problem, old["_total"])
+    watch = Watch.start(problem, old["_total"].batch_shape)
     progress = Progress(
         problem=problem,
         n_samples=old["n_samples"],

@@ -7,11 +7,11 @@ import torch
 from torch import Tensor
 
 from ..codes import Violation
-from ..common.tensors import precise, result_dtype
+from ..common.tensors import precise
 from ..gaussians.covariance import Covariance
 from ..moments import Moments
-from ..problems.arguments import batch_shape
 from ..problems.problem import Problem
+from ..rows import Rows
 from ..testers.assumptions.dependence import block_evidence
 from ..testers.assumptions.evidence import centre
 from ..testers.assumptions.verdict import LEVEL, first_found
@@ -42,17 +42,17 @@ class Watch:
     examined: int = 0
 
     @staticmethod
-    def start(problem: Problem, samples: Tensor | Moments) -> "Watch":
-        shape = (*batch_shape(samples), 0, problem.given.dim)
-        window = torch.empty(shape, dtype=torch.float32, device=samples.device)
-        violation = torch.full(problem.arguments.check_shape(samples), Violation.NONE, device=samples.device)
+    def start(problem: Problem, batch: torch.Size) -> "Watch":
+        """For samples of that ``batch`` shape."""
+        window = torch.empty((*batch, 0, problem.given.dim), dtype=torch.float32, device=problem.device)
+        violation = torch.full(problem.arguments.batch_with(batch), Violation.NONE, device=problem.device)
         return Watch(window, precise(window), violation)
 
-    def add(self, problem: Problem, samples: Tensor | Moments, wanted: Tensor) -> "Watch":
+    def add(self, problem: Problem, samples: Rows, wanted: Tensor) -> "Watch":
         """Take more samples. Only the problems that are ``wanted`` are checked."""
-        if isinstance(samples, Moments):
+        if samples.source is not None:
             return self.check(problem, samples, wanted)
-        rows = samples.detach().to(result_dtype(samples))
+        rows = samples.given.detach().to(samples.dtype)
         watch = replace(self._add_blocks(rows), window=torch.cat([self.window, rows], -2))
         length, dim = watch.window.shape[-2:]
         least = _LEAST_WINDOW if problem.options.kind == "mean" else _ROWS_PER_COLUMN * dim + _LEAST_WINDOW
@@ -71,10 +71,9 @@ class Watch:
         blocks.index_add_(-2, old, self.blocks).index_add_(-2, new, precise(rows))
         return replace(self, blocks=blocks, n_rows=n_rows, block_size=size)
 
-    def check(self, problem: Problem, samples: Tensor | Moments, wanted: Tensor) -> "Watch":
-        """Check these samples by themselves."""
-        moments = samples if isinstance(samples, Moments) else problem.reduce(samples)
-        found = problem.check(samples, moments, wanted & (self.violation == Violation.NONE))
+    def check(self, problem: Problem, rows: Rows, wanted: Tensor) -> "Watch":
+        """Check these rows by themselves."""
+        found = problem.check(rows, wanted & (self.violation == Violation.NONE))
         return replace(self, violation=first_found(self.violation, found))
 
     def examine(self, problem: Problem, wanted: Tensor) -> "Watch":
@@ -82,7 +81,7 @@ class Watch:
         length = self.window.shape[-2]
         if length == self.examined:
             return self
-        return replace(self.check(problem, self.window, wanted), examined=length)
+        return replace(self.check(problem, Rows.of(self.window), wanted), examined=length)
 
     @torch.no_grad()
     def check_blocks(self, covariance: Covariance, wanted: Tensor) -> "Watch":
@@ -97,5 +96,5 @@ class Watch:
     @torch.no_grad()
     def conclude(self, problem: Problem, total: Moments, wanted: Tensor) -> "Watch":
         """All checks, before a claim about the ``total`` of all samples."""
-        watch = self.examine(problem, wanted).check(problem, total, wanted)
+        watch = self.examine(problem, wanted).check(problem, Rows.pooled(total), wanted)
         return watch.check_blocks(problem.whitener(total), wanted)

@@ -13,7 +13,7 @@ from ..error_model import Settings, Shapes, Structure, Tuning
 from ..gaussians.covariance import Covariance, Full
 from ..gaussians.gaussian import Gaussian
 from ..gaussians.low_rank import update
-from ..rows import Data, Rows, as_moments
+from ..rows import Rows
 from .fit import Belief, Fit
 from .projected import Projected, Scatter
 
@@ -94,37 +94,37 @@ class CalibratedOptimizer:
         """The basis in the columns' own units, (..., r, d)."""
         return self.advice.covariance.restore(self.structure.basis)
 
-    def fit(self, data: Data, compactly: bool) -> Fit:
-        """``compactly``: keep the covariance as an update of the advised one."""
+    def fit(self, rows: Rows) -> Fit:
+        """The covariance is an update of the advised one, as far as the rows show all of their scatter."""
         if self.known is not None:
-            return self._fit_mean(data, self.known)
-        return self.fit_both(data, compactly) if self.kind == "joint" else self._fit_covariance(data, compactly)
+            return self._fit_mean(rows, self.known)
+        return self.fit_both(rows) if self.kind == "joint" else self._fit_covariance(rows)
 
-    def _weigh(self, data: Data) -> _Weighed:
-        group = Projected.of(data, self.advice.covariance, self.structure.basis, self._size, self.centred)
+    def _weigh(self, rows: Rows) -> _Weighed:
+        group = Projected.of(rows, self.advice.covariance, self.structure.basis, self._size, self.centred)
         settings = self.tuning.at(group.count)
         # What was tuned for few rows must give way to the plain sample covariance as they grow many.
         fade = (self.tuning.most_rows / group.count).clamp_max(1)
         prior = self._prior(group, settings)
-        if isinstance(data, Rows):
+        if rows.source is None:
             group = group.reweighted(self._tail_weights(group, prior, settings.tail_dof / fade))
             prior = self._prior(group, settings)
         on_rows = settings.inflation**fade / (settings.shape_worth + group.dof)
         return _Weighed(group, settings, prior, on_rows, on_rows * settings.shape_worth * prior.scale)
 
-    def _fit_covariance(self, data: Data, compactly: bool) -> Fit:
-        group, settings, prior, on_rows, on_prior = self._weigh(data)
+    def _fit_covariance(self, rows: Rows) -> Fit:
+        group, settings, prior, on_rows, on_prior = self._weigh(rows)
         expected = self._restore(prior.shape.times(on_prior), self._column_scales(group, prior, settings))
-        mean = torch.zeros_like(group.mean) if self.centred else as_moments(data, False).without_scatter().pool()[1]
-        return Fit(Gaussian(mean, group.add_to(expected, on_rows, compactly)), torch.zeros_like(group.count))
+        mean = torch.zeros_like(group.mean) if self.centred else rows.mean
+        return Fit(Gaussian(mean, group.add_to(expected, on_rows)), torch.zeros_like(group.count))
 
-    def fit_both(self, data: Data, compactly: bool) -> Belief:
-        group, settings, prior, on_rows, on_prior = self._weigh(data)
+    def fit_both(self, rows: Rows) -> Belief:
+        group, settings, prior, on_rows, on_prior = self._weigh(rows)
         noise = on_prior[..., None] * self._variances(prior) + on_rows[..., None] * self._along(group.scatter)
         gap = self.advice.covariance.whiten_vector(group.mean - self.advice.mean)
         posterior = self._posterior(gap, noise / group.count[..., None], prior.error, settings)
         shape = self._add_leftover(prior.shape.times(on_prior), posterior, settings)
-        covariance = group.add_to(self._restore(shape, self._column_scales(group, prior, settings)), on_rows, compactly)
+        covariance = group.add_to(self._restore(shape, self._column_scales(group, prior, settings)), on_rows)
         shift = group.count * (gap - posterior.error).square().sum(-1) / prior.scale
         return self._result(group.mean, gap, posterior, covariance, shift)
 
@@ -136,8 +136,8 @@ class CalibratedOptimizer:
         variance, prior = self._by_column(posterior.variance), self._by_column(posterior.prior)
         return Belief(gaussian, shift, mean_variance=variance, prior_variance=prior)
 
-    def _fit_mean(self, data: Data, known: Covariance) -> Belief:
-        count, mean, _ = as_moments(data, False).without_scatter().pool()
+    def _fit_mean(self, rows: Rows, known: Covariance) -> Belief:
+        count, mean = rows.count, rows.mean
         settings = self.tuning.at(count)
         # A whitened coordinate along q is x · A⁻¹ (q in the columns' units).
         along = known.along(self.advice.covariance.solve(self._directions))

@@ -1,60 +1,87 @@
-"""Weigh the covariance candidates, in coordinates where the advice is the identity."""
+"""Weigh the covariance candidates by cross-validation, and average them."""
 
 import functools
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from ..common.linalg import diagonal, outer
 from ..common.tensors import constant
-from .folds import Folds, Scored
+from ..gaussians.covariance import Covariance
+from ..sums import ALL_ROWS, EACH_FOLD, Sums
+from .columns import score_columns
+from .fit import HeldOut, Scored
+from .frames import Frame
 from .precision import score_precision
 from .sparse import score_sparse
-from .spectral import STRENGTHS, score_spectral
-from .trust import Worth, trusted_prior
+from .spectral import STRENGTHS, average_variance, score_spectral
+from .trust import LEAST_WORTH, Worth, trusted_prior
 
-_PRIOR_LINEAR = 0.2
-# In the order of the families. One that is left out must come last, and the weights need not add up to 1.
-_PRIOR_OTHERS = {"advice": 0.35, "rescaled advice": 0.15, "nonlinear": 0.15, "sparse": 0.15, "sparse precision": 0.1}
-
-
-@functools.cache
-def _prior() -> tuple[np.ndarray, np.ndarray]:
-    """The prior and the log strength (∞ for none) of each candidate, in the order of the families."""
-    linear = np.tile(np.log(STRENGTHS), 2)
-    prior = np.concatenate([np.full(len(linear), _PRIOR_LINEAR / len(linear)), list(_PRIOR_OTHERS.values())])
-    return prior, np.concatenate([linear, np.full(len(_PRIOR_OTHERS), np.inf)])
+# The gap to a trusted mean counts as at most this many usual residuals, so misplaced trust costs one odd row.
+_LARGEST_RESIDUAL = 4
 
 
-def weigh(families: Sequence[Scored], worth: Worth | None) -> Sequence[Tensor]:
-    """The weights of each family's candidates: prior · cross-validated likelihood."""
+def _with_gap(sums: Sums, worth: Tensor) -> Sums:
+    """A trusted mean gives one more residual, as in a conjugate prior: the gap between it and the rows' own."""
+    weight = sums.n / (1 + sums.n / worth.clamp_min(LEAST_WORTH))
+    usual = diagonal(sums.scatter).sum(-1) / sums.dof.clamp_min(1)
+    usual = usual.where((sums.dof > 0) & (usual > 0), sums.mean.shape[-1] + sums.hidden)
+    excess = weight * sums.mean.square().sum(-1) / (_LARGEST_RESIDUAL * usual)
+    gap = (weight / excess.clamp_min(1))[..., None, None] * outer(sums.mean)
+    return replace(sums, dof=sums.dof + (sums.n > 0)).plus(gap)
+
+
+def _deviance_of_gap(plain: Sums, sums: Sums) -> Tensor:
+    """What that residual adds to the deviance of a candidate that has not seen it, judged by the rescaled advice."""
+    scale = average_variance(diagonal(sums.sample[-1]), sums.dof[-1], sums.hidden)
+    dim = sums.mean.shape[-1] + sums.hidden
+    traces = diagonal(sums.held_out - plain.held_out).sum((0, -1))
+    return traces / scale + (sums.held_dof - plain.held_dof).sum(0) * dim * scale.log()
+
+
+def _weigh(families: Sequence[Scored], entrywise: Tensor, worth: Worth | None) -> Sequence[Tensor]:
+    """Prior · cross-validated likelihood. The families after the first two compete for the share ``entrywise``."""
     batch = torch.broadcast_shapes(*(family.deviance.shape[:-1] for family in families))
-    deviances = [family.deviance.expand(*batch, -1) for family in families]
-    likelihood = torch.cat(deviances, -1) / -2
-    usable = torch.cat([family.usable.expand_as(x) for family, x in zip(families, deviances, strict=True)], -1)
-    prior, strengths = (constant(part[: likelihood.shape[-1]], likelihood) for part in _prior())
+    sizes = [len(family.prior) for family in families]
+    likelihood = torch.cat([family.deviance.expand(*batch, -1) for family in families], -1) / -2
+    usable = torch.cat([x.usable[..., None].expand(*batch, len(x.prior)) for x in families], -1)
+    prior = constant([weight for family in families for weight in family.prior], likelihood)
     if worth is not None:
-        prior = trusted_prior(prior, strengths, worth.covariance)
+        linear = np.tile(np.log(STRENGTHS), 2)
+        strengths = np.pad(linear, (0, len(prior) - len(linear)), constant_values=np.inf)
+        prior = trusted_prior(prior, constant(strengths, prior), worth.covariance)
         likelihood = likelihood * worth.evidence[..., None]
-    weights = (likelihood + prior.log()).masked_fill(~usable, -math.inf).softmax(-1)
-    return weights.split([x.shape[-1] for x in deviances], -1)
+    scores = (likelihood + prior.log()).masked_fill(~usable, -math.inf)
+    without = torch.nn.functional.pad(scores[..., : sum(sizes[:2])].softmax(-1), (0, sum(sizes[2:])))
+    return torch.lerp(without, scores.softmax(-1), entrywise[..., None]).split(sizes, -1)
 
 
 def blend_covariance(
-    folds: Folds, dependent: Tensor, worth: Worth | None = None, solver: str = "native"
-) -> Callable[[slice], Tensor]:
-    """The average of the candidates, as a function of ``ALL_ROWS`` or ``EACH_FOLD``. It is positive definite.
+    frame: Frame, worth: Worth | None = None, mean_worth: Tensor | None = None, solver: str = "native"
+) -> tuple[Covariance, HeldOut]:
+    """``mean_worth`` is that of the advised mean, if it is to count as a residual."""
+    sums = frame.sums
+    columns = score_columns(frame)
+    if mean_worth is not None:
+        sums = _with_gap(sums, mean_worth)
+        columns = columns._replace(deviance=columns.deviance + _deviance_of_gap(frame.sums, sums)[..., None])
+    families = [score_spectral(sums), columns]
+    if not sums.hidden:
+        wanted = frame.entrywise > 0
+        families += filter(None, [score_sparse(sums, wanted, solver), score_precision(sums, wanted)])
+    weights = _weigh(families, frame.entrywise, worth)
 
-    ``dependent`` (...) comes from ``has_dependent_columns``. There no candidate may be singular too.
-    """
-    families = [score_spectral(folds, dependent), score_sparse(folds, dependent, solver)]
-    if (precision := score_precision(folds, dependent)) is not None:
-        families.append(precision)
-    weights = weigh(families, worth)
+    def average(which: slice) -> tuple[Tensor, Tensor]:
+        spectral, variances, *others = (x.combine(own, which) for x, own in zip(families, weights, strict=True))
+        return functools.reduce(torch.add, others, spectral), variances
 
-    def average(which: slice) -> Tensor:
-        return functools.reduce(torch.add, (x.combine(own, which) for x, own in zip(families, weights, strict=True)))
-
-    return average
+    held_out = HeldOut(
+        len(sums.held_dof),
+        lambda: frame.covariance(*average(EACH_FOLD)),
+        lambda rows: frame.distances(*average(EACH_FOLD), rows),
+    )
+    return frame.covariance(*(x[0] for x in average(ALL_ROWS))), held_out

@@ -1,12 +1,30 @@
-"""What every optimizer returns."""
+"""What every optimizer returns, and what every family of covariance candidates does."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import NamedTuple
 
 from torch import Tensor
 
 from ..gaussians.covariance import Covariance
 from ..gaussians.gaussian import Gaussian
+
+
+class HeldOut(NamedTuple):
+    """Fits along a first axis of ``folds``. Nothing is computed until it is asked for.
+
+    Attributes:
+        covariance: gives their covariances.
+        distances: from residuals (..., m, d), or others for each fold, to squared distances (k, ..., m).
+    """
+
+    folds: int
+    covariance: Callable[[], Covariance]
+    distances: Callable[[Tensor], Tensor]
+
+    def observed_distances(self, residuals: Tensor, mask: Tensor | None) -> Tensor:
+        """Of the cells in ``mask`` alone."""
+        return self.distances(residuals if mask is None else self.covariance().complete(residuals * mask, mask).rows)
 
 
 @dataclass(frozen=True, eq=False)
@@ -15,13 +33,12 @@ class Fit:
 
     Attributes:
         mean_shift: (...), the squared distance of its mean from the empirical one, in standard errors.
-        held_out: from residuals (..., m, d) to their squared distances (..., k, m) under the covariances that were
-            fitted without each of the first k folds.
+        held_out: the covariances that were fitted without each of the first k folds.
     """
 
     gaussian: Gaussian[Covariance]
     mean_shift: Tensor
-    held_out: Callable[[Tensor], Tensor] | None = None
+    held_out: HeldOut | None = None
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -30,3 +47,20 @@ class Belief(Fit):
 
     mean_variance: Tensor
     prior_variance: Tensor
+
+
+class Scored(NamedTuple):
+    """A family of covariance candidates.
+
+    Attributes:
+        deviance: (..., candidates), −2 × the cross-validated log-likelihood.
+        usable: (...), where they may get weight.
+        prior: the weight of each before the rows are seen.
+        combine: from their weights (..., candidates) to the weighted sum of their fits, on ``ALL_ROWS`` or on
+            ``EACH_FOLD``. That first axis is kept.
+    """
+
+    deviance: Tensor
+    usable: Tensor
+    prior: tuple[float, ...]
+    combine: Callable[[Tensor, slice], Tensor]

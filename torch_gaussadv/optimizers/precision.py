@@ -1,106 +1,97 @@
 """The covariance candidate for a sparse precision matrix, as chains and neighbourhoods of columns have.
 
-Each column is regressed on the others, with a ridge that is weak only where their partial correlation stands out. The
-eigenvectors of the resulting precision are kept, and the sample's own variances along them make it positive definite.
+Each column is regressed on the others twice: with one ridge for all, and then with a prior on each coefficient that is
+as wide as its partial correlation stands out. That gives a precision, whose eigenvectors are kept. The sample's own
+variances along them make the result positive definite.
 """
 
-from typing import NamedTuple
+import math
 
 import torch
 from torch import Tensor
 
 from ..common.linalg import compose, diagonal, eigh, eye_like, outer, symmetrize
-from ..common.tensors import chunk_size
 from ..gaussians.covariance import Full
-from .folds import Folds, Scored
-from .thresholds import blend_mean
+from ..sums import EACH_FOLD, Sums
+from .fit import Scored
 
-# It solves d systems of size d for each fold, and needs the inverse of each fold's sample.
-_SMALLEST_DIM = 8
-_LARGEST_DIM = 100
-_ROWS_PER_COLUMN = 2.5
-# A partial correlation stands out from this many standard errors on.
-_STANDS_OUT = 4.0
-# The candidate comes in between these numbers of such pairs for each column, and goes out between the next two.
-_FEW_PAIRS = (0.25, 0.5)
-_MANY_PAIRS = (3.0, 4.0)
-# The other pairs must look like noise: that share of them is this small, and nearly as many must be.
-_SMALL = (1.0, 2.0)
-_SMALL_BY_CHANCE = 0.85
-_LIKE_NOISE = (0.85, 0.93)
+_PRIOR = 0.05
+# A coefficient is free to move where its squared z-score exceeds this many times ln d.
+_THRESHOLD = 1.5
+# Conjugate gradients need about one step for each neighbour of a column.
+_STEPS = 3
 
 
-class _Partial(NamedTuple):
-    """Partial correlations, the variance that the other columns leave of each, and one over their standard error."""
-
-    correlation: Tensor
-    residual: Tensor
-    root: Tensor
-
-
-def _partial(sample: Tensor, dof: Tensor) -> _Partial:
-    precision = Full(sample).precision
-    own = diagonal(precision)
-    left = (dof - sample.shape[-1] + 1).clamp_min(1)[..., None]
-    return _Partial(
-        precision * outer(own.rsqrt()) - eye_like(sample), dof[..., None] / (left * own), left.sqrt()[..., None]
-    )
+def _correlation(sample: Tensor) -> tuple[Tensor, Tensor]:
+    """And the scale that makes it the sample again."""
+    variance = diagonal(sample)
+    scale = outer(variance.where(variance > 0, 1).sqrt())
+    return sample / scale + torch.diag_embed(variance <= 0), scale
 
 
-def _ramp(x: Tensor, start: float, end: float) -> Tensor:
-    return ((x - start) / (end - start)).clamp(0, 1)
+def _z_scores(correlation: Tensor, dof: Tensor) -> Tensor:
+    """Of the partial correlations, from the residuals of ridge regressions, with the ridge's bias taken out."""
+    identity = eye_like(correlation)
+    dof = dof.clamp_min(1)[..., None, None]
+    precision = Full(correlation + identity * len(identity) / dof).precision
+    coefficients = identity - precision / diagonal(precision)[..., None]
+    residual = (identity - coefficients) @ correlation @ (identity - coefficients).mT
+    left = diagonal(residual)
+    bias = coefficients * left[..., None, :]
+    return (residual + bias + bias.mT) * outer(left.rsqrt()) * (1 - identity) * dof.sqrt()
 
 
-def _opening(folds: Folds, dependent: Tensor) -> Tensor:
-    """From 0 to 1: whether the precision looks sparse, and not diagonal."""
-    sample, dof = folds.sample[..., -1, :, :], folds.dof[..., -1]
-    dim = sample.shape[-1]
-    partial = _partial(sample, dof)
-    sizes = partial.correlation.abs() * partial.root
-    pairs = _ramp(sizes, _STANDS_OUT - 1, _STANDS_OUT + 1).sum((-2, -1)) / (2 * dim)
-    small = (1 - _ramp(sizes, *_SMALL)).sum((-2, -1)) - dim
-    rest_is_noise = small / (_SMALL_BY_CHANCE * (dim * (dim - 1) - 2 * dim * pairs).clamp_min(1))
-    opening = _ramp(pairs, *_FEW_PAIRS) * (1 - _ramp(pairs, *_MANY_PAIRS)) * _ramp(rest_is_noise, *_LIKE_NOISE)
-    return opening * ((dof >= _ROWS_PER_COLUMN * dim) & ~dependent)
+def _regress(correlation: Tensor, deviation: Tensor) -> Tensor:
+    """Row j holds the coefficients of column j, under prior deviations in standard errors. All d systems
+    (D C D + I) u = D c take their steps of preconditioned conjugate gradients in one matrix product."""
+    eps = torch.finfo(correlation.dtype).eps
+    preconditioner = 1 / (deviation.square() + 1)
+    residual = deviation * correlation
+    solution, direction = torch.zeros_like(residual), preconditioner * residual
+    size = (residual * direction).sum(-1, keepdim=True)
+    for _ in range(_STEPS):
+        image = deviation * ((deviation * direction) @ correlation) + direction
+        step = size / ((direction * image).sum(-1, keepdim=True) + eps)
+        solution, residual = solution + step * direction, residual - step * image
+        steepest = preconditioner * residual
+        size, last = (residual * steepest).sum(-1, keepdim=True), size
+        direction = steepest + size / (last + eps) * direction
+    return deviation * solution
 
 
 def _fit(sample: Tensor, dof: Tensor) -> Tensor:
-    dim = sample.shape[-1]
-    scale = outer(diagonal(sample).sqrt())
-    correlation = sample / scale
-    partial = _partial(correlation, dof)
-    z = partial.correlation * partial.root
-    rows, columns = torch.triu_indices(dim, dim, 1, device=z.device)
-    upper = z.new_zeros(z.shape)
-    upper[..., rows, columns] = blend_mean(z[..., rows, columns])
-    # Each coefficient's prior deviation, in units of the regression's noise.
-    deviation = (upper + upper.mT).abs() / partial.root * (dof[..., None] / partial.residual).sqrt()[..., None, :]
-    systems = outer(deviation) * correlation[..., None, :, :] + eye_like(sample)
-    coefficients = deviation * torch.cholesky_solve((deviation * correlation)[..., None], Full(systems).factor)[..., 0]
-    residuals = eye_like(sample) - coefficients
+    correlation, scale = _correlation(sample)
+    threshold = math.sqrt(_THRESHOLD * math.log(sample.shape[-1]))
+    deviation = (_z_scores(correlation, dof).abs() - threshold).clamp_min(0)
+    residuals = eye_like(sample) - _regress(correlation, deviation)
     left = ((residuals @ correlation) * residuals).sum(-1, keepdim=True)
-    _, vectors = eigh(symmetrize(residuals / left))
-    return compose(vectors, ((correlation @ vectors) * vectors).sum(-2)) * scale
+    values, vectors = eigh(symmetrize(residuals / left))
+    variances = ((correlation @ vectors) * vectors).sum(-2, keepdim=True)
+    # Eigenvalues that noise could swap pool their variances, so that the choice of a basis does not matter.
+    width = (2 / dof.clamp_min(1)).sqrt()[..., None, None] * (values[..., None].abs() + values[..., None, :].abs())
+    nearness = (-((values[..., None] - values[..., None, :]) / width).square()).softmax(-1)
+    least = torch.finfo(sample.dtype).eps ** 0.5
+    return compose(vectors, (nearness * variances).sum(-1).clamp_min(least)) * scale
 
 
-def score_precision(folds: Folds, dependent: Tensor) -> Scored | None:
-    """``None`` where it can win for no problem. Only those for which it can are fitted."""
-    dim = folds.sample.shape[-1]
-    if not _SMALLEST_DIM <= dim <= _LARGEST_DIM:
+def score_precision(sums: Sums, wanted: Tensor) -> Scored | None:
+    """Its prior grows from 0 as the largest z-score outgrows noise. It is fitted only where it has one."""
+    dim = sums.sample.shape[-1]
+    # Without a third column, no correlation is partial.
+    if dim <= 2:
         return None
-    opening = _opening(folds, dependent)
-    usable = opening > 0
+    largest = _z_scores(_correlation(sums.sample[-1])[0], sums.dof[-1]).square().amax((-2, -1))
+    opening = (largest / (4 * math.log(dim)) - 1).clamp(0, 1)
+    usable = (opening > 0) & wanted
     if not usable.any():
         return None
-    samples, dof = folds.sample[usable], folds.dof[usable]
-    step = chunk_size(samples.device, dim * samples[0].numel())
-    fits = eye_like(samples).expand_as(folds.sample).clone()
-    fits[usable] = torch.cat([_fit(*piece) for piece in zip(samples.split(step), dof.split(step), strict=True)])
-    fitted = Full(fits[..., :-1, :, :])
-    deviance = folds.held_dof * fitted.log_determinant + (fitted.precision * folds.held_out).sum((-2, -1))
-    deviance = deviance.sum(-1) - 2 * opening.where(usable, 1).square().log()
+    fits = eye_like(sums.sample).expand_as(sums.sample).clone()
+    fits[:, usable] = _fit(sums.sample[:, usable], sums.dof[:, usable])
+    fitted = Full(fits[EACH_FOLD])
+    deviance = sums.held_dof * fitted.log_determinant + (fitted.precision * sums.held_out).sum((-2, -1))
+    deviance = deviance.sum(0) - 2 * opening.where(usable, 1).square().log()
 
     def combine(weights: Tensor, which: slice) -> Tensor:
-        return weights[..., None, None] * fits[..., which, :, :]
+        return weights[..., None] * fits[which]
 
-    return Scored(deviance[..., None], (usable & fitted.definite.all(-1))[..., None], combine)
+    return Scored(deviance[..., None], usable & fitted.definite.all(0), (_PRIOR,), combine)

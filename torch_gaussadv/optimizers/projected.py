@@ -7,11 +7,10 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..common.linalg import diagonal, outer
+from ..common.linalg import diagonal
 from ..gaussians.covariance import Covariance, Full
 from ..gaussians.low_rank import update
-from ..moments import require_scatter
-from ..rows import Data, Rows
+from ..rows import Rows
 
 
 class Scatter(NamedTuple):
@@ -26,7 +25,7 @@ class Scatter(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Projected:
-    """The scatter is that of weighted rows plus a matrix. Moments have no rows, and complete rows have no matrix.
+    """The scatter is that of weighted rows plus a matrix. Single complete rows have no matrix.
 
     Attributes:
         mean: the empirical one, or zero where that is assumed.
@@ -47,20 +46,12 @@ class Projected:
     centred: bool
 
     @staticmethod
-    def of(data: Data, advised: Covariance, basis: Tensor, size: int, centred: bool) -> "Projected":
+    def of(rows: Rows, advised: Covariance, basis: Tensor, size: int, centred: bool) -> "Projected":
         """``size`` is that of the leading block."""
-        if isinstance(data, Rows):
-            count = data.count
-            mean = torch.zeros_like(data.mean) if centred else data.mean
-            weights, offsets = data.weights, data.about(mean)
-            matrix = None if data.unseen is None else data.unseen.sum(-3)
-        else:
-            count, mean, matrix = data.pool()
-            if centred:
-                matrix = require_scatter(matrix) + count[..., None, None] * outer(mean)
-                mean = torch.zeros_like(mean)
-            offsets = mean[..., None, :][..., :0, :]
-            weights = offsets[..., 0]
+        count = rows.count
+        mean = torch.zeros_like(rows.mean) if centred else rows.mean
+        offsets = rows.about(mean)
+        matrix = None if rows.unseen is None else rows.unseen.sum(-3)
         of_matrix = None
         if matrix is not None:
             whitened = advised.whiten_scatter(matrix)
@@ -68,9 +59,11 @@ class Projected:
             of_matrix = Scatter(
                 turned[..., :size, :size], diagonal(turned), diagonal(whitened).sum(-1), diagonal(matrix)
             )
-        rows = advised.whiten(offsets)
+        whitened = advised.whiten(offsets)
         dof = count if centred else (count - 1).clamp_min(0)
-        return Projected(count, dof, mean, weights, offsets, rows, rows @ basis.mT, matrix, of_matrix, size, centred)
+        return Projected(
+            count, dof, mean, rows.weights, offsets, whitened, whitened @ basis.mT, matrix, of_matrix, size, centred
+        )
 
     def reweighted(self, factors: Tensor) -> "Projected":
         """With each row's weight multiplied, and the total as it was."""
@@ -94,11 +87,11 @@ class Projected:
         )
         return own if self.of_matrix is None else Scatter(*map(torch.add, own, self.of_matrix))
 
-    def add_to(self, covariance: Covariance, share: Tensor, compactly: bool) -> Covariance:
+    def add_to(self, covariance: Covariance, share: Tensor) -> Covariance:
         """``covariance`` plus ``share`` (...) times the scatter."""
         weights = self.weights * share[..., None]
-        if compactly and self.matrix is None:
+        if self.matrix is None:
             factor = self.offsets.mT * (weights.where(weights > 0, 1).sqrt() * (weights > 0))[..., None, :]
             return update(covariance, share.new_ones(1), factor)
         total = covariance.dense() + (self.offsets.mT * weights[..., None, :]) @ self.offsets
-        return Full(total if self.matrix is None else total + share[..., None, None] * self.matrix)
+        return Full(total + share[..., None, None] * self.matrix)

@@ -1,19 +1,19 @@
 """The covariance candidate for advice that is wrong in a few entries."""
 
-import math
-
 import torch
 from torch import Tensor
 
 from ..common.linalg import diagonal, eye_like, matvec, outer
 from ..gaussians.covariance import Full
-from ..projections.sdp import project_covariance
-from .folds import ALL_ROWS, Folds, Scored
-from .spectral import average_variance, unseen_variance
+from ..projections.sdp import project_to_floor
+from ..sums import ALL_ROWS, EACH_FOLD, Sums
+from .fit import Scored
+from .spectral import average_variance, unseen_share
 from .thresholds import blend_mean
 
-# The SDP keeps the full fit about as far from singular as a fit on a fold, which earned its weight.
-_FLOOR_SHARE = 0.5
+_PRIOR = 0.075
+# Of about the least eigenvalue of a fold's fit. Just below 1, so that noise alone rarely calls on the SDP.
+_FLOOR_SHARE = 0.75
 
 
 def _pick(x: Tensor, index: Tensor) -> Tensor:
@@ -24,7 +24,7 @@ def _pick(x: Tensor, index: Tensor) -> Tensor:
 def shrink_deviations(variance: Tensor, dof: Tensor) -> tuple[Tensor, Tensor]:
     """The variances (..., d) with none at zero, and the standard deviations with their logarithms shrunk together."""
     half = dof.clamp_min(1)[..., None] / 2
-    variance = variance.where(variance > 0, unseen_variance(average_variance(variance, dof), dof)[..., None])
+    variance = variance.where(variance > 0, (average_variance(variance, dof) * unseen_share(dof))[..., None])
     # The logarithm of a χ² variance has this bias and this deviation.
     logs = variance.log() - (half.digamma() - half.log())
     spread = half.polygamma(1).sqrt()
@@ -48,22 +48,23 @@ def sparse_candidate(sample: Tensor, dof: Tensor) -> tuple[Tensor, Tensor]:
     return _pick(torch.nn.functional.pad(pairs, (0, 1), value=1), place.flatten()).view_as(sample), deviations
 
 
-def score_sparse(folds: Folds, dependent: Tensor, solver: str) -> Scored:
+def score_sparse(sums: Sums, wanted: Tensor, solver: str) -> Scored:
     """The likelihood falls to 0 as a matrix turns indefinite, so dropping such a candidate is continuous."""
-    correlation, deviations = sparse_candidate(folds.sample, folds.dof)
-    fitted = Full(correlation[..., :-1, :, :])
-    scales = deviations[..., :-1, :]
+    correlation, deviations = sparse_candidate(sums.sample, sums.dof)
+    fitted = Full(correlation[EACH_FOLD])
+    scales = deviations[EACH_FOLD]
     logs = fitted.log_determinant + 2 * scales.log().sum(-1)
-    traces = (matvec(fitted.precision * folds.held_out, 1 / scales) / scales).sum(-1)
-    deviance = (folds.held_dof * logs + traces).sum(-1)
-    usable = (fitted.definite | (folds.held_dof == 0)).all(-1) & fitted.definite[..., 0] & ~dependent
+    traces = (matvec(fitted.precision * sums.held_out, 1 / scales) / scales).sum(-1)
+    deviance = (sums.held_dof * logs + traces).sum(0)
+    usable = (fitted.definite | (sums.held_dof == 0)).all(0) & fitted.definite[0] & wanted
 
     def combine(weights: Tensor, which: slice) -> Tensor:
-        chosen = correlation[..., which, :, :].where(usable[..., None, None, None], eye_like(correlation))
-        # The folds' own fits are definite wherever the candidate is usable.
+        chosen = correlation[which].where(usable[..., None, None], eye_like(correlation))
+        # A fold's fit is definite, and has earned the weight. The SDP keeps the full fit about as far from singular.
         if which == ALL_ROWS:
-            floor = _FLOOR_SHARE / torch.linalg.matrix_norm(fitted.precision[..., :1, :, :])
-            chosen = project_covariance(chosen, math.inf, floor, solver, validate=False)
-        return weights[..., None, None] * chosen * outer(deviations[..., which, :])
+            first = fitted.precision[:1]
+            floor = _FLOOR_SHARE * torch.linalg.matrix_norm(first @ first).rsqrt()
+            chosen = project_to_floor(chosen, floor, solver)
+        return weights[..., None] * chosen * outer(deviations[which])
 
-    return Scored(deviance[..., None], usable[..., None], combine)
+    return Scored(deviance[..., None], usable, (_PRIOR,), combine)

@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..common.tensors import full_precision, precise, result_dtype
+from ..common.tensors import full_precision, precise
 from ..errors import SampleCountError
 from ..estimate import Estimate
 from ..learning.sources import Draw, Source, count_rows
@@ -16,6 +16,7 @@ from ..moments import Moments
 from ..problems.arguments import read_advice
 from ..problems.options import Options
 from ..problems.pipeline import prepare
+from ..problems.read import read_samples
 from ..problems.results import makes_claim, void_bounds
 from ..testers.assumptions.verdict import warn_of
 from .covariance_algorithm import covariance_samples, run_covariance
@@ -39,16 +40,16 @@ def _count(options: Options, settings: Settings, dim: int) -> SampleCount:
 
 @full_precision
 def run_on_samples(options: Options, settings: Settings, samples: Any, advice: Any) -> Estimate:
-    problem, samples = prepare(options, samples, advice)
-    given = count_rows(samples)
-    count = _count(options, settings, samples.dim if isinstance(samples, Moments) else samples.shape[-1])
+    problem, rows = prepare(options, samples, advice)
+    given = count_rows(rows)
+    count = _count(options, settings, rows.dim)
     if given < count.testing:
         raise SampleCountError(
             f"method='paper' needs {count.testing:,} samples for its test and up to {count.most:,} in all, but got "
             f"{given:,}; the default method works with any number",
             count.most,
         )
-    return run_on_source(options, settings, draw_from(read_rows(samples)), problem.given, count.most)
+    return run_on_source(options, settings, draw_from(read_rows(rows.source or rows.given)), problem.given, count.most)
 
 
 @full_precision
@@ -67,22 +68,22 @@ def run_on_source(options: Options, settings: Settings, draw: Draw, advice: Any,
     chunks = strict(source, most)
     # One row shows the device and the dtype; it is then used like any other.
     (first,) = chunks(1)
-    problem, _ = prepare(options.copy(), first, given, columns=source.columns)
+    problem, first_row = prepare(options.copy(), first, given, columns=source.columns)
     source.columns = problem.columns
     waiting = [first]
-    watch = Watch.start(problem, first)
+    watch = Watch.start(problem, first_row.batch_shape)
     everywhere = torch.ones_like(watch.violation, dtype=torch.bool)
 
     def take(n: int) -> Iterator[Tensor | Moments]:
         nonlocal watch
         early = [waiting.pop()] if waiting else []
         for chunk in itertools.chain(early, chunks(n - len(early))):
-            problem.arguments.check_shape(chunk)
+            rows = read_samples(chunk, options.validate)
+            problem.arguments.check_shape(rows)
             yield chunk
-            watch = watch.add(problem, chunk, everywhere)
+            watch = watch.add(problem, rows, everywhere)
 
-    dtype = first.dtype if isinstance(first, Moments) else result_dtype(first)
-    estimate = _ALGORITHMS[options.kind](problem, settings, take, dtype)
+    estimate = _ALGORITHMS[options.kind](problem, settings, take, first_row.dtype)
     claimed = makes_claim(estimate.tv_bound, estimate.advice_tv_bound)
     violation = (
         watch.examine(problem, claimed).check_blocks(estimate.gaussian.map(precise).covariance, claimed).violation

@@ -10,8 +10,8 @@ from ..common.checks import require_finite
 from ..common.tensors import as_tensor, precise
 from ..errors import SampleCountError
 from ..learning.sources import Draw, Source, count_rows
-from ..moments import Moments
-from ..problems.arguments import require_usable
+from ..moments import Moments, require_usable
+from ..rows import Rows
 
 Take = Callable[[int], Iterator[Any]]
 
@@ -20,7 +20,7 @@ def read_rows(samples: Any) -> Tensor:
     if isinstance(samples, Moments):
         raise ValueError("this algorithm of the paper needs the rows themselves, which Moments do not keep")
     rows = as_tensor(samples, "samples")
-    count_rows(rows)
+    count_rows(Rows.of(rows))
     require_finite(rows, "samples")
     return rows
 
@@ -61,7 +61,7 @@ def total(take: Take, n: int, summarize: Callable[[Any], Tensor]) -> Tensor:
 
 def row_sum(chunk: Tensor | Moments) -> Tensor:
     if isinstance(chunk, Moments):
-        require_usable(chunk, validate=True)
+        require_usable(chunk)
         count, mean, _ = chunk.without_scatter().pool()
         return mean * count[..., None]
     return precise(read_rows(chunk)).sum(-2)

@@ -23,11 +23,12 @@ def bound_advice(samples: Any, advice: Any, kind: str = "joint", **options: Any)
     tested together with the empirical mean.
     """
     settings = Options(kind, **options)
-    problem, samples = prepare(settings, samples, advice)
-    moments = problem.reduce(samples)
+    problem, rows = prepare(settings, samples, advice)
+    problem.require_finite(rows)
+    moments = problem.reduce(rows)
     bounds = problem.bound_advice(moments, problem.test(moments, problem.advice, settings.delta), settings.delta)
-    violation = problem.check(samples, moments, makes_claim(bounds.tv_bound))
+    violation = problem.check(rows, makes_claim(bounds.tv_bound) & rows.plain)
     if settings.validate:
         warn_of(violation)
-    broken = violation != Violation.NONE
+    broken = (violation != Violation.NONE) | ~rows.plain
     return AdviceBounds(bounds.tv_bound.masked_fill(broken, 1), bounds.l1_bound.masked_fill(broken, math.inf))

@@ -17,14 +17,11 @@ from ..gaussians.covariance import Covariance, Diagonal, Full
 from ..gaussians.low_rank import LowRank
 from ..moments import Moments
 from ..optimizers.trust import Worth
+from ..rows import Rows
 
 # What each kind of estimator reads of the advice, and how many axes of size d each part has.
 ADVISED_PARTS = {"mean": ("mean",), "covariance": ("covariance",), "joint": ("mean", "covariance")}
 EVENT_AXES = {"mean": 1, "covariance": 2}
-
-
-# An estimate may be several times the sample covariance, and must still fit its dtype.
-_HEADROOM = 16
 
 
 @dataclass(frozen=True, eq=False)
@@ -169,32 +166,19 @@ class Arguments:
         except RuntimeError:
             raise ValueError(f"the batch shapes of the arguments do not match: {batches}") from None
 
-    def check_shape(self, samples: Tensor | Moments) -> torch.Size:
-        """The batch shape of the result, if the samples fit every argument."""
+    def check_shape(self, rows: Rows) -> torch.Size:
+        """The batch shape of the result, if the rows fit every argument."""
         for name, shape in self._shapes.items():
-            require_fit(samples, name, shape.full, shape.event_axes)
-        return torch.broadcast_shapes(batch_shape(samples), self.batch)
+            require_fit(rows, name, shape.full, shape.event_axes)
+        return self.batch_with(rows.batch_shape)
+
+    def batch_with(self, other: torch.Size) -> torch.Size:
+        return torch.broadcast_shapes(other, self.batch)
 
 
-def batch_shape(samples: Tensor | Moments) -> torch.Size:
-    return samples.batch_shape if isinstance(samples, Moments) else samples.shape[:-2]
-
-
-def read_samples(samples: Any, columns: Labels | None = None, own: Labels | None = None) -> Tensor | Moments:
-    """In the order of ``columns``, if the samples have names too. ``own`` are those of samples without labels."""
-    if isinstance(samples, Moments):
-        return samples.aligned(columns)
-    return reorder(as_tensor(samples, "samples"), find_order(column_labels(samples) or own, columns, "samples"))
-
-
-def require_fit(samples: Tensor | Moments, name: str, shape: torch.Size, event_axes: int) -> None:
+def require_fit(rows: Rows, name: str, shape: torch.Size, event_axes: int) -> None:
     """An argument may be shared, but has no batch axis that the samples lack: that is how a swap looks."""
-    if isinstance(samples, Moments):
-        own = (*samples.batch_shape, 0, samples.dim)
-        described = samples.describe()
-    else:
-        own = tuple(samples.shape)
-        described = f"samples of shape {own}"
+    own = rows.given.shape
     batch_axes = len(shape) - event_axes
     fits = (
         0 <= batch_axes <= len(own) - 2
@@ -204,16 +188,6 @@ def require_fit(samples: Tensor | Moments, name: str, shape: torch.Size, event_a
     )
     if not fits:
         raise ValueError(
-            f"{described} do not fit {name} of shape {tuple(shape)}: expected (..., n, d) and "
+            f"{rows.describe()} do not fit {name} of shape {tuple(shape)}: expected (..., n, d) and "
             f"({', '.join(['...', *'d' * event_axes])}). The samples come first, with one sample a row"
         )
-
-
-def require_usable(moments: Moments, validate: bool) -> None:
-    if validate:
-        ok = moments.fold_mean.isfinite().flatten(-2).all(-1)
-        if moments.fold_scatter is not None:
-            largest = moments.fold_scatter.sum(-3).abs().amax((-2, -1)) / moments.count.clamp_min(1)
-            ok = ok & (largest < torch.finfo(moments.dtype).max / _HEADROOM)
-        require(ok, f"the moments of the samples hold NaN or inf{{}}, or overflow {moments.dtype}")
-        require(moments.count > 0, "there are no samples (n = 0){}")

@@ -11,10 +11,10 @@ from torch.utils import _pytree as pytree
 from ..advice import Trust
 from ..common.tensors import chunk_size, compact
 from ..gaussians.covariance import Covariance
-from ..gaussians.low_rank import LowRank
-from ..moments import N_FOLDS, Moments
-from .arguments import EVENT_AXES, Arguments, GivenAdvice, batch_shape
-from .covariance.paths import rows_are_wide
+from ..moments import N_FOLDS
+from ..optimizers.width import most_wide_rows
+from ..rows import Rows
+from .arguments import EVENT_AXES, Arguments, GivenAdvice
 from .options import CONSTRAINTS, Options
 
 # The forward call's temporaries, in numbers for each problem, as multiples of a chunk's budget: for the mean d times
@@ -22,6 +22,8 @@ from .options import CONSTRAINTS, Options
 _MEAN_COST = 4
 _DENSE_COST = 2
 _WIDE_COST = 0.5
+# Each row with gaps has a matrix over its missing cells.
+_GAP_COST = 0.25
 # A calibrated fit is repeated on each fold, and keeps factors of up to this many columns.
 _CALIBRATED_COLUMNS = 128
 
@@ -30,9 +32,15 @@ class Call(NamedTuple):
     """The arguments of one call, read but not yet checked."""
 
     options: Options
-    samples: Tensor | Moments
+    rows: Rows
     advice: GivenAdvice
-    weights: Tensor | None
+
+    @property
+    def most_wide_rows(self) -> int:
+        """Up to this many rows are worked on in their span; 0 where this call has no such algebra."""
+        options = self.options
+        blends = options.kind != "mean" and options.method == "blend" and options.solver == "native"
+        return most_wide_rows(self.rows.dim) if blends and self.rows.source is None else 0
 
     def _tensors(self) -> Iterator[tuple[Any, int]]:
         """Each argument that may have batch axes, with the number of its other axes."""
@@ -40,11 +48,10 @@ class Call(NamedTuple):
         yield from ((value, 0) for value in self.advice.trust or ())
         yield from ((getattr(self.options, name), 0) for name in CONSTRAINTS)
         yield self.options.covariance, 2
-        yield self.weights, 1
 
     def can_be_cut(self) -> bool:
         """Whether the samples have the whole batch shape, and every argument can be sliced or is shared."""
-        batch = batch_shape(self.samples)
+        batch = self.rows.batch_shape
         for value, event_axes in self._tensors():
             if isinstance(value, Tensor | Covariance):
                 own = value.shape[: max(value.ndim - event_axes, 0)]
@@ -55,7 +62,7 @@ class Call(NamedTuple):
         return len(batch) > 0
 
     def cut(self, piece: slice) -> "Call":
-        batch = batch_shape(self.samples)
+        batch = self.rows.batch_shape
 
         def take(value: Any, event_axes: int) -> Any:
             if (
@@ -70,11 +77,11 @@ class Call(NamedTuple):
         trust = None if self.advice.trust is None else Trust(*(take(value, 0) for value in self.advice.trust))
         limits = {name: take(getattr(self.options, name), 0) for name in CONSTRAINTS}
         options = replace(self.options, covariance=take(self.options.covariance, 2), **limits)
-        return Call(options, self.samples[piece], replace(self.advice, parts=parts, trust=trust), take(self.weights, 1))
+        return Call(options, self.rows[piece], replace(self.advice, parts=parts, trust=trust))
 
     def with_shared_parts_checked(self) -> "Call":
         """A covariance that all problems share is checked and factored once, and not in every piece."""
-        arguments = Arguments(self.samples.device, self.options.validate)
+        arguments = Arguments(self.rows.device, self.options.validate)
         advice, options = self.advice, self.options
         if _is_shared_matrix(advice.parts.get("covariance")):
             name = "advice.covariance" if "mean" in advice.parts else "advice"
@@ -85,24 +92,25 @@ class Call(NamedTuple):
         return self._replace(options=options, advice=advice)
 
     def pieces(self) -> list[slice]:
-        batch = batch_shape(self.samples)
+        batch = self.rows.batch_shape
         if not self.can_be_cut() or batch.numel() == 0:
             return [slice(0, None)]
-        step = chunk_size(self.samples.device, int(self._cost() * batch[1:].numel()))
+        step = chunk_size(self.rows.device, int(self._cost() * batch[1:].numel()))
         # Equal pieces, so that the last is no sliver.
         step = -(-batch[0] // -(-batch[0] // step))
         return [slice(start, start + step) for start in range(0, batch[0], step)]
 
     def _cost(self) -> float:
-        dim = self.advice.dim
-        n = 0 if isinstance(self.samples, Moments) else self.samples.shape[-2]
-        special = self.weights is not None or self.options.robust or self.options.allow_missing
-        width = n + (N_FOLDS * min(dim, _CALIBRATED_COLUMNS) if self.advice.errors is not None else 0)
-        if self.options.kind == "mean":
-            return dim * (_MEAN_COST + (n if special else 0))
-        if n and rows_are_wide(self.options, n, dim, isinstance(self.advice.parts["covariance"], LowRank)):
+        n, dim = self.rows.length, self.rows.dim
+        calibrated = self.advice.errors is not None
+        width = n + calibrated * N_FOLDS * min(dim, _CALIBRATED_COLUMNS)
+        if n <= self.most_wide_rows:
             return _WIDE_COST * width * dim
-        return _DENSE_COST * dim**2 + (width * dim if special or self.advice.errors is not None else 0)
+        # Plain rows are summed in chunks of their own.
+        copies = width * dim if calibrated or self.options.robust or self.rows.dealt is not None else 0
+        if self.rows.mask is not None:
+            copies += _GAP_COST * n * dim**2
+        return copies + (_MEAN_COST * dim if self.options.kind == "mean" else _DENSE_COST * dim**2)
 
 
 def _is_shared_matrix(value: Any) -> bool:

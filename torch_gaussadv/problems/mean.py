@@ -1,74 +1,35 @@
 """The mean of a Gaussian whose covariance is known."""
 
-import math
-from dataclasses import dataclass
-
 import torch
 from torch import Tensor
 
 from ..codes import Violation
 from ..common.checks import require
 from ..common.labels import column_labels, find_order, reorder
-from ..common.tensors import as_tensor, constant, exact, precise, read_aligned, result_dtype
+from ..common.tensors import as_tensor, exact, precise, read_aligned
 from ..estimate import Estimate
 from ..gaussians.covariance import Covariance, Diagonal, Full, Identity
 from ..gaussians.distances import tv_of_shift
 from ..gaussians.gaussian import Gaussian
-from ..moments import HALVES, N_FOLDS, CellMoments, Moments, fold_counts, sum_cells
+from ..moments import HALVES, Moments
 from ..optimizers.calibrated import CalibratedOptimizer
 from ..optimizers.fit import Fit
 from ..optimizers.thresholds import blend_mean, lasso_radius
 from ..projections.l1_ball import project_l1_ball
-from ..rows import Data, Rows, as_moments
+from ..rows import Rows
 from ..testers.assumptions.verdict import check_known_covariance
 from ..testers.covariance_bounds import rounding_cost
 from ..testers.mean_bounds import distance_over_lens, mean_l1_bound, mean_l2_bound, noise_radius
-from .arguments import GivenAdvice, require_usable
+from .arguments import GivenAdvice
 from .options import Options
 from .problem import AdviceBounds, Problem
 from .results import judge_outcome, whole_count
 
-# Sums in the input's own precision may be off by this share of the mean's standard error.
-_ROUNDING_ALLOWED = 0.002
 # The ℓ1 ball is a hair wider than its bound, or rounding alone would put far-off advice's estimate outside.
 _BALL_MARGIN = 1 + 1e-5
 # The estimate's bound rests on three confidence balls, which share δ.
 _BALLS = 3
 _TINY = 1e-300
-
-
-@dataclass(frozen=True, eq=False, kw_only=True)
-class _Fit(Fit):
-    """With what certifying it on the same ``moments`` can reuse: their ``count`` and ``mean``, and in standard units
-    the data ``z``, what shrinking ``removed`` from them, and the advice's ``l1_bound``."""
-
-    moments: Moments
-    count: Tensor
-    mean: Tensor
-    z: Tensor
-    removed: Tensor
-    l1_bound: Tensor
-
-
-def _sum_directly(rows: Tensor) -> Moments | None:
-    """One pass in the input's own precision; ``None`` where rounding could show beside the unit noise."""
-    if not rows.is_floating_point():
-        return None
-    n = rows.shape[-2]
-    dtype = result_dtype(rows)
-    cells, size = sum_cells(rows, dtype)
-    sums = cells.sum(-3)
-    rest = rows[..., cells.shape[-3] * size * N_FOLDS :, :]
-    if rest.shape[-2]:
-        rest = torch.nn.functional.pad(rest, (0, 0, 0, -rest.shape[-2] % N_FOLDS))
-        sums = sums + rest.unflatten(-2, (-1, N_FOLDS)).sum(-3, dtype=dtype)
-    allowed = _ROUNDING_ALLOWED * math.sqrt(n) / N_FOLDS
-    # NaN and ∞ fail this too, and the careful path then names their place.
-    if sums.numel() and not sums.detach().abs().amax() * torch.finfo(dtype).eps < allowed:
-        return None
-    counts = fold_counts(torch.full(rows.shape[:-2], n, device=rows.device))
-    means = precise(sums) / counts.clamp_min(1)[..., None]
-    return CellMoments(counts, means, None, dtype, cells=cells.detach(), cell_size=size)
 
 
 def _tv(standard_distance: Tensor, count: Tensor) -> Tensor:
@@ -84,13 +45,13 @@ class MeanProblem(Problem):
         self.known = Identity.like(centre) if options.covariance is None else self._read_known(advice.dim)
         self.advice = Gaussian(centre, self.known)
         self.radius = self.arguments.option(options.radius, "radius")
-        self.original = centre
-        if self.errors is not None:
+        self.original = self.advice
+        if self.error_model is not None:
             advised = Gaussian(centre, self.arguments.covariance(advice.parts["covariance"], "advice.covariance"))
             self.calibrated = CalibratedOptimizer(
-                "mean", advised, self.errors.structure, self.errors.tuning, self.known
+                "mean", advised, self.error_model.structure, self.error_model.tuning, self.known
             )
-            self.original = self.errors.structure.original(advised).mean
+            self.original = Gaussian(self.error_model.structure.original(advised).mean, self.known)
 
     def _read_known(self, dim: int) -> Covariance:
         given = self.options.covariance
@@ -105,17 +66,20 @@ class MeanProblem(Problem):
         require(((known > 0) & known.isfinite()).all(), "the variances in covariance= must be positive")
         return Diagonal(precise(known) if known.ndim else precise(known).expand(dim))
 
-    def reduce(self, samples: Tensor | Moments) -> Moments:
-        if isinstance(samples, Moments):
-            require_usable(samples, self.options.validate)
-            return samples.without_scatter()
-        direct = _sum_directly(samples) if isinstance(self.known, Identity) else None
-        return direct or Moments.from_samples(samples, scatter=False, validate=self.options.validate)
+    def _quick_moments(self, rows: Rows) -> Moments | None:
+        return rows.quick_moments if isinstance(self.known, Identity) else None
 
-    def check(self, samples: Tensor | Moments, moments: Moments, wanted: Tensor) -> Tensor:
+    def require_finite(self, rows: Rows) -> None:
+        if self._quick_moments(rows) is None:
+            super().require_finite(rows)
+
+    def reduce(self, rows: Rows) -> Moments:
+        return self._quick_moments(rows) or rows.first_moments
+
+    def _check(self, rows: Rows, wanted: Tensor) -> Tensor:
         code = torch.full_like(wanted, Violation.NONE, dtype=torch.long)
         if wanted.any():
-            code = check_known_covariance(samples, moments, self.known, wanted)
+            code = check_known_covariance(rows, self.reduce(rows), self.known, wanted)
         return code.where(~self.known.repaired, Violation.SINGULAR)
 
     def usual_bound(self, moments: Moments) -> Tensor:
@@ -134,31 +98,18 @@ class MeanProblem(Problem):
             return project_l1_ball(z, radius, validate=False)
         return blend_mean(z, None if self.worth is None else self.worth.per_sample(count), learn_errors=True)
 
-    def _fit(self, moments: Moments, origin: Tensor) -> _Fit:
-        count, mean, _ = moments.pool()
-        z = self._standardize(count, mean, origin)
+    def _fit_plain(self, rows: Rows) -> Fit:
+        count, mean, _ = self.reduce(rows).pool()
+        count = count * rows.information
+        z = self._standardize(count, mean, self.prior.mean)
         shrunk = self._shrink(z, count)
-        l1_bound = mean_l1_bound(exact(z), self.options.delta)
         if self.radius is None:
-            shrunk = project_l1_ball(shrunk, l1_bound.to(z.dtype).to(z.device) * _BALL_MARGIN, validate=False)
+            l1_bound = mean_l1_bound(exact(z), self.options.delta).to(z.dtype).to(z.device)
+            shrunk = project_l1_ball(shrunk, l1_bound * _BALL_MARGIN, validate=False)
         removed = z - shrunk
         # From the empirical mean, so that advice which is far off leaves no rounding error behind.
         gaussian = Gaussian(mean - self.known.restore_vector(removed) / count.sqrt()[..., None], self.known)
-        return _Fit(
-            gaussian,
-            removed.square().sum(-1),
-            moments=moments,
-            count=count,
-            mean=mean,
-            z=z,
-            removed=removed,
-            l1_bound=l1_bound,
-        )
-
-    def _fit_plain(self, data: Data, wide_rows: bool) -> Fit:
-        if isinstance(data, Rows):
-            data = data.reweighted(torch.ones_like(data.weights) * constant(data.information, data.values)[..., None])
-        return self._fit(as_moments(data, scatter=False), self.original)
+        return Fit(gaussian, removed.square().sum(-1))
 
     def test(self, moments: Moments, candidate: Gaussian, delta: float) -> Tensor:
         count, mean, _ = moments.pool()
@@ -189,7 +140,7 @@ class MeanProblem(Problem):
         self, moments: Moments, candidate: Gaussian, bound: Tensor, advice_bounds: AdviceBounds, outcome: Tensor
     ) -> Estimate:
         result = candidate.rounded(moments.dtype)
-        batch = self.arguments.check_shape(moments)
+        batch = self.arguments.batch_with(moments.batch_shape)
         return Estimate(
             mean=result.mean.expand(*batch, moments.dim),
             tv_bound=self.report(moments, bound + self.rounding_cost(candidate.mean, result), 1),
@@ -203,14 +154,12 @@ class MeanProblem(Problem):
         )
 
     @torch.no_grad()
-    def _certify(self, moments: Moments, count: Tensor, mean: Tensor, fit: _Fit, delta: float) -> Tensor:
-        """How far the fit can be from a mean that lies in three balls. All are placed about the empirical mean.
+    def _certify(self, moments: Moments, count: Tensor, mean: Tensor, z: Tensor, point: Tensor, delta: float) -> Tensor:
+        """How far a ``point`` can be from a mean that lies in three balls. All are placed about the empirical mean.
 
         The balls are the empirical mean's own, the advice's, and that of a fit on half the folds tested on the rest.
         """
         level = delta / _BALLS
-        z = exact(fit.z)
-        point = -exact(fit.removed)
         noise = noise_radius(moments.dim, level)
         through_advice = distance_over_lens(point, -z, mean_l2_bound(z, level), noise)
 
@@ -224,35 +173,16 @@ class MeanProblem(Problem):
         through_half = distance_over_lens(point, exact(self._standardize(count, half, mean)), radius, noise)
         return _tv(through_advice.minimum(through_half), count)
 
-    def _measured(self, moments: Moments, fit: Fit) -> _Fit:
-        """Any fit, in the standard units of these moments."""
-        if isinstance(fit, _Fit) and fit.moments is moments:
-            return fit
-        count, mean, _ = moments.pool()
-        z = self._standardize(count, mean, self.advice.mean)
-        removed = self._standardize(count, mean, fit.gaussian.mean)
-        l1_bound = mean_l1_bound(exact(z), self.options.delta)
-        return _Fit(
-            fit.gaussian,
-            removed.square().sum(-1),
-            moments=moments,
-            count=count,
-            mean=mean,
-            z=z,
-            removed=removed,
-            l1_bound=l1_bound,
-        )
-
     def certify(self, moments: Moments, fit: Fit, delta: float) -> Estimate:
-        fit = self._measured(moments, fit)
-        count, mean = fit.count, fit.mean
-        z = exact(fit.z)
+        count, mean, _ = moments.pool()
+        z = exact(self._standardize(count, mean, self.advice.mean))
+        point = exact(self._standardize(count, fit.gaussian.mean, mean))
         advice_bound = _tv(mean_l2_bound(z, delta), count)
-        shrinkage = exact(fit.mean_shift) / z.square().sum(-1).clamp(_TINY, moments.dim)
+        shrinkage = point.square().sum(-1) / z.square().sum(-1).clamp(_TINY, moments.dim)
         return self.deliver(
             moments,
             fit.gaussian,
-            self._certify(moments, count, mean, fit, delta),
-            self._advice_bounds(moments, advice_bound, fit.l1_bound),
+            self._certify(moments, count, mean, z, point, delta),
+            self._advice_bounds(moments, advice_bound, mean_l1_bound(z, self.options.delta)),
             judge_outcome(advice_bound, shrinkage, self.options.epsilon).to(self.device),
         )

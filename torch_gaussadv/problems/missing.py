@@ -1,103 +1,222 @@
-"""Missing cells, by EM with the advice as the prior: fill them in, fit as usual, and repeat."""
+"""Missing cells, by EM with the advice as the prior: fill them in, fit as usual, and repeat.
 
+A filled cell repeats the noise of the rows that it was predicted from, and cross-validation would take that for
+structure. So each fold is held out from rows that were filled in without it.
+"""
+
+import warnings
+from collections.abc import Callable
 from dataclasses import replace
 
 import torch
 from torch import Tensor
 
+from ..common.checks import batch_place, first_index
+from ..common.linalg import is_positive_definite, outer
+from ..errors import GaussAdvWarning
 from ..gaussians.covariance import Conditioned, Covariance, Full, condition
 from ..gaussians.gaussian import Gaussian
-from ..gaussians.low_rank import update
-from ..optimizers.fit import Belief, Fit
+from ..gaussians.low_rank import mixed, update
+from ..moments import N_FOLDS
+from ..optimizers.fit import Belief, Fit, HeldOut
 from ..rows import Rows
 from .problem import Problem
-from .sample import Sample
 
-_FITS = 3
-# Before the first fit come steps with a plain conjugate prior, which are cheap, and do most of the converging.
-_CHEAP_STEPS = 10
+_FITS = 4
+# EM under a weak prior gives the fits their start where its deviance beats the advice's by this much a parameter.
+_GAIN_A_PARAMETER = 1.5
+# EM has settled when its limit is thought to lie within this many standard errors, or after that many extrapolations.
+_TOLERANCE = 0.1
+_MOST_CYCLES = 30
+# The longest extrapolation grows by this factor each time that it was needed and has worked.
+_GROWTH = 4
 # Differences between the columns' variances count at the start only if they are this many times their noise.
 _NOISE_MARGIN = 4
 
 
-def _start(problem: Problem, sample: Sample, factors: Tensor | float) -> Gaussian[Covariance]:
+def _start(problem: Problem, rows: Rows) -> Gaussian[Covariance]:
     """The observed column means, and the advised covariance at the columns' own scale."""
-    columns = sample.columns(factors)
+    count, mean, squares = rows.column_sums()
     advice = problem.advice
-    mean = columns.mean.where(columns.count > 0, advice.mean)
-    seen = (columns.count > 0)[..., None, :]
+    mean = mean.where(count > 0, advice.mean)
+    seen = (count > 0)[..., None, :]
     if problem.options.kind != "covariance" and not seen.all():
         # A column that was never seen is off by what the others' errors suggest.
         mean = advice.mean + advice.covariance.complete((mean - advice.mean)[..., None, :], seen).rows[..., 0, :]
     if problem.options.kind == "mean":
         return Gaussian(mean, advice.covariance)
-    dof = (columns.count - 1).clamp_min(0) * (columns.squares > torch.finfo(mean.dtype).eps ** 1.5 * mean.square())
-    ratio = columns.squares / dof.clamp_min(1) / advice.covariance.variance
+    dof = (count - 1).clamp_min(0) * (squares > torch.finfo(mean.dtype).eps ** 1.5 * mean.square())
+    ratio = squares / dof.clamp_min(1) / advice.covariance.variance
     logs = ratio.where(dof > 0, 1).log() + 1 / dof.clamp_min(1)
-    total = dof.sum(-1, keepdim=True).clamp_min(1)
+    total = dof.sum(-1, keepdim=True) + 1
     centre = (dof * logs).sum(-1, keepdim=True) / total
     # James and Stein's shrinkage: noise in the scales would spoil the advice's strong correlations.
     spread = (dof * (logs - centre).square()).sum(-1, keepdim=True) / (2 * mean.shape[-1])
     kept = (1 - _NOISE_MARGIN / spread.clamp_min(_NOISE_MARGIN)) * (dof > 0)
     scale = ((centre + kept * (logs - centre)) / 2).exp()
-    return Gaussian(mean, update(advice.covariance, scale, mean.new_zeros(mean.shape[-1], 0)))
+    start = Gaussian(mean, update(advice.covariance, scale))
+    return start if problem.is_wide else start.full()
 
 
 def _unseen_scatter(conditioned: Conditioned, shares: Tensor, dim: int) -> Tensor:
     """The conditional covariances of the missing cells, added up in each fold."""
     columns = conditioned.columns
-    cells = (columns[..., :, None] * dim + columns[..., None, :]).flatten(-3)[..., None, :]
-    weighted = (shares[..., None, None] * conditioned.covariance[..., None, :, :, :]).flatten(-3)
-    empty = weighted.new_zeros(*weighted.shape[:-1], dim * dim)
-    return empty.scatter_add(-1, cells.expand_as(weighted), weighted).unflatten(-1, (dim, dim))
+    size = dim + columns.shape[-1]
+    weights, folds = shares.mT.topk(int((shares > 0).sum(-2).max()))
+    cells = (columns[..., :, None] * size + columns[..., None, :])[..., None, :, :] + (folds * size**2)[..., None, None]
+    weighted = (weights[..., None, None] * conditioned.precision.precision[..., None, :, :]).flatten(-4)
+    empty = weighted.new_zeros(*weighted.shape[:-1], N_FOLDS * size**2)
+    total = empty.scatter_add(-1, cells.flatten(-4).expand_as(weighted), weighted)
+    return total.unflatten(-1, (N_FOLDS, size, size))[..., :dim, :dim]
 
 
 def _stretched(rows: Rows, observed: Tensor) -> Rows:
     """Make up for the missing cells' own scatter where a compact result has no room for it: in whitened coordinates
     each of them has taken one unit of variance from its row."""
     stretch = (rows.dim / observed.sum(-1, keepdim=True).clamp_min(1).to(rows.values.dtype)).sqrt()
-    offsets = replace(rows, values=rows.about(rows.mean) * stretch)
-    return replace(rows, values=rows.mean[..., None, :] + offsets.about(offsets.mean))
+    offsets = replace(rows, given=rows.about(rows.mean) * stretch)
+    by_fold = None if rows.by_fold is None else _stretched(rows.by_fold, observed)
+    return replace(rows, given=rows.mean[..., None, :] + offsets.about(offsets.mean), by_fold=by_fold)
 
 
-def _expect(sample: Sample, rows: Rows, gaussian: Gaussian[Covariance], with_scatter: bool) -> Rows:
+def _expect(rows: Rows, gaussian: Gaussian[Covariance], with_scatter: bool) -> Rows:
     """The E step."""
     mean = gaussian.mean[..., None, :]
-    offsets = (sample.values - mean) * sample.observed
-    if not with_scatter:
-        filled = gaussian.covariance.complete(offsets, sample.observed).rows
-        return replace(rows, values=sample.values.where(sample.observed, mean + filled))
-    conditioned = condition(gaussian.dense_form, offsets, sample.observed)
-    unseen = _unseen_scatter(conditioned, rows.shares, rows.dim)
-    return replace(rows, values=sample.values.where(sample.observed, mean + conditioned.rows), unseen=unseen)
-
-
-def _cheap_step(rows: Rows, start: Covariance) -> Gaussian[Covariance]:
-    """The covariance at the ``start`` is worth d rows."""
-    if rows.unseen is None:
-        return Gaussian(rows.mean, start)
-    offsets = rows.about(rows.mean)
-    scatter = (offsets.mT * rows.weights[..., None, :]) @ offsets + rows.unseen.sum(-3)
-    return Gaussian(rows.mean, Full((rows.dim * start.dense() + scatter) / (rows.dim + rows.count)[..., None, None]))
-
-
-def fit_incomplete(problem: Problem, sample: Sample, factors: Tensor, wide_rows: bool) -> tuple[Fit, Rows]:
-    """The fit with each row's weight multiplied by ``factors``, and the completed rows that it was made from."""
-    rows = sample.rows().reweighted(factors)
-    if not sample.incomplete.any():
-        return problem.fit(rows, wide_rows), rows
-    cells = sample.observed.to(rows.values.dtype).mean(-1)
-    rows = replace(rows, information=(rows.weights * cells).sum(-1) / rows.count)
-    with_scatter = problem.options.kind != "mean" and not wide_rows
-    gaussian = _start(problem, sample, factors)
+    # A row that has lost its weight is still filled in, so that it can be judged again.
+    observed = rows.observed if rows.mask is None else rows.mask
+    offsets = (rows.values - mean) * observed
     if with_scatter:
-        gaussian = gaussian.full()
-    start = gaussian.covariance
-    for _ in range(_CHEAP_STEPS):
-        gaussian = _cheap_step(_expect(sample, rows, gaussian, with_scatter), start)
-    for _ in range(_FITS):
-        rows = _expect(sample, rows, gaussian, with_scatter)
-        fit = problem.fit(_stretched(rows, sample.observed) if wide_rows else rows, wide_rows)
+        conditioned = condition(gaussian.dense_form, offsets, observed)
+        filled, unseen = conditioned.rows, _unseen_scatter(conditioned, rows.shares, rows.dim)
+    else:
+        filled, unseen = gaussian.covariance.complete(offsets, observed).rows, None
+    return replace(rows, given=rows.values.where(observed, mean + filled), mask=None, unseen=unseen)
+
+
+def _fixed_point(step: Callable[[Tensor], Tensor], state: Tensor, valid: Callable[[Tensor], Tensor]) -> Tensor:
+    """Of a slow ``step`` on states (..., k) in standard errors, by Varadhan and Roland's squared extrapolation.
+
+    Each problem stops on its own.
+    """
+    state = step(state)
+    longest = torch.full_like(state[..., :1], _GROWTH)
+    settled = torch.zeros_like(longest, dtype=torch.bool)
+    tiny = torch.finfo(state.dtype).eps
+    for _ in range(_MOST_CYCLES):
+        first = step(state)
+        second = step(first)
+        move, bend = first - state, second - 2 * first + state
+        # About the number of plain steps that are still to come.
+        length = ((move.square().sum(-1, keepdim=True) + tiny) / (bend.square().sum(-1, keepdim=True) + tiny)).sqrt()
+        taken = length.clamp_min(1).minimum(longest)
+        leap = state + 2 * taken * move + taken.square() * bend
+        worked = valid(leap)[..., None]
+        longest = torch.where(
+            worked, longest.where(length < longest, longest * _GROWTH), taken.detach() / _GROWTH
+        ).clamp_min(1)
+        state = state.where(settled, step(leap.where(worked, second)))
+        settled = settled | (length * move.abs().amax(-1, keepdim=True) < _TOLERANCE)
+        if settled.all():
+            break
+    return state
+
+
+def _settle(rows: Rows, start: Gaussian[Covariance], with_scatter: bool) -> Gaussian[Covariance]:
+    """EM under a plain conjugate prior at the ``start``, which is cheap, and does most of the converging."""
+    dim = rows.dim
+    deviation = start.covariance.variance.sqrt()
+    root = rows.count.sqrt()[..., None]
+    cells = (rows.weights[..., None] * rows.observed).sum(-2)
+    # The prior is worth d rows while some column has few cells, and then fades.
+    worth = (dim**2 / (dim + cells.where(cells > 0, torch.inf).amin(-1)))[..., None, None]
+
+    def pack(gaussian: Gaussian[Covariance]) -> Tensor:
+        state = (gaussian.mean - start.mean) / deviation
+        if with_scatter:
+            matrix = (gaussian.covariance.dense() / outer(deviation)).flatten(-2)
+            state = torch.cat([state, matrix.expand(*state.shape[:-1], -1)], -1)
+        return state * root
+
+    def matrix_of(state: Tensor) -> Tensor:
+        return (state[..., dim:] / root).unflatten(-1, (dim, dim)) * outer(deviation)
+
+    def unpack(state: Tensor) -> Gaussian[Covariance]:
+        mean = start.mean + state[..., :dim] / root * deviation
+        return Gaussian(mean, Full(matrix_of(state)) if with_scatter else start.covariance)
+
+    def step(state: Tensor) -> Tensor:
+        filled = _expect(rows, unpack(state), with_scatter)
+        if filled.unseen is None:
+            return pack(Gaussian(filled.mean, start.covariance))
+        offsets = filled.about(filled.mean)
+        scatter = (offsets.mT * rows.weights[..., None, :]) @ offsets + filled.unseen.sum(-3)
+        matrix = (worth * start.covariance.dense() + scatter) / (worth + rows.count[..., None, None])
+        return pack(Gaussian(filled.mean, Full(matrix)))
+
+    def valid(state: Tensor) -> Tensor:
+        return is_positive_definite(matrix_of(state)) if with_scatter else state.isfinite().all(-1)
+
+    return unpack(_fixed_point(step, pack(start), valid))
+
+
+def _deviance(rows: Rows, gaussian: Gaussian[Covariance]) -> Tensor:
+    completed = gaussian.covariance.complete(rows.about(gaussian.mean) * rows.observed, rows.observed)
+    return (rows.weights * (gaussian.covariance.mahalanobis(completed.rows) + completed.log_determinant)).sum(-1)
+
+
+def _head_start(problem: Problem, rows: Rows) -> Gaussian[Covariance]:
+    """A few fits cannot get far from where they start, as EM moves at the rate of the observed share."""
+    start = _settle(rows, _start(problem, rows), with_scatter=False)
+    # With fewer rows than columns, a covariance that has settled on all rows would have learned them by heart.
+    share = (rows.count / rows.dim - 1).clamp(0, 1)
+    if not problem.learns_covariance or problem.is_wide or not share.any():
+        return start
+    settled = _settle(rows, start, with_scatter=True)
+    parameters = rows.dim * (rows.dim + 1) / 2
+    gain = _deviance(rows, start) - _deviance(rows, settled) - _GAIN_A_PARAMETER * parameters
+    share = share * (gain / 2).sigmoid()
+    mean = torch.lerp(start.mean, settled.mean, share[..., None])
+    return Gaussian(mean, mixed(start.covariance, settled.covariance, share))
+
+
+def _without_each_fold(rows: Rows, filled: Rows, held_out: HeldOut) -> Gaussian[Covariance]:
+    others = replace(filled.by_fold or filled, dealt=rows.leave_out().shares[: held_out.folds])
+    return Gaussian(others.mean, held_out.covariance())
+
+
+def _warn_of_unknown_means(problem: Problem, mask: Tensor) -> None:
+    options = problem.options
+    if options.validate and options.kind == "covariance" and not options.assume_centered:
+        unseen = ~mask.any(-2)
+        if unseen.any():
+            warnings.warn(
+                f"column {first_index(unseen)[-1]}{batch_place(unseen.any(-1))} is missing in every row, and the "
+                "advice has no mean. So its mean, and any cell that is filled in there, is arbitrary",
+                GaussAdvWarning,
+                stacklevel=2,
+            )
+
+
+def fit_incomplete(problem: Problem, rows: Rows) -> tuple[Fit, Rows]:
+    """The fit, and the completed rows that it was made from."""
+    if rows.mask is None:
+        return problem.fit(rows), rows
+    _warn_of_unknown_means(problem, rows.mask)
+    cells = rows.mask.to(rows.values.dtype).mean(-1)
+    rows = replace(rows, information=(rows.weights * cells).sum(-1) / rows.count)
+    with_scatter = problem.learns_covariance and not problem.is_wide
+
+    def fit_filled(filled: Rows) -> Fit:
+        return problem.fit(_stretched(filled, rows.observed) if problem.is_wide else filled)
+
+    filled = _expect(rows, _head_start(problem, rows), with_scatter)
+    fit = fit_filled(filled)
+    for _ in range(_FITS - 1):
+        by_fold = None
+        if fit.held_out is not None:
+            by_fold = _expect(rows, _without_each_fold(rows, filled, fit.held_out), with_scatter)
         # Without a calibration, the mean's shrinkage learns from the cells themselves, and must not feed on itself.
-        gaussian = Gaussian(fit.gaussian.mean if isinstance(fit, Belief) else rows.mean, fit.gaussian.covariance)
-    return fit, rows
+        gaussian = Gaussian(fit.gaussian.mean if isinstance(fit, Belief) else filled.mean, fit.gaussian.covariance)
+        filled = replace(_expect(rows, gaussian, with_scatter), by_fold=by_fold)
+        fit = fit_filled(filled)
+    return fit, filled

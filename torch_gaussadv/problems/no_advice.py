@@ -1,41 +1,39 @@
 """What serves as advice where there is none."""
 
-from dataclasses import replace
 from typing import Any
 
-import torch
 from torch import Tensor
 
 from ..advice import Advice
+from ..common.checks import MISSING_REMEDY, first_index, require_finite
+from ..common.tensors import precise
 from ..gaussians.covariance import Diagonal
 from ..gaussians.low_rank import LowRank
+from ..rows import Rows
 from .options import Options
 from .pipeline import optimize
+from .read import with_weights_and_gaps
 from .robust import screen_rows
-from .sample import Sample
-
-# A column that is constant, up to this many rounding errors, borrows a scale from its size.
-_ROUNDING_ERRORS = 100
-_CONSTANT_SPREAD = 1e-3
+from .ties import column_variances
 
 
-def own_variances(sample: Sample, options: Options) -> Tensor:
+def own_variances(cells: Tensor, weights: Tensor | None, options: Options) -> Tensor:
     """Advice for rows that have none: independent columns, each in its own unit."""
-    factors: Tensor | float = 1.0
+    rows = with_weights_and_gaps(Rows.of(cells), None if weights is None else precise(weights), options)
+    if options.validate:
+        require_finite(rows.given, "samples", MISSING_REMEDY)
+        if rows.mask is not None and not (seen := rows.mask.any(-2)).all():
+            *batch, column = first_index(~seen)
+            place = f" at batch index {tuple(batch)}" if batch else ""
+            raise ValueError(f"column {column}{place} is missing in every row, and there is no advice for it; drop it")
     if options.robust:
         # Column by column, since there is no advice yet that could whiten the rows.
-        factors = screen_rows(sample, Diagonal(own_variances(sample, replace(options, robust=False))))
-    columns = sample.columns(factors)
-    variance = columns.squares / (columns.count - 1).clamp_min(1)
-    if options.assume_centered:
-        variance = columns.squares / columns.count.clamp_min(1) + columns.mean.square()
-    size = columns.mean.abs()
-    constant = variance <= (_ROUNDING_ERRORS * torch.finfo(variance.dtype).eps * size).square()
-    return variance.where(~constant, (_CONSTANT_SPREAD * size.where(size > 0, 1)).square())
+        rows = rows.reweighted(screen_rows(rows, Diagonal(column_variances(rows, options.assume_centered))))
+    return column_variances(rows, options.assume_centered)
 
 
 def fit_without_advice(rows: Tensor, *, weights: Tensor | None = None, **settings: Any) -> Advice:
     """The empirical mean, and the covariance that the columns' own variances advise. It is low-rank for wide rows."""
     options = Options("covariance", independent_advice=False, **settings)
-    variances = own_variances(Sample.read(rows, weights, options), options)
+    variances = own_variances(rows, weights, options)
     return optimize(options, rows, LowRank(variances.new_zeros(*variances.shape, 0), variances), weights=weights)

@@ -1,47 +1,39 @@
-"""The three estimators as functions: samples → moments → whiten → test → optimize → certify → ``Estimate``."""
+"""The three estimators as functions: read the call, and send its problems on their way in pieces."""
 
 from collections.abc import Callable
-from typing import Any, TypeVar
+from dataclasses import replace
+from typing import Any
 
 import torch
-from torch import Tensor
 
 from ..advice import Advice, Trust
 from ..common.checks import chunk_at
-from ..common.labels import Labels, column_labels, find_order, reorder, row_labels
-from ..common.tensors import as_tensor, full_precision
+from ..common.labels import Labels, column_labels
+from ..common.tensors import full_precision, precise
 from ..estimate import Estimate
-from ..moments import Moments
+from ..gaussians.covariance import Full
+from ..gaussians.low_rank import LowRank
+from ..rows import Rows
 from ..testers.assumptions.verdict import warn_of
-from .arguments import EVENT_AXES, GivenAdvice, read_advice, read_samples, require_fit
+from .arguments import EVENT_AXES, GivenAdvice, read_advice, require_fit
 from .chunks import Call, join
 from .covariance.problem import CovarianceProblem, JointProblem
-from .forward import estimate_samples, optimize_samples
+from .forward import estimate_rows, optimize_rows
 from .mean import MeanProblem
 from .options import Options
 from .problem import Problem
+from .read import read_samples, read_weights, with_weights_and_gaps
 
-Result = TypeVar("Result", Estimate, Advice)
+Work = Callable[[Problem, Rows], Estimate]
+
+# With at least this many columns for each row, the result for LowRank advice is promised to be LowRank too.
+_LOW_RANK_RATIO = 4
 
 PROBLEMS: dict[str, Callable[[Options, GivenAdvice, torch.device], Problem]] = {
     "mean": MeanProblem,
     "covariance": CovarianceProblem,
     "joint": JointProblem,
 }
-
-
-def _read_weights(weights: Any, samples: Any, rows: Tensor | Moments) -> Tensor:
-    tensor = reorder(
-        as_tensor(weights, "weights", rows.device), find_order(column_labels(weights), row_labels(samples), "weights")
-    )
-    if isinstance(rows, Tensor):
-        fits = 0 < tensor.ndim < rows.ndim and tensor.shape[-1] == rows.shape[-2]
-        if not (fits and all(a in (1, b) for a, b in zip(tensor.shape[::-1], rows.shape[-2::-1], strict=False))):
-            raise ValueError(
-                f"weights of shape {tuple(tensor.shape)} do not fit samples of shape {tuple(rows.shape)}: expected "
-                "(..., n) and (..., n, d)"
-            )
-    return tensor
 
 
 def _read_call(
@@ -51,48 +43,71 @@ def _read_call(
     if isinstance(samples, Advice):
         shapes = [tuple(getattr(x, "shape", ())) for x in (*samples, advice)]
         raise ValueError(f"the samples come first and the Advice second, but the shapes given are {shapes}")
-    rows = read_samples(samples)
+    rows = read_samples(samples, options.validate)
     given = read_advice(options.kind, advice, trust)
     for name, part in given.parts.items():
         require_fit(rows, "advice", part.shape, EVENT_AXES[name])
-    if isinstance(rows, Tensor) and rows.shape[-2] == 0:
-        raise ValueError(f"there are no samples (n = 0) in shape {tuple(rows.shape)}")
-    weights = None if weights is None else _read_weights(weights, samples, rows)
-    return Call(options, rows, given.aligned(columns or column_labels(samples)), weights)
+    if rows.length == 0:
+        raise ValueError(f"there are no samples (n = 0) in shape {tuple(rows.given.shape)}")
+    if rows.source is not None and (weights is not None or options.robust):
+        raise ValueError("weights and robust=True need the rows themselves, which Moments do not keep")
+    rows = with_weights_and_gaps(rows, None if weights is None else read_weights(weights, samples, rows), options)
+    return Call(options, rows, given.aligned(columns or column_labels(samples)))
 
 
 def _make_problem(call: Call) -> Problem:
-    problem = PROBLEMS[call.options.kind](call.options, call.advice, call.samples.device)
-    problem.arguments.check_shape(call.samples)
+    problem = PROBLEMS[call.options.kind](call.options, call.advice, call.rows.device)
+    problem.arguments.check_shape(call.rows)
     return problem
 
 
 def prepare(
     options: Options, samples: Any, advice: Any, trust: Trust | None = None, columns: Labels | None = None
-) -> tuple[Problem, Tensor | Moments]:
-    """The problem, and the samples as a tensor or as they were. ``columns`` name those of unlabelled samples."""
+) -> tuple[Problem, Rows]:
+    """The problem and its rows. ``columns`` name those of unlabelled samples."""
     call = _read_call(options, samples, advice, trust, columns=columns)
-    return _make_problem(call), call.samples
+    return _make_problem(call), call.rows
 
 
-def _in_chunks(call: Call, work: Callable[[Problem, Tensor | Moments, Tensor | None], Result]) -> Result:
+def _in_chunks(call: Call, work: Work) -> Estimate:
     pieces = call.pieces()
     if len(pieces) == 1:
-        return work(_make_problem(call), call.samples, call.weights)
+        return work(_make_problem(call), call.rows)
     call = call.with_shared_parts_checked()
     results = []
     for piece in pieces:
         with chunk_at(piece.start):
             part = call.cut(piece)
-            results.append(work(_make_problem(part), part.samples, part.weights))
+            results.append(work(_make_problem(part), part.rows))
     return join(results)
+
+
+def _by_width(call: Call, work: Work) -> Estimate:
+    """Each problem gets the algebra that its own rows call for, whatever its batch mates have."""
+    rows, most = call.rows, call.most_wide_rows
+    if most == 0 or (rows.dealt is None and rows.length > most):
+        return _in_chunks(call, work)
+    wide = rows.count.maximum((rows.weights > 0).sum(-1)) <= most
+    if not wide.any():
+        return _in_chunks(call, work)
+    estimate = _in_chunks(call._replace(rows=rows.head(most)), lambda problem, own: work(problem.widened(), own))
+    return estimate if wide.all() else estimate.where(wide.expand_as(estimate.rank), _in_chunks(call, work))
+
+
+def _estimate(call: Call, work: Work) -> Estimate:
+    estimate = _by_width(call, work)
+    rows, form = call.rows, estimate.gaussian.covariance
+    promised = call.most_wide_rows and _LOW_RANK_RATIO * rows.length <= rows.dim
+    if promised and isinstance(call.advice.parts["covariance"], LowRank) and isinstance(form, Full):
+        return replace(estimate, _form=LowRank.of_matrix(form.map(precise)).rounded(rows.dtype))
+    return estimate
 
 
 @full_precision
 def run(options: Options, samples: Any, advice: Any, trust: Trust | None = None, weights: Any = None) -> Estimate:
     if options.method == "paper":
         raise ValueError("method='paper' is an option of the modules; its functions are in torch_gaussadv.paper")
-    estimate = _in_chunks(_read_call(options, samples, advice, trust, weights), estimate_samples)
+    estimate = _estimate(_read_call(options, samples, advice, trust, weights), estimate_rows)
     if options.validate:
         warn_of(estimate.violation)
     return estimate
@@ -101,7 +116,11 @@ def run(options: Options, samples: Any, advice: Any, trust: Trust | None = None,
 @full_precision
 def optimize(options: Options, samples: Any, advice: Any, trust: Trust | None = None, weights: Any = None) -> Advice:
     """The estimate alone, without the work of certifying it: for training losses and simulations."""
-    return _in_chunks(_read_call(options, samples, advice, trust, weights), optimize_samples)
+    estimate = _estimate(_read_call(options, samples, advice, trust, weights), optimize_rows)
+    if options.kind == "mean":
+        return Advice(estimate.mean)
+    form = estimate.gaussian.covariance
+    return Advice(estimate.mean, form.expand(estimate.rank.shape) if isinstance(form, LowRank) else estimate.covariance)
 
 
 def estimate_mean(

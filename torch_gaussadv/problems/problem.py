@@ -1,29 +1,34 @@
 """The steps that every estimator has, and that ``learn`` calls one at a time."""
 
 import abc
+import copy
+import functools
 import math
 from dataclasses import replace
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import torch
 from torch import Tensor
 
 from ..codes import Outcome
+from ..common.checks import MISSING_REMEDY, require_finite
 from ..common.tensors import place, precise
 from ..estimate import Estimate
 from ..gaussians.covariance import Covariance
 from ..gaussians.gaussian import Gaussian
+from ..gaussians.low_rank import update
 from ..moments import Moments
 from ..optimizers.calibrated import CalibratedOptimizer
 from ..optimizers.fit import Fit
-from ..rows import Data
+from ..rows import Rows
+from ..testers.assumptions.verdict import first_found
 from ..uncertainty import Classical
 from .arguments import Arguments, GivenAdvice
-from .fallback import fallback_share, guarded
+from .fallback import guarded
 from .options import Options
 from .results import makes_claim, whole_count
-from .sample import Columns
 from .statements import gaussian_statements
+from .ties import with_spare_variance
 
 _USEFUL_BOUND = 0.5
 
@@ -39,30 +44,68 @@ class Problem(abc.ABC):
     """Advice that has been checked and placed on the samples' device, with the pure steps of one estimator.
 
     Candidates are Gaussians in the working precision. The part that a problem does not learn is only carried along.
+    ``original`` is the ``advice`` as it was before a calibration corrected it.
     """
 
     advice: Gaussian
+    original: Gaussian
     calibrated: CalibratedOptimizer | None = None
 
     def __init__(self, options: Options, advice: GivenAdvice, device: torch.device) -> None:
         self.options = options
         self.device = device
+        self.learns_covariance = options.kind != "mean"
         self.given = advice
         self.columns = advice.columns
         self.arguments = Arguments(device, options.validate)
         self.worth = self.arguments.trust(advice.trust)
         # Like a trust, a calibration only shapes the blend.
-        self.errors = None
+        self.error_model = None
         if advice.errors is not None and options.method == "blend":
-            self.errors = advice.errors.map(lambda x: precise(place(x, device)))
+            self.error_model = advice.errors.map(lambda x: precise(place(x, device)))
+
+    @functools.cached_property
+    def prior(self) -> Gaussian:
+        """The original advice, in the form that the fitted covariance is to have."""
+        return self.original.full() if self.learns_covariance else self.original
+
+    def widened(self) -> Self:
+        """The same problem for wide rows."""
+        problem = copy.copy(self)
+        mean = self.original.mean
+        problem.prior = Gaussian(mean, update(self.original.covariance, mean.new_ones(1)))
+        return problem
+
+    @property
+    def is_wide(self) -> bool:
+        return self.learns_covariance and self.prior.covariance.is_wide
+
+    def require_finite(self, rows: Rows) -> None:
+        """``Moments`` are checked with all other sums."""
+        if self.options.validate and rows.source is None:
+            require_finite(rows.given, "samples", MISSING_REMEDY)
+
+    def allow_for_ties(self, rows: Rows) -> Rows:
+        return with_spare_variance(rows, self.advice.covariance) if self.learns_covariance else rows
 
     @abc.abstractmethod
-    def reduce(self, samples: Tensor | Moments) -> Moments:
+    def reduce(self, rows: Rows) -> Moments:
         """The sufficient statistics."""
 
     @abc.abstractmethod
-    def check(self, samples: Tensor | Moments, moments: Moments, wanted: Tensor) -> Tensor:
-        """``Violation`` codes for the problems that are ``wanted``, from the samples and their ``moments``."""
+    def _check(self, rows: Rows, wanted: Tensor) -> Tensor:
+        """``check`` for rows without padding."""
+
+    def check(self, rows: Rows, wanted: Tensor) -> Tensor:
+        """``Violation`` codes for the problems that are ``wanted``. Groups of each size are checked together."""
+        if rows.dealt is None or rows.source is not None:
+            return self._check(rows, wanted)
+        counts = (rows.weights > 0).sum(-1).expand_as(wanted)
+        violation = torch.zeros_like(counts)
+        for count in counts[wanted].unique().tolist() or [1]:
+            own = Rows.of(rows.given.detach()[..., :count, :])
+            violation = first_found(violation, self._check(own, wanted & (counts == count)))
+        return violation
 
     @abc.abstractmethod
     def usual_bound(self, moments: Moments) -> Tensor:
@@ -79,25 +122,22 @@ class Problem(abc.ABC):
         """The covariance of the rows, as well as it is known."""
 
     @abc.abstractmethod
-    def _fit_plain(self, data: Data, wide_rows: bool) -> Fit:
-        """Without a calibration, from the advice as it was before one."""
+    def _fit_plain(self, rows: Rows) -> Fit:
+        """Without a calibration, from the ``prior``."""
 
-    def fit(self, data: Data, wide_rows: bool = False) -> Fit:
-        """The method's estimate. ``wide_rows``: build nothing of size d × d."""
-        plain = self._fit_plain(data, wide_rows)
+    def _fit_calibrated(self, calibrated: CalibratedOptimizer, rows: Rows) -> Fit:
+        fit = calibrated.fit(rows)
+        return replace(fit, gaussian=fit.gaussian.full()) if self.learns_covariance and not self.is_wide else fit
+
+    def fit(self, rows: Rows) -> Fit:
+        """The method's estimate, from complete rows."""
         if self.calibrated is None:
-            return plain
-        folds = data.leave_out()
-        held_out = self.calibrated.fit(folds, wide_rows), self._fit_plain(folds, wide_rows)
-        share = fallback_share(data, *(fit.gaussian for fit in held_out))
-        return guarded(self.calibrated.fit(data, wide_rows), plain, share, data.count, self.options.kind != "mean")
+            return self._fit_plain(rows)
+        calibrated = functools.partial(self._fit_calibrated, self.calibrated)
+        return guarded(rows, calibrated, self._fit_plain, self.learns_covariance)
 
     def optimize(self, moments: Moments) -> Gaussian:
-        return self.fit(moments).gaussian
-
-    def is_wide(self, n: int) -> bool:
-        """Whether ``n`` rows are so few for their width that the work is best done in their span."""
-        return False
+        return self.fit(self.allow_for_ties(Rows.pooled(moments))).gaussian
 
     @abc.abstractmethod
     def test(self, moments: Moments, candidate: Gaussian, delta: float) -> Tensor:
@@ -123,17 +163,20 @@ class Problem(abc.ABC):
 
     def estimate(self, moments: Moments, delta: float) -> Estimate:
         """Test, optimize and certify on a fixed set of samples."""
-        estimate = self.certify(moments, self.fit(moments), delta)
-        return replace(estimate, _uncertainty=self.statements(moments, estimate))
+        fit = self.fit(self.allow_for_ties(Rows.pooled(moments)))
+        return self.with_statements(moments, self.certify(moments, fit, delta))
 
-    def statements(self, moments: Moments, estimate: Estimate) -> Classical:
-        columns = Columns.of(moments, self.options.kind != "mean")
-        return gaussian_statements(self.options, self.advice.covariance, columns, estimate.mean)
+    def statements(self, columns: tuple[Tensor, Tensor, Tensor], count: Tensor, estimate: Estimate) -> Classical:
+        return gaussian_statements(self.options, self.advice.covariance, columns, count, estimate.mean)
 
-    def uncertified(self, fit: Fit, count: Tensor, dtype: torch.dtype) -> Estimate:
+    def with_statements(self, moments: Moments, estimate: Estimate) -> Estimate:
+        rows = self.allow_for_ties(Rows.pooled(moments))
+        return replace(estimate, _uncertainty=self.statements(rows.column_sums(), rows.count, estimate))
+
+    def uncertified(self, fit: Fit, rows: Rows) -> Estimate:
         """An estimate that claims no bound."""
-        result = fit.gaussian.rounded(dtype)
-        batch = torch.broadcast_shapes(count.shape, self.arguments.batch)
+        result = fit.gaussian.rounded(rows.dtype)
+        batch = self.arguments.batch_with(rows.batch_shape)
         nothing = result.mean.new_ones(()).expand(batch)
         return Estimate(
             mean=result.mean.expand(*batch, -1),
@@ -141,7 +184,7 @@ class Problem(abc.ABC):
             advice_tv_bound=nothing,
             l1_bound=nothing * math.inf,
             outcome=torch.full(batch, Outcome.REFINED, device=self.device),
-            n_samples=whole_count(count).expand(batch),
+            n_samples=whole_count(rows.count).expand(batch),
             rank=torch.full(batch, self.given.dim, device=self.device),
             columns=self.columns,
             _form=result.covariance,
@@ -150,4 +193,4 @@ class Problem(abc.ABC):
     def report(self, moments: Moments, bound: Tensor, limit: float = math.inf) -> Tensor:
         """A bound with the batch shape, dtype and device of the result."""
         bound = bound.nan_to_num(limit, limit).clamp_max(limit).to(moments.dtype).to(self.device)
-        return bound.expand(torch.broadcast_shapes(moments.batch_shape, self.arguments.batch))
+        return bound.expand(self.arguments.batch_with(moments.batch_shape))

@@ -8,8 +8,9 @@ from torch import Tensor
 from ..gaussians.covariance import Covariance
 from ..moments import N_FOLDS
 from ..optimizers.fit import Fit
-from ..rows import Rows, deal
-from .sample import Sample
+from ..rows import Rows
+from ..sums import scored_folds
+from .ties import from_medians, quantile
 
 # The weight falls between these many robust deviations of the cube root of a squared distance, which is near Gaussian.
 _KEPT = 3.5
@@ -21,58 +22,64 @@ _MAD = 0.6745
 # Columns are judged on their own scale from this many rows on, by this quantile of their absolute offsets.
 _ROWS_FOR_COLUMNS = 10
 _COLUMN_QUANTILE = 0.75
-# A weight sum that hits the quantile's share exactly must not be left to rounding.
-_ROUNDING = 1e-5
+# In a column without spread, a move is wild between these multiples of the column's median move.
+_WILD_MOVE = (30, 100)
 
 
-def quantile(values: Tensor, weights: Tensor, share: float = 0.5) -> Tensor:
-    """Along the last axis, as if each value stood there as often as its weight says."""
-    values, weights = torch.broadcast_tensors(values, weights)
-    ordered, order = values.sort(-1)
-    reached = weights.detach().gather(-1, order).cumsum(-1)
-    goal = share * reached[..., -1:]
-    lower = (reached < goal * (1 - _ROUNDING)).sum(-1, keepdim=True)
-    upper = (reached <= goal * (1 + _ROUNDING)).sum(-1, keepdim=True).clamp_max(values.shape[-1] - 1)
-    return (ordered.gather(-1, lower) + ordered.gather(-1, upper)) / 2
+def _falling(position: Tensor) -> Tensor:
+    """From 1 at 0 to 0 at 1, smoothly."""
+    position = position.clamp(0, 1)
+    return 1 - position.square() * (3 - 2 * position)
 
 
-def keep(distances: Tensor, weights: Tensor, dim: int) -> Tensor:
-    """From squared ``distances`` (..., n) in any unit."""
+def _keep(distances: Tensor, rows: Rows, spread: Tensor) -> Tensor:
+    """From squared ``distances`` (..., n) in any unit, over the observed cells of columns with a ``spread``."""
+    distances = distances / (rows.observed & spread).sum(-1).clamp_min(1)
     roots = distances.clamp_min(torch.finfo(distances.dtype).tiny) ** (1 / 3)
-    middle = quantile(roots, weights)
-    deviation = (quantile((roots - middle).abs(), weights) / _MAD).maximum(middle * math.sqrt(2 / (9 * dim)))
-    slack = 1 + _FEW_ROWS / weights.sum(-1, keepdim=True)
-    out = (((roots - middle) / (deviation * slack) - _KEPT) / (_DROPPED - _KEPT)).clamp(0, 1)
+    middle = quantile(roots, rows.weights)
+    least = middle * (2 / (9 * spread.sum(-1).clamp_min(1).to(roots.dtype))).sqrt()
+    deviation = (quantile((roots - middle).abs(), rows.weights) / _MAD).maximum(least)
+    slack = 1 + _FEW_ROWS / rows.count[..., None]
+    kept = _falling(((roots - middle) / (deviation * slack) - _KEPT) / (_DROPPED - _KEPT))
     # Where most rows are the same, there is no scale on which to call the others far.
-    return (1 - out.square() * (3 - 2 * out)).where(quantile(distances, weights) > 0, 1)
+    return kept.where(quantile(distances, rows.weights) > 0, 1)
 
 
-def _per_cell(distances: Tensor, sample: Sample) -> Tensor:
-    return distances / sample.observed.sum(-1).clamp_min(1)
+def _has_spread(rows: Rows, offsets: Tensor) -> Tensor:
+    """(..., 1, d). Where most of a column is one value, its other values are not outliers for being others."""
+    cell_weights = rows.weights[..., None] * rows.observed
+    return 2 * (cell_weights * (offsets != 0)).sum(-2, keepdim=True) >= cell_weights.sum(-2, keepdim=True)
 
 
-def screen_rows(sample: Sample, advised: Covariance) -> Tensor:
+def screen_rows(rows: Rows, advised: Covariance) -> Tensor:
     """From medians alone, so that outliers cannot hide each other: in the advice's coordinates, and in the columns'."""
-    dim = sample.values.shape[-1]
-    cell_weights = (sample.weights[..., None] * sample.observed).mT
-    offsets = (sample.values - quantile(sample.values.mT, cell_weights).mT) * sample.observed
-    filled = advised.complete(offsets, sample.observed).rows if sample.incomplete.any() else offsets
-    whitened = advised.whiten(filled)
-    whitened = whitened - quantile(whitened.mT, sample.weights[..., None, :]).mT
-    by_advice = keep(_per_cell(whitened.square().sum(-1), sample), sample.weights, dim)
+    offsets = from_medians(rows)
+    spread = _has_spread(rows, offsets)
+    cell_weights = (rows.weights[..., None] * rows.observed).mT
+    usual_move = quantile(offsets.abs().mT, cell_weights * (offsets != 0).mT).mT
+    wildest = (offsets.abs() / usual_move.where(~spread & (usual_move > 0), math.inf)).amax(-1)
+    by_moves = _falling((wildest - _WILD_MOVE[0]) / (_WILD_MOVE[1] - _WILD_MOVE[0]))
+
+    offsets = offsets * spread
+    whitened = advised.whiten(offsets if rows.mask is None else advised.complete(offsets, rows.observed).rows)
+    whitened = whitened - quantile(whitened.mT, rows.weights[..., None, :]).mT
+    by_advice = _keep(whitened.square().sum(-1), rows, spread)
+
     scale = quantile(offsets.abs().mT, cell_weights, _COLUMN_QUANTILE).mT
-    standardized = offsets / scale.where(scale > 0, math.inf)
-    by_columns = keep(_per_cell(standardized.square().sum(-1), sample), sample.weights, dim)
-    return by_advice.minimum(by_columns.where(sample.weights.sum(-1, keepdim=True) >= _ROWS_FOR_COLUMNS, 1))
+    by_columns = _keep((offsets / scale.where(scale > 0, math.inf)).square().sum(-1), rows, spread)
+    return by_advice.minimum(by_moves).minimum(by_columns.where(rows.count[..., None] >= _ROWS_FOR_COLUMNS, 1))
 
 
-def rescreen_rows(sample: Sample, rows: Rows, fit: Fit) -> Tensor:
+def rescreen_rows(rows: Rows, used: Rows, fit: Fit) -> Tensor:
     """Under a fit without the plain outliers, which shows those that lie along the truth's minor directions."""
-    residuals = rows.values - fit.gaussian.mean[..., None, :]
+    spread = _has_spread(rows, from_medians(rows))
+    residuals = (used.values - fit.gaussian.mean[..., None, :]) * spread
     distances = fit.gaussian.covariance.mahalanobis(residuals)
-    if fit.held_out is not None:
-        by_fold = fit.held_out(residuals)
-        if by_fold.shape[-2] == N_FOLDS:
-            shares = deal(sample.weights)
-            distances = (shares * by_fold).sum(-2) / sample.weights.where(sample.weights > 0, 1)
-    return keep(_per_cell(distances, sample), sample.weights, rows.dim)
+    if fit.held_out is not None and fit.held_out.folds == N_FOLDS:
+        by_fold = fit.held_out.observed_distances(residuals, rows.mask)
+        # A row that the first fit gave no weight is held out already.
+        shares = used.shares.movedim(-2, 0)
+        held_out = (shares * by_fold).sum(0) / used.weights.where(used.weights > 0, 1)
+        all_held_out = scored_folds(used.shares.sum(-1)).all(-1, keepdim=True)
+        distances = held_out.where(all_held_out & (used.weights > 0), distances)
+    return _keep(distances, rows, spread)

@@ -12,7 +12,7 @@ from torch_gaussadv.codes import Violation
 from torch_gaussadv.estimate import Estimate
 from torch_gaussadv.gaussians.low_rank import LowRank
 from torch_gaussadv.modules import TestAndOptimize
-from torch_gaussadv.problems.covariance.paths import rows_are_wide
+from torch_gaussadv.optimizers.width import most_wide_rows
 from torch_gaussadv.problems.results import void_bounds
 
 from ..estimate_file import Record, covariance_records, state_records
@@ -64,8 +64,8 @@ def _batches(advised: Advised, estimator: TestAndOptimize, arguments: Namespace)
     rank = form.factor.shape[-1] if isinstance(form, LowRank) else None
 
     def is_wide(size: int) -> bool:
-        # Padding must not move a group to another method than it would get alone.
-        return rows_are_wide(estimator.options, size, dim, rank is not None)
+        # One long group would make a matrix of every covariance in its batch.
+        return estimator.options.method == "blend" and size <= most_wide_rows(dim)
 
     def stored_numbers(size: int) -> int:
         return dim * (rank + size + _ADDED_RANK if rank is not None and is_wide(size) else dim)

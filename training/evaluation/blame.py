@@ -23,9 +23,12 @@ def _dense_precisions(covariance: Full, observed: Tensor) -> Tensor:
     precision = covariance.precision
     hidden = condition(covariance, torch.zeros_like(observed, dtype=precision.dtype), observed)
     step = max(_CHUNK_NUMBERS // max(hidden.columns[..., 0, :].numel() * precision.shape[-1], 1), 1)
+    # The columns that pad a row's missing ones are coupled to none.
+    padded = torch.nn.functional.pad(precision, (0, 0, 0, hidden.columns.shape[-1]))
+    spreads = hidden.precision.precision
     lost = []
-    for columns, spread in zip(hidden.columns.split(step, -2), hidden.covariance.split(step, -3), strict=True):
-        coupling = precision.take_along_dim(columns.flatten(-2)[..., None], -2).unflatten(-2, columns.shape[-2:])
+    for columns, spread in zip(hidden.columns.split(step, -2), spreads.split(step, -3), strict=True):
+        coupling = padded.take_along_dim(columns.flatten(-2)[..., None], -2).unflatten(-2, columns.shape[-2:])
         lost.append((spread @ coupling * coupling).sum(-2))
     return diagonal(precision)[..., None, :] - torch.cat(lost, -2)
 

@@ -12,11 +12,10 @@ from ...gaussians.distances import pinsker
 from ...gaussians.gaussian import Gaussian
 from ...moments import HALVES, Moments, require_scatter
 from ...optimizers.covariance_blend import blend_covariance
-from ...optimizers.folds import ALL_ROWS, Folds
+from ...optimizers.frames import Dense
 from ...optimizers.sparse import sparse_candidate
-from ...optimizers.spectral import has_dependent_columns
+from ...sums import Sums, cross_validation_sums
 from ...testers.covariance_bounds import empirical_tv_bound, gaussian_kl
-from .reduce import Sums, cross_validation_sums
 
 
 def through_empirical(total: Sums, result: Gaussian[Full], level: float) -> Tensor:
@@ -35,13 +34,14 @@ def half_fit(moments: Moments, half: Sums, advised: Full, centred: bool) -> Full
     The blend costs a second fit. With fewer rows than parameters only its sparse candidate could be certified anyway.
     """
     many = (moments.count > moments.dim * (moments.dim + 3) / 2)[..., None, None]
+    n_many = int(many.sum())
     fits = []
-    if many.any():
+    if n_many:
         fits.append(_blend_on_half(moments, advised, centred))
-    if not (fits and many.all()):
+    if not 0 < n_many == many.numel():
         correlation, deviations = sparse_candidate(advised.whiten_scatter(half.covariance(half.dof)), half.dof)
-        fits.append(correlation * outer(deviations))
-    return Full(exact(advised.restore_scatter(fits[0].where(many, fits[-1]))))
+        fits.append(advised.restore_scatter(correlation * outer(deviations)))
+    return Full(exact(fits[0].where(many, fits[-1])))
 
 
 def _blend_on_half(moments: Moments, advised: Full, centred: bool) -> Tensor:
@@ -51,12 +51,8 @@ def _blend_on_half(moments: Moments, advised: Full, centred: bool) -> Tensor:
         fold_count=moments.fold_count * own,
         fold_scatter=require_scatter(moments.fold_scatter) * own[:, None, None],
     )
-    sums = cross_validation_sums(first, centred)
-    total = sums.part(-1)
-    whitened = advised.whitening.unsqueeze().scatter(sums.scatter)
-    folds = Folds.of(whitened, sums.dof.expand(whitened.shape[:-2]))
-    average = blend_covariance(folds, has_dependent_columns(total.scatter, total.dof))
-    return average(ALL_ROWS)[..., 0, :, :]
+    sums = cross_validation_sums(first[None], centred, n_scored=1)
+    return blend_covariance(Dense(sums, Gaussian(sums.mean[-1], advised)))[0].dense()
 
 
 def shrinkage(total: Sums, result: Full, mean_shift: Tensor) -> Tensor:

@@ -16,18 +16,17 @@ from ...moments import Moments
 from ...optimizers.calibrated import CalibratedOptimizer
 from ...optimizers.fit import Fit
 from ...projections.sdp_cvxpylayers import require_cvxpylayers_dim
-from ...rows import Data
+from ...rows import Rows
+from ...sums import Sums, half_sums, total_sums
 from ...testers.assumptions.verdict import check_rows
 from ...testers.covariance_bounds import empirical_tv_bound, rounding_cost
 from ...testers.subspace import Subspace, find_subspace
-from ..arguments import GivenAdvice, require_usable
+from ..arguments import GivenAdvice
 from ..options import CONSTRAINTS, Options
 from ..problem import AdviceBounds, Problem
 from ..results import judge_outcome, unaccept, whole_count
 from . import certify
 from .optimize import Optimizer
-from .paths import rows_are_wide
-from .reduce import Sums, half_sums, total_sums
 from .test import bound_covariance_l1, bound_gaussian, bound_joint_l1, bound_with_empirical_mean, bound_with_true_mean
 
 # A constant column needs some variance to make a Gaussian: this share of the advised one. The rank voids the bound.
@@ -46,14 +45,14 @@ class CovarianceProblem(Problem):
         if options.solver == "cvxpylayers":
             require_cvxpylayers_dim(advice.dim)
         covariance = self.arguments.covariance(advice.parts["covariance"], self._matrix_name)
-        self.advice = original = Gaussian(self._read_mean(advice), covariance)
+        self.advice = self.original = Gaussian(self._read_mean(advice), covariance)
         self.centred = options.assume_centered
-        if self.errors is not None:
-            structure, tuning = self.errors.structure, self.errors.tuning
+        if self.error_model is not None:
+            structure, tuning = self.error_model.structure, self.error_model.tuning
             self.calibrated = CalibratedOptimizer(options.kind, self.advice, structure, tuning, centred=self.centred)
-            original = structure.original(self.advice)
+            self.original = structure.original(self.advice)
         limits = {name: self.arguments.option(getattr(options, name), name) for name in CONSTRAINTS}
-        self.optimizer = Optimizer(options, original, self.worth, **limits)
+        self.optimizer = Optimizer(options, self.worth, **limits)
 
     # What the joint problem does differently.
 
@@ -75,18 +74,15 @@ class CovarianceProblem(Problem):
 
     # The steps.
 
-    def reduce(self, samples: Tensor | Moments) -> Moments:
-        if not isinstance(samples, Moments):
-            samples = Moments.from_samples(samples, validate=self.options.validate)
-        require_usable(samples, self.options.validate)
-        return samples
+    def reduce(self, rows: Rows) -> Moments:
+        return rows.moments
 
-    def check(self, samples: Tensor | Moments, moments: Moments, wanted: Tensor) -> Tensor:
-        if isinstance(samples, Moments) or samples.shape[-2] <= moments.dim:
+    def _check(self, rows: Rows, wanted: Tensor) -> Tensor:
+        if rows.source is not None or rows.length <= rows.dim:
             return torch.full_like(wanted, Violation.NONE, dtype=torch.long)
         # Several advices may share one set of rows.
-        own = wanted.sum_to_size(moments.batch_shape) > 0
-        return check_rows(samples, total_sums(moments, centred=False).scatter, own) * wanted
+        own = wanted.sum_to_size(rows.batch_shape) > 0
+        return check_rows(rows.given, total_sums(rows.moments, centred=False).scatter, own) * wanted
 
     def usual_bound(self, moments: Moments) -> Tensor:
         count = exact(moments.count)
@@ -96,11 +92,8 @@ class CovarianceProblem(Problem):
         total = total_sums(moments, centred=False)
         return Full(total.covariance(total.dof))
 
-    def is_wide(self, n: int) -> bool:
-        return rows_are_wide(self.options, n, self.given.dim, not isinstance(self.advice.covariance, Full))
-
-    def _fit_plain(self, data: Data, wide_rows: bool) -> Fit:
-        return self.optimizer.fit(data, wide_rows)
+    def _fit_plain(self, rows: Rows) -> Fit:
+        return self.optimizer.fit(rows, self.prior)
 
     def test(self, moments: Moments, candidate: Gaussian, delta: float) -> Tensor:
         return self._test(total_sums(moments, self.centred).exact(), candidate.map(exact).full(), delta)
@@ -180,7 +173,7 @@ class CovarianceProblem(Problem):
         advice_bounds: AdviceBounds,
         outcome: Tensor,
     ) -> Estimate:
-        batch = self.arguments.check_shape(moments)
+        batch = self.arguments.batch_with(moments.batch_shape)
         # A truth on a subspace is at total variation 1 from every Gaussian with a density.
         bound = bound.where(subspace.rank == moments.dim, 1)
         return Estimate(

@@ -7,8 +7,8 @@ from ...common.linalg import matvec
 from ...common.tensors import exact
 from ...gaussians.covariance import Full
 from ...gaussians.gaussian import Gaussian
+from ...sums import Sums
 from ...testers.covariance_bounds import candidate_tv_bound, covariance_l1_bound, gaussian_kl
-from .reduce import Sums
 
 
 def bound_gaussian(sums: Sums, candidate: Gaussian[Full], delta: float) -> Tensor:

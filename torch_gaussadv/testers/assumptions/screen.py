@@ -11,7 +11,7 @@ from torch import Tensor
 
 from ...common.tensors import precise, result_dtype
 from ...gaussians.covariance import Covariance, Identity
-from ...moments import N_FOLDS, CellMoments, Moments, sum_cells
+from ...moments import N_FOLDS, Moments
 from .dependence import block_evidence, count_ties, merge_blocks
 from .evidence import excess, strongest
 from .known_covariance import row_spread, scale_evidence
@@ -56,14 +56,10 @@ def _total_scale_evidence(rows: Tensor, mean: Tensor) -> Tensor:
     return scale_evidence(squares, (n - 1) * dim).where(rounding < _ROUNDING_ALLOWED * math.sqrt(n * dim), 0)
 
 
-def looks_odd(rows: Tensor, moments: Moments, known: Covariance) -> Tensor:
-    """For floating-point ``rows`` (..., n, d) with those ``moments``."""
+def looks_odd(rows: Tensor, moments: Moments, cells: Tensor, size: int, known: Covariance) -> Tensor:
+    """For floating-point ``rows`` (..., n, d) with those ``moments``, and the ``cells`` of ``sum_blocks``."""
     n, dim = rows.shape[-2:]
     mean = (moments.fold_count[..., None, :] / precise(moments.count)[..., None, None] @ moments.fold_mean)[..., 0, :]
-    if isinstance(moments, CellMoments):
-        cells, size = moments.cells, moments.cell_size
-    else:
-        cells, size = sum_cells(rows, mean.dtype)
     dtype = cells.dtype
     cells = cells.flatten(-3, -2)
     cells = known.whiten((cells - cells.mean(-2, keepdim=True)).div_(math.sqrt(size)))

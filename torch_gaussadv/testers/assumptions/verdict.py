@@ -14,8 +14,9 @@ from ...common.checks import batch_place, first_index
 from ...common.linalg import eye_like
 from ...common.tensors import chunk_size, precise, result_dtype
 from ...errors import ModelMismatchWarning
-from ...gaussians.covariance import Covariance, Full
+from ...gaussians.covariance import Covariance, Full, Identity
 from ...moments import Moments
+from ...rows import Rows, sum_blocks
 from .dependence import carry_over_evidence, merge_blocks, repeat_evidence, serial_evidence, spread_evidence
 from .evidence import centre, standardize, strongest
 from .known_covariance import Spread, moment_spread, row_spread
@@ -155,14 +156,16 @@ def _examine_known(rows: Tensor, known: Covariance) -> Tensor:
 
 
 @torch.no_grad()
-def check_known_covariance(samples: Tensor | Moments, moments: Moments, known: Covariance, wanted: Tensor) -> Tensor:
+def check_known_covariance(samples: Rows, moments: Moments, known: Covariance, wanted: Tensor) -> Tensor:
     """``Violation`` codes for samples with those ``moments``. Of ``Moments``, only the covariance can be checked."""
-    if isinstance(samples, Moments):
-        return _judge(*_spread_findings(moment_spread(samples, known))) * wanted
-    n, dim = samples.shape[-2:]
-    rows = samples.detach() if samples.is_floating_point() else precise(samples)
+    if samples.source is not None:
+        return _judge(*_spread_findings(moment_spread(samples.source, known))) * wanted
+    n, dim = samples.length, samples.dim
+    rows = (samples.given if samples.given.is_floating_point() else samples.values).detach()
     if n * dim > _SMALL and n >= MIN_ROWS:
-        wanted = wanted & looks_odd(rows, moments, known)
+        reusable = isinstance(known, Identity) and samples.quick_moments is not None
+        cells, size = samples.block_sums if reusable else sum_blocks(rows, moments.fold_mean.dtype)
+        wanted = wanted & looks_odd(rows, moments, cells, size, known)
     rows = rows.expand(*wanted.shape, n, dim)
     if known.variance.ndim == 1:
         return _only_where(wanted, functools.partial(_examine_known, known=known), rows)

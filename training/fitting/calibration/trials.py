@@ -1,5 +1,6 @@
 """Episodes on groups that a structure has not seen. Settings are chosen on them, and scores are taken from them."""
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import torch
@@ -42,13 +43,14 @@ class Trial:
 
     def __init__(self, fold: Fold, index: Tensor, n: Tensor, generator: torch.Generator) -> None:
         self.episodes = fold.groups.row_episodes(index, n, generator)
-        self.rows = Rows(self.episodes.support, deal(self.episodes.support_weights), torch.float64)
+        self.rows = Rows(self.episodes.support, torch.float64, deal(self.episodes.support_weights))
         self._structure = fold.structure
         self._advice = fold.structure.correct(select(fold.advice, index))
 
     def fit(self, tuning: Tuning) -> Belief:
         optimizer = CalibratedOptimizer("joint", self._advice, self._structure, tuning)
-        return optimizer.fit_both(self.rows, self.rows.dim > _COMPACT_FROM)
+        fit = optimizer.fit_both(self.rows)
+        return fit if self.rows.dim > _COMPACT_FROM else replace(fit, gaussian=fit.gaussian.full())
 
 
 def spread_over_groups(fold: Fold, count: int, generator: torch.Generator, more_than: int = 1) -> Tensor:

@@ -1,0 +1,90 @@
+"""Copies of a row share a fold and count as one row. Otherwise cross-validation would test rows that it has seen.
+
+Rows are copies where two things hold. Their distances have a gap: many pairs lie within some small radius, and few
+within twice that. And the columns are too many, or too fine, for independent rows to agree in all of them by chance.
+A row of weight w is w copies.
+"""
+
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from ..gaussians.covariance import Covariance
+from ..rows import Rows, deal
+
+# Copies are sought among this many leading rows, or twice as many as there are columns.
+_SEARCHED_ROWS = 256
+# Squared, as shares of the average squared distance between two rows. Each radius is twice the one before.
+_RADII = tuple(0.1 / 4**k for k in range(4, -1, -1))
+# Cells agree within this many standard deviations, and a row may find a copy by chance this often.
+_SAME_CELL = 0.1
+_BY_CHANCE = 0.05
+# A row that stands more than this many times as often as the average one is a common value, and is in every fold.
+_COMMON = 4
+
+
+def _standardized(rows: Rows, advised: Tensor) -> Tensor:
+    """By each column's own variance plus the ``advised`` one at the usual scale, as a few rows may agree by chance."""
+    count, mean, squares = replace(rows, spare=None).column_sums()
+    variance = squares / count.where(count > 0, 1)
+    logs = (variance / advised).where(variance > 0, 1).log()
+    usual = (logs.sum(-1, keepdim=True) / (variance > 0).sum(-1, keepdim=True).clamp_min(1)).exp()
+    z = (rows.values - mean[..., None, :]) * ((variance + usual * advised) / 2).rsqrt()[..., None, :]
+    return (z if rows.mask is None else z * rows.mask).float()
+
+
+def _chance_of_a_copy(z: Tensor, weights: Tensor) -> Tensor:
+    """That two rows agree in every column, if the columns were independent."""
+    ordered, order = z.mT.contiguous().sort(-1)
+    shares = (weights / weights.sum(-1, keepdim=True))[..., None, :].expand_as(ordered).gather(-1, order)
+    reached = torch.nn.functional.pad(shares.cumsum(-1), (1, 0))
+    above, below = (reached.gather(-1, torch.searchsorted(ordered, ordered + x)) for x in (_SAME_CELL, -_SAME_CELL))
+    return (shares * (above - below)).sum(-1).prod(-1)
+
+
+@torch.no_grad()
+def _find_originals(rows: Rows, advised: Tensor) -> tuple[Tensor, Tensor] | None:
+    """The index (..., n) of each row's first copy, and the problems (...) that have copies. None where none has."""
+    z = _standardized(rows, advised)
+    weights = rows.weights.float().expand(z.shape[:-1])
+    squares = z.square().sum(-1)
+    typical = 2 * (weights * squares).sum(-1, keepdim=True) / weights.sum(-1, keepdim=True)
+    unit = typical.where(typical > 0, 1)
+    squares = (squares / unit).masked_fill(weights == 0, torch.inf)
+    distances = ((z * (-2 / unit[..., None])) @ z.mT).add_(squares[..., :, None]).add_(squares[..., None, :])
+    if not ((distances < _RADII[-2]).sum() > (weights > 0).sum()) | (weights > 1).any():
+        return None
+
+    own = (weights * weights.clamp_max(1)).sum(-1, keepdim=True)
+    within = [((distances < radius).float() @ weights[..., None])[..., 0] for radius in _RADII]
+    pairs = ((torch.stack(within, -2) * weights[..., None, :]).sum(-1) - own) / 2
+    all_pairs = (weights.sum(-1, keepdim=True).square() - own) / 2
+    # A density on a line or in more dimensions has as many pairs again within twice the radius.
+    inner, shell = pairs[..., :-1], pairs.diff()
+    is_gap = (inner > 2 * shell + 2) & (2 * inner < all_pairs)
+    radius = (is_gap * z.new_tensor(_RADII[:-1])).amax(-1)
+    if not radius.any():
+        return None
+    first = (distances < radius[..., None, None]).to(torch.uint8).argmax(-1)
+    first = first.gather(-1, first)
+    distinct = (torch.zeros_like(weights).scatter_add(-1, first, weights) > 0).sum(-1)
+    return first, (radius > 0) & (distinct * _chance_of_a_copy(z, weights) < _BY_CHANCE)
+
+
+def with_copies_together(rows: Rows, advised: Covariance) -> Rows:
+    """The rows keep their relative weights, and add up to the number of distinct ones."""
+    searched = max(_SEARCHED_ROWS, 2 * rows.dim)
+    found = None if rows.source is not None else _find_originals(rows.head(searched), advised.variance)
+    if found is None:
+        return rows
+    first, copied = found
+    later = torch.arange(first.shape[-1], rows.length, device=rows.device).expand(*first.shape[:-1], -1)
+    first = torch.cat([first, later], -1)
+    count = rows.count[..., None]
+    together = count.new_zeros(first.shape).scatter_add(-1, first, rows.weights.detach().expand_as(first))
+    average = count.detach() / (together > 0).sum(-1, keepdim=True)
+    turns = (together / (_COMMON * average)).ceil()
+    folds = (deal(turns) / turns.clamp_min(1)[..., None, :]).take_along_dim(first[..., None, :], -1)
+    weights = rows.weights * (turns.sum(-1, keepdim=True) / count).clamp_max(1)
+    return replace(rows, dealt=(folds * weights[..., None, :]).where(copied[..., None, None], rows.shares))
