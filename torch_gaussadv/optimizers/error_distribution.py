@@ -18,10 +18,6 @@ from .tables import CELLS, WIDTH, stein_terms
 # EM's steps are raised to this power, which nearly halves their number.
 _OVERRELAXATION = 1.8
 _STEPS = 12
-# The start is the histogram itself, plus this share for every size so that none is ruled out.
-_EVERYWHERE = 1e-3
-
-
 # It comes in from this many sizes of 3 or more within the table.
 _ENOUGH_ERRORS = 6
 _LARGE_ERROR = round(3 / WIDTH)
@@ -30,8 +26,6 @@ _ALMOST_ALL = 0.99
 # Their number must also be this many deviations from what Gaussian errors would give.
 _SURPRISE = 4
 _PRIOR_LEARNED = 0.1
-# Stein's estimate takes the fitted distribution as given, so it is charged for about this many parameters.
-_LEARNED_PARAMETERS = 10
 
 
 class _Kernel(NamedTuple):
@@ -52,8 +46,7 @@ def _posterior_means(histogram: Tensor) -> Tensor:
     """At the knots, from the weight (..., knots) that the sizes of z put on each."""
     density, moment = (constant(part, histogram) for part in _kernel())
     share = histogram / histogram.sum(-1, keepdim=True).clamp_min(1)
-    prior = share + _EVERYWHERE / share.shape[-1]
-    share = share + torch.finfo(share.dtype).eps
+    prior = share = share + torch.finfo(share.dtype).eps
     for _ in range(_STEPS):
         prior = prior * ((share / (prior @ density.mT)) @ density) ** _OVERRELAXATION
         prior = prior / prior.sum(-1, keepdim=True)
@@ -69,8 +62,10 @@ class Learned(NamedTuple):
     log_prior: Tensor
 
 
-def learned_candidate(sums: Tensor) -> Learned | None:
+def learned_candidate(sums: Tensor, dim: int) -> Learned | None:
     """``None`` where no problem has enough large errors to learn from."""
+    if dim <= _ENOUGH_ERRORS:
+        return None
     count, total, _ = sums.split(CELLS, -1)
     left = torch.arange(CELLS, dtype=sums.dtype, device=sums.device) * WIDTH
     # Each size is shared between the knots beside it. The last cell is open, and its sizes are left as they are.
@@ -91,6 +86,6 @@ def learned_candidate(sums: Tensor) -> Learned | None:
     knots = torch.cat([knots[..., :-1], left[-1:].expand_as(knots[..., :1])], -1)
     slope = pad(knots.diff() / WIDTH, (0, 1), value=1)
     intercept = knots - slope * left
-    risk = (stein_terms(slope, intercept) * sums).sum(-1, keepdim=True) + 2 * _LEARNED_PARAMETERS
+    risk = (stein_terms(slope, intercept) * sums).sum(-1, keepdim=True)
     log_prior = (_PRIOR_LEARNED * opening.where(opening > 0, 1).square()).log().masked_fill(opening == 0, -math.inf)
     return Learned(slope, intercept, risk, log_prior)

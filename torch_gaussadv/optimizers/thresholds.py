@@ -33,8 +33,6 @@ _PRIOR_LINEAR = 0.08
 _PRIOR_THRESHOLDS = 0.17
 # At four times the noise's variance, the average of linear candidates is provably about as good as the best.
 _TEMPERATURE = 4
-# The errors' distribution is learned from this dimension on.
-_LEAST_LEARNING_DIM = 64
 
 
 class _Candidates(NamedTuple):
@@ -77,7 +75,7 @@ def blend_mean(z: Tensor, worth: Worth | None = None, *, learn_errors: bool = Fa
 
     Args:
         worth: its ``mean`` is the advice's believed worth as a multiple of the samples behind ``z``.
-        learn_errors: also offer the candidate that learns the errors' distribution, where d is large enough.
+        learn_errors: also offer the candidate that learns the errors' distribution.
     """
     table = _candidates()
     sums, cell = cell_sums(z.abs())
@@ -90,7 +88,7 @@ def blend_mean(z: Tensor, worth: Worth | None = None, *, learn_errors: bool = Fa
         prior = trusted_prior(prior, constant(strengths, z), worth.mean)
         evidence = worth.evidence[..., None]
     scores = prior.log() - evidence * risk / _TEMPERATURE
-    learned = learned_candidate(sums) if learn_errors and z.shape[-1] >= _LEAST_LEARNING_DIM else None
+    learned = learned_candidate(sums, z.shape[-1]) if learn_errors else None
     if learned is not None:
         score = learned.log_prior - evidence * learned.risk / _TEMPERATURE
         scores = torch.cat([scores, score.expand(*scores.shape[:-1], 1)], -1)
