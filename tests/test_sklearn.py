@@ -1,15 +1,18 @@
 import numpy as np
 import pandas as pd
+import polars as pl
 import pytest
 import torch
 from helpers import assert_rate_at_most, calibration_for, normal, problem, random_covariance, standard
 from scipy import spatial, stats
+from sklearn import config_context
 from sklearn.base import clone as sklearn_clone
+from sklearn.datasets import load_digits
 from sklearn.discriminant_analysis import LinearDiscriminantAnalysis
-from sklearn.utils.estimator_checks import check_estimator
+from sklearn.utils.estimator_checks import check_dataframe_column_names_consistency, check_estimator
 from torch.testing import assert_close
 
-from torch_gaussadv import TestAndOptimize
+from torch_gaussadv import GaussAdvWarning, TestAndOptimize
 from torch_gaussadv.gaussians.divergences import total_variation
 from torch_gaussadv.sklearn import AdvisedCovariance
 
@@ -17,8 +20,10 @@ from torch_gaussadv.sklearn import AdvisedCovariance
 @pytest.mark.filterwarnings("ignore::sklearn.exceptions.SkipTestWarning")
 # Those checks fit sorted and uniform rows.
 @pytest.mark.filterwarnings("ignore::torch_gaussadv.errors.ModelMismatchWarning")
-def test_scikit_learns_own_checks():
-    assert {result["status"] for result in check_estimator(AdvisedCovariance())} <= {"passed", "skipped"}
+@pytest.mark.parametrize("options", [{}, {"allow_missing": True, "robust": True}, {"assume_centered": True}])
+def test_scikit_learns_own_checks(options):
+    assert {result["status"] for result in check_estimator(AdvisedCovariance(**options))} <= {"passed", "skipped"}
+    check_dataframe_column_names_consistency("AdvisedCovariance", AdvisedCovariance(strict_names=True, **options))
 
 
 def test_attributes_and_scores():
@@ -102,3 +107,44 @@ def test_weights_missing_cells_robustness_and_calibrated_advice():
     assert np.abs(AdvisedCovariance(allow_missing=True, robust=True).fit(rows.numpy()).covariance_).max() < 10
     with pytest.raises(ValueError, match="allow_missing"):
         AdvisedCovariance().fit(rows.numpy())
+
+
+@pytest.mark.parametrize("allow_missing", [False, True])
+@pytest.mark.parametrize(("library", "names"), [("pandas", "abcd"), ("pandas", range(4)), ("polars", "abcd")])
+def test_every_score_matches_reordered_columns_by_name(library, names, allow_missing):
+    frame = pd.DataFrame(problem()[0].numpy() * [1, 2, 3, 4], columns=list(names))
+    given, turned = (x if library == "pandas" else pl.from_pandas(x) for x in (frame, frame.iloc[:, ::-1]))
+    fitted = AdvisedCovariance(allow_missing=allow_missing).fit(given)
+    assert fitted.score(turned) == pytest.approx(fitted.score(given)) == fitted.score_samples(turned).mean()
+    np.testing.assert_allclose(fitted.mahalanobis(turned), fitted.mahalanobis(given))
+
+
+def test_a_clone_keeps_its_requests():
+    with config_context(enable_metadata_routing=True):
+        clone = sklearn_clone(AdvisedCovariance(advice=standard(3)).set_fit_request(sample_weight=True))
+        assert clone.get_metadata_routing().fit.requests == {"sample_weight": True}
+    assert_close(clone.advice, standard(3))
+
+
+@pytest.mark.parametrize("digit", range(10))
+def test_ten_digits_give_a_covariance_of_full_rank_and_few_alarms(digit):
+    images, labels = load_digits(return_X_y=True)
+    own = np.random.default_rng(digit).permutation(images[labels == digit])
+    fitted = AdvisedCovariance().fit(own[:10])
+    # Quadratic discriminant analysis asks for eigenvalues above 10⁻⁴.
+    assert np.linalg.eigvalsh(fitted.covariance_).min() > 0.01
+    assert (fitted.p_value(own[10:]) < 0.01).mean() < 0.1
+
+
+def test_own_variances_as_advice_do_not_flatter_the_held_out_rows():
+    rows = (normal(40, 60, 64) * normal(64).exp()).numpy()
+    assert np.mean([AdvisedCovariance().fit(x[:10]).p_value(x[10:]) < 0.01 for x in rows]) < 0.02
+
+
+def test_a_column_that_was_never_seen_and_has_no_advice_is_named():
+    rows = normal(20, 3).numpy()
+    rows[:, 1] = np.nan
+    with pytest.raises(ValueError, match="column 1 is missing in every row"):
+        AdvisedCovariance(allow_missing=True).fit(rows)
+    with pytest.warns(GaussAdvWarning, match="column 1 is missing in every row.*arbitrary"):
+        AdvisedCovariance(advice_covariance=np.eye(3), allow_missing=True).fit(rows)

@@ -2,6 +2,8 @@
 
 import numpy as np
 import pandas as pd
+import polars as pl
+import pyarrow as pa
 import pytest
 import torch
 from helpers import KINDS, assert_same, normal, problem
@@ -96,3 +98,33 @@ def test_what_lies_under_a_mask_is_never_read():
         with pytest.raises(ValueError, match=r"NaN at index \(3, 1\)"):
             TestAndOptimize()(samples, ADVICE)
     assert_same(TestAndOptimize()(np.ma.array(ROWS.numpy(), mask=False), ADVICE), TestAndOptimize()(ROWS, ADVICE))
+
+
+@pytest.mark.parametrize("convert", [pl.from_pandas, pa.Table.from_pandas, pa.RecordBatch.from_pandas])
+def test_polars_and_arrow_are_matched_by_name(convert):
+    module, expected = TestAndOptimize(), TestAndOptimize()(ROWS, ADVICE)
+    frame, turned = convert(FRAME), convert(FRAME[list("cadb")])
+    assert_same(module([frame, turned], Advice(MEAN, COVARIANCE))[1], expected)
+    assert_same(module([frame, convert(FRAME[list("cadb")][:9])], ADVICE)[1], module(ROWS[:9], ADVICE))
+    assert module(turned, Advice(MEAN, COVARIANCE)).mean.allclose(expected.mean[[2, 0, 3, 1]])
+    assert module(frame, ADVICE).log_prob(turned).allclose(expected.log_prob(ROWS))
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_groups_of_unequal_length_make_a_batch(kind):
+    module, frames = estimator_for(kind), [FRAME[:9], FRAME[list("dbca")]]
+    for samples in (frames, [ROWS[:9], ROWS], [ROWS[:9].tolist(), ROWS.numpy()], Moments.from_samples(frames)):
+        batch = module(samples, ADVICE)
+        assert_same(batch[0], module(ROWS[:9], ADVICE))
+        assert_same(batch[1], module(ROWS, ADVICE))
+    assert batch.log_prob([ROWS[:9], ROWS])[0, :9].allclose(batch[0].log_prob(ROWS[:9]))
+    weights = [pd.Series(np.arange(9.0))[::-1], np.ones(30)]
+    assert_same(module(frames, ADVICE, weights=weights)[0], module(ROWS[:9], ADVICE, weights=torch.arange(9)))
+    with pytest.raises(ValueError, match="only in their number of rows"):
+        module([FRAME[:9], FRAME[list("ab")]], ADVICE)
+    with pytest.raises(ValueError, match="one weight for each row"):
+        module(frames, ADVICE, weights=[np.ones(30), np.ones(9)])
+    with pytest.raises(ValueError, match=r"NaN at index \(0, 0, 0\)"):
+        module([FRAME[:9] * np.nan, FRAME], ADVICE)
+    with pytest.raises(ValueError, match="same number of samples"):
+        module.learner(ADVICE).feed(frames)
