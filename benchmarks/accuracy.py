@@ -2,7 +2,7 @@
 
 import math
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
@@ -14,9 +14,12 @@ from torch import Tensor
 from torch_gaussadv import Advice, Moments, TestAndOptimize, TestAndOptimizeCovariance, TestAndOptimizeMean
 from torch_gaussadv.common.seeding import normal, seeded
 from torch_gaussadv.functional import kl_divergence
+from torch_gaussadv.training import Groups, calibrate
 
 # GraphicalLassoCV takes seconds a fit, so it gets the first few trials only.
 GLASSO_TRIALS = 3
+MOST_NATS_BEHIND = 30
+MOST_ALARMS = 0.02
 
 
 def npmle(z: np.ndarray) -> np.ndarray:
@@ -122,6 +125,63 @@ def robust_rows(trials: int = 100) -> Iterator[tuple[object, ...]]:
         yield n, dim, *ratios, verdict(robust_clean <= 1.15 * unit and robust_dirty <= 1.5 * unit)
 
 
+def shifted(z: Tensor, low: float, high: float) -> Tensor:
+    return z + torch.linspace(low, high, z.shape[-1], dtype=z.dtype)
+
+
+# From Gaussian rows to ones that ordinary tables hold.
+ORDINARY: dict[str, Callable[[Tensor], Tensor]] = {
+    "Gaussian": lambda z: z,
+    "rectified": lambda z: shifted(z, -2, 1).relu(),
+    "counted": lambda z: torch.poisson(shifted(z / 2, -3, 2).exp(), seeded(z.numel())),
+    "counted, with heavy tails": lambda z: shifted(z, -2, 1).exp().floor(),
+    "clipped": lambda z: shifted(z, -2.5, 2.5).clamp(-1, 1),
+    "rounded": lambda z: (z * shifted(0 * z, 0.25, 2)).round(),
+    # Without the first category, or the exact advice would be singular.
+    "one-hot": lambda z: torch.nn.functional.one_hot(z.argmax(-1), z.shape[-1])[..., 1:].double(),
+    "copied": lambda z: z[..., torch.arange(z.shape[-2]) // 4, :],
+}
+
+
+def ordinary_rows(n_groups: int = 200) -> Iterator[tuple[object, ...]]:
+    """The advice has the moments of many new rows, so the KL from it is the loss in their log-likelihood."""
+    module = TestAndOptimize(validate=False)
+    for name, spoil in ORDINARY.items():
+        losses = []
+        for n, dim, calibrated in ((5, 16, False), (10, 16, False), (40, 16, False), (10, 16, True), (8, 128, False)):
+            new = spoil(normal(seeded(), 100_000, dim))
+            exact = advice = Advice(new.mean(0), new.T.cov())
+            if calibrated:
+                earlier = Groups.from_list(list(spoil(normal(seeded(2), 40, 30, dim))), torch.zeros(40, 0))
+                advice = calibrate(earlier, exact)(exact)
+            losses.append(kl_divergence(exact, module(spoil(normal(seeded(1), n_groups, n, dim)), advice)))
+        cells = (f"{loss.mean():.1f}; {loss.max():.0f}" for loss in losses)
+        yield name, *cells, verdict(max(loss.max() for loss in losses) <= MOST_NATS_BEHIND)
+
+
+def with_gaps(rows: Tensor, share: float, seed: int) -> Tensor:
+    return rows.masked_fill(torch.rand(rows.shape, generator=seeded(seed)) < share, math.nan)
+
+
+def gap_rows() -> Iterator[tuple[object, ...]]:
+    """The share of new rows, whole or with half of their cells, that a 1% alarm flags; and the KL."""
+    module = TestAndOptimize(allow_missing=True, validate=False)
+    for n, dim, trials in ((10, 8, 400), (20, 24, 200), (120, 24, 40), (20, 55, 60), (8, 128, 60)):
+        index = torch.arange(dim)
+        identity = torch.eye(dim, dtype=torch.float64)
+        truths = {"I": identity, "chain": 0.8 ** (index[:, None] - index).abs().double(), "factor": (identity + 1) / 2}
+        for name, covariance in truths.items():
+            truth, advice = Advice(0 * identity[0], covariance), Advice(0 * identity[0], identity)
+            rows, new = (normal(seeded(n), trials, n + 200, dim) @ torch.linalg.cholesky(covariance).T).split(
+                [n, 200], 1
+            )
+            fits = [module(with_gaps(rows, share, 1), advice) for share in (0, 0.3, 0.5)]
+            alarms = [[(fit.p_value(x) < 0.01).double().mean() for x in (new, with_gaps(new, 0.5, 2))] for fit in fits]
+            errors = [kl_divergence(truth, fit).mean() for fit in (*fits[:2], module(rows[:, : n // 2], advice))]
+            cells = (f"{whole:.1%}; {part:.1%}" for whole, part in alarms)
+            yield n, dim, name, *cells, *errors, verdict(max(map(max, alarms)) <= MOST_ALARMS)
+
+
 if __name__ == "__main__":
     print_table("Mean: squared error over the empirical mean's", ("advice", "ours", "target", ""), mean_rows())
     header = ("truth", "n", "empirical", "Ledoit–Wolf", "OAS", "GraphicalLassoCV", "ours", "")
@@ -137,3 +197,7 @@ if __name__ == "__main__":
         "",
     )
     print_table("Outliers: KL over the plain estimate's on clean rows", header, robust_rows())
+    header = ("rows", "n = 5", "n = 10", "n = 40", "n = 10, calibrated", "n = 8, d = 128", "")
+    print_table("Exact advice, d = 16: nats a row behind it, on average; in the worst group", header, ordinary_rows())
+    header = ("n", "d", "truth", "no gaps", "30% missing", "50% missing", "KL", "KL, 30%", "KL, half of the rows", "")
+    print_table("Missing cells, advice N(0, I): 1% alarms on whole new rows; on half rows", header, gap_rows())

@@ -1,0 +1,99 @@
+"""Walk n and d across every switch of the estimator, and print the largest step in KL: python benchmarks/cliffs.py"""
+
+import math
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+import torch
+from common import print_table, verdict
+from torch import Tensor
+
+from torch_gaussadv import Advice, LowRank, TestAndOptimize
+from torch_gaussadv.common.seeding import normal, seeded
+from torch_gaussadv.functional import kl_divergence
+
+LARGEST_STEP = 1.25
+LARGEST_GAP_BETWEEN_FORMS = 1.1
+TRUTHS = ("chain", "pairs", "spikes", "exact")
+# The trials of a walk share about this many numbers of their covariances.
+NUMBERS = 200_000
+Shape = tuple[int, int]
+
+
+def steps(first: int, last: int, growth: float = 1.06) -> list[int]:
+    count = math.ceil(math.log(last / first, growth)) + 1
+    return sorted({round(x) for x in np.geomspace(first, last, count)})
+
+
+# Between them they cross: 2 to 4 columns; n = d; the folds that are scored; the fade of the entrywise candidates; the
+# span's first dimension and its last row; and the sizes at which earlier releases switched.
+WALKS: dict[str, list[Shape]] = {
+    "n = 4 to 60 at d = 12": [(n, 12) for n in steps(4, 60)],
+    "n = 4 to 450 at d = 50": [(n, 50) for n in steps(4, 450)],
+    "n = 6 to 45 at d = 128": [(n, 128) for n in steps(6, 45)],
+    "n = 18 to 75 at d = 256": [(n, 256) for n in steps(18, 75)],
+    "d = 2 to 12 at n = 40": [(40, dim) for dim in range(2, 13)],
+    "d = 58 to 70 at n = 6": [(6, dim) for dim in range(58, 71)],
+    "d = 50 to 220 at n = 15": [(15, dim) for dim in steps(50, 220)],
+    "d = 120 to 360 at n = 32": [(32, dim) for dim in steps(120, 360)],
+    "d = 96 to 105 at n = 400": [(400, dim) for dim in range(96, 106)],
+}
+
+
+def truth_of(name: str, dim: int) -> Tensor:
+    """Each is the leading part of the next larger one. The advice is always N(0, I)."""
+    index = torch.arange(dim)
+    identity = torch.eye(dim, dtype=torch.float64)
+    if name == "chain":
+        return 0.8 ** (index[:, None] - index).abs().double()
+    if name == "pairs":
+        return identity + 0.8 * (index[:, None] == index ^ 1)
+    loadings = normal(seeded(1), 1024, 3)[:dim] * (name == "spikes")
+    return identity + loadings @ loadings.T
+
+
+def error(name: str, noise: Tensor, low_rank: bool = False) -> float:
+    dim = noise.shape[-1]
+    truth = Advice(torch.zeros(dim).double(), truth_of(name, dim))
+    covariance = LowRank(torch.zeros(dim, 0), torch.ones(dim)) if low_rank else torch.eye(dim)
+    rows = noise @ torch.linalg.cholesky(truth.covariance).T
+    fit = TestAndOptimize().optimize(rows, Advice(truth.mean, covariance))
+    return float(kl_divergence(truth, fit).mean())
+
+
+def draw(shapes: Sequence[Shape], name: str) -> Tensor:
+    """All shapes of a walk share their draws. Exact advice needs more, as a few bad trials make most of its KL."""
+    n, dim = np.max(shapes, 0)
+    trials = min(max(NUMBERS // dim**2, 6), 1000) * (6 if name == "exact" else 1)
+    return normal(seeded(), trials, n, dim)
+
+
+def largest_step(shapes: Sequence[Shape], errors: Sequence[float]) -> tuple[float, int]:
+    """By what factor a step departs from the average slope of the steps beside it, on log scales; and which step."""
+    lengths, rises = np.diff(np.log(np.prod(shapes, 1))), np.diff(np.log(errors))
+    slopes = rises / lengths
+    beyond = np.abs(rises[1:-1] - lengths[1:-1] * (slopes[:-2] + slopes[2:]) / 2)
+    return math.exp(beyond.max()), int(beyond.argmax()) + 1
+
+
+def walk_rows() -> Iterator[tuple[object, ...]]:
+    for walk, shapes in WALKS.items():
+        found = []
+        for name in TRUTHS:
+            noise = draw(shapes, name)
+            found.append(largest_step(shapes, [error(name, noise[:, :n, :dim]) for n, dim in shapes]))
+        size, place = max(found)
+        where = f"{shapes[place]} to {shapes[place + 1]}"
+        yield walk, *(f"{step - 1:.0%}" for step, _ in found), where, verdict(size <= LARGEST_STEP)
+
+
+def form_rows() -> Iterator[tuple[object, ...]]:
+    for shape in ((8, 128), (32, 128), (32, 400)):
+        noises = {name: draw([shape], name) for name in TRUTHS}
+        ratios = [error(name, noise, low_rank=True) / error(name, noise) for name, noise in noises.items()]
+        yield shape, *ratios, verdict(max(*ratios, 1 / min(ratios)) <= LARGEST_GAP_BETWEEN_FORMS)
+
+
+if __name__ == "__main__":
+    print_table("The largest step in KL beyond the trend", ("walk", *TRUTHS, "the largest, (n, d)", ""), walk_rows())
+    print_table("KL with LowRank advice over that with the same matrix", ("(n, d)", *TRUTHS, ""), form_rows())
