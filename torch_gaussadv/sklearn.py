@@ -187,7 +187,7 @@ class AdvisedCovariance(EmpiricalCovariance):
         """With scikit-learn's own errors."""
         if self.strict_names and column_labels(X) is not None:
             validate_data(self, X, reset=False, skip_check_array=True)
-        shape = getattr(X, "shape", ())
+        shape: tuple[int, ...] = getattr(X, "shape", ())
         if len(shape) == 2 and shape[1] != self.n_features_in_:
             raise ValueError(
                 f"X has {shape[1]} features, but {type(self).__name__} is expecting {self.n_features_in_} features "

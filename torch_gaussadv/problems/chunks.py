@@ -107,7 +107,7 @@ class Call(NamedTuple):
         if n <= self.most_wide_rows:
             return _WIDE_COST * width * dim
         # Plain rows are summed in chunks of their own.
-        copies = width * dim if calibrated or self.options.robust or self.rows.dealt is not None else 0
+        copies: float = width * dim if calibrated or self.options.robust or self.rows.dealt is not None else 0
         if self.rows.mask is not None:
             copies += _GAP_COST * n * dim**2
         return copies + (_MEAN_COST * dim if self.options.kind == "mean" else _DENSE_COST * dim**2)

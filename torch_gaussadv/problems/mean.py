@@ -23,7 +23,7 @@ from ..testers.mean_bounds import distance_over_lens, mean_l1_bound, mean_l2_bou
 from .arguments import GivenAdvice
 from .options import Options
 from .problem import AdviceBounds, Problem
-from .results import judge_outcome, whole_count
+from .results import judge_outcome
 
 # The ℓ1 ball is a hair wider than its bound, or rounding alone would put far-off advice's estimate outside.
 _BALL_MARGIN = 1 + 1e-5
@@ -140,18 +140,8 @@ class MeanProblem(Problem):
         self, moments: Moments, candidate: Gaussian, bound: Tensor, advice_bounds: AdviceBounds, outcome: Tensor
     ) -> Estimate:
         result = candidate.rounded(moments.dtype)
-        batch = self.arguments.batch_with(moments.batch_shape)
-        return Estimate(
-            mean=result.mean.expand(*batch, moments.dim),
-            tv_bound=self.report(moments, bound + self.rounding_cost(candidate.mean, result), 1),
-            advice_tv_bound=advice_bounds.tv_bound,
-            l1_bound=advice_bounds.l1_bound,
-            outcome=outcome.expand(batch),
-            n_samples=whole_count(moments.count).expand(batch),
-            rank=torch.full(batch, moments.dim, device=self.device),
-            columns=self.columns,
-            _form=result.covariance,
-        )
+        bound = self.report(moments, bound + self.rounding_cost(candidate.mean, result), 1)
+        return self.assemble(result, moments.count, bound, advice_bounds, outcome)
 
     @torch.no_grad()
     def _certify(self, moments: Moments, count: Tensor, mean: Tensor, z: Tensor, point: Tensor, delta: float) -> Tensor:

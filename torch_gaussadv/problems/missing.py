@@ -111,9 +111,8 @@ def _fixed_point(step: Callable[[Tensor], Tensor], state: Tensor, valid: Callabl
         taken = length.clamp_min(1).minimum(longest)
         leap = state + 2 * taken * move + taken.square() * bend
         worked = valid(leap)[..., None]
-        longest = torch.where(
-            worked, longest.where(length < longest, longest * _GROWTH), taken.detach() / _GROWTH
-        ).clamp_min(1)
+        grown = longest.where(length < longest, longest * _GROWTH)
+        longest = grown.where(worked, taken.detach() / _GROWTH).clamp_min(1)
         state = state.where(settled, step(leap.where(worked, second)))
         settled = settled | (length * move.abs().amax(-1, keepdim=True) < _TOLERANCE)
         if settled.all():

@@ -173,22 +173,29 @@ class Problem(abc.ABC):
         rows = self.allow_for_ties(Rows.pooled(moments))
         return replace(estimate, _uncertainty=self.statements(rows.column_sums(), rows.count, estimate))
 
-    def uncertified(self, fit: Fit, rows: Rows) -> Estimate:
-        """An estimate that claims no bound."""
-        result = fit.gaussian.rounded(rows.dtype)
-        batch = self.arguments.batch_with(rows.batch_shape)
-        nothing = result.mean.new_ones(()).expand(batch)
+    def assemble(
+        self, result: Gaussian, count: Tensor, bound: Tensor, advice_bounds: AdviceBounds, outcome: Tensor
+    ) -> Estimate:
+        """From a rounded ``result`` of ``count`` rows, and bounds as ``report`` gives them."""
+        batch = bound.shape
         return Estimate(
-            mean=result.mean.expand(*batch, -1),
-            tv_bound=nothing,
-            advice_tv_bound=nothing,
-            l1_bound=nothing * math.inf,
-            outcome=torch.full(batch, Outcome.REFINED, device=self.device),
-            n_samples=whole_count(rows.count).expand(batch),
+            mean=result.mean.expand(*batch, self.given.dim),
+            tv_bound=bound,
+            advice_tv_bound=advice_bounds.tv_bound,
+            l1_bound=advice_bounds.l1_bound,
+            outcome=outcome.expand(batch),
+            n_samples=whole_count(count).expand(batch),
             rank=torch.full(batch, self.given.dim, device=self.device),
             columns=self.columns,
             _form=result.covariance,
         )
+
+    def uncertified(self, fit: Fit, rows: Rows) -> Estimate:
+        """An estimate that claims no bound."""
+        result = fit.gaussian.rounded(rows.dtype)
+        nothing = result.mean.new_ones(()).expand(self.arguments.batch_with(rows.batch_shape))
+        outcome = torch.full_like(nothing, Outcome.REFINED, dtype=torch.long)
+        return self.assemble(result, rows.count, nothing, AdviceBounds(nothing, nothing * math.inf), outcome)
 
     def report(self, moments: Moments, bound: Tensor, limit: float = math.inf) -> Tensor:
         """A bound with the batch shape, dtype and device of the result."""

@@ -2,6 +2,7 @@
 
 import functools
 import math
+from dataclasses import replace
 
 import torch
 from torch import Tensor
@@ -24,7 +25,7 @@ from ...testers.subspace import Subspace, find_subspace
 from ..arguments import GivenAdvice
 from ..options import CONSTRAINTS, Options
 from ..problem import AdviceBounds, Problem
-from ..results import judge_outcome, unaccept, whole_count
+from ..results import judge_outcome, unaccept
 from . import certify
 from .optimize import Optimizer
 from .test import bound_covariance_l1, bound_gaussian, bound_joint_l1, bound_with_empirical_mean, bound_with_true_mean
@@ -173,19 +174,12 @@ class CovarianceProblem(Problem):
         advice_bounds: AdviceBounds,
         outcome: Tensor,
     ) -> Estimate:
-        batch = self.arguments.batch_with(moments.batch_shape)
         # A truth on a subspace is at total variation 1 from every Gaussian with a density.
-        bound = bound.where(subspace.rank == moments.dim, 1)
-        return Estimate(
-            mean=result.mean.expand(*batch, moments.dim),
-            tv_bound=self.report(moments, bound, 1),
-            advice_tv_bound=advice_bounds.tv_bound,
-            l1_bound=advice_bounds.l1_bound,
-            outcome=unaccept(outcome, ~self._is_as_given(subspace).to(self.device)).expand(batch),
-            n_samples=whole_count(moments.count).expand(batch),
-            rank=subspace.rank.to(self.device).expand(batch),
-            columns=self.columns,
-            _form=result.covariance,
+        bound = self.report(moments, bound.where(subspace.rank == moments.dim, 1), 1)
+        outcome = unaccept(outcome, ~self._is_as_given(subspace).to(self.device))
+        return replace(
+            self.assemble(result, moments.count, bound, advice_bounds, outcome),
+            rank=subspace.rank.to(self.device).expand(bound.shape),
             _span=None if subspace.span is None else subspace.span.to(self.device),
         )
 
