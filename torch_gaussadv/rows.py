@@ -15,6 +15,8 @@ from .moments import N_FOLDS, Moments, fold_counts, leave_out_masks, require_usa
 # Sums in the rows' own precision may be off by this share of the standard error of a mean of unit variance.
 _ROUNDING_ALLOWED = 0.002
 _LEAST_BLOCKS = 5
+# Torch has next to no operations on these.
+_WITHOUT_ARITHMETIC = (torch.bool, torch.uint16, torch.uint32, torch.uint64)
 
 
 def deal(weights: Tensor) -> Tensor:
@@ -59,6 +61,7 @@ class Rows:
         unseen: (..., folds, d, d), scatter that the rows do not show, such as that of cells which were filled in.
         spare: (..., d), variance that each column is taken to have on top, because its cells tie.
         information: (...), the share of the cells that was observed, by which the mean is less sure than it looks.
+        repeats: (...), what the weights were divided by, so that copies count once.
         by_fold: where cells were filled in, the same rows as filled without each fold, along a new first axis.
         source: the ``Moments`` that stand behind them, if they are no single rows.
         validate: whether their sums are checked.
@@ -71,6 +74,7 @@ class Rows:
     unseen: Tensor | None = None
     spare: Tensor | None = None
     information: Tensor | float = 1.0
+    repeats: Tensor | float = 1.0
     by_fold: "Rows | None" = None
     source: Moments | None = None
     validate: bool = False
@@ -78,6 +82,10 @@ class Rows:
     @staticmethod
     def of(cells: Tensor, validate: bool = False) -> "Rows":
         """Complete rows without weights."""
+        if cells.dtype in _WITHOUT_ARITHMETIC:
+            whole = cells.long()
+            # Only the largest 64-bit numbers turn negative.
+            cells = cells.double() if (whole < 0).any() else whole
         return Rows(cells, result_dtype(cells), validate=validate)
 
     @staticmethod

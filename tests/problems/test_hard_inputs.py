@@ -230,3 +230,24 @@ def test_extreme_magnitudes():
     assert_close(TestAndOptimizeMean()(rows, zeros(3) + 1e30).mean, rows.mean(0))
     with pytest.raises(ValueError, match="overflow torch.float32"):
         TestAndOptimizeCovariance()(1e25 * rows, eye(3))
+
+
+@pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.parametrize("dtype", [torch.bool, torch.uint16, torch.uint32, torch.uint64])
+def test_unsigned_and_boolean_rows_are_read(kind, dtype):
+    rows, module = (normal(300, 3) > 0).long(), estimator_for(kind, validate=False)
+    for weights in (None, torch.ones(300)):
+        assert_same(module(rows.to(dtype), standard(3), weights=weights), module(rows, standard(3), weights=weights))
+
+
+@pytest.mark.parametrize("length", [5, 7])
+def test_gradients_reach_a_list_of_groups(length):
+    groups = [normal(5, 3).requires_grad_(), normal(length, 3).requires_grad_()]
+    assert all(x.any() for x in torch.autograd.grad(TestAndOptimize()(groups, standard(3)).mean.sum(), groups))
+
+
+@pytest.mark.parametrize(("n", "dim"), [(20, 5), (5, 64)])
+def test_an_unchecked_empty_group_does_not_spoil_the_others(n, dim):
+    rows, module = normal(2, n, dim), TestAndOptimize(allow_missing=True, validate=False)
+    rows[0, 0, 0] = rows[1] = math.nan
+    assert_close(module(rows, standard(dim)).mean[0], module(rows[0], standard(dim)).mean)

@@ -92,6 +92,32 @@ def test_copies_do_not_make_every_new_row_an_alarm(distinct, dim, jitter, order)
     assert alarms(estimate, chained(20, 50, dim, correlation=0.5, seed=2)) < 0.1
 
 
+@pytest.mark.parametrize(("distinct", "copies"), [(5, 60), (5, 300), (40, 10)])
+def test_any_number_of_exact_copies_is_found(distinct, copies):
+    own = normal(distinct, 40)
+    for rows in (own.repeat(copies, 1), own.repeat_interleave(copies, 0)):
+        assert_close(JOINT(rows, standard(40)).covariance, JOINT(own, standard(40)).covariance)
+
+
+@pytest.mark.parametrize("noise", [0, 0.05])
+def test_draws_from_tight_clusters_keep_their_mean_and_their_spread(noise):
+    centres = normal(4, 20)
+    rows = centres[torch.randint(4, (200,), generator=seeded())] + noise * normal(200, 20, seed=1)
+    estimate = JOINT(rows, standard(20))
+    assert (estimate.mean - rows.mean(0)).square().sum() < 0.1 * rows.var(0).sum() / 200 * 20
+    assert noise == 0 or kl_divergence((rows.mean(0), rows.T.cov()), estimate) < 2
+
+
+@pytest.mark.parametrize("name", ["rectified", "copied"])
+def test_gradients_reach_tied_and_copied_rows(name):
+    def run(own):
+        rows = SPOILERS[name](own) if name in SPOILERS else own.repeat(3, 1)
+        estimate = JOINT(rows, standard(8))
+        return torch.cat([estimate.mean, estimate.covariance.flatten(), *estimate.interval()])
+
+    assert torch.autograd.gradcheck(run, normal(6, 8).requires_grad_(), atol=1e-5, fast_mode=True)
+
+
 def test_a_weighted_row_stays_in_one_fold():
     rows = normal(20, 5, 20)
     assert_close(JOINT(rows, standard(20), weights=zeros(5) + 4).covariance, JOINT(rows, standard(20)).covariance)

@@ -62,6 +62,8 @@ def as_tensor(value: Any, name: str, device: torch.device | None = None) -> Tens
     """Read a tensor, array, data frame or nested list of real numbers, keeping its dtype."""
     if isinstance(value, torch.masked.MaskedTensor):
         value = value.to_tensor(math.nan)
+    if isinstance(value, list | tuple) and value and all(type(item) is Tensor for item in value):
+        value = torch.stack(value) if len({item.shape for item in value}) == 1 else value
     if not isinstance(value, Tensor):
         array = _as_array(value, name)
         if array.dtype.kind not in "biufc":

@@ -13,8 +13,10 @@ from torch import Tensor
 from ..gaussians.covariance import Covariance
 from ..rows import Rows, deal
 
-# Copies are sought among this many leading rows, or twice as many as there are columns.
+# Near copies are sought among this many leading distinct rows, or twice as many as there are columns.
 _SEARCHED_ROWS = 256
+# More distinct rows than this in one place, on average, are a cluster of the distribution and no copies.
+_MOST_NEAR_COPIES = 8
 # Squared, as shares of the average squared distance between two rows. Each radius is twice the one before.
 _RADII = tuple(0.1 / 4**k for k in range(4, -1, -1))
 # Cells agree within this many standard deviations, and a row may find a copy by chance this often.
@@ -31,7 +33,7 @@ def _standardized(rows: Rows, advised: Tensor) -> Tensor:
     logs = (variance / advised).where(variance > 0, 1).log()
     usual = (logs.sum(-1, keepdim=True) / (variance > 0).sum(-1, keepdim=True).clamp_min(1)).exp()
     z = (rows.values - mean[..., None, :]) * ((variance + usual * advised) / 2).rsqrt()[..., None, :]
-    return (z if rows.mask is None else z * rows.mask).float()
+    return z if rows.mask is None else z * rows.mask
 
 
 def _chance_of_a_copy(z: Tensor, weights: Tensor) -> Tensor:
@@ -43,48 +45,76 @@ def _chance_of_a_copy(z: Tensor, weights: Tensor) -> Tensor:
     return (shares * (above - below)).sum(-1).prod(-1)
 
 
-@torch.no_grad()
-def _find_originals(rows: Rows, advised: Tensor) -> tuple[Tensor, Tensor] | None:
-    """The index (..., n) of each row's first copy, and the problems (...) that have copies. None where none has."""
-    z = _standardized(rows, advised)
-    weights = rows.weights.float().expand(z.shape[:-1])
+def _distances(z: Tensor, weights: Tensor) -> Tensor:
+    """(..., n, n), squared and over their average. A row without weight is infinitely far."""
     squares = z.square().sum(-1)
     typical = 2 * (weights * squares).sum(-1, keepdim=True) / weights.sum(-1, keepdim=True)
     unit = typical.where(typical > 0, 1)
     squares = (squares / unit).masked_fill(weights == 0, torch.inf)
-    distances = ((z * (-2 / unit[..., None])) @ z.mT).add_(squares[..., :, None]).add_(squares[..., None, :])
-    if not ((distances < _RADII[-2]).sum() > (weights > 0).sum()) | (weights > 1).any():
-        return None
+    return ((z * (-2 / unit[..., None])) @ z.mT).add_(squares[..., :, None]).add_(squares[..., None, :])
 
+
+def _first_equal(z: Tensor, weights: Tensor) -> Tensor:
+    """The index of the first row that equals each, by sorting them along one direction."""
+    direction = torch.arange(2, z.shape[-1] + 2, dtype=z.dtype, device=z.device).log().sqrt()
+    keys = (z * direction).sum(-1).masked_fill(weights == 0, torch.inf)
+    ordered, order = keys.sort(dim=-1, stable=True)
+    return order.gather(-1, torch.searchsorted(ordered, keys))
+
+
+def _radius_of_copies(distances: Tensor, weights: Tensor) -> Tensor:
+    """The largest radius with a gap behind it, or 0."""
+    both = torch.stack([weights, (weights > 0).to(weights.dtype)], -1)
+    within = torch.stack([((distances < radius).float() @ both * both).sum(-2) for radius in _RADII], -2)
     own = (weights * weights.clamp_max(1)).sum(-1, keepdim=True)
-    within = [((distances < radius).float() @ weights[..., None])[..., 0] for radius in _RADII]
-    pairs = ((torch.stack(within, -2) * weights[..., None, :]).sum(-1) - own) / 2
-    all_pairs = (weights.sum(-1, keepdim=True).square() - own) / 2
+    pairs, all_pairs = (within[..., 0] - own) / 2, (weights.sum(-1, keepdim=True).square() - own) / 2
     # A density on a line or in more dimensions has as many pairs again within twice the radius.
     inner, shell = pairs[..., :-1], pairs.diff()
     is_gap = (inner > 2 * shell + 2) & (2 * inner < all_pairs)
-    radius = (is_gap * z.new_tensor(_RADII[:-1])).amax(-1)
+    few = within[..., :-1, 1] <= _MOST_NEAR_COPIES * (weights > 0).sum(-1, keepdim=True)
+    return ((is_gap & few) * weights.new_tensor(_RADII[:-1])).amax(-1)
+
+
+@torch.no_grad()
+def _find_originals(rows: Rows, advised: Tensor) -> tuple[Tensor, Tensor] | None:
+    """The index (..., n) of each row's first copy, and the problems (...) that have copies. None where none has."""
+    searched = max(_SEARCHED_ROWS, 2 * rows.dim)
+    head = rows.head(searched)
+    weights = head.weights.float()
+    near = _distances(_standardized(head, advised).float(), weights) < _RADII[-2]
+    suspect = (near.sum((-2, -1)) > (weights > 0).sum(-1)) | (weights > 1).any(-1)
+    if not suspect.any():
+        return None
+
+    z = _standardized(rows, advised)
+    weights = rows.weights.float().expand(z.shape[:-1])
+    equal = _first_equal(z, weights)
+    weights = torch.zeros_like(weights).scatter_add(-1, equal, weights)
+    distinct = (weights == 0).to(torch.uint8).argsort(dim=-1, stable=True)[..., :searched]
+    z, weights = z.take_along_dim(distinct[..., None], -2).float(), weights.gather(-1, distinct)
+    distances = _distances(z, weights)
+    radius = _radius_of_copies(distances, weights)
     if not radius.any():
         return None
     first = (distances < radius[..., None, None]).to(torch.uint8).argmax(-1)
     first = first.gather(-1, first)
-    distinct = (torch.zeros_like(weights).scatter_add(-1, first, weights) > 0).sum(-1)
-    return first, (radius > 0) & (distinct * _chance_of_a_copy(z, weights) < _BY_CHANCE)
+    n_originals = (torch.zeros_like(weights).scatter_add(-1, first, weights) > 0).sum(-1)
+    copied = suspect & (radius > 0) & (n_originals * _chance_of_a_copy(z, weights) < _BY_CHANCE)
+    return equal.scatter(-1, distinct, distinct.gather(-1, first)).gather(-1, equal), copied
 
 
 def with_copies_together(rows: Rows, advised: Covariance) -> Rows:
     """The rows keep their relative weights, and add up to the number of distinct ones."""
-    searched = max(_SEARCHED_ROWS, 2 * rows.dim)
-    found = None if rows.source is not None else _find_originals(rows.head(searched), advised.variance)
+    # On a copy, since rows keep what is derived from them, and this search has no gradient.
+    found = None if rows.source is not None else _find_originals(replace(rows), advised.variance)
     if found is None:
         return rows
     first, copied = found
-    later = torch.arange(first.shape[-1], rows.length, device=rows.device).expand(*first.shape[:-1], -1)
-    first = torch.cat([first, later], -1)
     count = rows.count[..., None]
     together = count.new_zeros(first.shape).scatter_add(-1, first, rows.weights.detach().expand_as(first))
     average = count.detach() / (together > 0).sum(-1, keepdim=True)
     turns = (together / (_COMMON * average)).ceil()
     folds = (deal(turns) / turns.clamp_min(1)[..., None, :]).take_along_dim(first[..., None, :], -1)
-    weights = rows.weights * (turns.sum(-1, keepdim=True) / count).clamp_max(1)
-    return replace(rows, dealt=(folds * weights[..., None, :]).where(copied[..., None, None], rows.shares))
+    repeats = (count / turns.sum(-1, keepdim=True)).clamp_min(1).where(copied[..., None], 1)
+    dealt = (folds * (rows.weights / repeats)[..., None, :]).where(copied[..., None, None], rows.shares)
+    return replace(rows, dealt=dealt, repeats=repeats[..., 0])

@@ -3,8 +3,6 @@
 from dataclasses import replace
 from typing import NamedTuple
 
-import torch
-
 from ..estimate import Estimate
 from ..optimizers.fit import Belief, Fit
 from ..rows import Rows
@@ -44,8 +42,7 @@ def _certify(problem: Problem, rows: Rows, fitted: Fitted) -> Estimate:
     """Bounds hold for any fit, but only on complete rows without weights, in folds that do not depend on them."""
     if problem.is_wide:
         return problem.uncertified(fitted.fit, rows)
-    with torch.no_grad():
-        moments = problem.reduce(rows if rows.mask is None else replace(rows, given=fitted.used.values))
+    moments = problem.reduce(rows if rows.mask is None else replace(rows, given=fitted.used.values))
     estimate = problem.certify(moments, fitted.fit, problem.options.delta)
     violation = problem.check(rows, problem.needs_check(moments, estimate) & rows.plain)
     return void_bounds(withdraw(estimate, ~rows.plain), violation)

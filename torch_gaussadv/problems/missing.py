@@ -4,16 +4,13 @@ A filled cell repeats the noise of the rows that it was predicted from, and cros
 structure. So each fold is held out from rows that were filled in without it.
 """
 
-import warnings
 from collections.abc import Callable
 from dataclasses import replace
 
 import torch
 from torch import Tensor
 
-from ..common.checks import batch_place, first_index
 from ..common.linalg import is_positive_definite, outer
-from ..errors import GaussAdvWarning
 from ..gaussians.covariance import Conditioned, Covariance, Full, condition
 from ..gaussians.gaussian import Gaussian
 from ..gaussians.low_rank import mixed, update
@@ -124,10 +121,10 @@ def _settle(rows: Rows, start: Gaussian[Covariance], with_scatter: bool) -> Gaus
     """EM under a plain conjugate prior at the ``start``, which is cheap, and does most of the converging."""
     dim = rows.dim
     deviation = start.covariance.variance.sqrt()
-    root = rows.count.sqrt()[..., None]
+    root = rows.count.clamp_min(1).sqrt()[..., None]
     cells = (rows.weights[..., None] * rows.observed).sum(-2)
     # The prior is worth d rows while some column has few cells, and then fades.
-    worth = (dim**2 / (dim + cells.where(cells > 0, torch.inf).amin(-1)))[..., None, None]
+    worth = (dim**2 / (dim + cells.where(cells > 0, rows.count[..., None]).amin(-1)))[..., None, None]
 
     def pack(gaussian: Gaussian[Covariance]) -> Tensor:
         state = (gaussian.mean - start.mean) / deviation
@@ -183,26 +180,12 @@ def _without_each_fold(rows: Rows, filled: Rows, held_out: HeldOut) -> Gaussian[
     return Gaussian(others.mean, held_out.covariance())
 
 
-def _warn_of_unknown_means(problem: Problem, mask: Tensor) -> None:
-    options = problem.options
-    if options.validate and options.kind == "covariance" and not options.assume_centered:
-        unseen = ~mask.any(-2)
-        if unseen.any():
-            warnings.warn(
-                f"column {first_index(unseen)[-1]}{batch_place(unseen.any(-1))} is missing in every row, and the "
-                "advice has no mean. So its mean, and any cell that is filled in there, is arbitrary",
-                GaussAdvWarning,
-                stacklevel=2,
-            )
-
-
 def fit_incomplete(problem: Problem, rows: Rows) -> tuple[Fit, Rows]:
     """The fit, and the completed rows that it was made from."""
     if rows.mask is None:
         return problem.fit(rows), rows
-    _warn_of_unknown_means(problem, rows.mask)
     cells = rows.mask.to(rows.values.dtype).mean(-1)
-    rows = replace(rows, information=(rows.weights * cells).sum(-1) / rows.count)
+    rows = replace(rows, information=(rows.weights * cells).sum(-1) / rows.count.where(rows.count > 0, 1))
     with_scatter = problem.learns_covariance and not problem.is_wide
 
     def fit_filled(filled: Rows) -> Fit:

@@ -22,7 +22,7 @@ from .forward import estimate_rows, optimize_rows
 from .mean import MeanProblem
 from .options import Options
 from .problem import Problem
-from .read import read_samples, read_weights, with_weights_and_gaps
+from .read import read_samples, read_weights, warn_of_unknown_means, with_weights_and_gaps
 
 Work = Callable[[Problem, Rows], Estimate]
 
@@ -52,6 +52,8 @@ def _read_call(
     if rows.source is not None and (weights is not None or options.robust):
         raise ValueError("weights and robust=True need the rows themselves, which Moments do not keep")
     rows = with_weights_and_gaps(rows, None if weights is None else read_weights(weights, samples, rows), options)
+    if rows.mask is not None and options.validate and options.kind == "covariance" and not options.assume_centered:
+        warn_of_unknown_means(rows.mask)
     return Call(options, rows, given.aligned(columns or column_labels(samples)))
 
 

@@ -1,14 +1,16 @@
 """Read: from whatever the caller gave as samples to ``Rows``."""
 
+import warnings
 from typing import Any
 
 import torch
 from torch import Tensor
 from torch.nn.utils.rnn import pad_sequence
 
-from ..common.checks import MISSING_REMEDY, require, require_finite
+from ..common.checks import MISSING_REMEDY, batch_place, first_index, require, require_finite
 from ..common.labels import Labels, column_labels, find_order, reorder, row_labels
 from ..common.tensors import as_table, place, precise, read_aligned
+from ..errors import GaussAdvWarning
 from ..moments import Moments
 from ..rows import Rows, deal
 from .options import Options
@@ -69,3 +71,15 @@ def with_weights_and_gaps(rows: Rows, weights: Tensor | None, options: Options) 
         mask = observed.take_along_dim(order[..., None], -2)
     dealt = deal((weights * present).gather(-1, order))
     return Rows(cells.take_along_dim(order[..., None], -2), rows.dtype, dealt, mask, validate=options.validate)
+
+
+def warn_of_unknown_means(mask: Tensor) -> None:
+    """For advice without a mean."""
+    unseen = ~mask.any(-2)
+    if unseen.any():
+        warnings.warn(
+            f"column {first_index(unseen)[-1]}{batch_place(unseen.any(-1))} is missing in every row, and the advice "
+            "has no mean. So its mean, and any cell that is filled in there, is arbitrary",
+            GaussAdvWarning,
+            stacklevel=2,
+        )

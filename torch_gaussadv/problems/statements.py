@@ -79,7 +79,7 @@ def _held_out_distances(options: Options, fit: Fit, held_out: HeldOut, kept: Row
     """(..., folds, m): of the first rows' observed cells, under the fit without each fold."""
     # A cell has pulled its mean toward itself, by as much of 1/n as the advice did not take over.
     cells = used.count[..., None] if kept.mask is None else (used.weights[..., None] * kept.mask).sum(-2)
-    pull = (1 - (fit.mean_shift / kept.dim).clamp_max(1).sqrt())[..., None] / cells.clamp_min(2)
+    pull = (1 - (fit.mean_shift / used.repeats / kept.dim).clamp_max(1).sqrt())[..., None] / cells.clamp_min(2)
     head = kept.head(_MOST_ROWS)
     residuals = head.about(fit.gaussian.mean) / (1 - pull[..., None, :])
     if not options.independent_advice:
