@@ -27,8 +27,9 @@ def shrink_deviations(variance: Tensor, dof: Tensor) -> tuple[Tensor, Tensor]:
     variance = variance.where(variance > 0, (average_variance(variance, dof) * unseen_share(dof))[..., None])
     # The logarithm of a χ² variance has this bias and this deviation.
     logs = variance.log() - (half.digamma() - half.log())
-    spread = half.polygamma(1).sqrt()
     centre = logs.mean(-1, keepdim=True)
+    # Its lower tail is exponential, so a small variance is less of a surprise than a Gaussian would make it.
+    spread = (half.polygamma(1) * (1 + (centre - logs).clamp_min(0) / 2)).sqrt()
     deviations = ((centre + spread * blend_mean((logs - centre) / spread)) / 2).exp()
     return variance, deviations.where(dof[..., None] > 0, 1)
 
