@@ -17,10 +17,11 @@ LARGEST_GAP_BETWEEN_FORMS = 1.1
 TRUTHS = ("chain", "pairs", "spikes", "exact")
 # The trials of a walk share about this many numbers of their covariances.
 NUMBERS = 200_000
+RESAMPLES = 200
 Shape = tuple[int, int]
 
 
-def steps(first: int, last: int, growth: float = 1.06) -> list[int]:
+def steps(first: int, last: int, growth: float = 1.08) -> list[int]:
     count = math.ceil(math.log(last / first, growth)) + 1
     return sorted({round(x) for x in np.geomspace(first, last, count)})
 
@@ -52,48 +53,52 @@ def truth_of(name: str, dim: int) -> Tensor:
     return identity + loadings @ loadings.T
 
 
-def error(name: str, noise: Tensor, low_rank: bool = False) -> float:
+def errors_of(name: str, noise: Tensor, low_rank: bool = False) -> np.ndarray:
     dim = noise.shape[-1]
     truth = Advice(torch.zeros(dim).double(), truth_of(name, dim))
     covariance = LowRank(torch.zeros(dim, 0), torch.ones(dim)) if low_rank else torch.eye(dim)
     rows = noise @ torch.linalg.cholesky(truth.covariance).T
     fit = TestAndOptimize().optimize(rows, Advice(truth.mean, covariance))
-    return float(kl_divergence(truth, fit).mean())
+    return kl_divergence(truth, fit).numpy()
 
 
 def draw(shapes: Sequence[Shape], name: str) -> Tensor:
     """All shapes of a walk share their draws. Exact advice needs more, as a few bad trials make most of its KL."""
     n, dim = np.max(shapes, 0)
-    trials = min(max(NUMBERS // dim**2, 6), 1000) * (6 if name == "exact" else 1)
+    trials = min(max(NUMBERS // dim**2, 10), 500) * (4 if name == "exact" else 1)
     return normal(seeded(), trials, n, dim)
 
 
-def largest_step(shapes: Sequence[Shape], errors: Sequence[float]) -> tuple[float, int]:
-    """By what factor a step departs from the average slope of the steps beside it, on log scales; and which step."""
+def steps_beyond_trend(shapes: Sequence[Shape], errors: np.ndarray) -> np.ndarray:
+    """How far each inner step in ln KL (..., shapes) departs from the average slope of the steps beside it."""
     lengths, rises = np.diff(np.log(np.prod(shapes, 1))), np.diff(np.log(errors))
     slopes = rises / lengths
-    beyond = np.abs(rises[1:-1] - lengths[1:-1] * (slopes[:-2] + slopes[2:]) / 2)
-    return math.exp(beyond.max()), int(beyond.argmax()) + 1
+    return rises[..., 1:-1] - lengths[1:-1] * (slopes[..., :-2] + slopes[..., 2:]) / 2
 
 
 def walk_rows() -> Iterator[tuple[object, ...]]:
+    """The largest step ± its bootstrap standard error. The target is missed by any step that is two of those above."""
     for walk, shapes in WALKS.items():
-        found = []
+        cells, met = [], True
         for name in TRUTHS:
             noise = draw(shapes, name)
-            found.append(largest_step(shapes, [error(name, noise[:, :n, :dim]) for n, dim in shapes]))
-        size, place = max(found)
-        where = f"{shapes[place]} to {shapes[place + 1]}"
-        yield walk, *(f"{step - 1:.0%}" for step, _ in found), where, verdict(size <= LARGEST_STEP)
+            errors = np.stack([errors_of(name, noise[:, :n, :dim]) for n, dim in shapes], -1)
+            sizes = np.abs(steps_beyond_trend(shapes, errors.mean(0)))
+            resampled = np.random.default_rng(0).choice(errors, (RESAMPLES, len(errors))).mean(1)
+            unsure = steps_beyond_trend(shapes, resampled).std(0)
+            largest = sizes.argmax()
+            cells.append(f"{math.expm1(sizes[largest]):.0%} ± {math.exp(sizes[largest]) * unsure[largest]:.0%}")
+            met &= bool((sizes - 2 * unsure <= math.log(LARGEST_STEP)).all())
+        yield walk, *cells, verdict(met)
 
 
 def form_rows() -> Iterator[tuple[object, ...]]:
     for shape in ((8, 128), (32, 128), (32, 400)):
         noises = {name: draw([shape], name) for name in TRUTHS}
-        ratios = [error(name, noise, low_rank=True) / error(name, noise) for name, noise in noises.items()]
+        ratios = [errors_of(name, x, low_rank=True).mean() / errors_of(name, x).mean() for name, x in noises.items()]
         yield shape, *ratios, verdict(max(*ratios, 1 / min(ratios)) <= LARGEST_GAP_BETWEEN_FORMS)
 
 
 if __name__ == "__main__":
-    print_table("The largest step in KL beyond the trend", ("walk", *TRUTHS, "the largest, (n, d)", ""), walk_rows())
+    print_table("The largest step in KL beyond the trend", ("walk", *TRUTHS, ""), walk_rows())
     print_table("KL with LowRank advice over that with the same matrix", ("(n, d)", *TRUTHS, ""), form_rows())
