@@ -165,10 +165,13 @@ class Rows:
 
     def column_sums(self) -> tuple[Tensor, Tensor, Tensor]:
         """Each column's count of cells, their mean, and the sum of their squares about it. All (..., d)."""
-        weights = self.weights[..., None] if self.mask is None else self.weights[..., None] * self.mask
-        count = weights.sum(-2)
-        mean = (weights * self.values).sum(-2) / count.where(count > 0, 1)
-        squares = (weights * (self.values - mean[..., None, :]).square()).sum(-2)
+
+        def total(x: Tensor) -> Tensor:
+            return (self.weights[..., None, :] @ (x if self.mask is None else x * self.mask))[..., 0, :]
+
+        count = self.count[..., None] if self.mask is None else total(self.values.new_ones(()))
+        mean = total(self.values) / count.where(count > 0, 1)
+        squares = total((self.values - mean[..., None, :]).square())
         if self.unseen is not None:
             squares = squares + diagonal(self.unseen).sum(-2)
         if self.spare is not None:

@@ -10,6 +10,8 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
+from ..common.linalg import diagonal
+from ..common.tensors import chunk_size
 from ..gaussians.covariance import Covariance
 from ..rows import Rows, deal
 
@@ -46,12 +48,30 @@ def _chance_of_a_copy(z: Tensor, weights: Tensor) -> Tensor:
 
 
 def _distances(z: Tensor, weights: Tensor) -> Tensor:
-    """(..., n, n), squared and over their average. A row without weight is infinitely far."""
-    squares = z.square().sum(-1)
-    typical = 2 * (weights * squares).sum(-1, keepdim=True) / weights.sum(-1, keepdim=True)
+    """(..., n, n), squared and over their average. A row without weight is far from all."""
+    squares = torch.linalg.vecdot(z, z)[..., None]
+    total = weights.sum(-1)[..., None, None]
+    typical = 2 * (weights[..., None] * squares).sum(-2, keepdim=True) / total
     unit = typical.where(typical > 0, 1)
-    squares = (squares / unit).masked_fill(weights == 0, torch.inf)
-    return ((z * (-2 / unit[..., None])) @ z.mT).add_(squares[..., :, None]).add_(squares[..., None, :])
+    squares = (squares / unit).masked_fill(weights[..., None] == 0, torch.finfo(z.dtype).max / 4)
+    # |a|² + |b|² − 2 a · b, in one product.
+    ones = torch.ones_like(squares)
+    return torch.cat([z * (-2 / unit), squares, ones], -1) @ torch.cat([z, ones, squares], -1).mT
+
+
+def _has_near_rows(z: Tensor, weights: Tensor) -> Tensor:
+    """A few problems at a time, as all of their distances would not stay in a cache."""
+    n, dim = z.shape[-2:]
+    step = chunk_size(z.device, n * n)
+    pieces = zip(
+        z.reshape(-1, n, dim).split(step), weights.expand(z.shape[:-1]).reshape(-1, n).split(step), strict=True
+    )
+    nearest = []
+    for piece in pieces:
+        distances = _distances(*piece)
+        diagonal(distances).fill_(torch.inf)
+        nearest.append(distances.amin((-2, -1)))
+    return torch.cat(nearest).view(z.shape[:-2]) < _RADII[-2]
 
 
 def _first_equal(z: Tensor, weights: Tensor) -> Tensor:
@@ -81,8 +101,7 @@ def _find_originals(rows: Rows, advised: Tensor) -> tuple[Tensor, Tensor] | None
     searched = max(_SEARCHED_ROWS, 2 * rows.dim)
     head = rows.head(searched)
     weights = head.weights.float()
-    near = _distances(_standardized(head, advised).float(), weights) < _RADII[-2]
-    suspect = (near.sum((-2, -1)) > (weights > 0).sum(-1)) | (weights > 1).any(-1)
+    suspect = _has_near_rows(_standardized(head, advised).float(), weights) | (weights > 1).any(-1)
     if not suspect.any():
         return None
 
