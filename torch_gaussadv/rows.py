@@ -61,7 +61,7 @@ class Rows:
         unseen: (..., folds, d, d), scatter that the rows do not show, such as that of cells which were filled in.
         spare: (..., d), variance that each column is taken to have on top, because its cells tie.
         information: (...), the share of the cells that was observed, by which the mean is less sure than it looks.
-        repeats: (...), what the weights were divided by, so that copies count once.
+        repeats: (...), how often each row counts for the mean, where copies count once in the weights.
         by_fold: where cells were filled in, the same rows as filled without each fold, along a new first axis.
         source: the ``Moments`` that stand behind them, if they are no single rows.
         validate: whether their sums are checked.

@@ -136,4 +136,5 @@ def with_copies_together(rows: Rows, advised: Covariance) -> Rows:
     folds = (deal(turns) / turns.clamp_min(1)[..., None, :]).take_along_dim(first[..., None, :], -1)
     repeats = (count / turns.sum(-1, keepdim=True)).clamp_min(1).where(copied[..., None], 1)
     dealt = (folds * (rows.weights / repeats)[..., None, :]).where(copied[..., None, None], rows.shares)
-    return replace(rows, dealt=dealt, repeats=repeats[..., 0])
+    # Many repeats may be true draws of a few values, and then wrong advice must not pull their mean.
+    return replace(rows, dealt=dealt, repeats=(repeats / _COMMON).square().clamp_min(1).minimum(repeats)[..., 0])

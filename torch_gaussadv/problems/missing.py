@@ -15,8 +15,9 @@ from ..gaussians.covariance import Conditioned, Covariance, Full, condition
 from ..gaussians.gaussian import Gaussian
 from ..gaussians.low_rank import mixed, update
 from ..moments import N_FOLDS
-from ..optimizers.fit import Belief, Fit, HeldOut
+from ..optimizers.fit import Belief, Fit
 from ..rows import Rows
+from ..sums import scored_folds
 from .problem import Problem
 
 _FITS = 4
@@ -160,24 +161,28 @@ def _deviance(rows: Rows, gaussian: Gaussian[Covariance]) -> Tensor:
     return (rows.weights * (gaussian.covariance.mahalanobis(completed.rows) + completed.log_determinant)).sum(-1)
 
 
-def _head_start(problem: Problem, rows: Rows) -> Gaussian[Covariance]:
-    """A few fits cannot get far from where they start, as EM moves at the rate of the observed share."""
+def _head_start(problem: Problem, rows: Rows) -> tuple[Gaussian[Covariance], Gaussian[Covariance] | None]:
+    """For all rows, and if it differs without each fold. A few fits cannot get far from where they start, as EM moves
+    at the rate of the observed share."""
     start = _settle(rows, _start(problem, rows), with_scatter=False)
-    # With fewer rows than columns, a covariance that has settled on all rows would have learned them by heart.
+    # With fewer rows than columns, a covariance that has settled would have learned them by heart.
     share = (rows.count / rows.dim - 1).clamp(0, 1)
     if not problem.learns_covariance or problem.is_wide or not share.any():
-        return start
+        return start, None
     settled = _settle(rows, start, with_scatter=True)
     parameters = rows.dim * (rows.dim + 1) / 2
     gain = _deviance(rows, start) - _deviance(rows, settled) - _GAIN_A_PARAMETER * parameters
-    share = share * (gain / 2).sigmoid()
-    mean = torch.lerp(start.mean, settled.mean, share[..., None])
-    return Gaussian(mean, mixed(start.covariance, settled.covariance, share))
+    share = share * (gain / 2).clamp(0, 1)
+    if not share.any():
+        return start, None
 
+    def toward(other: Gaussian[Covariance]) -> Gaussian[Covariance]:
+        mean = torch.lerp(start.mean, other.mean, share[..., None])
+        return Gaussian(mean, mixed(start.covariance, other.covariance, share))
 
-def _without_each_fold(rows: Rows, filled: Rows, held_out: HeldOut) -> Gaussian[Covariance]:
-    others = replace(filled.by_fold or filled, dealt=rows.leave_out().shares[: held_out.folds])
-    return Gaussian(others.mean, held_out.covariance())
+    folds = N_FOLDS if problem.calibrated else int(scored_folds(rows.shares.sum(-1)).sum(-1).max())
+    others = replace(rows, dealt=rows.leave_out().shares[:folds])
+    return toward(settled), toward(_settle(others, start, with_scatter=True))
 
 
 def fit_incomplete(problem: Problem, rows: Rows) -> tuple[Fit, Rows]:
@@ -188,17 +193,14 @@ def fit_incomplete(problem: Problem, rows: Rows) -> tuple[Fit, Rows]:
     rows = replace(rows, information=(rows.weights * cells).sum(-1) / rows.count.where(rows.count > 0, 1))
     with_scatter = problem.learns_covariance and not problem.is_wide
 
-    def fit_filled(filled: Rows) -> Fit:
-        return problem.fit(_stretched(filled, rows.observed) if problem.is_wide else filled)
-
-    filled = _expect(rows, _head_start(problem, rows), with_scatter)
-    fit = fit_filled(filled)
-    for _ in range(_FITS - 1):
-        by_fold = None
-        if fit.held_out is not None:
-            by_fold = _expect(rows, _without_each_fold(rows, filled, fit.held_out), with_scatter)
+    gaussian, without_folds = _head_start(problem, rows)
+    for remaining in reversed(range(_FITS)):
+        by_fold = None if without_folds is None else _expect(rows, without_folds, with_scatter)
+        filled = replace(_expect(rows, gaussian, with_scatter), by_fold=by_fold)
+        fit = problem.fit(_stretched(filled, rows.observed) if problem.is_wide else filled)
         # Without a calibration, the mean's shrinkage learns from the cells themselves, and must not feed on itself.
         gaussian = Gaussian(fit.gaussian.mean if isinstance(fit, Belief) else filled.mean, fit.gaussian.covariance)
-        filled = replace(_expect(rows, gaussian, with_scatter), by_fold=by_fold)
-        fit = fit_filled(filled)
+        if remaining and fit.held_out is not None:
+            others = replace(by_fold or filled, dealt=rows.leave_out().shares[: fit.held_out.folds])
+            without_folds = Gaussian(others.mean, fit.held_out.covariance())
     return fit, filled

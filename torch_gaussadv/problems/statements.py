@@ -22,7 +22,7 @@ _MANY_ROWS = 8
 # The held-out distances are taken to spread at least this share of what χ² does.
 _LEAST_SPREAD = 0.7
 # From n rows their spread is unsure, and is raised by this over n² √d.
-_UNSURE = 4.5
+_UNSURE = 6
 # A fit errs more on whole rows than on parts of them: by its optimism to this power, for each share that is missing.
 _PART_TO_WHOLE = 0.25
 # Without held-out rows, each row tells about the scale as much as this many numbers would.

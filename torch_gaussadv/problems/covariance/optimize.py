@@ -59,7 +59,6 @@ class Optimizer:
             covariance, held_out = Full(advice.covariance.restore_scatter(self._solve_sdp(frame.sums))), None
         else:
             covariance, held_out = blend_covariance(frame, self.worth, self._trusted_mean, self.options.solver)
-        # Copies may be true draws of a few values, and then wrong advice must not pull their mean.
         count = rows.count * rows.information * rows.repeats
         if not self.joint:
             return Fit(Gaussian(frame.mean, covariance), torch.zeros_like(count), held_out)
