@@ -194,3 +194,11 @@ def test_one_more_row_or_column_changes_little(first, second, name):
         rows = (noise @ torch.linalg.cholesky(truth).T)[:, :n, :dim]
         errors.append(kl_divergence((zeros(dim), truth[:dim, :dim]), JOINT.optimize(rows, standard(dim))).mean())
     assert abs(errors[1] / errors[0] - 1) < 0.1
+
+
+def test_spikes_are_learned_gradually_as_rows_come():
+    loadings = normal(128, 3, seed=1)
+    truth = Advice(zeros(128), eye(128) + loadings @ loadings.T)
+    rows = normal(8, 27, 128) @ torch.linalg.cholesky(truth.covariance).T
+    fewer, more = (kl_divergence(truth, JOINT.optimize(rows[:, :n], standard(128))).mean() for n in (23, 27))
+    assert 1 < fewer / more < 1.3

@@ -21,6 +21,7 @@ _UNSEEN_ROWS = 4
 _LEAST_VARIANCE = 1e-30
 # Ledoit and Wolf's exponent for the width of their kernel.
 _BANDWIDTH_POWER = 0.35
+_LEAST_NEIGHBOURS = 2
 # Within about this share of dof = d, about the lowest quarter of the eigenvalues are pooled.
 _CRITICAL_WIDTH = 0.15
 _POOLED_SHARE = 4
@@ -72,6 +73,8 @@ def _nonlinear_rule(
     ratio = dim / dof
     present = torch.arange(size, device=values.device) >= size - rank
     width = (torch.minimum(ratio, 1 / ratio) ** 2 / dim) ** _BANDWIDTH_POWER
+    # In a narrower kernel a lone eigenvalue would mostly see itself, and be shrunk far too much.
+    width = width.maximum(_LEAST_NEIGHBOURS * ratio.clamp_max(1) / rank)
 
     def invert(points: Tensor) -> Tensor:
         return scale / points.where(present & ~empty, scale)
