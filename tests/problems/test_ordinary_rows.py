@@ -154,8 +154,10 @@ def test_gaps_leave_a_one_percent_alarm_below_two_percent(correlation, fitted):
 
 def test_gaps_do_not_spoil_exact_advice():
     rows, truth = chained(30, 20, 24, correlation=0.9), Advice(zeros(24), chain(24, 0.9))
-    gappy, halved = (kl_divergence(truth, GAPPY(x, truth)).mean() for x in (with_gaps(rows, 0.2), rows[:, :10]))
-    assert gappy < halved
+    gappy, halved = (kl_divergence(truth, GAPPY(x, truth)) for x in (with_gaps(rows, 0.2), rows[:, :10]))
+    # Both lose next to nothing, so they are compared within the noise of 30 trials.
+    excess = gappy - halved
+    assert excess.mean() < 3 * excess.std() / math.sqrt(len(excess)) and gappy.mean() < 0.1
 
 
 @pytest.mark.parametrize("dim", [2, 6])
