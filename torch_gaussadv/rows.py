@@ -139,6 +139,11 @@ class Rows:
         present = (self.weights > 0)[..., None]
         return present.expand(*present.shape[:-1], self.dim) if self.mask is None else present & self.mask
 
+    @property
+    def cell_weights(self) -> Tensor:
+        """(..., n, d), each row's weight on its observed cells."""
+        return self.weights[..., None] * self.observed
+
     @functools.cached_property
     def count(self) -> Tensor:
         return self.weights.sum(-1)

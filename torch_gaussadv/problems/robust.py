@@ -47,15 +47,14 @@ def _keep(distances: Tensor, rows: Rows, spread: Tensor) -> Tensor:
 
 def _has_spread(rows: Rows, offsets: Tensor) -> Tensor:
     """(..., 1, d). Where most of a column is one value, its other values are not outliers for being others."""
-    cell_weights = rows.weights[..., None] * rows.observed
-    return 2 * (cell_weights * (offsets != 0)).sum(-2, keepdim=True) >= cell_weights.sum(-2, keepdim=True)
+    return 2 * (rows.cell_weights * (offsets != 0)).sum(-2, keepdim=True) >= rows.cell_weights.sum(-2, keepdim=True)
 
 
 def screen_rows(rows: Rows, advised: Covariance) -> Tensor:
     """From medians alone, so that outliers cannot hide each other: in the advice's coordinates, and in the columns'."""
     offsets = from_medians(rows)
     spread = _has_spread(rows, offsets)
-    cell_weights = (rows.weights[..., None] * rows.observed).mT
+    cell_weights = rows.cell_weights.mT
     usual_move = quantile(offsets.abs().mT, cell_weights * (offsets != 0).mT).mT
     wildest = (offsets.abs() / usual_move.where(~spread & (usual_move > 0), math.inf)).amax(-1)
     by_moves = _falling((wildest - _WILD_MOVE[0]) / (_WILD_MOVE[1] - _WILD_MOVE[0]))

@@ -36,8 +36,7 @@ def quantile(values: Tensor, weights: Tensor, share: float = 0.5) -> Tensor:
 
 def from_medians(rows: Rows) -> Tensor:
     """Each observed cell less its column's median."""
-    cell_weights = rows.weights[..., None] * rows.observed
-    return (rows.values - quantile(rows.values.mT, cell_weights.mT).mT) * rows.observed
+    return (rows.values - quantile(rows.values.mT, rows.cell_weights.mT).mT) * rows.observed
 
 
 class _Ties(NamedTuple):
@@ -55,8 +54,7 @@ def _find_ties(rows: Rows) -> _Ties | None:
     moved = from_medians(rows).detach() != 0
     if rows.unseen is not None:
         moved = moved | (diagonal(rows.unseen) > 0)
-    cell_weights = rows.weights[..., None] * rows.observed
-    count, moves = cell_weights.sum(-2), (cell_weights * moved).sum(-2)
+    count, moves = rows.cell_weights.sum(-2), (rows.cell_weights * moved).sum(-2)
     tied = (count - 1 - moves) / (count - 1).clamp_min(1)
     strength = tied.where(tied > _ROUNDING, 0) * (1 - moves / _ENOUGH_MOVES).clamp_min(0)
     return _Ties(moves, strength) if strength.any() else None
