@@ -8,7 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .common.linalg import diagonal
+from .common.linalg import diagonal, weighted_average
 from .common.tensors import precise, result_dtype, working_dtype
 from .moments import N_FOLDS, Moments, fold_counts, leave_out_masks, require_usable
 
@@ -27,12 +27,6 @@ def deal(weights: Tensor) -> Tensor:
     turns = weights.detach().round().clamp_min(1) * (weights > 0)
     taken = torch.nn.functional.pad(turns.cumsum(-1), (1, 0))
     return fold_counts(taken).mT.diff() * (weights / turns.clamp_min(1))[..., None, :]
-
-
-def _average(weights: Tensor, values: Tensor) -> Tensor:
-    """Of ``values`` (..., n, d) under each set of ``weights`` (..., k, n); zero where there is no weight."""
-    total = weights.sum(-1, keepdim=True)
-    return weights @ values / total.where(total > 0, 1)
 
 
 def sum_blocks(rows: Tensor, dtype: torch.dtype) -> tuple[Tensor, int]:
@@ -159,14 +153,14 @@ class Rows:
         # Offsets from one of the rows make a constant column's spread exactly zero.
         heaviest = self.weights.detach().argmax(-1)[..., None, None].expand(*self.batch_shape, 1, 1)
         origin = self.values.detach().expand(*self.batch_shape, -1, -1).take_along_dim(heaviest, -2)
-        return (origin + _average(self.weights[..., None, :], self.values - origin))[..., 0, :]
+        return (origin + weighted_average(self.weights[..., None, :], self.values - origin))[..., 0, :]
 
     def about(self, centre: Tensor) -> Tensor:
         """The rows less ``centre``. One without weight is zero, whatever it held."""
         return (self.values - centre[..., None, :]) * (self.weights > 0)[..., None]
 
     def fold_means(self, offsets: Tensor) -> Tensor:
-        return _average(self.shares, offsets)
+        return weighted_average(self.shares, offsets)
 
     def column_sums(self) -> tuple[Tensor, Tensor, Tensor]:
         """Each column's count of cells, their mean, and the sum of their squares about it. All (..., d)."""

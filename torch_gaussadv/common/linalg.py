@@ -27,6 +27,12 @@ def matvec(matrix: Tensor, vector: Tensor) -> Tensor:
     return (vector[..., None, :] @ matrix.mT)[..., 0, :]
 
 
+def weighted_average(weights: Tensor, values: Tensor) -> Tensor:
+    """Of ``values`` (..., n, d) under each set of ``weights`` (..., k, n); zero where there is no weight."""
+    total = weights.sum(-1, keepdim=True)
+    return weights @ values / total.where(total > 0, 1)
+
+
 def times(rows: Tensor, matrix: Tensor) -> Tensor:
     """``rows @ matrix``. A matrix that the batch shares takes one product, and is not copied for each problem."""
     if matrix.ndim == 2 or matrix.shape[:-2].numel() != 1:

@@ -10,7 +10,7 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from ..common.linalg import decompose, diagonal, eye_like, is_positive_definite, matvec, outer
+from ..common.linalg import decompose, diagonal, eye_like, is_positive_definite, matvec, outer, weighted_average
 from ..gaussians.covariance import Covariance, Full
 from ..gaussians.gaussian import Gaussian
 from ..gaussians.low_rank import update
@@ -169,5 +169,4 @@ def _held_out_rows(rows: Rows, offsets: Tensor, folds: int, centred: bool) -> tu
     # The offsets are from the mean of all rows, so the fold's own mean also gives that of the others.
     others = (rows.count - weights.sum(-1)) / rows.count
     stretch = others.where(others > torch.finfo(others.dtype).eps, math.inf).rsqrt() - 1
-    size = weights.sum(-1, keepdim=True)
-    return own + stretch[..., None, None] * ((weights / size.where(size > 0, 1))[..., None, :] @ own), weights
+    return own + stretch[..., None, None] * weighted_average(weights[..., None, :], own), weights
