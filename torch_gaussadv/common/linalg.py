@@ -33,6 +33,12 @@ def weighted_average(weights: Tensor, values: Tensor) -> Tensor:
     return weights @ values / total.where(total > 0, 1)
 
 
+def geometric_mean(values: Tensor, weights: Tensor, prior: float = 0) -> Tensor:
+    """(..., 1), with ``prior`` more weight on a value of 1. Values without weight are not read."""
+    logs = weights * values.where(weights > 0, 1).log()
+    return (logs.sum(-1, keepdim=True) / (weights.sum(-1, keepdim=True) + prior).clamp_min(1)).exp()
+
+
 def times(rows: Tensor, matrix: Tensor) -> Tensor:
     """``rows @ matrix``. A matrix that the batch shares takes one product, and is not copied for each problem."""
     if matrix.ndim == 2 or matrix.shape[:-2].numel() != 1:

@@ -6,7 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..common.linalg import compose, diagonal, eigh, matvec, tie_motion
+from ..common.linalg import compose, diagonal, eigh, geometric_mean, matvec, tie_motion
 from ..common.tensors import constant
 from ..sums import EACH_FOLD, Sums
 from .fit import Scored
@@ -52,9 +52,7 @@ def _tied_floor(values: Tensor, moving: Tensor, dof: Tensor, dim: int) -> Tensor
     enough = (dof >= dim)[..., None]
     n_tied = (enough & ~moving).sum(-1, keepdim=True).amax(0)
     tied = enough & (torch.arange(values.shape[-1], device=values.device) < n_tied)
-    others = moving & ~tied
-    usual = (values.where(others, 1).log().sum(-1) / others.sum(-1).clamp_min(1)).exp()
-    return (usual * unseen_share(dof))[..., None] * tied
+    return geometric_mean(values, moving & ~tied) * unseen_share(dof)[..., None] * tied
 
 
 def _nonlinear_rule(

@@ -10,7 +10,7 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from ..common.linalg import diagonal
+from ..common.linalg import diagonal, geometric_mean
 from ..common.tensors import chunk_size
 from ..gaussians.covariance import Covariance
 from ..rows import Rows, deal
@@ -32,8 +32,7 @@ def _standardized(rows: Rows, advised: Tensor) -> Tensor:
     """By each column's own variance plus the ``advised`` one at the usual scale, as a few rows may agree by chance."""
     count, mean, squares = replace(rows, spare=None).column_sums()
     variance = squares / count.where(count > 0, 1)
-    logs = (variance / advised).where(variance > 0, 1).log()
-    usual = (logs.sum(-1, keepdim=True) / (variance > 0).sum(-1, keepdim=True).clamp_min(1)).exp()
+    usual = geometric_mean(variance / advised, variance > 0)
     z = (rows.values - mean[..., None, :]) * ((variance + usual * advised) / 2).rsqrt()[..., None, :]
     return z if rows.mask is None else z * rows.mask
 

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..common.linalg import diagonal
+from ..common.linalg import diagonal, geometric_mean
 from ..gaussians.covariance import Covariance
 from ..optimizers.spectral import unseen_share
 from ..rows import Rows
@@ -72,8 +72,7 @@ def with_spare_variance(rows: Rows, advised: Covariance) -> Rows:
     count, mean, squares = rows.column_sums()
     variance = squares / (count - 1).clamp_min(1)
     telling = (1 - 2 * ties.strength).clamp_min(0) * ~_is_rounding(variance, mean)
-    ratios = (variance / advised.variance).where(telling > 0, 1)
-    scale = ((telling * ratios.log()).sum(-1, keepdim=True) / (telling.sum(-1, keepdim=True) + 1)).exp()
+    scale = geometric_mean(variance / advised.variance, telling, prior=1)
     scale = scale.maximum((_SKEW * scale).clamp_max(1))
     return replace(rows, spare=ties.strength * unseen_share(count) * scale * advised.variance)
 
