@@ -14,6 +14,7 @@ from ..common.linalg import diagonal, geometric_mean
 from ..common.tensors import chunk_size
 from ..gaussians.covariance import Covariance
 from ..rows import Rows, deal
+from ..testers.assumptions.dependence import row_keys
 
 # Near copies are sought among this many leading distinct rows, or twice as many as there are columns.
 _SEARCHED_ROWS = 256
@@ -74,9 +75,8 @@ def _has_near_rows(z: Tensor, weights: Tensor) -> Tensor:
 
 
 def _first_equal(z: Tensor, weights: Tensor) -> Tensor:
-    """The index of the first row that equals each, by sorting them along one direction."""
-    direction = torch.arange(2, z.shape[-1] + 2, dtype=z.dtype, device=z.device).log().sqrt()
-    keys = (z * direction).sum(-1).masked_fill(weights == 0, torch.inf)
+    """The index of the first row that equals each."""
+    keys = row_keys(z).masked_fill(weights == 0, torch.inf)
     ordered, order = keys.sort(dim=-1, stable=True)
     return order.gather(-1, torch.searchsorted(ordered, keys))
 

@@ -97,15 +97,19 @@ def count_ties(values: Tensor) -> Tensor:
     return (values.sort(-1).values.diff() == 0).sum(-1)
 
 
+def row_keys(z: Tensor) -> Tensor:
+    """One number for each row, by which equal rows sort together: its position along a direction of no pattern."""
+    direction = torch.arange(2, z.shape[-1] + 2, dtype=z.dtype, device=z.device).log().sqrt()
+    return (z * direction).sum(-1)
+
+
 def repeat_evidence(rows: Tensor, z: Tensor, crowding: Tensor | float = 1.0) -> Tensor:
     """Rows that stand twice, anywhere, more often than their rounding explains.
 
     ``z`` are the ``rows`` with standardized columns, and ``crowding`` is how much correlation raises that chance.
     """
     n = rows.shape[-2]
-    part = exact(z[..., :_KEY_COLUMNS])
-    weights = torch.arange(2, part.shape[-1] + 2, dtype=part.dtype, device=part.device).log().sqrt()
-    copies = count_ties((part * weights).sum(-1)).to(rows.device).to(z.dtype)
+    copies = count_ties(row_keys(exact(z[..., :_KEY_COLUMNS]))).to(rows.device).to(z.dtype)
     if not copies.any():
         return copies
     ordered = rows[..., :_KEY_COLUMNS].mT.sort(-1).values.contiguous()
