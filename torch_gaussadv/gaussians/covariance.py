@@ -12,7 +12,7 @@ from torch import Tensor
 from torch.distributions import Distribution, Independent, MultivariateNormal, Normal
 
 from ..common.labels import reorder
-from ..common.linalg import diagonal, log_determinant, round_covariance, times, try_cholesky
+from ..common.linalg import diagonal, log_determinant, matvec, round_covariance, times, try_cholesky
 from ..common.tensors import compact
 from ..common.trees import TensorTree
 from .whitening import Whitening
@@ -265,6 +265,10 @@ class Full(Covariance):
         if "whitening" in vars(self):
             return super().mahalanobis(rows)
         return torch.linalg.solve_triangular(self.factor.mT, rows, upper=True, left=False).square().sum(-1)
+
+    def rescaled_distances(self, scatter: Tensor, scales: Tensor) -> Tensor:
+        """The sum of ``mahalanobis`` over rows of that ``scatter``, with their columns divided by ``scales``."""
+        return (matvec(self.precision * scatter, 1 / scales) / scales).sum(-1)
 
 
 class Completed(NamedTuple):

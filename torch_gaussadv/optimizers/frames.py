@@ -10,7 +10,7 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from ..common.linalg import decompose, diagonal, eye_like, is_positive_definite, matvec, outer, weighted_average
+from ..common.linalg import decompose, diagonal, eye_like, is_positive_definite, outer, weighted_average
 from ..gaussians.covariance import Covariance, Full
 from ..gaussians.gaussian import Gaussian
 from ..gaussians.low_rank import update
@@ -72,7 +72,7 @@ class Dense(Frame):
         self.entrywise = entrywise_share(total.n, dim) * ~dependent
 
     def rescaled_distances(self, scales: Tensor) -> Tensor:
-        return (matvec(self._advised.precision * self._own.held_out, 1 / scales) / scales).sum(-1)
+        return self._advised.rescaled_distances(self._own.held_out, scales)
 
     def covariance(self, matrix: Tensor, variances: Tensor) -> Covariance:
         return Full(self._advised.restore_scatter(matrix) + self._advised.matrix * outer(_root(variances)))

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from ..common.linalg import diagonal, eye_like, matvec, outer
+from ..common.linalg import diagonal, eye_like, outer
 from ..gaussians.covariance import Full
 from ..projections.sdp import project_to_floor
 from ..sums import ALL_ROWS, EACH_FOLD, Sums
@@ -55,8 +55,7 @@ def score_sparse(sums: Sums, wanted: Tensor, solver: str) -> Scored:
     fitted = Full(correlation[EACH_FOLD])
     scales = deviations[EACH_FOLD]
     logs = fitted.log_determinant + 2 * scales.log().sum(-1)
-    traces = (matvec(fitted.precision * sums.held_out, 1 / scales) / scales).sum(-1)
-    deviance = (sums.held_dof * logs + traces).sum(0)
+    deviance = (sums.held_dof * logs + fitted.rescaled_distances(sums.held_out, scales)).sum(0)
     usable = (fitted.definite | (sums.held_dof == 0)).all(0) & fitted.definite[0] & wanted
 
     def combine(weights: Tensor, which: slice) -> Tensor:
