@@ -4,6 +4,7 @@ The two differ in their algebra alone. Both hand the candidates the same sums, a
 """
 
 import abc
+import functools
 import math
 from dataclasses import replace
 
@@ -64,12 +65,15 @@ class Dense(Frame):
         self.mean = sums.mean[-1]
         self.sums = sums.moved(advised.whiten_vector(sums.mean - advice.mean), advised.whiten_scatter)
         self.variances = diagonal(sums.scatter) / sums.dof.clamp_min(1)[..., None] / advised.variance
+
+    @functools.cached_property
+    def entrywise(self) -> Tensor:
         # Where columns depend on each other exactly, their entries would make the result singular too.
-        total = sums[-1]
+        total = self._own[-1]
         dim = total.mean.shape[-1]
         margin = torch.diag_embed(rounding_noise(total.scatter) * diagonal(total.scatter.detach()))
         dependent = (total.dof >= dim) & ~is_positive_definite(total.scatter - margin)
-        self.entrywise = entrywise_share(total.n, dim) * ~dependent
+        return entrywise_share(total.n, dim) * ~dependent
 
     def rescaled_distances(self, scales: Tensor) -> Tensor:
         return self._advised.rescaled_distances(self._own.held_out, scales)
