@@ -39,7 +39,7 @@ def half_fit(moments: Moments, half: Sums, advised: Full, centred: bool) -> Full
     if n_many:
         fits.append(_blend_on_half(moments, advised, centred))
     if not 0 < n_many == many.numel():
-        correlation, deviations = sparse_candidate(advised.whiten_scatter(half.covariance(half.dof)), half.dof)
+        correlation, deviations = sparse_candidate(advised.whiten_scatter(half.sample), half.dof)
         fits.append(advised.restore_scatter(correlation * outer(deviations)))
     return Full(exact(fits[0].where(many, fits[-1])))
 
@@ -58,6 +58,6 @@ def _blend_on_half(moments: Moments, advised: Full, centred: bool) -> Tensor:
 def shrinkage(total: Sums, result: Full, mean_shift: Tensor) -> Tensor:
     """How far the result moved from the empirical estimate, as a share of that estimate's noise."""
     dim = total.mean.shape[-1]
-    offset = result.precision @ (total.covariance(total.dof) - result.matrix)
+    offset = result.precision @ (total.sample - result.matrix)
     moved = (offset * offset.mT).sum((-2, -1)) * total.dof / 2
     return ((moved + exact(mean_shift)) / (dim * (dim + 1) / 2)).where(total.dof > 0, math.inf)
