@@ -22,6 +22,8 @@ from .width import entrywise_share
 
 # Directions whose variance is within this many rounding errors of the largest one's are no part of the span.
 _ROUNDING_ERRORS = 100
+# A blend less its least variance is singular. It is raised by this power of the rounding error, to have a factor.
+_JITTER_POWER = 0.5
 
 
 class Frame(abc.ABC):
@@ -146,7 +148,7 @@ class Span(Frame):
         everywhere = matrix[..., -1, -1]
         # The span has no room for the spare variance, so the columns keep it.
         variances = (everywhere[..., None] + variances).clamp_min(self._spare)
-        jitter = torch.finfo(matrix.dtype).eps ** 0.5 * (variances.mean(-1) + diagonal(matrix).amax(-1))
+        jitter = torch.finfo(matrix.dtype).eps ** _JITTER_POWER * (variances.mean(-1) + diagonal(matrix).amax(-1))
         root = Full(matrix + (jitter.detach() - everywhere)[..., None, None] * eye_like(matrix)).factor
         view = slice(len(matrix)) if matrix.ndim == self._inverse.ndim else -1
         factor = (root.mT @ self._inverse[view]) @ self._vectors[view]

@@ -18,6 +18,8 @@ from .fit import Scored
 _PRIOR = 0.05
 # A coefficient is free to move where its squared z-score exceeds this many times ln d.
 _THRESHOLD = 1.5
+# Noise alone gives a largest squared z-score of about 2 ln d², which is this many times ln d.
+_LARGEST_BY_NOISE = 4
 # Conjugate gradients need about one step for each neighbour of a column.
 _STEPS = 3
 
@@ -81,7 +83,7 @@ def score_precision(sums: Sums, wanted: Tensor) -> Scored | None:
     if dim <= 2:
         return None
     largest = _z_scores(_correlation(sums.sample[-1])[0], sums.dof[-1]).square().amax((-2, -1))
-    opening = (largest / (4 * math.log(dim)) - 1).clamp(0, 1)
+    opening = (largest / (_LARGEST_BY_NOISE * math.log(dim)) - 1).clamp(0, 1)
     usable = (opening > 0) & wanted
     if not usable.any():
         return None

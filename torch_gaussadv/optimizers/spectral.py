@@ -22,9 +22,10 @@ _LEAST_VARIANCE = 1e-30
 # Ledoit and Wolf's exponent for the width of their kernel.
 _BANDWIDTH_POWER = 0.35
 _LEAST_NEIGHBOURS = 2
-# Within about this share of dof = d, about the lowest quarter of the eigenvalues are pooled.
+# Within about this share of dof = d, the lowest quarter of the eigenvalues and a few more are pooled.
 _CRITICAL_WIDTH = 0.15
 _POOLED_SHARE = 4
+_POOLED_EXTRA = 2
 # Just below 1, so that equal eigenvalues do not sit exactly on their own floor.
 _POOLED_LIMIT = 0.99
 # Weights that add up to a whole number of rows may miss it by rounding.
@@ -93,7 +94,7 @@ def _nonlinear_rule(
     shrunk = shrink(fitted)
     # Near dof = d the least few eigenvalues are erratic and far too small, which folds of another size cannot see.
     nearness = _POOLED_LIMIT * (-(((dof - dim) / (_CRITICAL_WIDTH * dim + 1)) ** 2)).exp()
-    highest = (values * (present.cumsum(-1) <= dim // _POOLED_SHARE + 2)).amax(-1, keepdim=True)
+    highest = (values * (present.cumsum(-1) <= dim // _POOLED_SHARE + _POOLED_EXTRA)).amax(-1, keepdim=True)
     # By value, so that tied eigenvalues are pooled alike.
     lowest = present & (values <= highest * (1 + _WHOLE))
     floor = nearness * (shrunk * lowest).sum(-1, keepdim=True) / lowest.sum(-1, keepdim=True).clamp_min(1)

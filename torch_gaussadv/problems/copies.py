@@ -22,11 +22,16 @@ _SEARCHED_ROWS = 256
 _MOST_NEAR_COPIES = 8
 # Squared, as shares of the average squared distance between two rows. Each radius is twice the one before.
 _RADII = tuple(0.1 / 4**k for k in range(4, -1, -1))
+# So few close pairs make no gap, however empty it is around them.
+_STRAY_PAIRS = 2
 # Cells agree within this many standard deviations, and a row may find a copy by chance this often.
 _SAME_CELL = 0.1
 _BY_CHANCE = 0.05
 # A row that stands more than this many times as often as the average one is a common value, and is in every fold.
 _COMMON = 4
+# Up to this many repeats count once for the mean. More may be true draws of a few values, and then wrong advice must
+# not pull their mean.
+_MERE_REPEATS = 4
 
 
 def _standardized(rows: Rows, advised: Tensor) -> Tensor:
@@ -89,7 +94,7 @@ def _radius_of_copies(distances: Tensor, weights: Tensor) -> Tensor:
     pairs, all_pairs = (within[..., 0] - own) / 2, (weights.sum(-1, keepdim=True).square() - own) / 2
     # A density on a line or in more dimensions has as many pairs again within twice the radius.
     inner, shell = pairs[..., :-1], pairs.diff()
-    is_gap = (inner > 2 * shell + 2) & (2 * inner < all_pairs)
+    is_gap = (inner > 2 * shell + _STRAY_PAIRS) & (2 * inner < all_pairs)
     few = within[..., :-1, 1] <= _MOST_NEAR_COPIES * (weights > 0).sum(-1, keepdim=True)
     return ((is_gap & few) * weights.new_tensor(_RADII[:-1])).amax(-1)
 
@@ -135,5 +140,4 @@ def with_copies_together(rows: Rows, advised: Covariance) -> Rows:
     folds = (deal(turns) / turns.clamp_min(1)[..., None, :]).take_along_dim(first[..., None, :], -1)
     repeats = (count / turns.sum(-1, keepdim=True)).clamp_min(1).where(copied[..., None], 1)
     dealt = (folds * (rows.weights / repeats)[..., None, :]).where(copied[..., None, None], rows.shares)
-    # Many repeats may be true draws of a few values, and then wrong advice must not pull their mean.
-    return replace(rows, dealt=dealt, repeats=(repeats / _COMMON).square().clamp_min(1).minimum(repeats)[..., 0])
+    return replace(rows, dealt=dealt, repeats=(repeats / _MERE_REPEATS).square().clamp_min(1).minimum(repeats)[..., 0])
