@@ -28,13 +28,18 @@ def first_index(mask: Tensor) -> tuple[int, ...]:
     return tuple(mask.nonzero()[0].tolist())
 
 
-def callers_index(index: Sequence[int]) -> tuple[int, ...]:
+def _callers_index(index: Sequence[int]) -> tuple[int, ...]:
     return (index[0] + _CHUNK_START.get(), *index[1:]) if index else ()
 
 
 def batch_place(mask: Tensor) -> str:
     """Name the first problem that ``mask`` marks, for a message."""
-    return f" at batch index {callers_index(first_index(mask))}" if mask.ndim else ""
+    return f" at batch index {_callers_index(first_index(mask))}" if mask.ndim else ""
+
+
+def column_place(mask: Tensor) -> str:
+    """Name the first column that ``mask`` (..., d) marks, and its problem."""
+    return f"column {first_index(mask)[-1]}{batch_place(mask.any(-1))}"
 
 
 def require(ok: Tensor, message: str) -> None:
@@ -50,8 +55,7 @@ def require_finite(x: Tensor, name: str, nan_remedy: str = "") -> None:
     bad = ~x.isfinite()
     if bad.any():
         index = first_index(bad)
-        place = f"at index {callers_index(index)}"
-        place = f"at index {callers_index(index)}"
+        place = f"at index {_callers_index(index)}"
         found = f"NaN {place}{nan_remedy}" if x[index].isnan() else f"inf {place}"
         raise ValueError(f"{name} must be finite, but holds {found}")
 

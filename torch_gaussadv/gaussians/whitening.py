@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from ..common.checks import batch_place, callers_index, first_index, require, require_covariance_dim, require_finite
+from ..common.checks import batch_place, column_place, first_index, require, require_covariance_dim, require_finite
 from ..common.linalg import decompose, diagonal, eye_like, matvec, outer, square_roots, symmetrize
 from ..common.tensors import precise, result_dtype
 from ..errors import GaussAdvWarning
@@ -96,11 +96,9 @@ def _require_symmetric(covariance: Tensor, name: str, tolerance: float) -> None:
         return
     require_finite(covariance, name)
     if not (variance > 0).all():
-        *batch, column = first_index(variance <= 0)
-        place = f" at batch index {callers_index(batch)}" if batch else ""
         raise ValueError(
-            f"{name} is singular or not positive definite: the variance of column {column}{place} is not positive. "
-            "Give it a small positive one"
+            f"{name} is singular or not positive definite: the variance of {column_place(variance <= 0)} is not "
+            "positive. Give it a small positive one"
         )
     matrix = covariance[first_index(~symmetric)]
     triangular = not (matrix.triu(1).any() and matrix.tril(-1).any())

@@ -5,7 +5,7 @@ from typing import Any
 from torch import Tensor
 
 from ..advice import Advice
-from ..common.checks import MISSING_REMEDY, first_index, require_finite
+from ..common.checks import MISSING_REMEDY, column_place, require_finite
 from ..common.tensors import precise
 from ..gaussians.covariance import Diagonal
 from ..gaussians.low_rank import LowRank
@@ -23,9 +23,7 @@ def own_variances(cells: Tensor, weights: Tensor | None, options: Options) -> Te
     if options.validate:
         require_finite(rows.given, "samples", MISSING_REMEDY)
         if rows.mask is not None and not (seen := rows.mask.any(-2)).all():
-            *batch, column = first_index(~seen)
-            place = f" at batch index {tuple(batch)}" if batch else ""
-            raise ValueError(f"column {column}{place} is missing in every row, and there is no advice for it; drop it")
+            raise ValueError(f"{column_place(~seen)} is missing in every row, and there is no advice for it; drop it")
     if options.robust:
         # Column by column, since there is no advice yet that could whiten the rows.
         rows = rows.reweighted(screen_rows(rows, Diagonal(column_variances(rows, options.assume_centered))))

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 from torch.nn.utils.rnn import pad_sequence
 
-from ..common.checks import MISSING_REMEDY, batch_place, first_index, require, require_finite
+from ..common.checks import MISSING_REMEDY, column_place, require, require_finite
 from ..common.labels import Labels, column_labels, find_order, reorder, row_labels
 from ..common.tensors import as_table, place, precise, read_aligned
 from ..errors import GaussAdvWarning
@@ -78,8 +78,8 @@ def warn_of_unknown_means(mask: Tensor) -> None:
     unseen = ~mask.any(-2)
     if unseen.any():
         warnings.warn(
-            f"column {first_index(unseen)[-1]}{batch_place(unseen.any(-1))} is missing in every row, and the advice "
-            "has no mean. So its mean, and any cell that is filled in there, is arbitrary",
+            f"{column_place(unseen)} is missing in every row, and the advice has no mean. So its mean, and "
+            "any cell that is filled in there, is arbitrary",
             GaussAdvWarning,
             stacklevel=2,
         )
