@@ -106,6 +106,11 @@ class Rows:
     def device(self) -> torch.device:
         return self.given.device
 
+    @property
+    def is_pooled(self) -> bool:
+        """Whether they stand for ``Moments``, so that no single row can be looked at."""
+        return self.source is not None
+
     def describe(self) -> str:
         return f"samples of shape {tuple(self.given.shape)}" if self.source is None else self.source.describe()
 
@@ -146,7 +151,7 @@ class Rows:
     def plain(self) -> Tensor:
         """(...), where the rows are complete and unweighted once the empty ones are dropped, as the bounds assume."""
         whole = self.weights == 1 if self.mask is None else (self.weights == 1) & self.mask.all(-1)
-        return (whole | (self.weights == 0)).all(-1) | (self.source is not None)
+        return (whole | (self.weights == 0)).all(-1) | self.is_pooled
 
     @functools.cached_property
     def mean(self) -> Tensor:

@@ -30,7 +30,7 @@ def count_rows(rows: Rows) -> int:
 
 def _chunk_size(last: Rows) -> float:
     """How many rows to ask for, now that a chunk has shown their size."""
-    if last.source is not None:
+    if last.is_pooled:
         return math.inf
     return max(CHUNK_ELEMENTS * last.length // max(last.given.numel(), 1), N_FOLDS)
 

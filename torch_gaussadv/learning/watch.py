@@ -50,7 +50,7 @@ class Watch:
 
     def add(self, problem: Problem, samples: Rows, wanted: Tensor) -> "Watch":
         """Take more samples. Only the problems that are ``wanted`` are checked."""
-        if samples.source is not None:
+        if samples.is_pooled:
             return self.check(problem, samples, wanted)
         rows = samples.given.detach().to(samples.dtype)
         watch = replace(self._add_blocks(rows), window=torch.cat([self.window, rows], -2))

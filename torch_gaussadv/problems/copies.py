@@ -129,7 +129,7 @@ def _find_originals(rows: Rows, advised: Tensor) -> tuple[Tensor, Tensor] | None
 def with_copies_together(rows: Rows, advised: Covariance) -> Rows:
     """The rows keep their relative weights, and add up to the number of distinct ones."""
     # On a copy, since rows keep what is derived from them, and this search has no gradient.
-    found = None if rows.source is not None else _find_originals(replace(rows), advised.variance)
+    found = None if rows.is_pooled else _find_originals(replace(rows), advised.variance)
     if found is None:
         return rows
     first, copied = found

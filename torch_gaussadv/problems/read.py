@@ -51,7 +51,7 @@ def read_weights(weights: Any, samples: Any, rows: Rows) -> Tensor:
 def with_weights_and_gaps(rows: Rows, weights: Tensor | None, options: Options) -> Rows:
     """Rows that are empty or have no weight move to the end, so that no later step can tell that they were there."""
     plain = rows.dealt is None and weights is None and not (options.allow_missing and rows.given.isnan().any())
-    if plain or rows.source is not None:
+    if plain or rows.is_pooled:
         return rows
     weights = rows.weights if weights is None else rows.weights * weights
     if options.validate:
