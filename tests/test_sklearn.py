@@ -9,6 +9,7 @@ from sklearn import config_context
 from sklearn.base import clone as sklearn_clone
 from sklearn.datasets import load_digits
 from sklearn.discriminant_analysis import LinearDiscriminantAnalysis
+from sklearn.exceptions import NotFittedError
 from sklearn.utils.estimator_checks import check_dataframe_column_names_consistency, check_estimator
 from torch.testing import assert_close
 
@@ -139,6 +140,13 @@ def test_ten_digits_give_a_covariance_of_full_rank_and_few_alarms(digit):
 def test_own_variances_as_advice_do_not_flatter_the_held_out_rows():
     rows = (normal(40, 60, 64) * normal(64).exp()).numpy()
     assert np.mean([AdvisedCovariance().fit(x[:10]).p_value(x[10:]) < 0.01 for x in rows]) < 0.02
+
+
+@pytest.mark.parametrize("allow_missing", [False, True])
+@pytest.mark.parametrize("method", ["mahalanobis", "score", "score_samples", "p_value", "fill"])
+def test_an_estimator_that_was_not_fitted_says_so(method, allow_missing):
+    with pytest.raises(NotFittedError):
+        getattr(AdvisedCovariance(allow_missing=allow_missing), method)(np.zeros((3, 2)))
 
 
 def test_a_column_that_was_never_seen_and_has_no_advice_is_named():

@@ -185,6 +185,7 @@ class AdvisedCovariance(EmpiricalCovariance):
 
     def _checked(self, X: Any) -> Any:
         """With scikit-learn's own errors."""
+        check_is_fitted(self)
         if self.strict_names and column_labels(X) is not None:
             validate_data(self, X, reset=False, skip_check_array=True)
         shape: tuple[int, ...] = getattr(X, "shape", ())
@@ -197,7 +198,6 @@ class AdvisedCovariance(EmpiricalCovariance):
 
     def _aligned(self, X: Any) -> Any:
         """A frame with the fitted columns in another order is put in theirs."""
-        check_is_fitted(self)
         labels = column_labels(self._checked(X))
         fitted = self.estimate_.columns if hasattr(self, "estimate_") else tuple(getattr(self, "feature_names_in_", ()))
         order = find_order(labels, fitted, "X") if set(labels or ()) == set(fitted or ()) else None
