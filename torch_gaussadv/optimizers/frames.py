@@ -33,13 +33,16 @@ class Frame(abc.ABC):
         mean: (..., d), the rows' own, or zero where that is assumed.
         sums: the whitened stack for cross-validation. Its means are taken from the advised one.
         variances: (folds + 1, ..., d), those of the columns in each part of that stack, over the advised ones.
-        entrywise: (...), the say of the candidates that read single entries of the matrix.
     """
 
     mean: Tensor
     sums: Sums
     variances: Tensor
-    entrywise: Tensor
+
+    @property
+    def entrywise(self) -> Tensor:
+        """(...), the say of the candidates that read single entries of the matrix. In a span they have none."""
+        return torch.zeros_like(self.sums.n[-1])
 
     @abc.abstractmethod
     def rescaled_distances(self, scales: Tensor) -> Tensor:
@@ -96,7 +99,6 @@ class Span(Frame):
     def __init__(self, rows: Rows, advice: Gaussian[Covariance], centred: bool, trusted: bool) -> None:
         self._advised = advice.covariance
         self._spare = 0 if rows.spare is None else rows.spare / self._advised.variance
-        self.entrywise = torch.zeros_like(rows.count)
         views = rows.views()
         means = torch.zeros_like(views.mean) if centred else views.mean
         self.mean = means[-1]
