@@ -163,7 +163,11 @@ def load_groups(
     encoder = FeatureEncoder.of(frame)
     unit, unit_names = pd.factorize(labels[kept])
     groups = Groups(
-        torch.from_numpy(rows), torch.from_numpy(sizes[kept]), encoder.encode(frame), torch.from_numpy(unit)
+        torch.from_numpy(rows),
+        torch.from_numpy(sizes[kept]),
+        encoder.encode(frame),
+        torch.from_numpy(unit),
+        tuple(columns),
     )
     return GroupedTable(groups, list(columns), frame, encoder, list(unit_names), table.notes)
 

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from torch_gaussadv.advice import Advice
 from torch_gaussadv.common.checks import require_finite
-from torch_gaussadv.common.labels import column_labels
+from torch_gaussadv.common.labels import Labels, column_labels
 from torch_gaussadv.common.linalg import outer
 from torch_gaussadv.common.seeding import seeded
 from torch_gaussadv.common.tensors import as_tensor, read_aligned
@@ -31,6 +31,8 @@ class Groups:
     Groups with the same entry in ``units`` (G,) are never split between training and validation or test. Give one
     unit to groups that depend on each other, such as sites that saw the same month's weather.
 
+    ``columns`` are the names of the d columns, if they have any.
+
     NaN marks a missing cell. Means, covariances and draws then come from ``complete_rows``.
     """
 
@@ -39,25 +41,32 @@ class Groups:
     sizes: Tensor
     features: Tensor
     units: Tensor
+    columns: Labels | None = None
 
     def __post_init__(self) -> None:
         if not len(self.sizes) == len(self.features) == len(self.units) or int(self.sizes.sum()) != len(self.rows):
             raise ValueError(
                 "groups need one size, row of features and unit each, and the sizes must add up to the rows"
             )
-        if len(self.sizes) == 0 or self.sizes.min() < 2:
-            raise ValueError("there must be at least one group, and each needs at least 2 rows")
+        if len(self.sizes) == 0 or self.sizes.min() < 1:
+            raise ValueError("there must be at least one group, and each needs at least 1 row")
         require_finite(self.rows.masked_fill(self.rows.isnan(), 0), "rows")
         require_finite(self.features, "features")
 
     @staticmethod
-    def from_list(rows: Sequence[Tensor], features: Tensor, units: Tensor | None = None) -> "Groups":
-        """From one tensor (n_g, d) for each group."""
+    def from_list(rows: Sequence[Tensor], features: Tensor | None = None, units: Tensor | None = None) -> "Groups":
+        """From one table (n_g, d) for each group."""
         sizes = torch.tensor([len(group) for group in rows], device="cpu")
         units = torch.arange(len(rows), device="cpu") if units is None else units
         columns = column_labels(rows)
-        values = torch.cat([read_aligned(group, "rows", columns).double() for group in rows])
-        return Groups(values, sizes, as_tensor(features, "features").double(), as_tensor(units, "units"))
+        tables = [read_aligned(group, "rows", columns).double() for group in rows]
+        if not tables or any(x.ndim != 2 or x.shape[1] != tables[0].shape[-1] for x in tables):
+            shapes = sorted({tuple(x.shape) for x in tables})[:4]
+            raise ValueError(
+                f"there must be groups, each a table (n, d) with the same d, but they have shapes {shapes}"
+            )
+        features = torch.zeros(len(rows), 0, device="cpu") if features is None else as_tensor(features, "features")
+        return Groups(torch.cat(tables), sizes, features.double(), as_tensor(units, "units"), columns)
 
     def __len__(self) -> int:
         return len(self.sizes)
@@ -79,7 +88,20 @@ class Groups:
     @functools.cached_property
     def pooled_covariance(self) -> Covariance:
         """Of the rows about their own group's mean."""
-        return pool_residuals(self.complete_rows - self.mean[self._owner], len(self.rows) - len(self))
+        # Helmert's contrasts: each row less the mean of those before it. Unlike residuals, they are independent.
+        before = torch.arange(len(self.rows), device="cpu") - (self.sizes.cumsum(0) - self.sizes)[self._owner]
+        residuals, before = self._residuals, before.double()[:, None]
+        contrasts = (before * residuals - (residuals.cumsum(0) - residuals)) / (before * (before + 1)).sqrt()
+        return pool_residuals(contrasts[before[:, 0] > 0], len(self.rows) - len(self))
+
+    @property
+    def _residuals(self) -> Tensor:
+        return self.complete_rows - self.mean[self._owner]
+
+    @functools.cached_property
+    def squares(self) -> Tensor:
+        """Each group's sum of squares about its mean, (G, d)."""
+        return torch.zeros_like(self.mean).index_add_(0, self._owner, self._residuals.square())
 
     @property
     def covariances_for_scaling(self) -> Any:
@@ -103,16 +125,33 @@ class Groups:
             total.index_add_(0, owner, outer(rows - self.mean[owner]))
         return total / self.sizes[:, None, None]
 
+    @property
+    def repeated_units(self) -> int:
+        """How many units have a group of 2 rows or more."""
+        return len(self.units[self.sizes > 1].unique())
+
+    def require_repeats(self, purpose: str) -> None:
+        if single := int((self.sizes < 2).sum()):
+            raise ValueError(
+                f"for {purpose} each group needs at least 2 rows, and {single} have one; "
+                "leave them out with groups.select(groups.sizes > 1)"
+            )
+
     def select(self, mask: Tensor) -> "Groups":
         """The groups that a boolean ``mask`` (G,) marks."""
-        return Groups(self.rows[mask[self._owner]], self.sizes[mask], self.features[mask], self.units[mask])
+        return Groups(
+            self.rows[mask[self._owner]], self.sizes[mask], self.features[mask], self.units[mask], self.columns
+        )
 
     def folds(self, n_folds: int, seed: int = 0) -> list[Tensor]:
         """Masks that deal the units at random into ``n_folds`` parts, or into as many as there are units."""
         names, unit = self.units.unique(return_inverse=True)
         if len(names) < 2:
             raise ValueError("holding groups out needs at least 2 units (groups, or values of the hold-out column)")
-        fold = torch.randperm(len(names), generator=seeded(seed), device="cpu")[unit] % n_folds
+        # Units of single rows are dealt last, so that every part gets its share of the others.
+        turn = torch.randperm(len(names), generator=seeded(seed), device="cpu")
+        single = torch.ones_like(turn).index_fill_(0, unit[self.sizes > 1], 0)
+        fold = (turn + single * len(names)).argsort().argsort()[unit] % n_folds
         return [fold == k for k in range(min(n_folds, len(names)))]
 
     def draw(self, index: Tensor, n: int, generator: torch.Generator) -> Tensor:
@@ -166,6 +205,7 @@ class Groups:
 
     def episodes(self, index: Tensor, n: Tensor, generator: torch.Generator) -> Episodes | RowEpisodes:
         """One episode for each entry of ``index``, with ``n`` rows, or all but one of a group that is too small."""
+        self.require_repeats("training")
         if self.is_wide:
             return self.row_episodes(index, n, generator)
         n = n.minimum(self.sizes[index] - 1)
