@@ -1,19 +1,24 @@
 """Turn new advice into calibrated advice."""
 
+import json
 from collections.abc import Mapping
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import torch
 from torch import Tensor, nn
 
-from torch_gaussadv.advice import TrustedAdvice
+from torch_gaussadv.advice import TrustedAdvice, advised_columns
+from torch_gaussadv.common.calibration_v1 import migrated
 from torch_gaussadv.common.files import StrPath, load_tensors, reading, save_tensors
-from torch_gaussadv.common.labels import Labels, column_labels
+from torch_gaussadv.common.labels import Labels, find_order
 from torch_gaussadv.common.tensors import as_tensor, full_precision, place, precise, read_aligned, result_dtype
 from torch_gaussadv.error_model import ErrorModel
 from torch_gaussadv.gaussians.covariance import Covariance, Full
 from torch_gaussadv.gaussians.gaussian import Gaussian
 from torch_gaussadv.gaussians.low_rank import LowRank
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 _OWN = "own/"
 
@@ -22,27 +27,93 @@ class Calibration(nn.Module):
     """What ``training.calibrate`` learned about a source of advice. All of it is in buffers.
 
     Called on more ``Advice`` from that source, it corrects the mean and the covariance's scale, and attaches how the
-    advice errs. Advice that came without a covariance gets the groups' pooled one.
+    advice errs. Advice that came without a covariance gets the groups' pooled one. One that was learned without
+    advice is called without it, and advises what the groups had in common.
     """
 
     def __init__(self, tensors: Mapping[str, Tensor]) -> None:
         super().__init__()
+        self._hold(tensors)
+
+    def _hold(self, tensors: Mapping[str, Tensor]) -> None:
+        tensors = migrated(tensors)
+        self._buffers.clear()
         for name, tensor in tensors.items():
             self.register_buffer(name, tensor)
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        self._hold(dict(self.named_buffers(remove_duplicate=False)))
+
+    def _load_from_state_dict(self, state_dict: dict[str, Tensor], prefix: str, *args: Any) -> None:
+        """Take on the sizes, and the version, of the calibration that is loaded."""
+        stored = {name.removeprefix(prefix): x for name, x in state_dict.items() if name.startswith(prefix)}
+        if "structure/basis" in stored:
+            stored, like = migrated(stored), self.get_buffer("structure/basis")
+            self._hold(
+                {
+                    name: torch.empty_like(x, dtype=like.dtype if x.is_floating_point() else None, device=like.device)
+                    for name, x in stored.items()
+                }
+            )
+            state_dict = {prefix + name: x for name, x in stored.items()}
+        super()._load_from_state_dict(state_dict, prefix, *args)
+
     @staticmethod
-    def of(errors: ErrorModel, own: Covariance | None, low_rank: bool) -> "Calibration":
-        """``own`` is the covariance for advice that has none. ``low_rank``: the form that ``errors`` was learned in."""
+    def of(
+        errors: ErrorModel,
+        own: Covariance | None,
+        low_rank: bool,
+        mean: Tensor | None = None,
+        columns: Labels | None = None,
+    ) -> "Calibration":
+        """``own`` and ``mean`` are the covariance and the mean for advice that has none. ``low_rank``: the form that
+        ``errors`` was learned in."""
         tensors = errors.tensors() | {"low_rank": torch.tensor(low_rank, device="cpu")}
         if isinstance(own, LowRank):
             tensors |= {f"{_OWN}factor": own.factor, f"{_OWN}diagonal": own.noise}
         elif own is not None:
             tensors[f"{_OWN}matrix"] = own.dense()
+        if mean is not None:
+            tensors["own_mean"] = mean
+        if columns is not None:
+            # As bytes, so that a state_dict keeps them.
+            tensors["names"] = torch.tensor(list(json.dumps(columns).encode()), dtype=torch.uint8, device="cpu")
         return Calibration({name: tensor.detach().contiguous().clone() for name, tensor in tensors.items()})
 
     @property
     def errors(self) -> ErrorModel:
         return ErrorModel.from_tensors(dict(self.named_buffers(remove_duplicate=False)))
+
+    @property
+    def columns(self) -> Labels | None:
+        """The names of the columns, if the groups had any."""
+        return tuple(json.loads(bytes(self.get_buffer("names").tolist()))) if hasattr(self, "names") else None
+
+    @property
+    def report(self) -> "pd.DataFrame":
+        """What held-out groups showed, for each ``column`` and number of rows ``n``.
+
+        ``error`` is the mean's over the plain mean's, relative to each group's own spread. ``coverage`` is that of 90%
+        intervals. ``share`` is how much of the model's correction of the plain mean is made.
+        """
+        import pandas as pd
+
+        scores = self.errors.scores
+        names = self.columns or range(self.errors.dim)
+        index = pd.MultiIndex.from_product([names, scores.sizes.long().tolist()], names=["column", "n"])
+        tables = {"error": scores.columns.errors, "coverage": scores.columns.coverages, "share": scores.columns.shares}
+        frame = pd.DataFrame({name: x.mT.flatten().tolist() for name, x in tables.items()}, index)
+        return frame.where(frame >= 0).reset_index()
+
+    def _mean(self, given: Any) -> Tensor:
+        if hasattr(self, "own_mean") == (given is not None):
+            raise ValueError(
+                "this calibration was learned from advice, and must be given more of it"
+                if given is None
+                else "this calibration was learned without advice, and is called without it"
+            )
+        return self.get_buffer("own_mean") if given is None else as_tensor(given, "advice.mean")
 
     def _covariance(self, given: Any, columns: Labels | None) -> Covariance:
         own = {name.removeprefix(_OWN): x for name, x in self.named_buffers() if name.startswith(_OWN)}
@@ -61,18 +132,19 @@ class Calibration(nn.Module):
         return given
 
     @full_precision
-    def forward(self, advice: Any) -> TrustedAdvice:
+    def forward(self, advice: Any = None) -> TrustedAdvice:
         if getattr(advice, "errors", None) is not None:
             raise ValueError("this advice is calibrated already")
         given_mean, given_covariance = advice if isinstance(advice, tuple) else (advice, None)
-        mean = as_tensor(given_mean, "advice.mean")
-        errors = self.errors
-        covariance = self._covariance(given_covariance, column_labels(given_mean))
+        labels = advised_columns(advice)
+        mean, covariance, errors = self._mean(given_mean), self._covariance(given_covariance, labels), self.errors
         if mean.shape[-1:] != (errors.dim,) or covariance.shape[-2:] != (errors.dim,) * 2:
             raise ValueError(
                 f"the calibration is for {errors.dim} columns, but the advice has a mean of shape {tuple(mean.shape)} "
                 f"and a covariance of shape {tuple(covariance.shape)}"
             )
+        if (order := find_order(labels, self.columns, "the advice")) is not None:
+            mean, covariance = mean[..., order], covariance if given_covariance is None else covariance.select(order)
 
         def here(x: Tensor) -> Tensor:
             return precise(place(x, mean.device))
@@ -81,9 +153,8 @@ class Calibration(nn.Module):
         structure = own._replace(slope=here(own.slope), offset=here(own.offset), scale=here(own.scale))
         corrected = structure.correct(Gaussian(mean, covariance).map(here)).rounded(result_dtype(mean))
         form = corrected.covariance
-        return TrustedAdvice(
-            corrected.mean, form if isinstance(form, LowRank) else form.dense(), getattr(advice, "trust", None), errors
-        )
+        matrix = form if isinstance(form, LowRank) else form.dense()
+        return TrustedAdvice(corrected.mean, matrix, getattr(advice, "trust", None), errors, self.columns or labels)
 
     def save(self, path: StrPath) -> None:
         """Write atomically, as safetensors."""

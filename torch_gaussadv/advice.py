@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple, Self
 
 from torch import Tensor
 
+from .common.labels import Labels, column_labels
 from .common.trees import TensorTree
 from .error_model import ErrorModel
 from .errors import GaussAdvWarning
@@ -64,6 +65,8 @@ class Trust(NamedTuple):
 class TrustedAdvice(Advice):
     """``Advice`` that carries a ``Trust``, or the ``errors`` that a calibration found, which then take its place.
 
+    ``columns`` name its columns, so that labelled samples are matched to it by name.
+
     It still unpacks as the pair (mean, covariance).
 
     Lightning rebuilds a tuple from the values that it unpacks as, but sets every field of a dataclass. So this is
@@ -75,16 +78,27 @@ class TrustedAdvice(Advice):
     covariance: Any = None
     trust: Trust | None = None
     errors: ErrorModel | None = None
+    columns: Labels | None = None
 
     def __new__(
-        cls, mean: Tensor, covariance: Any = None, trust: Trust | None = None, errors: ErrorModel | None = None
+        cls,
+        mean: Tensor,
+        covariance: Any = None,
+        trust: Trust | None = None,
+        errors: ErrorModel | None = None,
+        columns: Labels | None = None,
     ) -> Self:
         advice = super().__new__(cls, mean, covariance)
-        vars(advice).update(mean=mean, covariance=covariance, trust=trust, errors=errors)
+        vars(advice).update(mean=mean, covariance=covariance, trust=trust, errors=errors, columns=columns)
         return advice
 
     def __init__(
-        self, mean: Tensor, covariance: Any = None, trust: Trust | None = None, errors: ErrorModel | None = None
+        self,
+        mean: Tensor,
+        covariance: Any = None,
+        trust: Trust | None = None,
+        errors: ErrorModel | None = None,
+        columns: Labels | None = None,
     ) -> None:
         if trust is None and errors is None and sys._getframe(1).f_globals.get("__name__", "").startswith("torch."):
             _warn_of_lost_parts()
@@ -130,6 +144,12 @@ def _warn_of_lost_parts() -> None:
         GaussAdvWarning,
         stacklevel=3,
     )
+
+
+def advised_columns(advice: Any) -> Labels | None:
+    """The names of its columns: those of a labelled part, or those that it carries."""
+    parts = advice if isinstance(advice, tuple) else (advice,)
+    return next(filter(None, map(column_labels, parts)), advice.columns if isinstance(advice, TrustedAdvice) else None)
 
 
 def advised_matrix(advice: Advice) -> Tensor:

@@ -1,43 +1,74 @@
-"""How advice errs, as learned from held-out groups. docs/calibration.md explains each part."""
+"""How advice errs: the hierarchical model of docs/calibration.md, and how it did on held-out groups."""
 
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
-import torch
 from torch import Tensor
 from torch.utils import _pytree as pytree
 
+from .common import calibration_v1
+from .common.aliases import forward
 from .common.labels import reorder
 from .common.trees import Shared
 from .gaussians.covariance import Covariance
 from .gaussians.gaussian import Gaussian
 from .gaussians.low_rank import scaled
 
+__getattr__ = forward(__name__)
+
 
 class Shapes(NamedTuple):
-    """Whitened covariances of average variance 1: ``rest`` (...) times I, plus a ``block`` (..., b, b) on the first b
-    directions of the basis."""
+    """Whitened covariances: ``rest`` (...) times I, plus a ``block`` (..., b, b) on the basis's first b directions."""
 
     block: Tensor
     rest: Tensor
+
+    def toward(self, other: "Shapes", share: Tensor) -> "Shapes":
+        block = self.block + share[..., None, None] * (other.block - self.block)
+        return Shapes(block, self.rest + share * (other.rest - self.rest))
+
+    def times(self, factor: Tensor) -> "Shapes":
+        return Shapes(self.block * factor[..., None, None], self.rest * factor)
+
+
+class Kinds(NamedTuple):
+    """The kinds of group, along a first axis.
+
+    Attributes:
+        shapes, scales: a kind's covariance is its scale times its shape, whose average variance is 1.
+        errors: the average error of its advised means, along the first b directions.
+        dof: the degrees of freedom behind its shape.
+        shares: how common it is.
+    """
+
+    shapes: Shapes
+    scales: Tensor
+    errors: Tensor
+    dof: Tensor
+    shares: Tensor
+
+
+class Spreads(NamedTuple):
+    """The mean and the variance (d,), over groups, of the logarithm of a column's variance over the advised one."""
+
+    centre: Tensor
+    variance: Tensor
 
 
 def apply_slope(mean: Tensor, slope: Tensor) -> Tensor:
     return mean @ slope if slope.ndim else mean * slope
 
 
-class Structure(NamedTuple):
-    """What held-out groups showed, in the coordinates that each one's corrected advice whitens.
+class Hierarchy(NamedTuple):
+    """What earlier groups showed, in the coordinates that each one's corrected advice whitens.
 
     Attributes:
         slope, offset, scale: the corrected mean is slope · mean + offset (d,), and the covariance is multiplied by
             scale. The slope is one number, or a matrix (d, d) that multiplies from the right.
         basis: (r, d), orthonormal directions, those of the largest errors first.
-        errors, spread, noise: (r + 1,), variances along each direction, and last along each of the others. Of the
-            means' errors; of the means themselves, scaled to the errors' total; and of the rows.
-        flat: the errors' average variance.
-        pooled, groups: the average shape of a group's covariance, and the shapes of up to 64 groups.
-        group_errors, group_scales: those groups' errors in the first b directions, and the logarithms of their scales.
+        errors, noise: (r + 1,), the variances of the means' errors and of the rows: along each direction, and last
+            along each of the others.
+        pooled: the average shape of a group's covariance.
     """
 
     slope: Tensor
@@ -45,85 +76,59 @@ class Structure(NamedTuple):
     scale: Tensor
     basis: Tensor
     errors: Tensor
-    spread: Tensor
     noise: Tensor
-    flat: Tensor
     pooled: Shapes
-    groups: Shapes
-    group_errors: Tensor
-    group_scales: Tensor
+    kinds: Kinds
+    spreads: Spreads
+
+    @property
+    def leading(self) -> Tensor:
+        """The first b directions."""
+        return self.basis[: self.pooled.block.shape[-1]]
 
     def correct(self, advice: Gaussian[Covariance]) -> Gaussian[Covariance]:
         return Gaussian(apply_slope(advice.mean, self.slope) + self.offset, scaled(advice.covariance, self.scale))
 
-    def original(self, advice: Gaussian[Covariance]) -> Gaussian[Covariance]:
-        """The inverse of ``correct``."""
-        inverse = torch.linalg.inv_ex(self.slope).inverse if self.slope.ndim else 1 / self.slope
-        return Gaussian(apply_slope(advice.mean - self.offset, inverse), scaled(advice.covariance, 1 / self.scale))
-
 
 class Settings(NamedTuple):
-    """The estimator's settings. They are stored as logarithms, or as log-odds for those whose names end in "share"."""
+    """The numbers that are tuned on held-out groups. A worth is a number of rows.
 
-    # The covariance: how many rows the prior's shape, its scale and its columns' scales are worth.
-    shape_worth: Any
-    scale_worth: Any
-    column_worth: Any
-    prior_scale: Any
-    inflation: Any
-    tail_dof: Any
-    # How much of the pooled shape goes into the prior, of a group's own into its candidate, and of the candidates.
-    pooled_share: Any
-    own_share: Any
-    groups_share: Any
-    # A group's weight: exponents on its shape's likelihood, on its error's and its scale's nearness; and the width.
-    shape_evidence: Any
-    error_evidence: Any
-    scale_evidence: Any
-    error_width: Any
-    # The mean's errors: the size of each part of their spectrum, and the exponent on their likelihood.
-    from_errors: Any
-    from_spread: Any
-    from_flat: Any
-    size_evidence: Any
-    neighbour_share: Any
-    leftover: Any
+    Attributes:
+        shape_worth, scale_worth, column_worth: of a kind's shape, its scale and its columns' scales, against a group.
+        inflation: a factor on the prior's covariance.
+        pooled_share: how far the pooled shape replaces the advised one.
+        kind_worth: of that common shape, against a kind's own.
+        kind_width: the share of the errors' variance that lies within the kinds.
+        location_evidence: the exponent on the likelihood of a group's mean, when its kind is sought.
+    """
+
+    shape_worth: Tensor
+    scale_worth: Tensor
+    column_worth: Tensor
+    inflation: Tensor
+    pooled_share: Tensor
+    kind_worth: Tensor
+    kind_width: Tensor
+    location_evidence: Tensor
 
 
-# Settings are linear in ln(n / this), between one row and the most that the calibration has seen.
-TYPICAL_ROWS = 6
+class ByColumn(NamedTuple):
+    """What held-out groups showed of each column, as (sizes, d).
 
+    Attributes:
+        shares: how much of the model's correction of the plain mean is made.
+        widths: a factor on the interval's width.
+        errors, coverages: for the report. The error over the plain mean's, and the coverage of 90% intervals.
+    """
 
-class Tuning(NamedTuple):
-    """The settings at ``TYPICAL_ROWS``, their ``trend`` in ln n, and the ``most_rows`` that they were chosen for."""
-
-    base: Tensor
-    trend: Tensor
-    most_rows: Tensor
-
-    def at(self, count: Tensor) -> Settings:
-        """Each of shape (...)."""
-        position = (count.clamp_min(1).minimum(self.most_rows) / TYPICAL_ROWS).log()
-        return _natural(self.base + self.trend * position[..., None])
-
-    @property
-    def fixed(self) -> Settings:
-        """Single numbers, for those that do not depend on n."""
-        return _natural(self.base)
-
-
-def _natural(raw: Tensor) -> Settings:
-    values = zip(Settings._fields, raw.unbind(-1), strict=True)
-    return Settings(*(x.sigmoid() if name.endswith("share") else x.exp() for name, x in values))
-
-
-class Quantiles(NamedTuple):
+    shares: Tensor
+    widths: Tensor
     errors: Tensor
-    distances: Tensor
+    coverages: Tensor
 
 
-class Scores(NamedTuple):
-    """Held-out quantiles (sizes, len(TAILS)) for each of the ``sizes``, from that many ``units`` and ``rows``.
+class HeldOutScores(NamedTuple):
+    """Quantiles (sizes, len(TAILS)) of ``errors`` and ``distances`` at each size, from so many ``units`` and ``rows``.
 
     ``group_rows`` is the size of a typical group.
     """
@@ -131,30 +136,43 @@ class Scores(NamedTuple):
     sizes: Tensor
     errors: Tensor
     distances: Tensor
+    columns: ByColumn
     units: Tensor
     rows: Tensor
     group_rows: Tensor
 
-    def at(self, count: Tensor) -> Quantiles:
-        """Interpolated in ln n."""
+    def at(self, table: Tensor, count: Tensor) -> Tensor:
+        """The line of a ``table`` (sizes, k) for ``count`` rows, interpolated in ln n."""
         logs = self.sizes.log()
         steps = ((count.log()[..., None] - logs[:-1]) / logs.diff()).clamp(0, 1)
-        return Quantiles(*(table[0] + steps @ table.diff(dim=0) for table in (self.errors, self.distances)))
+        return table[0] + steps @ table.diff(dim=0)
 
 
 class _Parts(NamedTuple):
-    structure: Structure
-    tuning: Tuning
-    scores: Scores
+    structure: Hierarchy
+    settings: Settings
+    scores: HeldOutScores
+
+
+def _by_name(parts: dict[str, Any]) -> dict[str, Tensor]:
+    """Nested named tuples as one mapping."""
+    named = {}
+    for name, part in parts.items():
+        inner = {"": part} if isinstance(part, Tensor) else _by_name(part._asdict())
+        named |= {f"{name}/{key}".removesuffix("/"): tensor for key, tensor in inner.items()}
+    return named
 
 
 class ErrorModel(Shared):
     """What calibrated advice carries. One serves a whole batch, and follows the samples to their device."""
 
-    def __init__(self, structure: Structure, tuning: Tuning, scores: Scores) -> None:
+    def __init__(self, structure: Hierarchy, settings: Settings, scores: HeldOutScores) -> None:
         self.structure = structure
-        self.tuning = tuning
+        self.settings = settings
         self.scores = scores
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(vars(ErrorModel.from_tensors(_by_name(state))))
 
     @property
     def dim(self) -> int:
@@ -162,11 +180,13 @@ class ErrorModel(Shared):
 
     def tensors(self) -> dict[str, Tensor]:
         """Everything, by names such as ``structure/pooled/block``."""
-        named, _ = pytree.tree_flatten_with_path(_Parts(self.structure, self.tuning, self.scores))
-        return {pytree.keystr(path)[1:].replace(".", "/"): tensor for path, tensor in named}
+        return _by_name(vars(self))
 
     @staticmethod
-    def from_tensors(tensors: Mapping[str, Tensor]) -> "ErrorModel":
+    def from_tensors(stored: Mapping[str, Tensor]) -> "ErrorModel":
+        """The inverse of ``tensors``, for those of any release."""
+        tensors = calibration_v1.migrated(stored)
+
         def build(kind: Any, prefix: str) -> Any:
             if kind is Tensor:
                 return tensors[prefix.removesuffix("/")]
@@ -175,15 +195,17 @@ class ErrorModel(Shared):
         return ErrorModel(*build(_Parts, ""))
 
     def map(self, function: Callable[[Tensor], Tensor]) -> "ErrorModel":
-        return ErrorModel(*pytree.tree_map(function, (self.structure, self.tuning, self.scores)))
+        return ErrorModel(**pytree.tree_map(function, vars(self)))
 
     def reordered(self, order: list[int] | None) -> "ErrorModel":
         """For the same columns in that order."""
-        structure = self.structure
-        structure = structure._replace(offset=reorder(structure.offset, order), basis=reorder(structure.basis, order))
-        if structure.slope.ndim:
-            structure = structure._replace(slope=reorder(structure.slope, order, 2))
-        return ErrorModel(structure, self.tuning, self.scores)
+        own = self.structure
+        offset, basis, spreads, columns = pytree.tree_map(
+            lambda x: reorder(x, order), (own.offset, own.basis, own.spreads, self.scores.columns)
+        )
+        slope = reorder(own.slope, order, 2) if own.slope.ndim else own.slope
+        structure = own._replace(slope=slope, offset=offset, basis=basis, spreads=spreads)
+        return ErrorModel(structure, self.settings, self.scores._replace(columns=columns))
 
     def __eq__(self, other: object) -> bool:
         if not isinstance(other, ErrorModel):

@@ -57,6 +57,7 @@ class Rows:
         information: (...), the share of the cells that was observed, by which the mean is less sure than it looks.
         repeats: (...), how often each row counts for the mean, where copies count once in the weights.
         by_fold: where cells were filled in, the same rows as filled without each fold, along a new first axis.
+        with_gaps: where cells were filled in, the same rows before that.
         source: the ``Moments`` that stand behind them, if they are no single rows.
         validate: whether their sums are checked.
     """
@@ -70,6 +71,7 @@ class Rows:
     information: Tensor | float = 1.0
     repeats: Tensor | float = 1.0
     by_fold: "Rows | None" = None
+    with_gaps: "Rows | None" = None
     source: Moments | None = None
     validate: bool = False
 
@@ -110,6 +112,10 @@ class Rows:
     def is_pooled(self) -> bool:
         """Whether they stand for ``Moments``, so that no single row can be looked at."""
         return self.source is not None
+
+    @property
+    def as_observed(self) -> "Rows":
+        return self.with_gaps or self
 
     def describe(self) -> str:
         return f"samples of shape {tuple(self.given.shape)}" if self.source is None else self.source.describe()

@@ -15,6 +15,7 @@ from scipy import special
 from torch import Tensor
 
 from .codes import Basis
+from .common.linalg import safe_root
 from .common.tensors import compact, constant, exact
 from .common.trees import TensorTree
 from .errors import GaussAdvWarning
@@ -38,10 +39,6 @@ class Limits(NamedTuple):
 def _with_scipy(function: Callable[..., np.ndarray], like: Tensor, *arguments: Tensor) -> Tensor:
     result = function(*(exact(compact(x)).cpu().numpy() for x in arguments))
     return torch.as_tensor(result, device="cpu").to(like.dtype).to(like.device)
-
-
-def _safe_root(variance: Tensor) -> Tensor:
-    return variance.where(variance > 0, 1).sqrt() * (variance > 0)
 
 
 @dataclass(eq=False)
@@ -76,7 +73,7 @@ class Classical(TensorTree):
         """The t interval, stretched where need be to hold the estimate ``mean``."""
         quantile = _with_scipy(lambda dof: special.stdtrit(dof.clip(min=_LEAST_DOF), (1 + level) / 2), mean, self.dof)
         known = (self.dof > 0) & quantile.isfinite()
-        half = (quantile.where(known, 0) * _safe_root(self.variance)).where(known, math.inf)
+        half = (quantile.where(known, 0) * safe_root(self.variance)).where(known, math.inf)
         return Limits((self.centre - half).minimum(mean), (self.centre + half).maximum(mean))
 
     def p_value(self, distances: Tensor, cells: Tensor, dim: int) -> Tensor:
@@ -111,6 +108,7 @@ class Conformal(TensorTree):
             squared distance.
         highest_level, least_p_value: (...), as far as the calibration's units, and its rows, can speak.
         classical: for the levels beyond.
+        doubt: (...), how far the interval moves to the classical one, since no held-out group was like this one.
     """
 
     deviation: Tensor
@@ -119,6 +117,7 @@ class Conformal(TensorTree):
     highest_level: Tensor
     least_p_value: Tensor
     classical: Classical
+    doubt: Tensor | None = None
 
     @property
     def basis(self) -> Tensor:
@@ -141,6 +140,11 @@ class Conformal(TensorTree):
         wanted = self.errors.new_full((*self.errors.shape[:-1], 1), -math.log1p(-level))
         half = _interpolate(wanted, constant(-np.log(TAILS), wanted), self.errors) * self.deviation
         ranked = Limits(mean - half, mean + half)
+        low, high = self.classical.interval(mean, level)
+        if self.doubt is not None:
+            known = (high - low).isfinite()
+            share = self.doubt[..., None] * known
+            ranked = Limits(*(x.lerp(y.where(known, 0), share) for x, y in zip(ranked, (low, high), strict=True)))
         beyond = (level > self.highest_level + _ROUNDING)[..., None]
         if not beyond.any():
             return ranked
@@ -152,7 +156,6 @@ class Conformal(TensorTree):
             GaussAdvWarning,
             stacklevel=3,
         )
-        low, high = self.classical.interval(mean, level)
         return Limits(
             ranked.low.minimum(low).where(beyond, ranked.low), ranked.high.maximum(high).where(beyond, ranked.high)
         )

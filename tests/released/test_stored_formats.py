@@ -16,7 +16,7 @@ from torch_gaussadv import GaussAdvWarning, Learner, TestAndOptimize
 from torch_gaussadv.common import files
 from torch_gaussadv.predictors import MLPPredictor
 from torch_gaussadv.predictors.calibration import Calibration
-from torch_gaussadv.training import Model, StudyConfig, load_study, run_study
+from torch_gaussadv.training import AdviceModule, Model, StudyConfig, load_study, run_study
 from torch_gaussadv.training.estimate_file import EstimateFile
 from torch_gaussadv.training.study import run as study
 from torch_gaussadv.training.tables import FeatureEncoder
@@ -57,11 +57,30 @@ def test_calibrated_models_and_learners_give_what_they_gave():
     assert_close([x.tolist() for x in advice], expected["advice"], atol=1e-6, rtol=1e-6)
     with pytest.warns(GaussAdvWarning, match="too few independent units"):
         interval = TestAndOptimize()(rows[:3], advice).interval(0.8)
-    assert_close([x.tolist() for x in interval], expected["interval"], atol=1e-3, rtol=1e-3)
+    # The estimate is made anew. Each limit stays within a quarter of the width that it had.
+    low, high = torch.tensor(expected["interval"])
+    assert ((torch.stack(interval) - torch.stack([low, high])).abs() < (high - low) / 4).all()
     assert Calibration.load(fixture("calibration")).errors == advice.errors and model.seen.matches(rows.numpy()).all()
     learner = Learner.load(fixture("learner", 2))
     assert [learner.n_samples, learner.n_next, learner.n_most] == expected["learner"]
     assert learner.estimate().columns == tuple("abcd")
+
+
+def test_files_with_the_hierarchical_model_give_what_they_gave():
+    expected = json.loads((FIXTURES / "expected-v3.json").read_text())
+    module = AdviceModule.load_from_checkpoint(fixture("lightning-checkpoint", 3), weights_only=True)
+    advices = {
+        "advice": Model.load(fixture("model", 3)).advise({"x": 1.0, "y": 0.0}),
+        "calibration": Calibration.load(fixture("calibration", 2))(),
+        "checkpoint": module(torch.tensor([1.0, 0]).double()),
+    }
+    for name, advice in advices.items():
+        assert_close([x.tolist() for x in advice], expected[name], atol=1e-6, rtol=1e-6)
+    assert advices["calibration"].columns == tuple("abcd")
+    interval = EstimateFile.load(fixture("estimate", 3)).estimates[0].interval(0.7)
+    assert_close([x.tolist() for x in interval], expected["interval"], atol=1e-6, rtol=1e-6)
+    learner = Learner.load(fixture("learner", 3))
+    assert [learner.n_samples, learner.n_next, learner.n_most] == expected["learner"]
 
 
 def test_a_learner_resumes_where_it_was():

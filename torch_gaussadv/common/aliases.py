@@ -12,6 +12,7 @@ _ROOT = "torch_gaussadv"
 
 # A released module, and the modules that hold its names today; both below the root package.
 MOVED = {
+    "error_model": ["common.calibration_v1"],
     "functional.covariance": ["problems.covariance.problem"],
     "functional.covariance_bounds": ["testers.covariance_bounds", "gaussians.distances"],
     "functional.covariance_shrinkage": [

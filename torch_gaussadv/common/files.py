@@ -17,14 +17,14 @@ StrPath = str | os.PathLike[str]
 
 # The newest version of each format. A reader must keep opening every older one.
 VERSIONS = {
-    "model": 2,
-    "calibration": 1,
-    "learner": 2,
-    "estimate": 2,
+    "model": 3,
+    "calibration": 2,
+    "learner": 3,
+    "estimate": 3,
     "study": 1,
     "study-job": 1,
     "demo": 1,
-    "lightning-checkpoint": 2,
+    "lightning-checkpoint": 3,
 }
 MAX_STORED_BYTES = 4 * 2**30
 

@@ -19,6 +19,11 @@ def outer(vector: Tensor) -> Tensor:
     return vector[..., :, None] * vector[..., None, :]
 
 
+def safe_root(x: Tensor) -> Tensor:
+    """A square root whose gradient is zero at zero."""
+    return x.where(x > 0, 1).sqrt() * (x > 0)
+
+
 def symmetrize(matrix: Tensor) -> Tensor:
     return (matrix + matrix.mT) / 2
 

@@ -282,14 +282,7 @@ def scaled(covariance: Covariance, factor: Tensor) -> Covariance:
 
 
 def mixed(first: Covariance, second: Covariance, share: Tensor) -> Covariance:
-    """The average that gives ``second`` that ``share`` (...).
-
-    Two ``Updated`` must have proportional bases. Their scales are averaged, which keeps form and variances.
-    """
-    if isinstance(first, Updated) and isinstance(second, Updated):
-        theirs = second.scale.square() * second.base.variance / first.base.variance
-        scale = torch.lerp(first.scale.square(), theirs, share[..., None]).sqrt()
-        return Updated(first.base, scale, _mixed_factors(first.factor, second.factor, share))
+    """The average that gives ``second`` that ``share`` (...)."""
     if isinstance(first, LowRank) and isinstance(second, LowRank):
         noise = torch.lerp(first.noise, second.noise, share[..., None])
         return LowRank(_mixed_factors(first.factor, second.factor, share), noise)

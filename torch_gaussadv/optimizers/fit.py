@@ -43,10 +43,16 @@ class Fit:
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Belief(Fit):
-    """A calibrated fit, with the variance (..., d) of the error in each column's mean: after the rows, and before."""
+    """A calibrated fit.
+
+    Attributes:
+        mean_variance, row_variance: (..., d), of the error in each column's mean, and of its single cells.
+        far: (...), the probability that the group is unlike all that the calibration has seen.
+    """
 
     mean_variance: Tensor
-    prior_variance: Tensor
+    row_variance: Tensor
+    far: Tensor
 
 
 class Scored(NamedTuple):

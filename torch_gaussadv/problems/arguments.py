@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 from torch.utils import _pytree as pytree
 
-from ..advice import Advice, Trust
+from ..advice import Advice, Trust, TrustedAdvice
 from ..common.checks import broadcasts, require, require_finite
 from ..common.labels import Labels, column_labels, find_order, reorder
 from ..common.tensors import as_tensor, own_copy, place, precise, read_aligned
@@ -83,7 +83,9 @@ def read_advice(kind: str, advice: Any, trust: Trust | None = None) -> GivenAdvi
             raise ValueError(f"the advice has no {name}")
         if isinstance(part, Moments):
             raise ValueError(f"advice is {part.describe()}; the samples come first and the advice second")
-    columns = next(filter(None, map(column_labels, parts.values())), None)
+    columns = next(
+        filter(None, map(column_labels, parts.values())), advice.columns if isinstance(advice, TrustedAdvice) else None
+    )
     tensors = {
         name: part if isinstance(part, Covariance) else read_aligned(part, "advice", columns, EVENT_AXES[name])
         for name, part in parts.items()

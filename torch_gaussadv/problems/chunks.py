@@ -11,7 +11,6 @@ from torch.utils import _pytree as pytree
 from ..advice import Trust
 from ..common.tensors import chunk_size, compact
 from ..gaussians.covariance import Covariance
-from ..moments import N_FOLDS
 from ..optimizers.width import most_wide_rows
 from ..rows import Rows
 from .arguments import EVENT_AXES, Arguments, GivenAdvice
@@ -24,8 +23,8 @@ _DENSE_COST = 2
 _WIDE_COST = 0.5
 # Each row with gaps has a matrix over its missing cells.
 _GAP_COST = 0.25
-# A calibrated fit is repeated on each fold, and keeps factors of up to this many columns.
-_CALIBRATED_COLUMNS = 128
+# A calibrated fit keeps a factor of up to this many columns, and compares the group with as many kinds.
+_CALIBRATED_COLUMNS = 64
 
 
 class Call(NamedTuple):
@@ -40,7 +39,7 @@ class Call(NamedTuple):
         """Up to this many rows are worked on in their span; 0 where this call has no such algebra."""
         options = self.options
         blends = options.kind != "mean" and options.method == "blend" and options.solver == "native"
-        return most_wide_rows(self.rows.dim) if blends and self.rows.source is None else 0
+        return most_wide_rows(self.rows.dim) if blends and not self.rows.is_pooled else 0
 
     def _tensors(self) -> Iterator[tuple[Any, int]]:
         """Each argument that may have batch axes, with the number of its other axes."""
@@ -103,7 +102,7 @@ class Call(NamedTuple):
     def _cost(self) -> float:
         n, dim = self.rows.length, self.rows.dim
         calibrated = self.advice.errors is not None
-        width = n + calibrated * N_FOLDS * min(dim, _CALIBRATED_COLUMNS)
+        width = n + calibrated * _CALIBRATED_COLUMNS
         if n <= self.most_wide_rows:
             return _WIDE_COST * width * dim
         # Plain rows are summed in chunks of their own.

@@ -54,10 +54,9 @@ def _state(problem: Problem, fitted: Fitted, estimate: Estimate) -> Estimate:
     if kept.mask is None and not problem.is_wide:
         # Sums that are at hand spare a pass over the rows.
         summary = replace(Rows.pooled(problem.reduce(kept)), spare=kept.spare)
-    columns = summary.column_sums()
-    classical = problem.statements(columns, used.count * used.information**2, estimate)
+    classical = problem.statements(summary.column_sums(), used.count * used.information**2, estimate)
     if problem.error_model is not None and isinstance(fit, Belief):
-        conformal = calibrated_statements(classical, fit, columns[0], used, problem.error_model, problem.options.kind)
+        conformal = calibrated_statements(classical, fit, used.count, problem.error_model.scores, problem.options.kind)
         return replace(estimate, _uncertainty=conformal)
     return replace(estimate, _uncertainty=with_held_out_rows(problem.options, classical, fit, kept, used))
 

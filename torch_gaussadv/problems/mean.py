@@ -45,13 +45,9 @@ class MeanProblem(Problem):
         self.known = Identity.like(centre) if options.covariance is None else self._read_known(advice.dim)
         self.advice = Gaussian(centre, self.known)
         self.radius = self.arguments.option(options.radius, "radius")
-        self.original = self.advice
         if self.error_model is not None:
             advised = Gaussian(centre, self.arguments.covariance(advice.parts["covariance"], "advice.covariance"))
-            self.calibrated = CalibratedOptimizer(
-                "mean", advised, self.error_model.structure, self.error_model.tuning, self.known
-            )
-            self.original = Gaussian(self.error_model.structure.original(advised).mean, self.known)
+            self.calibrated = CalibratedOptimizer("mean", advised, self.error_model, self.known)
 
     def _read_known(self, dim: int) -> Covariance:
         given = self.options.covariance

@@ -88,7 +88,7 @@ def _expect(rows: Rows, gaussian: Gaussian[Covariance], with_scatter: bool) -> R
         filled, unseen = conditioned.rows, _unseen_scatter(conditioned, rows.shares, rows.dim)
     else:
         filled, unseen = gaussian.covariance.complete(offsets, observed).rows, None
-    return replace(rows, given=rows.values.where(observed, mean + filled), mask=None, unseen=unseen)
+    return replace(rows, given=rows.values.where(observed, mean + filled), mask=None, unseen=unseen, with_gaps=rows)
 
 
 def _fixed_point(step: Callable[[Tensor], Tensor], state: Tensor, valid: Callable[[Tensor], Tensor]) -> Tensor:
@@ -123,7 +123,7 @@ def _settle(rows: Rows, start: Gaussian[Covariance], with_scatter: bool) -> Gaus
     dim = rows.dim
     deviation = start.covariance.variance.sqrt()
     root = rows.count.clamp_min(1).sqrt()[..., None]
-    cells = (rows.weights[..., None] * rows.observed).sum(-2)
+    cells = rows.cell_weights.sum(-2)
     # The prior is worth d rows while some column has few cells, and then fades.
     worth = (dim**2 / (dim + cells.where(cells > 0, rows.count[..., None]).amin(-1)))[..., None, None]
 
@@ -180,6 +180,9 @@ def _head_start(problem: Problem, rows: Rows) -> tuple[Gaussian[Covariance], Gau
         mean = torch.lerp(start.mean, other.mean, share[..., None])
         return Gaussian(mean, mixed(start.covariance, other.covariance, share))
 
+    if problem.calibrated and problem.options.kind == "joint":
+        # Its statements come from the calibration, so no fold is held out.
+        return toward(settled), None
     folds = N_FOLDS if problem.calibrated else int(scored_folds(rows.shares.sum(-1)).sum(-1).max())
     others = replace(rows, dealt=rows.leave_out().shares[:folds])
     return toward(settled), toward(_settle(others, start, with_scatter=True))

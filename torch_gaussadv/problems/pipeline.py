@@ -49,7 +49,7 @@ def _read_call(
         require_fit(rows, "advice", part.shape, EVENT_AXES[name])
     if rows.length == 0:
         raise ValueError(f"there are no samples (n = 0) in shape {tuple(rows.given.shape)}")
-    if rows.source is not None and (weights is not None or options.robust):
+    if rows.is_pooled and (weights is not None or options.robust):
         raise ValueError("weights and robust=True need the rows themselves, which Moments do not keep")
     rows = with_weights_and_gaps(rows, None if weights is None else read_weights(weights, samples, rows), options)
     if rows.mask is not None and options.validate and options.kind == "covariance" and not options.assume_centered:

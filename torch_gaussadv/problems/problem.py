@@ -24,7 +24,6 @@ from ..rows import Rows
 from ..testers.assumptions.verdict import first_found
 from ..uncertainty import Classical
 from .arguments import Arguments, GivenAdvice
-from .fallback import guarded
 from .options import Options
 from .results import makes_claim, whole_count
 from .statements import gaussian_statements
@@ -44,11 +43,9 @@ class Problem(abc.ABC):
     """Advice that has been checked and placed on the samples' device, with the pure steps of one estimator.
 
     Candidates are Gaussians in the working precision. The part that a problem does not learn is only carried along.
-    ``original`` is the ``advice`` as it was before a calibration corrected it.
     """
 
     advice: Gaussian
-    original: Gaussian
     calibrated: CalibratedOptimizer | None = None
 
     def __init__(self, options: Options, advice: GivenAdvice, device: torch.device) -> None:
@@ -66,14 +63,14 @@ class Problem(abc.ABC):
 
     @functools.cached_property
     def prior(self) -> Gaussian:
-        """The original advice, in the form that the fitted covariance is to have."""
-        return self.original.full() if self.learns_covariance else self.original
+        """The advice, in the form that the fitted covariance is to have."""
+        return self.advice.full() if self.learns_covariance else self.advice
 
     def widened(self) -> Self:
         """The same problem for wide rows."""
         problem = copy.copy(self)
-        mean = self.original.mean
-        problem.prior = Gaussian(mean, update(self.original.covariance, mean.new_ones(1)))
+        mean = self.advice.mean
+        problem.prior = Gaussian(mean, update(self.advice.covariance, mean.new_ones(1)))
         return problem
 
     @property
@@ -82,7 +79,7 @@ class Problem(abc.ABC):
 
     def require_finite(self, rows: Rows) -> None:
         """``Moments`` are checked with all other sums."""
-        if self.options.validate and rows.source is None:
+        if self.options.validate and not rows.is_pooled:
             require_finite(rows.given, "samples", MISSING_REMEDY)
 
     def allow_for_ties(self, rows: Rows) -> Rows:
@@ -98,7 +95,7 @@ class Problem(abc.ABC):
 
     def check(self, rows: Rows, wanted: Tensor) -> Tensor:
         """``Violation`` codes for the problems that are ``wanted``. Groups of each size are checked together."""
-        if rows.dealt is None or rows.source is not None:
+        if rows.dealt is None or rows.is_pooled:
             return self._check(rows, wanted)
         counts = (rows.weights > 0).sum(-1).expand_as(wanted)
         violation = torch.zeros_like(counts)
@@ -125,16 +122,12 @@ class Problem(abc.ABC):
     def _fit_plain(self, rows: Rows) -> Fit:
         """Without a calibration, from the ``prior``."""
 
-    def _fit_calibrated(self, calibrated: CalibratedOptimizer, rows: Rows) -> Fit:
-        fit = calibrated.fit(rows)
-        return replace(fit, gaussian=fit.gaussian.full()) if self.learns_covariance and not self.is_wide else fit
-
     def fit(self, rows: Rows) -> Fit:
         """The method's estimate, from complete rows."""
         if self.calibrated is None:
             return self._fit_plain(rows)
-        calibrated = functools.partial(self._fit_calibrated, self.calibrated)
-        return guarded(rows, calibrated, self._fit_plain, self.learns_covariance)
+        fit = self.calibrated.fit(rows)
+        return replace(fit, gaussian=fit.gaussian.full()) if self.learns_covariance and not self.is_wide else fit
 
     def optimize(self, moments: Moments) -> Gaussian:
         return self.fit(self.allow_for_ties(Rows.pooled(moments))).gaussian

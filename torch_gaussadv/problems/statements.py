@@ -8,7 +8,7 @@ from torch import Tensor
 
 from ..codes import Basis
 from ..common.tensors import compact, constant
-from ..error_model import ErrorModel
+from ..error_model import HeldOutScores
 from ..gaussians.covariance import Covariance
 from ..optimizers.fit import Belief, Fit, HeldOut
 from ..rows import Rows
@@ -31,6 +31,8 @@ _DOF_A_ROW = 4
 _MOST_ROWS = 128
 _LEAST_ROWS = 3
 _ROUNDING = 1e-4
+# From this many times the most rows that were calibrated for, the interval fades into the t interval.
+_REACH = 2
 
 
 def gaussian_statements(
@@ -96,7 +98,7 @@ def with_held_out_rows(options: Options, classical: Classical, fit: Fit, kept: R
     dim = used.dim
     few = used.count * used.information**2 < _MANY_ROWS * dim
     has_few = used.length < _MANY_ROWS * dim or (used.dealt is not None and few.any())
-    if fit.held_out is None or used.source is not None or not has_few:
+    if fit.held_out is None or used.is_pooled or not has_few:
         return classical
     distances = _held_out_distances(options, fit, fit.held_out, kept, used)
     weights = (used.shares * scored_folds(used.shares.sum(-1))[..., None])[..., : distances.shape[-2], :_MOST_ROWS]
@@ -127,23 +129,19 @@ def with_held_out_rows(options: Options, classical: Classical, fit: Fit, kept: R
 
 
 def calibrated_statements(
-    classical: Classical, fit: Belief, cells: Tensor, rows: Rows, model: ErrorModel, kind: str
+    classical: Classical, fit: Belief, count: Tensor, scores: HeldOutScores, kind: str
 ) -> Conformal:
-    """Rank among the calibration's held-out groups, at this number of ``rows``. Each column has that many ``cells``."""
-    count = rows.count
+    """Rank among the calibration's held-out groups, at this ``count`` of rows."""
     like = classical.centre
     batch = like.shape[:-1]
-    # A column with missing cells has only its share of what the rows taught.
-    seen = cells / count[..., None]
-    variance = 1 / torch.lerp(1 / fit.prior_variance, 1 / fit.mean_variance, seen.clamp_max(1))
     # Held-out groups show their means only through their rows, so an interval must also hold the mean of that many
     # rows. It differs from the truth by noise, of which the estimate shares more the more it follows its own rows.
-    group_rows = model.scores.group_rows
-    noise = (fit.gaussian.covariance.variance - 2 * count[..., None] * variance).clamp_min(0) / group_rows
-    deviation = (variance + noise * (2 - 2 * count / group_rows).clamp(0, 1)[..., None]).sqrt()
-    scores = model.scores.at(count.detach())
-    distances = scores.distances
-    least_p_value = (1 / (model.scores.rows + 1)).clamp_min(TAILS[-1])
+    noise = (fit.row_variance - 2 * count[..., None] * fit.mean_variance).clamp_min(0) / scores.group_rows
+    variance = fit.mean_variance + noise * (2 - 2 * count / scores.group_rows).clamp(0, 1)[..., None]
+    deviation = variance.sqrt() * scores.at(scores.columns.widths, count)
+    covered = (_REACH * scores.sizes[-1] / count).clamp_max(1)
+    distances = scores.at(scores.distances, count.detach())
+    least_p_value = (1 / (scores.rows + 1)).clamp_min(TAILS[-1])
     if kind == "mean":
         # The held-out distances were under fitted covariances, and say nothing of those under a known one.
         distances = (
@@ -152,9 +150,10 @@ def calibrated_statements(
         least_p_value = constant(TAILS[-1], like)
     return Conformal(
         deviation=deviation.to(like.dtype).expand_as(like),
-        errors=scores.errors.to(like.dtype).expand(*batch, -1),
+        errors=scores.at(scores.errors, count.detach()).to(like.dtype).expand(*batch, -1),
         distances=distances.to(like.dtype).expand(*batch, -1),
-        highest_level=(model.scores.units / (model.scores.units + 1)).to(like.dtype).expand(batch),
+        highest_level=(scores.units / (scores.units + 1)).to(like.dtype).expand(batch),
         least_p_value=least_p_value.to(like.dtype).expand(batch),
         classical=classical,
+        doubt=(1 - covered * (1 - fit.far)).to(like.dtype).expand(batch),
     )

@@ -140,7 +140,9 @@ def _measure(source: GroupAdvice | Trainer, draws: Draws, outside: Tensor, seed:
     advice = source.calibrated
     if advice is None:
         raw = source.raw
-        advice = calibrate(groups.select(usable), take(raw, usable), seed=seed, effort=_CALIBRATION_EFFORT)(raw)
+        advice = calibrate(
+            groups.select(usable), take(raw, usable), seed=seed, effort=_CALIBRATION_EFFORT, progress=False
+        )(raw)
     return _Measured(draws.advised(advice), draws.advice_error(source.raw), draws.advice_error(advice))
 
 
@@ -211,6 +213,7 @@ def compare(
         require_choice(score, tuple(METRICS), "score")
     if repeats is not None and repeats < 1:
         raise ValueError(f"repeats must be at least 1, not {repeats}")
+    groups.require_repeats("comparing")
     wanted = torch.ones(len(groups), dtype=torch.bool, device="cpu") if test is None else torch.as_tensor(test).cpu()
     if wanted.shape != (len(groups),) or wanted.dtype != torch.bool or not wanted.any():
         raise ValueError(f"test must be a boolean mask of shape ({len(groups)},) that marks at least one group")

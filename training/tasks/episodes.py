@@ -29,7 +29,8 @@ def take(advice: Advice, index: Any) -> TrustedAdvice:
         covariance = covariance.expand(covariance.shape[:-2]).map(lambda x: x[index])
     elif isinstance(covariance, Tensor) and covariance.ndim > 2:
         covariance = covariance[index]
-    return TrustedAdvice(mean[index] if mean.ndim > 1 else mean, covariance, trust, getattr(advice, "errors", None))
+    carried = getattr(advice, "errors", None), getattr(advice, "columns", None)
+    return TrustedAdvice(mean[index] if mean.ndim > 1 else mean, covariance, trust, *carried)
 
 
 class Episodes:

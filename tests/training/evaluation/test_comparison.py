@@ -69,7 +69,7 @@ def test_the_rows_needed_match_the_conjugate_prior(brief_fitting):
     fair[7] = math.nan
     with pytest.warns(GaussAdvWarning, match="'fair' has no advice for 1 group.*'7'"):
         result = compare(
-            groups, {"exact": Advice(groups.features), "fair": Advice(fair)}, score="mean", reference=10, repeats=2
+            groups, {"exact": Advice(groups.features), "fair": Advice(fair)}, score="mean", reference=10, repeats=8
         )
     needed = result.rows_needed
     assert needed["exact"].value == 0

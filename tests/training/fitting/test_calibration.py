@@ -79,22 +79,32 @@ def test_a_level_beyond_the_units_is_said_so():
     assert (low.numpy() <= expected[0] + 1e-9).all() and (high.numpy() >= expected[1] - 1e-9).all()
 
 
+def rows_of(truth, n=20):
+    return truth.mean[:, None] + normal(len(truth.mean), n, 6, seed=5) @ torch.linalg.cholesky(truth.covariance).mT
+
+
 @pytest.mark.parametrize(
     "truth",
     [
-        Advice(ADVICE.mean[:100], ADVICE.covariance),
         Advice(TRUTH.mean[:100] + 40 * eye(6)[2], TRUTH.covariance[:100]),
         Advice(3 * normal(100, 6), torch.diag(normal(6, seed=3).mul(2).exp())),
     ],
-    ids=["the uncorrected advice is exact", "one column far off", "nothing alike"],
+    ids=["one column far off", "nothing alike"],
 )
 def test_a_group_unlike_any_before_costs_little(truth):
-    rows = truth.mean[:, None] + normal(100, 20, 6, seed=5) @ torch.linalg.cholesky(truth.covariance).mT
-    plain = TestAndOptimize()(rows, Advice(ADVICE.mean[:100], ADVICE.covariance))
+    plain = TestAndOptimize()(rows_of(truth), Advice(ADVICE.mean[:100], ADVICE.covariance))
     assert (
-        kl_divergence(truth, TestAndOptimize()(rows, calibrated(100))).mean()
+        kl_divergence(truth, TestAndOptimize()(rows_of(truth), calibrated(100))).mean()
         <= 1.1 * kl_divergence(truth, plain).mean()
     )
+
+
+def test_advice_that_has_become_exact_is_still_corrected_but_beats_the_rows_alone():
+    truth = Advice(ADVICE.mean[:100], ADVICE.covariance)
+    rows = rows_of(truth)
+    empirical = Advice(rows.mean(1), torch.stack([x.T.cov() for x in rows]))
+    estimate = TestAndOptimize()(rows, calibrated(100))
+    assert kl_divergence(truth, estimate).mean() < 0.5 * kl_divergence(truth, empirical).mean()
 
 
 @pytest.mark.parametrize("kind", KINDS)
@@ -194,4 +204,4 @@ def test_advice_is_kept_along_the_direction_in_which_it_is_right():
 
     order = list(range(9, -1, -1))
     turned = advice.errors.reordered(order).structure
-    assert_close(turned.original(Gaussian.of(tuple(advice)).reordered(order)).mean, said[100:, order])
+    assert_close(turned.correct(Gaussian.of(Advice(said[100:, order]))).mean, advice.mean[:, order])

@@ -46,12 +46,10 @@ class CovarianceProblem(Problem):
         if options.solver == "cvxpylayers":
             require_cvxpylayers_dim(advice.dim)
         covariance = self.arguments.covariance(advice.parts["covariance"], self._matrix_name)
-        self.advice = self.original = Gaussian(self._read_mean(advice), covariance)
+        self.advice = Gaussian(self._read_mean(advice), covariance)
         self.centred = options.assume_centered
         if self.error_model is not None:
-            structure, tuning = self.error_model.structure, self.error_model.tuning
-            self.calibrated = CalibratedOptimizer(options.kind, self.advice, structure, tuning, centred=self.centred)
-            self.original = structure.original(self.advice)
+            self.calibrated = CalibratedOptimizer(options.kind, self.advice, self.error_model, centred=self.centred)
         limits = {name: self.arguments.option(getattr(options, name), name) for name in CONSTRAINTS}
         self.optimizer = Optimizer(options, self.worth, **limits)
 
@@ -79,7 +77,7 @@ class CovarianceProblem(Problem):
         return rows.moments
 
     def _check(self, rows: Rows, wanted: Tensor) -> Tensor:
-        if rows.source is not None or rows.length <= rows.dim:
+        if rows.is_pooled or rows.length <= rows.dim:
             return torch.full_like(wanted, Violation.NONE, dtype=torch.long)
         # Several advices may share one set of rows.
         own = wanted.sum_to_size(rows.batch_shape) > 0
@@ -90,8 +88,7 @@ class CovarianceProblem(Problem):
         return empirical_tv_bound(count - 1, count, moments.dim, self.options.delta)
 
     def whitener(self, moments: Moments) -> Covariance:
-        total = total_sums(moments, centred=False)
-        return Full(total.covariance(total.dof))
+        return Full(total_sums(moments, centred=False).sample)
 
     def _fit_plain(self, rows: Rows) -> Fit:
         return self.optimizer.fit(rows, self.prior)

@@ -7,8 +7,10 @@ from typing import Any
 
 import torch
 from torch import Tensor
+from tqdm.auto import tqdm
 
-from torch_gaussadv.common.labels import column_labels
+from torch_gaussadv.advice import advised_columns
+from torch_gaussadv.common.labels import find_order, reorder
 from torch_gaussadv.common.seeding import seeded
 from torch_gaussadv.common.tensors import full_precision, read_aligned
 from torch_gaussadv.error_model import ErrorModel
@@ -20,6 +22,7 @@ from torch_gaussadv.problems.arguments import Arguments
 
 from ...tasks.groups import Groups
 from .scores import take_scores
+from .spreads import own_variances
 from .structure import learn_structure
 from .trials import Fold, Trial, select, spread_over_groups
 from .tuning import tune
@@ -27,17 +30,22 @@ from .tuning import tune
 LEAST_UNITS = 3
 MAX_DIM = 10_000
 _FOLDS = 4
+# Progress is shown after this many seconds.
+PATIENCE = 3
 # The numbers of rows that are calibrated for, as far as they leave a typical group half of its rows to be judged on.
+# Up to the second number, one row is enough.
 _SIZES = (1, 2, 3, 5, 10, 20, 40)
+_FEW = 3
 # Episodes to choose the settings on, and to take scores from at each size. Wide rows say more each, and get fewer.
-_EPISODES = 640
+_EPISODES = 480
 _LEAST_EPISODES = 96
 _EPISODE_NUMBERS = 2**15
 # Past this many columns the least number of episodes falls too, down to the second number.
 _VERY_WIDE = 512
 _LEAST_VERY_WIDE_EPISODES = 24
 _EPISODES_A_GROUP = 24
-_SCORED_SHARE = 0.6
+# Scores are taken from every group, up to this many times that number of episodes.
+_MOST_SCORED = 4
 # Small and large episodes are tuned apart, so that the small ones are not padded to the largest.
 _SMALL = 5
 # A correction of the means is dropped if it multiplies their held-out squared error by more than this.
@@ -49,12 +57,13 @@ def read_group_advice(groups: Groups, advice: Any) -> tuple[Tensor, Covariance |
     if getattr(advice, "errors", None) is not None:
         raise ValueError("this advice is calibrated already")
     given_mean, given_covariance = advice if isinstance(advice, tuple) else (advice, None)
+    labels = advised_columns(advice)
     arguments = Arguments(torch.device("cpu"), validate=True)
     mean = arguments.tensor(given_mean, "advice.mean", 1).detach().double()
     covariance = None
     if given_covariance is not None:
         if not isinstance(given_covariance, Covariance):
-            given_covariance = read_aligned(given_covariance, "advice.covariance", column_labels(given_mean), 2)
+            given_covariance = read_aligned(given_covariance, "advice.covariance", labels, 2)
         elif not groups.is_wide:
             given_covariance = given_covariance.dense()
         covariance = arguments.covariance(given_covariance.detach(), "advice.covariance")
@@ -68,16 +77,49 @@ def read_group_advice(groups: Groups, advice: Any) -> tuple[Tensor, Covariance |
                 f"the advised {name} must have shape {(n_groups, *event)}, one for each group, or {event} for all, "
                 f"not {tuple(shape)}"
             )
-    return mean, covariance
+    order = find_order(labels, groups.columns, "the advice")
+    return reorder(mean, order), covariance if order is None or covariance is None else covariance.select(order)
 
 
-def _folds(groups: Groups, mean: Tensor, covariance: Covariance | None, seed: int, corrected: bool) -> list[Fold]:
+def read_groups(groups: Any) -> Groups:
+    if isinstance(groups, Groups):
+        return groups
+    if not isinstance(groups, list | tuple) and getattr(groups, "ndim", None) != 3:
+        raise ValueError(
+            "groups must be Groups, a list with one table (n, d) for each group, or an array (G, n, d), not "
+            f"{type(groups).__name__}. From one DataFrame, pass [rows[columns] for _, rows in frame.groupby(by)]"
+        )
+    return Groups.from_list(list(groups))
+
+
+def require_units(groups: Groups, least: int) -> None:
+    """Single rows cannot tell how rows differ from how groups do."""
+    found = groups.repeated_units
+    if found < least:
+        raise ValueError(
+            f"calibrating needs at least {least} independent units (groups) of 2 rows or more, and there are {found}"
+        )
+
+
+def _completed(groups: Groups, mean: Tensor | None, covariance: Covariance | None) -> Gaussian[Covariance]:
+    """What the groups have in common stands in for a part that is not advised."""
+    return Gaussian(
+        groups.mean.mean(0) if mean is None else mean, groups.pooled_covariance if covariance is None else covariance
+    )
+
+
+def _folds(
+    groups: Groups, mean: Tensor | None, covariance: Covariance | None, seed: int, corrected: bool
+) -> list[Fold]:
+    typical = groups.sizes[groups.sizes > 1].median()
+    sizes = [n for n in _SIZES if (n + 1 if n <= _FEW else 2 * n) <= typical]
+    variances = own_variances(groups)
     folds = []
     for held in groups.folds(_FOLDS, seed):
         others = groups.select(~held)
-        advice = Gaussian(mean, others.pooled_covariance if covariance is None else covariance)
+        advice = _completed(others, mean, covariance)
         structure = learn_structure(others, select(advice, ~held), corrected)
-        folds.append(Fold(structure, groups.select(held), select(advice, held)))
+        folds.append(Fold(structure, groups.select(held), select(advice, held), variances[held], sizes))
     return folds
 
 
@@ -97,13 +139,13 @@ def _episode_count(n_groups: int, dim: int, effort: float) -> int:
     return max(math.ceil(effort * usual), min(usual, least))
 
 
-def _trials(folds: Sequence[Fold], sizes: Sequence[int], count: int, generator: torch.Generator) -> list[Trial]:
+def _trials(folds: Sequence[Fold], count: int, generator: torch.Generator) -> list[Trial]:
     n_groups = sum(len(fold.groups) for fold in folds)
     trials = []
     for fold in folds:
         index = spread_over_groups(fold, math.ceil(count * len(fold.groups) / n_groups), generator)
-        turns = torch.randperm(len(index), generator=generator, device="cpu") % len(sizes)
-        n = torch.tensor(sizes, device="cpu")[turns]
+        turns = torch.randperm(len(index), generator=generator, device="cpu") % len(fold.sizes)
+        n = torch.tensor(fold.sizes, device="cpu")[turns]
         trials += [Trial(fold, index[own], n[own], generator) for own in (n <= _SMALL, n > _SMALL) if own.any()]
     return trials
 
@@ -111,37 +153,51 @@ def _trials(folds: Sequence[Fold], sizes: Sequence[int], count: int, generator: 
 @full_precision
 @torch.inference_mode(False)
 @torch.enable_grad()
-def calibrate(groups: Groups, advice: Any, *, seed: int = 0, effort: float = 1.0) -> Calibration:
+def calibrate(
+    groups: Any, advice: Any = None, *, seed: int = 0, effort: float = 1.0, progress: bool = True
+) -> Calibration:
     """Learn how advice errs, from groups and the advice that was made for each without its rows.
 
     The result turns more advice from that source into calibrated advice. The work runs on the CPU.
 
     Args:
-        groups: at least 3 units. Give dependent groups one unit.
+        groups: ``Groups``, or one table (n, d) for each group. They may have any sizes, if at least 3 units have 2
+            rows or more. Give dependent groups one unit.
         advice: ``Advice`` with a mean (G, d) or (d,), and a covariance (G, d, d), (d, d), ``LowRank`` or none.
+            Without it, the groups' average is the advice.
         effort: scales the number of episodes. Less is faster, and makes ``interval`` and ``p_value`` coarser.
+        progress: show a bar on a terminal, once the work has taken some seconds.
     """
     if not 0 < effort < math.inf:
         raise ValueError(f"effort must be a positive number, not {effort}")
-    n_units = len(groups.units.unique())
+    groups = read_groups(groups)
+    require_units(groups, LEAST_UNITS)
     dim = groups.rows.shape[-1]
-    if n_units < LEAST_UNITS:
-        raise ValueError(
-            f"calibrating needs at least {LEAST_UNITS} independent units (groups), and there are {n_units}"
-        )
     if dim > MAX_DIM:
         raise ValueError(f"the groups have {dim:,} columns, past the limit of {MAX_DIM:,} for calibrating")
     groups = replace(groups, rows=groups.complete_rows.detach().double().clone())
-    mean, covariance = read_group_advice(groups, advice)
+    mean, covariance = (None, None) if advice is None else read_group_advice(groups, advice)
     generator = seeded(seed)
-    folds = _folds(groups, mean, covariance, seed, corrected=True)
-    corrected = not _correction_harms(folds)
-    if not corrected:
-        folds = _folds(groups, mean, covariance, seed, corrected=False)
-    sizes = [n for n in _SIZES if 2 * n <= groups.sizes.median()]
     count = _episode_count(len(groups), dim, effort)
-    tuning = tune(_trials(folds, sizes, count, generator), sizes[-1], n_units)
-    scores = take_scores(folds, sizes, tuning, math.ceil(_SCORED_SHARE * count), generator)
-    used = groups.pooled_covariance if covariance is None else covariance
-    errors = ErrorModel(learn_structure(groups, Gaussian(mean, used), corrected), tuning, scores)
-    return Calibration.of(errors, used if covariance is None else None, isinstance(used, LowRank))
+    layout = "calibrating {percentage:3.0f}%|{bar}| {elapsed}"
+    with tqdm(total=3, bar_format=layout, delay=PATIENCE, leave=False, disable=None if progress else True) as bar:
+
+        def tick(share: float) -> None:
+            bar.update(min(share, bar.total - bar.n))
+
+        folds = _folds(groups, mean, covariance, seed, corrected=True)
+        corrected = not _correction_harms(folds)
+        if not corrected:
+            folds = _folds(groups, mean, covariance, seed, corrected=False)
+        tick(1)
+        settings = tune(_trials(folds, count, generator), len(groups.units.unique()), tick)
+        scores = take_scores(folds, settings, min(max(count, len(groups)), _MOST_SCORED * count), generator, tick)
+        used = _completed(groups, mean, covariance)
+        errors = ErrorModel(learn_structure(groups, used, corrected), settings, scores)
+    return Calibration.of(
+        errors,
+        own=used.covariance if covariance is None else None,
+        low_rank=isinstance(used.covariance, LowRank),
+        mean=used.mean if mean is None else None,
+        columns=groups.columns or advised_columns(advice),
+    )

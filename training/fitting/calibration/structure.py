@@ -1,43 +1,51 @@
-"""What groups and their held-out advice show of how it errs."""
+"""Estimate the hierarchical model from groups and the advice that was made without them."""
 
 import math
 
 import torch
+from scipy.optimize import isotonic_regression
 from torch import Tensor
 
 from torch_gaussadv.common.linalg import diagonal, eye_like, positive_part
 from torch_gaussadv.common.seeding import seeded
-from torch_gaussadv.error_model import Shapes, Structure, apply_slope
+from torch_gaussadv.error_model import Hierarchy, Kinds, Settings, Shapes, apply_slope
 from torch_gaussadv.gaussians.covariance import Covariance
 from torch_gaussadv.gaussians.gaussian import Gaussian
+from torch_gaussadv.optimizers.calibrated_covariance import along
+from torch_gaussadv.optimizers.kinds import Summary, weigh_kinds
 
 from ...tasks.groups import Groups
 from ...tasks.pooling import leading_directions
 from .correction import learn_correction, no_correction
+from .spreads import learn_spreads
 
 _MOST_DIRECTIONS = 256
 _LEADING_BLOCK = 64
-_MOST_CANDIDATES = 64
+_MOST_KINDS = 64
+# The kinds are learned from at most this many groups, in so many steps of EM.
+_MOST_GROUPS = 2048
+_STEPS = 4
+# While groups are sorted into kinds, the kinds are kept distinct. How much to believe them is tuned afterwards.
+_SORTING = {"scale_worth": 3, "pooled_share": 0.5, "kind_worth": 10, "kind_width": 0.1, "location_evidence": 1}
 # Of each group, up to this many rows are read, and fewer where all groups together would exceed the second number.
 _MOST_ROWS = 256
 _MOST_NUMBERS = 2**24
 _LEAST_ROWS = 8
 # The directions in which the means differ count this much in choosing the basis, beside those of the errors.
 _SPREAD_SHARE = 0.3
-# No direction is believed to be free of error: each gets at least this share of a mean's sampling noise.
-_LEAST_ERROR = 0.01
-# A group whose rows are all the same has no scale. It gets this share of the largest one.
-_LEAST_SCALE = 1e-6
+_FOLDS = 4
+# An error's variance cannot be told from zero within this many standard errors, and is kept above it.
+_UNSURE = 2
 _LEAST_REST = 1e-3
 
 
 def _whitened_rows(groups: Groups, covariance: Covariance) -> Tensor:
-    """Rows (G, m, d) whose scatter estimates each group's whitened covariance."""
+    """Rows (G, m, d) whose scatter estimates each group's whitened one."""
     fitting = max(_MOST_NUMBERS // groups.mean.numel(), _LEAST_ROWS)
     count = min(int(groups.sizes.max()), _MOST_ROWS, fitting)
     offsets = groups.draw(torch.arange(len(groups), device="cpu"), count, seeded()) - groups.mean[:, None]
     sizes = groups.sizes.double()[:, None]
-    weights = (torch.arange(count, device="cpu") < sizes) * sizes / (sizes - 1) / sizes.clamp_max(count)
+    weights = (torch.arange(count, device="cpu") < sizes) * sizes / sizes.clamp_max(count)
     return covariance.whiten(offsets * weights.sqrt()[..., None])
 
 
@@ -49,63 +57,94 @@ def _basis(errors: Tensor, spread: Tensor) -> Tensor:
     return leading_directions(stacked, _MOST_DIRECTIONS)[1]
 
 
-def _along(rows: Tensor, basis: Tensor) -> Tensor:
-    """The sum of squares of rows (..., m, d) along each direction, and last along each of the others."""
-    squares = (rows @ basis.mT).square().sum(-2)
-    others = (rows.square().sum((-2, -1)) - squares.sum(-1)).clamp_min(0) / max(rows.shape[-1] - len(basis), 1)
-    return torch.cat([squares, others[..., None]], -1)
+def _error_variances(groups: Groups, errors: Tensor, spread: Tensor, rows: Tensor) -> Tensor:
+    """Along the basis, less the sampling noise. ``rows`` (m, d) have the rows' average covariance as their scatter.
+
+    Groups exaggerate the directions that were chosen on them, so each rank's variance is that of held-out groups.
+    """
+    total = noise = errors.new_zeros(())
+    for held in groups.folds(_FOLDS):
+        basis = _basis(errors[~held], spread[~held])
+        total = total + along(errors[held], basis) / len(groups)
+        noise = noise + along(rows, basis) * (1 / groups.sizes[held].double()).sum() / len(groups)
+    # The errors are about their own average, which a new group's is not.
+    excess = total * (len(groups) + 1) / (len(groups) - 1) - noise
+    excess[:-1] = torch.from_numpy(isotonic_regression(excess[:-1].numpy(), increasing=False).x.copy())
+    unsure = _UNSURE * noise.clamp_min(_LEAST_REST * noise.mean()) * math.sqrt(2 / len(groups))
+    return (excess + excess.hypot(unsure)) / 2
 
 
-def _shapes(blocks: Tensor, dim: int) -> Shapes:
-    """From the leading ``blocks`` of covariances whose trace is d."""
+def _shapes(blocks: Tensor, traces: Tensor, dim: int) -> Shapes:
+    """Of average variance 1, from the leading ``blocks`` of scatters with these ``traces``."""
     size = blocks.shape[-1]
+    blocks = blocks * (dim / traces.where(traces > 0, 1))[..., None, None]
     if size == dim:
-        return Shapes(blocks, blocks.new_zeros(blocks.shape[:-2]))
+        return Shapes(blocks, (traces == 0).to(blocks.dtype))
     rest = ((dim - diagonal(blocks).sum(-1)) / (dim - size)).clamp_min(_LEAST_REST)
     return Shapes(positive_part(blocks - rest[..., None, None] * eye_like(blocks)), rest)
 
 
-def learn_structure(groups: Groups, advice: Gaussian[Covariance], corrected: bool) -> Structure:
+def _scales(traces: Tensor, dof: Tensor, dim: int) -> Tensor:
+    """The average variances, drawn toward the usual one by one row."""
+    return (traces / dim + 1) / (dof + 1)
+
+
+def _kinds(groups: Summary, members: Tensor, dim: int) -> Kinds:
+    """The M step, from the ``members`` (k, G) of each kind."""
+    assert groups.gap is not None
+    counts, dof = members.sum(-1).clamp_min(torch.finfo(members.dtype).eps), members @ groups.dof
+    equal_scales = members / _scales(groups.trace, groups.dof, dim)
+    blocks = (equal_scales @ groups.block.flatten(-2)).unflatten(-1, groups.block.shape[-2:])
+    return Kinds(
+        shapes=_shapes(blocks, equal_scales @ groups.trace, dim),
+        scales=_scales(members @ groups.trace, dof, dim),
+        errors=members @ groups.gap / counts[:, None],
+        dof=dof,
+        shares=counts / counts.sum(),
+    )
+
+
+def learn_structure(groups: Groups, advice: Gaussian[Covariance], corrected: bool) -> Hierarchy:
     """``advice`` is for each of the ``groups``, or shared, and was made without their rows.
 
     Its means are left as they are unless they are to be ``corrected``.
     """
-    n_groups, dim = groups.mean.shape
+    dim = groups.mean.shape[-1]
     slope, offset = learn_correction(groups, advice) if corrected else no_correction(advice.mean)
-    rows = _whitened_rows(groups, advice.covariance)
-    scales = rows.square().sum((-2, -1)) / dim
-    if not scales.any():
+    rows, dof = _whitened_rows(groups, advice.covariance), groups.sizes.double() - 1
+    traces = rows.square().sum((-2, -1))
+    if not traces.any():
         raise ValueError("the rows of every group are all the same, so there is nothing to calibrate on")
-    varying = scales > _LEAST_SCALE * scales.max()
-    scale = scales[varying].log().mean().exp()
-    relative = (scales / scale).where(varying, _LEAST_SCALE)
-    rows = rows / (relative * scale).sqrt()[:, None, None]
+    varying = traces > torch.finfo(traces.dtype).eps * traces.max()
+    scale = (traces / dof / dim)[varying].log().mean().exp()
+    rows, traces = rows / scale.sqrt(), traces / scale
 
     errors = advice.covariance.whiten_vector(groups.mean - apply_slope(advice.mean, slope) - offset) / scale.sqrt()
     spread = advice.covariance.whiten_vector(groups.mean - groups.mean.mean(0))
     spread = spread * (errors.norm() / spread.norm()).nan_to_num(0, 0)
     basis = _basis(errors, spread)
-    noise = _along(rows, basis)
-    sampling = (noise * (relative / groups.sizes)[:, None]).mean(0)
-    least = _LEAST_ERROR * (relative / groups.sizes).mean()
-    variances = (_along(errors, basis) / n_groups - sampling).clamp_min(least)
-    flat = (variances[:-1].sum() + (dim - len(basis)) * variances[-1]) / dim
+    noise = along((rows / _scales(traces, dof, dim).sqrt()[:, None, None]).flatten(0, 1), basis)
+    noise = noise * dim / (traces / _scales(traces, dof, dim)).sum()
 
-    leading = rows @ basis[:_LEADING_BLOCK].mT
-    pooled = leading[varying].flatten(0, 1)
-    chosen = torch.randperm(n_groups, generator=seeded(), device="cpu")
-    chosen = chosen[varying[chosen]][:_MOST_CANDIDATES]
-    return Structure(
+    chosen = torch.randperm(len(groups), generator=seeded(), device="cpu")
+    chosen = chosen[(~varying[chosen]).to(torch.uint8).argsort(stable=True)][:_MOST_GROUPS]
+    leading, gaps = (x[chosen] @ basis[:_LEADING_BLOCK].mT for x in (rows, errors))
+    summary = Summary(dof[chosen] + 1, dof[chosen], leading.mT @ leading, traces[chosen], gaps)
+    pooled = _kinds(summary, dof.new_ones(1, len(chosen)), dim).shapes
+    structure = Hierarchy(
         slope=slope,
         offset=offset,
         scale=scale,
         basis=basis,
-        errors=variances,
-        spread=_along(spread, basis) * (dim * flat / spread.square().sum()).nan_to_num(0, 0),
-        noise=noise[varying].mean(0).clamp_min(_LEAST_REST),
-        flat=flat,
-        pooled=_shapes(pooled.mT @ pooled / varying.sum(), dim),
-        groups=_shapes(leading[chosen].mT @ leading[chosen], dim),
-        group_errors=errors[chosen] @ basis[:_LEADING_BLOCK].mT,
-        group_scales=relative[chosen].log(),
+        errors=_error_variances(groups, errors, spread, rows.flatten(0, 1) / dof.sum().sqrt()),
+        noise=noise.clamp_min(_LEAST_REST),
+        pooled=Shapes(pooled.block[0], pooled.rest[0]),
+        # Each kind starts as one group.
+        kinds=_kinds(summary, torch.eye(min(len(chosen), _MOST_KINDS), len(chosen)).to(dof), dim),
+        spreads=learn_spreads(groups, scale * advice.covariance.variance),
     )
+    settings = Settings(*dof.new_tensor([_SORTING.get(name, math.nan) for name in Settings._fields]))
+    for _ in range(_STEPS):
+        members = weigh_kinds(structure, settings, summary).weights[:, :-1].mT
+        structure = structure._replace(kinds=_kinds(summary, members, dim))
+    return structure

@@ -6,12 +6,14 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torch_gaussadv.error_model import Structure, Tuning
+from torch_gaussadv.common.tensors import constant
+from torch_gaussadv.error_model import ByColumn, ErrorModel, HeldOutScores, Hierarchy, Settings
 from torch_gaussadv.gaussians.covariance import Covariance, Full
 from torch_gaussadv.gaussians.gaussian import Gaussian
 from torch_gaussadv.gaussians.whitening import Whitening
 from torch_gaussadv.optimizers.calibrated import CalibratedOptimizer
 from torch_gaussadv.optimizers.fit import Belief
+from torch_gaussadv.problems.ties import with_spare_variance
 from torch_gaussadv.rows import Rows, deal
 
 from ...tasks.groups import Groups
@@ -21,11 +23,16 @@ _COMPACT_FROM = 128
 
 
 class Fold(NamedTuple):
-    """Held-out ``groups`` and their uncorrected ``advice``, with the ``structure`` that the other groups showed."""
+    """Held-out ``groups`` and their uncorrected ``advice``, with the ``structure`` that the other groups showed.
 
-    structure: Structure
+    ``own_variances`` (G, d) are what their errors are relative to, and ``sizes`` the numbers of rows to try.
+    """
+
+    structure: Hierarchy
     groups: Groups
     advice: Gaussian[Covariance]
+    own_variances: Tensor
+    sizes: list[int]
 
 
 def select(advice: Gaussian[Covariance], index: Tensor) -> Gaussian[Covariance]:
@@ -43,14 +50,31 @@ class Trial:
 
     def __init__(self, fold: Fold, index: Tensor, n: Tensor, generator: torch.Generator) -> None:
         self.episodes = fold.groups.row_episodes(index, n, generator)
-        self.rows = Rows(self.episodes.support, torch.float64, deal(self.episodes.support_weights))
         self._structure = fold.structure
         self._advice = fold.structure.correct(select(fold.advice, index))
+        rows = Rows(self.episodes.support, torch.float64, deal(self.episodes.support_weights))
+        self.rows = with_spare_variance(rows, self._advice.covariance)
+        # Nothing has been scored yet, so every column follows the model all the way.
+        one = rows.values.new_ones(1, 1)
+        self._scores = HeldOutScores(constant(fold.sizes[-1:], one), one, one, ByColumn(*[one] * 4), one, one, one)
 
-    def fit(self, tuning: Tuning) -> Belief:
-        optimizer = CalibratedOptimizer("joint", self._advice, self._structure, tuning)
-        fit = optimizer.fit_both(self.rows)
+    def fit(self, settings: Settings) -> Belief:
+        model = ErrorModel(self._structure, settings, self._scores)
+        fit = CalibratedOptimizer("joint", self._advice, model).fit_both(self.rows)
         return fit if self.rows.dim > _COMPACT_FROM else replace(fit, gaussian=fit.gaussian.full())
+
+    def distances(self, fit: Belief) -> Tensor:
+        return fit.gaussian.covariance.mahalanobis(self.episodes.query - fit.gaussian.mean[:, None])
+
+    def loss(self, settings: Settings, far: float) -> Tensor:
+        """Each episode's negative log-likelihood per held-out row, up to a constant.
+
+        Beyond ``far`` times the dimension, its squared distance counts only by its logarithm.
+        """
+        fit, weights, far = self.fit(settings), self.episodes.query_weights, far * self.rows.dim
+        distance = (self.distances(fit) * weights).sum(-1) / weights.sum(-1)
+        tamed = distance.clamp_max(far) + far * (distance / far).clamp_min(1).log()
+        return (tamed + fit.gaussian.covariance.log_determinant) / 2
 
 
 def spread_over_groups(fold: Fold, count: int, generator: torch.Generator, more_than: int = 1) -> Tensor:

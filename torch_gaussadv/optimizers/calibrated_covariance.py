@@ -1,0 +1,151 @@
+"""A group's covariance under a calibration: an inverse-Wishart posterior about that of its kind."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..common.linalg import diagonal, eye_like, safe_root, weighted_average
+from ..common.tensors import constant
+from ..error_model import Hierarchy, Settings, Shapes
+from ..gaussians.covariance import Covariance, Full
+from ..gaussians.low_rank import update
+from ..rows import Rows
+from .kinds import EVIDENCE, Summary, common_shape, on_leading, weigh_kinds
+
+# Rows have Student tails with this many degrees of freedom.
+_TAIL_DOF = 12
+# A group may be less like its kind than usual. The shape's worth then shrinks by these factors, and the columns' by
+# their squares, with these prior probabilities.
+_LIKENESS = (1, 1 / 8, 1 / 64)
+_LIKENESS_PRIOR = (0.96, 0.025, 0.015)
+# A semidefinite matrix is raised by this power of the rounding error, to have a factor.
+_JITTER_POWER = 0.6
+
+
+def _root(matrix: Tensor) -> Tensor:
+    """Rows whose scatter is ``matrix``, in whitened coordinates."""
+    jitter = torch.finfo(matrix.dtype).eps ** _JITTER_POWER * (1 + diagonal(matrix).detach().amax(-1))
+    return Full(matrix + jitter[..., None, None] * eye_like(matrix)).factor.mT
+
+
+def along(whitened: Tensor, basis: Tensor) -> Tensor:
+    """The sum of squares of rows (..., m, d) along each direction, and last along each of the others."""
+    squares = (whitened @ basis.mT).square().sum(-2)
+    outside = (whitened.square().sum((-2, -1)) - squares.sum(-1)).clamp_min(0)
+    return torch.cat([squares, outside[..., None] / max(basis.shape[-1] - len(basis), 1)], -1)
+
+
+class CovariancePosterior(NamedTuple):
+    """The covariance is the ``prior`` with its columns times ``scales``, plus the scatter of ``rows`` (..., m, d).
+
+    Attributes:
+        noise: its whitened variance along each direction, and last along each of the others.
+        unlike: from 0 to 1, how far the group is of no known kind, or scatters more than any.
+    """
+
+    prior: Shapes
+    scales: Tensor
+    rows: Tensor
+    noise: Tensor
+    unlike: Tensor
+
+
+@dataclass(frozen=True, eq=False)
+class CovarianceModel:
+    """``directions`` (..., r, d) are the basis in the columns' units. Up to ``most_rows`` were calibrated for."""
+
+    advised: Covariance
+    directions: Tensor
+    structure: Hierarchy
+    settings: Settings
+    most_rows: Tensor
+
+    def posterior(self, rows: Rows, gap: Tensor | None, centred: bool) -> CovariancePosterior:
+        """``gap`` is the whitened distance of the rows' mean from the advised one, if there is one."""
+        structure, settings = self.structure, self.settings
+        dof = rows.count if centred else (rows.count - 1).clamp_min(0)
+        whitened = self._scatter_rows(rows, dof, centred)
+        leading = whitened @ structure.leading.mT
+        location = None if gap is None else gap @ structure.leading.mT
+        summary = Summary(rows.count, dof, leading.mT @ leading, whitened.square().sum((-2, -1)), location)
+        kinship = weigh_kinds(structure, settings, summary)
+        prior = kinship.shape.times(kinship.scale)
+
+        offsets = self.advised.restore(whitened)
+        on_rows, scales = self._likeness(self._in_columns(prior), offsets, rows, dof)
+        on_prior = 1 - on_rows * dof
+        beyond = kinship.scale[..., None] * structure.noise[leading.shape[-1] :]
+        noise = on_prior[..., None] * torch.cat([on_leading(prior).variance, beyond], -1)
+        noise = noise + on_rows[..., None] * along(whitened, structure.basis)
+        weighted = offsets * on_rows.sqrt()[..., None, None]
+        known = (structure.kinds.scales.amax() / kinship.scale).clamp_max(1) * (1 - kinship.weights[..., -1])
+        return CovariancePosterior(prior.times(on_prior * settings.inflation), scales, weighted, noise, 1 - known)
+
+    def covariance(self, posterior: CovariancePosterior, spare: Tensor | None) -> Covariance:
+        """In the form for wide rows. No column has less than its ``spare`` variance."""
+        prior, scales = self._in_columns(posterior.prior), posterior.scales
+        if spare is not None:
+            scales = scales.square().maximum(spare / prior.variance).sqrt()
+        return update(prior, scales, posterior.rows.mT)
+
+    def _in_columns(self, shape: Shapes) -> Covariance:
+        factor = _root(shape.block) @ self.directions[..., : shape.block.shape[-1], :]
+        return update(self.advised, shape.rest.sqrt()[..., None], factor.mT)
+
+    def _scatter_rows(self, rows: Rows, dof: Tensor, centred: bool) -> Tensor:
+        """At most d whitened rows whose scatter is the group's, with the weights of a Student fit."""
+        whitened = self.advised.whiten(rows.about(torch.zeros_like(rows.mean) if centred else rows.mean))
+        weights = rows.weights if rows.is_pooled else rows.weights * self._tail_weights(whitened, rows, dof)
+        if not centred:
+            whitened = whitened - weighted_average(weights[..., None, :], whitened)
+        whitened = whitened * safe_root(weights)[..., None]
+        if rows.unseen is not None:
+            return _root(whitened.mT @ whitened + self.advised.whiten_scatter(rows.unseen.sum(-3)))
+        return whitened if rows.length <= rows.dim else _root(whitened.mT @ whitened)
+
+    def _tail_weights(self, whitened: Tensor, rows: Rows, dof: Tensor) -> Tensor:
+        shape, worth = common_shape(self.structure, self.settings), self.settings.scale_worth
+        leading = whitened @ self.structure.leading.mT
+        outside = (whitened.square().sum(-1) - leading.square().sum(-1)).clamp_min(0)
+        distances = (on_leading(shape).solve(leading) * leading).sum(-1) + outside / shape.rest
+        scale = (worth + (rows.weights * distances).sum(-1) / rows.dim) / (worth + dof)
+        distances = distances * (rows.count / dof.clamp_min(1) / scale)[..., None]
+        # The weights must give way to the plain sample covariance as the rows grow many.
+        tail_dof = _TAIL_DOF * (rows.count / self.most_rows).clamp_min(1)[..., None]
+        return (tail_dof + rows.dim) / (tail_dof + distances)
+
+    def _likeness(self, prior: Covariance, offsets: Tensor, rows: Rows, dof: Tensor) -> tuple[Tensor, Tensor]:
+        """The weight (...) of the scatter and the columns' scales (..., d), averaged over how alike the group is."""
+        likeness, dof = constant(_LIKENESS, dof), dof[..., None]
+        squares = offsets.square().sum(-2)
+        ratios = (squares if rows.spare is None else squares + rows.count[..., None] * rows.spare) / prior.variance
+        column_worth = likeness[:, None].square() * self.settings.column_worth / self.structure.spreads.variance
+        scales, cost = _column_scales(ratios[..., None, :], column_worth, dof[..., None])
+
+        rescaled = offsets[..., None, :, :] / scales[..., None, :]
+        gram = prior.solve(rescaled.flatten(-3, -2)).unflatten(-2, rescaled.shape[-3:-1]) @ rescaled.mT
+        worth = likeness * self.settings.shape_worth
+        evidence = _wishart_evidence(gram, worth, dof, rows.dim) - dof * scales.log().sum(-1) - cost
+        weights = (constant(_LIKENESS_PRIOR, dof).log() + EVIDENCE * evidence).softmax(-1)
+        return (weights / (worth + dof)).sum(-1), (weights[..., None] * scales).sum(-2)
+
+
+def _column_scales(ratios: Tensor, worth: Tensor, dof: Tensor) -> tuple[Tensor, Tensor]:
+    """How the columns' deviations differ from their common scale, and what fitting them costs in evidence."""
+    average = ratios.mean(-1, keepdim=True)
+    ratios = (ratios / average.where(average > 0, 1)).where(average > 0, 1)
+    variances = (worth + dof * ratios) / (worth + dof)
+    # Laplace's approximation under an inverse gamma prior.
+    cost = (dof / worth).log1p() + worth * (variances.log() + 1 / variances - 1)
+    return variances.sqrt(), cost.sum(-1) / 2
+
+
+def _wishart_evidence(gram: Tensor, worth: Tensor, dof: Tensor, dim: int) -> Tensor:
+    """The log-likelihood of rows with that ``gram`` matrix, under an inverse-Wishart prior of mean I."""
+    before = worth + dim + 1
+    steps = torch.arange(dim, dtype=gram.dtype, device=gram.device)
+    gammas = (((before + dof)[..., None] - steps) / 2).lgamma() - ((before[..., None] - steps) / 2).lgamma()
+    growth = Full(eye_like(gram) + gram / worth[..., None, None]).log_determinant
+    return gammas.sum(-1) - (dof * dim * worth.log() + (before + dof) * growth) / 2

@@ -1,0 +1,138 @@
+"""A group's mean under a calibration: a random effect about the advice, checked column by column."""
+
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..common.linalg import matvec, safe_root
+from ..common.tensors import constant
+from ..error_model import Hierarchy, Spreads
+from ..gaussians.covariance import Covariance
+from ..gaussians.low_rank import update
+from ..rows import Rows
+
+# A group's errors may have this many times the usual variance, with these prior probabilities. The last two are far
+# from all earlier groups, and err by so many rows' variance on top, also where the advice never did.
+_SIZES = (0.1, 0.3, 1, 3, 10, 10, 1e4)
+_SIZE_PRIOR = (0.1, 0.2, 0.55, 0.12, 0.02, 0.009, 0.001)
+_ON_TOP = (0, 0, 0, 0, 0, 1, 100)
+# Real rows have heavy tails, so for the estimate the likelihood of their mean is raised to this power.
+_SIZE_EVIDENCE = 0.3
+# Newton's steps toward a column's log variance, and the longest of them.
+_STEPS = 4
+_LONGEST_STEP = 2
+# An error counts relative to its group's spread, so the narrow possibilities weigh most. A low log variance is this
+# many posterior variances under the likely one.
+_CAUTION = 1.5
+# Where groups hardly differ in spread, the model's own variance is as good, and may exceed the low one by this share.
+_SLACK = 3
+
+
+class ColumnVariances(NamedTuple):
+    """A group's variance in each column: the ``likely`` one, and a ``low`` one that its rows leave possible."""
+
+    likely: Tensor
+    low: Tensor
+
+
+def column_variances(spreads: Spreads, advised: Tensor, squares: Tensor, dof: Tensor) -> ColumnVariances:
+    """From each column's sum of ``squares``, by Laplace's approximation under the log-normal prior."""
+    usual = advised * spreads.centre.exp()
+    ratio, worth = squares / usual, 2 / spreads.variance
+    position = ((worth + ratio) / (worth + dof)).log()
+    for _ in range(_STEPS):
+        seen = ratio * (-position).exp()
+        curvature = worth + seen
+        position = position + ((seen - dof - worth * position) / curvature).clamp_min(-_LONGEST_STEP)
+    slack = 1 + _SLACK * (-_SLACK * spreads.variance).exp()
+    return ColumnVariances(usual * position.exp(), usual * slack * (position - _CAUTION * 2 / curvature).exp())
+
+
+def own_variances(spreads: Spreads, advised: Tensor, rows: Rows) -> ColumnVariances:
+    """Of the observed cells. Ties widen the interval, but must not let the advice pull harder."""
+    cells, _, squares = replace(rows, spare=None).column_sums()
+    dof = (cells - 1).clamp_min(0)
+    plain = column_variances(spreads, advised, squares, dof)
+    if rows.spare is None:
+        return plain
+    return plain._replace(likely=column_variances(spreads, advised, squares + cells * rows.spare, dof).likely)
+
+
+def partly_pulled(variance: Tensor, noise: Tensor, share: Tensor) -> Tensor:
+    """The variance of a mean that goes that ``share`` of the way from the plain one to the posterior's."""
+    return torch.lerp(variance, noise, (1 - share).square())
+
+
+class MeanPosterior(NamedTuple):
+    """What the advice does to the plain mean.
+
+    Attributes:
+        pull: (..., d), the step from it to the posterior mean.
+        removed, variance: the share of the gap that it removes, and the whitened variance that is left: along each
+            direction, and last along each of the others.
+        left, noise: (..., d), that variance by column, and that of the plain mean.
+        far: the probability that the advice errs far more than it ever did.
+    """
+
+    pull: Tensor
+    removed: Tensor
+    variance: Tensor
+    left: Tensor
+    noise: Tensor
+    far: Tensor
+
+    def response(self, noise: Tensor) -> Tensor:
+        """The factor on a column's ``pull`` and ``left``, were its plain mean's variance ``noise`` instead."""
+        return noise / (self.left + noise * (1 - self.left / self.noise))
+
+
+@dataclass(frozen=True, eq=False)
+class MeanModel:
+    """``directions`` (..., r, d) are the basis in the columns' units."""
+
+    advised: Covariance
+    directions: Tensor
+    structure: Hierarchy
+
+    def posterior(self, gap: Tensor, noise: Tensor) -> MeanPosterior:
+        """From the whitened ``gap`` between the plain and the advised mean, whose variances are ``noise``."""
+        basis = self.structure.basis
+        others = basis.shape[-1] - len(basis)
+        seen = gap @ basis.mT
+        outside = gap - seen @ basis
+        squares = torch.cat([seen.square(), outside.square().sum(-1, keepdim=True) * min(others, 1)], -1)
+        sizes, on_top, prior = constant((_SIZES, _ON_TOP, _SIZE_PRIOR), gap)
+        total = sizes[:, None] * self.structure.errors + on_top[:, None] + noise[..., None, :]
+        deviance = (squares[..., None, :] / total + constant([1] * len(basis) + [others], gap) * total.log()).sum(-1)
+        weights = (prior.log() - _SIZE_EVIDENCE * deviance / 2).softmax(-1)
+        removed = (weights[..., None] / total).sum(-2) * noise
+        pull = -self.advised.restore_vector((removed[..., :-1] * seen) @ basis + removed[..., -1:] * outside)
+        variance = (1 - removed) * noise
+        far = ((prior.log() - deviance / 2).softmax(-1) * (on_top > 0)).sum(-1)
+        return MeanPosterior(pull, removed, variance, self._by_column(variance), self._by_column(noise), far)
+
+    def predict_unseen(self, gap: Tensor, seen: Tensor, count: Tensor) -> tuple[Tensor, Tensor]:
+        """The ``gap`` in the columns' units with those predicted that were never ``seen``, and their variance."""
+        variances = self.structure.errors + self.structure.noise / count[..., None]
+        factors = safe_root(variances[..., :-1] - variances[..., -1:])[..., None] * self.directions
+        covariance = update(self.advised, variances[..., -1:].sqrt(), factors.mT)
+        observed = seen[..., None, :]
+        missed = factors - covariance.complete(factors * observed, observed.expand_as(factors)).rows
+        variance = covariance.variance - factors.square().sum(-2) + missed.square().sum(-2)
+        return covariance.complete(gap[..., None, :] * observed, observed).rows[..., 0, :], variance
+
+    def passed_on(self, extra: Tensor, removed: Tensor, share: Tensor) -> Tensor:
+        """What ``extra`` variance in the plain means leaves in each column, after that ``share`` of the pull."""
+        # The pull is a multiple of the identity, plus a part along the basis.
+        kept = 1 - share * removed[..., -1:]
+        reading = self.advised.solve(self.directions)
+        writing = (removed[..., :-1] - removed[..., -1:])[..., None] * self.directions * share[..., None, :]
+        own = extra * kept * (kept - 2 * (reading * writing).sum(-2))
+        return own + ((reading * extra[..., None, :]) @ reading.mT @ writing * writing).sum(-2)
+
+    def _by_column(self, variance: Tensor) -> Tensor:
+        squares = self.directions.square()
+        outside = (self.advised.variance - squares.sum(-2)).clamp_min(0)
+        return matvec(squares.mT, variance[..., :-1]) + variance[..., -1:] * outside

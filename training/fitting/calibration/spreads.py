@@ -1,0 +1,49 @@
+"""How each column's variance differs between groups: a random effect on its logarithm."""
+
+import torch
+from torch import Tensor
+
+from torch_gaussadv.error_model import Spreads
+
+from ...tasks.groups import Groups
+
+# Every column's log variance is taken to differ by this much more than the groups show.
+_LEAST_VARIANCE = 0.02
+# A group's weight is the inverse of its sampling variance plus this usual difference between groups.
+_USUAL_VARIANCE = 0.5
+
+
+def _log_variances(groups: Groups) -> tuple[Tensor, Tensor]:
+    """Unbiased for Gaussian rows, (G, d), and their sampling variance (G, 1), which is ∞ for a single row."""
+    squares = groups.squares
+    # Equal cells are taken to differ by less than the column has ever been seen to.
+    moved = squares > (torch.finfo(squares.dtype).eps ** 0.75 * groups.mean).square()
+    least = squares.where(moved, torch.inf).amin(0).nan_to_num(posinf=torch.finfo(torch.float32).eps)
+    half = (groups.sizes[:, None] - 1).clamp_min(1).to(squares) / 2
+    logs = (squares.where(moved, least / 2) / 2).log() - half.digamma()
+    return logs, half.polygamma(1).where(groups.sizes[:, None] > 1, torch.inf)
+
+
+def _fit(logs: Tensor, noise: Tensor) -> Spreads:
+    """By the method of moments. The columns' variances are drawn together as far as they differ by chance."""
+    weights = 1 / (noise + _USUAL_VARIANCE)
+    centre = (weights * logs).sum(0) / weights.sum()
+    weights = weights.square() / weights.square().sum()
+    excess = (logs - centre).square() - noise.nan_to_num(posinf=0)
+    variance = (weights * excess).sum(0)
+    by_chance = (weights * (excess - variance)).square().sum(0).mean()
+    kept = (1 - by_chance / variance.var(correction=0)).nan_to_num(0).clamp_min(0)
+    return Spreads(centre, torch.lerp(variance.mean(), variance, kept).clamp_min(0) + _LEAST_VARIANCE)
+
+
+def learn_spreads(groups: Groups, advised: Tensor) -> Spreads:
+    """``advised`` are the variances (G, d) or (d,) that they are relative to."""
+    logs, noise = _log_variances(groups)
+    return _fit(logs - advised.log(), noise)
+
+
+def own_variances(groups: Groups) -> Tensor:
+    """Each group's variance in each column, (G, d). That of a small group leans on the others'."""
+    logs, noise = _log_variances(groups)
+    spreads = _fit(logs, noise)
+    return torch.lerp(spreads.centre, logs, spreads.variance / (spreads.variance + noise)).exp()
