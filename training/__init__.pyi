@@ -3,6 +3,7 @@ from .evaluation.comparison import compare as compare
 from .evaluation.curves import Curves as Curves
 from .evaluation.curves import Interval as Interval
 from .evaluation.curves import evaluate as evaluate
+from .fitting.calibration.across import cross_estimate as cross_estimate
 from .fitting.calibration.run import calibrate as calibrate
 from .fitting.cross_fitting import cross_fit as cross_fit
 from .fitting.data import FamilyDataModule as FamilyDataModule

@@ -1,0 +1,57 @@
+"""``cross_estimate``: every group from its own rows and what the other groups showed."""
+
+from dataclasses import replace
+from typing import Any
+
+import torch
+from tqdm.auto import tqdm
+
+from torch_gaussadv.advice import Advice
+from torch_gaussadv.estimate import Estimate
+from torch_gaussadv.gaussians.low_rank import LowRank
+from torch_gaussadv.modules import TestAndOptimize
+from torch_gaussadv.problems.chunks import join
+
+from ...tasks.episodes import take
+from .run import LEAST_UNITS, PATIENCE, calibrate, read_group_advice, read_groups, require_units
+
+
+def cross_estimate(
+    groups: Any,
+    advice: Any = None,
+    *,
+    n_folds: int = 10,
+    seed: int = 0,
+    effort: float = 0.5,
+    progress: bool = True,
+    **options: Any,
+) -> Estimate:
+    """Estimate all groups, each under a calibration that has not seen its unit. The batch is in the groups' order.
+
+    Args:
+        groups, advice, seed, effort, progress: as for ``calibrate``, with one more unit.
+        n_folds: the number of calibrations. Each leaves out its share of the units.
+        options: those of ``TestAndOptimize``.
+    """
+    groups = read_groups(groups)
+    if n_folds < 2:
+        raise ValueError(f"n_folds must be at least 2, not {n_folds}")
+    require_units(groups, LEAST_UNITS + 1)
+    folds = groups.folds(n_folds, seed)
+    if min(groups.select(~held).repeated_units for held in folds) < LEAST_UNITS:
+        raise ValueError(f"{n_folds} folds leave fewer than {LEAST_UNITS} units to calibrate on; take more folds")
+    if advice is not None:
+        mean, form = read_group_advice(groups, advice)
+        advice = Advice(mean, form if form is None or isinstance(form, LowRank) else form.dense())
+    options.setdefault("allow_missing", True)
+    estimator = TestAndOptimize(**options)
+    estimates = []
+    for held in tqdm(
+        folds, "calibrating", unit="fold", delay=PATIENCE, leave=False, disable=None if progress else True
+    ):
+        earlier, own = (None if advice is None else take(advice, mask) for mask in (~held, held))
+        calibration = calibrate(groups.select(~held), earlier, seed=seed, effort=effort, progress=False)
+        part = groups.select(held)
+        estimates.append(estimator(list(part.rows.split(part.sizes.tolist())), calibration(own)))
+    order = torch.cat([held.nonzero()[:, 0] for held in folds]).argsort()
+    return replace(join(estimates)[order], columns=groups.columns)
