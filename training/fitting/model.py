@@ -8,7 +8,7 @@ import pandas as pd
 import torch
 from torch import nn
 
-from torch_gaussadv.advice import Advice
+from torch_gaussadv.advice import Advice, TrustedAdvice
 from torch_gaussadv.common.files import StrPath, load_tensors, reading, save_tensors
 from torch_gaussadv.predictors import predict
 from torch_gaussadv.predictors.description import describe, restore
@@ -30,8 +30,10 @@ class Model:
 
     @torch.no_grad()
     def advise(self, features: Mapping[str, object] | pd.DataFrame) -> Advice:
-        """The advice for one group from its features by name, or for many from a frame."""
-        return predict(self.predictor, self.encoder.encode(features))
+        """The advice for one group from its features by name, or for many from a frame. It names its columns."""
+        advice = predict(self.predictor, self.encoder.encode(features))
+        carried = getattr(advice, "trust", None), getattr(advice, "errors", None)
+        return TrustedAdvice(*advice, *carried, tuple(self.columns))
 
     def save(self, path: StrPath) -> None:
         """Write atomically, as safetensors with a versioned JSON header."""
