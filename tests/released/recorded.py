@@ -58,9 +58,9 @@ def learn(kind, dim, max_samples=None):
 def cross_fitted():
     features = _normal(5, 12, 2)
     groups = Groups.from_list(list(_normal(6, 12, 25, 3) + (features @ _normal(7, 2, 3))[:, None]), features)
-    result = cross_fit(groups, lambda seed: MLPPredictor(2, 3, hidden=[4], seed=seed).double(), n_folds=2, max_epochs=2)
     # Release 0.1.0 had no calibration.
-    result.predictor.calibration = None
+    options = {"n_folds": 2, "max_epochs": 2, "calibrated": False}
+    result = cross_fit(groups, lambda seed: MLPPredictor(2, 3, hidden=[4], seed=seed).double(), **options)
     advice = result.predictor(features)
     return {"mean": advice.mean, "trust": torch.stack(advice.trust), "held_out": result.held_out.covariance}
 

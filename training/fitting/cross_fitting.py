@@ -54,6 +54,7 @@ _GRIDS = {
     "covariance_worth": (4, 8, 16, 32, 64, 128, 512),
     "evidence": (0.03, 0.1, 0.25, 0.5, 1),
 }
+_RELIANCE_SEARCH = ("on_mean", "on_covariance")
 _POOLED_SEARCH = ("covariance_worth", "evidence", "mean_worth")
 _LEARNED_SEARCH = ("covariance_worth", "on_mean", "on_covariance", "evidence", "mean_worth", "covariance_worth")
 
@@ -76,7 +77,13 @@ def pooled_predictor(groups: Groups) -> ConstantPredictor:
 
 @torch.no_grad()
 def _search(
-    groups: Groups, pooled: Advice, learned: Advice, n_support: Sequence[int], seed: int, device: torch.device
+    groups: Groups,
+    pooled: Advice,
+    learned: Advice,
+    searched: Sequence[str],
+    n_support: Sequence[int],
+    seed: int,
+    device: torch.device,
 ) -> _Setting:
     """Search one setting at a time for the least ``estimator_loss``."""
     episodes = repeated_episodes(groups, _WIDE_EPISODES if groups.is_wide else _EPISODES, n_support, seeded(seed))
@@ -85,7 +92,6 @@ def _search(
         chosen = torch.randperm(len(index), generator=seeded(seed), device="cpu")[:_WIDE_EPISODES]
         episodes, index = episodes[chosen], index[chosen]
     episodes = episodes.to(device)
-    searched = _POOLED_SEARCH if learned is pooled else _LEARNED_SEARCH
     pooled, learned = (take(advice, index).to(device) for advice in (pooled, learned))
 
     @functools.cache
@@ -135,6 +141,7 @@ def cross_fit(
         raise ValueError(
             f"the groups have {groups.rows.shape[-1]:,} columns, past the limit of {MAX_DIM:,} for training"
         )
+    groups.require_repeats("training")
     folds = groups.folds(n_folds, seed)
     pooled = _held_out_advice(groups, folds, [pooled_predictor(groups.select(~held)) for held in folds])
     learned = pooled
@@ -149,10 +156,16 @@ def cross_fit(
             fit(member, data, device=device, **fit_options | own)
             members.append(member.cpu())
         learned = _held_out_advice(groups, folds, members)
-    setting = _search(groups, pooled, learned, n_support, seed, device)
+    calibrated = calibrated and len(groups.units.unique()) >= LEAST_UNITS
+    searched: Sequence[str] = _LEARNED_SEARCH if members else _POOLED_SEARCH
+    if calibrated:
+        # A calibration takes the place of the trust, which keeps its defaults.
+        searched = _RELIANCE_SEARCH if members else ()
+    setting = _search(groups, pooled, learned, searched, n_support, seed, device) if searched else _Setting()
     held_out = mix(pooled, learned, setting.reliance)
-    enough = len(groups.units.unique()) >= LEAST_UNITS
-    calibration = calibrate(groups, held_out, seed=seed) if calibrated and enough else None
+    calibration = (
+        calibrate(groups, held_out, seed=seed, progress=bool(fit_options.get("progress"))) if calibrated else None
+    )
     ensemble = Ensemble(members, pooled_predictor(groups), calibration)
     ensemble.reliance.copy_(setting.reliance)
     ensemble.trust.copy_(torch.tensor(setting.trust, device="cpu"))
