@@ -1,4 +1,4 @@
-"""Held-out log-likelihood, intervals and alarms on real tables: python benchmarks/real_tables.py --beijing PATH"""
+"""Held-out log-likelihood, intervals and alarms on real tables: python benchmarks/real_tables.py --help"""
 
 import argparse
 import copy
@@ -9,8 +9,10 @@ from collections import defaultdict
 
 import torch
 from common import print_table, verdict
-from real_data import add_table_arguments, real_tables
+from no_harm import report_columns
+from real_data import add_table_arguments, ordinary_tables, real_tables
 from scipy import stats
+from small_groups import report_small_groups
 from torch import Tensor
 
 from torch_gaussadv import Advice, Estimate, TestAndOptimize
@@ -28,6 +30,7 @@ TUNING_REPEATS = 6
 ALARM_ROWS = 24
 MEAN_STRENGTHS = (0.25, 0.5, 1, 2, 4, 8, 16, 64, 256)
 COVARIANCE_STRENGTHS = tuple(2 ** (k / 2) for k in range(4, 21))
+PARTS = ["likelihood", "columns", "small"]
 SOURCES = ("pooled", "learned")
 # Nats ahead of the conjugate prior, for Beijing with pooled advice.
 TARGETS = {2: 1.6, 5: 1.2, 10: 0.7}
@@ -74,13 +77,11 @@ def measure_source(source: str, fitted: CrossFit, train: Groups, test: Groups, n
     uncalibrated = copy.deepcopy(fitted.predictor)
     uncalibrated.calibration = None
     advice = uncalibrated(episodes.features)
-    module = TestAndOptimize(validate=False)
-    estimate = module(rows, fitted.predictor(episodes.features))
+    estimate = TestAndOptimize(validate=False)(rows, fitted.predictor(episodes.features))
     fits = {
         f"conjugate prior, {source}": normal_inverse_wishart(
             episodes.support, advice, *tune_prior(train, fitted.held_out, n)
         ),
-        f"trust alone, {source}": module.optimize(rows, advice),
         f"calibrated, {source}": Advice(estimate.mean, estimate.covariance),
     }
     if source == "learned":
@@ -125,10 +126,10 @@ def report(name: str, scores: Scores, units: Tensor, sizes: list[int]) -> None:
         if ":" not in method
     ]
     leads = {}
-    for source, rival in itertools.product(SOURCES, ("conjugate prior", "trust alone")):
-        gaps = [paired(row, units) for row in scores[f"calibrated, {source}"] - scores[f"{rival}, {source}"]]
-        rows.append((f"lead over {rival}, {source}", *(f"{mean:+.2f} ± {error:.2f}" for mean, error in gaps)))
-        leads[source, rival] = gaps
+    for source in SOURCES:
+        gaps = [paired(row, units) for row in scores[f"calibrated, {source}"] - scores[f"conjugate prior, {source}"]]
+        rows.append((f"lead over conjugate prior, {source}", *(f"{mean:+.2f} ± {error:.2f}" for mean, error in gaps)))
+        leads[source] = gaps
     for source in SOURCES:
         widths = means[f"width: {source}"] / means[f"t width: {source}"]
         rows.append((f"90% intervals cover, {source}", *(f"{x:.1%}" for x in means[f"coverage: {source}"])))
@@ -138,7 +139,7 @@ def report(name: str, scores: Scores, units: Tensor, sizes: list[int]) -> None:
     level = all(mean >= -error for gaps in leads.values() for mean, error in gaps)
     print(f"\nNever more than one standard error behind: {verdict(level)}.")
     if "Beijing" in name:
-        ahead = all(leads["pooled", "conjugate prior"][sizes.index(n)][0] >= lead for n, lead in TARGETS.items())
+        ahead = all(leads["pooled"][sizes.index(n)][0] >= lead for n, lead in TARGETS.items())
         print(f"With pooled advice, ahead of the conjugate prior by {TARGETS}: {verdict(ahead)}.")
 
 
@@ -146,7 +147,13 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     add_table_arguments(parser)
     parser.add_argument("--loss", default=DEFAULT_LOSS)
+    parser.add_argument("--parts", nargs="*", choices=PARTS, default=PARTS, help="which measurements to make")
     arguments = parser.parse_args()
-    for title, table, masks in real_tables(arguments):
-        usable = [n for n in SIZES if n < table.sizes.median()]
-        report(title, measure(table, masks, usable, loss=arguments.loss), table.units, usable)
+    if "likelihood" in arguments.parts:
+        for title, table, masks in real_tables(arguments):
+            usable = [n for n in SIZES if n < table.sizes.median()]
+            report(title, measure(table, masks, usable, loss=arguments.loss), table.units, usable)
+    if "columns" in arguments.parts:
+        report_columns(ordinary_tables(arguments))
+    if "small" in arguments.parts:
+        report_small_groups(ordinary_tables(arguments))

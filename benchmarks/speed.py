@@ -17,6 +17,7 @@ from torch import Tensor
 from torch_gaussadv import Advice, TestAndOptimize, TestAndOptimizeCovariance, TestAndOptimizeMean
 from torch_gaussadv.common.seeding import normal, seeded
 from torch_gaussadv.functional import project_covariance, project_l1_ball
+from torch_gaussadv.training import calibrate
 
 Row = tuple[object, ...]
 
@@ -93,11 +94,25 @@ def against_ledoit_wolf(shape: tuple[int, int, int], shared: bool, most: float, 
     return compare(f"{name} / LedoitWolf loop", ours, lambda: [peer.fit(x) for x in batch.numpy()], most, repeats)
 
 
+def calibrated(shape: tuple[int, int, int], most: float, repeats: int) -> Row:
+    """The joint module, calibrated on 64 groups of 30 rows."""
+    generator = seeded()
+    count, n, dim = shape
+    groups = torch.randn(count + 64, 30, dim, generator=generator) + torch.randn(
+        count + 64, 1, dim, generator=generator
+    )
+    advice, batch = calibrate(groups[count:], effort=0.2)(), groups[:count, :n].contiguous()
+    ours, peer = partial(TestAndOptimize(), batch, advice), LedoitWolf(store_precision=dim < n)
+    name = f"joint {shape}, calibrated / LedoitWolf loop"
+    return compare(name, ours, lambda: [peer.fit(x) for x in batch.numpy()], most, repeats)
+
+
 def rows(slow: bool) -> Iterator[Row]:
     yield against_ledoit_wolf((300, 6, 200), True, 0.5, 7)
     yield against_ledoit_wolf((100, 12, 900), True, 1, 5)
     yield against_ledoit_wolf((256, 200, 24), True, 0.5, 15)
     yield against_ledoit_wolf((256, 200, 24), False, 0.7, 15)
+    yield calibrated((1000, 5, 24), 1.5, 7)
     generator = seeded()
     mean_module = TestAndOptimizeMean()
     samples = torch.randn(256, 300, 500, generator=generator)
