@@ -22,7 +22,7 @@ from ..tables.seen_rows import SeenRows
 from ..tables.table import abbreviate, match_name
 from .common import read_options, read_where, split_names
 from .matching import match_columns
-from .samples import GroupedTable, Needs, read_samples
+from .samples import Needs, SampleTable, read_samples
 
 # With fewer, a column has no spread to advise.
 _LEAST_HISTORY = 2
@@ -39,7 +39,7 @@ class Advised:
         reused: for each group, whether its rows are among those.
     """
 
-    samples: GroupedTable
+    samples: SampleTable
     advise: Callable[[np.ndarray], Advice]
     shared: bool
     seen: list[SeenRows]
@@ -52,7 +52,7 @@ def _by_columns(table: Table, arguments: Namespace) -> list[str]:
 
 def _read(
     table: Table, arguments: Namespace, known: list[str], source: str, needs: Needs, features: Sequence[str] = ()
-) -> tuple[GroupedTable, list[int]]:
+) -> tuple[SampleTable, list[int]]:
     """The samples, and where each of their columns stands among the source's ``known`` ones."""
     by = _by_columns(table, arguments)
     named = [*by, *needs.categorical, *features, *([arguments.weights] if arguments.weights else [])]
@@ -81,7 +81,7 @@ def _restrict(advice: Advice, places: list[int]) -> Advice:
     return TrustedAdvice(gaussian.mean, covariance, getattr(advice, "trust", None), errors)
 
 
-def _reused(samples: GroupedTable, known: list[str], seen: list[SeenRows]) -> np.ndarray:
+def _reused(samples: SampleTable, known: list[str], seen: list[SeenRows]) -> np.ndarray:
     """The samples' columns stand for the source's ``known`` ones. Columns that are not in use count too."""
     table = samples.table
     own = dict(zip(known, samples.columns, strict=True))

@@ -47,7 +47,7 @@ def require_survivors(count: int, failures: Sequence[Failure]) -> None:
 
 
 @dataclass(frozen=True, eq=False)
-class GroupedTable:
+class SampleTable:
     """Row i of the ``table`` belongs to ``groups[owner[i]]``. The ``failures`` are no longer among them."""
 
     table: Table
@@ -71,7 +71,7 @@ class GroupedTable:
     def members(self) -> Members:
         return Members.of(self.owner, len(self.groups))
 
-    def without(self, reasons: dict[int, str]) -> "GroupedTable":
+    def without(self, reasons: dict[int, str]) -> "SampleTable":
         """With the groups at those positions moved to the failures."""
         if not reasons:
             return self
@@ -83,7 +83,7 @@ class GroupedTable:
         owner = np.searchsorted(kept, self.owner[rows])
         return replace(self, table=self.table.select(rows), groups=groups, owner=owner, failures=failures)
 
-    def keeping(self, rows: np.ndarray, reason: str) -> "GroupedTable":
+    def keeping(self, rows: np.ndarray, reason: str) -> "SampleTable":
         """The rows of that mask. A group that has none of them fails for that ``reason``."""
         if rows.all():
             return self
@@ -127,7 +127,7 @@ def _gaps(table: Table, data: Sequence[str], needs: Needs) -> np.ndarray:
     return gaps
 
 
-def _unreadable(samples: GroupedTable, needs: Needs, drop: bool) -> dict[int, str]:
+def _unreadable(samples: SampleTable, needs: Needs, drop: bool) -> dict[int, str]:
     """The groups with a stray word, or a gap that may not be dropped, each with the reader's own message."""
     table = samples.table
     numbers = [*samples.columns, *needs.numeric]
@@ -145,7 +145,7 @@ def _unreadable(samples: GroupedTable, needs: Needs, drop: bool) -> dict[int, st
     return reasons
 
 
-def _first_places(samples: GroupedTable, bad: np.ndarray, name: str, problem: str) -> dict[int, str]:
+def _first_places(samples: SampleTable, bad: np.ndarray, name: str, problem: str) -> dict[int, str]:
     """For each group with ``bad`` rows, the first one's cell in that column and its ``problem``."""
     rows = np.flatnonzero(bad)
     groups, first = np.unique(samples.owner[rows], return_index=True)
@@ -155,14 +155,14 @@ def _first_places(samples: GroupedTable, bad: np.ndarray, name: str, problem: st
     }
 
 
-def _with_weight(samples: GroupedTable, name: str) -> GroupedTable:
+def _with_weight(samples: SampleTable, name: str) -> SampleTable:
     column = samples.table.find(name)
     negative = samples.table.values[:, column] < 0
     samples = samples.without(_first_places(samples, negative, name, "a weight cannot be negative"))
     return samples.keeping(samples.table.values[:, column] > 0, f"every row in {samples.table.path} has a weight of 0")
 
 
-def _with_cells(samples: GroupedTable) -> GroupedTable:
+def _with_cells(samples: SampleTable) -> SampleTable:
     table = samples.table
     missing = table.missing[:, [table.find(name) for name in samples.columns]]
     empty = missing.sum(1) == len(samples.columns)
@@ -175,12 +175,12 @@ def _with_cells(samples: GroupedTable) -> GroupedTable:
 
 def read_samples(
     table: Table, columns: list[str], arguments: Namespace, by: Sequence[str], weights: str | None, needs: Needs
-) -> GroupedTable:
+) -> SampleTable:
     """A group that cannot be used becomes a failure, and only the last one is an error."""
     weight_column = None if weights is None else table.names[table.find(weights)]
     numeric = list(dict.fromkeys([*needs.numeric, *([weight_column] if weight_column else [])]))
     required = Needs(numeric, [*needs.categorical, *by])
-    samples = GroupedTable(table, columns, weight_column, *find_groups(table, by), [])
+    samples = SampleTable(table, columns, weight_column, *find_groups(table, by), [])
     _note_lookalikes(table, samples.groups)
     samples = samples.without(_unreadable(samples, required, arguments.drop_missing))
     # This notes the rows that are dropped.

@@ -11,7 +11,7 @@ from torch_gaussadv.testers.assumptions.verdict import MIN_ROWS
 
 from ..estimate_file import Record
 from .common import print_table
-from .samples import GroupedTable
+from .samples import SampleTable
 
 _SHOWN_COLUMNS = 24
 _SHOWN_GROUPS = 12
@@ -113,7 +113,7 @@ def _say_bound(result: Record) -> None:
         _say("To certify", f"ε = {result['epsilon']}: {_further_rows(result)}.")
 
 
-def print_summary(result: Record, samples: GroupedTable, advice: Advice) -> None:
+def print_summary(result: Record, samples: SampleTable, advice: Advice) -> None:
     columns = result["columns"]
     weights = torch.ones_like(samples.rows[:, 0]) if samples.weights is None else samples.weights
     own = weights @ samples.rows.nan_to_num() / (weights @ samples.rows.isfinite().double())
