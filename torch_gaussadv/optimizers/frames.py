@@ -11,7 +11,7 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from ..common.linalg import decompose, diagonal, eye_like, is_positive_definite, outer, weighted_average
+from ..common.linalg import decompose, diagonal, eye_like, is_positive_definite, outer, safe_root, weighted_average
 from ..gaussians.covariance import Covariance, Full
 from ..gaussians.gaussian import Gaussian
 from ..gaussians.low_rank import update
@@ -84,12 +84,7 @@ class Dense(Frame):
         return self._advised.rescaled_distances(self._own.held_out, scales)
 
     def covariance(self, matrix: Tensor, variances: Tensor) -> Covariance:
-        return Full(self._advised.restore_scatter(matrix) + self._advised.matrix * outer(_root(variances)))
-
-
-def _root(variances: Tensor) -> Tensor:
-    # Never quite of zero, where the root has no gradient.
-    return variances.clamp_min(torch.finfo(variances.dtype).tiny).sqrt()
+        return Full(self._advised.restore_scatter(matrix) + self._advised.matrix * outer(safe_root(variances)))
 
 
 class Span(Frame):
