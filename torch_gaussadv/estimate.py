@@ -19,7 +19,7 @@ from .common.tensors import compact, full_precision
 from .common.trees import TensorTree
 from .gaussians.covariance import Covariance, Diagonal, Full, Identity
 from .gaussians.gaussian import Gaussian
-from .gaussians.low_rank import LowRank
+from .gaussians.low_rank import LowRank, Updated
 from .gaussians.new_rows import NewRows
 from .uncertainty import Classical, Conformal, Limits
 
@@ -136,6 +136,9 @@ class Estimate(TensorTree):
     def _alike(trees: Sequence["Estimate"]) -> Sequence["Estimate"]:
         if len({type(x._form) for x in trees}) > 1:
             trees = [replace(x, _form=x.gaussian.dense_form) for x in trees]
+        forms = [x._form for x in trees if isinstance(x._form, LowRank | Updated)]
+        if len(ranks := {form.factor.shape[-1] for form in forms}) > 1:
+            trees = [replace(x, _form=form.with_rank(max(ranks))) for x, form in zip(trees, forms, strict=True)]
         return trees if all(x._span is None for x in trees) else [x._with_span() for x in trees]
 
     def __setstate__(self, state: dict[str, Any]) -> None:

@@ -102,7 +102,7 @@ def _read_gaussians(records: list[Record], dim: int) -> Advice:
     if len(low_rank) < len(forms):
         return Advice(mean, torch.stack([form.dense() for form in forms]))
     rank = max(form.factor.shape[-1] for form in low_rank)
-    factors = [torch.nn.functional.pad(form.factor, (0, rank - form.factor.shape[-1])) for form in low_rank]
+    factors = [form.with_rank(rank).factor for form in low_rank]
     return Advice(mean, LowRank(torch.stack(factors), torch.stack([form.noise for form in low_rank])))
 
 

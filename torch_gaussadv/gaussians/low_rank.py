@@ -96,6 +96,11 @@ class _PlusFactor(Covariance):
     def along(self, rows: Tensor) -> Tensor:
         return self._base.along(rows) + (rows @ self.factor).square().sum(-1)
 
+    def with_rank(self, rank: int) -> Self:
+        """The same matrix, with its factor padded to that many columns."""
+        factor = torch.nn.functional.pad(self.factor, (0, rank - self.factor.shape[-1]))
+        return self._from_parts(self._parts() | {"factor": factor})
+
     def _factors(self, scale: Tensor, factor: Tensor) -> Tensor:
         return join_factors(self.factor * scale[..., None], factor)
 

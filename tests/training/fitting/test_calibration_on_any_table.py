@@ -23,7 +23,7 @@ from torch_gaussadv.optimizers import calibrated_covariance, calibrated_mean
 from torch_gaussadv.predictors import Calibration, MLPPredictor
 from torch_gaussadv.training import Groups, Model, calibrate, compare, cross_estimate, cross_fit
 from torch_gaussadv.training.fitting import cross_fitting
-from torch_gaussadv.training.fitting.calibration import run
+from torch_gaussadv.training.fitting.calibration import run, tuning
 from torch_gaussadv.training.tables import FeatureEncoder
 
 JOINT = TestAndOptimize(validate=False)
@@ -111,6 +111,18 @@ def test_cross_estimates_are_as_good_as_the_true_random_effects_model():
     best = (between @ torch.linalg.solve(between + torch.eye(3) / sizes[:, None, None], plain[..., None]))[..., 0]
     assert (estimate.mean - mean).norm() < 1.05 * (best - mean).norm()
     assert covers(estimate, mean).mean() > 0.87 and estimate.n_samples.tolist() == sizes.tolist()
+
+
+@pytest.mark.parametrize("dim", [70, 260])
+def test_wide_groups_of_unequal_size_make_one_cross_estimate(dim, monkeypatch):
+    monkeypatch.setattr(tuning, "_MOST_EVALUATIONS", 1)
+    rows = [normal(n, dim, seed=g) + normal(1, dim, seed=g + 9) for g, n in enumerate([2, 2, 2, 2, 3, 3, 3, 5])]
+    estimate = cross_estimate(rows, n_folds=2, effort=0.1)
+    held = Groups.from_list(rows).folds(2)
+    others = next(mask for mask in held if not mask[0])
+    alone = JOINT(rows[0], calibrate([x for x, own in zip(rows, others, strict=True) if own], effort=0.1)())
+    assert estimate.gaussian.covariance.is_wide
+    assert_same(estimate[0], alone)
 
 
 def test_a_cross_estimate_has_seen_no_other_rows_of_its_unit():
