@@ -60,9 +60,6 @@ class Sums:
         whole = None if self.whole is None else self.whole + scatter[ALL_ROWS]
         return replace(self, dof=self.dof.expand(total.shape[:-2]), scatter=total, whole=whole)
 
-    def covariance(self, size: Tensor) -> Tensor:
-        return self.scatter / size.clamp_min(1)[..., None, None]
-
     @functools.cached_property
     def sample(self) -> Tensor:
         """The sample covariance; zero without a degree of freedom."""

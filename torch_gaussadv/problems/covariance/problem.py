@@ -98,7 +98,7 @@ class CovarianceProblem(Problem):
 
     def empirical(self, moments: Moments, delta: float) -> tuple[Gaussian, Tensor]:
         total = total_sums(moments, self.centred)
-        covariance = total.covariance(total.n)
+        covariance = total.scatter / total.n.clamp_min(1)[..., None, None]
         filler = _CONSTANT_VARIANCE * self.advice.covariance.variance * (diagonal(covariance) == 0)
         bound = empirical_tv_bound(exact(total.dof), exact(total.n), moments.dim, delta)
         return Gaussian(total.mean, Full(covariance + torch.diag_embed(filler))), bound
