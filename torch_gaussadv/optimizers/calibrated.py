@@ -14,7 +14,7 @@ from ..gaussians.low_rank import update
 from ..moments import N_FOLDS
 from ..rows import Rows
 from .calibrated_covariance import CovarianceModel
-from .calibrated_mean import ColumnVariances, MeanModel, MeanPosterior, own_variances, partly_pulled
+from .calibrated_mean import ColumnVariances, MeanModel, MeanPosterior, observed_variances, partly_pulled
 from .fit import Belief, Fit, HeldOut
 
 
@@ -84,7 +84,7 @@ class CalibratedOptimizer:
         posterior = self._means.posterior(plain.gap, scatter.noise / (rows.count * rows.repeats)[..., None])
         prior = self._with_error_left(scatter.prior, posterior.variance)
         covariance = self._covariances.covariance(scatter._replace(prior=prior), rows.spare)
-        variances = own_variances(self.model.structure.spreads, self.advice.covariance.variance, rows.as_observed)
+        variances = observed_variances(self.model.structure.spreads, self.advice.covariance.variance, rows.as_observed)
         far = 1 - (1 - posterior.far) * (1 - scatter.unlike)
         return self._believe(rows, plain, posterior._replace(far=far), variances, covariance)
 
@@ -112,7 +112,7 @@ class CalibratedOptimizer:
         count = (rows.count * rows.repeats)[..., None]
         pull = share * posterior.response(variances.low / count).clamp_max(1) * posterior.pull
         noise = variances.likely / count
-        variance = partly_pulled(posterior.left * posterior.response(noise), noise, share)
+        variance = partly_pulled(posterior.left * posterior.response(noise) + posterior.slip, noise, share)
         if plain.seen is not None:
             # The plain mean of fewer cells is noisier, and the pull hands some of that to the other columns.
             unseen = 0 if plain.unseen is None else plain.unseen * (plain.seen == 0)

@@ -18,6 +18,7 @@ from ..rows import Rows
 _SIZES = (0.1, 0.3, 1, 3, 10, 10, 1e4)
 _SIZE_PRIOR = (0.1, 0.2, 0.55, 0.12, 0.02, 0.009, 0.001)
 _ON_TOP = (0, 0, 0, 0, 0, 1, 100)
+_USUAL_SIZE = 3
 # Real rows have heavy tails, so for the estimate the likelihood of their mean is raised to this power.
 _SIZE_EVIDENCE = 0.3
 # Newton's steps toward a column's log variance, and the longest of them.
@@ -50,7 +51,7 @@ def column_variances(spreads: Spreads, advised: Tensor, squares: Tensor, dof: Te
     return ColumnVariances(usual * position.exp(), usual * slack * (position - _CAUTION * 2 / curvature).exp())
 
 
-def own_variances(spreads: Spreads, advised: Tensor, rows: Rows) -> ColumnVariances:
+def observed_variances(spreads: Spreads, advised: Tensor, rows: Rows) -> ColumnVariances:
     """Of the observed cells. Ties widen the interval, but must not let the advice pull harder."""
     cells, _, squares = replace(rows, spare=None).column_sums()
     dof = (cells - 1).clamp_min(0)
@@ -73,6 +74,7 @@ class MeanPosterior(NamedTuple):
         removed, variance: the share of the gap that it removes, and the whitened variance that is left: along each
             direction, and last along each of the others.
         left, noise: (..., d), that variance by column, and that of the plain mean.
+        slip: (..., d), the further squared error that a wary estimate expects.
         far: the probability that the advice errs far more than it ever did.
     """
 
@@ -81,6 +83,7 @@ class MeanPosterior(NamedTuple):
     variance: Tensor
     left: Tensor
     noise: Tensor
+    slip: Tensor
     far: Tensor
 
     def response(self, noise: Tensor) -> Tensor:
@@ -106,12 +109,16 @@ class MeanModel:
         sizes, on_top, prior = constant((_SIZES, _ON_TOP, _SIZE_PRIOR), gap)
         total = sizes[:, None] * self.structure.errors + on_top[:, None] + noise[..., None, :]
         deviance = (squares[..., None, :] / total + constant([1] * len(basis) + [others], gap) * total.log()).sum(-1)
-        weights = (prior.log() - _SIZE_EVIDENCE * deviance / 2).softmax(-1)
+        tempered, in_full = ((prior.log() - power * deviance / 2).softmax(-1) for power in (_SIZE_EVIDENCE, 1))
+        # Beside the estimate, a wary one: it believes the likelihood in full, and the advice only at its usual sizes.
+        weights = torch.stack([tempered, in_full * (sizes <= _USUAL_SIZE)])
         removed = (weights[..., None] / total).sum(-2) * noise
         pull = -self.advised.restore_vector((removed[..., :-1] * seen) @ basis + removed[..., -1:] * outside)
         variance = (1 - removed) * noise
-        far = ((prior.log() - deviance / 2).softmax(-1) * (on_top > 0)).sum(-1)
-        return MeanPosterior(pull, removed, variance, self._by_column(variance), self._by_column(noise), far)
+        left = self._by_column(variance)
+        slip = (pull[1] - pull[0]).square() + (left[1] - left[0]).clamp_min(0)
+        far = (in_full * (on_top > 0)).sum(-1)
+        return MeanPosterior(pull[0], removed[0], variance[0], left[0], self._by_column(noise), slip, far)
 
     def predict_unseen(self, gap: Tensor, seen: Tensor, count: Tensor) -> tuple[Tensor, Tensor]:
         """The ``gap`` in the columns' units with those predicted that were never ``seen``, and their variance."""
