@@ -49,7 +49,8 @@ class Calibration(nn.Module):
         """Take on the sizes, and the version, of the calibration that is loaded."""
         stored = {name.removeprefix(prefix): x for name, x in state_dict.items() if name.startswith(prefix)}
         if "structure/basis" in stored:
-            stored, like = migrated(stored), self.get_buffer("structure/basis")
+            stored, like = migrated(stored), self._buffers.get("structure/basis")
+            like = stored["structure/basis"] if like is None else like
             self._hold(
                 {
                     name: torch.empty_like(x, dtype=like.dtype if x.is_floating_point() else None, device=like.device)
@@ -88,7 +89,7 @@ class Calibration(nn.Module):
     @property
     def columns(self) -> Labels | None:
         """The names of the columns, if the groups had any."""
-        return tuple(json.loads(bytes(self.get_buffer("names").tolist()))) if hasattr(self, "names") else None
+        return tuple(json.loads(bytes(self.get_buffer("names").byte().tolist()))) if hasattr(self, "names") else None
 
     @property
     def report(self) -> "pd.DataFrame":

@@ -8,9 +8,9 @@ import torch
 from torch import Tensor
 from torch.utils import _pytree as pytree
 
-from ..advice import Advice, Trust, TrustedAdvice
+from ..advice import Advice, Trust, TrustedAdvice, advised_columns
 from ..common.checks import broadcasts, require, require_finite
-from ..common.labels import Labels, column_labels, find_order, reorder
+from ..common.labels import Labels, find_order, reorder
 from ..common.tensors import as_tensor, own_copy, place, precise, read_aligned
 from ..error_model import ErrorModel
 from ..gaussians.covariance import Covariance, Diagonal, Full
@@ -83,9 +83,7 @@ def read_advice(kind: str, advice: Any, trust: Trust | None = None) -> GivenAdvi
             raise ValueError(f"the advice has no {name}")
         if isinstance(part, Moments):
             raise ValueError(f"advice is {part.describe()}; the samples come first and the advice second")
-    columns = next(
-        filter(None, map(column_labels, parts.values())), advice.columns if isinstance(advice, TrustedAdvice) else None
-    )
+    columns = advised_columns(advice if isinstance(advice, TrustedAdvice) else tuple(parts.values()))
     tensors = {
         name: part if isinstance(part, Covariance) else read_aligned(part, "advice", columns, EVENT_AXES[name])
         for name, part in parts.items()
