@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, ClassVar
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -19,9 +20,17 @@ from torch_gaussadv.moments import CHUNK_ELEMENTS, Moments, require_scatter
 from torch_gaussadv.predictors.heads import WIDEST_DENSE
 
 from .episodes import Episodes, RowEpisodes, take
-from .pooling import impute, pool_residuals
+from .pooling import impute, pool_residuals, sum_by
 
 _QUERY_ROWS = 24
+
+
+def _read_units(units: Any) -> Tensor:
+    if not isinstance(units, Tensor) and np.asarray(units).dtype.kind in "OUS":
+        units = np.unique(np.asarray(units, dtype=str), return_inverse=True)[1]
+    tensor = as_tensor(units, "units")
+    require_finite(tensor, "units")
+    return tensor
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,8 +63,8 @@ class Groups:
         require_finite(self.features, "features")
 
     @staticmethod
-    def from_list(rows: Sequence[Tensor], features: Tensor | None = None, units: Tensor | None = None) -> "Groups":
-        """From one table (n_g, d) for each group."""
+    def from_list(rows: Sequence[Tensor], features: Tensor | None = None, units: Any = None) -> "Groups":
+        """From one table (n_g, d) for each group. ``units`` are numbers or names."""
         sizes = torch.tensor([len(group) for group in rows], device="cpu")
         units = torch.arange(len(rows), device="cpu") if units is None else units
         columns = column_labels(rows)
@@ -66,7 +75,7 @@ class Groups:
                 f"there must be groups, each a table (n, d) with the same d, but they have shapes {shapes}"
             )
         features = torch.zeros(len(rows), 0, device="cpu") if features is None else as_tensor(features, "features")
-        return Groups(torch.cat(tables), sizes, features.double(), as_tensor(units, "units"), columns)
+        return Groups(torch.cat(tables), sizes, features.double(), _read_units(units), columns)
 
     def __len__(self) -> int:
         return len(self.sizes)
@@ -101,7 +110,16 @@ class Groups:
     @functools.cached_property
     def squares(self) -> Tensor:
         """Each group's sum of squares about its mean, (G, d)."""
-        return torch.zeros_like(self.mean).index_add_(0, self._owner, self._residuals.square())
+        return self.by_group(self._residuals.square())
+
+    @functools.cached_property
+    def cells(self) -> Tensor:
+        """How many cells each group has in each column, (G, d)."""
+        return self.by_group((~self.rows.isnan()).long())
+
+    def by_group(self, values: Tensor) -> Tensor:
+        """The sums of ``values`` (N, ...) over each group's rows."""
+        return sum_by(values, self._owner, len(self))
 
     @property
     def covariances_for_scaling(self) -> Any:
@@ -112,8 +130,7 @@ class Groups:
     def mean(self) -> Tensor:
         """Each group's empirical mean, (G, d)."""
         origin = self.complete_rows[0]
-        sums = self.rows.new_zeros(len(self), len(origin)).index_add_(0, self._owner, self.complete_rows - origin)
-        return origin + sums / self.sizes[:, None]
+        return origin + self.by_group(self.complete_rows - origin) / self.sizes[:, None]
 
     @functools.cached_property
     def covariance(self) -> Tensor:

@@ -59,7 +59,8 @@ def _factors(residuals: Tensor) -> LowRank:
     return LowRank(loadings * variance.sqrt()[:, None], uniqueness * variance)
 
 
-def _by_group(values: Tensor, owner: Tensor, n_groups: int) -> Tensor:
+def sum_by(values: Tensor, owner: Tensor, n_groups: int) -> Tensor:
+    """The sums of ``values`` (N, ...) for each ``owner``."""
     return values.new_zeros(n_groups, *values.shape[1:]).index_add_(0, owner, values)
 
 
@@ -81,18 +82,18 @@ def impute(rows: Tensor, owner: Tensor, n_groups: int) -> Tensor:
     generator = seeded()
     overall = rows.nanmean(0)
     values = (rows - overall).nan_to_num(0)
-    sizes = _by_group(torch.ones_like(rows[:, :1]), owner, n_groups)
-    cells = _by_group(observed.double(), owner, n_groups)
-    mean = _by_group(values, owner, n_groups) / cells.clamp_min(1)
+    sizes = sum_by(torch.ones_like(rows[:, :1]), owner, n_groups)
+    cells = sum_by(observed.double(), owner, n_groups)
+    mean = sum_by(values, owner, n_groups) / cells.clamp_min(1)
     filled = values.where(observed, mean[owner])
     for _ in range(_IMPUTATION_ROUNDS):
         offsets = filled - mean[owner]
         covariance = pool_residuals(offsets, len(rows) - n_groups)
         expected = _completed(covariance, offsets, observed)
-        squares = _by_group(covariance.mahalanobis(expected), owner, n_groups)
+        squares = sum_by(covariance.mahalanobis(expected), owner, n_groups)
         scale = (squares + _PRIOR_CELLS) / ((cells - 1).clamp_min(0).sum(-1) + _PRIOR_CELLS)
         noise = covariance.restore(normal(generator, *rows.shape))
         noise = (noise - _completed(covariance, noise, observed)) * scale.sqrt()[owner, None]
         filled = values.where(observed, mean[owner] + expected + noise)
-        mean = _by_group(filled, owner, n_groups) / sizes
+        mean = sum_by(filled, owner, n_groups) / sizes
     return rows.where(observed, overall + filled)

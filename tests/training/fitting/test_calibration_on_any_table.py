@@ -16,7 +16,7 @@ from scipy import integrate, optimize, stats
 from torch.testing import assert_close
 from tqdm.auto import tqdm
 
-from torch_gaussadv import Advice, Moments, TestAndOptimize, TestAndOptimizeMean, Trust
+from torch_gaussadv import Advice, GaussAdvWarning, Moments, TestAndOptimize, TestAndOptimizeMean, Trust
 from torch_gaussadv.error_model import Settings, Spreads
 from torch_gaussadv.gaussians.gaussian import Gaussian
 from torch_gaussadv.optimizers import calibrated_covariance, calibrated_mean
@@ -168,6 +168,41 @@ def test_a_far_group_is_covered_as_by_the_t_interval(shift, scale):
     assert covers(JOINT(rows, calibration_for()(advice)), truth.mean + shift).mean() > 0.87
 
 
+@pytest.mark.parametrize(("n", "shift"), [(1, [4, 4, 4, 4]), (3, [3, 0, 0, 0]), (2, [2, 2, 2, 2])])
+def test_a_group_well_outside_close_ones_is_mostly_covered(n, shift):
+    mean = 0.3 * normal(1000, 4, seed=2) + torch.tensor(shift)
+    assert covers(JOINT(mean[:, None] + normal(1000, n, 4, seed=3), close_calibration()()), mean).mean(0).min() > 0.75
+
+
+@functools.cache
+def close_calibration():
+    return calibrate(0.3 * normal(50, 1, 4) + normal(50, 12, 4, seed=1), effort=0.5)
+
+
+def test_groups_that_lack_a_rare_column_are_left_out_with_a_warning():
+    rows = 3 * normal(50, 1, 4) + normal(50, 12, 4, seed=1)
+    rows[:38, :, 0] = math.nan
+    with pytest.warns(GaussAdvWarning, match="column 0 is missing in every row of 38 groups.*only 12 of 50"):
+        assert calibrate(rows, effort=0.2).errors == calibrate(rows[38:], effort=0.2).errors
+
+
+def test_a_column_that_one_group_lacks_costs_little():
+    said = 30 * normal(550, 4)
+    mean = said / 2 + 0.3 * normal(550, 4, seed=1)
+    rows = mean[:, None] + normal(550, 12, 4, seed=2)
+    gappy = rows[:50].clone()
+    gappy[0, :, 0] = math.nan
+    whole, lacking = (
+        (JOINT(rows[50:, :3], calibrate(x, Advice(said[:50]), effort=0.2)(Advice(said[50:]))).mean - mean[50:]).norm()
+        for x in (rows[:50], gappy)
+    )
+    assert lacking < 1.05 * whole
+
+
+def test_units_may_be_names():
+    assert Groups.from_list(list(normal(3, 2, 2)), units=["may", "june", "may"]).units.tolist() == [1, 0, 1]
+
+
 def test_a_trust_beside_calibrated_advice_changes_nothing():
     rows, advice, _ = related_groups(20, size=12)
     advice = calibration_for()(advice)
@@ -231,6 +266,8 @@ def test_progress_is_shown_once_it_takes_long(monkeypatch):
         (lambda: cross_estimate(normal(5, 4, 3), n_folds=2), "more folds"),
         (lambda: calibrate(pd.DataFrame({"a": [1.0]})), "groupby"),
         (lambda: calibrate([normal(3, 2), normal(3, 3), normal(3, 2)]), "same d"),
+        (lambda: cross_estimate([*normal(5, 2, 3), zeros(2, 3) * math.nan]), r"no samples.*index \(5,\)"),
+        (lambda: Groups.from_list(list(normal(2, 2, 2)), units=[1, math.nan]), "units must be finite"),
         (lambda: calibrate(zeros(5, 3, 2)), "all the same"),
         (lambda: calibration_for()(), "must be given"),
         (lambda: ordinary_calibration()(Advice(zeros(4))), "called without"),

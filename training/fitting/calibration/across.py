@@ -6,7 +6,8 @@ from typing import Any
 import torch
 from tqdm.auto import tqdm
 
-from torch_gaussadv.advice import Advice
+from torch_gaussadv.advice import Advice, advised_columns
+from torch_gaussadv.common.checks import require
 from torch_gaussadv.estimate import Estimate
 from torch_gaussadv.gaussians.low_rank import LowRank
 from torch_gaussadv.modules import TestAndOptimize
@@ -40,6 +41,8 @@ def cross_estimate(
     folds = groups.folds(n_folds, seed)
     if min(groups.select(~held).repeated_units for held in folds) < LEAST_UNITS:
         raise ValueError(f"{n_folds} folds leave fewer than {LEAST_UNITS} units to calibrate on; take more folds")
+    require(groups.cells.any(-1), "there are no samples (n = 0){}: every cell of that group is missing")
+    columns = groups.columns or advised_columns(advice)
     if advice is not None:
         mean, form = read_group_advice(groups, advice)
         advice = Advice(mean, form if form is None or isinstance(form, LowRank) else form.dense())
@@ -50,8 +53,11 @@ def cross_estimate(
         folds, "calibrating", unit="fold", delay=PATIENCE, leave=False, disable=None if progress else True
     ):
         earlier, own = (None if advice is None else take(advice, mask) for mask in (~held, held))
-        calibration = calibrate(groups.select(~held), earlier, seed=seed, effort=effort, progress=False)
+        try:
+            calibration = calibrate(groups.select(~held), earlier, seed=seed, effort=effort, progress=False)
+        except ValueError as error:
+            raise ValueError(f"with the groups of one fold left out, {error}") from None
         part = groups.select(held)
         estimates.append(estimator(list(part.rows.split(part.sizes.tolist())), calibration(own)))
     order = torch.cat([held.nonzero()[:, 0] for held in folds]).argsort()
-    return replace(join(estimates)[order], columns=groups.columns)
+    return replace(join(estimates)[order], columns=columns)

@@ -21,10 +21,11 @@ from torch_gaussadv.predictors.calibration import Calibration
 from torch_gaussadv.problems.arguments import Arguments
 
 from ...tasks.groups import Groups
+from .gaps import informative, without_gaps
 from .scores import take_scores
-from .spreads import own_variances
+from .spreads import group_variances
 from .structure import learn_structure
-from .trials import Fold, Trial, select, spread_over_groups
+from .trials import Fold, Trial, select, select_covariance, spread_over_groups
 from .tuning import tune
 
 LEAST_UNITS = 3
@@ -113,7 +114,7 @@ def _folds(
 ) -> list[Fold]:
     typical = groups.sizes[groups.sizes > 1].median()
     sizes = [n for n in _SIZES if (n + 1 if n <= _FEW else 2 * n) <= typical]
-    variances = own_variances(groups)
+    variances = group_variances(groups)
     folds = []
     for held in groups.folds(_FOLDS, seed):
         others = groups.select(~held)
@@ -175,8 +176,14 @@ def calibrate(
     dim = groups.rows.shape[-1]
     if dim > MAX_DIM:
         raise ValueError(f"the groups have {dim:,} columns, past the limit of {MAX_DIM:,} for calibrating")
-    groups = replace(groups, rows=groups.complete_rows.detach().double().clone())
+    groups = replace(groups, rows=groups.rows.detach().double().clone())
     mean, covariance = (None, None) if advice is None else read_group_advice(groups, advice)
+    if not (kept := informative(groups)).all():
+        groups = groups.select(kept)
+        mean = mean if mean is None or mean.ndim == 1 else mean[kept]
+        covariance = None if covariance is None else select_covariance(covariance, kept)
+        require_units(groups, LEAST_UNITS)
+    groups = without_gaps(groups, mean)
     generator = seeded(seed)
     count = _episode_count(len(groups), dim, effort)
     layout = "calibrating {percentage:3.0f}%|{bar}| {elapsed}"

@@ -13,6 +13,7 @@ from torch_gaussadv.error_model import ByColumn, HeldOutScores, Settings
 from torch_gaussadv.optimizers.calibrated_mean import partly_pulled
 from torch_gaussadv.uncertainty import TAILS
 
+from ...tasks.pooling import sum_by
 from .trials import Fold, Trial, spread_over_groups
 
 # A quantile is taken from at most this many scores.
@@ -55,7 +56,7 @@ class _Outcomes(NamedTuple):
     def by_unit(self, values: Tensor) -> Tensor:
         """The sums of ``values`` (episodes, d), as (units, d)."""
         names, unit = self.unit.unique(return_inverse=True)
-        return values.new_zeros(len(names), values.shape[-1]).index_add_(0, unit, values)
+        return sum_by(values, unit, len(names))
 
     def scores(self, shares: Tensor, n: int) -> Tensor:
         """Errors over their believed deviation. The other rows stand in for the true mean, and add their noise."""

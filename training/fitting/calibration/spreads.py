@@ -42,7 +42,7 @@ def learn_spreads(groups: Groups, advised: Tensor) -> Spreads:
     return _fit(logs - advised.log(), noise)
 
 
-def own_variances(groups: Groups) -> Tensor:
+def group_variances(groups: Groups) -> Tensor:
     """Each group's variance in each column, (G, d). That of a small group leans on the others'."""
     logs, noise = _log_variances(groups)
     spreads = _fit(logs, noise)

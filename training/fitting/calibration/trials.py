@@ -35,14 +35,19 @@ class Fold(NamedTuple):
     sizes: list[int]
 
 
+def select_covariance(covariance: Covariance, index: Tensor) -> Covariance:
+    """That of some groups. A matrix keeps its whitening, and a shared one stays shared."""
+    if covariance.ndim == 2:
+        return covariance
+    if isinstance(covariance, Full):
+        return Full.whitened_by(Whitening(*(x[index] for x in vars(covariance.whitening).values())))
+    return covariance.expand(covariance.shape[:-2]).map(lambda x: x[index])
+
+
 def select(advice: Gaussian[Covariance], index: Tensor) -> Gaussian[Covariance]:
-    """The advice of some groups. A matrix keeps its whitening, and a shared part stays shared."""
-    mean, covariance = advice.mean, advice.covariance
-    if covariance.ndim > 2 and isinstance(covariance, Full):
-        covariance = Full.whitened_by(Whitening(*(x[index] for x in vars(covariance.whitening).values())))
-    elif covariance.ndim > 2:
-        covariance = covariance.expand(covariance.shape[:-2]).map(lambda x: x[index])
-    return Gaussian(mean[index] if mean.ndim > 1 else mean, covariance)
+    return Gaussian(
+        advice.mean[index] if advice.mean.ndim > 1 else advice.mean, select_covariance(advice.covariance, index)
+    )
 
 
 class Trial:
