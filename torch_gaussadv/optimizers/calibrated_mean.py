@@ -21,6 +21,8 @@ _ON_TOP = (0, 0, 0, 0, 0, 1, 100)
 _USUAL_SIZE = 3
 # Real rows have heavy tails, so for the estimate the likelihood of their mean is raised to this power.
 _SIZE_EVIDENCE = 0.3
+# In many columns they share one scale, and tell no more about it than this many independent ones would.
+_MOST_TELLING = 18
 # Newton's steps toward a column's log variance, and the longest of them.
 _STEPS = 4
 _LONGEST_STEP = 2
@@ -109,7 +111,8 @@ class MeanModel:
         sizes, on_top, prior = constant((_SIZES, _ON_TOP, _SIZE_PRIOR), gap)
         total = sizes[:, None] * self.structure.errors + on_top[:, None] + noise[..., None, :]
         deviance = (squares[..., None, :] / total + constant([1] * len(basis) + [others], gap) * total.log()).sum(-1)
-        tempered, in_full = ((prior.log() - power * deviance / 2).softmax(-1) for power in (_SIZE_EVIDENCE, 1))
+        powers = min(_SIZE_EVIDENCE, _MOST_TELLING / basis.shape[-1]), 1
+        tempered, in_full = ((prior.log() - power * deviance / 2).softmax(-1) for power in powers)
         # Beside the estimate, a wary one: it believes the likelihood in full, and the advice only at its usual sizes.
         weights = torch.stack([tempered, in_full * (sizes <= _USUAL_SIZE)])
         removed = (weights[..., None] / total).sum(-2) * noise
