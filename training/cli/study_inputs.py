@@ -9,9 +9,7 @@ import numpy as np
 import pandas as pd
 import torch
 
-from torch_gaussadv.advice import Advice, TrustedAdvice
-from torch_gaussadv.gaussians.gaussian import Gaussian
-from torch_gaussadv.gaussians.low_rank import LowRank
+from torch_gaussadv.advice import Advice
 
 from ..evaluation.sources import GroupAdvice, from_model
 from ..fitting.model import Model
@@ -109,18 +107,6 @@ def read_advice_file(path: str, study: StudyTable, notes: list[str]) -> GroupAdv
     return GroupAdvice(Advice(mean.where(usable[:, None], 0)), usable, reason="lacks advice for")
 
 
-def _reordered(advice: Advice, order: list[int]) -> Advice:
-    errors = getattr(advice, "errors", None)
-    mean = advice.mean[..., order]
-    if advice.covariance is None:
-        return Advice(mean)
-    form = Gaussian.of(advice).reordered(order).covariance
-    covariance = form if isinstance(form, LowRank) else form.dense()
-    return (
-        Advice(mean, covariance) if errors is None else TrustedAdvice(mean, covariance, None, errors.reordered(order))
-    )
-
-
 def read_model_source(name: str, model: Model, study: StudyTable) -> GroupAdvice:
     """The model's features come from the table's columns of those names."""
     columns = study.grouped.columns
@@ -132,8 +118,5 @@ def read_model_source(name: str, model: Model, study: StudyTable) -> GroupAdvice
         raise ValueError(f"the model {name!r} needs the feature(s) {abbreviate(lacking)}, which the table lacks")
     numeric = [feature for feature, seen in kinds.items() if seen is None]
     frame = group_features(study.cells, study.owner, numeric, [x for x in kinds if x not in numeric])
-    groups = study.grouped.groups
-    groups = dataclasses.replace(groups, rows=groups.rows[:, np.argsort(order)])
-    source = from_model(name, groups, model, model.encoder.encode(frame))
-    calibrated = None if source.calibrated is None else _reordered(source.calibrated, order)
-    return dataclasses.replace(source, raw=_reordered(source.raw, order), calibrated=calibrated)
+    groups = dataclasses.replace(study.grouped.groups, columns=tuple(model.columns[i] for i in order))
+    return from_model(name, groups, model, model.encoder.encode(frame))

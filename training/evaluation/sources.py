@@ -4,14 +4,17 @@ import copy
 import os
 import warnings
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 
-from torch_gaussadv.advice import Advice
+from torch_gaussadv.advice import Advice, TrustedAdvice
+from torch_gaussadv.common.labels import find_order
 from torch_gaussadv.errors import GaussAdvWarning
+from torch_gaussadv.gaussians.gaussian import Gaussian
 from torch_gaussadv.gaussians.low_rank import LowRank
 from torch_gaussadv.predictors import Ensemble, predict
 
@@ -63,11 +66,29 @@ def from_predictor(groups: Groups, predictor: nn.Module, features: Tensor) -> Gr
     return GroupAdvice(_from_advice(groups, predict(predictor, features)).raw, source.usable, source.calibrated)
 
 
+def _reordered(advice: Advice, order: list[int]) -> Advice:
+    errors = getattr(advice, "errors", None)
+    mean = advice.mean[..., order]
+    if advice.covariance is None:
+        return Advice(mean)
+    form = Gaussian.of(advice).reordered(order).covariance
+    covariance = form if isinstance(form, LowRank) else form.dense()
+    return (
+        Advice(mean, covariance) if errors is None else TrustedAdvice(mean, covariance, None, errors.reordered(order))
+    )
+
+
 def from_model(name: str, groups: Groups, model: Model, features: Tensor) -> GroupAdvice:
-    """``groups`` has the model's columns in its order, and ``features`` are as its encoder gives them."""
+    """``features`` are as the model's encoder gives them. Named columns are matched by name."""
     if len(model.columns) != groups.rows.shape[-1]:
         raise ValueError(f"the model has {len(model.columns)} columns, and the groups have {groups.rows.shape[-1]}")
-    source = from_predictor(groups, model.predictor, features)
+    if (order := find_order(tuple(model.columns), groups.columns, f"the model {name!r}")) is not None:
+        source = from_model(
+            name, replace(groups, rows=groups.rows[:, np.argsort(order)], columns=None), model, features
+        )
+        calibrated = None if source.calibrated is None else _reordered(source.calibrated, order)
+        return replace(source, raw=_reordered(source.raw, order), calibrated=calibrated)
+    source = from_predictor(replace(groups, columns=None), model.predictor, features)
     if model.seen is None:
         warnings.warn(
             f"{name!r} does not record the rows it was trained on; if these groups were among them, its saving is "

@@ -9,10 +9,11 @@ from torch.testing import assert_close
 
 from torch_gaussadv import Advice, LowRank
 from torch_gaussadv.errors import GaussAdvWarning
-from torch_gaussadv.training import Groups, calibrate, compare, evaluate
+from torch_gaussadv.training import Groups, Model, calibrate, compare, cross_fit, evaluate
 from torch_gaussadv.training.evaluation import comparison
 from torch_gaussadv.training.evaluation.baselines import standardized_ledoit_wolf
 from torch_gaussadv.training.evaluation.curves import crossing
+from torch_gaussadv.training.tables import FeatureEncoder
 
 
 def normal(*shape, seed=0):
@@ -91,6 +92,16 @@ def test_no_source_is_calibrated_on_a_unit_that_it_is_tested_on(monkeypatch):
     assert units.sort().values.equal(groups.units)
     for tested, others in zip(units.split(4), used, strict=True):
         assert set(others.tolist()) == set(range(6)) - set(tested.tolist())
+
+
+@pytest.mark.filterwarnings("ignore:.*does not record the rows")
+def test_a_model_is_matched_to_the_groups_by_name(brief_fitting):
+    plain = make_groups(12, 8, 3)
+    groups = Groups(plain.rows * torch.tensor([1, 10, 100]), plain.sizes, plain.features, plain.units, tuple("abc"))
+    model = Model(cross_fit(groups, None).predictor, list("abc"), FeatureEncoder(dict.fromkeys("xyz")))
+    turned = Groups(groups.rows[:, [2, 0, 1]], groups.sizes, groups.features, groups.units, tuple("cab"))
+    first, second = (compare(x, {"model": model}, repeats=1).savings.advised["model"] for x in (groups, turned))
+    assert_close(first, second)
 
 
 @pytest.mark.parametrize(
