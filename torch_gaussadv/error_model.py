@@ -156,7 +156,7 @@ class _Parts(NamedTuple):
 
 def _by_name(parts: dict[str, Any]) -> dict[str, Tensor]:
     """Nested named tuples as one mapping."""
-    named = {}
+    named: dict[str, Tensor] = {}
     for name, part in parts.items():
         inner = {"": part} if isinstance(part, Tensor) else _by_name(part._asdict())
         named |= {f"{name}/{key}".removesuffix("/"): tensor for key, tensor in inner.items()}
