@@ -40,7 +40,7 @@ class ColumnVariances(NamedTuple):
     low: Tensor
 
 
-def column_variances(spreads: Spreads, advised: Tensor, squares: Tensor, dof: Tensor) -> ColumnVariances:
+def posterior_variances(spreads: Spreads, advised: Tensor, squares: Tensor, dof: Tensor) -> ColumnVariances:
     """From each column's sum of ``squares``, by Laplace's approximation under the log-normal prior."""
     usual = advised * spreads.centre.exp()
     ratio, worth = squares / usual, 2 / spreads.variance
@@ -57,10 +57,10 @@ def observed_variances(spreads: Spreads, advised: Tensor, rows: Rows) -> ColumnV
     """Of the observed cells. Ties widen the interval, but must not let the advice pull harder."""
     cells, _, squares = replace(rows, spare=None).column_sums()
     dof = (cells - 1).clamp_min(0)
-    plain = column_variances(spreads, advised, squares, dof)
+    plain = posterior_variances(spreads, advised, squares, dof)
     if rows.spare is None:
         return plain
-    return plain._replace(likely=column_variances(spreads, advised, squares + cells * rows.spare, dof).likely)
+    return plain._replace(likely=posterior_variances(spreads, advised, squares + cells * rows.spare, dof).likely)
 
 
 def partly_pulled(variance: Tensor, noise: Tensor, share: Tensor) -> Tensor:

@@ -315,7 +315,7 @@ def test_a_column_variance_is_the_mode_of_its_posterior(squares, dof, variance):
         )
 
     spreads = Spreads(zeros(1) + 0.3, zeros(1) + variance)
-    found = calibrated_mean.column_variances(spreads, zeros(1) + 1, zeros(1) + squares, zeros(1) + dof)
+    found = calibrated_mean.posterior_variances(spreads, zeros(1) + 1, zeros(1) + squares, zeros(1) + dof)
     assert found.likely.log().item() == pytest.approx(optimize.minimize_scalar(loss, (-1, 1)).x, abs=0.05)
 
 
