@@ -15,7 +15,7 @@ from torch_gaussadv.common.tensors import as_tensor, full_precision, place, prec
 from torch_gaussadv.error_model import ErrorModel
 from torch_gaussadv.gaussians.covariance import Covariance, Full
 from torch_gaussadv.gaussians.gaussian import Gaussian
-from torch_gaussadv.gaussians.low_rank import LowRank
+from torch_gaussadv.gaussians.low_rank import LowRank, low_rank_or_matrix
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -154,7 +154,7 @@ class Calibration(nn.Module):
         structure = own._replace(slope=here(own.slope), offset=here(own.offset), scale=here(own.scale))
         corrected = structure.correct(Gaussian(mean, covariance).map(here)).rounded(result_dtype(mean))
         form = corrected.covariance
-        matrix = form if isinstance(form, LowRank) else form.dense()
+        matrix = low_rank_or_matrix(form)
         return TrustedAdvice(corrected.mean, matrix, getattr(advice, "trust", None), errors, self.columns or labels)
 
     def save(self, path: StrPath) -> None:

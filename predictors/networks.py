@@ -12,7 +12,7 @@ from torch_gaussadv.common.checks import require_choice, require_covariance_dim,
 from torch_gaussadv.common.linalg import compose, decompose, diagonal, eye_like, outer
 from torch_gaussadv.common.seeding import seeded
 from torch_gaussadv.common.tensors import as_tensor, full_precision, place, precise, result_dtype
-from torch_gaussadv.gaussians.low_rank import LowRank
+from torch_gaussadv.gaussians.low_rank import LowRank, low_rank_or_matrix
 
 from .heads import HEADS, WIDEST_DENSE, on_diagonal
 
@@ -169,7 +169,7 @@ class Predictor(nn.Module):
         if self.head is None:
             return Advice(mean)
         covariance = self.head(precise(outputs[..., dim:]), precise(self.scale)).rounded(dtype)
-        return Advice(mean, covariance if isinstance(covariance, LowRank) else covariance.dense())
+        return Advice(mean, low_rank_or_matrix(covariance))
 
 
 class ConstantPredictor(Predictor):

@@ -277,6 +277,11 @@ class LazyGaussian(MultivariateNormal):
         return self.loc + self._covariance.map(precise).restore_vector(precise(noise)).to(self.loc.dtype)
 
 
+def low_rank_or_matrix(covariance: Covariance) -> LowRank | Tensor:
+    """The two forms in which ``Advice`` holds a covariance."""
+    return covariance if isinstance(covariance, LowRank) else covariance.dense()
+
+
 def scaled(covariance: Covariance, factor: Tensor) -> Covariance:
     """``covariance`` times ``factor`` (...), in the same form."""
     if isinstance(covariance, Full):

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from torch_gaussadv.advice import Advice, TrustedAdvice
 from torch_gaussadv.gaussians.gaussian import Gaussian
-from torch_gaussadv.gaussians.low_rank import LowRank
+from torch_gaussadv.gaussians.low_rank import low_rank_or_matrix
 from torch_gaussadv.problems.no_advice import fit_without_advice
 
 from ..estimate_file import EstimateFile
@@ -76,8 +76,7 @@ def _restrict(advice: Advice, places: list[int]) -> Advice:
     errors = getattr(advice, "errors", None)
     errors = errors.reordered(places) if errors is not None and len(places) == errors.dim else None
     gaussian = Gaussian.of(advice).reordered(places).map(Tensor.double)
-    form = gaussian.covariance
-    covariance = form if isinstance(form, LowRank) else form.dense()
+    covariance = low_rank_or_matrix(gaussian.covariance)
     return TrustedAdvice(gaussian.mean, covariance, getattr(advice, "trust", None), errors)
 
 

@@ -15,7 +15,7 @@ from torch_gaussadv.advice import Advice, TrustedAdvice
 from torch_gaussadv.common.labels import find_order
 from torch_gaussadv.errors import GaussAdvWarning
 from torch_gaussadv.gaussians.gaussian import Gaussian
-from torch_gaussadv.gaussians.low_rank import LowRank
+from torch_gaussadv.gaussians.low_rank import low_rank_or_matrix
 from torch_gaussadv.predictors import Ensemble, predict
 
 from ..fitting.calibration.run import read_group_advice
@@ -51,7 +51,7 @@ def _from_advice(groups: Groups, advice: Any) -> GroupAdvice:
         usable = ~mean.isnan().all(-1).cpu()
         mean = mean.cpu().where(usable[:, None], 0)
     mean, form = read_group_advice(groups, Advice(mean, covariance))
-    raw = Advice(mean, form if form is None or isinstance(form, LowRank) else form.dense())
+    raw = Advice(mean, None if form is None else low_rank_or_matrix(form))
     return GroupAdvice(raw, usable, None if getattr(advice, "errors", None) is None else advice)
 
 
@@ -71,8 +71,7 @@ def _reordered(advice: Advice, order: list[int]) -> Advice:
     mean = advice.mean[..., order]
     if advice.covariance is None:
         return Advice(mean)
-    form = Gaussian.of(advice).reordered(order).covariance
-    covariance = form if isinstance(form, LowRank) else form.dense()
+    covariance = low_rank_or_matrix(Gaussian.of(advice).reordered(order).covariance)
     return (
         Advice(mean, covariance) if errors is None else TrustedAdvice(mean, covariance, None, errors.reordered(order))
     )

@@ -13,7 +13,7 @@ from torch.utils import _pytree as pytree
 from torch_gaussadv.advice import Advice, Trust, TrustedAdvice
 from torch_gaussadv.common.seeding import seeded
 from torch_gaussadv.gaussians.gaussian import Gaussian
-from torch_gaussadv.gaussians.low_rank import LowRank
+from torch_gaussadv.gaussians.low_rank import low_rank_or_matrix
 from torch_gaussadv.predictors import ConstantPredictor, Ensemble, predict
 from torch_gaussadv.predictors.ensemble import mix
 
@@ -113,7 +113,7 @@ def _held_out_advice(groups: Groups, folds: Sequence[Tensor], predictors: Sequen
         mean, covariance = learned_part("joint", predict(predictor, groups.features[held]), Advice(groups.mean))
         batch = (int(held.sum()),)
         form = Gaussian.of((mean, covariance)).covariance.expand(batch)
-        parts.append(Advice(mean.expand(*batch, -1), form if isinstance(form, LowRank) else form.dense()))
+        parts.append(Advice(mean.expand(*batch, -1), low_rank_or_matrix(form)))
     order = torch.cat([held.nonzero()[:, 0] for held in folds]).argsort()
     return pytree.tree_map(lambda *pieces: torch.cat(pieces).cpu().double()[order], *parts)
 

@@ -9,7 +9,7 @@ from tqdm.auto import tqdm
 from torch_gaussadv.advice import Advice, advised_columns
 from torch_gaussadv.common.checks import require
 from torch_gaussadv.estimate import Estimate
-from torch_gaussadv.gaussians.low_rank import LowRank
+from torch_gaussadv.gaussians.low_rank import low_rank_or_matrix
 from torch_gaussadv.modules import TestAndOptimize
 from torch_gaussadv.problems.chunks import join
 
@@ -45,7 +45,7 @@ def cross_estimate(
     columns = groups.columns or advised_columns(advice)
     if advice is not None:
         mean, form = read_group_advice(groups, advice)
-        advice = Advice(mean, form if form is None or isinstance(form, LowRank) else form.dense())
+        advice = Advice(mean, None if form is None else low_rank_or_matrix(form))
     options.setdefault("allow_missing", True)
     estimator = TestAndOptimize(**options)
     estimates = []
