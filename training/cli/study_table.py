@@ -16,19 +16,22 @@ from torch_gaussadv.common.seeding import seeded
 
 from ..evaluation.comparison import compare
 from ..evaluation.curves import format_interval
+from ..evaluation.holdout import held_out
 from ..evaluation.savings import POOLED
 from ..fitting.calibration.run import LEAST_UNITS
 from ..fitting.cross_fitting import cross_fit
 from ..fitting.model import Model
 from ..reports.pages import write_report
 from ..study.config import StudyConfig
+from ..study.table_inputs import read_advice_file, read_model_source, read_study_table
+from ..tables import ReadOptions
 from ..tasks.groups import Groups
-from .common import print_table, require_writable
-from .holdout import held_out, parse_holdout
+from .common import print_table, read_options, require_writable, split_names
+from .holdout import parse_holdout
 from .learning import predictor_maker, support_sizes
-from .study_inputs import read_advice_file, read_model_source, read_study_table
 
 _TABLE_FLAGS = ("group", "advice", "model", "features", "categorical", "holdout", "reference", "score", "columns")
+_NAMING_FLAGS = ("group", "features", "categorical", "columns", "exclude")
 _SHARED_SETTINGS = ("epochs", "loss", "seed", "memory_mb")
 _OUTPUTS = ("results.json", "results.csv", "report.html")
 # Predictors are trained on these shares of the units outside a fold.
@@ -110,7 +113,9 @@ def run(arguments: Namespace) -> None:
         raise ValueError(f"{out} holds a synthetic study; write this one to a new folder")
     column, share, values = parse_holdout(arguments.holdout) if arguments.holdout else (None, 0.0, [])
     models = {file: Model.load(file) for file in arguments.model}
-    study = read_study_table(arguments, path, column, list(models.values()))
+    named = {key: split_names(getattr(arguments, key)) for key in _NAMING_FLAGS}
+    options = ReadOptions(**read_options(arguments))
+    study = read_study_table(path, options, list(models.values()), arguments.notes, holdout=column, **named)
     groups = study.grouped.groups
     test = None
     n_training = _USUAL_TRAINING_SHARE * len(groups.units.unique())

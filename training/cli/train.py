@@ -10,6 +10,7 @@ from torch import nn
 
 from torch_gaussadv.predictors.heads import WIDEST_DENSE
 
+from ..evaluation.holdout import held_out
 from ..evaluation.savings import sizes_to_try
 from ..fitting.cross_fitting import cross_fit
 from ..fitting.losses import DEFAULT_LOSS
@@ -20,7 +21,7 @@ from ..tables.seen_rows import SeenRows
 from ..tables.table import abbreviate
 from ..tasks.groups import Groups
 from .common import read_options, require_writable, split_names
-from .holdout import held_out, parse_holdout
+from .holdout import parse_holdout
 from .learning import predictor_maker, support_sizes
 from .savings import compare_on_groups, print_savings, savings_report
 

@@ -1,7 +1,6 @@
-"""Read the table, the advice files and the models of ``gaussadv study --table``."""
+"""Read the table, the advice files and the models of a study on a table."""
 
 import dataclasses
-from argparse import Namespace
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -16,7 +15,6 @@ from ..fitting.model import Model
 from ..tables import GroupedTable, ReadOptions, Table, load_groups, read_table
 from ..tables.grouping import group_features
 from ..tables.table import abbreviate, match_name
-from .common import read_options, split_names
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,11 +54,20 @@ def _data_columns(table: Table, group: Sequence[str], others: Sequence[str]) -> 
     return columns
 
 
-def read_study_table(arguments: Namespace, path: str, holdout: str | None, models: Sequence[Model]) -> StudyTable:
-    options = ReadOptions(**read_options(arguments))
-    group, features, categorical, columns, exclude = (
-        split_names(getattr(arguments, key)) for key in ("group", "features", "categorical", "columns", "exclude")
-    )
+def read_study_table(
+    path: str,
+    options: ReadOptions,
+    models: Sequence[Model],
+    notes: list[str],
+    *,
+    group: list[str],
+    holdout: str | None = None,
+    features: Sequence[str] = (),
+    categorical: Sequence[str] = (),
+    columns: Sequence[str] = (),
+    exclude: Sequence[str] = (),
+) -> StudyTable:
+    """As ``load_groups``. Without ``columns``, they are the first model's, or those that vary within groups."""
     table = read_table(path, options)
     units = [holdout] if holdout else []
     if not columns and models:
@@ -69,7 +76,7 @@ def read_study_table(arguments: Namespace, path: str, holdout: str | None, model
     grouped = load_groups(
         path, group, features, holdout=holdout, columns=columns, categorical=categorical, options=options
     )
-    arguments.notes += [*table.notes, *grouped.notes]
+    notes += [*table.notes, *grouped.notes]
     # The same rows and order of groups as in load_groups, which does not keep their keys.
     kinds = grouped.encoder.categories
     labels = [*group, *units, *(name for name, seen in kinds.items() if seen is not None)]

@@ -1,0 +1,25 @@
+"""Which groups of a table to test on."""
+
+import torch
+from torch import Tensor
+
+from torch_gaussadv.common.seeding import seeded
+
+from ..tables import GroupedTable
+from ..tables.table import abbreviate
+
+
+def held_out(table: GroupedTable, share: float, values: list[str], seed: int) -> Tensor:
+    """A mask of the groups in the units named by ``values``, or else in a random ``share`` of the units."""
+    names = table.unit_names
+    if unknown := [value for value in values if value not in names]:
+        raise ValueError(f"--holdout names {unknown[0]!r}, but the column's values are {abbreviate(names)}")
+    chosen = torch.randperm(len(names), generator=seeded(seed))[: max(round(share * len(names)), 1)]
+    if values:
+        chosen = torch.tensor([names.index(value) for value in set(values)])
+    if len(names) - len(chosen) < 2:
+        raise ValueError(
+            "training needs at least 2 groups or hold-out values besides the held-out ones, and "
+            f"there are {len(names)} in all"
+        )
+    return torch.isin(table.groups.units, chosen)
