@@ -1,8 +1,8 @@
 from .evaluation.comparison import Comparison as Comparison
 from .evaluation.comparison import compare as compare
 from .evaluation.curves import Curves as Curves
-from .evaluation.curves import Interval as Interval
 from .evaluation.curves import evaluate as evaluate
+from .evaluation.noise import Interval as Interval
 from .fitting.calibration.across import cross_estimate as cross_estimate
 from .fitting.calibration.run import calibrate as calibrate
 from .fitting.cross_fitting import cross_fit as cross_fit

@@ -48,7 +48,7 @@ MOVED = {
     "training.baselines": ["training.evaluation.baselines"],
     "training.calibration": ["training.fitting.cross_fitting"],
     "training.corruption": ["training.tasks.corruption"],
-    "training.curves": ["training.evaluation.curves"],
+    "training.curves": ["training.evaluation.curves", "training.evaluation.noise"],
     "training.data": ["training.fitting.data"],
     "training.families": ["training.tasks.families"],
     "training.fitting": ["training.fitting.trainer"],

@@ -9,7 +9,7 @@ from tqdm.auto import tqdm
 from torch_gaussadv.common.files import save_json
 from torch_gaussadv.predictors import MLPPredictor
 
-from ..evaluation.curves import format_interval
+from ..evaluation.noise import format_interval
 from ..evaluation.savings import sizes_to_try
 from ..fitting.cross_fitting import cross_fit
 from ..fitting.trainer import read_device

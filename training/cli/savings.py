@@ -8,8 +8,9 @@ from torch import nn
 from torch_gaussadv.predictors import predict
 
 from ..evaluation.conclusions import GOALS, describe_saving
-from ..evaluation.curves import default_repeats, format_interval
+from ..evaluation.curves import default_repeats
 from ..evaluation.held_rows import Draws
+from ..evaluation.noise import format_interval
 from ..evaluation.savings import POOLED, Savings
 from ..tasks.groups import Groups
 from .common import print_table

@@ -10,7 +10,7 @@ from lightning.fabric import Fabric
 from lightning.fabric.strategies import DDPStrategy
 
 from ..evaluation.conclusions import describe_sweeps
-from ..evaluation.curves import format_interval
+from ..evaluation.noise import format_interval
 from ..fitting.trainer import quiet_lightning, read_device
 from ..study.config import StudyConfig
 from ..study.run import run_study

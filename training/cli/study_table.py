@@ -15,8 +15,8 @@ from torch_gaussadv.common.files import save_json
 from torch_gaussadv.common.seeding import seeded
 
 from ..evaluation.comparison import compare
-from ..evaluation.curves import format_interval
 from ..evaluation.holdout import held_out
+from ..evaluation.noise import format_interval
 from ..evaluation.savings import POOLED
 from ..fitting.calibration.run import LEAST_UNITS
 from ..fitting.cross_fitting import cross_fit

@@ -19,8 +19,9 @@ from ..tables.table import abbreviate
 from ..tasks.episodes import take
 from ..tasks.groups import Groups
 from .conclusions import describe_comparison
-from .curves import Curves, Interval, interval, resample
+from .curves import Curves
 from .held_rows import DEFAULT_MEMORY_MB, Draws, Errors
+from .noise import Interval, interval, resample
 from .savings import METRICS, POOLED, Savings, Target, sizes_to_try
 from .sources import GroupAdvice, Trainer, from_predictor, read_source
 

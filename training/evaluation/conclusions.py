@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from typing import Any
 
 from ..tasks.corruption import CORRUPTIONS
-from .curves import format_interval
+from .noise import format_interval
 from .savings import POOLED
 
 GOALS = {"likelihood": "predict new rows", "mean": "estimate a group's mean"}

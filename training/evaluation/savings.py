@@ -8,8 +8,9 @@ import torch
 from torch import Tensor
 
 from ..tasks.groups import Groups
-from .curves import SINGULAR_LOSS, Curves, Interval, crossing, default_sizes, interval, resample
+from .curves import SINGULAR_LOSS, Curves, crossing, default_sizes
 from .held_rows import LEAST_FREE_ROWS, Errors
+from .noise import Interval, interval, resample
 
 POOLED = "pooled advice"
 METRICS = {"likelihood": "negative log-likelihood", "mean": "squared error of the mean"}

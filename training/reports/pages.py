@@ -10,7 +10,7 @@ from matplotlib.figure import Figure
 from torch_gaussadv.common.files import StrPath, write_atomically
 
 from ..evaluation.conclusions import GOALS, describe_saving, describe_sweeps
-from ..evaluation.curves import format_interval
+from ..evaluation.noise import format_interval
 from .figures import render
 from .plots import TITLES, panel_figure, quality_figure
 from .source_plots import errors_figure, sources_figure

@@ -15,7 +15,8 @@ from tqdm.auto import tqdm
 from torch_gaussadv.common.files import StrPath, load_json, save_json
 from torch_gaussadv.learning.schedule import advice_free_samples
 
-from ..evaluation.curves import Curves, interval, resample
+from ..evaluation.curves import Curves
+from ..evaluation.noise import interval, resample
 from ..fitting.trainer import read_device
 from ..reports.pages import write_report
 from ..tasks.families import Family
