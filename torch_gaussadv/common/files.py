@@ -21,9 +21,10 @@ VERSIONS = {
     "calibration": 2,
     "learner": 3,
     "estimate": 3,
-    "study": 1,
+    "study": 2,
     "study-job": 1,
-    "demo": 1,
+    "study-step": 1,
+    "demo": 2,
     "lightning-checkpoint": 3,
 }
 MAX_STORED_BYTES = 4 * 2**30

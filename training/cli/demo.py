@@ -9,8 +9,8 @@ from tqdm.auto import tqdm
 from torch_gaussadv.common.files import save_json
 from torch_gaussadv.predictors import MLPPredictor
 
+from ..evaluation.comparison import compare
 from ..evaluation.noise import format_interval
-from ..evaluation.savings import sizes_to_try
 from ..fitting.cross_fitting import cross_fit
 from ..fitting.trainer import read_device
 from ..reports.figures import save_figure
@@ -20,7 +20,7 @@ from ..study.run import joined_curves, summarize
 from ..study.sweeps import measure, train_on_family
 from ..tables import nyc_temperature
 from .common import print_table
-from .savings import compare_on_groups, print_savings, savings_report
+from .savings import LEARNED, print_savings
 
 
 def _synthetic(out: Path, quick: bool, seed: int, device: str) -> list[dict[str, Any]]:
@@ -58,14 +58,13 @@ def _real(out: Path, quick: bool, seed: int, device: str) -> dict[str, Any]:
     learned = cross_fit(
         train, lambda k: MLPPredictor(*shape, seed=k), max_epochs=2 if quick else 40, progress="real table", **common
     )
-    test = groups.select(held)
-    pooled = cross_fit(train, None, **common).predictor
-    savings = compare_on_groups(learned.predictor, pooled, test, sizes_to_try(test), seed, 2 if quick else None)
+    sources = {LEARNED: learned.predictor}
+    comparison = compare(groups, sources, test=held, repeats=2 if quick else None, seed=seed, progress=True)
     title = "A day's 24 temperatures at New York's airports, whole months held out"
-    save_figure(curves_figure(savings.curves("likelihood"), title), out / "real_error.png")
+    save_figure(curves_figure(comparison.savings.curves("likelihood"), title), out / "real_error.png")
     print(f"\n{title}")
-    print_savings(savings)
-    return savings_report(savings)
+    print_savings(comparison)
+    return comparison.report()
 
 
 def run(arguments: Namespace) -> None:

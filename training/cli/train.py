@@ -10,7 +10,9 @@ from torch import nn
 
 from torch_gaussadv.predictors.heads import WIDEST_DENSE
 
+from ..evaluation.comparison import NothingToTest, compare
 from ..evaluation.holdout import held_out
+from ..evaluation.noise import NOT_COMPARED
 from ..evaluation.savings import sizes_to_try
 from ..fitting.cross_fitting import cross_fit
 from ..fitting.losses import DEFAULT_LOSS
@@ -23,7 +25,7 @@ from ..tasks.groups import Groups
 from .common import read_options, require_writable, split_names
 from .holdout import parse_holdout
 from .learning import predictor_maker, support_sizes
-from .savings import compare_on_groups, print_savings, savings_report
+from .savings import LEARNED, print_savings
 
 _LINE_WIDTH = 100
 # Each fold adds its rank to the advice, and with it time to every later step.
@@ -33,7 +35,8 @@ _WIDE_FOLDS = 2
 def run(arguments: Namespace) -> None:
     require_writable(arguments.out, arguments.table)
     device = read_device(arguments.device)
-    column, share, values = parse_holdout(arguments.holdout)
+    holdout = parse_holdout(arguments.holdout)
+    column = holdout.column
     names: dict[str, Any] = {
         key: split_names(getattr(arguments, key)) for key in ("group", "features", "columns", "exclude", "categorical")
     }
@@ -44,13 +47,14 @@ def run(arguments: Namespace) -> None:
             f"--covariance full serves up to {WIDEST_DENSE} columns, and {arguments.table} has "
             f"{len(table.columns):,}; leave the flag out, or give low_rank"
         )
-    held = held_out(table, share, values, arguments.seed)
+    held = held_out(table, holdout, arguments.seed)
     # The encoder, like the predictor, must not have seen the test groups.
     encoder = FeatureEncoder.of(table.features[~held.numpy()])
     groups = dataclasses.replace(table.groups, features=encoder.encode(table.features))
     train = groups.select(~held)
     test = groups.select(held)
-    sizes = sizes_to_try(test, arguments.reference)
+    # A reference that cannot be met is refused before the training.
+    sizes_to_try(test, arguments.reference)
     common: dict[str, Any] = {"n_support": support_sizes(train), "seed": arguments.seed, "device": device}
 
     if groups.is_wide:
@@ -61,14 +65,20 @@ def run(arguments: Namespace) -> None:
         options = {"loss": arguments.loss or DEFAULT_LOSS, "max_epochs": arguments.epochs, "progress": "training"}
         return cross_fit(groups, make, **common, **options).predictor
 
-    predictor = learn(train)
-    savings = compare_on_groups(predictor, cross_fit(train, None, **common).predictor, test, sizes, arguments.seed)
-    report = {"columns": table.columns, "train_groups": len(train), **savings_report(savings, arguments.reference)}
+    model = Model(learn(train), table.columns, encoder, seen=SeenRows.of(train.rows.numpy(), table.columns))
+    comparison = None
+    try:
+        comparison = compare(
+            table, {LEARNED: model}, reference=arguments.reference, test=held, seed=arguments.seed, progress=True
+        )
+        findings = comparison.report()
+    except NothingToTest as error:
+        findings = {"test_groups": 0, "conclusions": [f"The advice {NOT_COMPARED}, as {error}."]}
+    report = {"columns": table.columns, "train_groups": len(train), **findings}
     if arguments.refit:
-        predictor = learn(table.groups)
-        encoder = table.encoder
-    seen = SeenRows.of((groups if arguments.refit else train).rows.numpy(), table.columns)
-    Model(predictor, table.columns, encoder, report, seen).save(arguments.out)
+        seen = SeenRows.of(groups.rows.numpy(), table.columns)
+        model = Model(learn(table.groups), table.columns, table.encoder, seen=seen)
+    dataclasses.replace(model, report=report).save(arguments.out)
     if arguments.json:
         print(json.dumps(report))
         return
@@ -76,6 +86,9 @@ def run(arguments: Namespace) -> None:
     print(f"Trained on {len(train)} groups of {len(table.columns)} columns{unit}.")
     listed = abbreviate(table.columns) if groups.is_wide else ", ".join(table.columns)
     print(textwrap.fill(f"Columns: {listed}", _LINE_WIDTH, subsequent_indent="  "), end="\n\n")
-    print_savings(savings, arguments.reference)
+    if comparison is None:
+        print(*report["conclusions"])
+    else:
+        print_savings(comparison)
     refitted = ", trained again on all groups" if arguments.refit else ""
     print(f"\nWrote {arguments.out}{refitted}.")

@@ -11,7 +11,7 @@ _LOSSES = ("l1", "likelihood", "end_to_end")
 def _add_reference(parser: Any) -> None:
     parser.add_argument(
         "--reference", type=int, metavar="N",
-        help="count the rows that match N rows without advice (default: the N that tells the sources apart best)",
+        help="count the rows that match N rows without advice (default: 10, or fewer for small groups)",
     )  # fmt: skip
 
 
@@ -39,7 +39,7 @@ def _table_flags(parser: argparse.ArgumentParser) -> None:
     _add_reference(group)
     group.add_argument(
         "--score", choices=("likelihood", "mean"),
-        help="match the likelihood of new rows, or the mean's error (default: what tells the sources apart best)",
+        help="lead with the likelihood of new rows, or the mean's error (default: the first, if it can be compared)",
     )  # fmt: skip
 
 

@@ -1,23 +1,26 @@
 """What a person wants to know about one estimate: what the advice was worth, where it erred, and how far ε is."""
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from torch_gaussadv.advice import Advice, advised_matrix
+from torch_gaussadv.advice import Advice, advised_columns
 from torch_gaussadv.common.linalg import diagonal, eye_like, outer
 from torch_gaussadv.common.seeding import seeded
 from torch_gaussadv.estimate import Estimate
 from torch_gaussadv.gaussians.gaussian import Gaussian
 from torch_gaussadv.gaussians.low_rank import LowRank
-from torch_gaussadv.gaussians.new_rows import NewRows
 from torch_gaussadv.learning.schedule import advice_free_samples
 from torch_gaussadv.modules import TestAndOptimize
 from torch_gaussadv.moments import Moments
-from torch_gaussadv.problems.no_advice import fit_without_advice
 
-from .baselines import ledoit_wolf
+from ..tasks.groups import Groups
+from .advice_free import AdviceFree
+from .evaluator import with_advice
+from .held_rows import Draws, all_but_a_fifth
+from .noise import UnitNoise
 
 _FOLDS = 5
 _MOST_ROWS = 20_000
@@ -34,7 +37,7 @@ _TRIALS = 3
 
 
 class Gain(NamedTuple):
-    """Nats for each held-out row, and the standard error of that over the folds."""
+    """Nats for each held-out row, and how far its 95% interval reaches toward 0. It is clear if it exceeds that."""
 
     value: float
     error: float
@@ -46,56 +49,49 @@ def correlations(covariance: Tensor) -> Tensor:
     return matrix.where(eye_like(matrix) == 0, 1)
 
 
-def _standardised_ledoit_wolf(rows: Tensor) -> Advice | None:
-    scale = (rows - rows[:, :1]).std(1)
-    if not (scale > 0).all():
-        return None
-    plain = ledoit_wolf(rows / scale[:, None])
-    return Advice(plain.mean * scale, advised_matrix(plain) * outer(scale))
-
-
-def _can_assess(rows: Tensor, advice: Advice) -> bool:
-    if len(rows) < _FOLDS:
-        return False
+def _is_too_costly(rows: Tensor, advice: Advice) -> bool:
     if rows.shape[-1] <= _LARGEST_ASSESSED_DIM:
-        return True
-    return isinstance(advice.covariance, LowRank) and len(rows) <= _MOST_WIDE_ROWS and not rows.isnan().any()
+        return False
+    return not isinstance(advice.covariance, LowRank) or len(rows) > _MOST_WIDE_ROWS or bool(rows.isnan().any())
+
+
+def gain_or_reason(
+    estimator: TestAndOptimize, rows: Tensor, advice: Advice, weights: Tensor | None = None
+) -> Gain | str:
+    """``advice_gain``, or why there is none."""
+    if _is_too_costly(rows, advice):
+        return "there are too many columns"
+    rows = rows.detach().cpu().double()
+    weights = torch.ones_like(rows[:, 0]) if weights is None else weights.cpu()
+    (kept,) = ((weights > 0) & ~rows.isnan().all(-1)).nonzero(as_tuple=True)
+    if len(kept) < _FOLDS:
+        return "there are too few rows"
+    most = _MOST_INCOMPLETE_ROWS if rows.isnan().any() else _MOST_ROWS
+    kept = kept[torch.randperm(len(kept), generator=seeded(0), device="cpu")[:most]]
+    group = replace(Groups.from_list([rows[kept]]), columns=advised_columns(advice))
+    n = int(all_but_a_fifth(group.sizes))
+    n_folds = len(kept) // (len(kept) - n)
+    draws = Draws(group, n, n_folds, weights=weights[kept], n_held=len(kept), robust=estimator.options.robust)
+    # With one group, its folds are the units.
+    folds = torch.arange(n_folds, device="cpu")
+    free, fitness = AdviceFree(draws, folds).at(n)
+    if fitness.reason is not None:
+        return fitness.reason
+    gains = (free - draws.losses(with_advice(advice, estimator)))[~fitness.wild]
+    if not gains.isfinite().all():
+        return "an estimate from some of the rows is singular"
+    noise = UnitNoise(folds[~fitness.wild])
+    value, low, high = noise.interval(noise.resample(gains))
+    return Gain(value, value - low if value > 0 else high - value)
 
 
 def advice_gain(estimator: TestAndOptimize, rows: Tensor, advice: Advice, weights: Tensor | None = None) -> Gain | None:
-    """Cross-validated log-likelihood per row, over that of Ledoit–Wolf on standardised columns.
+    """Cross-validated log-likelihood per row, over that of the best estimate without advice.
 
-    Ledoit–Wolf takes no weights or missing cells, is not robust, and is dense. There the baseline is the library's
-    own fit without advice.
+    None where the two cannot be compared.
     """
-    if not _can_assess(rows, advice):
-        return None
-    options = estimator.options
-    incomplete = bool(rows.isnan().any())
-    most = _MOST_INCOMPLETE_ROWS if incomplete else _MOST_ROWS
-    order = torch.randperm(len(rows), generator=seeded(0))[: min(len(rows) // _FOLDS * _FOLDS, most)]
-    size = len(order) // _FOLDS
-    turned = order[(torch.arange(len(order)) + size * torch.arange(_FOLDS)[:, None]) % len(order)]
-    held = rows[turned[:, :size]]
-    train = rows[turned[:, size:]]
-    train_weights = None if weights is None else weights[turned[:, size:]]
-    if train.isnan().all(1).any():
-        return None
-    if weights is None and not (incomplete or options.robust) and rows.shape[-1] <= _LARGEST_ASSESSED_DIM:
-        baseline = _standardised_ledoit_wolf(train)
-    else:
-        baseline = fit_without_advice(train, weights=train_weights, allow_missing=incomplete, robust=options.robust)
-    if baseline is None:
-        return None
-    advised = estimator.optimize(train, advice, weights=train_weights)
-    ours, theirs = (NewRows.read(held, Gaussian.of(fit), None).log_prob for fit in (advised, baseline))
-    shares = torch.ones_like(ours) if weights is None else weights[turned[:, :size]]
-    gains = ((ours - theirs) * shares).mean(-1) / shares.mean()
-    if options.robust:
-        # The outliers that both fits ignored must not decide between them.
-        gains = (ours - theirs).median(-1).values
-    centre = gains.median() if options.robust else gains.mean()
-    return Gain(float(centre), float(gains.std() / _FOLDS**0.5)) if gains.isfinite().all() else None
+    gain = gain_or_reason(estimator, rows, advice, weights)
+    return gain if isinstance(gain, Gain) else None
 
 
 def column_errors(columns: list[str], advice: Advice, estimate: Estimate, count: int = 3) -> list[dict[str, object]]:

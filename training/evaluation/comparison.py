@@ -1,10 +1,9 @@
 """``compare``: the rows that each source of advice saves on the user's own groups."""
 
-import math
 import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -12,24 +11,34 @@ from tqdm.auto import tqdm
 
 from torch_gaussadv.advice import Advice
 from torch_gaussadv.common.checks import require_choice
+from torch_gaussadv.common.files import StrPath
 from torch_gaussadv.errors import GaussAdvWarning
+from torch_gaussadv.gaussians.low_rank import low_rank_or_matrix
 
 from ..fitting.calibration.run import LEAST_UNITS, calibrate
+from ..tables import GroupedTable
 from ..tables.table import abbreviate
 from ..tasks.episodes import take
 from ..tasks.groups import Groups
+from .advice_free import Fitness
 from .conclusions import describe_comparison
-from .curves import Curves
-from .held_rows import DEFAULT_MEMORY_MB, Draws, Errors
-from .noise import Interval, interval, resample
-from .savings import METRICS, POOLED, Savings, Target, sizes_to_try
-from .sources import GroupAdvice, Trainer, from_predictor, read_source
+from .curves import METRICS, Curves
+from .evaluator import Errors, Evaluator
+from .held_rows import DEFAULT_MEMORY_MB
+from .noise import Interval, UnitNoise
+from .savings import POOLED, Savings, Target, sizes_to_try
+from .sources import TRAINED_ON, GroupAdvice, Trainer, from_predictor, read_source
+from .store import Step, Store
 
 # The fewest folds that leave every source enough units to be calibrated on are taken.
 _FOLD_COUNTS = (3, 4, 6)
 # A comparison calibrates once for each source and fold, so each gets this share of the usual episodes.
 _CALIBRATION_EFFORT = 0.25
-_DRAWS = 120
+_PROGRESS_LAYOUT = "{desc} (step {n} of {total})"
+
+
+class NothingToTest(ValueError):
+    """Every group is one that some source lacks, or was trained on."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,9 +48,11 @@ class Comparison:
     Attributes:
         target: the score and the reference number of rows that ``rows_needed`` is for.
         targets: the reference for each score.
-        advice_error, corrected_error: the root mean square error of each source's means, in standard deviations
-            within a group, before and after calibration.
+        advice_error, corrected_error: the root mean square error of each source's means, in each group's own standard
+            deviations, before and after calibration.
         left_out: the groups that were not tested, by the reason.
+        set_aside: the few tested groups that no saving by likelihood rests on, as the estimate without advice broke
+            down on them.
     """
 
     savings: Savings
@@ -50,6 +61,7 @@ class Comparison:
     advice_error: dict[str, Interval]
     corrected_error: dict[str, Interval]
     left_out: dict[str, list[str]]
+    set_aside: Sequence[str] = ()
 
     @property
     def rows_needed(self) -> dict[str, Interval]:
@@ -67,7 +79,7 @@ class Comparison:
         }
         return {
             "name": name,
-            **self.savings.summary(name, self.target),
+            **{key: value for key, value in scores[self.target.score].items() if key != "curves"},
             "advice_error": self.advice_error[name].to_json(),
             "corrected_error": self.corrected_error[name].to_json(),
             "scores": scores,
@@ -81,31 +93,44 @@ class Comparison:
             "test_groups": len(self.savings.units),
             "test_units": len(self.savings.units.unique()),
             "left_out": self.left_out,
+            "set_aside": list(self.set_aside),
             "sources": [self._source_json(name) for name in self.advice_error],
         }
         return {"conclusions": describe_comparison(content), **content}
 
+    def report(self) -> dict[str, Any]:
+        """The same figures by the name of each source, as ``train`` and ``demo`` store them."""
+        content = self.to_json()
+        shared = {key: content[key] for key in ("test_groups", "test_units", "score", "set_aside", "conclusions")}
+        entries = {}
+        for source in content["sources"]:
+            likelihood, mean = (source["scores"][score] for score in METRICS)
+            entries[source["name"]] = likelihood.pop("curves") | {
+                "samples_to_match": likelihood["rows_needed"],
+                "likelihood": likelihood,
+                "mean": {key: value for key, value in mean.items() if key != "curves"},
+            }
+        return {**shared, "reference_samples": self.target.reference, **entries}
+
     def __str__(self) -> str:
         return "\n".join(self.to_json()["conclusions"])
-
-
-class _Measured(NamedTuple):
-    """One source on one fold."""
-
-    errors: Errors
-    advice_error: Tensor
-    corrected_error: Tensor
 
 
 def _outside(groups: Groups, held: Tensor) -> Tensor:
     return ~torch.isin(groups.units, groups.units[held])
 
 
+def _is_ready(source: GroupAdvice | Trainer) -> bool:
+    """Whether it learns nothing from the other groups, and so needs no folds."""
+    return isinstance(source, GroupAdvice) and source.calibrated is not None
+
+
 def _folds(
     groups: Groups, tested: Tensor, sources: Mapping[str, GroupAdvice | Trainer], at_once: bool, seed: int
 ) -> list[Tensor]:
     """Masks of the ``tested`` groups, each of whole units."""
-    needs = {POOLED: torch.ones_like(tested)}
+    # Where the test groups are given, pooled advice does without a calibration if it must.
+    needs = {} if at_once and _outside(groups, tested).any() else {POOLED: torch.ones_like(tested)}
     needs |= {name: x.usable for name, x in sources.items() if isinstance(x, GroupAdvice) and x.calibrated is None}
     n_tested = len(groups.units[tested].unique())
     ways = []
@@ -120,7 +145,7 @@ def _folds(
             name: min(len(groups.units[usable & _outside(groups, held)].unique()) for held in folds)
             for name, usable in needs.items()
         }
-        if min(spare.values()) >= LEAST_UNITS:
+        if all(count >= LEAST_UNITS for count in spare.values()):
             return folds
     name = min(spare, key=spare.__getitem__)
     raise ValueError(
@@ -129,30 +154,78 @@ def _folds(
     )
 
 
-def _measure(source: GroupAdvice | Trainer, draws: Draws, outside: Tensor, seed: int) -> _Measured:
-    groups = draws.groups
-    if isinstance(source, GroupAdvice):
+def _pooled(groups: Groups, outside: Tensor) -> GroupAdvice:
+    """The average of the groups ``outside`` a fold."""
+    others = groups.select(outside)
+    raw = Advice(others.mean.mean(0))
+    if len(others.units.unique()) >= LEAST_UNITS:
+        return GroupAdvice(raw, outside)
+    return GroupAdvice(raw, outside, Advice(raw.mean, low_rank_or_matrix(others.pooled_covariance)))
+
+
+class _Run:
+    """The steps of one comparison. Each is kept in ``store`` as it finishes."""
+
+    def __init__(self, groups: Groups, tested: Tensor, evaluator: Evaluator, seed: int, store: Store) -> None:
+        self.groups = groups
+        self.tested = tested
+        self.evaluator = evaluator
+        self.seed = seed
+        self.store = store
+
+    def advice_free(self) -> tuple[Errors, list[Fitness]]:
+        def work() -> Step:
+            errors, fitness = self.evaluator.advice_free()
+            wild = torch.stack([x.wild for x in fitness])
+            return Step(errors._asdict() | {"wild": wild}, [x.reason for x in fitness])
+
+        tensors, reasons = self.store.step(work, "without advice")
+        fitness = [Fitness(*pair) for pair in zip(tensors["wild"], reasons, strict=True)]
+        return Errors(tensors["likelihood"], tensors["mean"]), fitness
+
+    def _fitted(self, source: GroupAdvice | Trainer, outside: Tensor) -> tuple[Advice, Advice]:
+        """Its advice before and after calibration, neither of which has learned from any group but those outside."""
+        groups = self.groups
+        if not isinstance(source, GroupAdvice):
+            source = from_predictor(groups, source(groups.select(outside)), groups.features)
+            if source.calibrated is None:
+                raise ValueError(
+                    "a function must return a calibrated predictor, such as cross_fit(groups, ...).predictor"
+                )
+        if source.calibrated is not None:
+            return source.raw, source.calibrated
         usable = source.usable & outside
-    else:
-        source = from_predictor(groups, source(groups.select(outside)), groups.features)
-        if source.calibrated is None:
-            raise ValueError("a function must return a calibrated predictor, such as cross_fit(groups, ...).predictor")
-        usable = outside
-    advice = source.calibrated
-    if advice is None:
-        raw = source.raw
-        advice = calibrate(
-            groups.select(usable), take(raw, usable), seed=seed, effort=_CALIBRATION_EFFORT, progress=False
-        )(raw)
-    return _Measured(draws.advised(advice), draws.advice_error(source.raw), draws.advice_error(advice))
+        options: dict[str, Any] = {"seed": self.seed, "effort": _CALIBRATION_EFFORT, "progress": False}
+        return source.raw, calibrate(groups.select(usable), take(source.raw, usable), **options)(source.raw)
+
+    def measure(self, source: GroupAdvice | Trainer, held: Tensor) -> dict[str, Tensor]:
+        """The fields of ``Errors``, and the advice's errors, for the tested groups that ``held`` marks."""
+
+        def work() -> Step:
+            raw, advice = (take(x, self.tested) for x in self._fitted(source, _outside(self.groups, held)))
+            chosen = held[self.tested]
+            errors = self.evaluator.advised(advice, chosen)._asdict()
+            before, after = (self.evaluator.advice_error(x)[chosen] for x in (raw, advice))
+            return Step(errors | {"advice_error": before, "corrected_error": after})
+
+        identity = source if isinstance(source, GroupAdvice) else getattr(source, "fingerprint", None)
+        return (work() if identity is None else self.store.step(work, identity, held)).tensors
 
 
-def _joined(parts: Sequence[Errors]) -> Errors:
-    return Errors(*(torch.cat(column) for column in zip(*parts, strict=True)))
+def _joined(parts: Sequence[tuple[Tensor, dict[str, Tensor]]]) -> dict[str, Tensor]:
+    """What was measured on each fold, given with the fold's mask, in the order of the groups."""
+    order = torch.cat([held.nonzero()[:, 0] for held, _ in parts]).argsort()
+    return {key: torch.cat([measured[key] for _, measured in parts])[order] for key in parts[0][1]}
 
 
-def _root_mean(squares: Sequence[Tensor], units: Tensor) -> Interval:
-    return interval(resample(torch.cat(list(squares)), units).sqrt())
+def _root_mean(squares: Tensor, units: Tensor) -> Interval:
+    noise = UnitNoise(units)
+    return Interval(*(noise.limits(noise.resample(squares).log()) / 2).exp().tolist())
+
+
+def _filled(groups: Groups, tested: Tensor) -> Tensor | None:
+    """The tested groups fill their own gaps, unless a column is missing in all of them."""
+    return None if groups.cells[tested].any(0).all() else groups.complete_rows[tested.repeat_interleave(groups.sizes)]
 
 
 def _testable(
@@ -167,7 +240,13 @@ def _testable(
     for reason, mask in reasons.items():
         test = test & ~mask
         if not test.any():
-            raise ValueError(f"no group is left to test on: {reason} {int(mask.sum())} of them")
+            raise NothingToTest(f"no group is left to test on: {reason} {int(mask.sum())} of them")
+    for name, source in sources.items():
+        if not isinstance(source, GroupAdvice) or source.reason != TRAINED_ON:
+            continue
+        if torch.isin(groups.units[test], groups.units[~source.usable]).any():
+            message = f"{name!r} was trained on other groups of the units that it is tested on"
+            warnings.warn(f"{message}, so its saving may be overstated", GaussAdvWarning, stacklevel=3)
     sizes = sizes_to_try(groups.select(test), reference)
     small = test & (groups.sizes <= sizes[-1])
     reasons[f"there are no more than {sizes[-1]} rows in"] = small
@@ -179,7 +258,7 @@ def _testable(
 
 
 def compare(
-    groups: Groups,
+    groups: Groups | GroupedTable,
     sources: Mapping[str, Any],
     *,
     reference: int | None = None,
@@ -190,6 +269,7 @@ def compare(
     seed: int = 0,
     memory_mb: float = DEFAULT_MEMORY_MB,
     progress: bool = False,
+    resume_dir: StrPath | None = None,
 ) -> Comparison:
     """The rows that each source of advice needs to match the best estimate without advice. Runs on the CPU.
 
@@ -197,14 +277,17 @@ def compare(
     is used as it is. All are tested on the same rows, and ``"pooled advice"`` is always among them.
 
     Args:
+        groups: or what ``load_groups`` returned, from which each ``Model`` encodes its own features.
         sources: by name, a predictor, a ``Model`` or its file, advice for each group (made without its rows, with
             or without a covariance), or a function that trains a calibrated predictor on the ``Groups`` it is given.
-        reference: the rows that the estimate without advice gets.
-        score: ``"likelihood"`` of held-out rows, or the error of the ``"mean"``. By default this and ``reference``
-            are those at which the sources lie furthest apart.
+        reference: the rows that the estimate without advice gets; by default 10, or fewer for small groups.
+        score: ``"likelihood"`` of held-out rows, or the error of the ``"mean"``. By default the first, unless it
+            cannot be compared.
         test: a mask (G,) of the only groups to test on.
         group_names: for messages about groups that are left out.
-        repeats: draws from each group; by default enough for 120 in all.
+        repeats: draws from each group; by default enough for 160 in all, but at most 16, or 2 for wide rows.
+        resume_dir: a folder that keeps each finished step, for a later call with the same groups, source and
+            settings. The steps of a function are only kept if it has a ``fingerprint`` that says what it does.
     """
     if not isinstance(sources, Mapping) or not all(isinstance(name, str) for name in sources):
         raise TypeError('sources must map names to sources, as in {"mine": predictor}')
@@ -214,6 +297,8 @@ def compare(
         require_choice(score, tuple(METRICS), "score")
     if repeats is not None and repeats < 1:
         raise ValueError(f"repeats must be at least 1, not {repeats}")
+    table = groups
+    groups = table.groups if isinstance(table, GroupedTable) else table
     groups.require_repeats("comparing")
     wanted = torch.ones(len(groups), dtype=torch.bool, device="cpu") if test is None else torch.as_tensor(test).cpu()
     if wanted.shape != (len(groups),) or wanted.dtype != torch.bool or not wanted.any():
@@ -221,31 +306,33 @@ def compare(
     names = [str(i) for i in range(len(groups))] if group_names is None else group_names
     if len(names) != len(groups):
         raise ValueError(f"there are {len(names)} group_names for {len(groups)} groups")
-    read = {name: read_source(name, groups, source) for name, source in sources.items()}
+    read = {name: read_source(name, table, source) for name, source in sources.items()}
     tested, sizes, left_out = _testable(groups, read, wanted, reference, names)
     folds = _folds(groups, tested, read, test is not None, seed)
-    repeats = repeats or math.ceil(_DRAWS / int(tested.sum()))
-    measured: dict[str, list[_Measured]] = {name: [] for name in (*read, POOLED)}
-    free = []
-    with tqdm(desc="comparing", total=len(folds) * len(measured), unit="fit", disable=not progress) as bar:
-        for held in folds:
-            draws = Draws(groups, held.nonzero()[:, 0], sizes, repeats, seed, memory_mb)
-            outside = _outside(groups, held)
-            pooled = GroupAdvice(Advice(groups.mean[outside].mean(0)), outside)
-            free.append(draws.best_advice_free())
-            for name, source in (read | {POOLED: pooled}).items():
-                measured[name].append(_measure(source, draws, outside, seed))
-                bar.update()
-    units = torch.cat([groups.units[held] for held in folds])
-    advised = {name: _joined([x.errors for x in parts]) for name, parts in measured.items()}
-    savings = Savings(sizes, units, advised, _joined(free))
+    evaluator = Evaluator(groups.select(tested), sizes, repeats, seed, memory_mb, _filled(groups, tested))
+    run = _Run(groups, tested, evaluator, seed, Store(resume_dir, groups, tested, sizes, evaluator.draws.repeats, seed))
+    steps = [(name, x, held) for name, x in read.items() for held in ([tested] if _is_ready(x) else folds)]
+    steps += [(POOLED, _pooled(groups, _outside(groups, held)), held) for held in folds]
+    parts: dict[str, list] = {name: [] for name, _, _ in steps}
+    layout: dict[str, Any] = {"bar_format": _PROGRESS_LAYOUT, "leave": False, "mininterval": 0, "initial": 1}
+    with tqdm(desc="estimating without advice", total=len(steps) + 1, disable=not progress, **layout) as bar:
+        free, fitness = run.advice_free()
+        for name, source, held in steps:
+            bar.set_description_str(f"{'testing' if _is_ready(source) else 'fitting and testing'} {name!r}", False)
+            bar.update()
+            parts[name].append((held, run.measure(source, held)))
+    measured = {name: _joined(x) for name, x in parts.items()}
+    units = groups.units[tested]
+    advised = {name: Errors(x["likelihood"], x["mean"]) for name, x in measured.items()}
+    savings = Savings(sizes, units, advised, free, fitness)
+    targets = {name: savings.target(name, reference) for name in METRICS}
+    wild = tested.nonzero()[:, 0][savings.fitness_for(targets["likelihood"]).wild]
     return Comparison(
         savings=savings,
         target=savings.target(score, reference),
-        targets={name: savings.target(name, reference) for name in METRICS},
-        advice_error={name: _root_mean([x.advice_error for x in parts], units) for name, parts in measured.items()},
-        corrected_error={
-            name: _root_mean([x.corrected_error for x in parts], units) for name, parts in measured.items()
-        },
+        targets=targets,
+        advice_error={name: _root_mean(x["advice_error"], units) for name, x in measured.items()},
+        corrected_error={name: _root_mean(x["corrected_error"], units) for name, x in measured.items()},
         left_out=left_out,
+        set_aside=[names[i] for i in wild.tolist()],
     )

@@ -5,85 +5,129 @@ import statistics
 from collections.abc import Sequence
 from typing import Any
 
+from ..tables.table import abbreviate
 from ..tasks.corruption import CORRUPTIONS
-from .noise import format_interval
-from .savings import POOLED
+from .noise import NOT_COMPARED, format_interval
+from .savings import COSTS, POOLED, UNCLEAR, verdict
 
 GOALS = {"likelihood": "predict new rows", "mean": "estimate a group's mean"}
+DETAIL = "  "
 # In a study, advice pays where it saves at least this share of the samples.
 _PAYING_SHARE = 0.1
 _FEW_UNITS = 5
+_GAINS = {"likelihood": "nats a row", "mean": "in relative squared error"}
 
 
 def _number(value: float | None) -> float:
     return math.inf if value is None else value
 
 
-def describe_saving(needed: float | None, reference: float) -> str:
-    if needed is None:
-        return "none saved"
-    share = 1 - needed / reference
-    if needed == 0:
-        return "100% saved, as the advice alone is enough"
+def _percent(needed: float, reference: float) -> str:
     # Rounding must not turn a few rows into none.
-    return f"{min(share, 0.99):.0%} saved" if share >= 0 else f"none saved, {-share:.0%} more"
+    return f"{min(1 - needed / reference, 0.99 if needed else 1):.0%}"
 
 
-def _source_line(source: dict[str, Any]) -> str:
-    needed = source["rows_needed"]
-    rows = "more rows than were tried" if needed[0] is None else f"{format_interval(needed, 1)} rows"
-    return f"{source['name']} needs {rows}: {describe_saving(needed[0], source['reference_rows'])}."
+def describe_saving(needed: Sequence[float | None], reference: float) -> str:
+    """From the interval of the rows ``needed``. Nothing is claimed that lies within it."""
+    value, _, high = map(_number, needed)
+    found = verdict(needed, reference)
+    if found == UNCLEAR:
+        return f"{UNCLEAR} from no advice"
+    if found == COSTS:
+        return f"none saved, {value / reference - 1:.0%} more" if math.isfinite(value) else "none saved"
+    if high == 0:
+        return "100% saved, as the advice alone is enough"
+    return f"{_percent(value, reference)} saved (at least {_percent(high, reference)})"
 
 
-def _where_it_stops(sources: Sequence[dict[str, Any]]) -> str:
-    """``sources`` are in order of their error."""
+def format_needed(figures: dict[str, Any]) -> str:
+    """The rows that a source needs by one score."""
+    return NOT_COMPARED if figures.get("reason") else format_interval(figures["rows_needed"], 1)
+
+
+def _rows(count: int) -> str:
+    return "1 row" if count == 1 else f"{count} rows"
+
+
+def _source_line(name: str, figures: dict[str, Any]) -> str:
+    needed = figures["rows_needed"]
+    rows = "more rows than were tried" if needed[0] is None else f"{format_needed(figures)} rows"
+    return f"{name} needs {rows}: {describe_saving(needed, figures['reference_rows'])}."
+
+
+def _against_pooled(name: str, figures: dict[str, dict[str, Any]], score: str) -> str:
+    own = figures[name]
+    is_ahead = POOLED in own["ahead_of"]
+    if not is_ahead and name not in figures[POOLED]["ahead_of"]:
+        return f"There is {UNCLEAR} between {name} and pooled advice."
+    gain, digits, unit = own["rows_gained_on_pooled"], 1, "rows"
+    if not gain[0]:
+        gain, digits, unit = own["error_gained_on_pooled"], 2, f"{_GAINS[score]}, given {_rows(own['reference_rows'])}"
+    if is_ahead:
+        return f"{name} is ahead of pooled advice by {format_interval(gain, digits)} {unit}."
+    value, low, high = gain
+    return f"{name} is behind pooled advice by {format_interval((-value, -high, -low), digits)} {unit}."
+
+
+def _among_sources(names: Sequence[str], figures: dict[str, dict[str, Any]]) -> list[str]:
+    lines = []
+    for name in names:
+        if behind := [other for other in figures[name]["ahead_of"] if other != POOLED]:
+            lines.append(f"{name} is ahead of {' and '.join(behind)}.")
+    if not lines:
+        return [f"There is {UNCLEAR} between {' and '.join(names)}."]
+    n_clear = sum(other != POOLED for name in names for other in figures[name]["ahead_of"])
+    return lines if n_clear == math.comb(len(names), 2) else [*lines, f"The other pairs of sources show {UNCLEAR}."]
+
+
+def _where_it_stops(sources: Sequence[dict[str, Any]], figures: dict[str, dict[str, Any]]) -> list[str]:
+    """Only if the sources that beat pooled advice are those of least error."""
 
     def error(source: dict[str, Any]) -> str:
         return f"{source['advice_error'][0]:.2f} standard deviations ({source['name']})"
 
-    paying = [i for i, source in enumerate(sources) if source["rows_gained_on_pooled"][1] > 0]
-    if not paying:
-        return f"No source clearly beats pooled advice, not even at the least error, {error(sources[0])}."
-    last = paying[-1]
-    if last == len(sources) - 1:
-        return f"Advice still beats pooled advice at the largest error here, {error(sources[last])}."
-    return (
-        f"Advice stops paying between an error of {error(sources[last])}, where it still beats pooled advice, and "
-        f"{error(sources[last + 1])}, where it no longer clearly does."
-    )
+    ordered = sorted(sources, key=lambda source: source["advice_error"][0])
+    pays = [POOLED in figures[source["name"]]["ahead_of"] for source in ordered]
+    count = sum(pays)
+    if count == 0 or not all(pays[:count]):
+        return []
+    if count == len(ordered):
+        return [f"Advice still beats pooled advice at the largest error here, {error(ordered[-1])}."]
+    last, following = ordered[count - 1 : count + 1]
+    if following["name"] not in figures[last["name"]]["ahead_of"]:
+        return []
+    return [
+        f"Advice stops paying between an error of {error(last)}, where it still beats pooled advice, and "
+        f"{error(following)}, where it no longer clearly does."
+    ]
 
 
-def _worst(source: dict[str, Any], reference: int) -> str:
-    needed = source["rows_needed"][0]
-    if needed is None:
-        return f"The worst source, {source['name']}, does not match the reference with any number of rows tried."
-    gained = source["rows_gained_on_pooled"][0]
-    return (
-        f"The worst source, {source['name']}, needs {abs(needed - reference):.1f} rows "
-        f"{'more' if needed > reference else 'fewer'} than no advice, and {abs(gained):.1f} "
-        f"{'more' if gained < 0 else 'fewer'} than pooled advice."
-    )
+def _score_lines(results: dict[str, Any], score: str) -> list[str]:
+    figures = {source["name"]: source["scores"][score] for source in results["sources"]}
+    goal = f"To {GOALS[score]} as well as with {_rows(results['reference_rows'])} and no advice:"
+    if reason := figures[POOLED]["reason"]:
+        lines = [f"The rows needed {NOT_COMPARED}, as {reason}."]
+    else:
+        lines = [_source_line(name, x) for name, x in figures.items()]
+    if score == "likelihood" and (wild := results["set_aside"]):
+        cause = "on which the estimate without advice breaks down"
+        lines.append(f"That sets aside {len(wild)} group(s) {cause}: {abbreviate(wild)}.")
+    own = [source for source in results["sources"] if source["name"] != POOLED]
+    names = [source["name"] for source in own]
+    lines += [_against_pooled(name, figures, score) for name in names]
+    if len(own) > 1:
+        lines += _among_sources(names, figures) + _where_it_stops(own, figures)
+    return [goal, *(DETAIL + line for line in lines)]
 
 
 def describe_comparison(results: dict[str, Any]) -> list[str]:
-    """From the other fields of ``Comparison.to_json``."""
-    reference = results["reference_rows"]
-    ranked = sorted(results["sources"], key=lambda source: _number(source["rows_needed"][0]))
-    lines = [f"The goal is to {GOALS[results['score']]} as well as {reference} rows do without advice."]
-    lines += map(_source_line, ranked)
-    if own := [source for source in ranked if source["name"] != POOLED]:
-        lines.append(_where_it_stops(sorted(own, key=lambda source: source["advice_error"][0])))
-        lines.append(_worst(own[-1], reference))
-    (other,) = set(GOALS) - {results["score"]}
-    others = [source["scores"][other] for source in ranked]
-    counts = sorted(_number(x["rows_needed"][0]) for x in others)
-    least, most = (f"{x:.1f}" if math.isfinite(x) else "more than were tried" for x in (counts[0], counts[-1]))
-    lines.append(
-        f"To {GOALS[other]} as well as {others[0]['reference_rows']} rows do without advice, the rows needed range "
-        f"from {least} to {most}."
-    )
-    if results["test_units"] < _FEW_UNITS:
-        lines.append(f"Only {results['test_units']} independent unit(s) were tested, so the intervals are rough.")
+    """From the other fields of ``Comparison.to_json``. The lines under each goal are indented."""
+    scores = sorted(GOALS, key=lambda score: score != results["score"])
+    lines = [line for score in scores for line in _score_lines(results, score)]
+    if results["test_units"] == 1:
+        lines.append("Only one independent unit was tested, which cannot show any difference to be more than noise.")
+    elif results["test_units"] < _FEW_UNITS:
+        lines.append(f"Only {results['test_units']} independent units were tested, so the intervals are wide.")
     return lines
 
 
@@ -94,19 +138,28 @@ def sweep_label(sweep: str) -> str:
     return names.get(sweep, "shift of the features")
 
 
+def _clear_side(point: dict[str, Any]) -> int:
+    """−1 or 1 if the samples needed lie wholly below or above those without advice, noise included."""
+    _, low, high = map(_number, point["needed"])
+    _, free_low, free_high = map(_number, point["advice_free_needed"])
+    return (low > free_high) - (high < free_low)
+
+
 def _sweep_line(points: Sequence[dict[str, Any]], free: float) -> str:
     ordered = sorted(points, key=lambda point: point["l2_error"][0])
     errors = [f"{point['l2_error'][0]:.2g}" for point in ordered]
     best = min(ordered, key=lambda point: _number(point["needed"][0]))
-    paying = [i for i, x in enumerate(ordered) if _number(x["needed"][0]) <= (1 - _PAYING_SHARE) * free]
+    most = (1 - _PAYING_SHARE) * free
+    paying = [i for i, x in enumerate(ordered) if _clear_side(x) < 0 and _number(x["needed"][0]) <= most]
     if not paying:
-        limit = f"No level saves {_PAYING_SHARE:.0%}."
+        limit = f"No level clearly saves {_PAYING_SHARE:.0%}."
     elif paying[-1] == len(ordered) - 1:
         limit = f"It still pays at the largest ℓ2 error tried, {errors[-1]}."
     else:
         limit = f"It stops paying between ℓ2 errors of {errors[paying[-1]]} and {errors[paying[-1] + 1]}."
     name = sweep_label(best["sweep"]).capitalize()
-    return f"{name}: at best (level {best['level']:g}), {describe_saving(best['needed'][0], free)}. {limit}"
+    saving = describe_saving(best["needed"], free) if _clear_side(best) else f"{UNCLEAR} from no advice"
+    return f"{name}: at best (level {best['level']:g}), {saving}. {limit}"
 
 
 def describe_sweeps(points: Sequence[dict[str, Any]]) -> list[str]:
@@ -114,11 +167,14 @@ def describe_sweeps(points: Sequence[dict[str, Any]]) -> list[str]:
     free = statistics.median(_number(point["advice_free_needed"][0]) for point in points)
     if not 0 < free < math.inf:
         return ["Without advice the target was not reached at the sizes tried, so no saving can be stated."]
-    lines = [f"Without advice, {free:,.0f} samples reach the target. Advice pays if it saves {_PAYING_SHARE:.0%}."]
+    lines = [
+        f"Without advice, {free:,.0f} samples reach the target. Advice pays if it clearly saves {_PAYING_SHARE:.0%}."
+    ]
     for sweep in dict.fromkeys(point["sweep"] for point in points):
         lines.append(_sweep_line([point for point in points if point["sweep"] == sweep], free))
     worst = max(points, key=lambda point: _number(point["needed"][0]))
     needed = worst["needed"][0]
     cost = "more samples than were tried" if needed is None else f"{needed / free:.2f} times the samples of no advice"
-    lines.append(f"The worst advice ({sweep_label(worst['sweep'])}, level {worst['level']:g}) needs {cost}.")
+    finding = f"needs {cost}" if _clear_side(worst) else f"shows {UNCLEAR} from no advice"
+    lines.append(f"The worst advice ({sweep_label(worst['sweep'])}, level {worst['level']:g}) {finding}.")
     return lines

@@ -20,19 +20,23 @@ from ..fitting.losses import learned_part
 from ..tasks.episodes import take
 from ..tasks.groups import Groups
 from ..tasks.known_truths import Tasks
-from .held_rows import DEFAULT_MEMORY_MB, Draws
-from .noise import Interval, interval, resample
+from .advice_free import SINGULAR_LOSS, Fitness
+from .evaluator import Evaluator
+from .held_rows import DEFAULT_MEMORY_MB
+from .noise import UNKNOWN, Interval, UnitNoise, interval, resample
 
 _TV_DRAWS = 1024
-# A singular fit has infinite loss, which would spoil even the replicates that leave it out.
-SINGULAR_LOSS = 1e12
+METRICS = {"likelihood": "negative log-likelihood", "mean": "squared error of the mean"}
+_KNOWN_TRUTH = "total variation"
 # The largest size tried on groups leaves a quarter of the rows of three groups in four to test on.
 _SUPPORT_SHARE = 0.75
 _SMALL_GROUP = 0.25
 _GROUP_SIZES = (3, 5, 7, 10, 15, 20, 30, 40, 60, 80, 120, 160, 240, 320)
 _SIZE_STEPS = 17
-_GROUP_REPEATS = 16
-_WIDE_REPEATS = 2
+# The mean's error is an unbiased estimate, which can be zero or less.
+_LEAST_ERROR = 1e-4
+# An error that exceeds another by this share is the same, but for rounding.
+_SAME = 1e-9
 
 
 def crossing(curves: Tensor, sizes: Tensor, target: Tensor, *, linear: bool = False) -> Tensor:
@@ -58,10 +62,10 @@ class Curves:
     """Errors (tasks, sizes) with and without the advice; lower is better.
 
     Attributes:
-        metric: ``"total variation"`` against the empirical estimate where the truth is known, and
-            ``"negative log-likelihood"`` per held-out row against Ledoit–Wolf, on standardised columns, on
-            real groups.
+        metric: ``"total variation"`` against the empirical estimate where the truth is known. On real groups it is
+            one of ``METRICS``, against the best estimate without advice.
         clusters: (tasks,). Tasks of one cluster are resampled together.
+        fitness: at each size, whether the errors without advice can be compared with; by default they can.
     """
 
     metric: str
@@ -69,28 +73,83 @@ class Curves:
     advised: Tensor
     advice_free: Tensor
     clusters: Tensor
+    fitness: Sequence[Fitness] | None = None
 
     def _replicates(self, advised: bool) -> Tensor:
-        return resample((self.advised if advised else self.advice_free).clamp_max(SINGULAR_LOSS), self.clusters)
+        errors = (self.advised if advised else self.advice_free).clamp_max(SINGULAR_LOSS)
+        if self.metric == _KNOWN_TRUTH:
+            return resample(errors, self.clusters)
+        return UnitNoise(self.clusters).resample(errors)
+
+    def _interval(self, replicates: Tensor, are_counts: bool = False) -> Interval:
+        if self.metric == _KNOWN_TRUTH:
+            return interval(replicates)
+        limits = (float(self.sizes[0]), float(self.sizes[-1])) if are_counts else ()
+        return UnitNoise(self.clusters).interval(replicates, *limits)
+
+    def position(self, n: int) -> int:
+        sizes = self.sizes.long().tolist()
+        if n not in sizes:
+            raise ValueError(f"{n} is not among the sizes that were tried, {sizes}")
+        return sizes.index(n)
+
+    def fitness_at(self, n: int) -> Fitness:
+        if self.fitness is None:
+            return Fitness(torch.zeros_like(self.clusters, dtype=torch.bool))
+        return self.fitness[self.position(n)]
+
+    def without_wild(self, n: int) -> "Curves":
+        """Without the few groups on which the estimate from ``n`` rows alone breaks down."""
+        kept = ~self.fitness_at(n).wild
+        fitness = None if self.fitness is None else [x._replace(wild=x.wild[kept]) for x in self.fitness]
+        return Curves(self.metric, self.sizes, self.advised[kept], self.advice_free[kept], self.clusters[kept], fitness)
+
+    @property
+    def singular(self) -> list[bool]:
+        """At each size, whether the mean error without advice means nothing, as that estimate broke down."""
+        if self.fitness is None:
+            return (~self.advice_free.isfinite().all(0)).tolist()
+        return [x.reason is not None or bool(x.wild.any()) for x in self.fitness]
 
     def error(self, advised: bool = True) -> list[Interval]:
         """The mean error at each size."""
-        return [interval(column) for column in self._replicates(advised).T]
+        return [self._interval(column) for column in self._replicates(advised).T]
 
     def samples_needed(self, target: float, advised: bool = True) -> Interval:
         """The n from which the mean error is at most ``target``; the least size if it always is."""
         curves = self._replicates(advised)
-        return interval(crossing(curves, self.sizes, curves.new_full(curves.shape[:1], target)))
+        return self._interval(crossing(curves, self.sizes, curves.new_full(curves.shape[:1], target)), True)
+
+    def matching(self, n: int) -> Tensor:
+        """The n from which the advised error is at most the advice-free one at ``n``, and then its replicates."""
+        curves, level = self._replicates(True), self._replicates(False)[:, self.position(n)]
+        is_mean = self.metric == METRICS["mean"]
+        if is_mean:
+            # A mean's precision grows in proportion to the rows, so it is what to interpolate.
+            curves, level = (-1 / x.clamp_min(_LEAST_ERROR) for x in (curves, level))
+        return crossing(curves, self.sizes, level + _SAME * level.abs(), linear=is_mean)
 
     def samples_to_match(self, n: int) -> Interval:
-        """The n from which the advised error is at most the advice-free one at ``n``, one of the sizes."""
-        return interval(
-            crossing(self._replicates(True), self.sizes, self._replicates(False)[:, self.sizes.tolist().index(n)])
-        )
+        """The n from which the advised error is at most the advice-free one at ``n``, one of the sizes.
+
+        It is NaN where that cannot be compared with, and ``fitness_at(n).reason`` then says why.
+        """
+        if self.fitness_at(n).reason is not None:
+            return UNKNOWN
+        kept = self.without_wild(n)
+        needed = kept._interval(kept.matching(n), True)
+        if self.metric == _KNOWN_TRUTH:
+            return needed
+        # Counts stop at both ends of the sizes, which hides their noise. The errors at n do not.
+        behind = kept._interval((kept._replicates(True) - kept._replicates(False))[:, self.position(n)])
+        low = needed.low if behind.low > 0 else min(needed.low, n)
+        high = needed.high if behind.high < 0 else max(needed.high, n)
+        return Interval(needed.value, float(low), float(high))
 
     def to_json(self) -> dict[str, object]:
         errors = {name: [x.to_json() for x in self.error(name == "advised")] for name in ("advised", "advice_free")}
-        return {"metric": self.metric, "sizes": self.sizes.long().tolist(), **errors}
+        singular = {} if self.metric == _KNOWN_TRUTH else {"singular": self.singular}
+        return {"metric": self.metric, "sizes": self.sizes.long().tolist(), **errors, **singular}
 
 
 def chunks(index: Tensor, dim: int, full: bool, memory_mb: float) -> Iterator[Tensor]:
@@ -134,21 +193,17 @@ def _advice_alone(tasks: Tasks, advice: Advice, index: Tensor, generator: torch.
     return advised, torch.ones_like(advised)
 
 
-def default_repeats(groups: Groups) -> int:
-    """Wide rows say more each, and cost more."""
-    return _WIDE_REPEATS if groups.is_wide else _GROUP_REPEATS
-
-
 def _on_groups(
     groups: Groups, advice: Advice, sizes: list[int], repeats: int | None, seed: int, memory_mb: float
 ) -> Curves:
-    (kept,) = (groups.sizes > sizes[-1]).nonzero(as_tuple=True)
-    if len(kept) == 0:
+    kept = groups.sizes > sizes[-1]
+    if not kept.any():
         raise ValueError(f"no group has more than {sizes[-1]} rows; the largest has {int(groups.sizes.max())}")
-    draws = Draws(groups, kept, sizes, repeats or default_repeats(groups), seed, memory_mb)
+    evaluator = Evaluator(groups.select(kept), sizes, repeats, seed, memory_mb)
+    advised = evaluator.advised(take(advice, kept.nonzero()[:, 0]))
+    free, fitness = evaluator.advice_free()
     grid = torch.tensor(sizes, dtype=torch.float64, device="cpu")
-    advised = draws.advised(advice).likelihood.double()
-    return Curves("negative log-likelihood", grid, advised, draws.ledoit_wolf().likelihood, groups.units[kept])
+    return Curves(METRICS["likelihood"], grid, advised.likelihood, free.likelihood, groups.units[kept], fitness)
 
 
 @torch.no_grad()
@@ -164,11 +219,11 @@ def evaluate(
     """Measure a predictor, or its advice, on held-out tasks. The work runs on the advice's device.
 
     Known truths are simulated through ``Moments``, all sizes in one batch, so the cost does not grow with n. Groups
-    with no rows to spare at the largest size are left out.
+    with no rows to spare at the largest size are left out; on the others, the curves are those of ``compare``.
 
     Args:
         sizes: the sample counts; at 0 the estimate is the advice itself.
-        repeats: sample sets for each task and size; by default 1 for known truths, 16 for groups and 2 for wide ones.
+        repeats: sample sets for each task and size; by default 1 for known truths, and for groups as in ``compare``.
         memory_mb: the batch is split to stay near this.
     """
     advice = predict(predictor, tasks.features) if isinstance(predictor, nn.Module) else predictor
@@ -197,4 +252,4 @@ def evaluate(
         torch.cat(column).cpu().double().view(len(sizes), -1, len(tasks)).mean(1).T
         for column in zip(*parts, strict=True)
     )
-    return Curves("total variation", grid.double(), advised, free, torch.zeros(len(tasks), device="cpu"))
+    return Curves(_KNOWN_TRUTH, grid.double(), advised, free, torch.zeros(len(tasks), device="cpu"))

@@ -1,7 +1,9 @@
 """Draws of a few rows from real groups, and the errors of estimates on the rows that were not drawn."""
 
+import functools
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
+from dataclasses import replace
 from typing import NamedTuple
 
 import torch
@@ -9,164 +11,234 @@ from torch import Tensor
 
 from torch_gaussadv.advice import Advice
 from torch_gaussadv.common.seeding import seeded
-from torch_gaussadv.common.tensors import place, precise
 from torch_gaussadv.gaussians.gaussian import Gaussian
-from torch_gaussadv.modules import estimator_for
-from torch_gaussadv.problems.no_advice import fit_without_advice
+from torch_gaussadv.gaussians.new_rows import NewRows
 
-from ..fitting.losses import for_estimator
-from ..tasks.episodes import take
+from ..fitting.calibration.spreads import group_variances
 from ..tasks.groups import Groups
-from .baselines import standardized_ledoit_wolf
 
 DEFAULT_MEMORY_MB = 512
-_QUERY_ROWS = 32
+_HELD_ROWS = 32
+_HELD_SHARE = 5
+# Each group gets this many draws, or fewer where that makes enough in all. Wide rows say more each, and cost more.
+_REPEATS = 16
+_WIDE_REPEATS = 2
+_ENOUGH_DRAWS = 160
 # Working memory, in float64 copies of a d × d matrix or, for wide rows, of a factor with this many more columns.
 _COPIES = 100
 _WIDE_COPIES = 24
 _WIDE_RANK = 256
-# With fewer rows, an estimate without advice has a singular covariance.
-LEAST_FREE_ROWS = 3
+
+# From support rows (B, n, d), their weights (B, n) or None if all are 1, and their groups (B,), to an estimate.
+Estimator = Callable[[Tensor, Tensor | None, Tensor], Advice]
 
 
-class Errors(NamedTuple):
-    """Each (groups, sizes); lower is better.
+class Picked(NamedTuple):
+    """The ``rows`` (D, n, d) of each draw, and their ``positions`` (D, n) in the table. ``weights`` of 0 pad them."""
+
+    rows: Tensor
+    weights: Tensor
+    positions: Tensor
+
+
+class Scores(NamedTuple):
+    """Of each draw; lower is better.
 
     Attributes:
-        likelihood: the negative log-likelihood of a held-out row.
-        mean: the mean's squared error, averaged over columns, each in units of its variance within groups.
+        loss: (D,), the negative log-likelihood of a held-out row's observed cells. NaN without a covariance.
+        mean_error: (D, d), the mean's squared error over the group's own variance. It is unbiased, so it can be
+            negative. It is NaN where the support, or the group's other rows, have no cell in the column.
+        plain_error: (D, d), the same for the support's plain mean.
     """
 
-    likelihood: Tensor
-    mean: Tensor
+    loss: Tensor
+    mean_error: Tensor
+    plain_error: Tensor
 
 
-def column_scales(groups: Groups) -> Tensor:
-    """Each column's standard deviation within groups, (d,); 1 where it has none."""
-    offsets = groups.complete_rows - groups.mean.repeat_interleave(groups.sizes, 0)
-    variance = offsets.square().sum(0) / (len(offsets) - len(groups))
-    return variance.sqrt().where(variance > 0, 1)
+def all_but_a_fifth(sizes: Tensor) -> Tensor:
+    """Numbers of support rows that hold out a fifth of each group, and at least one row."""
+    return sizes - (sizes // _HELD_SHARE).clamp_min(1)
 
 
-def _row_losses(gaussian: Gaussian, rows: Tensor) -> Tensor:
-    """The negative log-likelihood of the observed cells of each row."""
-    observed = ~rows.isnan()
-    if observed.all():
-        return -gaussian.log_prob(rows)
-    offsets = (rows - gaussian.mean[..., None, :]).nan_to_num(0)
-    completed = gaussian.covariance.complete(offsets, observed)
-    constant = observed.sum(-1).to(rows.dtype) * math.log(math.tau)
-    return (gaussian.covariance.mahalanobis(completed.rows) + completed.log_determinant + constant) / 2
+def _default_repeats(groups: Groups) -> int:
+    return min(_WIDE_REPEATS if groups.is_wide else _REPEATS, math.ceil(_ENOUGH_DRAWS / len(groups)))
+
+
+def _terms(offsets: Tensor, weights: Tensor) -> Tensor:
+    """What a weighted mean and its variance add up: w x, w and w² for each observed cell, on a last axis."""
+    weights = weights[..., None] * ~offsets.isnan()
+    return torch.stack([weights * offsets.nan_to_num(0), weights, weights.square()], -1)
 
 
 class Draws:
-    """``repeats`` orders of the rows of each group at ``index``, which must have more than the largest of ``sizes``.
+    """``repeats`` splits of each group into ``n_support`` rows to estimate from and up to ``n_held`` to be judged on.
 
-    An estimate from n rows gets the first n, and all are judged on the same later ones. So the differences between
-    sizes and between sources hold little noise. Missing cells are filled for every estimate alike, and never judged.
+    A group's draws are the folds of a cross-validation: they hold out different rows until those run out, and then
+    the group is shuffled again. An estimate from fewer rows gets the first of the support, and is judged on the same
+    held-out rows. So the differences between sizes and between estimators hold little noise.
+
+    Args:
+        n_support: one number for all groups, or (G,). Each group must keep a row to hold out.
+        weights: (N,), of the rows.
+        filled: (N, d), the rows that estimates get, in place of those with gaps. Likelihoods skip the filled cells.
+        robust: judge by the median held-out row, so that outliers which an estimate ignored do not decide.
+
+    Attributes:
+        owner: (D,), the group of each draw. The draws run through all groups, ``repeats`` times.
     """
 
     def __init__(
         self,
         groups: Groups,
-        index: Tensor,
-        sizes: Sequence[int],
-        repeats: int,
+        n_support: int | Tensor,
+        repeats: int | None = None,
         seed: int = 0,
+        *,
+        weights: Tensor | None = None,
+        filled: Tensor | None = None,
+        n_held: int = _HELD_ROWS,
+        robust: bool = False,
         memory_mb: float = DEFAULT_MEMORY_MB,
     ) -> None:
+        self.n_support = torch.as_tensor(n_support, device="cpu").expand(len(groups))
+        if not ((self.n_support >= 1) & (self.n_support < groups.sizes)).all():
+            raise ValueError("each group needs at least one row of support, and one more to hold out")
+        if repeats is not None and repeats < 1:
+            raise ValueError(f"repeats must be at least 1, not {repeats}")
+        if weights is not None and (weights.shape != groups.rows.shape[:1] or not (weights > 0).all()):
+            raise ValueError(f"weights must be {len(groups.rows)} positive numbers, one for each row")
         self.groups = groups
-        self.index = index
-        self.sizes = list(sizes)
-        self._owner = index.repeat(repeats)
+        self.repeats = repeats or _default_repeats(groups)
+        self.robust = robust
+        self.rows = groups.rows if filled is None else filled
+        self.weights = torch.ones_like(self.rows[:, 0]) if weights is None else weights.to(self.rows)
+        self.owner = torch.arange(len(groups), device="cpu").repeat(self.repeats)
+        self._n_held = (groups.sizes - self.n_support).clamp_max(n_held)
         self._memory_mb = memory_mb
-        self._picks = groups.pick(self._owner, self.sizes[-1] + _QUERY_ROWS, seeded(seed))
-        self._scales = column_scales(groups)
-        owners = torch.repeat_interleave(groups.sizes)
-        squares = self._squares(groups.complete_rows - groups.mean[owners])
-        self._variance = squares.new_zeros(len(groups)).index_add_(0, owners, squares) / (groups.sizes - 1)
+        self._row_owner = torch.repeat_interleave(groups.sizes)
+        n_folds = (groups.sizes // self._n_held)[self.owner]
+        repeat = torch.arange(self.repeats, device="cpu").repeat_interleave(len(groups))
+        self._shuffle = repeat // n_folds
+        self._turn = repeat % n_folds * self._n_held[self.owner]
+        shape = (int(self._shuffle.max()) + 1, len(self.rows))
+        keys = torch.rand(shape, generator=seeded(seed), dtype=torch.float64, device="cpu")
+        self._orders = (self._row_owner + keys / 2).argsort(-1)
 
-    def _squares(self, offsets: Tensor) -> Tensor:
-        return (offsets / self._scales).square().mean(-1)
+    def _pick(self, rows: Tensor, first: Tensor, count: Tensor, draws: Tensor | None) -> Picked:
+        """``count`` (G,) rows of each draw's order, from its ``first`` (G,)."""
+        draws = torch.arange(len(self.owner), device="cpu") if draws is None else draws
+        owner = self.owner[draws, None]
+        steps = torch.arange(int(count[owner].max()), device="cpu")
+        is_real = steps < count[owner]
+        sizes = self.groups.sizes
+        places = (self._turn[draws, None] + first[owner] + steps * is_real) % sizes[owner]
+        positions = self._orders[self._shuffle[draws, None], (sizes.cumsum(0) - sizes)[owner] + places]
+        return Picked(rows[positions], self.weights[positions] * is_real, positions)
 
-    def _parts(self) -> Iterator[Tensor]:
-        dim = self.groups.rows.shape[-1]
-        most = self.sizes[-1]
+    def support(self, n: int | None = None, draws: Tensor | None = None) -> Picked:
+        """The rows to estimate from, or the first ``n`` of them, for all draws or those at the index ``draws``."""
+        count = self.n_support if n is None else self.n_support.clamp_max(n)
+        return self._pick(self.rows, torch.zeros_like(count), count, draws)
+
+    def held(self, draws: Tensor | None = None) -> Picked:
+        """The rows to be judged on, with their gaps."""
+        return self._pick(self.groups.rows, self.n_support, self._n_held, draws)
+
+    def parts(self, chosen: Tensor | None = None) -> Iterator[Tensor]:
+        """Indices of the draws from all groups, or those that the mask ``chosen`` marks, in parts that fit memory."""
+        dim = self.rows.shape[-1]
         copies = _WIDE_COPIES if self.groups.is_wide else _COPIES
         if self.groups.rows.isnan().any():
-            copies += 2 * _QUERY_ROWS
-        width = most + (_WIDE_RANK if self.groups.is_wide else dim)
-        step = max(int(self._memory_mb * 2**20 / (8 * copies * dim * width)), 1)
-        yield from torch.arange(len(self._owner), device="cpu").split(step)
+            copies += 2 * _HELD_ROWS
+        width = int(self.n_support.max()) + (_WIDE_RANK if self.groups.is_wide else dim)
+        draws = torch.arange(len(self.owner), device="cpu")
+        draws = draws if chosen is None else draws[chosen[self.owner]]
+        yield from draws.split(max(int(self._memory_mb * 2**20 / (8 * copies * dim * width)), 1))
 
-    def _likelihood(self, fit: Advice, part: Tensor) -> Tensor:
-        most = self.sizes[-1]
-        rows = self.groups.rows[self._picks[part, most:]]
-        is_real = most + torch.arange(_QUERY_ROWS, device="cpu") < self.groups.sizes[self._owner[part], None]
-        losses = _row_losses(Gaussian.of(fit).map(precise), precise(place(rows, fit.mean.device))).cpu()
-        return losses.where(is_real, 0).sum(-1) / is_real.sum(-1)
+    def by_group(self, values: Tensor) -> Tensor:
+        """The mean of ``values`` (D, ...) over each group's draws, without the NaN."""
+        return values.unflatten(0, (self.repeats, -1)).nanmean(0)
 
-    def _mean_error(self, mean: Tensor, support: Tensor, owner: Tensor) -> Tensor:
+    @functools.cached_property
+    def _cells(self) -> Tensor:
+        return self.groups.by_group((~self.rows.isnan()).to(self.rows))
+
+    @functools.cached_property
+    def mean(self) -> Tensor:
+        """Of each group's cells, (G, d). Exact where they are all equal."""
+        owner = self._row_owner[:, None].expand_as(self.rows)
+        lowest = torch.full_like(self._cells, math.inf).scatter_reduce(0, owner, self.rows.nan_to_num(math.inf), "amin")
+        return lowest + self.groups.by_group((self.rows - lowest[self._row_owner]).nan_to_num(0)) / self._cells
+
+    @functools.cached_property
+    def variance(self) -> Tensor:
+        """Of each group's cells, (G, d); 0 where it has fewer than two."""
+        squares = (self.rows - self.mean[self._row_owner]).nan_to_num(0).square()
+        return self.groups.by_group(squares) / (self._cells - 1).clamp_min(1)
+
+    @functools.cached_property
+    def _precision(self) -> Tensor:
+        """One over each group's own variance, steadied by the others'. NaN in a column that varies in no group."""
+        return (1 / group_variances(replace(self.groups, rows=self.rows))).where(self.variance.any(0), math.nan)
+
+    def relative(self, squares: Tensor, owner: Tensor) -> Tensor:
+        """``squares`` (B, d) over the variances of the groups at ``owner``, so that no one group's scale decides."""
+        return squares * self._precision[owner]
+
+    @functools.cached_property
+    def _totals(self) -> Tensor:
+        return self.groups.by_group(_terms(self.rows - self.mean[self._row_owner], self.weights))
+
+    def _mean_errors(self, mean: Tensor, support: Picked, owner: Tensor) -> tuple[Tensor, Tensor]:
         """The mean of the group's other rows stands in for the truth, and its own noise is taken off."""
-        centre = self.groups.mean[owner]
-        others = self.groups.sizes[owner] - support.shape[-2]
-        reference = centre - (support - centre[:, None]).sum(-2) / others[:, None]
-        return self._squares(mean.cpu() - reference) - self._variance[owner] / others
+        centre = self.mean[owner]
+        drawn = _terms(support.rows - centre[:, None], support.weights).sum(1)
+        total, weight, squared_weight = (self._totals[owner] - drawn).unbind(-1)
+        drawn_cells = (~support.rows.isnan() & (support.weights > 0)[..., None]).sum(1)
+        is_known = (drawn_cells < self._cells[owner]) & ((drawn_cells > 0) | (support.rows.shape[1] == 0))
+        truth = (total / weight).where(is_known, math.nan)
+        noise = self.variance[owner] * squared_weight / weight.square()
+        error = (mean.cpu() - centre - truth).square() - noise
+        plain = (drawn[..., 0] / drawn[..., 1] - truth).square() - noise
+        return self.relative(error, owner), self.relative(plain, owner)
 
-    def _steadied(self, errors: Tensor, plain: Tensor, n: int) -> Tensor:
-        """Take off the luck of the draw, which the ``plain`` mean's error shows, as its expectation is known."""
-        luck = plain - self._variance[self._owner] / n
-        centred = luck - luck.mean()
-        slope = ((errors * centred).sum() / centred.square().sum()).nan_to_num(0).clamp(0, 1)
-        return errors - slope * luck
+    def _loss(self, fit: Advice, draws: Tensor) -> Tensor:
+        if fit.covariance is None:
+            return self.rows.new_full(draws.shape, math.nan)
+        held = self.held(draws)
+        losses = -NewRows.read(held.rows, Gaussian.of((fit.mean, fit.covariance)), None).log_prob.cpu().double()
+        # A fit that cannot be evaluated is as bad as can be, and must not drop out of an average.
+        losses = losses.nan_to_num(math.inf, math.inf, math.inf)
+        return self.average(losses, held.weights)
 
-    def _at_size(self, estimate: Callable[[Tensor, Tensor], Advice], n: int) -> Errors:
-        likelihoods, errors, plain = [], [], []
-        for part in self._parts():
-            owner = self._owner[part]
-            support = self.groups.complete_rows[self._picks[part, :n]]
-            fit = estimate(support, owner)
-            likelihoods.append(self._likelihood(fit, part))
-            errors.append(self._mean_error(fit.mean, support, owner))
-            plain.append(self._mean_error(support.mean(-2), support, owner))
-        mean = self._steadied(torch.cat(errors), torch.cat(plain), n) if n else torch.cat(errors)
-        return Errors(*(x.view(-1, len(self.index)).mean(0) for x in (torch.cat(likelihoods), mean)))
+    def average(self, losses: Tensor, weights: Tensor) -> Tensor:
+        """Over the held-out rows of each draw."""
+        if self.robust:
+            return losses.where(weights > 0, math.nan).nanmedian(-1).values
+        return (losses * weights).where(weights > 0, 0).sum(-1) / weights.sum(-1)
 
-    @torch.no_grad()
-    def advised(self, advice: Advice) -> Errors:
-        """Of ``TestAndOptimize`` with ``advice`` for each of the groups. With no rows, the estimate is the advice."""
-        estimator = estimator_for("joint", validate=False)
-
-        def estimate(support: Tensor, owner: Tensor) -> Advice:
-            own = take(advice, owner)
-            own = for_estimator("joint", own, own)
-            return estimator.optimize(place(support, own.mean.device), own) if support.shape[-2] else own
-
-        columns = [self._at_size(estimate, n) for n in self.sizes]
-        return Errors(*(torch.stack(x, -1) for x in zip(*columns, strict=True)))
+    def _fits(
+        self, estimator: Estimator, n: int | None, chosen: Tensor | None
+    ) -> Iterator[tuple[Tensor, Picked, Advice]]:
+        for draws in self.parts(chosen):
+            support = self.support(n, draws)
+            weights = None if (support.weights == 1).all() else support.weights
+            yield draws, support, estimator(support.rows, weights, self.owner[draws])
 
     @torch.no_grad()
-    def _advice_free(self, estimator: Callable[[Tensor], Advice]) -> Errors:
-        singular = torch.full((len(self.index),), math.inf, dtype=torch.float64, device="cpu")
-        columns = [
-            self._at_size(lambda rows, _: estimator(rows), n).likelihood if n >= LEAST_FREE_ROWS else singular
-            for n in self.sizes
+    def losses(self, estimator: Estimator, n: int | None = None) -> Tensor:
+        """``score(estimator, n).loss``, without the rest."""
+        return torch.cat([self._loss(fit, draws) for draws, _, fit in self._fits(estimator, n, None)])
+
+    @torch.no_grad()
+    def score(self, estimator: Estimator, n: int | None = None, chosen: Tensor | None = None) -> Scores:
+        """Judge what ``estimator`` makes of each draw's support, or of its first ``n`` rows.
+
+        ``chosen`` is a mask (G,) of the only groups to do that for.
+        """
+        parts = [
+            (self._loss(fit, draws), *self._mean_errors(fit.mean, support, self.owner[draws]))
+            for draws, support, fit in self._fits(estimator, n, chosen)
         ]
-        # These estimates take the plain mean, whose error is known.
-        mean = self._variance[self.index, None] / torch.tensor(self.sizes, device="cpu")
-        return Errors(torch.stack(columns, -1), mean.nan_to_num(math.inf, math.inf))
-
-    def ledoit_wolf(self) -> Errors:
-        """Of Ledoit–Wolf on standardised columns."""
-        return self._advice_free(lambda rows: standardized_ledoit_wolf(rows, self._scales))
-
-    def best_advice_free(self) -> Errors:
-        """At each size, of the better of Ledoit–Wolf and this library's own estimate without advice."""
-        first = self.ledoit_wolf()
-        second = self._advice_free(lambda rows: fit_without_advice(rows, validate=False))
-        is_better = second.likelihood.mean(0) < first.likelihood.mean(0)
-        return Errors(second.likelihood.where(is_better, first.likelihood), first.mean)
-
-    def advice_error(self, advice: Advice) -> Tensor:
-        """The squared distance of each advised mean from its group's own, in the units of ``Errors.mean``."""
-        return self._squares(take(advice, self.index).mean.detach().cpu() - self.groups.mean[self.index])
+        return Scores(*(torch.cat(column) for column in zip(*parts, strict=True)))

@@ -1,5 +1,8 @@
 """Which groups of a table to test on."""
 
+from collections.abc import Sequence
+from typing import NamedTuple
+
 import torch
 from torch import Tensor
 
@@ -8,10 +11,22 @@ from torch_gaussadv.common.seeding import seeded
 from ..tables import GroupedTable
 from ..tables.table import abbreviate
 
+_USUAL_SHARE = 0.25
 
-def held_out(table: GroupedTable, share: float, values: list[str], seed: int) -> Tensor:
-    """A mask of the groups in the units named by ``values``, or else in a random ``share`` of the units."""
-    names = table.unit_names
+
+class Holdout(NamedTuple):
+    """The ``column`` whose values are the units, and a ``share`` or the ``values`` to test on, as ``text`` said."""
+
+    column: str | None = None
+    share: float | None = None
+    values: Sequence[str] = ()
+    text: str | None = None
+
+
+def held_out(table: GroupedTable, holdout: Holdout, seed: int) -> Tensor:
+    """A mask of the groups in the units that ``holdout`` names, or else in a random share of the units."""
+    names, values = table.unit_names, holdout.values
+    share = holdout.share or _USUAL_SHARE
     if unknown := [value for value in values if value not in names]:
         raise ValueError(f"--holdout names {unknown[0]!r}, but the column's values are {abbreviate(names)}")
     chosen = torch.randperm(len(names), generator=seeded(seed))[: max(round(share * len(names)), 1)]

@@ -1,14 +1,16 @@
-"""The noise of a figure, by the bootstrap."""
+"""The noise of a figure, by the bootstrap, and whether a difference lies beyond it."""
 
 import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
 import torch
+from scipy import special
 from torch import Tensor
 
 from torch_gaussadv.common.seeding import seeded
 
+NOT_COMPARED = "cannot be compared"
 _RESAMPLES = 400
 _TAIL = 0.025
 # Keeps a cluster from losing all its weight in a replicate.
@@ -21,38 +23,85 @@ def format_interval(interval: Sequence[float | None], digits: int = 0) -> str:
 
 
 class Interval(NamedTuple):
-    """A value with its 95% bootstrap interval. ∞ stands for "more than the largest size tried"."""
+    """A value with its 95% bootstrap interval. ∞ stands for "more than the largest size tried".
+
+    All three are NaN where there is nothing to compare with.
+    """
 
     value: float
     low: float
     high: float
 
     def __str__(self) -> str:
-        return format_interval(self.to_json())
+        return NOT_COMPARED if math.isnan(self.value) else format_interval(self.to_json())
 
     def to_json(self) -> list[float | None]:
         return [x if math.isfinite(x) else None for x in self]
+
+
+UNKNOWN = Interval(math.nan, math.nan, math.nan)
+
+
+def _counts(size: int, like: Tensor, generator: torch.Generator) -> Tensor:
+    picks = torch.randint(size, (_RESAMPLES, size), generator=generator, device="cpu")
+    return like.new_zeros(_RESAMPLES, size).scatter_add_(1, picks, like.new_ones(_RESAMPLES, size))
+
+
+def _weighted_means(values: Tensor, weights: Tensor) -> Tensor:
+    """The plain mean, and then one for each row of ``weights``. NaN is left out."""
+    weights = torch.cat([torch.ones_like(weights[:1]), weights])
+    is_known = ~values.isnan()
+    return torch.tensordot(weights, values.where(is_known, 0), 1) / torch.tensordot(weights, is_known.to(values), 1)
 
 
 def resample(values: Tensor, clusters: Tensor) -> Tensor:
     """The mean of ``values`` (T, ...), then its bootstrap replicates: whole clusters first, then tasks within them."""
     generator = seeded(0)
     names, cluster = clusters.unique(return_inverse=True)
-
-    def counts(size: int) -> Tensor:
-        picks = torch.randint(size, (_RESAMPLES, size), generator=generator, device="cpu")
-        return values.new_zeros(_RESAMPLES, size).scatter_add_(1, picks, values.new_ones(_RESAMPLES, size))
-
-    weights = counts(len(values)) if len(names) == 1 else counts(len(names))[:, cluster]
+    weights = _counts(len(values) if len(names) == 1 else len(names), values, generator)
+    if len(names) > 1:
+        weights = weights[:, cluster]
     if 1 < len(names) < len(values):
-        weights = weights * (counts(len(values)) + _LEAST_WEIGHT)
-    weights = torch.cat([torch.ones_like(weights[:1]), weights])
-    return torch.tensordot(weights / weights.sum(1, keepdim=True), values, 1)
+        weights = weights * (_counts(len(values), values, generator) + _LEAST_WEIGHT)
+    return _weighted_means(values, weights)
+
+
+def _percentiles(replicates: Tensor) -> Tensor:
+    ordered = replicates[1:].sort(0).values
+    return torch.stack([replicates[0], ordered[int(_TAIL * len(ordered))], ordered[int((1 - _TAIL) * len(ordered))]])
 
 
 def interval(replicates: Tensor) -> Interval:
     """From what ``resample`` returns, reduced to one number per replicate."""
-    ordered = replicates[1:].sort().values
-    return Interval(
-        float(replicates[0]), float(ordered[int(_TAIL * len(ordered))]), float(ordered[int((1 - _TAIL) * len(ordered))])
-    )
+    return Interval(*_percentiles(replicates).tolist())
+
+
+class UnitNoise:
+    """The noise of figures from real groups in those ``units`` (G,), which alone are taken to be independent.
+
+    A bootstrap over few units is far too narrow, so its intervals are stretched as Student's t is against the normal.
+    One unit cannot show any noise, and its intervals have no limits.
+    """
+
+    def __init__(self, units: Tensor) -> None:
+        names, self._unit = units.unique(return_inverse=True)
+        self.count = len(names)
+
+    def resample(self, values: Tensor) -> Tensor:
+        """The mean of ``values`` (G, ...) without the NaN, then its replicates."""
+        return _weighted_means(values, _counts(self.count, values, seeded(0))[:, self._unit])
+
+    def limits(self, replicates: Tensor) -> Tensor:
+        """The value and its 95% limits, (3, ...), of any function of what ``resample`` returns."""
+        value, low, high = _percentiles(replicates)
+        if self.count == 1:
+            return torch.stack([value, torch.full_like(value, -math.inf), torch.full_like(value, math.inf)])
+        freedom = self.count - 1
+        stretch = math.sqrt(self.count / freedom) * float(special.stdtrit(freedom, _TAIL) / special.ndtri(_TAIL))
+        low, high = ((value + stretch * (x - value)).where(value.isfinite(), x) for x in (low, high))
+        return torch.stack([value, low.minimum(value), high.maximum(value)])
+
+    def interval(self, replicates: Tensor, least: float = -math.inf, most: float = math.inf) -> Interval:
+        """The ``limits`` of one figure that cannot be less than ``least``, and is unknown past ``most``."""
+        limits = self.limits(replicates).clamp_min(least)
+        return Interval(*limits.masked_fill(limits > most, math.inf).tolist())

@@ -1,6 +1,7 @@
-"""From held-out errors to the rows that each source of advice needs, and the reference that tells them apart."""
+"""From held-out errors to the rows that each source of advice needs, and which differences are clear."""
 
-import functools
+import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -8,16 +9,18 @@ import torch
 from torch import Tensor
 
 from ..tasks.groups import Groups
-from .curves import SINGULAR_LOSS, Curves, crossing, default_sizes
-from .held_rows import LEAST_FREE_ROWS, Errors
-from .noise import Interval, interval, resample
+from .advice_free import LEAST_FREE_ROWS, SINGULAR_LOSS, Fitness
+from .curves import METRICS, Curves, default_sizes
+from .evaluator import Errors
+from .noise import NOT_COMPARED, UNKNOWN, Interval, UnitNoise
 
 POOLED = "pooled advice"
-METRICS = {"likelihood": "negative log-likelihood", "mean": "squared error of the mean"}
+SAVES, COSTS, UNCLEAR = "saves", "costs", "no clear difference"
 _SIZES = (0, 1, 2, 3, 5, 10, 20, 40, 80, 160)
-_LEAST_REFERENCE = 5
-# The mean's error is an unbiased estimate, which can be zero or less.
-_LEAST_ERROR = 1e-4
+_USUAL_REFERENCES = (10, 5)
+# Differences that round to none are not claimed, however sure they are: in rows, and in either score.
+_LEAST_ROWS = 0.05
+_LEAST_ERROR = 0.005
 
 
 class Target(NamedTuple):
@@ -41,70 +44,99 @@ def sizes_to_try(groups: Groups, reference: int | None = None) -> list[int]:
     return sorted({*(n for n in _SIZES if n < most), most, reference or most})
 
 
+def verdict(needed: Sequence[float | None], reference: float) -> str:
+    """Whether the rows ``needed``, an interval as in JSON, are clearly fewer or more than the ``reference``."""
+    _, low, high = (math.inf if x is None else x for x in needed)
+    if high < reference - _LEAST_ROWS:
+        return SAVES
+    return COSTS if low > reference + _LEAST_ROWS else UNCLEAR
+
+
 @dataclass(frozen=True, eq=False)
 class Savings:
-    """The errors of each source, and without advice, on the same draws from groups in those ``units``."""
+    """The errors of each source, and without advice, on the same draws from groups in those ``units``.
+
+    Attributes:
+        fitness: at each size, whether the likelihood without advice can be compared with.
+    """
 
     sizes: list[int]
     units: Tensor
     advised: dict[str, Errors]
     advice_free: Errors
+    fitness: Sequence[Fitness] | None = None
 
-    @functools.cached_property
-    def _grid(self) -> Tensor:
-        return torch.tensor(self.sizes, dtype=torch.float64, device="cpu")
+    def _fitness(self, score: str) -> Sequence[Fitness] | None:
+        if score == "likelihood":
+            return self.fitness
+        if self.advice_free.mean[:, -1].any():
+            return None
+        none = torch.zeros_like(self.units, dtype=torch.bool)
+        return [Fitness(none, "no column varies within the tested groups")] * len(self.sizes)
 
     def curves(self, score: str) -> dict[str, Curves]:
+        grid = torch.tensor(self.sizes, dtype=torch.float64, device="cpu")
         free = getattr(self.advice_free, score)
         return {
-            name: Curves(METRICS[score], self._grid, getattr(errors, score), free, self.units)
+            name: Curves(METRICS[score], grid, getattr(errors, score), free, self.units, self._fitness(score))
             for name, errors in self.advised.items()
         }
 
-    def _replicates(self, errors: Errors, score: str) -> Tensor:
-        curves = resample(getattr(errors, score).clamp_max(SINGULAR_LOSS), self.units)
-        # A mean's precision grows in proportion to the rows, so it is what to interpolate.
-        return -1 / curves.clamp_min(_LEAST_ERROR) if score == "mean" else curves
-
-    def _needed(self, name: str, target: Target) -> Tensor:
-        level = self._replicates(self.advice_free, target.score)[:, self.sizes.index(target.reference)]
-        curves = self._replicates(self.advised[name], target.score)
-        return crossing(curves, self._grid, level, linear=target.score == "mean")
-
-    def rows_needed(self, name: str, target: Target) -> Interval:
-        """0 where the advice alone is enough, and ∞ past the largest size."""
-        return interval(self._needed(name, target))
-
-    def rows_gained(self, name: str, target: Target) -> Interval:
-        """How many rows fewer than the pooled advice it needs, from the same replicates."""
-        pooled, own = (self._needed(x, target).clamp_max(self.sizes[-1]) for x in (POOLED, name))
-        return interval(pooled - own)
-
-    def _separation(self, target: Target) -> float:
-        shares = (torch.stack([self._needed(name, target) for name in self.advised]) / target.reference).clamp_max(1)
-        gaps = shares[shares[:, 0].argsort()].diff(dim=0)
-        # A gap counts as far as it is more than noise, and the root favours many gaps over one large one.
-        return float((gaps[:, 0] - gaps[:, 1:].std(-1)).clamp_min(0).sqrt().sum()) if len(gaps) else 0.0
+    def fitness_for(self, target: Target) -> Fitness:
+        return self.curves(target.score)[POOLED].fitness_at(target.reference)
 
     def target(self, score: str | None = None, reference: int | None = None) -> Target:
-        """Whatever is not given is chosen so that the sources' shares of rows saved lie furthest apart."""
-        candidates = []
-        for name in [score] if score else METRICS:
-            # For the mean, useless advice needs about the reference itself, so a larger size must have been tried.
-            sizes = self.sizes[:-1] if name == "mean" else self.sizes
-            references = [n for n in reversed(sizes) if n >= _LEAST_REFERENCE] or self.sizes[-1:]
-            candidates += [Target(name, n) for n in ([reference] if reference else references)]
-        # An estimate that is singular is no reference.
-        usable = [x for x in candidates if x.score == "mean" or x.reference >= LEAST_FREE_ROWS]
-        return max(usable or candidates, key=self._separation)
+        """The defaults depend on the groups alone, and never on the sources.
+
+        The score is the likelihood, or the mean's error where that cannot be compared. Useless advice needs about the
+        reference itself, so that is a size below the largest if possible.
+        """
+        reference = reference or next((n for n in _USUAL_REFERENCES if n in self.sizes[:-1]), self.sizes[-1])
+        likelihood = Target("likelihood", reference)
+        return Target(score or ("mean" if self.fitness_for(likelihood).reason else "likelihood"), reference)
+
+    def rows_needed(self, name: str, target: Target) -> Interval:
+        """0 where the advice alone is enough, ∞ past the largest size, and NaN where it cannot be compared."""
+        return self.curves(target.score)[name].samples_to_match(target.reference)
+
+    def _pair(self, name: str, other: str, target: Target) -> tuple[Curves, Curves]:
+        curves = self.curves(target.score)
+        return curves[name].without_wild(target.reference), curves[other].without_wild(target.reference)
+
+    def rows_gained(self, name: str, target: Target, other: str = POOLED) -> Interval:
+        """How many rows fewer than ``other`` it needs, from the same replicates."""
+        if self.fitness_for(target).reason is not None:
+            return UNKNOWN
+        pair = self._pair(name, other, target)
+        own, others = (x.matching(target.reference).clamp_max(self.sizes[-1]) for x in pair)
+        return UnitNoise(pair[0].clusters).interval(others - own)
+
+    def error_gained(self, name: str, target: Target, other: str = POOLED) -> Interval:
+        """How far its error lies below that of ``other`` at the reference. That takes no estimate without advice."""
+        pair = self._pair(name, other, target)
+        own, others = (x.advised[:, x.position(target.reference)].clamp_max(SINGULAR_LOSS) for x in pair)
+        noise = UnitNoise(pair[0].clusters)
+        return noise.interval(noise.resample(others - own))
+
+    def is_ahead(self, name: str, other: str, target: Target) -> bool:
+        """Whether it clearly needs fewer rows or, where the counts cannot tell, clearly has the smaller error."""
+        own, others = (self.rows_needed(x, target).value for x in (name, other))
+        if math.isnan(own) or (own == others and own in (0, math.inf)):
+            return self.error_gained(name, target, other).low > _LEAST_ERROR
+        return self.rows_gained(name, target, other).low > _LEAST_ROWS
 
     def summary(self, name: str, target: Target) -> dict[str, Any]:
         """One source's savings, as JSON."""
         needed = self.rows_needed(name, target)
         saved = Interval(*(1 - x / target.reference for x in (needed.value, needed.high, needed.low)))
+        reason = self.fitness_for(target).reason
         return {
             "reference_rows": target.reference,
             "rows_needed": needed.to_json(),
             "share_saved": saved.to_json(),
             "rows_gained_on_pooled": self.rows_gained(name, target).to_json(),
+            "error_gained_on_pooled": self.error_gained(name, target).to_json(),
+            "verdict": NOT_COMPARED if reason else verdict(needed.to_json(), target.reference),
+            "reason": reason,
+            "ahead_of": [other for other in self.advised if other != name and self.is_ahead(name, other, target)],
         }

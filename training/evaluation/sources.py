@@ -16,10 +16,11 @@ from torch_gaussadv.common.labels import find_order
 from torch_gaussadv.errors import GaussAdvWarning
 from torch_gaussadv.gaussians.gaussian import Gaussian
 from torch_gaussadv.gaussians.low_rank import low_rank_or_matrix
-from torch_gaussadv.predictors import Ensemble, predict
+from torch_gaussadv.predictors import predict
 
 from ..fitting.calibration.run import read_group_advice
 from ..fitting.model import Model
+from ..tables import GroupedTable
 from ..tasks.groups import Groups
 
 
@@ -30,7 +31,7 @@ class GroupAdvice:
     Attributes:
         raw: as it was given, before any calibration.
         usable: (G,), the groups that it has advice for, and was not made from.
-        calibrated: the advice under the source's own calibration, if it has one.
+        calibrated: the advice as it is to be tested, if it needs no more calibrating.
         reason: why the other groups are not usable, to follow the source's name.
     """
 
@@ -40,6 +41,7 @@ class GroupAdvice:
     reason: str = "has no advice for"
 
 
+TRAINED_ON = "was trained on"
 Trainer = Callable[[Groups], nn.Module]
 
 
@@ -60,9 +62,9 @@ def from_predictor(groups: Groups, predictor: nn.Module, features: Tensor) -> Gr
     # A copy, so that dropout is off here and the caller's module stays in its mode.
     predictor = copy.deepcopy(predictor).eval()
     source = _from_advice(groups, predict(predictor, features))
-    if not isinstance(predictor, Ensemble) or predictor.calibration is None:
+    if source.calibrated is None or getattr(predictor, "calibration", None) is None:
         return source
-    predictor.calibration = None
+    predictor.calibration = None  # type: ignore[assignment]
     return GroupAdvice(_from_advice(groups, predict(predictor, features)).raw, source.usable, source.calibrated)
 
 
@@ -72,13 +74,16 @@ def _reordered(advice: Advice, order: list[int]) -> Advice:
     if advice.covariance is None:
         return Advice(mean)
     covariance = low_rank_or_matrix(Gaussian.of(advice).reordered(order).covariance)
-    return (
-        Advice(mean, covariance) if errors is None else TrustedAdvice(mean, covariance, None, errors.reordered(order))
+    return TrustedAdvice(
+        mean, covariance, getattr(advice, "trust", None), None if errors is None else errors.reordered(order)
     )
 
 
 def from_model(name: str, groups: Groups, model: Model, features: Tensor) -> GroupAdvice:
-    """``features`` are as the model's encoder gives them. Named columns are matched by name."""
+    """``features`` are as the model's encoder gives them. Named columns are matched by name.
+
+    A model is tested as it would be used, so one that advises a covariance is not calibrated any further.
+    """
     if len(model.columns) != groups.rows.shape[-1]:
         raise ValueError(f"the model has {len(model.columns)} columns, and the groups have {groups.rows.shape[-1]}")
     if (order := find_order(tuple(model.columns), groups.columns, f"the model {name!r}")) is not None:
@@ -88,6 +93,9 @@ def from_model(name: str, groups: Groups, model: Model, features: Tensor) -> Gro
         calibrated = None if source.calibrated is None else _reordered(source.calibrated, order)
         return replace(source, raw=_reordered(source.raw, order), calibrated=calibrated)
     source = from_predictor(replace(groups, columns=None), model.predictor, features)
+    if source.calibrated is None and source.raw.covariance is not None:
+        with torch.no_grad():
+            source = replace(source, calibrated=predict(copy.deepcopy(model.predictor).eval(), features))
     if model.seen is None:
         warnings.warn(
             f"{name!r} does not record the rows it was trained on; if these groups were among them, its saving is "
@@ -99,21 +107,29 @@ def from_model(name: str, groups: Groups, model: Model, features: Tensor) -> Gro
     matches = torch.from_numpy(model.seen.matches(groups.rows.numpy())).long()
     matched = torch.zeros_like(groups.sizes).index_add_(0, torch.repeat_interleave(groups.sizes), matches)
     seen = torch.from_numpy(model.seen.is_reuse(matched.numpy(), groups.sizes.numpy()))
-    if torch.isin(groups.units[~seen], groups.units[seen]).any():
-        warnings.warn(
-            f"{name!r} was trained on other groups of the units that it is tested on, so its saving may be overstated",
-            GaussAdvWarning,
-            stacklevel=2,
+    return GroupAdvice(source.raw, ~seen, source.calibrated, TRAINED_ON)
+
+
+def _model_features(table: Groups | GroupedTable, model: Model) -> Tensor:
+    """Only a table has the features by name, which the model's own encoder needs."""
+    if isinstance(table, GroupedTable):
+        return model.encoder.encode(table.features)
+    width = sum(1 if seen is None else len(seen) for seen in model.encoder.categories.values())
+    if 0 < width != table.features.shape[-1]:
+        raise ValueError(
+            f"the model encodes its features as {width} numbers, and the groups have {table.features.shape[-1]}; "
+            "pass what load_groups returned, in place of its groups"
         )
-    return GroupAdvice(source.raw, ~seen, source.calibrated, "was trained on")
+    return table.features
 
 
-def read_source(name: str, groups: Groups, source: Any) -> GroupAdvice | Trainer:
+def read_source(name: str, table: Groups | GroupedTable, source: Any) -> GroupAdvice | Trainer:
+    groups = table.groups if isinstance(table, GroupedTable) else table
     try:
         if isinstance(source, str | os.PathLike):
             source = Model.load(source)
         if isinstance(source, Model):
-            return from_model(name, groups, source, groups.features)
+            return from_model(name, groups, source, _model_features(table, source))
         if isinstance(source, nn.Module):
             return from_predictor(groups, source, groups.features)
         if isinstance(source, GroupAdvice) or callable(source):

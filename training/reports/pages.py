@@ -9,8 +9,8 @@ from matplotlib.figure import Figure
 
 from torch_gaussadv.common.files import StrPath, write_atomically
 
-from ..evaluation.conclusions import GOALS, describe_saving, describe_sweeps
-from ..evaluation.noise import format_interval
+from ..evaluation.conclusions import DETAIL, GOALS, describe_saving, describe_sweeps, format_needed
+from ..evaluation.noise import NOT_COMPARED, format_interval
 from .figures import render
 from .plots import TITLES, panel_figure, quality_figure
 from .source_plots import errors_figure, sources_figure
@@ -30,17 +30,27 @@ def _write_page(out: Path, template: str, **content: Any) -> None:
     environment = jinja2.Environment(loader=jinja2.PackageLoader(__package__), autoescape=True)
     environment.filters["interval"] = format_interval
     environment.filters["saving"] = describe_saving
+    environment.filters["needed"] = format_needed
     write_atomically(out / "report.html", environment.get_template(template).render(**content))
+
+
+def _findings(source: dict[str, Any]) -> list[object]:
+    """Results of version 1 have none of these."""
+    refused = [f"{score} {NOT_COMPARED}: {x['reason']}" for score, x in source["scores"].items() if x.get("reason")]
+    gained = source.get("error_gained_on_pooled", [None] * len(_ENDS))
+    return [*gained, source.get("verdict"), "; ".join(source.get("ahead_of", [])), "; ".join(refused)]
 
 
 def _write_comparison(results: dict[str, Any], out: Path) -> None:
     header = ["name", "score", "reference_rows", *(name + end for name in _SOURCE_INTERVALS for end in _ENDS)]
+    header += [*(f"error_gained_on_pooled{end}" for end in _ENDS), "verdict", "ahead_of", "note"]
     rows = (
         [
             source["name"],
             results["score"],
             source["reference_rows"],
             *(x for name in _SOURCE_INTERVALS for x in source[name]),
+            *_findings(source),
         ]
         for source in results["sources"]
     )
@@ -48,7 +58,8 @@ def _write_comparison(results: dict[str, Any], out: Path) -> None:
     image = render(sources_figure(results))
     write_atomically(out / "rows_needed.png", image)
     images = {score: _embedded(errors_figure(results, score)) for score in GOALS}
-    _write_page(out, "comparison.html", **results, goals=GOALS, image=base64.b64encode(image).decode(), images=images)
+    pictures = {"image": base64.b64encode(image).decode(), "images": images}
+    _write_page(out, "comparison.html", **results, **pictures, goals=GOALS, detail=DETAIL)
 
 
 def _write_sweeps(results: dict[str, Any], out: Path) -> None:

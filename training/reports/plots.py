@@ -11,6 +11,7 @@ from matplotlib.ticker import LogLocator, NullFormatter, StrMethodFormatter
 
 from ..evaluation.conclusions import sweep_label
 from ..evaluation.curves import Curves
+from ..evaluation.noise import UNKNOWN
 from ..tasks.corruption import CORRUPTIONS
 from .figures import COLOURS, label_points, legend_below, plain, rows_axis
 
@@ -18,7 +19,6 @@ from .figures import COLOURS, label_points, legend_below, plain, rows_axis
 _SWEEPS = ("train_size", "checkpoint", "capacity", "shift", *CORRUPTIONS)
 # Exact advice has no place on a logarithmic axis, so it sits at this left edge.
 _LEAST_ERROR = 1e-3
-_SINGULAR = 1e9
 TITLES = {"mean": "Mean", "covariance": "Covariance", "joint": "Mean and covariance"}
 _MEASURES = {
     "needed": "samples needed to reach the target error",
@@ -132,10 +132,10 @@ def curves_figure(curves: dict[str, Curves], title: str, target: float | None = 
     figure = Figure((8 if known else 11, 5), layout="constrained")
     axes, *closer = figure.subplots(1, 1 if known else 2, squeeze=False)[0]
     lines = [(plain(label), x.error(), COLOURS[i % len(COLOURS)], "-") for i, (label, x) in enumerate(curves.items())]
-    lines.append(("without advice" if known else "Ledoit–Wolf, without advice", first.error(False), "black", "--"))
+    free = [UNKNOWN if flag else x for x, flag in zip(first.error(False), first.singular, strict=True)]
+    lines.append(("without advice", free, "black", "--"))
     for label, intervals, colour, style in lines:
-        band = _band(intervals)
-        value, low, high = np.where(band < _SINGULAR, band, np.nan)
+        value, low, high = _band(intervals)
         axes.plot(first.sizes, value, style, color=colour, label=label)
         axes.fill_between(first.sizes, low, high, color=colour, alpha=0.15, linewidth=0)
     if target is not None:

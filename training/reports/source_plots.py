@@ -6,6 +6,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from ..evaluation.noise import NOT_COMPARED
 from ..evaluation.savings import POOLED
 from .figures import COLOURS, MARKERS, label_points, plain, rows_axis
 
@@ -37,9 +38,13 @@ def sources_figure(results: dict[str, Any]) -> Figure:
     figure, axes = _panel()
     reference = results["reference_rows"]
     most = results["sizes"][-1]
+    if results["sources"][0].get("reason"):
+        axes.text(0.5, 0.5, f"The rows needed {NOT_COMPARED}.", horizontalalignment="center")
+        axes.set_axis_off()
+        return figure
     labels = []
     for position, source in enumerate(results["sources"]):
-        x = np.array(source["advice_error"])
+        x = np.array(source["advice_error"], dtype=float)
         y = np.nan_to_num(np.array(source["rows_needed"], dtype=float), nan=most)
         style = _style(source, position)
         axes.plot(x[1:], y[[0, 0]], x[[0, 0]], y[1:], color=style["color"], linewidth=1, alpha=0.6)
@@ -69,7 +74,9 @@ def errors_figure(results: dict[str, Any], score: str) -> Figure:
     advised = np.array([values(source, "advised") for source in sources])
     free = values(sources[0], "advice_free")
     lines = [axes.plot(sizes, advised[i], markersize=4, **_style(source, i))[0] for i, source in enumerate(sources)]
-    is_defined = np.array(sizes) > (0 if score == "mean" else 2)
+    # Results of version 1 do not say where the estimate without advice is singular.
+    too_few = np.array(sizes) <= (0 if score == "mean" else 2)
+    is_defined = ~np.array(sources[0]["scores"][score]["curves"].get("singular", too_few))
     lines += axes.plot(np.array(sizes)[is_defined], free[is_defined], "--", color="black")
     shown = np.append(advised[:, 1:], free[-1] if is_defined[-1] else advised[0, -1])
     spread = np.ptp(shown) or 1

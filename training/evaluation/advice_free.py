@@ -1,0 +1,167 @@
+"""The estimate without advice, and whether its likelihood is fit to compare with."""
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torch_gaussadv.advice import Advice
+from torch_gaussadv.common.linalg import diagonal, eye_like, outer
+from torch_gaussadv.problems.no_advice import fit_without_advice
+
+from ..tasks.groups import Groups
+from .baselines import standardized_ledoit_wolf
+from .held_rows import Draws
+
+# With fewer rows, an estimate without advice has a singular covariance.
+LEAST_FREE_ROWS = 3
+# A singular fit has infinite loss, which would spoil even the averages that give it no weight.
+SINGULAR_LOSS = 1e12
+# In nats a cell behind the yardstick. Standard deviations that are all 2.3 times too small lose one.
+_ABSURD = 1.0
+_WILD = 3.0
+# Tukey's fence for "far out", in interquartile ranges above the upper quartile.
+_FENCE = 3.0
+_QUARTILES = (0.25, 0.75)
+# A column is a copy if the others leave less than this share of its variance, and no more than twice its rounding.
+_COPY_SHARE = 1e-3
+_ROUNDING_MARGIN = 2.0
+# Shares of a variance: what is added so that exact copies can be inverted, and what arithmetic is taken to blur.
+_RIDGE = 1e-12
+_BLUR = 1e-10
+
+
+class Fitness(NamedTuple):
+    """Whether a baseline can be compared with.
+
+    Attributes:
+        wild: a mask of the few groups on which it breaks down. They are set aside, for every source alike.
+        reason: why it cannot be compared with at all, or None.
+    """
+
+    wild: Tensor
+    reason: str | None = None
+
+
+def _column(groups: Groups, index: Tensor) -> str:
+    return f"column {groups.columns[int(index)]!r}" if groups.columns else f"column {int(index)}"
+
+
+def _rounding(rows: Tensor) -> Tensor:
+    """The variance of rounding each column to the smallest step between its values."""
+    steps = rows.sort(0).values.diff(dim=0)
+    return steps.where(steps > 0, math.inf).amin(0).square() / 12
+
+
+def find_copy(groups: Groups) -> str | None:
+    """Name a column that the others fix up to rounding. Such rows have no density, so a likelihood is arbitrary."""
+    is_complete = ~groups.rows.isnan().any(-1, keepdim=True)
+    counts = groups.by_group(is_complete.double())
+    freedom = int((counts - 1).clamp_min(0).sum())
+    dim = groups.rows.shape[-1]
+    if groups.is_wide or freedom < 2 * dim:
+        return None
+    means = groups.by_group(groups.rows.where(is_complete, 0)) / counts
+    residuals = (groups.rows - means.repeat_interleave(groups.sizes, 0))[is_complete[:, 0]].double()
+    covariance = residuals.mT @ residuals / freedom
+    variance = diagonal(covariance).clamp_min(torch.finfo(torch.float64).tiny)
+    precision = torch.linalg.inv(covariance / outer(variance.sqrt()) + _RIDGE * eye_like(covariance))
+    # Row j holds the coefficients of the residual of column j's regression on the others.
+    coefficients = precision / diagonal(precision)[:, None]
+    rounding = (_rounding(groups.rows[is_complete[:, 0]]) / variance).clamp(_BLUR, 1)
+    left = 1 / diagonal(precision)
+    is_copy = (left < _COPY_SHARE) & (left < _ROUNDING_MARGIN * coefficients.square() @ rounding)
+    if not (is_copy := is_copy & (diagonal(covariance) > 0)).any():
+        return None
+    return f"{_column(groups, is_copy.nonzero()[-1])} follows from the other columns, up to rounding"
+
+
+def _still_columns(draws: Draws, n: int) -> Tensor:
+    """(D, d): the columns that do not vary in a draw's support."""
+    parts = []
+    for part in draws.parts():
+        rows = draws.support(n, part).rows
+        parts.append(rows.nan_to_num(-math.inf).amax(1) <= rows.nan_to_num(math.inf).amin(1))
+    return torch.cat(parts)
+
+
+def _yardstick(draws: Draws) -> Tensor:
+    """Each draw's loss under independent columns with the whole group's means and variances. It cannot collapse."""
+    parts = []
+    for part in draws.parts():
+        held = draws.held(part)
+        mean, variance = (x[draws.owner[part], None] for x in (draws.mean, draws.variance))
+        cells = (held.rows - mean).square() / variance + (math.tau * variance).log()
+        parts.append(draws.average(cells.nansum(-1) / 2, held.weights))
+    return torch.cat(parts)
+
+
+def _wild(excess: Tensor) -> Tensor:
+    """Far behind the yardstick, and far beyond the others. That is never more than a quarter of them."""
+    low, high = excess.quantile(excess.new_tensor(_QUARTILES), interpolation="nearest")
+    return excess > (high + _FENCE * (high - low)).clamp_min(_WILD)
+
+
+class AdviceFree:
+    """The better of Ledoit–Wolf on standardised columns and this library's own estimate without advice.
+
+    Ledoit–Wolf takes no weights or gaps, and is not robust, so it sits out where the ``draws`` have those.
+
+    Args:
+        batches: (D,), numbered from 0: the draws that count as one case. By default those of a group.
+    """
+
+    def __init__(self, draws: Draws, batches: Tensor | None = None) -> None:
+        self._draws = draws
+        self._batches = draws.owner if batches is None else batches
+        self._counts = self._batches.bincount()
+        self._has_gaps = bool(draws.rows.isnan().any())
+        self._yardstick = self._means(_yardstick(draws))
+        self._copy = find_copy(draws.groups)
+
+    def _means(self, values: Tensor) -> Tensor:
+        return values.new_zeros(len(self._counts)).index_add_(0, self._batches, values) / self._counts
+
+    def _own_fit(self, rows: Tensor, weights: Tensor | None, _: Tensor) -> Advice:
+        options = {"allow_missing": self._has_gaps, "robust": self._draws.robust}
+        return fit_without_advice(rows, weights=weights, validate=False, **options)
+
+    def _ledoit_wolf(self, rows: Tensor, *_: Tensor | None) -> Advice:
+        usual = self._draws.variance.mean(0).sqrt()
+        return standardized_ledoit_wolf(rows, usual.where(usual > 0, 1))
+
+    def _candidates(self, n: int) -> Tensor:
+        draws = self._draws
+        estimators = [self._own_fit]
+        if not (self._has_gaps or draws.robust) and (draws.weights == 1).all() and (draws.n_support >= n).all():
+            estimators.append(self._ledoit_wolf)
+        return torch.stack([self._means(draws.losses(estimator, n)) for estimator in estimators])
+
+    def _reason(self, n: int, still: Tensor, excess: Tensor, is_singular: Tensor) -> str | None:
+        """From the cases that are not wild."""
+        if is_singular.any():
+            column = _column(self._draws.groups, still.sum(0).argmax())
+            return f"{column} often does not vary within {n} rows, so an estimate from them alone is singular"
+        if self._copy is not None:
+            return self._copy
+        if excess.mean() > _ABSURD:
+            return f"an estimate from {n} rows alone predicts new rows absurdly badly (too few rows, or heavy tails)"
+        return None
+
+    def at(self, n: int) -> tuple[Tensor, Fitness]:
+        """The loss of each case from ``n`` rows, and whether it can be compared with."""
+        none = torch.zeros_like(self._counts, dtype=torch.bool)
+        if n < LEAST_FREE_ROWS:
+            reason = f"an estimate from fewer than {LEAST_FREE_ROWS} rows alone is singular"
+            return torch.full_like(self._yardstick, math.inf), Fitness(none, reason)
+        still = _still_columns(self._draws, n)
+        is_singular = self._means(still.any(-1).double()) > 0
+        losses = self._candidates(n)
+        excess = ((losses - self._yardstick) / still.shape[-1]).nan_to_num(SINGULAR_LOSS).clamp_max(SINGULAR_LOSS)
+        excess = excess.masked_fill(is_singular, SINGULAR_LOSS)
+        # The choice between the two must not be left to the wild cases either.
+        best = int(losses[:, ~_wild(excess.amax(0))].mean(-1).argmin())
+        wild = _wild(excess[best])
+        reason = self._reason(n, still, excess[best, ~wild], is_singular[~wild])
+        return losses[best], Fitness(none if reason else wild, reason)

@@ -1,0 +1,105 @@
+"""What advice is worth on real groups: its errors at each number of rows, beside those without advice."""
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torch_gaussadv.advice import Advice
+from torch_gaussadv.common.tensors import place
+from torch_gaussadv.modules import TestAndOptimize
+
+from ..fitting.losses import for_estimator
+from ..tasks.episodes import move, take
+from ..tasks.groups import Groups
+from .advice_free import AdviceFree, Fitness
+from .held_rows import DEFAULT_MEMORY_MB, Draws, Estimator, Scores
+
+
+class Errors(NamedTuple):
+    """Each (groups, sizes); lower is better.
+
+    Attributes:
+        likelihood: the negative log-likelihood of a held-out row.
+        mean: the mean's squared error over the group's own variance, averaged over the columns that vary.
+    """
+
+    likelihood: Tensor
+    mean: Tensor
+
+
+def with_advice(advice: Advice, module: TestAndOptimize | None = None) -> Estimator:
+    """``TestAndOptimize`` with ``advice`` for each group, on the advice's device. With no rows it is the advice."""
+    optimize = (module or TestAndOptimize(validate=False)).optimize
+
+    def estimate(rows: Tensor, weights: Tensor | None, owner: Tensor) -> Advice:
+        own = take(advice, owner)
+        own = for_estimator("joint", own, own)
+        device = own.mean.device
+        return optimize(place(rows, device), own, weights=move(weights, device)) if rows.shape[-2] else own
+
+    return estimate
+
+
+def _over_columns(errors: Tensor) -> Tensor:
+    return errors.nanmean(-1).nan_to_num(0, math.inf)
+
+
+class Evaluator:
+    """Judges any advice on the same draws from ``groups``, each of which has more rows than the last of ``sizes``.
+
+    The figures depend on these groups, the largest size and the seed, and on nothing else that is compared. Missing
+    cells are filled for every estimate alike, by default as in ``groups.complete_rows``.
+    """
+
+    def __init__(
+        self,
+        groups: Groups,
+        sizes: Sequence[int],
+        repeats: int | None = None,
+        seed: int = 0,
+        memory_mb: float = DEFAULT_MEMORY_MB,
+        filled: Tensor | None = None,
+    ) -> None:
+        self.groups = groups
+        self.sizes = list(sizes)
+        filled = groups.complete_rows if filled is None else filled
+        self.draws = Draws(groups, self.sizes[-1], repeats, seed, filled=filled, memory_mb=memory_mb)
+        self._everyone = torch.ones(len(groups), dtype=torch.bool, device="cpu")
+        # The plain mean of n rows has this error over n, on average over all draws.
+        self._spread = _over_columns(self.draws.relative(self.draws.variance, self._everyone))
+
+    def _steadied(self, scores: Scores, n: int, chosen: Tensor) -> Tensor:
+        """The mean's error less the luck of the draw, which the plain mean's shows, as its expectation is known."""
+        errors = _over_columns(scores.mean_error)
+        if n == 0:
+            return errors
+        luck = _over_columns(scores.plain_error) - self._spread[chosen].repeat(self.draws.repeats) / n
+        centred = luck - luck.mean()
+        slope = ((errors * centred).sum() / centred.square().sum()).nan_to_num(0).clamp(0, 1)
+        return errors - slope * luck
+
+    def advised(self, advice: Advice, chosen: Tensor | None = None) -> Errors:
+        """With ``advice`` for each group, on all of them or on those that the mask ``chosen`` marks."""
+        chosen = self._everyone if chosen is None else chosen
+        estimator = with_advice(advice)
+        losses, errors = [], []
+        for n in self.sizes:
+            scores = self.draws.score(estimator, n, chosen)
+            losses.append(scores.loss)
+            errors.append(self._steadied(scores, n, chosen))
+        return Errors(*(self.draws.by_group(torch.stack(x, -1)) for x in (losses, errors)))
+
+    def advice_free(self) -> tuple[Errors, list[Fitness]]:
+        """The errors without advice, and at each size whether their likelihood can be compared with."""
+        baseline = AdviceFree(self.draws)
+        losses, fitness = zip(*map(baseline.at, self.sizes), strict=True)
+        mean = self._spread[:, None] / torch.tensor(self.sizes, device="cpu")
+        return Errors(torch.stack(losses, -1), mean.nan_to_num(math.inf, math.inf)), list(fitness)
+
+    def advice_error(self, advice: Advice) -> Tensor:
+        """The squared distance of each advised mean from its group's own, (G,), in the units of ``Errors.mean``."""
+        offsets = advice.mean.detach().cpu() - self.draws.mean
+        return _over_columns(self.draws.relative(offsets.square(), self._everyone))
