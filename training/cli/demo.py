@@ -21,6 +21,7 @@ from ..study.sweeps import measure, train_on_family
 from ..tables import nyc_temperature
 from .common import print_table
 from .savings import LEARNED, print_savings
+from .status import status
 
 
 def _synthetic(out: Path, quick: bool, seed: int, device: str) -> list[dict[str, Any]]:
@@ -55,11 +56,16 @@ def _real(out: Path, quick: bool, seed: int, device: str) -> dict[str, Any]:
     train = groups.select(~held)
     shape = (groups.features.shape[-1], groups.rows.shape[-1])
     common: dict[str, Any] = {"n_folds": 2 if quick else 4, "seed": seed, "device": device}
-    learned = cross_fit(
-        train, lambda k: MLPPredictor(*shape, seed=k), max_epochs=2 if quick else 40, progress="real table", **common
-    )
-    sources = {LEARNED: learned.predictor}
-    comparison = compare(groups, sources, test=held, repeats=2 if quick else None, seed=seed, progress=True)
+    with status("training and testing on a real table"):
+        learned = cross_fit(
+            train,
+            lambda k: MLPPredictor(*shape, seed=k),
+            max_epochs=2 if quick else 40,
+            progress="real table",
+            **common,
+        )
+        sources = {LEARNED: learned.predictor}
+        comparison = compare(groups, sources, test=held, repeats=2 if quick else None, seed=seed, progress=True)
     title = "A day's 24 temperatures at New York's airports, whole months held out"
     save_figure(curves_figure(comparison.savings.curves("likelihood"), title), out / "real_error.png")
     print(f"\n{title}")

@@ -21,6 +21,7 @@ from ..tasks.groups import Groups
 from .common import print_table, read_options, require_writable, split_names
 from .holdout import parse_holdout
 from .learning import predictor_maker, support_sizes
+from .status import status
 
 _TABLE_FLAGS = ("group", "advice", "model", "features", "categorical", "holdout", "reference", "score", "columns")
 _NAMING_FLAGS = ("group", "features", "categorical", "columns", "exclude")
@@ -81,19 +82,23 @@ def run(arguments: Namespace) -> None:
     holdout = parse_holdout(arguments.holdout) if arguments.holdout else Holdout()
     named = {key: split_names(getattr(arguments, key)) for key in _NAMING_FLAGS}
     options = ReadOptions(**read_options(arguments))
-    models = [(file, Model.load(file)) for file in arguments.model]
-    study = read_study_table(path, options, [x for _, x in models], arguments.notes, holdout=holdout.column, **named)
-    results = run_table_study(
-        study,
-        config,
-        out,
-        advice_files=arguments.advice,
-        models=models,
-        learn=_learn if arguments.features or arguments.categorical else None,
-        holdout=holdout,
-        reference=arguments.reference,
-        score=arguments.score,
-        notes=arguments.notes,
-    )
+    with status(f"reading {path}"):
+        models = [(file, Model.load(file)) for file in arguments.model]
+        study = read_study_table(
+            path, options, [x for _, x in models], arguments.notes, holdout=holdout.column, **named
+        )
+    with status("studying"):
+        results = run_table_study(
+            study,
+            config,
+            out,
+            advice_files=arguments.advice,
+            models=models,
+            learn=_learn if arguments.features or arguments.categorical else None,
+            holdout=holdout,
+            reference=arguments.reference,
+            score=arguments.score,
+            notes=arguments.notes,
+        )
     _print(results)
     print(f"\nThe report is {out / 'report.html'}")

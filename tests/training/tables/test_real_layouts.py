@@ -345,7 +345,7 @@ def test_an_empty_study_config_is_named_before_the_work(gaussadv, tmp_path, monk
     def stop(*_, **__):
         raise ValueError("the work began")
 
-    monkeypatch.setattr("torch_gaussadv.training.cli.study.run_study", stop)
+    monkeypatch.setattr("torch_gaussadv.training.cli.study_synthetic.run_study", stop)
     (tmp_path / "c.yaml").write_text("# nothing yet\n")
     first, second = gaussadv("study", "--config", tmp_path / "c.yaml", "--out", tmp_path / "s")[2].splitlines()
     assert "c.yaml is empty" in first and "the work began" in second
