@@ -18,6 +18,8 @@ from torch_gaussadv.predictors import MLPPredictor
 from torch_gaussadv.predictors.calibration import Calibration
 from torch_gaussadv.training import AdviceModule, Model, StudyConfig, load_study, run_study
 from torch_gaussadv.training.estimate_file import EstimateFile
+from torch_gaussadv.training.evaluation.store import read_step
+from torch_gaussadv.training.reports import pages
 from torch_gaussadv.training.study import run as study
 from torch_gaussadv.training.tables import FeatureEncoder
 
@@ -103,6 +105,17 @@ def test_an_estimate_and_results_open(tmp_path, monkeypatch):
     monkeypatch.setattr(study, "run_job", lambda *_: pytest.fail("the stored job was not used"))
     again = run_study(StudyConfig(**results["config"]), tmp_path, progress=False)
     assert again["points"][0]["needed"][0] == pytest.approx(results["points"][0]["needed"][0])
+
+
+def test_table_studies_of_each_version_are_reported(tmp_path, monkeypatch):
+    monkeypatch.setattr(pages, "render", lambda _: b"")
+    for path in (FIXTURES / "study-of-table-v1.json", fixture("study", 2)):
+        results = load_study(path)
+        pages.write_report(results, tmp_path)
+        assert results["conclusions"][1].strip() in (tmp_path / "report.html").read_text(encoding="utf-8")
+    step, _ = read_step(fixture("study-step"))
+    assert step.tensors["likelihood"].shape == (results["test_groups"], len(results["sizes"]))
+    assert files.load_json(fixture("demo", 2), "demo")["real"]["learned advice"]["mean"]["verdict"]
 
 
 @pytest.mark.parametrize("kind", READERS)

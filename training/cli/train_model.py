@@ -37,7 +37,8 @@ def _test(
     model: Model, table: GroupedTable, held: Tensor, arguments: Namespace
 ) -> tuple[Comparison | None, dict[str, Any]]:
     """A model that cannot be tested is still worth writing."""
-    options = {"reference": arguments.reference, "seed": arguments.seed}
+    names = [f"no. {i + 1} of the table" for i in range(len(held))]
+    options = {"reference": arguments.reference, "group_names": names, "seed": arguments.seed}
     try:
         with status("testing"):
             comparison = compare(table, {LEARNED: model}, test=held, progress=True, **options)

@@ -93,7 +93,7 @@ def _yardstick(draws: Draws) -> Tensor:
         held = draws.held(part)
         mean, variance = (x[draws.owner[part], None] for x in (draws.mean, draws.variance))
         cells = (held.rows - mean).square() / variance + (math.tau * variance).log()
-        parts.append(draws.average(cells.nansum(-1) / 2, held.weights))
+        parts.append(held.average(cells.nansum(-1) / 2))
     return torch.cat(parts)
 
 
@@ -106,13 +106,14 @@ def _wild(excess: Tensor) -> Tensor:
 class AdviceFree:
     """The better of Ledoit–Wolf on standardised columns and this library's own estimate without advice.
 
-    Ledoit–Wolf takes no weights or gaps, and is not robust, so it sits out where the ``draws`` have those.
+    Ledoit–Wolf takes no weights or gaps, and is not ``robust``, so it sits out where one of those is called for.
 
     Args:
         batches: (D,), numbered from 0: the draws that count as one case. By default those of a group.
     """
 
-    def __init__(self, draws: Draws, batches: Tensor | None = None) -> None:
+    def __init__(self, draws: Draws, batches: Tensor | None = None, robust: bool = False) -> None:
+        self._robust = robust
         self._draws = draws
         self._batches = draws.owner if batches is None else batches
         self._counts = self._batches.bincount()
@@ -124,7 +125,7 @@ class AdviceFree:
         return values.new_zeros(len(self._counts)).index_add_(0, self._batches, values) / self._counts
 
     def _own_fit(self, rows: Tensor, weights: Tensor | None, _: Tensor) -> Advice:
-        options = {"allow_missing": self._has_gaps, "robust": self._draws.robust}
+        options = {"allow_missing": self._has_gaps, "robust": self._robust}
         return fit_without_advice(rows, weights=weights, validate=False, **options)
 
     def _ledoit_wolf(self, rows: Tensor, *_: Tensor | None) -> Advice:
@@ -134,7 +135,7 @@ class AdviceFree:
     def _candidates(self, n: int) -> Tensor:
         draws = self._draws
         estimators = [self._own_fit]
-        if not (self._has_gaps or draws.robust) and (draws.weights == 1).all() and (draws.n_support >= n).all():
+        if not (self._has_gaps or self._robust) and (draws.weights == 1).all() and (draws.n_support >= n).all():
             estimators.append(self._ledoit_wolf)
         return torch.stack([self._means(draws.losses(estimator, n)) for estimator in estimators])
 
@@ -161,7 +162,7 @@ class AdviceFree:
         excess = ((losses - self._yardstick) / still.shape[-1]).nan_to_num(SINGULAR_LOSS).clamp_max(SINGULAR_LOSS)
         excess = excess.masked_fill(is_singular, SINGULAR_LOSS)
         # The choice between the two must not be left to the wild cases either.
-        best = int(losses[:, ~_wild(excess.amax(0))].mean(-1).argmin())
+        best = int(excess[:, ~_wild(excess.amax(0))].mean(-1).argmin())
         wild = _wild(excess[best])
         reason = self._reason(n, still, excess[best, ~wild], is_singular[~wild])
         return losses[best], Fitness(none if reason else wild, reason)

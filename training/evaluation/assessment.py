@@ -12,9 +12,11 @@ from torch_gaussadv.common.seeding import seeded
 from torch_gaussadv.estimate import Estimate
 from torch_gaussadv.gaussians.gaussian import Gaussian
 from torch_gaussadv.gaussians.low_rank import LowRank
+from torch_gaussadv.gaussians.new_rows import NewRows
 from torch_gaussadv.learning.schedule import advice_free_samples
 from torch_gaussadv.modules import TestAndOptimize
 from torch_gaussadv.moments import Moments
+from torch_gaussadv.problems.no_advice import fit_without_advice
 
 from ..tasks.groups import Groups
 from .advice_free import AdviceFree
@@ -26,6 +28,8 @@ _FOLDS = 5
 _MOST_ROWS = 20_000
 _MOST_INCOMPLETE_ROWS = 500
 _MOST_WIDE_ROWS = 100
+# A row with a smaller p-value is an outlier.
+_OUTLYING = 1e-6
 # Each of these estimates costs many fits, which past this dimension would take minutes.
 _LARGEST_ASSESSED_DIM = 300
 _LARGEST_SIMULATED_DIM = 100
@@ -55,6 +59,13 @@ def _is_too_costly(rows: Tensor, advice: Advice) -> bool:
     return not isinstance(advice.covariance, LowRank) or len(rows) > _MOST_WIDE_ROWS or bool(rows.isnan().any())
 
 
+def _inliers(rows: Tensor, weights: Tensor) -> Tensor:
+    """The outliers that a robust fit ignores must not decide between two such fits."""
+    options = {"allow_missing": bool(rows.isnan().any()), "robust": True, "validate": False}
+    scored = NewRows.read(rows, Gaussian.of(fit_without_advice(rows, weights=weights, **options)), None)
+    return torch.special.gammaincc(scored.observed.sum(-1).double() / 2, scored.distances / 2) > _OUTLYING
+
+
 def gain_or_reason(
     estimator: TestAndOptimize, rows: Tensor, advice: Advice, weights: Tensor | None = None
 ) -> Gain | str:
@@ -71,10 +82,12 @@ def gain_or_reason(
     group = replace(Groups.from_list([rows[kept]]), columns=advised_columns(advice))
     n = int(all_but_a_fifth(group.sizes))
     n_folds = len(kept) // (len(kept) - n)
-    draws = Draws(group, n, n_folds, weights=weights[kept], n_held=len(kept), robust=estimator.options.robust)
+    robust = estimator.options.robust
+    judged = _inliers(group.rows, weights[kept]) if robust else None
+    draws = Draws(group, n, n_folds, weights=weights[kept], n_held=len(kept), judged=judged)
     # With one group, its folds are the units.
     folds = torch.arange(n_folds, device="cpu")
-    free, fitness = AdviceFree(draws, folds).at(n)
+    free, fitness = AdviceFree(draws, folds, robust).at(n)
     if fitness.reason is not None:
         return fitness.reason
     gains = (free - draws.losses(with_advice(advice, estimator)))[~fitness.wild]

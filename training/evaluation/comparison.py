@@ -223,11 +223,6 @@ def _root_mean(squares: Tensor, units: Tensor) -> Interval:
     return Interval(*(noise.limits(noise.resample(squares).log()) / 2).exp().tolist())
 
 
-def _filled(groups: Groups, tested: Tensor) -> Tensor | None:
-    """The tested groups fill their own gaps, unless a column is missing in all of them."""
-    return None if groups.cells[tested].any(0).all() else groups.complete_rows[tested.repeat_interleave(groups.sizes)]
-
-
 def _testable(
     groups: Groups,
     sources: Mapping[str, GroupAdvice | Trainer],
@@ -309,8 +304,8 @@ def compare(
     read = {name: read_source(name, table, source) for name, source in sources.items()}
     tested, sizes, left_out = _testable(groups, read, wanted, reference, names)
     folds = _folds(groups, tested, read, test is not None, seed)
-    evaluator = Evaluator(groups.select(tested), sizes, repeats, seed, memory_mb, _filled(groups, tested))
-    run = _Run(groups, tested, evaluator, seed, Store(resume_dir, groups, tested, sizes, evaluator.draws.repeats, seed))
+    evaluator = Evaluator(groups, tested, sizes, repeats, seed, memory_mb)
+    run = _Run(groups, tested, evaluator, seed, Store(resume_dir, groups, tested, sizes, repeats, seed, memory_mb))
     steps = [(name, x, held) for name, x in read.items() for held in ([tested] if _is_ready(x) else folds)]
     steps += [(POOLED, _pooled(groups, _outside(groups, held)), held) for held in folds]
     parts: dict[str, list] = {name: [] for name, _, _ in steps}

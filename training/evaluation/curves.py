@@ -199,7 +199,7 @@ def _on_groups(
     kept = groups.sizes > sizes[-1]
     if not kept.any():
         raise ValueError(f"no group has more than {sizes[-1]} rows; the largest has {int(groups.sizes.max())}")
-    evaluator = Evaluator(groups.select(kept), sizes, repeats, seed, memory_mb)
+    evaluator = Evaluator(groups, kept, sizes, repeats, seed, memory_mb)
     advised = evaluator.advised(take(advice, kept.nonzero()[:, 0]))
     free, fitness = evaluator.advice_free()
     grid = torch.tensor(sizes, dtype=torch.float64, device="cpu")

@@ -48,24 +48,26 @@ def _over_columns(errors: Tensor) -> Tensor:
 
 
 class Evaluator:
-    """Judges any advice on the same draws from ``groups``, each of which has more rows than the last of ``sizes``.
+    """Judges any advice on the same draws from the ``tested`` groups, which have more rows than the last of ``sizes``.
 
     The figures depend on these groups, the largest size and the seed, and on nothing else that is compared. Missing
-    cells are filled for every estimate alike, by default as in ``groups.complete_rows``.
+    cells are filled for every estimate alike. Advice, masks and results are for the tested groups alone.
     """
 
     def __init__(
         self,
-        groups: Groups,
+        table: Groups,
+        tested: Tensor,
         sizes: Sequence[int],
         repeats: int | None = None,
         seed: int = 0,
         memory_mb: float = DEFAULT_MEMORY_MB,
-        filled: Tensor | None = None,
     ) -> None:
-        self.groups = groups
+        groups = table.select(tested)
         self.sizes = list(sizes)
-        filled = groups.complete_rows if filled is None else filled
+        # The tested groups fill their own gaps, unless a column is missing in all of them.
+        is_seen = groups.cells.any(0).all()
+        filled = groups.complete_rows if is_seen else table.complete_rows[tested.repeat_interleave(table.sizes)]
         self.draws = Draws(groups, self.sizes[-1], repeats, seed, filled=filled, memory_mb=memory_mb)
         self._everyone = torch.ones(len(groups), dtype=torch.bool, device="cpu")
         # The plain mean of n rows has this error over n, on average over all draws.

@@ -40,6 +40,10 @@ class Picked(NamedTuple):
     weights: Tensor
     positions: Tensor
 
+    def average(self, values: Tensor) -> Tensor:
+        """The weighted mean of ``values`` (D, n), one for each row."""
+        return (values * self.weights).where(self.weights > 0, 0).sum(-1) / self.weights.sum(-1)
+
 
 class Scores(NamedTuple):
     """Of each draw; lower is better.
@@ -82,7 +86,7 @@ class Draws:
         n_support: one number for all groups, or (G,). Each group must keep a row to hold out.
         weights: (N,), of the rows.
         filled: (N, d), the rows that estimates get, in place of those with gaps. Likelihoods skip the filled cells.
-        robust: judge by the median held-out row, so that outliers which an estimate ignored do not decide.
+        judged: (N,), a mask of the only rows whose likelihood counts.
 
     Attributes:
         owner: (D,), the group of each draw. The draws run through all groups, ``repeats`` times.
@@ -98,7 +102,7 @@ class Draws:
         weights: Tensor | None = None,
         filled: Tensor | None = None,
         n_held: int = _HELD_ROWS,
-        robust: bool = False,
+        judged: Tensor | None = None,
         memory_mb: float = DEFAULT_MEMORY_MB,
     ) -> None:
         self.n_support = torch.as_tensor(n_support, device="cpu").expand(len(groups))
@@ -110,11 +114,11 @@ class Draws:
             raise ValueError(f"weights must be {len(groups.rows)} positive numbers, one for each row")
         self.groups = groups
         self.repeats = repeats or _default_repeats(groups)
-        self.robust = robust
         self.rows = groups.rows if filled is None else filled
         self.weights = torch.ones_like(self.rows[:, 0]) if weights is None else weights.to(self.rows)
         self.owner = torch.arange(len(groups), device="cpu").repeat(self.repeats)
         self._n_held = (groups.sizes - self.n_support).clamp_max(n_held)
+        self._judged = judged
         self._memory_mb = memory_mb
         self._row_owner = torch.repeat_interleave(groups.sizes)
         n_folds = (groups.sizes // self._n_held)[self.owner]
@@ -143,7 +147,8 @@ class Draws:
 
     def held(self, draws: Tensor | None = None) -> Picked:
         """The rows to be judged on, with their gaps."""
-        return self._pick(self.groups.rows, self.n_support, self._n_held, draws)
+        held = self._pick(self.groups.rows, self.n_support, self._n_held, draws)
+        return held if self._judged is None else held._replace(weights=held.weights * self._judged[held.positions])
 
     def parts(self, chosen: Tensor | None = None) -> Iterator[Tensor]:
         """Indices of the draws from all groups, or those that the mask ``chosen`` marks, in parts that fit memory."""
@@ -209,14 +214,7 @@ class Draws:
         held = self.held(draws)
         losses = -NewRows.read(held.rows, Gaussian.of((fit.mean, fit.covariance)), None).log_prob.cpu().double()
         # A fit that cannot be evaluated is as bad as can be, and must not drop out of an average.
-        losses = losses.nan_to_num(math.inf, math.inf, math.inf)
-        return self.average(losses, held.weights)
-
-    def average(self, losses: Tensor, weights: Tensor) -> Tensor:
-        """Over the held-out rows of each draw."""
-        if self.robust:
-            return losses.where(weights > 0, math.nan).nanmedian(-1).values
-        return (losses * weights).where(weights > 0, 0).sum(-1) / weights.sum(-1)
+        return held.average(losses.nan_to_num(math.inf, math.inf, math.inf))
 
     def _fits(
         self, estimator: Estimator, n: int | None, chosen: Tensor | None

@@ -131,7 +131,7 @@ def test_a_trained_model_advises_from_flags_or_columns(model, estimate):
     assert "never saw line = 'z'" in estimate("with.csv", "--model", model, "--features", "line=z")["stderr"]
 
 
-def test_train_reports_the_samples_saved(model, gaussadv):
+def test_train_reports_the_samples_saved(model, gaussadv, brief_fitting):
     flags = "--group batch --features dose --categorical line --exclude week --epochs 1 --covariance diagonal"
     status, out, _ = gaussadv("train", model.with_name("t.parquet"), *flags.split(), "--refit", "--out", "m")
     assert (

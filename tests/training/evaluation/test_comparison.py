@@ -13,6 +13,7 @@ from torch_gaussadv.training import Groups, Model, calibrate, compare, cross_fit
 from torch_gaussadv.training.evaluation import comparison
 from torch_gaussadv.training.evaluation.baselines import standardized_ledoit_wolf
 from torch_gaussadv.training.evaluation.curves import crossing
+from torch_gaussadv.training.evaluation.evaluator import Evaluator
 from torch_gaussadv.training.tables import FeatureEncoder
 
 
@@ -88,10 +89,12 @@ def test_no_source_is_calibrated_on_a_unit_that_it_is_tested_on(monkeypatch):
     fixed = calibrate(groups, Advice(groups.features), effort=0.1)
     used = []
     monkeypatch.setattr(comparison, "calibrate", lambda part, *_, **__: used.append(part.units) or fixed)
-    units = compare(groups, {}, repeats=1).savings.units
-    assert units.sort().values.equal(groups.units)
-    for tested, others in zip(units.split(4), used, strict=True):
-        assert set(others.tolist()) == set(range(6)) - set(tested.tolist())
+    held, advised = [], Evaluator.advised
+    monkeypatch.setattr(Evaluator, "advised", lambda *arguments: held.append(arguments[-1]) or advised(*arguments))
+    assert compare(groups, {}, repeats=1).savings.units.equal(groups.units)
+    assert (sum(held) == 1).all()
+    for tested, others in zip(held, used, strict=True):
+        assert set(others.tolist()) == set(range(6)) - set(groups.units[tested].tolist())
 
 
 @pytest.mark.filterwarnings("ignore:.*does not record the rows")

@@ -1,12 +1,18 @@
 import csv
+import dataclasses
 import json
 import re
 
 import numpy as np
 import pandas as pd
 import pytest
+import torch
 
-from torch_gaussadv.training import load_study
+from torch_gaussadv.errors import GaussAdvWarning
+from torch_gaussadv.training import Model, compare, evaluate, load_groups, load_study
+from torch_gaussadv.training.evaluation.evaluator import Evaluator
+from torch_gaussadv.training.study import table_run
+from torch_gaussadv.training.tables import ReadOptions
 
 STUDY = ("study", "--table", "rows.csv", "--group", "site", "--out", "out")
 ODD = "=<b>$x^$"
@@ -57,6 +63,76 @@ def test_a_model_is_tested_only_on_groups_that_it_has_not_seen(gaussadv, tmp_pat
     assert results["test_groups"] == 3 and results["reference_rows"] == 7
     errors = {source["name"]: source["advice_error"][0] for source in results["sources"]}
     assert max(errors["a"], errors["trained on 100%"]) < errors["pooled advice"] and "trained on 50%" in errors
+
+
+def test_one_model_gets_one_figure(gaussadv):
+    # The test groups have a kind that training never saw, so only the model's own encoder fits them.
+    pd.read_csv("rows.csv").assign(kind=lambda rows: "k" + (rows.week // 3).astype(str)).to_csv("rows.csv", index=False)
+    common = ("--keep-missing", "--holdout", "week=6,7", "--seed", 3)
+    training = ("--group", "site", "--features", "x", "kind", "--predictor", "linear", "--epochs", 1, "--out", "m")
+    trained = json.loads(gaussadv("train", "rows.csv", *training, *common, "--json")[1])
+    assert gaussadv(*STUDY, *common, "--model", "m", "--advice", "good.csv")[0] == 0
+    studied = load_study("out/results.json")
+    table = load_groups("rows.csv", ["site"], ["x", "kind"], holdout="week", options=ReadOptions(keep_missing=True))
+    test = torch.tensor([name in "67" for name in table.unit_names])[table.groups.units]
+    model = Model.load("m")
+    with pytest.warns(GaussAdvWarning, match="never saw"):
+        compared = compare(table, {"m": model}, test=test, seed=3).to_json()
+        groups = dataclasses.replace(table.groups, features=model.encoder.encode(table.features)).select(test)
+    assert (trained["score"], trained["reference_samples"]) == (studied["score"], studied["reference_rows"])
+    for name, ours, theirs in zip(
+        ("learned advice", "pooled advice"), studied["sources"][1:], compared["sources"], strict=True
+    ):
+        for score, figures in ours["scores"].items():
+            assert figures["curves"] == theirs["scores"][score]["curves"]
+            assert (
+                figures["rows_needed"] == theirs["scores"][score]["rows_needed"] == trained[name][score]["rows_needed"]
+            )
+    curves = evaluate(model.predictor, groups, studied["sizes"], seed=3).to_json()
+    assert curves == {key: trained["learned advice"][key] for key in curves}
+
+
+def test_an_interrupted_study_resumes_and_redoes_only_what_changed(gaussadv, tmp_path, monkeypatch):
+    rows = pd.read_csv("rows.csv").dropna().groupby("site").head(5).assign(b=lambda rows: 2 * rows.a)
+    rows.to_csv("rows.csv", index=False)
+    monkeypatch.setattr(table_run, "write_report", lambda *_: None)
+    calls, advised = [], Evaluator.advised
+
+    def counted(*arguments):
+        if len(calls) == allowed:
+            raise KeyboardInterrupt
+        calls.append(1)
+        return advised(*arguments)
+
+    def study(*flags):
+        calls.clear()
+        return gaussadv(*STUDY, "--advice", "good.csv", "--holdout", 0.25, *flags)[0], len(calls)
+
+    monkeypatch.setattr(Evaluator, "advised", counted)
+    allowed = 1
+    assert study() == (130, 1) and not (tmp_path / "out/results.json").exists()
+    allowed = None
+    assert study() == (0, 1) and study("--out", "whole") == (0, 2)
+    assert (tmp_path / "out/results.json").read_text() == (tmp_path / "whole/results.json").read_text()
+    pd.read_csv("good.csv").assign(a=0.0).to_csv("good.csv", index=False)
+    assert study() == (0, 1)
+    allowed = 0
+    assert study() == (0, 0) and study("--seed", 1) == (130, 0)
+    rows.assign(a=rows.a + 1e-9).to_csv("changed.csv", index=False)
+    assert study("--table", "changed.csv") == (130, 0)
+    for path in tmp_path.glob("out/steps/*"):
+        path.write_bytes(path.read_bytes()[:-9])
+    assert study() == (130, 0)
+
+
+def test_a_singular_baseline_is_not_compared_with_in_any_output(gaussadv, tmp_path):
+    pd.read_csv("rows.csv").assign(b=lambda rows: rows.a).to_csv("rows.csv", index=False)
+    status, out, _ = gaussadv(*STUDY, "--drop-missing", "--holdout", 0.25, "--score", "likelihood")
+    (source,) = load_study("out/results.json")["sources"]
+    assert status == 0 and source["rows_needed"] == source["share_saved"] == [None] * 3
+    assert source["verdict"] == "cannot be compared" and source["scores"]["mean"]["rows_needed"][0] is not None
+    for text in (out, *((tmp_path / "out" / name).read_text() for name in ("results.csv", "report.html"))):
+        assert "cannot be compared" in text and "follows from the other columns" in text and "100% saved" not in text
 
 
 @pytest.mark.parametrize(

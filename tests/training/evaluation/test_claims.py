@@ -1,0 +1,108 @@
+"""What is claimed, and what is not."""
+
+import math
+
+import pytest
+import torch
+from helpers import eye, normal, zeros
+from scipy import stats
+
+from torch_gaussadv import Advice, TestAndOptimize
+from torch_gaussadv.training import Groups, evaluate
+from torch_gaussadv.training.evaluation.assessment import advice_gain
+from torch_gaussadv.training.evaluation.conclusions import describe_saving, describe_sweeps
+from torch_gaussadv.training.evaluation.evaluator import Errors, Evaluator
+from torch_gaussadv.training.evaluation.savings import POOLED, Savings, Target
+
+ROWS = normal(16, 20, 3)
+
+
+def with_column(column):
+    return torch.cat([ROWS, column[..., None]], -1)
+
+
+def fitness(rows, n=10):
+    evaluator = Evaluator(Groups.from_list(list(rows)), torch.ones(len(rows), dtype=torch.bool), [n])
+    return evaluator.advice_free()[1][0]
+
+
+@pytest.mark.parametrize(
+    ("rows", "n", "reason"),
+    [
+        (with_column(zeros(16, 20) + 0.1), 10, "column 3 often does not vary"),
+        (with_column((normal(16, 20, seed=1) - 1.5).relu()), 10, "column 3 often does not vary"),
+        (with_column(ROWS[..., 0] - 2 * ROWS[..., 1]), 10, "column 3 follows from the other"),
+        (with_column(3 * ROWS[..., 0]).round(decimals=2), 10, "column 3 follows from the other"),
+        ((2 * ROWS).exp(), 10, "absurdly"),
+        (ROWS, 3, "absurdly"),
+        (ROWS, 2, "fewer than 3 rows"),
+    ],
+)
+def test_a_singular_or_absurd_baseline_is_named(rows, n, reason):
+    assert reason in fitness(rows, n).reason
+
+
+@pytest.mark.parametrize(
+    "rows", [ROWS * 1e-6 + 1, (3 * ROWS).round(), with_column(ROWS[..., 0] + normal(16, 20, seed=1) / 100)]
+)
+def test_a_sound_baseline_is_compared_with(rows):
+    found = fitness(rows)
+    assert found.reason is None and not found.wild.any()
+
+
+def test_a_few_wild_groups_do_not_decide():
+    rows = ROWS.clone()
+    rows[0, 0, 0], rows[1, :, 1] = 1e6, 0.5
+    curves = evaluate(Advice(zeros(3), eye(3)), Groups.from_list(list(rows)), [0, 2, 10])
+    assert curves.fitness_at(10).wild.nonzero().flatten().tolist() == [0, 1] and curves.singular[-1]
+    kept = curves.without_wild(10)
+    assert kept.error()[0].value == pytest.approx(3 * stats.norm.entropy(), abs=0.3) and not kept.singular[-1]
+    assert curves.samples_to_match(10).value == 0 and str(curves.samples_to_match(2)) == "cannot be compared"
+
+
+@pytest.mark.parametrize(("n_units", "reference"), [(1, 5), (2, 10), (6, 5)])
+def test_sources_that_differ_by_noise_alone_are_rarely_told_apart(n_units, reference):
+    trials, sizes = 60, [0, 2, 5, 10]
+    free = (10 / (1 + torch.tensor(sizes).double())).expand(3 * n_units, -1)
+    units = torch.arange(n_units).repeat(3)
+    claims = torch.zeros(2)
+    for noises in normal(trials, 2, n_units, 1):
+        advised = {name: Errors(free + x[units] / 3, free) for name, x in zip(("own", POOLED), noises, strict=True)}
+        savings, target = Savings(sizes, units, advised, Errors(free, free)), Target("likelihood", reference)
+        found = savings.summary("own", target)
+        claims += torch.tensor([found["verdict"] != "no clear difference", bool(found["ahead_of"])])
+    assert claims.max() <= (stats.binom.isf(0.001, trials, 0.05) if n_units > 1 else 0)
+
+
+def test_sentences_claim_only_what_the_interval_shows():
+    assert (
+        describe_saving([0, 0, 11], 10) == describe_saving([None, 9, None], 10) == "no clear difference from no advice"
+    )
+    assert describe_saving([0, 0, 2], 10) == "100% saved (at least 80%)"
+    assert describe_saving([12, 11, None], 10) == "none saved, 20% more"
+    point = {
+        "sweep": "dense",
+        "level": 1,
+        "l2_error": [1],
+        "needed": [70, 50, 95],
+        "advice_free_needed": [100, 90, 110],
+    }
+    assert " ".join(describe_sweeps([point])).count("no clear difference") == 2
+
+
+def test_the_gain_of_one_group_is_clear_only_where_the_advice_is_good():
+    rows, exact = normal(40, 12), Advice(zeros(12), eye(12))
+    gain = advice_gain(TestAndOptimize(), rows, exact)
+    # Without advice, 32 rows lose about d / 2n nats on the mean, and as much again on the variances.
+    assert gain.error < gain.value < 4 * 12 / 32
+    useless = advice_gain(
+        TestAndOptimize(), rows, Advice(normal(12, seed=1) * 50, normal(12, seed=2).mul(3).exp().diag())
+    )
+    assert useless.value < useless.error
+    padded = torch.cat([rows, zeros(3, 12) + 99])
+    assert advice_gain(TestAndOptimize(), padded, exact, (torch.arange(43) < 40).double()) == gain
+    robust = advice_gain(TestAndOptimize(robust=True), torch.cat([rows, 1e4 * normal(4, 12, seed=3)]), exact)
+    assert abs(robust.value - gain.value) < gain.error
+    for column in (zeros(40), rows[:, 1], zeros(40) + math.nan):
+        spoiled = torch.cat([column[:, None], rows[:, 1:]], -1)
+        assert advice_gain(TestAndOptimize(allow_missing=True), spoiled, exact) is None

@@ -1,0 +1,69 @@
+import math
+
+import numpy as np
+import pytest
+import torch
+from helpers import eye, normal, zeros
+from scipy import stats
+
+from torch_gaussadv import Advice
+from torch_gaussadv.training import Groups
+from torch_gaussadv.training.evaluation.held_rows import Draws, all_but_a_fifth
+from torch_gaussadv.training.evaluation.noise import UnitNoise
+from torch_gaussadv.training.fitting.calibration.spreads import group_variances
+
+
+def plain_mean(rows, weights, owner):
+    weights = ~rows.isnan() * (1.0 if weights is None else weights[..., None])
+    return Advice((rows.nan_to_num() * weights).sum(1) / weights.sum(1))
+
+
+def test_each_group_is_cross_validated_with_its_own_number_of_rows():
+    groups = Groups.from_list(list(normal(20, 1).split([2, 3, 5, 10])))
+    draws = Draws(groups, all_but_a_fifth(groups.sizes), repeats=30)
+    support, held = draws.support(), draws.held()
+    assert support.weights.sum(1)[:4].tolist() == [1, 2, 4, 8] and held.weights.sum(1)[:4].tolist() == [1, 1, 1, 2]
+    for given, hidden, owner in zip(support.positions, held.positions, draws.owner, strict=True):
+        own = torch.arange(20).split([2, 3, 5, 10])[owner].tolist()
+        assert sorted([*set(given.tolist()), *set(hidden.tolist())]) == own
+    assert held.positions[held.weights > 0].bincount().tolist() == [15] * 2 + [10] * 3 + [6] * 15
+    with pytest.raises(ValueError, match="one more to hold out"):
+        Draws(groups, 2)
+
+
+def test_scores_with_gaps_and_weights_match_a_naive_formula():
+    rows, weights = normal(14, 2), normal(14, seed=1).exp()
+    rows[[0, 3, 9], [0, 1, 1]] = math.nan
+    groups = Groups.from_list(list(rows.split([2, 3, 4, 5])))
+    draws = Draws(groups, all_but_a_fifth(groups.sizes), repeats=2, weights=weights)
+    fixed = draws.score(lambda rows, weights, owner: Advice(zeros(len(owner), 2), eye(2)))
+    torch.testing.assert_close(draws.score(plain_mean).mean_error, fixed.plain_error, equal_nan=True)
+    for i, (row, owner) in enumerate(zip(draws.held().rows[:, 0].numpy(), draws.owner.tolist(), strict=True)):
+        assert fixed.loss[i] == pytest.approx(-np.nansum(stats.norm.logpdf(row)))
+        for j, cells in enumerate(rows.split([2, 3, 4, 5])[owner].T):
+            cells = cells[~cells.isnan()]
+            expected = (row[j] ** 2 - cells.var()) / group_variances(groups)[owner, j] if len(cells) > 1 else math.nan
+            assert float(fixed.mean_error[i, j]) == pytest.approx(float(expected), nan_ok=True)
+
+
+def test_the_means_error_is_relative_to_each_groups_own_spread():
+    # The advice is off by one of its own standard deviations in every group but the largest.
+    scales = torch.logspace(0, 6, 200).double()[:, None]
+    scales[-1] *= 1000
+    groups = Groups.from_list(list(scales[:, None] * normal(200, 40, 2)))
+    advised = (scales * (torch.arange(200) < 199)[:, None]).expand(-1, 2)
+    draws = Draws(groups, 4)
+    scores = draws.score(lambda rows, weights, owner: Advice(advised[owner]))
+    for errors, expected in ((scores.mean_error, 1), (scores.plain_error, 1 / 4)):
+        errors = draws.by_group(errors).flatten()
+        assert abs(errors.mean() - expected) < 4 * errors.std() / math.sqrt(len(errors)) < 0.3 * expected
+
+
+@pytest.mark.parametrize("n_units", [2, 3, 12])
+def test_intervals_hold_their_level_with_few_units_of_dependent_groups(n_units):
+    trials = 2000
+    units = torch.arange(n_units).repeat_interleave(5)
+    noise = UnitNoise(units)
+    _, low, high = noise.limits(noise.resample(normal(n_units, trials)[units] + normal(len(units), trials, seed=1)))
+    missed = ((low > 0) | (high < 0)).double().mean()
+    assert 0.02 < missed < 0.07 + 3 * math.sqrt(0.07 / trials)
