@@ -7,34 +7,23 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from tqdm.auto import tqdm
 
-from torch_gaussadv.advice import Advice
 from torch_gaussadv.common.checks import require_choice
 from torch_gaussadv.common.files import StrPath
 from torch_gaussadv.errors import GaussAdvWarning
-from torch_gaussadv.gaussians.low_rank import low_rank_or_matrix
 
-from ..fitting.calibration.run import LEAST_UNITS, calibrate
 from ..tables import GroupedTable
 from ..tables.table import abbreviate
-from ..tasks.episodes import take
 from ..tasks.groups import Groups
-from .advice_free import Fitness
 from .conclusions import describe_comparison
 from .curves import METRICS, Curves
 from .evaluator import Errors, Evaluator
 from .held_rows import DEFAULT_MEMORY_MB
 from .noise import Interval, UnitNoise
 from .savings import POOLED, Savings, Target, sizes_to_try
-from .sources import TRAINED_ON, GroupAdvice, Trainer, from_predictor, read_source
-from .store import Step, Store
-
-# The fewest folds that leave every source enough units to be calibrated on are taken.
-_FOLD_COUNTS = (3, 4, 6)
-# A comparison calibrates once for each source and fold, so each gets this share of the usual episodes.
-_CALIBRATION_EFFORT = 0.25
-_PROGRESS_LAYOUT = "{desc} (step {n} of {total})"
+from .sources import TRAINED_ON, GroupAdvice, Trainer, read_source
+from .steps import Run, choose_folds
+from .store import Store
 
 
 class NothingToTest(ValueError):
@@ -114,108 +103,6 @@ class Comparison:
 
     def __str__(self) -> str:
         return "\n".join(self.to_json()["conclusions"])
-
-
-def _outside(groups: Groups, held: Tensor) -> Tensor:
-    return ~torch.isin(groups.units, groups.units[held])
-
-
-def _is_ready(source: GroupAdvice | Trainer) -> bool:
-    """Whether it learns nothing from the other groups, and so needs no folds."""
-    return isinstance(source, GroupAdvice) and source.calibrated is not None
-
-
-def _folds(
-    groups: Groups, tested: Tensor, sources: Mapping[str, GroupAdvice | Trainer], at_once: bool, seed: int
-) -> list[Tensor]:
-    """Masks of the ``tested`` groups, each of whole units."""
-    # Where the test groups are given, pooled advice does without a calibration if it must.
-    needs = {} if at_once and _outside(groups, tested).any() else {POOLED: torch.ones_like(tested)}
-    needs |= {name: x.usable for name, x in sources.items() if isinstance(x, GroupAdvice) and x.calibrated is None}
-    n_tested = len(groups.units[tested].unique())
-    ways = []
-    if at_once or n_tested == 1 or _FOLD_COUNTS[0] * n_tested <= len(groups.units.unique()):
-        ways.append([tested])
-    if not at_once and n_tested > 1:
-        chosen = groups.select(tested)
-        for count in _FOLD_COUNTS:
-            ways.append([tested & torch.isin(groups.units, chosen.units[x]) for x in chosen.folds(count, seed)])
-    for folds in ways:
-        spare = {
-            name: min(len(groups.units[usable & _outside(groups, held)].unique()) for held in folds)
-            for name, usable in needs.items()
-        }
-        if all(count >= LEAST_UNITS for count in spare.values()):
-            return folds
-    name = min(spare, key=spare.__getitem__)
-    raise ValueError(
-        f"calibrating {name!r} needs at least {LEAST_UNITS} units (groups, or values of the hold-out column) besides "
-        f"the tested ones, and it has {spare[name]}"
-    )
-
-
-def _pooled(groups: Groups, outside: Tensor) -> GroupAdvice:
-    """The average of the groups ``outside`` a fold."""
-    others = groups.select(outside)
-    raw = Advice(others.mean.mean(0))
-    if len(others.units.unique()) >= LEAST_UNITS:
-        return GroupAdvice(raw, outside)
-    return GroupAdvice(raw, outside, Advice(raw.mean, low_rank_or_matrix(others.pooled_covariance)))
-
-
-class _Run:
-    """The steps of one comparison. Each is kept in ``store`` as it finishes."""
-
-    def __init__(self, groups: Groups, tested: Tensor, evaluator: Evaluator, seed: int, store: Store) -> None:
-        self.groups = groups
-        self.tested = tested
-        self.evaluator = evaluator
-        self.seed = seed
-        self.store = store
-
-    def advice_free(self) -> tuple[Errors, list[Fitness]]:
-        def work() -> Step:
-            errors, fitness = self.evaluator.advice_free()
-            wild = torch.stack([x.wild for x in fitness])
-            return Step(errors._asdict() | {"wild": wild}, [x.reason for x in fitness])
-
-        tensors, reasons = self.store.step(work, "without advice")
-        fitness = [Fitness(*pair) for pair in zip(tensors["wild"], reasons, strict=True)]
-        return Errors(tensors["likelihood"], tensors["mean"]), fitness
-
-    def _fitted(self, source: GroupAdvice | Trainer, outside: Tensor) -> tuple[Advice, Advice]:
-        """Its advice before and after calibration, neither of which has learned from any group but those outside."""
-        groups = self.groups
-        if not isinstance(source, GroupAdvice):
-            source = from_predictor(groups, source(groups.select(outside)), groups.features)
-            if source.calibrated is None:
-                raise ValueError(
-                    "a function must return a calibrated predictor, such as cross_fit(groups, ...).predictor"
-                )
-        if source.calibrated is not None:
-            return source.raw, source.calibrated
-        usable = source.usable & outside
-        options: dict[str, Any] = {"seed": self.seed, "effort": _CALIBRATION_EFFORT, "progress": False}
-        return source.raw, calibrate(groups.select(usable), take(source.raw, usable), **options)(source.raw)
-
-    def measure(self, source: GroupAdvice | Trainer, held: Tensor) -> dict[str, Tensor]:
-        """The fields of ``Errors``, and the advice's errors, for the tested groups that ``held`` marks."""
-
-        def work() -> Step:
-            raw, advice = (take(x, self.tested) for x in self._fitted(source, _outside(self.groups, held)))
-            chosen = held[self.tested]
-            errors = self.evaluator.advised(advice, chosen)._asdict()
-            before, after = (self.evaluator.advice_error(x)[chosen] for x in (raw, advice))
-            return Step(errors | {"advice_error": before, "corrected_error": after})
-
-        identity = source if isinstance(source, GroupAdvice) else getattr(source, "fingerprint", None)
-        return (work() if identity is None else self.store.step(work, identity, held)).tensors
-
-
-def _joined(parts: Sequence[tuple[Tensor, dict[str, Tensor]]]) -> dict[str, Tensor]:
-    """What was measured on each fold, given with the fold's mask, in the order of the groups."""
-    order = torch.cat([held.nonzero()[:, 0] for held, _ in parts]).argsort()
-    return {key: torch.cat([measured[key] for _, measured in parts])[order] for key in parts[0][1]}
 
 
 def _root_mean(squares: Tensor, units: Tensor) -> Interval:
@@ -303,20 +190,10 @@ def compare(
         raise ValueError(f"there are {len(names)} group_names for {len(groups)} groups")
     read = {name: read_source(name, table, source) for name, source in sources.items()}
     tested, sizes, left_out = _testable(groups, read, wanted, reference, names)
-    folds = _folds(groups, tested, read, test is not None, seed)
+    folds = choose_folds(groups, tested, read, test is not None, seed)
     evaluator = Evaluator(groups, tested, sizes, repeats, seed, memory_mb)
-    run = _Run(groups, tested, evaluator, seed, Store(resume_dir, groups, tested, sizes, repeats, seed, memory_mb))
-    steps = [(name, x, held) for name, x in read.items() for held in ([tested] if _is_ready(x) else folds)]
-    steps += [(POOLED, _pooled(groups, _outside(groups, held)), held) for held in folds]
-    parts: dict[str, list] = {name: [] for name, _, _ in steps}
-    layout: dict[str, Any] = {"bar_format": _PROGRESS_LAYOUT, "leave": False, "mininterval": 0, "initial": 1}
-    with tqdm(desc="estimating without advice", total=len(steps) + 1, disable=not progress, **layout) as bar:
-        free, fitness = run.advice_free()
-        for name, source, held in steps:
-            bar.set_description_str(f"{'testing' if _is_ready(source) else 'fitting and testing'} {name!r}", False)
-            bar.update()
-            parts[name].append((held, run.measure(source, held)))
-    measured = {name: _joined(x) for name, x in parts.items()}
+    run = Run(groups, tested, evaluator, seed, Store(resume_dir, groups, tested, sizes, repeats, seed, memory_mb))
+    free, fitness, measured = run.all_steps(read, folds, progress)
     units = groups.units[tested]
     advised = {name: Errors(x["likelihood"], x["mean"]) for name, x in measured.items()}
     savings = Savings(sizes, units, advised, free, fitness)

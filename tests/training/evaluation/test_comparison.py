@@ -10,7 +10,7 @@ from torch.testing import assert_close
 from torch_gaussadv import Advice, LowRank
 from torch_gaussadv.errors import GaussAdvWarning
 from torch_gaussadv.training import Groups, Model, calibrate, compare, cross_fit, evaluate
-from torch_gaussadv.training.evaluation import comparison
+from torch_gaussadv.training.evaluation import steps
 from torch_gaussadv.training.evaluation.baselines import standardized_ledoit_wolf
 from torch_gaussadv.training.evaluation.curves import crossing
 from torch_gaussadv.training.evaluation.evaluator import Evaluator
@@ -88,7 +88,7 @@ def test_no_source_is_calibrated_on_a_unit_that_it_is_tested_on(monkeypatch):
     groups = Groups(plain.rows, plain.sizes, plain.features, torch.arange(12) // 2)
     fixed = calibrate(groups, Advice(groups.features), effort=0.1)
     used = []
-    monkeypatch.setattr(comparison, "calibrate", lambda part, *_, **__: used.append(part.units) or fixed)
+    monkeypatch.setattr(steps, "calibrate", lambda part, *_, **__: used.append(part.units) or fixed)
     held, advised = [], Evaluator.advised
     monkeypatch.setattr(Evaluator, "advised", lambda *arguments: held.append(arguments[-1]) or advised(*arguments))
     assert compare(groups, {}, repeats=1).savings.units.equal(groups.units)
