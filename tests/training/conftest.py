@@ -12,7 +12,7 @@ def brief_fitting(monkeypatch):
     monkeypatch.setattr(tuning, "_ITERATIONS", 1)
     monkeypatch.setattr(tuning, "_MOST_EVALUATIONS", 2)
     monkeypatch.setattr(held_rows, "_ENOUGH_DRAWS", 32)
-    monkeypatch.setattr(run, "_FOLDS", 2)
+    monkeypatch.setattr(run, "_FOLDS", 3)
     monkeypatch.setattr(pooling, "_IMPUTATION_ROUNDS", 2)
     monkeypatch.setattr(data, "_VALIDATION_EPISODES", 8)
     monkeypatch.setattr(cross_fitting, "_EPISODES", 8)
