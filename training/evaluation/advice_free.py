@@ -12,7 +12,7 @@ from torch_gaussadv.problems.no_advice import fit_without_advice
 
 from ..tasks.groups import Groups
 from .baselines import standardized_ledoit_wolf
-from .held_rows import Draws
+from .held_rows import Draws, Estimator
 
 # With fewer rows, an estimate without advice has a singular covariance.
 LEAST_FREE_ROWS = 3
@@ -134,7 +134,7 @@ class AdviceFree:
 
     def _candidates(self, n: int) -> Tensor:
         draws = self._draws
-        estimators = [self._own_fit]
+        estimators: list[Estimator] = [self._own_fit]
         if not (self._has_gaps or self._robust) and (draws.weights == 1).all() and (draws.n_support >= n).all():
             estimators.append(self._ledoit_wolf)
         return torch.stack([self._means(draws.losses(estimator, n)) for estimator in estimators])
@@ -154,8 +154,8 @@ class AdviceFree:
         """The loss of each case from ``n`` rows, and whether it can be compared with."""
         none = torch.zeros_like(self._counts, dtype=torch.bool)
         if n < LEAST_FREE_ROWS:
-            reason = f"an estimate from fewer than {LEAST_FREE_ROWS} rows alone is singular"
-            return torch.full_like(self._yardstick, math.inf), Fitness(none, reason)
+            too_few = f"an estimate from fewer than {LEAST_FREE_ROWS} rows alone is singular"
+            return torch.full_like(self._yardstick, math.inf), Fitness(none, too_few)
         still = _still_columns(self._draws, n)
         is_singular = self._means(still.any(-1).double()) > 0
         losses = self._candidates(n)
