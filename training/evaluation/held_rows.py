@@ -50,7 +50,7 @@ class Scores(NamedTuple):
 
     Attributes:
         loss: (D,), the negative log-likelihood of a held-out row's observed cells. NaN without a covariance.
-        mean_error: (D, d), the mean's squared error over the group's own variance. It is unbiased, so it can be
+        mean_error: (D, d), the mean's squared error over the group's own variance. Noise is taken off, so it can be
             negative. It is NaN where the support, or the group's other rows, have no cell in the column.
         plain_error: (D, d), the same for the support's plain mean.
     """
@@ -87,6 +87,9 @@ class Draws:
         weights: (N,), of the rows.
         filled: (N, d), the rows that estimates get, in place of those with gaps. Likelihoods skip the filled cells.
         judged: (N,), a mask of the only rows whose likelihood counts.
+        variances: (G, d), what the mean's errors are relative to; by default ``group_variances``. Those come from the
+            same rows, and weigh most where the rows happen to lie close together. In groups of a few rows whose
+            spreads differ, that flatters the plain mean. Variances that were found without these rows do not.
 
     Attributes:
         owner: (D,), the group of each draw. The draws run through all groups, ``repeats`` times.
@@ -103,6 +106,7 @@ class Draws:
         filled: Tensor | None = None,
         n_held: int = _HELD_ROWS,
         judged: Tensor | None = None,
+        variances: Tensor | None = None,
         memory_mb: float = DEFAULT_MEMORY_MB,
     ) -> None:
         self.n_support = torch.as_tensor(n_support, device="cpu").expand(len(groups))
@@ -119,6 +123,7 @@ class Draws:
         self.owner = torch.arange(len(groups), device="cpu").repeat(self.repeats)
         self._n_held = (groups.sizes - self.n_support).clamp_max(n_held)
         self._judged = judged
+        self._variances = variances
         self._memory_mb = memory_mb
         self._row_owner = torch.repeat_interleave(groups.sizes)
         n_folds = (groups.sizes // self._n_held)[self.owner]
@@ -185,7 +190,10 @@ class Draws:
     @functools.cached_property
     def _precision(self) -> Tensor:
         """One over each group's own variance, steadied by the others'. NaN in a column that varies in no group."""
-        return (1 / group_variances(replace(self.groups, rows=self.rows))).where(self.variance.any(0), math.nan)
+        variances = self._variances
+        if variances is None:
+            variances = group_variances(replace(self.groups, rows=self.rows))
+        return (1 / variances).where(self.variance.any(0), math.nan)
 
     def relative(self, squares: Tensor, owner: Tensor) -> Tensor:
         """``squares`` (B, d) over the variances of the groups at ``owner``, so that no one group's scale decides."""

@@ -59,6 +59,15 @@ def test_the_means_error_is_relative_to_each_groups_own_spread():
         assert abs(errors.mean() - expected) < 4 * errors.std() / math.sqrt(len(errors)) < 0.3 * expected
 
 
+def test_given_variances_leave_the_errors_of_tiny_groups_unbiased():
+    scales = normal(500, 4, seed=1).exp()
+    draws = Draws(Groups.from_list(list(scales[:, None] * normal(500, 2, 4))), 1, 2, variances=scales.square())
+    scores = draws.score(lambda rows, weights, owner: Advice(zeros(len(owner), 4)))
+    for errors, expected in ((scores.mean_error, 0), (scores.plain_error, 1)):
+        errors = draws.by_group(errors).flatten()
+        assert abs(errors.mean() - expected) < 4 * errors.std() / math.sqrt(len(errors)) < 0.2
+
+
 @pytest.mark.parametrize("n_units", [2, 3, 12])
 def test_intervals_hold_their_level_with_few_units_of_dependent_groups(n_units):
     trials = 2000
