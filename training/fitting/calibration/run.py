@@ -3,17 +3,17 @@
 import math
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 from tqdm.auto import tqdm
 
 from torch_gaussadv.advice import advised_columns
-from torch_gaussadv.common.labels import find_order, reorder
+from torch_gaussadv.common.labels import Labels, find_order, reorder
 from torch_gaussadv.common.seeding import seeded
 from torch_gaussadv.common.tensors import full_precision, read_aligned
-from torch_gaussadv.error_model import ErrorModel
+from torch_gaussadv.error_model import ErrorModel, HeldOutScores, Settings
 from torch_gaussadv.gaussians.covariance import Covariance
 from torch_gaussadv.gaussians.gaussian import Gaussian
 from torch_gaussadv.gaussians.low_rank import LowRank
@@ -109,6 +109,15 @@ def _completed(groups: Groups, mean: Tensor | None, covariance: Covariance | Non
     )
 
 
+def _select_advice(
+    mean: Tensor | None, covariance: Covariance | None, kept: Tensor
+) -> tuple[Tensor | None, Covariance | None]:
+    return (
+        mean if mean is None or mean.ndim == 1 else mean[kept],
+        None if covariance is None else select_covariance(covariance, kept),
+    )
+
+
 def _folds(
     groups: Groups, mean: Tensor | None, covariance: Covariance | None, seed: int, corrected: bool
 ) -> list[Fold]:
@@ -151,24 +160,39 @@ def _trials(folds: Sequence[Fold], count: int, generator: torch.Generator) -> li
     return trials
 
 
+class Findings(NamedTuple):
+    """What held-out ``groups`` showed about advice, whose ``mean`` and ``covariance`` may be absent."""
+
+    groups: Groups
+    mean: Tensor | None
+    covariance: Covariance | None
+    corrected: bool
+    settings: Settings
+    scores: HeldOutScores
+    columns: Labels | None
+
+    def select(self, kept: Tensor) -> "Findings":
+        """With the same settings and scores."""
+        mean, covariance = _select_advice(self.mean, self.covariance, kept)
+        return self._replace(groups=self.groups.select(kept), mean=mean, covariance=covariance)
+
+    @full_precision
+    def calibration(self) -> Calibration:
+        used = _completed(self.groups, self.mean, self.covariance)
+        return Calibration.of(
+            ErrorModel(learn_structure(self.groups, used, self.corrected), self.settings, self.scores),
+            own=used.covariance if self.covariance is None else None,
+            low_rank=isinstance(used.covariance, LowRank),
+            mean=used.mean if self.mean is None else None,
+            columns=self.columns,
+        )
+
+
 @full_precision
 @torch.inference_mode(False)
 @torch.enable_grad()
-def calibrate(
-    groups: Any, advice: Any = None, *, seed: int = 0, effort: float = 1.0, progress: bool = True
-) -> Calibration:
-    """Learn how advice errs, from groups and the advice that was made for each without its rows.
-
-    The result turns more advice from that source into calibrated advice. The work runs on the CPU.
-
-    Args:
-        groups: ``Groups``, or one table (n, d) for each group. They may have any sizes, if at least 3 units have 2
-            rows or more. Give dependent groups one unit.
-        advice: ``Advice`` with a mean (G, d) or (d,), and a covariance (G, d, d), (d, d), ``LowRank`` or none.
-            Without it, the groups' average is the advice.
-        effort: scales the number of episodes. Less is faster, and makes ``interval`` and ``p_value`` coarser.
-        progress: show a bar on a terminal, once the work has taken some seconds.
-    """
+def examine(groups: Any, advice: Any, seed: int, effort: float, progress: bool) -> Findings:
+    """The costly part of ``calibrate``: tune the settings, and take the scores."""
     if not 0 < effort < math.inf:
         raise ValueError(f"effort must be a positive number, not {effort}")
     groups = read_groups(groups)
@@ -180,8 +204,7 @@ def calibrate(
     mean, covariance = (None, None) if advice is None else read_group_advice(groups, advice)
     if not (kept := informative(groups)).all():
         groups = groups.select(kept)
-        mean = mean if mean is None or mean.ndim == 1 else mean[kept]
-        covariance = None if covariance is None else select_covariance(covariance, kept)
+        mean, covariance = _select_advice(mean, covariance, kept)
         require_units(groups, LEAST_UNITS)
     groups = without_gaps(groups, mean)
     generator = seeded(seed)
@@ -199,12 +222,23 @@ def calibrate(
         tick(1)
         settings = tune(_trials(folds, count, generator), len(groups.units.unique()), tick)
         scores = take_scores(folds, settings, min(max(count, len(groups)), _MOST_SCORED * count), generator, tick)
-        used = _completed(groups, mean, covariance)
-        errors = ErrorModel(learn_structure(groups, used, corrected), settings, scores)
-    return Calibration.of(
-        errors,
-        own=used.covariance if covariance is None else None,
-        low_rank=isinstance(used.covariance, LowRank),
-        mean=used.mean if mean is None else None,
-        columns=groups.columns or advised_columns(advice),
-    )
+    return Findings(groups, mean, covariance, corrected, settings, scores, groups.columns or advised_columns(advice))
+
+
+@torch.inference_mode(False)
+def calibrate(
+    groups: Any, advice: Any = None, *, seed: int = 0, effort: float = 1.0, progress: bool = True
+) -> Calibration:
+    """Learn how advice errs, from groups and the advice that was made for each without its rows.
+
+    The result turns more advice from that source into calibrated advice. The work runs on the CPU.
+
+    Args:
+        groups: ``Groups``, or one table (n, d) for each group. They may have any sizes, if at least 3 units have 2
+            rows or more. Give dependent groups one unit.
+        advice: ``Advice`` with a mean (G, d) or (d,), and a covariance (G, d, d), (d, d), ``LowRank`` or none.
+            Without it, the groups' average is the advice.
+        effort: scales the number of episodes. Less is faster, and makes ``interval`` and ``p_value`` coarser.
+        progress: show a bar on a terminal, once the work has taken some seconds.
+    """
+    return examine(groups, advice, seed, effort, progress).calibration()
