@@ -12,11 +12,11 @@ from torch_gaussadv.errors import ModelMismatchWarning
 from torch_gaussadv.modules import TestAndOptimize
 
 from ..estimate_file import EstimateFile
-from .advice_sources import read_advised
+from ..estimation.batched import estimate_groups
+from ..estimation.findings import estimate_one
+from ..estimation.records import require_matrix_size, seen_records, write_tables
+from ..estimation.sources import read_advised
 from .common import require_writable
-from .estimate_groups import estimate_groups
-from .estimate_one import estimate_one
-from .exports import require_matrix_size, seen_records, write_tables
 from .output import STANDARD_OUTPUT, require_outputs
 
 

@@ -13,12 +13,12 @@ from torch_gaussadv.gaussians.low_rank import LowRank
 
 from ..estimate_file import EstimateFile
 from ..tables import ReadOptions, Table, read_table
+from ..tables.batches import BATCH_NUMBERS, Members
+from ..tables.matching import match_columns
+from ..tables.samples import find_groups
 from ..tables.table import abbreviate
-from .batches import BATCH_NUMBERS, Members
 from .common import read_options
-from .matching import match_columns
 from .output import emit_csv, require_outputs
-from .samples import find_groups
 
 _KEPT_DELIMITERS = (",", ";", "\t", "|")
 # About this many temporaries of each size are alive at once.

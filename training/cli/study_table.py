@@ -12,6 +12,7 @@ from ..evaluation.conclusions import format_needed
 from ..evaluation.holdout import Holdout
 from ..evaluation.noise import format_interval
 from ..fitting.cross_fitting import cross_fit
+from ..fitting.defaults import predictor_maker, support_sizes
 from ..fitting.model import Model
 from ..study.config import StudyConfig
 from ..study.table_inputs import read_study_table
@@ -20,7 +21,6 @@ from ..tables import ReadOptions
 from ..tasks.groups import Groups
 from .common import print_table, read_options, require_writable, split_names
 from .holdout import parse_holdout
-from .learning import predictor_maker, support_sizes
 from .status import status
 
 _TABLE_FLAGS = ("group", "advice", "model", "features", "categorical", "holdout", "reference", "score", "columns")

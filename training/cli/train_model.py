@@ -15,6 +15,7 @@ from ..evaluation.holdout import held_out
 from ..evaluation.noise import NOT_COMPARED
 from ..evaluation.savings import sizes_to_try
 from ..fitting.cross_fitting import cross_fit
+from ..fitting.defaults import predictor_maker, support_sizes
 from ..fitting.losses import DEFAULT_LOSS
 from ..fitting.model import Model
 from ..fitting.trainer import read_device
@@ -24,7 +25,6 @@ from ..tables.table import abbreviate
 from ..tasks.groups import Groups
 from .common import read_options, require_writable, split_names
 from .holdout import parse_holdout
-from .learning import predictor_maker, support_sizes
 from .savings import LEARNED, print_savings
 from .status import status
 

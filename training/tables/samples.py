@@ -12,9 +12,8 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from ..tables import Table
-from ..tables.table import abbreviate
 from .batches import Members
+from .table import Table, abbreviate
 
 
 class Group(NamedTuple):

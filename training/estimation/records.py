@@ -10,11 +10,11 @@ from torch_gaussadv.codes import Basis, Outcome, Violation
 from torch_gaussadv.estimate import Estimate
 from torch_gaussadv.testers.assumptions.verdict import CAUSES
 
+from ..cli.output import emit_csv, require_output_size, unused_names
 from ..estimate_file import Record, by_problem, listed
 from ..evaluation.assessment import correlations
 from ..tables.seen_rows import SeenRows
-from .advice_sources import Advised
-from .output import emit_csv, require_output_size, unused_names
+from .sources import Advised
 
 _STATISTICS = ("mean", "low", "high", "sd")
 

@@ -15,12 +15,12 @@ from torch_gaussadv.modules import TestAndOptimize
 from torch_gaussadv.optimizers.width import most_wide_rows
 from torch_gaussadv.problems.results import void_bounds
 
+from ..cli.output import require_output_size
 from ..estimate_file import Record, covariance_records, state_records
+from ..tables.samples import Failure, require_survivors
 from ..tables.table import abbreviate
-from .advice_sources import Advised
-from .exports import Report, basic_records, settings_record, violation_caveat, wants_matrices
-from .output import require_output_size
-from .samples import Failure, require_survivors
+from .records import Report, basic_records, settings_record, violation_caveat, wants_matrices
+from .sources import Advised
 from .summary import print_groups
 
 # More failures than this share one line, and --json lists them all.

@@ -9,9 +9,9 @@ import torch
 from torch_gaussadv.advice import Advice
 from torch_gaussadv.testers.assumptions.verdict import MIN_ROWS
 
+from ..cli.common import print_table
 from ..estimate_file import Record
-from .common import print_table
-from .samples import SampleTable
+from ..tables.samples import SampleTable
 
 _SHOWN_COLUMNS = 24
 _SHOWN_GROUPS = 12

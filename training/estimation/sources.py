@@ -14,15 +14,15 @@ from torch_gaussadv.gaussians.gaussian import Gaussian
 from torch_gaussadv.gaussians.low_rank import low_rank_or_matrix
 from torch_gaussadv.problems.no_advice import fit_without_advice
 
+from ..cli.common import read_options, read_where, split_names
 from ..estimate_file import EstimateFile
 from ..fitting.model import Model
 from ..tables import ReadOptions, Table, read_table
 from ..tables.grouping import group_features
+from ..tables.matching import match_columns
+from ..tables.samples import Needs, SampleTable, read_samples
 from ..tables.seen_rows import SeenRows
 from ..tables.table import abbreviate, match_name
-from .common import read_options, read_where, split_names
-from .matching import match_columns
-from .samples import Needs, SampleTable, read_samples
 
 # With fewer, a column has no spread to advise.
 _LEAST_HISTORY = 2

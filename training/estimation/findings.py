@@ -15,8 +15,8 @@ from torch_gaussadv.problems.results import void_bounds
 
 from ..estimate_file import LARGEST_LISTED_DIM, Record, covariance_records, fingerprint, state_records
 from ..evaluation.assessment import advice_gain, column_errors, more_samples
-from .advice_sources import Advised
-from .exports import Report, basic_records, settings_record, violation_caveat, wants_matrices
+from .records import Report, basic_records, settings_record, violation_caveat, wants_matrices
+from .sources import Advised
 from .summary import print_summary
 
 

@@ -5,9 +5,8 @@ from collections.abc import Sequence
 
 from torch_gaussadv.common.checks import require_covariance_dim
 
-from ..tables import Table
-from ..tables.table import abbreviate, match_name
-from .common import split_names
+from ..cli.common import split_names
+from .table import Table, abbreviate, match_name
 
 
 def _is_named(columns: list[str]) -> bool:

@@ -1,0 +1,1 @@
+"""A table in, a table out: ``estimate_groups`` and its result."""
