@@ -7,18 +7,17 @@ import os
 import zipfile
 from collections.abc import Iterator
 from dataclasses import replace
-from typing import IO
+from typing import IO, Any
 
 import numpy as np
 import pandas as pd
 
 from torch_gaussadv.common.checks import require_choice
-from torch_gaussadv.common.files import StrPath
 
 from .archives import ZIP, is_packed, is_workbook, unpacking
 from .counters import is_index
 from .delimited import read_delimited
-from .frames import flat_frame, table_from_frame
+from .frames import flat_frame, table_from_frame, table_from_memory
 from .grid import Origin
 from .sheets import read_workbook
 from .table import MAX_FILE_BYTES, ReadOptions, Table, require_size
@@ -123,17 +122,32 @@ def _read(path: str, file: IO[bytes], options: ReadOptions, layers: int = 0) -> 
     return _read(path, unpacked, options, layers + 1)
 
 
-def read_table(path: StrPath, options: ReadOptions | None = None) -> Table:
-    """Read CSV, TSV, xlsx, Parquet or .npy, packed or not. docs/tables.md says what is detected and what is refused."""
-    path = os.fspath(path)
+def is_path(source: Any) -> bool:
+    return isinstance(source, str | os.PathLike)
+
+
+def _read_file(path: str, options: ReadOptions) -> Table:
+    with open(path, "rb") as file:
+        _require_bytes(path, os.fstat(file.fileno()).st_size)
+        return _read(path, file if os.path.isfile(path) else _buffered(path, file), options)
+
+
+def read_table(path: Any, options: ReadOptions | None = None, *, name: str = "the table") -> Table:
+    """Read CSV, TSV, xlsx, Parquet or .npy, packed or not. docs/tables.md says what is detected and what is refused.
+
+    In place of a path it takes a pandas, polars or Arrow table, which messages call ``name``, or a ``Table``.
+    """
+    if isinstance(path, Table):
+        return path
     options = options or ReadOptions()
     if options.decimal is not None:
         require_choice(options.decimal, (".", ","), "decimal")
-    with open(path, "rb") as file:
-        _require_bytes(path, os.fstat(file.fileno()).st_size)
-        table = _read(path, file if os.path.isfile(path) else _buffered(path, file), options)
+    if is_path(path):
+        table = _read_file(os.fspath(path), options)
+    else:
+        table = table_from_memory(Origin(name, "row"), path, options)
     table.keep_missing = options.keep_missing
-    for i, name in enumerate(table.names):
-        if table.named and is_index(name, table.values[:, i]):
+    for i, column in enumerate(table.names):
+        if table.named and is_index(column, table.values[:, i]):
             table.numeric[i] = False
     return table.matching(options.where) if options.where else table

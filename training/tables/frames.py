@@ -1,6 +1,9 @@
-"""Tables whose columns have types, as in Parquet and .npy."""
+"""Tables whose columns have types: Parquet, .npy, and frames in memory."""
 
+import os
+from collections.abc import Sequence
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -54,6 +57,57 @@ def flat_frame(source: Origin, table: pa.Table) -> pd.DataFrame:
         else:
             parts.append(table.select([i]).to_pandas(ignore_metadata=True))
     return pd.concat(parts, axis=1) if parts else pd.DataFrame()
+
+
+def as_pandas(source: Origin, data: Any) -> pd.DataFrame:
+    """From pandas, polars, Arrow or a mapping of columns, with the same rows in the same order."""
+    if isinstance(data, pd.DataFrame):
+        return data
+    if hasattr(data, "__arrow_c_stream__") and not isinstance(data, pd.Series):
+        return flat_frame(source, data.to_arrow() if hasattr(data, "to_arrow") else pa.table(data))
+    if isinstance(data, dict):
+        return pd.DataFrame(data)
+    raise TypeError(f"{source.path} must be a pandas, polars or Arrow table, or a path, not {type(data).__name__}")
+
+
+def with_index_as_columns(frame: pd.DataFrame) -> pd.DataFrame:
+    """The levels of the index that have a name of their own, after the other columns."""
+    levels = [name for name in frame.index.names if name is not None and name not in frame.columns]
+    return pd.concat([frame.reset_index(drop=True), frame.index.to_frame(index=False)[levels]], axis=1)
+
+
+def table_from_memory(source: Origin, data: Any, options: ReadOptions) -> Table:
+    """An index or a categorical column can name groups, and is no data."""
+    given = as_pandas(source, data)
+    frame = with_index_as_columns(given)
+    table = table_from_frame(source, frame, options, named=True)
+    if options.long or options.transpose:
+        return table
+    table.numeric &= [not isinstance(dtype, pd.CategoricalDtype) for dtype in frame.dtypes]
+    return replace(table, identifiers=frozenset(range(given.shape[1], frame.shape[1])))
+
+
+def _in_memory(data: Any, table: Table) -> pd.DataFrame | None:
+    """The frame that ``table`` was read from, if it was."""
+    if data is None or isinstance(data, str | os.PathLike | Table):
+        return None
+    return as_pandas(Origin(table.path), data)
+
+
+def as_frame(data: Any, table: Table) -> pd.DataFrame:
+    """All of the ``table`` that was read from ``data``. A file's columns of numbers are floats, and the rest text."""
+    if (frame := _in_memory(data, table)) is not None:
+        return frame
+    cells = table.cells()
+    readable = table.numeric & (np.isfinite(table.values) | table.missing).all(0)
+    return pd.DataFrame({name: (table.values if readable[i] else cells)[:, i] for i, name in enumerate(table.names)})
+
+
+def typed_columns(data: Any, table: Table, names: Sequence[str]) -> pd.DataFrame | None:
+    """The cells of those columns in the rows of ``table``, with the types that they have in the frame ``data``."""
+    if (frame := _in_memory(data, table)) is None:
+        return None
+    return with_index_as_columns(frame).iloc[table.lines - 1, list(map(table.find, names))].reset_index(drop=True)
 
 
 def _as_text(frame: pd.DataFrame) -> np.ndarray:

@@ -3,11 +3,15 @@
 import difflib
 import functools
 import shlex
+import warnings
 from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from typing import Any
 
 import numpy as np
+
+from torch_gaussadv.errors import GaussAdvWarning
 
 from .counters import is_counter
 from .missing import likely_codes
@@ -18,6 +22,8 @@ MAX_COLUMNS = 10_000
 # float64 holds every whole number below this.
 EXACT_INTEGERS = 2**53
 _QUOTED_CHARACTERS = 40
+# These mark a missing number, but a treatment or a category may be called so.
+_ALSO_NAMES = ("none", "missing", "-")
 
 
 @dataclass(frozen=True)
@@ -89,6 +95,19 @@ def match_name(name: str, names: Sequence[str], where: object) -> int:
     raise ValueError(f"{where} has no column {name!r}; {hint}")
 
 
+def as_names(names: Any) -> list[str]:
+    """From one name, several, or ``None``."""
+    if names is None:
+        return []
+    return [str(name).strip() for name in ([names] if isinstance(names, str | int) else names)]
+
+
+def as_label(value: object) -> str:
+    """As ``Table.labels`` spells a cell that holds ``value``."""
+    is_whole = isinstance(value, float | np.floating) and abs(value) < EXACT_INTEGERS and value == int(value)
+    return str(value).strip().removesuffix(".0") if is_whole else str(value).strip()
+
+
 def abbreviate(items: Sequence[object], most: int = 8) -> str:
     return ", ".join(map(repr, items[:most])) + (f" and {len(items) - most} more" if len(items) > most else "")
 
@@ -148,6 +167,10 @@ class Table:
     def has(self, name: str) -> bool:
         return name in self._positions or name.casefold() in (other.casefold() for other in self.names)
 
+    def spelled(self, names: Sequence[str]) -> list[str]:
+        """As the table has them, each once."""
+        return list(dict.fromkeys(self.names[self.find(name)] for name in names))
+
     def place(self, row: int, column: int) -> str:
         line = self.lines[row] if self.cell_lines is None else self.cell_lines[row, column]
         return f"{self.path}, {self.line_word} {line}, column {self.names[column]!r}"
@@ -155,6 +178,11 @@ class Table:
     def _note(self, text: str) -> None:
         if (note := f"{self.path}: {text}") not in self.notes:
             self.notes.append(note)
+
+    def warn(self, remark: str) -> None:
+        """A note that must not be overlooked."""
+        self.notes.append(remark)
+        warnings.warn(remark, GaussAdvWarning, stacklevel=3)
 
     def data_columns(self, exclude: Sequence[str] = ()) -> list[str]:
         """The number columns outside ``exclude``. The others are noted as left out."""
@@ -291,3 +319,19 @@ class Table:
         whole = (np.abs(values) < EXACT_INTEGERS) & (values == np.floor(values)) & plain_numbers
         cells[whole] = values[whole].astype(np.int64).astype(str)
         return cells
+
+    def absent(self, name: str) -> np.ndarray:
+        """Where a column of labels or of features says that it has no value."""
+        column = self.find(name)
+        absent = self.missing[:, column].copy()
+        if not self.numeric[column]:
+            absent[absent] = [cell.lower() not in _ALSO_NAMES for cell in self._typed(column)[absent]]
+        return absent
+
+    def with_copies(self, name: str, origins: np.ndarray) -> "Table":
+        """With each cell of that column taken from the row that ``origins`` (rows,) gives for it."""
+        column = self.find(name)
+        values, missing = self.values.copy(), self.missing.copy()
+        values[:, column], missing[:, column] = values[origins, column], missing[origins, column]
+        text = {i: cells[origins] if i == column else cells for i, cells in self.text.items()}
+        return replace(self, values=values, missing=missing, text=text)
