@@ -1,0 +1,137 @@
+"""Choose each column's scale and bounds from its values, or as the user names them."""
+
+import math
+import numbers
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torch_gaussadv.common.checks import first_index, require_choice
+from torch_gaussadv.scales import LOG, LOGIT, NAMES, NONE, SQRT, Scales
+
+from ..tables.table import match_name
+from ..tasks.pooling import sum_by
+
+AUTO = "auto"
+# Shares, marks and percentages end here.
+_USUAL_TOPS = (1, 10, 100)
+# A map must gain this many nats, and so many more for each row, since it also bends what is linear between columns.
+_LEAST_GAIN = 3
+_GAIN_A_ROW = 0.03
+# Where cells lie on a bound, the shift is this quantile of the others' distances from it.
+_SHIFT_QUANTILE = 0.25
+# Where none does, it is this share of the least distance.
+_SHIFT_SHARE = 0.1
+
+
+def _observed_bounds(rows: Tensor) -> Scales:
+    """A column without a negative value starts at 0, and ends at the first usual top that no value passes."""
+    least, most = rows.nan_to_num(math.inf).amin(0), rows.nan_to_num(-math.inf).amax(0)
+    free = Scales.none(rows.shape[-1])
+    bounded = (least >= 0) & (least < most)
+    tops = rows.new_tensor([*_USUAL_TOPS, math.inf])
+    high = tops[torch.bucketize(most, tops[:-1])]
+    whole = ((rows == rows.round()) | rows.isnan()).all(0) & (least < most)
+    return replace(free, low=free.low.masked_fill(bounded, 0), high=high.where(bounded, math.inf), whole=whole)
+
+
+def _read_bounds(value: Any, column: str) -> tuple[float, float]:
+    is_pair = isinstance(value, Sequence) and len(value) == 2
+    if is_pair and all(x is None or isinstance(x, numbers.Real) for x in value):
+        low = -math.inf if value[0] is None else float(value[0])
+        high = math.inf if value[1] is None else float(value[1])
+        if low < high:
+            return low, high
+    raise ValueError(
+        f"the scale of {column!r} must be one of {', '.join(map(repr, (AUTO, *NAMES)))}, or bounds (low, high) with "
+        f"None for an open end, not {value!r}"
+    )
+
+
+def _with_wishes(scales: Scales, wishes: Any, columns: Sequence[str]) -> tuple[Scales, Tensor]:
+    """With the user's bounds and kinds, and a mask (d,) of the columns whose kind is still to be chosen."""
+    if not isinstance(wishes, Mapping):
+        wishes = NAMES[NONE] if wishes is None else wishes
+        require_choice(wishes, (AUTO, *NAMES), "scales, unless it maps columns to their own,")
+        wishes = dict.fromkeys(columns, wishes)
+    scales = scales.map(Tensor.clone)
+    is_open = torch.ones_like(scales.whole)
+    for name, wish in wishes.items():
+        i = match_name(str(name), columns, "the data that scales are given for")
+        if wish is None or wish == NAMES[NONE]:
+            scales.low[i], scales.high[i], scales.whole[i], is_open[i] = -math.inf, math.inf, False, False
+        elif wish in NAMES:
+            scales.kind[i], scales.low[i], is_open[i] = NAMES.index(wish), 0, False
+            if wish != NAMES[LOGIT]:
+                scales.high[i] = math.inf
+        elif wish != AUTO:
+            scales.low[i], scales.high[i] = _read_bounds(wish, columns[i])
+    return scales, is_open
+
+
+def _require_within(rows: Tensor, scales: Scales, columns: Sequence[str]) -> None:
+    outside = (rows < scales.low) | (rows > scales.high)
+    if outside.any():
+        row, i = first_index(outside)
+        raise ValueError(
+            f"the column {columns[i]!r} holds {rows[row, i]:g}, but the scale given for it runs from "
+            f"{scales.low[i]:g} to {scales.high[i]:g}"
+        )
+    if (topless := (scales.kind == LOGIT) & scales.high.isinf()).any():
+        raise ValueError(f"a logit needs an upper bound; give the bounds of {columns[first_index(topless)[0]]!r}")
+
+
+def _shifts(rows: Tensor, scales: Scales, kind: Tensor) -> Tensor:
+    distances = (rows - scales.low).minimum((scales.high - rows).where(kind == LOGIT, math.inf))
+    inside = distances.where((distances > 0) & distances.isfinite(), math.nan).sort(0).values
+    position = (_SHIFT_QUANTILE * inside.isfinite().sum(0, keepdim=True)).long()
+    # A count can be 0, whether or not one was seen.
+    apart = (_SHIFT_SHARE * inside[0]).clamp_max(torch.where(scales.whole, 1, math.inf))
+    return inside.gather(0, position)[0].where((distances == 0).any(0), apart).nan_to_num(1)
+
+
+def _as_kind(rows: Tensor, scales: Scales, kind: Tensor) -> Scales:
+    return replace(scales, kind=kind, shift=_shifts(rows, scales, kind))
+
+
+def _likelihood(rows: Tensor, owner: Tensor, scales: Scales) -> tuple[Tensor, Tensor]:
+    """Of each column, were it Gaussian on these scales with a mean for each group and one variance; and its rows."""
+    n_groups = int(owner.max()) + 1
+    seen, mapped = ~rows.isnan(), scales.apply(rows)
+    cells = sum_by(seen.to(rows.dtype), owner, n_groups)[owner]
+    residuals = mapped - sum_by(mapped.where(seen, 0), owner, n_groups)[owner] / cells
+    # Each group spends one of its rows on its mean.
+    free = (1 - 1 / cells).where(seen, 0)
+    jacobian = (free * scales.slope(rows).log().where(seen, 0)).sum(0)
+    return jacobian - free.sum(0) / 2 * residuals.where(seen, 0).square().sum(0).log(), free.sum(0)
+
+
+def choose_scales(rows: Tensor, owner: Tensor, columns: Sequence[str], wishes: Any = AUTO) -> Scales:
+    """For ``rows`` (N, d), which may have NaN, in the groups ``owner`` (N,).
+
+    ``wishes`` is ``"auto"``, one of ``NAMES``, or a mapping from some columns to either or to their bounds.
+    """
+    scales, is_open = _with_wishes(_observed_bounds(rows), wishes, columns)
+    _require_within(rows, scales, columns)
+    plain, count = _likelihood(rows, owner, scales.without_maps())
+    best, kind = plain + _LEAST_GAIN + _GAIN_A_ROW * count, scales.kind
+    for code in (SQRT, LOG, LOGIT):
+        likelihood, _ = _likelihood(rows, owner, _as_kind(rows, scales, torch.full_like(kind, code)))
+        usable = scales.low.isfinite() & (scales.high.isfinite() | (code != LOGIT))
+        # The logit also leans on the upper bound, so it must be clearly better again.
+        better = is_open & usable & likelihood.isfinite() & (likelihood > best + _LEAST_GAIN * (code == LOGIT))
+        best, kind = likelihood.where(better, best), kind.masked_fill(better, code)
+    return _as_kind(rows, scales, kind)
+
+
+def widened(scales: Scales, rows: Tensor) -> Scales | None:
+    """Without the bounds that later ``rows`` break; ``None`` if a map rests on one of those."""
+    under, over = (rows < scales.low).any(0), (rows > scales.high).any(0)
+    if ((under & scales.mapped) | (over & (scales.kind == LOGIT))).any():
+        return None
+    whole = scales.whole & ((rows == rows.round()) | rows.isnan()).all(0)
+    low, high = scales.low.masked_fill(under, -math.inf), scales.high.masked_fill(over, math.inf)
+    return replace(scales, low=low, high=high, whole=whole)
