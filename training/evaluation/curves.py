@@ -28,10 +28,6 @@ from .noise import UNKNOWN, Interval, UnitNoise, interval, resample
 _TV_DRAWS = 1024
 METRICS = {"likelihood": "negative log-likelihood", "mean": "squared error of the mean"}
 _KNOWN_TRUTH = "total variation"
-# The largest size tried on groups leaves a quarter of the rows of three groups in four to test on.
-_SUPPORT_SHARE = 0.75
-_SMALL_GROUP = 0.25
-_GROUP_SIZES = (3, 5, 7, 10, 15, 20, 30, 40, 60, 80, 120, 160, 240, 320)
 _SIZE_STEPS = 17
 # The mean's error is an unbiased estimate, which can be zero or less.
 _LEAST_ERROR = 1e-4
@@ -161,8 +157,7 @@ def chunks(index: Tensor, dim: int, full: bool, memory_mb: float) -> Iterator[Te
 def default_sizes(tasks: Tasks | Groups, epsilon: float = 0.1) -> list[int]:
     """A geometric range: up to past the advice-free count, or up to what most groups can spare."""
     if isinstance(tasks, Groups):
-        most = max(int(_SUPPORT_SHARE * tasks.sizes.double().quantile(_SMALL_GROUP)), 1)
-        return [n for n in _GROUP_SIZES if n <= most] or [most]
+        return tasks.spare_sizes
     most = 2 * advice_free_samples(tasks.kind, tasks.mean.shape[-1], epsilon)
     return sorted({round(2 * (most / 2) ** (k / _SIZE_STEPS)) for k in range(_SIZE_STEPS + 1)})
 

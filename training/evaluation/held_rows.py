@@ -87,9 +87,6 @@ class Draws:
         weights: (N,), of the rows.
         filled: (N, d), the rows that estimates get, in place of those with gaps. Likelihoods skip the filled cells.
         judged: (N,), a mask of the only rows whose likelihood counts.
-        variances: (G, d), what the mean's errors are relative to; by default ``group_variances``. Those come from the
-            same rows, and weigh most where the rows happen to lie close together. In groups of a few rows whose
-            spreads differ, that flatters the plain mean. Variances that were found without these rows do not.
 
     Attributes:
         owner: (D,), the group of each draw. The draws run through all groups, ``repeats`` times.
@@ -106,7 +103,6 @@ class Draws:
         filled: Tensor | None = None,
         n_held: int = _HELD_ROWS,
         judged: Tensor | None = None,
-        variances: Tensor | None = None,
         memory_mb: float = DEFAULT_MEMORY_MB,
     ) -> None:
         self.n_support = torch.as_tensor(n_support, device="cpu").expand(len(groups))
@@ -123,9 +119,8 @@ class Draws:
         self.owner = torch.arange(len(groups), device="cpu").repeat(self.repeats)
         self._n_held = (groups.sizes - self.n_support).clamp_max(n_held)
         self._judged = judged
-        self._variances = variances
         self._memory_mb = memory_mb
-        self._row_owner = torch.repeat_interleave(groups.sizes)
+        self._row_owner = groups.owner
         n_folds = (groups.sizes // self._n_held)[self.owner]
         repeat = torch.arange(self.repeats, device="cpu").repeat_interleave(len(groups))
         self._shuffle = repeat // n_folds
@@ -190,10 +185,7 @@ class Draws:
     @functools.cached_property
     def _precision(self) -> Tensor:
         """One over each group's own variance, steadied by the others'. NaN in a column that varies in no group."""
-        variances = self._variances
-        if variances is None:
-            variances = group_variances(replace(self.groups, rows=self.rows))
-        return (1 / variances).where(self.variance.any(0), math.nan)
+        return (1 / group_variances(replace(self.groups, rows=self.rows))).where(self.variance.any(0), math.nan)
 
     def relative(self, squares: Tensor, owner: Tensor) -> Tensor:
         """``squares`` (B, d) over the variances of the groups at ``owner``, so that no one group's scale decides."""
@@ -203,18 +195,25 @@ class Draws:
     def _totals(self) -> Tensor:
         return self.groups.by_group(_terms(self.rows - self.mean[self._row_owner], self.weights))
 
-    def _mean_errors(self, mean: Tensor, support: Picked, owner: Tensor) -> tuple[Tensor, Tensor]:
-        """The mean of the group's other rows stands in for the truth, and its own noise is taken off."""
+    def squared_errors(self, mean: Tensor, support: Picked, owner: Tensor) -> tuple[Tensor, Tensor]:
+        """Of ``mean`` and of the support's plain mean, (B, d). The group's other rows stand in for the truth.
+
+        Their noise is taken off as its share of the plain mean's miss. That keeps both unbiased even when they
+        are divided by a variance that the support showed.
+        """
         centre = self.mean[owner]
         drawn = _terms(support.rows - centre[:, None], support.weights).sum(1)
         total, weight, squared_weight = (self._totals[owner] - drawn).unbind(-1)
         drawn_cells = (~support.rows.isnan() & (support.weights > 0)[..., None]).sum(1)
         is_known = (drawn_cells < self._cells[owner]) & ((drawn_cells > 0) | (support.rows.shape[1] == 0))
         truth = (total / weight).where(is_known, math.nan)
-        noise = self.variance[owner] * squared_weight / weight.square()
-        error = (mean.cpu() - centre - truth).square() - noise
-        plain = (drawn[..., 0] / drawn[..., 1] - truth).square() - noise
-        return self.relative(error, owner), self.relative(plain, owner)
+        miss = (drawn[..., 0] / drawn[..., 1] - truth).square()
+        of_others, of_support = squared_weight / weight.square(), drawn[..., 2] / drawn[..., 1].square()
+        noise = of_others * (miss / (of_others + of_support)).where(drawn_cells > 0, self.variance[owner])
+        return (mean.cpu() - centre - truth).square() - noise, miss - noise
+
+    def _mean_errors(self, mean: Tensor, support: Picked, owner: Tensor) -> list[Tensor]:
+        return [self.relative(x, owner) for x in self.squared_errors(mean, support, owner)]
 
     def _loss(self, fit: Advice, draws: Tensor) -> Tensor:
         if fit.covariance is None:

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from ..tasks.groups import Groups
 from .advice_free import LEAST_FREE_ROWS, SINGULAR_LOSS, Fitness
-from .curves import METRICS, Curves, default_sizes
+from .curves import METRICS, Curves
 from .evaluator import Errors
 from .noise import NOT_COMPARED, UNKNOWN, Interval, UnitNoise
 
@@ -32,7 +32,7 @@ class Target(NamedTuple):
 
 def sizes_to_try(groups: Groups, reference: int | None = None) -> list[int]:
     """From no rows to what most groups can spare, and the ``reference``."""
-    most = default_sizes(groups)[-1]
+    most = groups.spare_sizes[-1]
     if reference is not None:
         largest = int(groups.sizes.max())
         if not (isinstance(reference, int) and LEAST_FREE_ROWS <= reference < largest):

@@ -23,6 +23,10 @@ from .episodes import Episodes, RowEpisodes, take
 from .pooling import impute, pool_residuals, sum_by
 
 _QUERY_ROWS = 24
+# The largest size to try leaves a quarter of the rows of three groups in four to test on.
+_SUPPORT_SHARE = 0.75
+_SMALL_GROUP = 0.25
+_SIZES = (3, 5, 7, 10, 15, 20, 30, 40, 60, 80, 120, 160, 240, 320)
 
 
 def _read_units(units: Any) -> Tensor:
@@ -81,7 +85,8 @@ class Groups:
         return len(self.sizes)
 
     @functools.cached_property
-    def _owner(self) -> Tensor:
+    def owner(self) -> Tensor:
+        """Each row's group, (N,)."""
         return torch.repeat_interleave(self.sizes)
 
     @property
@@ -92,20 +97,20 @@ class Groups:
     @functools.cached_property
     def complete_rows(self) -> Tensor:
         """The rows, with a seeded draw in place of each missing cell."""
-        return impute(self.rows, self._owner, len(self)) if self.rows.isnan().any() else self.rows
+        return impute(self.rows, self.owner, len(self)) if self.rows.isnan().any() else self.rows
 
     @functools.cached_property
     def pooled_covariance(self) -> Covariance:
         """Of the rows about their own group's mean."""
         # Helmert's contrasts: each row less the mean of those before it. Unlike residuals, they are independent.
-        before = torch.arange(len(self.rows), device="cpu") - (self.sizes.cumsum(0) - self.sizes)[self._owner]
+        before = torch.arange(len(self.rows), device="cpu") - (self.sizes.cumsum(0) - self.sizes)[self.owner]
         residuals, before = self._residuals, before.double()[:, None]
         contrasts = (before * residuals - (residuals.cumsum(0) - residuals)) / (before * (before + 1)).sqrt()
         return pool_residuals(contrasts[before[:, 0] > 0], len(self.rows) - len(self))
 
     @property
     def _residuals(self) -> Tensor:
-        return self.complete_rows - self.mean[self._owner]
+        return self.complete_rows - self.mean[self.owner]
 
     @functools.cached_property
     def squares(self) -> Tensor:
@@ -119,7 +124,7 @@ class Groups:
 
     def by_group(self, values: Tensor) -> Tensor:
         """The sums of ``values`` (N, ...) over each group's rows."""
-        return sum_by(values, self._owner, len(self))
+        return sum_by(values, self.owner, len(self))
 
     @property
     def covariances_for_scaling(self) -> Any:
@@ -138,7 +143,7 @@ class Groups:
         dim = self.rows.shape[-1]
         total = self.rows.new_zeros(len(self), dim, dim)
         step = max(CHUNK_ELEMENTS // dim**2, 1)
-        for rows, owner in zip(self.complete_rows.split(step), self._owner.split(step), strict=True):
+        for rows, owner in zip(self.complete_rows.split(step), self.owner.split(step), strict=True):
             total.index_add_(0, owner, outer(rows - self.mean[owner]))
         return total / self.sizes[:, None, None]
 
@@ -146,6 +151,12 @@ class Groups:
     def repeated_units(self) -> int:
         """How many units have a group of 2 rows or more."""
         return len(self.units[self.sizes > 1].unique())
+
+    @property
+    def spare_sizes(self) -> list[int]:
+        """Numbers of rows to estimate from, up to what most groups can spare."""
+        most = max(int(_SUPPORT_SHARE * self.sizes.double().quantile(_SMALL_GROUP)), 1)
+        return [n for n in _SIZES if n <= most] or [most]
 
     def require_repeats(self, purpose: str) -> None:
         if single := int((self.sizes < 2).sum()):
@@ -157,7 +168,7 @@ class Groups:
     def select(self, mask: Tensor) -> "Groups":
         """The groups that a boolean ``mask`` (G,) marks."""
         return Groups(
-            self.rows[mask[self._owner]], self.sizes[mask], self.features[mask], self.units[mask], self.columns
+            self.rows[mask[self.owner]], self.sizes[mask], self.features[mask], self.units[mask], self.columns
         )
 
     def folds(self, n_folds: int, seed: int = 0) -> list[Tensor]:

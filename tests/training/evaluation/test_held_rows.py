@@ -41,8 +41,10 @@ def test_scores_with_gaps_and_weights_match_a_naive_formula():
     for i, (row, owner) in enumerate(zip(draws.held().rows[:, 0].numpy(), draws.owner.tolist(), strict=True)):
         assert fixed.loss[i] == pytest.approx(-np.nansum(stats.norm.logpdf(row)))
         for j, cells in enumerate(rows.split([2, 3, 4, 5])[owner].T):
-            cells = cells[~cells.isnan()]
-            expected = (row[j] ** 2 - cells.var()) / group_variances(groups)[owner, j] if len(cells) > 1 else math.nan
+            own = weights.split([2, 3, 4, 5])[owner][~cells.isnan() & (cells != row[j])]
+            cells = cells[~cells.isnan() & (cells != row[j])]
+            variance = (row[j] - own @ cells / own.sum()) ** 2 / (1 + (own / own.sum()).square().sum())
+            expected = (row[j] ** 2 - variance) / group_variances(groups)[owner, j]
             assert float(fixed.mean_error[i, j]) == pytest.approx(float(expected), nan_ok=True)
 
 
@@ -59,11 +61,12 @@ def test_the_means_error_is_relative_to_each_groups_own_spread():
         assert abs(errors.mean() - expected) < 4 * errors.std() / math.sqrt(len(errors)) < 0.3 * expected
 
 
-def test_given_variances_leave_the_errors_of_tiny_groups_unbiased():
-    scales = normal(500, 4, seed=1).exp()
-    draws = Draws(Groups.from_list(list(scales[:, None] * normal(500, 2, 4))), 1, 2, variances=scales.square())
-    scores = draws.score(lambda rows, weights, owner: Advice(zeros(len(owner), 4)))
-    for errors, expected in ((scores.mean_error, 0), (scores.plain_error, 1)):
+def test_errors_of_tiny_groups_stay_unbiased_over_a_variance_that_the_support_showed():
+    draws = Draws(Groups.from_list(list(normal(1000, 3, 4))), 2, 3)
+    support = draws.support()
+    weights = 1 / (support.rows.var(1) + 0.2)
+    error, plain = (x * weights / weights.mean() for x in draws.squared_errors(zeros(3000, 4), support, draws.owner))
+    for errors, expected in ((error, 0), (plain, 1 / 2)):
         errors = draws.by_group(errors).flatten()
         assert abs(errors.mean() - expected) < 4 * errors.std() / math.sqrt(len(errors)) < 0.2
 
