@@ -11,16 +11,16 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from torch_gaussadv.advice import Advice, TrustedAdvice
+from torch_gaussadv.advice import Advice
 from torch_gaussadv.common.labels import find_order
 from torch_gaussadv.errors import GaussAdvWarning
-from torch_gaussadv.gaussians.gaussian import Gaussian
 from torch_gaussadv.gaussians.low_rank import low_rank_or_matrix
 from torch_gaussadv.predictors import predict
 
 from ..fitting.calibration.run import read_group_advice
 from ..fitting.model import Model
 from ..tables import GroupedTable
+from ..tasks.episodes import take_columns
 from ..tasks.groups import Groups
 
 
@@ -68,17 +68,6 @@ def from_predictor(groups: Groups, predictor: nn.Module, features: Tensor) -> Gr
     return GroupAdvice(_from_advice(groups, predict(predictor, features)).raw, source.usable, source.calibrated)
 
 
-def _reordered(advice: Advice, order: list[int]) -> Advice:
-    errors = getattr(advice, "errors", None)
-    mean = advice.mean[..., order]
-    if advice.covariance is None:
-        return Advice(mean)
-    covariance = low_rank_or_matrix(Gaussian.of(advice).reordered(order).covariance)
-    return TrustedAdvice(
-        mean, covariance, getattr(advice, "trust", None), None if errors is None else errors.reordered(order)
-    )
-
-
 def from_model(name: str, groups: Groups, model: Model, features: Tensor) -> GroupAdvice:
     """``features`` are as the model's encoder gives them. Named columns are matched by name.
 
@@ -90,8 +79,8 @@ def from_model(name: str, groups: Groups, model: Model, features: Tensor) -> Gro
         source = from_model(
             name, replace(groups, rows=groups.rows[:, np.argsort(order)], columns=None), model, features
         )
-        calibrated = None if source.calibrated is None else _reordered(source.calibrated, order)
-        return replace(source, raw=_reordered(source.raw, order), calibrated=calibrated)
+        calibrated = None if source.calibrated is None else take_columns(source.calibrated, order)
+        return replace(source, raw=take_columns(source.raw, order), calibrated=calibrated)
     source = from_predictor(replace(groups, columns=None), model.predictor, features)
     if source.calibrated is None and source.raw.covariance is not None:
         with torch.no_grad():

@@ -8,7 +8,7 @@ from torch import Tensor
 from torch_gaussadv.advice import Advice, Trust, TrustedAdvice
 from torch_gaussadv.common.tensors import place, precise
 from torch_gaussadv.gaussians.gaussian import Gaussian
-from torch_gaussadv.gaussians.low_rank import LowRank
+from torch_gaussadv.gaussians.low_rank import LowRank, low_rank_or_matrix
 from torch_gaussadv.moments import Moments
 
 
@@ -31,6 +31,16 @@ def take(advice: Advice, index: Any) -> TrustedAdvice:
         covariance = covariance[index]
     carried = getattr(advice, "errors", None), getattr(advice, "columns", None)
     return TrustedAdvice(mean[index] if mean.ndim > 1 else mean, covariance, trust, *carried)
+
+
+def take_columns(advice: Advice, places: list[int]) -> Advice:
+    """The advice for the columns at ``places``. A calibration holds for its columns in any order, but not for some."""
+    if advice.covariance is None:
+        return Advice(advice.mean[..., places])
+    errors = getattr(advice, "errors", None)
+    errors = errors.reordered(places) if errors is not None and len(places) == errors.dim else None
+    gaussian = Gaussian.of(advice).reordered(places)
+    return TrustedAdvice(gaussian.mean, low_rank_or_matrix(gaussian.covariance), getattr(advice, "trust", None), errors)
 
 
 class Episodes:
