@@ -1,4 +1,4 @@
-"""Which cell makes a row unusual."""
+"""Single cells given the rest of their rows: which makes a row unusual, and how unsure a missing one is."""
 
 import torch
 from torch import Tensor
@@ -12,10 +12,16 @@ from torch_gaussadv.gaussians.low_rank import LowRank
 _CHUNK_NUMBERS = 4_000_000
 
 
+def _latent_variances(covariance: LowRank, observed: Tensor) -> Tensor:
+    """Of the factor's part in each cell, given the ``observed`` ones."""
+    factor = covariance.factor[..., None, :, :]
+    gram = ((observed / covariance.noise[..., None, :])[..., None] * factor).mT @ factor
+    return Full(gram + eye_like(gram)).mahalanobis(factor.expand(*gram.shape[:-2], -1, -1))
+
+
 def _low_rank_precisions(covariance: LowRank, observed: Tensor) -> Tensor:
-    weighted = (observed / covariance.noise[..., None, :])[..., None] * covariance.factor[..., None, :, :]
-    gram = weighted.mT @ covariance.factor[..., None, :, :]
-    return 1 / covariance.noise[..., None, :] - Full(gram + eye_like(gram)).mahalanobis(weighted)
+    noise = covariance.noise[..., None, :]
+    return (1 - observed * _latent_variances(covariance, observed) / noise) / noise
 
 
 def _dense_precisions(covariance: Full, observed: Tensor) -> Tensor:
@@ -49,3 +55,15 @@ def cell_surprises(gaussian: Gaussian[Covariance], filled: Tensor, observed: Ten
     # A cell is predicted at least as well with the others as without, whatever rounding says.
     precisions = precisions.maximum(1 / covariance.variance[..., None, :])
     return (pull.abs() / precisions.sqrt()).where(observed, -1)
+
+
+def gap_variances(gaussian: Gaussian[Covariance], observed: Tensor) -> Tensor:
+    """Each missing cell's variance given the row's ``observed`` (..., m, d) ones, which get 0."""
+    covariance = gaussian.covariance
+    if isinstance(covariance, LowRank):
+        return (covariance.noise[..., None, :] + _latent_variances(covariance, observed)) * ~observed
+    variances = torch.zeros_like(observed, dtype=covariance.dtype)
+    hidden = condition(gaussian.dense_form, variances, observed)
+    padded = torch.nn.functional.pad(variances, (0, hidden.columns.shape[-1]))
+    variances = padded.scatter(-1, hidden.columns, diagonal(hidden.precision.precision))[..., : observed.shape[-1]]
+    return variances.where(observed.any(-1, keepdim=True), covariance.variance[..., None, :])
