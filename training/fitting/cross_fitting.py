@@ -118,24 +118,18 @@ def _held_out_advice(groups: Groups, folds: Sequence[Tensor], predictors: Sequen
     return pytree.tree_map(lambda *pieces: torch.cat(pieces).cpu().double()[order], *parts)
 
 
-def cross_fit(
+def train_ensemble(
     groups: Groups,
     make_predictor: Callable[[int], nn.Module] | None,
     *,
-    n_folds: int = 4,
-    n_support: Sequence[int] = (5, 10, 20),
-    seed: int = 0,
-    device: str | torch.device = "cpu",
-    calibrated: bool = True,
+    n_folds: int,
+    n_support: Sequence[int],
+    seed: int,
+    device: str | torch.device,
+    with_trust: bool,
     **fit_options: Any,
 ) -> CrossFit:
-    """Train one predictor for each fold of held-out units, and calibrate their average on the held-out advice.
-
-    Args:
-        make_predictor: from a seed to a fresh predictor; ``None`` gives the calibrated pooled baseline.
-        calibrated: also learn how the advice errs, with ``calibrate``. That takes at least 3 units.
-        fit_options: further arguments of ``fit``. Each fold gets a folder of its own in ``checkpoint_dir``.
-    """
+    """``cross_fit`` short of the calibration. Unless ``with_trust``, the ``Trust`` keeps its defaults."""
     device = read_device(device)
     if groups.rows.shape[-1] > MAX_DIM:
         raise ValueError(
@@ -156,17 +150,40 @@ def cross_fit(
             fit(member, data, device=device, **fit_options | own)
             members.append(member.cpu())
         learned = _held_out_advice(groups, folds, members)
-    calibrated = calibrated and len(groups.units.unique()) >= LEAST_UNITS
     searched: Sequence[str] = _LEARNED_SEARCH if members else _POOLED_SEARCH
-    if calibrated:
-        # A calibration takes the place of the trust, which keeps its defaults.
+    if not with_trust:
         searched = _RELIANCE_SEARCH if members else ()
     setting = _search(groups, pooled, learned, searched, n_support, seed, device) if searched else _Setting()
     held_out = mix(pooled, learned, setting.reliance)
-    calibration = (
-        calibrate(groups, held_out, seed=seed, progress=bool(fit_options.get("progress"))) if calibrated else None
-    )
-    ensemble = Ensemble(members, pooled_predictor(groups), calibration)
+    ensemble = Ensemble(members, pooled_predictor(groups))
     ensemble.reliance.copy_(setting.reliance)
     ensemble.trust.copy_(torch.tensor(setting.trust, device="cpu"))
     return CrossFit(ensemble.eval(), held_out)
+
+
+def cross_fit(
+    groups: Groups,
+    make_predictor: Callable[[int], nn.Module] | None,
+    *,
+    n_folds: int = 4,
+    n_support: Sequence[int] = (5, 10, 20),
+    seed: int = 0,
+    device: str | torch.device = "cpu",
+    calibrated: bool = True,
+    **fit_options: Any,
+) -> CrossFit:
+    """Train one predictor for each fold of held-out units, and calibrate their average on the held-out advice.
+
+    Args:
+        make_predictor: from a seed to a fresh predictor; ``None`` gives the calibrated pooled baseline.
+        calibrated: also learn how the advice errs, with ``calibrate``. That takes at least 3 units.
+        fit_options: further arguments of ``fit``. Each fold gets a folder of its own in ``checkpoint_dir``.
+    """
+    calibrated = calibrated and len(groups.units.unique()) >= LEAST_UNITS
+    settings: dict[str, Any] = {"n_folds": n_folds, "n_support": n_support, "seed": seed, "device": device}
+    # A calibration takes the place of the trust.
+    fitted = train_ensemble(groups, make_predictor, with_trust=not calibrated, **settings, **fit_options)
+    if calibrated:
+        progress = bool(fit_options.get("progress"))
+        fitted.predictor.calibration = calibrate(groups, fitted.held_out, seed=seed, progress=progress).eval()
+    return fitted

@@ -1,6 +1,7 @@
-"""How the commands set up a built-in predictor for a table."""
+"""How a built-in predictor is set up for a table."""
 
 from collections.abc import Callable
+from dataclasses import dataclass
 from typing import Any
 
 import torch
@@ -9,16 +10,18 @@ from torch import nn
 from torch_gaussadv.predictors import build_predictor
 from torch_gaussadv.predictors.networks import takes_seed
 
-from ..evaluation.curves import default_sizes
 from ..tasks.groups import Groups
 
 _SUPPORT = (5, 10, 20, 40)
 _WIDE_RANK = 16
+_FOLDS = 4
+# Each fold adds its rank to the advice, and with it time to every later step.
+_WIDE_FOLDS = 2
 
 
 def support_sizes(groups: Groups) -> list[int]:
     """The numbers of rows to train for."""
-    sizes = default_sizes(groups)
+    sizes = groups.spare_sizes
     return [n for n in _SUPPORT if n in sizes] or sizes
 
 
@@ -37,3 +40,32 @@ def predictor_maker(
         return predictor if device.type == "mps" else predictor.double()
 
     return make
+
+
+@dataclass(frozen=True)
+class Training:
+    """The settings of ``gaussadv train``. No ``covariance`` or ``loss`` means the default one."""
+
+    predictor: str = "mlp"
+    covariance: str | None = None
+    loss: str | None = None
+    epochs: int = 40
+    seed: int = 0
+    device: str | torch.device = "cpu"
+    progress: bool = True
+
+    def arguments(self, groups: Groups) -> dict[str, Any]:
+        """Those of ``cross_fit``. Without features there is nothing to train, and the pooled advice serves."""
+        from .trainer import read_device
+
+        device = read_device(self.device)
+        make = predictor_maker(groups, self.predictor, self.covariance, device) if groups.features.shape[-1] else None
+        return {
+            "make_predictor": make,
+            "n_folds": _WIDE_FOLDS if groups.is_wide else _FOLDS,
+            "n_support": support_sizes(groups),
+            "seed": self.seed,
+            "device": device,
+            "max_epochs": self.epochs,
+            "progress": "training" if self.progress else None,
+        } | ({"loss": self.loss} if self.loss else {})
