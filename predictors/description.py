@@ -7,21 +7,28 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from torch_gaussadv.scales import Scales
+
 from .calibration import Calibration
 from .ensemble import Ensemble
 from .networks import Predictor, build_predictor
+from .on_scales import OnScales
+
+
+def _calibration_shapes(calibration: Calibration | None) -> dict[str, Any]:
+    if calibration is None:
+        return {}
+    return {"calibration": {name: list(x.shape) for name, x in calibration.state_dict().items()}}
 
 
 def describe(predictor: nn.Module) -> dict[str, Any]:
     """The architecture and sizes of a built-in predictor, without its weights."""
     if isinstance(predictor, Ensemble):
-        parts: dict[str, Any] = {
-            "members": list(map(describe, predictor.members)),
-            "pooled": describe(predictor.pooled),
-        }
-        if predictor.calibration is not None:
-            parts["calibration"] = {name: list(x.shape) for name, x in predictor.calibration.state_dict().items()}
-        return parts
+        parts = {"members": list(map(describe, predictor.members)), "pooled": describe(predictor.pooled)}
+        return parts | _calibration_shapes(predictor.calibration)
+    if isinstance(predictor, OnScales):
+        parts = {"inner": describe(predictor.inner), "scales": predictor.scales.to_json()}
+        return parts | _calibration_shapes(predictor.calibration)
     if not isinstance(predictor, Predictor) or type(predictor).__module__ != Predictor.__module__:
         raise ValueError(
             f"a model file holds no code, so it cannot hold a {type(predictor).__name__}; save its state_dict"
@@ -33,9 +40,11 @@ def describe(predictor: nn.Module) -> dict[str, Any]:
 
 def build(description: dict[str, Any]) -> nn.Module:
     """An untrained predictor from what ``describe`` returned."""
+    shapes = description.get("calibration")
+    calibration = None if shapes is None else Calibration({name: torch.zeros(x) for name, x in shapes.items()})
+    if "inner" in description:
+        return OnScales(build(description["inner"]), Scales.from_json(description["scales"]), calibration)
     if "members" in description:
-        shapes = description.get("calibration")
-        calibration = None if shapes is None else Calibration({name: torch.zeros(x) for name, x in shapes.items()})
         return Ensemble(list(map(build, description["members"])), build(description["pooled"]), calibration)
     return build_predictor(**description)
 

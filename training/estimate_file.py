@@ -1,12 +1,14 @@
 """The file that ``gaussadv estimate --out`` writes, and that ``--advice`` and ``--estimate`` read.
 
-It holds one record, or under ``groups`` one for each group. A record's ``state`` is what else an ``Estimate`` needs.
+It holds one record, or under ``groups`` one for each group, in the table's own units. A record's ``on_scales`` and its
+``state`` are what else an ``Estimate`` needs.
 """
 
 import functools
 import hashlib
 import json
 import math
+import os
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -16,13 +18,14 @@ from torch import Tensor
 
 from torch_gaussadv.advice import Advice
 from torch_gaussadv.codes import Outcome
-from torch_gaussadv.common.files import VERSIONS, StrPath, load_json, reading, save_json, write_atomically
+from torch_gaussadv.common.files import VERSIONS, StrPath, holds_json, load_json, reading, save_json, write_atomically
 from torch_gaussadv.estimate import Estimate
-from torch_gaussadv.gaussians.covariance import Full
+from torch_gaussadv.gaussians.covariance import Covariance, Full
 from torch_gaussadv.gaussians.gaussian import Gaussian
-from torch_gaussadv.gaussians.low_rank import LowRank
+from torch_gaussadv.gaussians.low_rank import LowRank, low_rank_or_matrix
 from torch_gaussadv.problems.options import Options
 from torch_gaussadv.problems.statements import gaussian_statements
+from torch_gaussadv.scales import Scales, with_deviations
 
 from .tables.seen_rows import SeenRows
 
@@ -33,6 +36,11 @@ LARGEST_LISTED_DIM = 1000
 # Indenting takes several times the memory and the time, and nobody reads larger files by eye.
 _LARGEST_INDENTED_DIM = 100
 _GAUSSIAN_PARTS = ("mean", "_covariance", "_variance", "_factor", "_noise", "_span")
+
+
+def holds_estimate(path: StrPath) -> bool:
+    """Whether to read advice there as an estimate. A pipe can be read only once, and is taken for one."""
+    return not os.path.isfile(path) or holds_json(path)
 
 
 def fingerprint(rows: Tensor, columns: list[str]) -> str:
@@ -55,12 +63,11 @@ def by_problem(fields: dict[str, list[Any]]) -> list[Record]:
     return [dict(zip(fields, values, strict=True)) for values in zip(*fields.values(), strict=True)]
 
 
-def covariance_records(estimate: Estimate, always_dense: bool = False) -> list[Record]:
-    """For a batch of estimates: the matrix, or the factor and the diagonal where it is low-rank."""
-    form = estimate.gaussian.covariance.expand(estimate.mean.shape[:-1])
+def covariance_records(form: Covariance, always_dense: bool = False) -> list[Record]:
+    """For a batch of covariances: the matrix, or the factor and the diagonal where it is low-rank."""
     fields = {}
     if always_dense or not isinstance(form, LowRank):
-        fields["covariance"] = estimate.covariance.tolist()
+        fields["covariance"] = form.dense().tolist()
     if isinstance(form, LowRank):
         fields["covariance_factor"] = form.factor.tolist()
         fields["covariance_diagonal"] = form.noise.tolist()
@@ -154,7 +161,10 @@ class EstimateFile:
 
     @staticmethod
     def load(path: StrPath) -> "EstimateFile":
-        content = load_json(path, "estimate")
+        return EstimateFile.of(load_json(path, "estimate"), path)
+
+    @staticmethod
+    def of(content: dict[str, Any], path: StrPath) -> "EstimateFile":
         with reading(path, "estimate"):
             if not all(isinstance(name, str) for name in content["columns"]):
                 raise TypeError("the names of its columns are not all text")
@@ -182,10 +192,29 @@ class EstimateFile:
         """Each group's position, by its labels as ``Table.labels`` spells them."""
         return {tuple(record.get("key", ())): i for i, record in enumerate(self.records)}
 
+    @property
+    def scales(self) -> Scales | None:
+        """Those of the columns. Before version 4 there were none."""
+        with reading(self.path, "estimate"):
+            return Scales.from_json(self.content["scales"], len(self.columns)) if "scales" in self.content else None
+
+    @functools.cached_property
+    def advice_on_scales(self) -> Advice:
+        """As ``advice``, for the rows on their ``scales``."""
+        if "on_scales" not in self.records[0]:
+            return self.advice
+        with reading(self.path, "estimate"):
+            mean, deviations = (
+                _numbers([record["on_scales"][name] for record in self.records], name, None, len(self.columns))
+                for name in ("mean", "sd")
+            )
+        form = with_deviations(Gaussian.of(self.advice).covariance, deviations.view_as(self.advice.mean))
+        return Advice(mean.view_as(self.advice.mean), low_rank_or_matrix(form))
+
     @functools.cached_property
     def estimates(self) -> Estimate:
-        """With one batch axis, of length 1 for a single estimate."""
-        gaussian = Gaussian.of(self.advice if self.by else self.advice.map(lambda x: x[None]))
+        """Of the rows on their ``scales``. It has one batch axis, of length 1 for a single estimate."""
+        gaussian = Gaussian.of(self.advice_on_scales if self.by else self.advice_on_scales.map(lambda x: x[None]))
         form = gaussian.covariance
         parts = {"mean": gaussian.mean}
         if isinstance(form, LowRank):

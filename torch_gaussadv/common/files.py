@@ -1,5 +1,6 @@
 """Atomic writes, and the versioned envelopes of every stored format."""
 
+import codecs
 import contextlib
 import json
 import os
@@ -17,10 +18,10 @@ StrPath = str | os.PathLike[str]
 
 # The newest version of each format. A reader must keep opening every older one.
 VERSIONS = {
-    "model": 3,
+    "model": 4,
     "calibration": 2,
     "learner": 3,
-    "estimate": 3,
+    "estimate": 4,
     "study": 2,
     "study-job": 1,
     "study-step": 1,
@@ -28,6 +29,7 @@ VERSIONS = {
     "lightning-checkpoint": 3,
 }
 MAX_STORED_BYTES = 4 * 2**30
+_HEAD_BYTES = 64
 
 
 @contextlib.contextmanager
@@ -86,6 +88,21 @@ def _require_size(path: StrPath) -> None:
     with open(path, "rb") as file:
         if os.fstat(file.fileno()).st_size > MAX_STORED_BYTES:
             raise ValueError(f"{path} is past the limit of {MAX_STORED_BYTES // 2**30} GiB for a stored file")
+
+
+def _head(path: StrPath) -> bytes:
+    with open(path, "rb") as file:
+        return file.read(_HEAD_BYTES)
+
+
+def holds_json(path: StrPath) -> bool:
+    """Whether the file starts as an object does."""
+    return _head(path).removeprefix(codecs.BOM_UTF8).lstrip().startswith(b"{") and not holds_tensors(path)
+
+
+def holds_tensors(path: StrPath) -> bool:
+    """Whether the file starts as safetensors do: with its JSON header's length in 8 bytes, and then that header."""
+    return _head(path)[4:9] == b"\0\0\0\0{"
 
 
 def save_json(path: StrPath, kind: str, content: dict[str, Any]) -> None:

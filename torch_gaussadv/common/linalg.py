@@ -193,3 +193,8 @@ def round_covariance(covariance: Tensor, dtype: torch.dtype) -> Tensor:
     margin = torch.diag_embed(diagonal(covariance) * (2 * (covariance.shape[-1] + 2) * info.eps) + info.tiny)
     safe = is_positive_definite(covariance - margin)
     return covariance.where(safe[..., None, None], covariance + 2 * margin).to(dtype)
+
+
+def correlations(covariance: Tensor) -> Tensor:
+    matrix = (covariance / outer(diagonal(covariance).sqrt())).clamp(-1, 1)
+    return matrix.where(eye_like(matrix) == 0, 1)

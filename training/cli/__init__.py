@@ -31,7 +31,8 @@ def main(argv: Sequence[str] | None = None) -> int:
     for stream in (sys.stdout, sys.stderr):
         # A console that cannot show ε should still show the rest.
         if hasattr(stream, "reconfigure"):
-            stream.reconfigure(errors="backslashreplace")
+            # What goes to a file or a pipe is UTF-8, as every file that is written by name.
+            stream.reconfigure(encoding=None if stream.isatty() else "utf-8", errors="backslashreplace")
     # LightningCLI parses its own arguments.
     arguments = build_parser().parse_args(argv[:1] if argv[:1] == ["lightning"] else argv)
     arguments.rest = argv[1:]

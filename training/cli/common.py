@@ -6,6 +6,8 @@ from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import Any
 
+from ..reports.text import table_lines
+
 
 def split_names(items: Sequence[str]) -> list[str]:
     """Names come apart at spaces and at commas; ``\\,`` is a comma inside one."""
@@ -25,6 +27,26 @@ def read_where(items: Sequence[str]) -> dict[str, list[str]]:
             raise ValueError(f"rows are chosen as COLUMN=VALUE or COLUMN=A,B, not {item!r}")
         where.setdefault(name.strip(), []).extend(split_names([values]))
     return where
+
+
+def _bound(text: str) -> float | None:
+    return float(text) if text.strip() else None
+
+
+def read_scales(items: Sequence[str]) -> Any:
+    """One word for all columns, or COLUMN=SCALE and COLUMN=LOW:HIGH."""
+    if len(items) < 2 and "=" not in "".join(items):
+        return items[0] if items else "auto"
+    scales: dict[str, Any] = {}
+    for item in items:
+        name, equals, wish = item.rpartition("=")
+        try:
+            scales[name] = tuple(map(_bound, wish.split(":"))) if ":" in wish else wish
+        except ValueError:
+            equals = ""
+        if not equals:
+            raise ValueError(f"--scales takes one scale for all columns, COLUMN=SCALE or COLUMN=LOW:HIGH, not {item!r}")
+    return scales
 
 
 def read_options(arguments: Namespace) -> dict[str, Any]:
@@ -51,8 +73,4 @@ def require_writable(path: str | None, *inputs: str | None) -> None:
 
 
 def print_table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
-    """The first column is aligned left, and the others right."""
-    lines = [[str(cell) for cell in row] for row in (header, *rows)]
-    widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
-    for first, *rest in lines:
-        print("  " + "   ".join([first.ljust(widths[0]), *map(str.rjust, rest, widths[1:])]).rstrip())
+    print(*table_lines(header, rows), sep="\n")

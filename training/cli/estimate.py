@@ -1,60 +1,116 @@
 """gaussadv estimate"""
 
 import json
-import warnings
 from argparse import Namespace
+from collections.abc import Sequence
+from dataclasses import replace
 from pathlib import Path
-
-import torch
+from typing import Any
 
 from torch_gaussadv.common.checks import require_choice, require_probability
-from torch_gaussadv.errors import ModelMismatchWarning
-from torch_gaussadv.modules import TestAndOptimize
 
-from ..estimate_file import EstimateFile
-from ..estimation.batched import estimate_groups
-from ..estimation.findings import estimate_one
-from ..estimation.records import require_matrix_size, seen_records, write_tables
-from ..estimation.sources import read_advised
-from .common import require_writable
-from .output import STANDARD_OUTPUT, require_outputs
+from ..estimate_file import holds_estimate
+from ..estimation.call import estimate_groups
+from ..estimation.result import GroupEstimates
+from ..estimation.summary import text_summary
+from ..fitting.model import Model
+from ..reports.spreadsheets import frame_lines
+from ..tables import ReadOptions, Table, read_table
+from .common import read_options, read_scales, read_where, require_writable, split_names
+from .output import STANDARD_OUTPUT, emit_csv, require_outputs
+
+
+def _tables(arguments: Namespace) -> list[str | None]:
+    return [arguments.csv, arguments.covariance_csv, arguments.correlation_csv]
 
 
 def _require_sound_flags(arguments: Namespace) -> None:
     require_probability(arguments.level, "--level")
     inputs = [arguments.samples, arguments.history, arguments.model]
-    tables = [arguments.csv, arguments.covariance_csv, arguments.correlation_csv]
     if arguments.out == STANDARD_OUTPUT:
         raise ValueError("--out takes a file; --json prints the estimate")
-    # An estimate may replace the one that advised it.
-    require_writable(arguments.out, *inputs)
+    # An estimate may replace the one that advised it, but not a table or a model.
+    replaceable = arguments.advice and holds_estimate(arguments.advice)
+    require_writable(arguments.out, *inputs, None if replaceable else arguments.advice)
     printed = STANDARD_OUTPUT if arguments.json else None
-    require_outputs([*tables, arguments.plot, printed], [*inputs, arguments.advice, arguments.out])
+    require_outputs([*_tables(arguments), arguments.plot, printed], [*inputs, arguments.advice, arguments.out])
     if arguments.plot:
         require_choice(Path(arguments.plot).suffix.lower(), (".png", ".svg", ".pdf", ".jpg"), "the ending of --plot")
-    if arguments.plot and arguments.by:
-        raise ValueError("--plot draws one group; choose it with --where COLUMN=VALUE in place of --by")
+    if arguments.history_where and not arguments.history:
+        raise ValueError("--history-where only goes with --history")
 
 
-@torch.no_grad()
+def _features(items: Sequence[str]) -> list[str] | dict[str, str]:
+    """Names of columns, or values by name."""
+    if not any("=" in item for item in items):
+        return split_names(items)
+    given = {}
+    for item in items:
+        # a=1,b=2 is two features, and a=x,y is one.
+        for pair in split_names([item]) if item.count("=") > 1 else [item]:
+            name, equals, value = pair.partition("=")
+            if not equals:
+                raise ValueError(f"--features takes names alone, or NAME=VALUE throughout, not {pair!r} among those")
+            given[name] = value.strip()
+    return given
+
+
+def _history(arguments: Namespace, options: ReadOptions) -> Table:
+    if arguments.history_where:
+        return read_table(arguments.history, replace(options, where=read_where(arguments.history_where)))
+    old = read_table(arguments.history, replace(options, where={}))
+    # A history need not have the columns that choose among the samples.
+    where = {name: values for name, values in options.where.items() if old.has(name)}
+    try:
+        return old.matching(where) if where else old
+    except ValueError as error:
+        raise ValueError(f"{error}. --history-where chooses the history's own rows") from None
+
+
+def _estimate(arguments: Namespace) -> GroupEstimates:
+    options = ReadOptions(**read_options(arguments))
+    if not (arguments.history or arguments.model or (arguments.advice and holds_estimate(arguments.advice))):
+        options = replace(options, keep_missing=not options.drop_missing)
+    names: dict[str, Any] = {key: split_names(getattr(arguments, key)) for key in ("columns", "exclude", "categorical")}
+    return estimate_groups(
+        read_table(arguments.samples, options),
+        split_names(arguments.by),
+        features=_features(arguments.features),
+        advice=Model.load(arguments.model) if arguments.model else arguments.advice,
+        history=_history(arguments, options) if arguments.history else None,
+        scales=read_scales(arguments.scales),
+        options=options,
+        **names,
+        **{key: getattr(arguments, key) for key in ("unit", "weights", "robust", "epsilon", "delta", "seed")},
+    )
+
+
 def run(arguments: Namespace) -> None:
     _require_sound_flags(arguments)
-    estimator = TestAndOptimize(
-        epsilon=arguments.epsilon, delta=arguments.delta, allow_missing=arguments.keep_missing, robust=arguments.robust
+    result, level = _estimate(arguments), arguments.level
+    arguments.notes += result.notes
+    # All is made before any is written, so that a refusal leaves no file behind.
+    makers = (
+        # Programs rely on the columns of this file, which has never had n.
+        lambda: result.to_frame(level).drop(columns="n"),
+        result.covariances,
+        lambda: result.covariances(correlation=True),
     )
-    advised = read_advised(arguments)
-    columns = advised.samples.columns
-    require_matrix_size(arguments, len(advised.samples.groups), len(columns))
-    with warnings.catch_warnings():
-        # The caveats say this, and by a group's name where the library would give its place in a batch.
-        warnings.filterwarnings("ignore", "the samples.* clearly ", ModelMismatchWarning)
-        report = (estimate_groups if arguments.by else estimate_one)(advised, estimator, arguments)
-    write_tables(arguments, columns, report.records, report.covariances)
-    if arguments.out:
-        EstimateFile.save(arguments.out, report.stored | {"seen": seen_records(advised)})
+    frames = {path: make() for path, make in zip(_tables(arguments), makers, strict=True) if path}
+    stored = result.as_file(level) if arguments.out else None
+    for path, frame in frames.items():
+        emit_csv(path, frame_lines(frame))
+    if stored is not None:
+        stored.save(arguments.out, stored.content)
+    if arguments.plot:
+        from ..reports.figures import save_figure
+
+        subject = f"for {' '.join(arguments.where)}" if arguments.where else ""
+        save_figure(result.plot(level, title=subject), arguments.plot)
+        arguments.notes.append(f"drew {arguments.plot}")
     if arguments.json:
-        print(json.dumps(report.result, allow_nan=False))
-    if arguments.json or STANDARD_OUTPUT in (arguments.csv, arguments.covariance_csv, arguments.correlation_csv):
-        arguments.notes += [f"a certificate does not hold here: {text}" for text in report.result.get("caveats", [])]
+        print(json.dumps(result.to_json(level), allow_nan=False))
+    if arguments.json or STANDARD_OUTPUT in frames:
+        arguments.notes += [f"a certificate does not hold here: {text}" for text in result.findings.get("caveats", [])]
     else:
-        report.print_summary()
+        print(text_summary(result, level, "--csv writes them all"))

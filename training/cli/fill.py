@@ -2,11 +2,7 @@
 
 from argparse import Namespace
 
-import numpy as np
-import torch
-
-from ..tables.table import abbreviate
-from .new_rows import read_applied
+from .new_rows import read_applied, spell, write_back
 
 
 def _with_sign(number: str, sign: str, example: str) -> str:
@@ -16,25 +12,17 @@ def _with_sign(number: str, sign: str, example: str) -> str:
     return f"-{sign}{number[1:]}" if number.startswith("-") else sign + number
 
 
-@torch.no_grad()
 def run(arguments: Namespace) -> None:
     if arguments.drop_missing:
         raise ValueError("--drop-missing would drop the very rows that there are to fill")
     applied = read_applied(arguments)
-    table = applied.table
-    gaps = applied.rows[:, applied.places].isnan().numpy() & (applied.owner >= 0)[:, None]
-    filled = applied.rows.clone()
-    for estimate, positions in applied.batches(gaps.any(1)):
-        filled[positions] = estimate.fill(applied.rows[positions])
+    table, gaps = applied.table, applied.gaps
     cells = table.cells()
-    for name, place, gap in zip(applied.columns, applied.places, gaps.T, strict=True):
+    wholes = applied.fitted.scales.whole[applied.places].tolist()
+    for name, values, gap, whole in zip(applied.columns, applied.filled().T, gaps.T, wholes, strict=True):
         column = table.find(name)
         sign = table.signs.get(column, "")
         example = next((cell for cell in cells[:, column] if sign in cell), "")
-        values = filled[:, place].numpy()[gap].tolist()
-        cells[gap, column] = [_with_sign(applied.spell(value), sign, example) for value in values]
-    header = table.header or ([table.names] if table.named else [])
-    applied.write(arguments.out, header, cells)
+        cells[gap, column] = [_with_sign(spell(table, x, whole), sign, example) for x in values[gap].tolist()]
+    write_back(arguments, table, table.header or ([table.names] if table.named else []), cells)
     arguments.notes.append(f"filled {gaps.sum():,} cell(s) in {gaps.any(1).sum():,} row(s)")
-    if empty := table.lines[np.all(gaps, axis=1)].tolist():
-        arguments.notes.append(f"the row(s) at {abbreviate(empty)} had no data, and were given the estimate's mean")

@@ -45,6 +45,13 @@ class ValuesBeforeTable(argparse.Action):
         setattr(namespace, self.dest, [*(getattr(namespace, self.dest) or []), *values])
 
 
+def add_scales(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "--scales", nargs="+", action=ValuesBeforeTable, default=[], metavar="COLUMN=SCALE",
+        help="none, sqrt, log, logit or bounds such as 0:10, for that column; a scale alone is for all (default auto)",
+    )  # fmt: skip
+
+
 def _keep_abbreviations(parser: argparse.ArgumentParser) -> None:
     """These were unique before newer flags came to share their first letters."""
     flags = parser._option_string_actions

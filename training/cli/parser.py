@@ -5,7 +5,7 @@ from typing import NoReturn
 
 from torch_gaussadv import __version__
 
-from .flags import KIND_NAMES, ValuesBeforeTable, add_guarantee, add_json, add_reading
+from .flags import KIND_NAMES, ValuesBeforeTable, add_guarantee, add_json, add_names, add_reading, add_scales
 from .training_flags import demo_flags, study_flags, train_flags
 
 
@@ -16,22 +16,29 @@ class _Parser(argparse.ArgumentParser):
 
 def _estimate(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("samples", metavar="SAMPLES", help="a table with one sample a row")
-    source = parser.add_mutually_exclusive_group(required=True)
+    source = parser.add_mutually_exclusive_group()
     source.add_argument("--history", metavar="OLD_TABLE", help="take the advice from earlier, related rows")
-    source.add_argument("--advice", metavar="FILE", help="take it from what an earlier --out wrote")
+    source.add_argument(
+        "--advice", metavar="FILE", help="take it from a table of predicted means, or from what an earlier --out wrote"
+    )
     source.add_argument("--model", metavar="MODEL", help="take it from what `gaussadv train` wrote")
     parser.add_argument(
-        "--features", nargs="+", action="extend", default=[], metavar="NAME=VALUE",
-        help="the group's features for --model (default: the columns of those names in SAMPLES)",
+        "--features", nargs="+", action=ValuesBeforeTable, default=[], metavar="NAME",
+        help="columns that describe a group, for a predictor that is trained on the other groups. With --model, "
+        "NAME=VALUE stands in for such a column",
     )  # fmt: skip
+    add_names(parser, "--categorical", "features that are categories although they are written as numbers")
     parser.add_argument(
         "--history-where", nargs="+", action=ValuesBeforeTable, metavar="COLUMN=A,B",
         help="the rows of --history to use, in place of --where",
     )  # fmt: skip
     parser.add_argument(
         "--by", nargs="+", action=ValuesBeforeTable, default=[], metavar="COLUMN",
-        help="make one estimate for each group of rows that agree in these columns",
+        help="one estimate for each group of rows that agree in these columns; by default the others advise it",
     )  # fmt: skip
+    parser.add_argument("--unit", metavar="COLUMN", help="groups that share a value there are held out together")
+    add_scales(parser)
+    parser.add_argument("--seed", type=int, default=0, help="the same seed gives the same result (default 0)")
     parser.add_argument("--weights", metavar="COLUMN", help="a row with w in this column counts as w rows")
     parser.add_argument("--robust", action="store_true", help="give no weight to rows far outside the others")
     parser.add_argument("--level", type=float, default=0.9, help="of the intervals for the means (default 0.9)")
@@ -40,7 +47,7 @@ def _estimate(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--covariance-csv", metavar="FILE", help="write the covariance, with the columns' names")
     parser.add_argument("--correlation-csv", metavar="FILE", help="write the correlations, likewise")
     parser.add_argument(
-        "--plot", nargs="?", const="estimate.png", metavar="IMAGE", help="draw intervals and correlations"
+        "--plot", nargs="?", const="estimate.png", metavar="IMAGE", help="draw the means with their intervals"
     )
     add_json(parser)
     add_guarantee(parser)
@@ -82,7 +89,7 @@ def build_parser() -> argparse.ArgumentParser:
     parser.add_argument("--version", action="version", version=__version__)
     commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
     for name, add_arguments, help in (
-        ("estimate", _estimate, "estimate mean and covariance from a few rows and advice"),
+        ("estimate", _estimate, "estimate the means and covariance of each group from a few rows and advice"),
         ("score", _use_on_rows, "say how unusual each row is under an estimate"),
         ("fill", _use_on_rows, "fill a table's empty cells from an estimate"),
         ("sample", _sample, "draw rows from an estimate"),

@@ -1,132 +1,121 @@
-"""One estimate for each group of ``--by``, in batches."""
+"""One estimate for each group, in batches. A group that is refused fails alone."""
 
 import functools
-from argparse import Namespace
+import warnings
 from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from torch_gaussadv.advice import Advice
 from torch_gaussadv.codes import Violation
+from torch_gaussadv.errors import ModelMismatchWarning
 from torch_gaussadv.estimate import Estimate
 from torch_gaussadv.gaussians.low_rank import LowRank
-from torch_gaussadv.modules import TestAndOptimize
 from torch_gaussadv.optimizers.width import most_wide_rows
+from torch_gaussadv.problems.no_advice import own_variances
+from torch_gaussadv.problems.options import Options
+from torch_gaussadv.problems.pipeline import run
 from torch_gaussadv.problems.results import void_bounds
+from torch_gaussadv.problems.ties import quantile
 
-from ..cli.output import require_output_size
-from ..estimate_file import Record, covariance_records, state_records
-from ..tables.samples import Failure, require_survivors
-from ..tables.table import abbreviate
-from .records import Report, basic_records, settings_record, violation_caveat, wants_matrices
-from .sources import Advised
-from .summary import print_groups
+from .advised import Advised, Advisor
+from .own_units import OwnUnits, average, cell_weights, in_own_units
 
-# More failures than this share one line, and --json lists them all.
-_MOST_FAILURES = 50
 # An upper estimate of the columns that a fit adds to the advice's factor besides its rows.
 _ADDED_RANK = 8
 
 
-def _fit(advised: Advised, estimator: TestAndOptimize, groups: np.ndarray) -> Estimate:
-    samples = advised.samples
-    positions, real = samples.members.padded(groups)
-    weights = None if real.all() else real.double()
-    if samples.weights is not None:
-        weights = samples.weights[positions] * real
-    estimate = estimator(samples.rows[positions], advised.advise(groups), weights=weights)
-    if not (estimate.mean.isfinite().all() and estimate.variance.isfinite().all()):
-        raise ValueError("its values are too large to compute with")
-    return void_bounds(estimate, torch.from_numpy(advised.reused[groups]) * Violation.REUSED_ROWS)
+class Part(NamedTuple):
+    """The estimates of the ``groups`` at those positions, on the scales and in their ``own`` units."""
+
+    groups: np.ndarray
+    estimate: Estimate
+    own: OwnUnits
 
 
-def _fit_apart(
-    advised: Advised, estimator: TestAndOptimize, groups: np.ndarray, failures: list[Failure]
-) -> Iterator[tuple[np.ndarray, Estimate]]:
-    """A batch that is refused is halved, until the groups at fault stand alone."""
-    try:
-        estimate = _fit(advised, estimator, groups)
-    except (ValueError, torch.linalg.LinAlgError) as error:
-        if len(groups) == 1:
-            failures.append(Failure(advised.samples.groups[groups[0]], str(error)))
-            return
-        for half in np.array_split(groups, 2):
-            yield from _fit_apart(advised, estimator, half, failures)
-    else:
-        yield groups, estimate
+@dataclass(frozen=True, eq=False)
+class Fitter:
+    """Estimates groups of the ``advised`` table, from all of their rows or from some."""
+
+    advised: Advised
+    options: Options
+
+    @functools.cached_property
+    def _overall(self) -> Advice:
+        """Each column's mean and variance over the whole table, for a group that has too few values of it."""
+        rows = self.advised.scales.apply(self.advised.samples.rows)
+        return Advice(rows.nanmean(0), own_variances(rows, None, self.options))
+
+    def advice(self, advisor: Advisor, groups: np.ndarray, mapped: Tensor, weights: Tensor | None) -> Advice:
+        """What the advisor leaves out is taken from the ``mapped`` rows."""
+        advice = None if advisor.advise is None else advisor.advise(groups)
+        if advice is not None and advice.covariance is not None:
+            return advice
+        shares = cell_weights(mapped, weights)
+        cells = (shares > 0).sum(-2)
+        variances = own_variances(mapped, weights, replace(self.options, validate=False))
+        variances = variances.where(cells > 1, self._overall.covariance)
+        centre = (
+            quantile(mapped.nan_to_num(0).mT, shares.mT)[..., 0] if self.options.robust else average(mapped, shares)
+        )
+        mean = centre.where(cells > 0, self._overall.mean) if advice is None else advice.mean
+        return Advice(mean, LowRank(variances.new_zeros(*variances.shape, 0), variances))
+
+    def fit(self, advisor: Advisor, groups: np.ndarray, rows: Tensor, weights: Tensor | None) -> Part:
+        """From ``rows`` (len(groups), n, d) in the table's units."""
+        scales = self.advised.scales
+        mapped = scales.apply(rows)
+        options = replace(self.options, independent_advice=advisor.independent)
+        with warnings.catch_warnings():
+            # The caveats say this, and by a group's name where the estimator would give its place in a batch.
+            warnings.filterwarnings("ignore", "the samples.* clearly ", ModelMismatchWarning)
+            estimate = run(options, mapped, self.advice(advisor, groups, mapped, weights), weights=weights)
+        own = in_own_units(scales, estimate, mapped, weights, options.robust)
+        if not (own.mean.isfinite().all() and own.deviation.isfinite().all()):
+            raise ValueError("its values are too large to compute with")
+        reused = torch.from_numpy(np.isin(groups, self.advised.reused))
+        return Part(groups, void_bounds(estimate, reused * Violation.REUSED_ROWS), own)
+
+    def batches(self) -> Iterator[tuple[Advisor, np.ndarray]]:
+        samples = self.advised.samples
+        for advisor in self.advised.advisors:
+            if len(advisor.groups):
+                form = None if advisor.advise is None else advisor.advise(advisor.groups[:1]).covariance
+                cost = functools.partial(_numbers, len(samples.columns), form)
+                is_wide = functools.partial(_is_wide, len(samples.columns))
+                yield from ((advisor, x) for x in samples.members.only(advisor.groups).batches(cost, is_wide))
+
+    def _fit_apart(self, advisor: Advisor, groups: np.ndarray, reasons: dict[int, str]) -> Iterator[Part]:
+        """A batch that is refused is halved, until the groups at fault stand alone."""
+        try:
+            part = self.fit(advisor, groups, *self.advised.samples.padded(groups))
+        except (ValueError, torch.linalg.LinAlgError) as error:
+            if len(groups) == 1:
+                reasons[int(groups[0])] = str(error)
+                return
+            for half in np.array_split(groups, 2):
+                yield from self._fit_apart(advisor, half, reasons)
+        else:
+            yield part
+
+    def fit_all(self) -> tuple[list[Part], dict[int, str]]:
+        """The estimates, and why the other groups have none."""
+        reasons: dict[int, str] = {}
+        return [part for batch in self.batches() for part in self._fit_apart(*batch, reasons)], reasons
 
 
-def _batches(advised: Advised, estimator: TestAndOptimize, arguments: Namespace) -> list[np.ndarray]:
-    members = advised.samples.members
-    dim = len(advised.samples.columns)
-    form = advised.advise(np.array([0])).covariance
-    rank = form.factor.shape[-1] if isinstance(form, LowRank) else None
-
-    def is_wide(size: int) -> bool:
-        # One long group would make a matrix of every covariance in its batch.
-        return estimator.options.method == "blend" and size <= most_wide_rows(dim)
-
-    def stored_numbers(size: int) -> int:
-        return dim * (rank + size + _ADDED_RANK if rank is not None and is_wide(size) else dim)
-
-    def cost(size: int) -> int:
-        shares_matrix = advised.shared and rank is None and is_wide(size)
-        return size * dim + (0 if shares_matrix else stored_numbers(size))
-
-    if arguments.out or arguments.json:
-        total = sum(map(stored_numbers, members.sizes.tolist()))
-        require_output_size(total, "the JSON of these groups", "--csv writes their means, intervals and spreads")
-    return list(members.batches(cost, is_wide))
+def _is_wide(dim: int, size: int) -> bool:
+    """One long group would make a matrix of every covariance in its batch."""
+    return size <= most_wide_rows(dim)
 
 
-def _notes(records: list[Record], names: list[str], failures: list[Failure]) -> Iterator[str]:
-    for group, reason in failures[:_MOST_FAILURES]:
-        yield f"no estimate for {group.name}: {reason}"
-    if rest := [group.name for group, _ in failures[_MOST_FAILURES:]]:
-        yield f"no estimate either for {abbreviate(rest, len(rest))}; --json gives the reasons"
-    remarks = dict[str, list[str]]()
-    for name, record in zip(names, records, strict=True):
-        for caveat in record["caveats"]:
-            remarks.setdefault(f"{caveat}, so there is no bound", []).append(name)
-        if None in record["low"]:
-            remarks.setdefault("too few rows for an interval, which takes 2 values of a column", []).append(name)
-    for remark, groups in remarks.items():
-        yield f"in {len(groups):,} group(s), {remark}: {abbreviate(groups)}"
-
-
-def estimate_groups(advised: Advised, estimator: TestAndOptimize, arguments: Namespace) -> Report:
-    samples = advised.samples
-    failures = list(samples.failures)
-    found = dict[int, Record]()
-    states = dict[int, Record]()
-    covariances = dict[int, Tensor]()
-    for batch in _batches(advised, estimator, arguments):
-        for groups, estimate in _fit_apart(advised, estimator, batch, failures):
-            positions = groups.tolist()
-            records = basic_records(estimate, arguments.level)
-            if arguments.out or arguments.json:
-                records = [a | b for a, b in zip(records, covariance_records(estimate), strict=True)]
-            for i, record, code in zip(positions, records, estimate.violation.tolist(), strict=True):
-                reused = bool(advised.reused[i])
-                codes = dict.fromkeys([code, Violation.REUSED_ROWS] if reused else [code])
-                caveats = list(filter(None, map(violation_caveat, codes)))
-                found[i] = {"group": samples.groups[i].typed, **record, "reused": reused, "caveats": caveats}
-            if arguments.out:
-                states.update(zip(positions, state_records(estimate), strict=True))
-            if wants_matrices(arguments):
-                covariances.update(zip(positions, estimate.covariance, strict=True))
-    require_survivors(len(found), failures)
-    order = sorted(found)
-    records = [found[i] for i in order]
-    arguments.notes += _notes(records, [samples.groups[i].name for i in order], failures)
-    result = settings_record(samples.columns, arguments) | {
-        "by": list(samples.groups[0].typed),
-        "groups": records,
-        "failed": [{"group": group.typed, "reason": reason} for group, reason in failures],
-    }
-    stored = result | {
-        "groups": [found[i] | {"key": samples.groups[i].key, "state": states[i]} for i in sorted(states)]
-    }
-    matrices = [covariances[i] for i in sorted(covariances)]
-    return Report(result, stored, records, matrices, functools.partial(print_groups, result))
+def _numbers(dim: int, advised: LowRank | Tensor | None, size: int) -> int:
+    """That a group of ``size`` rows takes, with an ``advised`` covariance of this form."""
+    if not _is_wide(dim, size) or (isinstance(advised, Tensor) and advised.ndim > 2):
+        return dim * (size + dim)
+    rank = advised.factor.shape[-1] if isinstance(advised, LowRank) else 0
+    return dim * (2 * size + rank + _ADDED_RANK)

@@ -1,7 +1,4 @@
-"""One estimate, with all that can be said about it and its advice."""
-
-import functools
-from argparse import Namespace
+"""What speaks against a bound, and all else that can be said about a single estimate and its advice."""
 
 import numpy as np
 import torch
@@ -10,18 +7,37 @@ from torch import Tensor
 from torch_gaussadv.codes import Violation
 from torch_gaussadv.diagnostics import check_assumptions
 from torch_gaussadv.estimate import Estimate
+from torch_gaussadv.gaussians.gaussian import Gaussian
 from torch_gaussadv.modules import TestAndOptimize
-from torch_gaussadv.problems.results import void_bounds
+from torch_gaussadv.testers.assumptions.verdict import CAUSES
 
-from ..estimate_file import LARGEST_LISTED_DIM, Record, covariance_records, fingerprint, state_records
-from ..evaluation.assessment import advice_gain, column_errors, more_samples
-from .records import Report, basic_records, settings_record, violation_caveat, wants_matrices
-from .sources import Advised
-from .summary import print_summary
+from ..estimate_file import LARGEST_LISTED_DIM, Record, fingerprint, listed
+from ..evaluation.assessment import Gain, column_errors, gain_or_reason, more_samples
+from ..tasks.episodes import take
+from .batched import Fitter
+
+REUSED = "the advice was made from these same rows"
+FINDINGS = (
+    "heavy_tails",
+    "serial_correlation",
+    "caveats",
+    "fingerprint",
+    "advised_mean",
+    "advice_gain",
+    "advice_gain_error",
+    "advice_gain_reason",
+    "most_wrong",
+    "more_samples",
+    "more_samples_without_advice",
+)
 
 
-def _findings(rows: Tensor, weights: Tensor | None, estimate: Estimate, reused: bool) -> Record:
-    """What speaks against a certificate."""
+def violation_caveats(code: int, reused: bool) -> list[str]:
+    found = [f"the rows {CAUSES[Violation(code)]}"] if code in CAUSES and code != Violation.REUSED_ROWS else []
+    return [*found, *([REUSED] if reused else [])]
+
+
+def _caveats(rows: Tensor, weights: Tensor | None, estimate: Estimate, reused: bool) -> Record:
     dim = rows.shape[-1]
     complete = rows[rows.isfinite().all(-1)]
     caveats = []
@@ -37,11 +53,8 @@ def _findings(rows: Tensor, weights: Tensor | None, estimate: Estimate, reused: 
         if serial:
             caveats.append(f"the rows are serially correlated (lag-one autocorrelation {check.autocorrelation:.2f})")
     code = Violation(int(estimate.violation))
-    said = {Violation.HEAVY_TAILS: heavy, Violation.DEPENDENT_ROWS: serial, Violation.REUSED_ROWS: True}
-    if not said.get(code) and (caveat := violation_caveat(code)):
-        caveats.append(caveat)
-    if reused and (caveat := violation_caveat(Violation.REUSED_ROWS)):
-        caveats.append(caveat)
+    is_said = {Violation.HEAVY_TAILS: heavy, Violation.DEPENDENT_ROWS: serial}.get(code)
+    caveats += violation_caveats(Violation.NONE if is_said else code, reused)
     if estimate.rank < dim:
         caveats.append(f"the rows span only {int(estimate.rank)} of {dim} dimensions (a constant or dependent column)")
     if len(complete) < len(rows):
@@ -51,35 +64,25 @@ def _findings(rows: Tensor, weights: Tensor | None, estimate: Estimate, reused: 
     return {"heavy_tails": heavy, "serial_correlation": serial, "caveats": caveats}
 
 
-def estimate_one(advised: Advised, estimator: TestAndOptimize, arguments: Namespace) -> Report:
-    columns = advised.samples.columns
-    rows = advised.samples.rows
-    weights = advised.samples.weights
-    advice = advised.advise(np.array(0))
-    reused = bool(advised.reused[0])
-    estimate = estimator(rows, advice, weights=weights)
-    estimate = void_bounds(estimate, torch.tensor(Violation.REUSED_ROWS if reused else Violation.NONE))
-    result = settings_record(columns, arguments) | basic_records(estimate[None], arguments.level)[0]
-    if arguments.json or arguments.out:
-        result |= covariance_records(estimate[None], len(columns) <= LARGEST_LISTED_DIM)[0]
-    gain = None if reused else advice_gain(estimator, rows, advice, weights)
+def findings(fitter: Fitter, estimate: Estimate) -> Record:
+    """For a table that is one group, whose ``estimate`` has no batch axis. They speak of the rows on their scales."""
+    advised, options = fitter.advised, fitter.options
+    samples, scales, advisor = advised.samples, advised.scales, advised.advisors[0]
+    rows, weights, reused = scales.apply(samples.rows), samples.weights, len(advised.reused) > 0
+    found = _caveats(rows, weights, estimate, reused) | {"fingerprint": fingerprint(samples.rows, samples.columns)}
+    advice = take(fitter.advice(advisor, np.array([0]), rows[None], None if weights is None else weights[None]), 0)
+    estimator = TestAndOptimize(epsilon=options.epsilon, delta=options.delta, allow_missing=True, robust=options.robust)
+    is_testable = advisor.independent and not reused
+    outcome = gain_or_reason(estimator, rows, advice, weights) if is_testable else "it leans on these same rows"
+    gain = outcome if isinstance(outcome, Gain) else None
     likely, free = more_samples(estimator, advice, estimate)
-    result |= _findings(rows, weights, estimate, reused) | {
+    advised_mean = scales.moments(advice.mean, Gaussian.of(advice).covariance.variance)[0]
+    return found | {
+        "advised_mean": listed(advised_mean if advised.source else torch.full_like(advised_mean, torch.nan)),
         "advice_gain": None if gain is None else gain.value,
         "advice_gain_error": None if gain is None else gain.error,
-        "reused": reused,
-        "most_wrong": column_errors(columns, advice, estimate),
-        "more_samples": None if reused else likely,
+        "advice_gain_reason": outcome if gain is None else None,
+        "most_wrong": column_errors(samples.columns, advice, estimate) if advised.source else [],
+        "more_samples": likely if is_testable else None,
         "more_samples_without_advice": free,
-        "fingerprint": fingerprint(rows, columns),
     }
-    if arguments.plot:
-        from ..reports.estimate_plot import estimate_figure
-        from ..reports.figures import save_figure
-
-        save_figure(estimate_figure(columns, rows, advice, estimate, arguments.level), arguments.plot)
-        arguments.notes.append(f"drew {arguments.plot}")
-    stored = result | {"state": state_records(estimate[None])[0]} if arguments.out else result
-    covariances = [estimate.covariance] if wants_matrices(arguments) else []
-    summary = functools.partial(print_summary, result, advised.samples, advice)
-    return Report(result, stored, [result], covariances, summary)

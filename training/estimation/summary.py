@@ -1,21 +1,26 @@
-"""What ``gaussadv estimate`` says to a person."""
+"""What a result says to a person: as text, and as HTML for a notebook."""
 
+import html
 import math
 import textwrap
-from collections import Counter
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
 
 import torch
 
-from torch_gaussadv.advice import Advice
+from torch_gaussadv.codes import Basis, Outcome
 from torch_gaussadv.testers.assumptions.verdict import MIN_ROWS
 
-from ..cli.common import print_table
 from ..estimate_file import Record
-from ..tables.samples import SampleTable
+from ..reports.text import table_lines
+from ..tables.table import abbreviate
+from .fitted import Fitted
+from .report import HELPS, HURTS, LEVEL, NOTHING
 
 _SHOWN_COLUMNS = 24
-_SHOWN_GROUPS = 12
+_SHOWN_GROUPS = 8
 _SHOWN_GROUP_COLUMNS = 3
+_NAMED_COLUMNS = 4
 _LINE_WIDTH = 120
 _LABEL_WIDTH = 12
 # Numbers are rounded to this many digits of their column's standard deviation.
@@ -27,12 +32,24 @@ _LEAST_GAIN = 0.02
 # In advised standard deviations.
 _FAR_SHIFT = 1
 _REMEDY = "Check that it is in the same units and about the same thing, or take it from closer or more recent rows."
+_NO_ADVICE = "None. Each mean is the plain one of its own rows."
+
+# A label, which is empty where the one before goes on, and its text.
+_Remark = tuple[str, str]
 
 
-def _say(label: str, text: str) -> None:
-    print(
-        textwrap.fill(text, _LINE_WIDTH, initial_indent=label.ljust(_LABEL_WIDTH), subsequent_indent=" " * _LABEL_WIDTH)
-    )
+class _Table(NamedTuple):
+    """With the number of rows or columns that were ``left_out``, in words."""
+
+    header: Sequence[str]
+    rows: list[list[str]]
+    left_out: str = ""
+
+
+class _Summary(NamedTuple):
+    title: str
+    tables: list[_Table]
+    remarks: list[_Remark]
 
 
 def _number(value: float | None, deviation: float) -> str:
@@ -44,19 +61,27 @@ def _number(value: float | None, deviation: float) -> str:
     return f"{value:.{decimals}f}"
 
 
-def _interval(record: Record, i: int) -> str:
-    if record["low"][i] is None:
-        return "too few rows"
-    return " to ".join(_number(record[end][i], record["sd"][i]) for end in ("low", "high"))
+def _interval(low: float, high: float, deviation: float) -> str:
+    return "too few rows" if math.isnan(low) else f"{_number(low, deviation)} to {_number(high, deviation)}"
 
 
-def _say_intervals(level: float, basis: str, serial: bool = False) -> None:
-    grounds = "They assume independent Gaussian rows, and hold even if the advice is wrong."
-    if serial:
+def _more(count: int, shown: int, things: str) -> str:
+    return f"{count - shown:,} more {things}" if count > shown else ""
+
+
+def _on_intervals(fitted: Fitted, level: float) -> _Remark:
+    (basis,) = fitted.gathered(lambda part: [part.estimate.basis])
+    grounds = f"They assume independent Gaussian rows{_on_scales(fitted)}"
+    grounds += ", and hold even if the advice is wrong." if fitted.source else "."
+    if fitted.findings.get("serial_correlation"):
         grounds = "They assume independent rows. These are serially correlated, so the intervals may be too narrow."
-    if basis == "calibration":
-        grounds = "They come from the model's errors on held-out groups, and assume a group like those."
-    _say("Intervals", f"Each holds its column's true mean {100 * level:g}% of the time. {grounds}")
+    if (basis == Basis.CALIBRATION).any():
+        grounds = "They come from the errors on held-out groups, and hold on average over groups like those."
+    return "Intervals", f"Each is meant to hold its column's true mean {100 * level:g}% of the time. {grounds}"
+
+
+def _on_scales(fitted: Fitted) -> str:
+    return " on the columns' scales" if fitted.scales.mapped.any() else ""
 
 
 def _verdict(result: Record) -> str:
@@ -71,7 +96,9 @@ def _verdict(result: Record) -> str:
     if discarded:
         return f"The advice did not help: the rows overruled it, and the estimate is their own. {_REMEDY}"
     if gain is None:
-        return "The advice shaped the estimate. There are too few rows, or too many columns, to tell whether it helped."
+        return (
+            f"The advice shaped the estimate. With and without it cannot be compared: {result['advice_gain_reason']}."
+        )
     if gain > margin:
         return f"The advice helped: rows that were held out are predicted better with it than without{evidence}."
     return f"The advice made no clear difference to how well rows that were held out are predicted{evidence}."
@@ -87,83 +114,160 @@ def _further_rows(result: Record) -> str:
     return f"at most {free:,} more rows, with which the rows' plain mean and covariance are that close"
 
 
-def _say_bound(result: Record) -> None:
+def _on_bound(result: Record, on_scales: str) -> Iterator[_Remark]:
     bound = result["tv_bound"]
     caveats = result["caveats"]
     if bound >= 1:
-        _say("Bound", f"none: {'; '.join(caveats) or 'too few rows to certify the whole distribution'}.")
+        yield "Bound", f"none: {'; '.join(caveats) or 'too few rows to certify the whole distribution'}."
         return
-    _say(
-        "Bound",
-        f"total variation ≤ {bound:.3f}: with {100 * (1 - result['delta']):g}% confidence, no probability computed "
-        "from this estimate is off by more than that.",
-    )
+    confidence = f"with {100 * (1 - result['delta']):g}% confidence"
+    meaning = f"no probability computed from this estimate{on_scales} is off by more than that"
+    yield "Bound", f"total variation ≤ {bound:.3f}: {confidence}, {meaning}."
     if result["outcome"] == "accepted":
-        _say("", f"The advice itself is certified to be within {result['epsilon']}.")
+        yield "", f"The advice itself is certified to be within {result['epsilon']}."
     for caveat in caveats:
-        _say("", f"A certificate does not hold here: {caveat}.")
+        yield "", f"A certificate does not hold here: {caveat}."
     if not caveats:
         enough = result["n_samples"] >= MIN_ROWS
         found = "no sign of heavy tails or serial correlation" if enough else "too few to check that"
-        _say("", f"It assumes independent Gaussian rows; {found}.")
+        yield "", f"It assumes independent Gaussian rows{on_scales}; {found}."
     if bound <= result["epsilon"]:
         condition = ", were the assumptions met" if caveats else ""
-        _say("To certify", f"no more rows are needed for ε = {result['epsilon']}{condition}.")
+        yield "To certify", f"no more rows are needed for ε = {result['epsilon']}{condition}."
     else:
-        _say("To certify", f"ε = {result['epsilon']}: {_further_rows(result)}.")
+        yield "To certify", f"ε = {result['epsilon']}: {_further_rows(result)}."
 
 
-def print_summary(result: Record, samples: SampleTable, advice: Advice) -> None:
-    columns = result["columns"]
-    weights = torch.ones_like(samples.rows[:, 0]) if samples.weights is None else samples.weights
-    own = weights @ samples.rows.nan_to_num() / (weights @ samples.rows.isfinite().double())
-    total = "" if samples.weights is None else f", with a total weight of {weights.sum():g}"
-    print(f"Estimate from {len(samples.rows):,} row(s) of {len(columns):,} column(s){total}\n")
-    lines = []
-    for i, name in enumerate(columns[:_SHOWN_COLUMNS]):
-        deviation = result["sd"][i]
-        rest = (_number(float(x), deviation) for x in (deviation, advice.mean[i], own[i]))
-        lines.append([name, _number(result["mean"][i], deviation), _interval(result, i), *rest])
-    interval = f"{100 * result['level']:g}% interval"
-    print_table(("column", "mean", interval, "std. dev.", "advised mean", "data's mean"), lines)
-    if len(columns) > _SHOWN_COLUMNS:
-        print(f"  … and {len(columns) - _SHOWN_COLUMNS:,} more; --csv writes them all")
-    print()
-    _say_intervals(result["level"], result["basis"], result["serial_correlation"])
-    _say("Advice", _verdict(result))
+def _findings(fitted: Fitted) -> Iterator[_Remark]:
+    estimate = fitted.parts[0].estimate[0]
+    result = fitted.findings | {
+        "reused": bool(fitted.reused[0]),
+        "outcome": Outcome(int(estimate.outcome)).name.lower(),
+        "tv_bound": float(estimate.tv_bound),
+        "n_samples": int(estimate.n_samples),
+        "epsilon": fitted.epsilon,
+        "delta": fitted.delta,
+    }
+    yield "Advice", _verdict(result) if fitted.source else _NO_ADVICE
     if any(abs(x["mean_shift"]) > _FAR_SHIFT for x in result["most_wrong"]):
-        _say("", "Some of its means were far off, and the rows have corrected them.")
-    wrong = (
+        yield "", "Some of its means were far off, and the rows have corrected them."
+    if wrong := [
         f"{x['column']} (mean {x['mean_shift']:+.2f} sd, spread × {x['deviation_ratio']:.2f})"
         for x in result["most_wrong"]
-    )
-    _say("Most wrong", f"{', '.join(wrong)}.")
+    ]:
+        yield "Most wrong", f"{', '.join(wrong)}."
     if result["heavy_tails"]:
-        _say("Outliers", "Some rows lie far out. --robust gives such rows no weight, and gaussadv score finds them.")
-    _say_bound(result)
+        yield "Outliers", "Some rows lie far out. A robust estimate gives such rows no weight, and score finds them."
+    yield from _on_bound(result, _on_scales(fitted))
 
 
-def print_groups(result: Record) -> None:
-    records = result["groups"]
-    columns = result["columns"]
-    failed = f"; {len(result['failed']):,} more could not be estimated" if result["failed"] else ""
-    print(f"Estimates for {len(records):,} group(s) of {len(columns):,} column(s){failed}\n")
-    shown = columns[:_SHOWN_GROUP_COLUMNS]
-    lines = []
-    for record in records[:_SHOWN_GROUPS]:
-        means = (f"{_number(record['mean'][i], record['sd'][i])} ({_interval(record, i)})" for i in range(len(shown)))
-        lines.append([*record["group"].values(), record["n_samples"], *means])
-    print_table((*result["by"], "rows", *shown), lines)
-    if len(records) > _SHOWN_GROUPS or len(columns) > len(shown):
-        print("  … these are the first means and intervals; --csv writes them all")
-    print()
-    _say_intervals(result["level"], records[0]["basis"])
-    overruled = Counter(record["outcome"] for record in records)["discarded"]
-    rest = f", and the rows overruled it in {overruled:,}" if overruled else ""
-    _say(
-        "Advice",
-        f"The advice shaped the estimate in {len(records) - overruled:,} group(s){rest}. To see whether it helped one "
-        "of them, choose that with --where in place of --by.",
+def _of_one(fitted: Fitted, level: float) -> _Summary:
+    count, dim = int(fitted.parts[0].estimate.n_samples), len(fitted.columns)
+    mean, deviations, low, high, plain = (
+        x[0].tolist() for x in (fitted.own.mean, fitted.own.deviation, *fitted.limits(level), fitted.plain_mean)
     )
-    bounds = [record["tv_bound"] for record in records if record["tv_bound"] < 1]
-    _say("Bound", f"total variation ≤ {max(bounds):.3f} in {len(bounds):,} group(s)." if bounds else "none.")
+    advised = fitted.findings.get("advised_mean", [None] * dim)
+    rows = []
+    for i, (name, deviation) in enumerate(zip(fitted.columns[:_SHOWN_COLUMNS], deviations, strict=False)):
+        own, *rest = (_number(x, deviation) for x in (mean[i], deviation, advised[i], plain[i]))
+        rows.append([name, own, _interval(low[i], high[i], deviation), *rest, fitted.scales.names[i]])
+    header = ("column", "mean", f"{100 * level:g}% interval", "std. dev.", "advised mean", "data's mean", "scale")
+    remarks = [_on_intervals(fitted, level), *(_findings(fitted) if fitted.findings else ())]
+    table = _Table(header, rows, _more(dim, _SHOWN_COLUMNS, "columns"))
+    return _Summary(f"Estimate from {count:,} row(s) of {dim:,} column(s)", [table], remarks)
+
+
+def _means(fitted: Fitted, level: float) -> _Table:
+    (counts,) = fitted.gathered(lambda part: [part.estimate.n_samples])
+    figures = torch.stack([fitted.own.mean, *fitted.limits(level), fitted.own.deviation], -1)
+    rows = []
+    shown = figures[:_SHOWN_GROUPS, :_SHOWN_GROUP_COLUMNS].tolist()
+    for group, count, cells in zip(fitted.labels, counts.tolist(), shown, strict=False):
+        means = (f"{_number(mean, sd)} ({_interval(low, high, sd)})" for mean, low, high, sd in cells)
+        rows.append([*group.typed.values(), str(count), *means])
+    left_out = _more(len(fitted), _SHOWN_GROUPS, "groups"), _more(len(fitted.columns), _SHOWN_GROUP_COLUMNS, "columns")
+    header = (*fitted.by, "rows", *fitted.columns[:_SHOWN_GROUP_COLUMNS])
+    return _Table(header, rows, " and ".join(filter(None, left_out)))
+
+
+def _report(fitted: Fitted) -> _Table:
+    """Of many columns, those where the advice does worst."""
+    rows = []
+    shown = fitted.report.sort_values("error", ascending=False, kind="stable").head(_SHOWN_COLUMNS).sort_index()
+    for x in shown.itertuples():
+        noise = f" ({x.error_low:.2f} to {x.error_high:.2f})" if x.error_low < x.error_high < math.inf else ""
+        error = "?" if math.isnan(x.error) else f"{x.error:.2f}{noise}"
+        rows.append([x.column, x.scale, error, "?" if math.isnan(x.coverage) else f"{x.coverage:.0%}", x.advice])
+    header = ("column", "scale", "error over the plain mean's", f"coverage at {LEVEL:.0%}", "advice")
+    return _Table(header, rows, _more(len(fitted.columns), _SHOWN_COLUMNS, "columns, with less error"))
+
+
+def _on_advice(fitted: Fitted) -> str:
+    if fitted.source is None:
+        return _NO_ADVICE
+    helped, hurt, same = (list(fitted.report.column[fitted.report.advice == x]) for x in (HELPS, HURTS, NOTHING))
+    if not (helped or hurt or same):
+        return f"From {fitted.source}. There are too few groups with rows to hold out, to tell whether it helped."
+    parts = [f"From {fitted.source}. On rows that were held out of each group,"]
+    if helped:
+        parts.append(f"it lowers the mean's error in {len(helped):,} of {len(fitted.columns):,} column(s).")
+        parts += [f"It saves nothing that shows in {abbreviate(same, _NAMED_COLUMNS)}."] * bool(same)
+    else:
+        parts.append("it saves nothing: in no column is its mean clearly better than the plain mean.")
+    if hurt:
+        parts.append(f"It hurts in {abbreviate(hurt, _NAMED_COLUMNS)}.")
+    return " ".join(parts)
+
+
+def _of_many(fitted: Fitted, level: float) -> _Summary:
+    failed = f"; {len(fitted.failed):,} more could not be estimated" if fitted.failed else ""
+    title = f"Means of {len(fitted):,} group(s) in {len(fitted.columns):,} column(s), with {100 * level:g}% intervals"
+    tables, remarks = [_means(fitted, level)], [_on_intervals(fitted, level)]
+    if "error" in fitted.report:
+        tables.append(_report(fitted))
+        remarks.append(("Advice", _on_advice(fitted)))
+    (bounds,) = fitted.gathered(lambda part: [part.estimate.tv_bound])
+    if len(bounds := bounds[bounds < 1]):
+        claim = f"total variation ≤ {bounds.max():.3f} in {len(bounds):,} group(s)"
+        remarks.append(("Bound", f"{claim}, if their rows are independent and Gaussian{_on_scales(fitted)}."))
+    return _Summary(title + failed, tables, remarks)
+
+
+def _summary(fitted: Fitted, level: float) -> _Summary:
+    return (_of_many if fitted.by else _of_one)(fitted, level)
+
+
+def text_summary(fitted: Fitted, level: float, remedy: str) -> str:
+    """``remedy`` says where the rest of the first table is to be had."""
+    title, tables, remarks = _summary(fitted, level)
+    lines = [title, ""]
+    for table in tables:
+        lines += table_lines(table.header, table.rows)
+        if table.left_out:
+            lines.append(f"  … and {table.left_out}" + (f"; {remedy}" if table is tables[0] else ""))
+        lines.append("")
+    indent = " " * _LABEL_WIDTH
+    for label, text in remarks:
+        lines.append(
+            textwrap.fill(text, _LINE_WIDTH, initial_indent=label.ljust(_LABEL_WIDTH), subsequent_indent=indent)
+        )
+    return "\n".join(lines)
+
+
+def _tag(name: str, text: object) -> str:
+    # A notebook would typeset what stands between two dollar signs.
+    return f"<{name}>{html.escape(str(text)).replace('$', '<span>$</span>')}</{name}>"
+
+
+def html_summary(fitted: Fitted, level: float) -> str:
+    title, tables, remarks = _summary(fitted, level)
+    parts = [f"<p>{_tag('b', title)}</p>"]
+    for table in tables:
+        header = "".join(_tag("th", name) for name in table.header)
+        body = "".join(f"<tr>{''.join(_tag('td', cell) for cell in row)}</tr>" for row in table.rows)
+        parts.append(f"<table><thead><tr>{header}</tr></thead><tbody>{body}</tbody></table>")
+        if table.left_out:
+            parts.append(_tag("p", f"… and {table.left_out}"))
+    for label, text in [*remarks, *(("Note", note) for note in fitted.notes)]:
+        parts.append(f"<p>{_tag('b', label)} {_tag('span', text)}</p>")
+    return f"<div>{''.join(parts)}</div>"

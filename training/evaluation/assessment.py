@@ -7,7 +7,6 @@ import torch
 from torch import Tensor
 
 from torch_gaussadv.advice import Advice, advised_columns
-from torch_gaussadv.common.linalg import diagonal, eye_like, outer
 from torch_gaussadv.common.seeding import seeded
 from torch_gaussadv.estimate import Estimate
 from torch_gaussadv.gaussians.gaussian import Gaussian
@@ -45,12 +44,6 @@ class Gain(NamedTuple):
 
     value: float
     error: float
-
-
-def correlations(covariance: Tensor) -> Tensor:
-    variance = diagonal(covariance)
-    matrix = (covariance / outer(variance.sqrt())).clamp(-1, 1)
-    return matrix.where(eye_like(matrix) == 0, 1)
 
 
 def _is_too_costly(rows: Tensor, advice: Advice) -> bool:

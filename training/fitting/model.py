@@ -1,7 +1,7 @@
 """A trained predictor together with what it needs to read a user's table, and its file."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import pandas as pd
@@ -12,9 +12,19 @@ from torch_gaussadv.advice import Advice, TrustedAdvice
 from torch_gaussadv.common.files import StrPath, load_tensors, reading, save_tensors
 from torch_gaussadv.predictors import predict
 from torch_gaussadv.predictors.description import describe, restore
+from torch_gaussadv.predictors.on_scales import OnScales
+from torch_gaussadv.scales import Scales
 
-from ..tables import FeatureEncoder
+from ..tables import FeatureEncoder, ReadOptions, read_table
+from ..tables.grouping import as_groups
+from ..tables.samples import Needs, Roles, data_columns, read_samples
 from ..tables.seen_rows import SeenRows
+from ..tables.table import as_names
+from ..tasks.groups import Groups
+from .calibration.run import calibrate
+from .defaults import Training
+from .scale_choice import AUTO, choose_scales
+from .screening import without_outliers
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,11 +37,82 @@ class Model:
     report: dict[str, Any] = field(default_factory=dict)
     # The rows that it was trained on, where they are known.
     seen: SeenRows | None = None
+    # Those of its columns. If any has a map, the predictor is an `OnScales`.
+    scales: Scales | None = None
+
+    @staticmethod
+    def fit(
+        table: Any,
+        by: Any,
+        features: Any = None,
+        *,
+        columns: Any = None,
+        exclude: Any = None,
+        categorical: Any = None,
+        unit: str | None = None,
+        weights: str | None = None,
+        robust: bool = False,
+        scales: Any = AUTO,
+        options: ReadOptions | None = None,
+        **training: Any,
+    ) -> "Model":
+        """Learn advice from the groups of a table, to use on later ones. The arguments are ``estimate_groups``'s.
+
+        Without ``features`` it advises what the groups have in common. ``training`` are the fields of ``Training``.
+        Every row of some weight counts once, and groups of one row are left out.
+        """
+        settings = Training(**training)
+        options = options or ReadOptions(keep_missing=True)
+        roles = Roles(as_names(by), as_names(columns), as_names(exclude), weights, unit, options.drop_missing)
+        read = read_table(table, options)
+        needs = Needs.among(read, as_names(features), as_names(categorical))
+        named = [*needs.numeric, *needs.categorical]
+        samples = read_samples(read, data_columns(read, roles, named), roles, needs)
+        samples.warn_of_failures("nothing is learned from")
+        grouped = as_groups(samples, named, needs, unit)
+        if grouped.groups.repeated_units < 2:
+            raise ValueError(
+                "a model needs at least 2 independent units (groups) of 2 rows or more, and there are "
+                f"{grouped.groups.repeated_units}"
+            )
+        groups = grouped.groups.select(grouped.groups.sizes > 1)
+        model = Model.of_groups(groups, grouped.encoder, settings, scales, robust)
+        return replace(model, report={"train_groups": len(groups), "notes": list(dict.fromkeys(read.notes))})
+
+    @staticmethod
+    def of_groups(
+        groups: Groups, encoder: FeatureEncoder, training: Training, scales: Any = AUTO, robust: bool = False
+    ) -> "Model":
+        """``fit`` for ``groups`` with named columns, whose features the ``encoder`` gave."""
+        # Lightning takes seconds to load, and using a model does not need it.
+        from .cross_fitting import cross_fit
+
+        columns = list(groups.columns or ())
+        chosen = choose_scales(groups.rows, groups.owner, columns, scales)
+        mapped = replace(groups, rows=chosen.apply(groups.rows))
+        mapped = without_outliers(mapped) if robust else mapped
+        fitted = cross_fit(mapped, **training.arguments(mapped))
+        predictor: nn.Module = fitted.predictor
+        if chosen.mapped.any():
+            predictor = outer = OnScales(fitted.predictor, chosen)
+            if (inner := fitted.predictor.calibration) is not None:
+                own = replace(groups, rows=groups.rows.masked_fill(mapped.rows.isnan(), torch.nan))
+                advice = outer.in_own_units(inner(fitted.held_out))
+                outer.calibration = calibrate(own, advice, seed=training.seed, progress=training.progress)
+        return Model(predictor.eval(), columns, encoder, {}, SeenRows.of(groups.rows.numpy(), columns), chosen)
+
+    @property
+    def on_scales(self) -> "Model":
+        """The model whose advice is for rows on its scales."""
+        return replace(self, predictor=self.predictor.inner) if isinstance(self.predictor, OnScales) else self
 
     @torch.no_grad()
-    def advise(self, features: Mapping[str, object] | pd.DataFrame) -> Advice:
-        """The advice for one group from its features by name, or for many from a frame. It names its columns."""
-        advice = predict(self.predictor, self.encoder.encode(features))
+    def advise(self, features: Mapping[str, object] | pd.DataFrame | None = None) -> Advice:
+        """The advice for one group from its features by name, or for many from a frame.
+
+        It is in the table's own units, and names its columns.
+        """
+        advice = predict(self.predictor, self.encoder.encode({} if features is None else features))
         carried = getattr(advice, "trust", None), getattr(advice, "errors", None)
         return TrustedAdvice(*advice, *carried, tuple(self.columns))
 
@@ -39,6 +120,7 @@ class Model:
         """Write atomically, as safetensors with a versioned JSON header."""
         header: dict[str, Any] = {"predictor": describe(self.predictor), "columns": self.columns, "report": self.report}
         header["seen"] = None if self.seen is None else self.seen.to_json()
+        header["scales"] = None if self.scales is None else self.scales.to_json()
         save_tensors(path, "model", {**header, "features": self.encoder.categories}, self.predictor.state_dict())
 
     @staticmethod
@@ -49,4 +131,5 @@ class Model:
             predictor = restore(header["predictor"], tensors)
             seen = SeenRows.from_json(header["seen"]) if header.get("seen") else None
             encoder = FeatureEncoder(header["features"])
-            return Model(predictor.eval(), header["columns"], encoder, header["report"], seen)
+            scales = Scales.from_json(header["scales"], len(header["columns"])) if header.get("scales") else None
+            return Model(predictor.eval(), header["columns"], encoder, header["report"], seen, scales)

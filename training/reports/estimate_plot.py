@@ -1,76 +1,89 @@
-"""The figure of one estimate."""
+"""The figure of estimated groups."""
 
-from collections.abc import Callable, Sequence
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 from matplotlib.axes import Axes
-from matplotlib.figure import Figure
-from torch import Tensor
+from matplotlib.figure import Figure, FigureBase
+from matplotlib.ticker import MaxNLocator
 
-from torch_gaussadv.advice import Advice
-from torch_gaussadv.estimate import Estimate
-from torch_gaussadv.gaussians.gaussian import Gaussian
+from torch_gaussadv.common.linalg import correlations
+from torch_gaussadv.gaussians.covariance import Covariance
 
-from ..evaluation.assessment import correlations
-from .figures import COLOURS, legend_below
+from .figures import COLOURS, legend_below, plain
 
-_MOST_COLUMNS = 96
-_MOST_LABELS = 32
-_LABEL_LENGTH = 24
+_MOST_COLUMNS = 24
+_MOST_GROUPS = 40
+_MOST_ACROSS = 6
+# In inches.
+_PANEL_WIDTH = 2.4
+_PANEL_MARGIN = 0.8
+_GROUP_HEIGHT = 0.19
+_LABELS_WIDTH = 1.5
+_PAIRS_HEIGHT = 6.0
+# Limits that are this many times apart get a logarithmic axis, if the column has such a scale.
+_WIDE_RANGE = 100
 
 
-def _label(set_ticks: Callable[..., object], names: Sequence[str], rotation: int) -> None:
-    step = -(-len(names) // _MOST_LABELS)
-    labels = [name[:_LABEL_LENGTH] for name in names[::step]]
-    set_ticks(np.arange(len(names))[::step], labels, rotation=rotation, parse_math=False, fontsize="small")
+class Shown(NamedTuple):
+    """The arrays are (groups, columns), and may have NaN. ``plain`` is the mean of the rows alone."""
+
+    columns: Sequence[str]
+    groups: Sequence[str]
+    mean: np.ndarray
+    low: np.ndarray
+    high: np.ndarray
+    plain: np.ndarray
+    scales: Sequence[str]
 
 
-def _draw_correlations(figure: Figure, axes: Axes, names: Sequence[str], matrix: Tensor) -> None:
-    image = axes.imshow(correlations(matrix), cmap="RdBu_r", vmin=-1, vmax=1, interpolation="nearest")
+def _draw_column(axes: Axes, shown: Shown, i: int, level: float) -> None:
+    mean, low, high, own = (x[:_MOST_GROUPS, i] for x in (shown.mean, shown.low, shown.high, shown.plain))
+    y = np.arange(len(mean))
+    axes.hlines(y, low, high, color=COLOURS[0], label=f"{100 * level:g}% interval")
+    axes.plot(mean, y, "o", color=COLOURS[0], markersize=4, label="estimated mean")
+    axes.plot(own, y, "x", color=COLOURS[5], markersize=4, label="mean of the rows alone")
+    axes.set_title(plain(shown.columns[i]), fontsize="medium")
+    axes.set_yticks(y, list(map(plain, shown.groups[:_MOST_GROUPS])))
+    axes.set_ylim(len(y) - 0.5, -0.5)
+    axes.tick_params(labelsize="small", labelleft=axes.get_subplotspec().is_first_col(), left=False)  # type: ignore[union-attr]
+    axes.xaxis.set_major_locator(MaxNLocator(4))
+    axes.grid(axis="y", color="0.93")
+    least, most = np.nanmin([low, mean, own]), np.nanmax([high, mean])
+    if shown.scales[i] == "log" and 0 < _WIDE_RANGE * least < most:
+        axes.set_xscale("log")
+
+
+def _draw_correlations(figure: FigureBase, names: Sequence[str], covariance: Covariance) -> None:
+    axes = figure.subplots()
+    image = axes.imshow(correlations(covariance.dense()), cmap="RdBu_r", vmin=-1, vmax=1, interpolation="nearest")
     figure.colorbar(image, ax=axes, shrink=0.6)
     axes.set_title("Estimated correlations")
-    _label(axes.set_xticks, names, 90)
-    _label(axes.set_yticks, names, 0)
+    axes.set_xticks(range(len(names)), names, rotation=90, fontsize="small")
+    axes.set_yticks(range(len(names)), names, fontsize="small")
 
 
-def estimate_figure(
-    columns: Sequence[str], rows: Tensor, advice: Advice, estimate: Estimate, level: float = 0.9
-) -> Figure:
-    """Means with their intervals, spreads and correlations. ``rows`` may have NaN.
-
-    Means and spreads are in the advice's units, so that columns of any unit share an axis.
-    """
-    shown = list(range(0, len(columns), -(-len(columns) // _MOST_COLUMNS)))
-    names = [columns[i] for i in shown]
-    advised = Gaussian.of(advice)
-    scale = advised.covariance.variance.sqrt()
-
-    def offsets(values: Tensor) -> np.ndarray:
-        return ((values - advised.mean) / scale)[shown].numpy()
-
-    figure = Figure((13, 6.5), layout="constrained")
-    axes = figure.subplot_mosaic([["mean", "pairs"], ["spread", "pairs"]], height_ratios=(3, 2), width_ratios=(5, 4))
-    x = np.arange(len(shown))
-    own_mean = rows.nanmean(0)
-    own_deviation = ((rows - own_mean).square().nansum(0) / (rows.isfinite().sum(0) - 1).clamp_min(0)).sqrt()
-    top = axes["mean"]
-    top.axhline(0, color=COLOURS[1], label="advice")
-    low, high = map(offsets, estimate.interval(level))
-    known = np.isfinite(low) & np.isfinite(high)
-    top.vlines(x[known], low[known], high[known], color=COLOURS[0], label=f"{100 * level:g}% interval")
-    top.plot(x, offsets(estimate.mean), "o", color=COLOURS[0], markersize=5, label="estimate")
-    top.plot(x, offsets(own_mean), "x", color="black", markersize=5, label="data alone")
-    top.set(ylabel="mean, in advised standard\ndeviations from the advice", title="Means and spreads")
-    bottom = axes["spread"]
-    bottom.sharex(top)
-    top.tick_params(labelbottom=False)
-    bottom.axhline(1, color=COLOURS[1])
-    bottom.plot(x, (estimate.variance.sqrt() / scale)[shown], "o", color=COLOURS[0], markersize=5)
-    bottom.plot(x, (own_deviation / scale)[shown], "x", color="black", markersize=5)
-    bottom.set(ylabel="standard deviation\nover the advised one")
-    _label(bottom.set_xticks, names, 90)
-    _draw_correlations(figure, axes["pairs"], names, estimate.gaussian.covariance.select(shown).dense())
-    part = f"; {len(shown)} of {len(columns):,} columns, evenly spaced" if len(shown) < len(columns) else ""
-    figure.suptitle(f"Estimate from {len(rows):,} row(s){part}")
-    legend_below(figure, 4)
+def estimate_figure(shown: Shown, level: float, subject: str, covariance: Covariance | None = None) -> Figure:
+    """A panel for each column, in its own unit. A single group's ``covariance`` adds its correlations."""
+    n_groups, dim = shown.mean.shape
+    columns = list(range(0, dim, math.ceil(dim / _MOST_COLUMNS)))
+    down = math.ceil(len(columns) / _MOST_ACROSS)
+    across = math.ceil(len(columns) / down)
+    heights = [down * (_PANEL_MARGIN + _GROUP_HEIGHT * min(n_groups, _MOST_GROUPS)) + _PANEL_MARGIN]
+    heights += [_PAIRS_HEIGHT] * (covariance is not None and dim > 1)
+    figure = Figure((_LABELS_WIDTH + _PANEL_WIDTH * max(across, 2), sum(heights)), layout="constrained")
+    top, *rest = figure.subfigures(len(heights), 1, height_ratios=heights, squeeze=False)[:, 0]
+    for position, i in enumerate(columns, 1):
+        _draw_column(top.add_subplot(down, across, position), shown, i, level)
+    if covariance is not None and rest:
+        _draw_correlations(rest[0], [plain(shown.columns[i]) for i in columns], covariance.select(columns))
+    parts = [f"Estimated means {plain(subject, None)}".strip()]
+    if n_groups > _MOST_GROUPS:
+        parts.append(f"the first {_MOST_GROUPS} of {n_groups:,} groups")
+    if len(columns) < dim:
+        parts.append(f"{len(columns)} of {dim:,} columns, evenly spaced")
+    figure.suptitle("; ".join(parts))
+    legend_below(figure, 3)
     return figure

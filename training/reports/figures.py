@@ -29,11 +29,11 @@ def save_figure(figure: Figure, path: StrPath) -> None:
     write_atomically(path, render(figure, Path(path).suffix.lstrip(".") or "png"))
 
 
-def plain(name: str) -> str:
-    """A user's text, shortened, and kept from being read as a formula."""
+def plain(name: str, most: int | None = _LABEL_CHARACTERS) -> str:
+    """A user's text, shortened to ``most`` characters, and kept from being read as a formula."""
     name = " ".join(name.split())
-    if len(name) > _LABEL_CHARACTERS:
-        name = name[: _LABEL_CHARACTERS // 2] + "…" + name[-_LABEL_CHARACTERS // 2 :]
+    if most is not None and len(name) > most:
+        name = name[: most // 2] + "…" + name[-most // 2 :]
     return name.replace("$", r"\$")
 
 

@@ -1,12 +1,16 @@
-"""CSV files that a spreadsheet opens safely."""
+"""CSV files that a spreadsheet opens safely, and how much may be written."""
 
 import csv
 import io
 import re
 from collections.abc import Iterable, Iterator, Sequence
 
+import pandas as pd
+
 from torch_gaussadv.common.files import StrPath, write_atomically
 
+# An output is put together in memory, at up to 150 bytes a number.
+MAX_WRITTEN_NUMBERS = 20_000_000
 _FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
 # A signed number as people type it, or dashes for a missing one. Neither has a name or an operator to run.
 _HARMLESS = re.compile(r"[-+][\d.,'’ \u00a0\u202f$€£¥₹]+([eE][-+]?\d+)?[ \u00a0\u202f]?[%‰]?|-+")
@@ -33,3 +37,29 @@ def csv_lines(rows: Iterable[Sequence[object]], delimiter: str = ",", ending: st
 
 def write_csv(path: StrPath, rows: Iterable[Sequence[object]], delimiter: str = ",") -> None:
     write_atomically(path, "".join(csv_lines(rows, delimiter)))
+
+
+def frame_lines(frame: pd.DataFrame) -> Iterator[Sequence[object]]:
+    """The header and the rows, with ``None`` for a missing cell."""
+    yield list(map(str, frame.columns))
+    yield from frame.astype(object).where(frame.notna(), None).itertuples(index=False, name=None)
+
+
+def require_output_size(numbers: int, what: str, remedy: str) -> None:
+    if numbers > MAX_WRITTEN_NUMBERS:
+        raise ValueError(f"{what} would hold {numbers:,} numbers, past the limit of {MAX_WRITTEN_NUMBERS:,}; {remedy}")
+
+
+def unused_names(wanted: Sequence[str], taken: Sequence[str]) -> list[str]:
+    """``wanted``, numbered where a header would otherwise have a name twice."""
+    used = {str(name).casefold() for name in taken}
+    names = []
+    for name in wanted:
+        free = name
+        number = 1
+        while str(free).casefold() in used:
+            number += 1
+            free = f"{name}_{number}"
+        used.add(str(free).casefold())
+        names.append(free)
+    return names

@@ -1,7 +1,7 @@
 """Groups of unequal size as padded batches."""
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import torch
@@ -23,6 +23,10 @@ class Members:
     def of(owner: np.ndarray, n_groups: int) -> "Members":
         sizes = np.bincount(owner, minlength=n_groups)
         return Members(np.argsort(owner, kind="stable"), sizes.cumsum() - sizes, sizes)
+
+    def only(self, groups: np.ndarray) -> "Members":
+        """With no rows in the other groups."""
+        return replace(self, sizes=self.sizes * np.isin(np.arange(len(self.sizes)), groups))
 
     def rows_of(self, group: int) -> np.ndarray:
         return self.order[self.starts[group] :][: self.sizes[group]]

@@ -4,18 +4,19 @@ import importlib.resources
 import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import pandas as pd
 import torch
 from torch import Tensor
 
-from torch_gaussadv.common.files import StrPath
 from torch_gaussadv.errors import GaussAdvWarning
 
 from ..tasks.groups import Groups
 from .files import read_table
-from .table import ReadOptions, Table, abbreviate, match_name
+from .samples import Needs, Roles, SampleTable, data_columns, find_groups, labelled_rows, with_shared_features
+from .table import ReadOptions, Table, abbreviate, as_label, as_names, match_name
 
 MAX_CATEGORIES = 1000
 MAX_TRAINING_DIM = 4096
@@ -34,7 +35,8 @@ class FeatureEncoder:
     @staticmethod
     def of(frame: pd.DataFrame) -> "FeatureEncoder":
         categories = {
-            name: None if frame[name].dtype.kind == "f" else sorted(set(frame[name])) for name in frame.columns
+            str(name): None if column.dtype.kind in "iuf" else sorted(set(map(as_label, column)))
+            for name, column in frame.items()
         }
         for name, seen in categories.items():
             if seen is not None and len(seen) > MAX_CATEGORIES:
@@ -59,8 +61,8 @@ class FeatureEncoder:
                     )
                 parts.append(numbers[:, None])
                 continue
-            labels = column.map(str).to_numpy(dtype=object)
-            hot = (labels[:, None] == np.array(seen, dtype=object)).astype(float)
+            labels = np.array(list(map(as_label, column)), dtype=object)
+            hot = (labels[:, None] == np.array(list(map(as_label, seen)), dtype=object)).astype(float)
             if unseen := sorted(set(labels[~hot.any(1)])):
                 message = (
                     f"training never saw {name} = {abbreviate(unseen)}, so the advice is that of an average {name}"
@@ -72,7 +74,10 @@ class FeatureEncoder:
 
 @dataclass(frozen=True, eq=False)
 class GroupedTable:
-    """``groups``, with their data ``columns``, each group's raw ``features``, and each unit's label."""
+    """``groups``, with their data ``columns``, each group's raw ``features``, and each unit's label.
+
+    ``samples`` are the rows as they were read, with each group's labels.
+    """
 
     groups: Groups
     columns: list[str]
@@ -80,6 +85,11 @@ class GroupedTable:
     encoder: FeatureEncoder
     unit_names: list[str]
     notes: list[str]
+    samples: SampleTable | None = None
+
+    @property
+    def names(self) -> list[str] | None:
+        return None if self.samples is None else [", ".join(group.key) for group in self.samples.groups]
 
 
 def group_features(table: Table, owner: np.ndarray, numeric: Sequence[str], categorical: Sequence[str]) -> pd.DataFrame:
@@ -102,10 +112,28 @@ def group_features(table: Table, owner: np.ndarray, numeric: Sequence[str], cate
     return frame
 
 
+def as_groups(samples: SampleTable, features: Sequence[str], needs: Needs, unit: str | None) -> GroupedTable:
+    """``needs`` tells which ``features`` are categories. Without a ``unit`` column, each group is a unit."""
+    frame = group_features(samples.table, samples.owner, *needs)[list(features)]
+    encoder = FeatureEncoder.of(frame)
+    members = samples.members
+    labels = samples.table.labels(unit)[samples.first_rows] if unit else np.arange(len(frame)).astype(str)
+    units, unit_names = pd.factorize(labels)
+    groups = Groups(
+        samples.rows[members.order],
+        torch.from_numpy(members.sizes),
+        encoder.encode(frame),
+        torch.from_numpy(units),
+        tuple(samples.columns),
+    )
+    names = list(map(str, unit_names))
+    return GroupedTable(groups, samples.columns, frame, encoder, names, samples.table.notes, samples)
+
+
 def load_groups(
-    path: StrPath,
+    path: Any,
     group: Sequence[str],
-    features: Sequence[str],
+    features: Sequence[str] = (),
     *,
     holdout: str | None = None,
     columns: Sequence[str] | None = None,
@@ -116,6 +144,7 @@ def load_groups(
     """Read a table whose rows are samples, in groups of any size.
 
     Args:
+        path: a file, or a pandas, polars or Arrow table.
         group: the columns that together name a row's group.
         features: the columns that describe a group. Text columns, and those in ``categorical``, are categories.
         holdout: groups that share a value of this column are held out together.
@@ -123,53 +152,51 @@ def load_groups(
     """
     options = options or ReadOptions()
     table = read_table(path, options)
-
-    def spelled(names: Sequence[str]) -> list[str]:
-        return list(dict.fromkeys(table.names[table.find(name)] for name in names))
-
-    group = spelled(group)
-    features = spelled([*features, *categorical])
-    units = spelled([holdout] if holdout else [])
+    group, units = table.spelled(as_names(group)), table.spelled(as_names(holdout))
+    features = table.spelled([*as_names(features), *as_names(categorical)])
     if not group:
         raise ValueError("name at least one column that tells the groups apart")
-    categorical = [name for name in features if name in spelled(categorical) or not table.numeric[table.find(name)]]
-    numeric = [name for name in features if name not in categorical]
-    if columns:
-        columns = spelled(columns)
-    else:
-        columns = table.data_columns([*group, *features, *units, *exclude])
+    needs = Needs.among(table, features, as_names(categorical))
+    columns = table.spelled(as_names(columns))
+    if not columns:
+        columns = table.data_columns([*group, *features, *units, *as_names(exclude)])
         table.note_counters(columns)
     if shared := [name for name in columns if name in features]:
         raise ValueError(
             f"{shared[0]!r} is both a feature and a data column, so the advice would have seen the samples"
         )
     if len(columns) > MAX_TRAINING_DIM:
-        raise ValueError(f"{path} has {len(columns):,} data columns, past the limit of {MAX_TRAINING_DIM} for training")
-    table = table.complete(columns, [*group, *categorical, *units], options.drop_missing, features=numeric)
-    keys = pd.DataFrame({name: table.labels(name) for name in group})
-    owner = keys.groupby(group, sort=False).ngroup().to_numpy()
-    frame = group_features(table, owner, numeric, categorical)[features]
-    labels = (
-        group_features(table, owner, [], units)[units[0]] if units else pd.Series(np.arange(len(frame)).astype(str))
-    )
-    sizes = np.bincount(owner)
-    if not (kept := sizes >= 2).any():
-        raise ValueError(f"no group of {path} has 2 rows or more; is {abbreviate(group)} the right grouping?")
-    if not kept.all():
-        table.notes.append(f"{table.path}: left out {(~kept).sum()} group(s) of a single row")
-    order = np.argsort(owner, kind="stable")
-    rows = table.numbers(columns)[order[kept[owner[order]]]]
-    frame = frame[kept]
-    encoder = FeatureEncoder.of(frame)
-    unit, unit_names = pd.factorize(labels[kept])
-    groups = Groups(
-        torch.from_numpy(rows),
-        torch.from_numpy(sizes[kept]),
-        encoder.encode(frame),
-        torch.from_numpy(unit),
-        tuple(columns),
-    )
-    return GroupedTable(groups, list(columns), frame, encoder, list(unit_names), table.notes)
+        raise ValueError(
+            f"{table.path} has {len(columns):,} data columns, past the limit of {MAX_TRAINING_DIM} for training"
+        )
+    table = labelled_rows(table, group, table.notes.append)
+    table = with_shared_features(table, find_groups(table, group)[1], [*features, *units])
+    table = table.complete(columns, [*needs.categorical, *units], options.drop_missing, features=needs.numeric)
+    samples = SampleTable(table, columns, None, *find_groups(table, group), [])
+    # This refuses a unit that changes within a group.
+    group_features(table, samples.owner, [], units)
+    single = np.flatnonzero(samples.members.sizes < 2).tolist()
+    if len(single) == len(samples.groups):
+        raise ValueError(f"no group of {table.path} has 2 rows or more; is {abbreviate(group)} the right grouping?")
+    grouped = as_groups(samples.without(dict.fromkeys(single, "it has one row")), features, needs, holdout)
+    if single:
+        table.notes.append(f"{table.path}: left out {len(single)} group(s) of a single row")
+    return grouped
+
+
+def load_measurements(
+    path: Any, roles: Roles, features: Sequence[str], categorical: Sequence[str], options: ReadOptions
+) -> GroupedTable:
+    """``load_groups``, with the data columns that ``estimate_groups`` would take."""
+    table = read_table(path, options)
+    columns = roles.columns or data_columns(table, roles, [*features, *categorical])
+    named: dict[str, Any] = {"holdout": roles.unit, "columns": columns, "categorical": categorical}
+    grouped = load_groups(table, roles.by, features, options=options, **named)
+    if not grouped.groups.squares.any():
+        raise ValueError(
+            f"no column of {table.path} varies within a group; is {abbreviate(roles.by)} the right grouping?"
+        )
+    return grouped
 
 
 def nyc_temperature() -> GroupedTable:

@@ -1,11 +1,13 @@
-"""Match a table's columns to those of advice or of an estimate."""
+"""Match a table's columns to those of advice or of an estimate, and its groups to their predictions."""
 
-from argparse import Namespace
 from collections.abc import Sequence
+
+import torch
+from torch import Tensor
 
 from torch_gaussadv.common.checks import require_covariance_dim
 
-from ..cli.common import split_names
+from .samples import Roles, SampleTable
 from .table import Table, abbreviate, match_name
 
 
@@ -13,9 +15,9 @@ def _is_named(columns: list[str]) -> bool:
     return not all(name.startswith("column ") and name[7:].isdigit() for name in columns)
 
 
-def _by_name(table: Table, arguments: Namespace, known: list[str], others: Sequence[str]) -> list[str]:
-    chosen = split_names(arguments.columns)
-    dropped = {name.casefold() for name in (*split_names(arguments.exclude), *others)}
+def _by_name(table: Table, roles: Roles, known: list[str], others: Sequence[str]) -> list[str]:
+    chosen = roles.columns
+    dropped = {name.casefold() for name in (*roles.exclude, *others)}
     if shared := [name for name in chosen if name.casefold() in map(str.casefold, others)]:
         raise ValueError(f"{shared[0]!r} is in --columns, but also names groups, features or weights")
     wanted = {table.find(name) for name in chosen or known if name.casefold() not in dropped}
@@ -27,15 +29,15 @@ def _by_name(table: Table, arguments: Namespace, known: list[str], others: Seque
 
 
 def match_columns(
-    table: Table, arguments: Namespace, known: list[str], source: str, others: Sequence[str]
+    table: Table, roles: Roles, known: list[str], source: str, others: Sequence[str]
 ) -> tuple[list[str], list[int]]:
     """The table's data columns outside ``others``, and where each stands among the source's ``known`` ones."""
     if table.named and _is_named(known):
-        columns = _by_name(table, arguments, known, others)
+        columns = _by_name(table, roles, known, others)
         places = [match_name(name, known, source) for name in columns]
     else:
-        columns = table.data_columns([*others, *filter(table.has, split_names(arguments.exclude))])
-        if len(columns) != len(known) or arguments.columns:
+        columns = table.data_columns([*others, *filter(table.has, roles.exclude)])
+        if len(columns) != len(known) or roles.columns:
             raise ValueError(
                 f"columns without names are matched by position, all of them: {table.path} has "
                 f"{len(columns)} and {source} {len(known)}; its own are {abbreviate(columns)}"
@@ -44,3 +46,39 @@ def match_columns(
         places = list(range(len(known)))
     require_covariance_dim(len(columns))
     return columns, places
+
+
+def _lines_of_groups(table: Table, by: Sequence[str]) -> dict[tuple[str, ...], int]:
+    if not by and len(table.lines) > 1:
+        raise ValueError(
+            f"{table.path} has {len(table.lines):,} rows, and one group has one row of predicted means. Name the "
+            "groups, or give earlier samples as the history"
+        )
+    lines: dict[tuple[str, ...], int] = {}
+    for line, key in enumerate(zip(*map(table.labels, by), strict=True) if by else [()]):
+        if lines.setdefault(key, line) != line:
+            place = f"{table.path}, {table.line_word} {table.lines[line]}"
+            raise ValueError(f"{place}: the group {', '.join(key)!r} has advice already")
+    return lines
+
+
+def predicted_means(table: Table, samples: SampleTable) -> Tensor:
+    """From a ``table`` with a row for each group, those of the ``samples``, (G, d). NaN where there is none."""
+    columns, keys = samples.columns, [group.key for group in samples.groups]
+    if lacking := [name for name in columns if not table.has(name)]:
+        raise ValueError(
+            f"{table.path} has no advice on the column(s) {abbreviate(lacking)}; add them, or leave them out with "
+            "--exclude"
+        )
+    lines, known = _lines_of_groups(table, list(samples.groups[0].typed)), set(keys)
+    if unknown := [", ".join(key) for key in lines if key not in known]:
+        if len(unknown) == len(lines):
+            raise ValueError(
+                f"{table.path} names none of the table's groups: it has {abbreviate(unknown, 2)}, and the table "
+                f"{abbreviate([', '.join(key) for key in keys], 2)}"
+            )
+        table.notes.append(f"{table.path}: left out {abbreviate(unknown)}, of which the table has no group")
+    places = torch.tensor([lines.get(key, -1) for key in keys], device="cpu")
+    means = torch.from_numpy(table.numbers(columns))[places]
+    samples.table.notes.extend(table.notes)
+    return means.where(places[:, None] >= 0, torch.nan)

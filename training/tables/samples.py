@@ -1,9 +1,9 @@
-"""The usable rows of a table, in the groups of ``--by``. Without that flag they are one group."""
+"""The usable rows of a table, in their groups. A group that cannot be used is set aside, with the reason."""
 
 import functools
+import re
 import unicodedata
-from argparse import Namespace
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -12,8 +12,32 @@ import pandas as pd
 import torch
 from torch import Tensor
 
+from ..tasks.pooling import sum_by
 from .batches import Members
 from .table import Table, abbreviate
+
+# Its square, summed over any table, is still a float64.
+_LARGEST_VALUE = 1e140
+# More failures than this share one line.
+_MOST_FAILURES = 50
+_TWO_LETTER_CODE = re.compile("[A-Z]{2}")
+
+
+@dataclass(frozen=True)
+class Roles:
+    """The parts that a table's columns play, as ``estimate_groups`` takes them. No ``by`` makes one group."""
+
+    by: Sequence[str] = ()
+    columns: Sequence[str] = ()
+    exclude: Sequence[str] = ()
+    weights: str | None = None
+    unit: str | None = None
+    drop_missing: bool = False
+
+    @property
+    def others(self) -> list[str]:
+        """The columns that have a part, and so are no data."""
+        return [*self.by, *filter(None, (self.weights, self.unit))]
 
 
 class Group(NamedTuple):
@@ -37,6 +61,19 @@ class Needs(NamedTuple):
 
     numeric: Sequence[str] = ()
     categorical: Sequence[str] = ()
+
+    @staticmethod
+    def of(categories: dict[str, list[str] | None]) -> "Needs":
+        """From the features of a ``FeatureEncoder``."""
+        numeric = [name for name, seen in categories.items() if seen is None]
+        return Needs(numeric, [name for name in categories if name not in numeric])
+
+    @staticmethod
+    def among(table: Table, features: Sequence[str], categorical: Sequence[str]) -> "Needs":
+        """Text columns are categories too."""
+        features, named = table.spelled([*features, *categorical]), table.spelled(categorical)
+        numeric = [name for name in features if table.numeric[table.find(name)] and name not in named]
+        return Needs(numeric, [name for name in features if name not in numeric])
 
 
 def require_survivors(count: int, failures: Sequence[Failure]) -> None:
@@ -70,6 +107,25 @@ class SampleTable:
     def members(self) -> Members:
         return Members.of(self.owner, len(self.groups))
 
+    @property
+    def first_rows(self) -> np.ndarray:
+        """The position of each group's first row."""
+        return self.members.order[self.members.starts]
+
+    @property
+    def means(self) -> Tensor:
+        """The plain, weighted mean of each group's cells, (G, d)."""
+        weights = ~self.rows.isnan() * (1.0 if self.weights is None else self.weights[:, None])
+        owner, n_groups = torch.from_numpy(self.owner), len(self.groups)
+        return sum_by(self.rows.nan_to_num(0) * weights, owner, n_groups) / sum_by(weights, owner, n_groups)
+
+    def padded(self, groups: np.ndarray) -> tuple[Tensor, Tensor | None]:
+        """The rows (len(groups), n, d), and their weights unless all are 1. Those of the padding are 0."""
+        positions, real = self.members.padded(groups)
+        if self.weights is not None:
+            return self.rows[positions], self.weights[positions] * real
+        return self.rows[positions], None if real.all() else real.double()
+
     def without(self, reasons: dict[int, str]) -> "SampleTable":
         """With the groups at those positions moved to the failures."""
         if not reasons:
@@ -81,6 +137,12 @@ class SampleTable:
         groups = [self.groups[i] for i in kept]
         owner = np.searchsorted(kept, self.owner[rows])
         return replace(self, table=self.table.select(rows), groups=groups, owner=owner, failures=failures)
+
+    def warn_of_failures(self, consequence: str) -> None:
+        for group, reason in self.failures[:_MOST_FAILURES]:
+            self.table.warn(f"{consequence} {group.name}: {reason}")
+        if rest := [group.name for group, _ in self.failures[_MOST_FAILURES:]]:
+            self.table.warn(f"{consequence} {abbreviate(rest, len(rest))} either")
 
     def keeping(self, rows: np.ndarray, reason: str) -> "SampleTable":
         """The rows of that mask. A group that has none of them fails for that ``reason``."""
@@ -97,12 +159,70 @@ def find_groups(table: Table, by: Sequence[str]) -> tuple[list[Group], np.ndarra
     if not by:
         return [Group({}, ())], np.zeros(len(table.lines), dtype=int)
     labels = pd.DataFrame({i: table.labels(name) for i, name in enumerate(by)})
-    owner = labels.groupby(list(labels), sort=False).ngroup().to_numpy()
+    owner = labels.groupby(list(labels), sort=False).ngroup().to_numpy(copy=True)
     first = np.unique(owner, return_index=True)[1]
     typed = table.select(first).cells()[:, [table.find(name) for name in by]]
     keys = labels.to_numpy()[first]
     groups = [Group(dict(zip(by, x, strict=True)), tuple(key)) for x, key in zip(typed, keys, strict=True)]
     return groups, owner
+
+
+def _unlabelled(table: Table, name: str) -> np.ndarray:
+    absent, labels = table.absent(name), table.labels(name)
+    # Beside EU or DE, NA is North America or Namibia.
+    others = set(labels[~absent])
+    return absent & (labels != "NA") if others and all(map(_TWO_LETTER_CODE.fullmatch, others)) else absent
+
+
+def labelled_rows(table: Table, by: Sequence[str], say: Callable[[str], None]) -> Table:
+    """Without the rows that have no group. ``say`` is told of those."""
+    unlabelled = np.zeros(len(table.lines), dtype=bool)
+    for name in by:
+        unlabelled |= _unlabelled(table, name)
+    if not unlabelled.any():
+        return table
+    if unlabelled.all():
+        raise ValueError(f"no row of {table.path} has a value in {abbreviate(by)}")
+    marks = {label for name in by for label in table.labels(name)[unlabelled & table.absent(name)]}
+    say(
+        f"{table.path}: left out {unlabelled.sum():,} row(s) without a group, which have {abbreviate(sorted(marks))} "
+        f"in {abbreviate(by)}, at {abbreviate(table.lines[unlabelled].tolist())}"
+    )
+    return table.select(~unlabelled)
+
+
+def with_shared_features(table: Table, owner: np.ndarray, features: Sequence[str]) -> Table:
+    """A row that lacks a feature takes it from the first row of its group that has it."""
+    positions = pd.Series(np.arange(len(owner)))
+    for name in features:
+        if (absent := table.absent(name)).any():
+            first = positions.mask(absent).groupby(owner).transform("first")
+            table = table.with_copies(name, positions.mask(absent & first.notna(), first).to_numpy(dtype=int))
+    return table
+
+
+def data_columns(table: Table, roles: Roles, features: Sequence[str]) -> list[str]:
+    """The named columns, or else those of numbers that have no other part and do not merely describe their group."""
+    others = table.spelled([*roles.others, *features])
+    if roles.columns:
+        columns = [name for name in table.spelled(roles.columns) if name not in table.spelled(roles.exclude)]
+        if shared := [name for name in columns if name in others]:
+            raise ValueError(f"{shared[0]!r} is among the data columns, but also names groups, features or weights")
+        if not columns:
+            raise ValueError("--exclude leaves no column")
+        return columns
+    columns = table.data_columns([*others, *roles.exclude])
+    values = pd.DataFrame(table.values[:, [table.find(name) for name in columns]], columns=columns)
+    by_group = values.groupby(find_groups(table, roles.by)[1])
+    repeats, varies_within = (by_group.count() > 1).any(), (by_group.max() > by_group.min()).any()
+    fixed = repeats & ~varies_within & (values.max() > values.min())
+    if fixed.any() and not fixed.all():
+        table.notes.append(
+            f"{table.path}: left out {abbreviate(list(fixed.index[fixed]))} (the same throughout each group)"
+        )
+        columns = list(fixed.index[~fixed])
+    table.note_counters(columns)
+    return columns
 
 
 def _note_lookalikes(table: Table, groups: Sequence[Group]) -> None:
@@ -172,25 +292,29 @@ def _with_cells(samples: SampleTable) -> SampleTable:
     return samples.keeping(~empty, f"no row in {table.path} has any data")
 
 
-def read_samples(
-    table: Table, columns: list[str], arguments: Namespace, by: Sequence[str], weights: str | None, needs: Needs
-) -> SampleTable:
+def read_samples(table: Table, columns: list[str], roles: Roles, needs: Needs) -> SampleTable:
     """A group that cannot be used becomes a failure, and only the last one is an error."""
-    weight_column = None if weights is None else table.names[table.find(weights)]
+    by = table.spelled(roles.by)
+    weight_column = None if roles.weights is None else table.names[table.find(roles.weights)]
+    described = [*needs.categorical, *([roles.unit] if roles.unit else [])]
     numeric = list(dict.fromkeys([*needs.numeric, *([weight_column] if weight_column else [])]))
-    required = Needs(numeric, [*needs.categorical, *by])
-    samples = SampleTable(table, columns, weight_column, *find_groups(table, by), [])
+    required = Needs(numeric, described)
+    table = labelled_rows(table, by, table.warn)
+    groups, owner = find_groups(table, by)
+    table = with_shared_features(table, owner, [*needs.numeric, *described])
+    samples = SampleTable(table, columns, weight_column, groups, owner, [])
     _note_lookalikes(table, samples.groups)
-    samples = samples.without(_unreadable(samples, required, arguments.drop_missing))
+    samples = samples.without(_unreadable(samples, required, roles.drop_missing))
     # This notes the rows that are dropped.
-    samples.table.complete(columns, required.categorical, arguments.drop_missing, features=numeric)
+    samples.table.complete(columns, described, roles.drop_missing, features=numeric)
     kept = ~_gaps(samples.table, columns, required)
     samples = _with_cells(samples.keeping(kept, "no row is left once those with missing values are dropped"))
     if weight_column:
         samples = _with_weight(samples, weight_column)
-    for name in needs.categorical:
+    for name in described:
         labels = samples.table.labels(name)
-        changed = labels != labels[samples.members.order[samples.members.starts]][samples.owner]
+        changed = labels != labels[samples.first_rows][samples.owner]
         problem = "this must be the same throughout a group, and --by splits the rows into groups"
         samples = samples.without(_first_places(samples, changed, name, problem))
-    return samples
+    huge = samples.owner[(samples.rows.abs() > _LARGEST_VALUE).any(-1).numpy()]
+    return samples.without(dict.fromkeys(huge.tolist(), "its values are too large to compute with"))

@@ -145,14 +145,15 @@ def test_train_reports_the_samples_saved(model, gaussadv, brief_fitting):
 @pytest.mark.parametrize(
     ("arguments", "message"),
     [
-        ("estimate new.csv", "--history"),
+        ("estimate", "SAMPLES"),
         ("estimate absent.csv --history old.csv", "absent.csv: No such file"),
         ("estimate new.csv --history old.csv --epsilon 2", "epsilon"),
         ("estimate new.csv --history old.csv --out new.csv", "is an input"),
         ("estimate new.csv --history old.csv --out new.csv/x", "cannot write"),
         ("estimate new.csv --history old.csv --plot p.txt", "--plot"),
         ("estimate new.csv --history old.csv --columns q", "no column 'q'"),
-        ("estimate new.csv --advice old.csv", "not a torch_gaussadv estimate"),
+        ("estimate new.csv --advice old.csv", "as the history"),
+        ("estimate new.csv --advice old.csv --out old.csv", "is an input"),
         ("estimate new.csv --model old.csv", "not a torch_gaussadv model"),
         ("estimate new.csv --model MODEL", "needs the feature"),
         ("estimate new.csv --model MODEL --features dose=much line=x", "must be a number"),

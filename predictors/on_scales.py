@@ -1,0 +1,33 @@
+"""A predictor that works on the columns' scales, and advises in the table's own units."""
+
+from typing import Any
+
+from torch import nn
+
+from torch_gaussadv.advice import Advice
+from torch_gaussadv.gaussians.gaussian import Gaussian
+from torch_gaussadv.gaussians.low_rank import low_rank_or_matrix
+from torch_gaussadv.scales import Scales
+
+from .calibration import Calibration
+
+
+class OnScales(nn.Module):
+    """``inner`` advises on the ``scales``. The ``calibration`` is for that advice in the table's own units."""
+
+    def __init__(self, inner: nn.Module, scales: Scales, calibration: Calibration | None = None) -> None:
+        super().__init__()
+        self.inner = inner
+        self.scales = scales
+        self.calibration = calibration
+
+    def in_own_units(self, advice: Advice) -> Advice:
+        mean, covariance = self.scales.to(advice.mean.device, advice.mean.dtype).in_own_units(Gaussian.of(advice))
+        return Advice(mean, low_rank_or_matrix(covariance))
+
+    def forward(self, features: Any) -> Advice:
+        advice = self.in_own_units(self.inner(features))
+        if self.calibration is None:
+            return advice
+        advice = self.calibration(advice)
+        return advice._replace(mean=self.scales.to(advice.mean.device, advice.mean.dtype).clip(advice.mean))

@@ -1,0 +1,127 @@
+"""Advice that the table's own groups teach: each group's comes from the groups of other units."""
+
+import functools
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torch_gaussadv.advice import Advice
+from torch_gaussadv.predictors import Calibration, predict
+from torch_gaussadv.problems.chunks import join
+
+from ..fitting.calibration.run import LEAST_UNITS, examine
+from ..fitting.defaults import Training
+from ..fitting.scale_choice import choose_scales
+from ..fitting.screening import without_outliers
+from ..tables import Table
+from ..tables.grouping import as_groups
+from ..tables.matching import predicted_means
+from ..tables.samples import Needs, Roles, SampleTable, data_columns, read_samples
+from ..tables.table import abbreviate
+from ..tasks.episodes import take
+from ..tasks.groups import Groups
+from .advised import Advised, Advisor
+
+# A group's own unit is left out of what advises it.
+LEAST_GROUPS = LEAST_UNITS + 1
+_EFFORT = 0.5
+# Each fold leaves its groups out of one structure. With many groups, a larger share of them is no loss.
+_FOLDS = 10
+_FEWEST_FOLDS = 3
+_GROUPS_IN_ALL_FOLDS = 2000
+
+
+def _advise(calibration: Calibration, advice: Advice | None, positions: np.ndarray) -> Advice:
+    return calibration(None if advice is None else take(advice, torch.from_numpy(positions)))
+
+
+def _calibrated(groups: Groups, usable: Tensor, advice: Advice | None, training: Training) -> list[Advisor]:
+    """One advisor for each fold of the ``usable`` groups. The folds share the tuned settings and the scores."""
+    chosen = groups.select(usable)
+    own = None if advice is None else take(advice, usable)
+    findings = examine(chosen, own, training.seed, _EFFORT, training.progress)
+    # A group's own unit cannot vouch for its interval.
+    findings = findings._replace(scores=findings.scores._replace(units=findings.scores.units - 1))
+    n_folds = min(max(_GROUPS_IN_ALL_FOLDS // len(chosen), _FEWEST_FOLDS), _FOLDS)
+    advisors = []
+    for held in chosen.folds(n_folds, training.seed):
+        calibration = findings.select(~torch.isin(findings.groups.units, chosen.units[held])).calibration()
+        advisors.append(Advisor(usable.nonzero()[held, 0].numpy(), functools.partial(_advise, calibration, advice)))
+    return advisors
+
+
+def _learned(groups: Groups, training: Training) -> Advice:
+    """Each group's advice from a predictor that did not train on its rows."""
+    # Lightning takes seconds to load, and only features need it.
+    from ..fitting.cross_fitting import train_ensemble
+
+    repeated = groups.sizes > 1
+    chosen = groups.select(repeated)
+    with torch.enable_grad():
+        fitted = train_ensemble(chosen, with_trust=False, **training.arguments(chosen))
+    if repeated.all():
+        return fitted.held_out
+    parts = [Advice(*fitted.held_out), Advice(*predict(fitted.predictor, groups.features[~repeated]))]
+    order = torch.cat([repeated.nonzero()[:, 0], (~repeated).nonzero()[:, 0]]).argsort()
+    return take(join(parts), order)
+
+
+def _too_few(groups: Groups, usable: Tensor) -> str | None:
+    found = groups.select(usable).repeated_units
+    if found >= LEAST_GROUPS:
+        return None
+    return f"there are too few groups to learn from ({found} unit(s) with 2 rows or more; it takes {LEAST_GROUPS})"
+
+
+def _read_predictions(samples: SampleTable, predictions: Table) -> tuple[Tensor, Tensor]:
+    """The predicted means (G, d), and which groups have them."""
+    means = predicted_means(predictions, samples)
+    usable = ~means.isnan().any(-1)
+    if not usable.any():
+        raise ValueError(f"{predictions.path} has a complete prediction for none of the groups")
+    if lacking := [group.name for group, has in zip(samples.groups, usable.tolist(), strict=True) if not has]:
+        samples.table.warn(
+            f"{predictions.path} lacks a prediction for {abbreviate(lacking)}, which get the plain answer"
+        )
+    return means.nan_to_num(0), usable
+
+
+def from_other_groups(
+    table: Table,
+    roles: Roles,
+    needs: Needs,
+    predictions: Table | None,
+    wishes: Any,
+    training: Training,
+    robust: bool,
+) -> Advised:
+    """What the groups have in common, or what the features in ``needs`` or the ``predictions`` say; calibrated."""
+    features = [*needs.numeric, *needs.categorical]
+    samples = read_samples(table, data_columns(table, roles, features), roles, needs)
+    groups = as_groups(samples, features, needs, roles.unit).groups
+    scales = choose_scales(groups.rows, groups.owner, samples.columns, wishes)
+    groups = replace(groups, rows=scales.apply(groups.rows))
+    groups = without_outliers(groups) if robust else groups
+    advice = None
+    usable = torch.ones(len(groups), dtype=torch.bool, device="cpu")
+    source = f"a predictor on {abbreviate(features)}, trained on the other groups" if features else "the other groups"
+    if predictions is not None:
+        means, usable = _read_predictions(samples, predictions)
+        advice = Advice(scales.apply(scales.clip(means)))
+        source = "the predictions"
+    plain = [Advisor((~usable).nonzero()[:, 0].numpy(), None)]
+    if (obstacle := _too_few(groups, usable)) is None:
+        advice = _learned(groups, training) if features else advice
+        try:
+            return Advised(samples, scales, _calibrated(groups, usable, advice, training) + plain, source)
+        except ValueError as error:
+            obstacle = f"nothing could be learned from the other groups ({error})"
+    if predictions is None or advice is None:
+        table.warn(f"{obstacle}, so this is the plain answer: each group's own mean, with its t interval")
+        return Advised(samples, scales, [Advisor(np.arange(len(groups)), None)], None)
+    table.warn(f"{obstacle}, so the predictions are used without a calibration, and the intervals are t intervals")
+    uncalibrated = Advisor(usable.nonzero()[:, 0].numpy(), lambda x: take(advice, torch.from_numpy(x)))
+    return Advised(samples, scales, [uncalibrated, *plain], source)

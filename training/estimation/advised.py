@@ -1,0 +1,44 @@
+"""Rows in groups, together with their advice. Every source of advice gives this."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+import numpy as np
+
+from torch_gaussadv.advice import Advice
+from torch_gaussadv.scales import Scales
+
+from ..tables.samples import SampleTable
+from ..tables.seen_rows import SeenRows
+
+
+class Advisor(NamedTuple):
+    """Advice on the scales for the ``groups`` at those positions, which can share a batch.
+
+    Attributes:
+        advise: from some of those positions to their advice. The rows stand in for what it lacks, or for all of it.
+        independent: whether nothing in it was chosen on these rows, so that a bound may go through it.
+    """
+
+    groups: np.ndarray
+    advise: Callable[[np.ndarray], Advice] | None
+    independent: bool = False
+
+
+@dataclass(frozen=True, eq=False)
+class Advised:
+    """The samples and their advice, in the same column order.
+
+    Attributes:
+        source: where the advice came from, in words; ``None`` if there is none.
+        seen: the rows that it was made from.
+        reused: the positions of the groups whose rows are among those.
+    """
+
+    samples: SampleTable
+    scales: Scales
+    advisors: list[Advisor]
+    source: str | None
+    seen: list[SeenRows] = field(default_factory=list)
+    reused: np.ndarray = field(default_factory=lambda: np.zeros(0, dtype=int))

@@ -1,0 +1,171 @@
+"""``estimate_groups``: read the table and its advice, estimate every group, and test the advice."""
+
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+import numpy as np
+import torch
+
+from torch_gaussadv.codes import Basis
+from torch_gaussadv.common.files import holds_tensors
+from torch_gaussadv.problems.options import Options
+
+from ..estimate_file import EstimateFile, holds_estimate
+from ..fitting.defaults import Training
+from ..fitting.model import Model
+from ..fitting.scale_choice import AUTO
+from ..tables import ReadOptions, Table, read_table
+from ..tables.files import is_path
+from ..tables.frames import typed_columns
+from ..tables.samples import Needs, Roles, SampleTable
+from ..tables.seen_rows import SeenRows
+from ..tables.table import abbreviate, as_names, match_name
+from .across import from_other_groups
+from .advised import Advised
+from .batched import Fitter, Part
+from .findings import REUSED, findings, violation_caveats
+from .records import label_frame
+from .report import column_report
+from .result import GroupEstimates
+from .sources import from_estimate, from_history, from_model
+
+
+def _opened(advice: Any) -> Model | EstimateFile | Table | None:
+    """A file is told by its content."""
+    if advice is None or isinstance(advice, Model | EstimateFile):
+        return advice
+    if isinstance(advice, GroupEstimates):
+        return advice.as_file()
+    if is_path(advice) and holds_estimate(advice):
+        return EstimateFile.load(advice)
+    if is_path(advice) and holds_tensors(advice):
+        return Model.load(advice)
+    return read_table(advice, ReadOptions(keep_missing=True), name="the table of predictions")
+
+
+def _require_one_source(source: object, history: object, features: Any, categorical: Any) -> None:
+    named = [*as_names(features), *as_names(categorical)]
+    if history is not None and source is not None:
+        raise ValueError("give advice or a history, not both")
+    if isinstance(source, Model):
+        for name in named:
+            match_name(name, list(source.encoder.categories), "the model's set of features")
+    elif named and isinstance(features, Mapping):
+        raise ValueError("values of features only go with a model; to train a predictor, name their columns")
+    elif named and (history is not None or source is not None):
+        raise ValueError("features train a predictor of advice, so they go with neither a history nor other advice")
+
+
+def _remarks(samples: SampleTable, parts: list[Part]) -> Iterator[str]:
+    """On the groups that have no bound, or no interval."""
+    remarks = dict[str, list[int]]()
+    for part in parts:
+        for group, code in zip(part.groups.tolist(), part.estimate.violation.tolist(), strict=True):
+            for caveat in violation_caveats(code, False):
+                remarks.setdefault(f"{caveat}, so there is no bound", []).append(group)
+        lacking = (part.own.cells <= 1).any(-1) & (part.estimate.basis != Basis.CALIBRATION)
+        if few := part.groups[lacking.numpy()].tolist():
+            remarks.setdefault("too few rows for an interval, which takes 2 values of a column", []).extend(few)
+    for remark, groups in remarks.items():
+        yield f"in {len(groups):,} group(s), {remark}: {abbreviate([samples.groups[i].name for i in sorted(groups)])}"
+
+
+def _result(fitter: Fitter, given: Any, unit: str | None, seed: int) -> GroupEstimates:
+    advised = fitter.advised
+    parts, reasons = fitter.fit_all()
+    samples = advised.samples.without(reasons)
+    table = samples.table
+    estimated = np.setdiff1d(np.arange(len(advised.samples.groups)), list(reasons))
+    report = column_report(fitter, estimated, unit, seed)
+    parts = [part._replace(groups=np.searchsorted(estimated, part.groups)) for part in parts]
+    reused = np.isin(estimated, advised.reused)
+    is_grouped = bool(samples.groups[0].key)
+    samples.warn_of_failures("no estimate for")
+    if reused.any():
+        names = abbreviate([samples.groups[i].name for i in np.flatnonzero(reused)])
+        where = f"in {reused.sum():,} group(s), " if is_grouped else ""
+        table.warn(f"{where}{REUSED}, so there is no bound and intervals may be too narrow{f': {names}' * is_grouped}")
+    if gaps := int(samples.rows.isnan().sum()):
+        table.notes.append(f"{table.path}: {gaps:,} missing cell(s) were inferred from the others")
+    if is_grouped:
+        table.notes.extend(_remarks(samples, parts))
+    labels = typed_columns(given, table.select(samples.first_rows), list(samples.groups[0].typed))
+    return GroupEstimates(
+        groups=label_frame(samples.groups) if labels is None else labels,
+        columns=samples.columns,
+        scales=advised.scales,
+        report=report,
+        source=advised.source,
+        notes=list(dict.fromkeys(table.notes)),
+        reused=reused,
+        plain_mean=samples.means,
+        findings={} if is_grouped else findings(fitter, parts[0].estimate[0]),
+        seen=[*advised.seen, SeenRows.of(samples.rows.numpy(), samples.columns)],
+        epsilon=fitter.options.epsilon,
+        delta=fitter.options.delta,
+        labels=samples.groups,
+        failed=samples.failures,
+        parts=parts,
+    )
+
+
+@torch.no_grad()
+def estimate_groups(
+    table: Any,
+    by: Any = None,
+    *,
+    features: Any = None,
+    advice: Any = None,
+    history: Any = None,
+    columns: Any = None,
+    exclude: Any = None,
+    categorical: Any = None,
+    unit: str | None = None,
+    weights: str | None = None,
+    robust: bool = False,
+    scales: Any = AUTO,
+    epsilon: float = 0.1,
+    delta: float = 0.05,
+    options: ReadOptions | None = None,
+    **training: Any,
+) -> GroupEstimates:
+    """Estimate each group's mean and covariance from its rows and advice, by default that of the other groups.
+
+    Args:
+        table: a pandas, polars or Arrow table, or a path, with one sample a row. It may have gaps.
+        by: the columns that name a row's group. Without them the table is one group.
+        features: columns that describe a group, for a predictor that is trained on the other groups. With a model as
+            ``advice``, a mapping gives values in place of such columns.
+        advice: predicted means, as a table with the ``by`` columns and a row for each group; a ``Model``; an earlier
+            result; or the path of any of them.
+        history: a table of earlier, related rows, which together advise every group.
+        columns, exclude: the data; by default every other column of numbers.
+        categorical: features that are categories although they are numbers.
+        unit: a column whose value is shared by groups that depend on each other. They are held out together.
+        weights: a column; a row with w there counts as w rows.
+        robust: give no weight to rows far outside the others.
+        scales: ``"auto"``, ``"none"``, ``"sqrt"``, ``"log"`` or ``"logit"``; or a mapping from some columns to one of
+            these or to their bounds ``(low, high)``.
+        epsilon, delta: as for ``TestAndOptimize``.
+        options: how to read the tables. By default gaps are kept.
+        training: the fields of ``Training``, such as ``seed``, ``epochs`` and ``progress``.
+    """
+    settings = Training(**training)
+    estimator = Options("joint", epsilon, delta, allow_missing=True, robust=robust)
+    options = options or ReadOptions(keep_missing=True)
+    roles = Roles(as_names(by), as_names(columns), as_names(exclude), weights, unit, options.drop_missing)
+    source = _opened(advice)
+    _require_one_source(source, history, features, categorical)
+    read = read_table(table, options)
+    advised: Advised
+    if history is not None:
+        advised = from_history(read, roles, read_table(history, options, name="the history"), scales, robust)
+    elif isinstance(source, Model):
+        advised = from_model(read, roles, source, features if isinstance(features, Mapping) else {}, scales)
+    elif isinstance(source, EstimateFile):
+        advised = from_estimate(read, roles, source, scales)
+    else:
+        needs = Needs.among(read, as_names(features), as_names(categorical))
+        advised = from_other_groups(read, roles, needs, source, scales, settings, robust)
+    reshaped = options.long or options.transpose
+    return _result(Fitter(advised, estimator), None if reshaped else table, unit, settings.seed)

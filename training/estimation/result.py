@@ -1,0 +1,182 @@
+"""What ``estimate_groups`` returns. All that it gives is labelled, and in the table's own units."""
+
+import operator
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+import torch
+
+from torch_gaussadv.common.checks import require_probability
+from torch_gaussadv.common.files import StrPath, reading
+from torch_gaussadv.common.linalg import correlations
+from torch_gaussadv.common.seeding import normal, seeded
+
+from ..estimate_file import EstimateFile, Record
+from ..reports.spreadsheets import frame_lines, require_output_size, unused_names, write_csv
+from ..tables import ReadOptions, read_table
+from ..tables.frames import as_frame
+from ..tables.samples import Roles
+from ..tables.table import as_names, match_name
+from . import records
+from .fitted import Fitted
+from .new_rows import Applied
+from .summary import html_summary, text_summary
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+LEVEL = 0.9
+_OTHER_TABLES = (".xlsx", ".xls", ".parquet", ".tsv", ".npy")
+_SEED_BITS = 63
+
+
+class GroupEstimates(Fitted):
+    """An estimate for each group of a table. docs/groups.md shows its use, and ``Fitted`` lists its attributes."""
+
+    def __repr__(self) -> str:
+        return "\n".join([text_summary(self, LEVEL, "to_frame() has them all"), *(f"Note: {x}" for x in self.notes)])
+
+    def _repr_html_(self) -> str:
+        return html_summary(self, LEVEL)
+
+    @property
+    def failures(self) -> pd.DataFrame:
+        """The groups that have no estimate, with the ``reason``."""
+        labels = records.label_frame([group for group, _ in self.failed]).reindex(columns=self.by)
+        return _beside(labels, {"reason": [reason for _, reason in self.failed]})
+
+    def _labelled(self, repeats: int, fields: dict[str, Any]) -> pd.DataFrame:
+        """``fields`` have that many entries for each group."""
+        return _beside(self.groups.iloc[np.arange(len(self)).repeat(repeats)], fields)
+
+    def to_frame(self, level: float = LEVEL) -> pd.DataFrame:
+        """A row for each group and column: ``n`` values, their ``mean`` with its limits, and one row's ``sd``."""
+        require_probability(level, "level")
+        low, high = self.limits(level)
+        cells = self.own.cells
+        figures = {"mean": self.own.mean, "low": low, "high": high, "sd": self.own.deviation}
+        figures = {"n": cells.long() if (cells == cells.round()).all() else cells} | figures
+        fields = {"column": self.columns * len(self)} | {name: x.flatten().numpy() for name, x in figures.items()}
+        return self._labelled(len(self.columns), fields)
+
+    def difference(self, first: Any, second: Any, level: float = LEVEL) -> pd.DataFrame:
+        """For each column, the mean of the group ``first`` less that of ``second``, with an interval.
+
+        Each limit joins the two groups' own by the root of their squares (Zou and Donner's MOVER).
+        """
+        require_probability(level, "level")
+        a, b = self.find(first), self.find(second)
+        if a == b:
+            raise ValueError(f"{first!r} and {second!r} are the same group")
+        mean, (low, high) = self.own.mean, self.limits(level)
+        difference = mean[a] - mean[b]
+        figures = {
+            "difference": difference,
+            "low": difference - (mean[a] - low[a]).hypot(high[b] - mean[b]),
+            "high": difference + (high[a] - mean[a]).hypot(mean[b] - low[b]),
+        }
+        return pd.DataFrame({"column": self.columns} | {name: x.numpy() for name, x in figures.items()})
+
+    def covariances(self, correlation: bool = False) -> pd.DataFrame:
+        """Each group's matrix, with a row for each ``column``. The correlations are those on the scales."""
+        dim = len(self.columns)
+        require_output_size(len(self) * dim**2, "these matrices", "choose fewer columns or groups")
+        (matrices,) = self.gathered(lambda part: [records.own_covariance(part).dense()])
+        cells = (correlations(matrices) if correlation else matrices).flatten(0, 1).numpy()
+        (name,) = unused_names(["column"], self.columns)
+        return self._labelled(dim, {name: self.columns * len(self)} | dict(zip(self.columns, cells.T, strict=True)))
+
+    def _applied(self, rows: Any, exclude: Any) -> Applied:
+        table = read_table(rows, ReadOptions(keep_missing=True), name="rows")
+        return Applied.of(self, table, Roles(exclude=as_names(exclude)))
+
+    def score(self, rows: Any, *, exclude: Any = None) -> pd.DataFrame:
+        """The table ``rows`` with each one's ``p_value``, ``log_prob`` and ``most_to_blame`` under its own group."""
+        applied = self._applied(rows, exclude)
+        frame, scores = as_frame(rows, applied.table), applied.scores()
+        return frame.assign(**dict(zip(unused_names(scores._fields, applied.table.names), scores, strict=True)))
+
+    def fill(self, rows: Any, *, exclude: Any = None) -> pd.DataFrame:
+        """The table ``rows`` with each gap filled, given the row's other cells and its group."""
+        applied = self._applied(rows, exclude)
+        frame, filled = as_frame(rows, applied.table).copy(), applied.filled()
+        for k in np.flatnonzero(applied.gaps.any(0)).tolist():
+            position = applied.table.find(applied.columns[k])
+            dtype = frame.dtypes.iloc[position]
+            fits = dtype.kind == "f" or (dtype.kind in "iu" and bool(self.scales.whole[applied.places[k]]))
+            frame.isetitem(position, pd.array(filled[:, k]).astype(dtype) if fits else filled[:, k])
+        return frame
+
+    def classify(self, rows: Any, *, exclude: Any = None) -> pd.Series | pd.DataFrame:
+        """The likeliest group of each row: a series of labels, or a frame where there are several ``by`` columns."""
+        if not self.by:
+            raise ValueError("classifying needs groups, and this estimate was made without by=")
+        applied = self._applied(rows, exclude)
+        labels = self.groups.reindex(applied.likeliest()).set_axis(as_frame(rows, applied.table).index)
+        return labels.iloc[:, 0] if len(self.by) == 1 else labels
+
+    @torch.no_grad()
+    def sample(self, n: int, seed: int = 0) -> pd.DataFrame:
+        """``n`` rows drawn from each group's estimate. The same ``seed`` gives the same rows."""
+        if operator.index(n) < 1:
+            raise ValueError(f"the number of rows must be at least 1, not {n}")
+        if operator.index(seed).bit_length() > _SEED_BITS:
+            raise ValueError(f"the seed must fit in {_SEED_BITS} bits")
+        require_output_size(
+            len(self) * n * len(self.columns), "the sample", "draw fewer rows at a time, with other seeds"
+        )
+        noise = normal(seeded(seed), len(self), n, len(self.columns))
+        (drawn,) = self.gathered(
+            lambda part: [part.estimate.mean[:, None] + part.estimate.gaussian.covariance.restore(noise[part.groups])]
+        )
+        cells = self.scales.possible(self.scales.invert(drawn)).flatten(0, 1).numpy()
+        return self._labelled(n, dict(zip(self.columns, cells.T, strict=True)))
+
+    def plot(self, level: float = LEVEL, *, columns: Any = None, groups: Any = None, title: str = "") -> "Figure":
+        """A panel for each column, with the groups side by side. Where they are too many, the first ones are shown."""
+        from ..reports.estimate_plot import Shown, estimate_figure
+
+        require_probability(level, "level")
+        across = [match_name(name, self.columns, "the estimate") for name in as_names(columns) or self.columns]
+        down = list(range(len(self))) if groups is None else list(map(self.find, groups))
+        mean, low, high, plain = (
+            x[down][:, across].numpy() for x in (self.own.mean, *self.limits(level), self.plain_mean)
+        )
+        names = [", ".join(self.labels[i].typed.values()) for i in down]
+        shown = Shown(
+            [self.columns[i] for i in across], names, mean, low, high, plain, self.scales.select(across).names
+        )
+        pairs = None if self.by else records.own_covariance(self.parts[0]).select(across).map(lambda x: x[0])
+        return estimate_figure(shown, level, title or (f"by {', '.join(self.by)}" if self.by else ""), pairs)
+
+    def to_json(self, level: float = LEVEL) -> Record:
+        """What ``gaussadv estimate --json`` prints."""
+        return records.to_json(self, level, with_state=False)
+
+    def as_file(self, level: float = LEVEL) -> EstimateFile:
+        return EstimateFile.of(records.to_json(self, level, with_state=True), "the estimate")
+
+    def save(self, path: StrPath, level: float = LEVEL) -> None:
+        """Write all of it as JSON, for ``load``; or ``to_frame(level)``, if the name ends in .csv."""
+        ending = Path(path).suffix.lower()
+        if ending in _OTHER_TABLES:
+            raise ValueError(f"cannot write {path}: an estimate is saved as JSON or .csv; to_frame() has other writers")
+        if ending == ".csv":
+            write_csv(path, frame_lines(self.to_frame(level)))
+        else:
+            EstimateFile.save(path, records.to_json(self, level, with_state=True))
+
+    @staticmethod
+    def load(path: StrPath) -> "GroupEstimates":
+        """Read the JSON that ``save`` or ``gaussadv estimate --out`` wrote, in any release."""
+        stored = EstimateFile.load(path)
+        with reading(path, "estimate"):
+            return GroupEstimates(**records.from_file(stored))
+
+
+def _beside(labels: pd.DataFrame, fields: dict[str, Any]) -> pd.DataFrame:
+    """A label's column is numbered if one of the ``fields`` has its name."""
+    labels = labels.reset_index(drop=True).set_axis(unused_names(list(labels.columns), list(fields)), axis=1)
+    return pd.concat([labels, pd.DataFrame(fields)], axis=1)
