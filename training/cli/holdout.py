@@ -1,7 +1,13 @@
-"""--holdout, for the commands that test on groups."""
+"""--holdout and the table, for the commands that test on groups."""
+
+from argparse import Namespace
+from collections.abc import Sequence
 
 from ..evaluation.holdout import Holdout
-from .common import split_names
+from ..tables import GroupedTable, ReadOptions
+from ..tables.grouping import load_measurements
+from ..tables.samples import Roles
+from .common import read_options, split_names
 
 
 def parse_holdout(text: str) -> Holdout:
@@ -13,3 +19,12 @@ def parse_holdout(text: str) -> Holdout:
     if not 0 < share < 1:
         raise ValueError(f"--holdout must be a share between 0 and 1, COLUMN or COLUMN=A,B, not {text}")
     return Holdout(None, share, (), text)
+
+
+def read_grouped(arguments: Namespace, path: str, holdout: Holdout, columns: Sequence[str] = ()) -> GroupedTable:
+    """``columns`` are the data unless --columns names them."""
+    group, chosen, exclude, features, categorical = (
+        split_names(getattr(arguments, key)) for key in ("group", "columns", "exclude", "features", "categorical")
+    )
+    roles = Roles(group, chosen or columns, exclude, unit=holdout.column)
+    return load_measurements(path, roles, features, categorical, ReadOptions(**read_options(arguments)))

@@ -5,29 +5,19 @@ from argparse import Namespace
 from pathlib import Path
 from typing import Any
 
-import torch
-from torch import nn
-
 from ..evaluation.conclusions import format_needed
 from ..evaluation.holdout import Holdout
 from ..evaluation.noise import format_interval
-from ..fitting.cross_fitting import cross_fit
-from ..fitting.defaults import predictor_maker, support_sizes
 from ..fitting.model import Model
 from ..study.config import StudyConfig
-from ..study.table_inputs import read_study_table
 from ..study.table_run import run_table_study
-from ..tables import ReadOptions
-from ..tasks.groups import Groups
-from .common import print_table, read_options, require_writable, split_names
-from .holdout import parse_holdout
+from .common import print_table, require_writable
+from .holdout import parse_holdout, read_grouped
 from .status import status
 
 _TABLE_FLAGS = ("group", "advice", "model", "features", "categorical", "holdout", "reference", "score", "columns")
-_NAMING_FLAGS = ("group", "features", "categorical", "columns", "exclude")
 _SHARED_SETTINGS = ("epochs", "loss", "seed", "memory_mb")
 _OUTPUTS = ("results.json", "results.csv", "report.html")
-_MEMBERS = 2
 
 
 def refuse_table_flags(arguments: Namespace) -> None:
@@ -46,12 +36,6 @@ def _settings(arguments: Namespace) -> StudyConfig:
     if unused:
         raise ValueError(f"--{unused[0]} is for the synthetic study, and does not go with --table")
     return StudyConfig(**given)
-
-
-def _learn(config: StudyConfig, groups: Groups) -> nn.Module:
-    make = predictor_maker(groups, "mlp", None, torch.device("cpu"))
-    options: dict[str, Any] = {"loss": config.loss, "max_epochs": config.epochs, "seed": config.seed}
-    return cross_fit(groups, make, n_folds=_MEMBERS, n_support=support_sizes(groups), **options).predictor
 
 
 def _print(results: dict[str, Any]) -> None:
@@ -80,13 +64,9 @@ def run(arguments: Namespace) -> None:
     for name in _OUTPUTS:
         require_writable(str(out / name), path, *arguments.advice, *arguments.model)
     holdout = parse_holdout(arguments.holdout) if arguments.holdout else Holdout()
-    named = {key: split_names(getattr(arguments, key)) for key in _NAMING_FLAGS}
-    options = ReadOptions(**read_options(arguments))
     with status(f"reading {path}"):
         models = [(file, Model.load(file)) for file in arguments.model]
-        study = read_study_table(
-            path, options, [x for _, x in models], arguments.notes, holdout=holdout.column, **named
-        )
+        study = read_grouped(arguments, path, holdout, models[0][1].columns if models else [])
     with status("studying"):
         results = run_table_study(
             study,
@@ -94,11 +74,10 @@ def run(arguments: Namespace) -> None:
             out,
             advice_files=arguments.advice,
             models=models,
-            learn=_learn if arguments.features or arguments.categorical else None,
             holdout=holdout,
             reference=arguments.reference,
             score=arguments.score,
-            notes=arguments.notes,
         )
+    arguments.notes += study.notes
     _print(results)
     print(f"\nThe report is {out / 'report.html'}")

@@ -3,7 +3,7 @@
 import argparse
 from typing import Any
 
-from .flags import KIND_NAMES, add_json, add_names, add_reading, add_running
+from .flags import KIND_NAMES, add_json, add_names, add_reading, add_running, add_scales
 
 _LOSSES = ("l1", "likelihood", "end_to_end")
 
@@ -46,7 +46,9 @@ def _table_flags(parser: argparse.ArgumentParser) -> None:
 def train_flags(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("table", metavar="TABLE", help="a table with one sample a row, from many groups")
     add_names(parser, "--group", "the columns that name a row's group", required=True)
-    add_names(parser, "--features", "the columns that describe a group: numbers or categories", required=True)
+    add_names(
+        parser, "--features", "the columns that describe a group (default: advise what the groups have in common)"
+    )
     add_names(parser, "--categorical", "features that are categories although they are written as numbers")
     parser.add_argument(
         "--holdout", default="0.25", metavar="WHAT",
@@ -62,6 +64,7 @@ def train_flags(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--loss", choices=_LOSSES, help="(default l1)")
     parser.add_argument("--epochs", type=int, default=40, help="at most this many (default 40)")
     parser.add_argument("--refit", action="store_true", help="after the report, train the saved model on all groups")
+    add_scales(parser)
     _add_reference(parser)
     add_json(parser)
     add_running(parser)

@@ -185,6 +185,8 @@ def compare(
     wanted = torch.ones(len(groups), dtype=torch.bool, device="cpu") if test is None else torch.as_tensor(test).cpu()
     if wanted.shape != (len(groups),) or wanted.dtype != torch.bool or not wanted.any():
         raise ValueError(f"test must be a boolean mask of shape ({len(groups)},) that marks at least one group")
+    if group_names is None and isinstance(table, GroupedTable):
+        group_names = table.names
     names = [str(i) for i in range(len(groups))] if group_names is None else group_names
     if len(names) != len(groups):
         raise ValueError(f"there are {len(names)} group_names for {len(groups)} groups")

@@ -1,7 +1,7 @@
 """Run a study on a table: gather its sources of advice, compare them, and write the report."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -16,42 +16,45 @@ from ..evaluation.comparison import compare
 from ..evaluation.holdout import Holdout, held_out
 from ..evaluation.savings import POOLED
 from ..fitting.calibration.run import LEAST_UNITS
+from ..fitting.cross_fitting import cross_fit
+from ..fitting.defaults import Training
 from ..fitting.model import Model
 from ..reports.pages import write_report
+from ..tables import GroupedTable
 from ..tasks.groups import Groups
 from .config import StudyConfig
-from .table_inputs import StudyTable, read_advice_file, read_model_source
+from .table_inputs import read_advice_file, read_model_source
 
 # Predictors are trained on these shares of the units outside a fold.
 _TRAINING_SHARES = (0.25, 0.5, 1.0)
 _USUAL_TRAINING_SHARE = 2 / 3
-
-Learn = Callable[[StudyConfig, Groups], nn.Module]
+_MEMBERS = 2
 
 
 @dataclass(frozen=True)
 class _Trained:
     """A source that trains a predictor on a ``share`` of the units that it is given."""
 
-    learn: Learn
     config: StudyConfig
     share: float
 
     @property
     def fingerprint(self) -> tuple[object, ...]:
-        return self.learn.__module__, self.learn.__qualname__, self.config.loss, self.config.epochs, self.share
+        return "trained", self.config.loss, self.config.epochs, self.share
 
     def __call__(self, groups: Groups) -> nn.Module:
         units = groups.units.unique()
         order = torch.randperm(len(units), generator=seeded(self.config.seed), device="cpu")
         count = max(math.ceil(self.share * len(units)), LEAST_UNITS)
-        return self.learn(self.config, groups.select(torch.isin(groups.units, units[order[:count]])))
+        groups = groups.select(torch.isin(groups.units, units[order[:count]]))
+        training = Training(loss=self.config.loss, epochs=self.config.epochs, seed=self.config.seed, progress=False)
+        return cross_fit(groups, **training.arguments(groups) | {"n_folds": _MEMBERS}).predictor
 
 
-def _trained_sources(learn: Learn, config: StudyConfig, n_units: float) -> dict[str, _Trained]:
+def _trained_sources(config: StudyConfig, n_units: float) -> dict[str, _Trained]:
     """A share is tried if it leaves enough of about ``n_units`` to calibrate on."""
     shares = [x for x in _TRAINING_SHARES if x == 1 or math.ceil(x * n_units) >= LEAST_UNITS]
-    return {f"trained on {share:.0%}": _Trained(learn, config, share) for share in shares}
+    return {f"trained on {share:.0%}": _Trained(config, share) for share in shares}
 
 
 def _source_names(paths: Sequence[str]) -> list[str]:
@@ -63,41 +66,38 @@ def _source_names(paths: Sequence[str]) -> list[str]:
 
 
 def run_table_study(
-    study: StudyTable,
+    study: GroupedTable,
     config: StudyConfig,
     out: StrPath,
     *,
     advice_files: Sequence[str],
     models: Sequence[tuple[str, Model]],
-    learn: Learn | None,
     holdout: Holdout,
     reference: int | None,
     score: str | None,
-    notes: list[str],
 ) -> dict[str, Any]:
     """Write the JSON, CSV, plot and page into ``out``, and return the JSON's content. A second call resumes.
 
     Args:
-        config: gives the seed and the memory, and the loss and epochs for ``learn``.
+        config: gives the seed and the memory, and the loss and epochs for the predictors that its features train.
         models: each with the path of its file.
-        learn: trains a calibrated predictor; it is a source at several training sizes.
-        notes: those so far. More are added, and all go into the report.
     """
     out = Path(out)
     if (out / "jobs").is_dir():
         raise ValueError(f"{out} holds a synthetic study; write this one to a new folder")
     files = [*advice_files, *(file for file, _ in models)]
     names = dict(zip(files, _source_names(files), strict=True))
-    groups = study.grouped.groups
+    groups, samples = study.groups, study.samples
+    assert samples is not None
     test = None
     n_training = _USUAL_TRAINING_SHARE * len(groups.units.unique())
     if holdout.values or holdout.share is not None:
-        test = held_out(study.grouped, holdout, config.seed)
+        test = held_out(study, holdout, config.seed)
         n_training = len(groups.units[~test].unique())
-    sources: dict[str, Any] = {names[file]: read_advice_file(file, study, notes) for file in advice_files}
-    sources |= {names[file]: read_model_source(names[file], model, study) for file, model in models}
-    if learn is not None:
-        sources |= _trained_sources(learn, config, n_training)
+    sources: dict[str, Any] = {names[file]: read_advice_file(file, samples) for file in advice_files}
+    sources |= {names[file]: read_model_source(names[file], model, samples, groups) for file, model in models}
+    if study.encoder.categories:
+        sources |= _trained_sources(config, n_training)
     comparison = compare(
         groups,
         sources,
@@ -111,14 +111,15 @@ def run_table_study(
         resume_dir=out / "steps",
     )
     settings = {
-        "table": Path(study.cells.path).name,
-        "group": study.group,
-        "columns": study.grouped.columns,
-        "features": list(study.grouped.encoder.categories),
+        "table": Path(samples.table.path).name,
+        "group": list(samples.groups[0].typed),
+        "columns": study.columns,
+        "features": list(study.encoder.categories),
         "holdout": holdout.text,
         "seed": config.seed,
     }
-    results = {"config": settings, "points": [], **comparison.to_json(), "notes": list(dict.fromkeys(notes))}
+    notes = list(dict.fromkeys(study.notes))
+    results = {"config": settings, "points": [], **comparison.to_json(), "notes": notes}
     save_json(out / "results.json", "study", results)
     write_report(results, out)
     return results
