@@ -38,7 +38,8 @@ def _blank_linear(n_inputs: int, n_outputs: int) -> nn.Linear:
 
 
 def _spread(x: Tensor) -> Tensor:
-    deviation = (x - x[0]).std(0, correction=0)
+    # Without features there are no columns, of which torch would warn.
+    deviation = (x - x[0]).std(0, correction=0) if x.numel() else x[0]
     return deviation.where(deviation > 0, 1)
 
 

@@ -22,12 +22,12 @@ class OnScales(nn.Module):
         self.calibration = calibration
 
     def in_own_units(self, advice: Advice) -> Advice:
-        mean, covariance = self.scales.to(advice.mean.device, advice.mean.dtype).in_own_units(Gaussian.of(advice))
-        return Advice(mean, low_rank_or_matrix(covariance))
+        own = self.scales.to(advice.mean).in_own_units(Gaussian.of(advice))
+        return Advice(own.mean, low_rank_or_matrix(own.covariance))
 
     def forward(self, features: Any) -> Advice:
         advice = self.in_own_units(self.inner(features))
         if self.calibration is None:
             return advice
         advice = self.calibration(advice)
-        return advice._replace(mean=self.scales.to(advice.mean.device, advice.mean.dtype).clip(advice.mean))
+        return advice._replace(mean=self.scales.to(advice.mean).clip(advice.mean))

@@ -84,7 +84,7 @@ def _read_predictions(samples: SampleTable, predictions: Table) -> tuple[Tensor,
         raise ValueError(f"{predictions.path} has a complete prediction for none of the groups")
     if lacking := [group.name for group, has in zip(samples.groups, usable.tolist(), strict=True) if not has]:
         samples.table.warn(
-            f"{predictions.path} lacks a prediction for {abbreviate(lacking)}, which get the plain answer"
+            f"{predictions.path} lacks a prediction for {abbreviate(lacking)}, which are estimated without one"
         )
     return means.nan_to_num(0), usable
 
@@ -112,16 +112,22 @@ def from_other_groups(
         means, usable = _read_predictions(samples, predictions)
         advice = Advice(scales.apply(scales.clip(means)))
         source = "the predictions"
-    plain = [Advisor((~usable).nonzero()[:, 0].numpy(), None)]
+    lacking = (~usable).nonzero()[:, 0].numpy()
     if (obstacle := _too_few(groups, usable)) is None:
         advice = _learned(groups, training) if features else advice
         try:
-            return Advised(samples, scales, _calibrated(groups, usable, advice, training) + plain, source)
+            advisors = _calibrated(groups, usable, advice, training)
+            if len(lacking):
+                pooled = _calibrated(groups, torch.ones_like(usable), None, training)
+                advisors += [x._replace(groups=np.intersect1d(x.groups, lacking)) for x in pooled]
+            return Advised(samples, scales, advisors, source)
         except ValueError as error:
             obstacle = f"nothing could be learned from the other groups ({error})"
     if predictions is None or advice is None:
-        table.warn(f"{obstacle}, so this is the plain answer: each group's own mean, with its t interval")
+        table.warn(
+            f"{obstacle}, so this is the plain answer: each group's own mean, with a t interval on the column's scale"
+        )
         return Advised(samples, scales, [Advisor(np.arange(len(groups)), None)], None)
     table.warn(f"{obstacle}, so the predictions are used without a calibration, and the intervals are t intervals")
     uncalibrated = Advisor(usable.nonzero()[:, 0].numpy(), lambda x: take(advice, torch.from_numpy(x)))
-    return Advised(samples, scales, [uncalibrated, *plain], source)
+    return Advised(samples, scales, [uncalibrated, Advisor(lacking, None)], source)

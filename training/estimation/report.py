@@ -20,7 +20,8 @@ from .batched import Fitter, Part
 from .own_units import average, cell_weights, margins
 
 LEVEL = 0.9
-HELPS, NOTHING, HURTS, UNKNOWN, NO_ADVICE = "helps", "saves nothing", "hurts", "cannot tell", "no advice"
+HELPS, HURTS, NOTHING, UNCLEAR = "helps", "hurts", "saves nothing", "no clear saving"
+UNKNOWN, NO_ADVICE = "cannot tell", "no advice"
 # An error this close to the plain mean's is no difference to speak of, however sure it is.
 _LEAST_CHANGE = 0.03
 _FOLDS = 5
@@ -44,7 +45,9 @@ def _covered(fitter: Fitter, part: Part, held: Picked) -> Tensor:
     count = shares.sum(-2).square() / shares.square().sum(-2)
     centre, (low, high), lift = margins(scales, part.estimate, part.own, LEVEL)
     miss = scales.apply(average(held.rows, shares)) + lift / count - centre
-    noise = float(special.ndtri((1 + LEVEL) / 2)) * (part.estimate.variance / count).sqrt()
+    # A new row's variance also holds the mean's error, which the interval stands for.
+    variance = part.estimate.variance * part.own.cells / (part.own.cells + 1)
+    noise = float(special.ndtri((1 + LEVEL) / 2)) * (variance / count).sqrt()
     holds = miss.abs() <= (high - centre).where(miss > 0, centre - low).hypot(noise)
     return holds.double().where(miss.isfinite() & (high - low).isfinite(), math.nan)
 
@@ -66,8 +69,14 @@ def _outcomes(fitter: Fitter, draws: Draws, positions: np.ndarray) -> _Outcomes:
 
 
 def _verdicts(low: Tensor, high: Tensor, error: Tensor) -> list[str]:
-    conditions = [error.isnan(), (high < 1) & (error < 1 - _LEAST_CHANGE), (low > 1) & (error > 1 + _LEAST_CHANGE)]
-    return np.select([x.numpy() for x in conditions], [UNKNOWN, HELPS, HURTS], NOTHING).tolist()
+    is_lower = error < 1 - _LEAST_CHANGE
+    conditions = {
+        UNKNOWN: error.isnan(),
+        HELPS: is_lower & (high < 1),
+        UNCLEAR: is_lower,
+        HURTS: (error > 1 + _LEAST_CHANGE) & (low > 1),
+    }
+    return np.select([x.numpy() for x in conditions.values()], list(conditions), NOTHING).tolist()
 
 
 def _drawn(fitter: Fitter, estimated: np.ndarray, seed: int) -> np.ndarray:
@@ -92,7 +101,7 @@ def column_report(fitter: Fitter, estimated: np.ndarray, unit: str | None, seed:
         draws = Draws(groups, all_but_a_fifth(groups.sizes), repeats, seed, weights=weights)
         outcomes, noise = _outcomes(fitter, draws, positions), UnitNoise(groups.units)
         ratio = noise.resample(outcomes.error) / noise.resample(outcomes.plain_error)
-        error, low, high = noise.limits(ratio).clamp_min(0).sqrt()
+        error, low, high = noise.limits(ratio).clamp_min(0).sqrt().where(draws.variance.any(0), math.nan)
         coverage = outcomes.coverage.nanmean(0)
     verdicts = _verdicts(low, high, error)
     if fitter.advised.source is None:

@@ -15,7 +15,7 @@ from ..estimate_file import Record
 from ..reports.text import table_lines
 from ..tables.table import abbreviate
 from .fitted import Fitted
-from .report import HELPS, HURTS, LEVEL, NOTHING
+from .report import HELPS, HURTS, LEVEL, NOTHING, UNCLEAR
 
 _SHOWN_COLUMNS = 24
 _SHOWN_GROUPS = 8
@@ -173,7 +173,7 @@ def _of_one(fitted: Fitted, level: float) -> _Summary:
         rows.append([name, own, _interval(low[i], high[i], deviation), *rest, fitted.scales.names[i]])
     header = ("column", "mean", f"{100 * level:g}% interval", "std. dev.", "advised mean", "data's mean", "scale")
     remarks = [_on_intervals(fitted, level), *(_findings(fitted) if fitted.findings else ())]
-    table = _Table(header, rows, _more(dim, _SHOWN_COLUMNS, "columns"))
+    table = _Table(header, rows, _more(dim, _SHOWN_COLUMNS, "column(s)"))
     return _Summary(f"Estimate from {count:,} row(s) of {dim:,} column(s)", [table], remarks)
 
 
@@ -185,7 +185,10 @@ def _means(fitted: Fitted, level: float) -> _Table:
     for group, count, cells in zip(fitted.labels, counts.tolist(), shown, strict=False):
         means = (f"{_number(mean, sd)} ({_interval(low, high, sd)})" for mean, low, high, sd in cells)
         rows.append([*group.typed.values(), str(count), *means])
-    left_out = _more(len(fitted), _SHOWN_GROUPS, "groups"), _more(len(fitted.columns), _SHOWN_GROUP_COLUMNS, "columns")
+    left_out = (
+        _more(len(fitted), _SHOWN_GROUPS, "group(s)"),
+        _more(len(fitted.columns), _SHOWN_GROUP_COLUMNS, "column(s)"),
+    )
     header = (*fitted.by, "rows", *fitted.columns[:_SHOWN_GROUP_COLUMNS])
     return _Table(header, rows, " and ".join(filter(None, left_out)))
 
@@ -199,21 +202,24 @@ def _report(fitted: Fitted) -> _Table:
         error = "?" if math.isnan(x.error) else f"{x.error:.2f}{noise}"
         rows.append([x.column, x.scale, error, "?" if math.isnan(x.coverage) else f"{x.coverage:.0%}", x.advice])
     header = ("column", "scale", "error over the plain mean's", f"coverage at {LEVEL:.0%}", "advice")
-    return _Table(header, rows, _more(len(fitted.columns), _SHOWN_COLUMNS, "columns, with less error"))
+    return _Table(header, rows, _more(len(fitted.columns), _SHOWN_COLUMNS, "column(s), with less error"))
 
 
 def _on_advice(fitted: Fitted) -> str:
     if fitted.source is None:
         return _NO_ADVICE
-    helped, hurt, same = (list(fitted.report.column[fitted.report.advice == x]) for x in (HELPS, HURTS, NOTHING))
+    helped, hurt, same = (
+        list(fitted.report.column[fitted.report.advice.isin(x)]) for x in ([HELPS], [HURTS], [NOTHING, UNCLEAR])
+    )
     if not (helped or hurt or same):
         return f"From {fitted.source}. There are too few groups with rows to hold out, to tell whether it helped."
     parts = [f"From {fitted.source}. On rows that were held out of each group,"]
     if helped:
         parts.append(f"it lowers the mean's error in {len(helped):,} of {len(fitted.columns):,} column(s).")
-        parts += [f"It saves nothing that shows in {abbreviate(same, _NAMED_COLUMNS)}."] * bool(same)
+        if same:
+            parts.append(f"It saves nothing beyond the noise in {abbreviate(same, _NAMED_COLUMNS)}.")
     else:
-        parts.append("it saves nothing: in no column is its mean clearly better than the plain mean.")
+        parts.append("it saves nothing beyond the noise: no column's mean is clearly better than the plain one.")
     if hurt:
         parts.append(f"It hurts in {abbreviate(hurt, _NAMED_COLUMNS)}.")
     return " ".join(parts)

@@ -18,6 +18,8 @@ from ..tasks.pooling import sum_by
 AUTO = "auto"
 # Shares, marks and percentages end here.
 _USUAL_TOPS = (1, 10, 100)
+# So many cells on one extreme value make it a bound.
+_PILE = 5
 # A map must gain this many nats, and so many more for each row, since it also bends what is linear between columns.
 _LEAST_GAIN = 3
 _GAIN_A_ROW = 0.03
@@ -28,14 +30,17 @@ _SHIFT_SHARE = 0.1
 
 
 def _observed_bounds(rows: Tensor) -> Scales:
-    """A column without a negative value starts at 0, and ends at the first usual top that no value passes."""
+    """A column without a negative value starts at 0, and ends at the first usual top that no value passes.
+
+    Where cells pile up on its least or its largest value, as ratings do, it ends there.
+    """
     least, most = rows.nan_to_num(math.inf).amin(0), rows.nan_to_num(-math.inf).amax(0)
-    free = Scales.none(rows.shape[-1])
-    bounded = (least >= 0) & (least < most)
     tops = rows.new_tensor([*_USUAL_TOPS, math.inf])
-    high = tops[torch.bucketize(most, tops[:-1])]
-    whole = ((rows == rows.round()) | rows.isnan()).all(0) & (least < most)
-    return replace(free, low=free.low.masked_fill(bounded, 0), high=high.where(bounded, math.inf), whole=whole)
+    low = torch.zeros_like(least).where(least >= 0, -math.inf)
+    high = tops[torch.bucketize(most, tops[:-1])].where(least >= 0, math.inf)
+    low, high = (x.where(((rows == x).sum(0) >= _PILE) & (least < most), y) for x, y in ((least, low), (most, high)))
+    whole = ((rows == rows.round()) | rows.isnan()).all(0)
+    return replace(Scales.none(rows.shape[-1]), low=low, high=high, whole=whole)
 
 
 def _read_bounds(value: Any, column: str) -> tuple[float, float]:
@@ -128,10 +133,10 @@ def choose_scales(rows: Tensor, owner: Tensor, columns: Sequence[str], wishes: A
 
 
 def widened(scales: Scales, rows: Tensor) -> Scales | None:
-    """Without the bounds that later ``rows`` break; ``None`` if a map rests on one of those."""
+    """With new bounds in place of those that later ``rows`` break; ``None`` if a map rests on one of those."""
     under, over = (rows < scales.low).any(0), (rows > scales.high).any(0)
     if ((under & scales.mapped) | (over & (scales.kind == LOGIT))).any():
         return None
-    whole = scales.whole & ((rows == rows.round()) | rows.isnan()).all(0)
-    low, high = scales.low.masked_fill(under, -math.inf), scales.high.masked_fill(over, math.inf)
-    return replace(scales, low=low, high=high, whole=whole)
+    own = _observed_bounds(rows)
+    low, high = own.low.where(under, scales.low), own.high.where(over, scales.high)
+    return replace(scales, low=low, high=high, whole=scales.whole & own.whole)
