@@ -157,6 +157,12 @@ class Calibration(nn.Module):
         matrix = low_rank_or_matrix(form)
         return TrustedAdvice(corrected.mean, matrix, getattr(advice, "trust", None), errors, self.columns or labels)
 
+    def of_prediction(self, advice: Any) -> TrustedAdvice:
+        """The call, for a predictor whose covariance gives way if this calibration has its own."""
+        if any(name.startswith(_OWN) for name, _ in self.named_buffers()):
+            advice = advice._replace(covariance=None)
+        return self(advice)
+
     def save(self, path: StrPath) -> None:
         """Write atomically, as safetensors."""
         save_tensors(path, "calibration", {}, self.state_dict())

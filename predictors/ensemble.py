@@ -69,4 +69,4 @@ class Ensemble(nn.Module):
             advice = mix(advice, _average([Advice(*member(features)) for member in self.members]), self.reliance)
         trust = None if self.trust.isnan().any() else Trust(*self.trust)
         advice = TrustedAdvice(advice.mean, advice.covariance, trust=trust)
-        return advice if self.calibration is None else self.calibration(advice)
+        return advice if self.calibration is None else self.calibration.of_prediction(advice)

@@ -29,5 +29,5 @@ class OnScales(nn.Module):
         advice = self.in_own_units(self.inner(features))
         if self.calibration is None:
             return advice
-        advice = self.calibration(advice)
+        advice = self.calibration.of_prediction(advice)
         return advice._replace(mean=self.scales.to(advice.mean).clip(advice.mean))

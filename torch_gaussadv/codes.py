@@ -32,7 +32,7 @@ class Violation(enum.IntEnum):
     NOT_GAUSSIAN = 7
     """Skewed rows, or light tails."""
     REUSED_ROWS = 8
-    """The advice was made from some of these rows. Only the command line can know."""
+    """The advice was made from some of these rows. Only ``estimate_groups`` can know."""
 
 
 class Basis(enum.IntEnum):

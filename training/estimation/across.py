@@ -12,7 +12,7 @@ from torch_gaussadv.advice import Advice
 from torch_gaussadv.predictors import Calibration, predict
 from torch_gaussadv.problems.chunks import join
 
-from ..fitting.calibration.run import LEAST_UNITS, examine
+from ..fitting.calibration.run import LEAST_UNITS, examine, examine_learned
 from ..fitting.defaults import Training
 from ..fitting.scale_choice import choose_scales
 from ..fitting.screening import without_outliers
@@ -35,14 +35,15 @@ _GROUPS_IN_ALL_FOLDS = 2000
 
 
 def _advise(calibration: Calibration, advice: Advice | None, positions: np.ndarray) -> Advice:
-    return calibration(None if advice is None else take(advice, torch.from_numpy(positions)))
+    return calibration() if advice is None else calibration.of_prediction(take(advice, torch.from_numpy(positions)))
 
 
 def _calibrated(groups: Groups, usable: Tensor, advice: Advice | None, training: Training) -> list[Advisor]:
     """One advisor for each fold of the ``usable`` groups. The folds share the tuned settings and the scores."""
     chosen = groups.select(usable)
     own = None if advice is None else take(advice, usable)
-    findings = examine(chosen, own, training.seed, _EFFORT, training.progress)
+    study = examine if own is None or own.covariance is None else examine_learned
+    findings = study(chosen, own, training.seed, _EFFORT, training.progress)
     # A group's own unit cannot vouch for its interval.
     findings = findings._replace(scores=findings.scores._replace(units=findings.scores.units - 1))
     n_folds = min(max(_GROUPS_IN_ALL_FOLDS // len(chosen), _FEWEST_FOLDS), _FOLDS)

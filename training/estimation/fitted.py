@@ -10,6 +10,7 @@ import pandas as pd
 import torch
 from torch import Tensor
 
+from torch_gaussadv.common.checks import require_probability
 from torch_gaussadv.estimate import Estimate
 from torch_gaussadv.problems.chunks import join
 from torch_gaussadv.scales import Scales
@@ -80,9 +81,18 @@ class Fitted:
     def own(self) -> OwnUnits:
         return OwnUnits(*self.gathered(lambda part: part.own))
 
+    @functools.cached_property
+    def _limits(self) -> dict[float, Limits]:
+        return {}
+
     def limits(self, level: float) -> Limits:
         """(groups, d) each, in the table's units. NaN where there are too few values."""
-        return Limits(*self.gathered(lambda part: own_limits(self.scales, part.estimate, part.own, level)))
+        require_probability(level, "level")
+        # Kept, since a user may ask for the differences of thousands of pairs.
+        if level not in self._limits:
+            parts = self.gathered(lambda part: own_limits(self.scales, part.estimate, part.own, level))
+            self._limits[level] = Limits(*parts)
+        return self._limits[level]
 
     @functools.cached_property
     def positions(self) -> dict[tuple[str, ...], int]:

@@ -8,7 +8,6 @@ import numpy as np
 import pandas as pd
 import torch
 
-from torch_gaussadv.common.checks import require_probability
 from torch_gaussadv.common.files import StrPath, reading
 from torch_gaussadv.common.linalg import correlations
 from torch_gaussadv.common.seeding import normal, seeded
@@ -53,7 +52,6 @@ class GroupEstimates(Fitted):
 
     def to_frame(self, level: float = LEVEL) -> pd.DataFrame:
         """A row for each group and column: ``n`` values, their ``mean`` with its limits, and one row's ``sd``."""
-        require_probability(level, "level")
         low, high = self.limits(level)
         cells = self.own.cells
         figures = {"mean": self.own.mean, "low": low, "high": high, "sd": self.own.deviation}
@@ -66,7 +64,6 @@ class GroupEstimates(Fitted):
 
         Each limit joins the two groups' own by the root of their squares (Zou and Donner's MOVER).
         """
-        require_probability(level, "level")
         a, b = self.find(first), self.find(second)
         if a == b:
             raise ValueError(f"{first!r} and {second!r} are the same group")
@@ -138,7 +135,6 @@ class GroupEstimates(Fitted):
         """A panel for each column, with the groups side by side. Where they are too many, the first ones are shown."""
         from ..reports.estimate_plot import Shown, estimate_figure
 
-        require_probability(level, "level")
         across = [match_name(name, self.columns, "the estimate") for name in as_names(columns) or self.columns]
         down = list(range(len(self))) if groups is None else list(map(self.find, groups))
         mean, low, high, plain = (

@@ -21,10 +21,12 @@ from ..tables.samples import Needs, Roles, data_columns, read_samples
 from ..tables.seen_rows import SeenRows
 from ..tables.table import as_names
 from ..tasks.groups import Groups
-from .calibration.run import calibrate
+from .calibration.run import LEAST_UNITS, examine_learned
 from .defaults import Training
 from .scale_choice import AUTO, choose_scales
 from .screening import without_outliers
+
+_EFFORT = 1.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -85,20 +87,24 @@ class Model:
     ) -> "Model":
         """``fit`` for ``groups`` with named columns, whose features the ``encoder`` gave."""
         # Lightning takes seconds to load, and using a model does not need it.
-        from .cross_fitting import cross_fit
+        from .cross_fitting import train_ensemble
 
         columns = list(groups.columns or ())
         chosen = choose_scales(groups.rows, groups.owner, columns, scales)
         mapped = replace(groups, rows=chosen.apply(groups.rows))
         mapped = without_outliers(mapped) if robust else mapped
-        fitted = cross_fit(mapped, **training.arguments(mapped))
-        predictor: nn.Module = fitted.predictor
-        if chosen.mapped.any():
-            predictor = outer = OnScales(fitted.predictor, chosen)
-            if (inner := fitted.predictor.calibration) is not None:
+        can_calibrate = groups.repeated_units >= LEAST_UNITS
+        fitted = train_ensemble(mapped, with_trust=not can_calibrate, **training.arguments(mapped))
+        inner = fitted.predictor
+        outer = OnScales(inner, chosen)
+        if can_calibrate:
+            how = training.seed, _EFFORT, training.progress
+            inner.calibration = examine_learned(mapped, fitted.held_out, *how).calibration()
+            if chosen.mapped.any():
                 own = replace(groups, rows=groups.rows.masked_fill(mapped.rows.isnan(), torch.nan))
-                advice = outer.in_own_units(inner(fitted.held_out))
-                outer.calibration = calibrate(own, advice, seed=training.seed, progress=training.progress)
+                advice = outer.in_own_units(inner.calibration.of_prediction(fitted.held_out))
+                outer.calibration = examine_learned(own, advice, *how).calibration()
+        predictor = outer if chosen.mapped.any() else inner
         return Model(predictor.eval(), columns, encoder, {}, SeenRows.of(groups.rows.numpy(), columns), chosen)
 
     @property

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 from tqdm.auto import tqdm
 
-from torch_gaussadv.advice import advised_columns
+from torch_gaussadv.advice import Advice, advised_columns
 from torch_gaussadv.common.labels import Labels, find_order, reorder
 from torch_gaussadv.common.seeding import seeded
 from torch_gaussadv.common.tensors import full_precision, read_aligned
@@ -161,7 +161,10 @@ def _trials(folds: Sequence[Fold], count: int, generator: torch.Generator) -> li
 
 
 class Findings(NamedTuple):
-    """What held-out ``groups`` showed about advice, whose ``mean`` and ``covariance`` may be absent."""
+    """What held-out ``groups`` showed about advice, whose ``mean`` and ``covariance`` may be absent.
+
+    The ``loss`` of their rows compares between kinds of advice, for the same groups, seed and effort.
+    """
 
     groups: Groups
     mean: Tensor | None
@@ -170,6 +173,7 @@ class Findings(NamedTuple):
     settings: Settings
     scores: HeldOutScores
     columns: Labels | None
+    loss: float
 
     def select(self, kept: Tensor) -> "Findings":
         """With the same settings and scores."""
@@ -220,9 +224,18 @@ def examine(groups: Any, advice: Any, seed: int, effort: float, progress: bool) 
         if not corrected:
             folds = _folds(groups, mean, covariance, seed, corrected=False)
         tick(1)
-        settings = tune(_trials(folds, count, generator), len(groups.units.unique()), tick)
+        settings, loss = tune(_trials(folds, count, generator), len(groups.units.unique()), tick)
         scores = take_scores(folds, settings, min(max(count, len(groups)), _MOST_SCORED * count), generator, tick)
-    return Findings(groups, mean, covariance, corrected, settings, scores, groups.columns or advised_columns(advice))
+    return Findings(groups, mean, covariance, corrected, settings, scores, groups.columns or advised_columns(advice), loss)
+
+
+def examine_learned(groups: Groups, advice: Advice, seed: int, effort: float, progress: bool) -> Findings:
+    """``examine`` a predictor's advice, and keep its covariances only if they beat the groups' pooled one.
+
+    Their noise turns a column's large errors into the other columns, which can cost all that the means would gain.
+    """
+    candidates = [Advice(advice.mean), advice] if groups.features.shape[-1] else [Advice(advice.mean)]
+    return min((examine(groups, x, seed, effort, progress) for x in candidates), key=lambda findings: findings.loss)
 
 
 @torch.inference_mode(False)

@@ -42,14 +42,15 @@ def _settings(steps: Tensor) -> Settings:
     return Settings(*map(moved, Settings._fields, steps))
 
 
-def tune(trials: Sequence[Trial], n_units: int, tick: Callable[[float], object]) -> Settings:
-    """``tick`` is told each share of the work as it is done."""
+def tune(trials: Sequence[Trial], n_units: int, tick: Callable[[float], object]) -> tuple[Settings, float]:
+    """The settings, and the loss that they reach. ``tick`` is told each share of the work as it is done."""
     steps = torch.zeros(len(_DEFAULTS), dtype=torch.float64, device="cpu", requires_grad=True)
     optimizer = torch.optim.LBFGS(
         [steps], max_iter=_ITERATIONS, max_eval=_MOST_EVALUATIONS, line_search_fn="strong_wolfe"
     )
     far = max(_FAR_A_UNIT * n_units, _LEAST_FAR)
     count = sum(len(trial.episodes) for trial in trials)
+    losses = []
 
     def evaluate() -> Tensor:
         optimizer.zero_grad()
@@ -63,7 +64,8 @@ def tune(trials: Sequence[Trial], n_units: int, tick: Callable[[float], object])
         if not total.isfinite():
             raise ValueError("the held-out likelihood is not finite; are the rows, or the advice, of extreme size?")
         tick(1 / _MOST_EVALUATIONS)
+        losses.append(float(total))
         return total
 
     optimizer.step(evaluate)
-    return _settings(steps.detach())
+    return _settings(steps.detach()), min(losses)
