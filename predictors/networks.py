@@ -64,8 +64,8 @@ def _standardized(within: Tensor | LowRank, otherwise: Tensor) -> tuple[Tensor, 
 class Predictor(nn.Module):
     """The pooled answer plus a learned correction, which starts at zero.
 
-    ``fit_scaling`` sets the pooled answer and the units of features and targets; training calls it. Weight decay
-    therefore regularises toward the pooled answer.
+    ``fit_scaling`` sets the pooled answer and the units of features and targets; training calls it, and on real
+    groups then starts the mean at a ridge regression. Weight decay regularises toward the pooled answer.
 
     Args:
         n_features: p.
@@ -152,12 +152,28 @@ class Predictor(nn.Module):
         values, vectors = decompose(offsets.mT @ offsets / len(means) + _UNSEEN_DIRECTIONS * matrix)
         self.mean_basis.copy_(compose(vectors, values.clamp_min(0).sqrt()))
 
+    def standardized(self, features: Tensor) -> Tensor:
+        return (features - self.feature_mean.to(features.device)) / self.feature_scale.to(features.device)
+
+    @torch.no_grad()
+    def start_at(self, slopes: Tensor) -> None:
+        """Make the mean linear in the ``standardized`` features, with those ``slopes`` (p, d). Scale it first.
+
+        A predictor whose last layer does not see the features, or has weights already, stays as it is.
+        """
+        sees_features = isinstance(self.body, nn.Identity | _Skip) and self.output.in_features >= len(slopes)
+        if not sees_features or self.output.weight.any():
+            return
+        scale, basis = (precise(x.cpu()) for x in (self.scale, self.mean_basis))
+        weights = slopes / scale / basis if basis.ndim == 1 else slopes / scale @ torch.linalg.pinv(basis)
+        self.output.weight[: len(self.centre), : len(slopes)] = weights.mT.to(self.output.weight.dtype)
+
     def forward(self, features: Any) -> Advice:
         features = as_tensor(features, "features", self.centre.device)
         if features.shape[-1:] != self.feature_mean.shape:
             raise ValueError(f"features must have shape (..., {len(self.feature_mean)}), not {tuple(features.shape)}")
         require_finite(features, "features")
-        hidden = self.body(((features - self.feature_mean) / self.feature_scale).to(self.output.weight.dtype))
+        hidden = self.body(self.standardized(features).to(self.output.weight.dtype))
         return self._advise(self.output(hidden[..., : self.output.in_features]))
 
     @full_precision

@@ -19,6 +19,7 @@ from torch_gaussadv.predictors.description import describe, is_built_in, restore
 from ..tasks.episodes import Episodes
 from ..tasks.groups import Groups
 from .losses import DEFAULT_LOSS, LOSSES, validation_loss
+from .regression import ridge_slopes
 
 # The length of the schedule where the run has no set end.
 _ENDLESS = 10**9
@@ -107,6 +108,8 @@ class AdviceModule(lightning.LightningModule):
                 units = len(tasks.units.unique()) if isinstance(tasks, Groups) else None
                 covariances = tasks.covariances_for_scaling if isinstance(tasks, Groups) else tasks.covariance
                 module.fit_scaling(tasks.features, tasks.mean, covariances, units)
+                if isinstance(tasks, Groups):
+                    module.start_at(ridge_slopes(tasks, module.standardized(tasks.features.double())))
 
     def forward(self, features: Tensor) -> Advice:
         return predict(self.predictor, features)
