@@ -54,7 +54,8 @@ _GRIDS = {
     "covariance_worth": (4, 8, 16, 32, 64, 128, 512),
     "evidence": (0.03, 0.1, 0.25, 0.5, 1),
 }
-_RELIANCE_SEARCH = ("on_mean", "on_covariance")
+# A calibration finds the mean's slope itself.
+_RELIANCE_SEARCH = ("on_covariance",)
 _POOLED_SEARCH = ("covariance_worth", "evidence", "mean_worth")
 _LEARNED_SEARCH = ("covariance_worth", "on_mean", "on_covariance", "evidence", "mean_worth", "covariance_worth")
 

@@ -1,15 +1,19 @@
+import numpy as np
 import pytest
 import torch
 from helpers import KINDS, ROOT, eye, normal, random_covariance, seeded, small_groups, zeros
 from scipy import stats
+from sklearn.linear_model import Ridge
+from sklearn.model_selection import GridSearchCV
 from torch.testing import assert_close
 
 from torch_gaussadv import Advice, Moments
-from torch_gaussadv.predictors import LinearPredictor, MLPPredictor
+from torch_gaussadv.predictors import ConstantPredictor, LinearPredictor, MLPPredictor
 from torch_gaussadv.training import (
     AdviceModule,
     BlockRotationFamily,
     FamilyDataModule,
+    Groups,
     SyntheticFamily,
     TableDataModule,
     TaskDataModule,
@@ -19,6 +23,7 @@ from torch_gaussadv.training import (
     fit,
 )
 from torch_gaussadv.training.fitting.losses import LOSSES, cross_entropy, end_to_end_loss, estimator_loss
+from torch_gaussadv.training.fitting.regression import ridge_slopes
 from torch_gaussadv.training.tasks.groups import repeated_episodes
 
 
@@ -116,5 +121,22 @@ def test_the_table_data_module_trains_with_whole_months_held_out():
     data = TableDataModule(str(table), ["airport", "month"], ["month_sin", "month_cos"], holdout="month")
     assert (len(data.train), len(data.validation)) == (27, 9)
     assert not torch.isin(data.validation.units, data.train.units).any()
-    history = fit(LinearPredictor(2, 24), data, max_epochs=3)
-    assert min(history) < history[0]
+    pooled = fit(ConstantPredictor(2, 24), data, max_epochs=1)[0]
+    assert min(fit(LinearPredictor(2, 24), data, max_epochs=3)) < pooled
+
+
+@pytest.mark.parametrize("covariance", ["full", None])
+def test_a_predictor_starts_at_the_cross_validated_ridge_regression(covariance):
+    features = normal(40, 3) * torch.tensor([1, 100, 0.01])
+    standard = (features - features.mean(0)) / features.std(0, correction=0)
+    means = standard @ normal(3, 2, seed=1) + normal(40, 2, seed=2)
+    groups = Groups.from_list(list(means[:, None] + normal(40, 3, 2, seed=3)), features)
+    predictor = MLPPredictor(3, 2, covariance=covariance).double()
+    predictor.fit_scaling(features, groups.mean, groups.covariance)
+    predictor.start_at(ridge_slopes(groups, predictor.standardized(features)))
+    splits = [(np.flatnonzero(~held), np.flatnonzero(held)) for held in groups.folds(10)]
+    targets = (groups.mean / groups.mean.std(0)).numpy()
+    grid = {"alpha": 36 * 10 ** (np.arange(-8, 4) / 2)}
+    search = GridSearchCV(Ridge(), grid, cv=splits, scoring="neg_mean_squared_error").fit(standard.numpy(), targets)
+    expected = Ridge(search.best_params_["alpha"] * 40 / 36).fit(standard.numpy(), groups.mean.numpy())
+    np.testing.assert_allclose(predictor(features).mean.detach(), expected.predict(standard.numpy()), atol=1e-6)
