@@ -34,7 +34,7 @@ def run_line(line, gaussadv):
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
-def test_code_blocks_run_and_links_resolve(page, gaussadv, tmp_path, monkeypatch):
+def test_code_blocks_run_and_links_resolve(page, gaussadv, brief_fitting, tmp_path, monkeypatch):
     text, names = page.read_text(), {}
     for target in re.findall(r"\]\((?!https?:)([^)#]+)", text):
         assert (page.parent / target).exists(), target
