@@ -7,12 +7,13 @@ import signal
 import subprocess
 import sys
 
+import pandas as pd
 import pytest
 import torch
 from helpers import FIXTURES, small_groups
 from torch.testing import assert_close
 
-from torch_gaussadv import GaussAdvWarning, Learner, TestAndOptimize
+from torch_gaussadv import GaussAdvWarning, GroupEstimates, Learner, TestAndOptimize
 from torch_gaussadv.common import files
 from torch_gaussadv.predictors import MLPPredictor
 from torch_gaussadv.predictors.calibration import Calibration
@@ -83,6 +84,28 @@ def test_files_with_the_hierarchical_model_give_what_they_gave():
     assert_close([x.tolist() for x in interval], expected["interval"], atol=1e-6, rtol=1e-6)
     learner = Learner.load(fixture("learner", 3))
     assert [learner.n_samples, learner.n_next, learner.n_most] == expected["learner"]
+
+
+def test_files_with_scales_give_what_they_gave():
+    expected = json.loads((FIXTURES / "expected-v4.json").read_text())
+    model, result = Model.load(fixture("model", 4)), GroupEstimates.load(fixture("estimate", 4))
+    rows = pd.DataFrame({"site": ["a", "a", "b"], "level": [0.2, 0.9, -1.1], "conc": float("nan")})
+    found = {
+        "advice": [x.tolist() for x in model.advise({"depth": 1.0})],
+        "on_scales": model.on_scales.advise({"depth": 1.0}).mean.tolist(),
+        "frame": result.to_frame(0.7).iloc[:, 2:].to_numpy().tolist(),
+        "filled": result.fill(rows).conc.tolist(),
+    }
+    assert_close(found, expected, atol=1e-6, rtol=1e-6)
+    assert model.scales.names == result.scales.names == ["none", "log"]
+
+
+@pytest.mark.parametrize("version", [1, 2, 3])
+def test_older_estimates_open_as_results_and_can_be_saved_again(version, tmp_path):
+    result = GroupEstimates.load(fixture("estimate", version))
+    assert result.to_frame(0.7)["mean"].tolist() == json.loads(fixture("estimate", version).read_text())["mean"]
+    result.save(tmp_path / "e.json", 0.7)
+    pd.testing.assert_frame_equal(GroupEstimates.load(tmp_path / "e.json").to_frame(0.7), result.to_frame(0.7))
 
 
 def test_a_learner_resumes_where_it_was():

@@ -42,8 +42,10 @@ def _calibrated(groups: Groups, usable: Tensor, advice: Advice | None, training:
     """One advisor for each fold of the ``usable`` groups. The folds share the tuned settings and the scores."""
     chosen = groups.select(usable)
     own = None if advice is None else take(advice, usable)
-    study = examine if own is None or own.covariance is None else examine_learned
-    findings = study(chosen, own, training.seed, _EFFORT, training.progress)
+    how = training.seed, _EFFORT, training.progress
+    findings = (
+        examine(chosen, own, *how) if own is None or own.covariance is None else examine_learned(chosen, own, *how)
+    )
     # A group's own unit cannot vouch for its interval.
     findings = findings._replace(scores=findings.scores._replace(units=findings.scores.units - 1))
     n_folds = min(max(_GROUPS_IN_ALL_FOLDS // len(chosen), _FEWEST_FOLDS), _FOLDS)

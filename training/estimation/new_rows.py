@@ -122,7 +122,7 @@ class Applied:
     def scores(self) -> Scores:
         names = np.empty(self.rows.shape[-1], dtype=object)
         names[self.places] = self.columns
-        scores = Scores(*np.full((2, len(self.rows)), np.nan), np.full(len(self.rows), None))
+        scores = Scores(*(np.full(len(self.rows), nothing) for nothing in (np.nan, np.nan, None)))
         # The density in the table's own units.
         jacobian = self.fitted.scales.slope(self.rows).log().where(self.rows.isfinite(), 0).sum(-1)
         for estimate, positions in self._batches(self.rows.isfinite().any(-1).numpy()):
@@ -140,7 +140,7 @@ class Applied:
         """(rows, len(columns)), with each of the ``gaps`` at the possible value nearest to its conditional mean."""
         scales = self.fitted.scales
         filled = self.rows.clone()
-        for estimate, positions in self._batches(self.gaps.any(1)):
+        for estimate, positions in self._batches(np.any(self.gaps, axis=1)):
             rows = self._mapped[positions]
             observed = rows.isfinite()
             variances = gap_variances(estimate.gaussian, observed) if scales.mapped.any() else torch.zeros_like(rows)

@@ -140,7 +140,7 @@ def _on_bound(result: Record, on_scales: str) -> Iterator[_Remark]:
 
 def _findings(fitted: Fitted) -> Iterator[_Remark]:
     estimate = fitted.parts[0].estimate[0]
-    result = fitted.findings | {
+    result: Record = fitted.findings | {
         "reused": bool(fitted.reused[0]),
         "outcome": Outcome(int(estimate.outcome)).name.lower(),
         "tv_bound": float(estimate.tv_bound),

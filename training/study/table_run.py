@@ -48,7 +48,8 @@ class _Trained:
         count = max(math.ceil(self.share * len(units)), LEAST_UNITS)
         groups = groups.select(torch.isin(groups.units, units[order[:count]]))
         training = Training(loss=self.config.loss, epochs=self.config.epochs, seed=self.config.seed, progress=False)
-        return cross_fit(groups, **training.arguments(groups) | {"n_folds": _MEMBERS}).predictor
+        arguments: dict[str, Any] = training.arguments(groups) | {"n_folds": _MEMBERS}
+        return cross_fit(groups, **arguments).predictor
 
 
 def _trained_sources(config: StudyConfig, n_units: float) -> dict[str, _Trained]:

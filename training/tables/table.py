@@ -104,7 +104,7 @@ def as_names(names: Any) -> list[str]:
 
 def as_label(value: object) -> str:
     """As ``Table.labels`` spells a cell that holds ``value``."""
-    is_whole = isinstance(value, float | np.floating) and abs(value) < EXACT_INTEGERS and value == int(value)
+    is_whole = isinstance(value, float | np.floating) and float(value).is_integer()
     return str(value).strip().removesuffix(".0") if is_whole else str(value).strip()
 
 

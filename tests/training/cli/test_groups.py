@@ -1,5 +1,6 @@
 """gaussadv estimate --by, and the flags that reach the library's options."""
 
+import io
 import json
 from pathlib import Path
 
@@ -8,7 +9,7 @@ import pandas as pd
 import pytest
 from scipy import stats
 
-from torch_gaussadv import Advice, TestAndOptimize
+from torch_gaussadv import Advice, TestAndOptimize, estimate_groups
 from torch_gaussadv.predictors import MLPPredictor
 from torch_gaussadv.training import Model
 from torch_gaussadv.training.cli import main
@@ -176,8 +177,8 @@ def test_released_abbreviations_still_work():
         ("--csv rows.csv", "is an input"),
         ("--csv x --covariance-csv x", "another output"),
         ("--csv - --json", "standard output"),
-        ("--scales a=cubic", "must be one of"),
-        ("--scales a=0:", "holds -"),
+        ("--by site --scales a=cubic", "must be one of"),
+        ("--by site --scales a=0:", "holds -"),
         ("--scales a=x:y", "COLUMN=LOW:HIGH"),
         ("--features a", "neither a history"),
         ("--by sight", "no column 'sight'"),
@@ -191,3 +192,70 @@ def test_errors_are_one_line_and_write_nothing(flags, message, gaussadv):
     status, out, err = gaussadv("estimate", "rows.csv", *HISTORY, *flags.split())
     assert status == 1 and out == "" and err.count("\n") == 1 and message in err
     assert sorted(path.name for path in Path().iterdir()) == ["old.csv", "rows.csv"]
+
+
+def test_with_no_advice_named_the_shell_gives_what_python_does(brief_fitting, gaussadv):
+    random = np.random.default_rng(0)
+    levels = random.normal(size=(12, 1, 2)) + random.normal(size=(12, 3, 2))
+    table = pd.DataFrame(np.exp(levels.reshape(-1, 2)), columns=["lead", "zinc"]).assign(site=np.arange(36) // 3)
+    table.loc[0, "lead"] = np.nan
+    table.to_csv("rows.csv", index=False)
+    status, out, err = gaussadv(
+        *[
+            "estimate",
+            "--scales",
+            "zinc=sqrt",
+            "rows.csv",
+            "--by",
+            "site",
+            "--csv",
+            "all.csv",
+            "--out",
+            "e.json",
+            "--plot",
+            "p.svg",
+        ]
+    )
+    assert status == 0 and "coverage" in out and "sqrt" in out and "From the other groups" in out, err
+    expected = estimate_groups(table, by="site", scales={"zinc": "sqrt"})
+    pd.testing.assert_frame_equal(pd.read_csv("all.csv"), expected.to_frame().drop(columns="n"))
+    filled = pd.read_csv(io.StringIO(gaussadv("fill", "rows.csv", "--estimate", "e.json")[1]))
+    pd.testing.assert_frame_equal(filled, expected.fill(table))
+    assert "by site" in Path("p.svg").read_text()
+
+
+def test_a_table_of_predictions_is_used_as_advice(rows, estimate):
+    rows = rows[rows.site != "-2"]
+    rows.to_csv("rows.csv", index=False)
+    pd.DataFrame({"site": ["007", "north", "@home"], "a": -9, "b": 0, "=c": 9}).to_csv("p.csv", index=False)
+    groups = estimate("rows.csv", "--by", "site", "--advice", "p.csv")["groups"]
+    errors = [np.abs(np.array([x[key] for x in groups]) - [-9, 0, 9]).sum() for key in ("mean", "plain_mean")]
+    assert errors[0] < 0.8 * errors[1]
+
+
+@pytest.mark.parametrize(
+    ("others", "mark", "is_group"),
+    [("north", "NAN", False), ("north", "NA", False), ("north", "", False), ("EU", "NA", True), ("low", "none", True)],
+)
+def test_rows_without_a_group_are_named_and_left_out(others, mark, is_group, estimate):
+    frame(6, 1).assign(site=[others] * 4 + [mark] * 2).to_csv("rows.csv", index=False)
+    result = estimate("rows.csv", *HISTORY, "--by", "site")
+    assert len(result["groups"]) == 1 + is_group and ("without a group" in result["stderr"]) != is_group
+    assert is_group or "at 6, 7" in result["stderr"]
+
+
+def test_a_gap_in_a_feature_takes_its_groups_value(rows, estimate):
+    save_model()
+    table = rows.assign(dose=rows.site.map(SIZES) / 10).astype(object)
+    table.to_csv("whole.csv", index=False)
+    table.loc[0, "dose"] = "NA"
+    table.to_csv("rows.csv", index=False)
+    whole, gappy = (estimate(name, "--model", "m", "--by", "site")["groups"] for name in ("whole.csv", "rows.csv"))
+    assert gappy == whole
+
+
+def test_piped_output_is_utf_8_in_any_locale(monkeypatch):
+    frame(4, 1).assign(site="Toë").to_csv("rows.csv", index=False)
+    monkeypatch.setattr("sys.stdout", stream := io.TextIOWrapper(io.BytesIO(), encoding="ascii"))
+    assert main(["estimate", "rows.csv", *HISTORY, "--by", "site", "--csv", "-"]) == 0
+    assert "Toë".encode() in stream.buffer.getvalue()

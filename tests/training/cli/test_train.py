@@ -44,3 +44,10 @@ def test_wide_rows_get_a_low_rank_head_and_no_matrix(gaussadv, monkeypatch):
     status, _, error = gaussadv(*TRAIN)
     assert status == 0, error
     assert isinstance(Model.load("m").advise({"x": 0.0}).covariance, LowRank)
+
+
+def test_without_features_the_pooled_advice_is_stored(gaussadv):
+    write_table(8, 6, [1, 1])
+    status, out, error = gaussadv("train", "rows.csv", "--group", "g", "--out", "m")
+    assert status == 0 and "'x' (the same throughout each group)" in error
+    assert Model.load("m").advise().mean.shape == (2,)

@@ -8,7 +8,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from torch_gaussadv import GaussAdvWarning
-from torch_gaussadv.training.tables import ReadOptions, files, load_groups, read_table, table
+from torch_gaussadv.training.tables import FeatureEncoder, ReadOptions, files, load_groups, read_table, table
 
 VALUES = np.array([[1.5, -2250.25], [0.125, 1000.0], [-3.0, 12345678.5]])
 CLEAN = "°C,flow\n1.5,-2250.25\n0.125,1000.0\n-3.0,12345678.5\n"
@@ -172,3 +172,15 @@ def test_groups_of_unequal_size_with_both_kinds_of_feature(tmp_path):
         load_groups(tmp_path / "t.csv", ["g"], ["region"], holdout="size")
     with pytest.raises(ValueError, match="did you mean 'region'"):
         load_groups(tmp_path / "t.csv", ["g"], ["regio"])
+
+
+def test_groups_and_encoders_take_frames_with_any_types():
+    frame = pd.DataFrame(
+        {"g": [1, 1, 2, 2], "dose": [5, None, 7, 7], "line": ["a", "NA", None, "b"], "x": [1, 2, 3, 5]}
+    )
+    grouped = load_groups(frame, "g", ["line", "dose"])
+    assert grouped.groups.features.tolist() == [[1, 0, 5], [0, 1, 7]] and grouped.names == ["1", "2"]
+    features = pd.DataFrame({"dose": [5, 7], "plot": pd.Categorical([10, 20]), "wet": [True, False]})
+    encoder = FeatureEncoder.of(features)
+    assert encoder.encode(features).tolist() == [[5, 1, 0, 0, 1], [7, 0, 1, 1, 0]]
+    assert encoder.encode({"dose": 6, "plot": 20.0, "wet": True}).tolist() == [6, 0, 1, 0, 1]

@@ -226,7 +226,9 @@ def examine(groups: Any, advice: Any, seed: int, effort: float, progress: bool) 
         tick(1)
         settings, loss = tune(_trials(folds, count, generator), len(groups.units.unique()), tick)
         scores = take_scores(folds, settings, min(max(count, len(groups)), _MOST_SCORED * count), generator, tick)
-    return Findings(groups, mean, covariance, corrected, settings, scores, groups.columns or advised_columns(advice), loss)
+    return Findings(
+        groups, mean, covariance, corrected, settings, scores, groups.columns or advised_columns(advice), loss
+    )
 
 
 def examine_learned(groups: Groups, advice: Advice, seed: int, effort: float, progress: bool) -> Findings:
