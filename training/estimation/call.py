@@ -83,8 +83,8 @@ def _result(fitter: Fitter, given: Any, unit: str | None, seed: int) -> GroupEst
     samples.warn_of_failures("no estimate for")
     if reused.any():
         names = abbreviate([samples.groups[i].name for i in np.flatnonzero(reused)])
-        where = f"in {reused.sum():,} group(s), " if is_grouped else ""
-        table.warn(f"{where}{REUSED}, so there is no bound and intervals may be too narrow{f': {names}' * is_grouped}")
+        remark = f"{REUSED}, so there is no bound and intervals may be too narrow"
+        table.warn(f"in {reused.sum():,} group(s), {remark}: {names}" if is_grouped else remark)
     if gaps := int(samples.rows.isnan().sum()):
         table.notes.append(f"{table.path}: {gaps:,} missing cell(s) were inferred from the others")
     if is_grouped:

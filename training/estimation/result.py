@@ -17,7 +17,7 @@ from ..reports.spreadsheets import frame_lines, require_output_size, unused_name
 from ..tables import ReadOptions, read_table
 from ..tables.frames import as_frame
 from ..tables.samples import Roles
-from ..tables.table import as_names, match_name
+from ..tables.table import EXACT_INTEGERS, as_names, match_name
 from . import records
 from .fitted import Fitted
 from .new_rows import Applied
@@ -129,7 +129,9 @@ class GroupEstimates(Fitted):
             lambda part: [part.estimate.mean[:, None] + part.estimate.gaussian.covariance.restore(noise[part.groups])]
         )
         cells = self.scales.possible(self.scales.invert(drawn)).flatten(0, 1).numpy()
-        return self._labelled(n, dict(zip(self.columns, cells.T, strict=True)))
+        whole = self.scales.whole.numpy() & (abs(cells) < EXACT_INTEGERS).all(0)
+        columns = zip(self.columns, cells.T, whole, strict=True)
+        return self._labelled(n, {name: x.astype(np.int64) if is_whole else x for name, x, is_whole in columns})
 
     def plot(self, level: float = LEVEL, *, columns: Any = None, groups: Any = None, title: str = "") -> "Figure":
         """A panel for each column, with the groups side by side. Where they are too many, the first ones are shown."""

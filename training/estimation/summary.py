@@ -27,6 +27,8 @@ _LABEL_WIDTH = 12
 _DIGITS = 3
 _MOST_DECIMALS = 8
 _LARGEST_PLAIN = 1e15
+# Held-out rows cannot tell a smaller error from none.
+_LEAST_ERROR = 0.3
 # In nats a row. A smaller gain or loss is none to speak of, however sure it is.
 _LEAST_GAIN = 0.02
 # In advised standard deviations.
@@ -166,12 +168,14 @@ def _of_one(fitted: Fitted, level: float) -> _Summary:
     mean, deviations, low, high, plain = (
         x[0].tolist() for x in (fitted.own.mean, fitted.own.deviation, *fitted.limits(level), fitted.plain_mean)
     )
-    advised = fitted.findings.get("advised_mean", [None] * dim)
+    others = {"std. dev.": deviations}
+    if fitted.source and fitted.findings:
+        others |= {"advised mean": fitted.findings["advised_mean"], "data's mean": plain}
     rows = []
-    for i, (name, deviation) in enumerate(zip(fitted.columns[:_SHOWN_COLUMNS], deviations, strict=False)):
-        own, *rest = (_number(x, deviation) for x in (mean[i], deviation, advised[i], plain[i]))
-        rows.append([name, own, _interval(low[i], high[i], deviation), *rest, fitted.scales.names[i]])
-    header = ("column", "mean", f"{100 * level:g}% interval", "std. dev.", "advised mean", "data's mean", "scale")
+    for i, (name, sd) in enumerate(zip(fitted.columns[:_SHOWN_COLUMNS], deviations, strict=False)):
+        rest = (_number(values[i], sd) for values in others.values())
+        rows.append([name, _number(mean[i], sd), _interval(low[i], high[i], sd), *rest, fitted.scales.names[i]])
+    header = ("column", "mean", f"{100 * level:g}% interval", *others, "scale")
     remarks = [_on_intervals(fitted, level), *(_findings(fitted) if fitted.findings else ())]
     table = _Table(header, rows, _more(dim, _SHOWN_COLUMNS, "column(s)"))
     return _Summary(f"Estimate from {count:,} row(s) of {dim:,} column(s)", [table], remarks)
@@ -199,7 +203,8 @@ def _report(fitted: Fitted) -> _Table:
     shown = fitted.report.sort_values("error", ascending=False, kind="stable").head(_SHOWN_COLUMNS).sort_index()
     for x in shown.itertuples():
         noise = f" ({x.error_low:.2f} to {x.error_high:.2f})" if x.error_low < x.error_high < math.inf else ""
-        error = "?" if math.isnan(x.error) else f"{x.error:.2f}{noise}"
+        error = f"under {_LEAST_ERROR}" if x.error_high < _LEAST_ERROR else f"{x.error:.2f}{noise}"
+        error = "?" if math.isnan(x.error) else error
         rows.append([x.column, x.scale, error, "?" if math.isnan(x.coverage) else f"{x.coverage:.0%}", x.advice])
     header = ("column", "scale", "error over the plain mean's", f"coverage at {LEVEL:.0%}", "advice")
     return _Table(header, rows, _more(len(fitted.columns), _SHOWN_COLUMNS, "column(s), with less error"))
@@ -233,7 +238,7 @@ def _of_many(fitted: Fitted, level: float) -> _Summary:
         tables.append(_report(fitted))
         remarks.append(("Advice", _on_advice(fitted)))
     (bounds,) = fitted.gathered(lambda part: [part.estimate.tv_bound])
-    if len(bounds := bounds[bounds < 1]):
+    if len(bounds := bounds[bounds <= fitted.epsilon]):
         claim = f"total variation ≤ {bounds.max():.3f} in {len(bounds):,} group(s)"
         remarks.append(("Bound", f"{claim}, if their rows are independent and Gaussian{_on_scales(fitted)}."))
     return _Summary(title + failed, tables, remarks)

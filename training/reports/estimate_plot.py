@@ -39,7 +39,7 @@ class Shown(NamedTuple):
     scales: Sequence[str]
 
 
-def _draw_column(axes: Axes, shown: Shown, i: int, level: float) -> None:
+def _draw_column(axes: Axes, shown: Shown, i: int, level: float, is_labelled: bool) -> None:
     mean, low, high, own = (x[:_MOST_GROUPS, i] for x in (shown.mean, shown.low, shown.high, shown.plain))
     y = np.arange(len(mean))
     axes.hlines(y, low, high, color=COLOURS[0], label=f"{100 * level:g}% interval")
@@ -48,7 +48,7 @@ def _draw_column(axes: Axes, shown: Shown, i: int, level: float) -> None:
     axes.set_title(plain(shown.columns[i]), fontsize="medium")
     axes.set_yticks(y, list(map(plain, shown.groups[:_MOST_GROUPS])))
     axes.set_ylim(len(y) - 0.5, -0.5)
-    axes.tick_params(labelsize="small", labelleft=axes.get_subplotspec().is_first_col(), left=False)  # type: ignore[union-attr]
+    axes.tick_params(labelsize="small", labelleft=is_labelled, left=False)
     axes.xaxis.set_major_locator(MaxNLocator(4))
     axes.grid(axis="y", color="0.93")
     least, most = np.nanmin([low, mean, own]), np.nanmax([high, mean])
@@ -59,7 +59,7 @@ def _draw_column(axes: Axes, shown: Shown, i: int, level: float) -> None:
 def _draw_correlations(figure: FigureBase, names: Sequence[str], covariance: Covariance) -> None:
     axes = figure.subplots()
     image = axes.imshow(correlations(covariance.dense()), cmap="RdBu_r", vmin=-1, vmax=1, interpolation="nearest")
-    figure.colorbar(image, ax=axes, shrink=0.6)
+    figure.colorbar(image, ax=axes, shrink=0.6, panchor=False)
     axes.set_title("Estimated correlations")
     axes.set_xticks(range(len(names)), names, rotation=90, fontsize="small")
     axes.set_yticks(range(len(names)), names, fontsize="small")
@@ -75,8 +75,8 @@ def estimate_figure(shown: Shown, level: float, subject: str, covariance: Covari
     heights += [_PAIRS_HEIGHT] * (covariance is not None and dim > 1)
     figure = Figure((_LABELS_WIDTH + _PANEL_WIDTH * max(across, 2), sum(heights)), layout="constrained")
     top, *rest = figure.subfigures(len(heights), 1, height_ratios=heights, squeeze=False)[:, 0]
-    for position, i in enumerate(columns, 1):
-        _draw_column(top.add_subplot(down, across, position), shown, i, level)
+    for position, i in enumerate(columns):
+        _draw_column(top.add_subplot(down, across, position + 1), shown, i, level, is_labelled=position % across == 0)
     if covariance is not None and rest:
         _draw_correlations(rest[0], [plain(shown.columns[i]) for i in columns], covariance.select(columns))
     parts = [f"Estimated means {plain(subject, None)}".strip()]

@@ -176,17 +176,16 @@ def _unlabelled(table: Table, name: str) -> np.ndarray:
 
 def labelled_rows(table: Table, by: Sequence[str], say: Callable[[str], None]) -> Table:
     """Without the rows that have no group. ``say`` is told of those."""
-    unlabelled = np.zeros(len(table.lines), dtype=bool)
-    for name in by:
-        unlabelled |= _unlabelled(table, name)
-    if not unlabelled.any():
+    by_column = {name: rows for name in by if (rows := _unlabelled(table, name)).any()}
+    if not by_column:
         return table
+    unlabelled = np.any(list(by_column.values()), axis=0)
     if unlabelled.all():
         raise ValueError(f"no row of {table.path} has a value in {abbreviate(by)}")
-    marks = {label for name in by for label in table.labels(name)[unlabelled & table.absent(name)]}
+    marks = {label for name, rows in by_column.items() for label in table.labels(name)[rows]}
     say(
         f"{table.path}: left out {unlabelled.sum():,} row(s) without a group, which have {abbreviate(sorted(marks))} "
-        f"in {abbreviate(by)}, at {abbreviate(table.lines[unlabelled].tolist())}"
+        f"in {abbreviate(list(by_column))}, at {abbreviate(table.lines[unlabelled].tolist())}"
     )
     return table.select(~unlabelled)
 
