@@ -211,8 +211,9 @@ def data_columns(table: Table, roles: Roles, features: Sequence[str]) -> list[st
             raise ValueError("--exclude leaves no column")
         return columns
     columns = table.data_columns([*others, *roles.exclude])
-    values = pd.DataFrame(table.values[:, [table.find(name) for name in columns]], columns=columns)
-    by_group = values.groupby(find_groups(table, roles.by)[1])
+    labelled = labelled_rows(table, roles.by, say=lambda _: None)
+    values = pd.DataFrame(labelled.values[:, [table.find(name) for name in columns]], columns=columns)
+    by_group = values.groupby(find_groups(labelled, roles.by)[1])
     repeats, varies_within = (by_group.count() > 1).any(), (by_group.max() > by_group.min()).any()
     fixed = repeats & ~varies_within & (values.max() > values.min())
     if fixed.any() and not fixed.all():

@@ -220,10 +220,11 @@ def test_labels_keep_their_types_and_stay_text(tmp_path):
 def test_bad_groups_fail_alone_and_outliers_and_weights_are_heeded(briefly):
     rows, truth = table(14, 10)
     rows = rows.astype({"level": object, "site": float}).assign(w=1.0)
-    rows.loc[0, "level"], rows.loc[10, "site"], rows.loc[20, "conc"], rows.loc[30:39, "w"] = "oops", None, 1e9, 2.5
+    rows.loc[0, "level"], rows.loc[[10, 50], "site"], rows.loc[20, "conc"], rows.loc[30:39, "w"] = "oops", None, 1e9, 2.5
     with pytest.warns(GaussAdvWarning) as caught:
         result = estimate_groups(rows, by="site", weights="w", robust=True)
     assert ["without a group" in str(x.message) for x in caught] == [True, False]
+    assert result.columns == COLUMNS
     assert result.failures.site.tolist() == [0] and "'oops'" in result.failures.reason[0]
     assert wide(result, "n").conc[:3].tolist() == [9, 10, 25]
     assert wide(result, "high").conc[2] < 4 * truth.conc[2]
