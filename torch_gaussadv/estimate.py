@@ -199,6 +199,12 @@ class Estimate(TensorTree):
         """(...), ``Basis`` codes: what ``interval`` and ``p_value`` rest on."""
         return self._uncertainty.basis
 
+    @property
+    def doubt(self) -> Tensor:
+        """(...), from 0 to 1: how far a calibration found the group unlike those that it learned from."""
+        doubt = getattr(self._uncertainty, "doubt", None)
+        return torch.zeros_like(self.tv_bound) if doubt is None else doubt
+
     def interval(self, level: float = 0.9) -> Limits:
         """``(low, high)``, (..., d) each: for each column on its own, limits that hold its true mean at that level."""
         require_probability(level, "level")

@@ -7,11 +7,13 @@ from scipy import special
 from torch import Tensor
 
 from torch_gaussadv.estimate import Estimate
-from torch_gaussadv.scales import Scales
+from torch_gaussadv.scales import SQRT, Scales
 from torch_gaussadv.uncertainty import Limits
 
 # In estimated standard deviations. A robust fit has ignored such a cell, and so must its mean.
 _OUTLYING = 5
+# On a logarithm, more Gaussian noise than this variance would raise a mean by a tail that no row has shown.
+_MOST_ADDED = 0.5
 
 
 class OwnUnits(NamedTuple):
@@ -21,15 +23,14 @@ class OwnUnits(NamedTuple):
         mean: the average of the group's rows, each moved on its scale as the estimate moved their mean.
         deviation, expected: the standard deviation and the mean of a new row, which has the estimated spread.
         cells: the number of values behind them.
+        location: on the scales, the mean that they were all taken about.
     """
 
     mean: Tensor
     deviation: Tensor
     expected: Tensor
     cells: Tensor
-
-    def select(self, index: Tensor) -> "OwnUnits":
-        return OwnUnits(*(x[index] for x in self))
+    location: Tensor
 
 
 def cell_weights(rows: Tensor, weights: Tensor | None) -> Tensor:
@@ -50,7 +51,7 @@ def in_own_units(scales: Scales, estimate: Estimate, mapped: Tensor, weights: Te
     centre, variance = estimate.mean, estimate.variance
     shares = cell_weights(mapped, weights)
     cells = shares.sum(-2)
-    unmapped = OwnUnits(scales.clip(centre), variance.sqrt(), scales.clip(centre), cells)
+    unmapped = OwnUnits(scales.clip(centre), variance.sqrt(), scales.clip(centre), cells, centre)
     if not scales.mapped.any():
         return unmapped
     if robust:
@@ -60,9 +61,12 @@ def in_own_units(scales: Scales, estimate: Estimate, mapped: Tensor, weights: Te
     mapped = mapped.where(~unseen[:, None], centre[:, None])
     plain = average(mapped, shares)
     residuals = (mapped - plain[:, None]).where(shares > 0, 0)
+    # A step on a scale is a factor in the table's units, and costs most in an extreme group, of which others say least.
+    centre = centre.lerp(plain, estimate.doubt[:, None])
 
     # The advice took noise out of the rows' mean, and a row's scatter about the truth includes that noise.
     removed = (centre - plain).square().minimum(variance / cells)
+    removed = removed.where(scales.kind == SQRT, removed.clamp_max(_MOST_ADDED))
     mean = average(scales.moments(centre[:, None] + residuals, removed[:, None])[0], shares)
 
     # A new row: the residuals, narrowed to the estimated variance or filled up to it with Gaussian noise.
@@ -71,7 +75,7 @@ def in_own_units(scales: Scales, estimate: Estimate, mapped: Tensor, weights: Te
     means, variances = scales.moments(centre[:, None] + narrowed, (variance - shown).clamp_min(0)[:, None])
     expected = average(means, shares)
     deviation = average(variances + (means - expected[:, None]).square(), shares).sqrt()
-    smeared = OwnUnits(scales.clip(mean.where(~unseen, expected)), deviation, scales.clip(expected), cells)
+    smeared = OwnUnits(scales.clip(mean.where(~unseen, expected)), deviation, scales.clip(expected), cells, centre)
     return OwnUnits(*(x.where(scales.mapped, y) for x, y in zip(smeared, unmapped, strict=True)))
 
 
@@ -89,12 +93,12 @@ def margins(scales: Scales, estimate: Estimate, own: OwnUnits, level: float) -> 
     Few skewed rows usually show too little lift, so the interval also reaches halfway to that of a new row.
     """
     low, high = estimate.interval(level)
-    centre = scales.apply(own.mean).where(scales.mapped, estimate.mean)
+    centre = scales.apply(own.mean).where(scales.mapped, own.location)
     lacking = (scales.apply(own.expected) - centre).where(scales.mapped, 0) / 2
-    lift = centre - estimate.mean + lacking
+    lift = centre - own.location + lacking
     noise = float(special.ndtri((1 + level) / 2)) * lift * (2 / (own.cells + 1)).sqrt()
-    below = (estimate.mean - low).hypot(noise) - lacking.clamp_max(0)
-    above = (high - estimate.mean).hypot(noise) + lacking.clamp_min(0)
+    below = (own.location - low).clamp_min(0).hypot(noise) - lacking.clamp_max(0)
+    above = (high - own.location).clamp_min(0).hypot(noise) + lacking.clamp_min(0)
     return Margins(centre, Limits(centre - below, centre + above), lift)
 
 

@@ -61,7 +61,12 @@ def _part_records(fitted: Fitted, part: Part, level: float, with_state: bool) ->
         "caveats": list(map(violation_caveats, estimate.violation.tolist(), reused)),
     }
     if with_state:
-        on_scales = {"mean": estimate.mean, "sd": estimate.variance.sqrt(), "expected": own.expected}
+        on_scales = {
+            "mean": estimate.mean,
+            "sd": estimate.variance.sqrt(),
+            "expected": own.expected,
+            "location": own.location,
+        }
         fields["on_scales"] = by_problem({name: x.tolist() for name, x in on_scales.items()})
         fields["state"] = state_records(estimate)
     always_dense = not fitted.by and len(fitted.columns) <= LARGEST_LISTED_DIM
@@ -135,6 +140,7 @@ def from_file(stored: EstimateFile) -> Record:
         deviation=_stacked(stored, "sd", estimate.variance.sqrt()),
         expected=_stacked(stored, "expected", mean),
         cells=_stacked(stored, "n", estimate.n_samples[:, None] * torch.ones_like(mean)),
+        location=_stacked(stored, "location", estimate.mean),
     )
     labels = [Group(record.get("group", {}), tuple(record.get("key", ()))) for record in records]
     notes = []

@@ -220,7 +220,12 @@ def test_labels_keep_their_types_and_stay_text(tmp_path):
 def test_bad_groups_fail_alone_and_outliers_and_weights_are_heeded(briefly):
     rows, truth = table(14, 10)
     rows = rows.astype({"level": object, "site": float}).assign(w=1.0)
-    rows.loc[0, "level"], rows.loc[[10, 50], "site"], rows.loc[20, "conc"], rows.loc[30:39, "w"] = "oops", None, 1e9, 2.5
+    rows.loc[0, "level"], rows.loc[[10, 50], "site"], rows.loc[20, "conc"], rows.loc[30:39, "w"] = (
+        "oops",
+        None,
+        1e9,
+        2.5,
+    )
     with pytest.warns(GaussAdvWarning) as caught:
         result = estimate_groups(rows, by="site", weights="w", robust=True)
     assert ["without a group" in str(x.message) for x in caught] == [True, False]
@@ -284,6 +289,14 @@ def test_a_model_advises_in_own_units_and_knows_its_rows(briefly, tmp_path):
     assert "beyond the bounds" in negative.notes[0] and (wide(negative, "low").conc < 0).all()
     with pytest.warns(GaussAdvWarning, match="same rows.*site=0"):
         assert estimate_groups(earlier[:16], by="site", advice=model).reused.all()
+
+
+def test_a_group_far_above_the_others_is_not_pulled_down(briefly):
+    random = np.random.default_rng(0)
+    rows = pd.DataFrame(np.exp(random.normal(size=(120, 1)) + 0.3 * random.normal(size=(120, 2))))
+    rows.loc[:2] *= [1, 20]
+    frame = estimate_groups(rows.assign(site=np.arange(120) // 3), by="site").to_frame()
+    assert frame["mean"][1] == pytest.approx(rows[1][:3].mean(), rel=0.03)
 
 
 def test_a_small_count_among_thousands_stays_small_and_positive(briefly):
