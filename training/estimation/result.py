@@ -54,7 +54,9 @@ class GroupEstimates(Fitted):
         """A row for each group and column: ``n`` values, their ``mean`` with its limits, and one row's ``sd``."""
         low, high = self.limits(level)
         cells = self.own.cells
-        figures = {"mean": self.own.mean, "low": low, "high": high, "sd": self.own.deviation}
+        # Without advice, one value shows no spread. The estimate then holds the whole table's.
+        deviation = self.own.deviation.masked_fill((cells <= 1) & (self.source is None), torch.nan)
+        figures = {"mean": self.own.mean, "low": low, "high": high, "sd": deviation}
         figures = {"n": cells.long() if (cells == cells.round()).all() else cells} | figures
         fields = {"column": self.columns * len(self)} | {name: x.flatten().numpy() for name, x in figures.items()}
         return self._labelled(len(self.columns), fields)

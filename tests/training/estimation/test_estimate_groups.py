@@ -163,6 +163,7 @@ def test_few_groups_get_the_plain_answer_and_are_told():
     limits = stats.t.interval(0.9, [5, 7], by_site.mean().level[:2], by_site.sem().level[:2])
     np.testing.assert_allclose([wide(result, end).level[:2] for end in ("low", "high")], limits)
     assert wide(result, "low").loc[2].isna().all() and result.difference(0, 2).low.isna().all()
+    assert wide(result, "sd").isna().sum(axis=1).tolist() == [0, 0, 5]
     assert "plain answer" in str(result) and set(result.report.advice) == {"no advice"}
 
 
