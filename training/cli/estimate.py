@@ -91,7 +91,7 @@ def run(arguments: Namespace) -> None:
     arguments.notes += result.notes
     # All is made before any is written, so that a refusal leaves no file behind.
     makers = (
-        # Programs rely on the columns of this file, which has never had n.
+        # Released programs read this file by its columns, so n stays out.
         lambda: result.to_frame(level).drop(columns="n"),
         result.covariances,
         lambda: result.covariances(correlation=True),

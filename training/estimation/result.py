@@ -95,7 +95,9 @@ class GroupEstimates(Fitted):
         """The table ``rows`` with each one's ``p_value``, ``log_prob`` and ``most_to_blame`` under its own group."""
         applied = self._applied(rows, exclude)
         frame, scores = as_frame(rows, applied.table), applied.scores()
-        return frame.assign(**dict(zip(unused_names(scores._fields, applied.table.names), scores, strict=True)))
+        frame = frame.assign(**dict(zip(unused_names(scores._fields, applied.table.names), scores, strict=True)))
+        frame.attrs["notes"] = applied.table.notes
+        return frame
 
     def fill(self, rows: Any, *, exclude: Any = None) -> pd.DataFrame:
         """The table ``rows`` with each gap filled, given the row's other cells and its group."""
@@ -106,6 +108,7 @@ class GroupEstimates(Fitted):
             dtype = frame.dtypes.iloc[position]
             fits = dtype.kind == "f" or (dtype.kind in "iu" and bool(self.scales.whole[applied.places[k]]))
             frame.isetitem(position, pd.array(filled[:, k]).astype(dtype) if fits else filled[:, k])
+        frame.attrs["notes"] = applied.table.notes
         return frame
 
     def classify(self, rows: Any, *, exclude: Any = None) -> pd.Series | pd.DataFrame:
@@ -131,7 +134,7 @@ class GroupEstimates(Fitted):
             lambda part: [part.estimate.mean[:, None] + part.estimate.gaussian.covariance.restore(noise[part.groups])]
         )
         cells = self.scales.possible(self.scales.invert(drawn)).flatten(0, 1).numpy()
-        whole = self.scales.whole.numpy() & (abs(cells) < EXACT_INTEGERS).all(0)
+        whole = self.scales.whole.numpy() & ((cells == cells.round()) & (abs(cells) < EXACT_INTEGERS)).all(0)
         columns = zip(self.columns, cells.T, whole, strict=True)
         return self._labelled(n, {name: x.astype(np.int64) if is_whole else x for name, x, is_whole in columns})
 

@@ -121,9 +121,11 @@ def test_filled_and_sampled_cells_are_possible_and_unbiased(many):
 
 
 def test_scores_are_densities_in_own_units_and_find_a_rows_group(many):
-    _, _, result = many
-    new = table(400, 5)[0]
+    rows, _, result = many
+    # With the same seed, the first row is the same.
+    new = table(400, 5)[0][1:]
     scored = result.score(new)
+    assert scored.attrs["notes"] == [] and "made from 20 of these rows" in result.score(rows[:20]).attrs["notes"][0]
     assert_rate_at_most(torch.tensor(scored.p_value.to_numpy() < 0.05), 0.05)
     odd = result.score(new[:2].assign(conc=[1e6, -1]))
     assert (odd.p_value < 0.01).all() and odd.most_to_blame.tolist() == ["conc", "conc"]
