@@ -14,7 +14,7 @@ from torch_gaussadv.scales import Scales
 
 from ..estimate_file import EstimateFile
 from ..fitting.model import Model
-from ..fitting.scale_choice import AUTO, choose_scales, widened
+from ..fitting.scale_choice import AUTO, choose_scales, observed_bounds, widened
 from ..tables import Table
 from ..tables.grouping import group_features
 from ..tables.matching import match_columns
@@ -77,7 +77,6 @@ def _advised(
 
 def _scales_of_source(samples: SampleTable, own: Scales | None, places: list[int], wishes: Any, source: str) -> Scales:
     """The source's own. Without maps, they call for its advice in the table's units."""
-    owner = torch.from_numpy(samples.owner)
     if wishes in (None, "none"):
         return Scales.none(len(places))
     if wishes != AUTO:
@@ -88,7 +87,7 @@ def _scales_of_source(samples: SampleTable, own: Scales | None, places: list[int
         samples.table.notes.append(
             f"{samples.table.path} has values beyond the bounds of the scales of {source}, so no scales are used"
         )
-    return choose_scales(samples.rows, owner, samples.columns).without_maps()
+    return observed_bounds(samples.rows)
 
 
 def _positions(table: Table, other: Table) -> set[int]:

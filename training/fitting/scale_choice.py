@@ -29,7 +29,7 @@ _SHIFT_QUANTILE = 0.25
 _SHIFT_SHARE = 0.1
 
 
-def _observed_bounds(rows: Tensor) -> Scales:
+def observed_bounds(rows: Tensor) -> Scales:
     """A column without a negative value starts at 0, and ends at the first usual top that no value passes.
 
     Where cells pile up on its least or its largest value, as ratings do, it ends there.
@@ -119,7 +119,7 @@ def choose_scales(rows: Tensor, owner: Tensor, columns: Sequence[str], wishes: A
 
     ``wishes`` is ``"auto"``, one of ``NAMES``, or a mapping from some columns to either or to their bounds.
     """
-    scales, is_open = _with_wishes(_observed_bounds(rows), wishes, columns)
+    scales, is_open = _with_wishes(observed_bounds(rows), wishes, columns)
     _require_within(rows, scales, columns)
     plain, count = _likelihood(rows, owner, scales.without_maps())
     best, kind = plain + _LEAST_GAIN + _GAIN_A_ROW * count, scales.kind
@@ -137,6 +137,6 @@ def widened(scales: Scales, rows: Tensor) -> Scales | None:
     under, over = (rows < scales.low).any(0), (rows > scales.high).any(0)
     if ((under & scales.mapped) | (over & (scales.kind == LOGIT))).any():
         return None
-    own = _observed_bounds(rows)
+    own = observed_bounds(rows)
     low, high = own.low.where(under, scales.low), own.high.where(over, scales.high)
     return replace(scales, low=low, high=high, whole=scales.whole & own.whole)
