@@ -27,7 +27,7 @@ from ..tables.samples import Failure, Group
 from .batched import Part
 from .findings import FINDINGS, violation_caveats
 from .fitted import Fitted
-from .own_units import OwnUnits, own_limits
+from .own_units import OwnUnits
 
 
 def own_covariance(part: Part) -> Covariance:
@@ -42,7 +42,7 @@ def _numbers(part: Part) -> int:
 
 def _part_records(fitted: Fitted, part: Part, level: float, with_state: bool) -> Iterator[tuple[int, Record]]:
     estimate, own = part.estimate, part.own
-    low, high = own_limits(fitted.scales, estimate, own, level)
+    low, high = (x[part.groups] for x in fitted.limits(level))
     reused = fitted.reused[part.groups].tolist()
     fields: dict[str, list[Any]] = {
         "mean": own.mean.tolist(),

@@ -21,12 +21,12 @@ from ..tables.table import EXACT_INTEGERS, as_names, match_name
 from . import records
 from .fitted import Fitted
 from .new_rows import Applied
+from .report import LEVEL
 from .summary import html_summary, text_summary
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-LEVEL = 0.9
 _OTHER_TABLES = (".xlsx", ".xls", ".parquet", ".tsv", ".npy")
 _SEED_BITS = 63
 

@@ -120,14 +120,13 @@ class Draws:
         self._n_held = (groups.sizes - self.n_support).clamp_max(n_held)
         self._judged = judged
         self._memory_mb = memory_mb
-        self._row_owner = groups.owner
         n_folds = (groups.sizes // self._n_held)[self.owner]
         repeat = torch.arange(self.repeats, device="cpu").repeat_interleave(len(groups))
         self._shuffle = repeat // n_folds
         self._turn = repeat % n_folds * self._n_held[self.owner]
         shape = (int(self._shuffle.max()) + 1, len(self.rows))
         keys = torch.rand(shape, generator=seeded(seed), dtype=torch.float64, device="cpu")
-        self._orders = (self._row_owner + keys / 2).argsort(-1)
+        self._orders = (groups.owner + keys / 2).argsort(-1)
 
     def _pick(self, rows: Tensor, first: Tensor, count: Tensor, draws: Tensor | None) -> Picked:
         """``count`` (G,) rows of each draw's order, from its ``first`` (G,)."""
@@ -172,14 +171,14 @@ class Draws:
     @functools.cached_property
     def mean(self) -> Tensor:
         """Of each group's cells, (G, d). Exact where they are all equal."""
-        owner = self._row_owner[:, None].expand_as(self.rows)
+        owner = self.groups.owner[:, None].expand_as(self.rows)
         lowest = torch.full_like(self._cells, math.inf).scatter_reduce(0, owner, self.rows.nan_to_num(math.inf), "amin")
-        return lowest + self.groups.by_group((self.rows - lowest[self._row_owner]).nan_to_num(0)) / self._cells
+        return lowest + self.groups.by_group((self.rows - lowest[self.groups.owner]).nan_to_num(0)) / self._cells
 
     @functools.cached_property
     def variance(self) -> Tensor:
         """Of each group's cells, (G, d); 0 where it has fewer than two."""
-        squares = (self.rows - self.mean[self._row_owner]).nan_to_num(0).square()
+        squares = (self.rows - self.mean[self.groups.owner]).nan_to_num(0).square()
         return self.groups.by_group(squares) / (self._cells - 1).clamp_min(1)
 
     @functools.cached_property
@@ -193,7 +192,7 @@ class Draws:
 
     @functools.cached_property
     def _totals(self) -> Tensor:
-        return self.groups.by_group(_terms(self.rows - self.mean[self._row_owner], self.weights))
+        return self.groups.by_group(_terms(self.rows - self.mean[self.groups.owner], self.weights))
 
     def squared_errors(self, mean: Tensor, support: Picked, owner: Tensor) -> tuple[Tensor, Tensor]:
         """Of ``mean`` and of the support's plain mean, (B, d). The group's other rows stand in for the truth.
