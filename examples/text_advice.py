@@ -1,7 +1,8 @@
-"""Advice from a pretrained model: python examples/text_advice.py TABLE.csv
+"""Advice from a pretrained model: python examples/text_advice.py TABLE.csv [--model NAME]
 
 The table has the columns ``text`` and ``label``. Each label's texts are embedded as one group of wide rows, and the
-embedding of the label's own name is the advice for that group's mean. It needs the ``text`` extra, and runs offline.
+embedding of the label's own name is the advice for that group's mean. It needs the ``text`` extra. A model that is
+named is downloaded from Hugging Face the first time.
 """
 
 import argparse
@@ -9,8 +10,7 @@ import csv
 import math
 import re
 import time
-from collections.abc import Callable, Sequence
-from pathlib import Path
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -22,6 +22,7 @@ from torch import Tensor
 from torch_gaussadv import Advice, TestAndOptimize
 from torch_gaussadv.training import Groups, calibrate
 
+MODEL = "sentence-transformers/all-MiniLM-L6-v2"
 SIZES = (1, 2, 4, 8)
 # Each label keeps at least this many texts to be judged on, and up to the second number are classified.
 LEAST_QUERIES = 2
@@ -32,16 +33,20 @@ REPEATS = 5
 NAME_WORTHS = (0, 0.125, 0.25, 0.5, 1, 2, 4, 8)
 
 
-def embed(texts: Sequence[str]) -> Tensor:
+def embedder(model: str) -> Callable[[list[str]], Tensor]:
+    """From texts to rows of length 1."""
     try:
-        import wordllama
+        from sentence_transformers import SentenceTransformer
     except ImportError:
-        raise SystemExit("this example needs wordllama: pip install '.[text]'") from None
-    model = wordllama.WordLlama.load(cache_dir=Path(wordllama.__file__).parent, disable_download=True)
-    return torch.from_numpy(model.embed(list(texts), norm=True)).double()
+        raise SystemExit("this example needs sentence-transformers: pip install '.[text]'") from None
+    try:
+        encoder = SentenceTransformer(model)
+    except (OSError, ValueError) as error:
+        raise SystemExit(f"cannot load the model {model!r}, by name or as a folder: {error}") from None
+    return lambda texts: torch.from_numpy(encoder.encode(texts, normalize_embeddings=True)).double()
 
 
-def read_groups(path: str) -> Groups:
+def read_groups(path: str, model: str = MODEL) -> Groups:
     """One group for each label. Its features are the embedding of its name."""
     try:
         table = pd.read_csv(path, dtype=str, keep_default_na=False, sep=None, engine="python", encoding="utf-8-sig")
@@ -58,6 +63,7 @@ def read_groups(path: str) -> Groups:
     texts = {label: list(rows.text) for label, rows in usable.groupby("label")}
     if len(texts) < LEAST_LABELS:
         raise SystemExit(f"{path} needs at least {LEAST_LABELS} labels with {2 + LEAST_QUERIES} texts each")
+    embed = embedder(model)
     rows = embed([text for own in texts.values() for text in own]).split([len(own) for own in texts.values()])
     return Groups.from_list(rows, embed([re.sub("[_-]", " ", label) for label in texts]))
 
@@ -129,7 +135,9 @@ def measure(train: Groups, test: Groups, advice: Advice, n: int) -> dict[str, fl
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("table")
-    groups = read_groups(parser.parse_args().table)
+    parser.add_argument("--model", default=MODEL, help=f"a name on Hugging Face, or a folder (default: {MODEL})")
+    arguments = parser.parse_args()
+    groups = read_groups(arguments.table, arguments.model)
     held = torch.randperm(len(groups), generator=torch.Generator().manual_seed(0)) < TEST_SHARE * len(groups)
     train, test = groups.select(~held), groups.select(held)
     start = time.perf_counter()

@@ -1,8 +1,8 @@
 import re
 import runpy
-import subprocess
 import sys
 
+import huggingface_hub
 import numpy as np
 import pandas as pd
 import pytest
@@ -40,7 +40,12 @@ def test_the_cross_validated_lasso_is_scikit_learns():
     np.testing.assert_allclose(ours, peer.coef_, atol=1e-8)
 
 
-def test_the_names_of_labels_advise_on_their_texts(tmp_path):
+def test_the_names_of_labels_advise_on_their_texts(tmp_path, capsys, monkeypatch, brief_fitting):
+    example = runpy.run_path(str(EXAMPLES / "text_advice.py"))
+    try:
+        huggingface_hub.hf_hub_download(example["MODEL"], "model.safetensors")
+    except huggingface_hub.errors.LocalEntryNotFoundError:
+        pytest.skip(f"{example['MODEL']} is not in the cache, and Hugging Face cannot be reached")
     topics = ["rain", "piano", "soccer", "bread", "train", "doctor", "cat", "bank", "garden", "camera", "ocean", "tax"]
     # Filler words of all kinds, so that the texts vary in as many directions as real ones do.
     words = re.findall("[a-z]+", (EXAMPLES.parent / "LICENSE").read_text().lower())
@@ -49,9 +54,12 @@ def test_the_names_of_labels_advise_on_their_texts(tmp_path):
     pd.DataFrame([*rows, ("", "about_tax"), ("alone", "NA")], columns=["Text", "label"]).to_csv(
         tmp_path / "t.csv", index=False
     )
-    # In a process of its own, since importing wordllama sets up logging.
-    command = [sys.executable, EXAMPLES / "text_advice.py", tmp_path / "t.csv"]
-    out = subprocess.run(command, capture_output=True, text=True, check=True).stdout
+    monkeypatch.setattr(sys, "argv", ["text_advice.py", str(tmp_path / "t.csv")])
+    example["main"]()
+    out = capsys.readouterr().out
     assert "Left out 2 row" in out
     assert float(re.search(r"empirical mean's +([\d.]+)", out)[1]) < 0.7
     assert float(re.search(r"log_prob +([\d.]+)", out)[1]) > 0.9
+    monkeypatch.setattr(sys, "argv", [*sys.argv, "--model", str(tmp_path)])
+    with pytest.raises(SystemExit, match="cannot load the model"):
+        example["main"]()
