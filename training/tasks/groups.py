@@ -27,6 +27,10 @@ _QUERY_ROWS = 24
 _SUPPORT_SHARE = 0.75
 _SMALL_GROUP = 0.25
 _SIZES = (3, 5, 7, 10, 15, 20, 30, 40, 60, 80, 120, 160, 240, 320)
+# A group's scatter is read from up to this many rows, and fewer where all groups would exceed the second number.
+_MOST_ROWS = 256
+_MOST_NUMBERS = 2**24
+_LEAST_ROWS = 8
 
 
 def _read_units(units: Any) -> Tensor:
@@ -104,18 +108,29 @@ class Groups:
         """Of the rows about their own group's mean."""
         # Helmert's contrasts: each row less the mean of those before it. Unlike residuals, they are independent.
         before = torch.arange(len(self.rows), device="cpu") - (self.sizes.cumsum(0) - self.sizes)[self.owner]
-        residuals, before = self._residuals, before.double()[:, None]
+        residuals, before = self.residuals, before.double()[:, None]
         contrasts = (before * residuals - (residuals.cumsum(0) - residuals)) / (before * (before + 1)).sqrt()
         return pool_residuals(contrasts[before[:, 0] > 0], len(self.rows) - len(self))
 
     @property
-    def _residuals(self) -> Tensor:
+    def residuals(self) -> Tensor:
+        """The rows less their group's mean, (N, d)."""
         return self.complete_rows - self.mean[self.owner]
+
+    @property
+    def scatter_rows(self) -> Tensor:
+        """Rows (G, m, d) whose scatter estimates each group's."""
+        fitting = max(_MOST_NUMBERS // self.mean.numel(), _LEAST_ROWS)
+        count = min(int(self.sizes.max()), _MOST_ROWS, fitting)
+        offsets = self.draw(torch.arange(len(self), device="cpu"), count, seeded()) - self.mean[:, None]
+        sizes = self.sizes.double()[:, None]
+        weights = (torch.arange(count, device="cpu") < sizes) * sizes / sizes.clamp_max(count)
+        return offsets * weights.sqrt()[..., None]
 
     @functools.cached_property
     def squares(self) -> Tensor:
         """Each group's sum of squares about its mean, (G, d)."""
-        return self.by_group(self._residuals.square())
+        return self.by_group(self.residuals.square())
 
     @functools.cached_property
     def cells(self) -> Tensor:

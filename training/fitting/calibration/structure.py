@@ -27,26 +27,12 @@ _MOST_GROUPS = 2048
 _STEPS = 4
 # While groups are sorted into kinds, the kinds are kept distinct. How much to believe them is tuned afterwards.
 _SORTING = {"scale_worth": 3, "pooled_share": 0.5, "kind_worth": 10, "kind_width": 0.1, "location_evidence": 1}
-# Of each group, up to this many rows are read, and fewer where all groups together would exceed the second number.
-_MOST_ROWS = 256
-_MOST_NUMBERS = 2**24
-_LEAST_ROWS = 8
 # The directions in which the means differ count this much in choosing the basis, beside those of the errors.
 _SPREAD_SHARE = 0.3
 _FOLDS = 4
 # An error's variance cannot be told from zero within this many standard errors, and is kept above it.
 _UNSURE = 2
 _LEAST_REST = 1e-3
-
-
-def _whitened_rows(groups: Groups, covariance: Covariance) -> Tensor:
-    """Rows (G, m, d) whose scatter estimates each group's whitened one."""
-    fitting = max(_MOST_NUMBERS // groups.mean.numel(), _LEAST_ROWS)
-    count = min(int(groups.sizes.max()), _MOST_ROWS, fitting)
-    offsets = groups.draw(torch.arange(len(groups), device="cpu"), count, seeded()) - groups.mean[:, None]
-    sizes = groups.sizes.double()[:, None]
-    weights = (torch.arange(count, device="cpu") < sizes) * sizes / sizes.clamp_max(count)
-    return covariance.whiten(offsets * weights.sqrt()[..., None])
 
 
 def _basis(errors: Tensor, spread: Tensor) -> Tensor:
@@ -111,7 +97,7 @@ def learn_structure(groups: Groups, advice: Gaussian[Covariance], corrected: boo
     """
     dim = groups.mean.shape[-1]
     slope, offset = learn_correction(groups, advice) if corrected else no_correction(advice.mean)
-    rows, dof = _whitened_rows(groups, advice.covariance), groups.sizes.double() - 1
+    rows, dof = advice.covariance.whiten(groups.scatter_rows), groups.sizes.double() - 1
     traces = rows.square().sum((-2, -1))
     if not traces.any():
         raise ValueError("the rows of every group are all the same, so there is nothing to calibrate on")
