@@ -16,6 +16,8 @@ from ..tasks.known_truths import Tasks
 
 _LEAST_BATCHES = 10
 _VALIDATION_EPISODES = 96
+# Wide rows say more each.
+_WIDE_VALIDATION_EPISODES = 24
 # Validation keeps no gradients, so its batches can be this many times larger.
 _VALIDATION_BATCH_FACTOR = 4
 _TABLE_FOLDS = 4
@@ -82,9 +84,9 @@ class TaskDataModule(lightning.LightningDataModule):
         return DataLoader(dataset, self.batch_size, shuffle=True, generator=seeded(self.seed), collate_fn=_as_is)
 
     def val_dataloader(self) -> DataLoader:
-        episodes = repeated_episodes(
-            self.validation, _VALIDATION_EPISODES, self.n_support, seeded(_SEED_STRIDE * self.seed)
-        )
+        is_wide = isinstance(self.validation, Groups) and self.validation.is_wide
+        count = _WIDE_VALIDATION_EPISODES if is_wide else _VALIDATION_EPISODES
+        episodes = repeated_episodes(self.validation, count, self.n_support, seeded(_SEED_STRIDE * self.seed))
         dataset = _EpisodeDataset(lambda _: episodes, lambda: 0)
         return DataLoader(
             dataset, _VALIDATION_BATCH_FACTOR * self.batch_size, generator=seeded(self.seed), collate_fn=_as_is
