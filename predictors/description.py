@@ -13,6 +13,7 @@ from .calibration import Calibration
 from .ensemble import Ensemble
 from .networks import Predictor, build_predictor
 from .on_scales import OnScales
+from .regressor import FittedRegressor
 
 
 def _calibration_shapes(calibration: Calibration | None) -> dict[str, Any]:
@@ -25,10 +26,14 @@ def describe(predictor: nn.Module) -> dict[str, Any]:
     """The architecture and sizes of a built-in predictor, without its weights."""
     if isinstance(predictor, Ensemble):
         parts = {"members": list(map(describe, predictor.members)), "pooled": describe(predictor.pooled)}
+        if predictor.regression is not None:
+            parts["regression"] = describe(predictor.regression)
         return parts | _calibration_shapes(predictor.calibration)
     if isinstance(predictor, OnScales):
         parts = {"inner": describe(predictor.inner), "scales": predictor.scales.to_json()}
         return parts | _calibration_shapes(predictor.calibration)
+    if isinstance(predictor, FittedRegressor):
+        raise ValueError("a model file holds no code, so it cannot hold a scikit-learn regressor; pickle the model")
     if not isinstance(predictor, Predictor) or type(predictor).__module__ != Predictor.__module__:
         raise ValueError(
             f"a model file holds no code, so it cannot hold a {type(predictor).__name__}; save its state_dict"
@@ -45,7 +50,8 @@ def build(description: dict[str, Any]) -> nn.Module:
     if "inner" in description:
         return OnScales(build(description["inner"]), Scales.from_json(description["scales"]), calibration)
     if "members" in description:
-        return Ensemble(list(map(build, description["members"])), build(description["pooled"]), calibration)
+        regression = build(description["regression"]) if "regression" in description else None
+        return Ensemble(list(map(build, description["members"])), build(description["pooled"]), calibration, regression)
     return build_predictor(**description)
 
 
@@ -69,7 +75,7 @@ def is_built_in(predictor: nn.Module) -> bool:
     return _layout(rebuilt) == _layout(predictor)
 
 
-def _layout(predictor: nn.Module) -> tuple[list[type], dict[str, torch.Size]]:
-    layers = [type(layer) for layer in predictor.modules()]
+def _layout(predictor: nn.Module) -> tuple[dict[str, type], dict[str, torch.Size]]:
+    layers = {name: type(layer) for name, layer in predictor.named_modules()}
     shapes = {name: tensor.shape for name, tensor in predictor.state_dict().items()}
     return layers, shapes

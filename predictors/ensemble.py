@@ -1,4 +1,4 @@
-"""An average of predictors that is drawn toward the pooled answer and says how far to trust it."""
+"""An average of predictors that is drawn toward a regression or the pooled answer, and says how far to trust it."""
 
 import math
 from collections.abc import Sequence
@@ -11,6 +11,7 @@ from torch_gaussadv.advice import Advice, Trust, TrustedAdvice
 from torch_gaussadv.gaussians.low_rank import LowRank, join_factors, mixed
 
 from .calibration import Calibration
+from .networks import Predictor
 
 
 def _between(first: Any, second: Any, share: Tensor) -> Any:
@@ -25,6 +26,9 @@ def mix(pooled: Advice, learned: Advice, reliance: Tensor) -> Advice:
     mean = pooled.mean + on_mean * (learned.mean - pooled.mean)
     if pooled.covariance is None or learned.covariance is None:
         return Advice(mean)
+    if isinstance(pooled.covariance, LowRank) and on_covariance == 0:
+        # Unused factors would add to the rank, and so to the time of every later step.
+        return Advice(mean, pooled.covariance)
     return Advice(mean, _between(pooled.covariance, learned.covariance, on_covariance))
 
 
@@ -41,7 +45,8 @@ class Ensemble(nn.Module):
     """``training.cross_fit`` builds one and sets its buffers on held-out groups.
 
     Attributes:
-        reliance: (2,), as in ``mix``.
+        regression: if there is one, it stands in for the ``pooled`` answer.
+        reliance: (2,), how far to go from there toward the members' average, as in ``mix``.
         trust: (3,), the entries of the ``Trust`` that its advice carries; NaN for none.
         calibration: what is known of how that advice errs, if anything.
     """
@@ -49,22 +54,42 @@ class Ensemble(nn.Module):
     reliance: Tensor
     trust: Tensor
 
-    def __init__(self, members: Sequence[nn.Module], pooled: nn.Module, calibration: Calibration | None = None) -> None:
+    def __init__(
+        self,
+        members: Sequence[nn.Module],
+        pooled: nn.Module,
+        calibration: Calibration | None = None,
+        regression: nn.Module | None = None,
+    ) -> None:
         super().__init__()
         self.members = nn.ModuleList(members)
         self.pooled = pooled
         self.calibration = calibration
+        self.regression = regression
         self.register_buffer("reliance", torch.ones(2))
         self.register_buffer("trust", torch.full((3,), torch.nan))
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(state)
-        # Release 0.1.0 had no calibration.
-        if not hasattr(self, "calibration"):
-            self.calibration = None
+        # Earlier releases lacked these.
+        for name in ("calibration", "regression"):
+            if not hasattr(self, name):
+                setattr(self, name, None)
+
+    def _load_from_state_dict(self, state_dict: dict[str, Tensor], prefix: str, *args: Any) -> None:
+        """Have a regression if the ensemble that is loaded had one."""
+        stored = f"{prefix}regression."
+        first = next(iter(self.members), None)
+        if not any(name.startswith(stored) for name in state_dict):
+            self.regression = None
+        elif self.regression is None and isinstance(first, Predictor):
+            loadings = state_dict.get(f"{stored}head.loadings")
+            head = {"covariance": "full"} if loadings is None else {"covariance": "low_rank", "rank": loadings.shape[1]}
+            self.regression = first.with_head(**head).to(first.centre.device, state_dict[f"{stored}centre"].dtype)
+        super()._load_from_state_dict(state_dict, prefix, *args)
 
     def forward(self, features: Any) -> TrustedAdvice:
-        advice = self.pooled(features)
+        advice = (self.pooled if self.regression is None else self.regression)(features)
         if self.members:
             advice = mix(advice, _average([Advice(*member(features)) for member in self.members]), self.reliance)
         trust = None if self.trust.isnan().any() else Trust(*self.trust)

@@ -50,6 +50,12 @@ class DiagonalHead(nn.Module):
     def shape(self, outputs: Tensor) -> Covariance:
         return LowRank(outputs.new_zeros(self.dim, 0), outputs.new_ones(self.dim))
 
+    def outputs_for(self, log_variances: Tensor, shape: Tensor | None) -> Tensor:
+        """The first outputs that, at this pace, add ``log_variances`` (..., d) and hand ``shape`` to that method."""
+        pace = float(self.pace)
+        scales = torch.nn.functional.pad(log_variances, (1, 0)) / pace**0.5
+        return scales if shape is None else torch.cat([scales, shape / pace], -1)
+
     def forward(self, outputs: Tensor, units: Tensor) -> Covariance:
         """``units`` (d,) are the pooled standard deviations."""
         scales = units * _positive((outputs[..., :1] + outputs[..., 1 : 1 + self.dim]) * self.pace.sqrt() / 2)
@@ -114,6 +120,14 @@ class FullHead(DiagonalHead):
         change[..., rows, columns] = outputs[..., self.dim :] / self.dim**0.5
         root = self.factor.to(change.dtype) @ change
         return Full(root @ root.mT)
+
+    def outputs_toward(self, matrices: Tensor) -> Tensor:
+        """The outputs that ``shape`` turns into ``matrices`` (..., d, d), to first order and up to their size."""
+        half = torch.linalg.solve_triangular(self.factor, matrices, upper=False)
+        whitened = torch.linalg.solve_triangular(self.factor, half.mT, upper=False)
+        whitened = (whitened / diagonal(whitened).mean(-1)[..., None, None]).nan_to_num(0)
+        rows, columns = torch.tril_indices(self.dim, self.dim, -1, device=matrices.device)
+        return torch.cat([diagonal(whitened) - 1, whitened[..., rows, columns] * self.dim**0.5], -1)
 
 
 HEADS = {"diagonal": DiagonalHead, "low_rank": LowRankHead, "full": FullHead}

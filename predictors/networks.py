@@ -37,7 +37,8 @@ def _blank_linear(n_inputs: int, n_outputs: int) -> nn.Linear:
     return layer
 
 
-def _spread(x: Tensor) -> Tensor:
+def spread(x: Tensor) -> Tensor:
+    """Each column's standard deviation, or 1 if it has none."""
     # Without features there are no columns, of which torch would warn.
     deviation = (x - x[0]).std(0, correction=0) if x.numel() else x[0]
     return deviation.where(deviation > 0, 1)
@@ -65,7 +66,7 @@ class Predictor(nn.Module):
     """The pooled answer plus a learned correction, which starts at zero.
 
     ``fit_scaling`` sets the pooled answer and the units of features and targets; training calls it, and on real
-    groups then starts the mean at a ridge regression. Weight decay regularises toward the pooled answer.
+    groups then starts it at a ridge regression. Weight decay regularises toward the pooled answer.
 
     Args:
         n_features: p.
@@ -82,12 +83,15 @@ class Predictor(nn.Module):
     scale: Tensor
     mean_basis: Tensor
     scaled: Tensor
+    # Whether the kind of head was left to the library.
+    has_auto_head = False
 
     def __init__(self, n_features: int, dim: int, width: int, covariance: str | None, rank: int) -> None:
         super().__init__()
         if n_features < 0 or dim < 1 or rank < 1:
             raise ValueError(f"need n_features ≥ 0, dim ≥ 1 and rank ≥ 1, not {n_features}, {dim} and {rank}")
         if covariance == "auto":
+            self.has_auto_head = True
             covariance = "full" if dim <= _WIDEST_FULL else "low_rank"
         if covariance is not None:
             require_choice(covariance, ("auto", *HEADS), "covariance")
@@ -132,13 +136,13 @@ class Predictor(nn.Module):
             )
         features, means = (precise(place(x, self.centre.device)) for x in (features, means))
         self.feature_mean.copy_(features.mean(0))
-        self.feature_scale.copy_(_spread(features))
+        self.feature_scale.copy_(spread(features))
         self.centre.copy_(means.mean(0))
         self.scaled.fill_(True)
         if self.head is None:
-            self.scale.copy_(_spread(means))
+            self.scale.copy_(spread(means))
             return
-        scale, correlation = _standardized(_pooled(covariances, means), _CONSTANT_SCALE * _spread(means))
+        scale, correlation = _standardized(_pooled(covariances, means), _CONSTANT_SCALE * spread(means))
         self.scale.copy_(scale)
         self.head.start_at(correlation)
         # With few tasks the covariance's many outputs would overfit, and stop training, before the mean is learned.
@@ -155,18 +159,30 @@ class Predictor(nn.Module):
     def standardized(self, features: Tensor) -> Tensor:
         return (features - self.feature_mean.to(features.device)) / self.feature_scale.to(features.device)
 
-    @torch.no_grad()
-    def start_at(self, slopes: Tensor) -> None:
-        """Make the mean linear in the ``standardized`` features, with those ``slopes`` (p, d). Scale it first.
+    def with_head(self, **head: Any) -> "Predictor":
+        """An unscaled predictor with this one's hidden layers, and another ``covariance`` or ``rank``."""
+        predictor = build_predictor(self.architecture, **self.config | head).to(self.centre.dtype)
+        predictor.body.load_state_dict(self.body.state_dict())
+        return predictor
 
-        A predictor whose last layer does not see the features, or has weights already, stays as it is.
+    @property
+    def is_blank(self) -> bool:
+        """Whether its last layer sees the features, and it is neither scaled nor trained."""
+        sees_features = isinstance(self.body, nn.Identity | _Skip) and self.output.in_features >= len(self.feature_mean)
+        return sees_features and not self.scaled and not self.output.weight.any()
+
+    @torch.no_grad()
+    def start_at(self, centre: Tensor, mean: Tensor, scales: Tensor | None = None, shape: Tensor | None = None) -> None:
+        """Give a predictor that was just scaled slopes on the k inputs of its last layer, about their ``centre`` (k,).
+
+        Those of the ``mean`` and of the log variances (``scales``) are (k, d), and the others for the head's ``shape``.
         """
-        sees_features = isinstance(self.body, nn.Identity | _Skip) and self.output.in_features >= len(slopes)
-        if not sees_features or self.output.weight.any():
-            return
         scale, basis = (precise(x.cpu()) for x in (self.scale, self.mean_basis))
-        weights = slopes / scale / basis if basis.ndim == 1 else slopes / scale @ torch.linalg.pinv(basis)
-        self.output.weight[: len(self.centre), : len(slopes)] = weights.mT.to(self.output.weight.dtype)
+        weights = mean / scale / basis if basis.ndim == 1 else mean / scale @ torch.linalg.pinv(basis)
+        if self.head is not None and scales is not None:
+            weights = torch.cat([weights, self.head.outputs_for(scales, shape)], -1)
+        self.output.weight[: weights.shape[-1]].copy_(weights.mT)
+        self.output.bias[: weights.shape[-1]].copy_(-centre @ weights)
 
     def forward(self, features: Any) -> Advice:
         features = as_tensor(features, "features", self.centre.device)

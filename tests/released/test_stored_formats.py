@@ -1,5 +1,6 @@
 """Files that a release wrote open in every later one. Never regenerate a fixture: add one for the new version."""
 
+import copy
 import json
 import os
 import shutil
@@ -98,6 +99,23 @@ def test_files_with_scales_give_what_they_gave():
     }
     assert_close(found, expected, atol=1e-6, rtol=1e-6)
     assert model.scales.names == result.scales.names == ["none", "log"]
+
+
+def test_files_with_a_regression_give_what_they_gave():
+    expected = json.loads((FIXTURES / "expected-v5.json").read_text())
+    module = AdviceModule.load_from_checkpoint(fixture("lightning-checkpoint", 4), weights_only=True)
+    for advice in (Model.load(fixture("model", 5)).advise({"x": 1.0, "y": 0.0}), module(torch.tensor([1.0, 0]))):
+        assert_close([x.tolist() for x in advice], expected, atol=1e-6, rtol=1e-6)
+
+
+def test_the_weights_of_an_ensemble_load_whether_or_not_either_has_a_regression():
+    new, features = Model.load(fixture("model", 5)).predictor, torch.tensor([1.0, 0])
+    old = copy.deepcopy(new)
+    old.regression = None
+    assert not torch.allclose(old(features).mean, new(features).mean)
+    for source, target in ((old, copy.deepcopy(new)), (new, copy.deepcopy(old))):
+        target.load_state_dict(source.state_dict())
+        assert_close(tuple(target(features)), tuple(source(features)))
 
 
 @pytest.mark.parametrize("version", [1, 2, 3])

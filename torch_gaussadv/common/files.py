@@ -18,7 +18,7 @@ StrPath = str | os.PathLike[str]
 
 # The newest version of each format. A reader must keep opening every older one.
 VERSIONS = {
-    "model": 4,
+    "model": 5,
     "calibration": 2,
     "learner": 3,
     "estimate": 4,
@@ -26,7 +26,7 @@ VERSIONS = {
     "study-job": 1,
     "study-step": 1,
     "demo": 2,
-    "lightning-checkpoint": 3,
+    "lightning-checkpoint": 4,
 }
 MAX_STORED_BYTES = 4 * 2**30
 _HEAD_BYTES = 64

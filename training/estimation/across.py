@@ -9,8 +9,7 @@ import torch
 from torch import Tensor
 
 from torch_gaussadv.advice import Advice
-from torch_gaussadv.predictors import Calibration, predict
-from torch_gaussadv.problems.chunks import join
+from torch_gaussadv.predictors import Calibration
 
 from ..fitting.calibration.run import LEAST_UNITS, examine, examine_learned
 from ..fitting.defaults import Training
@@ -38,11 +37,13 @@ def _advise(calibration: Calibration, advice: Advice | None, positions: np.ndarr
     return calibration() if advice is None else calibration.of_prediction(take(advice, torch.from_numpy(positions)))
 
 
-def _calibrated(groups: Groups, usable: Tensor, advice: Advice | None, training: Training) -> list[Advisor]:
+def _calibrated(
+    groups: Groups, usable: Tensor, advice: Advice | None, training: Training, correct: bool = True
+) -> list[Advisor]:
     """One advisor for each fold of the ``usable`` groups. The folds share the tuned settings and the scores."""
     chosen = groups.select(usable)
     own = None if advice is None else take(advice, usable)
-    how = training.seed, _EFFORT, training.progress
+    how = training.seed, _EFFORT, training.progress, correct
     findings = (
         examine(chosen, own, *how) if own is None or own.covariance is None else examine_learned(chosen, own, *how)
     )
@@ -56,20 +57,13 @@ def _calibrated(groups: Groups, usable: Tensor, advice: Advice | None, training:
     return advisors
 
 
-def _learned(groups: Groups, training: Training) -> Advice:
-    """Each group's advice from a predictor that did not train on its rows."""
+def _learned(groups: Groups, training: Training) -> tuple[Advice, bool]:
+    """Each group's advice from a predictor that did not train on its rows, and whether it is to be corrected."""
     # Lightning takes seconds to load, and only features need it.
-    from ..fitting.cross_fitting import train_ensemble
+    from ..fitting.cross_fitting import train_on_some
 
-    repeated = groups.sizes > 1
-    chosen = groups.select(repeated)
-    with torch.enable_grad():
-        fitted = train_ensemble(chosen, with_trust=False, **training.arguments(chosen))
-    if repeated.all():
-        return fitted.held_out
-    parts = [Advice(*fitted.held_out), Advice(*predict(fitted.predictor, groups.features[~repeated]))]
-    order = torch.cat([repeated.nonzero()[:, 0], (~repeated).nonzero()[:, 0]]).argsort()
-    return take(join(parts), order)
+    fitted = train_on_some(groups, groups.sizes > 1, training)
+    return fitted.held_out, fitted.needs_correction
 
 
 def _too_few(groups: Groups, usable: Tensor) -> str | None:
@@ -110,16 +104,17 @@ def from_other_groups(
     groups = without_outliers(groups) if robust else groups
     advice = None
     usable = torch.ones(len(groups), dtype=torch.bool, device="cpu")
-    source = f"a predictor on {abbreviate(features)}, trained on the other groups" if features else "the other groups"
+    predictor = "a predictor" if isinstance(training.predictor, str) else type(training.predictor).__name__
+    source = f"{predictor} on {abbreviate(features)}, trained on the other groups" if features else "the other groups"
     if predictions is not None:
         means, usable = _read_predictions(samples, predictions)
         advice = Advice(scales.apply(scales.clip(means)))
         source = "the predictions"
     lacking = (~usable).nonzero()[:, 0].numpy()
     if (obstacle := _too_few(groups, usable)) is None:
-        advice = _learned(groups, training) if features else advice
+        advice, correct = _learned(groups, training) if features else (advice, True)
         try:
-            advisors = _calibrated(groups, usable, advice, training)
+            advisors = _calibrated(groups, usable, advice, training, correct)
             if len(lacking):
                 pooled = _calibrated(groups, torch.ones_like(usable), None, training)
                 advisors += [x._replace(groups=np.intersect1d(x.groups, lacking)) for x in pooled]

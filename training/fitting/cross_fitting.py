@@ -1,127 +1,144 @@
-"""Advice from few groups: cross-fit it, draw it toward the pooled answer, and learn how far to trust it."""
+"""Advice from few groups: cross-fit it, keep what held-out units confirm, and learn how far to trust it."""
 
 import functools
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import torch
 from torch import Tensor, nn
-from torch.utils import _pytree as pytree
 
 from torch_gaussadv.advice import Advice, Trust, TrustedAdvice
 from torch_gaussadv.common.seeding import seeded
 from torch_gaussadv.gaussians.gaussian import Gaussian
-from torch_gaussadv.gaussians.low_rank import low_rank_or_matrix
-from torch_gaussadv.predictors import ConstantPredictor, Ensemble, predict
+from torch_gaussadv.gaussians.low_rank import LowRank, low_rank_or_matrix
+from torch_gaussadv.predictors import Ensemble, LinearPredictor, Predictor, predict
+from torch_gaussadv.predictors.description import is_built_in
 from torch_gaussadv.predictors.ensemble import mix
+from torch_gaussadv.problems.chunks import join
 
 from ..tasks.episodes import take
 from ..tasks.groups import Groups, repeated_episodes
-from ..tasks.pooling import POOLED_RANK
-from .calibration.run import LEAST_UNITS, MAX_DIM, calibrate
+from .calibration.run import LEAST_UNITS, MAX_DIM, examine
+from .confirming import confirmed_share, covariance_loss, mean_loss, spread_rows
 from .data import TaskDataModule
+from .defaults import Training
 from .losses import estimator_loss, learned_part
+from .regression import Regression, can_regress, pooled_predictor
+from .regressors import Regressor, fit_regressor, is_estimator
 from .trainer import fit, read_device
 
 _EPISODES = 192
 _WIDE_EPISODES = 32
 
 
-class _Setting(NamedTuple):
-    """How far to rely on the learned advice, and the ``Trust`` in the result. The search starts at the defaults."""
-
-    on_mean: float = 1.0
-    on_covariance: float = 1.0
-    mean_worth: float = 4.0
-    covariance_worth: float = 32.0
-    evidence: float = 0.5
-
-    @property
-    def reliance(self) -> Tensor:
-        return torch.tensor([self.on_mean, self.on_covariance], device="cpu")
-
-    @property
-    def trust(self) -> Trust:
-        return Trust(self.mean_worth, self.covariance_worth, self.evidence)
-
-
-_GRIDS = {
-    "on_mean": (0, 0.25, 0.5, 0.75, 1),
-    "on_covariance": (0, 0.25, 0.5, 0.75, 1),
-    "mean_worth": (0.5, 1.5, 4, 12, 40, 120),
-    "covariance_worth": (4, 8, 16, 32, 64, 128, 512),
+# The search for a ``Trust`` starts here, and tries these values in this order.
+_FIRST_TRUST = Trust(4.0, 32.0, 0.5)
+_TRUST_GRIDS = {
+    "covariance": (4, 8, 16, 32, 64, 128, 512),
     "evidence": (0.03, 0.1, 0.25, 0.5, 1),
+    "mean": (0.5, 1.5, 4, 12, 40, 120),
 }
-# A calibration finds the mean's slope itself.
-_RELIANCE_SEARCH = ("on_covariance",)
-_POOLED_SEARCH = ("covariance_worth", "evidence", "mean_worth")
-_LEARNED_SEARCH = ("covariance_worth", "on_mean", "on_covariance", "evidence", "mean_worth", "covariance_worth")
 
 
 @dataclass(frozen=True, eq=False)
 class CrossFit:
-    """A calibrated ``predictor``, and each group's ``held_out`` advice from the member that did not train on it."""
+    """A calibrated ``predictor``, and each group's ``held_out`` advice from a fit that did not see its unit."""
 
     predictor: Ensemble
     held_out: Advice
 
-
-def pooled_predictor(groups: Groups) -> ConstantPredictor:
-    """The average of the groups' means, and the average of their covariances."""
-    head: dict[str, Any] = {"covariance": "low_rank", "rank": POOLED_RANK} if groups.is_wide else {}
-    predictor = ConstantPredictor(groups.features.shape[-1], groups.rows.shape[-1], **head).double()
-    predictor.fit_scaling(groups.features, groups.mean, groups.covariances_for_scaling)
-    return predictor.requires_grad_(False)
+    @property
+    def needs_correction(self) -> bool:
+        """A built-in regression has shrunk its means already. A slope from its smaller folds would only spoil them."""
+        return not isinstance(self.predictor.regression, Predictor)
 
 
 @torch.no_grad()
-def _search(
-    groups: Groups,
-    pooled: Advice,
-    learned: Advice,
-    searched: Sequence[str],
-    n_support: Sequence[int],
-    seed: int,
-    device: torch.device,
-) -> _Setting:
-    """Search one setting at a time for the least ``estimator_loss``."""
+def _search_trust(groups: Groups, advice: Advice, n_support: Sequence[int], seed: int, device: torch.device) -> Trust:
+    """Search one entry at a time for the least ``estimator_loss``."""
     episodes = repeated_episodes(groups, _WIDE_EPISODES if groups.is_wide else _EPISODES, n_support, seeded(seed))
     index = torch.arange(len(episodes), device="cpu") % len(groups)
     if groups.is_wide:
         chosen = torch.randperm(len(index), generator=seeded(seed), device="cpu")[:_WIDE_EPISODES]
         episodes, index = episodes[chosen], index[chosen]
     episodes = episodes.to(device)
-    pooled, learned = (take(advice, index).to(device) for advice in (pooled, learned))
+    advice = take(advice, index).to(device)
 
     @functools.cache
-    def loss(setting: _Setting) -> float:
-        advice = TrustedAdvice(*mix(pooled, learned, setting.reliance), setting.trust)
-        return float(estimator_loss(advice, episodes).mean().nan_to_num(torch.inf))
+    def loss(trust: Trust) -> float:
+        return float(estimator_loss(TrustedAdvice(*advice, trust), episodes).mean().nan_to_num(torch.inf))
 
-    best = _Setting()
-    for name in searched:
-        best = min((best._replace(**{name: value}) for value in _GRIDS[name]), key=loss)
+    best = _FIRST_TRUST
+    for name, grid in _TRUST_GRIDS.items():
+        best = min((best._replace(**{name: value}) for value in grid), key=loss)
     return best
+
+
+def _reliance(groups: Groups, start: Advice, learned: Advice) -> Tensor:
+    """How much of the way from the ``start`` to the ``learned`` advice held-out units confirm, as ``mix`` takes it."""
+    rows = spread_rows(groups)
+
+    def mixed(share: float) -> Gaussian:
+        return Gaussian.of(mix(start, learned, groups.mean.new_full((2,), share)))
+
+    on_mean = confirmed_share(lambda share: mean_loss(groups, mixed(share).mean), groups.units)
+    on_covariance = confirmed_share(lambda share: covariance_loss(rows, mixed(share).covariance), groups.units)
+    return torch.tensor([on_mean, on_covariance], device="cpu")
+
+
+def _advice_for(groups: Groups, held: Tensor, predictor: nn.Module) -> Advice:
+    """A mean and a covariance for each group that ``held`` marks."""
+    mean, covariance = learned_part("joint", predict(predictor, groups.features[held]), Advice(groups.mean))
+    batch = (int(held.sum()),)
+    form = Gaussian.of((mean, covariance)).covariance.expand(batch)
+    return Advice(mean.expand(*batch, -1), low_rank_or_matrix(form))
+
+
+def _in_order(folds: Sequence[Tensor], parts: Sequence[Advice]) -> Advice:
+    """From the advice for each fold to that for each group."""
+    if all(isinstance(part.covariance, LowRank) for part in parts):
+        rank = max(part.covariance.factor.shape[-1] for part in parts)
+        parts = [Advice(mean, covariance.with_rank(rank)) for mean, covariance in parts]
+    order = torch.cat([held.nonzero()[:, 0] for held in folds]).argsort()
+    return Advice(*take(join(parts), order)).to("cpu").to(torch.float64)
 
 
 @torch.no_grad()
 def _held_out_advice(groups: Groups, folds: Sequence[Tensor], predictors: Sequence[nn.Module]) -> Advice:
     """Each group's advice from the predictor that did not train on its fold."""
-    parts = []
-    for held, predictor in zip(folds, predictors, strict=True):
-        mean, covariance = learned_part("joint", predict(predictor, groups.features[held]), Advice(groups.mean))
-        batch = (int(held.sum()),)
-        form = Gaussian.of((mean, covariance)).covariance.expand(batch)
-        parts.append(Advice(mean.expand(*batch, -1), low_rank_or_matrix(form)))
-    order = torch.cat([held.nonzero()[:, 0] for held in folds]).argsort()
-    return pytree.tree_map(lambda *pieces: torch.cat(pieces).cpu().double()[order], *parts)
+    return _in_order(folds, [_advice_for(groups, *pair) for pair in zip(folds, predictors, strict=True)])
+
+
+def _with_fitting_head(member: nn.Module, groups: Groups) -> nn.Module:
+    """Wide rows cannot train a full head, so a new built-in predictor that left the choice open gets a low-rank one."""
+    if groups.is_wide and isinstance(member, Predictor) and member.has_auto_head and is_built_in(member):
+        return member if member.scaled else member.with_head(covariance="low_rank")
+    return member
+
+
+def _regression(groups: Groups, source: Any, seed: int, start: bool = False) -> nn.Module | None:
+    """A scikit-learn regressor, fitted; or where a new built-in predictor starts, to which it is moved if ``start``."""
+    if is_estimator(source):
+        linear = LinearPredictor(groups.features.shape[-1], groups.rows.shape[-1], covariance=None)
+        return fit_regressor(source, groups, _regression(groups, linear, seed) or pooled_predictor(groups), seed)
+    if not (can_regress(groups, source) and is_built_in(source)):
+        return None
+    regression = Regression(groups, source.body)
+    if start:
+        regression.start(source)
+    return regression.predictor(source)
+
+
+def _fold_options(fit_options: dict[str, Any], fold: int) -> dict[str, Any]:
+    folder = fit_options.get("checkpoint_dir")
+    return fit_options if folder is None else fit_options | {"checkpoint_dir": Path(folder) / f"fold{fold}"}
 
 
 def train_ensemble(
     groups: Groups,
-    make_predictor: Callable[[int], nn.Module] | None,
+    make_predictor: Callable[[int], nn.Module] | Regressor | None,
     *,
     n_folds: int,
     n_support: Sequence[int],
@@ -136,35 +153,59 @@ def train_ensemble(
         raise ValueError(
             f"the groups have {groups.rows.shape[-1]:,} columns, past the limit of {MAX_DIM:,} for training"
         )
+    if not (make_predictor is None or callable(make_predictor) or is_estimator(make_predictor)):
+        raise TypeError(
+            "give a function from a seed to a predictor, a scikit-learn regressor or None, not "
+            f"{type(make_predictor).__name__}"
+        )
     groups.require_repeats("training")
     folds = groups.folds(n_folds, seed)
-    pooled = _held_out_advice(groups, folds, [pooled_predictor(groups.select(~held)) for held in folds])
-    learned = pooled
-    members: list[nn.Module] = []
-    if make_predictor is not None:
-        for fold_seed, held in enumerate(folds, n_folds * seed):
-            member = make_predictor(fold_seed)
-            data = TaskDataModule(groups.select(~held), groups.select(held), n_support=n_support, seed=fold_seed)
-            own: dict[str, Any] = {}
-            if fit_options.get("checkpoint_dir") is not None:
-                own["checkpoint_dir"] = Path(fit_options["checkpoint_dir"]) / f"fold{len(members)}"
-            fit(member, data, device=device, **fit_options | own)
-            members.append(member.cpu())
+    fold_seeds = range(n_folds * seed, n_folds * seed + len(folds))
+    members = list[nn.Module]()
+    if callable(make_predictor) and not is_estimator(make_predictor):
+        members = [_with_fitting_head(make_predictor(fold_seed), groups) for fold_seed in fold_seeds]
+    sources: Sequence[Any] = members or [make_predictor] * len(folds)
+    ensemble = Ensemble(members, pooled_predictor(groups), regression=_regression(groups, sources[0], seed))
+    starts = []
+    for fold, (held, source, fold_seed) in enumerate(zip(folds, sources, fold_seeds, strict=True)):
+        others = groups.select(~held)
+        starts.append(_regression(others, source, seed, start=True) or pooled_predictor(others))
+        if members:
+            data = TaskDataModule(others, groups.select(held), n_support=n_support, seed=fold_seed)
+            fit(source, data, device=device, **_fold_options(fit_options, fold))
+            source.cpu()
+    held_out = _held_out_advice(groups, folds, starts)
+    if members:
         learned = _held_out_advice(groups, folds, members)
-    searched: Sequence[str] = _LEARNED_SEARCH if members else _POOLED_SEARCH
-    if not with_trust:
-        searched = _RELIANCE_SEARCH if members else ()
-    setting = _search(groups, pooled, learned, searched, n_support, seed, device) if searched else _Setting()
-    held_out = mix(pooled, learned, setting.reliance)
-    ensemble = Ensemble(members, pooled_predictor(groups))
-    ensemble.reliance.copy_(setting.reliance)
-    ensemble.trust.copy_(torch.tensor(setting.trust, device="cpu"))
+        ensemble.reliance.copy_(_reliance(groups, held_out, learned))
+        held_out = mix(held_out, learned, ensemble.reliance)
+    trust = _search_trust(groups, held_out, n_support, seed, device) if with_trust else _FIRST_TRUST
+    ensemble.trust.copy_(torch.tensor(trust, device="cpu"))
     return CrossFit(ensemble.eval(), held_out)
+
+
+def train_on_some(groups: Groups, chosen: Tensor, training: Training) -> CrossFit:
+    """``train_ensemble`` on the groups that ``chosen`` marks. All others get the ensemble's own advice."""
+    some = groups.select(chosen)
+    with torch.enable_grad():
+        fitted = train_ensemble(some, with_trust=False, **training.arguments(some))
+    if chosen.all():
+        return fitted
+    with torch.no_grad():
+        parts = [fitted.held_out, _advice_for(groups, ~chosen, fitted.predictor)]
+    return replace(fitted, held_out=_in_order([chosen, ~chosen], parts))
+
+
+def calibrated_predictor(groups: Groups, fitted: CrossFit, seed: int, progress: bool) -> Ensemble:
+    """Calibrate the ensemble on its held-out advice, in place."""
+    findings = examine(groups, fitted.held_out, seed, progress=progress, correct=fitted.needs_correction)
+    fitted.predictor.calibration = findings.calibration().eval()
+    return fitted.predictor
 
 
 def cross_fit(
     groups: Groups,
-    make_predictor: Callable[[int], nn.Module] | None,
+    make_predictor: Callable[[int], nn.Module] | Regressor | None,
     *,
     n_folds: int = 4,
     n_support: Sequence[int] = (5, 10, 20),
@@ -175,8 +216,12 @@ def cross_fit(
 ) -> CrossFit:
     """Train one predictor for each fold of held-out units, and calibrate their average on the held-out advice.
 
+    The advice starts at a built-in predictor's regression, or at the pooled answer for any other. From there it goes
+    toward the trained predictors as far as the held-out units confirm.
+
     Args:
-        make_predictor: from a seed to a fresh predictor; ``None`` gives the calibrated pooled baseline.
+        make_predictor: from a seed to a fresh predictor; or a scikit-learn regressor, copies of which learn the
+            groups' means. ``None`` gives the calibrated pooled baseline.
         calibrated: also learn how the advice errs, with ``calibrate``. That takes at least 3 units.
         fit_options: further arguments of ``fit``. Each fold gets a folder of its own in ``checkpoint_dir``.
     """
@@ -185,6 +230,5 @@ def cross_fit(
     # A calibration takes the place of the trust.
     fitted = train_ensemble(groups, make_predictor, with_trust=not calibrated, **settings, **fit_options)
     if calibrated:
-        progress = bool(fit_options.get("progress"))
-        fitted.predictor.calibration = calibrate(groups, fitted.held_out, seed=seed, progress=progress).eval()
+        calibrated_predictor(groups, fitted, seed, bool(fit_options.get("progress")))
     return fitted

@@ -7,10 +7,12 @@ from typing import Any
 import torch
 from torch import nn
 
+from torch_gaussadv.common.checks import require_choice
 from torch_gaussadv.predictors import build_predictor
-from torch_gaussadv.predictors.networks import takes_seed
+from torch_gaussadv.predictors.networks import ARCHITECTURES, takes_seed
 
 from ..tasks.groups import Groups
+from .regressors import Regressor, is_estimator
 
 _SUPPORT = (5, 10, 20, 40)
 _WIDE_RANK = 16
@@ -44,9 +46,12 @@ def predictor_maker(
 
 @dataclass(frozen=True)
 class Training:
-    """The settings of ``gaussadv train``. No ``covariance`` or ``loss`` means the default one."""
+    """The settings of ``gaussadv train``. No ``covariance`` or ``loss`` means the default one.
 
-    predictor: str = "mlp"
+    The ``predictor`` is a built-in one by name, or a scikit-learn regressor.
+    """
+
+    predictor: str | Regressor = "mlp"
     covariance: str | None = None
     loss: str | None = None
     epochs: int = 40
@@ -54,12 +59,22 @@ class Training:
     device: str | torch.device = "cpu"
     progress: bool = True
 
+    def __post_init__(self) -> None:
+        if not is_estimator(self.predictor):
+            require_choice(
+                str(self.predictor), tuple(ARCHITECTURES), "predictor, unless it is a scikit-learn regressor,"
+            )
+
     def arguments(self, groups: Groups) -> dict[str, Any]:
         """Those of ``cross_fit``. Without features there is nothing to train, and the pooled advice serves."""
         from .trainer import read_device
 
         device = read_device(self.device)
-        make = predictor_maker(groups, self.predictor, self.covariance, device) if groups.features.shape[-1] else None
+        make: Any = self.predictor
+        if isinstance(self.predictor, str):
+            make = (
+                predictor_maker(groups, self.predictor, self.covariance, device) if groups.features.shape[-1] else None
+            )
         return {
             "make_predictor": make,
             "n_folds": _WIDE_FOLDS if groups.is_wide else _FOLDS,

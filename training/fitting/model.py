@@ -99,7 +99,7 @@ class Model:
         outer = OnScales(inner, chosen)
         if can_calibrate:
             how = training.seed, _EFFORT, training.progress
-            inner.calibration = examine_learned(mapped, fitted.held_out, *how).calibration()
+            inner.calibration = examine_learned(mapped, fitted.held_out, *how, fitted.needs_correction).calibration()
             if chosen.mapped.any():
                 own = replace(groups, rows=groups.rows.masked_fill(mapped.rows.isnan(), torch.nan))
                 advice = outer.in_own_units(inner.calibration.of_prediction(fitted.held_out))

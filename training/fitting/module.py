@@ -19,7 +19,7 @@ from torch_gaussadv.predictors.description import describe, is_built_in, restore
 from ..tasks.episodes import Episodes
 from ..tasks.groups import Groups
 from .losses import DEFAULT_LOSS, LOSSES, validation_loss
-from .regression import ridge_slopes
+from .regression import Regression, can_regress
 
 # The length of the schedule where the run has no set end.
 _ENDLESS = 10**9
@@ -103,13 +103,17 @@ class AdviceModule(lightning.LightningModule):
 
     def setup(self, stage: str) -> None:
         tasks = getattr(getattr(self.trainer, "datamodule", None), "train", None)
+        if stage != "fit" or tasks is None:
+            return
         for module in self.predictor.modules():
-            if stage == "fit" and isinstance(module, Predictor) and not module.scaled and tasks is not None:
-                units = len(tasks.units.unique()) if isinstance(tasks, Groups) else None
-                covariances = tasks.covariances_for_scaling if isinstance(tasks, Groups) else tasks.covariance
-                module.fit_scaling(tasks.features, tasks.mean, covariances, units)
-                if isinstance(tasks, Groups):
-                    module.start_at(ridge_slopes(tasks, module.standardized(tasks.features.double())))
+            if not isinstance(module, Predictor) or module.scaled:
+                continue
+            if not isinstance(tasks, Groups):
+                module.fit_scaling(tasks.features, tasks.mean, tasks.covariance)
+            elif can_regress(tasks, module):
+                Regression(tasks, module.body).start(module)
+            else:
+                module.fit_scaling(tasks.features, tasks.mean, tasks.covariances_for_scaling, len(tasks.units.unique()))
 
     def forward(self, features: Tensor) -> Advice:
         return predict(self.predictor, features)
@@ -120,7 +124,11 @@ class AdviceModule(lightning.LightningModule):
         return loss
 
     def validation_step(self, episodes: Episodes) -> None:
-        loss = validation_loss(self(episodes.features), episodes).mean()
+        try:
+            loss = validation_loss(self(episodes.features), episodes).mean()
+        except torch.linalg.LinAlgError:
+            # Training has diverged to a singular covariance. This stops it, and the best weights so far remain.
+            loss = episodes.features.new_full((), torch.inf)
         self.log("val_loss", loss, batch_size=len(episodes), prog_bar=True, sync_dist=True)
 
     def configure_optimizers(self) -> OptimizerLRSchedulerConfig:

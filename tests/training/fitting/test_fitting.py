@@ -1,10 +1,7 @@
-import numpy as np
 import pytest
 import torch
 from helpers import KINDS, ROOT, eye, normal, random_covariance, seeded, small_groups, zeros
 from scipy import stats
-from sklearn.linear_model import Ridge
-from sklearn.model_selection import GridSearchCV
 from torch.testing import assert_close
 
 from torch_gaussadv import Advice, Moments
@@ -13,7 +10,6 @@ from torch_gaussadv.training import (
     AdviceModule,
     BlockRotationFamily,
     FamilyDataModule,
-    Groups,
     SyntheticFamily,
     TableDataModule,
     TaskDataModule,
@@ -22,8 +18,8 @@ from torch_gaussadv.training import (
     evaluate,
     fit,
 )
+from torch_gaussadv.training.fitting import module
 from torch_gaussadv.training.fitting.losses import LOSSES, cross_entropy, end_to_end_loss, estimator_loss
-from torch_gaussadv.training.fitting.regression import ridge_slopes
 from torch_gaussadv.training.tasks.groups import repeated_episodes
 
 
@@ -104,7 +100,6 @@ def test_cross_fitting_beats_pooled_advice_which_beats_no_advice():
     pooled = cross_fit(train, None, n_support=[3]).predictor
     ours, baseline = (evaluate(predictor, test, [3, 20]) for predictor in (learned, pooled))
     assert ours.error()[0].value < baseline.error()[0].value < baseline.error(advised=False)[0].value
-    assert learned.reliance[0] == 1
     trusted, doubted = (
         cross_fit(train, make, n_folds=2, n_support=[3], max_epochs=15, calibrated=False).predictor.trust[0]
         for make in (lambda _: LinearPredictor(2, 4), None)
@@ -125,18 +120,15 @@ def test_the_table_data_module_trains_with_whole_months_held_out():
     assert min(fit(LinearPredictor(2, 24), data, max_epochs=3)) < pooled
 
 
-@pytest.mark.parametrize("covariance", ["full", None])
-def test_a_predictor_starts_at_the_cross_validated_ridge_regression(covariance):
-    features = normal(40, 3) * torch.tensor([1, 100, 0.01])
-    standard = (features - features.mean(0)) / features.std(0, correction=0)
-    means = standard @ normal(3, 2, seed=1) + normal(40, 2, seed=2)
-    groups = Groups.from_list(list(means[:, None] + normal(40, 3, 2, seed=3)), features)
-    predictor = MLPPredictor(3, 2, covariance=covariance).double()
-    predictor.fit_scaling(features, groups.mean, groups.covariance)
-    predictor.start_at(ridge_slopes(groups, predictor.standardized(features)))
-    splits = [(np.flatnonzero(~held), np.flatnonzero(held)) for held in groups.folds(10)]
-    targets = (groups.mean / groups.mean.std(0)).numpy()
-    grid = {"alpha": 36 * 10 ** (np.arange(-8, 4) / 2)}
-    search = GridSearchCV(Ridge(), grid, cv=splits, scoring="neg_mean_squared_error").fit(standard.numpy(), targets)
-    expected = Ridge(search.best_params_["alpha"] * 40 / 36).fit(standard.numpy(), groups.mean.numpy())
-    np.testing.assert_allclose(predictor(features).mean.detach(), expected.predict(standard.numpy()), atol=1e-6)
+def test_training_that_diverges_ends_at_its_best_weights(monkeypatch):
+    data = FamilyDataModule(SyntheticFamily("joint", 3), n_train=8, n_validation=8)
+    predictor, calls = LinearPredictor(6, 3), []
+
+    def failing_later(advice, episodes):
+        calls.append(1)
+        if len(calls) > 1:
+            raise torch.linalg.LinAlgError("no convergence")
+        return estimator_loss(advice, episodes)
+
+    monkeypatch.setattr(module, "validation_loss", failing_later)
+    assert fit(predictor, data)[1:] == [torch.inf] and not predictor.output.weight.any()

@@ -181,6 +181,7 @@ class Findings(NamedTuple):
         return self._replace(groups=self.groups.select(kept), mean=mean, covariance=covariance)
 
     @full_precision
+    @torch.inference_mode(False)
     def calibration(self) -> Calibration:
         used = _completed(self.groups, self.mean, self.covariance)
         return Calibration.of(
@@ -195,8 +196,10 @@ class Findings(NamedTuple):
 @full_precision
 @torch.inference_mode(False)
 @torch.enable_grad()
-def examine(groups: Any, advice: Any, seed: int, effort: float, progress: bool) -> Findings:
-    """The costly part of ``calibrate``: tune the settings, and take the scores."""
+def examine(
+    groups: Any, advice: Any, seed: int, effort: float = 1.0, progress: bool = False, correct: bool = True
+) -> Findings:
+    """The costly part of ``calibrate``: tune the settings, and take the scores. It may ``correct`` the means."""
     if not 0 < effort < math.inf:
         raise ValueError(f"effort must be a positive number, not {effort}")
     groups = read_groups(groups)
@@ -219,9 +222,9 @@ def examine(groups: Any, advice: Any, seed: int, effort: float, progress: bool) 
         def tick(share: float) -> None:
             bar.update(min(share, bar.total - bar.n))
 
-        folds = _folds(groups, mean, covariance, seed, corrected=True)
-        corrected = not _correction_harms(folds)
-        if not corrected:
+        folds = _folds(groups, mean, covariance, seed, correct)
+        corrected = correct and not _correction_harms(folds)
+        if corrected != correct:
             folds = _folds(groups, mean, covariance, seed, corrected=False)
         tick(1)
         settings, loss = tune(_trials(folds, count, generator), len(groups.units.unique()), tick)
@@ -231,16 +234,18 @@ def examine(groups: Any, advice: Any, seed: int, effort: float, progress: bool) 
     )
 
 
-def examine_learned(groups: Groups, advice: Advice, seed: int, effort: float, progress: bool) -> Findings:
+def examine_learned(
+    groups: Groups, advice: Advice, seed: int, effort: float, progress: bool, correct: bool = True
+) -> Findings:
     """``examine`` a predictor's advice, and keep its covariances only if they beat the groups' pooled one.
 
     Their noise turns a column's large errors into the other columns, which can cost all that the means would gain.
     """
     candidates = [Advice(advice.mean), advice] if groups.features.shape[-1] else [Advice(advice.mean)]
-    return min((examine(groups, x, seed, effort, progress) for x in candidates), key=lambda findings: findings.loss)
+    findings = (examine(groups, x, seed, effort, progress, correct) for x in candidates)
+    return min(findings, key=lambda x: x.loss)
 
 
-@torch.inference_mode(False)
 def calibrate(
     groups: Any, advice: Any = None, *, seed: int = 0, effort: float = 1.0, progress: bool = True
 ) -> Calibration:

@@ -13,13 +13,20 @@ _LEAST_VARIANCE = 0.02
 _USUAL_VARIANCE = 0.5
 
 
-def _log_variances(groups: Groups) -> tuple[Tensor, Tensor]:
-    """Unbiased for Gaussian rows, (G, d), and their sampling variance (G, 1), which is ∞ for a single row."""
+def log_variances(groups: Groups, together: bool = False) -> tuple[Tensor, Tensor]:
+    """Unbiased for Gaussian rows, (G, d), and their sampling variance (G, 1), which is ∞ for a single row.
+
+    ``together`` takes the columns as independent readings of one variance, and gives (G, 1).
+    """
     squares = groups.squares
-    # Equal cells are taken to differ by less than the column has ever been seen to.
-    moved = squares > (torch.finfo(squares.dtype).eps ** 0.75 * groups.mean).square()
-    least = squares.where(moved, torch.inf).amin(0).nan_to_num(posinf=torch.finfo(torch.float32).eps)
     half = (groups.sizes[:, None] - 1).clamp_min(1).to(squares) / 2
+    rounding = (torch.finfo(squares.dtype).eps ** 0.75 * groups.mean).square()
+    if together:
+        half = half * squares.shape[-1]
+        squares, rounding = (x.sum(-1, keepdim=True) for x in (squares, rounding))
+    # Equal cells are taken to differ by less than the column has ever been seen to.
+    moved = squares > rounding
+    least = squares.where(moved, torch.inf).amin(0).nan_to_num(posinf=torch.finfo(torch.float32).eps)
     logs = (squares.where(moved, least / 2) / 2).log() - half.digamma()
     return logs, half.polygamma(1).where(groups.sizes[:, None] > 1, torch.inf)
 
@@ -38,12 +45,12 @@ def _fit(logs: Tensor, noise: Tensor) -> Spreads:
 
 def learn_spreads(groups: Groups, advised: Tensor) -> Spreads:
     """``advised`` are the variances (G, d) or (d,) that they are relative to."""
-    logs, noise = _log_variances(groups)
+    logs, noise = log_variances(groups)
     return _fit(logs - advised.log(), noise)
 
 
 def group_variances(groups: Groups) -> Tensor:
     """Each group's variance in each column, (G, d). That of a small group leans on the others'."""
-    logs, noise = _log_variances(groups)
+    logs, noise = log_variances(groups)
     spreads = _fit(logs, noise)
     return torch.lerp(spreads.centre, logs, spreads.variance / (spreads.variance + noise)).exp()
