@@ -5,12 +5,14 @@ from .evaluation.comparison import compare as compare
 from .evaluation.curves import Curves as Curves
 from .evaluation.curves import evaluate as evaluate
 from .evaluation.noise import Interval as Interval
+from .evaluation.trained import Trained as Trained
 from .fitting.calibration.across import cross_estimate as cross_estimate
 from .fitting.calibration.run import calibrate as calibrate
 from .fitting.cross_fitting import cross_fit as cross_fit
 from .fitting.data import FamilyDataModule as FamilyDataModule
 from .fitting.data import TableDataModule as TableDataModule
 from .fitting.data import TaskDataModule as TaskDataModule
+from .fitting.defaults import Training as Training
 from .fitting.losses import advice_errors as advice_errors
 from .fitting.losses import end_to_end_loss as end_to_end_loss
 from .fitting.losses import l1_loss as l1_loss

@@ -13,6 +13,7 @@ from torch_gaussadv.problems.options import Options
 from ..estimate_file import EstimateFile, holds_estimate
 from ..fitting.defaults import Training
 from ..fitting.model import Model
+from ..fitting.regressors import is_estimator
 from ..fitting.scale_choice import AUTO
 from ..tables import ReadOptions, Table, read_table
 from ..tables.files import is_path
@@ -137,7 +138,8 @@ def estimate_groups(
         features: columns that describe a group, for a predictor that is trained on the other groups. With a model as
             ``advice``, a mapping gives values in place of such columns.
         advice: predicted means, as a table with the ``by`` columns and a row for each group; a ``Model``; an earlier
-            result; or the path of any of them.
+            result; or the path of any of them. Or a scikit-learn regressor, which learns from the other groups'
+            ``features``.
         history: a table of earlier, related rows, which together advise every group.
         columns, exclude: the data; by default every other column of numbers.
         categorical: features that are categories although they are numbers.
@@ -150,7 +152,13 @@ def estimate_groups(
         options: how to read the tables. By default gaps are kept.
         training: the fields of ``Training``, such as ``seed``, ``epochs`` and ``progress``.
     """
+    if is_estimator(advice):
+        if "predictor" in training:
+            raise ValueError("give a regressor as the advice or as the predictor, not both")
+        advice, training["predictor"] = None, advice
     settings = Training(**training)
+    if is_estimator(settings.predictor) and (advice is not None or not (as_names(features) or as_names(categorical))):
+        raise ValueError("a regressor predicts from features; name their columns, and give no other advice")
     estimator = Options("joint", epsilon, delta, allow_missing=True, robust=robust)
     options = options or ReadOptions(keep_missing=True)
     roles = Roles(as_names(by), as_names(columns), as_names(exclude), weights, unit, options.drop_missing)

@@ -161,7 +161,8 @@ def compare(
     Args:
         groups: or what ``load_groups`` returned, from which each ``Model`` encodes its own features.
         sources: by name, a predictor, a ``Model`` or its file, advice for each group (made without its rows, with
-            or without a covariance), or a function that trains a calibrated predictor on the ``Groups`` it is given.
+            or without a covariance), a scikit-learn regressor, or a function that trains a calibrated predictor on
+            the ``Groups`` it is given, such as ``Trained``.
         reference: the rows that the estimate without advice gets; by default 10, or fewer for small groups.
         score: ``"likelihood"`` of held-out rows, or the error of the ``"mean"``. By default the first, unless it
             cannot be compared.
@@ -190,7 +191,7 @@ def compare(
     names = [str(i) for i in range(len(groups))] if group_names is None else group_names
     if len(names) != len(groups):
         raise ValueError(f"there are {len(names)} group_names for {len(groups)} groups")
-    read = {name: read_source(name, table, source) for name, source in sources.items()}
+    read = {name: read_source(name, table, source, seed) for name, source in sources.items()}
     tested, sizes, left_out = _testable(groups, read, wanted, reference, names)
     folds = choose_folds(groups, tested, read, test is not None, seed)
     evaluator = Evaluator(groups, tested, sizes, repeats, seed, memory_mb)

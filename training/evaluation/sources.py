@@ -18,10 +18,13 @@ from torch_gaussadv.gaussians.low_rank import low_rank_or_matrix
 from torch_gaussadv.predictors import predict
 
 from ..fitting.calibration.run import read_group_advice
+from ..fitting.defaults import Training
 from ..fitting.model import Model
+from ..fitting.regressors import is_estimator
 from ..tables import GroupedTable
 from ..tasks.episodes import take_columns
 from ..tasks.groups import Groups
+from .trained import Trained
 
 
 @dataclass(frozen=True, eq=False)
@@ -112,7 +115,7 @@ def _model_features(table: Groups | GroupedTable, model: Model) -> Tensor:
     return table.features
 
 
-def read_source(name: str, table: Groups | GroupedTable, source: Any) -> GroupAdvice | Trainer:
+def read_source(name: str, table: Groups | GroupedTable, source: Any, seed: int) -> GroupAdvice | Trainer:
     groups = table.groups if isinstance(table, GroupedTable) else table
     try:
         if isinstance(source, str | os.PathLike):
@@ -121,6 +124,8 @@ def read_source(name: str, table: Groups | GroupedTable, source: Any) -> GroupAd
             return from_model(name, groups, source, _model_features(table, source))
         if isinstance(source, nn.Module):
             return from_predictor(groups, source, groups.features)
+        if is_estimator(source):
+            return Trained(Training(source, seed=seed, progress=False))
         if isinstance(source, GroupAdvice) or callable(source):
             return source
         return _from_advice(groups, source)

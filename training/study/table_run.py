@@ -2,60 +2,33 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-import torch
-from torch import nn
-
 from torch_gaussadv.common.files import StrPath, save_json
-from torch_gaussadv.common.seeding import seeded
 
 from ..evaluation.comparison import compare
 from ..evaluation.holdout import Holdout, held_out
 from ..evaluation.savings import POOLED
+from ..evaluation.trained import Trained
 from ..fitting.calibration.run import LEAST_UNITS
-from ..fitting.cross_fitting import cross_fit
 from ..fitting.defaults import Training
 from ..fitting.model import Model
 from ..reports.pages import write_report
 from ..tables import GroupedTable
-from ..tasks.groups import Groups
 from .config import StudyConfig
 from .table_inputs import read_advice_file, read_model_source
 
 # Predictors are trained on these shares of the units outside a fold.
 _TRAINING_SHARES = (0.25, 0.5, 1.0)
 _USUAL_TRAINING_SHARE = 2 / 3
-_MEMBERS = 2
 
 
-@dataclass(frozen=True)
-class _Trained:
-    """A source that trains a predictor on a ``share`` of the units that it is given."""
-
-    config: StudyConfig
-    share: float
-
-    @property
-    def fingerprint(self) -> tuple[object, ...]:
-        return "trained", self.config.loss, self.config.epochs, self.share
-
-    def __call__(self, groups: Groups) -> nn.Module:
-        units = groups.units.unique()
-        order = torch.randperm(len(units), generator=seeded(self.config.seed), device="cpu")
-        count = max(math.ceil(self.share * len(units)), LEAST_UNITS)
-        groups = groups.select(torch.isin(groups.units, units[order[:count]]))
-        training = Training(loss=self.config.loss, epochs=self.config.epochs, seed=self.config.seed, progress=False)
-        arguments: dict[str, Any] = training.arguments(groups) | {"n_folds": _MEMBERS}
-        return cross_fit(groups, **arguments).predictor
-
-
-def _trained_sources(config: StudyConfig, n_units: float) -> dict[str, _Trained]:
-    """A share is tried if it leaves enough of about ``n_units`` to calibrate on."""
+def _trained_sources(config: StudyConfig, n_units: float) -> dict[str, Trained]:
+    """A share is tried if it leaves enough of about ``n_units`` to train on."""
     shares = [x for x in _TRAINING_SHARES if x == 1 or math.ceil(x * n_units) >= LEAST_UNITS]
-    return {f"trained on {share:.0%}": _Trained(config, share) for share in shares}
+    training = Training(loss=config.loss, epochs=config.epochs, seed=config.seed, progress=False)
+    return {f"trained on {share:.0%}": Trained(training, share) for share in shares}
 
 
 def _source_names(paths: Sequence[str]) -> list[str]:
