@@ -30,11 +30,9 @@ class Trained:
     @property
     def fingerprint(self) -> tuple[object, ...] | None:
         """None for a regressor, whose code may have changed."""
-        return (
-            ("trained", *map(str, astuple(self.training)), self.share)
-            if isinstance(self.training.predictor, str)
-            else None
-        )
+        if not isinstance(self.training.predictor, str):
+            return None
+        return "trained", *map(str, astuple(self.training)), self.share
 
     def __call__(self, groups: Groups) -> nn.Module:
         # Lightning takes seconds to load.

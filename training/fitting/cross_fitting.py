@@ -31,8 +31,6 @@ from .trainer import fit, read_device
 
 _EPISODES = 192
 _WIDE_EPISODES = 32
-
-
 # The search for a ``Trust`` starts here, and tries these values in this order.
 _FIRST_TRUST = Trust(4.0, 32.0, 0.5)
 _TRUST_GRIDS = {

@@ -92,11 +92,8 @@ class Regression:
         self._body = copy.deepcopy(body).cpu().double().eval()
         layer = next(self._body.children(), None)
         if isinstance(layer, nn.Linear):
-            aim(
-                layer,
-                features,
-                self._groups.mean - features @ self._ridges[0].fit(self._groups.mean, by_column=True).slopes,
-            )
+            linear = self._ridges[0].fit(self._groups.mean, by_column=True)
+            aim(layer, features, self._groups.mean - features @ linear.slopes)
         inputs = self._body(features)
         self._centre = inputs.mean(0)
         if inputs.shape != features.shape:
