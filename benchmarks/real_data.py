@@ -1,9 +1,12 @@
 """The real tables: three with features and folds of held-out groups, and ordinary ones without features."""
 
 import argparse
+import functools
 import importlib.metadata
 import importlib.util
+import runpy
 from collections.abc import Iterator
+from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
@@ -47,6 +50,21 @@ def add_table_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--tables", nargs="*", default=ALL_TABLES, help="which tables to run")
 
 
+def add_text_argument(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--intents", metavar="CSV", help="path of CLINC150's texts and labels, described there too")
+
+
+def beijing(path: str) -> Groups:
+    features = ["month_sin", "month_cos", "prior_mean", "prior_range"]
+    return load_groups(path, ["site", "month"], features, holdout="month").groups
+
+
+@functools.cache
+def intents(path: str) -> Groups:
+    """Each intent's embedded texts, with its embedded name as features."""
+    return runpy.run_path(str(Path(__file__).parents[1] / "examples/text_advice.py"))["read_groups"](path)
+
+
 def stock_returns() -> Groups:
     """Daily log returns in % of 20 stocks. A group is a half-year, and its features come from the half-year before."""
     # Found through the metadata, so that `pip install --no-deps skfolio` is enough.
@@ -69,8 +87,7 @@ def real_tables(arguments: argparse.Namespace) -> Iterator[RealTable]:
         groups = nyc_temperature().groups
         yield "New York temperatures", groups, [groups.units % N_FOLDS == k for k in range(N_FOLDS)]
     if "beijing" in arguments.tables and arguments.beijing:
-        features = ["month_sin", "month_cos", "prior_mean", "prior_range"]
-        groups = load_groups(arguments.beijing, ["site", "month"], features, holdout="month").groups
+        groups = beijing(arguments.beijing)
         yield "Beijing temperatures", groups, [groups.units % N_FOLDS == k for k in range(N_FOLDS)]
     elif "beijing" in arguments.tables:
         print("\nSkipped the Beijing table: give its path with --beijing.")
