@@ -23,6 +23,8 @@ from .calibration.spreads import log_variances
 from .confirming import confirmed_share, covariance_loss, mean_loss, spread_rows
 from .ridge import Ridge, RidgeFit
 
+_MOST_OWN_SAY = 0.5
+
 
 def _holding_head(groups: Groups) -> dict[str, Any]:
     """One that can hold their pooled covariance."""
@@ -64,6 +66,17 @@ def _column_logs(groups: Groups) -> Tensor:
     return log_variances(groups)[0]
 
 
+def _own_say(groups: Groups) -> float:
+    """How far each column chooses the penalty for its own mean.
+
+    Some of many columns would find a lucky one. And where columns move together, unequal penalties make errors in
+    directions in which the rows hardly vary, so the say is at most the share of variance that is a column's own.
+    """
+    covariance, dim = groups.pooled_covariance, groups.rows.shape[-1]
+    own_variance = (covariance.log_determinant / dim - covariance.variance.log().mean()).exp()
+    return min(_MOST_OWN_SAY, dim**-0.5, float(own_variance))
+
+
 def _for_scaling(covariance: Covariance) -> Tensor | LowRank:
     return covariance if isinstance(covariance, LowRank) else covariance.dense()[None]
 
@@ -86,13 +99,14 @@ class Regression:
     def __init__(self, groups: Groups, body: nn.Module) -> None:
         self._groups = replace(groups, rows=groups.rows.double())
         self._n_units = len(groups.units.unique())
+        self._own_say = _own_say(self._groups)
         features = groups.features.double()
         features = (features - features.mean(0)) / spread(features)
         self._ridges = [Ridge(features, groups.units)]
         self._body = copy.deepcopy(body).cpu().double().eval()
         layer = next(self._body.children(), None)
         if isinstance(layer, nn.Linear):
-            linear = self._ridges[0].fit(self._groups.mean, by_column=True)
+            linear = self._ridges[0].fit(self._groups.mean, self._own_say)
             aim(layer, features, self._groups.mean - features @ linear.slopes)
         inputs = self._body(features)
         self._centre = inputs.mean(0)
@@ -107,7 +121,7 @@ class Regression:
         """``loss`` gives each group's, from what is added to the pooled prediction of its ``targets``."""
         fit = RidgeFit(targets.new_zeros(len(self._centre), targets.shape[-1]), torch.zeros_like(targets))
         for ridge in self._ridges:
-            slopes, held_out = ridge.fit(targets, by_column=of_means)
+            slopes, held_out = ridge.fit(targets, self._own_say if of_means else 0)
             step = RidgeFit(pad(slopes, (0, 0, 0, len(self._centre) - len(slopes))), held_out)
             if of_means and ridge is self._ridges[0]:
                 fit = step

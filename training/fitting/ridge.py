@@ -7,7 +7,6 @@ from torch import Tensor
 
 # For each group and standardised feature, in falling order. The first leaves the pooled answer.
 _PENALTIES = (torch.inf, *(10 ** (k / 4) for k in range(8, -25, -1)))
-_MOST_OWN_SAY = 0.5
 # Errors this close to the least are ties, which go to the largest penalty and not to rounding.
 _TIED = 1 + 1e-6
 
@@ -43,15 +42,11 @@ class Ridge:
             residuals[batch] += span @ torch.linalg.solve(rest, hat @ span.mT @ residuals[batch])
         return residuals
 
-    def fit(self, targets: Tensor, by_column: bool = False) -> RidgeFit:
-        """The columns of ``targets`` (G, k) share a penalty, unless each is to have a say in its own, ``by_column``.
-
-        That say is the smaller the more columns there are, as some of many would find a lucky penalty.
-        """
+    def fit(self, targets: Tensor, own_say: float = 0) -> RidgeFit:
+        """A column of ``targets`` (G, k) has that much say in its own penalty, and all of them together the rest."""
         targets = (targets - targets[0]) - (targets - targets[0]).mean(0)
         errors = torch.stack([self._held_out_residuals(targets, x).square().sum(0) for x in self._penalties])
         errors = (errors / errors[0]).nan_to_num(1)
-        own_say = min(targets.shape[-1] ** -0.5, _MOST_OWN_SAY) if by_column else 0
         errors = errors**own_say * errors.mean(-1, keepdim=True) ** (1 - own_say)
         penalties = self._penalties[(errors <= _TIED * errors.amin(0)).byte().argmax(0)]
 

@@ -91,7 +91,21 @@ def test_a_column_that_features_fix_is_not_shrunk_with_those_of_noise():
     features = normal(20, 2)
     targets = torch.cat([features[:, :1], normal(20, 3, seed=1)], -1)
     ridge = Ridge(features - features.mean(0), torch.arange(20))
-    assert ridge.fit(targets).slopes[0, 0] < 0.9 and ridge.fit(targets, by_column=True).slopes[0, 0] > 0.99
+    assert ridge.fit(targets).slopes[0, 0] < 0.9 and ridge.fit(targets, own_say=0.5).slopes[0, 0] > 0.99
+
+
+def test_columns_that_move_together_share_a_penalty():
+    def kept(correlation):
+        """How much of a slope of 1 is kept in a column with little noise, beside noisy columns without a slope."""
+        features = normal(20, 2)
+        means = torch.cat([features[:, :1], normal(20, 3, seed=1)], -1)
+        means[:, 0] += 0.02 * normal(20, seed=4)
+        rows = normal(20, 9, 1, seed=2) * correlation**0.5 + normal(20, 9, 4, seed=3) * (1 - correlation) ** 0.5
+        groups = Groups.from_list(list(rows - rows.mean(1, keepdim=True) + means[:, None]), features)
+        predictor = started(groups, LinearPredictor)
+        return predictor(features).mean[:, 0].std() / means[:, 0].std()
+
+    assert kept(0.9999) < 0.9 and kept(0) > 0.95
 
 
 def test_a_gain_is_confirmed_by_units_and_not_by_their_groups():
