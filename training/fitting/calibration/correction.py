@@ -9,11 +9,11 @@ from torch_gaussadv.common.linalg import decompose, outer
 from torch_gaussadv.error_model import apply_slope
 from torch_gaussadv.gaussians.covariance import Covariance
 from torch_gaussadv.gaussians.gaussian import Gaussian
+from torch_gaussadv.optimizers.line import fit_line, shrunk_slope
 
 from ...tasks.groups import Groups
 
-# Before the groups are seen, the slope is believed to be 1 with this variance. It stays where it can be undone.
-_SLOPE_VARIANCE = 0.25
+# The slope stays where it can be undone.
 _SLOPES = (0.05, 2.0)
 # A slope for each direction needs this many units, and must leave at most this share of one slope's squared error.
 _UNITS_FOR_DIRECTIONS = 5
@@ -31,29 +31,12 @@ def no_correction(mean: Tensor) -> Correction:
     return Correction(mean.new_ones(()), mean.new_zeros(mean.shape[-1]))
 
 
-def _shrunk_slope(change: Tensor, noise: Tensor) -> Tensor:
-    """The posterior mean of a slope that was measured as 1 + ``change``, with the variance ``noise``."""
-    return 1 + change * _SLOPE_VARIANCE / (_SLOPE_VARIANCE + noise)
-
-
 def _one_slope(groups: Groups, advice: Gaussian[Covariance]) -> Correction:
-    """In whitened coordinates, and shrunk by how few the units are."""
-    n_units = len(groups.units.unique())
-    advised = advice.mean.expand_as(groups.mean)
-    centre = advised.mean(0)
-    bias = groups.mean.mean(0) - centre
-    whiten = advice.covariance.whiten_vector
-    said = whiten((advised - advised[0]) - (advised - advised[0]).mean(0))
-    missed = whiten(groups.mean - advised - bias)
-    size = said.square().sum(-1).mean()
-    slope = torch.ones_like(size)
-    if size > 0:
-        noise = (said @ missed.mT).square().mean() / size.square() / n_units
-        slope = _shrunk_slope((said * missed).sum(-1).mean() / size, noise)
-    slope = slope.clamp(*_SLOPES)
-    noise = (missed + (1 - slope) * said).square().sum(-1).mean() / max(n_units - 1, 1)
-    kept = (1 - noise / whiten(bias).square().sum(-1).mean()).nan_to_num(0).clamp_min(0)
-    return Correction(slope, (1 - slope) * centre + kept * bias)
+    means = groups.mean
+    n_units = means.new_tensor(len(groups.units.unique()))
+    members = torch.ones_like(means[:, :1])
+    line = fit_line(means, advice.mean.expand_as(means), members, advice.covariance.whiten_vector, n_units, _SLOPES)
+    return Correction(line.slope[0, 0], ((1 - line.slope) * line.centre + line.kept * line.bias)[0])
 
 
 def _slope_by_direction(groups: Groups, advised: Tensor, covariance: Tensor) -> Correction:
@@ -66,7 +49,7 @@ def _slope_by_direction(groups: Groups, advised: Tensor, covariance: Tensor) -> 
     size = said.square().mean(0)
     change = (said * missed).mean(0) / size
     noise = (missed - change * said).square().mean(0) / size / (len(groups.units.unique()) - 2)
-    slopes = _shrunk_slope(change, noise)
+    slopes = shrunk_slope(change, noise)
     slope = there * slopes.nan_to_num(1).clamp(*_DIRECTION_SLOPES) @ back
     return Correction(slope, groups.mean.mean(0) - advised.mean(0) @ slope)
 
