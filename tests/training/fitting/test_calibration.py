@@ -205,3 +205,16 @@ def test_advice_is_kept_along_the_direction_in_which_it_is_right():
     order = list(range(9, -1, -1))
     turned = advice.errors.reordered(order).structure
     assert_close(turned.correct(Gaussian.of(Advice(said[100:, order]))).mean, advice.mean[:, order])
+
+
+def test_advice_that_is_made_of_the_other_groups_means_does_not_hide_new_directions():
+    """As a regression on more features than there are groups is. A new group's mean lies outside their span."""
+    means = normal(80, 60)
+    rows = means[:, None] + normal(80, 20, 60, seed=1)
+    others = 1 - eye(24)
+    advice = (normal(80, 24, seed=2) / 8 * torch.cat([others, zeros(56, 24) + 1])) @ means[:24]
+    calibration = calibrate(rows[:24], Advice(advice[:24]), effort=0.3)
+    estimate = TestAndOptimize()(rows[24:, :10], calibration(Advice(advice[24:])))
+    low, high = estimate.interval(0.9)
+    assert (estimate.mean - means[24:]).square().mean() < (rows[24:, :10].mean(1) - means[24:]).square().mean()
+    assert ((low < means[24:]) & (means[24:] < high)).double().mean() > 0.87

@@ -13,6 +13,7 @@ from torch_gaussadv.gaussians.covariance import Covariance
 from torch_gaussadv.gaussians.gaussian import Gaussian
 from torch_gaussadv.optimizers.calibrated_covariance import along
 from torch_gaussadv.optimizers.kinds import Summary, weigh_kinds
+from torch_gaussadv.optimizers.line import error_variance
 
 from ...tasks.groups import Groups
 from ...tasks.pooling import leading_directions
@@ -30,14 +31,19 @@ _SORTING = {"scale_worth": 3, "pooled_share": 0.5, "kind_worth": 10, "kind_width
 # The directions in which the means differ count this much in choosing the basis, beside those of the errors.
 _SPREAD_SHARE = 0.3
 _FOLDS = 4
-# An error's variance cannot be told from zero within this many standard errors, and is kept above it.
-_UNSURE = 2
 _LEAST_REST = 1e-3
 
 
 def _basis(errors: Tensor, spread: Tensor) -> Tensor:
+    """Among the directions in which these groups' means differ.
+
+    Advice that was learned from the other groups holds their means. Its errors would bring those into the basis, and
+    held-out groups would then seem to lie where new ones do not.
+    """
+    dim = spread.shape[-1]
+    if len(spread) < dim:
+        errors = errors @ spread.mT @ torch.linalg.pinv(spread @ spread.mT, hermitian=True) @ spread
     stacked = torch.cat([errors, spread * math.sqrt(_SPREAD_SHARE)])
-    dim = stacked.shape[-1]
     # Rows of zeros make the decomposition complete the basis.
     stacked = torch.nn.functional.pad(stacked, (0, 0, 0, max(min(dim, _MOST_DIRECTIONS) - len(stacked), 0)))
     return leading_directions(stacked, _MOST_DIRECTIONS)[1]
@@ -56,8 +62,7 @@ def _error_variances(groups: Groups, errors: Tensor, spread: Tensor, rows: Tenso
     # The errors are about their own average, which a new group's is not.
     excess = total * (len(groups) + 1) / (len(groups) - 1) - noise
     excess[:-1] = torch.from_numpy(isotonic_regression(excess[:-1].numpy(), increasing=False).x.copy())
-    unsure = _UNSURE * noise.clamp_min(_LEAST_REST * noise.mean()) * math.sqrt(2 / len(groups))
-    return (excess + excess.hypot(unsure)) / 2
+    return error_variance(excess, noise.clamp_min(_LEAST_REST * noise.mean()), len(groups))
 
 
 def _shapes(blocks: Tensor, traces: Tensor, dim: int) -> Shapes:
