@@ -88,7 +88,7 @@ def _with_fewer_cells(spread: Tensor, cells: Tensor, dim: int) -> Tensor:
     return spread + (2 / cells - 2 / dim)
 
 
-def _interpolate(x: Tensor, knots: Tensor, values: Tensor) -> Tensor:
+def interpolate(x: Tensor, knots: Tensor, values: Tensor) -> Tensor:
     """Piecewise linear in ``x`` (..., m) between ascending ``knots`` (..., k), and constant beyond them."""
     knots = knots.expand(*x.shape[:-1], -1).contiguous()
     right = torch.searchsorted(knots, x.contiguous()).clamp(1, knots.shape[-1] - 1)
@@ -138,7 +138,7 @@ class Conformal(TensorTree):
 
     def interval(self, mean: Tensor, level: float) -> Limits:
         wanted = self.errors.new_full((*self.errors.shape[:-1], 1), -math.log1p(-level))
-        half = _interpolate(wanted, constant(-np.log(TAILS), wanted), self.errors) * self.deviation
+        half = interpolate(wanted, constant(-np.log(TAILS), wanted), self.errors) * self.deviation
         ranked = Limits(mean - half, mean + half)
         low, high = self.classical.interval(mean, level)
         if self.doubt is not None:
@@ -162,7 +162,7 @@ class Conformal(TensorTree):
 
     def p_value(self, distances: Tensor, cells: Tensor, dim: int) -> Tensor:
         distances = self._as_whole(distances.detach(), cells, dim).to(self.distances.dtype)
-        tail = _interpolate(distances, self.distances, constant(np.log(TAILS), distances)).exp()
+        tail = interpolate(distances, self.distances, constant(np.log(TAILS), distances)).exp()
         least = self.least_p_value[..., None]
         beyond = distances >= self.distances[..., -1:]
         if (beyond & (least > _USUAL_ALARM)).any():

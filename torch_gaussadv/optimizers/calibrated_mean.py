@@ -22,7 +22,7 @@ _USUAL_SIZE = 3
 # Real rows have heavy tails, so for the estimate the likelihood of their mean is raised to this power.
 _SIZE_EVIDENCE = 0.3
 # In many columns they share one scale, and tell no more about it than this many independent ones would.
-_MOST_TELLING = 18
+MOST_TELLING = 18
 # Newton's steps toward a column's log variance, and the longest of them.
 _STEPS = 4
 _LONGEST_STEP = 2
@@ -93,6 +93,33 @@ class MeanPosterior(NamedTuple):
         return noise / (self.left + noise * (1 - self.left / self.noise))
 
 
+class Shrunk(NamedTuple):
+    """As in ``MeanPosterior``, but whitened. The first two are stacked: the estimate's, and a wary one's."""
+
+    pull: Tensor
+    removed: Tensor
+    far: Tensor
+
+
+def shrink_gap(structure: Hierarchy, gap: Tensor, noise: Tensor) -> Shrunk:
+    """From the whitened ``gap`` between the plain and the advised mean, whose variances are ``noise``."""
+    basis = structure.basis
+    others = basis.shape[-1] - len(basis)
+    seen = gap @ basis.mT
+    outside = gap - seen @ basis
+    squares = torch.cat([seen.square(), outside.square().sum(-1, keepdim=True) * min(others, 1)], -1)
+    sizes, on_top, prior = constant((_SIZES, _ON_TOP, _SIZE_PRIOR), gap)
+    total = sizes[:, None] * structure.errors + on_top[:, None] + noise[..., None, :]
+    deviance = (squares[..., None, :] / total + constant([1] * len(basis) + [others], gap) * total.log()).sum(-1)
+    powers = min(_SIZE_EVIDENCE, MOST_TELLING / basis.shape[-1]), 1
+    tempered, in_full = ((prior.log() - power * deviance / 2).softmax(-1) for power in powers)
+    # Beside the estimate, a wary one: it believes the likelihood in full, and the advice only at its usual sizes.
+    weights = torch.stack([tempered, in_full * (sizes <= _USUAL_SIZE)])
+    removed = (weights[..., None] / total).sum(-2) * noise
+    pull = -((removed[..., :-1] * seen) @ basis + removed[..., -1:] * outside)
+    return Shrunk(pull, removed, (in_full * (on_top > 0)).sum(-1))
+
+
 @dataclass(frozen=True, eq=False)
 class MeanModel:
     """``directions`` (..., r, d) are the basis in the columns' units."""
@@ -102,25 +129,12 @@ class MeanModel:
     structure: Hierarchy
 
     def posterior(self, gap: Tensor, noise: Tensor) -> MeanPosterior:
-        """From the whitened ``gap`` between the plain and the advised mean, whose variances are ``noise``."""
-        basis = self.structure.basis
-        others = basis.shape[-1] - len(basis)
-        seen = gap @ basis.mT
-        outside = gap - seen @ basis
-        squares = torch.cat([seen.square(), outside.square().sum(-1, keepdim=True) * min(others, 1)], -1)
-        sizes, on_top, prior = constant((_SIZES, _ON_TOP, _SIZE_PRIOR), gap)
-        total = sizes[:, None] * self.structure.errors + on_top[:, None] + noise[..., None, :]
-        deviance = (squares[..., None, :] / total + constant([1] * len(basis) + [others], gap) * total.log()).sum(-1)
-        powers = min(_SIZE_EVIDENCE, _MOST_TELLING / basis.shape[-1]), 1
-        tempered, in_full = ((prior.log() - power * deviance / 2).softmax(-1) for power in powers)
-        # Beside the estimate, a wary one: it believes the likelihood in full, and the advice only at its usual sizes.
-        weights = torch.stack([tempered, in_full * (sizes <= _USUAL_SIZE)])
-        removed = (weights[..., None] / total).sum(-2) * noise
-        pull = -self.advised.restore_vector((removed[..., :-1] * seen) @ basis + removed[..., -1:] * outside)
+        """The arguments are those of ``shrink_gap``."""
+        pull, removed, far = shrink_gap(self.structure, gap, noise)
+        pull = self.advised.restore_vector(pull)
         variance = (1 - removed) * noise
         left = self._by_column(variance)
         slip = (pull[1] - pull[0]).square() + (left[1] - left[0]).clamp_min(0)
-        far = (in_full * (on_top > 0)).sum(-1)
         return MeanPosterior(pull[0], removed[0], variance[0], left[0], self._by_column(noise), slip, far)
 
     def predict_unseen(self, gap: Tensor, seen: Tensor, count: Tensor) -> tuple[Tensor, Tensor]:
