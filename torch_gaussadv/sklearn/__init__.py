@@ -1,0 +1,1 @@
+from .covariance import AdvisedCovariance
