@@ -5,6 +5,8 @@ from . import paper as paper
 from .advice import Advice as Advice
 from .advice import Trust as Trust
 from .advice import TrustedAdvice as TrustedAdvice
+from .classifying.classes import Classes as Classes
+from .classifying.module import FewShotClassifier as FewShotClassifier
 from .codes import Basis as Basis
 from .codes import Outcome as Outcome
 from .codes import Violation as Violation

@@ -304,3 +304,14 @@ def _mixed_factors(first: Tensor, second: Tensor, share: Tensor) -> Tensor:
     least = torch.finfo(share.dtype).eps ** 2
     share = share[..., None, None]
     return join_factors(first * (1 - share).clamp_min(least).sqrt(), second * share.clamp_min(least).sqrt())
+
+
+def averaged(covariance: Covariance) -> Covariance:
+    """The average over the last batch axis."""
+    *batch, count, dim, _ = covariance.shape
+    if not isinstance(covariance, LowRank):
+        return Full(covariance.dense().mean(-3))
+    each = covariance.expand((*batch, count))
+    factor = each.factor.movedim(-3, -2).flatten(-2) / count**0.5
+    average = LowRank(factor, each.noise.mean(-2))
+    return average if factor.shape[-1] < dim else Full(average.dense())

@@ -1,0 +1,103 @@
+"""The classes' normal-inverse-Wishart posterior, for any worth of the prior and of a class's own rows."""
+
+import functools
+from dataclasses import dataclass
+from typing import NamedTuple
+
+from torch import Tensor
+
+from ..gaussians.covariance import Covariance, Full
+from ..gaussians.low_rank import update
+from .means import Means, fit_means
+from .metric import Metric
+from .prior import Prior
+from .support import Choice, Support, evenly, take
+
+# A class's own covariance is made from at most this many of its rows.
+MOST_OWN_ROWS = 64
+# A calibration's estimate of a mean is averaged with that from the classes at hand, and has this share.
+_EARLIER_SHARE = 0.5
+
+
+class Weights(NamedTuple):
+    """Both (..., 1, 1): the ``prior`` covariance's worth in rows, and the factor on a class's ``own`` scatter."""
+
+    prior: Tensor
+    own: Tensor | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class Posterior:
+    """The ``support`` is about its centre, with zeros in the columns that are not used."""
+
+    support: Support
+    prior: Prior
+
+    @functools.cached_property
+    def means(self) -> Means:
+        return fit_means(self.support, self.prior)
+
+    @property
+    def earlier_share(self) -> Tensor:
+        """(..., C, 1)."""
+        advised = self.support.advised[..., None].to(self.support.rows.dtype)
+        return advised * (0 if self.prior.earlier is None else _EARLIER_SHARE)
+
+    @functools.cached_property
+    def earlier_means(self) -> Tensor:
+        """The calibration's estimates, or the classes' own where there is none."""
+        support, earlier = self.support, self.prior.earlier
+        return self.means.values if earlier is None else earlier.means(support.means, support.counts, support.advice)
+
+    @functools.cached_property
+    def residuals(self) -> Tensor:
+        """Of the rows about their classes' posterior means, (..., n, d)."""
+        return self.support.rows - take(self.means.values, self.support.labels)
+
+    @functools.cached_property
+    def order(self) -> Tensor:
+        """In which to choose among too many rows, so that the choice does not depend on the order of those given."""
+        return self.support.sorted_by(self.prior.sizes(self.residuals.detach())[..., 0])
+
+    @functools.cached_property
+    def _scatter_rows(self) -> Tensor:
+        support = self.support
+        return (support.rows - take(self.means.anchors, support.labels)) * support.weights[..., None].sqrt()
+
+    @functools.cached_property
+    def _scatter(self) -> Tensor:
+        return self._scatter_rows.mT @ self._scatter_rows
+
+    @functools.cached_property
+    def own_choice(self) -> Choice:
+        """The rows (..., C, r) behind each class's own covariance."""
+        sizes = self.support.sizes
+        places, real = evenly(sizes, min(int(sizes.max()), MOST_OWN_ROWS))
+        starts = sizes.cumsum(-2) - sizes
+        return Choice(self.order.gather(-1, ((starts + places) * real).flatten(-2)).view_as(real), real)
+
+    @functools.cached_property
+    def _own_rows(self) -> Tensor:
+        support, (index, real) = self.support, self.own_choice
+        # Some of a class's rows are taken about its mean itself, so that leaving one out removes just that one.
+        is_cut = take(support.sizes, support.labels) > MOST_OWN_ROWS
+        rows = (self.residuals * support.weights[..., None].sqrt()).where(is_cut, self._scatter_rows)
+        return take(rows, index.flatten(-2)).unflatten(-2, index.shape[-2:]) * real[..., None]
+
+    def total_worth(self, weights: Weights) -> Tensor:
+        return weights.prior + self.support.counts.sum(-2, keepdim=True)
+
+    def _shared(self, weights: Weights) -> Covariance:
+        total = self.total_worth(weights)
+        share = self.means.scale * weights.prior / total
+        n, dim = self.support.rows.shape[-2:]
+        if n < dim:
+            return update(self.prior.covariance, share[..., 0].sqrt(), self._scatter_rows.mT / total.sqrt())
+        return Full(share * self.prior.covariance.dense() + self._scatter / total)
+
+    def metric(self, weights: Weights) -> Metric:
+        values = self.means.values.lerp(self.earlier_means, self.earlier_share)
+        own = (
+            values[..., None, :][..., :0, :] if weights.own is None else self._own_rows * weights.own[..., None].sqrt()
+        )
+        return Metric.of(values, self._shared(weights), own)

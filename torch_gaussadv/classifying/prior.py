@@ -1,0 +1,75 @@
+"""What is believed of the classes before their rows are fitted: from the columns' units, or from a calibration."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..error_model import Hierarchy
+from ..gaussians.covariance import Covariance, Diagonal
+from ..gaussians.low_rank import mixed, update
+from ..optimizers.calibrated_mean import shrink_gap
+from .support import Support
+from .units import column_units
+
+# Without a calibration, a class's mean is expected to miss by as much as a row does. That belief, and the scale of
+# the units, are worth so little that they decide only where the rows say nothing.
+_VAGUE_WORTH = 1e-3
+# A calibration's scale is worth this many rows, and its errors this many classes.
+_CALIBRATED_WORTH = 10.0
+
+
+class Earlier(NamedTuple):
+    """What a calibration learned from earlier classes: the ``covariance`` of their rows, and how their advice erred."""
+
+    covariance: Covariance
+    structure: Hierarchy
+
+    def means(self, plain: Tensor, counts: Tensor, advice: Tensor) -> Tensor:
+        """Its estimates (..., m, d), from the ``plain`` means of that many rows (..., m, 1)."""
+        gap = (plain - advice) * (counts > 0)
+        noise = torch.ones_like(self.structure.errors) / counts.where(counts > 0, 1)
+        pull = shrink_gap(self.structure, self.covariance.whiten(gap), noise).pull[0]
+        return advice + gap + self.covariance.restore(pull)
+
+
+class Prior(NamedTuple):
+    """For the classes of each episode.
+
+    Attributes:
+        covariance: of the rows of a class.
+        used: (..., 1, d), the columns that can tell classes apart.
+        error: the variance of a class's mean about its advice, over that of a row.
+        worth: of the covariance's scale in rows, and of ``error`` in classes.
+    """
+
+    covariance: Covariance
+    used: Tensor
+    error: Tensor
+    worth: float
+    earlier: Earlier | None = None
+
+    @staticmethod
+    def of_units(support: Support) -> "Prior":
+        variance, used = column_units(support)
+        return Prior(Diagonal(variance[..., 0, :]), used, variance.new_ones(()), _VAGUE_WORTH)
+
+    @staticmethod
+    def of_earlier(support: Support, earlier: Earlier, odds: Tensor) -> "Prior":
+        """``odds`` (..., 1, 1) weigh the earlier covariance against its diagonal."""
+        variance = earlier.covariance.variance
+        diagonal = update(Diagonal(variance), torch.ones_like(variance))
+        covariance = mixed(diagonal, earlier.covariance, (odds / (1 + odds))[..., 0, 0])
+        errors, (rank, dim) = earlier.structure.errors, earlier.structure.basis.shape
+        error = (errors[:-1].sum() + (dim - rank) * errors[-1]) / dim
+        used = torch.ones_like(support.advice[..., :1, :], dtype=torch.bool)
+        return Prior(covariance, used, error, _CALIBRATED_WORTH, earlier)
+
+    @property
+    def dim(self) -> Tensor:
+        """The number of columns in use, (..., 1, 1)."""
+        return self.used.sum(-1, keepdim=True).clamp_min(1).to(self.error.dtype)
+
+    def sizes(self, rows: Tensor) -> Tensor:
+        """Each row's average whitened square, (..., m, 1)."""
+        return self.covariance.mahalanobis(rows)[..., None] / self.dim

@@ -1,0 +1,101 @@
+"""The labelled rows and the advice that a classifier learns from."""
+
+import functools
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+
+class Choice(NamedTuple):
+    """The ``index`` (..., m) of some rows, and which entries are ``real`` and no padding."""
+
+    index: Tensor
+    real: Tensor
+
+
+def evenly(count: Tensor, most: int) -> Choice:
+    """Up to ``most`` of the first ``count`` (..., 1) positions, evenly spaced."""
+    places = torch.arange(most, device=count.device)
+    taken = count.clamp(1, most)
+    real = places < count
+    return Choice((2 * places + 1) * count // (2 * taken) * real, real)
+
+
+def take(x: Tensor, index: Tensor) -> Tensor:
+    """The rows of ``x`` (..., n, k) at ``index`` (..., m)."""
+    return x.take_along_dim(index[..., None], -2)
+
+
+@dataclass(frozen=True, eq=False)
+class Support:
+    """All of one batch shape, and finite.
+
+    Attributes:
+        rows, labels, weights: (..., n, d), (..., n) and (..., n). Padding has no weight.
+        advice, advised: (..., C, d), and the classes (..., C) that have any.
+    """
+
+    rows: Tensor
+    labels: Tensor
+    weights: Tensor
+    advice: Tensor
+    advised: Tensor
+
+    def by_class(self, x: Tensor) -> Tensor:
+        """The sums (..., C, k) of ``x`` (..., n, k)."""
+        sums = x.new_zeros(*self.advised.shape, x.shape[-1])
+        return sums.scatter_add(-2, self.labels[..., None].expand_as(x), x)
+
+    @functools.cached_property
+    def counts(self) -> Tensor:
+        """Each class's weight, (..., C, 1)."""
+        return self.by_class(self.weights[..., None])
+
+    @functools.cached_property
+    def sizes(self) -> Tensor:
+        """Each class's number of rows, (..., C, 1)."""
+        return self.by_class((self.weights > 0).long()[..., None])
+
+    @functools.cached_property
+    def means(self) -> Tensor:
+        return self.by_class(self.weights[..., None] * self.rows) / self.counts.where(self.counts > 0, 1)
+
+    @functools.cached_property
+    def residuals(self) -> Tensor:
+        """Rows whose scatter is that within the classes."""
+        return (self.rows - take(self.means, self.labels)) * self.weights[..., None].sqrt()
+
+    @functools.cached_property
+    def dof(self) -> Tensor:
+        """Of that scatter, (..., 1, 1)."""
+        by_weight = self.counts * (1 - 1 / self.sizes.clamp_min(1))
+        return by_weight.sum(-2, keepdim=True)
+
+    @functools.cached_property
+    def known(self) -> Tensor:
+        """The classes (..., C, 1) that have rows or advice."""
+        return (self.sizes > 0) | self.advised[..., None]
+
+    def with_stand_ins(self) -> "Support":
+        """The advice of a class without rows counts as one."""
+        lacking = self.advised & (self.sizes[..., 0] == 0)
+        classes = torch.arange(lacking.shape[-1], device=lacking.device).expand_as(lacking)
+        return replace(
+            self,
+            rows=torch.cat([self.rows, self.advice], -2),
+            labels=torch.cat([self.labels, classes], -1),
+            weights=torch.cat([self.weights, lacking], -1),
+        )
+
+    def with_new_class(self) -> "Support":
+        """One more, with neither rows nor advice."""
+        return replace(self, advice=pad(self.advice, (0, 0, 0, 1)), advised=pad(self.advised, (0, 1)))
+
+    def sorted_by(self, key: Tensor) -> Tensor:
+        """The rows' positions (..., n), by class and then by ``key``. The padding comes last."""
+        order = key.argsort(stable=True)
+        labels = self.labels.masked_fill(self.weights == 0, self.advised.shape[-1])
+        return order.gather(-1, labels.gather(-1, order).argsort(stable=True))

@@ -1,0 +1,62 @@
+"""The unit of each column: its own spread, or a common one where the spreads differ no more than by chance."""
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..common.linalg import weighted_average
+from .support import Support
+
+# A class's mean counts as this part of a row, and suggests that rows vary by this share of its squared offset.
+_MEAN_WORTH = 0.5
+_WITHIN_SHARE = 0.25
+# Columns keep nothing of their own units while the variance of their log variances is below the first multiple of
+# what chance gives, and all of them from the second on.
+_BEYOND_CHANCE = (1.5, 3.0)
+# One column counts toward that as at most this multiple, and at twice as much keeps its own unit in any case.
+_FAR_OUT = 25
+
+
+class Units(NamedTuple):
+    """Each column's ``variance`` within a class, and whether it is ``used``, as a constant one is not. (..., 1, d)."""
+
+    variance: Tensor
+    used: Tensor
+
+
+@torch.no_grad()
+def _moving_share(support: Support) -> Tensor:
+    """How many cells differ from their column's commonest value, over how many could, (..., 1, d)."""
+    real = support.weights[..., None] > 0
+    ordered = support.rows.masked_fill(~real, math.nan).mT.contiguous().sort(-1).values
+    runs = torch.nn.functional.pad((ordered.diff() != 0).cumsum(-1), (1, 0))
+    commonest = torch.zeros_like(runs).scatter_add_(-1, runs, torch.ones_like(runs)).amax(-1)[..., None, :]
+    count = real.sum(-2, keepdim=True).to(ordered.dtype)
+    return (count - commonest).clamp_min(0) / (count - 1).clamp_min(1)
+
+
+def column_units(support: Support) -> Units:
+    support = support.with_stand_ins()
+    members = support.known.to(support.rows.dtype)
+    offsets = (support.means - weighted_average(members.mT, support.means)) * members
+    between_dof = (members.sum(-2, keepdim=True) - 1).clamp_min(0)
+    within, between = (x.square().sum(-2, keepdim=True) for x in (support.residuals, offsets))
+    dof = (support.dof + _MEAN_WORTH * between_dof).clamp_min(_MEAN_WORTH)
+    variance = (within + _MEAN_WORTH * _WITHIN_SHARE * between) / dof
+
+    # A column that seldom moves is measured by the size of its moves, or each of them would decide a row's class.
+    moving = _moving_share(support)
+    used = (moving > 0) & (variance > 0)
+    logs = (variance.where(used, 1) / moving.where(used, 1)).log()
+    common = logs.masked_fill(~used, math.nan).nanmedian(-1, keepdim=True).values.nan_to_num(0)
+    apart = (logs - common) * used
+
+    # The logarithm of a χ² variable has this variance.
+    chance = torch.polygamma(1, (dof.maximum(between_dof) * moving).clamp_min(1) / 2)
+    seen = apart.square().minimum(_FAR_OUT * chance).sum(-1, keepdim=True)
+    ratio = seen / (chance * used).sum(-1, keepdim=True).where(used.any(-1, keepdim=True), 1)
+    low, high = _BEYOND_CHANCE
+    kept = ((ratio - low) / (high - low)).maximum(apart.square() / (_FAR_OUT * chance) - 1).clamp(0, 1)
+    return Units((common + kept * apart).exp(), used)
