@@ -7,20 +7,22 @@ from typing import Any
 from tqdm.auto import tqdm
 
 from torch_gaussadv.common.files import save_json
-from torch_gaussadv.predictors import MLPPredictor
 
 from ..evaluation.comparison import compare
+from ..evaluation.conclusions import describe_what_features_add
 from ..evaluation.noise import format_interval
-from ..fitting.cross_fitting import cross_fit
+from ..evaluation.trained import Trained
+from ..fitting.defaults import Training
 from ..fitting.trainer import read_device
 from ..reports.figures import save_figure
 from ..reports.plots import curves_figure, quality_figure
+from ..reports.source_plots import errors_figure
 from ..study.config import StudyConfig
 from ..study.run import joined_curves, summarize
 from ..study.sweeps import measure, train_on_family
 from ..tables import nyc_temperature
 from .common import print_table
-from .savings import LEARNED, print_savings
+from .savings import LEARNED
 from .status import status
 
 
@@ -52,24 +54,18 @@ def _synthetic(out: Path, quick: bool, seed: int, device: str) -> list[dict[str,
 
 def _real(out: Path, quick: bool, seed: int, device: str) -> dict[str, Any]:
     groups = nyc_temperature().groups
-    held = groups.folds(4, seed)[0]
-    train = groups.select(~held)
-    shape = (groups.features.shape[-1], groups.rows.shape[-1])
-    common: dict[str, Any] = {"n_folds": 2 if quick else 4, "seed": seed, "device": device}
+    learned = Trained(Training(epochs=2 if quick else 40, seed=seed, device=device, progress=False))
+    briefly: dict[str, Any] = {"test": groups.folds(4, seed)[0], "repeats": 2} if quick else {}
     with status("training and testing on a real table"):
-        learned = cross_fit(
-            train,
-            lambda k: MLPPredictor(*shape, seed=k),
-            max_epochs=2 if quick else 40,
-            progress="real table",
-            **common,
-        )
-        sources = {LEARNED: learned.predictor}
-        comparison = compare(groups, sources, test=held, repeats=2 if quick else None, seed=seed, progress=True)
-    title = "A day's 24 temperatures at New York's airports, whole months held out"
-    save_figure(curves_figure(comparison.savings.curves("likelihood"), title), out / "real_error.png")
-    print(f"\n{title}")
-    print_savings(comparison)
+        comparison = compare(groups, {LEARNED: learned}, score="mean", seed=seed, progress=True, **briefly)
+    results = comparison.to_json()
+    title = "A day's 24 temperatures at New York's airports"
+    figure = errors_figure(results, "mean")
+    figure.suptitle(title)
+    save_figure(figure, out / "real_error.png")
+    print(f"\n{title}, on {results['test_units']} held-out months, with 95% intervals.")
+    print("Pooled advice is the other months' average. Learned advice adds two features: the airport and the season.\n")
+    print(*describe_what_features_add(results, LEARNED), sep="\n")
     return comparison.report()
 
 

@@ -1,4 +1,4 @@
-"""The rows that a trained predictor saves, as ``train`` and ``demo`` print them."""
+"""The rows that a trained predictor saves, as ``train`` prints them."""
 
 from ..evaluation.comparison import Comparison
 from ..evaluation.savings import POOLED

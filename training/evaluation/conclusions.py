@@ -102,9 +102,12 @@ def _where_it_stops(sources: Sequence[dict[str, Any]], figures: dict[str, dict[s
     ]
 
 
+def _goal(results: dict[str, Any], score: str) -> str:
+    return f"To {GOALS[score]} as well as with {_rows(results['reference_rows'])} and no advice:"
+
+
 def _score_lines(results: dict[str, Any], score: str) -> list[str]:
     figures = {source["name"]: source["scores"][score] for source in results["sources"]}
-    goal = f"To {GOALS[score]} as well as with {_rows(results['reference_rows'])} and no advice:"
     if reason := figures[POOLED]["reason"]:
         lines = [f"The rows needed {NOT_COMPARED}, as {reason}."]
     else:
@@ -117,7 +120,7 @@ def _score_lines(results: dict[str, Any], score: str) -> list[str]:
     lines += [_against_pooled(name, figures, score) for name in names]
     if len(own) > 1:
         lines += _among_sources(names, figures) + _where_it_stops(own, figures)
-    return [goal, *(DETAIL + line for line in lines)]
+    return [_goal(results, score), *(DETAIL + line for line in lines)]
 
 
 def describe_comparison(results: dict[str, Any]) -> list[str]:
@@ -128,6 +131,18 @@ def describe_comparison(results: dict[str, Any]) -> list[str]:
         lines.append("Only one independent unit was tested, which cannot show any difference to be more than noise.")
     elif results["test_units"] < _FEW_UNITS:
         lines.append(f"Only {results['test_units']} independent units were tested, so the intervals are wide.")
+    return lines
+
+
+def describe_what_features_add(results: dict[str, Any], name: str) -> list[str]:
+    """In short, for the source of that ``name``, from results in which every score can be compared."""
+    lines = []
+    for score in reversed(GOALS):
+        figures = {source["name"]: source["scores"][score] for source in results["sources"]}
+        lines.append(_goal(results, score))
+        added = _against_pooled(name, figures, score)
+        lines.append(f"{DETAIL}What pooling saves: {_source_line(POOLED, figures[POOLED])}")
+        lines.append(f"{DETAIL}What the features add: {added[0].lower()}{added[1:]}")
     return lines
 
 
