@@ -66,8 +66,9 @@ def fit_line(
 
     size = _total(said.square())
     size = size.where(size > 0, 1)
-    noise = _squared_products(said, missed) / size.square() / n_units.clamp_min(1)
-    slope = shrunk_slope(_total(said * missed) / size, noise).clamp(*slopes)
+    change = _total(said * missed) / size
+    noise = _squared_products(said, missed - change * said) / size.square() / n_units.clamp_min(1)
+    slope = shrunk_slope(change, noise).clamp(*slopes)
 
     noise = _total((missed + (1 - slope) * said).square()) / count / (n_units - 1).clamp_min(1)
     signal = _total(whiten(bias.expand_as(missed)).square() * members) / count
