@@ -9,7 +9,16 @@ from helpers import KINDS, METHODS, calibration_for, eye, normal, problem, seede
 from torch.testing import assert_close
 from torch.utils import _pytree as pytree
 
-from torch_gaussadv import Advice, Learner, LowRank, ModelMismatchWarning, Moments, TestAndOptimizeMean, Trust
+from torch_gaussadv import (
+    Advice,
+    FewShotClassifier,
+    Learner,
+    LowRank,
+    ModelMismatchWarning,
+    Moments,
+    TestAndOptimizeMean,
+    Trust,
+)
 from torch_gaussadv.diagnostics import check_assumptions
 from torch_gaussadv.functional import bound_advice, kl_divergence, project_covariance, project_l1_ball, total_variation
 from torch_gaussadv.lower_bounds import block_rotations, sign_codes
@@ -152,3 +161,14 @@ def test_few_real_rows_follow_the_samples(kind, form):
             device,
             [estimate, estimate.interval(), estimate.p_value(gaps), estimate.log_prob(gaps), estimate.fill(gaps)],
         )
+
+
+@pytest.mark.parametrize("calibrated", [False, True])
+def test_the_classifier_follows_the_rows(calibrated, device):
+    rows, labels, advice = normal(2, 9, 6), torch.arange(9) % 3, Advice(normal(3, 6, seed=1), eye(6))
+    advice = calibration_for()(advice) if calibrated else advice
+    classes = FewShotClassifier().fit(*on(device, rows), labels, advice)
+    assert_on(device, [classes, classes.p_value(rows)])
+    assert_close(
+        classes.logits(rows).cpu().double(), FewShotClassifier()(rows, labels, rows, advice), atol=1e-2, rtol=1e-2
+    )

@@ -21,7 +21,7 @@ T = TypeVar("T")
 
 # Held-out rows times classes, to choose the weights and then for the temperature and p-values; and limits on the rows.
 _TUNING_PAIRS = 2**16
-_SCORING_PAIRS = 2**19
+_SCORING_PAIRS = 2**17
 _HELD_OUT_ROWS = (64, 4096)
 
 

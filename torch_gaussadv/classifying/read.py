@@ -6,20 +6,17 @@ from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
-from torch.nn.functional import pad
 
-from ..advice import advised_columns
 from ..common.checks import first_index, require, require_finite
-from ..common.labels import Labels, column_labels, find_order, reorder, row_labels
+from ..common.labels import Labels, column_labels, row_labels
 from ..common.tensors import as_tensor, place, precise, read_aligned, result_dtype
 from ..gaussians.gaussian import Gaussian
 from ..gaussians.low_rank import averaged
+from ..problems.arguments import GivenAdvice, read_advice
 from .prior import Earlier
 from .support import Support
 
 PADDING = -1
-# Rows without weight are added, so that every sum and every interpolation has something to work on.
-_SPARE_ROWS = 2
 
 
 class Episodes(NamedTuple):
@@ -58,45 +55,37 @@ def _count_classes(labels: Tensor, advice: Tensor | None, n_classes: int | None)
     return count
 
 
-def _read_means(advice: Any, rows: Tensor) -> Tensor | None:
-    if advice is None:
-        return None
-    is_calibrated = getattr(advice, "errors", None) is not None
-    means = as_tensor(advice.mean if hasattr(advice, "covariance") else advice, "advice", rows.device)
+def _read_means(advice: GivenAdvice, rows: Tensor) -> Tensor:
+    means = precise(place(advice.parts["mean"], rows.device))
     # A calibration without advice says the same of every class.
-    if means.shape[-1:] != rows.shape[-1:] or (means.ndim < 2 and not is_calibrated):
+    if means.shape[-1:] != rows.shape[-1:] or (means.ndim < 2 and advice.errors is None):
         raise ValueError(
             f"advice must have shape (..., classes, {rows.shape[-1]}), with a mean for each, not {tuple(means.shape)}"
         )
-    require_finite(
-        means.masked_fill(means.isnan().all(-1, keepdim=True), 0), "advice", ", in a row that is not all NaN"
-    )
-    return precise(means)
+    whole = means.masked_fill(means.isnan().all(-1, keepdim=True), 0)
+    require_finite(whole, "advice", ", in a row that is not all NaN")
+    return means
 
 
-def _read_earlier(advice: Any, device: torch.device) -> Earlier | None:
+def _read_earlier(advice: GivenAdvice | None, device: torch.device) -> Earlier | None:
     def here(x: Tensor) -> Tensor:
         return precise(place(x, device))
 
-    if getattr(advice, "errors", None) is None:
+    if advice is None or advice.errors is None:
         return None
-    covariance = Gaussian.of(advice).covariance.map(here).compact()
+    covariance = Gaussian.of(advice.parts.values()).covariance.map(here).compact()
     return Earlier(averaged(covariance) if covariance.ndim > 2 else covariance, advice.errors.map(here).structure)
 
 
-def read_episodes(given: Any, given_labels: Any, advice: Any, n_classes: int | None) -> Episodes:
-    rows = as_tensor(given, "rows")
+def read_episodes(given: Any, given_labels: Any, given_advice: Any, n_classes: int | None) -> Episodes:
+    rows, columns = as_tensor(given, "rows"), column_labels(given)
     if rows.ndim < 2 or rows.shape[-1] == 0:
-        raise ValueError(
-            f"rows must have shape (..., n, d), with those of all classes along n, not {tuple(rows.shape)}"
-        )
+        raise ValueError(f"rows must have shape (..., n, d), with all classes along n, not {tuple(rows.shape)}")
+    dtype, rows = result_dtype(rows), precise(rows)
     labels = _read_labels(given_labels, rows, row_labels(given))
-    means = _read_means(advice, rows)
+    advice = None if given_advice is None else read_advice("mean", given_advice).aligned(columns)
+    means = None if advice is None else _read_means(advice, rows)
     count = _count_classes(labels, means, n_classes)
-    # The advice's order of columns is kept, as a calibration is in it.
-    columns = advised_columns(advice) or column_labels(given)
-    dtype = result_dtype(rows)
-    rows = precise(reorder(rows, find_order(column_labels(given), columns, "rows")))
     means = rows.new_full((count, rows.shape[-1]), math.nan) if means is None else means
     try:
         batch = torch.broadcast_shapes(rows.shape[:-2], labels.shape[:-1], means.shape[:-2])
@@ -107,15 +96,6 @@ def read_episodes(given: Any, given_labels: Any, advice: Any, n_classes: int | N
     labels = labels.expand(*batch, -1)
     rows = rows.masked_fill(labels[..., None] == PADDING, 0)
     require_finite(rows, "rows", f". A row that is padding has the label {PADDING}")
-    means = means.expand(*batch, count, -1)
-    advised = ~means.isnan().all(-1)
-    labels = pad(labels, (0, _SPARE_ROWS), value=PADDING)
-    support = Support(
-        rows=pad(rows, (0, 0, 0, _SPARE_ROWS)),
-        labels=labels.clamp_min(0),
-        weights=precise(labels != PADDING),
-        advice=means.where(advised[..., None], 0),
-        advised=advised,
-    )
+    support = Support.of(rows, labels.clamp_min(0), precise(labels != PADDING), means.expand(*batch, count, -1))
     require(support.known[..., 0].any(-1), "no class has rows or advice{}")
-    return Episodes(support, _read_earlier(advice, rows.device), columns, dtype)
+    return Episodes(support, _read_earlier(advice, rows.device), advice.columns if advice else columns, dtype)

@@ -8,6 +8,9 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+# Rows without weight are added, so that every sum and every interpolation has something to work on.
+_SPARE_ROWS = 2
+
 
 class Choice(NamedTuple):
     """The ``index`` (..., m) of some rows, and which entries are ``real`` and no padding."""
@@ -43,6 +46,13 @@ class Support:
     weights: Tensor
     advice: Tensor
     advised: Tensor
+
+    @staticmethod
+    def of(rows: Tensor, labels: Tensor, weights: Tensor, advice: Tensor) -> "Support":
+        """A row of NaN in the ``advice`` gives its class none."""
+        advised = ~advice.isnan().all(-1)
+        labels, weights = (pad(x, (0, _SPARE_ROWS)) for x in (labels, weights))
+        return Support(pad(rows, (0, 0, 0, _SPARE_ROWS)), labels, weights, advice.where(advised[..., None], 0), advised)
 
     def by_class(self, x: Tensor) -> Tensor:
         """The sums (..., C, k) of ``x`` (..., n, k)."""

@@ -15,7 +15,9 @@ _WITHIN_SHARE = 0.25
 # Columns keep nothing of their own units while the variance of their log variances is below the first multiple of
 # what chance gives, and all of them from the second on.
 _BEYOND_CHANCE = (1.5, 3.0)
-# One column counts toward that as at most this multiple, and at twice as much keeps its own unit in any case.
+# One column counts toward that as at most this multiple.
+_MOST_COUNTED = 9
+# From this multiple on a column keeps some of its own unit in any case, and from twice as much all of it.
 _FAR_OUT = 25
 
 
@@ -55,8 +57,8 @@ def column_units(support: Support) -> Units:
 
     # The logarithm of a χ² variable has this variance.
     chance = torch.polygamma(1, (dof.maximum(between_dof) * moving).clamp_min(1) / 2)
-    seen = apart.square().minimum(_FAR_OUT * chance).sum(-1, keepdim=True)
-    ratio = seen / (chance * used).sum(-1, keepdim=True).where(used.any(-1, keepdim=True), 1)
+    excess = apart.square() / chance
+    typical = excess.clamp_max(_MOST_COUNTED).sum(-1, keepdim=True) / used.sum(-1, keepdim=True).clamp_min(1)
     low, high = _BEYOND_CHANCE
-    kept = ((ratio - low) / (high - low)).maximum(apart.square() / (_FAR_OUT * chance) - 1).clamp(0, 1)
+    kept = ((typical - low) / (high - low)).maximum(excess / _FAR_OUT - 1).clamp(0, 1)
     return Units((common + kept * apart).exp(), used)
