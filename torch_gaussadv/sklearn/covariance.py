@@ -1,16 +1,18 @@
-"""A scikit-learn covariance estimator that takes advice. It needs the ``sklearn`` extra."""
+"""A scikit-learn covariance estimator that takes advice."""
 
 import copy
 from typing import Any, Self
 
 import numpy as np
 import torch
+from sklearn.covariance import EmpiricalCovariance
+from sklearn.utils.validation import check_is_fitted, validate_data
 from torch import Tensor
 
 from .. import paper
 from ..advice import TrustedAdvice
 from ..codes import Outcome, Violation
-from ..common.labels import Labels, column_labels, find_order, is_labelled, row_labels
+from ..common.labels import Labels, column_labels, row_labels
 from ..common.tensors import as_tensor, read_aligned
 from ..estimate import Estimate
 from ..gaussians.covariance import Full
@@ -19,13 +21,7 @@ from ..problems.arguments import read_advice
 from ..problems.no_advice import own_variances
 from ..problems.options import Options
 from ..problems.pipeline import run
-
-try:
-    from sklearn.covariance import EmpiricalCovariance
-    from sklearn.utils.validation import check_is_fitted, validate_data
-except ImportError as error:
-    raise ImportError("torch_gaussadv.sklearn needs scikit-learn 1.6 or later: install the 'sklearn' extra") from error
-
+from .frames import in_order, unmasked
 
 _PILOT_ROWS = 100
 
@@ -99,7 +95,7 @@ class AdvisedCovariance(EmpiricalCovariance):
             raise ValueError("assume_centered=True fixes the mean at zero, so advice_mean must be None")
         if self.advice is not None and not (self.advice_mean is None and self.advice_covariance is None):
             raise ValueError("give either advice, or advice_mean and advice_covariance")
-        rows = as_tensor(validate_data(self, _unmasked(X), dtype=np.float64, ensure_all_finite=False), "X")
+        rows = as_tensor(validate_data(self, unmasked(X), dtype=np.float64, ensure_all_finite=False), "X")
         weights = None
         if sample_weight is not None:
             weights = read_aligned(sample_weight, "sample_weight", row_labels(X)).double()
@@ -197,16 +193,6 @@ class AdvisedCovariance(EmpiricalCovariance):
         return X
 
     def _aligned(self, X: Any) -> Any:
-        """A frame with the fitted columns in another order is put in theirs."""
-        labels = column_labels(self._checked(X))
+        self._checked(X)
         fitted = self.estimate_.columns if hasattr(self, "estimate_") else tuple(getattr(self, "feature_names_in_", ()))
-        order = find_order(labels, fitted, "X") if set(labels or ()) == set(fitted or ()) else None
-        if order is None or len(getattr(X, "shape", ())) != 2:
-            return _unmasked(X)
-        return X.iloc[:, order] if is_labelled(X) else X.select(fitted)
-
-
-def _unmasked(X: Any) -> Any:
-    """scikit-learn would read what lies under a mask."""
-    rows = X if isinstance(X, list | tuple) else [X]
-    return as_tensor(X, "X").numpy() if any(map(np.ma.isMaskedArray, rows)) else X
+        return in_order(X, fitted)
