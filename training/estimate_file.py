@@ -80,7 +80,7 @@ def state_records(estimate: Estimate) -> list[Record]:
     return by_problem({name: listed(x) for name, x in tensors.items() if name not in _GAUSSIAN_PARTS})
 
 
-def _numbers(values: Any, name: str, *shape: int | None) -> Tensor:
+def read_numbers(values: Any, name: str, *shape: int | None) -> Tensor:
     try:
         array = np.array(values, dtype=float)
     except ValueError as error:
@@ -92,19 +92,19 @@ def _numbers(values: Any, name: str, *shape: int | None) -> Tensor:
     return torch.from_numpy(array)
 
 
-def _read_form(record: Record, dim: int) -> Full | LowRank:
+def read_form(record: Record, dim: int) -> Full | LowRank:
     if "covariance_factor" not in record:
-        return Full(_numbers(record["covariance"], "covariance", dim, dim))
-    diagonal = _numbers(record["covariance_diagonal"], "covariance_diagonal", dim)
+        return Full(read_numbers(record["covariance"], "covariance", dim, dim))
+    diagonal = read_numbers(record["covariance_diagonal"], "covariance_diagonal", dim)
     if not (diagonal > 0).all():
         raise TypeError("the covariance_diagonal is not positive")
-    return LowRank(_numbers(record["covariance_factor"], "covariance_factor", dim, None), diagonal)
+    return LowRank(read_numbers(record["covariance_factor"], "covariance_factor", dim, None), diagonal)
 
 
 def _read_gaussians(records: list[Record], dim: int) -> Advice:
     """Stacked. Factors of lower rank are padded with zeros."""
-    mean = torch.stack([_numbers(record["mean"], "mean", dim) for record in records])
-    forms = [_read_form(record, dim) for record in records]
+    mean = torch.stack([read_numbers(record["mean"], "mean", dim) for record in records])
+    forms = [read_form(record, dim) for record in records]
     low_rank = [form for form in forms if isinstance(form, LowRank)]
     if len(low_rank) < len(forms):
         return Advice(mean, torch.stack([form.dense() for form in forms]))
@@ -205,7 +205,7 @@ class EstimateFile:
             return self.advice
         with reading(self.path, "estimate"):
             mean, deviations = (
-                _numbers([record["on_scales"][name] for record in self.records], name, None, len(self.columns))
+                read_numbers([record["on_scales"][name] for record in self.records], name, None, len(self.columns))
                 for name in ("mean", "sd")
             )
         form = with_deviations(Gaussian.of(self.advice).covariance, deviations.view_as(self.advice.mean))

@@ -21,7 +21,7 @@ VERSIONS = {
     "model": 5,
     "calibration": 2,
     "learner": 3,
-    "estimate": 4,
+    "estimate": 5,
     "study": 2,
     "study-job": 1,
     "study-step": 1,

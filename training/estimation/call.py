@@ -24,6 +24,7 @@ from ..tables.table import abbreviate, as_names, match_name
 from .across import from_other_groups
 from .advised import Advised
 from .batched import Fitter, Part
+from .classifier import table_support
 from .findings import REUSED, findings, violation_caveats
 from .records import label_frame
 from .report import column_report
@@ -36,7 +37,7 @@ def _opened(advice: Any) -> Model | EstimateFile | Table | None:
     if advice is None or isinstance(advice, Model | EstimateFile):
         return advice
     if isinstance(advice, GroupEstimates):
-        return advice.as_file()
+        return advice.as_file(with_classifier=False)
     if is_path(advice) and holds_estimate(advice):
         return EstimateFile.load(advice)
     if is_path(advice) and holds_tensors(advice):
@@ -78,9 +79,10 @@ def _result(fitter: Fitter, given: Any, unit: str | None, seed: int) -> GroupEst
     table = samples.table
     estimated = np.setdiff1d(np.arange(len(advised.samples.groups)), list(reasons))
     report = column_report(fitter, estimated, unit, seed)
+    is_grouped = bool(samples.groups[0].key)
+    support = table_support(fitter, parts, estimated) if is_grouped else None
     parts = [part._replace(groups=np.searchsorted(estimated, part.groups)) for part in parts]
     reused = np.isin(estimated, advised.reused)
-    is_grouped = bool(samples.groups[0].key)
     samples.warn_of_failures("no estimate for")
     if reused.any():
         names = abbreviate([samples.groups[i].name for i in np.flatnonzero(reused)])
@@ -107,6 +109,7 @@ def _result(fitter: Fitter, given: Any, unit: str | None, seed: int) -> GroupEst
         labels=samples.groups,
         failed=samples.failures,
         parts=parts,
+        classes=support,
     )
 
 

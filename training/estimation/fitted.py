@@ -10,6 +10,9 @@ import pandas as pd
 import torch
 from torch import Tensor
 
+from torch_gaussadv.classifying.classes import Classes
+from torch_gaussadv.classifying.fit import fit_classes
+from torch_gaussadv.classifying.support import Support
 from torch_gaussadv.common.checks import require_probability
 from torch_gaussadv.estimate import Estimate
 from torch_gaussadv.problems.chunks import join
@@ -21,6 +24,7 @@ from ..tables.samples import Failure, Group
 from ..tables.seen_rows import SeenRows
 from ..tables.table import abbreviate, as_label
 from .batched import Part
+from .classifier import drawn_support
 from .own_units import OwnUnits, own_limits
 
 
@@ -38,6 +42,7 @@ class Fitted:
         plain_mean: (groups, d), of the rows alone.
         findings: more about the estimate and its advice, where the table was one group.
         seen: hashes of the advice's rows and, last, of the table's.
+        classes: the groups as fitted classes, or the rows to fit them from when they are first needed.
     """
 
     groups: pd.DataFrame
@@ -55,6 +60,7 @@ class Fitted:
     labels: list[Group]
     failed: list[Failure]
     parts: list[Part]
+    classes: Classes | Support | None = None
 
     def __len__(self) -> int:
         return len(self.labels)
@@ -76,6 +82,14 @@ class Fitted:
         """The batched estimate of the rows on their scales: ``scales.apply(rows)``."""
         estimates = [replace(part.estimate, columns=tuple(self.columns)) for part in self.parts]
         return join(estimates)[self._order]
+
+    @functools.cached_property
+    @torch.no_grad()
+    def classifier(self) -> Classes:
+        """For rows on their scales."""
+        if isinstance(self.classes, Classes):
+            return self.classes
+        return fit_classes(self.classes or drawn_support(self.estimate))
 
     @functools.cached_property
     def own(self) -> OwnUnits:

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from torch_gaussadv.estimate import Estimate
+from torch_gaussadv.gaussians.covariance import Covariance
 from torch_gaussadv.gaussians.low_rank import LowRank
 
 from ..evaluation.blame import cell_surprises, gap_variances
@@ -86,9 +87,9 @@ class Applied:
         """(rows, len(columns)): the cells that can be filled."""
         return self.rows[:, self.places].isnan().numpy() & (self.owner >= 0)[:, None]
 
-    def _costs(self, estimate: Estimate) -> tuple[int, int]:
+    def _costs(self, form: Covariance) -> tuple[int, int]:
         """The numbers that a group takes, and that each of its rows does."""
-        dim, form = self.rows.shape[-1], estimate.gaussian.covariance
+        dim = self.rows.shape[-1]
         width = form.factor.shape[-1] if isinstance(form, LowRank) else dim
         # Conditioning a row takes a copy of the factor, or a matrix over its missing cells.
         gaps = int(self.rows.isnan().sum(-1).max())
@@ -99,7 +100,7 @@ class Applied:
         for part in self.fitted.parts:
             chosen = np.flatnonzero(wanted & np.isin(self.owner, part.groups))
             members = Members.of(np.searchsorted(part.groups, self.owner[chosen]), len(part.groups))
-            group_cost, row_cost = self._costs(part.estimate)
+            group_cost, row_cost = self._costs(part.estimate.gaussian.covariance)
             for groups in members.batches(functools.partial(_batch_cost, group_cost, row_cost)):
                 estimate = part.estimate[torch.from_numpy(groups)]
                 positions = torch.from_numpy(chosen)[members.padded(groups)[0]]
@@ -154,16 +155,17 @@ class Applied:
 
     @torch.no_grad()
     def likeliest(self) -> np.ndarray:
-        """Each row's position of the group under which it is likeliest; −1 for a row without data."""
-        best = torch.full_like(self.rows[:, 0], -torch.inf)
-        winner = torch.full_like(best, -1, dtype=torch.long)
-        for part in self.fitted.parts:
-            step = max(BATCH_NUMBERS // (len(part.groups) * self._costs(part.estimate)[1]), 1)
-            pieces = [part.estimate.log_prob(rows).max(0) for rows in self._mapped.split(step)]
-            density, group = (torch.cat(column) for column in zip(*pieces, strict=True))
-            winner = torch.from_numpy(part.groups)[group].where(density > best, winner)
-            best = best.fmax(density)
-        return winner.masked_fill(self.rows.isnan().all(-1), -1).numpy()
+        """Each row's position of its likeliest group; −1 for a row without data."""
+        classes, observed = self.fitted.classifier, ~self._mapped.isnan()
+        winner = torch.full_like(observed[:, 0], -1, dtype=torch.long)
+        whole = observed.all(-1)
+        step = max(BATCH_NUMBERS // len(self.fitted), 1)
+        winner[whole] = torch.cat([classes.logits(rows).argmax(-1) for rows in self._mapped[whole].split(step)])
+        if (gappy := observed.any(-1) & ~whole).any():
+            step = max(step // self._costs(classes.metric.shared)[1], 1)
+            pieces = self._mapped[gappy].split(step)
+            winner[gappy] = torch.cat([classes.logits_with_gaps(rows).argmax(-1) for rows in pieces])
+        return winner.numpy()
 
 
 def _batch_cost(group_cost: int, row_cost: int, size: int) -> int:

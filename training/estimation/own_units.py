@@ -43,6 +43,11 @@ def average(values: Tensor, weights: Tensor) -> Tensor:
     return (values * weights).where(weights > 0, 0).sum(-2) / weights.sum(-2)
 
 
+def is_outlying(mapped: Tensor, estimate: Estimate) -> Tensor:
+    """The cells of ``mapped`` (G, n, d) that a robust estimate has ignored."""
+    return (mapped - estimate.mean[:, None]).square() > _OUTLYING**2 * estimate.variance[:, None]
+
+
 def in_own_units(scales: Scales, estimate: Estimate, mapped: Tensor, weights: Tensor | None, robust: bool) -> OwnUnits:
     """Duan's smearing over the residuals of the ``mapped`` rows (G, n, d), which assumes no shape for them.
 
@@ -55,7 +60,7 @@ def in_own_units(scales: Scales, estimate: Estimate, mapped: Tensor, weights: Te
     if not scales.mapped.any():
         return unmapped
     if robust:
-        shares = shares * ((mapped - centre[:, None]).square() <= _OUTLYING**2 * variance[:, None])
+        shares = shares * ~is_outlying(mapped, estimate)
     unseen = shares.sum(-2) == 0
     shares = shares + unseen[:, None]
     mapped = mapped.where(~unseen[:, None], centre[:, None])

@@ -25,6 +25,7 @@ from ..estimate_file import (
 from ..reports.spreadsheets import require_output_size
 from ..tables.samples import Failure, Group
 from .batched import Part
+from .classifier import read_classifier
 from .findings import FINDINGS, violation_caveats
 from .fitted import Fitted
 from .own_units import OwnUnits
@@ -167,4 +168,5 @@ def from_file(stored: EstimateFile) -> Record:
             Failure(Group(x["group"], tuple(x["group"].values())), x["reason"]) for x in content.get("failed", [])
         ],
         "parts": [Part(np.arange(len(records)), estimate, own)],
+        "classes": read_classifier(content["classifier"], *mean.shape) if "classifier" in content else None,
     }

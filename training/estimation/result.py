@@ -19,6 +19,7 @@ from ..tables.frames import as_frame
 from ..tables.samples import Roles
 from ..tables.table import EXACT_INTEGERS, as_names, match_name
 from . import records
+from .classifier import classifier_record
 from .fitted import Fitted
 from .new_rows import Applied
 from .report import LEVEL
@@ -112,7 +113,10 @@ class GroupEstimates(Fitted):
         return frame
 
     def classify(self, rows: Any, *, exclude: Any = None) -> pd.Series | pd.DataFrame:
-        """The likeliest group of each row: a series of labels, or a frame where there are several ``by`` columns."""
+        """The likeliest group of each row: a series of labels, or a frame where there are several ``by`` columns.
+
+        It is ``FewShotClassifier``'s answer, from the groups' rows and advised means on the columns' scales.
+        """
         if not self.by:
             raise ValueError("classifying needs groups, and this estimate was made without by=")
         applied = self._applied(rows, exclude)
@@ -158,8 +162,12 @@ class GroupEstimates(Fitted):
         """What ``gaussadv estimate --json`` prints."""
         return records.to_json(self, level, with_state=False)
 
-    def as_file(self, level: float = LEVEL) -> EstimateFile:
-        return EstimateFile.of(records.to_json(self, level, with_state=True), "the estimate")
+    def _stored(self, level: float, with_classifier: bool) -> Record:
+        content = records.to_json(self, level, with_state=True)
+        return content | ({"classifier": classifier_record(self.classifier)} if self.by and with_classifier else {})
+
+    def as_file(self, level: float = LEVEL, *, with_classifier: bool = True) -> EstimateFile:
+        return EstimateFile.of(self._stored(level, with_classifier), "the estimate")
 
     def save(self, path: StrPath, level: float = LEVEL) -> None:
         """Write all of it as JSON, for ``load``; or ``to_frame(level)``, if the name ends in .csv."""
@@ -169,7 +177,7 @@ class GroupEstimates(Fitted):
         if ending == ".csv":
             write_csv(path, frame_lines(self.to_frame(level)))
         else:
-            EstimateFile.save(path, records.to_json(self, level, with_state=True))
+            EstimateFile.save(path, self._stored(level, with_classifier=True))
 
     @staticmethod
     def load(path: StrPath) -> "GroupEstimates":

@@ -132,12 +132,6 @@ def test_scores_are_densities_in_own_units_and_find_a_rows_group(many):
     grid = np.geomspace(1e-4, 1e4, 400)
     alone = result.score(pd.DataFrame({"site": 3, "conc": grid}), exclude=["level", "count", "share", "far"])
     assert np.trapezoid(np.exp(alone.log_prob), grid) == pytest.approx(1, abs=0.01)
-    unlabelled = new[::50].drop(columns="site")
-    everywhere = result.score(
-        unlabelled.reset_index().merge(result.groups, how="cross").rename(columns={"index": "at"})
-    )
-    best = everywhere.site[everywhere.groupby("at").log_prob.idxmax()]
-    assert result.classify(unlabelled).to_dict() == dict(zip(unlabelled.index, best, strict=True))
 
 
 def test_a_saved_result_gives_the_same_answers(many, tmp_path):
@@ -151,6 +145,7 @@ def test_a_saved_result_gives_the_same_answers(many, tmp_path):
         assert_frame_equal(again.report, result.report)
         assert_frame_equal(again.fill(gappy), result.fill(gappy))
         assert_frame_equal(again.score(gappy), result.score(gappy))
+        assert all(again.classify(x).equals(result.classify(x)) for x in (rows, gappy))
     record = json.loads((tmp_path / "r.json").read_text())["groups"][7]
     np.testing.assert_allclose(np.sqrt(np.diag(record["covariance"])), wide(result, "sd").loc[7])
 
