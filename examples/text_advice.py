@@ -7,19 +7,16 @@ named is downloaded from Hugging Face the first time.
 
 import argparse
 import csv
-import math
 import re
 import time
 from collections.abc import Callable
 from typing import NamedTuple
 
-import numpy as np
 import pandas as pd
 import torch
-from sklearn.discriminant_analysis import LinearDiscriminantAnalysis
 from torch import Tensor
 
-from torch_gaussadv import Advice, TestAndOptimize
+from torch_gaussadv import Advice, FewShotClassifier, TestAndOptimize
 from torch_gaussadv.training import Groups, calibrate
 
 MODEL = "sentence-transformers/all-MiniLM-L6-v2"
@@ -30,7 +27,6 @@ MOST_QUERIES = 40
 TEST_SHARE = 1 / 3
 LEAST_LABELS = 6
 REPEATS = 5
-NAME_WORTHS = (0, 0.125, 0.25, 0.5, 1, 2, 4, 8)
 
 
 def embedder(model: str) -> Callable[[list[str]], Tensor]:
@@ -68,12 +64,6 @@ def read_groups(path: str, model: str = MODEL) -> Groups:
     return Groups.from_list(rows, embed([re.sub("[_-]", " ", label) for label in texts]))
 
 
-def _decisions(model: LinearDiscriminantAnalysis, queries: np.ndarray) -> np.ndarray:
-    """(m, labels). With two labels scikit-learn gives only the second one's lead."""
-    values = model.decision_function(queries)
-    return values if values.ndim == 2 else np.stack([-values, values], -1)
-
-
 class Episode(NamedTuple):
     """For each label: ``support`` rows, other rows as ``queries``, and the mean of all that are not in the support."""
 
@@ -88,32 +78,22 @@ class Episode(NamedTuple):
         sizes = groups.sizes[:, None]
         return Episode(rows[:, :n], rows[:, n:], (sizes * groups.mean - rows[:, :n].sum(1)) / (sizes - n))
 
-    def accuracy(self, score: Callable[[Tensor], Tensor]) -> float:
-        """``score`` maps queries (m, d) to (labels, m), higher for the likelier label."""
-        chosen = score(self.queries.flatten(0, 1)).argmax(0).view(self.queries.shape[:2])
-        return float((chosen == torch.arange(len(chosen))[:, None]).double().mean())
+    def accuracy(self, scores: Tensor) -> float:
+        """From ``scores`` (labels, m, labels) of the queries, higher for the likelier label."""
+        return float((scores.argmax(-1) == torch.arange(len(scores))[:, None]).double().mean())
 
     def nearest(self, centres: Tensor) -> float:
         """By cosine, the usual rule for embeddings."""
-        return self.accuracy(lambda queries: torch.nn.functional.normalize(centres, dim=-1) @ queries.T)
+        return self.accuracy(self.queries @ torch.nn.functional.normalize(centres, dim=-1).T)
 
-    def mix(self, names: Tensor, worth: float) -> float:
-        return self.nearest(self.support.sum(1) + worth * names)
-
-    def discriminant(self) -> float:
-        labels, n, _ = self.support.shape
-        # One row a label shows no spread.
-        if n == 1:
-            return math.nan
-        model = LinearDiscriminantAnalysis(solver="lsqr", shrinkage="auto")
-        model.fit(self.support.flatten(0, 1).numpy(), np.arange(labels).repeat(n))
-        return self.accuracy(lambda queries: queries.new_tensor(_decisions(model, queries.numpy())).T)
+    def classified(self, advice: Advice) -> float:
+        count, n, _ = self.support.shape
+        labels = torch.arange(count).repeat_interleave(n)
+        return self.accuracy(FewShotClassifier()(self.support.flatten(0, 1), labels, self.queries, advice))
 
 
 @torch.no_grad()
-def measure(train: Groups, test: Groups, advice: Advice, n: int) -> dict[str, float]:
-    tuning = [Episode.draw(train, n, seed) for seed in range(REPEATS)]
-    worth = max(NAME_WORTHS, key=lambda worth: sum(episode.mix(train.features, worth) for episode in tuning))
+def measure(test: Groups, advice: Advice, n: int) -> dict[str, float]:
     results = []
     for seed in range(REPEATS):
         episode = Episode.draw(test, n, seed)
@@ -122,11 +102,9 @@ def measure(train: Groups, test: Groups, advice: Advice, n: int) -> dict[str, fl
         results.append(
             {
                 "squared error over the empirical mean's": float(errors[0] / errors[1]),
-                "accuracy, log_prob": episode.accuracy(estimate.log_prob),
+                "accuracy, FewShotClassifier": episode.classified(advice),
                 "accuracy, name alone": episode.nearest(test.features),
-                "accuracy, nearest mean": episode.mix(test.features, 0),
-                "accuracy, tuned mix": episode.mix(test.features, worth),
-                "accuracy, LDA with Ledoit–Wolf": episode.discriminant(),
+                "accuracy, nearest mean": episode.nearest(episode.support.mean(1)),
             }
         )
     return pd.DataFrame(results).mean().to_dict()
@@ -145,7 +123,7 @@ def main() -> None:
     print(f"Calibrated on {len(train)} labels in {time.perf_counter() - start:.0f} s; testing on {len(test)} others.\n")
     advice = calibration(Advice(test.features))
     sizes = [n for n in SIZES if n + LEAST_QUERIES <= groups.sizes.min()]
-    table = pd.DataFrame({f"n = {n}": measure(train, test, advice, n) for n in sizes})
+    table = pd.DataFrame({f"n = {n}": measure(test, advice, n) for n in sizes})
     print(table.to_string(float_format="{:.3f}".format, na_rep="-"))
 
 

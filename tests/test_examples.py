@@ -24,6 +24,14 @@ def test_examples_show_that_advice_pays(name, capsys, tmp_path, monkeypatch):
     assert ours < plain / 2
 
 
+def test_an_encoder_and_a_predictor_learn_through_the_classifier(capsys, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    with torch.random.fork_rng():
+        runpy.run_path(str(EXAMPLES / "train_through_classifier.py"), run_name="__main__")
+    before, after = map(float, re.findall(r"\d\.\d+", capsys.readouterr().out))
+    assert after > before + 0.2
+
+
 def test_the_papers_figures(tmp_path, capsys, monkeypatch):
     monkeypatch.setattr(sys, "argv", ["paper_figures.py", str(tmp_path)])
     runpy.run_path(str(EXAMPLES / "paper_figures.py"), run_name="__main__")
@@ -59,7 +67,7 @@ def test_the_names_of_labels_advise_on_their_texts(tmp_path, capsys, monkeypatch
     out = capsys.readouterr().out
     assert "Left out 2 row" in out
     assert float(re.search(r"empirical mean's +([\d.]+)", out)[1]) < 0.7
-    assert float(re.search(r"log_prob +([\d.]+)", out)[1]) > 0.9
+    assert float(re.search(r"FewShotClassifier +([\d.]+)", out)[1]) > 0.9
     monkeypatch.setattr(sys, "argv", [*sys.argv, "--model", str(tmp_path)])
     with pytest.raises(SystemExit, match="cannot load the model"):
         example["main"]()
