@@ -40,7 +40,11 @@ def test_it_is_the_torch_module_with_labels_and_frames(labels):
     fitted = AdvisedClassifier(dict(means[NAMES[::-1]].iterrows())).fit(X, y)
     codes, advice = np.searchsorted(sorted(labels), y), means.sort_index().to_numpy()
     expected = FewShotClassifier()(X.to_numpy(), codes, X.to_numpy(), advice).exp()
-    others = [AdvisedClassifier(means).fit(pl.from_pandas(X), y.astype("category")), pickle.loads(pickle.dumps(fitted))]
+    others = [
+        AdvisedClassifier(means).fit(pl.from_pandas(X), y.astype("category")),
+        AdvisedClassifier(means).fit(X, y.astype(object)),
+        pickle.loads(pickle.dumps(fitted)),
+    ]
     for model in (fitted, *others):
         np.testing.assert_allclose(model.predict_proba(X[list("cabd")]), expected, atol=1e-12)
         assert model.classes_.tolist() == sorted(labels) and model.predict(X).tolist() == y.tolist()

@@ -191,6 +191,20 @@ def test_probabilities_and_p_values_hold_for_gaussian_classes(counts):
     assert (classes.p_value(queries + 10) == 1 / (len(labels) + 1)).all()
 
 
+def test_copies_of_rows_add_nothing_but_ties_by_chance_count():
+    rows, labels, queries, _, advice = episode([3, 2, 4], 10)
+    once, often = MODULE.fit(rows, labels, advice), MODULE.fit(rows.repeat(4, 1), labels.repeat(4), advice)
+    assert_close(*([x.logits(queries), x.p_value(queries)] for x in (once, often)))
+    rows, labels = episode([40, 40], 2)[:2]
+    assert MODULE.fit(rows.round(), labels).held_out.isfinite().sum() == 80
+
+
+def test_there_may_be_no_episodes_or_no_queries():
+    rows, labels, queries, _, advice = episode([2, 3], 4, 0)
+    assert MODULE(rows, labels, queries, advice).shape == (0, 10, 2)
+    assert MODULE(normal(5, 4), labels, normal(0, 4)).shape == (0, 2)
+
+
 def test_a_calibration_from_earlier_classes_pays():
     root = random_covariance(12) / 4
 
@@ -265,6 +279,7 @@ def test_it_follows_the_dtype_and_the_columns_names_and_leaves_the_rng():
     [
         ({"rows": normal(4)}, "rows must have shape"),
         ({"rows": normal(4, 3) / 0}, "rows must be finite"),
+        ({"rows": normal(4, 3) * 1e200}, "too large"),
         ({"labels": [0, 1]}, "a label for each of the 4 rows"),
         ({"labels": [0, 0.5, 1, 1]}, "whole numbers from 0.*0.5"),
         ({"labels": [0, -100, 1, 1]}, "for padding, not -100"),

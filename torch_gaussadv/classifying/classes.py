@@ -8,9 +8,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..common.checks import broadcasts, require_finite
+from ..common.checks import broadcasts, require_squarable
 from ..common.labels import Labels, column_labels, find_order, reorder
-from ..common.tensors import as_tensor, chunk_size, full_precision, place, precise
+from ..common.tensors import as_tensor, chunk_size, full_precision, place
 from ..common.trees import TensorTree
 from ..gaussians.gaussian import Gaussian
 from ..gaussians.new_rows import NewRows
@@ -61,8 +61,10 @@ class Classes(TensorTree):
         rows = place(as_tensor(queries, "queries"), self.centre.device)
         batch, dim = self.centre.shape[:-2], self.centre.shape[-1]
         if rows.ndim < 2 or rows.shape[-1] != dim or not broadcasts(rows.shape[:-2], batch):
-            raise ValueError(f"queries must have shape {(*batch, 'm', dim)}, as the rows do, not {tuple(rows.shape)}")
-        require_finite(rows, "queries")
+            raise ValueError(
+                f"queries must have shape (..., m, {dim}) for a batch {tuple(batch)}, not {tuple(rows.shape)}"
+            )
+        require_squarable(rows, "queries")
         rows = reorder(rows, find_order(column_labels(queries), self.columns, "queries"))
         step = max(chunk_size(rows.device, self.metric.directions.shape[:-1].numel()), _LEAST_CHUNK)
         pieces = (self.metric.distances(self._offsets(piece)) for piece in rows.split(step, -2))
@@ -70,7 +72,7 @@ class Classes(TensorTree):
         return answers.to(torch.promote_types(rows.dtype, self.dtype))
 
     def _offsets(self, rows: Tensor) -> Tensor:
-        return (precise(rows) - self.centre) * self.used
+        return (rows.to(self.centre.dtype) - self.centre) * self.used
 
     def _logits(self, distances: Tensor, log_volume: Tensor | float, dim: Tensor) -> Tensor:
         logits = log_density(distances, log_volume + dim * self.variances.log(), dim) / self.temperature
@@ -99,7 +101,8 @@ class Classes(TensorTree):
         real = self.held_out.isfinite()
         count = real.sum(-1, keepdim=True)
         knots = self.held_out.minimum(self.held_out.where(real, 0).amax(-1, keepdim=True))
-        tails = precise(count - torch.arange(real.shape[-1], device=real.device)).clamp_min(1) / (count + 1)
+        ranks = (count - torch.arange(real.shape[-1], device=real.device)).clamp_min(1)
+        tails = ranks.to(knots.dtype) / (count + 1)
 
         def tail(distances: Tensor) -> Tensor:
             return interpolate(strangeness(distances, self.known), knots, tails)[..., None]

@@ -52,7 +52,7 @@ def _earlier_odds(support: Support, earlier: Earlier) -> Tensor:
 
 
 def fit_classes(given: Support, earlier: Earlier | None = None) -> Classes:
-    given = given.with_new_class()
+    given = given.without_copies().with_new_class()
     centre = _centre(given)
     support = replace(given, rows=given.rows - centre, advice=(given.advice - centre) * given.advised[..., None])
     if earlier is None:

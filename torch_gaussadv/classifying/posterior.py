@@ -72,7 +72,7 @@ class Posterior:
     def own_choice(self) -> Choice:
         """The rows (..., C, r) behind each class's own covariance."""
         sizes = self.support.sizes
-        places, real = evenly(sizes, min(int(sizes.max()), MOST_OWN_ROWS))
+        places, real = evenly(sizes, min(int(sizes.max()), MOST_OWN_ROWS) if sizes.numel() else 0)
         starts = sizes.cumsum(-2) - sizes
         return Choice(self.order.gather(-1, ((starts + places) * real).flatten(-2)).view_as(real), real)
 

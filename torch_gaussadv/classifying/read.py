@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from ..common.checks import first_index, require, require_finite
+from ..common.checks import first_index, require, require_squarable
 from ..common.labels import Labels, column_labels, row_labels
 from ..common.tensors import as_tensor, place, precise, read_aligned, result_dtype
 from ..gaussians.gaussian import Gaussian
@@ -63,7 +63,7 @@ def _read_means(advice: GivenAdvice, rows: Tensor) -> Tensor:
             f"advice must have shape (..., classes, {rows.shape[-1]}), with a mean for each, not {tuple(means.shape)}"
         )
     whole = means.masked_fill(means.isnan().all(-1, keepdim=True), 0)
-    require_finite(whole, "advice", ", in a row that is not all NaN")
+    require_squarable(whole, "advice", ", in a row that is not all NaN")
     return means
 
 
@@ -95,7 +95,7 @@ def read_episodes(given: Any, given_labels: Any, given_advice: Any, n_classes: i
 
     labels = labels.expand(*batch, -1)
     rows = rows.masked_fill(labels[..., None] == PADDING, 0)
-    require_finite(rows, "rows", f". A row that is padding has the label {PADDING}")
+    require_squarable(rows, "rows", f". A row that is padding has the label {PADDING}")
     support = Support.of(rows, labels.clamp_min(0), precise(labels != PADDING), means.expand(*batch, count, -1))
     require(support.known[..., 0].any(-1), "no class has rows or advice{}")
     return Episodes(support, _read_earlier(advice, rows.device), advice.columns if advice else columns, dtype)

@@ -8,14 +8,16 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from ..problems.copies import merge_exact_copies
+
 # Rows without weight are added, so that every sum and every interpolation has something to work on.
 _SPARE_ROWS = 2
 
 
 class Choice(NamedTuple):
-    """The ``index`` (..., m) of some rows, and which entries are ``real`` and no padding."""
+    """The ``positions`` (..., m) of some rows, and which entries are ``real`` and no padding."""
 
-    index: Tensor
+    positions: Tensor
     real: Tensor
 
 
@@ -99,6 +101,11 @@ class Support:
             labels=torch.cat([self.labels, classes], -1),
             weights=torch.cat([self.weights, lacking], -1),
         )
+
+    def without_copies(self) -> "Support":
+        """Or a held-out row would be judged by its own copy."""
+        cells = torch.cat([self.rows, self.labels[..., None]], -1)
+        return replace(self, weights=merge_exact_copies(cells, self.weights))
 
     def with_new_class(self) -> "Support":
         """One more, with neither rows nor advice."""

@@ -7,6 +7,7 @@ from collections.abc import Iterator, Sequence
 from torch import Tensor
 
 MAX_COVARIANCE_DIM = 4096
+_LARGEST = 1e120
 MISSING_REMEDY = ". If NaN marks missing cells, call a module that was made with allow_missing=True on the rows"
 
 
@@ -58,6 +59,13 @@ def require_finite(x: Tensor, name: str, nan_remedy: str = "") -> None:
         place = f"at index {_callers_index(index)}"
         found = f"NaN {place}{nan_remedy}" if x[index].isnan() else f"inf {place}"
         raise ValueError(f"{name} must be finite, but holds {found}")
+
+
+def require_squarable(x: Tensor, name: str, nan_remedy: str = "") -> None:
+    """Finite, and small enough for sums of its squares to be."""
+    require_finite(x, name, nan_remedy)
+    if (large := x.detach().abs() > _LARGEST).any():
+        raise ValueError(f"{name} holds a number that is too large to compute with, at index {first_index(large)}")
 
 
 def require_probability(value: float, name: str) -> None:

@@ -10,7 +10,7 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from ..common.linalg import diagonal, geometric_mean
+from ..common.linalg import diagonal, geometric_mean, weighted_average
 from ..common.tensors import chunk_size
 from ..gaussians.covariance import Covariance
 from ..rows import Rows, deal
@@ -124,6 +124,21 @@ def _find_originals(rows: Rows, advised: Tensor) -> tuple[Tensor, Tensor] | None
     n_originals = (torch.zeros_like(weights).scatter_add(-1, first, weights) > 0).sum(-1)
     copied = suspect & (radius > 0) & (n_originals * _chance_of_a_copy(z, weights) < _BY_CHANCE)
     return equal.scatter(-1, distinct, distinct.gather(-1, first)).gather(-1, equal), copied
+
+
+@torch.no_grad()
+def merge_exact_copies(cells: Tensor, weights: Tensor) -> Tensor:
+    """Weights (..., n) under which the first of equal rows stands for all, and which add up to the distinct rows."""
+    offsets = cells - weighted_average(weights[..., None, :], cells)
+    spread = weighted_average(weights[..., None, :], offsets.square()).sqrt()
+    z = offsets / spread.where(spread > 0, 1)
+    merged = torch.zeros_like(weights).scatter_add(-1, _first_equal(z, weights), weights)
+    distinct = (merged > 0).sum(-1, keepdim=True)
+    repeated = distinct < (weights > 0).sum(-1, keepdim=True)
+    if not repeated.any():
+        return weights
+    copied = repeated & (distinct * _chance_of_a_copy(z, merged)[..., None] < _BY_CHANCE)
+    return (merged * distinct / merged.sum(-1, keepdim=True)).where(copied, weights)
 
 
 def with_copies_together(rows: Rows, advised: Covariance) -> Rows:

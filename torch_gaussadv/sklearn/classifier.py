@@ -52,6 +52,7 @@ class AdvisedClassifier(ClassifierMixin, BaseEstimator):
         """Fit on rows ``X`` (n, d) with labels ``y`` (n,). With advice, there may be no rows at all."""
         vectors, columns = _by_label(self.advice), column_labels(X)
         rows, y = validate_data(self, unmasked(X), y, dtype=np.float64, ensure_min_samples=0 if vectors else 1)
+        y = _typed(y)
         # Twice, or scikit-learn warns of one row a class that it may be a regression.
         check_classification_targets(np.tile(y, 2))
         classes = _with_advised(np.unique(y), list(vectors))
@@ -125,6 +126,16 @@ def _by_label(advice: Any) -> Mapping[Any, Any]:
     if not advice.index.is_unique:
         raise ValueError(f"the advice has the label {advice.index[advice.index.duplicated()][0]!r} more than once")
     return {label: advice.iloc[i] for i, label in enumerate(advice.index)}
+
+
+def _typed(y: np.ndarray) -> np.ndarray:
+    """scikit-learn takes objects only if they are all text."""
+    if y.dtype != object:
+        return y
+    texts = sum(isinstance(label, str) for label in y)
+    if 0 < texts < len(y):
+        raise ValueError("y mixes text with other labels; convert all of them to one type")
+    return y if texts else np.array(y.tolist())
 
 
 def _spelling(label: Any) -> str:
