@@ -108,6 +108,17 @@ def test_gradients_reach_rows_queries_and_advice(counts, dim):
     assert all(x.abs().sum() > 0 for x in torch.autograd.grad(MODULE(inputs[0], labels, *inputs[1:]).sum(), inputs))
 
 
+@pytest.mark.parametrize("dim", [3, 12])
+def test_asking_without_a_gradient_first_does_not_lose_it(dim):
+    rows, labels, queries, _, _ = episode([2, 3], dim)
+    rows.requires_grad_()
+    classes = MODULE.fit(rows, labels)
+    classes.p_value(queries)
+    assert_close(
+        *(torch.autograd.grad(x.sum(), rows) for x in (classes.logits(queries), MODULE(rows, labels, queries)))
+    )
+
+
 def test_gradients_pass_through_a_calibration():
     rows, labels, queries, _, advice = episode([2, 0, 3], 6, queries=1)
     inputs = [x.clone().requires_grad_() for x in (rows, advice)]

@@ -15,7 +15,7 @@ from .metric import strangeness
 from .posterior import Posterior
 from .prior import Earlier, Prior
 from .support import Support
-from .tuning import calibrate_scores, choose_odds, choose_weights
+from .tuning import choose_odds, choose_weights, temper
 
 T = TypeVar("T")
 
@@ -65,7 +65,7 @@ def fit_classes(given: Support, earlier: Earlier | None = None) -> Classes:
         weights = choose_weights(_held_out(fixed, _TUNING_PAIRS))
         held = _held_out(fixed, _SCORING_PAIRS)
         scores = held.scores(weights)
-        level, temperature, _ = calibrate_scores(held, scores)
+        level, temperature, _ = temper(held, scores)
         strange = strangeness(scores.distances / level, support.known.mT)
     posterior = Posterior(support, prior)
     return Classes(

@@ -30,14 +30,11 @@ def _for_own(posterior: Posterior, index: Tensor) -> Tensor | None:
     support, earlier = posterior.support, posterior.prior.earlier
     if earlier is None:
         return None
-    labels, rows, weights = (
-        support.labels.gather(-1, index),
-        take(support.rows, index),
-        support.weights.gather(-1, index),
-    )
-    rest = take(support.counts, labels) - weights[..., None]
+    labels, rows = support.labels.gather(-1, index), take(support.rows, index)
+    weights = take(support.weights[..., None], index)
+    rest = take(support.counts, labels) - weights
     plain = take(support.means, labels)
-    plain = plain + (plain - rows) * weights[..., None] / rest.where(rest > 0, 1)
+    plain = plain + (plain - rows) * weights / rest.where(rest > 0, 1)
     moved = take(posterior.earlier_means, labels) - earlier.means(plain, rest, take(support.advice, labels))
     return rows + take(posterior.earlier_share, labels) * moved
 

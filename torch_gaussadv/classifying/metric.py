@@ -1,6 +1,5 @@
 """A covariance for each class, as a shared one plus a few directions. No class gets a d × d matrix."""
 
-import functools
 from dataclasses import dataclass
 
 import torch
@@ -53,24 +52,17 @@ class Metric(TensorTree):
         directions = torch.linalg.solve_triangular(capacitance.factor, solved, upper=False)
         return Metric(means, shared, directions, capacitance.log_determinant[..., None, :])
 
-    @functools.cached_property
-    def solved_means(self) -> Tensor:
-        return self.shared.solve(self.means)
-
-    @functools.cached_property
-    def _means_along(self) -> Tensor:
-        return vecdot(self.directions, self.means[..., None, :])[..., None, :, :]
-
     def along(self, rows: Tensor) -> Tensor:
         """Their products (..., m, C, r) with each class's directions."""
         return times(rows, self.directions.flatten(-3, -2).mT).unflatten(-1, self.directions.shape[-3:-1])
 
     def offsets_along(self, rows: Tensor) -> Tensor:
         """The same for their offsets from each class's mean."""
-        return self.along(rows) - self._means_along
+        return self.along(rows) - vecdot(self.directions, self.means[..., None, :])[..., None, :, :]
 
     def distances(self, rows: Tensor, offsets_along: Tensor | None = None) -> Tensor:
         """Squared, (..., m, C). A caller who has their ``offsets_along`` may pass them."""
         offsets = self.offsets_along(rows) if offsets_along is None else offsets_along
-        lengths = vecdot(self.shared.solve(rows), rows)[..., None] + vecdot(self.solved_means, self.means)[..., None, :]
-        return (lengths - 2 * times(rows, self.solved_means.mT) - vecdot(offsets, offsets)).clamp_min(0)
+        solved = self.shared.solve(self.means)
+        lengths = vecdot(self.shared.solve(rows), rows)[..., None] + vecdot(solved, self.means)[..., None, :]
+        return (lengths - 2 * times(rows, solved.mT) - vecdot(offsets, offsets)).clamp_min(0)

@@ -83,8 +83,7 @@ class Support:
     @functools.cached_property
     def dof(self) -> Tensor:
         """Of that scatter, (..., 1, 1)."""
-        by_weight = self.counts * (1 - 1 / self.sizes.clamp_min(1))
-        return by_weight.sum(-2, keepdim=True)
+        return (self.counts - self.counts / self.sizes.clamp_min(1)).sum(-2, keepdim=True)
 
     @functools.cached_property
     def known(self) -> Tensor:

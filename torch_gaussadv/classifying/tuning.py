@@ -4,7 +4,7 @@ All lie on grids, so they are constant near almost any input, and the gradient t
 """
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import NamedTuple
 
 import torch
@@ -26,11 +26,11 @@ class _Grid(NamedTuple):
     width: float
 
 
-# The prior's worth in rows over d. Against a class's own scatter, the shared covariance is worth d rows and so many
-# more, divided by the own weight.
-_FURTHER_WORTH = 50
+# The prior's worth in rows, over d.
 _PRIOR_WORTH = _Grid(3.0, 3.0, range(-7, 2), 2.0)
+# At an own weight of 1, the shared covariance is worth d rows and so many more against a class's own scatter.
 _OWN_WEIGHT = _Grid(1.0, 4.0, range(-2, 5), 1.0)
+_FURTHER_WORTH = 50
 # The weight of a calibration's covariance against that of its diagonal.
 _EARLIER_ODDS = _Grid(0.25, 4.0, range(-1, 4), 1.5)
 # The temperature over √d starts at this centre, and each of its steps may multiply or divide it.
@@ -42,7 +42,7 @@ _LEVEL_STEP = 2 ** (1 / 8)
 _MISLABELLED = 0.002
 
 
-class Calibrated(NamedTuple):
+class Tempering(NamedTuple):
     """Each (..., 1, 1): the held-out distances' typical ``level`` over d, the ``temperature``, and their ``loss``."""
 
     level: Tensor
@@ -54,12 +54,12 @@ def _penalty(ratio: Tensor, width: float) -> Tensor:
     return (ratio.log() / width).square() / 2
 
 
-def _least(values: Sequence[Tensor], losses: Sequence[Tensor]) -> tuple[Tensor, Tensor]:
-    loss, best = torch.stack(list(losses)).min(0, keepdim=True)
-    return torch.stack(list(values)).gather(0, best)[0], loss[0]
+def _least(values: list[Tensor], losses: list[Tensor]) -> tuple[Tensor, Tensor]:
+    loss, best = torch.stack(losses).min(0, keepdim=True)
+    return torch.stack(values).gather(0, best)[0], loss[0]
 
 
-def calibrate_scores(held: HeldOut, scores: Scores) -> Calibrated:
+def temper(held: HeldOut, scores: Scores) -> Tempering:
     support, dim = held.posterior.support, held.posterior.prior.dim
     own = scores.distances.gather(-1, held.labels) / dim
     level = geometric_mean(own.mT, (held.real & (own > 0)).mT.to(own.dtype), prior=1)
@@ -70,19 +70,20 @@ def calibrate_scores(held: HeldOut, scores: Scores) -> Calibrated:
     # A few rows that are all classified rightly do not show that none is wrong, so half a row counts as wrong.
     doubt = 0.5 / (held.telling.sum(-2, keepdim=True).to(logits.dtype) + 1)
 
+    centre = _TEMPERATURE * dim.sqrt()
+
     def loss(ratio: Tensor) -> Tensor:
         chance = (-(logits / (ratio * centre)).logsumexp(-1, keepdim=True)).exp()
         surprise = -(chance + floor).log().lerp((1 - chance + floor).log(), doubt)
         surprise = surprise.where(held.telling, 0).sum(-2, keepdim=True)
         return surprise + _penalty(ratio, _TEMPERATURE_WIDTH)
 
-    centre = _TEMPERATURE * dim.sqrt()
     ratio = torch.ones_like(level)
     least = loss(ratio)
     for step in _TEMPERATURE_STEPS:
         ratios = ratio * step, ratio / step
         ratio, least = _least([ratio, *ratios], [least, *map(loss, ratios)])
-    return Calibrated(level, ratio * centre, least)
+    return Tempering(level, ratio * centre, least)
 
 
 def _search(grid: _Grid, like: Tensor, trial: Callable[[Tensor], tuple[HeldOut, Weights]]) -> Tensor:
@@ -91,7 +92,7 @@ def _search(grid: _Grid, like: Tensor, trial: Callable[[Tensor], tuple[HeldOut, 
     losses = []
     for ratio in ratios:
         held, weights = trial(grid.centre * ratio.view(1, 1))
-        losses.append(calibrate_scores(held, held.scores(weights)).loss + _penalty(ratio, grid.width))
+        losses.append(temper(held, held.scores(weights)).loss + _penalty(ratio, grid.width))
     return grid.centre * ratios[torch.stack(losses).argmin(0)]
 
 
