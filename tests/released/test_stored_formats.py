@@ -108,6 +108,11 @@ def test_files_with_a_regression_give_what_they_gave():
         assert_close([x.tolist() for x in advice], expected, atol=1e-6, rtol=1e-6)
 
 
+def test_a_stored_classifier_gives_what_it_gave():
+    logits = GroupEstimates.load(fixture("estimate", 5)).classifier.logits(torch.zeros(1, 2))
+    assert_close(logits.tolist(), [[-0.3077, -1.3285]], atol=1e-4, rtol=0)
+
+
 def test_the_weights_of_an_ensemble_load_whether_or_not_either_has_a_regression():
     new, features = Model.load(fixture("model", 5)).predictor, torch.tensor([1.0, 0])
     old = copy.deepcopy(new)
