@@ -31,7 +31,8 @@ STYLES = {
     **{name: (blue, "o") for name, blue in zip(NETWORKS, ("#A6D3F0", "#4A9BD1", "#08457E"), strict=True)},
     NAME: (COLOURS[2], "D"),
 }
-LEAST_ERROR = 0.2
+LEAST_ERROR = 0.25
+TICKS = (0.25, 0.35, 0.5, 0.7, 1, 2, 4)
 
 
 class Study(NamedTuple):
@@ -54,11 +55,14 @@ def paper_shape(error: float, dim: int) -> float:
     return REFERENCE * paper_shapes("mean", dim, dim * math.sqrt(2 / math.pi) * error, math.sqrt(dim / REFERENCE))[0]
 
 
-def draw(axes: Axes, study: Study, widest: float) -> None:
+def draw(axes: Axes, study: Study) -> None:
     sources = sorted(study.results["sources"], key=lambda source: list(STYLES).index(source["name"]))
+    widest = 1.1 * max(source["corrected_error"][-1] for source in sources)
     errors = np.geomspace(LEAST_ERROR, widest, 200)
-    axes.axhline(REFERENCE, color="black", linestyle="--", linewidth=1, label="no advice")
-    axes.plot(errors, [paper_shape(x, study.dim) for x in errors], ":", color="#888888", label="the paper's shape")
+    shape = [paper_shape(error, study.dim) for error in errors]
+    axes.axhline(REFERENCE, color="black", linewidth=0.8)
+    axes.text(widest, REFERENCE + 0.1, "without advice", horizontalalignment="right", verticalalignment="bottom")
+    axes.plot(errors, shape, ":", color="#888888", linewidth=2, label="the paper's shape")
     for source in sources:
         x, y = np.array(source["corrected_error"]), np.array(source["rows_needed"])
         colour, marker = STYLES[source["name"]]
@@ -66,14 +70,21 @@ def draw(axes: Axes, study: Study, widest: float) -> None:
         axes.plot(x[0], y[0], marker, color=colour, markersize=8, label=source["name"])
     needed = {source["name"]: source["rows_needed"][0] for source in sources}
     summary = f"pooling needs {needed[POOLED]:.1f} rows, the best advice {min(needed.values()):.1f}"
-    axes.set(title=f"{study.title}:\n{summary}", xscale="log", xlim=(LEAST_ERROR, widest), ylim=(0, REFERENCE + 1))
+    axes.set(
+        title=f"{study.title}\n{summary}", xscale="log", xlabel="the advice's error, in a row's standard deviations"
+    )
+    axes.set_xticks(TICKS, [f"{tick:g}" for tick in TICKS])
+    axes.set_xticks([], minor=True)
+    axes.set(xlim=(LEAST_ERROR, widest), ylim=(0, max(REFERENCE, *needed.values()) + 1))
     axes.spines[["top", "right"]].set_visible(False)
 
 
 def figure(studies: list[Study]) -> Figure:
-    picture = Figure(figsize=(5 * len(studies), 5), layout="constrained")
+    picture = Figure(figsize=(10, 5.2), layout="constrained")
     for axes, study in zip(picture.subplots(1, len(studies), squeeze=False)[0], studies, strict=True):
-        draw(axes, study, 5)
+        draw(axes, study)
+    picture.axes[0].set_ylabel(f"rows for a mean as good as from {REFERENCE} without advice")
+    picture.suptitle("Rows needed against the advice's error, with 95% intervals", fontweight="bold")
     legend_below(picture, 4)
     return picture
 
