@@ -18,7 +18,7 @@ from torch_gaussadv import Advice
 from torch_gaussadv.training import Groups, Trained, compare
 from torch_gaussadv.training.evaluation.noise import format_interval
 from torch_gaussadv.training.evaluation.savings import POOLED
-from torch_gaussadv.training.reports.figures import COLOURS, legend_below, save_figure
+from torch_gaussadv.training.reports.figures import COLOURS, legend_below, point_with_intervals, save_figure
 from torch_gaussadv.training.study.run import paper_shapes
 
 REFERENCE = 10
@@ -66,8 +66,7 @@ def draw(axes: Axes, study: Study) -> None:
     for source in sources:
         x, y = np.array(source["corrected_error"]), np.array(source["rows_needed"])
         colour, marker = STYLES[source["name"]]
-        axes.plot(x[1:], y[[0, 0]], x[[0, 0]], y[1:], color=colour, linewidth=1)
-        axes.plot(x[0], y[0], marker, color=colour, markersize=8, label=source["name"])
+        point_with_intervals(axes, x, y, color=colour, marker=marker, linestyle="none", label=source["name"])
     needed = {source["name"]: source["rows_needed"][0] for source in sources}
     summary = f"pooling needs {needed[POOLED]:.1f} rows, the best advice {min(needed.values()):.1f}"
     axes.set(

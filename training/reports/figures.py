@@ -4,7 +4,9 @@ import io
 import itertools
 from collections.abc import Sequence
 from pathlib import Path
+from typing import Any
 
+import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
@@ -43,6 +45,14 @@ def rows_axis(axes: Axes, sizes: Sequence[float]) -> None:
     axes.set_xticks(sizes, [f"{n:,.0f}" for n in sizes])
     axes.set_xticks([], minor=True)
     axes.set_xlim(sizes[0] - 0.1, 1.1 * sizes[-1])
+
+
+def point_with_intervals(axes: Axes, x: np.ndarray, y: np.ndarray, *, interval_alpha: float = 1, **style: Any) -> None:
+    """``x`` and ``y`` are each (value, low, high). ``style`` is the point's, and the intervals share its colour."""
+    line = {"color": style["color"], "linewidth": 1, "alpha": interval_alpha}
+    axes.plot(x[1:], [y[0], y[0]], **line)
+    axes.plot([x[0], x[0]], y[1:], **line)
+    axes.plot(x[0], y[0], markersize=8, **style)
 
 
 def label_points(axes: Axes, labels: Sequence[tuple[float, float, str, str]], size: float) -> None:

@@ -8,7 +8,7 @@ from matplotlib.figure import Figure
 
 from ..evaluation.noise import NOT_COMPARED
 from ..evaluation.savings import POOLED
-from .figures import COLOURS, MARKERS, label_points, plain, rows_axis
+from .figures import COLOURS, MARKERS, label_points, plain, point_with_intervals, rows_axis
 
 _SIZE = (6.0, 4.6)
 _ERROR_NAMES = {
@@ -46,9 +46,7 @@ def sources_figure(results: dict[str, Any]) -> Figure:
     for position, source in enumerate(results["sources"]):
         x = np.array(source["advice_error"], dtype=float)
         y = np.nan_to_num(np.array(source["rows_needed"], dtype=float), nan=most)
-        style = _style(source, position)
-        axes.plot(x[1:], y[[0, 0]], x[[0, 0]], y[1:], color=style["color"], linewidth=1, alpha=0.6)
-        axes.plot(x[0], y[0], markersize=8, **style)
+        point_with_intervals(axes, x, y, interval_alpha=0.6, **_style(source, position))
         beyond = f" (over {most})" if source["rows_needed"][0] is None else ""
         labels.append((x[0], y[0], plain(source["name"]) + beyond, "black"))
     axes.axhline(reference, color="black", linestyle="--", linewidth=1, label=f"without advice: {reference} rows")
