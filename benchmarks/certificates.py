@@ -29,7 +29,7 @@ def scaled_to(tv: float, mean: Tensor, offset: Tensor) -> tuple[Tensor, Tensor]:
     identity = torch.eye(len(mean), dtype=torch.float64)
     for _ in range(20):
         s = (low + high) / 2
-        distance = total_variation((s * mean, identity + s * offset), (0 * mean, identity), n_draws=100_000).value
+        distance = total_variation((s * mean, identity + s * offset), (0 * mean, identity)).value
         low, high = (s, high) if distance < tv else (low, s)
     return high * mean, identity + high * offset
 
@@ -77,7 +77,7 @@ def run_case(case: Case, trials: int, n: int | None) -> tuple[Tensor, Tensor, Te
 
     for _ in range(-(-trials // chunk)):
         estimate = module.learn(draw, advice) if n is None else module(draw(n), advice)
-        error = total_variation(estimate, (mean, covariance), generator=generator).value
+        error = total_variation(estimate, (mean, covariance)).value
         results.append(torch.stack([error, estimate.tv_bound, estimate.n_samples.double()]))
     return torch.cat(results, 1).unbind()
 
@@ -140,7 +140,7 @@ def really_needed(dim: int, trials: int) -> int:
     n = 20_000
     for _ in range(2):
         moments = Moments.simulate(n, zero, identity, generator=seeded(n))
-        error = total_variation((moments.mean, moments.covariance), (zero, identity), n_draws=20_000).value
+        error = total_variation((moments.mean, moments.covariance), (zero, identity)).value
         n = round(n * float(error.quantile(1 - DELTA) / EPSILON) ** 2)
     return n
 

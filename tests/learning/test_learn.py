@@ -48,7 +48,7 @@ def learn(kind, mean, covariance, trials, max_samples=None, **options):
         standard(dim),
         max_samples=max_samples,
     )
-    return estimate, total_variation(estimate, (mean, covariance), n_draws=1024).value
+    return estimate, total_variation(estimate, (mean, covariance)).value
 
 
 def test_the_advice_free_count_for_the_mean_is_the_exact_quantile():

@@ -25,7 +25,6 @@ from .evaluator import Evaluator
 from .held_rows import DEFAULT_MEMORY_MB
 from .noise import UNKNOWN, Interval, UnitNoise, interval, resample
 
-_TV_DRAWS = 1024
 METRICS = {"likelihood": "negative log-likelihood", "mean": "squared error of the mean"}
 _KNOWN_TRUTH = "total variation"
 _SIZE_STEPS = 17
@@ -150,7 +149,7 @@ class Curves:
 
 def chunks(index: Tensor, dim: int, full: bool, memory_mb: float) -> Iterator[Tensor]:
     """Split problems so that the working memory, about 100 float64 copies of the result, fits the budget."""
-    per_problem = 8 * (100 * dim**2 + 8 * _TV_DRAWS + 300 * dim if full else 60 * dim + 1000)
+    per_problem = 8 * (100 * dim**2 + 300 * dim if full else 60 * dim + 1000)
     yield from index.split(max(int(memory_mb * 2**20 / per_problem), 1))
 
 
@@ -177,14 +176,14 @@ def _known_truth(
         covariance = moments.covariance
         usable = (moments.count > moments.dim) & is_positive_definite(covariance)
         plain = Advice(moments.mean, covariance.where(usable[:, None, None], eye_like(covariance)))
-    advised, free = (total_variation(x, truth, n_draws=_TV_DRAWS, generator=generator).value for x in (fit, plain))
+    advised, free = (total_variation(x, truth).value for x in (fit, plain))
     return advised, free.where(usable, 1)
 
 
-def _advice_alone(tasks: Tasks, advice: Advice, index: Tensor, generator: torch.Generator) -> tuple[Tensor, Tensor]:
+def _advice_alone(tasks: Tasks, advice: Advice, index: Tensor) -> tuple[Tensor, Tensor]:
     truth = take(tasks.truth, index)
     fit = learned_part(tasks.kind, take(advice, index), truth)
-    advised = total_variation(fit, truth, n_draws=_TV_DRAWS, generator=generator).value
+    advised = total_variation(fit, truth).value
     return advised, torch.ones_like(advised)
 
 
@@ -234,11 +233,7 @@ def evaluate(
     cells = torch.arange(len(sizes) * per_size, device="cpu")
     is_drawn = grid[cells // per_size] > 0
     budget = (tasks.mean.shape[-1], tasks.kind != "mean", memory_mb)
-    parts = [
-        _advice_alone(tasks, advice, part % len(tasks), generator)
-        for part in chunks(cells[~is_drawn], *budget)
-        if len(part)
-    ]
+    parts = [_advice_alone(tasks, advice, part % len(tasks)) for part in chunks(cells[~is_drawn], *budget) if len(part)]
     parts += [
         _known_truth(tasks, advice, part % len(tasks), grid[part // per_size], generator)
         for part in chunks(cells[is_drawn], *budget)
