@@ -9,12 +9,11 @@ import torch
 from scipy import special, stats
 from torch import Tensor
 
-from ..common.tensors import constant
+from ..common.tensors import constant, interpolate_in
+from .balls import distance_through_balls
 
 # Bounds start at a noncentrality of 1: a bound of 0 would be valid too, but claims more than any data can show.
 _GRID = np.geomspace(1, 1e5, 256)
-# Every weight gives a valid bound, and a finer grid gains next to nothing.
-_LENS_WEIGHTS = 17
 
 
 class _Table(NamedTuple):
@@ -44,12 +43,7 @@ def noncentrality_bound(statistic: Tensor, dof: int, delta: float) -> Tensor:
     table = _table(dof, delta)
     if table is None:
         return tail.clamp_min(1)
-    quantiles = constant(table.quantiles, statistic)
-    grid = constant(_GRID, statistic)
-    right = torch.searchsorted(quantiles, statistic.contiguous()).clamp(1, len(_GRID) - 1)
-    low = quantiles.take(right - 1)
-    high = quantiles.take(right)
-    inverse = torch.lerp(grid.take(right - 1), grid.take(right), ((statistic - low) / (high - low)).clamp_min(0))
+    inverse = interpolate_in(statistic, constant(table.quantiles, statistic), constant(_GRID, statistic))
     return torch.where(statistic <= float(table.quantiles[-1]), inverse * table.margin, tail)
 
 
@@ -75,12 +69,8 @@ def noise_radius(dim: int, delta: float) -> float:
 
 
 def distance_over_lens(point: Tensor, centre: Tensor, radius: Tensor, origin_radius: float) -> Tensor:
-    """How far ``point`` can be from what lies both in a ball about ``centre`` and in one about the origin.
-
-    Their intersection lies in the ball about w · centre of squared radius (1 − w) r₀² + w r² − w (1 − w) ‖centre‖²,
-    for every w in [0, 1].
-    """
-    w = torch.linspace(0, 1, _LENS_WEIGHTS, dtype=point.dtype, device=point.device)
-    pp, pc, cc = ((a * b).sum(-1, keepdim=True) for a, b in ((point, point), (point, centre), (centre, centre)))
-    reach = ((1 - w) * origin_radius**2 + w * radius[..., None] ** 2 - w * (1 - w) * cc).clamp_min(1)
-    return ((pp - 2 * w * pc + w**2 * cc).clamp_min(0).sqrt() + reach.sqrt()).nan_to_num(math.inf).amin(-1)
+    """How far ``point`` can be from what lies both in a ball about ``centre`` and in one about the origin."""
+    lengths = (x.square().sum(-1) for x in (point, point - centre, centre))
+    *to_point, between, radius = torch.broadcast_tensors(*lengths, radius)
+    radii = torch.stack([torch.full_like(radius, origin_radius), radius], -1).square()
+    return distance_through_balls(radii, torch.stack(to_point, -1), between[..., None])
