@@ -231,6 +231,16 @@ class Moments(TensorTree):
         mean = self.fold_mean.expand(N_FOLDS, *self.fold_mean.shape)
         return Moments(self.fold_count * kept, mean, scatter, self.dtype, self.columns)
 
+    def halves(self) -> "Moments":
+        """Each of ``HALVES`` alone, along a new first axis. Its folds come first, and the others are empty."""
+
+        def split(x: Tensor) -> Tensor:
+            own = x.unflatten(axis, (2, -1)).movedim(axis, 0)
+            return torch.cat([own, torch.zeros_like(own)], axis + 1)
+
+        axis = len(self.batch_shape)
+        return self.map(split)
+
     def without_scatter(self) -> "Moments":
         return self if self.fold_scatter is None else replace(self, fold_scatter=None)
 

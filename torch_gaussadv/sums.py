@@ -13,7 +13,7 @@ from .common.linalg import outer
 from .common.tensors import constant, exact
 from .gaussians.covariance import Full
 from .gaussians.gaussian import Gaussian
-from .moments import HALVES, N_FOLDS, Moments, require_scatter
+from .moments import N_FOLDS, Moments, require_scatter
 
 # The parts of a stack for cross-validation.
 ALL_ROWS = slice(-1, None)
@@ -66,9 +66,9 @@ class Sums:
         return self.scatter * ((self.dof > 0) / self.dof.clamp_min(1))[..., None, None]
 
     @functools.cached_property
-    def unscaled(self) -> Gaussian[Full]:
-        """The mean with the scatter as its covariance, factored once for all the bounds that read it."""
-        return Gaussian(self.mean, Full(self.scatter))
+    def empirical(self) -> Gaussian[Full]:
+        """The maximum-likelihood Gaussian, factored once for all the bounds that read it."""
+        return Gaussian(self.mean, Full(self.scatter / self.n.clamp_min(1)[..., None, None]))
 
     @functools.cached_property
     def held_dof(self) -> Tensor:
@@ -93,12 +93,6 @@ def _stack(moments: Moments, groups: Any, centred: bool) -> Sums:
 def total_sums(moments: Moments, centred: bool) -> Sums:
     """Of all rows. ``centred``: their mean is known to be zero."""
     return _stack(moments, [_ALL], centred)[0]
-
-
-def half_sums(moments: Moments, centred: bool) -> tuple[Sums, Sums]:
-    """Of two halves that share no row."""
-    halves = _stack(moments, HALVES, centred)
-    return halves[0], halves[1]
 
 
 def scored_folds(counts: Tensor) -> Tensor:

@@ -17,7 +17,7 @@ from helpers import (
     standard,
     zeros,
 )
-from hypothesis import given
+from hypothesis import example, given
 from hypothesis import strategies as st
 from scipy import stats
 from torch.testing import assert_close
@@ -56,6 +56,8 @@ def test_the_advice_free_count_for_the_mean_is_the_exact_quantile():
 
 
 @given(st.sampled_from(KINDS), st.integers(1, 300), st.floats(0.02, 0.9), st.floats(1e-4, 0.5))
+@example("joint", 30, 0.1, 5e-12)
+@example("covariance", 100, 0.1, 2e-12)
 def test_every_schedule_stays_within_delta_and_near_the_advice_free_count(kind, dim, epsilon, delta):
     schedule = make_schedule(kind, dim, epsilon, delta)
     rest = delta - sum(look.delta for look in schedule.looks)

@@ -49,7 +49,10 @@ def test_learners(kind, stored):
 def test_the_other_public_types(stored):
     assert_close(stored["moments"].mean, stored["rows"].mean(-2))
     assert_close(stored["whitening"].scatter(stored["advice"].covariance), torch.eye(3).double())
-    assert_close(stored["bounds"], bound_advice(stored["rows"], stored["advice"]))
+    bounds = bound_advice(stored["rows"], stored["advice"])
+    assert_close(stored["bounds"].l1_bound, bounds.l1_bound)
+    # A later release may prove more from the same test.
+    assert (bounds.tv_bound <= stored["bounds"].tv_bound).all()
     assert len(stored["curves"].error()) == len(stored["tasks"]) == 2
     assert stored["config"].n_tasks == 5 and stored["plan"].advice_free > 0
 

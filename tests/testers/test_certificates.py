@@ -79,11 +79,8 @@ def test_newton_solutions_err_on_the_safe_side():
         assert 1e-5 < stats.chi2.cdf(low * dof, dof) < 1e-3 and 1e-5 < stats.chi2.sf(high * dof, dof) < 1e-3
     for divergence in (1e-6, 0.01, 5.0):
         root = optimize.brentq(lambda r, goal=divergence: float(renyi(0.9, zeros(1, 1), r * eye(1))) - goal, 1, 1e6)
-        assert (
-            root - 1e-9
-            <= covariance_bounds._largest_ratio(torch.tensor(divergence, dtype=torch.float64), 0.9)
-            <= root * 1.001
-        )
+        found = covariance_bounds._largest_log_ratio(zeros() + 2 * 0.1 * divergence, 0.1).exp()
+        assert root - 1e-9 <= found <= root * 1.001
 
 
 @pytest.mark.parametrize("trust", [None, Trust(1e6, 1e6, 0.0)])
@@ -133,7 +130,7 @@ def test_the_empirical_bound_and_the_floor_hold():
     kl = torch.distributions.kl_divergence(
         MultivariateNormal(moments.mean, moments.covariance), MultivariateNormal(*standard(5))
     )
-    assert_rate_at_most((kl / 2).sqrt() > covariance_bounds.empirical_tv_bound(count - 1, count, 5, 0.1), 0.1)
+    assert_rate_at_most(kl > covariance_bounds.empirical_kl_bound(count - 1, count, 5, 0.1), 0.1)
     smallest = torch.linalg.eigvalsh(moments.covariance * 60 / 59)[:, 0]
     assert_rate_at_most(covariance_bounds.spectral_floor(smallest, count - 1, 5, 0.1) > 1, 0.1)
 
@@ -197,6 +194,8 @@ def test_advice_that_is_wrong_in_one_direction_is_certified_as_well_as_none(rati
 def test_advice_that_has_seen_the_samples_is_not_certified():
     rows = normal(500, 4)
     estimate = estimate_covariance(rows, rows.T.cov(), independent_advice=False)
-    assert estimate.advice_tv_bound == 1 and estimate.l1_bound == math.inf and 0.1 < estimate.tv_bound < 0.3
+    assert estimate.advice_tv_bound == 1 and estimate.l1_bound == math.inf
+    plain = covariance_bounds.empirical_tv_bound(zeros() + 499, zeros() + 500, 4, 0.05)
+    assert plain < estimate.tv_bound < 1.1 * plain
     with pytest.raises(ValueError, match="has not seen"):
         estimate_mean(rows, rows.mean(0), independent_advice=False)

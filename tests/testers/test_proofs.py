@@ -30,6 +30,7 @@ from torch_gaussadv.problems.options import Options
 from torch_gaussadv.problems.pipeline import prepare
 from torch_gaussadv.sums import total_sums
 from torch_gaussadv.testers import covariance_bounds, mean_bounds
+from torch_gaussadv.testers.between import bhattacharyya
 
 # A learner hands each step a level below the options' δ, so the two differ throughout.
 DELTA, LEVEL = 0.4, 0.01
@@ -39,6 +40,7 @@ FORMULAS = [
     mean_bounds.noncentrality_bound,
     mean_bounds.noise_radius,
     covariance_bounds.renyi_bound,
+    covariance_bounds.empirical_bound,
     covariance_bounds.empirical_tv_bound,
     covariance_bounds.variance_ratio_range,
     covariance_bounds.spectral_floor,
@@ -102,6 +104,13 @@ def naive_renyi(kl, dof, size, dim, delta):
     return (size * kl + (naive_log_moment(t, dof, size, dim) + math.log(1 / delta)) / t) / size, order
 
 
+def naive_tv(divergence, order):
+    """Inequalities 3 and 2."""
+    goal = 2 * (1 - order) * divergence
+    x = optimize.brentq(lambda x: math.log(order * math.exp(x) + 1 - order) - order * x - goal, 0, 100, xtol=1e-14)
+    return math.erf(math.sqrt(2 * math.log(math.cosh(x / 4))))
+
+
 def naive_l2(z, delta):
     return optimize.brentq(lambda root: stats.ncx2.cdf(z @ z, len(z), root**2) - delta, 1e-3, np.linalg.norm(z) + 10)
 
@@ -155,22 +164,24 @@ def test_a_covariance_is_tested_by_its_row_of_the_table(kind, centred, step, los
         bound = problem.test(moments, problem.advice, LEVEL)
     else:
         bound = problem.estimate(moments, LEVEL).advice_tv_bound
-    assert float(bound) == pytest.approx(math.sqrt(divergence / (2 * order)), rel=1e-8)
+    assert float(bound) == pytest.approx(naive_tv(divergence, order), rel=1e-8)
 
 
 @pytest.mark.parametrize(("kind", "centred"), COVARIANCES)
 @pytest.mark.parametrize(("dim", "n"), [(1, 30), (4, 40), (8, 900)])
-def test_the_empirical_bound_is_no_less_than_markovs_at_its_best(kind, centred, dim, n):
-    rows, dof = normal(n, dim), n - (not centred)
-    best = optimize.minimize_scalar(
-        lambda s: (naive_log_moment(-s, dof, n, dim) + math.log(1 / LEVEL)) / (s * n), bounds=(0, (dof - dim + 1) / n)
-    )
+def test_the_empirical_estimate_is_bounded_by_its_pivot_and_its_kl_by_markov(kind, centred, dim, n):
+    rows, dof, count = normal(n, dim), n - (not centred), zeros() + n
     problem, moments = pose(kind, rows, standard(dim), centred)
     fitted, bound = problem.empirical(moments, LEVEL)
     mean, scatter = scatter_of(rows.numpy(), centred)
     assert np.allclose(fitted.mean, mean) and np.allclose(fitted.covariance.matrix, scatter / n)
-    assert 1 <= bound / math.sqrt(best.fun / 2) <= 1.05
-    assert 1 <= certify.through_empirical(total_sums(moments, centred), fitted, LEVEL) / math.sqrt(best.fun / 2) <= 1.05
+    assert bound == covariance_bounds.empirical_tv_bound(zeros() + dof, count, dim, LEVEL)
+    way = certify.through_empirical(total_sums(moments, centred), Gaussian.of(standard(dim)), LEVEL) - bound
+    assert 1 <= way / total_variation(fitted, standard(dim)).value <= 1.0001
+    best = optimize.minimize_scalar(
+        lambda s: (naive_log_moment(-s, dof, n, dim) + math.log(1 / LEVEL)) / (s * n), bounds=(0, (dof - dim + 1) / n)
+    )
+    assert 1 <= covariance_bounds.empirical_kl_bound(zeros() + dof, count, dim, LEVEL) / best.fun <= 1.1
 
 
 @pytest.mark.parametrize("dim", [1, 4, 60])
@@ -344,6 +355,19 @@ def test_the_balls_of_the_mean_all_hold_the_truth_and_the_point_is_the_result(er
             (target - lens["centre"]).norm(dim=-1) > lens["radius"]
         )
     assert_rate_at_most(missed, 0.1)
+
+
+@pytest.mark.parametrize(("kind", "centred"), COVARIANCES)
+def test_the_balls_of_the_covariance_all_hold_the_truth_and_the_point_is_the_result(kind, centred):
+    truth = Advice(zeros(3), random_covariance(3))
+    moments = Moments.simulate(300, zeros(2000, 3), truth.covariance, generator=seeded())
+    problem, moments = pose(kind, moments, Advice(zeros(3) + 0.1, eye(3)), centred)
+    estimate, (call,) = certify_with_spies(problem, moments, [certify.through_balls], 0.3)
+    assert_close(call["result"].covariance.matrix, estimate.covariance)
+    assert_close(call["result"].mean, estimate.mean)
+    missed = [bhattacharyya(anchor, Gaussian.of(truth)).low > radius for anchor, radius in call["balls"]]
+    for each in missed:
+        assert_rate_at_most(each, 0.3 / (len(missed) + 1))
 
 
 # The way from an anchor to the result.

@@ -19,7 +19,8 @@ from ..learning.schedule import least_count
 from ..problems.covariance.problem import CovarianceProblem
 from ..problems.results import spread_over, unaccept
 from ..projections.sdp import project_covariance
-from ..testers.covariance_bounds import empirical_tv_bound, rounding_cost
+from ..testers.between import rounding_cost
+from ..testers.covariance_bounds import empirical_kl_bound
 from ..testers.mean_bounds import noise_radius
 from .approx_l1 import L1Status
 from .preconditioning import find_range, pilot_samples, precondition, projector_onto
@@ -51,7 +52,7 @@ def _fixed_counts(dim: int, epsilon: float, delta: float) -> tuple[int, int, int
 
     def enough(n: int) -> bool:
         count = torch.tensor(n, dtype=torch.float64, device="cpu")
-        return n >= dim and bool(empirical_tv_bound(count, count, dim, delta / 4) <= epsilon / math.sqrt(2))
+        return n >= dim and bool(empirical_kl_bound(count, count, dim, delta / 4) <= epsilon**2)
 
     for_mean = math.ceil((1 + epsilon) * noise_radius(dim, delta / 4) ** 2 / (2 * epsilon**2))
     most = sdp_samples(epsilon * dim, 1, 1 / _WORST_CONDITIONING, dim, epsilon, delta / 4)

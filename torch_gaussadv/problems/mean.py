@@ -18,7 +18,7 @@ from ..optimizers.thresholds import blend_mean, lasso_radius
 from ..projections.l1_ball import project_l1_ball
 from ..rows import Rows
 from ..testers.assumptions.verdict import check_known_covariance
-from ..testers.covariance_bounds import rounding_cost
+from ..testers.between import rounding_cost
 from ..testers.mean_bounds import distance_over_lens, mean_l1_bound, mean_l2_bound, noise_radius
 from .arguments import GivenAdvice
 from .options import Options

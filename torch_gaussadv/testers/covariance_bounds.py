@@ -8,41 +8,15 @@ import math
 import torch
 from torch import Tensor
 
-from ..common.linalg import diagonal, log_determinant, matvec, try_cholesky
-from ..common.tensors import exact
-from ..gaussians.covariance import Full
-from ..gaussians.distances import pinsker
-from ..gaussians.gaussian import Gaussian
+from ..common.linalg import diagonal, log_determinant, try_cholesky
+from ..gaussians.distances import largest_tv
+from .pivot import DELTAS, Distance, n_parameters, pivot_quantile
 
-# Rounding errors of the KL's sums, in units of eps times the condition of the reference.
-_KL_ROUNDING = 4
 # Both of these Newton iterations start on the safe side and stay there, so stopping early only loosens a bound.
 _RANGE_STEPS = 4
-_RATIO_STEPS = 16
-
-
-def gaussian_kl(first: Gaussian[Full], second: Gaussian[Full], size: Tensor | None = None) -> Tensor:
-    """KL(first ‖ second), rounded up; ∞ where either is singular. ``size`` divides the first covariance."""
-    covariance, reference = first.covariance, second.covariance
-    dim = covariance.matrix.shape[-1]
-    trace = (reference.precision * covariance.matrix).sum((-2, -1))
-    if size is not None:
-        trace = trace / size + dim * size.log()
-    shift = first.mean - second.mean
-    total = trace - dim + reference.log_determinant - covariance.log_determinant
-    total = total + (matvec(reference.precision, shift) * shift).sum(-1)
-    # Near singular matrices the sums lose their digits, and a certificate must not gain from that.
-    conditioning = (reference.variance * diagonal(reference.precision)).sum(-1)
-    total = total.clamp_min(0) + _KL_ROUNDING * math.sqrt(dim) * torch.finfo(total.dtype).eps * conditioning
-    return (total / 2).where(covariance.definite & reference.definite & total.isfinite(), math.inf)
-
-
-def rounding_cost(gaussian: Gaussian, rounded: Gaussian) -> Tensor:
-    """A bound on the total variation that rounding a Gaussian has moved it by; 0 if nothing changed."""
-    before, after = gaussian.map(exact).full(), rounded.map(exact).full()
-    changed = (before.covariance.matrix != after.covariance.matrix).flatten(-2).any(-1)
-    changed = changed | (before.mean != after.mean).any(-1)
-    return pinsker(gaussian_kl(before, after)) * changed
+_RATIO_STEPS = 6
+# The KL divergence bounds the Rényi divergence of every order below 1.
+_NEARLY_KL = 0.999
 
 
 def log_moment(t: Tensor, dof: Tensor, size: Tensor, dim: int) -> Tensor:
@@ -79,18 +53,59 @@ def renyi_bound(kl: Tensor, dof: Tensor, size: Tensor, dim: int, delta: float) -
     return bound.clamp_min(0.5 / size).where((dof >= dim) & (size > 0) & bound.isfinite(), math.inf)
 
 
-def candidate_tv_bound(kl: Tensor, dof: Tensor, size: Tensor, dim: int, delta: float) -> Tensor:
-    """``renyi_bound`` as a total variation."""
-    return pinsker(renyi_bound(kl, dof, size, dim, delta) / renyi_order(dim, delta))
+def _largest_log_ratio(goal: Tensor, weight: float) -> Tensor:
+    """The y > 0 with ln(1 − w + w e^y) − w y = ``goal``, by Newton's iteration from above."""
+    rest = 1 - weight
+    scaled = goal / (weight * rest)
+    y = torch.minimum((goal - math.log(weight)) / rest, scaled + (2 * scaled).sqrt())
+    for _ in range(_RATIO_STEPS):
+        fall = rest * (-y).expm1()
+        y = y + (fall.log1p() + rest * y - goal) * (1 + fall) / (weight * fall)
+    return y.nan_to_num(math.inf, math.inf)
+
+
+def largest_bhattacharyya(divergence: Tensor, order: float) -> Tensor:
+    """Of two Gaussians within a Rényi ``divergence`` of an ``order`` ≥ ½. The furthest differ in one variance."""
+    log_ratio = _largest_log_ratio(2 * (1 - order) * divergence, order)
+    return (log_ratio / 2).sinh().square().log1p() / 4
+
+
+def candidate_bound(kl: Tensor, dof: Tensor, size: Tensor, dim: int, delta: float) -> Tensor:
+    """``renyi_bound`` as a Bhattacharyya distance."""
+    return largest_bhattacharyya(renyi_bound(kl, dof, size, dim, delta), renyi_order(dim, delta))
+
+
+def empirical_tilt(dof: Tensor, count: Tensor, dim: int, delta: float) -> Tensor:
+    """The s at which Markov's inequality for exp(s · count · KL) is nearly at its best."""
+    level = -math.log(delta)
+    parameters = n_parameters(dim, with_mean=True)
+    excess = 2 * math.sqrt(parameters * level) + 2 * level
+    return excess / (parameters + excess) * (dof - dim + 1) / count
+
+
+def empirical_kl_bound(dof: Tensor, count: Tensor, dim: int, delta: float) -> Tensor:
+    """A bound on the KL divergence from the maximum-likelihood Gaussian of ``count`` rows to the truth."""
+    s = empirical_tilt(dof, count, dim, delta)
+    return ((log_moment(-s, dof, count, dim) - math.log(delta)) / (s * count)).where(dof >= dim, math.inf)
+
+
+def empirical_markov_bound(dof: Tensor, count: Tensor, dim: int, delta: float) -> Tensor:
+    """``empirical_kl_bound`` as a Bhattacharyya distance."""
+    return largest_bhattacharyya(empirical_kl_bound(dof, count, dim, delta), _NEARLY_KL)
+
+
+def empirical_bound(dof: Tensor, count: Tensor, dim: int, delta: float) -> Tensor:
+    """A bound on the Bhattacharyya distance between the truth and the maximum-likelihood Gaussian of ``count`` rows."""
+    if delta < DELTAS[-1]:
+        return empirical_markov_bound(dof, count, dim, delta)
+    return pivot_quantile(Distance.BHATTACHARYYA, dof, count, dim, delta)
 
 
 def empirical_tv_bound(dof: Tensor, count: Tensor, dim: int, delta: float) -> Tensor:
-    """A bound on the total variation from the truth to the maximum-likelihood Gaussian of ``count`` rows."""
-    level = -math.log(delta)
-    parameters = dim * (dim + 3) / 2
-    excess = 2 * math.sqrt(parameters * level) + 2 * level
-    s = excess / (parameters + excess) * (dof - dim + 1) / count
-    return pinsker((log_moment(-s, dof, count, dim) + level) / (s * count)).where(dof >= dim, 1)
+    """The same on their total variation."""
+    if delta < DELTAS[-1]:
+        return largest_tv(empirical_markov_bound(dof, count, dim, delta))
+    return pivot_quantile(Distance.TOTAL_VARIATION, dof, count, dim, delta).sqrt().erf()
 
 
 def variance_ratio_range(dof: Tensor, delta: float) -> tuple[Tensor, Tensor]:
@@ -101,18 +116,6 @@ def variance_ratio_range(dof: Tensor, delta: float) -> tuple[Tensor, Tensor]:
     for _ in range(_RANGE_STEPS):
         y = y - (y.expm1() - y - c) / y.expm1()
     return y[0].exp(), y[1].exp()
-
-
-def _largest_ratio(divergence: Tensor, order: float) -> Tensor:
-    """The largest eigenvalue r of the whitened truth that a Rényi divergence allows; ‖Σ − I‖_F ≤ r − 1 too."""
-    # Solve ln(α + (1 − α) e^y) − (1 − α) y = 2 (1 − α) D for y = ln r, again by Newton from above.
-    rest = 1 - order
-    goal = 2 * rest * divergence
-    y = (goal - math.log(rest)) / order
-    for _ in range(_RATIO_STEPS):
-        mix = rest + order * (-y).exp()
-        y = y - (mix.log() + order * y - goal) / (rest / mix - rest)
-    return y.exp().nan_to_num(math.inf, math.inf)
 
 
 def covariance_l1_bound(scatter: Tensor, dof: Tensor, delta: float) -> tuple[Tensor, Tensor]:
@@ -135,8 +138,10 @@ def covariance_l1_bound(scatter: Tensor, dof: Tensor, delta: float) -> tuple[Ten
 
     factor, ok = try_cholesky(sample)
     kl = ((trace - dim - log_determinant(factor)) / 2).where(ok, math.inf)
-    ratio = _largest_ratio(renyi_bound(kl, dof, dof, dim, delta / 2), renyi_order(dim, delta / 2))
-    bound = torch.minimum(by_entry, dim * (ratio - 1))
+    rest = 1 - renyi_order(dim, delta / 2)
+    # The largest eigenvalue r of the whitened truth that the divergence allows; ‖Σ − I‖_F ≤ r − 1 too.
+    log_ratio = _largest_log_ratio(2 * rest * renyi_bound(kl, dof, dof, dim, delta / 2), rest)
+    bound = torch.minimum(by_entry, dim * log_ratio.expm1())
     return bound.where(dof > 0, math.inf), upper.where(dof[..., None] > 0, math.inf)
 
 

@@ -1,58 +1,74 @@
 """Certify: bound the error of a result that has seen the rows, through anchors whose own error can be bounded."""
 
+import itertools
 import math
-from dataclasses import replace
+from collections.abc import Sequence
+from typing import NamedTuple
 
+import torch
 from torch import Tensor
 
 from ...common.linalg import outer
-from ...common.tensors import constant, exact
+from ...common.tensors import exact
 from ...gaussians.covariance import Full
-from ...gaussians.distances import pinsker
+from ...gaussians.distances import largest_tv
 from ...gaussians.gaussian import Gaussian
-from ...moments import HALVES, Moments, require_scatter
+from ...moments import Moments
 from ...optimizers.covariance_blend import blend_covariance
 from ...optimizers.frames import Dense
 from ...optimizers.sparse import sparse_candidate
 from ...sums import Sums, cross_validation_sums
-from ...testers.covariance_bounds import empirical_tv_bound, gaussian_kl
+from ...testers.balls import distance_through_balls
+from ...testers.between import bhattacharyya, gaussian_tv
+from ...testers.covariance_bounds import empirical_tv_bound
+from ...testers.pivot import n_parameters
+
+
+class Ball(NamedTuple):
+    """The truth is within a Bhattacharyya distance of ``radius`` from the ``anchor``."""
+
+    anchor: Gaussian[Full]
+    radius: Tensor
 
 
 def through_empirical(total: Sums, result: Gaussian[Full], level: float) -> Tensor:
-    own = empirical_tv_bound(total.dof, total.n, total.mean.shape[-1], level)
-    return own + pinsker(gaussian_kl(total.unscaled, result, total.n))
-
-
-def through_anchor(anchor: Gaussian[Full], anchor_bound: Tensor, result: Gaussian[Full]) -> Tensor:
     """The triangle inequality."""
-    return anchor_bound + pinsker(gaussian_kl(anchor, result))
+    own = empirical_tv_bound(total.dof, total.n, total.mean.shape[-1], level)
+    return own + gaussian_tv(total.empirical, result)
 
 
-def half_fit(moments: Moments, half: Sums, advised: Full, centred: bool) -> Full:
-    """A fit on the first of ``HALVES``, whose sums are ``half``. It reads neither where they lie nor a trust.
+def through_balls(balls: Sequence[Ball], result: Gaussian[Full], count: Tensor) -> Tensor:
+    """The roots of densities have an inner product, in which a distance B is a squared length of 2 (1 − e^(−B))."""
+    # A standard error of ``count`` rows is a squared length of this.
+    unit = 1 / (4 * count)
 
-    The blend costs a second fit. With fewer rows than parameters only its sparse candidate could be certified anyway.
+    def squared_lengths(distances: Sequence[Tensor]) -> Tensor:
+        return -2 * torch.stack(torch.broadcast_tensors(*distances), -1).neg().expm1() / unit[..., None]
+
+    anchors = [ball.anchor for ball in balls]
+    length = distance_through_balls(
+        radii=squared_lengths([ball.radius for ball in balls]),
+        to_point=squared_lengths([bhattacharyya(anchor, result).high for anchor in anchors]),
+        between=squared_lengths([bhattacharyya(*pair).low for pair in itertools.combinations(anchors, 2)]),
+    )
+    return largest_tv(-(-length.square() * unit / 2).log1p())
+
+
+def half_fits(halves: Moments, sums: Sums, advised: Full, centred: bool) -> Tensor:
+    """A covariance from each of two ``halves`` with those ``sums``. It reads neither where they lie nor a trust.
+
+    The blend costs two more fits. With fewer rows than parameters only its sparse candidate could be certified anyway.
     """
-    many = (moments.count > moments.dim * (moments.dim + 3) / 2)[..., None, None]
+    many = (halves.count.sum(0) > n_parameters(halves.dim, with_mean=True))[..., None, None]
     n_many = int(many.sum())
     fits = []
     if n_many:
-        fits.append(_blend_on_half(moments, advised, centred))
+        folds = cross_validation_sums(halves[None], centred, n_scored=1)
+        fits.append(blend_covariance(Dense(folds, Gaussian(folds.mean[-1], advised)))[0].dense())
     if not 0 < n_many == many.numel():
-        correlation, deviations = sparse_candidate(advised.whiten_scatter(half.sample), half.dof)
+        correlation, deviations = sparse_candidate(advised.whiten_scatter(sums.sample), sums.dof)
         fits.append(advised.restore_scatter(correlation * outer(deviations)))
-    return Full(exact(fits[0].where(many, fits[-1])))
-
-
-def _blend_on_half(moments: Moments, advised: Full, centred: bool) -> Tensor:
-    own = constant(HALVES[0], moments.fold_count)
-    first = replace(
-        moments,
-        fold_count=moments.fold_count * own,
-        fold_scatter=require_scatter(moments.fold_scatter) * own[:, None, None],
-    )
-    sums = cross_validation_sums(first[None], centred, n_scored=1)
-    return blend_covariance(Dense(sums, Gaussian(sums.mean[-1], advised)))[0].dense()
+    return exact(fits[0].where(many, fits[-1]))
 
 
 def shrinkage(total: Sums, result: Full, mean_shift: Tensor) -> Tensor:

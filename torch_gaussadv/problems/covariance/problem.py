@@ -1,6 +1,5 @@
 """The covariance problem and the joint one: their arguments, and the order of their steps."""
 
-import functools
 import math
 from dataclasses import replace
 
@@ -12,15 +11,17 @@ from ...common.linalg import diagonal
 from ...common.tensors import exact, precise, working_dtype
 from ...estimate import Estimate
 from ...gaussians.covariance import Covariance, Full
+from ...gaussians.distances import largest_tv
 from ...gaussians.gaussian import Gaussian
 from ...moments import Moments
 from ...optimizers.calibrated import CalibratedOptimizer
 from ...optimizers.fit import Fit
 from ...projections.sdp_cvxpylayers import require_cvxpylayers_dim
 from ...rows import Rows
-from ...sums import Sums, half_sums, total_sums
+from ...sums import Sums, total_sums
 from ...testers.assumptions.verdict import check_rows
-from ...testers.covariance_bounds import empirical_tv_bound, rounding_cost
+from ...testers.between import rounding_cost
+from ...testers.covariance_bounds import empirical_bound, empirical_tv_bound
 from ...testers.subspace import Subspace, find_subspace
 from ..arguments import GivenAdvice
 from ..options import CONSTRAINTS, Options
@@ -32,8 +33,8 @@ from .test import bound_covariance_l1, bound_gaussian, bound_joint_l1, bound_wit
 
 # A constant column needs some variance to make a Gaussian: this share of the advised one. The rank voids the bound.
 _CONSTANT_VARIANCE = 1e-6
-# The routes in `_certify`, which share δ: through the empirical estimate, the advice, and a fit on half of the rows.
-_N_ANCHORS = 3
+# The bounds in `_certify`, which share δ: two on the empirical estimate, one on the advice, and one on each half's fit.
+_N_BOUNDS = 5
 
 
 class CovarianceProblem(Problem):
@@ -94,11 +95,11 @@ class CovarianceProblem(Problem):
         return self.optimizer.fit(rows, self.prior)
 
     def test(self, moments: Moments, candidate: Gaussian, delta: float) -> Tensor:
-        return self._test(total_sums(moments, self.centred).exact(), candidate.map(exact).full(), delta)
+        return largest_tv(self._test(total_sums(moments, self.centred).exact(), candidate.map(exact).full(), delta))
 
     def empirical(self, moments: Moments, delta: float) -> tuple[Gaussian, Tensor]:
         total = total_sums(moments, self.centred)
-        covariance = total.scatter / total.n.clamp_min(1)[..., None, None]
+        covariance = total.empirical.covariance.matrix
         filler = _CONSTANT_VARIANCE * self.advice.covariance.variance * (diagonal(covariance) == 0)
         bound = empirical_tv_bound(exact(total.dof), exact(total.n), moments.dim, delta)
         return Gaussian(total.mean, Full(covariance + torch.diag_embed(filler))), bound
@@ -126,7 +127,7 @@ class CovarianceProblem(Problem):
             advice = self._place(self.advice.map(exact), total).full()
             returned = result.map(exact).full()
             bound = self._certify(moments, total, advice, returned, delta)
-            advice_bound = self._test_advice(total, advice, delta)
+            advice_bound = largest_tv(self._test_advice(total, advice, delta))
             shrinkage = certify.shrinkage(total, returned.covariance, fit.mean_shift)
             outcome = judge_outcome(advice_bound, shrinkage, self.options.epsilon).to(self.device)
             subspace = find_subspace(total.scatter, total.mean, total.dof, moments.dtype)
@@ -136,19 +137,21 @@ class CovarianceProblem(Problem):
     def _certify(
         self, moments: Moments, total: Sums, advice: Gaussian[Full], result: Gaussian[Full], delta: float
     ) -> Tensor:
-        """The result is as far from the truth as its best route through an anchor."""
+        """The lesser of two ways from the truth to the result: past the empirical estimate, or through four balls."""
         if not self.options.independent_advice:
             return certify.through_empirical(total, result, delta)
-        level = delta / _N_ANCHORS
-        fit_half, test_half = half_sums(moments, self.centred)
-        half = certify.half_fit(moments, fit_half, self.advice.dense_form, self.centred)
-        half_bound = bound_with_empirical_mean(test_half.exact(), half, self.centred, level)
-        routes = (
-            certify.through_empirical(total, result, level),
-            certify.through_anchor(advice, self._test(total, advice, level), result),
-            certify.through_anchor(Gaussian(total.mean, half), half_bound, result),
-        )
-        return functools.reduce(torch.minimum, routes)
+        level = delta / _N_BOUNDS
+        balls = [
+            certify.Ball(total.empirical, empirical_bound(total.dof, total.n, moments.dim, level)),
+            certify.Ball(advice, self._test(total, advice, level)),
+        ]
+        halves = moments.halves()
+        sums = total_sums(halves, self.centred)
+        fits = certify.half_fits(halves, sums, self.advice.dense_form, self.centred)
+        for fit, other_half in ((Full(fits[0]), sums[1]), (Full(fits[1]), sums[0])):
+            radius = bound_with_empirical_mean(other_half.exact(), fit, self.centred, level)
+            balls.append(certify.Ball(Gaussian(total.mean, fit), radius))
+        return certify.through_empirical(total, result, level).minimum(certify.through_balls(balls, result, total.n))
 
     def _is_as_given(self, subspace: Subspace) -> Tensor:
         """Where a bound on the advice speaks of the advice that the caller gave."""

@@ -1,4 +1,7 @@
-"""Test: bound the error of a candidate that was fixed before these rows were seen. All input is float64."""
+"""Test: bound the error of a candidate that was fixed before these rows were seen. All input is float64.
+
+The first three bounds are on the Bhattacharyya distance from the truth.
+"""
 
 from scipy import special
 from torch import Tensor
@@ -8,11 +11,12 @@ from ...common.tensors import exact
 from ...gaussians.covariance import Full
 from ...gaussians.gaussian import Gaussian
 from ...sums import Sums
-from ...testers.covariance_bounds import candidate_tv_bound, covariance_l1_bound, gaussian_kl
+from ...testers.between import gaussian_kl
+from ...testers.covariance_bounds import candidate_bound, covariance_l1_bound
 
 
 def bound_gaussian(sums: Sums, candidate: Gaussian[Full], delta: float) -> Tensor:
-    """On the total variation of a candidate with a mean of its own."""
+    """For a candidate with a mean of its own."""
     return _bound(sums, candidate, sums.n, delta)
 
 
@@ -27,8 +31,8 @@ def bound_with_true_mean(sums: Sums, covariance: Full, delta: float) -> Tensor:
 
 
 def _bound(sums: Sums, candidate: Gaussian[Full], size: Tensor, delta: float) -> Tensor:
-    kl = gaussian_kl(sums.unscaled, candidate, size)
-    return candidate_tv_bound(kl, sums.dof, size, sums.mean.shape[-1], delta)
+    kl = gaussian_kl(sums.empirical, candidate, sums.n / size)
+    return candidate_bound(kl, sums.dof, size, sums.mean.shape[-1], delta)
 
 
 def bound_covariance_l1(sums: Sums, advised: Full, delta: float) -> Tensor:
