@@ -70,8 +70,8 @@ def blend_covariance(
         sums = _with_gap(sums, mean_worth)
         columns = columns._replace(deviance=columns.deviance + _deviance_of_gap(frame.sums, sums)[..., None])
     families = [score_spectral(sums), columns]
-    if not sums.hidden:
-        wanted = frame.entrywise > 0
+    wanted = frame.entrywise > 0
+    if not sums.hidden and wanted.any():
         families += filter(None, [score_sparse(sums, wanted, solver), score_precision(sums, wanted)])
     weights = _weigh(families, frame.entrywise, worth)
 

@@ -124,10 +124,13 @@ class CovarianceProblem(Problem):
         result = fit.gaussian.rounded(moments.dtype)
         with torch.no_grad():
             total = total_sums(moments, self.centred).exact()
-            advice = self._place(self.advice.map(exact), total).full()
             returned = result.map(exact).full()
-            bound = self._certify(moments, total, advice, returned, delta)
-            advice_bound = largest_tv(self._test_advice(total, advice, delta))
+            bound = advice_bound = torch.ones_like(total.n)
+            # With fewer degrees of freedom than columns, every way gives 1.
+            if (total.dof >= moments.dim).any():
+                advice = self._place(self.advice.map(exact), total).full()
+                bound = self._certify(moments, total, advice, returned, delta)
+                advice_bound = largest_tv(self._test_advice(total, advice, delta))
             shrinkage = certify.shrinkage(total, returned.covariance, fit.mean_shift)
             outcome = judge_outcome(advice_bound, shrinkage, self.options.epsilon).to(self.device)
             subspace = find_subspace(total.scatter, total.mean, total.dof, moments.dtype)
