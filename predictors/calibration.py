@@ -1,6 +1,5 @@
 """Turn new advice into calibrated advice."""
 
-import json
 from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
 
@@ -8,6 +7,7 @@ import torch
 from torch import Tensor, nn
 
 from torch_gaussadv.advice import TrustedAdvice, advised_columns
+from torch_gaussadv.common.buffers import buffered_columns, columns_as_buffer, own_buffers, replace_buffers
 from torch_gaussadv.common.calibration_v1 import migrated
 from torch_gaussadv.common.files import StrPath, load_tensors, reading, save_tensors
 from torch_gaussadv.common.labels import Labels, find_order
@@ -36,20 +36,17 @@ class Calibration(nn.Module):
         self._hold(tensors)
 
     def _hold(self, tensors: Mapping[str, Tensor]) -> None:
-        tensors = migrated(tensors)
-        self._buffers.clear()
-        for name, tensor in tensors.items():
-            self.register_buffer(name, tensor)
+        replace_buffers(self, migrated(tensors))
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(state)
-        self._hold(dict(self.named_buffers(remove_duplicate=False)))
+        self._hold(own_buffers(self))
 
     def _load_from_state_dict(self, state_dict: dict[str, Tensor], prefix: str, *args: Any) -> None:
         """Take on the sizes, and the version, of the calibration that is loaded."""
         stored = {name.removeprefix(prefix): x for name, x in state_dict.items() if name.startswith(prefix)}
         if "structure/basis" in stored:
-            stored, like = migrated(stored), self._buffers.get("structure/basis")
+            stored, like = migrated(stored), own_buffers(self).get("structure/basis")
             like = stored["structure/basis"] if like is None else like
             self._hold(
                 {
@@ -77,19 +74,17 @@ class Calibration(nn.Module):
             tensors[f"{_OWN}matrix"] = own.dense()
         if mean is not None:
             tensors["own_mean"] = mean
-        if columns is not None:
-            # As bytes, so that a state_dict keeps them.
-            tensors["names"] = torch.tensor(list(json.dumps(columns).encode()), dtype=torch.uint8, device="cpu")
+        tensors |= columns_as_buffer(columns)
         return Calibration({name: tensor.detach().contiguous().clone() for name, tensor in tensors.items()})
 
     @property
     def errors(self) -> ErrorModel:
-        return ErrorModel.from_tensors(dict(self.named_buffers(remove_duplicate=False)))
+        return ErrorModel.from_tensors(own_buffers(self))
 
     @property
     def columns(self) -> Labels | None:
         """The names of the columns, if the groups had any."""
-        return tuple(json.loads(bytes(self.get_buffer("names").byte().tolist()))) if hasattr(self, "names") else None
+        return buffered_columns(self)
 
     @property
     def report(self) -> "pd.DataFrame":

@@ -48,6 +48,14 @@ def test_an_estimate_is_the_same_afterwards(module, way):
     assert_same(SAME[way](estimate), estimate)
 
 
+@pytest.mark.parametrize(
+    "arguments", [("meta",), (torch.float32, True), ("meta", torch.half, True), (torch.ones(1, device="meta"), True)]
+)
+def test_to_reads_its_arguments_as_a_tensor_does(arguments):
+    moved, expected = PLAIN.to(*arguments).mean, PLAIN.mean.to(*arguments)
+    assert (moved.device, moved.dtype) == (expected.device, expected.dtype)
+
+
 def test_every_tensor_is_reached():
     for change in (lambda x: pytree.tree_map(torch.neg, x), lambda x: apply_to_collection(x, torch.Tensor, torch.neg)):
         mean, covariance = advice = change(TRUSTED)

@@ -1,27 +1,49 @@
 """The rules of docs/architecture.md that import-linter does not check."""
 
 import ast
+import functools
 import importlib
 import re
+import sys
 import tomllib
+import types
 
 import pytest
+import torch
 from helpers import ROOT
 
+from torch_gaussadv.common import private
 from torch_gaussadv.common.aliases import MOVED
 
 SOURCES = [path for top in ("torch_gaussadv", "predictors", "training") for path in (ROOT / top).rglob("*.py")]
 
 
-def test_no_file_imports_what_is_private_to_another():
-    imported = [
-        (path.name, name)
-        for path in SOURCES
-        for node in ast.walk(ast.parse(path.read_text()))
-        if isinstance(node, ast.ImportFrom) and (node.level or node.module.startswith("torch_gaussadv"))
-        for name in (*(node.module or "").split("."), *(alias.name for alias in node.names))
-    ]
-    assert imported and [entry for entry in imported if re.fullmatch("_[^_].*", entry[1])] == []
+@functools.cache
+def nodes(path):
+    return list(ast.walk(ast.parse(path.read_bytes())))
+
+
+def paths_used(node):
+    """What an import names, or the chain of attributes that starts at another project's module or at a parser."""
+    if isinstance(node, ast.Import | ast.ImportFrom):
+        return [f"{getattr(node, 'module', '')}.{alias.name}" for alias in node.names]
+    if isinstance(node, ast.Attribute) and node.attr.startswith("_"):
+        return re.findall(r"^(?:torch|nn|Tensor|lightning|argparse|parser)\.[\w.]*$", ast.unparse(node))
+    return []
+
+
+def test_no_file_uses_what_is_private_to_another_file_or_project():
+    used = {(path.name, name) for path in SOURCES for node in nodes(path) for name in paths_used(node)}
+    assert {file for file, name in used if re.search(r"(^|\.)_[^_]", name)} == {"private.py"}
+
+
+def test_a_private_name_that_is_gone_has_a_substitute_or_fails_where_it_is_used(monkeypatch):
+    monkeypatch.delattr(torch, "_standard_gamma")
+    monkeypatch.setitem(sys.modules, "lightning.pytorch.utilities.model_helpers", types.ModuleType("emptied"))
+    assert private.restricted_classmethod is classmethod
+    gone = private.standard_gamma
+    with pytest.raises(ImportError, match="_standard_gamma, which the installed release lacks"):
+        gone(torch.ones(1))
 
 
 def test_every_package_goes_into_the_wheel():

@@ -4,11 +4,11 @@ from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
 from torch import Tensor
-from torch.utils import _pytree as pytree
 
 from .common import calibration_v1
 from .common.aliases import forward
 from .common.labels import reorder
+from .common.private import pytree
 from .common.trees import Shared
 from .gaussians.covariance import Covariance
 from .gaussians.gaussian import Gaussian

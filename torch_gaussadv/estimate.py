@@ -8,13 +8,13 @@ from typing import Any
 import torch
 from torch import Tensor
 from torch.distributions import Distribution
-from torch.utils import _pytree as pytree
 
 from .codes import Outcome as Outcome
 from .codes import Violation
 from .common.checks import require_probability
 from .common.labels import Labels
 from .common.linalg import eye_like, leading_basis
+from .common.private import pytree
 from .common.tensors import compact, full_precision
 from .common.trees import TensorTree
 from .gaussians.covariance import Covariance, Diagonal, Full, Identity

@@ -6,9 +6,9 @@ from typing import TypeVar
 
 import torch
 from torch import Tensor
-from torch.utils import _pytree as pytree
 
 from ..common.linalg import weighted_average
+from ..common.private import pytree
 from .classes import Classes
 from .held_out import HeldOut
 from .metric import strangeness

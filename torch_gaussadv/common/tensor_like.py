@@ -7,7 +7,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import torch
 from torch import Tensor
-from torch.utils import _pytree as pytree
+
+from .private import pytree
 
 _OPERATORS = ("add", "sub", "mul", "truediv", "matmul")
 _ONE_SIDED = ("neg", "pow", "getitem", "lt", "le", "gt", "ge")
@@ -16,7 +17,8 @@ _ONE_SIDED = ("neg", "pow", "getitem", "lt", "le", "gt", "ge")
 class _TensorAndMethod(Tensor):
     """An attribute whose name is also that of a method of tensors."""
 
-    __torch_function__: Any = torch._C._disabled_torch_function_impl
+    # As with a parameter, the results of operations are plain tensors.
+    __torch_function__: Any = torch.nn.Parameter.__torch_function__
     method: Callable[..., Tensor]
 
     def __call__(self, *args: Any, **kwargs: Any) -> Tensor:

@@ -6,9 +6,8 @@ from typing import Any, NamedTuple, Self
 
 import torch
 from torch import Tensor
-from torch.utils import _pytree as pytree
-from torch.utils.data._utils.collate import collate, default_collate_fn_map
 
+from .private import collate, default_collate_fn_map, pytree
 from .tensors import as_tensor, compact, working_dtype
 
 
@@ -70,9 +69,18 @@ class TensorTree:
         return self.to("cpu")
 
 
-def convert(tensor: Tensor, *args: Any, copy: bool = False, **kwargs: Any) -> Tensor:
-    """``TensorTree.to`` for one tensor."""
-    device, dtype, non_blocking, _ = torch._C._nn._parse_to(*args, **kwargs)
+def _destination(device: Any = None, dtype: Any = None, non_blocking: bool = False) -> tuple[Any, Any, bool]:
+    """The arguments of ``Tensor.to``, which may also start with a dtype or a tensor, and then ``non_blocking``."""
+    if isinstance(device, torch.dtype):
+        return None, device, dtype or non_blocking
+    if isinstance(device, Tensor):
+        return device.device, device.dtype, dtype or non_blocking
+    return None if device is None else torch.device(device), dtype, non_blocking
+
+
+def convert(tensor: Tensor, *args: Any, copy: bool = False, memory_format: Any = None, **kwargs: Any) -> Tensor:
+    """``TensorTree.to`` for one tensor. It keeps its layout in memory."""
+    device, dtype, non_blocking = _destination(*args, **kwargs)
     if dtype is not None and not tensor.is_floating_point():
         dtype = tensor.dtype
     elif device is not None and dtype is None and tensor.dtype == torch.float64:

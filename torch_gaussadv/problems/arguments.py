@@ -6,11 +6,11 @@ from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
-from torch.utils import _pytree as pytree
 
 from ..advice import Advice, Trust, TrustedAdvice, advised_columns
 from ..common.checks import broadcasts, require, require_finite
 from ..common.labels import Labels, find_order, reorder
+from ..common.private import pytree
 from ..common.tensors import as_tensor, own_copy, place, precise, read_aligned
 from ..error_model import ErrorModel
 from ..gaussians.covariance import Covariance, Diagonal, Full

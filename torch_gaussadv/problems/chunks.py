@@ -6,9 +6,9 @@ from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
-from torch.utils import _pytree as pytree
 
 from ..advice import Trust
+from ..common.private import pytree
 from ..common.tensors import chunk_size, compact
 from ..gaussians.covariance import Covariance
 from ..optimizers.width import most_wide_rows

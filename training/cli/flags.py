@@ -5,6 +5,8 @@ import os
 import re
 from typing import Any
 
+from torch_gaussadv.common.private import actions_by_flag, first_positional, take_negative_numbers
+
 KIND_NAMES = ("mean", "covariance", "joint")
 
 
@@ -33,9 +35,9 @@ class ValuesBeforeTable(argparse.Action):
         self, parser: argparse.ArgumentParser, namespace: argparse.Namespace, values: Any, flag: str | None = None
     ) -> None:
         values = list(values)
-        table = next(action for action in parser._actions if not action.option_strings)
+        table = first_positional(parser)
         least = 1 if self.nargs == "+" else 0
-        if getattr(namespace, table.dest) is None and len(values) > least:
+        if table and getattr(namespace, table.dest) is None and len(values) > least:
             last = values[-1]
             is_file = os.path.exists(last) and not os.path.isdir(last)
             # A misspelled file should be reported as one.
@@ -52,16 +54,10 @@ def add_scales(parser: argparse.ArgumentParser) -> None:
     )  # fmt: skip
 
 
-def _keep_abbreviations(parser: argparse.ArgumentParser) -> None:
+def keep_abbreviations(parser: argparse.ArgumentParser, meanings: dict[str, str]) -> None:
     """These were unique before newer flags came to share their first letters."""
-    flags = parser._option_string_actions
-    shortened = [("--m", "--model"), ("--l", "--loss"), ("--lo", "--loss"), ("--s", "--sheet")]
-    if "--history" in flags:
-        shortened += [("--c", "--columns"), ("--co", "--columns")]
-        shortened += [(short, "--history") for short in ("--hi", "--his", "--hist", "--histo", "--histor")]
-    for short, flag in shortened:
-        if flag in flags:
-            flags[short] = flags[flag]
+    flags = actions_by_flag(parser)
+    flags.update({short: flags[flag] for short, flag in meanings.items() if flag in flags})
 
 
 def add_reading(parser: argparse.ArgumentParser) -> None:
@@ -79,8 +75,7 @@ def add_reading(parser: argparse.ArgumentParser) -> None:
         "--missing", nargs="+", action=ValuesBeforeTable, default=[], metavar="CODE",
         help="numbers or words that stand for a missing value, such as -99.99 or ND",
     )  # fmt: skip
-    # Before Python 3.14, argparse takes -1e30 and -99,9 for flags.
-    parser._negative_number_matcher = re.compile(r"-\.?\d")
+    take_negative_numbers(parser)
     group.add_argument("--decimal", choices=(".", ","), metavar="MARK", help="the decimal mark, '.' or ','")
     group.add_argument("--encoding", help="the encoding of text files")
     group.add_argument(
@@ -98,4 +93,4 @@ def add_reading(parser: argparse.ArgumentParser) -> None:
         help="one measurement a line: group and sample, variable, value. In any other layout, name the variable's "
         "column, the value's, and then any that tell the samples apart",
     )  # fmt: skip
-    _keep_abbreviations(parser)
+    keep_abbreviations(parser, {"--m": "--model", "--l": "--loss", "--lo": "--loss", "--s": "--sheet"})

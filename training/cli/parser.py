@@ -5,7 +5,16 @@ from typing import NoReturn
 
 from torch_gaussadv import __version__
 
-from .flags import KIND_NAMES, ValuesBeforeTable, add_guarantee, add_json, add_names, add_reading, add_scales
+from .flags import (
+    KIND_NAMES,
+    ValuesBeforeTable,
+    add_guarantee,
+    add_json,
+    add_names,
+    add_reading,
+    add_scales,
+    keep_abbreviations,
+)
 from .training_flags import demo_flags, study_flags, train_flags
 
 
@@ -52,6 +61,8 @@ def _estimate(parser: argparse.ArgumentParser) -> None:
     add_json(parser)
     add_guarantee(parser)
     add_reading(parser)
+    keep_abbreviations(parser, dict.fromkeys(("--c", "--co"), "--columns"))
+    keep_abbreviations(parser, dict.fromkeys(("--hi", "--his", "--hist", "--histo", "--histor"), "--history"))
 
 
 def _add_estimate_and_out(parser: argparse.ArgumentParser) -> None:

@@ -3,7 +3,7 @@
 import argparse
 from typing import Any
 
-from .flags import KIND_NAMES, add_json, add_names, add_reading, add_running, add_scales
+from .flags import KIND_NAMES, add_json, add_names, add_reading, add_running, add_scales, keep_abbreviations
 
 _LOSSES = ("l1", "likelihood", "end_to_end")
 
@@ -13,12 +13,6 @@ def _add_reference(parser: Any) -> None:
         "--reference", type=int, metavar="N",
         help="count the rows that match N rows without advice (default: 10, or fewer for small groups)",
     )  # fmt: skip
-
-
-def _keep_abbreviations(parser: argparse.ArgumentParser, meanings: dict[str, str]) -> None:
-    """These were unique before later flags came to share their first letters."""
-    flags = parser._option_string_actions
-    flags.update({short: flags[flag] for short, flag in meanings.items()})
 
 
 def _table_flags(parser: argparse.ArgumentParser) -> None:
@@ -69,7 +63,7 @@ def train_flags(parser: argparse.ArgumentParser) -> None:
     add_json(parser)
     add_running(parser)
     add_reading(parser)
-    _keep_abbreviations(parser, dict.fromkeys(("--r", "--re", "--ref"), "--refit"))
+    keep_abbreviations(parser, dict.fromkeys(("--r", "--re", "--ref"), "--refit"))
 
 
 def study_flags(parser: argparse.ArgumentParser) -> None:
@@ -107,7 +101,7 @@ def study_flags(parser: argparse.ArgumentParser) -> None:
     ):
         group.add_argument(f"--{name}", type=kind, metavar="X", help=help)
     add_reading(parser)
-    _keep_abbreviations(parser, {"--f": "--family", "--k": "--kinds"})
+    keep_abbreviations(parser, {"--f": "--family", "--k": "--kinds"})
 
 
 def demo_flags(parser: argparse.ArgumentParser) -> None:

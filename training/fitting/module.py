@@ -6,13 +6,13 @@ from typing import IO, Any, Self
 
 import lightning
 import torch
-from lightning.pytorch.utilities.model_helpers import _restricted_classmethod
 from lightning.pytorch.utilities.types import OptimizerLRSchedulerConfig
 from torch import Tensor, nn
 
 from torch_gaussadv.advice import Advice
 from torch_gaussadv.common.checks import require_choice
 from torch_gaussadv.common.files import VERSIONS, reading
+from torch_gaussadv.common.private import restricted_classmethod
 from torch_gaussadv.predictors import Predictor, predict
 from torch_gaussadv.predictors.description import describe, is_built_in, restore
 
@@ -80,7 +80,7 @@ class AdviceModule(lightning.LightningModule):
         self.learning_rate = learning_rate
         self.weight_decay = weight_decay
 
-    @_restricted_classmethod
+    @restricted_classmethod
     def load_from_checkpoint(cls, checkpoint_path: str | Path | IO, *args: Any, **kwargs: Any) -> Self:
         """As in Lightning. A built-in predictor is rebuilt in its stored dtype; pass any other as ``predictor=``."""
         if kwargs.get("predictor") is None and "predictor" in inspect.signature(cls.__init__).parameters:

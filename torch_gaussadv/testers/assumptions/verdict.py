@@ -7,11 +7,11 @@ from collections.abc import Callable
 
 import torch
 from torch import Tensor
-from torch.utils import _pytree as pytree
 
 from ...codes import Violation
 from ...common.checks import batch_place, first_index
 from ...common.linalg import eye_like
+from ...common.private import pytree
 from ...common.tensors import chunk_size, precise, result_dtype
 from ...errors import ModelMismatchWarning
 from ...gaussians.covariance import Covariance, Full, Identity
