@@ -1,5 +1,6 @@
 """Devices, transforms, precision modes and global state."""
 
+import pickle
 import subprocess
 import sys
 import warnings
@@ -10,7 +11,7 @@ from helpers import DEVICES, KINDS, METHODS, assert_same, eye, normal, problem, 
 from torch.testing import assert_close
 from torch.utils._python_dispatch import TorchDispatchMode
 
-from torch_gaussadv import Advice, Moments, Trust, paper
+from torch_gaussadv import Advice, LowRank, Moments, TestAndOptimizeMean, Trust, paper
 from torch_gaussadv.diagnostics import check_assumptions
 from torch_gaussadv.functional import kl_divergence, project_covariance, total_variation
 from torch_gaussadv.learning.schedule import make_schedule
@@ -115,6 +116,31 @@ def test_the_hot_path_waits_for_the_device_only_a_few_times(kind, checked, unche
         with Waits() as waits:
             estimator_for(kind, validate=validate)(rows, advice)
         assert 0 < waits.count <= most
+
+
+def knowing_a_low_rank(seed):
+    return TestAndOptimizeMean(covariance=LowRank(normal(4, 2, seed=seed).float(), torch.full((4,), 1.0 + seed)))
+
+
+def test_a_known_low_rank_covariance_is_stored_and_cast_as_a_matrix_is():
+    source, target = knowing_a_low_rank(0), knowing_a_low_rank(1)
+    target.load_state_dict(source.state_dict())
+    assert_close(target(normal(3, 4), zeros(4)).covariance.float(), source.covariance.dense())
+    assert isinstance(target.covariance, LowRank) and target.double().covariance.dtype == torch.float64
+    target.covariance = None
+    assert not target.state_dict() and target.options.covariance is None
+    target.covariance = LowRank(torch.nn.Parameter(normal(4, 2)), zeros(4) + 1)
+    assert [name for name, _ in target.named_parameters()] == ["covariance_factor"]
+
+
+def test_state_dicts_and_pickles_from_before_a_low_rank_was_stored_load():
+    known, old = knowing_a_low_rank(0).covariance, TestAndOptimizeMean()
+    vars(old)["covariance"] = known
+    loaded = torch.nn.Sequential(pickle.loads(pickle.dumps(old)))
+    loaded.load_state_dict(torch.nn.Sequential(old).state_dict())
+    assert_close(list(loaded.state_dict().values()), [known.factor, known.noise])
+    with pytest.raises(RuntimeError, match="Missing key"):
+        loaded.load_state_dict({"0.covariance_factor": known.factor})
 
 
 def test_global_state_is_left_alone():

@@ -16,6 +16,8 @@ from .learning.sources import Draw, Source
 from .problems.options import Options
 from .problems.pipeline import optimize, run
 
+_LOW_RANK_PARTS = ("covariance_factor", "covariance_diagonal")
+
 
 class _Estimator(nn.Module):
     # Or pytest would collect the subclasses from users' test files.
@@ -29,14 +31,17 @@ class _Estimator(nn.Module):
             options["covariance"] = as_matrix(known, "covariance")
             options["covariance_columns"] = column_labels(known)
         for name, value in options.items():
-            if isinstance(value, Tensor) and not isinstance(value, nn.Parameter):
-                self.register_buffer(name, value)
-            else:
-                setattr(self, name, value)
+            self._keep(name, value)
         self.paper_options = {name: value for name, value in paper_options.items() if value is not None}
         if self.options.method != "paper" and self.paper_options:
             raise ValueError(f"{next(iter(self.paper_options))}= only applies to method='paper'")
         paper.Settings(**self.paper_options).check(self.kind)
+
+    def _keep(self, name: str, value: Any) -> None:
+        if isinstance(value, Tensor) and not isinstance(value, nn.Parameter):
+            self.register_buffer(name, value)
+        else:
+            setattr(self, name, value)
 
     @property
     def options(self) -> Options:
@@ -134,6 +139,37 @@ class TestAndOptimizeMean(_Estimator):
             robust=robust,
             validate=validate,
         )
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        """A module moves and stores only tensors, so a ``LowRank`` is kept as its two."""
+        if name != "covariance":
+            return super().__setattr__(name, value)
+        if hasattr(self, _LOW_RANK_PARTS[0]):
+            for part in _LOW_RANK_PARTS:
+                delattr(self, part)
+        if not isinstance(value, LowRank):
+            return super().__setattr__(name, value)
+        if hasattr(self, name):
+            delattr(self, name)
+        for part, tensor in zip(_LOW_RANK_PARTS, (value.factor, value.noise), strict=True):
+            self._keep(part, tensor)
+
+    def __getattr__(self, name: str) -> Any:
+        if name == "covariance" and hasattr(self, _LOW_RANK_PARTS[0]):
+            return LowRank(*(getattr(self, part) for part in _LOW_RANK_PARTS))
+        return super().__getattr__(name)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """Older pickles hold a ``LowRank`` as a plain attribute."""
+        super().__setstate__(state)
+        if isinstance(known := state.get("covariance"), LowRank):
+            self.covariance = known
+
+    def _load_from_state_dict(self, state_dict: dict[str, Tensor], prefix: str, *args: Any) -> None:
+        """Older ones hold no ``LowRank``, and leave this module's as it is."""
+        if hasattr(self, _LOW_RANK_PARTS[0]) and not any(name.startswith(f"{prefix}covariance") for name in state_dict):
+            state_dict = state_dict | {prefix + part: getattr(self, part) for part in _LOW_RANK_PARTS}
+        super()._load_from_state_dict(state_dict, prefix, *args)
 
 
 class TestAndOptimizeCovariance(_Estimator):
