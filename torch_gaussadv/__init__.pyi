@@ -24,6 +24,8 @@ from .modules import TestAndOptimizeMean as TestAndOptimizeMean
 from .moments import Moments as Moments
 from .planner import Plan as Plan
 from .planner import plan as plan
+from .serving import ClassScorer as ClassScorer
+from .serving import Scorer as Scorer
 from .training.estimation.call import estimate_groups as estimate_groups
 from .training.estimation.result import GroupEstimates as GroupEstimates
 from .training.fitting.model import Model as Model

@@ -21,7 +21,7 @@ from .gaussians.covariance import Covariance, Diagonal, Full, Identity
 from .gaussians.gaussian import Gaussian
 from .gaussians.low_rank import LowRank, Updated
 from .gaussians.new_rows import NewRows
-from .uncertainty import Classical, Conformal, Limits
+from .uncertainty import Classical, Conformal, Limits, p_values
 
 # The default of a field that `__post_init__` fills in.
 _UNSET: Any = None
@@ -195,6 +195,11 @@ class Estimate(TensorTree):
         return self.gaussian.distribution()
 
     @property
+    def statements(self) -> Classical | Conformal:
+        """What ``interval`` and ``p_value`` are computed from."""
+        return self._uncertainty
+
+    @property
     def basis(self) -> Tensor:
         """(...), ``Basis`` codes: what ``interval`` and ``p_value`` rest on."""
         return self._uncertainty.basis
@@ -224,9 +229,7 @@ class Estimate(TensorTree):
     def p_value(self, rows: Any) -> Tensor:
         """For rows (..., m, d), the share (..., m) of this group's rows that would look as unusual."""
         new = self._new_rows(rows)
-        cells = new.observed.sum(-1).to(new.distances.dtype)
-        p_value = self._uncertainty.p_value(new.distances, cells.clamp_min(1), self.mean.shape[-1])
-        return new.like_input(p_value.where(cells > 0, 1))
+        return new.like_input(p_values(self._uncertainty, new))
 
     @full_precision
     def fill(self, rows: Any) -> Tensor:

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from .common.tensors import constant
+from .common.tracing import is_recorded
 from .common.trees import TensorTree
 from .gaussians.covariance import Covariance, Full
 from .gaussians.gaussian import Gaussian
@@ -92,7 +93,7 @@ class Scales(TensorTree):
 
     def apply(self, x: Tensor) -> Tensor:
         """Rows (..., d) on the scales. Beyond a bound the map goes on as a straight line."""
-        if not self.mapped.any():
+        if not is_recorded() and not self.mapped.any():
             return x
         above, below = self._margins(x)
         inside = self._by_kind(self.clip(x), above.sqrt(), above.log(), (above / below).log())

@@ -1,11 +1,10 @@
 """What an estimate can say from few rows: intervals for its mean, and how unusual a new row is.
 
-docs/guarantees.md says what each basis assumes. SciPy evaluates the distributions, when a statement is asked for.
+docs/guarantees.md says what each basis assumes. SciPy gives an interval's quantile; p-values need torch alone.
 """
 
 import math
 import warnings
-from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -17,18 +16,23 @@ from torch import Tensor
 from .codes import Basis
 from .common.linalg import safe_root
 from .common.tensors import compact, constant, exact
+from .common.tracing import is_recorded
 from .common.trees import TensorTree
 from .errors import GaussAdvWarning
+from .gaussians.f_distribution import f_tail
+from .gaussians.new_rows import NewRows
 
 # The shares of held-out scores above each stored quantile, from 1 down to 10⁻⁴, closest together near 1.
 TAILS = 10 ** -(4 * np.linspace(0, 1, 96) ** 1.5)
-# Stands for infinitely many degrees of freedom, which SciPy's F distribution does not take.
+# Stands for infinitely many degrees of freedom, which the formulas cannot take.
 KNOWN = 1e7
 # An alarm is usually set at this p-value or above.
 _USUAL_ALARM = 0.01
 _ROUNDING = 1e-6
 _LEAST_DOF = 0.01
-_ONE_DEVIATION = special.ndtr(-1)
+_LOG_TAILS = np.log(TAILS).tolist()
+# Where the median stands among the quantiles, and those one standard deviation below and above it.
+_BELOW, _MEDIAN, _ABOVE = np.searchsorted(-TAILS, -special.ndtr([1, 0, -1])).tolist()
 
 
 class Limits(NamedTuple):
@@ -36,9 +40,9 @@ class Limits(NamedTuple):
     high: Tensor
 
 
-def _with_scipy(function: Callable[..., np.ndarray], like: Tensor, *arguments: Tensor) -> Tensor:
-    result = function(*(exact(compact(x)).cpu().numpy() for x in arguments))
-    return torch.as_tensor(result, device="cpu").to(like.dtype).to(like.device)
+def _t_quantile(dof: Tensor, probability: float) -> Tensor:
+    quantile = special.stdtrit(exact(compact(dof)).cpu().numpy().clip(min=_LEAST_DOF), probability)
+    return torch.as_tensor(quantile, device="cpu").to(dof.dtype).to(dof.device)
 
 
 @dataclass(eq=False)
@@ -71,7 +75,7 @@ class Classical(TensorTree):
 
     def interval(self, mean: Tensor, level: float) -> Limits:
         """The t interval, stretched where need be to hold the estimate ``mean``."""
-        quantile = _with_scipy(lambda dof: special.stdtrit(dof.clip(min=_LEAST_DOF), (1 + level) / 2), mean, self.dof)
+        quantile = _t_quantile(self.dof, (1 + level) / 2)
         known = (self.dof > 0) & quantile.isfinite()
         half = (quantile.where(known, 0) * safe_root(self.variance)).where(known, math.inf)
         return Limits((self.centre - half).minimum(mean), (self.centre + half).maximum(mean))
@@ -80,7 +84,7 @@ class Classical(TensorTree):
         """Of the squared distances (..., m) of rows that have that many of their ``dim`` cells."""
         ratio = distances * (dim / cells) / self.typical[..., None]
         row_dof = 2 / _with_fewer_cells(2 / self.row_dof[..., None], cells, dim)
-        return _with_scipy(special.fdtrc, self.typical, row_dof, self.fit_dof[..., None], ratio).expand_as(ratio)
+        return f_tail(ratio, row_dof, self.fit_dof[..., None]).to(self.typical.dtype).to(ratio.device)
 
 
 def _with_fewer_cells(spread: Tensor, cells: Tensor, dim: int) -> Tensor:
@@ -123,14 +127,14 @@ class Conformal(TensorTree):
     def basis(self) -> Tensor:
         return torch.full_like(self.classical.basis, Basis.CALIBRATION)
 
-    def _cube_root_at(self, tail: float) -> Tensor:
-        return self.distances[..., int(np.searchsorted(-TAILS, -tail)), None] ** (1 / 3)
+    def _cube_root_at(self, position: int) -> Tensor:
+        return self.distances[..., position, None] ** (1 / 3)
 
     def _as_whole(self, distances: Tensor, cells: Tensor, dim: int) -> Tensor:
         """The distance at which a whole row is as unusual. Cube roots of distances are near Gaussian, with the
         variance v = spread / 9 and the median 1 − v, in units of the mean (Wilson and Hilferty)."""
-        median = self._cube_root_at(0.5)
-        whole = ((self._cube_root_at(_ONE_DEVIATION) - self._cube_root_at(1 - _ONE_DEVIATION)) / (2 * median)).square()
+        median = self._cube_root_at(_MEDIAN)
+        whole = ((self._cube_root_at(_ABOVE) - self._cube_root_at(_BELOW)) / (2 * median)).square()
         part = _with_fewer_cells(9 * whole, cells, dim) / 9
         unit = median / (1 - whole)
         z = ((distances * dim / cells) ** (1 / 3) / unit - (1 - part)) / part.sqrt()
@@ -138,7 +142,7 @@ class Conformal(TensorTree):
 
     def interval(self, mean: Tensor, level: float) -> Limits:
         wanted = self.errors.new_full((*self.errors.shape[:-1], 1), -math.log1p(-level))
-        half = interpolate(wanted, constant(-np.log(TAILS), wanted), self.errors) * self.deviation
+        half = interpolate(wanted, -constant(_LOG_TAILS, wanted), self.errors) * self.deviation
         ranked = Limits(mean - half, mean + half)
         low, high = self.classical.interval(mean, level)
         if self.doubt is not None:
@@ -161,11 +165,11 @@ class Conformal(TensorTree):
         )
 
     def p_value(self, distances: Tensor, cells: Tensor, dim: int) -> Tensor:
-        distances = self._as_whole(distances.detach(), cells, dim).to(self.distances.dtype)
-        tail = interpolate(distances, self.distances, constant(np.log(TAILS), distances)).exp()
+        distances = self._as_whole(distances, cells, dim).to(self.distances.dtype)
+        tail = interpolate(distances, self.distances, constant(_LOG_TAILS, distances)).exp()
         least = self.least_p_value[..., None]
         beyond = distances >= self.distances[..., -1:]
-        if (beyond & (least > _USUAL_ALARM)).any():
+        if not is_recorded() and (beyond & (least > _USUAL_ALARM)).any():
             warnings.warn(
                 f"the calibration has too few rows for a p-value below {float(least.max()):.2g}, which is returned for "
                 "the rows that lie further out than all of its own",
@@ -173,3 +177,10 @@ class Conformal(TensorTree):
                 stacklevel=3,
             )
         return tail.maximum(least).where(~beyond, least)
+
+
+def p_values(statements: Classical | Conformal, new: NewRows) -> Tensor:
+    """(..., m), without a gradient. A row without cells is not unusual."""
+    cells = new.observed.sum(-1).to(new.distances.dtype)
+    p_value = statements.p_value(new.distances.detach(), cells.clamp_min(1), new.given.shape[-1])
+    return p_value.detach().where(cells > 0, 1)

@@ -61,10 +61,14 @@ def require_finite(x: Tensor, name: str, nan_remedy: str = "") -> None:
         raise ValueError(f"{name} must be finite, but holds {found}")
 
 
-def require_squarable(x: Tensor, name: str, nan_remedy: str = "") -> None:
+def is_squarable(x: Tensor) -> Tensor:
     """Finite, and small enough for sums of its squares to be."""
+    return x.isfinite() & (x.detach().abs() <= _LARGEST)
+
+
+def require_squarable(x: Tensor, name: str, nan_remedy: str = "") -> None:
     require_finite(x, name, nan_remedy)
-    if (large := x.detach().abs() > _LARGEST).any():
+    if (large := ~is_squarable(x)).any():
         raise ValueError(f"{name} holds a number that is too large to compute with, at index {first_index(large)}")
 
 

@@ -6,6 +6,9 @@ import torch
 from torch import Tensor
 from torch.autograd.function import once_differentiable
 
+from .tensors import portable
+from .tracing import is_recorded
+
 
 def eye_like(matrix: Tensor) -> Tensor:
     return torch.eye(matrix.shape[-1], dtype=matrix.dtype, device=matrix.device)
@@ -46,20 +49,19 @@ def geometric_mean(values: Tensor, weights: Tensor, prior: float = 0) -> Tensor:
 
 def times(rows: Tensor, matrix: Tensor) -> Tensor:
     """``rows @ matrix``. A matrix that the batch shares takes one product, and is not copied for each problem."""
-    if matrix.ndim == 2 or matrix.shape[:-2].numel() != 1:
+    if matrix.ndim == 2 or any(size != 1 for size in matrix.shape[:-2]):
         return rows @ matrix
     product = rows @ matrix.reshape(matrix.shape[-2:])
     return product.reshape((1,) * (matrix.ndim - product.ndim) + product.shape)
 
 
 def decompose(matrix: Tensor) -> tuple[Tensor, Tensor]:
-    """``torch.linalg.eigh``. MPS has none, so there it runs on the CPU."""
-    values, vectors = torch.linalg.eigh(matrix.cpu() if matrix.device.type == "mps" else matrix)
-    return values.to(matrix.device), vectors.to(matrix.device)
+    values, vectors = portable(torch.linalg.eigh, matrix)
+    return values, vectors
 
 
 def eigenvalues(matrix: Tensor) -> Tensor:
-    return torch.linalg.eigvalsh(matrix.cpu() if matrix.device.type == "mps" else matrix).to(matrix.device)
+    return portable(torch.linalg.eigvalsh, matrix)
 
 
 def compose(vectors: Tensor, values: Tensor) -> Tensor:
@@ -68,7 +70,8 @@ def compose(vectors: Tensor, values: Tensor) -> Tensor:
 
 def leading_basis(span: Tensor, rank: Tensor) -> Tensor:
     """An orthonormal basis of the first ``rank`` (...) columns of ``span`` (..., d, d), padded with zero columns."""
-    return torch.linalg.qr(span).Q * (torch.arange(span.shape[-1], device=span.device) < rank[..., None])[..., None, :]
+    leading = torch.arange(span.shape[-1], device=span.device) < rank[..., None]
+    return portable(torch.linalg.qr, span).Q * leading[..., None, :]
 
 
 def scale_in_basis(matrix: Tensor, vectors: Tensor, factors: Tensor) -> Tensor:
@@ -78,15 +81,15 @@ def scale_in_basis(matrix: Tensor, vectors: Tensor, factors: Tensor) -> Tensor:
 
 def try_cholesky(matrix: Tensor) -> tuple[Tensor, Tensor]:
     """The factor and where it exists. Elsewhere the factor is the identity, so no NaN reaches a gradient."""
-    factor, info = torch.linalg.cholesky_ex(matrix.detach())
+    factor, info = portable(torch.linalg.cholesky_ex, matrix.detach())
     ok = info == 0
     if matrix.requires_grad:
-        return torch.linalg.cholesky_ex(matrix.where(ok[..., None, None], eye_like(matrix)))[0], ok
-    return torch.where(ok[..., None, None], factor, eye_like(matrix), out=factor), ok
+        return portable(torch.linalg.cholesky_ex, matrix.where(ok[..., None, None], eye_like(matrix)))[0], ok
+    return torch.where(ok[..., None, None], factor, eye_like(matrix), out=None if is_recorded() else factor), ok
 
 
 def is_positive_definite(matrix: Tensor) -> Tensor:
-    return torch.linalg.cholesky_ex(matrix.detach())[1] == 0
+    return portable(torch.linalg.cholesky_ex, matrix.detach())[1] == 0
 
 
 def log_determinant(factor: Tensor) -> Tensor:

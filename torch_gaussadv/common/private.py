@@ -13,6 +13,8 @@ _PATHS = {
     "pytree": "torch.utils._pytree",
     "collate": "torch.utils.data._utils.collate:collate",
     "default_collate_fn_map": "torch.utils.data._utils.collate:default_collate_fn_map",
+    "assert_async": "torch:_assert_async",
+    "assume": "torch:_check",
     # The public gamma distribution takes no generator.
     "standard_gamma": "torch:_standard_gamma",
     "restricted_classmethod": "lightning.pytorch.utilities.model_helpers:_restricted_classmethod",

@@ -13,6 +13,7 @@ from torch import Tensor
 from torch.nn.utils.rnn import pad_sequence
 
 from .labels import Labels, column_labels, find_order, is_labelled, reorder, row_labels
+from .private import pytree
 
 P = ParamSpec("P")
 R = TypeVar("R")
@@ -123,6 +124,14 @@ def exact(x: Tensor) -> Tensor:
     return (x.cpu() if x.device.type == "mps" else x).double()
 
 
+def portable(function: Callable[..., R], x: Tensor, *others: Any, **options: Any) -> R:
+    """Call a torch function for which MPS has no kernel in some supported release. There it runs on the CPU."""
+    if x.device.type != "mps":
+        return function(x, *others, **options)
+    result = function(*pytree.tree_map_only(Tensor, Tensor.cpu, (x, *others)), **options)
+    return pytree.tree_map(lambda part: part.to(x.device), result)
+
+
 def constant(values: Any, like: Tensor) -> Tensor:
     return torch.as_tensor(values, dtype=like.dtype, device=like.device)
 
@@ -135,15 +144,21 @@ def interpolate_in(x: Tensor, knots: Tensor, values: Tensor) -> Tensor:
     return torch.lerp(*ends, ((x - low) / (high - low)).clamp(0, 1))
 
 
-def full_precision(function: Callable[P, R]) -> Callable[P, R]:
-    """Run outside autocast, and eagerly under ``torch.compile``: checks and solvers branch on the data."""
-
+def without_autocast(function: Callable[P, R]) -> Callable[P, R]:
+    @functools.wraps(function)
     def run(*args: P.args, **kwargs: P.kwargs) -> R:
         with contextlib.ExitStack() as stack:
             for device in ("cpu", "cuda", "mps", "xpu"):
                 if torch.is_autocast_enabled(device):
                     stack.enter_context(torch.autocast(device, enabled=False))
             return function(*args, **kwargs)
+
+    return run
+
+
+def full_precision(function: Callable[P, R]) -> Callable[P, R]:
+    """Run outside autocast, and eagerly under ``torch.compile``: checks and solvers branch on the data."""
+    run = without_autocast(function)
 
     @functools.wraps(function)
     def wrapper(*args: P.args, **kwargs: P.kwargs) -> R:

@@ -2,7 +2,6 @@
 
 import abc
 import dataclasses
-import functools
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from typing import ClassVar, NamedTuple, Self
@@ -13,7 +12,8 @@ from torch.distributions import Distribution, Independent, MultivariateNormal, N
 
 from ..common.labels import reorder
 from ..common.linalg import diagonal, log_determinant, matvec, round_covariance, times, try_cholesky
-from ..common.tensors import compact
+from ..common.tensors import compact, portable
+from ..common.tracing import cached, room_for
 from ..common.trees import TensorTree
 from .whitening import Whitening
 
@@ -58,6 +58,10 @@ class Covariance(TensorTree, abc.ABC):
     def distribution(self, mean: Tensor, validate: bool | None) -> Distribution:
         """The Gaussian of ``torch.distributions`` that suits this form."""
         return MultivariateNormal(mean, self.dense(), validate_args=validate)
+
+    def factored(self) -> "Covariance":
+        """The same, in a form whose own tensors leave nothing of size d × d to decompose."""
+        return self
 
     def mahalanobis(self, rows: Tensor) -> Tensor:
         """The squared distance of each row from zero, (..., m)."""
@@ -213,11 +217,11 @@ class Full(Covariance):
         # A copy may be given another matrix, so it must not inherit the factors.
         return {"matrix": self.matrix}
 
-    @functools.cached_property
+    @cached
     def whitening(self) -> Whitening:
         return Whitening.of(self.matrix, validate=False)
 
-    @functools.cached_property
+    @cached
     def _cholesky(self) -> tuple[Tensor, Tensor]:
         return try_cholesky(self.matrix)
 
@@ -230,9 +234,9 @@ class Full(Covariance):
     def definite(self) -> Tensor:
         return self._cholesky[1]
 
-    @functools.cached_property
+    @cached
     def precision(self) -> Tensor:
-        return torch.cholesky_inverse(self.factor).mT
+        return portable(torch.cholesky_inverse, self.factor).mT
 
     @property
     def repaired(self) -> Tensor:
@@ -261,14 +265,50 @@ class Full(Covariance):
     def rounded(self, dtype: torch.dtype) -> "Full":
         return Full(round_covariance(self.matrix, dtype))
 
+    def factored(self) -> "Factored":
+        return Factored(self.factor, self.precision)
+
     def mahalanobis(self, rows: Tensor) -> Tensor:
         if "whitening" in vars(self):
             return super().mahalanobis(rows)
-        return torch.linalg.solve_triangular(self.factor.mT, rows, upper=True, left=False).square().sum(-1)
+        return _divide(rows, self.factor).square().sum(-1)
 
     def rescaled_distances(self, scatter: Tensor, scales: Tensor) -> Tensor:
         """The sum of ``mahalanobis`` over rows of that ``scatter``, with their columns divided by ``scales``."""
         return (matvec(self.precision * scatter, 1 / scales) / scales).sum(-1)
+
+
+@dataclass(eq=False)
+class Factored(Covariance):
+    """A matrix as its Cholesky ``factor`` and its ``precision``, (..., d, d) each."""
+
+    factor: Tensor = field(metadata={"event_axes": 2})
+    precision: Tensor = field(metadata={"event_axes": 2})
+
+    @property
+    def variance(self) -> Tensor:
+        return self.factor.square().sum(-1)
+
+    def dense(self) -> Tensor:
+        return self.factor @ self.factor.mT
+
+    @property
+    def log_determinant(self) -> Tensor:
+        return log_determinant(self.factor)
+
+    def whiten(self, rows: Tensor) -> Tensor:
+        return _divide(rows, self.factor)
+
+    def restore(self, rows: Tensor) -> Tensor:
+        return times(rows, self.factor.mT)
+
+    def solve(self, rows: Tensor) -> Tensor:
+        return times(rows, self.precision)
+
+
+def _divide(rows: Tensor, factor: Tensor) -> Tensor:
+    """Each row times the inverse of a lower triangular ``factor``."""
+    return torch.linalg.solve_triangular(factor.mT, rows, upper=True, left=False)
 
 
 class Completed(NamedTuple):
@@ -291,12 +331,12 @@ class Conditioned(NamedTuple):
 
 def condition(covariance: Covariance, offsets: Tensor, observed: Tensor) -> Conditioned:
     """Through the precision P: the missing part has covariance P_mm⁻¹ and mean −P_mm⁻¹ P_mo x_o."""
-    full = covariance if isinstance(covariance, Full) else Full(covariance.dense())
+    full = covariance if isinstance(covariance, Full | Factored) else Full(covariance.dense())
     pull = full.solve(offsets)
     dim = pull.shape[-1]
     # A row with nothing observed is its mean, and need not widen the others' systems.
     missing = ~observed & observed.any(-1, keepdim=True)
-    most = int(missing.sum(-1).max()) if missing.numel() else 0
+    most = room_for(missing.sum(-1), dim)
     present, columns = missing.to(pull.dtype).topk(most)
     columns = columns.where(present > 0, dim + torch.arange(most, device=pull.device)).expand(*pull.shape[:-1], most)
 
@@ -306,7 +346,7 @@ def condition(covariance: Covariance, offsets: Tensor, observed: Tensor) -> Cond
     precision = padded(padded(full.precision).mT) + torch.diag(1 - padded(pull.new_ones(dim)))
     cells = (columns[..., :, None] * (dim + most) + columns[..., None, :]).flatten(-3)
     block = Full(precision.flatten(-2).expand(*cells.shape[:-1], -1).gather(-1, cells).view(*columns.shape, most))
-    shift = torch.cholesky_solve(padded(pull).gather(-1, columns)[..., None], block.factor)[..., 0]
+    shift = portable(torch.cholesky_solve, padded(pull).gather(-1, columns)[..., None], block.factor)[..., 0]
     return Conditioned(
         padded(offsets).expand(*pull.shape[:-1], -1).scatter_add(-1, columns, -shift)[..., :dim], columns, block
     )

@@ -1,6 +1,5 @@
 """The one type for a Gaussian inside the library. Unlike a user's ``Advice``, it has no optional part."""
 
-import functools
 import math
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
@@ -11,6 +10,7 @@ from torch import Tensor
 from torch.distributions import Distribution
 
 from ..common.checks import require_covariance_dim
+from ..common.tracing import cached
 from .covariance import Covariance, Full, Identity
 
 Form = TypeVar("Form", bound=Covariance, covariant=True)
@@ -39,7 +39,7 @@ class Gaussian(Generic[Form]):
         """With the columns in that order."""
         return self if order is None else Gaussian(self.mean[..., order], self.covariance.select(order))
 
-    @functools.cached_property
+    @cached
     def dense_form(self) -> Full:
         """The covariance as a matrix, which is built and factored once."""
         if isinstance(self.covariance, Full):

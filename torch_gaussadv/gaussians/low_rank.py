@@ -1,7 +1,6 @@
 """Covariances that are a simpler one plus a few directions. Nothing here builds d × d, except ``dense``."""
 
 import abc
-import functools
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple, Self
 
@@ -13,7 +12,8 @@ from ..common.labels import row_labels
 from ..common.linalg import decompose, eye_like, outer, round_covariance, square_roots
 from ..common.linalg import diagonal as diagonal_of
 from ..common.tensor_like import ActsAsTensor
-from ..common.tensors import as_tensor, compact, precise, read_aligned
+from ..common.tensors import as_tensor, compact, portable, precise, read_aligned
+from ..common.tracing import cached
 from .covariance import Completed, Covariance, Diagonal, Full
 from .gaussian import Gaussian
 
@@ -38,17 +38,17 @@ class _PlusFactor(Covariance):
     def __getstate__(self) -> dict[str, Any]:
         return self._parts()
 
-    @functools.cached_property
+    @cached
     def _directions(self) -> Tensor:
         """Uᵀ, (..., r, d)."""
         return self._base.whiten(self.factor.mT)
 
-    @functools.cached_property
+    @cached
     def _capacitance(self) -> Full:
         gram = self._directions @ self._directions.mT
         return Full(gram + eye_like(gram))
 
-    @functools.cached_property
+    @cached
     def _roots(self) -> _Roots:
         matrix = self._capacitance.matrix
         values, vectors = decompose(matrix.detach())
@@ -172,7 +172,7 @@ class LowRank(_PlusFactor, ActsAsTensor):
 class _Rescaled(Covariance):
     """diag(``scale``) ``base`` diag(``scale``)."""
 
-    base: Full
+    base: Covariance
     scale: Tensor
 
     @property
@@ -180,7 +180,7 @@ class _Rescaled(Covariance):
         return self.base.variance * self.scale.square()
 
     def dense(self) -> Tensor:
-        return self.base.matrix * outer(self.scale)
+        return self.base.dense() * outer(self.scale)
 
     @property
     def log_determinant(self) -> Tensor:
@@ -200,7 +200,7 @@ class _Rescaled(Covariance):
 class Updated(_PlusFactor):
     """A full ``base``, which a batch can share, with its columns scaled by ``scale`` (..., d), plus ``factor``'s."""
 
-    base: Full = field(metadata={"event_axes": 2})
+    base: Covariance = field(metadata={"event_axes": 2})
     scale: Tensor = field(metadata={"event_axes": 1})
     factor: Tensor = field(metadata={"event_axes": 2})
 
@@ -213,6 +213,9 @@ class Updated(_PlusFactor):
 
     def select(self, columns: list[int]) -> Self:
         return type(self)(self.base.select(columns), self.scale[..., columns], self.factor[..., columns, :])
+
+    def factored(self) -> "Updated":
+        return Updated(self.base.factored(), self.scale, self.factor)
 
     def rounded(self, dtype: torch.dtype) -> "Updated":
         return Updated(self.base.rounded(dtype), self.scale.to(dtype), self.factor.to(dtype))
@@ -260,7 +263,7 @@ class LazyGaussian(MultivariateNormal):
         # The base class builds all its matrices from this one.
         if name != "_unbroadcasted_scale_tril":
             raise AttributeError(name)
-        return torch.linalg.cholesky(self._covariance.dense())
+        return portable(torch.linalg.cholesky, self._covariance.dense())
 
     @property
     def variance(self) -> Tensor:

@@ -1,6 +1,5 @@
 """Rows that a fitted Gaussian is asked about. They may have missing cells, and their own order of columns."""
 
-import functools
 import math
 from dataclasses import dataclass
 from typing import Any
@@ -9,25 +8,30 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..common.checks import broadcasts, require_finite
+from ..common.checks import MISSING_REMEDY, broadcasts, require_finite
 from ..common.labels import Labels, column_labels, find_order, reorder
 from ..common.tensors import as_table, place, precise
+from ..common.tracing import cached, check_in_graph, is_recorded
 from .covariance import Completed, Covariance
 from .gaussian import Gaussian
 
 
 @dataclass(frozen=True, eq=False)
 class NewRows:
-    """The rows as ``given``, but in the Gaussian's ``order`` of columns. ``single``: it was one row, of shape (d,)."""
+    """The rows as ``given``, but in the Gaussian's ``order`` of columns. ``single``: it was one row, of shape (d,).
+    ``gaps``: a cell may be missing."""
 
     given: Tensor
     gaussian: Gaussian[Covariance]
     order: list[int] | None
     single: bool
     dtype: torch.dtype
+    gaps: bool
 
     @staticmethod
-    def read(rows: Any, gaussian: Gaussian[Covariance], columns: Labels | None) -> "NewRows":
+    def read(
+        rows: Any, gaussian: Gaussian[Covariance], columns: Labels | None, allow_missing: bool = True
+    ) -> "NewRows":
         given = place(as_table(rows, "rows")[0], gaussian.mean.device)
         shape = gaussian.mean.shape
         if given.shape[-1:] != shape[-1:] or not broadcasts(given.shape[:-2], shape[:-1]):
@@ -35,24 +39,30 @@ class NewRows:
                 f"rows of shape {tuple(given.shape)} do not fit an estimate whose mean has shape {tuple(shape)}: "
                 "expected (..., m, d)"
             )
-        require_finite(given.masked_fill(given.isnan(), 0), "rows")
+        cells = given.masked_fill(given.isnan(), 0) if allow_missing else given
+        if is_recorded():
+            check_in_graph(cells.isfinite(), "rows must be finite" + ("" if allow_missing else MISSING_REMEDY))
+        else:
+            require_finite(cells, "rows", MISSING_REMEDY)
+        gaps = allow_missing and (is_recorded() or bool(given.isnan().any()))
         order = find_order(column_labels(rows), columns, "rows")
         dtype = torch.promote_types(given.dtype, gaussian.mean.dtype)
-        return NewRows(torch.atleast_2d(reorder(given, order)), gaussian.map(precise), order, given.ndim == 1, dtype)
+        ordered = torch.atleast_2d(reorder(given, order))
+        return NewRows(ordered, gaussian.map(precise), order, given.ndim == 1, dtype, gaps)
 
-    @functools.cached_property
+    @cached
     def observed(self) -> Tensor:
         return ~self.given.isnan()
 
-    @functools.cached_property
+    @cached
     def _completed(self) -> Completed:
         covariance = self.gaussian.covariance
-        offsets = (precise(self.given.where(self.observed, 0)) - self.gaussian.mean[..., None, :]) * self.observed
-        if self.observed.all():
+        offsets = precise(self.given) - self.gaussian.mean[..., None, :]
+        if not self.gaps:
             return Completed(offsets, covariance.log_determinant[..., None])
-        return covariance.complete(offsets, self.observed)
+        return covariance.complete(offsets.where(self.observed, 0), self.observed)
 
-    @functools.cached_property
+    @cached
     def distances(self) -> Tensor:
         """The squared Mahalanobis distance of each row's observed cells."""
         return self.gaussian.covariance.mahalanobis(self._completed.rows)

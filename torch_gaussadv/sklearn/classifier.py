@@ -18,6 +18,7 @@ from ..common.checks import require_choice, require_finite
 from ..common.labels import Labels, column_labels, is_labelled
 from ..common.tensors import read_aligned
 from ..problems.arguments import read_advice
+from ..serving import ClassScorer
 from .frames import in_order, unmasked
 
 
@@ -114,6 +115,11 @@ class AdvisedClassifier(ClassifierMixin, BaseEstimator):
         """For each row, the share of these classes' rows that look as strange. Small means "none of these"."""
         rows = self._rows(X)
         return self.model_.p_value(rows).numpy()
+
+    def class_scorer(self) -> ClassScorer:
+        """A torch module to export, whose logits are ``predict_log_proba``'s, in the order of ``classes_``."""
+        check_is_fitted(self, "model_")
+        return ClassScorer(self.model_, priors=self.priors_)
 
 
 def _by_label(advice: Any) -> Mapping[Any, Any]:

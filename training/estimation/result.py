@@ -1,6 +1,7 @@
 """What ``estimate_groups`` returns. All that it gives is labelled, and in the table's own units."""
 
 import operator
+from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -11,6 +12,7 @@ import torch
 from torch_gaussadv.common.files import StrPath, reading
 from torch_gaussadv.common.linalg import correlations
 from torch_gaussadv.common.seeding import normal, seeded
+from torch_gaussadv.serving import ClassScorer
 
 from ..estimate_file import EstimateFile, Record
 from ..reports.spreadsheets import frame_lines, require_output_size, unused_names, write_csv
@@ -117,11 +119,20 @@ class GroupEstimates(Fitted):
 
         It is ``FewShotClassifier``'s answer, from the groups' rows and advised means on the columns' scales.
         """
-        if not self.by:
-            raise ValueError("classifying needs groups, and this estimate was made without by=")
+        self._require_groups()
         applied = self._applied(rows, exclude)
         labels = self.groups.reindex(applied.likeliest()).set_axis(as_frame(rows, applied.table).index)
         return labels.iloc[:, 0] if len(self.by) == 1 else labels
+
+    def class_scorer(self) -> ClassScorer:
+        """``classify`` as a torch module to export. It takes whole rows in the table's units, and gives a logit for
+        each of ``groups``."""
+        self._require_groups()
+        return ClassScorer(replace(self.classifier, columns=tuple(self.columns)), scales=self.scales)
+
+    def _require_groups(self) -> None:
+        if not self.by:
+            raise ValueError("classifying needs groups, and this estimate was made without by=")
 
     @torch.no_grad()
     def sample(self, n: int, seed: int = 0) -> pd.DataFrame:

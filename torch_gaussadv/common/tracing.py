@@ -1,0 +1,59 @@
+"""What differs while a graph is recorded, by ``torch.export``, ``torch.compile`` or ``torch.jit.trace``.
+
+A graph serves any rows, so no Python branch or loop may depend on their values or on their number.
+"""
+
+from collections.abc import Callable, Sequence
+from typing import Any, Generic, TypeVar, cast
+
+import torch
+from torch import Tensor
+
+from .private import assert_async, assume
+
+T = TypeVar("T")
+
+# A recorded size must be known not to be 0 or 1, for which torch has rules of their own.
+_LEAST_RECORDED_SIZE = 2
+
+
+def is_recorded() -> bool:
+    return torch.compiler.is_compiling() or torch.jit.is_tracing()
+
+
+class cached(Generic[T]):
+    """``functools.cached_property`` without the lock that it has in Python 3.11, which a graph cannot hold."""
+
+    def __init__(self, function: Callable[[Any], T]) -> None:
+        self.function = function
+        self.name = function.__name__
+        self.__doc__ = function.__doc__
+
+    def __get__(self, instance: Any, owner: type | None = None) -> T:
+        if instance is None:
+            return cast(T, self)
+        value = self.function(instance)
+        vars(instance)[self.name] = value
+        return value
+
+
+def check_in_graph(ok: Tensor, message: str) -> None:
+    """The graph raises ``RuntimeError`` unless all is ``ok``. It cannot name the place."""
+    assert_async(ok.all(), message)
+
+
+def pieces(x: Tensor, size: int, axis: int) -> Sequence[Tensor]:
+    """``x.split``, to save memory. A graph takes it whole."""
+    return [x] if is_recorded() else x.split(size, axis)
+
+
+def room_for(counts: Tensor, limit: int) -> int:
+    """A size that is at least the largest of ``counts``, and at most ``limit``."""
+    if not is_recorded():
+        return int(counts.max()) if counts.numel() else 0
+    if torch.jit.is_tracing() or limit <= _LEAST_RECORDED_SIZE:
+        return limit
+    size = torch.nn.functional.pad(counts.flatten(), (0, 1), value=_LEAST_RECORDED_SIZE).max().item()
+    assume(size >= _LEAST_RECORDED_SIZE)
+    assume(size <= limit)
+    return size

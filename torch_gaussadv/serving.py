@@ -1,0 +1,147 @@
+"""What was fitted, as modules of buffers that can be exported, compiled whole and stored. See docs/serving.md."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import Any, ClassVar
+
+import torch
+from torch import Tensor, nn
+
+from .classifying.classes import Classes
+from .classifying.metric import Metric
+from .common.buffers import buffered_columns, columns_as_buffer, own_buffers, replace_buffers
+from .common.labels import Labels
+from .common.tensors import as_tensor, full_precision, place, precise, without_autocast
+from .common.trees import from_named, named_tensors
+from .estimate import Estimate
+from .gaussians.covariance import Diagonal, Factored
+from .gaussians.gaussian import Gaussian
+from .gaussians.low_rank import LowRank, Updated
+from .gaussians.new_rows import NewRows
+from .scales import Scales
+from .uncertainty import Classical, Conformal, p_values
+
+_KINDS = (Diagonal, Factored, LowRank, Updated, Classical, Conformal, Classes, Metric, Scales)
+
+
+class _Served(nn.Module):
+    """Holds containers as buffers, and builds them again for each call. Their own methods do the work."""
+
+    # A buffer that every module of this class has, and whose dtype its results take.
+    _main: ClassVar[str]
+    columns: Labels | None = None
+
+    def _hold(self, parts: Mapping[str, Any], columns: Labels | None) -> None:
+        tensors = named_tensors(parts) | columns_as_buffer(columns)
+        device = tensors[self._main].device
+        replace_buffers(self, {name: place(x.detach(), device).contiguous().clone() for name, x in tensors.items()})
+        self.columns = columns
+
+    def _held(self) -> dict[str, Any]:
+        if not hasattr(self, self._main):
+            raise ValueError(f"this {type(self).__name__} is empty: make it from what was fitted, or load a state_dict")
+        return from_named(own_buffers(self), _KINDS)
+
+    def _load_from_state_dict(self, state_dict: dict[str, Tensor], prefix: str, *args: Any) -> None:
+        """An empty module takes on the buffers that are loaded."""
+        stored = {name.removeprefix(prefix): x for name, x in state_dict.items() if name.startswith(prefix)}
+        if self._main in stored and not hasattr(self, self._main):
+            replace_buffers(self, {name: torch.empty_like(x) for name, x in stored.items()})
+        super()._load_from_state_dict(state_dict, prefix, *args)
+        self.columns = buffered_columns(self)
+
+
+class Scorer(_Served):
+    """An ``Estimate``'s ``log_prob``, ``p_value`` and ``fill``, for rows (..., m, d).
+
+    Args:
+        estimate: it is copied, without its gradients. ``None`` makes an empty module, for ``load_state_dict``.
+        allow_missing: NaN marks a missing cell, and is not refused. A graph then solves a system for every row.
+    """
+
+    _main = "mean"
+
+    def __init__(self, estimate: Estimate | None = None, *, allow_missing: bool = False) -> None:
+        super().__init__()
+        self.allow_missing = allow_missing
+        if estimate is not None:
+            _require_type(estimate, Estimate, "estimate")
+            self._hold(self._parts_of(estimate), estimate.columns)
+
+    @full_precision
+    def _parts_of(self, estimate: Estimate) -> dict[str, Any]:
+        gaussian = estimate.gaussian.map(precise)
+        if self.allow_missing and isinstance(gaussian.covariance, Updated):
+            # Conditioning takes this form's matrix, which each call would otherwise build and factor.
+            gaussian = gaussian.full()
+        return {"mean": estimate.mean, "covariance": gaussian.covariance.factored(), "statements": estimate.statements}
+
+    @without_autocast
+    def _answer(self, rows: Any, names: Sequence[str]) -> dict[str, Tensor]:
+        held = self._held()
+        new = NewRows.read(rows, Gaussian(held["mean"], held["covariance"]), self.columns, self.allow_missing)
+        answers = {
+            "log_prob": lambda: new.like_input(new.log_prob).to(held["mean"].dtype),
+            "p_value": lambda: new.like_input(p_values(held["statements"], new)),
+            "filled": new.filled,
+        }
+        return {name: answers[name]() for name in names}
+
+    def forward(self, rows: Any) -> dict[str, Tensor]:
+        """``log_prob`` and ``p_value``, (..., m) each, and the rows ``filled``."""
+        return self._answer(rows, ("log_prob", "p_value", "filled"))
+
+    def log_prob(self, rows: Any) -> Tensor:
+        return self._answer(rows, ("log_prob",))["log_prob"]
+
+    def p_value(self, rows: Any) -> Tensor:
+        return self._answer(rows, ("p_value",))["p_value"]
+
+    def fill(self, rows: Any) -> Tensor:
+        return self._answer(rows, ("filled",))["filled"]
+
+
+class ClassScorer(_Served):
+    """The ``logits`` and ``p_value`` of fitted ``Classes``, for queries (..., m, d) without missing cells.
+
+    Args:
+        classes: they are copied, without their gradients. ``None`` makes an empty module, for ``load_state_dict``.
+        priors: a positive weight for each class; equal by default.
+        scales: the maps that the queries go through first, if the classes were fitted on such.
+    """
+
+    _main = "log_priors"
+
+    def __init__(self, classes: Classes | None = None, *, priors: Any = None, scales: Scales | None = None) -> None:
+        super().__init__()
+        if classes is not None:
+            _require_type(classes, Classes, "classes")
+            metric = replace(classes.metric, shared=classes.metric.shared.factored())
+            parts = {"classes": replace(classes, metric=metric), "log_priors": _log_priors(priors, classes.means)}
+            self._hold(parts | {"scales": scales}, classes.columns)
+
+    def forward(self, queries: Any) -> dict[str, Tensor]:
+        """``logits`` (..., m, classes), which are the logarithms of probabilities, and ``p_value`` (..., m)."""
+        held = self._held()
+        classes = replace(held["classes"], columns=self.columns, dtype=held["log_priors"].dtype)
+        logits, p_value = classes.logits_and_p_value(queries, held.get("scales"))
+        return {"logits": (logits + held["log_priors"]).log_softmax(-1), "p_value": p_value}
+
+    def logits(self, queries: Any) -> Tensor:
+        return self(queries)["logits"]
+
+    def p_value(self, queries: Any) -> Tensor:
+        return self(queries)["p_value"]
+
+
+def _require_type(value: Any, kind: type, name: str) -> None:
+    if not isinstance(value, kind):
+        raise TypeError(f"{name} must be of type {kind.__name__}, not {type(value).__name__}; see docs/serving.md")
+
+
+def _log_priors(priors: Any, means: Tensor) -> Tensor:
+    count = means.shape[-2]
+    weights = means.new_ones(count) if priors is None else as_tensor(priors, "priors", means.device)
+    if weights.shape != (count,) or not (weights.isfinite() & (weights > 0)).all():
+        raise ValueError(f"priors must be a positive number for each of the {count} classes")
+    return precise(weights).log().to(means.dtype)
