@@ -12,11 +12,12 @@ from torch.distributions import Distribution
 from .codes import Outcome as Outcome
 from .codes import Violation
 from .common.checks import require_probability
+from .common.files import StrPath, load_tensors, reading, save_tensors
 from .common.labels import Labels
 from .common.linalg import eye_like, leading_basis
 from .common.private import pytree
 from .common.tensors import compact, full_precision
-from .common.trees import TensorTree
+from .common.trees import TensorTree, from_named, named_tensors
 from .gaussians.covariance import Covariance, Diagonal, Full, Identity
 from .gaussians.gaussian import Gaussian
 from .gaussians.low_rank import LowRank, Updated
@@ -25,6 +26,8 @@ from .uncertainty import Classical, Conformal, Limits, p_values
 
 # The default of a field that `__post_init__` fills in.
 _UNSET: Any = None
+_FORMAT = "estimate-tensors"
+_STORED_KINDS = (Diagonal, Full, LowRank, Updated, Classical, Conformal)
 
 
 def _own_tensors(holder: object, prefix: str = "") -> dict[str, Tensor]:
@@ -161,7 +164,7 @@ class Estimate(TensorTree):
         return Estimate(**fields)
 
     def to_stored(self) -> dict[str, Tensor]:
-        """All of it but ``columns``, as plain tensors by name."""
+        """All but ``columns``, under the names in a learner's file and in a table's. ``Updated`` becomes a matrix."""
         tensors = _own_tensors(self)
         if isinstance(self._uncertainty, Conformal):
             tensors |= _own_tensors(self._uncertainty, "conformal.") | _own_tensors(
@@ -174,6 +177,22 @@ class Estimate(TensorTree):
         if isinstance(self._form, Diagonal):
             return tensors | {"_variance": self._form.variance}
         return tensors | {"_covariance": self._form.compact().dense()}
+
+    def save(self, path: StrPath) -> None:
+        """Write all of it as safetensors, which hold no code. What the batch shares is written once."""
+        tensors = named_tensors(self._parts())
+        header = {"columns": self.columns, "shapes": {name: x.shape for name, x in tensors.items()}}
+        save_tensors(path, _FORMAT, header, {name: compact(x) for name, x in tensors.items()})
+
+    @staticmethod
+    def load(path: StrPath, device: torch.device | str = "cpu") -> "Estimate":
+        """Read what ``save`` wrote."""
+        header, stored = load_tensors(path, _FORMAT)
+        with reading(path, _FORMAT):
+            tensors = {name: stored[name].expand(shape) for name, shape in header["shapes"].items()}
+            columns = None if header["columns"] is None else tuple(header["columns"])
+            estimate = Estimate(**from_named(tensors, _STORED_KINDS), columns=columns)
+        return estimate.to(device)
 
     @property
     def gaussian(self) -> Gaussian[Covariance]:

@@ -14,7 +14,7 @@ import torch
 from helpers import FIXTURES, small_groups
 from torch.testing import assert_close
 
-from torch_gaussadv import GaussAdvWarning, GroupEstimates, Learner, TestAndOptimize
+from torch_gaussadv import Estimate, GaussAdvWarning, GroupEstimates, Learner, TestAndOptimize
 from torch_gaussadv.common import files
 from torch_gaussadv.predictors import MLPPredictor
 from torch_gaussadv.predictors.calibration import Calibration
@@ -27,6 +27,7 @@ from torch_gaussadv.training.tables import FeatureEncoder
 
 EXPECTED = json.loads((FIXTURES / "expected-v1.json").read_text())
 READERS = {"model": Model.load, "learner": Learner.load, "estimate": EstimateFile.load, "study": load_study}
+READERS["estimate-tensors"] = Estimate.load
 
 
 def fixture(kind, version=1):
@@ -111,6 +112,13 @@ def test_files_with_a_regression_give_what_they_gave():
 def test_a_stored_classifier_gives_what_it_gave():
     logits = GroupEstimates.load(fixture("estimate", 5)).classifier.logits(torch.zeros(1, 2))
     assert_close(logits.tolist(), [[-0.3077, -1.3285]], atol=1e-4, rtol=0)
+
+
+def test_a_saved_estimate_gives_what_it_gave():
+    estimate, row = Estimate.load(fixture("estimate-tensors")), torch.linspace(-1, 1, 6)
+    found = [estimate.log_prob(row).tolist(), estimate.p_value(row).tolist(), estimate.interval(0.7).low[:, 0].tolist()]
+    assert_close(found, [[-8.6554, -8.7597], [0.5242, 0.4639], [-1.0799, 0.3005]], atol=1e-4, rtol=0)
+    assert estimate.columns == tuple("abcdeé")
 
 
 def test_the_weights_of_an_ensemble_load_whether_or_not_either_has_a_regression():

@@ -22,6 +22,7 @@ VERSIONS = {
     "calibration": 2,
     "learner": 3,
     "estimate": 5,
+    "estimate-tensors": 1,
     "study": 2,
     "study-job": 1,
     "study-step": 1,
