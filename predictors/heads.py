@@ -7,6 +7,7 @@ import torch
 from torch import Tensor, nn
 
 from torch_gaussadv.common.linalg import decompose, diagonal, outer
+from torch_gaussadv.common.tensors import portable
 from torch_gaussadv.gaussians.covariance import Covariance, Full
 from torch_gaussadv.gaussians.low_rank import LowRank
 
@@ -110,7 +111,7 @@ class FullHead(DiagonalHead):
 
     def start_at(self, correlation: Tensor | LowRank) -> None:
         self.factor.copy_(
-            torch.linalg.cholesky(correlation.dense() if isinstance(correlation, LowRank) else correlation)
+            portable(torch.linalg.cholesky, correlation.dense() if isinstance(correlation, LowRank) else correlation)
         )
 
     def shape(self, outputs: Tensor) -> Covariance:

@@ -4,15 +4,18 @@ import contextlib
 
 import pytest
 import torch
+from mps_kernels import lacking
 from torch.overrides import TorchFunctionMode
 from torch.utils import _pytree as pytree
+from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils.weak import WeakIdKeyDictionary
 
 DEVICE = torch.device("mps")
 _CPU = torch.device("cpu")
 _INDEXING = {"__getitem__", "__setitem__", "index_put", "index_put_"}
 _MAY_MIX = {"copy_", "expand_as", "view_as", "reshape_as", "_has_compatible_shallow_copy_type", "__set__"}
-_MISSING_ON_MPS = {"linalg_eigh", "linalg_eigvalsh", "numpy", "__array__"}
+_NEED_THE_CPU = {"numpy", "__array__"}
+_HAVE_KERNELS = set()
 
 
 def _is_device(value):
@@ -29,6 +32,24 @@ class Generator(torch.Generator):
     @property
     def device(self):
         return DEVICE if self.elsewhere else _CPU
+
+
+class Kernels(TorchDispatchMode):
+    """Sees the operators that a torch function comes down to."""
+
+    def __torch_dispatch__(self, func, types, args=(), kwargs=None):
+        name = func.name().removeprefix("aten::")
+        assert name not in lacking(), f"{name} has no kernel on the second device"
+        return func(*args, **(kwargs or {}))
+
+
+def _with_kernels_checked(func, args, kwargs):
+    """Looking is slow, so each way of calling a function is looked at until it has passed once."""
+    way = (func, *map(type, args), *kwargs)
+    with contextlib.nullcontext() if way in _HAVE_KERNELS else Kernels():
+        result = func(*args, **kwargs)
+    _HAVE_KERNELS.add(way)
+    return result
 
 
 class SecondDevice(TorchFunctionMode):
@@ -57,7 +78,7 @@ class SecondDevice(TorchFunctionMode):
                 self._check(name, args, tensors, there)
             if kwargs.get("generator") is not None:
                 assert _is_device(kwargs["generator"].device) == there, f"{name} got a generator of another device"
-            result = func(*args, **kwargs)
+            result = _with_kernels_checked(func, args, kwargs) if there else func(*args, **kwargs)
             if name in _MAY_MIX:
                 there = args[0] in self.placed
             elif name == "as_tensor" and tensors and result is tensors[0] and there != (result in self.placed):
@@ -84,7 +105,7 @@ class SecondDevice(TorchFunctionMode):
     def _check(self, name, args, tensors, there):
         if not there or name in _MAY_MIX:
             return
-        assert name not in _MISSING_ON_MPS, f"{name} does not run on the second device"
+        assert name not in _NEED_THE_CPU, f"{name} does not run on the second device"
         # As on a real accelerator, single numbers and indices may stay on the CPU.
         behind = [x for x in tensors if x not in self.placed and x.ndim]
         if name in _INDEXING and args[0] in self.placed:

@@ -11,11 +11,13 @@ from torch.utils import _pytree as pytree
 
 from torch_gaussadv import (
     Advice,
+    ClassScorer,
     FewShotClassifier,
     Learner,
     LowRank,
     ModelMismatchWarning,
     Moments,
+    Scorer,
     TestAndOptimizeMean,
     Trust,
 )
@@ -53,6 +55,13 @@ def test_the_simulation_fails_where_a_real_device_would(device):
     with pytest.raises(AssertionError):
         torch.randn(2, device=device, generator=seeded())
     assert (x + torch.tensor(1.0)).device == device and x.cpu().device.type == "cpu"
+
+
+def test_the_simulation_lacks_the_kernels_that_the_installed_or_the_oldest_torch_does(device):
+    (x,) = on(device, eye(3))
+    for function in (torch.special.ndtri, torch.linalg.matrix_exp, torch.linalg.cholesky, torch.cholesky_inverse):
+        with pytest.raises(AssertionError, match="no kernel"):
+            function(x)
 
 
 @pytest.mark.parametrize("n", [3, 400])
@@ -161,6 +170,7 @@ def test_few_real_rows_follow_the_samples(kind, form):
             device,
             [estimate, estimate.interval(), estimate.p_value(gaps), estimate.log_prob(gaps), estimate.fill(gaps)],
         )
+        assert_on(device, Scorer(estimate, allow_missing=True)(gaps))
 
 
 @pytest.mark.parametrize("calibrated", [False, True])
@@ -168,7 +178,7 @@ def test_the_classifier_follows_the_rows(calibrated, device):
     rows, labels, advice = normal(2, 9, 6), torch.arange(9) % 3, Advice(normal(3, 6, seed=1), eye(6))
     advice = calibration_for()(advice) if calibrated else advice
     classes = FewShotClassifier().fit(*on(device, rows), labels, advice)
-    assert_on(device, [classes, classes.p_value(rows)])
+    assert_on(device, [classes, classes.p_value(rows), ClassScorer(classes, priors=[1, 2, 3])(rows)])
     assert_close(
         classes.logits(rows).cpu().double(), FewShotClassifier()(rows, labels, rows, advice), atol=1e-2, rtol=1e-2
     )

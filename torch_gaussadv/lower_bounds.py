@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from .common.checks import require_probability
-from .common.tensors import working_dtype
+from .common.tensors import portable, working_dtype
 
 # Taken off before rounding up, so that a whole number that came out a hair too large stays itself.
 _ROUNDING = 1e-9
@@ -64,7 +64,7 @@ def block_rotations(
     ideal = 10 * (l1_error / epsilon) ** 2 / dim
     size = min((p for p in range(10, dim + 1, 10) if dim % p == 0), key=lambda p: abs(p - min(ideal, dim)))
     shape = (n_instances, dim // size, size, size // 10)
-    columns = torch.linalg.qr(torch.randn(shape, generator=generator, dtype=dtype, device=device)).Q
+    columns = portable(torch.linalg.qr, torch.randn(shape, generator=generator, dtype=dtype, device=device)).Q
     blocks = l1_error / dim * math.sqrt(10 / size) * columns @ columns.mT
     offset = torch.diag_embed(blocks.permute(0, 2, 3, 1)).permute(0, 3, 1, 4, 2).reshape(n_instances, dim, dim)
     return offset + torch.eye(dim, dtype=dtype, device=device)

@@ -11,14 +11,14 @@ from torch import Tensor
 from .common.checks import MISSING_REMEDY, require, require_covariance_dim, require_finite
 from .common.labels import Labels, column_labels, find_order, reorder
 from .common.linalg import outer
-from .common.private import standard_gamma
-from .common.seeding import normal_like
+from .common.seeding import gamma, normal_like
 from .common.tensors import (
     as_table,
     as_tensor,
     constant,
     full_precision,
     place,
+    portable,
     precise,
     read_aligned,
     result_dtype,
@@ -159,12 +159,11 @@ class Moments(TensorTree):
         noise = normal(dim) / size.clamp_min(1).sqrt()
         if matrix is None:
             return Moments(counts, location[..., None, :] + noise, None, dtype, columns)
-        factor, info = torch.linalg.cholesky_ex(matrix)
+        factor, info = portable(torch.linalg.cholesky_ex, matrix)
         require(info == 0, "covariance must be positive definite{}")
         # Bartlett's factor of a Wishart matrix; with fewer degrees of freedom than d its last columns vanish.
         dof = size - 1 - torch.arange(dim, device=location.device)
-        shapes = place(dof.clamp_min(1) / 2, location.device if generator is None else generator.device)
-        chi = (2 * precise(place(standard_gamma(shapes, generator), location.device))).sqrt()
+        chi = (2 * gamma(dof.clamp_min(1) / 2, generator)).sqrt()
         root = factor[..., None, :, :] @ ((normal(dim, dim).tril(-1) + torch.diag_embed(chi)) * (dof > 0)[..., None, :])
         return Moments(counts, location[..., None, :] + noise @ factor.mT, root @ root.mT, dtype, columns)
 

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from ..common.linalg import weighted_average
+from ..common.tensors import portable
 from .support import Support
 
 # A class's mean counts as this part of a row, and suggests that rows vary by this share of its squared offset.
@@ -52,7 +53,7 @@ def column_units(support: Support) -> Units:
     moving = _moving_share(support)
     used = (moving > 0) & (variance > 0)
     logs = (variance.where(used, 1) / moving.where(used, 1)).log()
-    common = logs.masked_fill(~used, math.nan).nanmedian(-1, keepdim=True).values.nan_to_num(0)
+    common = portable(torch.nanmedian, logs.masked_fill(~used, math.nan), -1, keepdim=True).values.nan_to_num(0)
     apart = (logs - common) * used
 
     # The logarithm of a χ² variable has this variance.

@@ -12,7 +12,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..common.tensors import constant
+from ..common.tensors import constant, portable
 from .tables import CELLS, WIDTH, stein_terms
 
 # EM's steps are raised to this power, which nearly halves their number.
@@ -75,7 +75,7 @@ def learned_candidate(sums: Tensor, dim: int) -> Learned | None:
     # Gaussian errors with as many small sizes would have that many large ones, and the linear candidates suit those.
     size = count.sum(-1, keepdim=True)
     small = (histogram[..., :_SMALL_ERROR].sum(-1, keepdim=True) / size).clamp_max(_ALMOST_ALL)
-    expected = size * torch.erfc(torch.erfinv(small) * (_LARGE_ERROR - 0.5) / (_SMALL_ERROR - 0.5))
+    expected = size * portable(torch.erfc, torch.erfinv(small) * (_LARGE_ERROR - 0.5) / (_SMALL_ERROR - 0.5))
     large = histogram[..., _LARGE_ERROR:].sum(-1, keepdim=True)
     surprise = (large + count[..., -1:] - expected).abs() / (expected + _ENOUGH_ERRORS).sqrt()
     opening = (surprise / _SURPRISE - 1).clamp(0, 1) * (large / _ENOUGH_ERRORS - 1).clamp(0, 1)

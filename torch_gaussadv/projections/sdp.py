@@ -89,8 +89,8 @@ def _solve(target: Tensor, radius: Tensor, floor: Tensor, max_iterations: int) -
     if index.numel() == 0:
         return result
     lifted = lowest[index] + positive_part(target[index] - lowest[index])
-    result = result.index_copy(0, index, lifted)
+    result = result.index_put((index,), lifted)
     index = index[(lifted - identity).abs().sum((1, 2)) > radius[index]]
     if index.numel() == 0:
         return result
-    return result.index_copy(0, index, solve_binding(target[index], radius[index], floor[index], max_iterations))
+    return result.index_put((index,), solve_binding(target[index], radius[index], floor[index], max_iterations))

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from torch_gaussadv.advice import Advice, TrustedAdvice, advised_matrix
 from torch_gaussadv.common.linalg import log_determinant, outer, try_cholesky
-from torch_gaussadv.common.tensors import full_precision, precise
+from torch_gaussadv.common.tensors import full_precision, portable, precise
 from torch_gaussadv.gaussians.covariance import Full
 from torch_gaussadv.gaussians.gaussian import Gaussian
 from torch_gaussadv.modules import estimator_for
@@ -28,7 +28,7 @@ def cross_entropy(target: Advice, fit: Advice) -> Tensor:
     if target.covariance is None or fit.covariance is None:
         return (shift.square().sum(-1) + dim * (1 + math.log(2 * math.pi))) / 2
     factor, ok = try_cholesky(precise(advised_matrix(fit)))
-    trace = (torch.cholesky_inverse(factor) * (precise(target.covariance) + outer(shift))).sum((-2, -1))
+    trace = (portable(torch.cholesky_inverse, factor) * (precise(target.covariance) + outer(shift))).sum((-2, -1))
     return ((trace + log_determinant(factor) + dim * math.log(2 * math.pi)) / 2).where(ok, math.inf)
 
 

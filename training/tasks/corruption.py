@@ -9,7 +9,7 @@ from torch_gaussadv.advice import Advice
 from torch_gaussadv.common.checks import require_choice
 from torch_gaussadv.common.linalg import outer, symmetrize
 from torch_gaussadv.common.seeding import normal, seeded
-from torch_gaussadv.common.tensors import place
+from torch_gaussadv.common.tensors import place, portable
 from torch_gaussadv.gaussians.covariance import Full
 
 from .known_truths import Tasks
@@ -60,5 +60,5 @@ def corrupt(tasks: Tasks, way: str, size: float, seed: int = 0) -> Advice:
         return Advice(tasks.mean + shift)
     error = place(_matrix(way, generator, n_tasks, dim), tasks.mean.device)
     truth = Full.checked(tasks.covariance)
-    factor = torch.linalg.matrix_exp(-size * error / torch.linalg.matrix_norm(error, keepdim=True))
+    factor = portable(torch.linalg.matrix_exp, -size * error / torch.linalg.matrix_norm(error, keepdim=True))
     return Advice(tasks.mean + truth.restore_vector(shift), symmetrize(truth.restore_scatter(factor)))

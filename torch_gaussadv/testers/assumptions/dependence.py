@@ -5,7 +5,7 @@ import math
 import torch
 from torch import Tensor
 
-from ...common.tensors import exact
+from ...common.tensors import exact, portable
 from .evidence import excess, strongest
 
 # Drift is sought among this many of the lowest frequencies, and in bands twice as wide up to them.
@@ -59,7 +59,7 @@ def serial_evidence(z: Tensor) -> Tensor:
 def spread_evidence(distances: Tensor) -> Tensor:
     """The same for the rows' distances (..., n) from their mean: a spread that changes, or comes in bursts."""
     n = distances.shape[-1]
-    scores = torch.special.ndtri((torch.arange(n, dtype=distances.dtype, device=distances.device) + 0.5) / n)
+    scores = portable(torch.special.ndtri, (torch.arange(n, dtype=distances.dtype, device=distances.device) + 0.5) / n)
     ordered, order = distances.sort(-1)
     # By rank, so that the scores are Gaussian whatever the rows are.
     ranked = torch.empty_like(distances).scatter_(-1, order, (scores / scores.std()).expand_as(distances))

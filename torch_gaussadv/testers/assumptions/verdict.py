@@ -55,7 +55,7 @@ def _judge(*tiers: Findings) -> Tensor:
     codes = []
     for findings in tiers:
         evidence, best = torch.stack(torch.broadcast_tensors(*findings.values()), -1).nan_to_num(0).max(-1)
-        causes = torch.tensor(list(findings), device=best.device).take(best)
+        causes = torch.tensor(list(findings), device=best.device)[best[None]][0]
         codes.append(causes.where(evidence > LEVEL, Violation.NONE))
     return functools.reduce(first_found, codes)
 
