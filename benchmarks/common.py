@@ -42,6 +42,6 @@ def print_table(title: str, header: Sequence[str], rows: Iterable[Sequence[objec
 
 def hardware() -> str:
     info = Path("/proc/cpuinfo")
-    lines = info.read_text().splitlines() if info.exists() else []
+    lines = info.read_text(encoding="utf-8").splitlines() if info.exists() else []
     name = next((line.partition(":")[2].strip() for line in lines if "model name" in line), platform.processor())
     return f"{name}, {torch.get_num_threads()} threads, torch {torch.__version__}"

@@ -15,7 +15,7 @@ from torch_gaussadv.modules import estimator_for
 
 
 def resident_mb(field: str) -> float:
-    return int(re.search(rf"{field}:\s+(\d+)", Path("/proc/self/status").read_text())[1]) / 1024
+    return int(re.search(rf"{field}:\s+(\d+)", Path("/proc/self/status").read_text(encoding="utf-8"))[1]) / 1024
 
 
 def measure(kind: str, batch: int, n: int, dim: int, mode: str) -> tuple[float, float, float]:

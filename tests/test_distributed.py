@@ -15,7 +15,11 @@ LOOPBACK = {"MASTER_ADDR": "127.0.0.1", "GLOO_SOCKET_IFNAME": "lo0" if sys.platf
 
 def python(*arguments):
     result = subprocess.run(
-        [sys.executable, *map(str, arguments)], env=os.environ | LOOPBACK, capture_output=True, text=True, timeout=300
+        [sys.executable, *map(str, arguments)],
+        env=os.environ | LOOPBACK,
+        capture_output=True,
+        encoding="utf-8",
+        timeout=300,
     )
     assert result.returncode == 0, result.stderr
 

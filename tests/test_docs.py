@@ -21,7 +21,7 @@ def run_line(line, gaussadv):
         # Its recipe runs in this environment, short of installing again and of starting these very tests.
         dry_run = ["make", "--dry-run", "--no-print-directory", "--old-file=.venv/.installed", line.split()[1]]
         recipe = subprocess.run(
-            dry_run, cwd=ROOT, capture_output=True, text=True, check=True, env={"PATH": os.environ["PATH"]}
+            dry_run, cwd=ROOT, capture_output=True, encoding="utf-8", check=True, env={"PATH": os.environ["PATH"]}
         )
         line = recipe.stdout.strip().removeprefix(".venv/bin/")
         if "pytest" in line:
@@ -35,7 +35,7 @@ def run_line(line, gaussadv):
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_code_blocks_run_and_links_resolve(page, gaussadv, brief_fitting, tmp_path, monkeypatch):
-    text, names = page.read_text(), {}
+    text, names = page.read_text(encoding="utf-8"), {}
     for target in re.findall(r"\]\((?!https?:)([^)#]+)", text):
         assert (page.parent / target).exists(), target
     for folder in ("examples", "training/data"):

@@ -56,7 +56,7 @@ def test_the_names_of_labels_advise_on_their_texts(tmp_path, capsys, monkeypatch
         pytest.skip(f"{example['MODEL']} is not in the cache, and Hugging Face cannot be reached")
     topics = ["rain", "piano", "soccer", "bread", "train", "doctor", "cat", "bank", "garden", "camera", "ocean", "tax"]
     # Filler words of all kinds, so that the texts vary in as many directions as real ones do.
-    words = re.findall("[a-z]+", (EXAMPLES.parent / "LICENSE").read_text().lower())
+    words = re.findall("[a-z]+", (EXAMPLES.parent / "LICENSE").read_text(encoding="utf-8").lower())
     fillers = iter(np.random.default_rng(0).choice(words, (8 * len(topics), 4)))
     rows = [(" ".join([topic, *next(fillers)]), f"about_{topic}") for topic in topics for _ in range(8)]
     pd.DataFrame([*rows, ("", "about_tax"), ("alone", "NA")], columns=["Text", "label"]).to_csv(

@@ -46,9 +46,22 @@ def test_a_private_name_that_is_gone_has_a_substitute_or_fails_where_it_is_used(
         gone(torch.ones(1))
 
 
+def leaves_the_encoding_open(call):
+    keywords = {keyword.arg: keyword.value for keyword in call.keywords}
+    as_text = getattr(call.func, "attr", "") in ("read_text", "write_text")
+    return (as_text or getattr(keywords.get("text"), "value", None) is True) and "encoding" not in keywords
+
+
+def test_text_is_never_in_the_locales_encoding():
+    """Ruff misses a path whose type it cannot infer, and the output of a process."""
+    others = [path for top in ("tests", "examples", "scripts", "benchmarks") for path in (ROOT / top).rglob("*.py")]
+    calls = [(path, node) for path in SOURCES + others for node in nodes(path) if isinstance(node, ast.Call)]
+    assert calls and [(path.name, call.lineno) for path, call in calls if leaves_the_encoding_open(call)] == []
+
+
 def test_every_package_goes_into_the_wheel():
     found = {".".join(path.parent.relative_to(ROOT).parts) for path in SOURCES}
-    listed = tomllib.loads((ROOT / "pyproject.toml").read_text())["tool"]["setuptools"]["packages"]
+    listed = tomllib.loads((ROOT / "pyproject.toml").read_text(encoding="utf-8"))["tool"]["setuptools"]["packages"]
     assert {name.removeprefix("torch_gaussadv.") for name in found} == {
         name.removeprefix("torch_gaussadv.") for name in listed
     }

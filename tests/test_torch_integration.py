@@ -172,5 +172,6 @@ TestAndOptimize()(torch.randn(9, 2), Advice(torch.zeros(2), torch.eye(2)))
 print({"lightning", "cvxpy", "pandas", "matplotlib", "sklearn"} & set(sys.modules))
 """
     assert (
-        subprocess.run([sys.executable, "-c", program], capture_output=True, text=True, check=True).stdout == "set()\n"
+        subprocess.run([sys.executable, "-c", program], capture_output=True, encoding="utf-8", check=True).stdout
+        == "set()\n"
     )

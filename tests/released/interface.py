@@ -66,9 +66,13 @@ def _exported():
 
 def _shown():
     """What the docs, examples, benchmarks and tests import, since users copy from them."""
-    sources = [path.read_text() for top in ("examples", "benchmarks", "tests") for path in Path(top).rglob("*.py")]
+    sources = [
+        path.read_text(encoding="utf-8")
+        for top in ("examples", "benchmarks", "tests")
+        for path in Path(top).rglob("*.py")
+    ]
     for page in Path("docs").glob("*.md"):
-        sources += re.findall(r"```python\n(.*?)```", page.read_text(), re.DOTALL)
+        sources += re.findall(r"```python\n(.*?)```", page.read_text(encoding="utf-8"), re.DOTALL)
     for node in (node for source in sources for node in ast.walk(ast.parse(source))):
         if isinstance(node, ast.ImportFrom) and (node.module or "").startswith(PACKAGE):
             __import__(node.module, fromlist=[alias.name for alias in node.names])

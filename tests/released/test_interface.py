@@ -7,7 +7,11 @@ from interface import flags, parameters, resolve
 from recorded import CASES
 from torch.testing import assert_close
 
-LINES = [line.split() for path in sorted(FIXTURES.glob("interface-*.txt")) for line in path.read_text().splitlines()]
+LINES = [
+    line.split()
+    for path in sorted(FIXTURES.glob("interface-*.txt"))
+    for line in path.read_text(encoding="utf-8").splitlines()
+]
 
 
 def accepts_every_call(old, new):

@@ -83,5 +83,5 @@ def test_a_lightning_config_resumes_its_checkpoint(gaussadv, tmp_path, monkeypat
     with torch.random.fork_rng():
         status, _, error = gaussadv("lightning", "fit", *flags)
     assert status == 0, error
-    assert "\n1," in next(tmp_path.rglob("metrics.csv")).read_text()
+    assert "\n1," in next(tmp_path.rglob("metrics.csv")).read_text(encoding="utf-8")
     assert AdviceModule.load_from_checkpoint(next(tmp_path.rglob("best.ckpt"))).predictor.config["hidden"] == [4]

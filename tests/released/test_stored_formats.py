@@ -25,7 +25,7 @@ from torch_gaussadv.training.reports import pages
 from torch_gaussadv.training.study import run as study
 from torch_gaussadv.training.tables import FeatureEncoder
 
-EXPECTED = json.loads((FIXTURES / "expected-v1.json").read_text())
+EXPECTED = json.loads((FIXTURES / "expected-v1.json").read_text(encoding="utf-8"))
 READERS = {"model": Model.load, "learner": Learner.load, "estimate": EstimateFile.load, "study": load_study}
 READERS["estimate-tensors"] = Estimate.load
 
@@ -56,7 +56,7 @@ def test_a_model_gives_the_advice_it_gave():
 
 
 def test_calibrated_models_and_learners_give_what_they_gave():
-    expected, rows = json.loads((FIXTURES / "expected-v2.json").read_text()), small_groups(6).rows
+    expected, rows = json.loads((FIXTURES / "expected-v2.json").read_text(encoding="utf-8")), small_groups(6).rows
     model = Model.load(fixture("model", 2))
     advice = model.advise({"x": 1.0, "y": 0.0})
     assert_close([x.tolist() for x in advice], expected["advice"], atol=1e-6, rtol=1e-6)
@@ -72,7 +72,7 @@ def test_calibrated_models_and_learners_give_what_they_gave():
 
 
 def test_files_with_the_hierarchical_model_give_what_they_gave():
-    expected = json.loads((FIXTURES / "expected-v3.json").read_text())
+    expected = json.loads((FIXTURES / "expected-v3.json").read_text(encoding="utf-8"))
     module = AdviceModule.load_from_checkpoint(fixture("lightning-checkpoint", 3), weights_only=True)
     advices = {
         "advice": Model.load(fixture("model", 3)).advise({"x": 1.0, "y": 0.0}),
@@ -89,7 +89,7 @@ def test_files_with_the_hierarchical_model_give_what_they_gave():
 
 
 def test_files_with_scales_give_what_they_gave():
-    expected = json.loads((FIXTURES / "expected-v4.json").read_text())
+    expected = json.loads((FIXTURES / "expected-v4.json").read_text(encoding="utf-8"))
     model, result = Model.load(fixture("model", 4)), GroupEstimates.load(fixture("estimate", 4))
     rows = pd.DataFrame({"site": ["a", "a", "b"], "level": [0.2, 0.9, -1.1], "conc": float("nan")})
     found = {
@@ -103,7 +103,7 @@ def test_files_with_scales_give_what_they_gave():
 
 
 def test_files_with_a_regression_give_what_they_gave():
-    expected = json.loads((FIXTURES / "expected-v5.json").read_text())
+    expected = json.loads((FIXTURES / "expected-v5.json").read_text(encoding="utf-8"))
     module = AdviceModule.load_from_checkpoint(fixture("lightning-checkpoint", 4), weights_only=True)
     for advice in (Model.load(fixture("model", 5)).advise({"x": 1.0, "y": 0.0}), module(torch.tensor([1.0, 0]))):
         assert_close([x.tolist() for x in advice], expected, atol=1e-6, rtol=1e-6)
@@ -134,7 +134,10 @@ def test_the_weights_of_an_ensemble_load_whether_or_not_either_has_a_regression(
 @pytest.mark.parametrize("version", [1, 2, 3])
 def test_older_estimates_open_as_results_and_can_be_saved_again(version, tmp_path):
     result = GroupEstimates.load(fixture("estimate", version))
-    assert result.to_frame(0.7)["mean"].tolist() == json.loads(fixture("estimate", version).read_text())["mean"]
+    assert (
+        result.to_frame(0.7)["mean"].tolist()
+        == json.loads(fixture("estimate", version).read_text(encoding="utf-8"))["mean"]
+    )
     result.save(tmp_path / "e.json", 0.7)
     pd.testing.assert_frame_equal(GroupEstimates.load(tmp_path / "e.json").to_frame(0.7), result.to_frame(0.7))
 
@@ -201,16 +204,16 @@ def test_a_failed_write_leaves_the_old_file_whole(tmp_path, monkeypatch):
     def full_disk(_):
         raise OSError(28, "No space left on device")
 
-    (tmp_path / "f").write_text("old")
+    (tmp_path / "f").write_text("old", encoding="utf-8")
     monkeypatch.setattr(os, "fsync", full_disk)
     with pytest.raises(OSError, match="No space.*/f'"):
         files.write_atomically(tmp_path / "f", "new")
-    assert [(path.name, path.read_text()) for path in tmp_path.iterdir()] == [("f", "old")]
+    assert [(path.name, path.read_text(encoding="utf-8")) for path in tmp_path.iterdir()] == [("f", "old")]
 
 
 @pytest.mark.skipif(sys.platform == "win32", reason="sends SIGKILL")
 def test_a_killed_write_leaves_the_old_file_whole(tmp_path):
-    (tmp_path / "f").write_text("old")
+    (tmp_path / "f").write_text("old", encoding="utf-8")
     program = """
 import os, sys
 from torch_gaussadv.common.files import write_atomically
@@ -218,4 +221,4 @@ os.fsync = lambda _: os.kill(os.getpid(), 9)
 write_atomically(sys.argv[1], "new")
 """
     assert subprocess.run([sys.executable, "-c", program, tmp_path / "f"]).returncode == -signal.SIGKILL
-    assert (tmp_path / "f").read_text() == "old"
+    assert (tmp_path / "f").read_text(encoding="utf-8") == "old"

@@ -72,7 +72,7 @@ def test_the_summary_and_the_plot(gaussadv):
         and "more rows" in out
         and "total variation ≤" in out
     )
-    assert "<b>" not in Path("p.svg").read_text()
+    assert "<b>" not in Path("p.svg").read_text(encoding="utf-8")
 
 
 def test_an_estimate_serves_as_advice_with_columns_matched_by_name(estimate):
@@ -179,8 +179,8 @@ def test_oversized_input_is_refused_under_a_cap_on_memory_and_time():
         file.truncate(50 * 2**30)
     np.lib.format.open_memmap("long.npy", "w+", np.int8, (10**8, 2))
     np.save("wide.npy", np.zeros((2, 9000)))
-    Path("wide.csv").write_text("1," * 10**6)
-    Path("cells.csv").write_text("1,1,1,1\n" * 13_000_000)
+    Path("wide.csv").write_text("1," * 10**6, encoding="utf-8")
+    Path("cells.csv").write_text("1,1,1,1\n" * 13_000_000, encoding="utf-8")
     program = """
 import resource, sys
 resource.setrlimit(resource.RLIMIT_DATA, (2 * 2**30, 2 * 2**30))
@@ -189,7 +189,7 @@ from torch_gaussadv.training.cli import main
 print([main(["estimate", name, "--history", name]) for name in sys.argv[1:]])
 """
     names = ["huge.csv", "long.npy", "wide.npy", "wide.csv", "cells.csv"]
-    result = subprocess.run([sys.executable, "-c", program, *names], capture_output=True, text=True)
+    result = subprocess.run([sys.executable, "-c", program, *names], capture_output=True, encoding="utf-8")
     assert result.stdout == "[1, 1, 1, 1, 1]\n" and result.stderr.count("past the limit") == 5, result.stderr
 
 
@@ -206,7 +206,7 @@ def test_lightning_configs_train_and_leave_a_checkpoint():
         "--trainer.max_epochs",
         "2",
     ]
-    result = subprocess.run(command, capture_output=True, text=True, env=os.environ)
+    result = subprocess.run(command, capture_output=True, encoding="utf-8", env=os.environ)
     assert result.returncode == 0, result.stderr
     (checkpoint,) = Path("out").rglob("best.ckpt")
     assert torch.load(checkpoint, weights_only=True)["state_dict"]["predictor.output.weight"].any()

@@ -221,7 +221,7 @@ def test_with_no_advice_named_the_shell_gives_what_python_does(brief_fitting, ga
     pd.testing.assert_frame_equal(pd.read_csv("all.csv"), expected.to_frame().drop(columns="n"))
     filled = pd.read_csv(io.StringIO(gaussadv("fill", "rows.csv", "--estimate", "e.json")[1]))
     pd.testing.assert_frame_equal(filled, expected.fill(table))
-    assert "by site" in Path("p.svg").read_text()
+    assert "by site" in Path("p.svg").read_text(encoding="utf-8")
 
 
 def test_a_table_of_predictions_is_used_as_advice(rows, estimate):

@@ -28,7 +28,7 @@ def frame(n, seed, dim=3):
 
 
 def gaussian(path):
-    content = json.loads(Path(path).read_text())
+    content = json.loads(Path(path).read_text(encoding="utf-8"))
     return np.array(content["mean"]), np.array(content["covariance"])
 
 
@@ -110,16 +110,16 @@ def test_version_1_allows_for_its_few_rows(run):
 
 def test_cells_stay_as_typed_and_formulas_stay_text(run):
     lines = ["id;a;b;c;p_value", ";mm;%;kg;", "007;-1,50;10%;;=1+1", "008;+2,0e0;;-0,25;-2+3", '009;-1,5;-3%;1;"a;b"']
-    Path("rows.csv").write_text("\n".join(lines))
+    Path("rows.csv").write_text("\n".join(lines), encoding="utf-8")
     expected = list(csv.reader(lines, delimiter=";"))
     expected[2][4] = "'=1+1"
     expected[3][4] = "'-2+3"
     scored = list(csv.reader(io.StringIO(run("score", "rows.csv", "--estimate", V1)), delimiter=";"))
     assert [row[:5] for row in scored] == expected and scored[0][5] == "p_value_2" and "," in scored[2][6]
     run("fill", "rows.csv", "--estimate", V1, "--out", "full.csv")
-    filled = list(csv.reader(Path("full.csv").read_text().splitlines(), delimiter=";"))
+    filled = list(csv.reader(Path("full.csv").read_text(encoding="utf-8").splitlines(), delimiter=";"))
     assert "," in filled[2][3] and filled[3][2].endswith("%")
-    assert run("fill", "full.csv", "--estimate", V1) == Path("full.csv").read_text()
+    assert run("fill", "full.csv", "--estimate", V1) == Path("full.csv").read_text(encoding="utf-8")
     filled[2][3] = filled[3][2] = ""
     assert filled == expected
 
@@ -129,7 +129,7 @@ def test_each_row_meets_its_own_groups_estimate(run, gaussadv):
     table = pd.concat([frame(9, 2).assign(site=1), (frame(30, 3) + 50).assign(site=2)])
     table.to_csv("new.csv", index=False)
     run("estimate", "new.csv", "--history", "old.csv", "--by", "site", "--out", "all.json")
-    records = json.loads(Path("all.json").read_text())["groups"]
+    records = json.loads(Path("all.json").read_text(encoding="utf-8"))["groups"]
     frame(4, 4).assign(site=[2.0, 1, 3, 1]).to_csv("rows.csv", index=False)
     _, out, err = gaussadv("score", "rows.csv", "--estimate", "all.json")
     scored = pd.read_csv(io.StringIO(out))
@@ -156,7 +156,7 @@ def test_each_row_meets_its_own_groups_estimate(run, gaussadv):
     ],
 )
 def test_errors_are_one_line(command, change, message, gaussadv):
-    Path("e.json").write_text(json.dumps(json.loads(V2.read_text()) | change))
+    Path("e.json").write_text(json.dumps(json.loads(V2.read_text(encoding="utf-8")) | change), encoding="utf-8")
     frame(3, 0).to_csv("rows.csv", index=False)
     status, out, err = gaussadv(*command.split(), "--estimate", "e.json")
     assert status == 1 and out == "" and err.count("\n") == 1 and message in err
@@ -182,6 +182,6 @@ sys.exit(max(main(command.split()) for command in sys.argv[1:]))
         "fill gaps.csv --estimate e.json",
         "sample --rows 2 --estimate e.json",
     ]
-    result = subprocess.run([sys.executable, "-c", program, *commands], capture_output=True, text=True)
+    result = subprocess.run([sys.executable, "-c", program, *commands], capture_output=True, encoding="utf-8")
     assert result.returncode == 0, result.stderr
-    assert "covariance" not in json.loads(Path("e.json").read_text())
+    assert "covariance" not in json.loads(Path("e.json").read_text(encoding="utf-8"))

@@ -146,7 +146,7 @@ def test_a_saved_result_gives_the_same_answers(many, tmp_path):
         assert_frame_equal(again.fill(gappy), result.fill(gappy))
         assert_frame_equal(again.score(gappy), result.score(gappy))
         assert all(again.classify(x).equals(result.classify(x)) for x in (rows, gappy))
-    record = json.loads((tmp_path / "r.json").read_text())["groups"][7]
+    record = json.loads((tmp_path / "r.json").read_text(encoding="utf-8"))["groups"][7]
     np.testing.assert_allclose(np.sqrt(np.diag(record["covariance"])), wide(result, "sd").loc[7])
 
 
@@ -205,7 +205,7 @@ def test_labels_keep_their_types_and_stay_text(tmp_path):
     assert list(result.classify(rows)) == ["site", "day"]
     assert "&lt;b&gt;" in result._repr_html_() and "<i>" not in result._repr_html_()
     result.save(tmp_path / "r.csv")
-    assert "'=1+1" in (tmp_path / "r.csv").read_text()
+    assert "'=1+1" in (tmp_path / "r.csv").read_text(encoding="utf-8")
     figure = result.plot(columns=["conc", "<i>$x$"])
     figure.savefig(tmp_path / "p.png")
     axes = figure.axes[0]

@@ -40,7 +40,9 @@ def fit_with(**hooks):
 @pytest.mark.parametrize("name", COMMANDS)
 def test_ctrl_c_ends_a_command_with_status_130_and_no_file(name, tmp_path):
     command = [sys.executable, "-c", WAITING_COMMAND, *COMMANDS[name], "--out", tmp_path / "out"]
-    with subprocess.Popen(command, cwd=tmp_path, stdout=subprocess.PIPE, stderr=subprocess.PIPE, text=True) as process:
+    with subprocess.Popen(
+        command, cwd=tmp_path, stdout=subprocess.PIPE, stderr=subprocess.PIPE, encoding="utf-8"
+    ) as process:
         try:
             started = "training\n" in process.stdout
             process.send_signal(signal.SIGINT)

@@ -42,9 +42,9 @@ def test_every_sweep_and_kind_runs_and_better_advice_needs_fewer_samples(tmp_pat
         assert worse["certified"][0] <= 1.03 * worse["advice_free_certified"]
         if first["kind"] == "mean":
             assert better["needed"][0] < worse["needed"][0]
-    page = (tmp_path / "report.html").read_text()
+    page = (tmp_path / "report.html").read_text(encoding="utf-8")
     assert page.count("data:image/png") == 6 and not re.search(r"https?:|<script|<link", page)
-    rows = list(csv.DictReader((tmp_path / "results.csv").read_text().splitlines()))
+    rows = list(csv.DictReader((tmp_path / "results.csv").read_text(encoding="utf-8").splitlines()))
     assert [float(row["certified"]) for row in rows] == [point["certified"][0] for point in points]
     assert load_study(tmp_path / "results.json")["points"] == points
 
@@ -72,13 +72,16 @@ def test_a_killed_study_resumes_to_the_same_result(tmp_path, gaussadv):
         process.kill()
     assert list(tmp_path.glob("a/jobs/*.json")) and not (tmp_path / "a/results.json").exists()
     assert gaussadv(*flags, tmp_path / "a")[0] == gaussadv(*flags, tmp_path / "b")[0] == 0
-    assert (tmp_path / "a/results.json").read_text() == (tmp_path / "b/results.json").read_text()
+    assert (tmp_path / "a/results.json").read_text(encoding="utf-8") == (tmp_path / "b/results.json").read_text(
+        encoding="utf-8"
+    )
 
 
 def test_flags_override_yaml_and_the_hard_families_run(tmp_path, gaussadv):
     (tmp_path / "c.yaml").write_text(
         "family: hard\nkinds: [mean, covariance]\nsweeps: [capacity]\nn_tasks: 99\ncovariance_dim: "
-        "10\nepochs: 1\ndelta: 1e-2\n"
+        "10\nepochs: 1\ndelta: 1e-2\n",
+        encoding="utf-8",
     )
     status, out, _ = gaussadv(
         "study",
@@ -93,7 +96,7 @@ def test_flags_override_yaml_and_the_hard_families_run(tmp_path, gaussadv):
         "--out",
         tmp_path,
     )
-    results = json.loads((tmp_path / "results.json").read_text())
+    results = json.loads((tmp_path / "results.json").read_text(encoding="utf-8"))
     assert status == 0 and "without advice" in out and results["config"]["n_tasks"] == 4
     assert all(point["certified"][0] > 0.9 * point["advice_free_certified"] for point in results["points"])
 
@@ -110,7 +113,7 @@ def test_flags_override_yaml_and_the_hard_families_run(tmp_path, gaussadv):
     ],
 )
 def test_a_bad_config_is_named(text, message, tmp_path):
-    (tmp_path / "c.yaml").write_text(text)
+    (tmp_path / "c.yaml").write_text(text, encoding="utf-8")
     with pytest.raises(ValueError, match=message):
         StudyConfig.from_yaml(tmp_path / "c.yaml")
 
@@ -138,20 +141,20 @@ def test_a_study_takes_the_users_own_predictor_and_family(tmp_path):
 def test_exact_advice_needs_no_samples_and_older_jobs_join_newer_ones(tmp_path):
     config = dataclasses.replace(SMALL, sweeps=["dense"], mean_dim=10)
     assert run_study(config, tmp_path, progress=False)["points"][0]["needed"] == [0, 0, 0]
-    assert "stops paying between ℓ2 errors of 0 and 2" in (tmp_path / "report.html").read_text()
+    assert "stops paying between ℓ2 errors of 0 and 2" in (tmp_path / "report.html").read_text(encoding="utf-8")
     path = tmp_path / "jobs/mean-dense-1.json"
-    job = json.loads(path.read_text())
+    job = json.loads(path.read_text(encoding="utf-8"))
     for level in job["levels"]:
         level["sizes"] = level["sizes"][2:]
         level |= {name: [row[2:] for row in level[name]] for name in ("advised", "advice_free")}
-    path.write_text(json.dumps(job))
+    path.write_text(json.dumps(job), encoding="utf-8")
     assert run_study(config, tmp_path, progress=False)["points"][0]["curves"]["sizes"][0] == 2
 
 
 def test_names_stay_text_in_csv_and_html(tmp_path):
     write_csv(tmp_path / "a.csv", [["=1+1", "@x", "-a", -1.5, "plain"]])
-    assert (tmp_path / "a.csv").read_text().strip() == "'=1+1,'@x,'-a,-1.5,plain"
+    assert (tmp_path / "a.csv").read_text(encoding="utf-8").strip() == "'=1+1,'@x,'-a,-1.5,plain"
     results = run_study(dataclasses.replace(SMALL, sweeps=["dense"], n_seeds=1), tmp_path, progress=False)
     results["config"]["family"] = "<b>x"
     write_report(results, tmp_path)
-    assert "&lt;b&gt;x" in (tmp_path / "report.html").read_text()
+    assert "&lt;b&gt;x" in (tmp_path / "report.html").read_text(encoding="utf-8")

@@ -44,9 +44,9 @@ def test_advice_files_are_matched_by_name_and_ranked(gaussadv, tmp_path):
     assert sources["good"]["advice_error"][0] < 0.4 and sources[ODD]["advice_error"][0] > 2
     assert sources["good"]["rows_needed"][0] < sources[ODD]["rows_needed"][0] / 2
     assert "Advice stops paying" in out
-    page = (tmp_path / "out/report.html").read_text()
+    page = (tmp_path / "out/report.html").read_text(encoding="utf-8")
     assert "&lt;b&gt;$x^$" in page and "<b>$" not in page and not re.search(r"https?:|<script|<link", page)
-    rows = list(csv.DictReader((tmp_path / "out/results.csv").read_text().splitlines()))
+    rows = list(csv.DictReader((tmp_path / "out/results.csv").read_text(encoding="utf-8").splitlines()))
     assert rows[1]["name"] == f"'{ODD}" and float(rows[0]["rows_needed"]) == sources["good"]["rows_needed"][0]
 
 
@@ -57,7 +57,7 @@ def test_a_model_is_tested_only_on_groups_that_it_has_not_seen(gaussadv, tmp_pat
     sources = ("--model", "a.model", "--advice", f"{ODD}.csv", "--columns", "b", "a")
     status, _, error = gaussadv(*STUDY, *flags, *sources, "--holdout", "week", "--reference", 7)
     assert status == 0, error
-    results = json.loads((tmp_path / "out/results.json").read_text())
+    results = json.loads((tmp_path / "out/results.json").read_text(encoding="utf-8"))
     assert sorted(results["left_out"]["'a' was trained on"]) == sorted(f"s{i}" for i in range(4, 16))
     assert results["left_out"][f"{ODD!r} lacks advice for"] == ["s0"] and "was trained on 12" in error
     assert results["test_groups"] == 3 and results["reference_rows"] == 7
@@ -113,7 +113,9 @@ def test_an_interrupted_study_resumes_and_redoes_only_what_changed(gaussadv, tmp
     assert study() == (130, 1) and not (tmp_path / "out/results.json").exists()
     allowed = None
     assert study() == (0, 1) and study("--out", "whole") == (0, 2)
-    assert (tmp_path / "out/results.json").read_text() == (tmp_path / "whole/results.json").read_text()
+    assert (tmp_path / "out/results.json").read_text(encoding="utf-8") == (tmp_path / "whole/results.json").read_text(
+        encoding="utf-8"
+    )
     pd.read_csv("good.csv").assign(a=0.0).to_csv("good.csv", index=False)
     assert study() == (0, 1)
     allowed = 0
@@ -131,7 +133,10 @@ def test_a_singular_baseline_is_not_compared_with_in_any_output(gaussadv, tmp_pa
     (source,) = load_study("out/results.json")["sources"]
     assert status == 0 and source["rows_needed"] == source["share_saved"] == [None] * 3
     assert source["verdict"] == "cannot be compared" and source["scores"]["mean"]["rows_needed"][0] is not None
-    for text in (out, *((tmp_path / "out" / name).read_text() for name in ("results.csv", "report.html"))):
+    for text in (
+        out,
+        *((tmp_path / "out" / name).read_text(encoding="utf-8") for name in ("results.csv", "report.html")),
+    ):
         assert "cannot be compared" in text and "follows from the other columns" in text and "100% saved" not in text
 
 

@@ -301,7 +301,7 @@ def test_cells_stay_as_typed(load):
 def test_kept_missing_cells_reach_the_groups_but_features_must_be_present(tmp_path, monkeypatch):
     monkeypatch.setattr(grouping, "Groups", lambda rows, *_: rows)
     path = tmp_path / "t.csv"
-    path.write_text("g,f,a,b\nx,1,1.5,\nx,1,NA,2\ny,,3,4\n")
+    path.write_text("g,f,a,b\nx,1,1.5,\nx,1,NA,2\ny,,3,4\n", encoding="utf-8")
     with pytest.raises(ValueError, match="line 4, column 'f'.*drops such rows$"):
         load_groups(path, ["g"], ["f"], options=ReadOptions(keep_missing=True))
     rows = load_groups(path, ["g"], ["f"], options=ReadOptions(keep_missing=True, drop_missing=True)).groups
@@ -346,6 +346,6 @@ def test_an_empty_study_config_is_named_before_the_work(gaussadv, tmp_path, monk
         raise ValueError("the work began")
 
     monkeypatch.setattr("torch_gaussadv.training.cli.study_synthetic.run_study", stop)
-    (tmp_path / "c.yaml").write_text("# nothing yet\n")
+    (tmp_path / "c.yaml").write_text("# nothing yet\n", encoding="utf-8")
     first, second = gaussadv("study", "--config", tmp_path / "c.yaml", "--out", tmp_path / "s")[2].splitlines()
     assert "c.yaml is empty" in first and "the work began" in second

@@ -155,7 +155,8 @@ def test_packed_formats_are_measured_before_they_are_unpacked(tmp_path, monkeypa
 
 def test_groups_of_unequal_size_with_both_kinds_of_feature(tmp_path):
     (tmp_path / "t.csv").write_text(
-        "g,region,size,x\n2,NA,10,1.5\n1,EU,20,2.5\n02,NA,30,3.5\n1,EU,20,4.5\n3,EU,5,0\n1.0,EU,20,5.5\n"
+        "g,region,size,x\n2,NA,10,1.5\n1,EU,20,2.5\n02,NA,30,3.5\n1,EU,20,4.5\n3,EU,5,0\n1.0,EU,20,5.5\n",
+        encoding="utf-8",
     )
     grouped = load_groups(tmp_path / "t.csv", ["G"], ["region", "size"])
     assert grouped.groups.rows.flatten().tolist() == [1.5, 3.5, 2.5, 4.5, 5.5] and grouped.groups.sizes.tolist() == [
