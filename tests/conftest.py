@@ -16,6 +16,8 @@ settings.load_profile("seeded")
 # The tests run in several processes, and so do the programs that they start.
 torch.set_num_threads(1)
 os.environ["OMP_NUM_THREADS"] = "1"
+# What those print is read as UTF-8.
+os.environ["PYTHONIOENCODING"] = "utf-8"
 
 
 @pytest.fixture
