@@ -53,7 +53,7 @@ def column_units(support: Support) -> Units:
     moving = _moving_share(support)
     used = (moving > 0) & (variance > 0)
     logs = (variance.where(used, 1) / moving.where(used, 1)).log()
-    common = portable(torch.nanmedian, logs.masked_fill(~used, math.nan), -1, keepdim=True).values.nan_to_num(0)
+    common = portable(lambda x: x.nanmedian(-1, keepdim=True).values, logs.masked_fill(~used, math.nan)).nan_to_num(0)
     apart = (logs - common) * used
 
     # The logarithm of a χ² variable has this variance.

@@ -56,4 +56,5 @@ def room_for(counts: Tensor, limit: int) -> int:
     size = torch.nn.functional.pad(counts.flatten(), (0, 1), value=_LEAST_RECORDED_SIZE).max().item()
     assume(size >= _LEAST_RECORDED_SIZE)
     assume(size <= limit)
-    return size
+    # Not int(), which would fix it at the example's value.
+    return cast(int, size)

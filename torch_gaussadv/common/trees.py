@@ -93,7 +93,7 @@ def convert(tensor: Tensor, *args: Any, copy: bool = False, memory_format: Any =
 
 def named_tensors(parts: Mapping[str, Any]) -> dict[str, Tensor]:
     """The tensors among ``parts`` and in their containers, by paths such as ``form/base/matrix``."""
-    named = {}
+    named: dict[str, Tensor] = {}
     for name, part in parts.items():
         if isinstance(part, TensorTree):
             named |= {f"{name}/{path}": tensor for path, tensor in named_tensors(part._parts()).items()}

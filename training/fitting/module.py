@@ -83,7 +83,7 @@ class AdviceModule(lightning.LightningModule):
     @restricted_classmethod
     def load_from_checkpoint(cls, checkpoint_path: str | Path | IO, *args: Any, **kwargs: Any) -> Self:
         """As in Lightning. A built-in predictor is rebuilt in its stored dtype; pass any other as ``predictor=``."""
-        if kwargs.get("predictor") is None and "predictor" in inspect.signature(cls.__init__).parameters:
+        if kwargs.get("predictor") is None and "predictor" in inspect.signature(cls).parameters:
             kwargs["predictor"] = _FromCheckpoint()
         if "predictor" in kwargs:
             # LightningCLI's instantiator would parse the predictor as a config.
