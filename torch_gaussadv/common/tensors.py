@@ -136,14 +136,6 @@ def constant(values: Any, like: Tensor) -> Tensor:
     return torch.as_tensor(values, dtype=like.dtype, device=like.device)
 
 
-def interpolate_in(x: Tensor, knots: Tensor, values: Tensor) -> Tensor:
-    """Linearly between ``values`` (..., k) at rising ``knots``, and level past them. The axes of ``x`` come last."""
-    right = torch.searchsorted(knots, x.contiguous()).clamp(1, len(knots) - 1)
-    low, high = knots.take(right - 1), knots.take(right)
-    ends = (values.index_select(-1, i.flatten()).view(values.shape[:-1] + x.shape) for i in (right - 1, right))
-    return torch.lerp(*ends, ((x - low) / (high - low)).clamp(0, 1))
-
-
 def without_autocast(function: Callable[P, R]) -> Callable[P, R]:
     @functools.wraps(function)
     def run(*args: P.args, **kwargs: P.kwargs) -> R:

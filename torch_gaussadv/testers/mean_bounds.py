@@ -9,7 +9,8 @@ import torch
 from scipy import special, stats
 from torch import Tensor
 
-from ..common.tensors import constant, interpolate_in
+from ..common.tensors import constant
+from ..uncertainty import interpolate
 from .balls import distance_through_balls
 
 # Bounds start at a noncentrality of 1: a bound of 0 would be valid too, but claims more than any data can show.
@@ -43,8 +44,8 @@ def noncentrality_bound(statistic: Tensor, dof: int, delta: float) -> Tensor:
     table = _table(dof, delta)
     if table is None:
         return tail.clamp_min(1)
-    inverse = interpolate_in(statistic, constant(table.quantiles, statistic), constant(_GRID, statistic))
-    return torch.where(statistic <= float(table.quantiles[-1]), inverse * table.margin, tail)
+    inverse = interpolate(statistic.flatten(), constant(table.quantiles, statistic), constant(_GRID, statistic))
+    return torch.where(statistic <= float(table.quantiles[-1]), inverse.view_as(statistic) * table.margin, tail)
 
 
 def mean_l2_bound(z: Tensor, delta: float) -> Tensor:

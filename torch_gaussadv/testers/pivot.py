@@ -9,10 +9,12 @@ import math
 from pathlib import Path
 
 import numpy as np
-from scipy import interpolate, special
+from scipy import special
+from scipy.interpolate import RegularGridInterpolator
 from torch import Tensor
 
-from ..common.tensors import constant, interpolate_in
+from ..common.tensors import constant
+from ..uncertainty import interpolate
 
 # It holds each quantile over its limit for a large d, which is χ² / (8 · spare degrees of freedom).
 TABLE = Path(__file__).with_suffix(".npy")
@@ -38,11 +40,11 @@ def n_parameters(dim: int, with_mean: bool) -> int:
 
 
 @functools.cache
-def _table() -> interpolate.RegularGridInterpolator:
+def _table() -> RegularGridInterpolator:
     """Over −1/d, with a last row of ones for the limit, and over ln(1/δ)."""
     values = np.load(TABLE).transpose(2, 3, 0, 1, 4).astype(float)
     axes = np.append(-1 / np.array(DIMS), 0), -np.log(DELTAS)
-    return interpolate.RegularGridInterpolator(axes, np.concatenate([values, np.ones_like(values[:1])]))
+    return RegularGridInterpolator(axes, np.concatenate([values, np.ones_like(values[:1])]))
 
 
 @functools.lru_cache(maxsize=1024)
@@ -62,6 +64,7 @@ def pivot_quantile(distance: Distance, dof: Tensor, count: Tensor, dim: int, del
     load = (n_parameters(dim, False) + dim * with_mean) / spare
     # Near a load of 0 the far tails move with its root.
     roots, values = constant(np.sqrt(LOADS), dof), constant(_by_load(dim, min(delta, DELTAS[0]))[distance], dof)
-    without, with_it = interpolate_in(load.sqrt(), roots, values)
-    quantile = with_it.where(with_mean, without) / spare
+    quantile = (
+        interpolate(load.sqrt()[..., None], roots, values[1].where(with_mean[..., None], values[0]))[..., 0] / spare
+    )
     return quantile.where((spare >= 1) & (load <= LOADS[-1]) & (quantile <= _LARGEST_QUANTILE), math.inf)
