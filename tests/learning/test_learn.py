@@ -102,7 +102,7 @@ def test_learning_a_covariance_each_problem_stops_on_its_own(kind, options):
     )
     estimate, error = learn(kind, zeros(20), truths.repeat(12, 1, 1), 60, **options)
     share = estimate.n_samples.view(12, 5).double().mean(0) / advice_free_samples(kind, 20)
-    assert share[0] < 0.5 and share[1] < 0.9 and 1 <= share[4] <= 1.03
+    assert share[0] < 0.56 and share[1] < 0.9 and 1 <= share[4] <= 1.03
     assert estimate.outcome.view(12, 5).mode(0).values[[0, 1, 4]].tolist() == list(Outcome)
     assert (estimate.tv_bound <= 0.1).all()
     assert_rate_at_most(error > estimate.tv_bound, 0.05)

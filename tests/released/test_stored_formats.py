@@ -11,13 +11,22 @@ import sys
 import pandas as pd
 import pytest
 import torch
-from helpers import FIXTURES, small_groups
+from helpers import FIXTURES, eye, normal, seeded, small_groups, zeros
 from torch.testing import assert_close
 
-from torch_gaussadv import Estimate, GaussAdvWarning, GroupEstimates, Learner, TestAndOptimize
+from torch_gaussadv import (
+    Estimate,
+    GaussAdvWarning,
+    GroupEstimates,
+    Learner,
+    Moments,
+    TestAndOptimize,
+    advice_free_samples,
+)
 from torch_gaussadv.common import files
 from torch_gaussadv.predictors import MLPPredictor
 from torch_gaussadv.predictors.calibration import Calibration
+from torch_gaussadv.testers.covariance_bounds import empirical_tv_bound
 from torch_gaussadv.training import AdviceModule, Model, StudyConfig, load_study, run_study
 from torch_gaussadv.training.estimate_file import EstimateFile
 from torch_gaussadv.training.evaluation.store import read_step
@@ -150,6 +159,18 @@ def test_a_learner_resumes_where_it_was():
         torch.randn(2, learner.n_most, learner.dim, generator=torch.Generator().manual_seed(0), dtype=torch.float64)
     )
     assert learner.done and (learner.estimate().tv_bound <= 0.3).all()
+
+
+def test_what_a_stored_learner_has_spent_of_delta_stays_spent():
+    learner = Learner.load(fixture("learner"))
+    looks, count = learner.schedule.looks, zeros() + learner.schedule.cap
+    assert any(look.stop <= learner.n_samples for look in looks) and count > 1.5 * advice_free_samples("joint", 20, 0.3)
+    # The tests that are left fail, as the rows that they see are unlike those before.
+    while not learner.done:
+        elsewhere = normal(2, 20, seed=learner.n_samples)
+        learner.feed(Moments.simulate(learner.n_next, elsewhere, eye(20), generator=seeded()))
+    left = 0.05 - sum(look.delta for look in looks)
+    assert_close(learner.estimate().tv_bound[1], empirical_tv_bound(count - 1, count, 20, left), atol=1e-5, rtol=0)
 
 
 def test_an_estimate_and_results_open(tmp_path, monkeypatch):

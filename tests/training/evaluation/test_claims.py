@@ -1,15 +1,16 @@
 """What is claimed, and what is not."""
 
+import functools
 import math
 
 import pytest
 import torch
-from helpers import eye, normal, zeros
+from helpers import eye, normal, seeded, standard, zeros
 from scipy import stats
 
-from torch_gaussadv import Advice, TestAndOptimize
+from torch_gaussadv import Advice, Moments, TestAndOptimize, plan
 from torch_gaussadv.training import Groups, evaluate
-from torch_gaussadv.training.evaluation.assessment import advice_gain
+from torch_gaussadv.training.evaluation.assessment import advice_gain, more_samples
 from torch_gaussadv.training.evaluation.conclusions import describe_saving, describe_sweeps
 from torch_gaussadv.training.evaluation.evaluator import Errors, Evaluator
 from torch_gaussadv.training.evaluation.savings import POOLED, Savings, Target
@@ -106,3 +107,17 @@ def test_the_gain_of_one_group_is_clear_only_where_the_advice_is_good():
     for column in (zeros(40), rows[:, 1], zeros(40) + math.nan):
         spoiled = torch.cat([column[:, None], rows[:, 1:]], -1)
         assert advice_gain(TestAndOptimize(allow_missing=True), spoiled, exact) is None
+
+
+def test_the_rows_to_a_certificate_agree_with_the_plan_and_with_learn():
+    module, advice, generator = TestAndOptimize(epsilon=0.2), standard(24), seeded()
+    expected = plan("joint", 24, epsilon=0.2)
+    estimate = module(Moments.simulate(300, *advice, generator=generator), advice)
+    likely, free = (300 + more for more in more_samples(module, advice, estimate))
+
+    def learn(mean, covariance):
+        draw = functools.partial(Moments.simulate, mean=mean, covariance=covariance, generator=generator)
+        return float(module.learn(draw, advice).n_samples.double().mean())
+
+    assert likely == pytest.approx(learn(estimate.mean.expand(8, -1), estimate.covariance), rel=0.3)
+    assert expected.advice_free == free < learn(normal(24), normal(24, 48).cov()) == expected.default_most < 1.03 * free
