@@ -10,6 +10,8 @@ from torch.utils import _pytree as pytree
 from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils.weak import WeakIdKeyDictionary
 
+from torch_gaussadv.common.tensors import copy_to_device
+
 DEVICE = torch.device("mps")
 _CPU = torch.device("cpu")
 _INDEXING = {"__getitem__", "__setitem__", "index_put", "index_put_"}
@@ -115,6 +117,9 @@ class SecondDevice(TorchFunctionMode):
 
 @contextlib.contextmanager
 def second_device():
+    # Only the simulation that made a tensor knows where it is.
+    copy_to_device.cache_clear()
     with pytest.MonkeyPatch.context() as patch, SecondDevice():
         patch.setattr(torch, "Generator", Generator)
         yield DEVICE
+    copy_to_device.cache_clear()

@@ -117,6 +117,6 @@ def cross_validation_sums(views: Moments, centred: bool, n_scored: int | None = 
     groups = constant((*_LEAVE_ONE_OUT[:n_scored], _ALL), views.fold_count).where(holds_out[..., None], 1)
     if len(views.fold_count) == 1:
         return _stack(views[0], groups, centred)
-    views = views[[*range(n_scored), -1]]
+    views = views.map(lambda x: torch.cat([x[:n_scored], x[ALL_ROWS]]))
     own = _stack(views, groups.movedim(-2, 0)[..., None, :], centred)[0]
     return replace(own, whole=total_sums(views, centred).scatter[EACH_FOLD])

@@ -14,6 +14,7 @@ from torch.nn.utils.rnn import pad_sequence
 
 from .labels import Labels, column_labels, find_order, is_labelled, reorder, row_labels
 from .private import pytree
+from .tracing import is_recorded
 
 P = ParamSpec("P")
 R = TypeVar("R")
@@ -21,6 +22,7 @@ R = TypeVar("R")
 # A CPU is fastest on temporaries that stay in its cache and that the allocator reuses. An accelerator wants them large.
 _CPU_CHUNK_NUMBERS = 2**19
 _ACCELERATOR_CHUNK_NUMBERS = 2**25
+_KEPT_CONSTANTS = 512
 
 
 def _is_plain(items: Sequence[Any]) -> bool:
@@ -133,7 +135,17 @@ def portable(function: Callable[..., R], x: Tensor, *others: Any, **options: Any
 
 
 def constant(values: Any, like: Tensor) -> Tensor:
-    return torch.as_tensor(values, dtype=like.dtype, device=like.device)
+    """Numbers that do not depend on the data. A copy from the host waits for the device, so each is made only once."""
+    if isinstance(values, Tensor) or like.device.type == "cpu" or is_recorded():
+        return torch.as_tensor(values, dtype=like.dtype, device=like.device)
+    array = np.asarray(values, dtype=float)
+    return copy_to_device(array.tobytes(), array.shape, like.dtype, like.device)
+
+
+@functools.lru_cache(maxsize=_KEPT_CONSTANTS)
+@torch.inference_mode(False)
+def copy_to_device(content: bytes, shape: tuple[int, ...], dtype: torch.dtype, device: torch.device) -> Tensor:
+    return torch.tensor(np.frombuffer(content).reshape(shape), dtype=dtype, device=device)
 
 
 def without_autocast(function: Callable[P, R]) -> Callable[P, R]:

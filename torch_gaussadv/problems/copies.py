@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from ..common.linalg import diagonal, geometric_mean, weighted_average
-from ..common.tensors import chunk_size
+from ..common.tensors import chunk_size, constant
 from ..gaussians.covariance import Covariance
 from ..rows import Rows, deal
 from ..testers.assumptions.dependence import row_keys
@@ -96,7 +96,7 @@ def _radius_of_copies(distances: Tensor, weights: Tensor) -> Tensor:
     inner, shell = pairs[..., :-1], pairs.diff()
     is_gap = (inner > 2 * shell + _STRAY_PAIRS) & (2 * inner < all_pairs)
     few = within[..., :-1, 1] <= _MOST_NEAR_COPIES * (weights > 0).sum(-1, keepdim=True)
-    return ((is_gap & few) * weights.new_tensor(_RADII[:-1])).amax(-1)
+    return ((is_gap & few) * constant(_RADII[:-1], weights)).amax(-1)
 
 
 @torch.no_grad()

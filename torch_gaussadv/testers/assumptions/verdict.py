@@ -12,7 +12,7 @@ from ...codes import Violation
 from ...common.checks import batch_place, first_index
 from ...common.linalg import eye_like
 from ...common.private import pytree
-from ...common.tensors import chunk_size, precise, result_dtype
+from ...common.tensors import chunk_size, constant, precise, result_dtype
 from ...errors import ModelMismatchWarning
 from ...gaussians.covariance import Covariance, Full, Identity
 from ...moments import Moments
@@ -55,7 +55,7 @@ def _judge(*tiers: Findings) -> Tensor:
     codes = []
     for findings in tiers:
         evidence, best = torch.stack(torch.broadcast_tensors(*findings.values()), -1).nan_to_num(0).max(-1)
-        causes = torch.tensor(list(findings), device=best.device)[best[None]][0]
+        causes = constant(list(findings), best)[best[None]][0]
         codes.append(causes.where(evidence > LEVEL, Violation.NONE))
     return functools.reduce(first_found, codes)
 
@@ -66,13 +66,14 @@ def first_found(code: Tensor, other: Tensor) -> Tensor:
 
 def _only_where(wanted: Tensor, check: Callable[..., Tensor], *inputs: Tensor) -> Tensor:
     """Run ``check`` on the ``wanted`` problems alone, a few at a time. The inputs have that batch shape."""
-    codes = torch.full(wanted.shape, Violation.NONE, device=wanted.device).flatten()
-    (index,) = wanted.flatten().nonzero(as_tuple=True)
+    # With one more axis, a single problem has an index too.
+    codes = torch.full((1, *wanted.shape), Violation.NONE, device=wanted.device)
+    index = wanted[None].nonzero()
     if len(index):
         for part in index.split(chunk_size(wanted.device, inputs[0].numel() // wanted.numel())):
-            place = torch.unravel_index(part, wanted.shape) if wanted.ndim else None
-            codes[part] = check(*(x[place] for x in inputs))
-    return codes.view(wanted.shape)
+            place = part.unbind(-1)
+            codes[place] = check(*(x[None][place] for x in inputs))
+    return codes[0]
 
 
 def whitened_findings(centred: Tensor, factor: Tensor) -> Findings:
