@@ -36,11 +36,12 @@ def _z_scores(correlation: Tensor, dof: Tensor) -> Tensor:
     identity = eye_like(correlation)
     dof = dof.clamp_min(1)[..., None, None]
     precision = Full(correlation + identity * len(identity) / dof).precision
-    coefficients = identity - precision / diagonal(precision)[..., None]
-    residual = (identity - coefficients) @ correlation @ (identity - coefficients).mT
-    left = diagonal(residual)
-    bias = coefficients * left[..., None, :]
-    return (residual + bias + bias.mT) * outer(left.rsqrt()) * (1 - identity) * dof.sqrt()
+    residuals = precision / diagonal(precision)[..., None]
+    covariance = residuals @ correlation @ residuals.mT
+    left = diagonal(covariance)
+    # Off the diagonal, a residual's weights are the coefficients with their signs turned.
+    bias = residuals * left[..., None, :]
+    return (covariance - bias - bias.mT) * outer((dof[..., 0].sqrt() / left).sqrt()) * (1 - identity)
 
 
 def _regress(correlation: Tensor, deviation: Tensor) -> Tensor:
@@ -49,15 +50,17 @@ def _regress(correlation: Tensor, deviation: Tensor) -> Tensor:
     eps = torch.finfo(correlation.dtype).eps
     preconditioner = 1 / (deviation.square() + 1)
     residual = deviation * correlation
-    solution, direction = torch.zeros_like(residual), preconditioner * residual
-    size = (residual * direction).sum(-1, keepdim=True)
-    for _ in range(_STEPS):
-        image = deviation * ((deviation * direction) @ correlation) + direction
-        step = size / ((direction * image).sum(-1, keepdim=True) + eps)
-        solution, residual = solution + step * direction, residual - step * image
+    solution = direction = residual.new_zeros(())
+    size = torch.ones_like(residual[..., :1])
+    for remaining in reversed(range(_STEPS)):
         steepest = preconditioner * residual
         size, last = (residual * steepest).sum(-1, keepdim=True), size
-        direction = steepest + size / (last + eps) * direction
+        direction = steepest.addcmul(size / (last + eps), direction)
+        image = direction.addcmul(deviation, (deviation * direction) @ correlation)
+        step = size / ((direction * image).sum(-1, keepdim=True) + eps)
+        solution = solution.addcmul(step, direction)
+        if remaining:
+            residual = residual.addcmul(step, image, value=-1)
     return deviation * solution
 
 
@@ -85,10 +88,12 @@ def score_precision(sums: Sums, wanted: Tensor) -> Scored | None:
     largest = _z_scores(_correlation(sums.sample[-1])[0], sums.dof[-1]).square().amax((-2, -1))
     opening = (largest / (_LARGEST_BY_NOISE * math.log(dim)) - 1).clamp(0, 1)
     usable = (opening > 0) & wanted
-    if not usable.any():
+    # With one more axis, a single problem has an index too.
+    index = (slice(None), *usable[None].nonzero(as_tuple=True))
+    if not len(index[1]):
         return None
     fits = eye_like(sums.sample).expand_as(sums.sample).clone()
-    fits[:, usable] = _fit(sums.sample[:, usable], sums.dof[:, usable])
+    fits[:, None][index] = _fit(sums.sample[:, None][index], sums.dof[:, None][index])
     fitted = Full(fits[EACH_FOLD])
     deviance = sums.held_dof * fitted.log_determinant + (fitted.precision * sums.held_out).sum((-2, -1))
     deviance = deviance.sum(0) - 2 * opening.where(usable, 1).square().log()
