@@ -116,7 +116,8 @@ class Arguments:
         """An argument with that many axes of size d. It keeps its dtype, if the device has it."""
         tensor = as_tensor(value, name, self.device)
         self._shapes[name] = _Shape(tensor.shape, event_axes)
-        if event_axes and self._validate:
+        # A matrix is checked when it is whitened.
+        if event_axes == 1 and self._validate:
             require_finite(tensor, name)
         return tensor
 
