@@ -31,10 +31,12 @@ class Ball(NamedTuple):
     radius: Tensor
 
 
-def through_empirical(total: Sums, result: Gaussian[Full], level: float) -> Tensor:
-    """The triangle inequality."""
+def through_empirical(total: Sums, result: Gaussian[Full], level: float, known: Tensor | float = 1.0) -> Tensor:
+    """The triangle inequality, or a bound that is ``known`` already if that is less."""
     own = empirical_tv_bound(total.dof, total.n, total.mean.shape[-1], level)
-    return own + gaussian_tv(total.empirical, result)
+    if (own < known).any():
+        own = own + gaussian_tv(total.empirical, result)
+    return own.clamp_max(known)
 
 
 def through_balls(balls: Sequence[Ball], result: Gaussian[Full], count: Tensor) -> Tensor:

@@ -154,7 +154,7 @@ class CovarianceProblem(Problem):
         for fit, other_half in ((Full(fits[0]), sums[1]), (Full(fits[1]), sums[0])):
             radius = bound_with_empirical_mean(other_half.exact(), fit, self.centred, level)
             balls.append(certify.Ball(Gaussian(total.mean, fit), radius))
-        return certify.through_empirical(total, result, level).minimum(certify.through_balls(balls, result, total.n))
+        return certify.through_empirical(total, result, level, certify.through_balls(balls, result, total.n))
 
     def _is_as_given(self, subspace: Subspace) -> Tensor:
         """Where a bound on the advice speaks of the advice that the caller gave."""
