@@ -117,6 +117,8 @@ class _MatrixFunction(torch.autograd.Function):
 def square_roots(matrix: Tensor, values: Tensor, vectors: Tensor) -> tuple[Tensor, Tensor]:
     """The symmetric root and its inverse. Their derivatives solve a Sylvester equation, which has no gap in it."""
     roots = values.sqrt()
+    if not matrix.requires_grad:
+        return compose(vectors, roots), compose(vectors, 1 / roots)
     differences = 1 / (roots[..., :, None] + roots[..., None, :])
     return (
         _MatrixFunction.apply(matrix, vectors, roots, differences),
@@ -186,7 +188,7 @@ def eigh(matrix: Tensor) -> tuple[Tensor, Tensor]:
     That is exact for the null space of a scatter matrix, which no change of the samples splits. For other ties, see
     ``tie_motion``.
     """
-    return _Eigh.apply(matrix)
+    return _Eigh.apply(matrix) if matrix.requires_grad else decompose(matrix)
 
 
 def round_covariance(covariance: Tensor, dtype: torch.dtype) -> Tensor:
