@@ -16,6 +16,8 @@ from torch_gaussadv.functional import kl_divergence
 from torch_gaussadv.gaussians.covariance import Full
 from torch_gaussadv.gaussians.low_rank import Updated
 from torch_gaussadv.modules import estimator_for
+from torch_gaussadv.optimizers import covariance_blend
+from torch_gaussadv.optimizers.spectral import score_spectral
 
 
 def low_rank(*batch, dim, rank=3, seed=0):
@@ -163,3 +165,19 @@ def test_the_distribution_of_a_float32_result_scores_as_the_estimate_does():
     assert isinstance(distribution, torch.distributions.LowRankMultivariateNormal)
     for scorer in (distribution, distribution.expand([4])):
         assert_close(scorer.log_prob(rows[5:]), estimate.log_prob(rows[5:]))
+
+
+@pytest.mark.parametrize(("kind", "options"), [("joint", {}), ("covariance", {"assume_centered": True})])
+@pytest.mark.parametrize("n", [1, 3, 9])
+@pytest.mark.parametrize("weighted", [False, True])
+def test_few_rows_of_a_matrix_give_in_their_range_what_all_coordinates_give(kind, options, n, weighted, monkeypatch):
+    def answers():
+        rows, advice = problem(3, n=n, dim=20)
+        extra = {"weights": 1 + 10 * normal(3, n).abs(), "trust": Trust(5.0, 9.0)} if weighted else {}
+        estimate = estimator_for(kind, **options)(rows.requires_grad_(), advice, **extra)
+        gradient = torch.autograd.grad((estimate.covariance * normal(20, 20)).sum(), rows)
+        return estimate.mean, estimate.covariance, estimate.p_value(1.2 * rows), gradient
+
+    in_their_range = answers()
+    monkeypatch.setattr(covariance_blend, "score_spectral", lambda sums, rank: score_spectral(sums))
+    assert_close(in_their_range, answers())

@@ -69,7 +69,7 @@ def blend_covariance(
     if mean_worth is not None:
         sums = _with_gap(sums, mean_worth)
         columns = columns._replace(deviance=columns.deviance + _deviance_of_gap(frame.sums, sums)[..., None])
-    families = [score_spectral(sums), columns]
+    families = [score_spectral(sums, frame.rank), columns]
     wanted = frame.entrywise > 0
     if not sums.hidden and wanted.any():
         families += filter(None, [score_sparse(sums, wanted, solver), score_precision(sums, wanted)])

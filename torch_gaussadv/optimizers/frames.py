@@ -33,11 +33,13 @@ class Frame(abc.ABC):
         mean: (..., d), the rows' own, or zero where that is assumed.
         sums: the whitened stack for cross-validation. Its means are taken from the advised one.
         variances: (folds + 1, ..., d), those of the columns in each part of that stack, over the advised ones.
+        rank: the most directions that the stack and its means span, where the rows alone have made them.
     """
 
     mean: Tensor
     sums: Sums
     variances: Tensor
+    rank: int | None = None
 
     @property
     def entrywise(self) -> Tensor:
@@ -60,7 +62,10 @@ class Frame(abc.ABC):
 class Dense(Frame):
     """All coordinates, from the stack of ``sums`` in the columns' own units."""
 
-    def __init__(self, sums: Sums, advice: Gaussian[Covariance], spare: Tensor | None = None) -> None:
+    def __init__(
+        self, sums: Sums, advice: Gaussian[Covariance], spare: Tensor | None = None, rank: int | None = None
+    ) -> None:
+        self.rank = rank
         self._advised = advised = advice.dense_form
         if spare is not None:
             # When a tied column moves, the others move along as the advice says.

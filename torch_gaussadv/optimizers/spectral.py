@@ -1,12 +1,13 @@
 """Covariance candidates that keep the sample's eigenvectors: linear and nonlinear shrinkage."""
 
 from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from ..common.linalg import compose, diagonal, eigh, geometric_mean, matvec, tie_motion
+from ..common.linalg import compose, diagonal, eigh, eye_like, geometric_mean, matvec, tie_motion
 from ..common.tensors import constant
 from ..sums import EACH_FOLD, Sums
 from .fit import Scored
@@ -127,8 +128,31 @@ def _slopes(rule: Callable[[Tensor], Tensor], values: Tensor) -> Tensor:
     return torch.stack([torch.ones_like(values), torch.zeros_like(values), nonlinear.where(step > 0, 0)], -2)
 
 
-def score_spectral(sums: Sums) -> Scored:
-    """Linear shrinkage toward the advice and toward it rescaled; those two targets; and nonlinear shrinkage."""
+def score_spectral(sums: Sums, rank: int | None = None) -> Scored:
+    """Linear shrinkage toward the advice and toward it rescaled; those two targets; and nonlinear shrinkage.
+
+    Where the stack has at most a low ``rank``, one decomposition finds its range, and the others are made in there.
+    """
+    dim = sums.scatter.shape[-1]
+    if rank is None or rank >= dim // 2:
+        return _score(sums, only_adds=sums.hidden > 0)
+    # Each part counts alike, so that a wild row leaves the digits of the fold without it.
+    sizes = diagonal(sums.scatter.detach()).sum(-1)[..., None, None]
+    # No row moves along the first of these directions, which stands for all the others.
+    basis = eigh((sums.scatter / sizes.where(sizes > 0, 1)).sum(0))[1][..., -1 - rank :]
+    inside = sums.moved(matvec(basis.mT, sums.mean), lambda x: basis.mT @ x @ basis)
+    scored = _score(replace(inside, hidden=dim - 1 - rank), only_adds=False)
+
+    def combine(weights: Tensor, which: slice) -> Tensor:
+        matrix = scored.combine(weights, which)
+        level = matrix[..., :1, :1]
+        return (basis @ (matrix - level * eye_like(matrix)) @ basis.mT).addcmul_(level, eye_like(sums.scatter))
+
+    return scored._replace(combine=combine)
+
+
+def _score(sums: Sums, only_adds: bool) -> Scored:
+    """``only_adds``: the result is to be low-rank, so it can only add to the variance of the hidden directions."""
     values, vectors = eigh(sums.sample)
     scale = average_variance(diagonal(sums.sample), sums.dof, sums.hidden)
     moving = values > rounding_noise(values) * scale[..., None]
@@ -155,8 +179,7 @@ def score_spectral(sums: Sums) -> Scored:
     def combine(weights: Tensor, which: slice) -> Tensor:
         basis = vectors[which]
         spectrum = (weights[..., None, :] @ spectra[which])[..., 0, :]
-        # A low-rank result can only add to the variance that the hidden directions get.
-        raised = (spectrum < spectrum[..., :1]) & (sums.hidden > 0)
+        raised = (spectrum < spectrum[..., :1]) & only_adds
         result = compose(basis, spectrum.where(~raised, spectrum[..., :1]))
         if ties is None:
             return result

@@ -50,7 +50,8 @@ class Optimizer:
             return Span(rows, advice, centred, trusted=self._trusted_mean is not None)
         moments = rows.moments[None] if rows.by_fold is None else rows.views().moments
         n_scored = most_scored_folds(rows.length) if rows.dealt is None else None
-        return Dense(cross_validation_sums(moments, centred, n_scored), advice, rows.spare)
+        rank = rows.length if rows.spare is None and rows.unseen is None else None
+        return Dense(cross_validation_sums(moments, centred, n_scored), advice, rows.spare, rank)
 
     def fit(self, rows: Rows, advice: Gaussian[Covariance]) -> Fit:
         frame = self._frame(rows, advice)
