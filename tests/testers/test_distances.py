@@ -77,6 +77,8 @@ def test_a_matrix_without_digits_left_is_at_an_unknown_distance(gap):
     for pair in ((flat, flat), (flat, gaussian(zeros(2), eye(2))), (gaussian(zeros(2), eye(2)), flat)):
         low, high = bhattacharyya(*pair)
         assert high - low > 0.1 and gaussian_tv(*pair) > 0.1
+    unknown = largest_tv(bhattacharyya(flat, flat).high)
+    assert unknown <= through_balls([Ball(flat, zeros())] * 2, flat, zeros() + 1e6)
 
 
 @pytest.mark.parametrize("n_balls", [2, 3, 4])

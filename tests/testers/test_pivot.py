@@ -75,6 +75,12 @@ def test_the_bound_falls_with_the_rows_and_stays_below_pinskers(dim, exponent, c
     assert (bound <= (empirical_kl_bound(count - 1, count, dim, delta) / 2).sqrt()).all()
 
 
+def test_in_many_dimensions_the_error_is_that_of_a_shift_of_as_many_parameters():
+    count = zeros() + 1e9
+    shift = math.sqrt(stats.chi2.isf(0.05, 4096 * 4099 / 2) / 1e9)
+    assert 1 < empirical_tv_bound(count - 1, count, 4096, 0.05) / (2 * stats.norm.cdf(shift / 2) - 1) < 1.005
+
+
 def test_the_quantiles_of_every_cell_rise_as_delta_falls():
     limits = stats.chi2.isf(pivot.DELTAS, [[[pivot.n_parameters(d, m)] for d in pivot.DIMS] for m in (False, True)])
     quantiles = np.load(pivot.TABLE) * limits[..., None]
