@@ -93,7 +93,8 @@ class Rows:
 
     @property
     def batch_shape(self) -> torch.Size:
-        return torch.broadcast_shapes(self.given.shape[:-2], () if self.dealt is None else self.dealt.shape[:-2])
+        batch = self.given.shape[:-2]
+        return batch if self.dealt is None else torch.broadcast_shapes(batch, self.dealt.shape[:-2])
 
     @property
     def length(self) -> int:
