@@ -1,10 +1,12 @@
-"""Each operation beside its peer in one run: python benchmarks/speed.py [--skip-slow]"""
+"""Each operation beside its peer in one run: python benchmarks/speed.py [--device cuda] [--only REGEX] [--skip-slow]"""
 
 import argparse
+import re
 import statistics
 import time
 from collections.abc import Callable, Iterator
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -16,34 +18,51 @@ from torch import Tensor
 
 from torch_gaussadv import Advice, TestAndOptimize, TestAndOptimizeCovariance, TestAndOptimizeMean
 from torch_gaussadv.common.seeding import normal, seeded
+from torch_gaussadv.common.tensors import place
 from torch_gaussadv.functional import project_covariance, project_l1_ball
 from torch_gaussadv.training import calibrate
 
-Row = tuple[object, ...]
+Work = Callable[[], object]
+Pair = tuple[Work, Work]
+Shape = tuple[int, ...]
+
+MISSING_SHARE = 0.1
 
 
-def seconds(work: Callable[[], object]) -> float:
+class Case(NamedTuple):
+    """``prepare`` gives our work and the peer's on a device. ``target`` is the largest share of the peer's time."""
+
+    name: str
+    prepare: Callable[[torch.device], Pair]
+    target: float
+    repeats: int
+
+
+def seconds(work: Work, device: torch.device) -> float:
     """The mean time of the calls that fill 0.1 s, since one short call mostly measures the scheduler."""
     start = time.perf_counter()
     calls = 0
     while (elapsed := time.perf_counter() - start) < 0.1:
         work()
+        # An accelerator returns before its work is done.
+        torch.get_device_module(device).synchronize()
         calls += 1
     return elapsed / calls
 
 
-def compare(name: str, ours: Callable[[], object], peer: Callable[[], object], target: float, repeats: int = 21) -> Row:
-    """Medians of alternating timings, after one to warm up. ``target`` is the largest share of the peer's time."""
-    times = [(seconds(ours), seconds(peer)) for _ in range(repeats + 1)][1:]
+def compare(case: Case, device: torch.device) -> tuple[str, ...]:
+    """Medians of alternating timings, after one to warm up."""
+    pair = case.prepare(device)
+    times = [[seconds(work, device) for work in pair] for _ in range(case.repeats + 1)][1:]
     mine, theirs = (statistics.median(column) for column in zip(*times, strict=True))
     ratio = mine / theirs
     return (
-        name,
+        case.name,
         f"{1e3 * mine:,.2f}",
         f"{1e3 * theirs:,.1f}",
-        f"{ratio:.2g}",
-        f"{target:.4g}",
-        verdict(ratio <= target),
+        f"{ratio:.3g}",
+        f"{case.target:.4g}",
+        verdict(ratio <= case.target),
     )
 
 
@@ -60,9 +79,8 @@ def covariance_problem(binding: bool, dim: int = 60) -> tuple[Tensor, float, flo
 
 def gradient(solver: str, target: Tensor, radius: float, floor: float) -> Tensor:
     target = target.clone().requires_grad_()
-    return torch.autograd.grad(
-        project_covariance(target, radius, floor, solver), target, normal(seeded(1), *target.shape)
-    )[0]
+    weights = normal(seeded(1), *target.shape).to(target)
+    return torch.autograd.grad(project_covariance(target, radius, floor, solver), target, weights)[0]
 
 
 def gradient_error(solver: str, target: Tensor, radius: float, floor: float) -> float:
@@ -79,72 +97,132 @@ def random_covariance(generator: torch.Generator, *shape: int) -> Tensor:
     return factors @ factors.mT / (4 * shape[-1])
 
 
-def against_ledoit_wolf(shape: tuple[int, int, int], shared: bool, most: float, repeats: int) -> Row:
-    """The joint module with shared advice, or the covariance module with advice for each problem."""
+def ledoit_wolf_loop(batch: Tensor) -> Work:
+    """Always on the CPU."""
+    n, dim = batch.shape[-2:]
+    # Without the precision, whose pseudo-inverse would be most of the peer's time on wide rows.
+    peer, problems = LedoitWolf(store_precision=dim < n), batch.reshape(-1, n, dim).numpy()
+    return lambda: [peer.fit(x) for x in problems]
+
+
+def joint(shape: Shape, is_right: bool, device: torch.device) -> Pair:
+    """All problems share the advice. The wrong one is off in every column's mean and in every covariance."""
+    generator, dim = seeded(), shape[-1]
+    batch = torch.randn(shape, generator=generator)
+    wrong = torch.randn(dim, generator=generator), random_covariance(generator, dim)
+    advice = Advice(*(x.to(device) for x in ((torch.zeros(dim), torch.eye(dim)) if is_right else wrong)))
+    return partial(TestAndOptimize(), batch.to(device), advice), ledoit_wolf_loop(batch)
+
+
+def covariance(shape: Shape, device: torch.device) -> Pair:
     generator = seeded()
     batch = torch.randn(shape, generator=generator)
-    if shared:
-        advice = Advice(torch.zeros(shape[-1]), random_covariance(generator, shape[-1]))
-        ours = partial(TestAndOptimize(), batch, advice)
-    else:
-        ours = partial(TestAndOptimizeCovariance(), batch, random_covariance(generator, shape[0], shape[-1]))
-    name = f"joint {shape}, shared advice" if shared else f"covariance {shape}, advice for each"
-    # Without the precision, whose pseudo-inverse would be most of the peer's time on wide rows.
-    peer = LedoitWolf(store_precision=shape[-1] < shape[-2])
-    return compare(f"{name} / LedoitWolf loop", ours, lambda: [peer.fit(x) for x in batch.numpy()], most, repeats)
+    advice = random_covariance(generator, shape[0], shape[-1])
+    return partial(TestAndOptimizeCovariance(), batch.to(device), advice.to(device)), ledoit_wolf_loop(batch)
 
 
-def calibrated(shape: tuple[int, int, int], most: float, repeats: int) -> Row:
-    """The joint module, calibrated on 64 groups of 30 rows."""
+def earlier_and_later(shape: Shape, n_earlier: int) -> tuple[Tensor, Tensor]:
+    """Groups of 30 rows to calibrate on, and a batch of that ``shape`` from the same source."""
     generator = seeded()
     count, n, dim = shape
-    groups = torch.randn(count + 64, 30, dim, generator=generator) + torch.randn(
-        count + 64, 1, dim, generator=generator
-    )
-    advice, batch = calibrate(groups[count:], effort=0.2)(), groups[:count, :n].contiguous()
-    ours, peer = partial(TestAndOptimize(), batch, advice), LedoitWolf(store_precision=dim < n)
-    name = f"joint {shape}, calibrated / LedoitWolf loop"
-    return compare(name, ours, lambda: [peer.fit(x) for x in batch.numpy()], most, repeats)
+    rows = torch.randn(count + n_earlier, 30, dim, generator=generator)
+    groups = rows + torch.randn(count + n_earlier, 1, dim, generator=generator)
+    return groups[count:], groups[:count, :n].contiguous()
 
 
-def rows(slow: bool) -> Iterator[Row]:
-    yield against_ledoit_wolf((300, 6, 200), True, 0.5, 7)
-    yield against_ledoit_wolf((100, 12, 900), True, 1, 5)
-    yield against_ledoit_wolf((256, 200, 24), True, 0.5, 15)
-    yield against_ledoit_wolf((256, 200, 24), False, 0.7, 15)
-    yield calibrated((1000, 5, 24), 1.5, 7)
+def calibrated(shape: Shape, has_gaps: bool, device: torch.device) -> Pair:
+    """The peer gets the complete rows."""
+    earlier, batch = earlier_and_later(shape, 64)
+    advice = calibrate(earlier, effort=0.2, progress=False)()
+    advice = advice._replace(mean=place(advice.mean, device), covariance=place(advice.covariance, device))
+    missing = torch.rand(shape, generator=seeded(1)) < MISSING_SHARE * has_gaps
+    samples = batch.masked_fill(missing, torch.nan).to(device)
+    return partial(TestAndOptimize(allow_missing=has_gaps), samples, advice), ledoit_wolf_loop(batch)
+
+
+def calibrating(shape: Shape, device: torch.device) -> Pair:
+    """``calibrate`` works on the CPU, whatever the ``device``."""
+    earlier, batch = earlier_and_later(shape, 60)
+    return partial(calibrate, earlier, progress=False), ledoit_wolf_loop(batch)
+
+
+def mean(shape: Shape, device: torch.device) -> Pair:
     generator = seeded()
-    mean_module = TestAndOptimizeMean()
-    samples = torch.randn(256, 300, 500, generator=generator)
-    advice = 0.05 * torch.randn(256, 500, generator=generator)
-    yield compare(
-        "mean (256, 300, 500) / samples.mean(-2)", partial(mean_module, samples, advice), partial(samples.mean, -2), 3
-    )
+    samples = torch.randn(shape, generator=generator).to(device)
+    advice = 0.05 * torch.randn(shape[0], shape[-1], generator=generator).to(device)
+    return partial(TestAndOptimizeMean(), samples, advice), partial(samples.mean, -2)
+
+
+def l1_projection(shape: Shape, share: float, device: torch.device) -> Pair:
+    x = torch.randn(shape, generator=seeded()).to(device)
+    radius = share * float(x.abs().sum(-1).mean())
+    assert torch.allclose(project_l1_ball(x, radius), sparsemax_projection(x, radius), atol=1e-3)
+    return partial(project_l1_ball, x, radius), partial(sparsemax_projection, x, radius)
+
+
+def lasso(device: torch.device) -> Pair:
+    rows = normal(seeded(), 100, 500) + 0.5 * (torch.arange(500) < 100)
+    peer = partial(LassoLarsCV(cv=5).fit, np.tile(np.eye(500), (100, 1)), rows.flatten().numpy())
+    return partial(TestAndOptimizeMean(), place(rows, device), torch.zeros(500, device=device)), peer
+
+
+def sdp(binding: bool, device: torch.device) -> Pair:
+    target, radius, floor = covariance_problem(binding)
+    ours = partial(gradient, "native", place(target, device), radius, floor)
+    return ours, partial(gradient, "cvxpylayers", target, radius, floor)
+
+
+def cases_against_ledoit_wolf() -> Iterator[Case]:
+    narrow, wide = (1000, 5, 24), (100, 5, 256)
+    for shape, target, repeats in (
+        ((300, 6, 200), 0.5, 7),
+        ((100, 12, 900), 1, 5),
+        (narrow, 0.7, 7),
+        ((5, 24), 10, 15),
+    ):
+        yield Case(f"joint {shape}, wrong advice", partial(joint, shape, False), target, repeats)
+    many = (256, 200, 24)
+    yield Case(f"joint {many}, right advice", partial(joint, many, True), 0.5, 15)
+    yield Case(f"joint {many}, wrong advice", partial(joint, many, False), 0.5, 15)
+    yield Case(f"covariance {many}, advice for each", partial(covariance, many), 0.7, 15)
+    for shape, target in ((narrow, 1), (wide, 2)):
+        yield Case(f"calibrated {shape}", partial(calibrated, shape, False), target, 7)
+    for shape, target in ((narrow, 6), (wide, 8)):
+        yield Case(f"calibrated {shape}, {MISSING_SHARE:.0%} missing", partial(calibrated, shape, True), target, 5)
+    for shape, target in ((narrow, 5), (wide, 50)):
+        yield Case(f"calibrate on (60, 30, {shape[-1]}), beside {shape}", partial(calibrating, shape), target, 3)
+
+
+def cases(slow: bool) -> Iterator[Case]:
+    for case in cases_against_ledoit_wolf():
+        yield case._replace(name=f"{case.name} / LedoitWolf loop")
+    yield Case("mean (256, 300, 500) / samples.mean(-2)", partial(mean, (256, 300, 500)), 3, 21)
     for shape in ((1024, 1000), (16, 100_000)):
-        x = torch.randn(shape, generator=generator)
         for share in (0.01, 0.5):
-            radius = share * float(x.abs().sum(-1).mean())
-            assert torch.allclose(project_l1_ball(x, radius), sparsemax_projection(x, radius), atol=1e-3)
             name = f"project_l1_ball {shape}, radius {share:.0%} of the norm / sparsemax"
-            yield compare(name, partial(project_l1_ball, x, radius), partial(sparsemax_projection, x, radius), 0.2)
+            yield Case(name, partial(l1_projection, shape, share), 0.2, 21)
     if not slow:
         return
-    one = normal(generator, 100, 500) + 0.5 * (torch.arange(500) < 100)
-    peer = partial(LassoLarsCV(cv=5).fit, np.tile(np.eye(500), (100, 1)), one.flatten().numpy())
-    yield compare("mean, d = 500, n = 100 / LassoLarsCV", partial(mean_module, one, torch.zeros(500)), peer, 0.001, 5)
-    for name, binding, target in (("slack", False, 0.01), ("binding", True, 0.25)):
-        native, reference = (partial(gradient, s, *covariance_problem(binding)) for s in ("native", "cvxpylayers"))
-        yield compare(
-            f"project_covariance and backward, d = 60, floor {name} / cvxpylayers", native, reference, target, 5
-        )
+    yield Case("mean, d = 500, n = 100 / LassoLarsCV", lasso, 0.001, 5)
+    for floor, binding, target in (("slack", False, 0.01), ("binding", True, 0.25)):
+        name = f"project_covariance and backward, d = 60, floor {floor} / cvxpylayers"
+        yield Case(name, partial(sdp, binding), target, 5)
 
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--device", type=torch.device, default="cpu", help="for our side, and for peers in torch")
+    parser.add_argument("--only", default="", metavar="REGEX", help="run the rows whose name has a match")
     parser.add_argument("--skip-slow", action="store_true", help="leave out the peers that take seconds")
-    slow = not parser.parse_args().skip_slow
-    print_table(hardware(), ("work / peer", "ours, ms", "peer, ms", "ours / peer", "target", ""), rows(slow))
-    for solver in ("native", "cvxpylayers")[: 1 + slow]:
+    flags = parser.parse_args()
+    chosen = [case for case in cases(not flags.skip_slow) if re.search(flags.only, case.name)]
+    if not chosen:
+        parser.error(f"no row's name matches {flags.only!r}")
+    if flags.device.index is not None:
+        torch.accelerator.set_device_index(flags.device)
+    header = ("work / peer", "ours, ms", "peer, ms", "ours / peer", "target", "")
+    print_table(f"{hardware()}, on {flags.device}", header, (compare(case, flags.device) for case in chosen))
+    for solver in () if flags.only else ("native", "cvxpylayers")[: 2 - flags.skip_slow]:
         print(
             f"Gradient error of {solver}, floor binding: "
             f"{gradient_error(solver, *covariance_problem(True)):.1e} (target 1e-4)"
