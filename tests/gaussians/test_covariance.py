@@ -11,7 +11,15 @@ from torch.testing import assert_close
 from torch_gaussadv import Advice, LowRank
 from torch_gaussadv.gaussians.covariance import Diagonal, Full, Identity
 from torch_gaussadv.gaussians.gaussian import Gaussian
+from torch_gaussadv.gaussians.in_basis import InBasis, UpdatedInBasis
 from torch_gaussadv.gaussians.low_rank import Updated
+
+
+def in_basis(form, *batch):
+    base, basis = FORMS[form](), torch.linalg.qr(normal(4, 2, seed=4)).Q.mT
+    prior = InBasis(base, basis, base.restore(basis), random_covariance(*batch, 2), normal(*batch, 1)[..., 0].exp())
+    return UpdatedInBasis(prior, normal(*batch, 4).exp(), normal(*batch, 4, 1, seed=3))
+
 
 FORMS = {
     "identity": lambda *batch: Identity.like(zeros(*batch, 4)),
@@ -21,6 +29,8 @@ FORMS = {
         Full(random_covariance(4)), normal(*batch, 4).exp(), normal(*batch, 4, 2, seed=3)
     ),
     "full": lambda *batch: Full(random_covariance(*batch, 4)),
+    "in a matrix's basis": lambda *batch: in_basis("full", *batch),
+    "in a low-rank basis": lambda *batch: in_basis("low rank", *batch),
 }
 
 

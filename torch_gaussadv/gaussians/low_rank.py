@@ -179,6 +179,10 @@ class _Rescaled(Covariance):
     def variance(self) -> Tensor:
         return self.base.variance * self.scale.square()
 
+    @property
+    def shape(self) -> torch.Size:
+        return torch.broadcast_shapes(self.base.shape, (*self.scale.shape, 1))
+
     def dense(self) -> Tensor:
         return self.base.dense() * outer(self.scale)
 
@@ -198,7 +202,7 @@ class _Rescaled(Covariance):
 
 @dataclass(eq=False)
 class Updated(_PlusFactor):
-    """A full ``base``, which a batch can share, with its columns scaled by ``scale`` (..., d), plus ``factor``'s."""
+    """A ``base``, which a batch can share, with its columns scaled by ``scale`` (..., d), plus ``factor``'s."""
 
     base: Covariance = field(metadata={"event_axes": 2})
     scale: Tensor = field(metadata={"event_axes": 1})
@@ -208,8 +212,8 @@ class Updated(_PlusFactor):
     def _base(self) -> Covariance:
         return _Rescaled(self.base, self.scale)
 
-    def updated(self, scale: Tensor, factor: Tensor) -> "Updated":
-        return Updated(self.base, self.scale * scale, self._factors(scale, factor))
+    def updated(self, scale: Tensor, factor: Tensor) -> Self:
+        return type(self)(self.base, self.scale * scale, self._factors(scale, factor))
 
     def select(self, columns: list[int]) -> Self:
         return type(self)(self.base.select(columns), self.scale[..., columns], self.factor[..., columns, :])
@@ -217,7 +221,7 @@ class Updated(_PlusFactor):
     def factored(self) -> "Updated":
         return Updated(self.base.factored(), self.scale, self.factor)
 
-    def rounded(self, dtype: torch.dtype) -> "Updated":
+    def rounded(self, dtype: torch.dtype) -> Covariance:
         return Updated(self.base.rounded(dtype), self.scale.to(dtype), self.factor.to(dtype))
 
     def distribution(self, mean: Tensor, validate: bool | None) -> Distribution:
@@ -227,7 +231,7 @@ class Updated(_PlusFactor):
 def update(covariance: Covariance, scale: Tensor, factor: Tensor | None = None) -> LowRank | Updated:
     """diag(``scale``) ``covariance`` diag(``scale``) + ``factor`` @ ``factor``ᵀ, in the form for wide rows."""
     factor = scale.new_zeros(covariance.shape[-1], 0) if factor is None else factor
-    scale = scale.expand(*scale.shape[:-1], covariance.variance.shape[-1])
+    scale = scale.expand(*scale.shape[:-1], covariance.shape[-1])
     if isinstance(covariance, LowRank | Updated):
         return covariance.updated(scale, factor)
     if isinstance(covariance, Full):

@@ -6,11 +6,11 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..common.linalg import diagonal, eye_like, safe_root, weighted_average
+from ..common.linalg import eye_like, safe_root, weighted_average
 from ..common.tensors import constant
 from ..error_model import Hierarchy, Settings, Shapes
 from ..gaussians.covariance import Covariance, Full
-from ..gaussians.low_rank import update
+from ..gaussians.in_basis import InBasis, UpdatedInBasis, root_rows
 from ..rows import Rows
 from .kinds import EVIDENCE, Summary, common_shape, on_leading, weigh_kinds
 
@@ -20,14 +20,6 @@ _TAIL_DOF = 12
 # their squares, with these prior probabilities.
 _LIKENESS = (1, 1 / 8, 1 / 64)
 _LIKENESS_PRIOR = (0.96, 0.025, 0.015)
-# A semidefinite matrix is raised by this power of the rounding error, to have a factor.
-_JITTER_POWER = 0.6
-
-
-def _root(matrix: Tensor) -> Tensor:
-    """Rows whose scatter is ``matrix``, in whitened coordinates."""
-    jitter = torch.finfo(matrix.dtype).eps ** _JITTER_POWER * (1 + diagonal(matrix).detach().amax(-1))
-    return Full(matrix + jitter[..., None, None] * eye_like(matrix)).factor.mT
 
 
 def along(whitened: Tensor, basis: Tensor) -> Tensor:
@@ -88,11 +80,11 @@ class CovarianceModel:
         prior, scales = self._in_columns(posterior.prior), posterior.scales
         if spare is not None:
             scales = scales.square().maximum(spare / prior.variance).sqrt()
-        return update(prior, scales, posterior.rows.mT)
+        return UpdatedInBasis(prior, scales, posterior.rows.mT)
 
-    def _in_columns(self, shape: Shapes) -> Covariance:
-        factor = _root(shape.block) @ self.directions[..., : shape.block.shape[-1], :]
-        return update(self.advised, shape.rest.sqrt()[..., None], factor.mT)
+    def _in_columns(self, shape: Shapes) -> InBasis:
+        leading = self.structure.leading
+        return InBasis(self.advised, leading, self.directions[..., : len(leading), :], *shape)
 
     def _scatter_rows(self, rows: Rows, dof: Tensor, centred: bool) -> Tensor:
         """At most d whitened rows whose scatter is the group's, with the weights of a Student fit."""
@@ -102,8 +94,8 @@ class CovarianceModel:
             whitened = whitened - weighted_average(weights[..., None, :], whitened)
         whitened = whitened * safe_root(weights)[..., None]
         if rows.unseen is not None:
-            return _root(whitened.mT @ whitened + self.advised.whiten_scatter(rows.unseen.sum(-3)))
-        return whitened if rows.length <= rows.dim else _root(whitened.mT @ whitened)
+            return root_rows(whitened.mT @ whitened + self.advised.whiten_scatter(rows.unseen.sum(-3)))
+        return whitened if rows.length <= rows.dim else root_rows(whitened.mT @ whitened)
 
     def _tail_weights(self, whitened: Tensor, rows: Rows, dof: Tensor) -> Tensor:
         shape, worth = common_shape(self.structure, self.settings), self.settings.scale_worth
@@ -125,9 +117,9 @@ class CovarianceModel:
         scales, cost = _column_scales(ratios[..., None, :], column_worth, dof[..., None])
 
         rescaled = offsets[..., None, :, :] / scales[..., None, :]
-        gram = prior.solve(rescaled.flatten(-3, -2)).unflatten(-2, rescaled.shape[-3:-1]) @ rescaled.mT
+        whitened = prior.whiten(rescaled.flatten(-3, -2)).unflatten(-2, rescaled.shape[-3:-1])
         worth = likeness * self.settings.shape_worth
-        evidence = _wishart_evidence(gram, worth, dof, rows.dim) - dof * scales.log().sum(-1) - cost
+        evidence = _wishart_evidence(whitened @ whitened.mT, worth, dof, rows.dim) - dof * scales.log().sum(-1) - cost
         weights = (constant(_LIKENESS_PRIOR, dof).log() + EVIDENCE * evidence).softmax(-1)
         return (weights / (worth + dof)).sum(-1), (weights[..., None] * scales).sum(-2)
 

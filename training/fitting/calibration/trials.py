@@ -1,6 +1,5 @@
 """Episodes on groups that a structure has not seen. Settings are chosen on them, and scores are taken from them."""
 
-from dataclasses import replace
 from typing import NamedTuple
 
 import torch
@@ -17,9 +16,6 @@ from torch_gaussadv.problems.ties import with_spare_variance
 from torch_gaussadv.rows import Rows, deal
 
 from ...tasks.groups import Groups
-
-# From this many columns, a low-rank update is cheaper than a matrix.
-_COMPACT_FROM = 128
 
 
 class Fold(NamedTuple):
@@ -65,8 +61,7 @@ class Trial:
 
     def fit(self, settings: Settings) -> Belief:
         model = ErrorModel(self._structure, settings, self._scores)
-        fit = CalibratedOptimizer("joint", self._advice, model).fit_both(self.rows)
-        return fit if self.rows.dim > _COMPACT_FROM else replace(fit, gaussian=fit.gaussian.full())
+        return CalibratedOptimizer("joint", self._advice, model).fit_both(self.rows)
 
     def distances(self, fit: Belief) -> Tensor:
         return fit.gaussian.covariance.mahalanobis(self.episodes.query - fit.gaussian.mean[:, None])
