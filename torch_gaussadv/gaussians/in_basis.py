@@ -25,7 +25,7 @@ def root_rows(matrix: Tensor) -> Tensor:
 
 @dataclass(eq=False)
 class InBasis(Covariance):
-    """Where ``base`` is whitened: ``rest`` (...) times I, plus ``block`` (..., b, b) on an orthonormal ``basis`` (b, d).
+    """With ``base`` whitened: ``rest`` (...) times I, plus ``block`` (..., b, b) on an orthonormal ``basis`` (b, d).
 
     ``directions`` are that basis in the columns' units.
     """

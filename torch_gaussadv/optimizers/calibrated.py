@@ -7,7 +7,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..error_model import ErrorModel, Shapes
+from ..error_model import ErrorModel, HeldOutScores, Shapes
 from ..gaussians.covariance import Covariance
 from ..gaussians.gaussian import Gaussian
 from ..gaussians.low_rank import update
@@ -16,6 +16,7 @@ from ..rows import Rows
 from .calibrated_covariance import CovarianceModel
 from .calibrated_mean import ColumnVariances, MeanModel, MeanPosterior, observed_variances, partly_pulled
 from .fit import Belief, Fit, HeldOut
+from .kinds import KindPriors
 
 
 class _Plain(NamedTuple):
@@ -32,6 +33,99 @@ class _Plain(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
+class CalibratedRows:
+    """``rows`` beside their advised ``mean``. What no setting changes is kept, so that tuning finds it once."""
+
+    rows: Rows
+    mean: Tensor
+    means: MeanModel
+    scores: HeldOutScores
+
+    @functools.cached_property
+    def _plain(self) -> _Plain:
+        rows = self.rows
+        mean, observed = rows.mean, rows.as_observed
+        seen = None if observed.mask is None else observed.cell_weights.sum(-2) / rows.count[..., None]
+        unseen = None
+        if seen is not None and not seen.all():
+            gap, unseen = self.means.predict_unseen(mean - self.mean, seen > 0, rows.count)
+            mean = mean.where(seen > 0, self.mean + gap)
+        return _Plain(mean, self.means.advised.whiten_vector(mean - self.mean), seen, unseen)
+
+    @functools.cached_property
+    def _variances(self) -> ColumnVariances:
+        return observed_variances(self.means.structure.spreads, self.means.advised.variance, self.rows.as_observed)
+
+    @functools.cached_property
+    def _count(self) -> Tensor:
+        return (self.rows.count * self.rows.repeats)[..., None]
+
+    @functools.cached_property
+    def _share(self) -> Tensor:
+        return self.scores.at(self.scores.columns.shares, self.rows.count)
+
+    def _covariances(self, kinds: KindPriors) -> CovarianceModel:
+        means = self.means
+        return CovarianceModel(means.advised, means.directions, means.structure, kinds, self.scores.sizes[-1])
+
+    def fit_covariance(self, kinds: KindPriors, centred: bool) -> Covariance:
+        covariances = self._covariances(kinds)
+        return covariances.covariance(covariances.posterior(self.rows, None, centred), self.rows.spare)
+
+    def fit_mean(self, known: Covariance) -> Belief:
+        along = known.along(self.means.duals)
+        noise = torch.cat([along, along.mean(-1, keepdim=True)], -1)
+        posterior = self.means.posterior(self._plain.gap, noise / self._count)
+        variances = ColumnVariances(known.variance, known.variance)
+        return self._believe(posterior, variances, self._pull(posterior, variances), known)
+
+    def fit_both(self, kinds: KindPriors) -> Belief:
+        covariances = self._covariances(kinds)
+        scatter = covariances.posterior(self.rows, self._plain.gap, centred=False)
+        posterior = self.means.posterior(self._plain.gap, scatter.noise / self._count)
+        prior = self._with_error_left(scatter.prior, posterior.variance)
+        covariance = covariances.covariance(scatter._replace(prior=prior), self.rows.spare)
+        pull = self._pull(posterior, self._variances)
+        # New rows scatter about the posterior mean, wherever the estimate has stopped.
+        covariance = update(covariance, pull.new_ones(1), (posterior.pull - pull)[..., None])
+        far = 1 - (1 - posterior.far) * (1 - scatter.unlike)
+        return self._believe(posterior._replace(far=far), self._variances, pull, covariance)
+
+    def _with_error_left(self, prior: Shapes, variance: Tensor) -> Shapes:
+        """New rows also scatter by what is left of the mean's error."""
+        structure = self.means.structure
+        (size, dim), rank = structure.leading.shape, len(structure.basis)
+        beyond = variance[..., size:-1].sum(-1) + (dim - rank) * variance[..., -1]
+        return Shapes(prior.block + torch.diag_embed(variance[..., :size]), prior.rest + beyond / max(dim - size, 1))
+
+    def _pull(self, posterior: MeanPosterior, variances: ColumnVariances) -> Tensor:
+        """Each column takes as much of it as its own spread and the held-out groups allow."""
+        return self._share * posterior.response(variances.low / self._count).clamp_max(1) * posterior.pull
+
+    def _mean_variance(self, posterior: MeanPosterior, variances: ColumnVariances) -> Tensor:
+        plain, noise = self._plain, variances.likely / self._count
+        variance = partly_pulled(posterior.left * posterior.response(noise) + posterior.slip, noise, self._share)
+        if plain.seen is None:
+            return variance
+        # The plain mean of fewer cells is noisier, and the pull hands some of that to the other columns.
+        unseen = 0 if plain.unseen is None else plain.unseen * (plain.seen == 0)
+        extra = noise * (1 / plain.seen.where(plain.seen > 0, 1) - 1) + unseen
+        return (variance + self.means.passed_on(extra, posterior.removed, self._share)).where(plain.seen > 0, unseen)
+
+    def _believe(
+        self, posterior: MeanPosterior, variances: ColumnVariances, pull: Tensor, covariance: Covariance
+    ) -> Belief:
+        return Belief(
+            # From the plain mean, so that advice which is far off leaves no rounding error behind.
+            Gaussian(self._plain.mean + pull, covariance),
+            (pull.square() / posterior.noise).sum(-1),
+            find_mean_variance=functools.partial(self._mean_variance, posterior, variances),
+            row_variance=variances.likely,
+            far=posterior.far,
+        )
+
+
+@dataclass(frozen=True, eq=False)
 class CalibratedOptimizer:
     """The corrected ``advice`` with the ``model`` of its errors. The mean module gives its ``known`` covariance."""
 
@@ -42,86 +136,26 @@ class CalibratedOptimizer:
     centred: bool = False
 
     @functools.cached_property
-    def _directions(self) -> Tensor:
-        return self.advice.covariance.restore(self.model.structure.basis)
-
-    @property
     def _means(self) -> MeanModel:
-        return MeanModel(self.advice.covariance, self._directions, self.model.structure)
+        return MeanModel(self.advice.covariance, self.model.structure)
 
-    @property
-    def _covariances(self) -> CovarianceModel:
-        model = self.model
-        return CovarianceModel(
-            self.advice.covariance, self._directions, model.structure, model.settings, model.scores.sizes[-1]
-        )
+    @functools.cached_property
+    def _kinds(self) -> KindPriors:
+        return KindPriors(self.model.structure, self.model.settings)
+
+    def _read(self, rows: Rows) -> CalibratedRows:
+        return CalibratedRows(rows, self.advice.mean, self._means, self.model.scores)
 
     def fit(self, rows: Rows) -> Fit:
         """A fitted covariance comes as an update of the advised one."""
         if self.known is not None:
-            return self._fit_mean(rows, self.known)
+            return self._read(rows).fit_mean(self.known)
         if self.kind == "joint":
-            return self.fit_both(rows)
+            return self._read(rows).fit_both(self._kinds)
         by_fold = functools.cache(lambda: self._fit_covariance(rows.leave_out()))
         held_out = HeldOut(N_FOLDS, by_fold, lambda residuals: by_fold().mahalanobis(residuals))
         mean = torch.zeros_like(rows.mean) if self.centred else rows.mean
         return Fit(Gaussian(mean, self._fit_covariance(rows)), torch.zeros_like(rows.count), held_out)
 
     def _fit_covariance(self, rows: Rows) -> Covariance:
-        return self._covariances.covariance(self._covariances.posterior(rows, None, self.centred), rows.spare)
-
-    def _fit_mean(self, rows: Rows, known: Covariance) -> Belief:
-        plain = self._plain(rows)
-        # A whitened coordinate along q is x · A⁻¹ (q in the columns' units).
-        along = known.along(self.advice.covariance.solve(self._directions))
-        noise = torch.cat([along, along.mean(-1, keepdim=True)], -1)
-        posterior = self._means.posterior(plain.gap, noise / (rows.count * rows.repeats)[..., None])
-        return self._believe(rows, plain, posterior, ColumnVariances(known.variance, known.variance), known)
-
-    def fit_both(self, rows: Rows) -> Belief:
-        plain = self._plain(rows)
-        scatter = self._covariances.posterior(rows, plain.gap, centred=False)
-        posterior = self._means.posterior(plain.gap, scatter.noise / (rows.count * rows.repeats)[..., None])
-        prior = self._with_error_left(scatter.prior, posterior.variance)
-        covariance = self._covariances.covariance(scatter._replace(prior=prior), rows.spare)
-        variances = observed_variances(self.model.structure.spreads, self.advice.covariance.variance, rows.as_observed)
-        far = 1 - (1 - posterior.far) * (1 - scatter.unlike)
-        return self._believe(rows, plain, posterior._replace(far=far), variances, covariance)
-
-    def _with_error_left(self, prior: Shapes, variance: Tensor) -> Shapes:
-        """New rows also scatter by what is left of the mean's error."""
-        (size, dim), rank = self.model.structure.leading.shape, len(self.model.structure.basis)
-        beyond = variance[..., size:-1].sum(-1) + (dim - rank) * variance[..., -1]
-        return Shapes(prior.block + torch.diag_embed(variance[..., :size]), prior.rest + beyond / max(dim - size, 1))
-
-    def _plain(self, rows: Rows) -> _Plain:
-        mean, observed = rows.mean, rows.as_observed
-        seen = None if observed.mask is None else observed.cell_weights.sum(-2) / rows.count[..., None]
-        unseen = None
-        if seen is not None and not seen.all():
-            gap, unseen = self._means.predict_unseen(mean - self.advice.mean, seen > 0, rows.count)
-            mean = mean.where(seen > 0, self.advice.mean + gap)
-        return _Plain(mean, self.advice.covariance.whiten_vector(mean - self.advice.mean), seen, unseen)
-
-    def _believe(
-        self, rows: Rows, plain: _Plain, posterior: MeanPosterior, variances: ColumnVariances, covariance: Covariance
-    ) -> Belief:
-        """Each column takes as much of the pull as its own spread and the held-out groups allow."""
-        scores = self.model.scores
-        share = scores.at(scores.columns.shares, rows.count)
-        count = (rows.count * rows.repeats)[..., None]
-        pull = share * posterior.response(variances.low / count).clamp_max(1) * posterior.pull
-        noise = variances.likely / count
-        variance = partly_pulled(posterior.left * posterior.response(noise) + posterior.slip, noise, share)
-        if plain.seen is not None:
-            # The plain mean of fewer cells is noisier, and the pull hands some of that to the other columns.
-            unseen = 0 if plain.unseen is None else plain.unseen * (plain.seen == 0)
-            extra = noise * (1 / plain.seen.where(plain.seen > 0, 1) - 1) + unseen
-            variance = (variance + self._means.passed_on(extra, posterior.removed, share)).where(plain.seen > 0, unseen)
-        if self.known is None:
-            # New rows scatter about the posterior mean, wherever the estimate has stopped.
-            covariance = update(covariance, pull.new_ones(1), (posterior.pull - pull)[..., None])
-        # From the plain mean, so that advice which is far off leaves no rounding error behind.
-        gaussian = Gaussian(plain.mean + pull, covariance)
-        shift = (pull.square() / posterior.noise).sum(-1)
-        return Belief(gaussian, shift, mean_variance=variance, row_variance=variances.likely, far=posterior.far)
+        return self._read(rows).fit_covariance(self._kinds, self.centred)

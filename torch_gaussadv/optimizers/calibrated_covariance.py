@@ -6,13 +6,13 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..common.linalg import eye_like, safe_root, weighted_average
+from ..common.linalg import diagonal, eye_like, safe_root, weighted_average
 from ..common.tensors import constant
-from ..error_model import Hierarchy, Settings, Shapes
+from ..error_model import Hierarchy, Shapes
 from ..gaussians.covariance import Covariance, Full
 from ..gaussians.in_basis import InBasis, UpdatedInBasis, root_rows
 from ..rows import Rows
-from .kinds import EVIDENCE, Summary, common_shape, on_leading, weigh_kinds
+from .kinds import EVIDENCE, KindPriors, Summary
 
 # Rows have Student tails with this many degrees of freedom.
 _TAIL_DOF = 12
@@ -51,29 +51,30 @@ class CovarianceModel:
     advised: Covariance
     directions: Tensor
     structure: Hierarchy
-    settings: Settings
+    kinds: KindPriors
     most_rows: Tensor
 
     def posterior(self, rows: Rows, gap: Tensor | None, centred: bool) -> CovariancePosterior:
         """``gap`` is the whitened distance of the rows' mean from the advised one, if there is one."""
-        structure, settings = self.structure, self.settings
+        structure = self.structure
         dof = rows.count if centred else (rows.count - 1).clamp_min(0)
         whitened = self._scatter_rows(rows, dof, centred)
         leading = whitened @ structure.leading.mT
         location = None if gap is None else gap @ structure.leading.mT
         summary = Summary(rows.count, dof, leading.mT @ leading, whitened.square().sum((-2, -1)), location)
-        kinship = weigh_kinds(structure, settings, summary)
-        prior = kinship.shape.times(kinship.scale)
+        kinship = self.kinds.kinship(summary)
+        prior = kinship.prior
 
         offsets = self.advised.restore(whitened)
         on_rows, scales = self._likeness(self._in_columns(prior), offsets, rows, dof)
         on_prior = 1 - on_rows * dof
         beyond = kinship.scale[..., None] * structure.noise[leading.shape[-1] :]
-        noise = on_prior[..., None] * torch.cat([on_leading(prior).variance, beyond], -1)
+        noise = on_prior[..., None] * torch.cat([diagonal(prior.block) + prior.rest[..., None], beyond], -1)
         noise = noise + on_rows[..., None] * along(whitened, structure.basis)
         weighted = offsets * on_rows.sqrt()[..., None, None]
-        known = (structure.kinds.scales.amax() / kinship.scale).clamp_max(1) * (1 - kinship.weights[..., -1])
-        return CovariancePosterior(prior.times(on_prior * settings.inflation), scales, weighted, noise, 1 - known)
+        known = (structure.kinds.scales.amax() / kinship.scale).clamp_max(1) * (1 - kinship.vague)
+        prior = prior.times(on_prior * self.kinds.settings.inflation)
+        return CovariancePosterior(prior, scales, weighted, noise, 1 - known)
 
     def covariance(self, posterior: CovariancePosterior, spare: Tensor | None) -> Covariance:
         """In the form for wide rows. No column has less than its ``spare`` variance."""
@@ -98,10 +99,8 @@ class CovarianceModel:
         return whitened if rows.length <= rows.dim else root_rows(whitened.mT @ whitened)
 
     def _tail_weights(self, whitened: Tensor, rows: Rows, dof: Tensor) -> Tensor:
-        shape, worth = common_shape(self.structure, self.settings), self.settings.scale_worth
-        leading = whitened @ self.structure.leading.mT
-        outside = (whitened.square().sum(-1) - leading.square().sum(-1)).clamp_min(0)
-        distances = (on_leading(shape).solve(leading) * leading).sum(-1) + outside / shape.rest
+        distances = self.kinds.common_distances(whitened @ self.structure.leading.mT, whitened.square().sum(-1))
+        worth = self.kinds.settings.scale_worth
         scale = (worth + (rows.weights * distances).sum(-1) / rows.dim) / (worth + dof)
         distances = distances * (rows.count / dof.clamp_min(1) / scale)[..., None]
         # The weights must give way to the plain sample covariance as the rows grow many.
@@ -113,12 +112,12 @@ class CovarianceModel:
         likeness, dof = constant(_LIKENESS, dof), dof[..., None]
         squares = offsets.square().sum(-2)
         ratios = (squares if rows.spare is None else squares + rows.count[..., None] * rows.spare) / prior.variance
-        column_worth = likeness[:, None].square() * self.settings.column_worth / self.structure.spreads.variance
+        column_worth = likeness[:, None].square() * self.kinds.settings.column_worth / self.structure.spreads.variance
         scales, cost = _column_scales(ratios[..., None, :], column_worth, dof[..., None])
 
         rescaled = offsets[..., None, :, :] / scales[..., None, :]
         whitened = prior.whiten(rescaled.flatten(-3, -2)).unflatten(-2, rescaled.shape[-3:-1])
-        worth = likeness * self.settings.shape_worth
+        worth = likeness * self.kinds.settings.shape_worth
         evidence = _wishart_evidence(whitened @ whitened.mT, worth, dof, rows.dim) - dof * scales.log().sum(-1) - cost
         weights = (constant(_LIKENESS_PRIOR, dof).log() + EVIDENCE * evidence).softmax(-1)
         return (weights / (worth + dof)).sum(-1), (weights[..., None] * scales).sum(-2)

@@ -1,5 +1,6 @@
 """A group's mean under a calibration: a random effect about the advice, checked column by column."""
 
+import functools
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -122,20 +123,36 @@ def shrink_gap(structure: Hierarchy, gap: Tensor, noise: Tensor) -> Shrunk:
 
 @dataclass(frozen=True, eq=False)
 class MeanModel:
-    """``directions`` (..., r, d) are the basis in the columns' units."""
+    """The ``structure`` in the coordinates that this ``advised`` covariance whitens."""
 
     advised: Covariance
-    directions: Tensor
     structure: Hierarchy
+
+    @functools.cached_property
+    def directions(self) -> Tensor:
+        """(..., r, d), the basis in the columns' units."""
+        return self.advised.restore(self.structure.basis)
+
+    @functools.cached_property
+    def duals(self) -> Tensor:
+        """(..., r, d). A row's products with these are its whitened coordinates along the basis."""
+        return self.advised.solve(self.directions)
+
+    @functools.cached_property
+    def _loadings(self) -> Tensor:
+        """(..., d, r + 1), each column's advised variance along each direction, and last along all others."""
+        squares = self.directions.square()
+        outside = (self.advised.variance - squares.sum(-2)).clamp_min(0)
+        return torch.cat([squares, outside[..., None, :]], -2).mT
 
     def posterior(self, gap: Tensor, noise: Tensor) -> MeanPosterior:
         """The arguments are those of ``shrink_gap``."""
         pull, removed, far = shrink_gap(self.structure, gap, noise)
         pull = self.advised.restore_vector(pull)
         variance = (1 - removed) * noise
-        left = self._by_column(variance)
+        left = matvec(self._loadings, variance)
         slip = (pull[1] - pull[0]).square() + (left[1] - left[0]).clamp_min(0)
-        return MeanPosterior(pull[0], removed[0], variance[0], left[0], self._by_column(noise), slip, far)
+        return MeanPosterior(pull[0], removed[0], variance[0], left[0], matvec(self._loadings, noise), slip, far)
 
     def predict_unseen(self, gap: Tensor, seen: Tensor, count: Tensor) -> tuple[Tensor, Tensor]:
         """The ``gap`` in the columns' units with those predicted that were never ``seen``, and their variance."""
@@ -151,12 +168,7 @@ class MeanModel:
         """What ``extra`` variance in the plain means leaves in each column, after that ``share`` of the pull."""
         # The pull is a multiple of the identity, plus a part along the basis.
         kept = 1 - share * removed[..., -1:]
-        reading = self.advised.solve(self.directions)
+        reading = self.duals
         writing = (removed[..., :-1] - removed[..., -1:])[..., None] * self.directions * share[..., None, :]
         own = extra * kept * (kept - 2 * (reading * writing).sum(-2))
         return own + ((reading * extra[..., None, :]) @ reading.mT @ writing * writing).sum(-2)
-
-    def _by_column(self, variance: Tensor) -> Tensor:
-        squares = self.directions.square()
-        outside = (self.advised.variance - squares.sum(-2)).clamp_min(0)
-        return matvec(squares.mT, variance[..., :-1]) + variance[..., -1:] * outside

@@ -1,5 +1,6 @@
 """What every optimizer returns, and what every family of covariance candidates does."""
 
+import functools
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -46,13 +47,19 @@ class Belief(Fit):
     """A calibrated fit.
 
     Attributes:
-        mean_variance, row_variance: (..., d), of the error in each column's mean, and of its single cells.
+        find_mean_variance: gives ``mean_variance``, which only intervals need.
+        row_variance: (..., d), of each column's single cells.
         far: (...), the probability that the group is unlike all that the calibration has seen.
     """
 
-    mean_variance: Tensor
+    find_mean_variance: Callable[[], Tensor]
     row_variance: Tensor
     far: Tensor
+
+    @functools.cached_property
+    def mean_variance(self) -> Tensor:
+        """(..., d), of the error in each column's mean."""
+        return self.find_mean_variance()
 
 
 class Scored(NamedTuple):

@@ -1,6 +1,6 @@
 """Which kind of group a group is. Learning the kinds and using them both ask it."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -36,62 +36,89 @@ class Summary(NamedTuple):
 
 
 class Kinship(NamedTuple):
-    """The posterior ``weights`` (..., k + 1) of the kinds, and the ``shape`` and the ``scale`` that they suggest."""
+    """The probability of the ``vague`` kind, the ``prior`` covariance that the kinds suggest, and its ``scale``."""
 
-    weights: Tensor
-    shape: Shapes
+    vague: Tensor
+    prior: Shapes
     scale: Tensor
 
 
-def on_leading(shapes: Shapes) -> Full:
-    """The covariance of the leading coordinates."""
-    return Full(shapes.block + shapes.rest[..., None, None] * eye_like(shapes.block))
+class _Inverse(torch.autograd.Function):
+    """The inverse and the log-determinant. Their derivatives take two products, and autograd's many solves."""
 
+    @staticmethod
+    def forward(matrix: Tensor) -> tuple[Tensor, Tensor]:
+        covariance = Full(matrix.detach())
+        return covariance.precision, covariance.log_determinant
 
-def common_shape(structure: Hierarchy, settings: Settings) -> Shapes:
-    pooled = structure.pooled
-    advised = Shapes(torch.zeros_like(pooled.block), torch.ones_like(pooled.rest))
-    return advised.toward(pooled, settings.pooled_share)
+    @staticmethod
+    def setup_context(ctx: Any, inputs: tuple[Tensor], output: tuple[Tensor, Tensor]) -> None:
+        ctx.save_for_backward(output[0])
+
+    @staticmethod
+    def backward(ctx: Any, grad_inverse: Tensor, grad_logarithm: Tensor) -> Tensor:
+        (inverse,) = ctx.saved_tensors
+        return grad_logarithm[..., None, None] * inverse - inverse @ grad_inverse @ inverse
 
 
 def _with_vague(known: Tensor, vague: float) -> Tensor:
     return torch.cat([known, torch.full_like(known[:1], vague)])
 
 
-def weigh_kinds(structure: Hierarchy, settings: Settings, group: Summary) -> Kinship:
-    kinds = structure.kinds
-    size, dim = structure.leading.shape
-    common = common_shape(structure, settings)
-    own = Shapes(*(torch.cat([known, vague[None]]) for known, vague in zip(kinds.shapes, common, strict=True)))
-    support = _with_vague(kinds.dof, 0) + _LEAST_DOF
-    shapes = common.toward(own, support / (support + settings.kind_worth))
-    leading = on_leading(shapes)
-    usual = _with_vague(kinds.scales, 1)
-    worth = _with_vague(settings.scale_worth.expand_as(kinds.scales), _VAGUE_WORTH)
+class KindPriors:
+    """What each kind expects of a group under these ``settings``. It is worked out once, for any number of groups."""
 
-    dof = group.dof[..., None]
-    outside = (group.trace - diagonal(group.block).sum(-1)).clamp_min(0)[..., None]
-    seen = (group.block.flatten(-2) @ leading.precision.flatten(-2).mT + outside / shapes.rest) / dim
-    scales = (worth * usual + seen) / (worth + dof)
-
-    # The scatter's likelihood, with an inverse gamma scale integrated out.
-    power = EVIDENCE / (1 + dof / _TELLING_ROWS)
-    before, after = power * dim * worth / 2, power * dim * (worth + dof) / 2
-    score = before * (before * usual).log() - before.lgamma() - after * (after * scales).log() + after.lgamma()
-    score = score - power * dof * (leading.log_determinant + (dim - size) * shapes.rest.log()) / 2
-
-    if group.gap is not None:
-        centres = _with_vague(kinds.errors * (1 - settings.kind_width).sqrt(), 0)
+    def __init__(self, structure: Hierarchy, settings: Settings) -> None:
+        self.settings = settings
+        kinds, pooled = structure.kinds, structure.pooled
+        size, self._dim = structure.leading.shape
+        share = settings.pooled_share
+        common = Shapes(share * pooled.block, 1 + share * (pooled.rest - 1))
+        pairs = zip(kinds.shapes, common, strict=True)
+        self._own = Shapes(*(torch.cat([known, vague[None]]) for known, vague in pairs))
+        self._support = _with_vague(kinds.dof, 0) + _LEAST_DOF
+        block, self._rest = common.toward(self._own, self._support / (self._support + settings.kind_worth))
+        self._precision, logarithm = _Inverse.apply(block.addcmul(self._rest[:, None, None], eye_like(block)))
+        self._log_determinant = logarithm + (self._dim - size) * self._rest.log()
+        self._variance = diagonal(block) + self._rest[:, None]
+        self._usual = _with_vague(kinds.scales, 1)
+        self._worth = _with_vague(settings.scale_worth.expand_as(kinds.scales), _VAGUE_WORTH)
+        self._centres = _with_vague(kinds.errors * (1 - settings.kind_width).sqrt(), 0)
         widths = _with_vague(settings.kind_width.expand_as(kinds.scales), _VAGUE_WIDTH)
-        noise = scales[..., None] * leading.variance / group.n[..., None, None]
-        variance = widths[:, None] * structure.errors[:size] + noise
-        deviance = ((group.gap[..., None, :] - centres).square() / variance + variance.log()).sum(-1)
-        score = score - settings.location_evidence * deviance / 2
-    weights = (score + _with_vague(kinds.shares, _VAGUE_SHARE).log()).softmax(-1)
+        self._errors = widths[:, None] * structure.errors[:size]
+        self._log_shares = _with_vague(kinds.shares, _VAGUE_SHARE).log()
 
-    # An average of many kinds rests on more rows than any one does, and keeps more of its own shape.
-    scale = (weights * scales).sum(-1)
-    parts = weights * scales / scale[..., None]
-    average = Shapes((parts @ own.block.flatten(-2)).unflatten(-1, (size, size)), parts @ own.rest)
-    share = 1 / (1 + settings.kind_worth * (parts.square() / support).sum(-1))
-    return Kinship(weights, common.toward(average, share), scale)
+    def common_distances(self, leading: Tensor, squares: Tensor) -> Tensor:
+        """Of whitened rows under the shape that all kinds share, from their ``leading`` part and their ``squares``."""
+        outside = (squares - leading.square().sum(-1)).clamp_min(0)
+        return (leading @ self._precision[-1] * leading).sum(-1) + outside / self._rest[-1]
+
+    def weigh(self, group: Summary) -> tuple[Tensor, Tensor]:
+        """The posterior weights (..., k + 1) of the kinds, and the group's scale under each."""
+        dim, usual, worth, dof = self._dim, self._usual, self._worth, group.dof[..., None]
+        outside = (group.trace - diagonal(group.block).sum(-1)).clamp_min(0)[..., None]
+        seen = (group.block.flatten(-2) @ self._precision.flatten(-2).mT + outside / self._rest) / dim
+        scales = (worth * usual + seen) / (worth + dof)
+
+        # The scatter's likelihood, with an inverse gamma scale integrated out.
+        power = EVIDENCE / (1 + dof / _TELLING_ROWS)
+        before, after = power * dim * worth / 2, power * dim * (worth + dof) / 2
+        score = before * (before * usual).log() - before.lgamma() - after * (after * scales).log() + after.lgamma()
+        score = score - power * dof * self._log_determinant / 2
+
+        if group.gap is not None:
+            variance = self._errors.addcmul((scales / group.n[..., None])[..., None], self._variance)
+            deviance = variance.log().addcdiv((group.gap[..., None, :] - self._centres).square(), variance).sum(-1)
+            score = score - self.settings.location_evidence * deviance / 2
+        return (score + self._log_shares).softmax(-1), scales
+
+    def kinship(self, group: Summary) -> Kinship:
+        weights, scales = self.weigh(group)
+        # An average of many kinds rests on more rows than any one does, and keeps more of its own shape.
+        scale = (weights * scales).sum(-1, keepdim=True)
+        parts = weights * scales / scale
+        share = 1 / (1 + self.settings.kind_worth * (parts.square() / self._support).sum(-1, keepdim=True))
+        # The remainder goes to the last kind, whose shape is the common one.
+        parts = scale * (share * parts + torch.nn.functional.pad(1 - share, (len(self._support) - 1, 0)))
+        block = (parts @ self._own.block.flatten(-2)).unflatten(-1, group.block.shape[-2:])
+        return Kinship(weights[..., -1], Shapes(block, parts @ self._own.rest), scale[..., 0])

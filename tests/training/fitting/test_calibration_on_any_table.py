@@ -338,7 +338,7 @@ def test_extra_noise_is_passed_on_as_the_pull_s_own_matrix_does():
     advice = calibration_for()(related_groups(1)[1])
     advised, structure = Gaussian.of(advice).covariance, advice.errors.structure
     structure = structure._replace(basis=structure.basis[:4])
-    model = calibrated_mean.MeanModel(advised, advised.restore(structure.basis), structure)
+    model = calibrated_mean.MeanModel(advised, structure)
     removed, share, extra = normal(5).sigmoid(), normal(6, seed=1).sigmoid(), normal(6, seed=2).exp()
     whitened = removed[-1] * eye(6) + structure.basis.T * (removed[:-1] - removed[-1]) @ structure.basis
     passed = eye(6) - advised.restore(advised.whiten(eye(6)) @ whitened) * share

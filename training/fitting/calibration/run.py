@@ -1,7 +1,7 @@
 """``calibrate``: read its arguments, and run its three steps on folds of units."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -13,7 +13,7 @@ from torch_gaussadv.advice import Advice, advised_columns
 from torch_gaussadv.common.labels import Labels, find_order, reorder
 from torch_gaussadv.common.seeding import seeded
 from torch_gaussadv.common.tensors import full_precision, read_aligned
-from torch_gaussadv.error_model import ErrorModel, HeldOutScores, Settings
+from torch_gaussadv.error_model import ErrorModel, HeldOutScores, Hierarchy, Settings
 from torch_gaussadv.gaussians.covariance import Covariance
 from torch_gaussadv.gaussians.gaussian import Gaussian
 from torch_gaussadv.gaussians.low_rank import LowRank
@@ -149,15 +149,14 @@ def _episode_count(n_groups: int, dim: int, effort: float) -> int:
     return max(math.ceil(effort * usual), min(usual, least))
 
 
-def _trials(folds: Sequence[Fold], count: int, generator: torch.Generator) -> list[Trial]:
+def _trials(folds: Sequence[Fold], count: int, generator: torch.Generator) -> Iterator[tuple[Hierarchy, list[Trial]]]:
     n_groups = sum(len(fold.groups) for fold in folds)
-    trials = []
     for fold in folds:
         index = spread_over_groups(fold, math.ceil(count * len(fold.groups) / n_groups), generator)
         turns = torch.randperm(len(index), generator=generator, device="cpu") % len(fold.sizes)
         n = torch.tensor(fold.sizes, device="cpu")[turns]
-        trials += [Trial(fold, index[own], n[own], generator) for own in (n <= _SMALL, n > _SMALL) if own.any()]
-    return trials
+        if parts := [own for own in (n <= _SMALL, n > _SMALL) if own.any()]:
+            yield fold.structure, [Trial(fold, index[own], n[own], generator) for own in parts]
 
 
 class Findings(NamedTuple):
@@ -226,8 +225,9 @@ def examine(
         corrected = correct and not _correction_harms(folds)
         if corrected != correct:
             folds = _folds(groups, mean, covariance, seed, corrected=False)
+        folds = [fold._replace(advice=fold.structure.correct(fold.advice)) for fold in folds]
         tick(1)
-        settings, loss = tune(_trials(folds, count, generator), len(groups.units.unique()), tick)
+        settings, loss = tune(list(_trials(folds, count, generator)), len(groups.units.unique()), tick)
         scores = take_scores(folds, settings, min(max(count, len(groups)), _MOST_SCORED * count), generator, tick)
     return Findings(
         groups, mean, covariance, corrected, settings, scores, groups.columns or advised_columns(advice), loss

@@ -11,6 +11,7 @@ from torch import Tensor
 from torch_gaussadv.common.tensors import constant
 from torch_gaussadv.error_model import ByColumn, HeldOutScores, Settings
 from torch_gaussadv.optimizers.calibrated_mean import partly_pulled
+from torch_gaussadv.optimizers.kinds import KindPriors
 from torch_gaussadv.uncertainty import TAILS
 
 from ...tasks.pooling import sum_by
@@ -114,7 +115,7 @@ def _report(outcomes: _Outcomes, n: int, n_units: int) -> tuple[Tensor, Tensor]:
 
 
 def _run(
-    folds: Sequence[Fold], n: int, settings: Settings, count: int, generator: torch.Generator
+    folds: Sequence[Fold], n: int, kinds: Sequence[KindPriors], count: int, generator: torch.Generator
 ) -> tuple[_Outcomes, Tensor]:
     """About ``count`` episodes of ``n`` rows, and the squared distances of their other rows."""
     usable = [int((fold.groups.sizes > n).sum()) for fold in folds]
@@ -124,7 +125,7 @@ def _run(
             continue
         index = spread_over_groups(fold, math.ceil(count * usable[number] / sum(usable)), generator, n)
         trial = Trial(fold, index, torch.full_like(index, n), generator)
-        fit, episodes, plain = trial.fit(settings), trial.episodes, trial.rows.mean
+        fit, episodes, plain = trial.fit(kinds[number]), trial.episodes, trial.rows.mean
         others = fold.groups.sizes[index].double() - n
         outcomes.append(
             _Outcomes(
@@ -150,9 +151,10 @@ def take_scores(
     sizes = folds[0].sizes
     group_rows = torch.cat([fold.groups.sizes for fold in folds]).double()
     n_units = sum(fold.groups.repeated_units for fold in folds)
+    kinds = [KindPriors(fold.structure, settings) for fold in folds]
     lines = []
     for n in sizes:
-        outcomes, distances = _run(folds, n, settings, count, generator)
+        outcomes, distances = _run(folds, n, kinds, count, generator)
         shares = _shares(outcomes)
         scores = outcomes.scores(shares, n)
         errors = _quantiles(scores.flatten(), TAILS, n_units)

@@ -12,7 +12,7 @@ from torch_gaussadv.error_model import Hierarchy, Kinds, Settings, Shapes, apply
 from torch_gaussadv.gaussians.covariance import Covariance
 from torch_gaussadv.gaussians.gaussian import Gaussian
 from torch_gaussadv.optimizers.calibrated_covariance import along
-from torch_gaussadv.optimizers.kinds import Summary, weigh_kinds
+from torch_gaussadv.optimizers.kinds import KindPriors, Summary
 from torch_gaussadv.optimizers.line import error_variance
 
 from ...tasks.groups import Groups
@@ -136,6 +136,6 @@ def learn_structure(groups: Groups, advice: Gaussian[Covariance], corrected: boo
     )
     settings = Settings(*dof.new_tensor([_SORTING.get(name, math.nan) for name in Settings._fields]))
     for _ in range(_STEPS):
-        members = weigh_kinds(structure, settings, summary).weights[:, :-1].mT
-        structure = structure._replace(kinds=_kinds(summary, members, dim))
+        weights, _ = KindPriors(structure, settings).weigh(summary)
+        structure = structure._replace(kinds=_kinds(summary, weights[:, :-1].mT, dim))
     return structure

@@ -6,12 +6,14 @@ import torch
 from torch import Tensor
 
 from torch_gaussadv.common.tensors import constant
-from torch_gaussadv.error_model import ByColumn, ErrorModel, HeldOutScores, Hierarchy, Settings
+from torch_gaussadv.error_model import ByColumn, HeldOutScores, Hierarchy
 from torch_gaussadv.gaussians.covariance import Covariance, Full
 from torch_gaussadv.gaussians.gaussian import Gaussian
 from torch_gaussadv.gaussians.whitening import Whitening
-from torch_gaussadv.optimizers.calibrated import CalibratedOptimizer
+from torch_gaussadv.optimizers.calibrated import CalibratedRows
+from torch_gaussadv.optimizers.calibrated_mean import MeanModel
 from torch_gaussadv.optimizers.fit import Belief
+from torch_gaussadv.optimizers.kinds import KindPriors
 from torch_gaussadv.problems.ties import with_spare_variance
 from torch_gaussadv.rows import Rows, deal
 
@@ -19,7 +21,7 @@ from ...tasks.groups import Groups
 
 
 class Fold(NamedTuple):
-    """Held-out ``groups`` and their uncorrected ``advice``, with the ``structure`` that the other groups showed.
+    """Held-out ``groups`` and their ``advice``, with the ``structure`` that the other groups showed.
 
     ``own_variances`` (G, d) are what their errors are relative to, and ``sizes`` the numbers of rows to try.
     """
@@ -47,31 +49,27 @@ def select(advice: Gaussian[Covariance], index: Tensor) -> Gaussian[Covariance]:
 
 
 class Trial:
-    """One episode for each entry of ``index``, with ``n`` rows."""
+    """One episode for each entry of ``index``, with ``n`` rows. The fold's advice must have been corrected."""
 
     def __init__(self, fold: Fold, index: Tensor, n: Tensor, generator: torch.Generator) -> None:
         self.episodes = fold.groups.row_episodes(index, n, generator)
-        self._structure = fold.structure
-        self._advice = fold.structure.correct(select(fold.advice, index))
+        advice = select(fold.advice, index)
         rows = Rows(self.episodes.support, torch.float64, deal(self.episodes.support_weights))
-        self.rows = with_spare_variance(rows, self._advice.covariance)
+        self.rows = with_spare_variance(rows, advice.covariance)
         # Nothing has been scored yet, so every column follows the model all the way.
         one = rows.values.new_ones(1, 1)
-        self._scores = HeldOutScores(constant(fold.sizes[-1:], one), one, one, ByColumn(*[one] * 4), one, one, one)
-
-    def fit(self, settings: Settings) -> Belief:
-        model = ErrorModel(self._structure, settings, self._scores)
-        return CalibratedOptimizer("joint", self._advice, model).fit_both(self.rows)
+        scores = HeldOutScores(constant(fold.sizes[-1:], one), one, one, ByColumn(*[one] * 4), one, one, one)
+        self.fit = CalibratedRows(self.rows, advice.mean, MeanModel(advice.covariance, fold.structure), scores).fit_both
 
     def distances(self, fit: Belief) -> Tensor:
         return fit.gaussian.covariance.mahalanobis(self.episodes.query - fit.gaussian.mean[:, None])
 
-    def loss(self, settings: Settings, far: float) -> Tensor:
+    def loss(self, kinds: KindPriors, far: float) -> Tensor:
         """Each episode's negative log-likelihood per held-out row, up to a constant.
 
         Beyond ``far`` times the dimension, its squared distance counts only by its logarithm.
         """
-        fit, weights, far = self.fit(settings), self.episodes.query_weights, far * self.rows.dim
+        fit, weights, far = self.fit(kinds), self.episodes.query_weights, far * self.rows.dim
         distance = (self.distances(fit) * weights).sum(-1) / weights.sum(-1)
         tamed = distance.clamp_max(far) + far * (distance / far).clamp_min(1).log()
         return (tamed + fit.gaussian.covariance.log_determinant) / 2

@@ -6,7 +6,8 @@ import torch
 from torch import Tensor
 
 from torch_gaussadv.common.tensors import constant
-from torch_gaussadv.error_model import Settings
+from torch_gaussadv.error_model import Hierarchy, Settings
+from torch_gaussadv.optimizers.kinds import KindPriors
 
 from .trials import Trial
 
@@ -34,31 +35,32 @@ _MOST_EVALUATIONS = 15
 
 
 def _settings(steps: Tensor) -> Settings:
-    def moved(name: str, step: Tensor) -> Tensor:
-        default, size = constant(_DEFAULTS[name], step)
-        change = size * _REACH * (step / _REACH).tanh()
-        return (default.logit() + change).sigmoid() if name in _SHARES else default * change.exp()
-
-    return Settings(*map(moved, Settings._fields, steps))
+    default, size = constant([_DEFAULTS[name] for name in Settings._fields], steps).mT
+    is_share = constant([name in _SHARES for name in Settings._fields], steps) > 0
+    position = default.logit().where(is_share, default.log()) + size * _REACH * (steps / _REACH).tanh()
+    return Settings(*position.sigmoid().where(is_share, position.exp()))
 
 
-def tune(trials: Sequence[Trial], n_units: int, tick: Callable[[float], object]) -> tuple[Settings, float]:
+def tune(
+    folds: Sequence[tuple[Hierarchy, Sequence[Trial]]], n_units: int, tick: Callable[[float], object]
+) -> tuple[Settings, float]:
     """The settings, and the loss that they reach. ``tick`` is told each share of the work as it is done."""
     steps = torch.zeros(len(_DEFAULTS), dtype=torch.float64, device="cpu", requires_grad=True)
     optimizer = torch.optim.LBFGS(
         [steps], max_iter=_ITERATIONS, max_eval=_MOST_EVALUATIONS, line_search_fn="strong_wolfe"
     )
     far = max(_FAR_A_UNIT * n_units, _LEAST_FAR)
-    count = sum(len(trial.episodes) for trial in trials)
+    count = sum(len(trial.episodes) for _, trials in folds for trial in trials)
     losses = []
 
     def evaluate() -> Tensor:
         optimizer.zero_grad()
         total = _RIDGE / n_units * steps.square().sum()
         total.backward()
-        # One trial at a time, so that only one graph is held.
-        for trial in trials:
-            loss = trial.loss(_settings(steps), far).sum() / count
+        # One fold at a time, so that only one graph is held.
+        for structure, trials in folds:
+            kinds = KindPriors(structure, _settings(steps))
+            loss = torch.cat([trial.loss(kinds, far) for trial in trials]).sum() / count
             loss.backward()
             total = total.detach() + loss.detach()
         if not total.isfinite():
