@@ -2,6 +2,7 @@
 
 import abc
 import dataclasses
+import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from typing import ClassVar, NamedTuple, Self
@@ -11,7 +12,7 @@ from torch import Tensor
 from torch.distributions import Distribution, Independent, MultivariateNormal, Normal
 
 from ..common.labels import reorder
-from ..common.linalg import diagonal, log_determinant, matvec, round_covariance, times, try_cholesky
+from ..common.linalg import diagonal, eye_like, log_determinant, matvec, outer, round_covariance, times, try_cholesky
 from ..common.tensors import compact, portable
 from ..common.tracing import cached, room_for
 from ..common.trees import TensorTree
@@ -70,6 +71,10 @@ class Covariance(TensorTree, abc.ABC):
     def along(self, rows: Tensor) -> Tensor:
         """The variance of the product with each row, (..., m)."""
         return (times(rows, self.dense()) * rows).sum(-1)
+
+    def precision_among(self, columns: Tensor) -> Tensor:
+        """The inverse's block (..., m, k, k) on each set of ``columns`` (..., m, k)."""
+        return Full(self.dense()).precision_among(columns)
 
     def complete(self, offsets: Tensor, observed: Tensor) -> "Completed":
         """From rows of mean zero, whose ``offsets`` are zero where they are not ``observed``."""
@@ -262,6 +267,10 @@ class Full(Covariance):
     def solve(self, rows: Tensor) -> Tensor:
         return times(rows, self.precision)
 
+    def precision_among(self, columns: Tensor) -> Tensor:
+        cells = columns[..., :, None] * self.matrix.shape[-1] + columns[..., None, :]
+        return take_entries(self.precision.flatten(-2), cells, 3)
+
     def rounded(self, dtype: torch.dtype) -> "Full":
         return Full(round_covariance(self.matrix, dtype))
 
@@ -329,24 +338,39 @@ class Conditioned(NamedTuple):
     precision: Full
 
 
+def take_entries(vectors: Tensor, index: Tensor, event_axes: int) -> Tensor:
+    """Of ``vectors`` (..., d), at an ``index`` that has that many axes after the batch axes, which broadcast."""
+    batch = torch.broadcast_shapes(vectors.shape[:-1], index.shape[:-event_axes])
+    entries = vectors.expand(*batch, -1).gather(-1, index.flatten(-event_axes).expand(*batch, -1))
+    return entries.unflatten(-1, index.shape[-event_axes:])
+
+
+def take_columns(rows: Tensor, columns: Tensor) -> Tensor:
+    """Those ``columns`` (..., m, k) of ``rows`` (..., r, d), as (..., m, k, r)."""
+    *batch, rank, dim = rows.shape
+    # One list of all problems' columns, since whole columns are copied far faster than single entries.
+    starts = dim * torch.arange(math.prod(batch), device=rows.device).view(*batch, 1, 1)
+    index = starts + columns
+    return rows.mT.flatten(end_dim=-2).index_select(0, index.flatten()).view(*index.shape, rank)
+
+
+def missing_columns(observed: Tensor) -> tuple[Tensor, Tensor]:
+    """Each row's missing columns (..., k), padded with observed ones to one length, and which of them are missing."""
+    most = room_for((~observed).sum(-1), observed.shape[-1])
+    is_missing, columns = (~observed).float().topk(most, sorted=False)
+    return columns, is_missing > 0
+
+
 def condition(covariance: Covariance, offsets: Tensor, observed: Tensor) -> Conditioned:
     """Through the precision P: the missing part has covariance P_mm⁻¹ and mean −P_mm⁻¹ P_mo x_o."""
-    full = covariance if isinstance(covariance, Full | Factored) else Full(covariance.dense())
-    pull = full.solve(offsets)
-    dim = pull.shape[-1]
+    pull = covariance.solve(offsets)
     # A row with nothing observed is its mean, and need not widen the others' systems.
-    missing = ~observed & observed.any(-1, keepdim=True)
-    most = room_for(missing.sum(-1), dim)
-    present, columns = missing.to(pull.dtype).topk(most)
-    columns = columns.where(present > 0, dim + torch.arange(most, device=pull.device)).expand(*pull.shape[:-1], most)
-
-    def padded(x: Tensor) -> Tensor:
-        return torch.nn.functional.pad(x, (0, most))
-
-    precision = padded(padded(full.precision).mT) + torch.diag(1 - padded(pull.new_ones(dim)))
-    cells = (columns[..., :, None] * (dim + most) + columns[..., None, :]).flatten(-3)
-    block = Full(precision.flatten(-2).expand(*cells.shape[:-1], -1).gather(-1, cells).view(*columns.shape, most))
-    shift = portable(torch.cholesky_solve, padded(pull).gather(-1, columns)[..., None], block.factor)[..., 0]
+    columns, is_missing = missing_columns(observed | ~observed.any(-1, keepdim=True))
+    block = covariance.precision_among(columns)
+    block = Full(block.where(outer(is_missing), eye_like(block)))
+    columns = columns.expand(*pull.shape[:-1], -1)
+    shift = portable(torch.cholesky_solve, (pull.gather(-1, columns) * is_missing)[..., None], block.factor)[..., 0]
+    padding = pull.shape[-1] + torch.arange(columns.shape[-1], device=pull.device)
     return Conditioned(
-        padded(offsets).expand(*pull.shape[:-1], -1).scatter_add(-1, columns, -shift)[..., :dim], columns, block
+        offsets.expand_as(pull).scatter_add(-1, columns, -shift), columns.where(is_missing, padding), block
     )

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from ..common.linalg import diagonal, eye_like, times
-from .covariance import Completed, Covariance, Full
+from .covariance import Completed, Covariance, Full, take_columns
 from .low_rank import LowRank, Updated, update
 
 # A semidefinite matrix is raised by this power of the rounding error, to have a factor.
@@ -78,7 +78,7 @@ class InBasis(Covariance):
         whitened, outside = self.base.whiten(rows), self._rest.rsqrt()
         seen = whitened @ self.basis.mT
         inside = torch.linalg.solve_triangular(self._inner.factor.mT, seen, upper=True, left=False)
-        return ((inside - seen * outside) @ self.basis).addcmul(whitened, outside)
+        return whitened * outside - (seen * outside - inside) @ self.basis
 
     def restore(self, rows: Tensor) -> Tensor:
         seen, outside = rows @ self.basis.mT, self._rest.sqrt()
@@ -87,6 +87,11 @@ class InBasis(Covariance):
     def solve(self, rows: Tensor) -> Tensor:
         change = times(times(rows, self._duals.mT) @ self._precision_change, self._duals)
         return change.addcdiv(self.base.solve(rows), self._rest)
+
+    def precision_among(self, columns: Tensor) -> Tensor:
+        duals = take_columns(self._duals, columns)
+        changed = (duals.flatten(-3, -2) @ self._precision_change).unflatten(-2, columns.shape[-2:])
+        return (changed @ duals.mT).addcdiv(self.base.precision_among(columns), self._rest[..., None])
 
 
 class UpdatedInBasis(Updated):
@@ -104,4 +109,5 @@ class UpdatedInBasis(Updated):
         return self._plain.rounded(dtype)
 
     def complete(self, offsets: Tensor, observed: Tensor) -> Completed:
-        return self._plain.complete(offsets, observed)
+        # A low-rank form fills a row in at a cost that does not grow with its missing cells.
+        return (self._plain if isinstance(self.base.base, LowRank) else super()).complete(offsets, observed)

@@ -14,7 +14,7 @@ from ..common.linalg import diagonal as diagonal_of
 from ..common.tensor_like import ActsAsTensor
 from ..common.tensors import as_tensor, compact, portable, precise, read_aligned
 from ..common.tracing import cached
-from .covariance import Completed, Covariance, Diagonal, Full
+from .covariance import Completed, Covariance, Diagonal, Full, take_columns, take_entries
 from .gaussian import Gaussian
 
 
@@ -47,6 +47,11 @@ class _PlusFactor(Covariance):
     def _capacitance(self) -> Full:
         gram = self._directions @ self._directions.mT
         return Full(gram + eye_like(gram))
+
+    @cached
+    def _downdate(self) -> Tensor:
+        """(..., r, d), rows whose scatter is what the factor takes from the base's precision."""
+        return torch.linalg.solve_triangular(self._capacitance.factor, self._base.solve(self.factor.mT), upper=False)
 
     @cached
     def _roots(self) -> _Roots:
@@ -84,8 +89,11 @@ class _PlusFactor(Covariance):
         return self._base.restore(self._mix(rows, self._roots.stretch))
 
     def solve(self, rows: Tensor) -> Tensor:
-        solved = self._base.solve(self.factor.mT)
-        return self._base.solve(rows) - self._capacitance.solve(rows @ solved.mT) @ solved
+        return self._base.solve(rows) - rows @ self._downdate.mT @ self._downdate
+
+    def precision_among(self, columns: Tensor) -> Tensor:
+        lost = take_columns(self._downdate, columns)
+        return self._base.precision_among(columns) - lost @ lost.mT
 
     def mahalanobis(self, rows: Tensor) -> Tensor:
         z = self._base.whiten(rows)
@@ -108,7 +116,8 @@ class _PlusFactor(Covariance):
 def join_factors(*factors: Tensor) -> Tensor:
     """The factor of the sum."""
     batch = torch.broadcast_shapes(*(factor.shape[:-2] for factor in factors))
-    return torch.cat([factor.expand(*batch, -1, -1) for factor in factors], -1)
+    # With each column contiguous, as they are whitened like rows.
+    return torch.cat([factor.mT.expand(*batch, -1, -1) for factor in factors], -2).mT
 
 
 @dataclass(eq=False, init=False)
@@ -198,6 +207,9 @@ class _Rescaled(Covariance):
 
     def solve(self, rows: Tensor) -> Tensor:
         return self.base.solve(rows / self.scale[..., None, :]) / self.scale[..., None, :]
+
+    def precision_among(self, columns: Tensor) -> Tensor:
+        return self.base.precision_among(columns) / outer(take_entries(self.scale, columns, 2))
 
 
 @dataclass(eq=False)
