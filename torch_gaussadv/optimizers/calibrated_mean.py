@@ -10,8 +10,8 @@ from torch import Tensor
 from ..common.linalg import matvec, safe_root
 from ..common.tensors import constant
 from ..error_model import Hierarchy, Spreads
-from ..gaussians.covariance import Covariance
-from ..gaussians.low_rank import update
+from ..gaussians.covariance import Covariance, Full, missing_columns, take_columns
+from ..gaussians.in_basis import root_rows
 from ..rows import Rows
 
 # A group's errors may have this many times the usual variance, with these prior probabilities. The last two are far
@@ -157,18 +157,29 @@ class MeanModel:
     def predict_unseen(self, gap: Tensor, seen: Tensor, count: Tensor) -> tuple[Tensor, Tensor]:
         """The ``gap`` in the columns' units with those predicted that were never ``seen``, and their variance."""
         variances = self.structure.errors + self.structure.noise / count[..., None]
-        factors = safe_root(variances[..., :-1] - variances[..., -1:])[..., None] * self.directions
-        covariance = update(self.advised, variances[..., -1:].sqrt(), factors.mT)
-        observed = seen[..., None, :]
-        missed = factors - covariance.complete(factors * observed, observed.expand_as(factors)).rows
-        variance = covariance.variance - factors.square().sum(-2) + missed.square().sum(-2)
-        return covariance.complete(gap[..., None, :] * observed, observed).rows[..., 0, :], variance
+        rest = variances[..., -1:]
+        excess = (variances[..., :-1] - rest).clamp_min(0)
+        columns, is_unseen = missing_columns(seen)
+        units = (columns[..., None] == torch.arange(seen.shape[-1], device=seen.device)) & is_unseen[..., None]
+        units = units.to(gap.dtype)
+        # The unseen columns' rows of the gap's precision, times `rest`.
+        lost = (units @ self.duals.mT) * (excess / (rest + excess))[..., None, :]
+        coupling = self.advised.solve(units) - lost @ self.duals
+        # These take a row to what the seen columns miss of each unseen one.
+        misses = Full(coupling @ units.mT + torch.diag_embed(~is_unseen)).solve(coupling.mT).mT
+        variance = rest * self.advised.variance + matvec(
+            units.mT, matvec((misses @ self.directions.mT).square(), excess)
+        )
+        return gap * seen - matvec(units.mT, matvec(misses, gap * seen)), variance
 
     def passed_on(self, extra: Tensor, removed: Tensor, share: Tensor) -> Tensor:
         """What ``extra`` variance in the plain means leaves in each column, after that ``share`` of the pull."""
         # The pull is a multiple of the identity, plus a part along the basis.
-        kept = 1 - share * removed[..., -1:]
-        reading = self.duals
-        writing = (removed[..., :-1] - removed[..., -1:])[..., None] * self.directions * share[..., None, :]
-        own = extra * kept * (kept - 2 * (reading * writing).sum(-2))
-        return own + ((reading * extra[..., None, :]) @ reading.mT @ writing * writing).sum(-2)
+        kept, further = 1 - share * removed[..., -1:], removed[..., :-1] - removed[..., -1:]
+        own = extra * kept * (kept - 2 * share * matvec((self.duals * self.directions).mT, further))
+        # The extra noise along the basis, as the scatter of a row for each column that has any, or of r rows.
+        columns, _ = missing_columns(extra == 0)
+        rows = take_columns(self.duals, columns[..., None, :])[..., 0, :, :]
+        rows = rows * safe_root(extra.gather(-1, columns))[..., None]
+        rows = rows if rows.shape[-2] <= rows.shape[-1] else root_rows(rows.mT @ rows)
+        return own + share.square() * ((rows * further[..., None, :]) @ self.directions).square().sum(-2)
