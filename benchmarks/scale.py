@@ -1,17 +1,28 @@
 """Time and memory at ten times each usual size, and at the largest sizes: python benchmarks/scale.py"""
 
+import argparse
 import multiprocessing
 import re
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from functools import partial
 from pathlib import Path
+from typing import Any
 
+import pandas as pd
 import torch
 from common import hardware, print_table, verdict
+from torch import Tensor
 
-from torch_gaussadv import Advice, LowRank, Moments
+from torch_gaussadv import Advice, LowRank, Moments, TestAndOptimize
 from torch_gaussadv.common.seeding import seeded
 from torch_gaussadv.modules import estimator_for
+from torch_gaussadv.training import Model, calibrate, estimate_groups
+
+WIDE = 2000
+MOST_SECONDS = 120
+MOST_MB = 4096
+MOST_GROWTH = 12
 
 
 def resident_mb(field: str) -> float:
@@ -51,18 +62,18 @@ def measure(kind: str, batch: int, n: int, dim: int, mode: str) -> tuple[float, 
     return min(times), resident_mb("VmHWM") - before, resident_mb("VmHWM")
 
 
-def isolated(*case: object) -> tuple[float, float, float]:
+def isolated(function: Callable[..., Any], *case: object) -> Any:
     with multiprocessing.get_context("spawn").Pool(1) as pool:
-        return pool.apply(measure, case)
+        return pool.apply(function, case)
 
 
 def growth_rows() -> Iterator[tuple[object, ...]]:
     for kind, usual in (("mean", (256, 300, 500)), ("joint", (256, 200, 24))):
-        base = isolated(kind, *usual, "forward")
+        base = isolated(measure, kind, *usual, "forward")
         yield kind, usual, f"{base[0]:.3f}", f"{base[1]:.0f}", "", "", ""
         for axis in range(3):
             shape = tuple(size * (10 if i == axis else 1) for i, size in enumerate(usual))
-            seconds, memory, _ = isolated(kind, *shape, "forward")
+            seconds, memory, _ = isolated(measure, kind, *shape, "forward")
             needs = "1,000 and 100" if (kind, axis) == ("joint", 2) else "10"
             yield (
                 kind,
@@ -83,15 +94,93 @@ def largest_rows() -> Iterator[tuple[object, ...]]:
         ("joint", 1, 10**6, 24, "stream"),
         ("joint", 1, 10**7, 24, "stream"),
     ):
-        seconds, memory, peak = isolated(*case)
+        seconds, memory, peak = isolated(measure, *case)
         yield case[0], case[1:4], case[4], f"{seconds:.2f}", f"{memory:.0f}", f"{peak:.0f}", verdict(peak < 2048)
 
 
-if __name__ == "__main__":
-    header = ("kind", "batch, n, d", "seconds", "MB beyond the input", "time ×", "memory ×", "the job needs ×")
-    print_table(hardware(), header, growth_rows())
-    print_table(
+def timed(work: Callable[[], Any]) -> tuple[Any, float]:
+    start = time.perf_counter()
+    return work(), time.perf_counter() - start
+
+
+def related_groups(count: int, n: int, dim: int) -> tuple[Tensor, Advice]:
+    """Rows (count, n, d) with eight common factors, and advice that has their covariance and errs along them."""
+    draw = partial(torch.randn, generator=seeded())
+    factors, said = draw(8, dim) / 3, draw(count, dim)
+    rows = said[:, None] + (draw(count, 1, 8) + draw(count, n, 8)) @ factors + draw(count, n, dim)
+    return rows, Advice(said, factors.mT @ factors + torch.eye(dim))
+
+
+def as_frame(rows: Tensor) -> pd.DataFrame:
+    count, n, _ = rows.shape
+    return (
+        pd.DataFrame(rows.flatten(0, 1).numpy()).add_prefix("x").assign(group=[f"g{i // n}" for i in range(count * n)])
+    )
+
+
+def measure_wide(advised: str, count: int) -> tuple[float, float, float]:
+    """The time to calibrate on ``count`` groups, that to estimate 20 others from 5 rows with gaps, and the peak MB."""
+    rows, (means, matrix) = related_groups(count + 20, 30, WIDE)
+    later = rows[count:, :5].masked_fill(torch.rand(20, 5, WIDE, generator=seeded(1)) < 0.01, torch.nan)
+    if advised == "Model.fit":
+        model, learning = timed(partial(Model.fit, as_frame(rows[:count]), by="group", progress=False))
+        _, using = timed(lambda: estimate_groups(as_frame(later), by="group", advice=model).to_frame())
+        return learning, using, resident_mb("VmHWM")
+    covariance = {"means": None, "one matrix": matrix, "a matrix each": matrix.expand(count, -1, -1)}[advised]
+    calibration, learning = timed(partial(calibrate, rows[:count], Advice(means[:count], covariance), progress=False))
+    advice = Advice(means[count:], None if covariance is None else matrix)
+    _, using = timed(lambda: TestAndOptimize(allow_missing=True)(later, calibration(advice)).interval())
+    return learning, using, resident_mb("VmHWM")
+
+
+def wide_rows() -> Iterator[tuple[object, ...]]:
+    for case in (("means", 60), ("one matrix", 60), ("a matrix each", 16), ("Model.fit", 60)):
+        learning, using, peak = isolated(measure_wide, *case)
+        yield *case, learning, using, f"{peak:.0f}", verdict(learning < MOST_SECONDS and peak < MOST_MB)
+
+
+def group_rows() -> Iterator[tuple[object, ...]]:
+    # The first call loads parts of torch.
+    calibrate(related_groups(8, 4, 3)[0], progress=False)
+    for name, prepare in (
+        ("calibrate", lambda rows: partial(calibrate, rows)),
+        ("estimate_groups", lambda rows: partial(estimate_groups, as_frame(rows), by="group")),
+    ):
+        before = None
+        for count in (60, 600, 6000, 60_000):
+            _, seconds = timed(partial(prepare(related_groups(count, 10, 24)[0]), progress=False))
+            growth = ("", "") if before is None else (seconds / before, verdict(seconds <= MOST_GROWTH * before))
+            yield name, count, seconds, *growth
+            before = seconds
+
+
+TABLES = {
+    "growth": (
+        "Ten times each size",
+        ("kind", "batch, n, d", "seconds", "MB beyond the input", "time ×", "memory ×", "the job needs ×"),
+        growth_rows,
+    ),
+    "largest": (
         "Largest sizes",
         ("kind", "batch, n, d", "work", "seconds", "MB beyond the input", "peak MB", "2 GB"),
-        largest_rows(),
-    )
+        largest_rows,
+    ),
+    "wide": (
+        f"Calibrating on groups of 30 rows and {WIDE:,} columns",
+        ("advice", "groups", "seconds", "seconds to estimate 20 more", "peak MB", "2 minutes, 4 GB"),
+        wide_rows,
+    ),
+    "groups": (
+        "Ten times the groups, of 10 rows and 24 columns",
+        ("work", "groups", "seconds", "time ×", f"at most {MOST_GROWTH} ×"),
+        group_rows,
+    ),
+}
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--only", nargs="+", choices=TABLES, default=TABLES, help="print just these tables")
+    chosen = parser.parse_args().only
+    print(hardware())
+    for title, header, rows in map(TABLES.get, chosen):
+        print_table(title, header, rows())
