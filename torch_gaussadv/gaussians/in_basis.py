@@ -74,10 +74,21 @@ class InBasis(Covariance):
         size, dim = self.basis.shape
         return self.base.log_determinant + self._inner.log_determinant + (dim - size) * self.rest.log()
 
-    def whiten(self, rows: Tensor) -> Tensor:
-        whitened, outside = self.base.whiten(rows), self._rest.rsqrt()
+    def _coordinates(self, rows: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """The rows as the base whitens them, their coordinates along the basis, and those as the block whitens them."""
+        whitened = self.base.whiten(rows)
         seen = whitened @ self.basis.mT
-        inside = torch.linalg.solve_triangular(self._inner.factor.mT, seen, upper=True, left=False)
+        return whitened, seen, torch.linalg.solve_triangular(self._inner.factor.mT, seen, upper=True, left=False)
+
+    def gram(self, sets: Tensor) -> Tensor:
+        """(..., k, m, m), the products of the whitened rows within each of the ``sets`` (..., k, m, d)."""
+        parts = (x.unflatten(-2, sets.shape[-3:-1]) for x in self._coordinates(sets.flatten(-3, -2)))
+        whole, seen, inside = (x @ x.mT for x in parts)
+        return inside.addcdiv(whole - seen, self._rest[..., None])
+
+    def whiten(self, rows: Tensor) -> Tensor:
+        whitened, seen, inside = self._coordinates(rows)
+        outside = self._rest.rsqrt()
         return whitened * outside - (seen * outside - inside) @ self.basis
 
     def restore(self, rows: Tensor) -> Tensor:

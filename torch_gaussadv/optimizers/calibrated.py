@@ -10,7 +10,7 @@ from torch import Tensor
 from ..error_model import ErrorModel, HeldOutScores, Shapes
 from ..gaussians.covariance import Covariance
 from ..gaussians.gaussian import Gaussian
-from ..gaussians.low_rank import update
+from ..gaussians.low_rank import join_factors
 from ..moments import N_FOLDS
 from ..rows import Rows
 from .calibrated_covariance import CovarianceModel
@@ -84,10 +84,10 @@ class CalibratedRows:
         scatter = covariances.posterior(self.rows, self._plain.gap, centred=False)
         posterior = self.means.posterior(self._plain.gap, scatter.noise / self._count)
         prior = self._with_error_left(scatter.prior, posterior.variance)
-        covariance = covariances.covariance(scatter._replace(prior=prior), self.rows.spare)
         pull = self._pull(posterior, self._variances)
         # New rows scatter about the posterior mean, wherever the estimate has stopped.
-        covariance = update(covariance, pull.new_ones(1), (posterior.pull - pull)[..., None])
+        rows = join_factors(scatter.rows.mT, (posterior.pull - pull)[..., None]).mT
+        covariance = covariances.covariance(scatter._replace(prior=prior, rows=rows), self.rows.spare)
         far = 1 - (1 - posterior.far) * (1 - scatter.unlike)
         return self._believe(posterior._replace(far=far), self._variances, pull, covariance)
 

@@ -22,11 +22,16 @@ _LIKENESS = (1, 1 / 8, 1 / 64)
 _LIKENESS_PRIOR = (0.96, 0.025, 0.015)
 
 
+def _by_direction(seen: Tensor, trace: Tensor, dim: int) -> Tensor:
+    """``along``, from the rows' coordinates in the basis and the sum of all of their squares."""
+    squares = seen.square().sum(-2)
+    outside = (trace - squares.sum(-1)).clamp_min(0)
+    return torch.cat([squares, outside[..., None] / max(dim - seen.shape[-1], 1)], -1)
+
+
 def along(whitened: Tensor, basis: Tensor) -> Tensor:
     """The sum of squares of rows (..., m, d) along each direction, and last along each of the others."""
-    squares = (whitened @ basis.mT).square().sum(-2)
-    outside = (whitened.square().sum((-2, -1)) - squares.sum(-1)).clamp_min(0)
-    return torch.cat([squares, outside[..., None] / max(basis.shape[-1] - len(basis), 1)], -1)
+    return _by_direction(whitened @ basis.mT, whitened.square().sum((-2, -1)), basis.shape[-1])
 
 
 class CovariancePosterior(NamedTuple):
@@ -59,9 +64,10 @@ class CovarianceModel:
         structure = self.structure
         dof = rows.count if centred else (rows.count - 1).clamp_min(0)
         whitened = self._scatter_rows(rows, dof, centred)
-        leading = whitened @ structure.leading.mT
+        seen, trace = whitened @ structure.basis.mT, whitened.square().sum((-2, -1))
+        leading = seen[..., : len(structure.leading)]
         location = None if gap is None else gap @ structure.leading.mT
-        summary = Summary(rows.count, dof, leading.mT @ leading, whitened.square().sum((-2, -1)), location)
+        summary = Summary(rows.count, dof, leading.mT @ leading, trace, location)
         kinship = self.kinds.kinship(summary)
         prior = kinship.prior
 
@@ -70,7 +76,7 @@ class CovarianceModel:
         on_prior = 1 - on_rows * dof
         beyond = kinship.scale[..., None] * structure.noise[leading.shape[-1] :]
         noise = on_prior[..., None] * torch.cat([diagonal(prior.block) + prior.rest[..., None], beyond], -1)
-        noise = noise + on_rows[..., None] * along(whitened, structure.basis)
+        noise = noise + on_rows[..., None] * _by_direction(seen, trace, rows.dim)
         weighted = offsets * on_rows.sqrt()[..., None, None]
         known = (structure.kinds.scales.amax() / kinship.scale).clamp_max(1) * (1 - kinship.vague)
         prior = prior.times(on_prior * self.kinds.settings.inflation)
@@ -107,19 +113,19 @@ class CovarianceModel:
         tail_dof = _TAIL_DOF * (rows.count / self.most_rows).clamp_min(1)[..., None]
         return (tail_dof + rows.dim) / (tail_dof + distances)
 
-    def _likeness(self, prior: Covariance, offsets: Tensor, rows: Rows, dof: Tensor) -> tuple[Tensor, Tensor]:
+    def _likeness(self, prior: InBasis, offsets: Tensor, rows: Rows, dof: Tensor) -> tuple[Tensor, Tensor]:
         """The weight (...) of the scatter and the columns' scales (..., d), averaged over how alike the group is."""
-        likeness, dof = constant(_LIKENESS, dof), dof[..., None]
+        likeness, chances = constant((_LIKENESS, _LIKENESS_PRIOR), dof)
+        dof = dof[..., None]
         squares = offsets.square().sum(-2)
         ratios = (squares if rows.spare is None else squares + rows.count[..., None] * rows.spare) / prior.variance
         column_worth = likeness[:, None].square() * self.kinds.settings.column_worth / self.structure.spreads.variance
         scales, cost = _column_scales(ratios[..., None, :], column_worth, dof[..., None])
 
-        rescaled = offsets[..., None, :, :] / scales[..., None, :]
-        whitened = prior.whiten(rescaled.flatten(-3, -2)).unflatten(-2, rescaled.shape[-3:-1])
+        rescaled = offsets[..., None, :, :] * scales.reciprocal()[..., None, :]
         worth = likeness * self.kinds.settings.shape_worth
-        evidence = _wishart_evidence(whitened @ whitened.mT, worth, dof, rows.dim) - dof * scales.log().sum(-1) - cost
-        weights = (constant(_LIKENESS_PRIOR, dof).log() + EVIDENCE * evidence).softmax(-1)
+        evidence = _wishart_evidence(prior.gram(rescaled), worth, dof, rows.dim) - dof * scales.log().sum(-1) - cost
+        weights = (chances.log() + EVIDENCE * evidence).softmax(-1)
         return (weights / (worth + dof)).sum(-1), (weights[..., None] * scales).sum(-2)
 
 

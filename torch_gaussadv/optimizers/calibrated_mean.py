@@ -111,12 +111,13 @@ def shrink_gap(structure: Hierarchy, gap: Tensor, noise: Tensor) -> Shrunk:
     squares = torch.cat([seen.square(), outside.square().sum(-1, keepdim=True) * min(others, 1)], -1)
     sizes, on_top, prior = constant((_SIZES, _ON_TOP, _SIZE_PRIOR), gap)
     total = sizes[:, None] * structure.errors + on_top[:, None] + noise[..., None, :]
-    deviance = (squares[..., None, :] / total + constant([1] * len(basis) + [others], gap) * total.log()).sum(-1)
+    inverse, counts = total.reciprocal(), torch.nn.functional.pad(gap.new_ones(len(basis)), (0, 1), value=others)
+    deviance = (squares[..., None, :] * inverse).sum(-1) + total.log() @ counts
     powers = min(_SIZE_EVIDENCE, MOST_TELLING / basis.shape[-1]), 1
     tempered, in_full = ((prior.log() - power * deviance / 2).softmax(-1) for power in powers)
     # Beside the estimate, a wary one: it believes the likelihood in full, and the advice only at its usual sizes.
     weights = torch.stack([tempered, in_full * (sizes <= _USUAL_SIZE)])
-    removed = (weights[..., None] / total).sum(-2) * noise
+    removed = (weights.movedim(0, -2) @ inverse).movedim(-2, 0) * noise
     pull = -((removed[..., :-1] * seen) @ basis + removed[..., -1:] * outside)
     return Shrunk(pull, removed, (in_full * (on_top > 0)).sum(-1))
 
