@@ -354,23 +354,32 @@ def take_columns(rows: Tensor, columns: Tensor) -> Tensor:
     return rows.mT.flatten(end_dim=-2).index_select(0, index.flatten()).view(*index.shape, rank)
 
 
-def missing_columns(observed: Tensor) -> tuple[Tensor, Tensor]:
-    """Each row's missing columns (..., k), padded with observed ones to one length, and which of them are missing."""
-    most = room_for((~observed).sum(-1), observed.shape[-1])
-    is_missing, columns = (~observed).float().topk(most, sorted=False)
-    return columns, is_missing > 0
+class Gaps(NamedTuple):
+    """Each row's missing ``columns`` (..., k), padded with observed ones to one length, and which are ``missing``."""
+
+    columns: Tensor
+    missing: Tensor
+
+    @staticmethod
+    def of(observed: Tensor) -> "Gaps":
+        """This waits for the device."""
+        most = room_for((~observed).sum(-1), observed.shape[-1])
+        missing, columns = (~observed).float().topk(most, sorted=False)
+        return Gaps(columns, missing > 0)
+
+    @staticmethod
+    def to_fill(observed: Tensor) -> "Gaps":
+        """A row with nothing observed is its mean, and need not widen the others' systems."""
+        return Gaps.of(observed | ~observed.any(-1, keepdim=True))
 
 
-def condition(covariance: Covariance, offsets: Tensor, observed: Tensor) -> Conditioned:
+def condition(covariance: Covariance, offsets: Tensor, observed: Tensor | Gaps) -> Conditioned:
     """Through the precision P: the missing part has covariance P_mm⁻¹ and mean −P_mm⁻¹ P_mo x_o."""
-    pull = covariance.solve(offsets)
-    # A row with nothing observed is its mean, and need not widen the others' systems.
-    columns, is_missing = missing_columns(observed | ~observed.any(-1, keepdim=True))
+    columns, missing = observed if isinstance(observed, Gaps) else Gaps.to_fill(observed)
     block = covariance.precision_among(columns)
-    block = Full(block.where(outer(is_missing), eye_like(block)))
+    block = Full(block.where(outer(missing), eye_like(block)))
+    pull = covariance.solve(offsets)
     columns = columns.expand(*pull.shape[:-1], -1)
-    shift = portable(torch.cholesky_solve, (pull.gather(-1, columns) * is_missing)[..., None], block.factor)[..., 0]
+    shift = portable(torch.cholesky_solve, (pull.gather(-1, columns) * missing)[..., None], block.factor)[..., 0]
     padding = pull.shape[-1] + torch.arange(columns.shape[-1], device=pull.device)
-    return Conditioned(
-        offsets.expand_as(pull).scatter_add(-1, columns, -shift), columns.where(is_missing, padding), block
-    )
+    return Conditioned(offsets.expand_as(pull).scatter_add(-1, columns, -shift), columns.where(missing, padding), block)

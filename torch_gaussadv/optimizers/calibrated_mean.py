@@ -10,7 +10,7 @@ from torch import Tensor
 from ..common.linalg import matvec, safe_root
 from ..common.tensors import constant
 from ..error_model import Hierarchy, Spreads
-from ..gaussians.covariance import Covariance, Full, missing_columns, take_columns
+from ..gaussians.covariance import Covariance, Full, Gaps, take_columns
 from ..gaussians.in_basis import root_rows
 from ..rows import Rows
 
@@ -160,7 +160,7 @@ class MeanModel:
         variances = self.structure.errors + self.structure.noise / count[..., None]
         rest = variances[..., -1:]
         excess = (variances[..., :-1] - rest).clamp_min(0)
-        columns, is_unseen = missing_columns(seen)
+        columns, is_unseen = Gaps.of(seen)
         units = (columns[..., None] == torch.arange(seen.shape[-1], device=seen.device)) & is_unseen[..., None]
         units = units.to(gap.dtype)
         # The unseen columns' rows of the gap's precision, times `rest`.
@@ -179,7 +179,7 @@ class MeanModel:
         kept, further = 1 - share * removed[..., -1:], removed[..., :-1] - removed[..., -1:]
         own = extra * kept * (kept - 2 * share * matvec((self.duals * self.directions).mT, further))
         # The extra noise along the basis, as the scatter of a row for each column that has any, or of r rows.
-        columns, _ = missing_columns(extra == 0)
+        columns = Gaps.of(extra == 0).columns
         rows = take_columns(self.duals, columns[..., None, :])[..., 0, :, :]
         rows = rows * safe_root(extra.gather(-1, columns))[..., None]
         rows = rows if rows.shape[-2] <= rows.shape[-1] else root_rows(rows.mT @ rows)

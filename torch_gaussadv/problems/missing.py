@@ -4,14 +4,15 @@ A filled cell repeats the noise of the rows that it was predicted from, and cros
 structure. So each fold is held out from rows that were filled in without it.
 """
 
+import functools
 from collections.abc import Callable
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
 
 from ..common.linalg import is_positive_definite, outer
-from ..gaussians.covariance import Conditioned, Covariance, Full, condition
+from ..gaussians.covariance import Conditioned, Covariance, Full, Gaps, condition
 from ..gaussians.gaussian import Gaussian
 from ..gaussians.low_rank import mixed, update
 from ..moments import N_FOLDS
@@ -56,18 +57,6 @@ def _start(problem: Problem, rows: Rows) -> Gaussian[Covariance]:
     return start if problem.is_wide else start.full()
 
 
-def _unseen_scatter(conditioned: Conditioned, shares: Tensor, dim: int) -> Tensor:
-    """The conditional covariances of the missing cells, added up in each fold."""
-    columns = conditioned.columns
-    size = dim + columns.shape[-1]
-    weights, folds = shares.mT.topk(int((shares > 0).sum(-2).max()))
-    cells = (columns[..., :, None] * size + columns[..., None, :])[..., None, :, :] + (folds * size**2)[..., None, None]
-    weighted = (weights[..., None, None] * conditioned.precision.precision[..., None, :, :]).flatten(-4)
-    empty = weighted.new_zeros(*weighted.shape[:-1], N_FOLDS * size**2)
-    total = empty.scatter_add(-1, cells.flatten(-4).expand_as(weighted), weighted)
-    return total.unflatten(-1, (N_FOLDS, size, size))[..., :dim, :dim]
-
-
 def _stretched(rows: Rows, observed: Tensor) -> Rows:
     """Make up for the missing cells' own scatter where a compact result has no room for it: in whitened coordinates
     each of them has taken one unit of variance from its row."""
@@ -77,18 +66,48 @@ def _stretched(rows: Rows, observed: Tensor) -> Rows:
     return replace(rows, given=rows.mean[..., None, :] + offsets.about(offsets.mean), by_fold=by_fold)
 
 
-def _expect(rows: Rows, gaussian: Gaussian[Covariance], with_scatter: bool) -> Rows:
-    """The E step."""
-    mean = gaussian.mean[..., None, :]
-    # A row that has lost its weight is still filled in, so that it can be judged again.
-    observed = rows.observed if rows.mask is None else rows.mask
-    offsets = (rows.values - mean) * observed
-    if with_scatter:
-        conditioned = condition(gaussian.dense_form, offsets, observed)
-        filled, unseen = conditioned.rows, _unseen_scatter(conditioned, rows.shares, rows.dim)
-    else:
-        filled, unseen = gaussian.covariance.complete(offsets, observed).rows, None
-    return replace(rows, given=rows.values.where(observed, mean + filled), mask=None, unseen=unseen, with_gaps=rows)
+@dataclass(frozen=True, eq=False)
+class _Expectation:
+    """The E step. Finding where the gaps and the folds are waits for the device, so that is done once for all steps."""
+
+    rows: Rows
+    with_scatter: bool
+
+    @property
+    def _observed(self) -> Tensor:
+        # A row that has lost its weight is still filled in, so that it can be judged again.
+        return self.rows.observed if self.rows.mask is None else self.rows.mask
+
+    @functools.cached_property
+    def _gaps(self) -> Gaps:
+        return Gaps.to_fill(self._observed)
+
+    @functools.cached_property
+    def _folds(self) -> tuple[Tensor, Tensor]:
+        """Each row's weights in the folds that it is in, and those folds."""
+        shares = self.rows.shares
+        return shares.mT.topk(int((shares > 0).sum(-2).max()))
+
+    def _unseen_scatter(self, conditioned: Conditioned) -> Tensor:
+        """The conditional covariances of the missing cells, added up in each fold."""
+        columns, dim, (weights, folds) = conditioned.columns, self.rows.dim, self._folds
+        size = dim + columns.shape[-1]
+        cells = columns[..., :, None] * size + columns[..., None, :]
+        cells = cells[..., None, :, :] + (folds * size**2)[..., None, None]
+        weighted = (weights[..., None, None] * conditioned.precision.precision[..., None, :, :]).flatten(-4)
+        empty = weighted.new_zeros(*weighted.shape[:-1], N_FOLDS * size**2)
+        total = empty.scatter_add(-1, cells.flatten(-4).expand_as(weighted), weighted)
+        return total.unflatten(-1, (N_FOLDS, size, size))[..., :dim, :dim]
+
+    def __call__(self, gaussian: Gaussian[Covariance]) -> Rows:
+        rows, observed, mean = self.rows, self._observed, gaussian.mean[..., None, :]
+        offsets = (rows.values - mean) * observed
+        if self.with_scatter:
+            conditioned = condition(gaussian.dense_form, offsets, self._gaps)
+            filled, unseen = conditioned.rows, self._unseen_scatter(conditioned)
+        else:
+            filled, unseen = gaussian.covariance.complete(offsets, observed).rows, None
+        return replace(rows, given=rows.values.where(observed, mean + filled), mask=None, unseen=unseen, with_gaps=rows)
 
 
 def _fixed_point(step: Callable[[Tensor], Tensor], state: Tensor, valid: Callable[[Tensor], Tensor]) -> Tensor:
@@ -120,7 +139,7 @@ def _fixed_point(step: Callable[[Tensor], Tensor], state: Tensor, valid: Callabl
 
 def _settle(rows: Rows, start: Gaussian[Covariance], with_scatter: bool) -> Gaussian[Covariance]:
     """EM under a plain conjugate prior at the ``start``, which is cheap, and does most of the converging."""
-    dim = rows.dim
+    dim, expect = rows.dim, _Expectation(rows, with_scatter)
     deviation = start.covariance.variance.sqrt()
     root = rows.count.clamp_min(1).sqrt()[..., None]
     cells = rows.cell_weights.sum(-2)
@@ -142,7 +161,7 @@ def _settle(rows: Rows, start: Gaussian[Covariance], with_scatter: bool) -> Gaus
         return Gaussian(mean, Full(matrix_of(state)) if with_scatter else start.covariance)
 
     def step(state: Tensor) -> Tensor:
-        filled = _expect(rows, unpack(state), with_scatter)
+        filled = expect(unpack(state))
         if filled.unseen is None:
             return pack(Gaussian(filled.mean, start.covariance))
         offsets = filled.about(filled.mean)
@@ -194,12 +213,12 @@ def fit_incomplete(problem: Problem, rows: Rows) -> tuple[Fit, Rows]:
         return problem.fit(rows), rows
     cells = rows.mask.to(rows.values.dtype).mean(-1)
     rows = replace(rows, information=(rows.weights * cells).sum(-1) / rows.count.where(rows.count > 0, 1))
-    with_scatter = problem.learns_covariance and not problem.is_wide
+    expect = _Expectation(rows, with_scatter=problem.learns_covariance and not problem.is_wide)
 
     gaussian, without_folds = _head_start(problem, rows)
     for remaining in reversed(range(_FITS)):
-        by_fold = None if without_folds is None else _expect(rows, without_folds, with_scatter)
-        filled = replace(_expect(rows, gaussian, with_scatter), by_fold=by_fold)
+        by_fold = None if without_folds is None else expect(without_folds)
+        filled = replace(expect(gaussian), by_fold=by_fold)
         fit = problem.fit(_stretched(filled, rows.observed) if problem.is_wide else filled)
         # Without a calibration, the mean's shrinkage learns from the cells themselves, and must not feed on itself.
         gaussian = Gaussian(fit.gaussian.mean if isinstance(fit, Belief) else filled.mean, fit.gaussian.covariance)
