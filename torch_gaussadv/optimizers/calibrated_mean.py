@@ -149,9 +149,10 @@ class MeanModel:
     def posterior(self, gap: Tensor, noise: Tensor) -> MeanPosterior:
         """The arguments are those of ``shrink_gap``."""
         pull, removed, far = shrink_gap(self.structure, gap, noise)
-        pull = self.advised.restore_vector(pull)
+        # As two rows of each problem, since a batch axis would copy its matrix.
+        pull = self.advised.restore(pull.movedim(0, -2)).movedim(-2, 0)
         variance = (1 - removed) * noise
-        left = matvec(self._loadings, variance)
+        left = (variance.movedim(0, -2) @ self._loadings.mT).movedim(-2, 0)
         slip = (pull[1] - pull[0]).square() + (left[1] - left[0]).clamp_min(0)
         return MeanPosterior(pull[0], removed[0], variance[0], left[0], matvec(self._loadings, noise), slip, far)
 
