@@ -62,9 +62,8 @@ class InBasis(Covariance):
 
     @property
     def variance(self) -> Tensor:
-        return self.rest[..., None] * self.base.variance + (times(self.block, self.directions) * self.directions).sum(
-            -2
-        )
+        in_block = (times(self.block, self.directions) * self.directions).sum(-2)
+        return in_block.addcmul(self.rest[..., None], self.base.variance)
 
     def dense(self) -> Tensor:
         return times(times(self.block, self.directions).mT, self.directions).addcmul(self._rest, self.base.dense())
