@@ -74,7 +74,11 @@ class Covariance(TensorTree, abc.ABC):
 
     def precision_among(self, columns: Tensor) -> Tensor:
         """The inverse's block (..., m, k, k) on each set of ``columns`` (..., m, k)."""
-        return Full(self.dense()).precision_among(columns)
+        cells = columns[..., :, None] * self.shape[-1] + columns[..., None, :]
+        return take_entries(self._inverse().flatten(-2), cells, 3)
+
+    def _inverse(self) -> Tensor:
+        return Full(self.dense()).precision
 
     def complete(self, offsets: Tensor, observed: Tensor) -> "Completed":
         """From rows of mean zero, whose ``offsets`` are zero where they are not ``observed``."""
@@ -267,9 +271,8 @@ class Full(Covariance):
     def solve(self, rows: Tensor) -> Tensor:
         return times(rows, self.precision)
 
-    def precision_among(self, columns: Tensor) -> Tensor:
-        cells = columns[..., :, None] * self.matrix.shape[-1] + columns[..., None, :]
-        return take_entries(self.precision.flatten(-2), cells, 3)
+    def _inverse(self) -> Tensor:
+        return self.precision
 
     def rounded(self, dtype: torch.dtype) -> "Full":
         return Full(round_covariance(self.matrix, dtype))
@@ -313,6 +316,9 @@ class Factored(Covariance):
 
     def solve(self, rows: Tensor) -> Tensor:
         return times(rows, self.precision)
+
+    def _inverse(self) -> Tensor:
+        return self.precision
 
 
 def _divide(rows: Tensor, factor: Tensor) -> Tensor:
@@ -376,8 +382,8 @@ class Gaps(NamedTuple):
 def condition(covariance: Covariance, offsets: Tensor, observed: Tensor | Gaps) -> Conditioned:
     """Through the precision P: the missing part has covariance P_mm⁻¹ and mean −P_mm⁻¹ P_mo x_o."""
     columns, missing = observed if isinstance(observed, Gaps) else Gaps.to_fill(observed)
-    block = covariance.precision_among(columns)
-    block = Full(block.where(outer(missing), eye_like(block)))
+    among = covariance.precision_among(columns)
+    block = Full(among.where(outer(missing), eye_like(among)))
     pull = covariance.solve(offsets)
     columns = columns.expand(*pull.shape[:-1], -1)
     shift = portable(torch.cholesky_solve, (pull.gather(-1, columns) * missing)[..., None], block.factor)[..., 0]

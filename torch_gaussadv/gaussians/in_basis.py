@@ -119,5 +119,7 @@ class UpdatedInBasis(Updated):
         return self._plain.rounded(dtype)
 
     def complete(self, offsets: Tensor, observed: Tensor) -> Completed:
-        # A low-rank form fills a row in at a cost that does not grow with its missing cells.
-        return (self._plain if isinstance(self.base.base, LowRank) else super()).complete(offsets, observed)
+        if isinstance(self.base.base, LowRank):
+            # That form fills a row in at a cost that does not grow with its missing cells.
+            return self._plain.complete(offsets, observed)
+        return super().complete(offsets, observed)
