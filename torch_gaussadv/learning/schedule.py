@@ -28,15 +28,15 @@ _ADVICE_SHARE = 0.5
 _LATEST_PASS = 0.9
 _LATEST_LOOK = 0.95
 # Sample counts of the grid are this factor apart. The next three are multiples of the count where exact advice passes.
-_GROWTH = 1.08
-_FIRST_COUNT = 0.35
-_FIRST_ADVICE_LOOK = 0.7
-_LAST_DENSE_LOOK = 1.4
-# A candidate is fitted at every seventh count, and tested until the next, on 1.7 times the samples, has had its chance.
-_FIT_EVERY = 7
-_FIRST_TEST = 1.05
-_LAST_TEST = 2
-_EXTENSION = 0.5
+_GROWTH = 1.15
+_FIRST_COUNT = 0.25
+_FIRST_ADVICE_LOOK = 0.6
+_LAST_DENSE_LOOK = 2
+# A candidate is fitted at every fifth count, and tested until the next, on twice the samples, has had its chance.
+_FIT_EVERY = 5
+_FIRST_TEST = 0.9
+_LAST_TEST = 1.75
+_EXTENSION = 1
 # Of the central difference that gives the test statistic's expectation.
 _STEP = 1e-3
 
