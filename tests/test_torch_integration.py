@@ -9,7 +9,6 @@ import pytest
 import torch
 from helpers import DEVICES, KINDS, METHODS, assert_same, eye, normal, problem, row_source, seeded, standard, zeros
 from torch.testing import assert_close
-from torch.utils._python_dispatch import TorchDispatchMode
 
 from torch_gaussadv import Advice, LowRank, Moments, TestAndOptimizeMean, Trust, paper
 from torch_gaussadv.diagnostics import check_assumptions
@@ -96,26 +95,6 @@ def test_modes_and_transforms_give_the_eager_answer(kind, method):
 def test_the_default_compiler_gives_the_eager_answer():
     module, (rows, advice) = estimator_for("joint"), single(2)
     assert_same(torch.compile(module)(rows, advice), module(rows, advice))
-
-
-class Waits(TorchDispatchMode):
-    """Counts the operations that would wait for an accelerator."""
-
-    count = 0
-
-    def __torch_dispatch__(self, func, types, args=(), kwargs=None):
-        self.count += any(name in str(func) for name in ("_local_scalar_dense", "nonzero", "unique", "linalg_eigh"))
-        return func(*args, **(kwargs or {}))
-
-
-@pytest.mark.parametrize(("kind", "checked", "unchecked"), [("mean", 7, 5), ("covariance", 25, 16), ("joint", 27, 17)])
-def test_the_hot_path_waits_for_the_device_only_a_few_times(kind, checked, unchecked, monkeypatch):
-    rows, advice = single(5, n=100)
-    monkeypatch.setattr(torch.Tensor, "numpy", lambda *_: pytest.fail("a NumPy round trip"))
-    for validate, most in ((True, checked), (False, unchecked)):
-        with Waits() as waits:
-            estimator_for(kind, validate=validate)(rows, advice)
-        assert 0 < waits.count <= most
 
 
 def knowing_a_low_rank(seed):

@@ -99,7 +99,7 @@ class Problem(abc.ABC):
             return self._check(rows, wanted)
         counts = (rows.weights > 0).sum(-1).expand_as(wanted)
         violation = torch.zeros_like(counts)
-        for count in counts[wanted].unique().tolist() or [1]:
+        for count in [x for x in (counts * wanted).unique().tolist() if x] or [1]:
             own = Rows.of(rows.given.detach()[..., :count, :])
             violation = first_found(violation, self._check(own, wanted & (counts == count)))
         return violation

@@ -53,8 +53,9 @@ def with_weights_and_gaps(rows: Rows, weights: Tensor | None, options: Options) 
     plain = rows.dealt is None and weights is None and not (options.allow_missing and rows.given.isnan().any())
     if plain or rows.is_pooled:
         return rows
+    is_weighted = weights is not None
     weights = rows.weights if weights is None else rows.weights * weights
-    if options.validate:
+    if options.validate and is_weighted:
         require(((weights >= 0) & weights.isfinite()).all(-1), "weights must be finite and at least 0{}")
     observed = (weights > 0)[..., None].expand_as(rows.given)
     if options.allow_missing:
