@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..common.tensors import constant
+from ..common.tensors import chunk_size, constant
 
 # Any weights give a valid bound, and steps finer than one in this many gain next to nothing.
 _WEIGHT_STEPS = 16
@@ -29,8 +29,16 @@ def distance_through_balls(radii: Tensor, to_point: Tensor, between: Tensor) -> 
     Units are standard errors: a radius below 1 would claim more than any data can show.
     """
     weights, products = (constant(x, radii) for x in _weights(radii.shape[-1]))
-    spread = between.nan_to_num(0, 0) @ products
+    batch = torch.broadcast_shapes(radii.shape[:-1], to_point.shape[:-1], between.shape[:-1])
     # A ball without an end must not spoil the others, where its weight is 0.
     largest = torch.finfo(radii.dtype).max
-    reach, offset = (x.nan_to_num(largest) @ weights - spread for x in (radii, to_point))
-    return (reach.clamp_min(1).sqrt() + offset.clamp_min(0).sqrt()).amin(-1)
+    parts = radii.nan_to_num(largest), to_point.nan_to_num(largest), between.nan_to_num(0, 0)
+    step = chunk_size(radii.device, weights.numel())
+
+    def least(radii: Tensor, to_point: Tensor, between: Tensor) -> Tensor:
+        spread = between @ products
+        reach, offset = radii @ weights - spread, to_point @ weights - spread
+        return (reach.clamp_min_(1).sqrt_() + offset.clamp_min_(0).sqrt_()).amin(-1)
+
+    pieces = (x.expand(*batch, -1).reshape(-1, x.shape[-1]).split(step) for x in parts)
+    return torch.cat(list(map(least, *pieces))).view(batch)
