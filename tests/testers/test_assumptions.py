@@ -145,6 +145,13 @@ def test_gaussian_rows_pass_even_when_they_are_rounded(kind, n, dim, step):
     assert not estimate.violation.any() and (estimate.tv_bound < 1).any()
 
 
+@pytest.mark.parametrize("dim", [6, 20])
+def test_rows_that_barely_outnumber_the_columns_get_no_bound_near_1_and_no_alarm(dim):
+    estimate = TestAndOptimize()(normal(300, dim + 2, dim).float(), standard(dim))
+    for bound in (estimate.tv_bound, estimate.advice_tv_bound):
+        assert ((bound == 1) | (bound <= 0.9)).all()
+
+
 def test_nothing_is_checked_where_the_bound_is_1_anyway(monkeypatch):
     monkeypatch.setattr(verdict, "_judge", lambda *_: pytest.fail("a check ran"))
     for kind, n, dim in (("joint", 20, 30), ("covariance", 34, 30), ("mean", 10, 20_000)):

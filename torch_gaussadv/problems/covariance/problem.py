@@ -35,6 +35,8 @@ from .test import bound_covariance_l1, bound_gaussian, bound_joint_l1, bound_wit
 _CONSTANT_VARIANCE = 1e-6
 # The bounds in `_certify`, which share δ: two on the empirical estimate, one on the advice, and one on each half's fit.
 _N_BOUNDS = 5
+# A bound past this says next to nothing, and is not worth checking so few rows for.
+_LARGEST_CLAIM = 0.9
 
 
 class CovarianceProblem(Problem):
@@ -156,6 +158,9 @@ class CovarianceProblem(Problem):
             balls.append(certify.Ball(Gaussian(total.mean, fit), radius))
         return certify.through_empirical(total, result, level, certify.through_balls(balls, result, total.n))
 
+    def _is_worth_claiming(self, bound: Tensor) -> Tensor:
+        return bound <= max(_LARGEST_CLAIM, self.options.epsilon)
+
     def _is_as_given(self, subspace: Subspace) -> Tensor:
         """Where a bound on the advice speaks of the advice that the caller gave."""
         full = subspace.rank == self.advice.mean.shape[-1]
@@ -164,7 +169,7 @@ class CovarianceProblem(Problem):
     def _advice_bounds(
         self, moments: Moments, total: Sums, subspace: Subspace, tv_bound: Tensor, l1_level: float
     ) -> AdviceBounds:
-        tv_bound = tv_bound.where(self._is_as_given(subspace), 1)
+        tv_bound = tv_bound.where(self._is_as_given(subspace) & self._is_worth_claiming(tv_bound), 1)
         l1_bound = self._l1_bound(total, l1_level) if self.options.independent_advice else tv_bound + math.inf
         return AdviceBounds(self.report(moments, tv_bound, 1), self.report(moments, l1_bound))
 
@@ -178,7 +183,7 @@ class CovarianceProblem(Problem):
         outcome: Tensor,
     ) -> Estimate:
         # A truth on a subspace is at total variation 1 from every Gaussian with a density.
-        bound = self.report(moments, bound.where(subspace.rank == moments.dim, 1), 1)
+        bound = self.report(moments, bound.where((subspace.rank == moments.dim) & self._is_worth_claiming(bound), 1), 1)
         outcome = unaccept(outcome, ~self._is_as_given(subspace).to(self.device))
         return replace(
             self.assemble(result, moments.count, bound, advice_bounds, outcome),
