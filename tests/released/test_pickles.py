@@ -24,7 +24,8 @@ def test_modules_advice_and_estimates(name, stored):
     again = stored["modules"][name](stored["rows"], stored["advice"])
     expected = stored["expected"][name]
     assert_close({field: getattr(stored["estimates"][name], field) for field in expected}, expected)
-    # The module fits anew, and a later release may fit better.
+    # The module fits anew, and a later release may fit better and prove more.
+    assert (again.tv_bound <= expected.pop("tv_bound") + 0.01).all()
     assert_close({field: getattr(again, field) for field in expected}, expected, atol=0.01, rtol=0)
     assert stored["plain_advice"].covariance is None
 

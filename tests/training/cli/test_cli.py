@@ -102,7 +102,7 @@ def test_advice_that_has_seen_the_samples_certifies_nothing(estimate):
 
 
 def test_the_rows_promised_do_certify_and_never_exceed_the_advice_free_count(estimate):
-    poor = estimate("old.csv", "--history", "new.csv")
+    poor = estimate("old.csv", "--history", "new.csv", "--epsilon", "0.05")
     assert 0 < poor["more_samples"] <= poor["more_samples_without_advice"]
     rng = np.random.default_rng(0)
     np.save("history.npy", rng.normal(size=(100_000, 20)))
