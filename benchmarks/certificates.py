@@ -1,8 +1,9 @@
-"""How often the bounds fail, and how many samples ``learn`` draws: python benchmarks/certificates.py [--trials N]"""
+"""How often the bounds fail, and how many samples ``learn`` draws: python benchmarks/certificates.py [TABLE ...]"""
 
 import argparse
 import math
 from collections.abc import Iterator
+from typing import NamedTuple
 
 import torch
 from common import covariance_truths, print_table, verdict
@@ -19,6 +20,9 @@ from torch_gaussadv.modules import estimator_for
 from torch_gaussadv.testers.covariance_bounds import empirical_tv_bound
 
 EPSILON, DELTA = 0.1, 0.05
+# At the second, a slip in a proof would show.
+HARD_DELTAS = (DELTA, 0.3)
+CHUNK_NUMBERS, LEAST_CHUNK = 125_000, 20
 Case = tuple[str, str, Tensor, Tensor | None, float | None]
 
 
@@ -36,7 +40,7 @@ def scaled_to(tv: float, mean: Tensor, offset: Tensor) -> tuple[Tensor, Tensor]:
 
 def cases() -> Iterator[Case]:
     """Kind, name, true mean, true covariance and the target for the samples drawn. The advice is N(0, I)."""
-    for dim, targets in ((500, (0.25, 0.45)), (10_000, (0.06, 0.12))):
+    for dim, targets in ((500, (0.18, 0.30)), (10_000, (0.06, 0.12))):
         index = torch.arange(dim)
         dense = torch.ones(dim, dtype=torch.float64) / math.sqrt(dim)
         yield "mean", "exact", 0 * dense, None, targets[0]
@@ -50,8 +54,9 @@ def cases() -> Iterator[Case]:
     identity = truths["I"]
     spike = (truths["I + 10 uuᵀ"] - truths["I"]) / 10
     rotations = block_rotations(1, 50, 50.0, EPSILON, generator=seeded())[0] - identity
-    yield "covariance", "exact", zero, identity, 0.20
-    yield "covariance", "ten pairs at 0.5", zero, truths["ten pairs at 0.5"], 0.45
+    free = advice_free_samples("covariance", 50)
+    yield "covariance", "exact", zero, identity, 5000 / free
+    yield "covariance", "ten pairs at 0.5", zero, truths["ten pairs at 0.5"], 8500 / free
     yield "covariance", "just outside ε", *scaled_to(1.01 * EPSILON, zero, identity), 1.03
     yield "covariance", "one eigenvalue just outside ε", *scaled_to(1.01 * EPSILON, zero, spike), 1.03
     yield "covariance", "one eigenvalue × 100", zero, identity + 99 * spike, 1.03
@@ -62,14 +67,42 @@ def cases() -> Iterator[Case]:
     yield "joint", "just outside ε", *scaled_to(1.01 * EPSILON, zero + 0.1, spike), 1.03
 
 
-def run_case(case: Case, trials: int, n: int | None) -> tuple[Tensor, Tensor, Tensor]:
-    """True error, bound and samples of each trial: of ``learn``, or of the forward call on ``n`` samples."""
+def hardest_cases() -> Iterator[Case]:
+    """Where a step of a proof is nearly an equality: a shift, one variance on either side, and no use for advice."""
+    for dim in (1, 5, 100):
+        dense = torch.ones(dim, dtype=torch.float64) / math.sqrt(dim)
+        yield "mean", "just outside ε", dense * shift_of_tv(1.001 * EPSILON), None, None
+    for dim in (1, 3, 20):
+        zero = torch.zeros(dim, dtype=torch.float64)
+        first = (torch.arange(dim) == 0).double()
+        identity = torch.eye(dim, dtype=torch.float64)
+        for name, sign in (("above", 1), ("below", -1)):
+            truth = scaled_to(1.001 * EPSILON, zero, sign * first.diag() / 5)
+            yield "covariance", f"one variance just {name}", *truth, None
+        yield "joint", "shift just outside ε", first * shift_of_tv(1.001 * EPSILON), identity, None
+        root = normal(seeded(), dim, dim) + identity
+        yield "joint", "useless", 3 * normal(seeded(1), dim), symmetrize(root @ root.T), None
+
+
+class Trials(NamedTuple):
+    error: Tensor
+    bound: Tensor
+    advice_bound: Tensor
+    n_samples: Tensor
+
+    @property
+    def failed(self) -> Tensor:
+        return (self.error > self.bound).double().mean()
+
+
+def run_case(case: Case, trials: int, n: int | None = None, delta: float = DELTA) -> Trials:
+    """``learn``, whose bound counts as at most ε, or the forward call on ``n`` samples."""
     kind, _, mean, covariance, _ = case
     dim = len(mean)
     generator = seeded(7)
-    module = estimator_for(kind, epsilon=EPSILON, delta=DELTA)
+    module = estimator_for(kind, epsilon=EPSILON, delta=delta)
     advice = Advice(0 * mean, None if covariance is None else torch.eye(dim, dtype=torch.float64))
-    chunk = 200 if dim == 500 else 50
+    chunk = min(trials, max(CHUNK_NUMBERS // (dim if covariance is None else dim**2), LEAST_CHUNK))
     results = []
 
     def draw(size: int) -> Moments:
@@ -78,18 +111,19 @@ def run_case(case: Case, trials: int, n: int | None) -> tuple[Tensor, Tensor, Te
     for _ in range(-(-trials // chunk)):
         estimate = module.learn(draw, advice) if n is None else module(draw(n), advice)
         error = total_variation(estimate, (mean, covariance)).value
-        results.append(torch.stack([error, estimate.tv_bound, estimate.n_samples.double()]))
-    return torch.cat(results, 1).unbind()
+        bound = estimate.tv_bound.clamp_max(EPSILON) if n is None else estimate.tv_bound
+        results.append(torch.stack([error, bound, estimate.advice_tv_bound, estimate.n_samples.double()]))
+    return Trials(*torch.cat(results, 1)[:, :trials])
 
 
 def learn_rows(trials: int) -> Iterator[tuple[object, ...]]:
     for case in cases():
         kind, name, mean, _, target = case
-        error, bound, n = run_case(case, trials, None)
-        ratio = n.mean() / advice_free_samples(kind, len(mean))
-        failed = (error > bound.clamp_max(EPSILON)).double().mean()
-        met = verdict(failed <= DELTA and ratio <= (target or math.inf))
-        yield kind, len(mean), name, f"{ratio:.3f}", target or "", f"{failed:.2%}", met
+        result = run_case(case, trials)
+        n = result.n_samples.mean()
+        ratio = n / advice_free_samples(kind, len(mean))
+        met = verdict(result.failed <= DELTA and ratio <= (target or math.inf))
+        yield kind, len(mean), name, f"{n:,.0f}", f"{ratio:.3f}", target or "", f"{result.failed:.2%}", met
 
 
 def forward_rows(trials: int) -> Iterator[tuple[object, ...]]:
@@ -97,19 +131,24 @@ def forward_rows(trials: int) -> Iterator[tuple[object, ...]]:
         kind, name, mean, _, _ = case
         if len(mean) <= 500:
             n = 2000 if kind == "mean" else 7000
-            error, bound, _ = run_case(case, trials, n)
-            failed = (error > bound).double().mean()
-            useful = bound.median() < 0.12 or (kind, name) != ("mean", "exact")
-            yield (
-                kind,
-                len(mean),
-                n,
-                name,
-                error.median(),
-                bound.median(),
-                f"{failed:.2%}",
-                verdict(failed <= DELTA and useful),
-            )
+            result = run_case(case, trials, n)
+            useful = result.bound.median() < 0.12 or (kind, name) != ("mean", "exact")
+            met = verdict(result.failed <= DELTA and useful)
+            yield kind, len(mean), n, name, result.error.median(), result.bound.median(), f"{result.failed:.2%}", met
+
+
+def hardest_rows(trials: int) -> Iterator[tuple[object, ...]]:
+    """How often ``learn`` fails, and the forward call's two bounds at the advice-free count."""
+    for case in hardest_cases():
+        kind, name, mean, covariance, _ = case
+        advice_error = total_variation((mean, covariance), (0 * mean, None)).value
+        cells = []
+        for delta in HARD_DELTAS:
+            forward = run_case(case, trials, advice_free_samples(kind, len(mean), EPSILON, delta), delta)
+            advice_failed = (advice_error > forward.advice_bound).double().mean()
+            rates = (run_case(case, trials, delta=delta).failed, forward.failed, advice_failed)
+            cells.append(" / ".join(f"{rate:.1%}" for rate in rates))
+        yield kind, len(mean), name, *cells
 
 
 def loosest_rows(dim: int = 50, n: int = 7000, trials: int = 5) -> Iterator[tuple[object, ...]]:
@@ -133,29 +172,35 @@ def loosest_rows(dim: int = 50, n: int = 7000, trials: int = 5) -> Iterator[tupl
         yield name, size, bounds[size], bounds[size] / plain
 
 
-def really_needed(dim: int, trials: int) -> int:
-    """The n at which the empirical Gaussian is within ε in 1 − δ of the trials. Its error falls like 1/√n."""
-    zero = torch.zeros(trials, dim, dtype=torch.float64)
-    identity = torch.eye(dim, dtype=torch.float64)
-    n = 20_000
-    for _ in range(2):
-        moments = Moments.simulate(n, zero, identity, generator=seeded(n))
-        error = total_variation((moments.mean, moments.covariance), (zero, identity)).value
-        n = round(n * float(error.quantile(1 - DELTA) / EPSILON) ** 2)
-    return n
+def count_rows(trials: int) -> Iterator[tuple[object, ...]]:
+    """The count at which the empirical Gaussian is within ε in 1 − δ of the trials. Its error falls like 1/√n."""
+    for dim in (1, 2, 7, 20, 50, 100):
+        zero, identity = torch.zeros(dim, dtype=torch.float64), torch.eye(dim, dtype=torch.float64)
+        n = advice_free_samples("joint", dim, EPSILON, DELTA)
+        generator = seeded(dim)
+        # The quantile of a small problem varies more, so it gets more trials.
+        chunk = max(CHUNK_NUMBERS // (LEAST_CHUNK * dim**2), LEAST_CHUNK)
+        errors = []
+        for _ in range(-(-trials // LEAST_CHUNK)):
+            moments = Moments.simulate(n, zero.expand(chunk, dim), identity, generator=generator)
+            errors.append(total_variation((moments.mean, moments.covariance), (zero, identity)).value)
+        needed = n * float(torch.cat(errors).quantile(1 - DELTA) / EPSILON) ** 2
+        yield dim, f"{n:,}", f"{needed:,.1f}", f"{n / needed:.3f}", verdict(1 <= n / needed <= 1.03)
 
+
+TABLES = {
+    "counts": (count_rows, ("d", "advice_free_samples", "really needed", "ratio", "")),
+    "loosest": (lambda _: loosest_rows(), ("error in", "worst size of ln Σ", "tv_bound", "over the empirical's")),
+    "hardest": (hardest_rows, ("kind", "d", "advice", *(f"δ = {delta}" for delta in HARD_DELTAS))),
+    "forward": (forward_rows, ("kind", "d", "n", "advice", "median error", "median tv_bound", "bound exceeded", "")),
+    "learn": (learn_rows, ("kind", "d", "advice", "samples", "over advice-free", "target", "failures", "")),
+}
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("tables", nargs="*", help=f"of {', '.join(TABLES)}; all by default")
     parser.add_argument("--trials", type=int, default=2000)
-    count = parser.parse_args().trials
-    header = ("error in", "worst size of ln Σ", "tv_bound", "over the empirical estimate's")
-    print_table("The loosest covariance bounds found, d = 50, n = 7,000", header, loosest_rows())
-    header = ("kind", "d", "n", "advice", "median error", "median tv_bound", "bound exceeded", "")
-    print_table(f"Forward call, δ = {DELTA}, {count} trials a row", header, forward_rows(count))
-    header = ("kind", "d", "advice", "samples / advice-free", "target", "failures", "")
-    print_table(f"learn, ε = {EPSILON}, δ = {DELTA}, {count} trials a row", header, learn_rows(count))
-    print(
-        f"\nAdvice-free counts: mean {advice_free_samples('mean', 500):,} and {advice_free_samples('mean', 10_000):,};"
-    )
-    print(f"covariance {advice_free_samples('covariance', 50):,}, really reached at {really_needed(50, 500):,}.")
+    arguments = parser.parse_args()
+    for table in arguments.tables or TABLES:
+        rows, header = TABLES[table]
+        print_table(f"{table}: ε = {EPSILON}, {arguments.trials} trials a row", header, rows(arguments.trials))
