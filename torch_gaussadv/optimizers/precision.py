@@ -89,9 +89,10 @@ def score_precision(sums: Sums, wanted: Tensor) -> Scored | None:
     opening = (largest / (_LARGEST_BY_NOISE * math.log(dim)) - 1).clamp(0, 1)
     usable = (opening > 0) & wanted
     # With one more axis, a single problem has an index too.
-    index = (slice(None), *usable[None].nonzero(as_tuple=True))
-    if not len(index[1]):
+    problems = usable[None].nonzero(as_tuple=True)
+    if not len(problems[0]):
         return None
+    index: tuple[slice | Tensor, ...] = (slice(None), *problems)
     fits = eye_like(sums.sample).expand_as(sums.sample).clone()
     fits[:, None][index] = _fit(sums.sample[:, None][index], sums.dof[:, None][index])
     fitted = Full(fits[EACH_FOLD])
