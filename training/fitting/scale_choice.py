@@ -124,10 +124,12 @@ def choose_scales(rows: Tensor, owner: Tensor, columns: Sequence[str], wishes: A
     plain, count = _likelihood(rows, owner, scales.without_maps())
     best, kind = plain + _LEAST_GAIN + _GAIN_A_ROW * count, scales.kind
     for code in (SQRT, LOG, LOGIT):
-        likelihood, _ = _likelihood(rows, owner, _as_kind(rows, scales, torch.full_like(kind, code)))
-        usable = scales.low.isfinite() & (scales.high.isfinite() | (code != LOGIT))
+        usable = is_open & scales.low.isfinite() & (scales.high.isfinite() | (code != LOGIT))
+        own = rows[:, usable]
+        tried = _as_kind(own, scales.select(usable.nonzero()[:, 0].tolist()), torch.full_like(kind[usable], code))
+        likelihood = torch.full_like(best, -math.inf).masked_scatter(usable, _likelihood(own, owner, tried)[0])
         # The logit also leans on the upper bound, so it must be clearly better again.
-        better = is_open & usable & likelihood.isfinite() & (likelihood > best + _LEAST_GAIN * (code == LOGIT))
+        better = likelihood.isfinite() & (likelihood > best + _LEAST_GAIN * (code == LOGIT))
         best, kind = likelihood.where(better, best), kind.masked_fill(better, code)
     return _as_kind(rows, scales, kind)
 
