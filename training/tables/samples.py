@@ -161,7 +161,7 @@ def find_groups(table: Table, by: Sequence[str]) -> tuple[list[Group], np.ndarra
     labels = pd.DataFrame({i: table.labels(name) for i, name in enumerate(by)})
     owner = labels.groupby(list(labels), sort=False).ngroup().to_numpy(copy=True)
     first = np.unique(owner, return_index=True)[1]
-    typed = table.select(first).cells()[:, [table.find(name) for name in by]]
+    typed = table.select(first).cells(by)
     keys = labels.to_numpy()[first]
     groups = [Group(dict(zip(by, x, strict=True)), tuple(key)) for x, key in zip(typed, keys, strict=True)]
     return groups, owner

@@ -306,9 +306,10 @@ class Table:
         cells = ["" if np.isnan(value) else repr(value).removesuffix(".0") for value in values.tolist()]
         return np.array(cells, dtype=object)
 
-    def cells(self) -> np.ndarray:
-        """Every cell as it was typed, less its padding, (rows, columns). Stored numbers are spelled in full."""
-        return np.stack([self._typed(column) for column in range(len(self.names))], axis=1)
+    def cells(self, names: Sequence[str] | None = None) -> np.ndarray:
+        """Those columns, or all, as typed, less their padding, (rows, columns). Stored numbers are spelled in full."""
+        columns = range(len(self.names)) if names is None else map(self.find, names)
+        return np.stack([self._typed(column) for column in columns], axis=1)
 
     def labels(self, name: str) -> np.ndarray:
         """A column as text. Whole numbers are spelled one way, so that 3, 03 and 3.0 name the same group."""
