@@ -148,6 +148,7 @@ def test_gaussian_rows_pass_even_when_they_are_rounded(kind, n, dim, step):
 @pytest.mark.parametrize("dim", [6, 20])
 def test_rows_that_barely_outnumber_the_columns_get_no_bound_near_1_and_no_alarm(dim):
     estimate = TestAndOptimize()(normal(300, dim + 2, dim).float(), standard(dim))
+    assert not estimate.violation.any()
     for bound in (estimate.tv_bound, estimate.advice_tv_bound):
         assert ((bound == 1) | (bound <= 0.9)).all()
 
