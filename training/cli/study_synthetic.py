@@ -9,8 +9,8 @@ import yaml
 from lightning.fabric import Fabric
 from lightning.fabric.strategies import DDPStrategy
 
-from ..evaluation.conclusions import describe_sweeps
 from ..evaluation.noise import format_interval
+from ..evaluation.sweep_conclusions import describe_sweeps
 from ..fitting.trainer import quiet_lightning, read_device
 from ..study.config import StudyConfig
 from ..study.run import run_study

@@ -1,24 +1,20 @@
-"""What the results of a comparison or of a study say, in words."""
+"""What the results of a comparison say, in words."""
 
 import math
-import statistics
 from collections.abc import Sequence
 from typing import Any
 
 from ..tables.table import abbreviate
-from ..tasks.corruption import CORRUPTIONS
 from .noise import NOT_COMPARED, format_interval
 from .savings import COSTS, POOLED, UNCLEAR, verdict
 
 GOALS = {"likelihood": "predict new rows", "mean": "estimate a group's mean"}
 DETAIL = "  "
-# In a study, advice pays where it saves at least this share of the samples.
-_PAYING_SHARE = 0.1
 _FEW_UNITS = 5
 _GAINS = {"likelihood": "nats a row", "mean": "in relative squared error"}
 
 
-def _number(value: float | None) -> float:
+def as_number(value: float | None) -> float:
     return math.inf if value is None else value
 
 
@@ -29,7 +25,7 @@ def _percent(needed: float, reference: float) -> str:
 
 def describe_saving(needed: Sequence[float | None], reference: float) -> str:
     """From the interval of the rows ``needed``. Nothing is claimed that lies within it."""
-    value, _, high = map(_number, needed)
+    value, _, high = map(as_number, needed)
     found = verdict(needed, reference)
     if found == UNCLEAR:
         return f"{UNCLEAR} from no advice"
@@ -143,53 +139,4 @@ def describe_what_features_add(results: dict[str, Any], name: str) -> list[str]:
         added = _against_pooled(name, figures, score)
         lines.append(f"{DETAIL}What pooling saves: {_source_line(POOLED, figures[POOLED])}")
         lines.append(f"{DETAIL}What the features add: {added[0].lower()}{added[1:]}")
-    return lines
-
-
-def sweep_label(sweep: str) -> str:
-    names = {"train_size": "training tasks", "checkpoint": "epochs trained", "capacity": "network width"}
-    if sweep in CORRUPTIONS:
-        return f"{sweep.replace('_', '-')} errors"
-    return names.get(sweep, "shift of the features")
-
-
-def _clear_side(point: dict[str, Any]) -> int:
-    """−1 or 1 if the samples needed lie wholly below or above those without advice, noise included."""
-    _, low, high = map(_number, point["needed"])
-    _, free_low, free_high = map(_number, point["advice_free_needed"])
-    return (low > free_high) - (high < free_low)
-
-
-def _sweep_line(points: Sequence[dict[str, Any]], free: float) -> str:
-    ordered = sorted(points, key=lambda point: point["l2_error"][0])
-    errors = [f"{point['l2_error'][0]:.2g}" for point in ordered]
-    best = min(ordered, key=lambda point: _number(point["needed"][0]))
-    most = (1 - _PAYING_SHARE) * free
-    paying = [i for i, x in enumerate(ordered) if _clear_side(x) < 0 and _number(x["needed"][0]) <= most]
-    if not paying:
-        limit = f"No level clearly saves {_PAYING_SHARE:.0%}."
-    elif paying[-1] == len(ordered) - 1:
-        limit = f"It still pays at the largest ℓ2 error tried, {errors[-1]}."
-    else:
-        limit = f"It stops paying between ℓ2 errors of {errors[paying[-1]]} and {errors[paying[-1] + 1]}."
-    name = sweep_label(best["sweep"]).capitalize()
-    saving = describe_saving(best["needed"], free) if _clear_side(best) else f"{UNCLEAR} from no advice"
-    return f"{name}: at best (level {best['level']:g}), {saving}. {limit}"
-
-
-def describe_sweeps(points: Sequence[dict[str, Any]]) -> list[str]:
-    """From the points of one kind of problem."""
-    free = statistics.median(_number(point["advice_free_needed"][0]) for point in points)
-    if not 0 < free < math.inf:
-        return ["Without advice the target was not reached at the sizes tried, so no saving can be stated."]
-    lines = [
-        f"Without advice, {free:,.0f} samples reach the target. Advice pays if it clearly saves {_PAYING_SHARE:.0%}."
-    ]
-    for sweep in dict.fromkeys(point["sweep"] for point in points):
-        lines.append(_sweep_line([point for point in points if point["sweep"] == sweep], free))
-    worst = max(points, key=lambda point: _number(point["needed"][0]))
-    needed = worst["needed"][0]
-    cost = "more samples than were tried" if needed is None else f"{needed / free:.2f} times the samples of no advice"
-    finding = f"needs {cost}" if _clear_side(worst) else f"shows {UNCLEAR} from no advice"
-    lines.append(f"The worst advice ({sweep_label(worst['sweep'])}, level {worst['level']:g}) {finding}.")
     return lines

@@ -9,8 +9,9 @@ from matplotlib.figure import Figure
 
 from torch_gaussadv.common.files import StrPath, write_atomically
 
-from ..evaluation.conclusions import DETAIL, GOALS, describe_saving, describe_sweeps, format_needed
+from ..evaluation.conclusions import DETAIL, GOALS, describe_saving, format_needed
 from ..evaluation.noise import NOT_COMPARED, format_interval
+from ..evaluation.sweep_conclusions import describe_sweeps
 from .figures import render
 from .plots import TITLES, panel_figure, quality_figure
 from .source_plots import errors_figure, sources_figure

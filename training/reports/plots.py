@@ -9,9 +9,9 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import LogLocator, NullFormatter, StrMethodFormatter
 
-from ..evaluation.conclusions import sweep_label
 from ..evaluation.curves import Curves
 from ..evaluation.noise import UNKNOWN
+from ..evaluation.sweep_conclusions import sweep_label
 from ..tasks.corruption import CORRUPTIONS
 from .figures import COLOURS, label_points, legend_below, plain, rows_axis
 

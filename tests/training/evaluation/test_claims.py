@@ -11,9 +11,10 @@ from scipy import stats
 from torch_gaussadv import Advice, Moments, TestAndOptimize, plan
 from torch_gaussadv.training import Groups, evaluate
 from torch_gaussadv.training.evaluation.assessment import advice_gain, more_samples
-from torch_gaussadv.training.evaluation.conclusions import describe_saving, describe_sweeps
+from torch_gaussadv.training.evaluation.conclusions import describe_saving
 from torch_gaussadv.training.evaluation.evaluator import Errors, Evaluator
 from torch_gaussadv.training.evaluation.savings import POOLED, Savings, Target
+from torch_gaussadv.training.evaluation.sweep_conclusions import describe_sweeps
 
 ROWS = normal(16, 20, 3)
 
