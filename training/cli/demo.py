@@ -32,7 +32,7 @@ def _synthetic(out: Path, quick: bool, seed: int, device: str) -> list[dict[str,
     points = []
     curves = {}
     for n_train in tqdm(
-        (8, 512) if quick else (4, 16, 48, 96, 192, 1024), "synthetic predictors", unit="fit", leave=False
+        (8, 512) if quick else (4, 16, 48, 96, 192, 1024), "synthetic predictors", unit="fit", leave=False, disable=None
     ):
         measured = measure(config, tasks, train_on_family(config, "mean", seed, n_train, progress="training"), seed)
         points.append(summarize(config, "mean", "train_size", n_train, [measured]))

@@ -57,7 +57,13 @@ class _StatusLine:
 
 @contextlib.contextmanager
 def status(label: str) -> Iterator[None]:
-    """Show ``label`` and the time so far, every second in which nothing else is said. It leaves no line behind."""
+    """Show ``label`` and the time so far, every second in which nothing else is said. It leaves no line behind.
+
+    A log or a pipe gets none of it.
+    """
+    if not sys.stderr.isatty():
+        yield
+        return
     line: Any = _StatusLine(sys.stderr, label)
     done = threading.Event()
 

@@ -135,7 +135,8 @@ class Run:
         steps += [(POOLED, _pooled(self.groups, _outside(self.groups, held)), held) for held in folds]
         parts: dict[str, list] = {name: [] for name, _, _ in steps}
         layout: dict[str, Any] = {"bar_format": _PROGRESS_LAYOUT, "leave": False, "mininterval": 0, "initial": 1}
-        with tqdm(desc="estimating without advice", total=len(steps) + 1, disable=not progress, **layout) as bar:
+        hidden = None if progress else True
+        with tqdm(desc="estimating without advice", total=len(steps) + 1, disable=hidden, **layout) as bar:
             free, fitness = self._advice_free()
             for name, source, held in steps:
                 bar.set_description_str(f"{'testing' if _is_ready(source) else 'fitting and testing'} {name!r}", False)

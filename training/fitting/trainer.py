@@ -149,7 +149,7 @@ class _Progress(Callback):
 
     def on_fit_start(self, trainer: lightning.Trainer, module: lightning.LightningModule) -> None:
         if trainer.is_global_zero:
-            self.bar = tqdm(total=trainer.max_epochs, desc=self.label, leave=False)
+            self.bar = tqdm(total=trainer.max_epochs, desc=self.label, leave=False, disable=None)
 
     def on_validation_end(self, trainer: lightning.Trainer, module: lightning.LightningModule) -> None:
         if self.bar is not None:

@@ -130,9 +130,8 @@ def run_study(
     mine = jobs[rank::world]
     todo = [job for job in mine if job not in done]
     paths[jobs[0]].parent.mkdir(parents=True, exist_ok=True)
-    for job in tqdm(
-        todo, "study", total=len(mine), initial=len(mine) - len(todo), unit="job", disable=not progress or rank > 0
-    ):
+    hidden = None if progress and rank == 0 else True
+    for job in tqdm(todo, "study", total=len(mine), initial=len(mine) - len(todo), unit="job", disable=hidden):
         done[job] = run_job(config, job.kind, job.sweep, job.repeat, subject)
         save_json(paths[job], "study-job", {"settings": settings[job], "levels": done[job]})
     if world > 1:
