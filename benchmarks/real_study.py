@@ -18,7 +18,7 @@ from torch_gaussadv import Advice
 from torch_gaussadv.training import Groups, Trained, compare
 from torch_gaussadv.training.evaluation.noise import format_interval
 from torch_gaussadv.training.evaluation.savings import POOLED
-from torch_gaussadv.training.reports.figures import COLOURS, legend_below, point_with_intervals, save_figure
+from torch_gaussadv.training.reports.figures import COLOURS, conclude, legend_below, save_figure, tidy
 from torch_gaussadv.training.study.run import paper_shapes
 
 REFERENCE = 10
@@ -60,13 +60,14 @@ def draw(axes: Axes, study: Study) -> None:
     widest = 1.1 * max(source["corrected_error"][-1] for source in sources)
     errors = np.geomspace(LEAST_ERROR, widest, 200)
     shape = [paper_shape(error, study.dim) for error in errors]
-    axes.axhline(REFERENCE, color="black", linewidth=0.8)
-    axes.text(widest, REFERENCE + 0.1, "without advice", horizontalalignment="right", verticalalignment="bottom")
+    axes.axhline(REFERENCE, color="black", linestyle="--", linewidth=1, label="without advice")
     axes.plot(errors, shape, ":", color="#888888", linewidth=2, label="the paper's shape")
     for source in sources:
-        x, y = np.array(source["corrected_error"]), np.array(source["rows_needed"])
+        (x, *x_limits), (y, *y_limits) = source["corrected_error"], source["rows_needed"]
         colour, marker = STYLES[source["name"]]
-        point_with_intervals(axes, x, y, color=colour, marker=marker, linestyle="none", label=source["name"])
+        axes.hlines(y, *x_limits, color=colour, linewidth=1)
+        axes.vlines(x, *y_limits, color=colour, linewidth=1)
+        axes.plot(x, y, marker, color=colour, markersize=7, label=source["name"])
     needed = {source["name"]: source["rows_needed"][0] for source in sources}
     summary = f"pooling needs {needed[POOLED]:.1f} rows, the best advice {min(needed.values()):.1f}"
     axes.set(
@@ -75,15 +76,15 @@ def draw(axes: Axes, study: Study) -> None:
     axes.set_xticks(TICKS, [f"{tick:g}" for tick in TICKS])
     axes.set_xticks([], minor=True)
     axes.set(xlim=(LEAST_ERROR, widest), ylim=(0, max(REFERENCE, *needed.values()) + 1))
-    axes.spines[["top", "right"]].set_visible(False)
+    tidy(axes)
 
 
 def figure(studies: list[Study]) -> Figure:
     picture = Figure(figsize=(10, 5.2), layout="constrained")
     for axes, study in zip(picture.subplots(1, len(studies), squeeze=False)[0], studies, strict=True):
         draw(axes, study)
-    picture.axes[0].set_ylabel(f"rows for a mean as good as from {REFERENCE} without advice")
-    picture.suptitle("Rows needed against the advice's error, with 95% intervals", fontweight="bold")
+    picture.axes[0].set_ylabel(f"rows for a mean as good as from {REFERENCE}\nwithout advice, with 95% intervals")
+    conclude(picture, "Only accurate advice saves many more rows than pooling does")
     legend_below(picture, 4)
     return picture
 

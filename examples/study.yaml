@@ -1,6 +1,6 @@
-# The README's plot: gaussadv study --config examples/study.yaml --out out/study draws it as mean_l2.png.
+# The README's plot: gaussadv study --config examples/study.yaml --out out/study draws it as mean_certified.png.
 kinds: [mean]
-sweeps: [train_size, checkpoint, sparse, dense]
+sweeps: [train_size, sparse, dense]
 mean_dim: 500
 n_tasks: 32
 levels:

@@ -190,7 +190,9 @@ def test_table_studies_of_each_version_are_reported(tmp_path, monkeypatch):
     for path in (FIXTURES / "study-of-table-v1.json", fixture("study", 2)):
         results = load_study(path)
         pages.write_report(results, tmp_path)
-        assert results["conclusions"][1].strip() in (tmp_path / "report.html").read_text(encoding="utf-8")
+        page = (tmp_path / "report.html").read_text(encoding="utf-8")
+        for source in results["sources"]:
+            assert "{}</td><td>{:.1f} [{:.1f}, ".format(source["name"], *source["rows_needed"]) in page
     step, _ = read_step(fixture("study-step"))
     assert step.tensors["likelihood"].shape == (results["test_groups"], len(results["sizes"]))
     assert files.load_json(fixture("demo", 2), "demo")["real"]["learned advice"]["mean"]["verdict"]

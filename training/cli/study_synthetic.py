@@ -10,7 +10,7 @@ from lightning.fabric import Fabric
 from lightning.fabric.strategies import DDPStrategy
 
 from ..evaluation.noise import format_interval
-from ..evaluation.sweep_conclusions import describe_sweeps
+from ..evaluation.sweep_conclusions import MEASURES, best_and_worst, describe_sweeps
 from ..fitting.trainer import quiet_lightning, read_device
 from ..study.config import StudyConfig
 from ..study.run import run_study
@@ -78,5 +78,6 @@ def run(arguments: Namespace) -> None:
             )
         )
         print_table(("advice", "ℓ1 error", "ℓ2 error", "samples needed", "samples to certify"), rows)
-        print("", *describe_sweeps(points), sep="\n")
+        extremes = [f"{aim.capitalize()}: {best_and_worst(points, name).lower()}." for name, aim in MEASURES.items()]
+        print("", *extremes, *describe_sweeps(points), sep="\n")
     print(f"\nThe report is {Path(arguments.out) / 'report.html'}")

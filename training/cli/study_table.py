@@ -5,7 +5,6 @@ from argparse import Namespace
 from pathlib import Path
 from typing import Any
 
-from ..evaluation.conclusions import format_needed
 from ..evaluation.holdout import Holdout
 from ..evaluation.noise import format_interval
 from ..fitting.model import Model
@@ -40,17 +39,8 @@ def _settings(arguments: Namespace) -> StudyConfig:
 
 def _print(results: dict[str, Any]) -> None:
     print(*results["conclusions"], sep="\n", end="\n\n")
-    rows = [
-        (
-            source["name"],
-            format_interval(source["advice_error"], 2),
-            *(format_needed(x) for x in source["scores"].values()),
-        )
-        for source in results["sources"]
-    ]
-    scores = results["sources"][0]["scores"]
-    goals = [f"rows to match {x['reference_rows']} ({score})" for score, x in scores.items()]
-    print_table(("source", "advice's error", *goals), rows)
+    rows = [(source["name"], format_interval(source["advice_error"], 2)) for source in results["sources"]]
+    print_table(("source", "error of its means (standard deviations)"), rows)
 
 
 def run(arguments: Namespace) -> None:

@@ -25,7 +25,7 @@ from .classifier import classifier_record
 from .fitted import Fitted
 from .new_rows import Applied
 from .report import LEVEL
-from .summary import html_summary, text_summary
+from .summary import headline, html_summary, text_summary
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -167,7 +167,8 @@ class GroupEstimates(Fitted):
             [self.columns[i] for i in across], names, mean, low, high, plain, self.scales.select(across).names
         )
         pairs = None if self.by else records.own_covariance(self.parts[0]).select(across).map(lambda x: x[0])
-        return estimate_figure(shown, level, title or (f"by {', '.join(self.by)}" if self.by else ""), pairs)
+        subject = title or (f"by {', '.join(self.by)}" if self.by else "")
+        return estimate_figure(shown, level, subject, headline(self, list(shown.columns)), pairs)
 
     def to_json(self, level: float = LEVEL) -> Record:
         """What ``gaussadv estimate --json`` prints."""

@@ -86,24 +86,25 @@ def _on_scales(fitted: Fitted) -> str:
     return " on the columns' scales" if fitted.scales.mapped.any() else ""
 
 
-def _verdict(result: Record) -> str:
+def _verdict(result: Record) -> tuple[str, str]:
+    """Whether the advice helped one group: in short, and the rest of the sentence."""
     if result["reused"]:
-        return "The advice was made from these same rows, so they cannot show whether it helped."
+        return "The advice was made from these same rows", ", so they cannot show whether it helped."
     gain = result["advice_gain"]
     discarded = result["outcome"] == "discarded"
     evidence = "" if gain is None else f" ({gain:+.2f} nats per row)"
     margin = math.inf if gain is None else max(result["advice_gain_error"], _LEAST_GAIN)
+    predicted = ": rows that were held out are predicted"
     if gain is not None and gain < -margin:
-        return f"The advice hurt: rows that were held out are predicted worse with it than without{evidence}. {_REMEDY}"
+        return "The advice hurt", f"{predicted} worse with it than without{evidence}. {_REMEDY}"
     if discarded:
-        return f"The advice did not help: the rows overruled it, and the estimate is their own. {_REMEDY}"
+        return "The advice did not help", f": the rows overruled it, and the estimate is their own. {_REMEDY}"
     if gain is None:
-        return (
-            f"The advice shaped the estimate. With and without it cannot be compared: {result['advice_gain_reason']}."
-        )
+        reason = result["advice_gain_reason"]
+        return "The advice shaped the estimate", f". With and without it cannot be compared: {reason}."
     if gain > margin:
-        return f"The advice helped: rows that were held out are predicted better with it than without{evidence}."
-    return f"The advice made no clear difference to how well rows that were held out are predicted{evidence}."
+        return "The advice helped", f"{predicted} better with it than without{evidence}."
+    return "The advice made no clear difference", f" to how well rows that were held out are predicted{evidence}."
 
 
 def _further_rows(result: Record) -> str:
@@ -140,9 +141,9 @@ def _on_bound(result: Record, on_scales: str) -> Iterator[_Remark]:
         yield "To certify", f"ε = {result['epsilon']}: {_further_rows(result)}."
 
 
-def _findings(fitted: Fitted) -> Iterator[_Remark]:
+def _record_of_one(fitted: Fitted) -> Record:
     estimate = fitted.parts[0].estimate[0]
-    result: Record = fitted.findings | {
+    return fitted.findings | {
         "reused": bool(fitted.reused[0]),
         "outcome": Outcome(int(estimate.outcome)).name.lower(),
         "tv_bound": float(estimate.tv_bound),
@@ -150,7 +151,11 @@ def _findings(fitted: Fitted) -> Iterator[_Remark]:
         "epsilon": fitted.epsilon,
         "delta": fitted.delta,
     }
-    yield "Advice", _verdict(result) if fitted.source else _NO_ADVICE
+
+
+def _findings(fitted: Fitted) -> Iterator[_Remark]:
+    result = _record_of_one(fitted)
+    yield "Advice", "".join(_verdict(result)) if fitted.source else _NO_ADVICE
     if any(abs(x["mean_shift"]) > _FAR_SHIFT for x in result["most_wrong"]):
         yield "", "Some of its means were far off, and the rows have corrected them."
     if wrong := [
@@ -242,6 +247,21 @@ def _of_many(fitted: Fitted, level: float) -> _Summary:
         claim = f"total variation ≤ {bounds.max():.3f} in {len(bounds):,} group(s)"
         remarks.append(("Bound", f"{claim}, if their rows are independent and Gaussian{_on_scales(fitted)}."))
     return _Summary(title + failed, tables, remarks)
+
+
+def headline(fitted: Fitted, columns: list[str]) -> str:
+    """Whether the advice helped in those ``columns``, in a few words."""
+    if fitted.source is None:
+        return "Without advice, these are the plain means"
+    if fitted.findings:
+        return _verdict(_record_of_one(fitted))[0]
+    verdicts = list(fitted.report.advice[fitted.report.column.isin(columns)]) if "advice" in fitted.report else []
+    if not {HELPS, HURTS, NOTHING, UNCLEAR} & set(verdicts):
+        return "No held-out rows show whether the advice helped"
+    found = [f"{x} in {verdicts.count(x):,}" for x in (HELPS, HURTS) if x in verdicts]
+    if not found:
+        return "The advice makes no mean clearly better than the plain one"
+    return f"The advice clearly {' and '.join(found)} of {len(verdicts):,} column(s)"
 
 
 def _summary(fitted: Fitted, level: float) -> _Summary:

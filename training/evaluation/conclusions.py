@@ -1,15 +1,15 @@
 """What the results of a comparison say, in words."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 from ..tables.table import abbreviate
 from .noise import NOT_COMPARED, format_interval
-from .savings import COSTS, POOLED, UNCLEAR, verdict
+from .savings import COSTS, POOLED, SAVES, UNCLEAR, verdict
 
 GOALS = {"likelihood": "predict new rows", "mean": "estimate a group's mean"}
-DETAIL = "  "
+_INDENT = "  "
 _FEW_UNITS = 5
 _GAINS = {"likelihood": "nats a row", "mean": "in relative squared error"}
 
@@ -18,7 +18,7 @@ def as_number(value: float | None) -> float:
     return math.inf if value is None else value
 
 
-def _percent(needed: float, reference: float) -> str:
+def format_saving(needed: float, reference: float) -> str:
     # Rounding must not turn a few rows into none.
     return f"{min(1 - needed / reference, 0.99 if needed else 1):.0%}"
 
@@ -33,7 +33,7 @@ def describe_saving(needed: Sequence[float | None], reference: float) -> str:
         return f"none saved, {value / reference - 1:.0%} more" if math.isfinite(value) else "none saved"
     if high == 0:
         return "100% saved, as the advice alone is enough"
-    return f"{_percent(value, reference)} saved (at least {_percent(high, reference)})"
+    return f"{format_saving(value, reference)} saved (at least {format_saving(high, reference)})"
 
 
 def format_needed(figures: dict[str, Any]) -> str:
@@ -45,35 +45,53 @@ def _rows(count: int) -> str:
     return "1 row" if count == 1 else f"{count} rows"
 
 
-def _source_line(name: str, figures: dict[str, Any]) -> str:
-    needed = figures["rows_needed"]
-    rows = "more rows than were tried" if needed[0] is None else f"{format_needed(figures)} rows"
-    return f"{name} needs {rows}: {describe_saving(needed, figures['reference_rows'])}."
+def ranked(results: dict[str, Any], score: str) -> dict[str, dict[str, Any]]:
+    """Each source's figures by that ``score``, from the one that needs the fewest rows."""
+
+    def rank(source: dict[str, Any]) -> tuple[float, int]:
+        figures = source["scores"][score]
+        return as_number(figures["rows_needed"][0]), -len(figures.get("ahead_of", []))
+
+    return {source["name"]: source["scores"][score] for source in sorted(results["sources"], key=rank)}
 
 
-def _against_pooled(name: str, figures: dict[str, dict[str, Any]], score: str) -> str:
+def against_pooled(name: str, figures: dict[str, dict[str, Any]], score: str) -> str:
+    """How that source stands, from what ``ranked`` returns."""
     own = figures[name]
+    if "ahead_of" not in own:
+        # Results of version 1 have no verdicts.
+        return f"{format_interval(own['rows_gained_on_pooled'], 1)} rows fewer"
     is_ahead = POOLED in own["ahead_of"]
     if not is_ahead and name not in figures[POOLED]["ahead_of"]:
-        return f"There is {UNCLEAR} between {name} and pooled advice."
+        return UNCLEAR
     gain, digits, unit = own["rows_gained_on_pooled"], 1, "rows"
     if not gain[0]:
         gain, digits, unit = own["error_gained_on_pooled"], 2, f"{_GAINS[score]}, given {_rows(own['reference_rows'])}"
     if is_ahead:
-        return f"{name} is ahead of pooled advice by {format_interval(gain, digits)} {unit}."
+        return f"ahead by {format_interval(gain, digits)} {unit}"
     value, low, high = gain
-    return f"{name} is behind pooled advice by {format_interval((-value, -high, -low), digits)} {unit}."
+    return f"behind by {format_interval((-value, -high, -low), digits)} {unit}"
 
 
-def _among_sources(names: Sequence[str], figures: dict[str, dict[str, Any]]) -> list[str]:
-    lines = []
-    for name in names:
-        if behind := [other for other in figures[name]["ahead_of"] if other != POOLED]:
-            lines.append(f"{name} is ahead of {' and '.join(behind)}.")
-    if not lines:
-        return [f"There is {UNCLEAR} between {' and '.join(names)}."]
-    n_clear = sum(other != POOLED for name in names for other in figures[name]["ahead_of"])
-    return lines if n_clear == math.comb(len(names), 2) else [*lines, f"The other pairs of sources show {UNCLEAR}."]
+def _source_line(name: str, figures: dict[str, dict[str, Any]], score: str) -> str:
+    own = figures[name]
+    needed = own["rows_needed"]
+    pooled = "" if name == POOLED else f"Against pooled advice: {against_pooled(name, figures, score)}."
+    if own["reason"]:
+        return pooled and f"{name}. {pooled}"
+    rows = "more rows than were tried" if needed[0] is None else f"{format_needed(own)} rows"
+    return f"{name} needs {rows}: {describe_saving(needed, own['reference_rows'])}. {pooled}".rstrip()
+
+
+def _leader_line(figures: dict[str, dict[str, Any]]) -> str:
+    """Only the best source is set against the others. ``ahead_of`` has every pair."""
+    best, *others = (name for name in figures if name != POOLED)
+    level = [name for name in others if name not in figures[best]["ahead_of"]]
+    if not level:
+        return f"{best} is clearly the best of your sources."
+    if level == others:
+        return "None of your sources is clearly the best."
+    return f"{best} is clearly ahead of your other sources, except for {abbreviate(level)}."
 
 
 def _where_it_stops(sources: Sequence[dict[str, Any]], figures: dict[str, dict[str, Any]]) -> list[str]:
@@ -98,45 +116,72 @@ def _where_it_stops(sources: Sequence[dict[str, Any]], figures: dict[str, dict[s
     ]
 
 
-def _goal(results: dict[str, Any], score: str) -> str:
-    return f"To {GOALS[score]} as well as with {_rows(results['reference_rows'])} and no advice:"
+def goal(results: dict[str, Any], score: str) -> str:
+    reference = results["sources"][0]["scores"][score]["reference_rows"]
+    return f"To {GOALS[score]} as well as with {_rows(reference)} and no advice"
 
 
-def _score_lines(results: dict[str, Any], score: str) -> list[str]:
-    figures = {source["name"]: source["scores"][score] for source in results["sources"]}
-    if reason := figures[POOLED]["reason"]:
-        lines = [f"The rows needed {NOT_COMPARED}, as {reason}."]
-    else:
-        lines = [_source_line(name, x) for name, x in figures.items()]
-    if score == "likelihood" and (wild := results["set_aside"]):
+def who_saves(results: dict[str, Any], score: str) -> str:
+    figures = ranked(results, score)
+    if figures[POOLED].get("reason"):
+        return f"The rows needed {NOT_COMPARED}"
+    count = sum(verdict(own["rows_needed"], own["reference_rows"]) == SAVES for own in figures.values())
+    if count == 0:
+        return f"No source clearly needs fewer than {_rows(figures[POOLED]['reference_rows'])}"
+    if count == len(figures):
+        return "Every source clearly saves rows"
+    return f"{count} of the {len(figures)} sources clearly {'saves' if count == 1 else 'save'} rows"
+
+
+def headline(results: dict[str, Any], score: str, shown: Callable[[str], str]) -> str:
+    """The strongest finding that is beyond the noise. ``shown`` prepares a source's name for it."""
+    figures = ranked(results, score)
+    for name, own in figures.items():
+        needed, reference = own["rows_needed"], own["reference_rows"]
+        if verdict(needed, reference) != SAVES:
+            continue
+        if needed[2] == 0:
+            return f"On its own, “{shown(name)}” does as well as {_rows(reference)}"
+        return f"With “{shown(name)}”, {format_needed(own)} rows do the work of {reference}"
+    if ahead := [name for name, own in figures.items() if POOLED in own.get("ahead_of", [])]:
+        return f"“{shown(ahead[0])}” is clearly ahead of pooled advice"
+    return who_saves(results, score)
+
+
+def remarks(results: dict[str, Any], score: str) -> list[str]:
+    """The findings that are not about one source."""
+    figures = ranked(results, score)
+    lines = []
+    if reason := figures[POOLED].get("reason"):
+        lines.append(f"The rows needed {NOT_COMPARED}, as {reason}.")
+    if score == "likelihood" and (wild := results.get("set_aside")):
         cause = "on which the estimate without advice breaks down"
-        lines.append(f"That sets aside {len(wild)} group(s) {cause}: {abbreviate(wild)}.")
+        lines.append(f"This sets aside {len(wild)} group(s) {cause}: {abbreviate(wild)}.")
     own = [source for source in results["sources"] if source["name"] != POOLED]
-    names = [source["name"] for source in own]
-    lines += [_against_pooled(name, figures, score) for name in names]
-    if len(own) > 1:
-        lines += _among_sources(names, figures) + _where_it_stops(own, figures)
-    return [_goal(results, score), *(DETAIL + line for line in lines)]
+    if len(own) > 1 and "ahead_of" in figures[POOLED]:
+        lines += [_leader_line(figures), *_where_it_stops(own, figures)]
+    return lines
+
+
+def caveats(results: dict[str, Any]) -> list[str]:
+    if results["test_units"] == 1:
+        return ["Only one independent unit was tested, which cannot show any difference to be more than noise."]
+    if results["test_units"] < _FEW_UNITS:
+        return [f"Only {results['test_units']} independent units were tested, so the intervals are wide."]
+    return []
+
+
+def leading_first(results: dict[str, Any]) -> list[str]:
+    return sorted(GOALS, key=lambda score: score != results["score"])
+
+
+def describe_score(results: dict[str, Any], score: str) -> list[str]:
+    """The goal, and indented below it a line for each source and the ``remarks``."""
+    figures = ranked(results, score)
+    lines = [*(_source_line(name, figures, score) for name in figures), *remarks(results, score)]
+    return [f"{goal(results, score)}:", *(_INDENT + line for line in lines if line)]
 
 
 def describe_comparison(results: dict[str, Any]) -> list[str]:
-    """From the other fields of ``Comparison.to_json``. The lines under each goal are indented."""
-    scores = sorted(GOALS, key=lambda score: score != results["score"])
-    lines = [line for score in scores for line in _score_lines(results, score)]
-    if results["test_units"] == 1:
-        lines.append("Only one independent unit was tested, which cannot show any difference to be more than noise.")
-    elif results["test_units"] < _FEW_UNITS:
-        lines.append(f"Only {results['test_units']} independent units were tested, so the intervals are wide.")
-    return lines
-
-
-def describe_what_features_add(results: dict[str, Any], name: str) -> list[str]:
-    """In short, for the source of that ``name``, from results in which every score can be compared."""
-    lines = []
-    for score in reversed(GOALS):
-        figures = {source["name"]: source["scores"][score] for source in results["sources"]}
-        lines.append(_goal(results, score))
-        added = _against_pooled(name, figures, score)
-        lines.append(f"{DETAIL}What pooling saves: {_source_line(POOLED, figures[POOLED])}")
-        lines.append(f"{DETAIL}What the features add: {added[0].lower()}{added[1:]}")
-    return lines
+    """From the other fields of ``Comparison.to_json``."""
+    return [line for score in leading_first(results) for line in describe_score(results, score)] + caveats(results)

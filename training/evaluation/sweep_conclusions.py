@@ -2,61 +2,87 @@
 
 import math
 import statistics
+from collections import defaultdict
 from collections.abc import Sequence
 from typing import Any
 
 from ..tasks.corruption import CORRUPTIONS
-from .conclusions import as_number, describe_saving
-from .savings import UNCLEAR
+from .conclusions import as_number, format_saving
 
-# In a study, advice pays where it saves at least this share of the samples.
-_PAYING_SHARE = 0.1
+Point = dict[str, Any]
+MEASURES = {"needed": "to reach the target", "certified": "to certify the target"}
+# Advice pays where it needs at most this share of the samples.
+_PAYING = 0.9
+_WHOLE_PERCENT = 0.01
+_VARIED = {"train_size": "training tasks", "checkpoint": "epochs", "capacity": "width", "shift": "feature shift"}
+_NO_BASELINE = "The sizes tried do not show what is needed without advice"
 
 
 def sweep_label(sweep: str) -> str:
-    names = {"train_size": "training tasks", "checkpoint": "epochs trained", "capacity": "network width"}
     if sweep in CORRUPTIONS:
         return f"{sweep.replace('_', '-')} errors"
-    return names.get(sweep, "shift of the features")
+    return f"predictors by {_VARIED[sweep]}"
 
 
-def _clear_side(point: dict[str, Any]) -> int:
-    """−1 or 1 if the samples needed lie wholly below or above those without advice, noise included."""
-    _, low, high = map(as_number, point["needed"])
-    _, free_low, free_high = map(as_number, point["advice_free_needed"])
+def without_advice(points: Sequence[Point], measure: str) -> float:
+    """The samples ``"needed"`` or ``"certified"`` without advice; ∞ past the largest size tried."""
+    return statistics.median(_free(point, measure)[0] for point in points)
+
+
+def _free(point: Point, measure: str) -> list[float]:
+    if measure == "certified":
+        # This count is exact, so its interval has no width.
+        return [point["advice_free_certified"]] * 3
+    return list(map(as_number, point["advice_free_needed"]))
+
+
+def _clear_side(point: Point, measure: str) -> int:
+    """−1 or 1 if the samples lie wholly below or above those without advice, noise included."""
+    _, low, high = map(as_number, point[measure])
+    _, free_low, free_high = _free(point, measure)
     return (low > free_high) - (high < free_low)
 
 
-def _sweep_line(points: Sequence[dict[str, Any]], free: float) -> str:
+def _share(point: Point, measure: str) -> float:
+    return as_number(point[measure][0]) / _free(point, measure)[0]
+
+
+def best_and_worst(points: Sequence[Point], measure: str) -> str:
+    """The largest saving and the largest cost that lie beyond the noise."""
+    if not 0 < without_advice(points, measure) < math.inf:
+        return _NO_BASELINE
+    savings, costs = ([_share(x, measure) for x in points if _clear_side(x, measure) == side] for side in (-1, 1))
+    if not savings:
+        best = "None of this advice clearly saves samples"
+    elif min(savings) == 0:
+        best = "The best advice needs no samples"
+    else:
+        best = f"The best advice saves {format_saving(min(savings), 1)} of the samples"
+    if not costs:
+        return f"{best}, and none clearly costs any"
+    if max(costs) == math.inf:
+        return f"{best}, and the worst needs more than were tried"
+    extra = max(costs) - 1
+    return f"{best}, and the worst costs {extra:.{0 if extra >= _WHOLE_PERCENT else 1}%} more"
+
+
+def _where_it_pays(points: Sequence[Point]) -> str:
     ordered = sorted(points, key=lambda point: point["l2_error"][0])
     errors = [f"{point['l2_error'][0]:.2g}" for point in ordered]
-    best = min(ordered, key=lambda point: as_number(point["needed"][0]))
-    most = (1 - _PAYING_SHARE) * free
-    paying = [i for i, x in enumerate(ordered) if _clear_side(x) < 0 and as_number(x["needed"][0]) <= most]
+    paying = [i for i, x in enumerate(ordered) if _clear_side(x, "needed") < 0 and _share(x, "needed") <= _PAYING]
     if not paying:
-        limit = f"No level clearly saves {_PAYING_SHARE:.0%}."
-    elif paying[-1] == len(ordered) - 1:
-        limit = f"It still pays at the largest ℓ2 error tried, {errors[-1]}."
-    else:
-        limit = f"It stops paying between ℓ2 errors of {errors[paying[-1]]} and {errors[paying[-1] + 1]}."
-    name = sweep_label(best["sweep"]).capitalize()
-    saving = describe_saving(best["needed"], free) if _clear_side(best) else f"{UNCLEAR} from no advice"
-    return f"{name}: at best (level {best['level']:g}), {saving}. {limit}"
+        return "no level clearly pays"
+    if paying[-1] == len(ordered) - 1:
+        return f"the advice still pays at the largest ℓ2 error tried, {errors[-1]}"
+    return f"the advice pays at an ℓ2 error of {errors[paying[-1]]}, and no longer clearly at {errors[paying[-1] + 1]}"
 
 
-def describe_sweeps(points: Sequence[dict[str, Any]]) -> list[str]:
-    """From the points of one kind of problem."""
-    free = statistics.median(as_number(point["advice_free_needed"][0]) for point in points)
-    if not 0 < free < math.inf:
-        return ["Without advice the target was not reached at the sizes tried, so no saving can be stated."]
-    lines = [
-        f"Without advice, {free:,.0f} samples reach the target. Advice pays if it clearly saves {_PAYING_SHARE:.0%}."
-    ]
+def describe_sweeps(points: Sequence[Point]) -> list[str]:
+    """Where advice stops paying, from the points of one kind of problem. Sweeps that agree share a line."""
+    if not 0 < without_advice(points, "needed") < math.inf:
+        return [f"{_NO_BASELINE}."]
+    findings = defaultdict(list)
     for sweep in dict.fromkeys(point["sweep"] for point in points):
-        lines.append(_sweep_line([point for point in points if point["sweep"] == sweep], free))
-    worst = max(points, key=lambda point: as_number(point["needed"][0]))
-    needed = worst["needed"][0]
-    cost = "more samples than were tried" if needed is None else f"{needed / free:.2f} times the samples of no advice"
-    finding = f"needs {cost}" if _clear_side(worst) else f"shows {UNCLEAR} from no advice"
-    lines.append(f"The worst advice ({sweep_label(worst['sweep'])}, level {worst['level']:g}) {finding}.")
-    return lines
+        findings[_where_it_pays([point for point in points if point["sweep"] == sweep])].append(sweep_label(sweep))
+    lines = [f"{', '.join(sweeps).capitalize()}: {finding}." for finding, sweeps in findings.items()]
+    return [f"Advice pays where it clearly saves {1 - _PAYING:.0%} of the samples that reach the target.", *lines]

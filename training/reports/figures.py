@@ -1,15 +1,14 @@
 """What all figures share. They use matplotlib's objects and not pyplot, which keeps global state."""
 
 import io
-import itertools
+import textwrap
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
 
-import numpy as np
 from matplotlib.axes import Axes
-from matplotlib.backends.backend_agg import FigureCanvasAgg
+from matplotlib.axis import Axis
 from matplotlib.figure import Figure
+from matplotlib.ticker import LogLocator, NullFormatter, StrMethodFormatter
 
 from torch_gaussadv.common.files import StrPath, write_atomically
 
@@ -17,8 +16,11 @@ from torch_gaussadv.common.files import StrPath, write_atomically
 COLOURS = ("#0072B2", "#E69F00", "#009E73", "#CC79A7", "#56B4E9", "#D55E00", "#7F6A00", "#5D3A9B")
 MARKERS = "osD^vP*"
 _LABEL_CHARACTERS = 32
-# Where a point's label may go, in points from it, in order of preference.
-_LABEL_PLACES = tuple((x, y) for y, x in itertools.product((5, -12, 16, -23, 27, -34), (5, -5)))
+# An inch holds at least this many characters of a title.
+_TITLE_CHARACTERS = 10
+# A logarithmic axis that spans less than this factor also has ticks at 2 and 5.
+_FEW_DECADES = 300
+_MOST_TICKS = 7
 
 
 def render(figure: Figure, kind: str = "png") -> bytes:
@@ -39,41 +41,34 @@ def plain(name: str, most: int | None = _LABEL_CHARACTERS) -> str:
     return name.replace("$", r"\$")
 
 
+def wrapped(text: str, inches: float) -> str:
+    return textwrap.fill(text, int(_TITLE_CHARACTERS * inches), break_on_hyphens=False)
+
+
+def conclude(figure: Figure, conclusion: str) -> None:
+    """Put what the reader is to conclude at the top."""
+    figure.suptitle(conclusion, fontweight="bold", fontsize=11, wrap=True)
+
+
+def tidy(axes: Axes) -> None:
+    axes.grid(alpha=0.25)
+    axes.spines[["top", "right"]].set_visible(False)
+
+
+def plain_log_ticks(axis: Axis) -> None:
+    """Ordinary numbers on a logarithmic axis, once its data are drawn."""
+    low, high = axis.get_view_interval()
+    axis.set_major_locator(LogLocator(subs=(1, 2, 5) if high < _FEW_DECADES * low else (1,), numticks=_MOST_TICKS))
+    axis.set_major_formatter(StrMethodFormatter("{x:,.6g}"))
+    axis.set_minor_formatter(NullFormatter())
+
+
 def rows_axis(axes: Axes, sizes: Sequence[float]) -> None:
     """A logarithmic horizontal axis that has a place for no rows."""
     axes.set_xscale("symlog", linthresh=1, linscale=0.3)
     axes.set_xticks(sizes, [f"{n:,.0f}" for n in sizes])
     axes.set_xticks([], minor=True)
     axes.set_xlim(sizes[0] - 0.1, 1.1 * sizes[-1])
-
-
-def point_with_intervals(axes: Axes, x: np.ndarray, y: np.ndarray, *, interval_alpha: float = 1, **style: Any) -> None:
-    """``x`` and ``y`` are each (value, low, high). ``style`` is the point's, and the intervals share its colour."""
-    line = {"color": style["color"], "linewidth": 1, "alpha": interval_alpha}
-    axes.plot(x[1:], [y[0], y[0]], **line)
-    axes.plot([x[0], x[0]], y[1:], **line)
-    axes.plot(x[0], y[0], markersize=8, **style)
-
-
-def label_points(axes: Axes, labels: Sequence[tuple[float, float, str, str]], size: float) -> None:
-    """Write each (x, y, text, colour) beside its point, where it covers least of the others. Call this last."""
-    figure = axes.get_figure(root=True)
-    if figure is None:
-        return
-    renderer = FigureCanvasAgg(figure).get_renderer()
-    figure.draw_without_rendering()
-    frame = axes.get_window_extent(renderer)
-    taken: list = []
-    for x, y, text, colour in labels:
-        label = axes.annotate(text, (x, y), (0, 0), textcoords="offset points", fontsize=size, color=colour)
-        label.set_in_layout(False)
-        # If no place is free, the first one is taken after all.
-        for place in (*_LABEL_PLACES, _LABEL_PLACES[0]):
-            label.set(position=place, horizontalalignment="left" if place[0] > 0 else "right")
-            box = label.get_window_extent(renderer)
-            if frame.contains(*box.min) and frame.contains(*box.max) and not box.count_overlaps(taken):
-                break
-        taken.append(box)
 
 
 def legend_below(figure: Figure, columns: int) -> None:

@@ -9,8 +9,9 @@ from matplotlib.figure import Figure
 
 from torch_gaussadv.common.files import StrPath, write_atomically
 
-from ..evaluation.conclusions import DETAIL, GOALS, describe_saving, format_needed
+from ..evaluation import conclusions
 from ..evaluation.noise import NOT_COMPARED, format_interval
+from ..evaluation.savings import POOLED
 from ..evaluation.sweep_conclusions import describe_sweeps
 from .figures import render
 from .plots import TITLES, panel_figure, quality_figure
@@ -30,8 +31,7 @@ def _embedded(figure: Figure) -> str:
 def _write_page(out: Path, template: str, **content: Any) -> None:
     environment = jinja2.Environment(loader=jinja2.PackageLoader(__package__), autoescape=True)
     environment.filters["interval"] = format_interval
-    environment.filters["saving"] = describe_saving
-    environment.filters["needed"] = format_needed
+    environment.filters["saving"] = conclusions.describe_saving
     write_atomically(out / "report.html", environment.get_template(template).render(**content))
 
 
@@ -40,6 +40,20 @@ def _findings(source: dict[str, Any]) -> list[object]:
     refused = [f"{score} {NOT_COMPARED}: {x['reason']}" for score, x in source["scores"].items() if x.get("reason")]
     gained = source.get("error_gained_on_pooled", [None] * len(_ENDS))
     return [*gained, source.get("verdict"), "; ".join(source.get("ahead_of", [])), "; ".join(refused)]
+
+
+def _score_section(results: dict[str, Any], score: str) -> dict[str, Any]:
+    figures = conclusions.ranked(results, score)
+    is_compared = not figures[POOLED].get("reason")
+    drawn = [sources_figure, errors_figure] if is_compared else [errors_figure]
+    return {
+        "goal": conclusions.goal(results, score),
+        "figures": figures,
+        "is_compared": is_compared,
+        "against_pooled": {x: conclusions.against_pooled(x, figures, score) for x in figures if x != POOLED},
+        "remarks": conclusions.remarks(results, score),
+        "images": [_embedded(draw(results, score)) for draw in drawn],
+    }
 
 
 def _write_comparison(results: dict[str, Any], out: Path) -> None:
@@ -56,11 +70,9 @@ def _write_comparison(results: dict[str, Any], out: Path) -> None:
         for source in results["sources"]
     )
     write_csv(out / "results.csv", [header, *rows])
-    image = render(sources_figure(results))
-    write_atomically(out / "rows_needed.png", image)
-    images = {score: _embedded(errors_figure(results, score)) for score in GOALS}
-    pictures = {"image": base64.b64encode(image).decode(), "images": images}
-    _write_page(out, "comparison.html", **results, **pictures, goals=GOALS, detail=DETAIL)
+    write_atomically(out / "rows_needed.png", render(sources_figure(results)))
+    sections = [_score_section(results, score) for score in conclusions.leading_first(results)]
+    _write_page(out, "comparison.html", **results, sections=sections, caveats=conclusions.caveats(results))
 
 
 def _write_sweeps(results: dict[str, Any], out: Path) -> None:
@@ -72,11 +84,11 @@ def _write_sweeps(results: dict[str, Any], out: Path) -> None:
     write_csv(out / "results.csv", [header, *rows])
     for kind in config["kinds"]:
         chosen = [point for point in points if point["kind"] == kind]
-        title = (
-            f"{TITLES[kind]}, d = {config['mean_dim' if kind == 'mean' else 'covariance_dim']}, ε = {config['epsilon']}"
-        )
+        dim = config["mean_dim" if kind == "mean" else "covariance_dim"]
+        title = f"{TITLES[kind]} in {dim:,} dimensions, to a total variation of {config['epsilon']}"
         write_atomically(out / f"{kind}.png", render(quality_figure(chosen, title)))
         write_atomically(out / f"{kind}_l2.png", render(quality_figure(chosen, title, ["l2"])))
+        write_atomically(out / f"{kind}_certified.png", render(panel_figure(chosen, "l2", "certified", title)))
         images = [_embedded(panel_figure(chosen, "l2", "needed")), _embedded(panel_figure(chosen, "l1", "certified"))]
         sections.append({"title": title, "images": images, "points": chosen, "conclusions": describe_sweeps(chosen)})
     _write_page(out, "report.html", config=config, sections=sections)

@@ -1,161 +1,125 @@
-"""The figures of studies and curves."""
+"""The figures of a synthetic study."""
 
-import itertools
+import math
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-from matplotlib.ticker import LogLocator, NullFormatter, StrMethodFormatter
+from matplotlib.ticker import MaxNLocator, StrMethodFormatter
 
 from ..evaluation.curves import Curves
-from ..evaluation.noise import UNKNOWN
-from ..evaluation.sweep_conclusions import sweep_label
+from ..evaluation.sweep_conclusions import MEASURES, Point, best_and_worst, sweep_label, without_advice
 from ..tasks.corruption import CORRUPTIONS
-from .figures import COLOURS, label_points, legend_below, plain, rows_axis
+from .figures import COLOURS, conclude, legend_below, plain, plain_log_ticks, tidy, wrapped
 
+TITLES = {"mean": "Mean", "covariance": "Covariance", "joint": "Mean and covariance"}
 # Each sweep keeps its colour in every plot.
 _SWEEPS = ("train_size", "checkpoint", "capacity", "shift", *CORRUPTIONS)
-# Exact advice has no place on a logarithmic axis, so it sits at this left edge.
-_LEAST_ERROR = 1e-3
-TITLES = {"mean": "Mean", "covariance": "Covariance", "joint": "Mean and covariance"}
-_MEASURES = {
-    "needed": "samples needed to reach the target error",
-    "certified": "samples needed to prove the target error",
-}
-_NORMS = {"l1": "advice's error: sum of absolute errors (ℓ1)", "l2": "advice's error: distance from the truth (ℓ2)"}
+_NORMS = {"l1": "ℓ1", "l2": "ℓ2"}
+# In inches.
+_PANEL_WIDTH = 5.2
+_SINGLE_SIZE = (7.0, 4.6)
 
 
 def _band(intervals: Sequence[Sequence[float | None]]) -> np.ndarray:
     return np.array(intervals, dtype=float).T
 
 
-def _log_axes(axes: Axes, y: bool = True) -> None:
-    axes.set(xscale="log", yscale="log" if y else "linear")
-    for axis in (axes.xaxis, axes.yaxis)[: 1 + y]:
-        low, high = axis.get_view_interval()
-        axis.set_major_locator(LogLocator(subs=(1, 2, 5) if high < 300 * low else (1,)))
-        axis.set_major_formatter(StrMethodFormatter("{x:,.10g}"))
-        axis.set_minor_formatter(NullFormatter())
-    axes.grid(alpha=0.25)
-    axes.spines[["top", "right"]].set_visible(False)
-
-
-def quality_panel(axes: Axes, points: Sequence[dict[str, Any]], norm: str, measure: str) -> None:
-    """``measure`` against the advice's error in ``norm``, one line for each sweep."""
-    for sweep in dict.fromkeys(point["sweep"] for point in points):
-        chosen = sorted(
-            (point for point in points if point["sweep"] == sweep), key=lambda point: point[f"{norm}_error"][0]
-        )
-        x, y = (_band([point[name] for point in chosen]) for name in (f"{norm}_error", measure))
-        index = _SWEEPS.index(sweep)
-        corrupted = sweep in CORRUPTIONS
-        style: dict[str, Any] = {
-            "color": COLOURS[index],
-            "marker": "osD^"[index % 4],
-            "markersize": 4.5,
-            "linewidth": 1.2,
-        }
-        axes.errorbar(
-            x[0].clip(_LEAST_ERROR),
-            y[0],
-            np.abs(y[1:] - y[0]),
-            label=sweep_label(sweep),
-            mfc="white" if corrupted else None,
-            **style,
-        )
-    free = (
-        points[0]["advice_free_certified"]
-        if measure == "certified"
-        else np.nanmedian(_band([p["advice_free_needed"] for p in points])[0])
+def _draw_sweep(axes: Axes, points: Sequence[Point], norm: str, measure: str) -> None:
+    sweep = points[0]["sweep"]
+    index = _SWEEPS.index(sweep)
+    errors = [point[f"{norm}_error"][0] for point in points]
+    value, low, high = _band([point[measure] for point in points])
+    axes.vlines(errors, low, high, color=COLOURS[index], linewidth=1, alpha=0.6)
+    axes.plot(
+        errors,
+        value,
+        color=COLOURS[index],
+        marker="osD^"[index % 4],
+        markersize=5,
+        markerfacecolor="white" if sweep in CORRUPTIONS else None,
+        label=sweep_label(sweep),
+        clip_on=False,
     )
-    axes.axhline(free, color="black", linestyle="--", linewidth=1, label="without advice")
+
+
+def _error_axis(axes: Axes, points: Sequence[Point], norm: str) -> None:
+    errors = [point[f"{norm}_error"][0] for point in points]
+    if min(errors) > 0:
+        axes.set_xscale("log")
+        plain_log_ticks(axes.xaxis)
+    else:
+        # Exact advice needs a place at 0.
+        least = min((x for x in errors if x > 0), default=1)
+        axes.set_xscale("symlog", linthresh=10 ** math.floor(math.log10(least)), linscale=1)
+        axes.set_xlim(left=0)
+        axes.xaxis.set_major_formatter(StrMethodFormatter("{x:,.6g}"))
+    unit = "in standard deviations" if points[0]["kind"] == "mean" else "relative to the advised covariance"
+    axes.set_xlabel(f"the advice's {_NORMS[norm]} error, {unit}")
+
+
+def quality_panel(axes: Axes, points: Sequence[Point], norm: str, measure: str) -> None:
+    """``measure`` against the advice's error in ``norm``, one line for each sweep."""
+    ordered = sorted(points, key=lambda point: point[f"{norm}_error"][0])
+    for sweep in dict.fromkeys(point["sweep"] for point in points):
+        _draw_sweep(axes, [point for point in ordered if point["sweep"] == sweep], norm, measure)
+    if (free := without_advice(points, measure)) < math.inf:
+        axes.axhline(free, color="black", linestyle="--", linewidth=1, label="without advice")
     if norm == "l1" and measure == "certified":
-        ordered = sorted(points, key=lambda point: point["l1_error"][0])
-        errors = [max(point["l1_error"][0], _LEAST_ERROR) for point in ordered]
+        errors = [point["l1_error"][0] for point in ordered]
         for bound, dashes in (("upper", "-."), ("lower", ":")):
             shape = [point[f"paper_{bound}_shape"] for point in ordered]
-            axes.plot(
-                errors,
-                shape,
-                color="grey",
-                linestyle=dashes,
-                linewidth=1.2,
-                label=f"shape of the paper's {bound} bound",
-            )
-    axes.set(xlabel=_NORMS[norm], ylabel=_MEASURES[measure])
-    _log_axes(axes, y=False)
-    if measure == "needed":
-        # Logarithmic, with a place for advice that needs no samples.
-        axes.set_yscale("symlog", linthresh=1, linscale=0.4)
-    axes.set_ylim(-0.3 if measure == "needed" else 0, axes.get_ylim()[1] * (2 if measure == "needed" else 1.05))
+            axes.plot(errors, shape, dashes, color="grey", linewidth=1.2, label=f"shape of the paper's {bound} bound")
+    _error_axis(axes, points, norm)
+    axes.set(ylabel=f"samples {MEASURES[measure]}", ylim=(0, max(1.05 * axes.dataLim.ymax, 1)))
+    axes.yaxis.set_major_locator(MaxNLocator(6, steps=[1, 2, 5], integer=True))
     axes.yaxis.set_major_formatter(StrMethodFormatter("{x:,.0f}"))
+    tidy(axes)
 
 
-def _label_levels(axes: Axes, points: Sequence[dict[str, Any]], norm: str, measure: str) -> None:
-    labels = [
-        (max(x[f"{norm}_error"][0], _LEAST_ERROR), x[measure][0], f"{x['level']:g}", COLOURS[_SWEEPS.index(x["sweep"])])
-        for x in points
-        if x[measure][0] is not None
-    ]
-    label_points(axes, labels, 8)
-
-
-def panel_figure(points: Sequence[dict[str, Any]], norm: str, measure: str) -> Figure:
+def panel_figure(points: Sequence[Point], norm: str, measure: str, subject: str = "") -> Figure:
     """One panel of ``quality_figure``, which a narrow screen can show."""
-    figure = Figure((6, 5.2), layout="constrained")
+    figure = Figure(_SINGLE_SIZE, layout="constrained")
     axes = figure.subplots()
     quality_panel(axes, points, norm, measure)
+    conclude(figure, best_and_worst(points, measure))
+    axes.set_title(subject, fontsize="medium")
     legend_below(figure, 2)
-    _label_levels(axes, points, norm, measure)
     return figure
 
 
-def quality_figure(points: Sequence[dict[str, Any]], title: str, norms: Sequence[str] = ("l1", "l2")) -> Figure:
-    """Both sample counts of one kind of problem against the advice's error."""
-    figure = Figure((10, 1 + 3.6 * len(norms)), layout="constrained")
-    for row, norm in zip(figure.subplots(len(norms), 2, squeeze=False), norms, strict=True):
-        for axes, measure in zip(row, _MEASURES, strict=True):
+def quality_figure(points: Sequence[Point], title: str, norms: Sequence[str] = ("l1", "l2")) -> Figure:
+    """Both sample counts of one kind of problem against the advice's error. Each column has one conclusion."""
+    figure = Figure((2 * _PANEL_WIDTH, 1.6 + 3.4 * len(norms)), layout="constrained")
+    for column, measure in zip(figure.subplots(len(norms), 2, squeeze=False).T, MEASURES, strict=True):
+        for axes, norm in zip(column, norms, strict=True):
             quality_panel(axes, points, norm, measure)
-    figure.suptitle(title)
-    legend_below(figure, 4)
-    for axes, (norm, measure) in zip(figure.axes, itertools.product(norms, _MEASURES), strict=True):
-        _label_levels(axes, points, norm, measure)
+        column[0].set_title(wrapped(best_and_worst(points, measure), _PANEL_WIDTH - 1), fontweight="bold", size=11)
+    figure.suptitle(title, fontsize="medium")
+    legend_below(figure, 3)
     return figure
 
 
 def curves_figure(curves: dict[str, Curves], title: str, target: float | None = None) -> Figure:
-    """Error against n with 95% bands. The advice-free curve is that of the first entry."""
+    """The distance from a known truth against n, with 95% bands. The advice-free curve is the first entry's."""
     first = next(iter(curves.values()))
-    known = first.metric == "total variation"
-    figure = Figure((8 if known else 11, 5), layout="constrained")
-    axes, *closer = figure.subplots(1, 1 if known else 2, squeeze=False)[0]
+    figure = Figure(_SINGLE_SIZE, layout="constrained")
+    axes = figure.subplots()
     lines = [(plain(label), x.error(), COLOURS[i % len(COLOURS)], "-") for i, (label, x) in enumerate(curves.items())]
-    free = [UNKNOWN if flag else x for x, flag in zip(first.error(False), first.singular, strict=True)]
-    lines.append(("without advice", free, "black", "--"))
+    lines.append(("without advice", first.error(False), "black", "--"))
+    has_samples = (first.sizes > 0).numpy()
+    sizes = first.sizes.numpy()[has_samples]
     for label, intervals, colour, style in lines:
-        value, low, high = _band(intervals)
-        axes.plot(first.sizes, value, style, color=colour, label=label)
-        axes.fill_between(first.sizes, low, high, color=colour, alpha=0.15, linewidth=0)
+        value, low, high = _band(intervals)[:, has_samples]
+        axes.plot(sizes, value, style, color=colour, label=label)
+        axes.fill_between(sizes, low, high, color=colour, alpha=0.15, linewidth=0)
     if target is not None:
-        axes.axhline(target, color="grey", linestyle=":", label=f"ε = {target}")
-    # Beside the baseline's losses, the differences between advices would not show.
-    for zoom in closer:
-        for _, intervals, colour, _ in lines[:-1]:
-            zoom.plot(first.sizes, _band(intervals)[0], color=colour, marker="o", markersize=4)
-        zoom.set(title="the same, enlarged", xlabel="samples")
-        _log_axes(zoom, y=False)
-        rows_axis(zoom, first.sizes.tolist())
-    figure.suptitle(title)
-    axes.set(
-        xlabel="samples",
-        ylabel="distance from the truth (total variation)" if known else "loss on a new row (nats; lower is better)",
-    )
-    _log_axes(axes, y=known)
-    if not known:
-        rows_axis(axes, first.sizes.tolist())
-    else:
-        axes.set_xlim(left=1)
+        axes.axhline(target, color="grey", linestyle=":", label=f"the target, {target}")
+    axes.set(xscale="log", yscale="log", xlabel="samples", ylabel="distance from the truth (total variation)")
+    plain_log_ticks(axes.xaxis)
+    plain_log_ticks(axes.yaxis)
+    tidy(axes)
+    conclude(figure, title)
     legend_below(figure, 3)
     return figure

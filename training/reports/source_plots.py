@@ -1,22 +1,24 @@
 """The figures of a comparison of sources. Each has one panel, so that it can be read on a narrow screen."""
 
+import math
 from typing import Any
 
 import numpy as np
-from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator, StrMethodFormatter
 
-from ..evaluation.noise import NOT_COMPARED
+from ..evaluation.conclusions import goal, headline, who_saves
 from ..evaluation.savings import POOLED
-from .figures import COLOURS, MARKERS, label_points, plain, point_with_intervals, rows_axis
+from .figures import COLOURS, MARKERS, conclude, legend_below, plain, plain_log_ticks, rows_axis, tidy, wrapped
 
-_SIZE = (6.0, 4.6)
-_ERROR_NAMES = {
-    "likelihood": "loss on a new row (nats; lower is better)",
-    "mean": "error of the mean (standard deviations)",
-}
-# Losses are cut off this many times the advised curves' range above them, as few rows without advice do very badly.
-_HEADROOM = 1.0
+# In inches.
+_WIDTH = 7.0
+_LEAST_AXES_WIDTH = 4.5
+_LINE_HEIGHT = 0.27
+_FRAME_HEIGHT = 2.0
+_CURVES_HEIGHT = 4.4
+# Losses are on a linear axis up to this many nats above the least, and on a logarithmic one from there.
+_LINEAR_NATS = 1
 
 
 def _style(source: dict[str, Any], position: int) -> dict[str, Any]:
@@ -25,62 +27,70 @@ def _style(source: dict[str, Any], position: int) -> dict[str, Any]:
     return {"color": COLOURS[position % len(COLOURS)], "marker": MARKERS[position % len(MARKERS)]}
 
 
-def _panel() -> tuple[Figure, Axes]:
-    figure = Figure(_SIZE, layout="constrained")
-    axes = figure.subplots()
-    axes.grid(alpha=0.25)
-    axes.spines[["top", "right"]].set_visible(False)
-    return figure, axes
-
-
-def sources_figure(results: dict[str, Any]) -> Figure:
-    """Rows needed against the advice's error, one point for each source."""
-    figure, axes = _panel()
-    reference = results["reference_rows"]
-    most = results["sizes"][-1]
-    if results["sources"][0].get("reason"):
-        axes.text(0.5, 0.5, f"The rows needed {NOT_COMPARED}.", horizontalalignment="center")
-        axes.set_axis_off()
+def sources_figure(results: dict[str, Any], score: str | None = None) -> Figure:
+    """The rows that each source needs, from the most accurate advice down. Each has a line, so no names collide."""
+    score = score or results["score"]
+    sources = sorted(enumerate(results["sources"]), key=lambda pair: pair[1]["advice_error"][0] or 0)
+    figure = Figure((_WIDTH, _FRAME_HEIGHT + _LINE_HEIGHT * len(sources)), layout="constrained")
+    conclude(figure, who_saves(results, score))
+    first = results["sources"][0]["scores"][score]
+    if first.get("reason"):
+        figure.text(0.5, 0.5, wrapped(plain(first["reason"], None), _WIDTH), ha="center", va="center")
         return figure
-    labels = []
-    for position, source in enumerate(results["sources"]):
-        x = np.array(source["advice_error"], dtype=float)
-        y = np.nan_to_num(np.array(source["rows_needed"], dtype=float), nan=most)
-        point_with_intervals(axes, x, y, interval_alpha=0.6, **_style(source, position))
-        beyond = f" (over {most})" if source["rows_needed"][0] is None else ""
-        labels.append((x[0], y[0], plain(source["name"]) + beyond, "black"))
-    axes.axhline(reference, color="black", linestyle="--", linewidth=1, label=f"without advice: {reference} rows")
-    axes.set(xlabel="error of the advised means (standard deviations)", ylabel="rows needed")
-    axes.set_xlim(left=0)
-    top = 1.1 * max(reference, axes.get_ylim()[1])
-    axes.set_ylim(-0.03 * top, top)
-    figure.legend(loc="outside lower center", frameon=False)
-    label_points(axes, labels, 10)
+    axes = figure.subplots()
+    most = results["sizes"][-1]
+    for line, (position, source) in enumerate(sources):
+        needed = source["scores"][score]["rows_needed"]
+        value, low, high = (most if x is None else x for x in needed)
+        style = _style(source, position) | {"marker": ">" if needed[0] is None else "o"}
+        axes.hlines(line, low, high, color=style["color"])
+        axes.plot(value, line, markersize=7, clip_on=False, **style)
+    axes.axvline(first["reference_rows"], color="black", linestyle="--", linewidth=1, label="without advice")
+    if any(None in source["scores"][score]["rows_needed"] for _, source in sources):
+        axes.axvline(most, color="grey", linestyle=":", label="the most rows tried")
+    axes.set_yticks(range(len(sources)), [plain(source["name"]) for _, source in sources])
+    axes.set(ylim=(len(sources) - 0.5, -0.5), xlim=(0, 1.04 * axes.dataLim.xmax))
+    axes.set_xlabel(wrapped(f"rows needed {goal(results, score).lower()}, with 95% intervals", _LEAST_AXES_WIDTH))
+    axes.xaxis.set_major_locator(MaxNLocator(6, steps=[1, 2, 5], integer=True))
+    errors = axes.secondary_yaxis("right")
+    errors.set_yticks(range(len(sources)), [f"{source['advice_error'][0] or 0:.2f}" for _, source in sources])
+    errors.set_ylabel("advice's error\n(standard\ndeviations)")
+    tidy(axes)
+    legend_below(figure, 2)
     return figure
+
+
+def _curves(results: dict[str, Any], score: str) -> np.ndarray:
+    """The error at each size: a row for each source, and the last without advice. NaN where it is not defined."""
+    curves = [source["scores"][score]["curves"] for source in results["sources"]]
+    errors = np.array([*(x["advised"] for x in curves), curves[0]["advice_free"]], dtype=float)[..., 0]
+    # Results of version 1 do not say where the estimate without advice is singular.
+    too_few = np.array(results["sizes"]) <= (0 if score == "mean" else 2)
+    errors[-1, np.array(curves[0].get("singular", too_few))] = np.nan
+    return np.sqrt(errors.clip(0)) if score == "mean" else errors - np.nanmin(errors)
 
 
 def errors_figure(results: dict[str, Any], score: str) -> Figure:
     """Each source's held-out error against the rows that it gets."""
-    figure, axes = _panel()
-
-    def values(source: dict[str, Any], name: str) -> np.ndarray:
-        errors = np.array(source["scores"][score]["curves"][name], dtype=float)[:, 0]
-        return np.sqrt(errors.clip(0)) if score == "mean" else errors
-
-    sizes = results["sizes"]
-    sources = results["sources"]
-    advised = np.array([values(source, "advised") for source in sources])
-    free = values(sources[0], "advice_free")
-    lines = [axes.plot(sizes, advised[i], markersize=4, **_style(source, i))[0] for i, source in enumerate(sources)]
-    # Results of version 1 do not say where the estimate without advice is singular.
-    too_few = np.array(sizes) <= (0 if score == "mean" else 2)
-    is_defined = ~np.array(sources[0]["scores"][score]["curves"].get("singular", too_few))
-    lines += axes.plot(np.array(sizes)[is_defined], free[is_defined], "--", color="black")
-    shown = np.append(advised[:, 1:], free[-1] if is_defined[-1] else advised[0, -1])
-    spread = np.ptp(shown) or 1
-    axes.set_ylim(0 if score == "mean" else shown.min() - spread / 10, shown.max() + _HEADROOM * spread)
-    axes.set(xlabel="rows from the new group", ylabel=_ERROR_NAMES[score])
+    sources, sizes = results["sources"], results["sizes"]
+    figure = Figure((_WIDTH, _CURVES_HEIGHT + _LINE_HEIGHT * math.ceil(len(sources) / 2)), layout="constrained")
+    axes = figure.subplots()
+    errors = _curves(results, score)
+    lines = [axes.plot(sizes, errors[i], markersize=4, **_style(source, i))[0] for i, source in enumerate(sources)]
+    lines += axes.plot(sizes, errors[-1], "--", color="black")
+    if score == "mean" and np.nanmin(errors) > 0:
+        axes.set_yscale("log")
+        plain_log_ticks(axes.yaxis)
+    elif np.nanmax(errors) > 10 * _LINEAR_NATS:
+        axes.set_yscale("symlog", linthresh=_LINEAR_NATS)
+        axes.set_ylim(bottom=-_LINEAR_NATS / 20)
+        axes.yaxis.set_major_formatter(StrMethodFormatter("{x:,.6g}"))
+    name = "error of the mean (standard deviations)" if score == "mean" else "loss on a new row, over the least (nats)"
+    axes.set(xlabel="rows from the new group", ylabel=name)
     rows_axis(axes, sizes)
+    tidy(axes)
+    conclude(figure, headline(results, score, plain))
+    # Given outright, since matplotlib would skip a name that starts with an underscore.
     names = [*(plain(source["name"]) for source in sources), "without advice"]
     figure.legend(lines, names, loc="outside lower center", ncols=2, frameon=False)
     return figure

@@ -14,7 +14,7 @@ from torch_gaussadv.training.evaluation.assessment import advice_gain, more_samp
 from torch_gaussadv.training.evaluation.conclusions import describe_saving
 from torch_gaussadv.training.evaluation.evaluator import Errors, Evaluator
 from torch_gaussadv.training.evaluation.savings import POOLED, Savings, Target
-from torch_gaussadv.training.evaluation.sweep_conclusions import describe_sweeps
+from torch_gaussadv.training.evaluation.sweep_conclusions import best_and_worst, describe_sweeps
 
 ROWS = normal(16, 20, 3)
 
@@ -89,7 +89,13 @@ def test_sentences_claim_only_what_the_interval_shows():
         "needed": [70, 50, 95],
         "advice_free_needed": [100, 90, 110],
     }
-    assert " ".join(describe_sweeps([point])).count("no clear difference") == 2
+    assert describe_sweeps([point])[1:] == ["Dense errors: no level clearly pays."]
+    assert best_and_worst([point], "needed") == "None of this advice clearly saves samples, and none clearly costs any"
+    clear = [point | {"needed": [40, 30, 50]}, point | {"sweep": "sparse", "needed": [125, 115, 135]}]
+    assert best_and_worst([point, *clear], "needed") == (
+        "The best advice saves 60% of the samples, and the worst costs 25% more"
+    )
+    assert describe_sweeps([point, clear[1]])[1:] == ["Dense errors, sparse errors: no level clearly pays."]
 
 
 def test_the_gain_of_one_group_is_clear_only_where_the_advice_is_good():

@@ -12,7 +12,6 @@ from torch_gaussadv.errors import GaussAdvWarning
 from torch_gaussadv.training import Groups, Model, calibrate, compare, cross_fit, evaluate
 from torch_gaussadv.training.evaluation import steps
 from torch_gaussadv.training.evaluation.baselines import standardized_ledoit_wolf
-from torch_gaussadv.training.evaluation.conclusions import describe_what_features_add
 from torch_gaussadv.training.evaluation.curves import crossing
 from torch_gaussadv.training.evaluation.evaluator import Evaluator
 from torch_gaussadv.training.tables import FeatureEncoder
@@ -84,13 +83,13 @@ def test_the_rows_needed_match_the_conjugate_prior(brief_fitting):
     assert "still beats pooled advice at the largest error" in str(result)
 
 
-def test_the_demo_tells_what_pooling_saves_from_what_features_add(brief_fitting):
+def test_the_conclusions_tell_what_pooling_saves_from_what_features_add(brief_fitting):
     groups = make_groups(24, 30, 4)
     results = compare(groups, {"exact advice": Advice(groups.features)}, score="mean").to_json()
-    goal, pooling, features, *others = describe_what_features_add(results, "exact advice")
+    goal, exact, pooled, *others = results["conclusions"]
     assert "estimate a group's mean" in goal and len(others) == 3
-    assert "What pooling saves: pooled advice needs" in pooling and "no clear difference from no advice" in pooling
-    assert "What the features add: exact advice is ahead of pooled advice" in features
+    assert "pooled advice needs" in pooled and "no clear difference from no advice" in pooled
+    assert "exact advice needs" in exact and "Against pooled advice: ahead by" in exact
 
 
 def test_no_source_is_calibrated_on_a_unit_that_it_is_tested_on(monkeypatch):

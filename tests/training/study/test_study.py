@@ -141,7 +141,9 @@ def test_a_study_takes_the_users_own_predictor_and_family(tmp_path):
 def test_exact_advice_needs_no_samples_and_older_jobs_join_newer_ones(tmp_path):
     config = dataclasses.replace(SMALL, sweeps=["dense"], mean_dim=10)
     assert run_study(config, tmp_path, progress=False)["points"][0]["needed"] == [0, 0, 0]
-    assert "stops paying between ℓ2 errors of 0 and 2" in (tmp_path / "report.html").read_text(encoding="utf-8")
+    assert "pays at an ℓ2 error of 0, and no longer clearly at 2" in (tmp_path / "report.html").read_text(
+        encoding="utf-8"
+    )
     path = tmp_path / "jobs/mean-dense-1.json"
     job = json.loads(path.read_text(encoding="utf-8"))
     for level in job["levels"]:
