@@ -20,6 +20,8 @@ from .fitting.losses import likelihood_loss as likelihood_loss
 from .fitting.model import Model as Model
 from .fitting.module import AdviceModule as AdviceModule
 from .fitting.trainer import fit as fit
+from .reports.source_plots import errors_figure as errors_figure
+from .reports.source_plots import sources_figure as sources_figure
 from .study.config import StudyConfig as StudyConfig
 from .study.run import load_study as load_study
 from .study.run import run_study as run_study

@@ -76,11 +76,12 @@ def against_pooled(name: str, figures: dict[str, dict[str, Any]], score: str) ->
 def _source_line(name: str, figures: dict[str, dict[str, Any]], score: str) -> str:
     own = figures[name]
     needed = own["rows_needed"]
-    pooled = "" if name == POOLED else f"Against pooled advice: {against_pooled(name, figures, score)}."
+    standing = "" if name == POOLED else against_pooled(name, figures, score)
     if own["reason"]:
-        return pooled and f"{name}. {pooled}"
+        return standing and f"{name} against pooled advice: {standing}."
     rows = "more rows than were tried" if needed[0] is None else f"{format_needed(own)} rows"
-    return f"{name} needs {rows}: {describe_saving(needed, own['reference_rows'])}. {pooled}".rstrip()
+    line = f"{name} needs {rows}: {describe_saving(needed, own['reference_rows'])}."
+    return f"{line} Against pooled advice: {standing}." if standing else line
 
 
 def _leader_line(figures: dict[str, dict[str, Any]]) -> str:

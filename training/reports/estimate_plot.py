@@ -52,7 +52,7 @@ def _draw_column(axes: Axes, shown: Shown, i: int, level: float, is_labelled: bo
     axes.set_yticks(y, list(map(plain, shown.groups[:_MOST_GROUPS])))
     axes.set_ylim(len(y) - 0.5, -0.5)
     axes.tick_params(labelsize="small", labelleft=is_labelled, left=False)
-    axes.xaxis.set_major_locator(MaxNLocator(3))
+    axes.xaxis.set_major_locator(MaxNLocator(4, steps=[1, 2, 5]))
     axes.grid(axis="y", color="0.93")
     least, most = np.nanmin([low, mean, own]), np.nanmax([high, mean])
     if shown.scales[i] == "log" and 0 < _WIDE_RANGE * least < most:

@@ -28,7 +28,10 @@ def _style(source: dict[str, Any], position: int) -> dict[str, Any]:
 
 
 def sources_figure(results: dict[str, Any], score: str | None = None) -> Figure:
-    """The rows that each source needs, from the most accurate advice down. Each has a line, so no names collide."""
+    """The rows that each source needs by a ``score``, from the most accurate advice down.
+
+    ``results`` is what ``Comparison.to_json`` or ``load_study`` returns. Each source has a line, so no names collide.
+    """
     score = score or results["score"]
     sources = sorted(enumerate(results["sources"]), key=lambda pair: pair[1]["advice_error"][0] or 0)
     figure = Figure((_WIDTH, _FRAME_HEIGHT + _LINE_HEIGHT * len(sources)), layout="constrained")
@@ -71,7 +74,7 @@ def _curves(results: dict[str, Any], score: str) -> np.ndarray:
 
 
 def errors_figure(results: dict[str, Any], score: str) -> Figure:
-    """Each source's held-out error against the rows that it gets."""
+    """Each source's held-out error against the rows that it gets. The arguments are ``sources_figure``'s."""
     sources, sizes = results["sources"], results["sizes"]
     figure = Figure((_WIDTH, _CURVES_HEIGHT + _LINE_HEIGHT * math.ceil(len(sources) / 2)), layout="constrained")
     axes = figure.subplots()
