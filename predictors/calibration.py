@@ -92,6 +92,11 @@ class Calibration(nn.Module):
 
         ``error`` is the mean's over the plain mean's, relative to each group's own spread. ``coverage`` is that of 90%
         intervals. ``share`` is how much of the model's correction of the plain mean is made.
+
+        An ``error`` of 1 means that nothing is gained. The true mean is unknown, so that of the group's other rows
+        stands in, with its noise allowed for. With tens of groups, expect ``error`` to be off by about 0.1 and
+        ``coverage`` by 0.05. An ``error`` under about 0.3 cannot be told from 0, and may read as 0. ``n`` runs from 1
+        to 40, as far as a typical group has rows left to be judged on.
         """
         import pandas as pd
 
@@ -164,7 +169,12 @@ class Calibration(nn.Module):
 
     @staticmethod
     def load(path: StrPath) -> "Calibration":
-        """Read what ``save`` wrote. No code in the file is run."""
+        """Read what ``save`` wrote. No code in the file is run.
+
+        A file of format version 1 opens with its stored groups as the kinds, and corrects advice as it did. It has no
+        report and no check by column. At 100 columns and more it can lose a nat a row, and from a single row it loses
+        more and raises too many alarms. Calibrate again to mend all of that.
+        """
         _, tensors = load_tensors(path, "calibration")
         with reading(path, "calibration"):
             ErrorModel.from_tensors(tensors)

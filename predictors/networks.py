@@ -68,6 +68,11 @@ class Predictor(nn.Module):
     ``fit_scaling`` sets the pooled answer and the units of features and targets; training calls it, and on real
     groups then starts it at a ridge regression. Weight decay regularises toward the pooled answer.
 
+    The pooled answer is the average of the tasks' means and of their covariances. In a loop of your own, call
+    ``fit_scaling`` first. With under 200 independent tasks the covariance moves more slowly than the mean, so that it
+    does not overfit first. The advice is positive definite for any weights. Past 256 columns, a low-rank or diagonal
+    head hands over a ``LowRank`` in place of a matrix.
+
     Args:
         n_features: p.
         dim: d.

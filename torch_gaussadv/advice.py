@@ -51,6 +51,10 @@ class Trust(NamedTuple):
 
     It moves the estimate only: the bounds hold whatever it says.
 
+    Pass it as ``trust=``, or let a predictor return ``TrustedAdvice``. It only affects ``method="blend"``. Misplaced
+    trust costs accuracy until enough samples overrule it. With earlier groups at hand, a calibration does better, and a
+    ``Trust`` beside one is ignored.
+
     Attributes:
         mean: the number of samples that the advised mean is thought to be worth.
         covariance: the same for the advised covariance, whose overall scale the samples may still change.
@@ -71,6 +75,9 @@ class TrustedAdvice(Advice):
 
     Lightning rebuilds a tuple from the values that it unpacks as, but sets every field of a dataclass. So this is
     both, and its fields, not the tuple underneath, hold its values.
+
+    ``DataParallel``, DDP with ``device_ids`` on its inputs, and a ``DataLoader`` without batching do rebuild it from
+    the pair, and a warning says that the rest was lost. Make the advice inside the parallel module.
     """
 
     # Plain class attributes hide the tuple's read-only ones.

@@ -11,13 +11,14 @@ class Outcome(enum.IntEnum):
     REFINED = 1
     """The advice shaped the estimate, but is not certified itself."""
     DISCARDED = 2
-    """The estimate is the empirical one, or next to it."""
+    """The estimate is the empirical one, or next to it: the advice replaced under a tenth of the sampling noise."""
 
 
 class Violation(enum.IntEnum):
     """Which assumption of the bounds the samples were found to break. ``Estimate.violation`` holds these codes."""
 
     NONE = 0
+    """No check failed."""
     WRONG_SCALE = 1
     """The rows spread more, or less, than the mean module's known covariance says."""
     WRONG_SHAPE = 2
@@ -27,6 +28,7 @@ class Violation(enum.IntEnum):
     DEPENDENT_ROWS = 4
     """Rows depend on their neighbours, drift, or come in clusters or seasons."""
     REPEATED_ROWS = 5
+    """More copies than the columns' rounding explains."""
     HEAVY_TAILS = 6
     """Heavy tails, or outliers."""
     NOT_GAUSSIAN = 7

@@ -1,4 +1,4 @@
-"""How advice errs: the hierarchical model of docs/calibration.md, and how it did on held-out groups."""
+"""How advice errs: the hierarchical model of docs/method.md, and how it did on held-out groups."""
 
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple

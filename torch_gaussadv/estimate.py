@@ -67,14 +67,17 @@ class Estimate(TensorTree):
     Each bound holds with probability 1 − δ for independent Gaussian rows, and carries no gradient. It is a pytree in
     which every tensor has the batch axes, and ``estimate[i]`` selects along them.
 
+    ``mean``, ``covariance`` and ``variance`` are differentiable once, in the samples and the advice.
+
     Attributes:
         mean: (..., d).
         tv_bound: (...), on the total variation between this Gaussian and the truth; 1 where nothing can be said.
         advice_tv_bound: (...), on the total variation between the advice and the truth.
-        l1_bound: (...), on the advice's ℓ1 error in whitened coordinates; ∞ where nothing can be said.
+        l1_bound: (...), on the advice's ℓ1 error in whitened coordinates; ∞ where nothing can be said. For
+            ``TestAndOptimize`` it bounds those of mean and covariance together.
         outcome: (...), ``Outcome`` codes.
         n_samples: (...), the samples used.
-        rank: (...), d, or less where many samples all lie in a subspace.
+        rank: (...), d, or less where more than d + 1 samples all lie in a subspace.
         violation: (...), ``Violation`` codes. Where one is set, the bounds have been withdrawn.
         columns: the names of the d columns, if the input had any.
     """
@@ -179,7 +182,11 @@ class Estimate(TensorTree):
         return tensors | {"_covariance": self._form.compact().dense()}
 
     def save(self, path: StrPath) -> None:
-        """Write all of it as safetensors, which hold no code. What the batch shares is written once."""
+        """Write all of it as safetensors, which hold no code. What the batch shares is written once.
+
+        That is the batch, the covariance in its own form, the bounds, the intervals and the columns. ``torch.save``
+        would pickle the estimate, which ``torch.load`` refuses by default.
+        """
         tensors = named_tensors(self._parts())
         header = {"columns": self.columns, "shapes": {name: x.shape for name, x in tensors.items()}}
         save_tensors(path, _FORMAT, header, {name: compact(x) for name, x in tensors.items()})
@@ -246,7 +253,10 @@ class Estimate(TensorTree):
     @full_precision
     @torch.no_grad()
     def p_value(self, rows: Any) -> Tensor:
-        """For rows (..., m, d), the share (..., m) of this group's rows that would look as unusual."""
+        """For rows (..., m, d), the share (..., m) of this group's rows that would look as unusual.
+
+        A row with NaN is judged on its other cells, with that many degrees of freedom.
+        """
         new = self._new_rows(rows)
         return new.like_input(p_values(self._uncertainty, new))
 

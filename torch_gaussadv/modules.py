@@ -51,6 +51,19 @@ class _Estimator(nn.Module):
         """Estimate from a fixed set of ``samples``: rows of shape (..., n, d), or ``Moments``.
 
         A row of weight w in ``weights`` (..., n) counts as w rows.
+
+        Results follow the samples' device and dtype. Half precision gives float32, and integers the default dtype.
+        NumPy arrays, lists, and pandas, polars and Arrow tables work too, and a list of tables of unequal length is a
+        batch. Masked and NA entries count as NaN.
+
+        Labels are matched by name on every axis, and results follow the samples' order. Where the names differ, they
+        are matched by position, with a warning.
+
+        The advice may have fewer batch axes than the samples but not more, because that is what swapped arguments look
+        like. To try several advices on one set of samples, pass ``samples[None]``. Singular advice is repaired with a
+        warning, by raising its diagonal by 0.1%. Asymmetric or indefinite advice is refused.
+
+        Bad input raises ``ValueError`` or ``TypeError``, with the argument and the place.
         """
         options = self.options
         if options.method != "paper":
@@ -72,6 +85,9 @@ class _Estimator(nn.Module):
 
         ``draw(n)`` returns n fresh rows (..., n, d) or their ``Moments``. If it runs dry, or ``max_samples`` is
         reached, the result is the best estimate so far with the bound that it has earned.
+
+        A source is dry once it returns fewer rows than asked or ``None``, or raises ``StopIteration``. Rows are asked
+        for in chunks of at most four million numbers.
         """
         if max_samples is not None and not max_samples >= 1:
             raise ValueError(f"max_samples must be at least 1, not {max_samples}")
@@ -102,12 +118,14 @@ class TestAndOptimizeMean(_Estimator):
     Args:
         epsilon: the total variation at which advice is accepted and ``learn`` stops.
         delta: the probability with which a bound may fail.
-        method: ``"blend"``, ``"lasso"`` or ``"paper"``.
+        method: ``"blend"``, which averages many corrections; ``"lasso"``, one projection; or ``"paper"``.
         covariance: the known covariance: one variance, d variances, (..., d, d) or ``LowRank``; I by default.
+            It is in the ``state_dict``, and follows ``to``.
         radius: of the ℓ1 ball of ``"lasso"``, in whitened units. The default is chosen from the data.
         allow_missing: NaN marks a missing cell. A row of NaN alone is no row, so it pads a short group.
         robust: give no weight to rows that lie far outside the others.
-        validate: ``False`` skips the input checks and warnings, which wait for the device.
+        validate: ``False`` skips the checks of values and the warnings, which wait for the device. Shapes are still
+            checked, and a failed check of the rows still voids the bound.
         eta, block_size, alpha: η, k and α of ``"paper"``.
     """
 

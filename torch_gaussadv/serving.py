@@ -54,6 +54,17 @@ class _Served(nn.Module):
 class Scorer(_Served):
     """An ``Estimate``'s ``log_prob``, ``p_value`` and ``fill``, for rows (..., m, d).
 
+    A row with an infinity is refused, as a ``ValueError`` that names the cell. In a graph that is a ``RuntimeError``
+    without the place, and on CUDA a device-side assertion, so check rows before they get there. ``torch.jit.trace``
+    drops the check, and answers such a row with NaN.
+
+    A graph takes tensors in the order of ``columns``; outside one, frames are matched by name. It scores all its rows
+    at once, and a p-value that is not calibrated takes 96 numbers a row for each temporary. Where a calibration has too
+    few rows for a small p-value, a graph returns the least one without the warning.
+
+    The ``state_dict`` holds tensors alone, the columns' names among them, and not ``allow_missing``. With that option,
+    a wide estimate whose advice was a matrix is held as a matrix for each problem.
+
     Args:
         estimate: it is copied, without its gradients. ``None`` makes an empty module, for ``load_state_dict``.
         allow_missing: NaN marks a missing cell, and is not refused. A graph then solves a system for every row.
@@ -103,6 +114,8 @@ class Scorer(_Served):
 
 class ClassScorer(_Served):
     """The ``logits`` and ``p_value`` of fitted ``Classes``, for queries (..., m, d) without missing cells.
+
+    It refuses NaN and infinities as ``Scorer`` does.
 
     Args:
         classes: they are copied, without their gradients. ``None`` makes an empty module, for ``load_state_dict``.

@@ -25,6 +25,7 @@ from .reports.source_plots import sources_figure as sources_figure
 from .study.config import StudyConfig as StudyConfig
 from .study.run import load_study as load_study
 from .study.run import run_study as run_study
+from .tables import ReadOptions as ReadOptions
 from .tables import Table as Table
 from .tables import load_groups as load_groups
 from .tables import nyc_temperature as nyc_temperature

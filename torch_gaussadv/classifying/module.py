@@ -21,6 +21,9 @@ class FewShotClassifier(nn.Module):
     def fit(self, rows: Any, labels: Any, advice: Any = None, *, n_classes: int | None = None) -> Classes:
         """The fitted classes, to ask for ``logits`` and ``p_value``.
 
+        An advised covariance is averaged over the classes. A calibration that was learned without advice is called
+        without it: ``calibration()``.
+
         Args:
             rows: (..., n, d), of all classes and in any order.
             labels: (..., n), from 0. A row with the label −1 is padding, and is not read.

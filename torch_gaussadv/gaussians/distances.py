@@ -18,5 +18,5 @@ def shift_of_tv(tv: float) -> float:
 
 
 def largest_tv(bhattacharyya: Tensor) -> Tensor:
-    """No two Gaussians at this Bhattacharyya distance have a greater total variation. docs/guarantees.md proves it."""
+    """No two Gaussians at this Bhattacharyya distance have a greater total variation. docs/proofs.md proves it."""
     return ((2 * bhattacharyya).expm1() / 2).log1p().sqrt().erf().nan_to_num(1)

@@ -125,6 +125,9 @@ class LowRank(_PlusFactor, ActsAsTensor):
     """``factor @ factor.mT + diag(diagonal)``, from shapes (..., d, r) and (..., d).
 
     The estimators work with it as it is. Any other torch operation sees the dense matrix.
+
+    With it as advice, ``Estimate.gaussian`` and ``optimize`` give a ``LowRank`` too where the rows are wide, or where d
+    ≥ 64 and n ≤ d/4. There is no limit on d as long as n ≤ d − 3.
     """
 
     factor: Tensor = field(metadata={"event_axes": 2})

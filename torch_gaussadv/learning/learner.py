@@ -35,6 +35,9 @@ class Learner:
 
     Collect ``n_next`` samples, ``feed`` them, and repeat until ``done``; ``save`` and ``load`` in between. Every
     problem of a batch gets the same number of samples, and one that has stopped ignores the rest.
+
+    It keeps its own copy of the advice. Feeding more or fewer rows than ``n_next`` is fine. For the checks of the rows
+    it examines windows of 2¹⁸ numbers, and keeps the latest window and 64 block sums, also in its file.
     """
 
     def __init__(self, options: Options, advice: Any, trust: Trust | None = None) -> None:

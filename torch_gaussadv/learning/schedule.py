@@ -120,6 +120,8 @@ def advice_free_samples(kind: str, dim: int, epsilon: float = 0.1, delta: float 
     """The samples after which the empirical estimate is certified within ε with probability 1 − δ.
 
     Exact for ``"mean"``. For ``"covariance"`` and ``"joint"`` it is a bound, within 3% of the true count.
+
+    ``learn`` never draws more than about 3% past it.
     """
     require_choice(kind, KINDS, "kind")
     require_probability(epsilon, "epsilon")

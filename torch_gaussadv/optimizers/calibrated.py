@@ -1,4 +1,4 @@
-"""Mean and covariance under the model that a calibration has learned. docs/calibration.md states it."""
+"""Mean and covariance under the model that a calibration has learned. docs/method.md states it."""
 
 import functools
 from dataclasses import dataclass

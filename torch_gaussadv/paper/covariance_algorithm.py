@@ -1,4 +1,4 @@
-"""TestAndOptimizeCovariance as published. docs/guarantees.md derives the sample counts that the paper leaves open."""
+"""TestAndOptimizeCovariance as published. docs/proofs.md derives the sample counts that the paper leaves open."""
 
 import functools
 import math

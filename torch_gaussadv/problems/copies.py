@@ -3,6 +3,10 @@
 Rows are copies where two things hold. Their distances have a gap: many pairs lie within some small radius, and few
 within twice that. And the columns are too many, or too fine, for independent rows to agree in all of them by chance.
 A row of weight w is w copies.
+
+Near copies count too, with noise of up to about a tenth of a standard deviation, if a row has at most eight of them on
+average; more are taken for a cluster. The search starts from the first 256 rows, or the first 2d. From 4 to 16 copies
+of each row, the mean comes to count them all again, as they may be true draws of a few values.
 """
 
 from dataclasses import replace

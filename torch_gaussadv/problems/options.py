@@ -23,7 +23,7 @@ def _copy(value: Any) -> Any:
 
 @dataclass(frozen=True)
 class Options:
-    """The settings of an estimator. docs/api.md explains each."""
+    """The settings of an estimator. The modules' docstrings explain each."""
 
     kind: str
     epsilon: float = 0.1

@@ -1,4 +1,10 @@
-"""Weights that fall from 1 to 0 for rows far outside the others. Gaussian rows almost all keep a weight of 1."""
+"""Weights that fall from 1 to 0 for rows far outside the others. Gaussian rows almost all keep a weight of 1.
+
+A weight falls between 3.5 and 5.5 robust deviations of the cube root of a row's squared distance, and further out with
+few rows. Distances are taken from medians, in the advice's coordinates and in the columns' own, and then under fits
+that left the row out. A column in which most cells are one value has no spread, and stays out of them. A cell there is
+an outlier only from 30 times the column's median move.
+"""
 
 import math
 

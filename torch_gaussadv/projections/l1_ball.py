@@ -73,6 +73,8 @@ def project_l1_ball(x: Any, radius: Any, *, validate: bool = True) -> Tensor:
 
     Differentiable in ``x`` (..., d) and in ``radius``, a number or of shape (...).
 
+    It runs Newton's iteration on the threshold, with no sort, and its backward pass needs only the support.
+
     >>> project_l1_ball(torch.tensor([3.0, -2.0, 0.5]), 3.0)
     tensor([ 2., -1.,  0.])
     """

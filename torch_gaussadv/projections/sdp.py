@@ -23,6 +23,17 @@ def project_covariance(
 
     Differentiable in all three. Only the symmetric part of ``target`` affects the answer.
 
+    The native solver first tries each constraint alone, which is exact if the other then holds. Where both bind, it
+    runs accelerated ascent on the floor's multiplier to a tolerance of 10⁻¹¹, and differentiates the fixed point by
+    conjugate gradients.
+
+    ``"cvxpylayers"`` uses SCS on the CPU in float64, at ``eps=1e-9``, since at the default tolerance its gradient is
+    wrong where the floor binds. It compiles once for each size, and its memory grows like d⁴. SCS works in the units of
+    the answer, so the arguments' scale does not matter. Where the target is over 100 times what radius and floor leave
+    of it, the answer and its gradient are checked against the native solver. A difference above 10⁻⁴ in those units
+    raises a ``ValueError``; near-ties in such a target are the usual cause. diffcp's own "Solved/Inaccurate" warning
+    and ``SolverError`` pass through.
+
     Args:
         target: (..., d, d).
         radius: a number or (...); ∞ leaves the floor alone.

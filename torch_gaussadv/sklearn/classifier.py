@@ -25,6 +25,8 @@ from .frames import in_order, unmasked
 class AdvisedClassifier(ClassifierMixin, BaseEstimator):
     """A classifier for few rows a class, with optional advice about each class's mean. See docs/classifying.md.
 
+    It passes scikit-learn's estimator checks. Labels are text, whole numbers, booleans or dates.
+
     Args:
         advice: a mapping from labels to vectors (d,), or a data frame with a row for each label in its index. Any
             label may be absent, and one that ``y`` lacks becomes a class without rows.

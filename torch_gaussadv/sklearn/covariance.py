@@ -29,6 +29,10 @@ _PILOT_ROWS = 100
 class AdvisedCovariance(EmpiricalCovariance):
     """Mean and covariance from samples and advice, with the interface of ``sklearn.covariance``.
 
+    It passes scikit-learn's estimator checks, those of column names with ``strict_names``, and can be the
+    ``covariance_estimator`` of ``LinearDiscriminantAnalysis``. Without an advised covariance, ``tv_bound_`` goes
+    through the empirical estimate alone, and only nearly constant columns depend on the others' units.
+
     Args:
         advice_mean: (d,). Without it the location is the empirical mean.
         advice_covariance: (d, d). Without it the advice is the diagonal of the samples' own covariance, so that the

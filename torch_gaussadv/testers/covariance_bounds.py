@@ -1,6 +1,6 @@
 """Test a covariance, alone or with a mean: finite-sample bounds from the moments of the Wishart distribution.
 
-docs/guarantees.md derives them. All functions take float64 tensors, since the constants cancel to many digits.
+docs/proofs.md derives them. All functions take float64 tensors, since the constants cancel to many digits.
 """
 
 import math

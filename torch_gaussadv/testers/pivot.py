@@ -1,6 +1,6 @@
 """The quantiles of the empirical Gaussian's error. Their distribution does not depend on the truth: it is a pivot.
 
-scripts/simulate_pivot.py makes the table and checks it, and docs/guarantees.md gives its margins.
+scripts/simulate_pivot.py makes the table and checks it, and docs/proofs.md gives its margins.
 """
 
 import enum

@@ -135,6 +135,24 @@ def estimate_groups(
 ) -> GroupEstimates:
     """Estimate each group's mean and covariance from its rows and advice, by default that of the other groups.
 
+    Advice from other groups, features, a regressor, predictions or a model is calibrated, which narrows the intervals.
+    An earlier result and a ``history`` give t intervals.
+
+    To calibrate on the table itself takes four groups of two rows or more. With fewer you get the plain mean, the t
+    interval and a warning, and predictions are used as they are. A column with one value then has no ``sd``, and is
+    scored and sampled with the whole table's. With under ten groups, a 90% interval is at least the t interval.
+
+    A group that the predictions lack gets the other groups' advice. An earlier result advises the group with the same
+    labels, or every group if it was made without ``by``. A model loses its calibration, with a note, if only some of
+    its columns are used.
+
+    A model and an earlier result bring their own scales, and ``scales="none"`` does without. A bound moves if new rows
+    pass it. If a scale rests on that bound, as a logarithm does on 0, no scales are used and a note says so.
+
+    A group with a stray word or a missing feature fails alone. That, rows without a group, and rows that the advice has
+    already seen give a warning as well as a note. Messages name the flags of the command line, which here are the
+    keywords of the same name, or fields of ``options``.
+
     Args:
         table: a pandas, polars or Arrow table, or a path, with one sample a row. It may have gaps.
         by: the columns that name a row's group. Without them the table is one group.
@@ -144,7 +162,7 @@ def estimate_groups(
             result; or the path of any of them. Or a scikit-learn regressor, which learns from the other groups'
             ``features``.
         history: a table of earlier, related rows, which together advise every group.
-        columns, exclude: the data; by default every other column of numbers.
+        columns, exclude: the data; by default every other column of numbers that varies within some group.
         categorical: features that are categories although they are numbers.
         unit: a column whose value is shared by groups that depend on each other. They are held out together.
         weights: a column; a row with w there counts as w rows.

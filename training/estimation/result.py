@@ -35,7 +35,18 @@ _SEED_BITS = 63
 
 
 class GroupEstimates(Fitted):
-    """An estimate for each group of a table. docs/groups.md shows its use, and ``Fitted`` lists its attributes."""
+    """What ``estimate_groups`` returns. It prints as a summary, and its tables are pandas frames in your own units.
+
+    ``score``, ``fill`` and ``classify`` take ``exclude`` for columns that the rows lack. The first two leave their
+    notes in the frame's ``attrs["notes"]``, such as that the estimate was made from these very rows.
+
+    Attributes:
+        report: for each column, its ``scale``, its bounds ``least`` and ``most``, and whether the advice helped.
+        notes: what was assumed, left out or found amiss.
+        groups: the labels, a row for each group. Every result is in this order.
+        scales: each column's map and bounds.
+        estimate: the batched ``Estimate`` of ``scales.apply(rows)``.
+    """
 
     def __repr__(self) -> str:
         return "\n".join([text_summary(self, LEVEL, "to_frame() has them all"), *(f"Note: {x}" for x in self.notes)])
@@ -54,7 +65,10 @@ class GroupEstimates(Fitted):
         return _beside(self.groups.iloc[np.arange(len(self)).repeat(repeats)], fields)
 
     def to_frame(self, level: float = LEVEL) -> pd.DataFrame:
-        """A row for each group and column: ``n`` values, their ``mean`` with its limits, and one row's ``sd``."""
+        """A row for each group and column: ``n`` values, their ``mean`` with its limits, and one row's ``sd``.
+
+        The limits ``low`` and ``high`` are NaN where there are too few values.
+        """
         low, high = self.limits(level)
         cells = self.own.cells
         # Without advice, one value shows no spread. The estimate then holds the whole table's.
@@ -68,6 +82,8 @@ class GroupEstimates(Fitted):
         """For each column, the mean of the group ``first`` less that of ``second``, with an interval.
 
         Each limit joins the two groups' own by the root of their squares (Zou and Donner's MOVER).
+
+        With several ``by`` columns, a group is a tuple.
         """
         a, b = self.find(first), self.find(second)
         if a == b:
@@ -95,7 +111,11 @@ class GroupEstimates(Fitted):
         return Applied.of(self, table, Roles(exclude=as_names(exclude)))
 
     def score(self, rows: Any, *, exclude: Any = None) -> pd.DataFrame:
-        """The table ``rows`` with each one's ``p_value``, ``log_prob`` and ``most_to_blame`` under its own group."""
+        """The table ``rows`` with each one's ``p_value``, ``log_prob`` and ``most_to_blame`` under its own group.
+
+        ``p_value`` is the share of the group's rows that would look as unusual. ``log_prob`` is the log-density of the
+        cells that the row has. ``most_to_blame`` is the column furthest from what the others predict for it.
+        """
         applied = self._applied(rows, exclude)
         frame, scores = as_frame(rows, applied.table), applied.scores()
         frame = frame.assign(**dict(zip(unused_names(scores._fields, applied.table.names), scores, strict=True)))
@@ -103,7 +123,10 @@ class GroupEstimates(Fitted):
         return frame
 
     def fill(self, rows: Any, *, exclude: Any = None) -> pd.DataFrame:
-        """The table ``rows`` with each gap filled, given the row's other cells and its group."""
+        """The table ``rows`` with each gap filled, given the row's other cells and its group.
+
+        A filled cell is a conditional mean, so filled cells vary less than real ones.
+        """
         applied = self._applied(rows, exclude)
         frame, filled = as_frame(rows, applied.table).copy(), applied.filled()
         for k in np.flatnonzero(applied.gaps.any(0)).tolist():
@@ -118,6 +141,9 @@ class GroupEstimates(Fitted):
         """The likeliest group of each row: a series of labels, or a frame where there are several ``by`` columns.
 
         It is ``FewShotClassifier``'s answer, from the groups' rows and advised means on the columns' scales.
+
+        All groups are equally likely beforehand, and a row with gaps is judged by its other cells. A file from before
+        format version 5 has no classifier, so one is learned from rows drawn from its estimates.
         """
         self._require_groups()
         applied = self._applied(rows, exclude)
@@ -126,7 +152,10 @@ class GroupEstimates(Fitted):
 
     def class_scorer(self) -> ClassScorer:
         """``classify`` as a torch module to export. It takes whole rows in the table's units, and gives a logit for
-        each of ``groups``."""
+        each of ``groups``.
+
+        A result that was loaded from a file has no held-out rows, so its p-values are all 1.
+        """
         self._require_groups()
         return ClassScorer(replace(self.classifier, columns=tuple(self.columns)), scales=self.scales)
 
@@ -154,7 +183,7 @@ class GroupEstimates(Fitted):
         return self._labelled(n, {name: x.astype(np.int64) if is_whole else x for name, x, is_whole in columns})
 
     def plot(self, level: float = LEVEL, *, columns: Any = None, groups: Any = None, title: str = "") -> "Figure":
-        """A panel for each column, with the groups side by side. Where they are too many, the first ones are shown."""
+        """A matplotlib figure with a panel for each of up to 24 columns, and the first 40 groups side by side."""
         from ..reports.estimate_plot import Shown, estimate_figure
 
         across = [match_name(name, self.columns, "the estimate") for name in as_names(columns) or self.columns]
@@ -171,7 +200,26 @@ class GroupEstimates(Fitted):
         return estimate_figure(shown, level, subject, headline(self, list(shown.columns)), pairs)
 
     def to_json(self, level: float = LEVEL) -> Record:
-        """What ``gaussadv estimate --json`` prints."""
+        """What ``gaussadv estimate --json`` prints.
+
+        - ``columns``, ``n``, ``mean``, ``sd``, ``low``, ``high``, ``plain_mean``, ``level``, ``basis``: the summary's
+          table. ``null`` is no limit.
+        - ``source``, ``scales``, ``report``: where the advice came from; each column's scale, bounds and shift; what
+          held-out rows showed.
+        - ``covariance``: the matrix, from ``sd`` and the correlations on the scales. A low-rank one is left out past
+          1,000 columns and with groups; ``covariance_factor`` and ``covariance_diagonal`` are its F and D in F Fᵀ +
+          diag(D).
+        - ``n_samples``, ``rank``, ``tv_bound``, ``advice_tv_bound``, ``epsilon``, ``delta``, ``outcome``: as in
+          ``Estimate``. The outcome is ``"accepted"``, ``"refined"`` or ``"discarded"``.
+        - ``caveats``, ``reused``: what speaks against the bound, and whether the advice had seen the rows.
+        - Without groups, the summary's findings: ``advice_gain``, ``advice_gain_error`` (the margin of a 95% interval
+          over the folds), ``advice_gain_reason``, ``advised_mean``, ``most_wrong``, ``heavy_tails``,
+          ``serial_correlation``, ``more_samples`` and ``more_samples_without_advice``.
+        - With groups: the columns ``by``, an object for each ``group`` in ``groups``, and each ``group`` with its
+          ``reason`` in ``failed``.
+        - Only in the file that ``save`` writes: ``on_scales`` (the mean and sd there), ``state`` (what p-values need),
+          ``seen`` (hashes by which reused rows are recognised) and, with groups, ``classifier``.
+        """
         return records.to_json(self, level, with_state=False)
 
     def _stored(self, level: float, with_classifier: bool) -> Record:
@@ -193,7 +241,11 @@ class GroupEstimates(Fitted):
 
     @staticmethod
     def load(path: StrPath) -> "GroupEstimates":
-        """Read the JSON that ``save`` or ``gaussadv estimate --out`` wrote, in any release."""
+        """Read the JSON that ``save`` or ``gaussadv estimate --out`` wrote, in any release.
+
+        A file of version 1 knows only its number of rows n. Its p-value is Hotelling's where n ≥ 2d + 2, and a rougher
+        F distribution below.
+        """
         stored = EstimateFile.load(path)
         with reading(path, "estimate"):
             return GroupEstimates(**records.from_file(stored))

@@ -75,6 +75,25 @@ class Comparison:
         }
 
     def to_json(self) -> dict[str, Any]:
+        """All figures, as in a study's ``results.json``. Numbers are ``[value, low, high]``.
+
+        ``set_aside`` names the wild groups. Each entry of ``sources`` has, for the leading score:
+
+        - ``name``: an advice file's stem, or its path where two stems are the same.
+        - ``verdict``, against no advice: ``saves``, ``costs``, ``no clear difference``, or ``cannot be compared`` with
+          its ``reason``.
+        - ``rows_needed`` and ``share_saved``, at ``reference_rows``. ``null`` is past the largest size tried, or not
+          compared.
+        - ``rows_gained_on_pooled``: how many fewer than pooled advice needs.
+        - ``error_gained_on_pooled``: how far its error lies below that of pooled advice, at the reference.
+        - ``ahead_of``: the sources that it clearly beats. Advice "pays" where pooled advice is among them.
+        - ``advice_error`` and ``corrected_error``: as the attributes.
+        - ``scores``: the savings by each score, and ``curves`` with the error at each n on all tested groups. There,
+          ``singular`` marks the sizes at which the error without advice means nothing.
+
+        ``results.csv`` has the leading score, and its ``note`` says what cannot be compared. ``gaussadv train --json``
+        has the fields of each score under ``likelihood`` and ``mean``.
+        """
         content = {
             "score": self.target.score,
             "reference_rows": self.target.reference,
@@ -157,6 +176,11 @@ def compare(
 
     Each source is calibrated on some units and tested on the others, over all folds. One that is calibrated already
     is used as it is. All are tested on the same rows, and ``"pooled advice"`` is always among them.
+
+    A mean that is all NaN marks a group without advice. ``train``, ``demo``, ``study``, ``compare`` and ``evaluate``
+    share one evaluator, so a model's figures depend only on the tested groups, the seed and the reference, whatever
+    other sources are compared. With missing cells, every estimate gets the same filled-in rows and is judged on
+    observed cells, so the counts are of complete rows.
 
     Args:
         groups: or what ``load_groups`` returned, from which each ``Model`` encodes its own features.

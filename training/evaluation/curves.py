@@ -215,6 +215,9 @@ def evaluate(
     Known truths are simulated through ``Moments``, all sizes in one batch, so the cost does not grow with n. Groups
     with no rows to spare at the largest size are left out; on the others, the curves are those of ``compare``.
 
+    A known truth is judged by total variation, against the empirical estimate. Intervals are 95% bootstraps over tasks,
+    or over units.
+
     Args:
         sizes: the sample counts; at 0 the estimate is the advice itself.
         repeats: sample sets for each task and size; by default 1 for known truths, and for groups as in ``compare``.

@@ -217,6 +217,19 @@ def cross_fit(
     The advice starts at a built-in predictor's regression, or at the pooled answer for any other. From there it goes
     toward the trained predictors as far as the held-out units confirm.
 
+    The folds confirm the mean by squared error and the covariance by likelihood; the result's ``predictor.reliance``
+    holds the two shares. A calibration leaves a built-in predictor's means as they are. Without one, a ``Trust`` is
+    chosen.
+
+    Each group needs two rows, and missing cells are drawn given the rest of their rows. Past 256 columns, and up to
+    10,000, training works with rows in place of d × d matrices, and takes a low-rank head unless you named another.
+
+    A regressor sees an array with a row of features for each group, with categories one-hot. Its targets are the
+    groups' means, on the columns' scales where ``estimate_groups`` or ``Model.fit`` calls this. A fresh copy is fitted
+    without each fold, even if the one given was fitted already, so a ``FrozenEstimator`` is refused. One with a single
+    output is fitted to each column. A ``random_state`` of ``None`` is set from ``seed``. The covariance is that of the
+    built-in linear regression.
+
     Args:
         make_predictor: from a seed to a fresh predictor; or a scikit-learn regressor, copies of which learn the
             groups' means. ``None`` gives the calibrated pooled baseline.

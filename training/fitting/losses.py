@@ -97,7 +97,10 @@ def estimator_loss(advice: Advice, episodes: Episodes | RowEpisodes) -> Tensor:
 
 
 def end_to_end_loss(advice: Advice, episodes: Episodes | RowEpisodes) -> Tensor:
-    """``estimator_loss``, with gradients through the estimator, plus a little of ``l1_loss``."""
+    """``estimator_loss``, with gradients through the estimator, plus a little of ``l1_loss``.
+
+    The ℓ1 part keeps the gradients alive while the estimator discards the advice.
+    """
     count = episodes.support_weights.sum(-1) if isinstance(episodes, RowEpisodes) else precise(episodes.support.count)
     return estimator_loss(advice, episodes) + _ANCHOR * l1_loss(advice, episodes) / count.sqrt()
 

@@ -62,6 +62,9 @@ class Model:
 
         Without ``features`` it advises what the groups have in common. ``training`` are the fields of ``Training``.
         Every row of some weight counts once, and groups of one row are left out.
+
+        What it assumed about the table is in ``report["notes"]``. A model with a scikit-learn regressor as its
+        ``predictor`` can be pickled, but not saved as a model file.
         """
         settings = Training(**training)
         options = options or ReadOptions(keep_missing=True)

@@ -58,7 +58,8 @@ class AdviceModule(lightning.LightningModule):
     """Train a ``predictor``: any module from features (..., p) to ``Advice``.
 
     Whatever the loss, ``val_loss`` is what matters in use: the negative log-likelihood of held-out tasks after
-    TestAndOptimize has corrected the advice with a few samples, plus 2% of that of the advice itself.
+    TestAndOptimize has corrected the advice with a few samples, plus 2% of that of the advice itself. That part shows
+    progress while the advice is still too poor to use.
 
     Args:
         loss: ``"l1"``, ``"likelihood"`` or ``"end_to_end"``.
@@ -82,7 +83,12 @@ class AdviceModule(lightning.LightningModule):
 
     @restricted_classmethod
     def load_from_checkpoint(cls, checkpoint_path: str | Path | IO, *args: Any, **kwargs: Any) -> Self:
-        """As in Lightning. A built-in predictor is rebuilt in its stored dtype; pass any other as ``predictor=``."""
+        """As in Lightning. A built-in predictor is rebuilt in its stored dtype; pass any other as ``predictor=``.
+
+        An ``Ensemble`` of built-in predictors needs only the path too. ``predictor=`` is for your own module, a
+        subclass, a predictor with a layer swapped, and any checkpoint of release 0.1.0. Build it as for training; the
+        weights are copied into it, in its dtype. A checkpoint holds no code, and loads with ``weights_only=True``.
+        """
         if kwargs.get("predictor") is None and "predictor" in inspect.signature(cls).parameters:
             kwargs["predictor"] = _FromCheckpoint()
         if "predictor" in kwargs:

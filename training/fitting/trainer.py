@@ -202,6 +202,15 @@ def fit(
 ) -> list[float]:
     """Train ``predictor`` in place and leave it at its best weights. Returns ``val_loss`` before and after each epoch.
 
+    The best weights may be the untrained ones, and are kept also if training diverges.
+
+    It takes ``devices=2`` with a ``strategy`` of ``"ddp"``, ``"ddp_spawn"``, ``"ddp_fork"`` or ``"ddp_notebook"``. With
+    each, the caller gets the best weights and the history. ``"ddp_spawn"`` needs an ``if __name__ == "__main__":``
+    guard, and a predictor and callbacks that pickle. Forked workers use one CPU thread each.
+
+    Ctrl-C stops the workers and raises ``KeyboardInterrupt``, and SIGTERM exits with status 143. The checkpoints
+    written so far remain.
+
     Args:
         patience: epochs without a better ``val_loss`` after which to stop.
         checkpoint_dir: where to keep Lightning checkpoints of the best weights and the last epoch, as best.ckpt and

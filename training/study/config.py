@@ -34,7 +34,21 @@ _HARDNESS = 4
 
 @dataclass
 class StudyConfig:
-    """Every setting that affects a study's numbers. docs/study.md explains each."""
+    """Every setting that affects a synthetic study's numbers. ``gaussadv study --help`` explains each.
+
+    A level of each of the ``sweeps`` is:
+
+    - ``train_size``: the number of training tasks, by default 8 to 512.
+    - ``checkpoint``: the epochs so far in one training run, 0 to 20.
+    - ``capacity``: the MLP's width, 0 to 64. 0 is the constant predictor.
+    - ``shift``: how many standard deviations each test feature is moved, 0 to 2.
+    - ``sparse``: the ℓ2 size, 0.05 to 1.5, of errors that are added to exact advice in 2% of the means or 1% of the
+      covariance's entries.
+    - ``dense``: the same, Gaussian in every entry.
+    - ``low_rank``: the same, in a plane that the tasks share (mean) or of rank one (covariance).
+    - ``adversarial``: the same, of equal size and random sign in every entry. That is the most ℓ1 error for the ℓ2,
+      with no structure to find.
+    """
 
     kinds: list[str] = field(default_factory=lambda: list(KINDS))
     sweeps: list[str] = field(default_factory=lambda: list(DEFAULT_LEVELS))

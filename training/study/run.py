@@ -112,6 +112,22 @@ def run_study(
     Finished jobs are kept in ``out``, so a second call resumes, and may add kinds, sweeps or seeds. With a launched
     ``fabric`` each process runs its share of the jobs on its own device, and the first writes the report.
 
+    Any other change of settings is refused, as are other layers or other tasks; a change inside ``forward`` cannot be
+    seen. The same settings give the same result on the same machine. Every sweep but ``capacity`` works with
+    ``make_predictor``.
+
+    Each of the result's ``points`` has these fields. The measured ones are ``[value, low, high]``, a 95% bootstrap over
+    seeds and over the tasks within them.
+
+    - ``l1_error``, ``l2_error``: the advice's error, in the coordinates that it whitens.
+    - ``needed``: the n from which the mean total variation to the truth is at most ε. 0 means that the advice alone is
+      enough, and ``None`` is past twice the advice-free count.
+    - ``certified``: the samples that ``learn`` draws.
+    - ``advice_free_needed``, ``advice_free_certified``: the same two for the empirical estimate.
+    - ``paper_lower_shape``, ``paper_upper_shape``: the paper's rates at this ℓ1 error, scaled to the advice-free count
+      at useless advice. The covariance's rates stand in for the joint problem.
+    - ``curves``: the error at each n.
+
     Args:
         make_predictor: from a seed to a fresh module of your own, which is trained in place of the MLP.
         family: your own tasks, as an object with ``sample(n_tasks, seed, shift)``. It sets the kind and the dimension.

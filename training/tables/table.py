@@ -30,6 +30,11 @@ _ALSO_NAMES = ("none", "missing", "-")
 class ReadOptions:
     """What to assume where a file is ambiguous. ``None`` detects it.
 
+    A long table is read from the columns with names such as ``variable`` and ``value``, or else from the last column of
+    numbers and the one before it. The other columns name the sample and can serve as groups and features, but are never
+    data. Units, line numbers and flags that vary within a sample are left out. A measurement that is absent is a
+    missing cell, and one that occurs twice is an error.
+
     Attributes:
         decimal: ``"."`` or ``","``.
         encoding: of a text file.
@@ -115,6 +120,9 @@ def abbreviate(items: Sequence[object], most: int = 8) -> str:
 @dataclass(eq=False)
 class Table:
     """Cells of shape (rows, columns).
+
+    Titles, footnotes, skipped rows, and columns with neither a name nor a cell are not kept. A long or transposed table
+    is held with one sample a row.
 
     Attributes:
         values: the numbers; NaN where a cell holds none.

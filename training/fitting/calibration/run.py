@@ -253,6 +253,10 @@ def calibrate(
 
     The result turns more advice from that source into calibrated advice. The work runs on the CPU.
 
+    It takes up to 10,000 columns. Missing cells are drawn given the rest of their rows. Where over a fifth of the
+    groups lack a whole column, those are left out, with a warning. Advice without a covariance gets the groups' pooled
+    one. Column names are kept, and labelled advice and rows are matched to them.
+
     Args:
         groups: ``Groups``, or one table (n, d) for each group. They may have any sizes, if at least 3 units have 2
             rows or more. Give dependent groups one unit.
