@@ -1,4 +1,25 @@
-"""Error of the default method against the advice-free estimators: python benchmarks/accuracy.py"""
+"""Error of the default method against the advice-free estimators: python benchmarks/accuracy.py
+
+The mean is judged by its squared error over the empirical mean's on the same draws, at d = 500 unless stated. "Worst
+advice" searches 112 sparse, dense and Gaussian error patterns, and measures the worst again. The NPMLE is Kiefer and
+Wolfowitz's, by 500 steps of EM on a grid.
+
+The covariance is judged by KL(truth ‖ estimate) over 100 trials, at d = 50 with advice I. The target is the best of the
+first three peers + 0.02. GraphicalLassoCV gets 3 trials and scikit-learn's default iterations.
+
+``robust=True`` is judged by its KL over that of the plain estimate on clean rows. The outliers are 6% of the rows, ten
+times too far out. The targets are 1.15 on clean rows and 1.5 with outliers. MinCovDet takes no advice, and needs n > d.
+
+For ties, Gaussian columns are rectified, counted, clipped or rounded, by amounts that differ from column to column.
+"Copied" has each row four times. The advice has the moments of 100,000 such rows. A cell gives the nats a row by which
+the estimate is behind that advice: on average over 200 groups, and in the worst one, for which the target is 30. d is
+16 unless stated.
+
+For gaps, cells of Gaussian rows are missing at random, and the advice is N(0, I). The chain has correlation 0.8, and
+the factor gives all pairs 0.5. A cell gives how often a 1% alarm fires, on whole new rows and on new rows that lack
+half of their cells; the target is 2%. The last columns give the KL from complete rows, with 30% missing, and from half
+as many complete rows. The p-value's three constants were chosen on simulations of these three kinds of truth.
+"""
 
 import math
 import warnings

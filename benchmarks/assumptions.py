@@ -1,4 +1,7 @@
-"""How often the checks of the bounds' assumptions fire: python benchmarks/assumptions.py [--trials N]"""
+"""How often the checks of the bounds' assumptions fire: python benchmarks/assumptions.py [--trials N]
+
+A cell is the share of problems that are flagged, with exact advice, at that n × d.
+"""
 
 import argparse
 import math

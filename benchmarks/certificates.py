@@ -1,4 +1,21 @@
-"""How often the bounds fail, and how many samples ``learn`` draws: python benchmarks/certificates.py [TABLE ...]"""
+"""How often the bounds fail, and how many samples ``learn`` draws: python benchmarks/certificates.py [TABLE ...]
+
+ε is 0.1, δ is 0.05, the advice is N(0, I), and a row has 2,000 trials, through ``Moments.simulate``. "Far off" is 3
+standard deviations. Errors are exact total variations.
+
+- ``learn``: a failure is an error above the returned bound or above ε. The spacing of the tests was chosen on the means
+  at d = 500.
+- ``counts``: ``advice_free_samples`` for a mean and a covariance, beside the count at which the empirical estimate is
+  within ε in 95% of the trials.
+- ``hardest``: truths at which a step of a proof is nearly an equality. A cell has how often ``learn`` fails, and how
+  often the forward call's ``tv_bound`` and ``advice_tv_bound`` do at the advice-free count. A rate of exactly δ has a
+  standard error of 0.5 points at δ = 0.05, and 1.0 at 0.3. Rows of one dimension share their seed.
+- ``forward``: the forward call on a fixed set.
+- ``loosest``: the loosest covariance bounds found at d = 50 and n = 7,000, beside the empirical estimate's; the target
+  is 1.4 times that. For each shape of the advice's error, ten sizes (the Frobenius norm of ln Σ, with a sign) are
+  tried, five times each. With errors in 10 or 30% of the entries, the result is the sparse candidate, and is far from
+  the centre of every ball.
+"""
 
 import argparse
 import math

@@ -1,4 +1,15 @@
-"""AdvisedClassifier beside the usual few-shot rules: python benchmarks/classifier.py --help"""
+"""AdvisedClassifier beside the usual few-shot rules: python benchmarks/classifier.py --help
+
+The intents are cut into three sets of 50. Each set gives four episodes, with 40 queries a class and the names as
+advice. The other 100 intents tune the peers for each number of rows, and make the calibration. The mix is the nearest
+by cosine of the rows' sum plus a multiple of the name. LDA and logistic regression get each name as one or two more
+rows. Figures are in %, ± one standard error over episodes.
+
+The calibration error is the expected one (ECE), over 15 bins of the largest probability. For the AUROC, half of an
+episode's classes are removed, and their queries are to be told from the others.
+
+scikit-learn's digits and wine have no advice, and 100 episodes. LDA has no estimate from one row a class.
+"""
 
 import argparse
 import functools

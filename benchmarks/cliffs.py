@@ -1,4 +1,10 @@
-"""Walk n and d across every switch of the estimator, and print the largest step in KL: python benchmarks/cliffs.py"""
+"""Walk n and d across every switch of the estimator, and print the largest step in KL: python benchmarks/cliffs.py
+
+The steps are of 1 or 8%, and the advice is N(0, I). The truths are a chain at 0.8, pairs at 0.8, three spikes, and the
+advice itself. A cell gives the largest step in the average KL beyond the trend of the two steps beside it, ± its
+bootstrap standard error. The target is 25%. With exact advice a few trials make most of a small KL, so those walks are
+noisy. Among few columns, the pairs step at the unpaired column that an odd d has.
+"""
 
 import math
 from collections.abc import Iterator, Sequence

@@ -1,4 +1,14 @@
-"""``estimate_groups`` on ordinary tables, and its speed: python benchmarks/groups.py --countries CSV --voices CSV"""
+"""``estimate_groups`` on ordinary tables, and its speed: python benchmarks/groups.py --countries CSV --voices CSV
+
+The time is without loading the libraries, and its target is 10 s. For the errors, each group gives three rows to one
+call, and tables are drawn again until there have been 800 estimates. Errors are as in no_harm.py; "pooled" adds the
+squares up in the table's units, so the largest groups decide it. Coverage is that of 90% intervals, on average and in
+the least covered column. Width is the median over the t interval's. The last two figures are the averages of
+``result.report``, which is for two rows.
+
+The targets are for the countries and the voices: no column's error above 1.1, every column covered 85% of the time, and
+a width of at most 0.9.
+"""
 
 import argparse
 import math

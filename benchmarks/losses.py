@@ -1,4 +1,9 @@
-"""The three training losses at equal compute: python benchmarks/losses.py --beijing PATH"""
+"""The three training losses at equal compute: python benchmarks/losses.py --beijing PATH
+
+There are 8 seeds, ± one standard error. The end-to-end loss gets 20 epochs, and the others as many as the same CPU time
+buys. The family has d = 100 and 512 training tasks, in each of which 3% of the means jump unpredictably. On the tables
+the figure is the log-likelihood per held-out row at n = 10 of one uncalibrated MLP, and below it the paired difference.
+"""
 
 import argparse
 import time

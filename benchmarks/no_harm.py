@@ -1,4 +1,13 @@
-"""The worst column of a calibrated estimate on ordinary tables. real_tables.py runs it."""
+"""The worst column of a calibrated estimate on ordinary tables. real_tables.py runs it.
+
+That is ``--parts columns``. Each half of the groups is tested under a calibration, without advice, on the other half. n
+goes up to half of a typical group. An error is the root mean square distance from the whole group's mean, in that
+group's own standard deviations, over the plain mean's. Coverage is that of 90% intervals, and the log-likelihood is per
+held-out row.
+
+The targets are an error of at most 1.1; coverage of 85%, or the t interval's where that is less; and no fall in
+likelihood with n beyond two standard errors over groups.
+"""
 
 import math
 from collections.abc import Iterable, Iterator

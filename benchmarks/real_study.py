@@ -1,4 +1,13 @@
-"""Rows needed against the advice's error, on two real tables: python benchmarks/real_study.py --help"""
+"""Rows needed against the advice's error, on two real tables: python benchmarks/real_study.py --help
+
+It gives a ladder of predictors to ``compare``, which tests every month of Beijing, and every intent, in turn. An
+intent's features are its embedded name. The poor predictor is a tree with one split on Beijing, and the intent with the
+nearest name on the texts. The network is the default one. The error is the root mean square distance of the advice from
+a group's mean, in the standard deviations of its rows. Intervals are of 95%, over months or intents.
+
+The paper's shape is its lower rate for a mean, min(d, Δ²/ε²), scaled to 10 rows for useless advice. Δ is the ℓ1 size of
+Gaussian errors of that spread, and ε = √(d/10).
+"""
 
 import argparse
 import math

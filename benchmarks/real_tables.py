@@ -1,4 +1,18 @@
-"""Held-out log-likelihood, intervals and alarms on real tables: python benchmarks/real_tables.py --help"""
+"""Held-out log-likelihood, intervals and alarms on real tables: python benchmarks/real_tables.py --help
+
+``--parts likelihood`` gives the log-likelihood per held-out row, where higher is better. Every group is a test group in
+one of four folds of whole months, or of consecutive half-years, with 12 random sets of n rows each. Errors are standard
+errors of paired differences, over months or half-years.
+
+- Pooled advice is the average of the training groups. Learned advice is ``cross_fit`` with the default MLP, and the
+  whitened and James–Stein baselines get it too.
+- The conjugate prior is a normal-inverse-Wishart with its predictive covariance. Its two strengths are tuned for each n
+  on the held-out advice that we calibrate on.
+- The target is to be at most one standard error behind it at every n; and on Beijing with pooled advice, ahead by 1.6,
+  1.2 and 0.7 at n = 2, 5 and 10.
+- Intervals are judged against the whole group's mean, which includes the n rows. So they over-cover as n nears the
+  group's size.
+"""
 
 import argparse
 import copy

@@ -1,4 +1,10 @@
-"""The default predictor beside RidgeCV and a random forest: python benchmarks/regression.py --help"""
+"""The default predictor beside RidgeCV and a random forest: python benchmarks/regression.py --help
+
+Every group is predicted from the three folds that lack its unit. The figures are the squared error of its advised mean
+over that of ``RidgeCV`` on the same standardised features, with each column relative to how much the groups differ.
+"Ours" is ``cross_fit`` with the default MLP. The covariance's gain is in nats a row, over the pooled covariance. "From
+10 groups" trains on those alone. described_tables.py says what the first nine tables hold.
+"""
 
 import argparse
 import time

@@ -1,4 +1,12 @@
-"""Time and memory at ten times each usual size, and at the largest sizes: python benchmarks/scale.py"""
+"""Time and memory at ten times each usual size, and at the largest sizes: python benchmarks/scale.py
+
+It needs Linux. The forward call is in float32, best of three, each size in a fresh process, with advice for each
+problem. For the joint estimator, ten times d needs 1,000 times the arithmetic. "Low rank" includes ``log_prob``.
+
+The wide table calibrates on groups of 30 rows and 2,000 columns, and then estimates 20 new groups from 5 rows with 1%
+of the cells missing. Its target is 120 seconds and 4 GB. The last has groups of 10 rows and 24 columns, and ten times
+the groups should cost at most 12 times the time. Both have one run each.
+"""
 
 import argparse
 import multiprocessing

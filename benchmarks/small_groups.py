@@ -1,4 +1,14 @@
-"""Groups of 2 to 5 rows, each estimated from the others, beside random effects. real_tables.py runs it."""
+"""Groups of 2 to 5 rows, each estimated from the others, beside random effects. real_tables.py runs it.
+
+That is ``--parts small``. The estimate is ``cross_estimate``'s, and ten groups are drawn three times. Errors are as in
+no_harm.py, averaged over the columns. The lead is in log-likelihood per held-out row, over random effects. The targets
+are coverage of 87%, an error within 5% of random effects', and a lead.
+
+- Random effects is the multivariate one-way model, fitted by its moments on the same folds, with OAS within groups.
+- MixedLM is statsmodels' random intercept for each column, fitted once to all groups. Both peers pull narrow groups far
+  beyond their own spread, which this measure counts in full.
+- The Gaussian table is simulated from exactly the random-effects model.
+"""
 
 import importlib.util
 import itertools

@@ -1,4 +1,15 @@
-"""Each operation beside its peer in one run: python benchmarks/speed.py [--device cuda] [--only REGEX] [--skip-slow]"""
+"""Each operation beside its peer in one run: python benchmarks/speed.py [--device cuda] [--only REGEX] [--skip-slow]
+
+The times are medians of alternating timings in one process. On shared cores a ratio varies by about a third between
+runs. The wrong advice is off in every mean and every covariance. Where the time goes:
+
+- Joint, (256, 200, 24): about a third in the fit, a third in the certificate, and the rest in the checks and the search
+  for copies. Wrong advice adds the sparse precision. Torch runs eigendecompositions one at a time on the CPU, and each
+  scored fold needs one, as nonlinear shrinkage has no closed-form evidence.
+- One problem: about 1,500 small operations, none of which stands out.
+- The mean: about half in the checks, which share the pass for the mean and add one for the squares.
+- ``calibrate``: about 100 fits with their backward passes.
+"""
 
 import argparse
 import re

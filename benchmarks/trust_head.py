@@ -1,4 +1,8 @@
-"""Does it pay to predict each task's trust, by training through the estimator? python benchmarks/trust_head.py"""
+"""Does it pay to predict each task's trust, by training through the estimator? python benchmarks/trust_head.py
+
+A feature says whether a task can be predicted. The figures are the samples for an average total variation of 0.1, over
+five seeds.
+"""
 
 from collections.abc import Callable, Iterable, Iterator
 

@@ -3,6 +3,8 @@
 The table has the columns ``text`` and ``label``. Each label's texts are embedded as one group of wide rows, and the
 embedding of the label's own name is the advice for that group's mean. It needs the ``text`` extra. A model that is
 named is downloaded from Hugging Face the first time.
+
+It calibrates on two thirds of the labels, and tests on the others.
 """
 
 import argparse
