@@ -103,12 +103,15 @@ class Scorer(_Served):
         return self._answer(rows, ("log_prob", "p_value", "filled"))
 
     def log_prob(self, rows: Any) -> Tensor:
+        """As ``Estimate.log_prob``."""
         return self._answer(rows, ("log_prob",))["log_prob"]
 
     def p_value(self, rows: Any) -> Tensor:
+        """As ``Estimate.p_value``."""
         return self._answer(rows, ("p_value",))["p_value"]
 
     def fill(self, rows: Any) -> Tensor:
+        """As ``Estimate.fill``."""
         return self._answer(rows, ("filled",))["filled"]
 
 
@@ -141,9 +144,11 @@ class ClassScorer(_Served):
         return {"logits": (logits + held["log_priors"]).log_softmax(-1), "p_value": p_value}
 
     def logits(self, queries: Any) -> Tensor:
+        """As ``Classes.logits``."""
         return self(queries)["logits"]
 
     def p_value(self, queries: Any) -> Tensor:
+        """As ``Classes.p_value``."""
         return self(queries)["p_value"]
 
 

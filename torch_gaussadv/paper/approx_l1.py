@@ -16,6 +16,8 @@ from .stream import Take, draw_from, read_rows, row_sum, strict, total
 
 
 class L1Status(enum.IntEnum):
+    """How ApproxL1 or VectorizedApproxL1 ended."""
+
     OK = 0
     """The advice is within ε as it is."""
     BOUND = 1

@@ -62,7 +62,10 @@ def _fixed_counts(dim: int, epsilon: float, delta: float) -> tuple[int, int, int
 def covariance_samples(
     dim: int, epsilon: float, delta: float, settings: Settings | None = None, assume_centered: bool = False
 ) -> SampleCount:
-    """Unless the mean is known to be zero, each zero-mean sample costs two rows."""
+    """The rows that the paper's TestAndOptimizeCovariance draws.
+
+    Unless the mean is known to be zero, each zero-mean sample costs two rows.
+    """
     epsilon = min(epsilon, LARGEST_EPSILON)
     rows = 1 if assume_centered else 2
     search = (settings or Settings()).for_covariance(dim, epsilon)

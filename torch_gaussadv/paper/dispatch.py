@@ -40,6 +40,7 @@ def _count(options: Options, settings: Settings, dim: int) -> SampleCount:
 
 @full_precision
 def run_on_samples(options: Options, settings: Settings, samples: Any, advice: Any) -> Estimate:
+    """A module's forward call, with ``method="paper"``."""
     problem, rows = prepare(options, samples, advice)
     given = count_rows(rows)
     count = _count(options, settings, rows.dim)
@@ -54,6 +55,7 @@ def run_on_samples(options: Options, settings: Settings, samples: Any, advice: A
 
 @full_precision
 def run_on_source(options: Options, settings: Settings, draw: Draw, advice: Any, max_samples: int | None) -> Estimate:
+    """A module's ``learn``, with ``method="paper"``."""
     given = read_advice(options.kind, advice).copy()
     dim = given.dim
     most = _count(options, settings, dim).most

@@ -33,6 +33,7 @@ def _empirical_samples(dim: int, epsilon: float, delta: float) -> int:
 
 
 def mean_samples(dim: int, epsilon: float, delta: float, settings: Settings | None = None) -> SampleCount:
+    """The samples that the paper's TestAndOptimizeMean draws."""
     testing = approx_l1_samples(dim, delta / 2, *(settings or Settings()).for_mean(dim, epsilon))
     lasso = math.ceil(lasso_samples(epsilon * math.sqrt(dim), dim, epsilon, delta / 2))
     return SampleCount(testing, testing + max(lasso, _empirical_samples(dim, epsilon, delta / 2)))

@@ -11,6 +11,8 @@ from ..common.checks import require_probability
 
 
 class Verdict(enum.IntEnum):
+    """A tolerant tester's answer: ``ACCEPT``, ``REJECT`` or ``TOO_FEW_SAMPLES``."""
+
     ACCEPT = 0
     REJECT = 1
     TOO_FEW_SAMPLES = 2

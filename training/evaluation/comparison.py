@@ -54,6 +54,7 @@ class Comparison:
 
     @property
     def rows_needed(self) -> dict[str, Interval]:
+        """For each source, by the target's score."""
         return {name: self.savings.rows_needed(name, self.target) for name in self.advice_error}
 
     @property
