@@ -5,7 +5,9 @@ import subprocess
 import sys
 from pathlib import Path
 
+import pytest
 import torch
+from distributed_worker import Estimating, gradient, train_and_reduce
 from torch.testing import assert_close
 
 from torch_gaussadv.training import AdviceModule, load_study
@@ -24,13 +26,23 @@ def python(*arguments):
     assert result.returncode == 0, result.stderr
 
 
-def test_ddp_training_and_the_reduction_of_moments(tmp_path):
-    for world in (1, 2):
-        python(Path(__file__).with_name("distributed_worker.py"), tmp_path, world)
-    alone = torch.load(tmp_path / "1-0.pt")
+@pytest.fixture(scope="module")
+def ranks(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("ranks")
+    python(Path(__file__).with_name("distributed_worker.py"), folder)
+    return [torch.load(folder / f"{rank}.pt") for rank in (0, 1)]
+
+
+def test_ddp_training_and_the_reduction_of_moments(ranks):
+    alone = train_and_reduce(1)
     assert min(alone["history"]) < alone["history"][0]
-    for rank in (0, 1):
-        assert_close(torch.load(tmp_path / f"2-{rank}.pt"), alone, atol=1e-5, rtol=1e-5)
+    for result in ranks:
+        assert_close(result["trained"], alone, atol=1e-5, rtol=1e-5)
+
+
+def test_ddp_with_a_static_graph_averages_the_gradients_through_an_estimate(ranks):
+    for result in ranks:
+        assert_close(result["gradient"], (gradient(Estimating(), 0) + gradient(Estimating(), 1)) / 2)
 
 
 def test_spawned_and_forked_training_hands_back_its_results(tmp_path):
@@ -46,16 +58,11 @@ def test_spawned_and_forked_training_hands_back_its_results(tmp_path):
     assert results["workers_after_interrupt"] == 0
 
 
-def test_the_study_shards_over_fabric(tmp_path):
+def test_the_study_shards_over_fabric(tmp_path, gaussadv):
     flags = (
         "study --kinds mean --sweeps dense capacity --levels dense=0.1 capacity=4 --mean-dim 20 --n-tasks 4 --epochs 2"
     )
-    for world in (1, 2):
-        python(
-            "-m", "torch_gaussadv.training.cli", *flags.split(), "--processes", world, "--out", tmp_path / str(world)
-        )
+    status, _, error = gaussadv(*flags.split(), "--processes", 1, "--out", tmp_path / "1")
+    assert status == 0, error
+    python("-m", "torch_gaussadv.training.cli", *flags.split(), "--processes", 2, "--out", tmp_path / "2")
     assert load_study(tmp_path / "2/results.json") == load_study(tmp_path / "1/results.json")
-
-
-def test_ddp_with_a_static_graph_averages_the_gradients_through_an_estimate(tmp_path):
-    python(Path(__file__).with_name("static_graph_worker.py"), tmp_path)
