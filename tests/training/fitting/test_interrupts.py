@@ -1,3 +1,4 @@
+import json
 import signal
 import subprocess
 import sys
@@ -9,9 +10,9 @@ from lightning.pytorch.callbacks import LambdaCallback
 from torch_gaussadv.predictors import LinearPredictor
 from torch_gaussadv.training import FamilyDataModule, SyntheticFamily, fit
 
-# The command, with a first training step that says so and then waits for the signal.
-WAITING_COMMAND = """
-import signal, sys, time
+# Commands in turn, each with a first training step that says so and then waits for the signal.
+WAITING_COMMANDS = """
+import json, signal, sys, time
 from torch_gaussadv.training import AdviceModule
 from torch_gaussadv.training.cli import main
 
@@ -22,7 +23,10 @@ def wait(*_):
 
 signal.signal(signal.SIGINT, signal.default_int_handler)
 AdviceModule.training_step = wait
-sys.exit(main())
+for command in json.loads(sys.argv[1]):
+    status = main(command)
+    print("status", status, file=sys.stderr)
+sys.exit(status)
 """
 TABLE = ROOT / "training/data/nyc_temperature.csv"
 COMMANDS = {
@@ -37,20 +41,23 @@ def fit_with(**hooks):
 
 
 @pytest.mark.skipif(sys.platform == "win32", reason="Windows cannot send SIGINT to one process")
-@pytest.mark.parametrize("name", COMMANDS)
-def test_ctrl_c_ends_a_command_with_status_130_and_no_file(name, tmp_path):
-    command = [sys.executable, "-c", WAITING_COMMAND, *COMMANDS[name], "--out", tmp_path / "out"]
+def test_ctrl_c_ends_a_command_with_status_130_and_no_file(tmp_path):
+    commands = [[*words, "--out", tmp_path / name] for name, words in COMMANDS.items()]
+    program = [sys.executable, "-c", WAITING_COMMANDS, json.dumps(commands, default=str)]
     with subprocess.Popen(
-        command, cwd=tmp_path, stdout=subprocess.PIPE, stderr=subprocess.PIPE, encoding="utf-8"
+        program, cwd=tmp_path, stdout=subprocess.PIPE, stderr=subprocess.PIPE, encoding="utf-8"
     ) as process:
         try:
-            started = "training\n" in process.stdout
-            process.send_signal(signal.SIGINT)
+            started = []
+            for _ in commands:
+                started.append("training\n" in process.stdout)
+                process.send_signal(signal.SIGINT)
             error = process.communicate(timeout=120)[1]
         finally:
             process.kill()
-    assert started and process.returncode == 130, error
-    assert error.endswith("gaussadv: error: interrupted\n") and "Traceback" not in error
+    assert all(started) and process.returncode == 130, error
+    ending = "gaussadv: error: interrupted\nstatus 130\n"
+    assert error.count(ending) == len(commands) and error.endswith(ending) and "Traceback" not in error
     assert [path for path in tmp_path.rglob("*") if path.is_file()] == []
 
 
