@@ -3,6 +3,7 @@ import os
 import subprocess
 import sys
 from pathlib import Path
+from unittest import mock
 
 import numpy as np
 import pandas as pd
@@ -193,21 +194,13 @@ print([main(["estimate", name, "--history", name]) for name in sys.argv[1:]])
     assert result.stdout == "[1, 1, 1, 1, 1]\n" and result.stderr.count("past the limit") == 5, result.stderr
 
 
-def test_lightning_configs_train_and_leave_a_checkpoint():
+def test_lightning_configs_train_and_leave_a_checkpoint(gaussadv, monkeypatch):
+    monkeypatch.setattr(sys, "argv", ["gaussadv"])
     config = ROOT / "examples/lightning.yaml"
-    command = [
-        sys.executable,
-        "-m",
-        "torch_gaussadv.training.cli",
-        "lightning",
-        "fit",
-        "--config",
-        config,
-        "--trainer.max_epochs",
-        "2",
-    ]
-    result = subprocess.run(command, capture_output=True, encoding="utf-8", env=os.environ)
-    assert result.returncode == 0, result.stderr
+    # LightningCLI seeds torch, and its workers through the environment.
+    with torch.random.fork_rng(), mock.patch.dict(os.environ):
+        status, _, error = gaussadv("lightning", "fit", "--config", config, "--trainer.max_epochs", 2)
+    assert status == 0, error
     (checkpoint,) = Path("out").rglob("best.ckpt")
     assert torch.load(checkpoint, weights_only=True)["state_dict"]["predictor.output.weight"].any()
 
