@@ -48,13 +48,17 @@ def test_gradients_match_finite_differences_at_ties(case, kind, method, trust):
     options = {"floor": 0.4, "radius": 2.0} if method == "sdp" else {}
 
     def run(rows, mean, covariance):
-        advice = Advice(mean, (covariance + covariance.T) / 2)
+        advice = Advice(mean, (covariance + covariance.mT) / 2)
         estimate = estimator_for(kind, method=method, validate=False, **options)(rows, advice, trust=trust)
-        return torch.cat([estimate.mean, estimate.covariance.flatten()])
+        return torch.cat([estimate.mean, estimate.covariance.flatten(-2)], -1)
 
     inputs = [x.clone().requires_grad_() for x in (rows, 0.2 * normal(rows.shape[-1], seed=2), covariance)]
-    weights = normal(len(run(*inputs)), seed=3)
-    for i, gradient in enumerate(torch.autograd.grad(run(*inputs), inputs, weights, materialize_grads=True)):
-        direction, step = normal(*gradient.shape, seed=4), 1e-6
-        ahead, behind = (run(*inputs[:i], inputs[i] + s * direction, *inputs[i + 1 :]) for s in (step, -step))
+    result = run(*inputs)
+    weights, step = normal(len(result), seed=3), 1e-6
+    gradients = torch.autograd.grad(result, inputs, weights, materialize_grads=True)
+    directions = [normal(*x.shape, seed=4) for x in inputs]
+    # One batch holds a step ahead and a step behind in each of the three inputs.
+    steps = step * torch.cat([eye(3), -eye(3)])
+    moved = [x.detach() + torch.stack([s * directions[i] for s in steps[:, i]]) for i, x in enumerate(inputs)]
+    for gradient, direction, ahead, behind in zip(gradients, directions, *run(*moved).split(3), strict=True):
         assert_close((gradient * direction).sum(), (ahead - behind) @ weights / (2 * step), atol=1e-5, rtol=1e-5)
