@@ -14,6 +14,8 @@ from torch_gaussadv.predictors import ConstantPredictor, Ensemble, LinearPredict
 from torch_gaussadv.training import AdviceModule, FamilyDataModule, SyntheticFamily, fit
 from torch_gaussadv.training.fitting.trainer import quiet_lightning
 
+pytestmark = pytest.mark.usefixtures("brief_fitting")
+
 
 class Spoil(Callback):
     """Make every epoch after the first ``n_good`` worse, and keep the latest weights."""
