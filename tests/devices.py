@@ -6,7 +6,6 @@ import pytest
 import torch
 from mps_kernels import lacking
 from torch.overrides import TorchFunctionMode
-from torch.utils import _pytree as pytree
 from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils.weak import WeakIdKeyDictionary
 
@@ -22,6 +21,17 @@ _HAVE_KERNELS = set()
 
 def _is_device(value):
     return isinstance(value, str | torch.device) and str(value).startswith(DEVICE.type)
+
+
+def _tensors_in(values):
+    """As pytree would find them, which is too slow to run on every operation."""
+    for value in values:
+        if isinstance(value, torch.Tensor):
+            yield value
+        elif isinstance(value, list | tuple):
+            yield from _tensors_in(value)
+        elif isinstance(value, dict):
+            yield from _tensors_in(value.values())
 
 
 class Generator(torch.Generator):
@@ -64,7 +74,7 @@ class SecondDevice(TorchFunctionMode):
     def __torch_function__(self, func, types, args=(), kwargs=None):
         kwargs = dict(kwargs or {})
         name = getattr(func, "__name__", "")
-        tensors = [x for x in pytree.tree_leaves((args, kwargs)) if isinstance(x, torch.Tensor)]
+        tensors = list(_tensors_in([*args, *kwargs.values()]))
         there = any(x in self.placed for x in tensors)
         if name == "__get__" and func.__self__ is torch.Tensor.device:
             return DEVICE if there else _CPU
@@ -85,8 +95,8 @@ class SecondDevice(TorchFunctionMode):
                 there = args[0] in self.placed
             elif name == "as_tensor" and tensors and result is tensors[0] and there != (result in self.placed):
                 result = result.clone()
-        for x in pytree.tree_leaves(result if not isinstance(result, tuple) else list(result)):
-            if there and isinstance(x, torch.Tensor):
+        if there:
+            for x in _tensors_in([result]):
                 assert x.dtype != torch.float64, f"{name} made float64 on a device that has none"
                 self.placed[x] = True
         return result
