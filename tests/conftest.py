@@ -1,23 +1,43 @@
+"""Nothing heavy is imported up here: xdist's controller loads this file too, while the workers wait."""
+
+import gc
 import os
+from pathlib import Path
 
 import pytest
-import torch
 from hypothesis import settings
 
 from torch_gaussadv.training.cli import main
-from torch_gaussadv.training.evaluation import held_rows
-from torch_gaussadv.training.fitting import cross_fitting, data
-from torch_gaussadv.training.fitting.calibration import run, tuning
-from torch_gaussadv.training.tasks import pooling
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=20, database=None)
 settings.load_profile("seeded")
 
 # The tests run in several processes, and so do the programs that they start.
-torch.set_num_threads(1)
 os.environ["OMP_NUM_THREADS"] = "1"
 # What those print is read as UTF-8.
 os.environ["PYTHONIOENCODING"] = "utf-8"
+STARTUP = str(Path(__file__).with_name("startup"))
+os.environ["PYTHONPATH"] = os.pathsep.join(filter(None, [STARTUP, os.environ.get("PYTHONPATH")]))
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_collection():
+    """What the imports make stays to the end, so the garbage collector need not search it, now or later."""
+    gc.disable()
+    try:
+        return (yield)
+    finally:
+        gc.freeze()
+        gc.set_threshold(10_000)
+        gc.enable()
+
+
+@pytest.fixture(scope="session", autouse=True)
+def one_thread():
+    """Also where a plugin has imported torch before the variable was set."""
+    import torch
+
+    torch.set_num_threads(1)
 
 
 @pytest.fixture
@@ -37,6 +57,11 @@ def gaussadv(capsys):
 @pytest.fixture
 def brief_fitting(monkeypatch):
     """Every step of training and calibrating runs, but on little: for tests of what surrounds them."""
+    from torch_gaussadv.training.evaluation import held_rows
+    from torch_gaussadv.training.fitting import cross_fitting, data
+    from torch_gaussadv.training.fitting.calibration import run, tuning
+    from torch_gaussadv.training.tasks import pooling
+
     monkeypatch.setattr(tuning, "_ITERATIONS", 1)
     monkeypatch.setattr(tuning, "_MOST_EVALUATIONS", 2)
     monkeypatch.setattr(held_rows, "_ENOUGH_DRAWS", 32)
