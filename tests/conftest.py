@@ -1,7 +1,9 @@
 """Nothing heavy is imported up here: xdist's controller loads this file too, while the workers wait."""
 
+import ctypes
 import gc
 import os
+import platform
 from pathlib import Path
 
 import pytest
@@ -18,6 +20,12 @@ os.environ["OMP_NUM_THREADS"] = "1"
 os.environ["PYTHONIOENCODING"] = "utf-8"
 STARTUP = str(Path(__file__).with_name("startup"))
 os.environ["PYTHONPATH"] = os.pathsep.join(filter(None, [STARTUP, os.environ.get("PYTHONPATH")]))
+
+# glibc hands large tensors back to the kernel, which then has to clear every page of the next one.
+if platform.libc_ver()[0] == "glibc":
+    M_TRIM_THRESHOLD, M_MMAP_MAX = -1, -4
+    ctypes.CDLL(None).mallopt(M_TRIM_THRESHOLD, 2**30)
+    ctypes.CDLL(None).mallopt(M_MMAP_MAX, 0)
 
 
 @pytest.hookimpl(wrapper=True)
