@@ -1,5 +1,6 @@
 """gaussadv lightning"""
 
+import warnings
 from argparse import Namespace
 from typing import Any
 
@@ -12,9 +13,11 @@ from ..fitting.trainer import passing_interrupts
 
 def run(arguments: Namespace) -> None:
     class _Subcommand(LightningCLI):
-        # Passing `args` would draw a warning, since sys.argv has the subcommand's name in it too.
+        # Lightning's own method would give a warning, since sys.argv has the subcommand's name in it too.
         def parse_arguments(self, parser: Any, args: Any) -> None:
-            super().parse_arguments(parser, arguments.rest)
+            self.config = parser.parse_args(arguments.rest)
 
-    with passing_interrupts():
+    with passing_interrupts(), warnings.catch_warnings():
+        # What torch deprecates in Lightning is nothing that a user can act on.
+        warnings.filterwarnings("ignore", module="lightning", category=FutureWarning)
         _Subcommand(AdviceModule, TaskDataModule, subclass_mode_data=True, parser_kwargs={"prog": "gaussadv lightning"})

@@ -195,7 +195,7 @@ print([main(["estimate", name, "--history", name]) for name in sys.argv[1:]])
 
 
 def test_lightning_configs_train_and_leave_a_checkpoint(gaussadv, monkeypatch):
-    monkeypatch.setattr(sys, "argv", ["gaussadv"])
+    monkeypatch.setattr(sys, "argv", ["gaussadv", "lightning", "fit"])
     config = ROOT / "examples/lightning.yaml"
     # LightningCLI seeds torch, and its workers through the environment.
     with torch.random.fork_rng(), mock.patch.dict(os.environ):
