@@ -11,7 +11,7 @@ import torch
 
 from torch_gaussadv import Advice
 from torch_gaussadv.training import StudyConfig, SyntheticFamily, load_study, run_study
-from torch_gaussadv.training.reports.pages import write_report
+from torch_gaussadv.training.reports import pages
 from torch_gaussadv.training.reports.spreadsheets import write_csv
 from torch_gaussadv.training.study import run as study
 
@@ -23,6 +23,11 @@ SMALL = StudyConfig(
     n_tasks=6,
     n_seeds=2,
 )
+
+
+@pytest.fixture
+def no_plots(monkeypatch):
+    monkeypatch.setattr(pages, "render", lambda _: b"")
 
 
 def test_every_sweep_and_kind_runs_and_better_advice_needs_fewer_samples(tmp_path):
@@ -49,7 +54,7 @@ def test_every_sweep_and_kind_runs_and_better_advice_needs_fewer_samples(tmp_pat
     assert load_study(tmp_path / "results.json")["points"] == points
 
 
-def test_the_same_seed_gives_the_same_result_and_nothing_is_run_twice(tmp_path, monkeypatch):
+def test_the_same_seed_gives_the_same_result_and_nothing_is_run_twice(tmp_path, monkeypatch, no_plots):
     first = run_study(SMALL, tmp_path / "a", progress=False)
     assert run_study(dataclasses.replace(SMALL, seed=1), tmp_path / "b", progress=False)["points"] != first["points"]
     assert (
@@ -62,7 +67,7 @@ def test_the_same_seed_gives_the_same_result_and_nothing_is_run_twice(tmp_path, 
         run_study(dataclasses.replace(SMALL, epsilon=0.2), tmp_path / "a")
 
 
-def test_a_killed_study_resumes_to_the_same_result(tmp_path, gaussadv):
+def test_a_killed_study_resumes_to_the_same_result(tmp_path, gaussadv, no_plots):
     flags = ["study", "--kinds", "mean", "--sweeps", "dense", "--n-seeds", "4", "--n-tasks", "20", "--out"]
     with subprocess.Popen(
         [sys.executable, "-m", "torch_gaussadv.training.cli", *flags, tmp_path / "a"], stderr=subprocess.DEVNULL
@@ -77,7 +82,7 @@ def test_a_killed_study_resumes_to_the_same_result(tmp_path, gaussadv):
     )
 
 
-def test_flags_override_yaml_and_the_hard_families_run(tmp_path, gaussadv):
+def test_flags_override_yaml_and_the_hard_families_run(tmp_path, gaussadv, no_plots):
     (tmp_path / "c.yaml").write_text(
         "family: hard\nkinds: [mean, covariance]\nsweeps: [capacity]\nn_tasks: 99\ncovariance_dim: "
         "10\nepochs: 1\ndelta: 1e-2\n",
@@ -123,7 +128,7 @@ class OwnPredictor(torch.nn.Linear):
         return Advice(super().forward(features))
 
 
-def test_a_study_takes_the_users_own_predictor_and_family(tmp_path):
+def test_a_study_takes_the_users_own_predictor_and_family(tmp_path, no_plots):
     config = StudyConfig(sweeps=["checkpoint"], levels={"checkpoint": [0, 5]}, n_tasks=6, n_seeds=1, n_train=100)
     own = {"make_predictor": lambda _: OwnPredictor(2, 7), "family": SyntheticFamily(dim=7, n_features=2)}
     state = torch.random.get_rng_state()
@@ -138,7 +143,7 @@ def test_a_study_takes_the_users_own_predictor_and_family(tmp_path):
         run_study(config, tmp_path / "a", **own | {"family": SyntheticFamily(dim=7, n_features=2, seed=1)})
 
 
-def test_exact_advice_needs_no_samples_and_older_jobs_join_newer_ones(tmp_path):
+def test_exact_advice_needs_no_samples_and_older_jobs_join_newer_ones(tmp_path, no_plots):
     config = dataclasses.replace(SMALL, sweeps=["dense"], mean_dim=10)
     assert run_study(config, tmp_path, progress=False)["points"][0]["needed"] == [0, 0, 0]
     assert "pays at an ℓ2 error of 0, and no longer clearly at 2" in (tmp_path / "report.html").read_text(
@@ -153,10 +158,10 @@ def test_exact_advice_needs_no_samples_and_older_jobs_join_newer_ones(tmp_path):
     assert run_study(config, tmp_path, progress=False)["points"][0]["curves"]["sizes"][0] == 2
 
 
-def test_names_stay_text_in_csv_and_html(tmp_path):
+def test_names_stay_text_in_csv_and_html(tmp_path, no_plots):
     write_csv(tmp_path / "a.csv", [["=1+1", "@x", "-a", -1.5, "plain"]])
     assert (tmp_path / "a.csv").read_text(encoding="utf-8").strip() == "'=1+1,'@x,'-a,-1.5,plain"
     results = run_study(dataclasses.replace(SMALL, sweeps=["dense"], n_seeds=1), tmp_path, progress=False)
     results["config"]["family"] = "<b>x"
-    write_report(results, tmp_path)
+    pages.write_report(results, tmp_path)
     assert "&lt;b&gt;x" in (tmp_path / "report.html").read_text(encoding="utf-8")
