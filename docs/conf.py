@@ -1,4 +1,4 @@
-"""Sphinx settings. The source folder is the repository's root, so the pages' links work in the site as they do there."""
+"""Sphinx settings. The source folder is the repository's root, so the pages' links work as they do there."""
 
 import ast
 import re
