@@ -1,4 +1,4 @@
-"""The steps of the proofs in docs/guarantees.md.
+"""The steps of the proofs in docs/proofs.md.
 
 The bounds have so much slack that a simulation of a whole estimator passes with a step left out. So each step is
 checked alone: the formulas against plain NumPy, the levels and rows that reach them by spies, and the triangle
