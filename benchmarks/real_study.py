@@ -7,6 +7,9 @@ a group's mean, in the standard deviations of its rows. Intervals are of 95%, ov
 
 The paper's shape is its lower rate for a mean, min(d, Δ²/ε²), scaled to 10 rows for useless advice. Δ is the ℓ1 size of
 Gaussian errors of that spread, and ε = √(d/10).
+
+That is a worst case for independent columns, and promises nothing from an error of 0.4 on. The figure shows the error
+of the calibrated advice, and ``--figure docs/images/real_study.png`` draws it for the docs.
 """
 
 import argparse

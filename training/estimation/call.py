@@ -138,7 +138,7 @@ def estimate_groups(
     Advice from other groups, features, a regressor, predictions or a model is calibrated, which narrows the intervals.
     An earlier result and a ``history`` give t intervals.
 
-    To calibrate on the table itself takes four groups of two rows or more. With fewer you get the plain mean, the t
+    To calibrate on the table itself takes four units with two rows or more. With fewer you get the plain mean, the t
     interval and a warning, and predictions are used as they are. A column with one value then has no ``sd``, and is
     scored and sampled with the whole table's. With under ten groups, a 90% interval is at least the t interval.
 
@@ -161,7 +161,8 @@ def estimate_groups(
         advice: predicted means, as a table with the ``by`` columns and a row for each group; a ``Model``; an earlier
             result; or the path of any of them. Or a scikit-learn regressor, which learns from the other groups'
             ``features``.
-        history: a table of earlier, related rows, which together advise every group.
+        history: a table of earlier, related rows, which together advise every group. ``weights`` and ``robust``
+            apply to it too.
         columns, exclude: the data; by default every other column of numbers that varies within some group.
         categorical: features that are categories although they are numbers.
         unit: a column whose value is shared by groups that depend on each other. They are held out together.
