@@ -161,3 +161,9 @@ def test_sdp_under_torch_func_and_inference_mode(solver):
         inferred = loss(target)
     assert_close(loss(target), inferred)
     assert_close(functional, torch.autograd.grad(loss(target), target)[0])
+
+
+def test_a_floor_that_binds_nowhere_has_a_gradient_of_zero():
+    floor = torch.tensor(0.1, requires_grad=True)
+    project_covariance(2 * torch.eye(3), 1.0, floor).sum().backward()
+    assert floor.grad == 0

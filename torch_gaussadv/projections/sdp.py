@@ -98,7 +98,8 @@ def _solve(target: Tensor, radius: Tensor, floor: Tensor, max_iterations: int) -
     result = project_l1_ball((target - identity).flatten(1), radius, validate=False).view_as(target) + identity
     (index,) = (~is_positive_definite(result - lowest)).nonzero(as_tuple=True)
     if index.numel() == 0:
-        return result
+        # A floor that binds nowhere still gets its gradient, of zero.
+        return result + 0 * lowest if floor.requires_grad else result
     lifted = lowest[index] + positive_part(target[index] - lowest[index])
     result = result.index_put((index,), lifted)
     index = index[(lifted - identity).abs().sum((1, 2)) > radius[index]]
