@@ -156,3 +156,10 @@ def test_a_column_that_was_never_seen_and_has_no_advice_is_named():
         AdvisedCovariance(allow_missing=True).fit(rows)
     with pytest.warns(GaussAdvWarning, match="column 1 is missing in every row.*arbitrary"):
         AdvisedCovariance(advice_covariance=np.eye(3), allow_missing=True).fit(rows)
+
+
+def test_scores_from_two_rows_alone_come_with_a_warning():
+    rows = np.random.default_rng(0).normal(size=(5, 4))
+    with pytest.warns(GaussAdvWarning, match="under 3 rows"):
+        AdvisedCovariance(advice_mean=np.zeros(4)).fit(rows[:2]).p_value(rows)
+    assert AdvisedCovariance(advice_covariance=np.eye(4)).fit(rows[:2]).p_value(rows).min() > 0.01

@@ -14,6 +14,7 @@ from sklearn.neighbors import NearestCentroid
 from sklearn.utils.estimator_checks import check_dataframe_column_names_consistency, check_estimator
 
 from torch_gaussadv import FewShotClassifier, GroupEstimates, estimate_groups
+from torch_gaussadv.errors import GaussAdvWarning
 from torch_gaussadv.sklearn import AdvisedClassifier
 from torch_gaussadv.training import calibrate
 
@@ -147,3 +148,16 @@ def test_stored_estimates_classify_their_own_means(version):
     result = GroupEstimates.load(FIXTURES / f"estimate-v{version}.json")
     centres = pd.DataFrame(result.scales.invert(result.estimate.mean).numpy(), columns=result.columns)
     assert result.classify(centres).tolist() == result.groups.site.tolist()
+
+
+def test_p_values_that_cannot_be_trusted_or_cannot_fire_come_with_a_warning():
+    rows = np.random.default_rng(0).normal(size=(8, 5))
+    with pytest.warns(GaussAdvWarning, match="one row a class"):
+        AdvisedClassifier().fit(rows, np.arange(8)).p_value(rows)
+    with pytest.warns(GaussAdvWarning, match="below 0.11"):
+        AdvisedClassifier().fit(rows, np.arange(8) % 2).p_value(rows + 100)
+
+
+def test_a_name_that_lost_its_underscores_is_not_a_new_class():
+    with pytest.raises(ValueError, match="'lost card' where y has 'lost_card'"):
+        AdvisedClassifier({"lost card": np.zeros(2)}).fit(np.eye(2), ["lost_card", "other"])

@@ -1,5 +1,7 @@
 """``FewShotClassifier`` for scikit-learn."""
 
+import re
+import warnings
 from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any, Self
@@ -17,9 +19,12 @@ from ..classifying.module import FewShotClassifier
 from ..common.checks import require_choice, require_finite
 from ..common.labels import Labels, column_labels, is_labelled
 from ..common.tensors import read_aligned
+from ..errors import GaussAdvWarning
 from ..problems.arguments import read_advice
 from ..serving import ClassScorer
 from .frames import in_order, unmasked
+
+_USUAL_ALARM = 0.05
 
 
 class AdvisedClassifier(ClassifierMixin, BaseEstimator):
@@ -52,7 +57,7 @@ class AdvisedClassifier(ClassifierMixin, BaseEstimator):
 
     @torch.no_grad()
     def fit(self, X: Any, y: Any) -> Self:
-        """Fit on rows ``X`` (n, d) with labels ``y`` (n,). With advice, there may be no rows at all."""
+        """Fit on rows ``X`` (n, d) with labels ``y`` (n,). With advice, there may be no rows: ``X`` is then (0, d)."""
         vectors, columns = _by_label(self.advice), column_labels(X)
         rows, y = validate_data(self, unmasked(X), y, dtype=np.float64, ensure_min_samples=0 if vectors else 1)
         y = _typed(y)
@@ -65,6 +70,7 @@ class AdvisedClassifier(ClassifierMixin, BaseEstimator):
         priors = self._read_priors(classes, labels)
         self.model_ = replace(FewShotClassifier().fit(rows, labels, advice, n_classes=len(classes)), columns=columns)
         self.classes_, self.means_, self.priors_ = classes, self.model_.means.numpy(), priors
+        self._shows_spread = advice is not None or len(labels) > len(classes)
         return self
 
     def _calibrated(self, means: Tensor | None, columns: Labels | None) -> Any:
@@ -114,9 +120,20 @@ class AdvisedClassifier(ClassifierMixin, BaseEstimator):
         return self.classes_[best]
 
     def p_value(self, X: Any) -> np.ndarray:
-        """For each row, the share of these classes' rows that look as strange. Small means "none of these"."""
+        """For each row, the share of these classes' rows that look as strange. Small means "none of these".
+
+        From n rows in all it is at least 1 / (n + 1), with a calibration too.
+        """
         rows = self._rows(X)
-        return self.model_.p_value(rows).numpy()
+        p_values = self.model_.p_value(rows).numpy()
+        least = 1 / (1 + int(self.model_.held_out.isfinite().sum()))
+        if not self._shows_spread:
+            message = "one row a class and no advice cannot show how rows vary, so known rows may look strange too"
+            warnings.warn(message, GaussAdvWarning, stacklevel=2)
+        elif least > _USUAL_ALARM and np.isclose(p_values, least).any():
+            message = f"there are too few rows for a p-value below {least:.2g}, which the strangest rows get"
+            warnings.warn(message, GaussAdvWarning, stacklevel=2)
+        return p_values
 
     def class_scorer(self) -> ClassScorer:
         """A torch module to export, whose logits are ``predict_log_proba``'s, in the order of ``classes_``."""
@@ -147,7 +164,8 @@ def _typed(y: np.ndarray) -> np.ndarray:
 
 
 def _spelling(label: Any) -> str:
-    return str(label).strip().casefold()
+    """Names often lose their underscores on the way to being embedded."""
+    return re.sub(r"(?<=\w)[\s_-]+(?=\w)", " ", str(label).strip().casefold())
 
 
 def _with_advised(seen: np.ndarray, advised: list[Any]) -> np.ndarray:

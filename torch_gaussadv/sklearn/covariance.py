@@ -1,6 +1,7 @@
 """A scikit-learn covariance estimator that takes advice."""
 
 import copy
+import warnings
 from typing import Any, Self
 
 import numpy as np
@@ -14,6 +15,7 @@ from ..advice import TrustedAdvice
 from ..codes import Outcome, Violation
 from ..common.labels import Labels, column_labels, row_labels
 from ..common.tensors import as_tensor, read_aligned
+from ..errors import GaussAdvWarning
 from ..estimate import Estimate
 from ..gaussians.covariance import Full
 from ..gaussians.new_rows import NewRows
@@ -24,6 +26,7 @@ from ..problems.pipeline import run
 from .frames import in_order, unmasked
 
 _PILOT_ROWS = 100
+_LEAST_ROWS_TO_SCORE = 3
 
 
 class AdvisedCovariance(EmpiricalCovariance):
@@ -149,11 +152,11 @@ class AdvisedCovariance(EmpiricalCovariance):
 
     def p_value(self, X: Any) -> np.ndarray:
         """For each row, the share of rows that would look as unusual."""
-        return self._fitted().p_value(self._checked(X)).numpy()
+        return self._for_scoring().p_value(self._checked(X)).numpy()
 
     def score_samples(self, X: Any) -> np.ndarray:
         """The log-density of each row, or of its observed cells."""
-        return self._fitted().log_prob(self._checked(X)).numpy()
+        return self._for_scoring().log_prob(self._checked(X)).numpy()
 
     def fill(self, X: Any) -> np.ndarray:
         """The rows with each NaN replaced by its conditional mean."""
@@ -162,6 +165,18 @@ class AdvisedCovariance(EmpiricalCovariance):
     def _fitted(self) -> Estimate:
         check_is_fitted(self, "estimate_")
         return self.estimate_
+
+    def _for_scoring(self) -> Estimate:
+        estimate = self._fitted()
+        advised = self.advice_covariance if self.advice is None else self.advice.covariance
+        if advised is None and estimate.n_samples < _LEAST_ROWS_TO_SCORE:
+            warnings.warn(
+                f"under {_LEAST_ROWS_TO_SCORE} rows cannot show how the columns vary, so ordinary rows may look "
+                "unusual. Give advice_covariance, or calibrated advice",
+                GaussAdvWarning,
+                stacklevel=3,
+            )
+        return estimate
 
     def _invert(self) -> np.ndarray:
         # The base class takes a pseudo-inverse, which drops the columns whose unit is small.
