@@ -4,7 +4,7 @@ import enum
 
 
 class Outcome(enum.IntEnum):
-    """What became of the advice. ``Estimate.outcome`` holds one code per problem."""
+    """What became of the advice: ``ACCEPTED``, ``REFINED`` or ``DISCARDED``. ``Estimate.outcome`` holds these codes."""
 
     ACCEPTED = 0
     """The advice itself is certified to be within ε of the truth."""

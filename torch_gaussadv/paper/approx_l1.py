@@ -8,11 +8,10 @@ import torch
 from torch import Tensor
 
 from ..common.tensors import constant, full_precision
-from ..learning.sources import Source
 from .mean_tester import mean_tester_size, threshold
 from .partitioning import contiguous_partitioning
 from .settings import ROUNDING
-from .stream import Take, draw_from, read_rows, row_sum, strict, total
+from .stream import Take, read_rows, row_sum, take_from, total
 
 
 class L1Status(enum.IntEnum):
@@ -101,5 +100,5 @@ def approx_l1(
     rows = read_rows(samples)
     dim = rows.shape[-1]
     contiguous_partitioning(dim, block_size)
-    take = strict(Source(draw_from(rows), dim), approx_l1_samples(dim, delta, block_size, alpha, zeta))
+    take = take_from(rows, approx_l1_samples(dim, delta, block_size, alpha, zeta), "ApproxL1")
     return approx_l1_on_stream(take, lambda sums, _: sums, dim, epsilon, delta, block_size, alpha, zeta)

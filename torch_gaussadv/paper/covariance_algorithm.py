@@ -42,7 +42,10 @@ def sdp_samples(radius: Any, floor: Any, ceiling: Any, dim: int, epsilon: float,
 
 
 def optimize_covariance(sample: Tensor, radius: Any, floor: Any, solver: str = "native") -> Tensor:
-    """argmin Σ ‖A − yᵢ yᵢᵀ‖_F² under the paper's constraints, which depends only on the ``sample`` covariance."""
+    """argmin Σ ‖A − yᵢ yᵢᵀ‖_F² under the paper's constraints, which depends only on the ``sample`` covariance.
+
+    That is a matrix (..., d, d), and not the rows.
+    """
     return project_covariance(sample, radius, floor, solver)
 
 

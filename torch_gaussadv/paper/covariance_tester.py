@@ -47,7 +47,10 @@ def covariance_tester_size(dim: int, epsilon1: float, epsilon2: float, delta: fl
 
 @full_precision
 def tolerant_zmgct(samples: Any, epsilon1: float, epsilon2: float, delta: float) -> Tensor:
-    """Test rows (..., m, d) of N(0, Σ). With probability 1 − δ: accept ‖Σ − I‖_F ≤ ε₁, and reject ≥ ε₂."""
+    """Test rows (..., m, d) of N(0, Σ). With probability 1 − δ: accept ‖Σ − I‖_F ≤ ε₁, and reject ≥ ε₂.
+
+    It returns ``Verdict`` codes. Compare them with ``==``, since ``ACCEPT`` is 0.
+    """
     rows = read_rows(samples)
     n, rounds = covariance_tester_size(rows.shape[-1], epsilon1, epsilon2, delta)
     if rows.shape[-2] < n * rounds:

@@ -24,7 +24,7 @@ def lasso_samples(radius: Tensor | float, dim: int, epsilon: float, delta: float
 
 
 def optimize_mean(mean: Tensor, radius: Tensor | float) -> Tensor:
-    """argmin Σ ‖yᵢ − β‖² over ‖β‖₁ ≤ r, which depends on the samples only through their ``mean``."""
+    """argmin Σ ‖yᵢ − β‖² over ‖β‖₁ ≤ r, which depends on the samples only through their ``mean`` (..., d)."""
     return project_l1_ball(mean, radius)
 
 

@@ -27,7 +27,10 @@ def mean_tester_size(dim: int, epsilon1: float, epsilon2: float, delta: float) -
 
 @full_precision
 def tolerant_igmt(samples: Any, epsilon1: float, epsilon2: float, delta: float) -> Tensor:
-    """Test rows (..., m, d) of N(μ, I). With probability 1 − δ: accept ‖μ‖₂ ≤ ε₁, and reject ≥ ε₂."""
+    """Test rows (..., m, d) of N(μ, I). With probability 1 − δ: accept ‖μ‖₂ ≤ ε₁, and reject ≥ ε₂.
+
+    It returns ``Verdict`` codes. Compare them with ``==``, since ``ACCEPT`` is 0.
+    """
     rows = read_rows(samples)
     n, rounds = mean_tester_size(rows.shape[-1], epsilon1, epsilon2, delta)
     if rows.shape[-2] < n * rounds:

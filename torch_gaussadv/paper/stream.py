@@ -53,6 +53,13 @@ def strict(source: Source, needed: int) -> Take:
     return take
 
 
+def take_from(rows: Tensor, needed: int, algorithm: str) -> Take:
+    """For an ``algorithm`` that reads exactly the ``needed`` rows."""
+    if rows.shape[-2] < needed:
+        raise SampleCountError(f"{algorithm} needs {needed:,} rows here, but got only {rows.shape[-2]:,}", needed)
+    return strict(Source(draw_from(rows), rows.shape[-1]), needed)
+
+
 def total(take: Take, n: int, summarize: Callable[[Any], Tensor]) -> Tensor:
     """The sum of ``summarize`` over the chunks of the next n ≥ 1 rows."""
     parts = map(summarize, take(n))

@@ -5,11 +5,10 @@ from typing import Any
 import torch
 
 from ..common.tensors import constant, full_precision
-from ..learning.sources import Source
 from .approx_l1 import L1Approximation, conclude, search_levels
 from .covariance_tester import covariance_tester_size, power_sums, tn_from_sums
 from .partitioning import Partitioning, random_partitioning
-from .stream import Take, draw_from, read_rows, strict, total
+from .stream import Take, read_rows, take_from, total
 
 
 def _plan(scheme: Partitioning, delta: float, alpha: float, zeta: float) -> tuple[list[int], int]:
@@ -61,5 +60,5 @@ def vectorized_approx_l1(
     """
     rows = read_rows(samples)
     dim = rows.shape[-1]
-    take = strict(Source(draw_from(rows), dim), vectorized_approx_l1_samples(dim, delta, block_size, alpha, zeta))
+    take = take_from(rows, vectorized_approx_l1_samples(dim, delta, block_size, alpha, zeta), "VectorizedApproxL1")
     return vectorized_approx_l1_on_stream(take, dim, epsilon, delta, block_size, alpha, zeta)

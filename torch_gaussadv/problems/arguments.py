@@ -71,9 +71,10 @@ def read_advice(kind: str, advice: Any, trust: Trust | None = None) -> GivenAdvi
         is_pair = isinstance(advice, tuple) and len(advice) == 2
         if not is_pair or any(part is None for part in advice):
             shape = f" of shape {tuple(advice.shape)}" if hasattr(advice, "shape") else ""
+            found = "lacks one" if is_pair else f"is {type(advice).__name__}{shape}"
             raise ValueError(
-                f"TestAndOptimize takes (samples, Advice(mean, covariance)) with both parts, but the advice is "
-                f"{type(advice).__name__}{shape}"
+                f"TestAndOptimize takes (samples, Advice(mean, covariance)) with both parts, but the advice {found}. "
+                "A calibration gives an advised mean its covariance"
             )
         parts = dict(zip(ADVISED_PARTS["joint"], advice, strict=True))
     else:

@@ -87,8 +87,9 @@ def read_groups(groups: Any) -> Groups:
         return groups
     if not isinstance(groups, list | tuple) and getattr(groups, "ndim", None) != 3:
         raise ValueError(
-            "groups must be Groups, a list with one table (n, d) for each group, or an array (G, n, d), not "
-            f"{type(groups).__name__}. From one DataFrame, pass [rows[columns] for _, rows in frame.groupby(by)]"
+            "groups must be Groups, a list with one table (n, d) for each group, or an array (G, n, d), not one "
+            f"{type(groups).__name__}. From one DataFrame, pass [rows[columns] for _, rows in frame.groupby(by)]; "
+            "from rows and labels, [X[y == label] for label in labels]"
         )
     return Groups.from_list(list(groups))
 
