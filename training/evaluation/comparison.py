@@ -187,7 +187,8 @@ def compare(
         groups: or what ``load_groups`` returned, from which each ``Model`` encodes its own features.
         sources: by name, a predictor, a ``Model`` or its file, advice for each group (made without its rows, with
             or without a covariance), a scikit-learn regressor, or a function that trains a calibrated predictor on
-            the ``Groups`` it is given, such as ``Trained``.
+            the ``Groups`` it is given, such as ``Trained``. With what ``load_groups`` returned, a file or a frame of
+            predictions is matched by its group columns or index. Other advice is in the groups' order.
         reference: the rows that the estimate without advice gets; by default 10, or fewer for small groups.
         score: ``"likelihood"`` of held-out rows, or the error of the ``"mean"``. By default the first, unless it
             cannot be compared.

@@ -1,7 +1,6 @@
 """The kinds of source that ``compare`` takes, in one form."""
 
 import copy
-import os
 import warnings
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -12,7 +11,8 @@ import torch
 from torch import Tensor, nn
 
 from torch_gaussadv.advice import Advice
-from torch_gaussadv.common.labels import find_order
+from torch_gaussadv.common.files import holds_tensors
+from torch_gaussadv.common.labels import column_labels, find_order
 from torch_gaussadv.errors import GaussAdvWarning
 from torch_gaussadv.gaussians.low_rank import low_rank_or_matrix
 from torch_gaussadv.predictors import predict
@@ -21,7 +21,10 @@ from ..fitting.calibration.run import read_group_advice
 from ..fitting.defaults import Training
 from ..fitting.model import Model
 from ..fitting.regressors import is_estimator
-from ..tables import GroupedTable
+from ..tables import GroupedTable, ReadOptions, read_table
+from ..tables.files import is_path
+from ..tables.matching import predicted_means
+from ..tables.samples import SampleTable
 from ..tasks.episodes import take_columns
 from ..tasks.groups import Groups
 from .trained import Trained
@@ -115,10 +118,29 @@ def _model_features(table: Groups | GroupedTable, model: Model) -> Tensor:
     return table.features
 
 
+def from_predictions(predictions: Any, samples: SampleTable) -> GroupAdvice:
+    """A table or its path, with each group's predicted mean. Groups and columns are matched by name."""
+    table = read_table(predictions, ReadOptions(keep_missing=True), name="the table of predictions")
+    mean = predicted_means(table, samples)
+    usable = ~mean.isnan().any(-1)
+    return GroupAdvice(Advice(mean.where(usable[:, None], 0)), usable, reason="lacks advice for")
+
+
+def _names_groups(source: Any, samples: SampleTable) -> bool:
+    """Whether it is a file of predictions, or a frame with a group column. Other frames are in the groups' order."""
+    if is_path(source):
+        return not holds_tensors(source)
+    labels = [*(column_labels(source) or ()), *getattr(getattr(source, "index", None), "names", ())]
+    return any(str(label).casefold() == name.casefold() for label in labels for name in samples.groups[0].typed)
+
+
 def read_source(name: str, table: Groups | GroupedTable, source: Any, seed: int) -> GroupAdvice | Trainer:
     groups = table.groups if isinstance(table, GroupedTable) else table
+    samples = table.samples if isinstance(table, GroupedTable) else None
     try:
-        if isinstance(source, str | os.PathLike):
+        if samples is not None and _names_groups(source, samples):
+            return from_predictions(source, samples)
+        if is_path(source):
             source = Model.load(source)
         if isinstance(source, Model):
             return from_model(name, groups, source, _model_features(table, source))

@@ -1,24 +1,13 @@
-"""Read the advice files and the models of a study on a table."""
+"""Read the models of a study on a table."""
 
 import dataclasses
 
-from torch_gaussadv.advice import Advice
-
 from ..evaluation.sources import GroupAdvice, from_model
 from ..fitting.model import Model
-from ..tables import ReadOptions, read_table
 from ..tables.grouping import group_features
-from ..tables.matching import predicted_means
 from ..tables.samples import Needs, SampleTable, with_shared_features
 from ..tables.table import abbreviate, match_name
 from ..tasks.groups import Groups
-
-
-def read_advice_file(path: str, samples: SampleTable) -> GroupAdvice:
-    """A row for each group, with its predicted mean. Groups and columns are matched by name."""
-    mean = predicted_means(read_table(path, ReadOptions(keep_missing=True)), samples)
-    usable = ~mean.isnan().any(-1)
-    return GroupAdvice(Advice(mean.where(usable[:, None], 0)), usable, reason="lacks advice for")
 
 
 def read_model_source(name: str, model: Model, samples: SampleTable, groups: Groups) -> GroupAdvice:

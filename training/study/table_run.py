@@ -10,6 +10,7 @@ from torch_gaussadv.common.files import StrPath, save_json
 from ..evaluation.comparison import compare
 from ..evaluation.holdout import Holdout, held_out
 from ..evaluation.savings import POOLED
+from ..evaluation.sources import from_predictions
 from ..evaluation.trained import Trained
 from ..fitting.calibration.run import LEAST_UNITS
 from ..fitting.defaults import Training
@@ -17,7 +18,7 @@ from ..fitting.model import Model
 from ..reports.pages import write_report
 from ..tables import GroupedTable
 from .config import StudyConfig
-from .table_inputs import read_advice_file, read_model_source
+from .table_inputs import read_model_source
 
 # Predictors are trained on these shares of the units outside a fold.
 _TRAINING_SHARES = (0.25, 0.5, 1.0)
@@ -68,7 +69,7 @@ def run_table_study(
     if holdout.values or holdout.share is not None:
         test = held_out(study, holdout, config.seed)
         n_training = len(groups.units[~test].unique())
-    sources: dict[str, Any] = {names[file]: read_advice_file(file, samples) for file in advice_files}
+    sources: dict[str, Any] = {names[file]: from_predictions(file, samples) for file in advice_files}
     sources |= {names[file]: read_model_source(names[file], model, samples, groups) for file, model in models}
     if study.encoder.categories:
         sources |= _trained_sources(config, n_training)

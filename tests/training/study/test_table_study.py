@@ -11,6 +11,7 @@ import torch
 from torch_gaussadv.errors import GaussAdvWarning
 from torch_gaussadv.training import Model, compare, evaluate, load_groups, load_study
 from torch_gaussadv.training.evaluation.evaluator import Evaluator
+from torch_gaussadv.training.evaluation.sources import read_source
 from torch_gaussadv.training.study import table_run
 from torch_gaussadv.training.tables import ReadOptions
 
@@ -158,3 +159,11 @@ def test_bad_input_is_named(flags, message, gaussadv):
 
 def test_table_flags_need_a_table(gaussadv):
     assert "only goes with --table" in gaussadv("study", "--advice", "good.csv", "--out", "out")[2]
+
+
+def test_compare_matches_predictions_to_groups_by_name():
+    table = load_groups("rows.csv", ["site"], columns=["a", "b"], options=ReadOptions(keep_missing=True))
+    good = pd.read_csv("good.csv")
+    for source in ("good.csv", good, good.set_index("site").sort_values("a")):
+        mean = read_source("mine", table, source, seed=0).raw.mean
+        np.testing.assert_allclose(mean, good.set_index("site").loc[table.names, ["a", "b"]])
