@@ -86,7 +86,7 @@ def _is_code(value: float, count: int, others: np.ndarray) -> bool:
     if repeated and enough and gap > _UNLISTED_GAP * spread:
         return True
     if abs(value) >= _HUGE:
-        return bool(abs(value) > _HUGE**0.5 * np.abs(others).max())
+        return bool(abs(value) / _HUGE**0.5 > np.abs(others).max())
     lone_negative = value < 0 <= others[0]
     outside = lone_negative or (value / _LEAST_RATIO > others[-1] if value > 0 else value / _LEAST_RATIO < others[0])
     if not outside or (value > 0 and _are_prices(others)):
