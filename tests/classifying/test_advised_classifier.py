@@ -50,7 +50,8 @@ def test_it_is_the_torch_module_with_labels_and_frames(labels):
         np.testing.assert_allclose(model.predict_proba(X[list("cabd")]), expected, atol=1e-12)
         assert model.classes_.tolist() == sorted(labels) and model.predict(X).tolist() == y.tolist()
     assert fitted.decision_function(X).shape == ((len(X),) if len(labels) == 2 else expected.shape)
-    assert fitted.p_value(X + 100).max() == 1 / (len(X) + 1) < fitted.p_value(means).min()
+    with pytest.warns(GaussAdvWarning, match="too few rows for a p-value below"):
+        assert fitted.p_value(X + 100).max() == 1 / (len(X) + 1) < fitted.p_value(means).min()
 
 
 def test_advice_adds_classes_and_may_lack_some():
@@ -150,12 +151,10 @@ def test_stored_estimates_classify_their_own_means(version):
     assert result.classify(centres).tolist() == result.groups.site.tolist()
 
 
-def test_p_values_that_cannot_be_trusted_or_cannot_fire_come_with_a_warning():
+def test_p_values_from_one_row_a_class_come_with_a_warning():
     rows = np.random.default_rng(0).normal(size=(8, 5))
     with pytest.warns(GaussAdvWarning, match="one row a class"):
         AdvisedClassifier().fit(rows, np.arange(8)).p_value(rows)
-    with pytest.warns(GaussAdvWarning, match="below 0.11"):
-        AdvisedClassifier().fit(rows, np.arange(8) % 2).p_value(rows + 100)
 
 
 def test_a_name_that_lost_its_underscores_is_not_a_new_class():
