@@ -14,6 +14,7 @@ from torch_gaussadv.training.evaluation.baselines import ledoit_wolf
 SIZES = torch.arange(10, 301, 10)
 RUNS = 10
 QUOTED_SIZE = 100
+BANDS = f"mean ± one standard deviation over {RUNS} runs"
 FIGURES = {
     "figure1": [(s, 50) for s in (100, 200, 300)],
     "figure2": [(100, q) for q in (0.1, 20, 30)],
@@ -49,7 +50,7 @@ def mean_errors(sparsity: int, l1_error: float, generator: torch.Generator, dim:
     grid = torch.linspace(0, 4, 33, dtype=torch.float64).expand(RUNS, -1)
     fits = {
         "empirical mean": [rows[:, :n].mean(1) for n in SIZES],
-        "cross-validated LASSO": [cross_validated_lasso(rows[:, :n], grid / n**0.5) for n in SIZES],
+        "the paper's cross-validated LASSO": [cross_validated_lasso(rows[:, :n], grid / n**0.5) for n in SIZES],
         "default method": [TestAndOptimizeMean().optimize(rows[:, :n], torch.zeros(dim)).mean for n in SIZES],
     }
     return {name: (torch.stack(fit) - truth).norm(dim=-1) for name, fit in fits.items()}
@@ -68,7 +69,7 @@ def covariance_errors(pairs: int, sizes: Tensor, generator: torch.Generator, dim
     moments = Moments.from_samples(rows.expand(len(sizes), -1, -1, -1), counts=sizes[:, None].expand(-1, RUNS))
     fits = {
         "empirical covariance": moments.covariance,
-        "the paper's SDP": TestAndOptimizeCovariance(method="sdp")(moments, identity).covariance,
+        "SDP, with a cross-validated radius": TestAndOptimizeCovariance(method="sdp")(moments, identity).covariance,
         "default method": TestAndOptimizeCovariance()(moments, identity).covariance,
         "Ledoit–Wolf": torch.stack([ledoit_wolf(rows[:, :n]).covariance for n in sizes]),
     }
@@ -77,8 +78,10 @@ def covariance_errors(pairs: int, sizes: Tensor, generator: torch.Generator, dim
 
 def draw(panels: dict[str, dict[str, Tensor]], sizes: Tensor, label: str, path: Path) -> None:
     """The mean over the runs, and a band of one standard deviation that stops at the best run."""
-    figure = Figure((12, 0.8 + 3.2 * len(panels) / 3), layout="constrained")
-    for axes, (title, errors) in zip(figure.subplots(len(panels) // 3, 3).flat, panels.items(), strict=True):
+    figure = Figure((12, 1.1 + 3.2 * len(panels) / 3), layout="constrained")
+    for axes, (title, errors) in zip(
+        figure.subplots(len(panels) // 3, 3, sharey=True).flat, panels.items(), strict=True
+    ):
         for (name, error), colour in zip(errors.items(), ("#D55E00", "#009E73", "#0072B2", "#CC79A7"), strict=False):
             mean, deviation = error.mean(1), error.std(1)
             axes.plot(sizes, mean, color=colour, label=name)
@@ -94,11 +97,11 @@ def draw(panels: dict[str, dict[str, Tensor]], sizes: Tensor, label: str, path: 
     plain, column = next(iter(errors)), sizes.tolist().index(QUOTED_SIZE)
     shares = [x["default method"][column].mean() / x[plain][column].mean() for x in panels.values()]
     figure.suptitle(
-        f"From {QUOTED_SIZE} samples, the default method has {min(shares):.0%} to {max(shares):.0%} of the {plain}'s "
+        f"At {QUOTED_SIZE} samples, the default method has {min(shares):.0%} to {max(shares):.0%} of the {plain}'s "
         "error",
         fontweight="bold",
     )
-    figure.legend(*axes.get_legend_handles_labels(), loc="outside lower center", ncols=4, frameon=False)
+    figure.legend(*axes.get_legend_handles_labels(), loc="outside lower center", ncols=4, frameon=False, title=BANDS)
     figure.savefig(path, dpi=100)
 
 
@@ -108,10 +111,12 @@ if __name__ == "__main__":
     out.mkdir(parents=True, exist_ok=True)
     results = {case: mean_errors(*case, random) for case in dict.fromkeys(sum(FIGURES.values(), []))}
     for name, cases in FIGURES.items():
-        panels = {f"d = 500, s = {s}, q = {q:,}": results[s, q] for s, q in cases}
-        draw(panels, SIZES, "ℓ2 error (standard deviations)", out / f"{name}.png")
+        panels = {f"s = {s} of 500 wrong, ℓ1 error q = {q:,}": results[s, q] for s, q in cases}
+        draw(panels, SIZES, "ℓ2 error (each column has variance 1)", out / f"{name}.png")
     counts = torch.tensor([60, 80, 100, 150, 200, 300, 400, 600])
-    panels = {f"d = 30, {pairs} pairs at 0.5": covariance_errors(pairs, counts, random) for pairs in (2, 5, 15)}
+    panels = {
+        f"d = 30, {pairs} pairs correlated at 0.5": covariance_errors(pairs, counts, random) for pairs in (2, 5, 15)
+    }
     draw(panels, counts, "KL(truth ‖ estimate), in nats", out / "covariance.png")
     errors = ", ".join(f"{name} {error[9].mean():.2f}" for name, error in results[100, 50].items())
     print(f"ℓ2 error at s = 100, q = 50, n = 100: {errors}. Wrote four figures to {out}")

@@ -62,7 +62,7 @@ def _synthetic(out: Path, quick: bool, seed: int, device: str) -> list[dict[str,
             measured = measure(config, tasks, train_on_family(config, "mean", seed, n_train), seed)
         points.append(summarize(config, "mean", "train_size", n_train, [measured]))
         curves[f"trained on {n_train:,} tasks"] = joined_curves([measured])
-    subject = f"A mean in {config.mean_dim} dimensions, to a total variation of {config.epsilon}"
+    subject = f"A mean in {config.mean_dim} dimensions, certified to a total variation of {config.epsilon}"
     save_figure(panel_figure(points, "l2", "certified", subject), out / "samples_against_quality.png")
     reaching = f"To reach the target, {best_and_worst(points, 'needed').lower()}"
     save_figure(curves_figure(curves, reaching, config.epsilon), out / "synthetic_error.png")

@@ -101,7 +101,7 @@ def build_parser() -> argparse.ArgumentParser:
     commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
     for name, add_arguments, help in (
         ("estimate", _estimate, "estimate the means and covariance of each group from a few rows and advice"),
-        ("score", _use_on_rows, "say how unusual each row is under an estimate"),
+        ("score", _use_on_rows, "say how unusual each row is: add its p_value, log_prob and most_to_blame"),
         ("fill", _use_on_rows, "fill a table's empty cells from an estimate"),
         ("sample", _sample, "draw rows from an estimate"),
         ("train", train_flags, "train a predictor of advice on a table of groups"),

@@ -77,7 +77,7 @@ def run(arguments: Namespace) -> None:
                 f"{points[0]['advice_free_certified']:,}",
             )
         )
-        print_table(("advice", "ℓ1 error", "ℓ2 error", "samples needed", "samples to certify"), rows)
+        print_table(("advice", "ℓ1 error", "ℓ2 error", "samples to reach", "samples to certify"), rows)
         extremes = [f"{aim.capitalize()}: {best_and_worst(points, name).lower()}." for name, aim in MEASURES.items()]
         print("", *extremes, *describe_sweeps(points), sep="\n")
     print(f"\nThe report is {Path(arguments.out) / 'report.html'}")

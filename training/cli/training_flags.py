@@ -6,6 +6,10 @@ from typing import Any
 from .flags import KIND_NAMES, add_json, add_names, add_reading, add_running, add_scales, keep_abbreviations
 
 _LOSSES = ("l1", "likelihood", "end_to_end")
+_LEVELS = (
+    "training tasks for train_size, epochs for checkpoint, the network's width for capacity, the features' shift in "
+    "standard deviations for shift, and for the others the ℓ2 size of errors that are added to exact advice"
+)
 
 
 def _add_reference(parser: Any) -> None:
@@ -83,7 +87,7 @@ def study_flags(parser: argparse.ArgumentParser) -> None:
         "--sweeps", nargs="+", metavar="SWEEP",
         help="of train_size, checkpoint, capacity, shift, sparse, dense, low_rank, adversarial (default all)",
     )  # fmt: skip
-    group.add_argument("--levels", nargs="+", metavar="SWEEP=A,B", help="the levels of a sweep")
+    group.add_argument("--levels", nargs="+", metavar="SWEEP=A,B", help=_LEVELS)
     group.add_argument("--family", choices=("synthetic", "hard"), help="hard: the paper's lower-bound instances")
     group.add_argument("--loss", choices=_LOSSES, help="(default l1)")
     for name, kind, help in (

@@ -25,6 +25,7 @@ from ..tasks.groups import Groups
 from .advised import Advised, Advisor
 
 # A group's own unit is left out of what advises it.
+PREDICTIONS = "the predictions"
 LEAST_GROUPS = LEAST_UNITS + 1
 _EFFORT = 0.5
 # Each fold leaves its groups out of one structure. With many groups, a larger share of them is no loss.
@@ -109,7 +110,7 @@ def from_other_groups(
     if predictions is not None:
         means, usable = _read_predictions(samples, predictions)
         advice = Advice(scales.apply(scales.clip(means)))
-        source = "the predictions"
+        source = PREDICTIONS
     lacking = (~usable).nonzero()[:, 0].numpy()
     if (obstacle := _too_few(groups, usable)) is None:
         advice, correct = _learned(groups, training) if features else (advice, True)

@@ -89,7 +89,7 @@ def _result(fitter: Fitter, given: Any, unit: str | None, seed: int) -> GroupEst
         remark = f"{REUSED}, so there is no bound and intervals may be too narrow"
         table.warn(f"in {reused.sum():,} group(s), {remark}: {names}" if is_grouped else remark)
     if gaps := int(samples.rows.isnan().sum()):
-        table.notes.append(f"{table.path}: {gaps:,} missing cell(s) were inferred from the others")
+        table.notes.append(f"{table.path}: {gaps:,} missing cell(s) were inferred from the rest of their rows")
     if is_grouped:
         table.notes.extend(_remarks(samples, parts))
     labels = typed_columns(given, table.select(samples.first_rows), list(samples.groups[0].typed))
@@ -172,7 +172,8 @@ def estimate_groups(
             these or to their bounds ``(low, high)``.
         epsilon, delta: as for ``TestAndOptimize``.
         options: how to read the tables. By default gaps are kept.
-        training: the fields of ``Training``, such as ``seed``, ``epochs`` and ``progress``.
+        training: the fields of ``Training``, such as ``seed``, ``epochs`` and ``progress``. The intervals' ``level``
+            is not among them: give it to ``to_frame``.
     """
     if is_estimator(advice):
         if "predictor" in training:

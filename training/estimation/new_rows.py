@@ -12,6 +12,7 @@ from torch import Tensor
 from torch_gaussadv.estimate import Estimate
 from torch_gaussadv.gaussians.covariance import Covariance
 from torch_gaussadv.gaussians.low_rank import LowRank
+from torch_gaussadv.uncertainty import Conformal
 
 from ..evaluation.blame import cell_surprises, gap_variances
 from ..tables import Table
@@ -23,6 +24,8 @@ from .fitted import Fitted
 
 # About this many temporaries of each size are alive at once.
 _COPIES = 2
+# A least p-value above this keeps a threshold that people use from ever firing.
+_STRICT_ALARM = 0.005
 
 
 class Scores(NamedTuple):
@@ -126,6 +129,7 @@ class Applied:
         scores = Scores(*(np.full(len(self.rows), nothing) for nothing in (np.nan, np.nan, None)))
         # The density in the table's own units.
         jacobian = self.fitted.scales.slope(self.rows).log().where(self.rows.isfinite(), 0).sum(-1)
+        least = np.zeros(len(self.rows))
         for estimate, positions in self._batches(self.rows.isfinite().any(-1).numpy()):
             rows, index = self._mapped[positions], positions.numpy()
             observed = rows.isfinite()
@@ -133,6 +137,13 @@ class Applied:
             scores.p_value[index] = estimate.p_value(rows).numpy()
             scores.log_prob[index] = (estimate.log_prob(rows) + jacobian[positions]).numpy()
             scores.most_to_blame[index] = names[cell_surprises(estimate.gaussian, filled, observed).argmax(-1).numpy()]
+            if isinstance(estimate.statements, Conformal):
+                least[index] = estimate.statements.least_p_value[:, None].numpy()
+        if (is_least := np.isclose(scores.p_value, least, atol=0) & (least > _STRICT_ALARM)).any():
+            self.table.notes.append(
+                f"{is_least.sum():,} row(s) have the least p_value that the calibration can give, "
+                f"{least[is_least].max():.2g}; log_prob tells them apart"
+            )
         self._note_for_scores()
         return scores
 

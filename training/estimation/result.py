@@ -192,12 +192,12 @@ class GroupEstimates(Fitted):
             x[down][:, across].numpy() for x in (self.own.mean, *self.limits(level), self.plain_mean)
         )
         names = [", ".join(self.labels[i].typed.values()) for i in down]
-        shown = Shown(
-            [self.columns[i] for i in across], names, mean, low, high, plain, self.scales.select(across).names
-        )
+        verdicts = self.report.advice.tolist() if self.by and "advice" in self.report else [""] * len(self.columns)
+        titles, scales = [self.columns[i] for i in across], self.scales.select(across).names
+        shown = Shown(titles, names, mean, low, high, plain, scales, [verdicts[i] for i in across])
         pairs = None if self.by else records.own_covariance(self.parts[0]).select(across).map(lambda x: x[0])
         subject = title or (f"by {', '.join(self.by)}" if self.by else "")
-        return estimate_figure(shown, level, subject, headline(self, list(shown.columns)), pairs)
+        return estimate_figure(shown, level, subject, headline(self, titles), pairs)
 
     def to_json(self, level: float = LEVEL) -> Record:
         """What ``gaussadv estimate --json`` prints.

@@ -14,6 +14,7 @@ from torch_gaussadv.testers.assumptions.verdict import MIN_ROWS
 from ..estimate_file import Record
 from ..reports.text import table_lines
 from ..tables.table import abbreviate
+from .across import PREDICTIONS
 from .fitted import Fitted
 from .report import HELPS, HURTS, LEVEL, NOTHING, UNCLEAR
 
@@ -227,11 +228,13 @@ def _on_advice(fitted: Fitted) -> str:
     if helped:
         parts.append(f"it lowers the mean's error in {len(helped):,} of {len(fitted.columns):,} column(s).")
         if same:
-            parts.append(f"It saves nothing beyond the noise in {abbreviate(same, _NAMED_COLUMNS)}.")
+            parts.append(f"They show no clear saving in {abbreviate(same, _NAMED_COLUMNS)}.")
     else:
-        parts.append("it saves nothing beyond the noise: no column's mean is clearly better than the plain one.")
+        parts.append("no column's mean is clearly better than the plain one.")
     if hurt:
-        parts.append(f"It hurts in {abbreviate(hurt, _NAMED_COLUMNS)}.")
+        parts.append(f"The advice hurts in {abbreviate(hurt, _NAMED_COLUMNS)}.")
+    if helped and fitted.source == PREDICTIONS:
+        parts.append("That includes borrowing from the other groups; gaussadv study shows what the predictions add.")
     return " ".join(parts)
 
 

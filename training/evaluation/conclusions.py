@@ -11,6 +11,7 @@ from .savings import COSTS, POOLED, SAVES, UNCLEAR, verdict
 GOALS = {"likelihood": "predict new rows", "mean": "estimate a group's mean"}
 _INDENT = "  "
 _FEW_UNITS = 5
+_FEW_ROWS = 10
 _GAINS = {"likelihood": "nats a row", "mean": "in relative squared error"}
 
 
@@ -122,31 +123,34 @@ def goal(results: dict[str, Any], score: str) -> str:
     return f"To {GOALS[score]} as well as with {_rows(reference)} and no advice"
 
 
-def who_saves(results: dict[str, Any], score: str) -> str:
+def who_saves(results: dict[str, Any], score: str, shown: Callable[[str], str]) -> str:
+    """``shown`` prepares a source's name for it."""
     figures = ranked(results, score)
     if figures[POOLED].get("reason"):
         return f"The rows needed {NOT_COMPARED}"
-    count = sum(verdict(own["rows_needed"], own["reference_rows"]) == SAVES for own in figures.values())
-    if count == 0:
+    saving = [name for name, own in figures.items() if verdict(own["rows_needed"], own["reference_rows"]) == SAVES]
+    if not saving:
         return f"No source clearly needs fewer than {_rows(figures[POOLED]['reference_rows'])}"
-    if count == len(figures):
+    if len(saving) == 1:
+        return f"Only “{shown(saving[0])}” clearly saves rows"
+    if len(saving) == len(figures):
         return "Every source clearly saves rows"
-    return f"{count} of the {len(figures)} sources clearly {'saves' if count == 1 else 'save'} rows"
+    return f"{len(saving)} of the {len(figures)} sources clearly save rows"
 
 
 def headline(results: dict[str, Any], score: str, shown: Callable[[str], str]) -> str:
-    """The strongest finding that is beyond the noise. ``shown`` prepares a source's name for it."""
+    """The strongest finding that is beyond the noise."""
     figures = ranked(results, score)
     for name, own in figures.items():
         needed, reference = own["rows_needed"], own["reference_rows"]
         if verdict(needed, reference) != SAVES:
             continue
         if needed[2] == 0:
-            return f"On its own, “{shown(name)}” does as well as {_rows(reference)}"
+            return f"On its own, “{shown(name)}” is at least as good as {_rows(reference)}"
         return f"With “{shown(name)}”, {format_needed(own)} rows do the work of {reference}"
     if ahead := [name for name, own in figures.items() if POOLED in own.get("ahead_of", [])]:
         return f"“{shown(ahead[0])}” is clearly ahead of pooled advice"
-    return who_saves(results, score)
+    return who_saves(results, score, shown)
 
 
 def remarks(results: dict[str, Any], score: str) -> list[str]:
@@ -159,17 +163,29 @@ def remarks(results: dict[str, Any], score: str) -> list[str]:
         cause = "on which the estimate without advice breaks down"
         lines.append(f"This sets aside {len(wild)} group(s) {cause}: {abbreviate(wild)}.")
     own = [source for source in results["sources"] if source["name"] != POOLED]
-    if len(own) > 1 and "ahead_of" in figures[POOLED]:
-        lines += [_leader_line(figures), *_where_it_stops(own, figures)]
+    if len(own) > 1 and "ahead_of" in figures[POOLED] and not reason:
+        lines.append(_leader_line(figures))
+        if not _has_small_groups(results):
+            lines += _where_it_stops(own, figures)
     return lines
 
 
+def _has_small_groups(results: dict[str, Any]) -> bool:
+    return results["sizes"][-1] < _FEW_ROWS
+
+
 def caveats(results: dict[str, Any]) -> list[str]:
+    lines = []
+    compared = [x for source in results["sources"] for x in source["scores"].values() if not x.get("reason")]
+    if any(None in x["rows_needed"] for x in compared):
+        lines.append(f'"Beyond" is more than {_rows(results["sizes"][-1])}, the most that were tried.')
+    if _has_small_groups(results):
+        lines.append("Groups this small show their own means poorly, which makes every source's error look larger.")
     if results["test_units"] == 1:
-        return ["Only one independent unit was tested, which cannot show any difference to be more than noise."]
-    if results["test_units"] < _FEW_UNITS:
-        return [f"Only {results['test_units']} independent units were tested, so the intervals are wide."]
-    return []
+        lines.append("Only one independent unit was tested, which cannot show any difference to be more than noise.")
+    elif results["test_units"] < _FEW_UNITS:
+        lines.append(f"Only {results['test_units']} independent units were tested, so the intervals are wide.")
+    return lines
 
 
 def leading_first(results: dict[str, Any]) -> list[str]:

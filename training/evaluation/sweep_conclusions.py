@@ -53,13 +53,13 @@ def best_and_worst(points: Sequence[Point], measure: str) -> str:
         return _NO_BASELINE
     savings, costs = ([_share(x, measure) for x in points if _clear_side(x, measure) == side] for side in (-1, 1))
     if not savings:
-        best = "None of this advice clearly saves samples"
+        best = "No advice clearly saves samples"
     elif min(savings) == 0:
         best = "The best advice needs no samples"
     else:
         best = f"The best advice saves {format_saving(min(savings), 1)} of the samples"
     if not costs:
-        return f"{best}, and none clearly costs any"
+        return f"{best}, and no advice clearly does harm"
     if max(costs) == math.inf:
         return f"{best}, and the worst needs more than were tried"
     extra = max(costs) - 1
@@ -85,4 +85,4 @@ def describe_sweeps(points: Sequence[Point]) -> list[str]:
     for sweep in dict.fromkeys(point["sweep"] for point in points):
         findings[_where_it_pays([point for point in points if point["sweep"] == sweep])].append(sweep_label(sweep))
     lines = [f"{', '.join(sweeps).capitalize()}: {finding}." for finding, sweeps in findings.items()]
-    return [f"Advice pays where it clearly saves {1 - _PAYING:.0%} of the samples that reach the target.", *lines]
+    return [f"“Pays” means that it clearly saves {1 - _PAYING:.0%} of the samples to reach the target.", *lines]

@@ -19,7 +19,7 @@ _MOST_GROUPS = 40
 _MOST_ACROSS = 6
 # In inches.
 _PANEL_WIDTH = 2.4
-_PANEL_MARGIN = 0.8
+_PANEL_MARGIN = 1.0
 _GROUP_HEIGHT = 0.19
 _LABELS_WIDTH = 0.8
 _CHARACTER_WIDTH = 0.07
@@ -40,6 +40,7 @@ class Shown(NamedTuple):
     high: np.ndarray
     plain: np.ndarray
     scales: Sequence[str]
+    verdicts: Sequence[str]
 
 
 def _draw_column(axes: Axes, shown: Shown, i: int, level: float, is_labelled: bool) -> None:
@@ -50,6 +51,7 @@ def _draw_column(axes: Axes, shown: Shown, i: int, level: float, is_labelled: bo
     axes.plot(own, y, "x", color=COLOURS[5], markersize=4, label="mean of the rows alone")
     axes.set_title(plain(shown.columns[i], _TITLE_CHARACTERS), fontsize="medium")
     axes.set_yticks(y, list(map(plain, shown.groups[:_MOST_GROUPS])))
+    axes.set_xlabel(shown.verdicts[i] and f"advice: {shown.verdicts[i]}", fontsize="small", color="0.35")
     axes.set_ylim(len(y) - 0.5, -0.5)
     axes.tick_params(labelsize="small", labelleft=is_labelled, left=False)
     axes.xaxis.set_major_locator(MaxNLocator(4, steps=[1, 2, 5]))

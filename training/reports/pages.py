@@ -88,7 +88,8 @@ def _write_sweeps(results: dict[str, Any], out: Path) -> None:
         title = f"{TITLES[kind]} in {dim:,} dimensions, to a total variation of {config['epsilon']}"
         write_atomically(out / f"{kind}.png", render(quality_figure(chosen, title)))
         write_atomically(out / f"{kind}_l2.png", render(quality_figure(chosen, title, ["l2"])))
-        write_atomically(out / f"{kind}_certified.png", render(panel_figure(chosen, "l2", "certified", title)))
+        subject = f"{TITLES[kind]} in {dim:,} dimensions, certified to a total variation of {config['epsilon']}"
+        write_atomically(out / f"{kind}_certified.png", render(panel_figure(chosen, "l2", "certified", subject)))
         images = [_embedded(panel_figure(chosen, "l2", "needed")), _embedded(panel_figure(chosen, "l1", "certified"))]
         sections.append({"title": title, "images": images, "points": chosen, "conclusions": describe_sweeps(chosen)})
     _write_page(out, "report.html", config=config, sections=sections)

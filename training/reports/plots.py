@@ -11,7 +11,7 @@ from matplotlib.ticker import MaxNLocator, StrMethodFormatter
 from ..evaluation.curves import Curves
 from ..evaluation.sweep_conclusions import MEASURES, Point, best_and_worst, sweep_label, without_advice
 from ..tasks.corruption import CORRUPTIONS
-from .figures import COLOURS, conclude, legend_below, plain, plain_log_ticks, tidy, wrapped
+from .figures import COLOURS, MARKERS, conclude, legend_below, plain, plain_log_ticks, tidy, wrapped
 
 TITLES = {"mean": "Mean", "covariance": "Covariance", "joint": "Mean and covariance"}
 # Each sweep keeps its colour in every plot.
@@ -36,7 +36,7 @@ def _draw_sweep(axes: Axes, points: Sequence[Point], norm: str, measure: str) ->
         errors,
         value,
         color=COLOURS[index],
-        marker="osD^"[index % 4],
+        marker=MARKERS[index % len(MARKERS)],
         markersize=5,
         markerfacecolor="white" if sweep in CORRUPTIONS else None,
         label=sweep_label(sweep),
@@ -70,7 +70,9 @@ def quality_panel(axes: Axes, points: Sequence[Point], norm: str, measure: str) 
         errors = [point["l1_error"][0] for point in ordered]
         for bound, dashes in (("upper", "-."), ("lower", ":")):
             shape = [point[f"paper_{bound}_shape"] for point in ordered]
-            axes.plot(errors, shape, dashes, color="grey", linewidth=1.2, label=f"shape of the paper's {bound} bound")
+            # A flat one would only cover the line without advice.
+            if min(shape) < max(shape):
+                axes.plot(errors, shape, dashes, color="grey", label=f"shape of the paper's {bound} bound")
     _error_axis(axes, points, norm)
     axes.set(ylabel=f"samples {MEASURES[measure]}", ylim=(0, max(1.05 * axes.dataLim.ymax, 1)))
     axes.yaxis.set_major_locator(MaxNLocator(6, steps=[1, 2, 5], integer=True))

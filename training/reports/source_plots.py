@@ -19,6 +19,8 @@ _FRAME_HEIGHT = 2.0
 _CURVES_HEIGHT = 4.4
 # Losses are on a linear axis up to this many nats above the least, and on a logarithmic one from there.
 _LINEAR_NATS = 1
+# Errors that span less than this factor get a linear axis.
+_WIDE_RANGE = 10
 
 
 def _style(source: dict[str, Any], position: int) -> dict[str, Any]:
@@ -35,7 +37,7 @@ def sources_figure(results: dict[str, Any], score: str | None = None) -> Figure:
     score = score or results["score"]
     sources = sorted(enumerate(results["sources"]), key=lambda pair: pair[1]["advice_error"][0] or 0)
     figure = Figure((_WIDTH, _FRAME_HEIGHT + _LINE_HEIGHT * len(sources)), layout="constrained")
-    conclude(figure, who_saves(results, score))
+    conclude(figure, who_saves(results, score, plain))
     first = results["sources"][0]["scores"][score]
     if first.get("reason"):
         figure.text(0.5, 0.5, wrapped(plain(first["reason"], None), _WIDTH), ha="center", va="center")
@@ -45,12 +47,15 @@ def sources_figure(results: dict[str, Any], score: str | None = None) -> Figure:
     for line, (position, source) in enumerate(sources):
         needed = source["scores"][score]["rows_needed"]
         value, low, high = (most if x is None else x for x in needed)
-        style = _style(source, position) | {"marker": ">" if needed[0] is None else "o"}
-        axes.hlines(line, low, high, color=style["color"])
-        axes.plot(value, line, markersize=7, clip_on=False, **style)
+        colour = _style(source, position)["color"]
+        axes.hlines(line, low, high, color=colour)
+        if needed[0] is not None:
+            axes.plot(value, line, "o", color=colour, markersize=7, clip_on=False)
+        if needed[2] is None:
+            axes.plot(most, line, ">", color=colour, markersize=7, clip_on=False)
     axes.axvline(first["reference_rows"], color="black", linestyle="--", linewidth=1, label="without advice")
     if any(None in source["scores"][score]["rows_needed"] for _, source in sources):
-        axes.axvline(most, color="grey", linestyle=":", label="the most rows tried")
+        axes.plot([], [], ">", color="grey", label="past the most rows tried")
     axes.set_yticks(range(len(sources)), [plain(source["name"]) for _, source in sources])
     axes.set(ylim=(len(sources) - 0.5, -0.5), xlim=(0, 1.04 * axes.dataLim.xmax))
     axes.set_xlabel(wrapped(f"rows needed {goal(results, score).lower()}, with 95% intervals", _LEAST_AXES_WIDTH))
@@ -80,20 +85,24 @@ def errors_figure(results: dict[str, Any], score: str) -> Figure:
     axes = figure.subplots()
     errors = _curves(results, score)
     lines = [axes.plot(sizes, errors[i], markersize=4, **_style(source, i))[0] for i, source in enumerate(sources)]
-    lines += axes.plot(sizes, errors[-1], "--", color="black")
-    if score == "mean" and np.nanmin(errors) > 0:
+    names = [plain(source["name"]) for source in sources]
+    if np.isfinite(errors[-1]).any():
+        lines += axes.plot(sizes, errors[-1], "--.", color="black")
+        names.append("without advice")
+    if score == "mean" and 0 < _WIDE_RANGE * np.nanmin(errors) < np.nanmax(errors):
         axes.set_yscale("log")
         plain_log_ticks(axes.yaxis)
-    elif np.nanmax(errors) > 10 * _LINEAR_NATS:
+    elif np.nanmax(errors) > _WIDE_RANGE * _LINEAR_NATS:
         axes.set_yscale("symlog", linthresh=_LINEAR_NATS)
         axes.set_ylim(bottom=-_LINEAR_NATS / 20)
         axes.yaxis.set_major_formatter(StrMethodFormatter("{x:,.6g}"))
-    name = "error of the mean (standard deviations)" if score == "mean" else "loss on a new row, over the least (nats)"
+    name = (
+        "error of the mean (standard deviations)" if score == "mean" else "log-likelihood behind the best (nats a row)"
+    )
     axes.set(xlabel="rows from the new group", ylabel=name)
     rows_axis(axes, sizes)
     tidy(axes)
     conclude(figure, headline(results, score, plain))
     # Given outright, since matplotlib would skip a name that starts with an underscore.
-    names = [*(plain(source["name"]) for source in sources), "without advice"]
     figure.legend(lines, names, loc="outside lower center", ncols=2, frameon=False)
     return figure

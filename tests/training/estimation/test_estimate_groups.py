@@ -101,7 +101,7 @@ def test_the_report_tracks_the_truth_and_says_where_nothing_is_saved(many):
     errors = relative_error(wide(result, "mean"), rows, truth)
     assert report.error.mean() == pytest.approx(errors.mean(), abs=0.05) and abs(report.error.far - errors.far) < 0.01
     assert report.coverage.between(0.85, 0.95).all()
-    assert "saves nothing beyond the noise in 'far'" in " ".join(str(result).split()) and str(result).count("\n") < 30
+    assert "no clear saving in 'far'" in " ".join(str(result).split()) and str(result).count("\n") < 30
 
 
 def test_filled_and_sampled_cells_are_possible_and_unbiased(many):

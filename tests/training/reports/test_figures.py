@@ -91,7 +91,9 @@ def test_sweeps_stay_readable(n_sweeps, errors, faults):
 def test_estimates_stay_readable(n_groups, dim, size, faults):
     mean = size * (1 + np.random.default_rng(0).random((n_groups, dim)))
     columns, groups = ([f"a name that is rather too long, number {i}" for i in range(n)] for n in (dim, n_groups))
-    shown = Shown(columns, groups, mean, mean - abs(size), mean + abs(size), 1.1 * mean, ["none"] * dim)
+    shown = Shown(
+        columns, groups, mean, mean - abs(size), mean + abs(size), 1.1 * mean, ["none"] * dim, ["helps"] * dim
+    )
     assert not faults(
         estimate_figure(shown, 0.9, "by site", "The advice clearly helps in 1 and hurts in 1 of 2 column(s)")
     )
