@@ -137,9 +137,10 @@ def _names_groups(source: Any, samples: SampleTable) -> bool:
 def read_source(name: str, table: Groups | GroupedTable, source: Any, seed: int) -> GroupAdvice | Trainer:
     groups = table.groups if isinstance(table, GroupedTable) else table
     samples = table.samples if isinstance(table, GroupedTable) else None
+    means = source.mean if isinstance(source, Advice) and source.covariance is None else source
     try:
-        if samples is not None and _names_groups(source, samples):
-            return from_predictions(source, samples)
+        if samples is not None and _names_groups(means, samples):
+            return from_predictions(means, samples)
         if is_path(source):
             source = Model.load(source)
         if isinstance(source, Model):

@@ -8,6 +8,7 @@ import pandas as pd
 import pytest
 import torch
 
+from torch_gaussadv import Advice
 from torch_gaussadv.errors import GaussAdvWarning
 from torch_gaussadv.training import Model, compare, evaluate, load_groups, load_study
 from torch_gaussadv.training.evaluation.evaluator import Evaluator
@@ -164,6 +165,7 @@ def test_table_flags_need_a_table(gaussadv):
 def test_compare_matches_predictions_to_groups_by_name():
     table = load_groups("rows.csv", ["site"], columns=["a", "b"], options=ReadOptions(keep_missing=True))
     good = pd.read_csv("good.csv")
-    for source in ("good.csv", good, good.set_index("site").sort_values("a")):
+    indexed = good.set_index("site")
+    for source in ("good.csv", good, indexed.sort_values("a"), Advice(indexed)):
         mean = read_source("mine", table, source, seed=0).raw.mean
-        np.testing.assert_allclose(mean, good.set_index("site").loc[table.names, ["a", "b"]])
+        np.testing.assert_allclose(mean, indexed.loc[table.names, ["a", "b"]])
