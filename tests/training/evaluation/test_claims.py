@@ -11,7 +11,7 @@ from scipy import stats
 from torch_gaussadv import Advice, Moments, TestAndOptimize, plan
 from torch_gaussadv.training import Groups, evaluate
 from torch_gaussadv.training.evaluation.assessment import advice_gain, more_samples
-from torch_gaussadv.training.evaluation.conclusions import describe_saving
+from torch_gaussadv.training.evaluation.conclusions import caveats, describe_saving
 from torch_gaussadv.training.evaluation.evaluator import Errors, Evaluator
 from torch_gaussadv.training.evaluation.savings import POOLED, Savings, Target
 from torch_gaussadv.training.evaluation.sweep_conclusions import best_and_worst, describe_sweeps
@@ -128,3 +128,12 @@ def test_the_rows_to_a_certificate_agree_with_the_plan_and_with_learn():
 
     assert likely == pytest.approx(learn(estimate.mean.expand(8, -1), estimate.covariance), rel=0.3)
     assert expected.advice_free == free < learn(normal(24), normal(24, 48).cov()) == expected.default_most < 1.03 * free
+
+
+def test_a_report_says_what_small_groups_and_open_intervals_mean():
+    figures = {"rows_needed": [2, 1, None]}
+    results = {"sizes": [0, 1, 3], "test_units": 20, "sources": [{"scores": {"mean": figures}}]}
+    beyond, small = caveats(results)
+    assert "more than 3 rows" in beyond and "error look larger" in small
+    figures["rows_needed"][2] = 9
+    assert caveats(results | {"sizes": [0, 10, 20]}) == []
