@@ -112,7 +112,7 @@ if __name__ == "__main__":
     results = {case: mean_errors(*case, random) for case in dict.fromkeys(sum(FIGURES.values(), []))}
     for name, cases in FIGURES.items():
         panels = {f"s = {s} of 500 wrong, ℓ1 error q = {q:,}": results[s, q] for s, q in cases}
-        draw(panels, SIZES, "ℓ2 error (each column has variance 1)", out / f"{name}.png")
+        draw(panels, SIZES, "ℓ2 error, for σ = 1", out / f"{name}.png")
     counts = torch.tensor([60, 80, 100, 150, 200, 300, 400, 600])
     panels = {
         f"d = 30, {pairs} pairs correlated at 0.5": covariance_errors(pairs, counts, random) for pairs in (2, 5, 15)

@@ -227,14 +227,14 @@ def _on_advice(fitted: Fitted) -> str:
     parts = [f"From {fitted.source}. On rows that were held out of each group,"]
     if helped:
         parts.append(f"it lowers the mean's error in {len(helped):,} of {len(fitted.columns):,} column(s).")
+        if fitted.source == PREDICTIONS:
+            parts.append("That includes borrowing from other groups; gaussadv study shows what the predictions add.")
         if same:
-            parts.append(f"They show no clear saving in {abbreviate(same, _NAMED_COLUMNS)}.")
+            parts.append(f"There is no clear saving in {abbreviate(same, _NAMED_COLUMNS)}.")
     else:
         parts.append("no column's mean is clearly better than the plain one.")
     if hurt:
         parts.append(f"The advice hurts in {abbreviate(hurt, _NAMED_COLUMNS)}.")
-    if helped and fitted.source == PREDICTIONS:
-        parts.append("That includes borrowing from the other groups; gaussadv study shows what the predictions add.")
     return " ".join(parts)
 
 
