@@ -109,7 +109,8 @@ def report(study: Study) -> None:
         for source in study.results["sources"]
     ]
     print_table(study.title, header, rows)
-    print("", *study.results["conclusions"], sep="\n")
+    for line in study.results["conclusions"]:
+        print(f"- {line.strip()}" if line.startswith(" ") else f"\n{line}\n")
 
 
 def run(arguments: argparse.Namespace) -> Iterator[Study]:

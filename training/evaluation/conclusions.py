@@ -97,7 +97,7 @@ def _leader_line(figures: dict[str, dict[str, Any]]) -> str:
 
 
 def _where_it_stops(sources: Sequence[dict[str, Any]], figures: dict[str, dict[str, Any]]) -> list[str]:
-    """Only if the sources that beat pooled advice are those of least error."""
+    """Only if the sources that beat pooled advice are those of least error, and clearly so."""
 
     def error(source: dict[str, Any]) -> str:
         return f"{source['advice_error'][0]:.2f} standard deviations ({source['name']})"
@@ -110,7 +110,8 @@ def _where_it_stops(sources: Sequence[dict[str, Any]], figures: dict[str, dict[s
     if count == len(ordered):
         return [f"Advice still beats pooled advice at the largest error here, {error(ordered[-1])}."]
     last, following = ordered[count - 1 : count + 1]
-    if following["name"] not in figures[last["name"]]["ahead_of"]:
+    errors_differ = as_number(last["advice_error"][2]) < (following["advice_error"][1] or 0)
+    if not errors_differ or following["name"] not in figures[last["name"]]["ahead_of"]:
         return []
     return [
         f"Advice stops paying between an error of {error(last)}, where it still beats pooled advice, and "

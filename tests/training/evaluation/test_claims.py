@@ -11,7 +11,7 @@ from scipy import stats
 from torch_gaussadv import Advice, Moments, TestAndOptimize, plan
 from torch_gaussadv.training import Groups, evaluate
 from torch_gaussadv.training.evaluation.assessment import advice_gain, more_samples
-from torch_gaussadv.training.evaluation.conclusions import caveats, describe_saving
+from torch_gaussadv.training.evaluation.conclusions import caveats, describe_saving, remarks
 from torch_gaussadv.training.evaluation.evaluator import Errors, Evaluator
 from torch_gaussadv.training.evaluation.savings import POOLED, Savings, Target
 from torch_gaussadv.training.evaluation.sweep_conclusions import best_and_worst, describe_sweeps
@@ -137,3 +137,17 @@ def test_a_report_says_what_small_groups_and_open_intervals_mean():
     assert "more than 3 rows" in beyond and "error look larger" in small
     figures["rows_needed"][2] = 9
     assert caveats(results | {"sizes": [0, 10, 20]}) == []
+
+
+@pytest.mark.parametrize(("poor_error", "is_claimed"), [([0.7, 0.5, 0.9], False), ([2, 1.5, 2.5], True)])
+def test_where_advice_stops_paying_is_only_said_between_errors_that_clearly_differ(poor_error, is_claimed):
+    def source(name, error, needed, ahead_of):
+        return {
+            "name": name,
+            "advice_error": error,
+            "scores": {"mean": {"rows_needed": [needed], "ahead_of": ahead_of}},
+        }
+
+    sources = [source("good", [0.6, 0.4, 0.8], 3, ["poor", POOLED]), source("poor", poor_error, 9, [])]
+    results = {"sizes": [0, 20], "sources": [*sources, source(POOLED, [3, 2, 4], 9, [])]}
+    assert any("stops paying" in line for line in remarks(results, "mean")) == is_claimed
