@@ -24,8 +24,8 @@ from ..tasks.episodes import take
 from ..tasks.groups import Groups
 from .advised import Advised, Advisor
 
-# A group's own unit is left out of what advises it.
 PREDICTIONS = "the predictions"
+# A group's own unit is left out of what advises it.
 LEAST_GROUPS = LEAST_UNITS + 1
 _EFFORT = 0.5
 # Each fold leaves its groups out of one structure. With many groups, a larger share of them is no loss.
