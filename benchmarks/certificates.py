@@ -180,13 +180,17 @@ def loosest_rows(dim: int = 50, n: int = 7000, trials: int = 5) -> Iterator[tupl
         chosen = normal(seeded(1), dim, dim).abs() > stats.norm.isf(share / 4)
         shapes[f"{share:.0%} of the entries"] = symmetrize(chosen * normal(seeded(), dim, dim).sign())
     for name, shape in shapes.items():
-        bounds = {}
+        bounds, errors = {}, {}
         for size in (-5, -1, 0.3, 0.5, 0.7, 1, 1.4, 2, 3, 5):
             truth = symmetrize(torch.linalg.matrix_exp(size * shape / shape.norm()))
             moments = Moments.simulate(n, zero, truth, generator=seeded())
-            bounds[size] = float(estimator_for("covariance")(moments, torch.eye(dim)).tv_bound.median())
+            result = estimator_for("covariance")(moments, torch.eye(dim))
+            bounds[size] = float(result.tv_bound.median())
+            ours = total_variation((zero, result.covariance), (zero, truth)).value
+            empirical = total_variation((zero, moments.covariance), (zero, truth)).value
+            errors[size] = float((ours / empirical).median())
         size = max(bounds, key=bounds.__getitem__)
-        yield name, size, bounds[size], bounds[size] / plain
+        yield name, size, bounds[size], bounds[size] / plain, errors[size]
 
 
 def count_rows(trials: int) -> Iterator[tuple[object, ...]]:
@@ -206,11 +210,31 @@ def count_rows(trials: int) -> Iterator[tuple[object, ...]]:
 
 
 TABLES = {
-    "counts": (count_rows, ("d", "advice_free_samples", "really needed", "ratio", "")),
-    "loosest": (lambda _: loosest_rows(), ("error in", "worst size of ln Σ", "tv_bound", "over the empirical's")),
-    "hardest": (hardest_rows, ("kind", "d", "advice", *(f"δ = {delta}" for delta in HARD_DELTAS))),
-    "forward": (forward_rows, ("kind", "d", "n", "advice", "median error", "median tv_bound", "bound exceeded", "")),
-    "learn": (learn_rows, ("kind", "d", "advice", "samples", "over advice-free", "target", "failures", "")),
+    "learn": (
+        "The samples that learn draws, in {trials:,} trials a row",
+        ("kind", "d", "advice", "samples", "over advice-free", "target", "failures", ""),
+        learn_rows,
+    ),
+    "counts": (
+        "The advice-free count beside the true one, in at least {trials:,} trials a row",
+        ("d", "advice_free_samples", "really needed", "ratio", ""),
+        count_rows,
+    ),
+    "hardest": (
+        "Failures of learn / tv_bound / advice_tv_bound at the hardest truths, in {trials:,} trials a cell",
+        ("kind", "d", "advice", *(f"δ = {delta}" for delta in HARD_DELTAS)),
+        hardest_rows,
+    ),
+    "forward": (
+        "The forward call's bound, in {trials:,} trials a row",
+        ("kind", "d", "n", "advice", "median error", "median tv_bound", "bound exceeded", ""),
+        forward_rows,
+    ),
+    "loosest": (
+        "The loosest covariance bounds that were found",
+        ("error in", "worst size of ln Σ", "tv_bound", "over the empirical's", "its error over the empirical's"),
+        lambda _: loosest_rows(),
+    ),
 }
 
 if __name__ == "__main__":
@@ -219,5 +243,5 @@ if __name__ == "__main__":
     parser.add_argument("--trials", type=int, default=2000)
     arguments = parser.parse_args()
     for table in arguments.tables or TABLES:
-        rows, header = TABLES[table]
-        print_table(f"{table}: ε = {EPSILON}, {arguments.trials} trials a row", header, rows(arguments.trials))
+        title, header, rows = TABLES[table]
+        print_table(title.format(trials=arguments.trials), header, rows(arguments.trials))
