@@ -1,6 +1,6 @@
 """Each operation beside its peer in one run: python benchmarks/speed.py [--device cuda] [--only REGEX] [--skip-slow]
 
-The times are medians of alternating timings in one process. On shared cores a ratio varies by about a third between
+The times are medians of alternating timings in one process. On shared cores a ratio varies by up to twofold between
 runs. The wrong advice is off in every mean and every covariance. Where the time goes:
 
 - Joint, (256, 200, 24): about a third in the fit, a third in the certificate, and the rest in the checks and the search
