@@ -235,6 +235,6 @@ if __name__ == "__main__":
     print_table(f"{hardware()}, on {flags.device}", header, (compare(case, flags.device) for case in chosen))
     for solver in () if flags.only else ("native", "cvxpylayers")[: 2 - flags.skip_slow]:
         print(
-            f"Gradient error of {solver}, floor binding: "
+            f"\nGradient error of {solver}, floor binding: "
             f"{gradient_error(solver, *covariance_problem(True)):.1e} (target 1e-4)"
         )
