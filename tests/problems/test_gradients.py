@@ -44,7 +44,7 @@ TIES = {
 @pytest.mark.parametrize("case", TIES)
 def test_gradients_match_finite_differences_at_ties(case, kind, method, trust):
     rows, covariance = TIES[case]
-    # The SDP's own choice of a floor follows the least eigenvalue, which has a kink at a tie.
+    # Constraints that bind in every case.
     options = {"floor": 0.4, "radius": 2.0} if method == "sdp" else {}
 
     def run(rows, mean, covariance):

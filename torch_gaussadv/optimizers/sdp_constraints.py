@@ -1,45 +1,84 @@
-"""The radius and the floor of ``method="sdp"``, chosen from the data."""
+"""The radius and the floor of ``method="sdp"``, chosen together by cross-validated likelihood.
+
+Solving the SDP for every pair would be too slow. So each is judged by a matrix that is close to its solution, and is
+the solution where only one constraint binds: the sample, soft-thresholded toward I, with its eigenvalues raised to the
+floor. The radius is that matrix's ℓ1 distance from I.
+"""
 
 import math
 
+import numpy as np
 import torch
 from torch import Tensor
 
-from ..common.linalg import diagonal, eye_like
+from ..common.linalg import decompose, diagonal, eye_like, matvec, positive_part
 from ..common.tensors import constant
+from ..projections.l1_ball import project_l1_ball
 from ..sums import EACH_FOLD, Sums
 from .spectral import average_variance
 
-_SDP_THRESHOLDS = (0, 0.25, 0.5, 0.75, 1, 1.25, 1.5, 1.75, 2, 2.5, 3, 3.5, 4, 5, math.inf)
+# In standard errors of an entry. The first leaves the advice, and the last the sample.
+_THRESHOLDS = (math.inf, 4, 3, 2.5, 2, 1.5, 1, 0.5, 0.25, 0)
+# As shares of the average variance, from the highest, which so wins among those that do not bind.
+_FLOORS = 2.0 ** -np.arange(0, 27, 0.5)
+# Leaving the advice, and a floor that binds, must each lower the deviance by this much: a χ² test at about 5%.
+_PRICE = 4
 
 
-# With too few samples for a proven floor, this share of the average variance serves.
-_UNPROVEN_FLOOR = 0.05
-# A proven floor of 0, as dependent columns give, would allow a singular result.
-_LEAST_FLOOR = 1e-8
+def _soft_threshold(sample: Tensor, level: Tensor) -> Tensor:
+    identity = eye_like(sample)
+    offset = sample - identity
+    return identity + offset.sign() * (offset.abs() - level[..., None, None]).clamp_min(0)
 
 
-def sdp_floor(sample: Tensor, proven: Tensor, dof: Tensor) -> Tensor:
-    """The ``proven`` floor where it exists, and never above the advice's own least eigenvalue."""
-    scale = diagonal(sample).mean(-1)
-    scale = scale.where(scale > 0, 1)
-    floor = torch.where(dof > sample.shape[-1], proven.maximum(_LEAST_FLOOR * scale), _UNPROVEN_FLOOR * scale)
-    return floor.clamp_max(1)
+def _into_ball(sample: Tensor, radius: Tensor) -> Tensor:
+    identity = eye_like(sample)
+    return identity + project_l1_ball((sample - identity).flatten(-2), radius, validate=False).view_as(sample)
 
 
-def sdp_radius(sums: Sums) -> Tensor:
-    """The ℓ1 distance from I of the soft threshold of the sample covariance with the least cross-validated error."""
-    identity = eye_like(sums.sample)
-    offset = sums.sample - identity
-    noise = average_variance(diagonal(sums.sample), sums.dof) / sums.dof.clamp_min(1).sqrt()
-    fitted = offset[EACH_FOLD].detach()
-    unit = noise[EACH_FOLD][..., None, None].detach()
-    weight = sums.held_dof[..., None, None]
-    seen = sums.held_out.detach() - weight * identity
-    errors = []
-    for threshold in _SDP_THRESHOLDS:
-        shrunk = fitted.sign() * (fitted.abs() - threshold * unit).clamp_min(0)
-        errors.append((shrunk * (weight * shrunk - 2 * seen)).sum((0, -2, -1)))
-    best = constant(_SDP_THRESHOLDS, offset)[torch.stack(errors, -1).argmin(-1, keepdim=True)][..., 0]
-    level = best.nan_to_num(posinf=0) * noise[-1]
-    return (offset[-1].abs() - level[..., None, None]).clamp_min(0).sum((-2, -1)) * best.isfinite()
+def _deviance(fits: Tensor, floors: Tensor, sums: Sums) -> Tensor:
+    """(..., k): of the held-out rows, under the stack of ``fits`` raised to each of its ``floors`` (stack, ..., k)."""
+    values, vectors = decompose(fits)
+    held_out = ((sums.held_out @ vectors[EACH_FOLD]) * vectors[EACH_FOLD]).sum(-2)
+    raised = values[EACH_FOLD][..., None, :].maximum(floors[EACH_FOLD][..., None])
+    deviance = sums.held_dof[..., None] * raised.log().sum(-1) + matvec(raised.reciprocal(), held_out)
+    binds = floors[-1] > values[-1][..., :1]
+    return deviance.sum(0) + _PRICE * binds
+
+
+def sample_or_advice(sums: Sums) -> Tensor:
+    """The whitened sample covariance, or I where there is no degree of freedom."""
+    return sums.sample.where(sums.dof[..., None, None] > 0, eye_like(sums.sample))
+
+
+def choose_floor(sums: Sums, radius: Tensor) -> Tensor:
+    """For a ``radius`` that was given. It is at most 1, so that the advice stays feasible."""
+    sample = sample_or_advice(sums)
+    sample = sample.expand(len(sample), *torch.broadcast_shapes(sample.shape[1:-2], radius.shape), -1, -1)
+    floors = (average_variance(diagonal(sample), sums.dof)[..., None] * constant(_FLOORS, sample)).clamp_max(1)
+    with torch.no_grad():
+        best = _deviance(_into_ball(sample, radius), floors, sums).argmin(-1, keepdim=True)
+    return floors[-1].gather(-1, best)[..., 0]
+
+
+def choose_constraints(sums: Sums, floor: Tensor | None = None) -> tuple[Tensor, Tensor]:
+    """The radius, and the floor unless it is given. The choice among the grids' points has no gradient."""
+    sample = sample_or_advice(sums)
+    scale = average_variance(diagonal(sample), sums.dof)
+    noise = scale / sums.dof.clamp_min(1).sqrt()
+    floors = scale[..., None] * constant(_FLOORS, sample) if floor is None else (0 * scale + floor)[..., None]
+    with torch.no_grad():
+        scores = [
+            _deviance(_soft_threshold(sample, threshold * noise), floors, sums) + _PRICE * math.isfinite(threshold)
+            for threshold in _THRESHOLDS
+        ]
+        # Under a floor of 0 or less, a singular fit has no likelihood.
+        best = torch.cat(scores, -1).nan_to_num(math.inf, math.inf, math.inf).argmin(-1, keepdim=True)
+    threshold = constant(_THRESHOLDS, sample)[best // floors.shape[-1]][..., 0]
+    floor = floors[-1].gather(-1, best % floors.shape[-1])[..., 0]
+
+    identity = eye_like(sample)
+    fit = _soft_threshold(sample[-1], threshold.nan_to_num(posinf=0) * noise[-1])
+    fit = fit.where(threshold.isfinite()[..., None, None], identity)
+    fit = fit + positive_part(floor[..., None, None] * identity - fit)
+    return (fit - identity).abs().sum((-2, -1)).where(threshold > 0, math.inf), floor

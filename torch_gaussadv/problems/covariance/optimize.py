@@ -5,7 +5,6 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from ...common.linalg import eigenvalues, eye_like
 from ...common.tensors import exact
 from ...gaussians.covariance import Covariance, Full
 from ...gaussians.gaussian import Gaussian
@@ -13,14 +12,14 @@ from ...gaussians.low_rank import scaled
 from ...optimizers.covariance_blend import blend_covariance
 from ...optimizers.fit import Fit
 from ...optimizers.frames import Dense, Frame, Span
-from ...optimizers.sdp_constraints import sdp_floor, sdp_radius
+from ...optimizers.sdp_constraints import choose_constraints, choose_floor, sample_or_advice
 from ...optimizers.thresholds import blend_mean, lasso_radius
 from ...optimizers.trust import Worth
 from ...projections.l1_ball import project_l1_ball
 from ...projections.sdp import project_covariance
 from ...rows import Rows
 from ...sums import Sums, cross_validation_sums, most_scored_folds
-from ...testers.covariance_bounds import covariance_l1_bound, spectral_floor
+from ...testers.covariance_bounds import covariance_l1_bound
 from ..options import Options
 
 
@@ -71,19 +70,15 @@ class Optimizer:
         return Fit(Gaussian(mean, covariance), removed.square().sum(-1), held_out)
 
     def _solve_sdp(self, sums: Sums) -> Tensor:
-        scatter, dof = sums.scatter[-1], sums.dof[-1]
-        dim = scatter.shape[-1]
-        sample = sums.sample[-1].where(dof[..., None, None] > 0, eye_like(scatter))
-        radius = self.radius
-        if radius is None:
-            certified, _ = covariance_l1_bound(exact(scatter), exact(dof), self.options.delta)
-            radius = sdp_radius(sums).minimum(certified.to(sample.dtype).to(sample.device))
-            if self.floor is not None:
-                radius = radius.maximum(dim * (self.floor - 1))
-        floor = self.floor
-        if floor is None:
-            proven = spectral_floor(eigenvalues(sample)[..., 0], dof.clamp_min(1), dim, self.options.delta)
-            floor = sdp_floor(sample, proven, dof)
+        sample = sample_or_advice(sums)[-1]
+        if self.radius is None:
+            radius, floor = choose_constraints(sums, self.floor)
+            certified, _ = covariance_l1_bound(exact(sums.scatter[-1]), exact(sums.dof[-1]), self.options.delta)
+            radius = radius.minimum(certified.to(sample.dtype).to(sample.device))
+            # A smaller ball would hold no matrix above the floor.
+            radius = radius.maximum(sample.shape[-1] * (floor - 1))
+        else:
+            radius, floor = self.radius, choose_floor(sums, self.radius) if self.floor is None else self.floor
         return project_covariance(sample, radius, floor, self.options.solver, validate=self.options.validate)
 
     def _shrink_mean(self, count: Tensor, gap: Tensor) -> Tensor:
