@@ -81,3 +81,23 @@ def test_a_gradient_that_differs_from_the_native_one_is_refused(monkeypatch):
     monkeypatch.setattr(sdp_cvxpylayers, "_solve_natively", with_another_gradient)
     with pytest.raises(ValueError, match="accurate gradient.*solver='native'"):
         answer_and_gradients("cvxpylayers", 1e3 * TARGET, 8, 0.6)
+
+
+def test_scs_gets_our_options_whatever_the_default_back_end_is(monkeypatch):
+    import cvxpylayers.torch
+    import scs
+
+    layer, solve, tolerances = cvxpylayers.torch.CvxpyLayer, scs.solve, []
+
+    def with_another_default(*arguments, solver="MOREAU", **options):
+        return layer(*arguments, solver=solver, **options)
+
+    def recorded(*arguments, **options):
+        tolerances.append(options["eps_abs"])
+        return solve(*arguments, **options)
+
+    monkeypatch.setattr(cvxpylayers.torch, "CvxpyLayer", with_another_default)
+    monkeypatch.setattr(scs, "solve", recorded)
+    monkeypatch.setattr(sdp_cvxpylayers, "_layer", sdp_cvxpylayers._layer.__wrapped__)
+    assert_close(project_covariance(TARGET, 4, 0.5, "cvxpylayers"), project_covariance(TARGET, 4, 0.5))
+    assert tolerances == [1e-9]

@@ -14,8 +14,10 @@ from .sdp_native import solve_binding
 
 MAX_DIM = 100
 
+# Named, because cvxpylayers' default changes between its releases, and no other back end reads SCS's options.
+_BACK_END = "DIFFCP"
 # At SCS's default tolerance the gradient is wrong where the floor binds.
-_SOLVER_ARGS = {"eps": 1e-9, "max_iters": 200_000}
+_SOLVER_ARGS = {"solve_method": "SCS", "eps": 1e-9, "max_iters": 200_000}
 # A target this many times larger than its answer leaves SCS few digits for the answer, so the result is checked.
 _CHECKED_RATIO = 100
 _CHECK_TOLERANCE = 1e-4
@@ -56,7 +58,7 @@ def _layer(dim: int) -> Any:
     )
     # In a thread of its own the cached layer picks up none of the caller's modes, such as inference or a transform.
     with ThreadPoolExecutor(1) as pool:
-        return pool.submit(CvxpyLayer, problem, parameters=[weight, pull, radius, floor], variables=[matrix]).result()
+        return pool.submit(CvxpyLayer, problem, [weight, pull, radius, floor], [matrix], solver=_BACK_END).result()
 
 
 def _largest(x: Tensor) -> Tensor:
