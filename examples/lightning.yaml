@@ -2,6 +2,10 @@
 seed_everything: 0
 model:
   loss: l1
+  # What val_loss goes through, and with `loss: end_to_end` the gradients. Without it, that is the blend.
+  estimator:
+    class_path: torch_gaussadv.TestAndOptimize
+    init_args: {method: sdp, solver: native}
   predictor:
     class_path: torch_gaussadv.predictors.MLPPredictor
     init_args: {n_features: 6, dim: 8, covariance: low_rank, rank: 2}

@@ -118,6 +118,13 @@ def test_files_with_a_regression_give_what_they_gave():
         assert_close([x.tolist() for x in advice], expected, atol=1e-6, rtol=1e-6)
 
 
+def test_a_checkpoint_keeps_its_estimator_and_older_ones_have_the_blend():
+    modules = [AdviceModule.load_from_checkpoint(fixture("lightning-checkpoint", v), weights_only=True) for v in (4, 5)]
+    older, estimator = (module.estimator for module in modules)
+    assert older is None and isinstance(estimator, TestAndOptimize) and estimator.mean_radius.requires_grad
+    assert (estimator.method, estimator.solver, estimator.floor, estimator.radius) == ("sdp", "cvxpylayers", 0.25, None)
+
+
 def test_a_stored_classifier_gives_what_it_gave():
     logits = GroupEstimates.load(fixture("estimate", 5)).classifier.logits(torch.zeros(1, 2))
     assert_close(logits.tolist(), [[-0.3077, -1.3285]], atol=1e-4, rtol=0)

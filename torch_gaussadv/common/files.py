@@ -27,7 +27,7 @@ VERSIONS = {
     "study-job": 1,
     "study-step": 1,
     "demo": 2,
-    "lightning-checkpoint": 4,
+    "lightning-checkpoint": 5,
 }
 MAX_STORED_BYTES = 4 * 2**30
 _HEAD_BYTES = 64

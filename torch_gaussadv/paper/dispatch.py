@@ -32,7 +32,7 @@ _ALGORITHMS: dict[str, Callable[..., Estimate]] = {
 }
 
 
-def _count(options: Options, settings: Settings, dim: int) -> SampleCount:
+def count_samples(options: Options, settings: Settings, dim: int) -> SampleCount:
     if options.kind == "mean":
         return mean_samples(dim, options.epsilon, options.delta, settings)
     return covariance_samples(dim, options.epsilon, options.delta, settings, options.assume_centered)
@@ -43,7 +43,7 @@ def run_on_samples(options: Options, settings: Settings, samples: Any, advice: A
     """A module's forward call, with ``method="paper"``."""
     problem, rows = prepare(options, samples, advice)
     given = count_rows(rows)
-    count = _count(options, settings, rows.dim)
+    count = count_samples(options, settings, rows.dim)
     if given < count.testing:
         raise SampleCountError(
             f"method='paper' needs {count.testing:,} samples for its test and up to {count.most:,} in all, but got "
@@ -58,7 +58,7 @@ def run_on_source(options: Options, settings: Settings, draw: Draw, advice: Any,
     """A module's ``learn``, with ``method="paper"``."""
     given = read_advice(options.kind, advice).copy()
     dim = given.dim
-    most = _count(options, settings, dim).most
+    most = count_samples(options, settings, dim).most
     limit = max_samples or DEFAULT_MAX_SAMPLES
     if most > limit:
         raise SampleCountError(

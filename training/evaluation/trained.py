@@ -1,7 +1,7 @@
 """A source of advice that ``compare`` trains anew outside each fold."""
 
 import math
-from dataclasses import astuple, dataclass
+from dataclasses import astuple, dataclass, replace
 
 import torch
 from torch import nn
@@ -10,6 +10,7 @@ from torch_gaussadv.common.seeding import seeded
 
 from ..fitting.calibration.run import LEAST_UNITS
 from ..fitting.defaults import Training
+from ..fitting.estimators import fingerprint
 from ..tasks.groups import Groups
 
 
@@ -32,7 +33,8 @@ class Trained:
         """None for a regressor, whose code may have changed."""
         if not isinstance(self.training.predictor, str):
             return None
-        return "trained", *map(str, astuple(self.training)), self.share
+        *settings, _ = astuple(replace(self.training, estimator=None))
+        return "trained", *map(str, settings), self.share, *fingerprint(self.training.estimator, Groups.kind)
 
     def __call__(self, groups: Groups) -> nn.Module:
         # Lightning takes seconds to load.

@@ -24,6 +24,7 @@ from .calibration.run import LEAST_UNITS, MAX_DIM, examine
 from .confirming import confirmed_share, covariance_loss, mean_loss, spread_rows
 from .data import TaskDataModule
 from .defaults import Training
+from .estimators import EstimatorModule, choose_for_training
 from .losses import estimator_loss, learned_part
 from .regression import Regression, can_regress, pooled_predictor
 from .regressors import Regressor, fit_regressor, is_estimator
@@ -54,7 +55,14 @@ class CrossFit:
 
 
 @torch.no_grad()
-def _search_trust(groups: Groups, advice: Advice, n_support: Sequence[int], seed: int, device: torch.device) -> Trust:
+def _search_trust(
+    groups: Groups,
+    advice: Advice,
+    n_support: Sequence[int],
+    seed: int,
+    device: torch.device,
+    estimator: EstimatorModule,
+) -> Trust:
     """Search one entry at a time for the least ``estimator_loss``."""
     episodes = repeated_episodes(groups, _WIDE_EPISODES if groups.is_wide else _EPISODES, n_support, seeded(seed))
     index = torch.arange(len(episodes), device="cpu") % len(groups)
@@ -66,7 +74,7 @@ def _search_trust(groups: Groups, advice: Advice, n_support: Sequence[int], seed
 
     @functools.cache
     def loss(trust: Trust) -> float:
-        return float(estimator_loss(TrustedAdvice(*advice, trust), episodes).mean().nan_to_num(torch.inf))
+        return float(estimator_loss(TrustedAdvice(*advice, trust), episodes, estimator).mean().nan_to_num(torch.inf))
 
     best = _FIRST_TRUST
     for name, grid in _TRUST_GRIDS.items():
@@ -143,6 +151,7 @@ def train_ensemble(
     seed: int,
     device: str | torch.device,
     with_trust: bool,
+    estimator: EstimatorModule | None = None,
     **fit_options: Any,
 ) -> CrossFit:
     """``cross_fit`` short of the calibration. Unless ``with_trust``, the ``Trust`` keeps its defaults."""
@@ -157,6 +166,7 @@ def train_ensemble(
             f"{type(make_predictor).__name__}"
         )
     groups.require_repeats("training")
+    chosen = choose_for_training(estimator, groups.kind, groups.dim)
     folds = groups.folds(n_folds, seed)
     fold_seeds = range(n_folds * seed, n_folds * seed + len(folds))
     members = list[nn.Module]()
@@ -170,14 +180,17 @@ def train_ensemble(
         starts.append(_regression(others, source, seed, start=True) or pooled_predictor(others))
         if members:
             data = TaskDataModule(others, groups.select(held), n_support=n_support, seed=fold_seed)
-            fit(source, data, device=device, **_fold_options(fit_options, fold))
+            fit(source, data, estimator=estimator, device=device, **_fold_options(fit_options, fold))
             source.cpu()
     held_out = _held_out_advice(groups, folds, starts)
     if members:
         learned = _held_out_advice(groups, folds, members)
         ensemble.reliance.copy_(_reliance(groups, held_out, learned))
         held_out = mix(held_out, learned, ensemble.reliance)
-    trust = _search_trust(groups, held_out, n_support, seed, device) if with_trust else _FIRST_TRUST
+    trust = _FIRST_TRUST
+    # Only the blend reads a trust.
+    if with_trust and chosen.method == "blend":
+        trust = _search_trust(groups, held_out, n_support, seed, device, chosen)
     ensemble.trust.copy_(torch.tensor(trust, device="cpu"))
     return CrossFit(ensemble.eval(), held_out)
 
@@ -210,6 +223,7 @@ def cross_fit(
     seed: int = 0,
     device: str | torch.device = "cpu",
     calibrated: bool = True,
+    estimator: EstimatorModule | None = None,
     **fit_options: Any,
 ) -> CrossFit:
     """Train one predictor for each fold of held-out units, and calibrate their average on the held-out advice.
@@ -234,12 +248,15 @@ def cross_fit(
         make_predictor: from a seed to a fresh predictor; or a scikit-learn regressor, copies of which learn the
             groups' means. ``None`` gives the calibrated pooled baseline.
         calibrated: also learn how the advice errs, with ``calibrate``. That takes at least 3 units.
+        estimator: what each fold is trained and validated through, as in ``fit``.
         fit_options: further arguments of ``fit``. Each fold gets a folder of its own in ``checkpoint_dir``.
     """
     calibrated = calibrated and len(groups.units.unique()) >= LEAST_UNITS
     settings: dict[str, Any] = {"n_folds": n_folds, "n_support": n_support, "seed": seed, "device": device}
     # A calibration takes the place of the trust.
-    fitted = train_ensemble(groups, make_predictor, with_trust=not calibrated, **settings, **fit_options)
+    fitted = train_ensemble(
+        groups, make_predictor, with_trust=not calibrated, estimator=estimator, **settings, **fit_options
+    )
     if calibrated:
         calibrated_predictor(groups, fitted, seed, bool(fit_options.get("progress")))
     return fitted

@@ -12,6 +12,7 @@ from torch_gaussadv.predictors import build_predictor
 from torch_gaussadv.predictors.networks import ARCHITECTURES, takes_seed
 
 from ..tasks.groups import Groups
+from .estimators import EstimatorModule
 from .regressors import Regressor, is_estimator
 
 _SUPPORT = (5, 10, 20, 40)
@@ -48,7 +49,8 @@ def predictor_maker(
 class Training:
     """The settings of ``gaussadv train``. No ``covariance`` or ``loss`` means the default one.
 
-    The ``predictor`` is a built-in one by name, or a scikit-learn regressor.
+    The ``predictor`` is a built-in one by name, or a scikit-learn regressor. A network is trained through the
+    ``estimator``, as in ``fit``.
     """
 
     predictor: str | Regressor = "mlp"
@@ -58,6 +60,7 @@ class Training:
     seed: int = 0
     device: str | torch.device = "cpu"
     progress: bool = True
+    estimator: EstimatorModule | None = None
 
     def __post_init__(self) -> None:
         if not is_estimator(self.predictor):
@@ -82,5 +85,6 @@ class Training:
             "seed": self.seed,
             "device": device,
             "max_epochs": self.epochs,
+            "estimator": self.estimator,
             "progress": "training" if self.progress else None,
         } | ({"loss": self.loss} if self.loss else {})

@@ -10,9 +10,9 @@ from torch_gaussadv.common.linalg import log_determinant, outer, try_cholesky
 from torch_gaussadv.common.tensors import full_precision, portable, precise
 from torch_gaussadv.gaussians.covariance import Full
 from torch_gaussadv.gaussians.gaussian import Gaussian
-from torch_gaussadv.modules import estimator_for
 
 from ..tasks.episodes import Episodes, RowEpisodes
+from .estimators import EstimatorModule, choose_for_training
 
 # The estimator ignores bad advice, and then has no gradient for it. This much ℓ1 loss keeps one alive.
 _ANCHOR = 0.1
@@ -84,9 +84,11 @@ def for_estimator(kind: str, advice: Advice, target: Advice) -> TrustedAdvice:
     return TrustedAdvice(mean, covariance, getattr(advice, "trust", None), errors)
 
 
-def estimator_loss(advice: Advice, episodes: Episodes | RowEpisodes) -> Tensor:
-    """The negative log-likelihood of the query under what TestAndOptimize makes of the advice and the support."""
-    estimator = estimator_for(episodes.kind, validate=False)
+def estimator_loss(
+    advice: Advice, episodes: Episodes | RowEpisodes, estimator: EstimatorModule | None = None
+) -> Tensor:
+    """The negative log-likelihood of the query under what the ``estimator`` makes of the advice and the support."""
+    estimator = choose_for_training(estimator, episodes.kind, episodes.dim)
     if isinstance(episodes, RowEpisodes):
         fit = estimator.optimize(
             episodes.support, for_estimator("joint", advice, advice), weights=episodes.support_weights
@@ -96,18 +98,22 @@ def estimator_loss(advice: Advice, episodes: Episodes | RowEpisodes) -> Tensor:
     return cross_entropy(episodes.query, fit)
 
 
-def end_to_end_loss(advice: Advice, episodes: Episodes | RowEpisodes) -> Tensor:
-    """``estimator_loss``, with gradients through the estimator, plus a little of ``l1_loss``.
+def end_to_end_loss(
+    advice: Advice, episodes: Episodes | RowEpisodes, estimator: EstimatorModule | None = None
+) -> Tensor:
+    """``estimator_loss``, with gradients through the ``estimator``, plus a little of ``l1_loss``.
 
-    The ℓ1 part keeps the gradients alive while the estimator discards the advice.
+    The ℓ1 part keeps the gradients alive while the estimator, by default the blend, discards the advice.
     """
     count = episodes.support_weights.sum(-1) if isinstance(episodes, RowEpisodes) else precise(episodes.support.count)
-    return estimator_loss(advice, episodes) + _ANCHOR * l1_loss(advice, episodes) / count.sqrt()
+    return estimator_loss(advice, episodes, estimator) + _ANCHOR * l1_loss(advice, episodes) / count.sqrt()
 
 
-def validation_loss(advice: Advice, episodes: Episodes | RowEpisodes) -> Tensor:
+def validation_loss(
+    advice: Advice, episodes: Episodes | RowEpisodes, estimator: EstimatorModule | None = None
+) -> Tensor:
     """``estimator_loss`` is flat while the advice is too poor to use, which would stop training just as it begins."""
-    return estimator_loss(advice, episodes) + _PROGRESS_SHARE * likelihood_loss(advice, episodes)
+    return estimator_loss(advice, episodes, estimator) + _PROGRESS_SHARE * likelihood_loss(advice, episodes)
 
 
 LOSSES = {"likelihood": likelihood_loss, "l1": l1_loss, "end_to_end": end_to_end_loss}

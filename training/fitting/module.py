@@ -1,6 +1,8 @@
 """The LightningModule that trains any predictor."""
 
+import functools
 import inspect
+from collections.abc import Callable
 from pathlib import Path
 from typing import IO, Any, Self
 
@@ -15,10 +17,12 @@ from torch_gaussadv.common.files import VERSIONS, reading
 from torch_gaussadv.common.private import restricted_classmethod
 from torch_gaussadv.predictors import Predictor, predict
 from torch_gaussadv.predictors.description import describe, is_built_in, restore
+from torch_gaussadv.problems.options import CONSTRAINTS
 
 from ..tasks.episodes import Episodes
 from ..tasks.groups import Groups
-from .losses import DEFAULT_LOSS, LOSSES, validation_loss
+from .estimators import EstimatorModule, describe_estimator, require_estimator, restore_estimator
+from .losses import DEFAULT_LOSS, LOSSES, end_to_end_loss, validation_loss
 from .regression import Regression, can_regress
 
 # The length of the schedule where the run has no set end.
@@ -26,12 +30,16 @@ _ENDLESS = 10**9
 # The library's own entry in a Lightning checkpoint. Checkpoints of version 1 have none.
 _ENTRY = "torch_gaussadv"
 _CHECKPOINT_VERSION = VERSIONS["lightning-checkpoint"]
-_WEIGHTS_PREFIX = "predictor."
 _REMEDY = "build the predictor as for training, and call AdviceModule.load_from_checkpoint(path, predictor=...)"
 
 
 class _FromCheckpoint(nn.Module):
     """Stands in for the predictor, since Lightning builds the module before it shows it the checkpoint."""
+
+
+def _stored_tensors(checkpoint: dict[str, Any], owner: str) -> dict[str, Tensor]:
+    prefix = f"{owner}."
+    return {name.removeprefix(prefix): x for name, x in checkpoint["state_dict"].items() if name.startswith(prefix)}
 
 
 def _stored_predictor(checkpoint: dict[str, Any]) -> nn.Module:
@@ -46,40 +54,56 @@ def _stored_predictor(checkpoint: dict[str, Any]) -> nn.Module:
             )
         if entry["predictor"] is None:
             raise ValueError(f"a checkpoint holds no code, so it cannot rebuild a custom {entry['class']}; {_REMEDY}")
-        weights = {
-            name.removeprefix(_WEIGHTS_PREFIX): tensor
-            for name, tensor in checkpoint["state_dict"].items()
-            if name.startswith(_WEIGHTS_PREFIX)
-        }
-        return restore(entry["predictor"], weights)
+        return restore(entry["predictor"], _stored_tensors(checkpoint, "predictor"))
 
 
 class AdviceModule(lightning.LightningModule):
     """Train a ``predictor``: any module from features (..., p) to ``Advice``.
 
     Whatever the loss, ``val_loss`` is what matters in use: the negative log-likelihood of held-out tasks after
-    TestAndOptimize has corrected the advice with a few samples, plus 2% of that of the advice itself. That part shows
+    the estimator has corrected the advice with a few samples, plus 2% of that of the advice itself. That part shows
     progress while the advice is still too poor to use.
 
     Args:
         loss: ``"l1"``, ``"likelihood"`` or ``"end_to_end"``.
         weight_decay: of AdamW; it draws the built-in predictors toward the pooled answer.
+        estimator: the module that ``val_loss`` and the end-to-end loss go through, such as
+            ``TestAndOptimize(method="sdp", solver="cvxpylayers")``; by default the blend. A radius or floor that is an
+            ``nn.Parameter`` is trained too, and kept at 0 or above.
     """
 
+    estimator: EstimatorModule | None
+
     def __init__(
-        self, predictor: nn.Module, loss: str = DEFAULT_LOSS, learning_rate: float = 0.01, weight_decay: float = 0.01
+        self,
+        predictor: nn.Module,
+        loss: str = DEFAULT_LOSS,
+        learning_rate: float = 0.01,
+        weight_decay: float = 0.01,
+        estimator: EstimatorModule | None = None,
     ) -> None:
         super().__init__()
         require_choice(loss, tuple(LOSSES), "loss")
+        if estimator is not None:
+            require_estimator(estimator)
+            if loss != "end_to_end" and any(x.requires_grad for x in estimator.parameters()):
+                raise ValueError(f"only loss='end_to_end' can train the estimator's parameters, not {loss!r}")
         # A NumPy scalar among the hyperparameters would keep the checkpoint from loading with weights_only=True.
         loss = str(loss)
         learning_rate = float(learning_rate)
         weight_decay = float(weight_decay)
-        self.save_hyperparameters(ignore=["predictor"], logger=False)
+        self.save_hyperparameters(ignore=["predictor", "estimator"], logger=False)
         self.predictor = predictor
         self.loss = loss
         self.learning_rate = learning_rate
         self.weight_decay = weight_decay
+        self.estimator = estimator
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        # Earlier releases had no choice.
+        if not hasattr(self, "estimator"):
+            self.estimator = None
 
     @restricted_classmethod
     def load_from_checkpoint(cls, checkpoint_path: str | Path | IO, *args: Any, **kwargs: Any) -> Self:
@@ -88,6 +112,8 @@ class AdviceModule(lightning.LightningModule):
         An ``Ensemble`` of built-in predictors needs only the path too. ``predictor=`` is for your own module, a
         subclass, a predictor with a layer swapped, and any checkpoint of release 0.1.0. Build it as for training; the
         weights are copied into it, in its dtype. A checkpoint holds no code, and loads with ``weights_only=True``.
+
+        The estimator is the one that was trained through, unless you pass another.
         """
         if kwargs.get("predictor") is None and "predictor" in inspect.signature(cls).parameters:
             kwargs["predictor"] = _FromCheckpoint()
@@ -101,11 +127,17 @@ class AdviceModule(lightning.LightningModule):
             "version": _CHECKPOINT_VERSION,
             "class": type(self.predictor).__name__,
             "predictor": describe(self.predictor) if is_built_in(self.predictor) else None,
+            "estimator": None if self.estimator is None else describe_estimator(self.estimator),
         }
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         if isinstance(self.predictor, _FromCheckpoint):
             self.predictor = _stored_predictor(checkpoint)
+        # Checkpoints before version 5 describe no estimator, and were trained through the blend.
+        stored = checkpoint.get(_ENTRY, {}).get("estimator")
+        if self.estimator is None and stored is not None:
+            with reading("this checkpoint", "checkpoint"):
+                self.estimator = restore_estimator(stored, _stored_tensors(checkpoint, "estimator"))
 
     def setup(self, stage: str) -> None:
         tasks = getattr(getattr(self.trainer, "datamodule", None), "train", None)
@@ -124,14 +156,25 @@ class AdviceModule(lightning.LightningModule):
     def forward(self, features: Tensor) -> Advice:
         return predict(self.predictor, features)
 
+    def _through_estimator(self, loss: Callable[..., Tensor]) -> Callable[..., Tensor]:
+        return loss if self.estimator is None else functools.partial(loss, estimator=self.estimator)
+
     def training_step(self, episodes: Episodes) -> Tensor:
-        loss = LOSSES[self.loss](self(episodes.features), episodes).mean()
+        losses = self._through_estimator(end_to_end_loss) if self.loss == "end_to_end" else LOSSES[self.loss]
+        loss = losses(self(episodes.features), episodes).mean()
         self.log("train_loss", loss, batch_size=len(episodes))
         return loss
 
+    @torch.no_grad()
+    def on_train_batch_end(self, *_: Any) -> None:
+        # A step may have taken a learned radius or floor below zero.
+        for name in CONSTRAINTS:
+            if isinstance(limit := getattr(self.estimator, name, None), nn.Parameter):
+                limit.clamp_min_(0)
+
     def validation_step(self, episodes: Episodes) -> None:
         try:
-            loss = validation_loss(self(episodes.features), episodes).mean()
+            loss = self._through_estimator(validation_loss)(self(episodes.features), episodes).mean()
         except torch.linalg.LinAlgError:
             # Training has diverged to a singular covariance. This stops it, and the best weights so far remain.
             loss = episodes.features.new_full((), torch.inf)

@@ -23,6 +23,7 @@ from tqdm.auto import tqdm
 from torch_gaussadv.common.files import StrPath
 
 from .data import TaskDataModule
+from .estimators import EstimatorModule
 from .losses import DEFAULT_LOSS
 from .module import AdviceModule
 
@@ -190,6 +191,7 @@ def fit(
     data: TaskDataModule,
     *,
     loss: str = DEFAULT_LOSS,
+    estimator: EstimatorModule | None = None,
     max_epochs: int = 40,
     patience: int = 10,
     learning_rate: float = 0.01,
@@ -212,6 +214,7 @@ def fit(
     written so far remain.
 
     Args:
+        estimator: what ``val_loss`` and the end-to-end loss go through, as in ``AdviceModule``.
         patience: epochs without a better ``val_loss`` after which to stop.
         checkpoint_dir: where to keep Lightning checkpoints of the best weights and the last epoch, as best.ckpt and
             last.ckpt. Those of an earlier fit are replaced.
@@ -221,7 +224,7 @@ def fit(
     if max_epochs < 1:
         raise ValueError(f"max_epochs must be at least 1, not {max_epochs}")
     device = read_device(device)
-    module = AdviceModule(predictor, loss, learning_rate, weight_decay)
+    module = AdviceModule(predictor, loss, learning_rate, weight_decay, estimator)
     best = _KeepBest()
     used = [_Workers(), EarlyStopping("val_loss", patience=patience), *callbacks, best]
     if progress is not None:

@@ -61,6 +61,10 @@ class Episodes:
     def __len__(self) -> int:
         return len(self.features)
 
+    @property
+    def dim(self) -> int:
+        return self.support.dim
+
     def __getitem__(self, index: Any) -> "Episodes":
         return Episodes(
             self.kind, self.features[index], self.support[index], take(self.target, index), take(self.query, index)
@@ -99,6 +103,10 @@ class RowEpisodes:
 
     def __len__(self) -> int:
         return len(self.features)
+
+    @property
+    def dim(self) -> int:
+        return self.mean.shape[-1]
 
     def __getitem__(self, index: Any) -> "RowEpisodes":
         return RowEpisodes(**{name: tensor[index] for name, tensor in vars(self).items()})

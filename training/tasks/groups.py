@@ -88,6 +88,10 @@ class Groups:
     def __len__(self) -> int:
         return len(self.sizes)
 
+    @property
+    def dim(self) -> int:
+        return self.rows.shape[-1]
+
     @functools.cached_property
     def owner(self) -> Tensor:
         """Each row's group, (N,)."""

@@ -34,6 +34,10 @@ class Tasks:
         return len(self.features)
 
     @property
+    def dim(self) -> int:
+        return self.mean.shape[-1]
+
+    @property
     def truth(self) -> Advice:
         return Advice(self.mean, self.covariance)
 
