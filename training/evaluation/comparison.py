@@ -12,6 +12,7 @@ from torch_gaussadv.common.checks import require_choice
 from torch_gaussadv.common.files import StrPath
 from torch_gaussadv.errors import GaussAdvWarning
 
+from ..fitting.estimators import EstimatorModule
 from ..tables import GroupedTable
 from ..tables.table import abbreviate
 from ..tasks.groups import Groups
@@ -163,6 +164,7 @@ def compare(
     groups: Groups | GroupedTable,
     sources: Mapping[str, Any],
     *,
+    estimator: EstimatorModule | None = None,
     reference: int | None = None,
     score: str | None = None,
     test: Tensor | None = None,
@@ -189,6 +191,8 @@ def compare(
             or without a covariance), a scikit-learn regressor, or a function that trains a calibrated predictor on
             the ``Groups`` it is given, such as ``Trained``. With what ``load_groups`` returned, a file or a frame of
             predictions is matched by its group columns or index. Other advice is in the groups' order.
+        estimator: what corrects every source's advice, such as ``TestAndOptimize(method="sdp")``; by default the blend.
+            A single projection takes the calibrated mean and covariance, but not the calibration's model of errors.
         reference: the rows that the estimate without advice gets; by default 10, or fewer for small groups.
         score: ``"likelihood"`` of held-out rows, or the error of the ``"mean"``. By default the first, unless it
             cannot be compared.
@@ -219,8 +223,8 @@ def compare(
         raise ValueError(f"there are {len(names)} group_names for {len(groups)} groups")
     read = {name: read_source(name, table, source, seed) for name, source in sources.items()}
     tested, sizes, left_out = _testable(groups, read, wanted, reference, names)
+    evaluator = Evaluator(groups, tested, sizes, repeats, seed, memory_mb, estimator)
     folds = choose_folds(groups, tested, read, test is not None, seed)
-    evaluator = Evaluator(groups, tested, sizes, repeats, seed, memory_mb)
     run = Run(groups, tested, evaluator, seed, Store(resume_dir, groups, tested, sizes, repeats, seed, memory_mb))
     free, fitness, measured = run.all_steps(read, folds, progress)
     units = groups.units[tested]

@@ -1,7 +1,7 @@
 """Error against the number of samples on held-out tasks, and the samples needed to reach a target."""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import torch
@@ -12,15 +12,16 @@ from torch_gaussadv.common.linalg import eye_like, is_positive_definite
 from torch_gaussadv.common.seeding import seeded
 from torch_gaussadv.functional import total_variation
 from torch_gaussadv.learning.schedule import advice_free_samples
-from torch_gaussadv.modules import estimator_for
 from torch_gaussadv.moments import Moments
 from torch_gaussadv.predictors import predict
 
+from ..fitting.estimators import EstimatorModule, choose_estimator, paper_count, refuse_paper
 from ..fitting.losses import learned_part
 from ..tasks.episodes import take
 from ..tasks.groups import Groups
 from ..tasks.known_truths import Tasks
 from .advice_free import SINGULAR_LOSS, Fitness
+from .drawing import chunks, learned, paper_sizes, require_affordable
 from .evaluator import Evaluator
 from .held_rows import DEFAULT_MEMORY_MB
 from .noise import UNKNOWN, Interval, UnitNoise, interval, resample
@@ -147,37 +148,51 @@ class Curves:
         return {"metric": self.metric, "sizes": self.sizes.long().tolist(), **errors, **singular}
 
 
-def chunks(index: Tensor, dim: int, full: bool, memory_mb: float) -> Iterator[Tensor]:
-    """Split problems so that the working memory, about 100 float64 copies of the result, fits the budget."""
-    per_problem = 8 * (100 * dim**2 + 300 * dim if full else 60 * dim + 1000)
-    yield from index.split(max(int(memory_mb * 2**20 / per_problem), 1))
-
-
-def default_sizes(tasks: Tasks | Groups, epsilon: float = 0.1) -> list[int]:
-    """A geometric range: up to past the advice-free count, or up to what most groups can spare."""
+def default_sizes(tasks: Tasks | Groups, epsilon: float = 0.1, estimator: EstimatorModule | None = None) -> list[int]:
+    """A geometric range: up to past the advice-free count and the paper's, or up to what most groups can spare."""
     if isinstance(tasks, Groups):
         return tasks.spare_sizes
-    most = 2 * advice_free_samples(tasks.kind, tasks.mean.shape[-1], epsilon)
-    return sorted({round(2 * (most / 2) ** (k / _SIZE_STEPS)) for k in range(_SIZE_STEPS + 1)})
+    dim = tasks.dim
+    most = 2 * advice_free_samples(tasks.kind, dim, epsilon)
+    sizes = {round(2 * (most / 2) ** (k / _SIZE_STEPS)) for k in range(_SIZE_STEPS + 1)}
+    return sorted(sizes.union(paper_sizes(estimator, dim) if estimator and estimator.method == "paper" else ()))
 
 
-def _known_truth(
-    tasks: Tasks, advice: Advice, index: Tensor, n: Tensor, generator: torch.Generator
+def _empirical_errors(moments: Moments, truth: Advice) -> Tensor:
+    if truth.covariance is None:
+        return total_variation(Advice(moments.mean), truth).value
+    covariance = moments.covariance
+    usable = (moments.count > moments.dim) & is_positive_definite(covariance)
+    plain = Advice(moments.mean, covariance.where(usable[:, None, None], eye_like(covariance)))
+    return total_variation(plain, truth).value.where(usable, 1)
+
+
+def _from_samples(
+    estimator: EstimatorModule, tasks: Tasks, advice: Advice, index: Tensor, n: Tensor, generator: torch.Generator
 ) -> tuple[Tensor, Tensor]:
     truth = take(tasks.truth, index)
     advice = take(advice, index)
     moments = Moments.simulate(n, *truth, generator=generator)
-    fit = estimator_for(tasks.kind, validate=False).optimize(
-        moments, learned_part(tasks.kind, advice, truth), trust=advice.trust
-    )
-    plain = Advice(moments.mean)
-    usable = torch.ones_like(moments.count, dtype=torch.bool)
-    if tasks.kind != "mean":
-        covariance = moments.covariance
-        usable = (moments.count > moments.dim) & is_positive_definite(covariance)
-        plain = Advice(moments.mean, covariance.where(usable[:, None, None], eye_like(covariance)))
-    advised, free = (total_variation(x, truth).value for x in (fit, plain))
-    return advised, free.where(usable, 1)
+    free = _empirical_errors(moments, truth)
+    if estimator.method == "paper":
+        # It has no answer until it has drawn what it asks for.
+        return torch.ones_like(free), free
+    fit = estimator.optimize(moments, learned_part(tasks.kind, advice, truth), trust=advice.trust)
+    return total_variation(fit, truth).value, free
+
+
+def _paper_errors(
+    estimator: EstimatorModule, tasks: Tasks, advice: Advice, grid: Tensor, generator: torch.Generator, memory_mb: float
+) -> Tensor:
+    """(sizes, tasks): the error of one run for each task, at the sizes that suffice for it, and NaN below."""
+    runs = [
+        (total_variation(estimate, truth).value, estimate.n_samples)
+        for truth, estimate in learned(estimator, tasks, advice, generator, memory_mb)
+    ]
+    errors, drawn = (torch.cat(column).cpu() for column in zip(*runs, strict=True))
+    if drawn.max() > grid[-1]:
+        refuse_paper(estimator, tasks.dim, f"the largest size is {int(grid[-1]):,}")
+    return errors.double().where(drawn <= grid[:, None], math.nan)
 
 
 def _advice_alone(tasks: Tasks, advice: Advice, index: Tensor) -> tuple[Tensor, Tensor]:
@@ -187,13 +202,50 @@ def _advice_alone(tasks: Tasks, advice: Advice, index: Tensor) -> tuple[Tensor, 
     return advised, torch.ones_like(advised)
 
 
+def _on_known_truths(
+    estimator: EstimatorModule,
+    tasks: Tasks,
+    advice: Advice,
+    sizes: list[int],
+    repeats: int,
+    seed: int,
+    memory_mb: float,
+) -> Curves:
+    grid = torch.tensor(sizes, device="cpu")
+    tasks = tasks.to(advice.mean.device)
+    generator = seeded(seed, advice.mean.device)
+    per_size = repeats * len(tasks)
+    cells = torch.arange(len(sizes) * per_size, device="cpu")
+    is_drawn = grid[cells // per_size] > 0
+    budget = (tasks.dim, tasks.kind != "mean", memory_mb)
+    parts = [_advice_alone(tasks, advice, part % len(tasks)) for part in chunks(cells[~is_drawn], *budget) if len(part)]
+    parts += [
+        _from_samples(estimator, tasks, advice, part % len(tasks), grid[part // per_size], generator)
+        for part in chunks(cells[is_drawn], *budget)
+    ]
+    advised, free = (
+        torch.cat(column).cpu().double().view(len(sizes), repeats, len(tasks)) for column in zip(*parts, strict=True)
+    )
+    if estimator.method == "paper":
+        runs = [_paper_errors(estimator, tasks, advice, grid, generator, memory_mb) for _ in range(repeats)]
+        finished = torch.stack(runs, 1)
+        advised = advised.where(finished.isnan(), finished)
+    return Curves(_KNOWN_TRUTH, grid.double(), advised.mean(1).T, free.mean(1).T, torch.zeros(len(tasks), device="cpu"))
+
+
 def _on_groups(
-    groups: Groups, advice: Advice, sizes: list[int], repeats: int | None, seed: int, memory_mb: float
+    estimator: EstimatorModule,
+    groups: Groups,
+    advice: Advice,
+    sizes: list[int],
+    repeats: int | None,
+    seed: int,
+    memory_mb: float,
 ) -> Curves:
     kept = groups.sizes > sizes[-1]
     if not kept.any():
         raise ValueError(f"no group has more than {sizes[-1]} rows; the largest has {int(groups.sizes.max())}")
-    evaluator = Evaluator(groups, kept, sizes, repeats, seed, memory_mb)
+    evaluator = Evaluator(groups, kept, sizes, repeats, seed, memory_mb, estimator)
     advised = evaluator.advised(take(advice, kept.nonzero()[:, 0]))
     free, fitness = evaluator.advice_free()
     grid = torch.tensor(sizes, dtype=torch.float64, device="cpu")
@@ -206,6 +258,7 @@ def evaluate(
     tasks: Tasks | Groups,
     sizes: Sequence[int] | None = None,
     *,
+    estimator: EstimatorModule | None = None,
     repeats: int | None = None,
     seed: int = 0,
     memory_mb: float = DEFAULT_MEMORY_MB,
@@ -220,29 +273,23 @@ def evaluate(
 
     Args:
         sizes: the sample counts; at 0 the estimate is the advice itself.
+        estimator: what corrects the advice, such as ``TestAndOptimizeMean(method="lasso")``; by default the blend. It
+            is of the tasks' kind. On groups and joint tasks it may also be the covariance's, which leaves the mean
+            empirical. ``method="paper"`` draws the samples that it asks for, and has an error of 1 at smaller sizes.
+            Where it cannot run, a ``SampleCountError`` gives its count: on too few samples, and for a covariance past
+            10⁹ simulated numbers.
         repeats: sample sets for each task and size; by default 1 for known truths, and for groups as in ``compare``.
         memory_mb: the batch is split to stay near this.
     """
+    dim = tasks.dim
+    estimator = choose_estimator(estimator, tasks.kind, dim, has_rows=isinstance(tasks, Groups))
     advice = predict(predictor, tasks.features) if isinstance(predictor, nn.Module) else predictor
-    sizes = sorted(set(default_sizes(tasks) if sizes is None else sizes))
+    sizes = sorted(set(default_sizes(tasks, estimator=estimator) if sizes is None else sizes))
     if not sizes or sizes[0] < 0 or sizes[-1] < 1:
         raise ValueError(f"sizes must be sample counts, none negative and one at least 1, not {sizes}")
     if isinstance(tasks, Groups):
-        return _on_groups(tasks, advice, sizes, repeats, seed, memory_mb)
-    grid = torch.tensor(sizes, device="cpu")
-    tasks = tasks.to(advice.mean.device)
-    generator = seeded(seed, advice.mean.device)
-    per_size = (repeats or 1) * len(tasks)
-    cells = torch.arange(len(sizes) * per_size, device="cpu")
-    is_drawn = grid[cells // per_size] > 0
-    budget = (tasks.mean.shape[-1], tasks.kind != "mean", memory_mb)
-    parts = [_advice_alone(tasks, advice, part % len(tasks)) for part in chunks(cells[~is_drawn], *budget) if len(part)]
-    parts += [
-        _known_truth(tasks, advice, part % len(tasks), grid[part // per_size], generator)
-        for part in chunks(cells[is_drawn], *budget)
-    ]
-    advised, free = (
-        torch.cat(column).cpu().double().view(len(sizes), -1, len(tasks)).mean(1).T
-        for column in zip(*parts, strict=True)
-    )
-    return Curves(_KNOWN_TRUTH, grid.double(), advised, free, torch.zeros(len(tasks), device="cpu"))
+        return _on_groups(estimator, tasks, advice, sizes, repeats, seed, memory_mb)
+    if estimator.method == "paper" and sizes[-1] < paper_count(estimator, dim).testing:
+        refuse_paper(estimator, dim, f"the largest size is {sizes[-1]:,}")
+    require_affordable(estimator, dim, (repeats or 1) * len(tasks))
+    return _on_known_truths(estimator, tasks, advice, sizes, repeats or 1, seed, memory_mb)

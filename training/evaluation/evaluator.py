@@ -11,6 +11,7 @@ from torch_gaussadv.advice import Advice
 from torch_gaussadv.common.tensors import place
 from torch_gaussadv.modules import TestAndOptimize
 
+from ..fitting.estimators import EstimatorModule, choose_estimator, paper_count, refuse_paper
 from ..fitting.losses import for_estimator
 from ..tasks.episodes import move, take
 from ..tasks.groups import Groups
@@ -30,8 +31,8 @@ class Errors(NamedTuple):
     mean: Tensor
 
 
-def with_advice(advice: Advice, module: TestAndOptimize | None = None) -> Estimator:
-    """``TestAndOptimize`` with ``advice`` for each group, on the advice's device. With no rows it is the advice."""
+def with_advice(advice: Advice, module: EstimatorModule | None = None) -> Estimator:
+    """The ``module`` with ``advice`` for each group, on the advice's device. With no rows it is the advice."""
     optimize = (module or TestAndOptimize(validate=False)).optimize
 
     def estimate(rows: Tensor, weights: Tensor | None, owner: Tensor) -> Advice:
@@ -41,6 +42,15 @@ def with_advice(advice: Advice, module: TestAndOptimize | None = None) -> Estima
         return optimize(place(rows, device), own, weights=move(weights, device)) if rows.shape[-2] else own
 
     return estimate
+
+
+def choose_for_groups(estimator: EstimatorModule | None, groups: Groups, sizes: Sequence[int]) -> EstimatorModule:
+    """``choose_estimator``, for estimates from each of those numbers of rows."""
+    estimator = choose_estimator(estimator, groups.kind, groups.dim, has_rows=True)
+    fewest = min(n for n in sizes if n)
+    if estimator.method == "paper" and fewest < paper_count(estimator, groups.dim).testing:
+        refuse_paper(estimator, groups.dim, f"the groups are judged from {fewest:,} row(s) on")
+    return estimator
 
 
 def _over_columns(errors: Tensor) -> Tensor:
@@ -62,7 +72,9 @@ class Evaluator:
         repeats: int | None = None,
         seed: int = 0,
         memory_mb: float = DEFAULT_MEMORY_MB,
+        estimator: EstimatorModule | None = None,
     ) -> None:
+        self.module = choose_for_groups(estimator, table, sizes)
         groups = table.select(tested)
         self.sizes = list(sizes)
         # The tested groups fill their own gaps, unless a column is missing in all of them.
@@ -86,7 +98,7 @@ class Evaluator:
     def advised(self, advice: Advice, chosen: Tensor | None = None) -> Errors:
         """With ``advice`` for each group, on all of them or on those that the mask ``chosen`` marks."""
         chosen = self._everyone if chosen is None else chosen
-        estimator = with_advice(advice)
+        estimator = with_advice(advice, self.module)
         losses, errors = [], []
         for n in self.sizes:
             scores = self.draws.score(estimator, n, chosen)

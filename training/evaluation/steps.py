@@ -11,6 +11,7 @@ from torch_gaussadv.advice import Advice
 from torch_gaussadv.gaussians.low_rank import low_rank_or_matrix
 
 from ..fitting.calibration.run import LEAST_UNITS, calibrate
+from ..fitting.estimators import fingerprint
 from ..tasks.episodes import take
 from ..tasks.groups import Groups
 from .advice_free import Fitness
@@ -80,7 +81,10 @@ def _joined(parts: Sequence[tuple[Tensor, dict[str, Tensor]]]) -> dict[str, Tens
 
 
 class Run:
-    """The steps of one comparison. Each is kept in ``store`` as it finishes."""
+    """The steps of one comparison. Each is kept in ``store`` as it finishes.
+
+    Those without advice serve every estimator, and the others only the evaluator's.
+    """
 
     def __init__(self, groups: Groups, tested: Tensor, evaluator: Evaluator, seed: int, store: Store) -> None:
         self.groups = groups
@@ -125,7 +129,8 @@ class Run:
             return Step(errors | {"advice_error": before, "corrected_error": after})
 
         identity = source if isinstance(source, GroupAdvice) else getattr(source, "fingerprint", None)
-        return (work() if identity is None else self.store.step(work, identity, held)).tensors
+        estimator = fingerprint(self.evaluator.module, Groups.kind)
+        return (work() if identity is None else self.store.step(work, identity, held, *estimator)).tensors
 
     def all_steps(
         self, sources: Mapping[str, GroupAdvice | Trainer], folds: Sequence[Tensor], progress: bool

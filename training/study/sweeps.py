@@ -16,7 +16,8 @@ from torch_gaussadv.modules import estimator_for
 from torch_gaussadv.moments import Moments
 from torch_gaussadv.predictors import ConstantPredictor, MLPPredictor, predict
 
-from ..evaluation.curves import chunks, default_sizes, evaluate
+from ..evaluation.curves import default_sizes, evaluate
+from ..evaluation.drawing import chunks
 from ..fitting.data import FamilyDataModule
 from ..fitting.losses import advice_errors
 from ..fitting.trainer import fit
