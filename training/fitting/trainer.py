@@ -1,10 +1,7 @@
 """Training with sensible defaults: early stopping, and the best weights kept."""
 
 import contextlib
-import copy
 import logging
-import math
-import os
 import signal
 import threading
 import warnings
@@ -18,10 +15,10 @@ from lightning.pytorch.plugins.environments import LightningEnvironment
 from lightning.pytorch.utilities.exceptions import SIGTERMException
 from lightning.pytorch.utilities.warnings import PossibleUserWarning
 from torch import nn
-from tqdm.auto import tqdm
 
 from torch_gaussadv.common.files import StrPath
 
+from .callbacks import HISTORY, Checkpoints, KeepBest, Progress, Workers
 from .data import TaskDataModule
 from .estimators import EstimatorModule
 from .losses import DEFAULT_LOSS
@@ -29,11 +26,8 @@ from .module import AdviceModule
 
 # Only one odd batch, such as a nearly singular one, has a gradient of this norm.
 _LARGEST_GRADIENT = 100.0
-_HISTORY = "val_loss_history"
 # The status that a shell reports for a process ended by SIGTERM.
 _TERMINATED = 128 + signal.SIGTERM
-# Windows has no SIGKILL.
-_KILL = getattr(signal, "SIGKILL", signal.SIGTERM)
 
 
 def read_device(name: str | torch.device) -> torch.device:
@@ -83,109 +77,6 @@ def passing_interrupts() -> Iterator[None]:
         raise stop.__context__ from None
 
 
-class _KeepBest(Callback):
-    """End at the best weights, counting the untrained ones: training never makes a predictor worse on validation.
-
-    Spawned and forked processes send back only the module's weights and the metrics, so the results go there.
-    """
-
-    def __init__(self) -> None:
-        self.weights = dict[str, Any]()
-        self.history = list[float]()
-        self.least = math.inf
-        self.improved = False
-
-    def on_validation_end(self, trainer: lightning.Trainer, module: lightning.LightningModule) -> None:
-        loss = float(trainer.callback_metrics["val_loss"])
-        self.history.append(loss)
-        self.improved = loss < self.least
-        if self.improved:
-            self.least = loss
-            self.weights = copy.deepcopy(module.state_dict())
-
-    def on_fit_end(self, trainer: lightning.Trainer, module: lightning.LightningModule) -> None:
-        if self.weights:
-            module.load_state_dict(self.weights)
-            trainer.callback_metrics[_HISTORY] = torch.tensor(self.history, dtype=torch.float64, device="cpu")
-
-
-class _Checkpoints(Checkpoint):
-    """Keep best.ckpt and last.ckpt of this fit.
-
-    ``ModelCheckpoint`` passes over the untrained weights, and writes last.ckpt only along with a new best.
-    """
-
-    def __init__(self, folder: StrPath, best: _KeepBest) -> None:
-        self.best = best
-        self.best_model_path = os.path.join(folder, "best.ckpt")
-        self.last_model_path = os.path.join(folder, "last.ckpt")
-        self.best_is_due = False
-
-    def on_train_start(self, trainer: lightning.Trainer, module: lightning.LightningModule) -> None:
-        # Both, so that the folder never mixes two fits.
-        trainer.save_checkpoint(self.best_model_path, weights_only=False)
-        trainer.save_checkpoint(self.last_model_path, weights_only=False)
-
-    def on_validation_end(self, trainer: lightning.Trainer, module: lightning.LightningModule) -> None:
-        if trainer.sanity_checking or not self.best.improved:
-            return
-        # Wait for the end of the epoch where the weights stay the same, since training resumes cleanly from there.
-        self.best_is_due = trainer.is_last_batch
-        if not self.best_is_due:
-            trainer.save_checkpoint(self.best_model_path, weights_only=False)
-
-    def on_train_epoch_end(self, trainer: lightning.Trainer, module: lightning.LightningModule) -> None:
-        if self.best_is_due:
-            trainer.save_checkpoint(self.best_model_path, weights_only=False)
-            self.best_is_due = False
-        trainer.save_checkpoint(self.last_model_path, weights_only=False)
-
-
-class _Progress(Callback):
-    """A bar over the epochs. It cannot be pickled, so the process that trains opens it."""
-
-    def __init__(self, label: str) -> None:
-        self.label = label
-        self.bar: tqdm | None = None
-
-    def on_fit_start(self, trainer: lightning.Trainer, module: lightning.LightningModule) -> None:
-        if trainer.is_global_zero:
-            self.bar = tqdm(total=trainer.max_epochs, desc=self.label, leave=False, disable=None)
-
-    def on_validation_end(self, trainer: lightning.Trainer, module: lightning.LightningModule) -> None:
-        if self.bar is not None:
-            self.bar.set_postfix(val_loss=f"{float(trainer.callback_metrics['val_loss']):.4g}", refresh=False)
-            self.bar.update(not trainer.sanity_checking)
-
-    def on_fit_end(self, trainer: lightning.Trainer, module: lightning.LightningModule) -> None:
-        self._close()
-
-    def on_exception(self, trainer: lightning.Trainer, module: lightning.LightningModule, _: BaseException) -> None:
-        self._close()
-
-    def _close(self) -> None:
-        if self.bar is not None:
-            self.bar.close()
-
-
-class _Workers(Callback):
-    """Look after the processes that a strategy spawns or forks."""
-
-    def __init__(self) -> None:
-        self.parent = os.getpid()
-
-    def setup(self, trainer: lightning.Trainer, module: lightning.LightningModule, stage: str) -> None:
-        launcher = trainer.strategy.launcher
-        # OpenMP's threads do not survive a fork, and the worker would wait for them forever.
-        if os.getpid() != self.parent and launcher is not None and launcher.is_interactive_compatible:
-            torch.set_num_threads(1)
-
-    def on_exception(self, trainer: lightning.Trainer, module: lightning.LightningModule, error: BaseException) -> None:
-        # A notebook interrupts the parent alone, and the workers would train on.
-        if isinstance(error, KeyboardInterrupt) and trainer.strategy.launcher is not None:
-            trainer.strategy.launcher.kill(_KILL)
-
-
 def fit(
     predictor: nn.Module,
     data: TaskDataModule,
@@ -225,12 +116,12 @@ def fit(
         raise ValueError(f"max_epochs must be at least 1, not {max_epochs}")
     device = read_device(device)
     module = AdviceModule(predictor, loss, learning_rate, weight_decay, estimator)
-    best = _KeepBest()
-    used = [_Workers(), EarlyStopping("val_loss", patience=patience), *callbacks, best]
+    best = KeepBest()
+    used = [Workers(), EarlyStopping("val_loss", patience=patience), *callbacks, best]
     if progress is not None:
-        used.append(_Progress(progress))
+        used.append(Progress(progress))
     if checkpoint_dir is not None:
-        used.append(_Checkpoints(checkpoint_dir, best))
+        used.append(Checkpoints(checkpoint_dir, best))
     options: dict[str, Any] = {
         "accelerator": device.type,
         "devices": [device.index] if device.index is not None and device.type != "cpu" else 1,
@@ -247,9 +138,9 @@ def fit(
     with quiet_lightning(), passing_interrupts():
         trainer = lightning.Trainer(max_epochs=max_epochs, callbacks=used, **options | trainer_options)
         trainer.fit(module, datamodule=data)
-    if _HISTORY not in trainer.callback_metrics:
+    if HISTORY not in trainer.callback_metrics:
         raise ValueError(
             "the validation loss was never finite: the predictor's advice holds NaN or is not a covariance"
         )
     predictor.to(device).eval()
-    return trainer.callback_metrics[_HISTORY].tolist()
+    return trainer.callback_metrics[HISTORY].tolist()
