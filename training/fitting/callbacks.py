@@ -29,19 +29,28 @@ class KeepBest(Callback):
         self.history = list[float]()
         self.least = math.inf
         self.improved = False
+        self.validated_step = 0
 
     def on_validation_end(self, trainer: lightning.Trainer, module: lightning.LightningModule) -> None:
         loss = float(trainer.callback_metrics["val_loss"])
         self.history.append(loss)
+        self.validated_step = trainer.global_step
         self.improved = loss < self.least
         if self.improved:
             self.least = loss
             self.weights = copy.deepcopy(module.state_dict())
 
+    def on_train_end(self, trainer: lightning.Trainer, module: lightning.LightningModule) -> None:
+        # Training may end between two validations, and its last steps must have their chance too.
+        if trainer.enable_validation and trainer.global_step > self.validated_step:
+            trainer.validating = True
+            trainer.fit_loop.epoch_loop.val_loop.run()
+            trainer.training = True
+
     def on_fit_end(self, trainer: lightning.Trainer, module: lightning.LightningModule) -> None:
         if self.weights:
             module.load_state_dict(self.weights)
-            trainer.callback_metrics[HISTORY] = torch.tensor(self.history, dtype=torch.float64, device="cpu")
+        trainer.callback_metrics[HISTORY] = torch.tensor(self.history, dtype=torch.float64, device="cpu")
 
 
 class Checkpoints(Checkpoint):
@@ -70,10 +79,18 @@ class Checkpoints(Checkpoint):
             trainer.save_checkpoint(self.best_model_path, weights_only=False)
 
     def on_train_epoch_end(self, trainer: lightning.Trainer, module: lightning.LightningModule) -> None:
+        self._save_best_if_due(trainer)
+        trainer.save_checkpoint(self.last_model_path, weights_only=False)
+
+    def on_train_end(self, trainer: lightning.Trainer, module: lightning.LightningModule) -> None:
+        # Without validation, the last weights are the ones that `fit` keeps.
+        self.best_is_due |= not trainer.enable_validation
+        self._save_best_if_due(trainer)
+
+    def _save_best_if_due(self, trainer: lightning.Trainer) -> None:
         if self.best_is_due:
             trainer.save_checkpoint(self.best_model_path, weights_only=False)
             self.best_is_due = False
-        trainer.save_checkpoint(self.last_model_path, weights_only=False)
 
 
 class Progress(Callback):

@@ -1,6 +1,7 @@
 """Advice from few groups: cross-fit it, keep what held-out units confirm, and learn how far to trust it."""
 
 import functools
+import logging
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -30,6 +31,7 @@ from .regression import Regression, can_regress, pooled_predictor
 from .regressors import Regressor, fit_regressor, is_estimator
 from .trainer import fit, read_device
 
+_LOG = logging.getLogger(__name__)
 _EPISODES = 192
 _WIDE_EPISODES = 32
 # The search for a ``Trust`` starts here, and tries these values in this order.
@@ -180,13 +182,16 @@ def train_ensemble(
         starts.append(_regression(others, source, seed, start=True) or pooled_predictor(others))
         if members:
             data = TaskDataModule(others, groups.select(held), n_support=n_support, seed=fold_seed)
-            fit(source, data, estimator=estimator, device=device, **_fold_options(fit_options, fold))
+            # One fold that gains nothing is usual. What counts is what all of them confirm.
+            fit(source, data, estimator=estimator, device=device, **{"warn": False} | _fold_options(fit_options, fold))
             source.cpu()
     held_out = _held_out_advice(groups, folds, starts)
     if members:
         learned = _held_out_advice(groups, folds, members)
         ensemble.reliance.copy_(_reliance(groups, held_out, learned))
         held_out = mix(held_out, learned, ensemble.reliance)
+        if ensemble.regression is None and not ensemble.reliance.any():
+            _LOG.warning("cross_fit: held-out units confirm nothing that was learned, so the advice is the pooled one.")
     trust = _FIRST_TRUST
     # Only the blend reads a trust.
     if with_trust and chosen.method == "blend":
@@ -232,8 +237,8 @@ def cross_fit(
     toward the trained predictors as far as the held-out units confirm.
 
     The folds confirm the mean by squared error and the covariance by likelihood; the result's ``predictor.reliance``
-    holds the two shares. A calibration leaves a built-in predictor's means as they are. Without one, a ``Trust`` is
-    chosen.
+    holds the two shares, and a warning is logged if nothing is left of a module of your own. A calibration leaves a
+    built-in predictor's means as they are. Without one, a ``Trust`` is chosen.
 
     Each group needs two rows, and missing cells are drawn given the rest of their rows. Past 256 columns, and up to
     10,000, training works with rows in place of d × d matrices, and takes a low-rank head unless you named another.

@@ -1,5 +1,6 @@
 """The estimator that training and evaluation go through: whether it suits the tasks, and how it is stored."""
 
+import copy
 import inspect
 from typing import Any, NoReturn
 
@@ -72,10 +73,13 @@ def refuse_paper(estimator: EstimatorModule, dim: int, obstacle: str) -> NoRetur
 
 
 def choose_for_training(estimator: Any, kind: str, dim: int) -> EstimatorModule:
+    """It shares the ``estimator``'s tensors, but checks no values: advice that diverges must only end the training."""
     estimator = choose_estimator(estimator, kind, dim)
     if estimator.method == "paper":
         refuse_paper(estimator, dim, "training gives it a few, so it can only be evaluated")
-    return estimator
+    unchecked = copy.copy(estimator)
+    unchecked.validate = False
+    return unchecked
 
 
 def plain_options(estimator: EstimatorModule) -> dict[str, Any]:

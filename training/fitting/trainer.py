@@ -2,6 +2,7 @@
 
 import contextlib
 import logging
+import math
 import signal
 import threading
 import warnings
@@ -24,6 +25,8 @@ from .estimators import EstimatorModule
 from .losses import DEFAULT_LOSS
 from .module import AdviceModule
 
+# How training went is logged: it is no fault of the calling code, and Python would show a warning only once.
+_LOG = logging.getLogger(__name__)
 # Only one odd batch, such as a nearly singular one, has a gradient of this norm.
 _LARGEST_GRADIENT = 100.0
 # The status that a shell reports for a process ended by SIGTERM.
@@ -77,6 +80,29 @@ def passing_interrupts() -> Iterator[None]:
         raise stop.__context__ from None
 
 
+def _train(trainer: lightning.Trainer, module: AdviceModule, data: TaskDataModule, best: KeepBest) -> list[float]:
+    """Returns the history of ``val_loss``, which ends in ∞ if the advice stopped being a Gaussian during an epoch."""
+    try:
+        trainer.fit(module, datamodule=data)
+    except torch.linalg.LinAlgError:
+        # Other processes would wait for this one forever.
+        if not best.weights or trainer.world_size > 1:
+            raise
+        module.load_state_dict(best.weights)
+        return [*best.history, math.inf]
+    return trainer.callback_metrics[HISTORY].tolist()
+
+
+def _warn_of_lost_training(history: list[float], starts_untrained: bool) -> None:
+    findings = []
+    if not math.isfinite(history[-1]):
+        findings.append("training diverged, and was stopped")
+    if starts_untrained and len(history) > 1 and math.isfinite(history[0]) and not any(x < history[0] for x in history):
+        findings.append("training never lowered val_loss, so the predictor is back at the weights that it started with")
+    if findings:
+        _LOG.warning("fit: %s. A lower learning_rate may help.", "; ".join(findings))
+
+
 def fit(
     predictor: nn.Module,
     data: TaskDataModule,
@@ -91,11 +117,14 @@ def fit(
     checkpoint_dir: StrPath | None = None,
     progress: str | None = None,
     callbacks: Sequence[Callback] = (),
+    warn: bool = True,
     **trainer_options: Any,
 ) -> list[float]:
-    """Train ``predictor`` in place and leave it at its best weights. Returns ``val_loss`` before and after each epoch.
+    """Train ``predictor`` in place and leave it at its best weights. Returns ``val_loss`` at each validation.
 
-    The best weights may be the untrained ones, and are kept also if training diverges.
+    That is before training and after each epoch. However the ``Trainer``'s options move it, the last weights are
+    validated too; with ``limit_val_batches=0`` they are simply kept. It logs a warning if the best weights are the
+    untrained ones, or if training diverged, which ends it at the best so far.
 
     It takes ``devices=2`` with a ``strategy`` of ``"ddp"``, ``"ddp_spawn"``, ``"ddp_fork"`` or ``"ddp_notebook"``. With
     each, the caller gets the best weights and the history. ``"ddp_spawn"`` needs an ``if __name__ == "__main__":``
@@ -106,10 +135,11 @@ def fit(
 
     Args:
         estimator: what ``val_loss`` and the end-to-end loss go through, as in ``AdviceModule``.
-        patience: epochs without a better ``val_loss`` after which to stop.
+        patience: validations without a better ``val_loss`` after which to stop.
         checkpoint_dir: where to keep Lightning checkpoints of the best weights and the last epoch, as best.ckpt and
             last.ckpt. Those of an earlier fit are replaced.
         progress: the label of a progress bar; none by default.
+        warn: ``False`` leaves those two warnings out, for a caller that judges the result itself.
         trainer_options: further arguments of ``lightning.Trainer``.
     """
     if max_epochs < 1:
@@ -117,7 +147,9 @@ def fit(
     device = read_device(device)
     module = AdviceModule(predictor, loss, learning_rate, weight_decay, estimator)
     best = KeepBest()
-    used = [Workers(), EarlyStopping("val_loss", patience=patience), *callbacks, best]
+    # Checked after each validation, as an epoch may end without one.
+    stopping = EarlyStopping("val_loss", patience=patience, check_on_train_epoch_end=False)
+    used = [Workers(), stopping, *callbacks, best]
     if progress is not None:
         used.append(Progress(progress))
     if checkpoint_dir is not None:
@@ -137,10 +169,12 @@ def fit(
     predictor.train()
     with quiet_lightning(), passing_interrupts():
         trainer = lightning.Trainer(max_epochs=max_epochs, callbacks=used, **options | trainer_options)
-        trainer.fit(module, datamodule=data)
-    if HISTORY not in trainer.callback_metrics:
+        history = _train(trainer, module, data, best)
+    if history and not any(map(math.isfinite, history)):
         raise ValueError(
             "the validation loss was never finite: the predictor's advice holds NaN or is not a covariance"
         )
+    if warn and history and trainer.is_global_zero:
+        _warn_of_lost_training(history, starts_untrained=trainer.num_sanity_val_steps > 0)
     predictor.to(device).eval()
-    return trainer.callback_metrics[HISTORY].tolist()
+    return history

@@ -68,7 +68,8 @@ def train_on_family(
         predictor = MLPPredictor(*shape, covariance=head, hidden=[width], seed=seed)
     else:
         predictor = ConstantPredictor(*shape, covariance=head)
-    options = {"max_epochs": config.epochs} | options
+    # Useless predictors are among the levels, and the study reports their error.
+    options = {"max_epochs": config.epochs, "warn": False} | options
     fit(predictor, data, loss=config.loss, patience=options["max_epochs"], device=config.device, **options)
     return predictor
 

@@ -76,12 +76,14 @@ def test_a_ball_of_radius_zero_makes_the_loss_that_of_the_advice_itself():
 
 
 def test_both_solvers_train_the_same_weights_and_the_blend_others(cvxpylayers_calls):
-    blend, native = trained("joint", None), trained("joint", TestAndOptimize(method="sdp"))
+    # Few steps, since the choice of a radius jumps, and so would part two runs that differ by rounding.
+    briefly = {"limit_train_batches": 3, "limit_val_batches": 0}
+    blend, native = (trained("joint", x, **briefly) for x in (None, TestAndOptimize(method="sdp")))
     assert not cvxpylayers_calls
-    through_layer = trained("joint", TestAndOptimize(method="sdp", solver="cvxpylayers"))
-    assert sum(cvxpylayers_calls) == len(data("joint").train_dataloader())
-    assert_close(through_layer.output.weight, native.output.weight, atol=1e-3, rtol=0)
-    assert (blend.output.weight - native.output.weight).abs().max() > 1e-2
+    through_layer = trained("joint", TestAndOptimize(method="sdp", solver="cvxpylayers"), **briefly)
+    assert cvxpylayers_calls == [True] * 3
+    assert_close(through_layer.output.weight, native.output.weight, atol=1e-4, rtol=0)
+    assert (blend.output.weight - native.output.weight).abs().max() > 1e-3
 
 
 def test_cross_fitting_goes_through_the_estimator(cvxpylayers_calls):
