@@ -2,6 +2,7 @@
 
 import functools
 import inspect
+import math
 from collections.abc import Callable
 from pathlib import Path
 from typing import IO, Any, Self
@@ -10,6 +11,7 @@ import lightning
 import torch
 from lightning.pytorch.utilities.types import OptimizerLRSchedulerConfig
 from torch import Tensor, nn
+from torch.optim.lr_scheduler import CosineAnnealingLR
 
 from torch_gaussadv.advice import Advice
 from torch_gaussadv.common.checks import require_choice
@@ -180,11 +182,22 @@ class AdviceModule(lightning.LightningModule):
             loss = episodes.features.new_full((), torch.inf)
         self.log("val_loss", loss, batch_size=len(episodes), prog_bar=True, sync_dist=True)
 
+    @property
+    def _n_steps(self) -> int:
+        steps = self.trainer.estimated_stepping_batches
+        return int(steps) if 0 < steps < _ENDLESS else _ENDLESS
+
     def configure_optimizers(self) -> OptimizerLRSchedulerConfig:
         optimizer = torch.optim.AdamW(self.parameters(), self.learning_rate, weight_decay=self.weight_decay)
         # The ℓ1 loss never flattens, so only a falling rate lets it settle.
-        steps = self.trainer.estimated_stepping_batches
-        schedule = torch.optim.lr_scheduler.CosineAnnealingLR(
-            optimizer, int(steps) if 0 < steps < _ENDLESS else _ENDLESS
-        )
+        schedule = CosineAnnealingLR(optimizer, self._n_steps)
         return {"optimizer": optimizer, "lr_scheduler": {"scheduler": schedule, "interval": "step"}}
+
+    def on_train_start(self) -> None:
+        """A checkpoint brings the schedule of the run that wrote it. Move to that of a run with this one's end."""
+        schedule = self.lr_schedulers()
+        if self.global_step and isinstance(schedule, CosineAnnealingLR) and schedule.T_max != self._n_steps:
+            schedule.T_max = self._n_steps
+            share = (1 + math.cos(math.pi * schedule.last_epoch / schedule.T_max)) / 2
+            for group, rate in zip(schedule.optimizer.param_groups, schedule.base_lrs, strict=True):
+                group["lr"] = share * rate
