@@ -8,9 +8,11 @@ import torch
 from torch import Tensor, nn
 
 from torch_gaussadv.advice import Advice, Trust, TrustedAdvice
+from torch_gaussadv.common.tensors import as_tensor
 from torch_gaussadv.gaussians.low_rank import LowRank, join_factors, mixed
 
 from .calibration import Calibration
+from .calling import predict
 from .networks import Predictor
 
 
@@ -91,7 +93,9 @@ class Ensemble(nn.Module):
     def forward(self, features: Any) -> TrustedAdvice:
         advice = (self.pooled if self.regression is None else self.regression)(features)
         if self.members:
-            advice = mix(advice, _average([Advice(*member(features)) for member in self.members]), self.reliance)
+            features = as_tensor(features, "features")
+            learned = _average([Advice(*predict(member, features)) for member in self.members])
+            advice = mix(advice, learned, self.reliance)
         trust = None if self.trust.isnan().any() else Trust(*self.trust)
         advice = TrustedAdvice(advice.mean, advice.covariance, trust=trust)
         return advice if self.calibration is None else self.calibration.of_prediction(advice)

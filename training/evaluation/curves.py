@@ -14,6 +14,7 @@ from torch_gaussadv.functional import total_variation
 from torch_gaussadv.learning.schedule import advice_free_samples
 from torch_gaussadv.moments import Moments
 from torch_gaussadv.predictors import predict
+from torch_gaussadv.predictors.calling import in_eval_mode
 
 from ..fitting.estimators import EstimatorModule, choose_estimator, paper_count, refuse_paper
 from ..fitting.losses import learned_part
@@ -283,7 +284,7 @@ def evaluate(
     """
     dim = tasks.dim
     estimator = choose_estimator(estimator, tasks.kind, dim, has_rows=isinstance(tasks, Groups))
-    advice = predict(predictor, tasks.features) if isinstance(predictor, nn.Module) else predictor
+    advice = predict(in_eval_mode(predictor), tasks.features) if isinstance(predictor, nn.Module) else predictor
     sizes = sorted(set(default_sizes(tasks, estimator=estimator) if sizes is None else sizes))
     if not sizes or sizes[0] < 0 or sizes[-1] < 1:
         raise ValueError(f"sizes must be sample counts, none negative and one at least 1, not {sizes}")

@@ -16,6 +16,7 @@ from torch_gaussadv.common.labels import column_labels, find_order
 from torch_gaussadv.errors import GaussAdvWarning
 from torch_gaussadv.gaussians.low_rank import low_rank_or_matrix
 from torch_gaussadv.predictors import predict
+from torch_gaussadv.predictors.calling import in_eval_mode
 
 from ..fitting.calibration.run import read_group_advice
 from ..fitting.defaults import Training
@@ -90,7 +91,7 @@ def from_model(name: str, groups: Groups, model: Model, features: Tensor) -> Gro
     source = from_predictor(replace(groups, columns=None), model.predictor, features)
     if source.calibrated is None and source.raw.covariance is not None:
         with torch.no_grad():
-            source = replace(source, calibrated=predict(copy.deepcopy(model.predictor).eval(), features))
+            source = replace(source, calibrated=predict(in_eval_mode(model.predictor), features))
     if model.seen is None:
         warnings.warn(
             f"{name!r} does not record the rows it was trained on; if these groups were among them, its saving is "

@@ -179,7 +179,7 @@ class AdviceModule(lightning.LightningModule):
             loss = self._through_estimator(validation_loss)(self(episodes.features), episodes).mean()
         except torch.linalg.LinAlgError:
             # Training has diverged to a singular covariance. This stops it, and the best weights so far remain.
-            loss = episodes.features.new_full((), torch.inf)
+            loss = torch.full((), torch.inf, device=self.device)
         self.log("val_loss", loss, batch_size=len(episodes), prog_bar=True, sync_dist=True)
 
     @property

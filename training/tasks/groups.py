@@ -17,6 +17,7 @@ from torch_gaussadv.common.seeding import seeded
 from torch_gaussadv.common.tensors import as_tensor, read_aligned
 from torch_gaussadv.gaussians.covariance import Covariance
 from torch_gaussadv.moments import CHUNK_ELEMENTS, Moments, require_scatter
+from torch_gaussadv.predictors.calling import INDEX_DTYPES
 from torch_gaussadv.predictors.heads import WIDEST_DENSE
 
 from .episodes import Episodes, RowEpisodes, take
@@ -72,7 +73,7 @@ class Groups:
 
     @staticmethod
     def from_list(rows: Sequence[Tensor], features: Tensor | None = None, units: Any = None) -> "Groups":
-        """From one table (n_g, d) for each group. ``units`` are numbers or names."""
+        """From one table (n_g, d) for each group. ``units`` are numbers or names. Integer features stay integers."""
         sizes = torch.tensor([len(group) for group in rows], device="cpu")
         units = torch.arange(len(rows), device="cpu") if units is None else units
         columns = column_labels(rows)
@@ -83,7 +84,8 @@ class Groups:
                 f"there must be groups, each a table (n, d) with the same d, but they have shapes {shapes}"
             )
         features = torch.zeros(len(rows), 0, device="cpu") if features is None else as_tensor(features, "features")
-        return Groups(torch.cat(tables), sizes, features.double(), _read_units(units), columns)
+        features = features if features.dtype in INDEX_DTYPES else features.double()
+        return Groups(torch.cat(tables), sizes, features, _read_units(units), columns)
 
     def __len__(self) -> int:
         return len(self.sizes)
