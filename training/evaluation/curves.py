@@ -2,12 +2,13 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor, nn
 
 from torch_gaussadv.advice import Advice
+from torch_gaussadv.common.checks import require_choice
 from torch_gaussadv.common.linalg import eye_like, is_positive_definite
 from torch_gaussadv.common.seeding import seeded
 from torch_gaussadv.functional import total_variation
@@ -25,7 +26,7 @@ from .advice_free import SINGULAR_LOSS, Fitness
 from .drawing import chunks, learned, paper_sizes, require_affordable
 from .evaluator import Evaluator
 from .held_rows import DEFAULT_MEMORY_MB
-from .noise import UNKNOWN, Interval, UnitNoise, interval, resample
+from .noise import UNKNOWN, Explained, Interval, UnitNoise, interval, resample
 
 METRICS = {"likelihood": "negative log-likelihood", "mean": "squared error of the mean"}
 _KNOWN_TRUTH = "total variation"
@@ -63,6 +64,7 @@ class Curves:
             one of ``METRICS``, against the best estimate without advice.
         clusters: (tasks,). Tasks of one cluster are resampled together.
         fitness: at each size, whether the errors without advice can be compared with; by default they can.
+        note: why a count may be larger than ``compare`` finds. One that shows no saving prints with it.
     """
 
     metric: str
@@ -71,6 +73,7 @@ class Curves:
     advice_free: Tensor
     clusters: Tensor
     fitness: Sequence[Fitness] | None = None
+    note: str | None = None
 
     def _replicates(self, advised: bool) -> Tensor:
         errors = (self.advised if advised else self.advice_free).clamp_max(SINGULAR_LOSS)
@@ -83,6 +86,12 @@ class Curves:
             return interval(replicates)
         limits = (float(self.sizes[0]), float(self.sizes[-1])) if are_counts else ()
         return UnitNoise(self.clusters).interval(replicates, *limits)
+
+    def _explained(self, needed: Interval, most: float) -> Interval:
+        if self.note is None or needed.value < most:
+            return needed
+        beyond = f"beyond is more than the {int(self.sizes[-1]):,} rows tried; " if needed.high == math.inf else ""
+        return Explained.of(needed, beyond + self.note)
 
     def position(self, n: int) -> int:
         sizes = self.sizes.long().tolist()
@@ -99,7 +108,8 @@ class Curves:
         """Without the few groups on which the estimate from ``n`` rows alone breaks down."""
         kept = ~self.fitness_at(n).wild
         fitness = None if self.fitness is None else [x._replace(wild=x.wild[kept]) for x in self.fitness]
-        return Curves(self.metric, self.sizes, self.advised[kept], self.advice_free[kept], self.clusters[kept], fitness)
+        parts = {name: getattr(self, name)[kept] for name in ("advised", "advice_free", "clusters")}
+        return replace(self, fitness=fitness, **parts)
 
     @property
     def singular(self) -> list[bool]:
@@ -115,7 +125,8 @@ class Curves:
     def samples_needed(self, target: float, advised: bool = True) -> Interval:
         """The n from which the mean error is at most ``target``; the least size if it always is."""
         curves = self._replicates(advised)
-        return self._interval(crossing(curves, self.sizes, curves.new_full(curves.shape[:1], target)), True)
+        needed = self._interval(crossing(curves, self.sizes, curves.new_full(curves.shape[:1], target)), True)
+        return self._explained(needed, math.inf)
 
     def matching(self, n: int) -> Tensor:
         """The n from which the advised error is at most the advice-free one at ``n``, and then its replicates."""
@@ -141,7 +152,7 @@ class Curves:
         behind = kept._interval((kept._replicates(True) - kept._replicates(False))[:, self.position(n)])
         low = needed.low if behind.low > 0 else min(needed.low, n)
         high = needed.high if behind.high < 0 else max(needed.high, n)
-        return Interval(needed.value, float(low), float(high))
+        return self._explained(Interval(needed.value, float(low), float(high)), n)
 
     def to_json(self) -> dict[str, object]:
         errors = {name: [x.to_json() for x in self.error(name == "advised")] for name in ("advised", "advice_free")}
@@ -234,11 +245,25 @@ def _on_known_truths(
     return Curves(_KNOWN_TRUTH, grid.double(), advised.mean(1).T, free.mean(1).T, torch.zeros(len(tasks), device="cpu"))
 
 
+def _note(advice: Advice, score: str) -> str | None:
+    """How these curves differ from what ``compare`` reports."""
+    differences = []
+    if score == "likelihood":
+        differences.append(
+            "this is by the likelihood of new rows, which mostly judges the advised covariance, and score='mean' "
+            "judges the mean alone"
+        )
+    if getattr(advice, "errors", None) is None:
+        differences.append("the advice is used as it is, where compare first calibrates it on the other groups")
+    return "; ".join(differences) or None
+
+
 def _on_groups(
     estimator: EstimatorModule,
     groups: Groups,
     advice: Advice,
     sizes: list[int],
+    score: str,
     repeats: int | None,
     seed: int,
     memory_mb: float,
@@ -250,7 +275,15 @@ def _on_groups(
     advised = evaluator.advised(take(advice, kept.nonzero()[:, 0]))
     free, fitness = evaluator.advice_free()
     grid = torch.tensor(sizes, dtype=torch.float64, device="cpu")
-    return Curves(METRICS["likelihood"], grid, advised.likelihood, free.likelihood, groups.units[kept], fitness)
+    errors = getattr(advised, score), getattr(free, score)
+    return Curves(
+        METRICS[score],
+        grid,
+        *errors,
+        groups.units[kept],
+        fitness if score == "likelihood" else None,
+        _note(advice, score),
+    )
 
 
 @torch.no_grad()
@@ -260,6 +293,7 @@ def evaluate(
     sizes: Sequence[int] | None = None,
     *,
     estimator: EstimatorModule | None = None,
+    score: str | None = None,
     repeats: int | None = None,
     seed: int = 0,
     memory_mb: float = DEFAULT_MEMORY_MB,
@@ -267,7 +301,8 @@ def evaluate(
     """Measure a predictor, or its advice, on held-out tasks. The work runs on the advice's device.
 
     Known truths are simulated through ``Moments``, all sizes in one batch, so the cost does not grow with n. Groups
-    with no rows to spare at the largest size are left out; on the others, the curves are those of ``compare``.
+    with no rows to spare at the largest size are left out. On the others, calibrated advice has the curves that
+    ``compare`` gives it. Any other is used as it is, where ``compare`` would first calibrate it on the other groups.
 
     A known truth is judged by total variation, against the empirical estimate. Intervals are 95% bootstraps over tasks,
     or over units.
@@ -279,6 +314,7 @@ def evaluate(
             empirical. ``method="paper"`` draws the samples that it asks for, and has an error of 1 at smaller sizes.
             Where it cannot run, a ``SampleCountError`` gives its count: on too few samples, and for a covariance past
             10⁹ simulated numbers.
+        score: on groups, the ``"likelihood"`` of held-out rows, which is the default, or the error of the ``"mean"``.
         repeats: sample sets for each task and size; by default 1 for known truths, and for groups as in ``compare``.
         memory_mb: the batch is split to stay near this.
     """
@@ -289,7 +325,10 @@ def evaluate(
     if not sizes or sizes[0] < 0 or sizes[-1] < 1:
         raise ValueError(f"sizes must be sample counts, none negative and one at least 1, not {sizes}")
     if isinstance(tasks, Groups):
-        return _on_groups(estimator, tasks, advice, sizes, repeats, seed, memory_mb)
+        require_choice(score := score or "likelihood", tuple(METRICS), "score")
+        return _on_groups(estimator, tasks, advice, sizes, score, repeats, seed, memory_mb)
+    if score is not None:
+        raise ValueError("score= is for real groups; a known truth is judged by total variation")
     if estimator.method == "paper" and sizes[-1] < paper_count(estimator, dim).testing:
         refuse_paper(estimator, dim, f"the largest size is {sizes[-1]:,}")
     require_affordable(estimator, dim, (repeats or 1) * len(tasks))

@@ -39,6 +39,24 @@ class Interval(NamedTuple):
         return [x if math.isfinite(x) else None for x in self]
 
 
+class Explained(Interval):
+    """An ``Interval`` that prints with a ``note`` on how to read it."""
+
+    note = ""
+
+    @staticmethod
+    def of(interval: Interval, note: str) -> "Explained":
+        explained = Explained(*interval)
+        explained.note = note
+        return explained
+
+    def __str__(self) -> str:
+        return f"{super().__str__()} ({self.note})"
+
+    def __repr__(self) -> str:
+        return f"{Interval(*self)!r} ({self.note})"
+
+
 UNKNOWN = Interval(math.nan, math.nan, math.nan)
 
 

@@ -8,7 +8,7 @@ from torch.testing import assert_close
 
 from torch_gaussadv import Advice, TestAndOptimize
 from torch_gaussadv.predictors import LinearPredictor, predict
-from torch_gaussadv.training import Groups, TaskDataModule, Tasks, compare, cross_fit, evaluate, fit
+from torch_gaussadv.training import Groups, TaskDataModule, Tasks, calibrate, compare, cross_fit, evaluate, fit
 
 pytestmark = pytest.mark.usefixtures("brief_fitting")
 
@@ -56,7 +56,7 @@ def token_groups():
 def test_ids_reach_the_predictor_as_integers(make, network):
     tasks, predictor, held = make(), Own(network()), torch.arange(len(MEANS)) < 10
     fit(predictor, TaskDataModule(tasks.select(~held), tasks.select(held)), max_epochs=6, learning_rate=0.3)
-    assert (predict(predictor, tasks.features).mean - MEANS).square().mean() < 0.1
+    assert (predict(predictor, tasks.features).mean - MEANS).square().mean() < 0.1 * MEANS.square().mean()
     curves = evaluate(predictor, tasks.select(held), [3])
     assert curves.advised.mean() < curves.advice_free.mean()
 
@@ -86,3 +86,27 @@ def test_dropout_is_off_while_a_predictor_is_evaluated():
     tasks = Tasks("joint", MEANS, MEANS, eye(DIM).expand(len(MEANS), -1, -1))
     predictor = Own(nn.Dropout(0.9))
     assert evaluate(predictor, tasks, [0, 2]).advised[:, 0].max() < 1e-4 and predictor.training
+
+
+def test_evaluate_agrees_with_compare_or_says_why_not():
+    """Embeddings lie near a subspace. Advice that knows only their means then loses by likelihood."""
+    dim = 40
+    means = normal(24, dim)
+    rows = means[:, None] + normal(24, 30, 3, seed=1) @ normal(3, dim, seed=2) + 0.1 * normal(24, 30, dim, seed=3)
+    groups = Groups.from_list(list(rows), means + 0.3 * normal(24, dim, seed=4))
+    predictor, test, sizes = Own(nn.Identity(), dim), groups.units < 8, [0, 1, 2, 3, 5, 10, 20]
+    predictor.logs.data = 2 * normal(dim, seed=5).float()
+    found = compare(groups, {"own": predictor}, test=test, score="mean")
+    assert found.rows_needed["own"].high < 10
+
+    needed = evaluate(predictor, groups.select(test), [5, 10]).samples_to_match(10)
+    assert tuple(needed)[::2] == (torch.inf, torch.inf)
+    for words in ("more than the 10 rows tried", "score='mean'", "compare first calibrates"):
+        assert words in str(needed) and words in repr(needed)
+    assert "(" not in str(evaluate(predictor, groups.select(test), sizes, score="mean").samples_to_match(10))
+
+    advice = Advice(groups.features, eye(dim))
+    calibrated = calibrate(groups.select(~test), Advice(groups.features[~test], eye(dim)))(advice)
+    found = compare(groups, {"own": calibrated}, test=test, score="mean")
+    alone = evaluate(calibrated._replace(mean=calibrated.mean[test]), groups.select(test), sizes, score="mean")
+    assert alone.samples_to_match(10) == pytest.approx(found.rows_needed["own"])
