@@ -60,7 +60,7 @@ def test_the_other_public_types(stored):
     # A later release may prove more from the same test.
     assert (bounds.tv_bound <= stored["bounds"].tv_bound).all()
     assert len(stored["curves"].error()) == len(stored["tasks"]) == 2
-    assert stored["config"].n_tasks == 5 and stored["plan"].advice_free > 0
+    assert stored["config"].n_tasks == 5 and stored["config"].methods == ["blend"] and stored["plan"].advice_free > 0
 
 
 def test_a_lightning_checkpoint_loads():

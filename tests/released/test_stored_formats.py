@@ -192,6 +192,19 @@ def test_an_estimate_and_results_open(tmp_path, monkeypatch):
     assert again["points"][0]["needed"][0] == pytest.approx(results["points"][0]["needed"][0])
 
 
+def test_a_study_of_several_methods_is_reported_and_resumes_with_a_job_of_each_version(tmp_path, monkeypatch):
+    monkeypatch.setattr(pages, "render", lambda _: b"")
+    results = load_study(fixture("study", 3))
+    pages.write_report(results, tmp_path)
+    assert "by the LASSO" in (tmp_path / "report.html").read_text(encoding="utf-8")
+    (tmp_path / "jobs").mkdir()
+    shutil.copy(fixture("study-job"), tmp_path / "jobs/mean-dense-0.json")
+    shutil.copy(fixture("study-job", 2), tmp_path / "jobs/mean-dense-0-lasso.json")
+    monkeypatch.setattr(study, "run_job", lambda *_: pytest.fail("the stored job was not used"))
+    again = run_study(StudyConfig(**results["config"]), tmp_path, progress=False)
+    assert [x["needed"] for x in again["points"]] == [pytest.approx(x["needed"]) for x in results["points"]]
+
+
 def test_table_studies_of_each_version_are_reported(tmp_path, monkeypatch):
     monkeypatch.setattr(pages, "render", lambda _: b"")
     for path in (FIXTURES / "study-of-table-v1.json", fixture("study", 2)):

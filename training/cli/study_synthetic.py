@@ -10,7 +10,7 @@ from lightning.fabric import Fabric
 from lightning.fabric.strategies import DDPStrategy
 
 from ..evaluation.noise import format_interval
-from ..evaluation.sweep_conclusions import MEASURES, best_and_worst, describe_sweeps
+from ..evaluation.sweep_conclusions import MEASURES, Point, best_and_worst, by_method, describe_sweeps, naming_method
 from ..fitting.trainer import quiet_lightning, read_device
 from ..study.config import StudyConfig
 from ..study.run import run_study
@@ -35,6 +35,23 @@ def _is_empty(config: Path) -> bool:
     return not config.is_fifo() and not yaml.safe_load(config.read_bytes())
 
 
+def _print(points: list[Point]) -> None:
+    rows = [
+        (
+            f"{p['sweep']} {p['level']}",
+            f"{p['l1_error'][0]:.2f}",
+            f"{p['l2_error'][0]:.3f}",
+            *map(format_interval, (p["needed"], p["certified"])),
+        )
+        for p in points
+    ]
+    free = format_interval(points[0]["advice_free_needed"]), f"{points[0]['advice_free_certified']:,}"
+    rows.append(("without advice", "", "", *free))
+    print_table(("advice", "ℓ1 error", "ℓ2 error", "samples to reach", "samples to certify"), rows)
+    extremes = [f"{aim.capitalize()}: {best_and_worst(points, name).lower()}." for name, aim in MEASURES.items()]
+    print("", *extremes, *describe_sweeps(points), sep="\n")
+
+
 def run(arguments: Namespace) -> None:
     config = _config(arguments)
     if arguments.config and _is_empty(Path(arguments.config)):
@@ -57,27 +74,7 @@ def run(arguments: Namespace) -> None:
     if fabric is not None and not fabric.is_global_zero:
         return
     for kind in config.kinds:
-        points = [point for point in results["points"] if point["kind"] == kind]
-        print(f"\n{kind}, d = {config.dim(kind)}")
-        rows = [
-            (
-                f"{p['sweep']} {p['level']}",
-                f"{p['l1_error'][0]:.2f}",
-                f"{p['l2_error'][0]:.3f}",
-                *map(format_interval, (p["needed"], p["certified"])),
-            )
-            for p in points
-        ]
-        rows.append(
-            (
-                "without advice",
-                "",
-                "",
-                format_interval(points[0]["advice_free_needed"]),
-                f"{points[0]['advice_free_certified']:,}",
-            )
-        )
-        print_table(("advice", "ℓ1 error", "ℓ2 error", "samples to reach", "samples to certify"), rows)
-        extremes = [f"{aim.capitalize()}: {best_and_worst(points, name).lower()}." for name, aim in MEASURES.items()]
-        print("", *extremes, *describe_sweeps(points), sep="\n")
+        for method, points in by_method(results["points"], kind).items():
+            print(f"\n{kind}, d = {config.dim(kind)}{naming_method(kind, method, config.methods)}")
+            _print(points)
     print(f"\nThe report is {Path(arguments.out) / 'report.html'}")

@@ -7,7 +7,9 @@ from typing import Any
 
 from ..evaluation.holdout import Holdout
 from ..evaluation.noise import format_interval
+from ..evaluation.sweep_conclusions import method_label
 from ..fitting.model import Model
+from ..reports.pages import comparisons_by_method
 from ..study.config import StudyConfig
 from ..study.table_run import run_table_study
 from .common import print_table, require_writable
@@ -15,7 +17,7 @@ from .holdout import parse_holdout, read_grouped
 from .status import status
 
 _TABLE_FLAGS = ("group", "advice", "model", "features", "categorical", "holdout", "reference", "score", "columns")
-_SHARED_SETTINGS = ("epochs", "loss", "seed", "memory_mb")
+_SHARED_SETTINGS = ("epochs", "loss", "seed", "memory_mb", "methods", "solver")
 _OUTPUTS = ("results.json", "results.csv", "report.html")
 
 
@@ -38,7 +40,10 @@ def _settings(arguments: Namespace) -> StudyConfig:
 
 
 def _print(results: dict[str, Any]) -> None:
-    print(*results["conclusions"], sep="\n", end="\n\n")
+    methods = comparisons_by_method(results)
+    for method, own in methods.items():
+        heading = [] if list(methods) == ["blend"] else [f"By {method_label('joint', method)}"]
+        print(*heading, *own["conclusions"], sep="\n", end="\n\n")
     rows = [(source["name"], format_interval(source["advice_error"], 2)) for source in results["sources"]]
     print_table(("source", "error of its means (standard deviations)"), rows)
 

@@ -79,9 +79,16 @@ def study_flags(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--nodes", type=int, default=1, help="the number of machines (see docs/devices.md)")
     _table_flags(parser)
     group = parser.add_argument_group(
-        "settings of the synthetic study; --epochs, --loss, --seed and --memory-mb also go with --table",
+        "settings of the synthetic study; --method, --solver, --epochs, --loss, --seed and --memory-mb also go with "
+        "--table",
         argument_default=argparse.SUPPRESS,
     )
+    group.add_argument(
+        "--method", dest="methods", nargs="+", action="extend", choices=("blend", "lasso", "sdp", "paper"),
+        help="a curve for each: lasso is for the mean, sdp for the covariance, and either runs both on a joint problem "
+        "or a table (default blend; `methods` in YAML)",
+    )  # fmt: skip
+    group.add_argument("--solver", choices=("native", "cvxpylayers"), help="of the SDP (default native)")
     group.add_argument("--kinds", nargs="+", choices=KIND_NAMES, help="(default all)")
     group.add_argument(
         "--sweeps", nargs="+", metavar="SWEEP",

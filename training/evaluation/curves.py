@@ -187,7 +187,7 @@ def _from_samples(
     moments = Moments.simulate(n, *truth, generator=generator)
     free = _empirical_errors(moments, truth)
     if estimator.method == "paper":
-        # It has no answer until it has drawn what it asks for.
+        # Its errors come from runs of its own.
         return torch.ones_like(free), free
     fit = estimator.optimize(moments, learned_part(tasks.kind, advice, truth), trust=advice.trust)
     return total_variation(fit, truth).value, free
@@ -196,7 +196,7 @@ def _from_samples(
 def _paper_errors(
     estimator: EstimatorModule, tasks: Tasks, advice: Advice, grid: Tensor, generator: torch.Generator, memory_mb: float
 ) -> Tensor:
-    """(sizes, tasks): the error of one run for each task, at the sizes that suffice for it, and NaN below."""
+    """(sizes, tasks): the error of one run for each task, and 1 at the sizes that do not suffice for it."""
     runs = [
         (total_variation(estimate, truth).value, estimate.n_samples)
         for truth, estimate in learned(estimator, tasks, advice, generator, memory_mb)
@@ -204,7 +204,7 @@ def _paper_errors(
     errors, drawn = (torch.cat(column).cpu() for column in zip(*runs, strict=True))
     if drawn.max() > grid[-1]:
         refuse_paper(estimator, tasks.dim, f"the largest size is {int(grid[-1]):,}")
-    return errors.double().where(drawn <= grid[:, None], math.nan)
+    return errors.double().where(drawn <= grid[:, None], 1)
 
 
 def _advice_alone(tasks: Tasks, advice: Advice, index: Tensor) -> tuple[Tensor, Tensor]:
@@ -240,8 +240,7 @@ def _on_known_truths(
     )
     if estimator.method == "paper":
         runs = [_paper_errors(estimator, tasks, advice, grid, generator, memory_mb) for _ in range(repeats)]
-        finished = torch.stack(runs, 1)
-        advised = advised.where(finished.isnan(), finished)
+        advised = torch.stack(runs, 1)
     return Curves(_KNOWN_TRUTH, grid.double(), advised.mean(1).T, free.mean(1).T, torch.zeros(len(tasks), device="cpu"))
 
 

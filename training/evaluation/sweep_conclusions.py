@@ -3,7 +3,7 @@
 import math
 import statistics
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 from ..tasks.corruption import CORRUPTIONS
@@ -22,6 +22,26 @@ def sweep_label(sweep: str) -> str:
     if sweep in CORRUPTIONS:
         return f"{sweep.replace('_', '-')} errors"
     return f"predictors by {_VARIED[sweep]}"
+
+
+def method_label(kind: str, method: str) -> str:
+    if (kind, method) == ("joint", "sdp"):
+        return "the SDP and the LASSO"
+    return {"blend": "the blend", "lasso": "the LASSO", "sdp": "the SDP", "paper": "the paper's algorithm"}[method]
+
+
+def naming_method(kind: str, method: str, methods: Iterable[str]) -> str:
+    """The end of a heading. Where the blend is the only one of the ``methods``, it goes without saying."""
+    return "" if list(methods) == ["blend"] else f", by {method_label(kind, method)}"
+
+
+def by_method(points: Sequence[Point], kind: str) -> dict[str, list[Point]]:
+    """The points of one ``kind``. Those of results before version 3 are all the blend's."""
+    found = defaultdict(list)
+    for point in points:
+        if point["kind"] == kind:
+            found[point.get("method", "blend")].append(point)
+    return dict(found)
 
 
 def without_advice(points: Sequence[Point], measure: str) -> float:

@@ -4,6 +4,7 @@ import io
 import textwrap
 from collections.abc import Sequence
 from pathlib import Path
+from typing import Any
 
 from matplotlib.axes import Axes
 from matplotlib.axis import Axis
@@ -15,6 +16,11 @@ from torch_gaussadv.common.files import StrPath, write_atomically
 # Okabe and Ito's colours, which stay apart for colour-blind readers.
 COLOURS = ("#0072B2", "#E69F00", "#009E73", "#CC79A7", "#56B4E9", "#D55E00", "#7F6A00", "#5D3A9B")
 MARKERS = "osD^vP*"
+# Each method keeps its look in every plot.
+METHOD_STYLES: dict[str, dict[str, Any]] = {
+    method: {"color": colour, "marker": marker}
+    for method, colour, marker in zip(("blend", "lasso", "sdp", "paper"), COLOURS, MARKERS, strict=False)
+}
 _LABEL_CHARACTERS = 32
 # An inch holds at least this many characters of a title.
 _TITLE_CHARACTERS = 10

@@ -12,10 +12,10 @@ from torch_gaussadv.common.files import StrPath, write_atomically
 from ..evaluation import conclusions
 from ..evaluation.noise import NOT_COMPARED, format_interval
 from ..evaluation.savings import POOLED
-from ..evaluation.sweep_conclusions import describe_sweeps
+from ..evaluation.sweep_conclusions import Point, by_method, describe_sweeps, naming_method
 from .figures import render
-from .plots import TITLES, panel_figure, quality_figure
-from .source_plots import errors_figure, sources_figure
+from .plots import TITLES, methods_figure, panel_figure, quality_figure
+from .source_plots import errors_figure, rows_by_method_figure, sources_figure
 from .spreadsheets import write_csv
 
 _INTERVALS = ("l1_error", "l2_error", "needed", "certified", "advice_free_needed")
@@ -42,12 +42,12 @@ def _findings(source: dict[str, Any]) -> list[object]:
     return [*gained, source.get("verdict"), "; ".join(source.get("ahead_of", [])), "; ".join(refused)]
 
 
-def _score_section(results: dict[str, Any], score: str) -> dict[str, Any]:
+def _score_section(results: dict[str, Any], score: str, by: str) -> dict[str, Any]:
     figures = conclusions.ranked(results, score)
     is_compared = not figures[POOLED].get("reason")
     drawn = [sources_figure, errors_figure] if is_compared else [errors_figure]
     return {
-        "goal": conclusions.goal(results, score),
+        "goal": conclusions.goal(results, score) + by,
         "figures": figures,
         "is_compared": is_compared,
         "against_pooled": {x: conclusions.against_pooled(x, figures, score) for x in figures if x != POOLED},
@@ -56,43 +56,75 @@ def _score_section(results: dict[str, Any], score: str) -> dict[str, Any]:
     }
 
 
+def comparisons_by_method(results: dict[str, Any]) -> dict[str, dict[str, Any]]:
+    """Of a study on a table. Its first method's figures stand at the top, as the blend's did before version 3."""
+    return {own.get("method", "blend"): own for own in (results, *results.get("other_methods", ()))}
+
+
 def _write_comparison(results: dict[str, Any], out: Path) -> None:
+    methods = comparisons_by_method(results)
     header = ["name", "score", "reference_rows", *(name + end for name in _SOURCE_INTERVALS for end in _ENDS)]
-    header += [*(f"error_gained_on_pooled{end}" for end in _ENDS), "verdict", "ahead_of", "note"]
+    header += [*(f"error_gained_on_pooled{end}" for end in _ENDS), "verdict", "ahead_of", "note", "method"]
     rows = (
         [
             source["name"],
-            results["score"],
+            own["score"],
             source["reference_rows"],
             *(x for name in _SOURCE_INTERVALS for x in source[name]),
             *_findings(source),
+            method,
         ]
-        for source in results["sources"]
+        for method, own in methods.items()
+        for source in own["sources"]
     )
     write_csv(out / "results.csv", [header, *rows])
     write_atomically(out / "rows_needed.png", render(sources_figure(results)))
-    sections = [_score_section(results, score) for score in conclusions.leading_first(results)]
+    sections = []
+    for score in conclusions.leading_first(results):
+        parts = [_score_section(own, score, naming_method("joint", method, methods)) for method, own in methods.items()]
+        if list(methods) != ["blend"] and parts[0]["is_compared"]:
+            figure = rows_by_method_figure(methods, score)
+            write_atomically(out / f"methods_{score}.png", render(figure))
+            parts[0]["images"].insert(0, _embedded(figure))
+        sections += parts
     _write_page(out, "comparison.html", **results, sections=sections, caveats=conclusions.caveats(results))
+
+
+def _method_section(points: list[Point], subject: str, epsilon: float, stem: Path) -> dict[str, Any]:
+    """Also write its plots, as files whose names start with ``stem``."""
+    title = f"{subject}, to a total variation of {epsilon}"
+    write_atomically(f"{stem}.png", render(quality_figure(points, title)))
+    write_atomically(f"{stem}_l2.png", render(quality_figure(points, title, ["l2"])))
+    certified = panel_figure(points, "l2", "certified", f"{subject}, certified to a total variation of {epsilon}")
+    write_atomically(f"{stem}_certified.png", render(certified))
+    images = [_embedded(panel_figure(points, "l2", "needed")), _embedded(panel_figure(points, "l1", "certified"))]
+    return {"title": title, "images": images, "points": points, "conclusions": describe_sweeps(points)}
 
 
 def _write_sweeps(results: dict[str, Any], out: Path) -> None:
     config = results["config"]
-    points = results["points"]
-    sections = []
-    header = [*_PLAIN, *(name + suffix for name in _INTERVALS for suffix in _ENDS)]
-    rows = ([*(point[name] for name in _PLAIN), *(x for name in _INTERVALS for x in point[name])] for point in points)
+    header = [*_PLAIN, *(name + suffix for name in _INTERVALS for suffix in _ENDS), "method"]
+    rows = (
+        [*(point[name] for name in _PLAIN), *(x for name in _INTERVALS for x in point[name]), method]
+        for kind in config["kinds"]
+        for method, points in by_method(results["points"], kind).items()
+        for point in points
+    )
     write_csv(out / "results.csv", [header, *rows])
+    asked = config.get("methods", ["blend"])
+    overviews, sections = [], []
     for kind in config["kinds"]:
-        chosen = [point for point in points if point["kind"] == kind]
-        dim = config["mean_dim" if kind == "mean" else "covariance_dim"]
-        title = f"{TITLES[kind]} in {dim:,} dimensions, to a total variation of {config['epsilon']}"
-        write_atomically(out / f"{kind}.png", render(quality_figure(chosen, title)))
-        write_atomically(out / f"{kind}_l2.png", render(quality_figure(chosen, title, ["l2"])))
-        subject = f"{TITLES[kind]} in {dim:,} dimensions, certified to a total variation of {config['epsilon']}"
-        write_atomically(out / f"{kind}_certified.png", render(panel_figure(chosen, "l2", "certified", subject)))
-        images = [_embedded(panel_figure(chosen, "l2", "needed")), _embedded(panel_figure(chosen, "l1", "certified"))]
-        sections.append({"title": title, "images": images, "points": chosen, "conclusions": describe_sweeps(chosen)})
-    _write_page(out, "report.html", config=config, sections=sections)
+        methods = by_method(results["points"], kind)
+        subject = f"{TITLES[kind]} in {config['mean_dim' if kind == 'mean' else 'covariance_dim']:,} dimensions"
+        if asked != ["blend"]:
+            figure = methods_figure(methods, f"{subject}, to a total variation of {config['epsilon']}")
+            write_atomically(out / f"{kind}_methods.png", render(figure))
+            overviews.append({"title": subject, "image": _embedded(figure)})
+        for position, (method, points) in enumerate(methods.items()):
+            own = subject + naming_method(kind, method, asked)
+            stem = out / (f"{kind}_{method}" if position else kind)
+            sections.append(_method_section(points, own, config["epsilon"], stem))
+    _write_page(out, "report.html", config=config, overviews=overviews, sections=sections)
 
 
 def write_report(results: dict[str, Any], out: StrPath) -> None:

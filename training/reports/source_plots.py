@@ -9,7 +9,19 @@ from matplotlib.ticker import MaxNLocator, StrMethodFormatter
 
 from ..evaluation.conclusions import goal, headline, who_saves
 from ..evaluation.savings import POOLED
-from .figures import COLOURS, MARKERS, conclude, legend_below, plain, plain_log_ticks, rows_axis, tidy, wrapped
+from ..evaluation.sweep_conclusions import method_label
+from .figures import (
+    COLOURS,
+    MARKERS,
+    METHOD_STYLES,
+    conclude,
+    legend_below,
+    plain,
+    plain_log_ticks,
+    rows_axis,
+    tidy,
+    wrapped,
+)
 
 # In inches.
 _WIDTH = 7.0
@@ -65,6 +77,33 @@ def sources_figure(results: dict[str, Any], score: str | None = None) -> Figure:
     errors.set_ylabel("advice's error\n(standard\ndeviations)")
     tidy(axes)
     legend_below(figure, 2)
+    return figure
+
+
+def rows_by_method_figure(methods: dict[str, dict[str, Any]], score: str) -> Figure:
+    """The rows needed against the advice's error. Each method's comparison is a curve, and each source a point."""
+    first = next(iter(methods.values()))
+    most = first["sizes"][-1]
+    figure = Figure((_WIDTH, _CURVES_HEIGHT), layout="constrained")
+    axes = figure.subplots()
+    for method, results in methods.items():
+        style = METHOD_STYLES[method]
+        sources = sorted(results["sources"], key=lambda source: source["advice_error"][0] or 0)
+        errors = np.array([source["advice_error"][0] or 0 for source in sources])
+        needed = np.array([source["scores"][score]["rows_needed"] for source in sources], dtype=float)
+        value, low, high = np.nan_to_num(needed, nan=most).T
+        axes.vlines(errors, low, high, color=style["color"], linewidth=1, alpha=0.6)
+        axes.plot(errors, value, label=method_label("joint", method), clip_on=False, **style)
+        if (is_beyond := np.isnan(needed[:, 0])).any():
+            axes.plot(errors[is_beyond], value[is_beyond], "k^", markersize=9, label="past the most rows tried")
+    reference = first["sources"][0]["scores"][score]["reference_rows"]
+    axes.axhline(reference, color="black", linestyle="--", linewidth=1, label="without advice")
+    axes.set(
+        xlabel="each source's error (standard deviations)", ylabel="rows needed", ylim=(0, 1.05 * axes.dataLim.ymax)
+    )
+    tidy(axes)
+    conclude(figure, goal(first, score))
+    legend_below(figure, 3)
     return figure
 
 

@@ -10,9 +10,12 @@ import yaml
 
 from torch_gaussadv.common.checks import require_choice, require_probability
 from torch_gaussadv.common.files import StrPath
+from torch_gaussadv.modules import estimator_for
 from torch_gaussadv.problems.options import KINDS
+from torch_gaussadv.projections.sdp import SOLVERS
 
 from ..evaluation.held_rows import DEFAULT_MEMORY_MB
+from ..fitting.estimators import EstimatorModule
 from ..fitting.losses import DEFAULT_LOSS, LOSSES
 from ..tasks.corruption import CORRUPTIONS
 from ..tasks.families import BlockRotationFamily, Family, SignCodeFamily, SyntheticFamily
@@ -23,6 +26,13 @@ DEFAULT_LEVELS: dict[str, tuple[float, ...]] = {
     "capacity": (0, 1, 4, 16, 64),
     "shift": (0, 0.5, 1, 2),
     **dict.fromkeys(CORRUPTIONS, (0.05, 0.15, 0.3, 0.6, 1.5)),
+}
+# For each kind, the estimator's method that a study's stands for. The joint SDP also runs the LASSO.
+_METHODS = {
+    "blend": dict.fromkeys(KINDS, "blend"),
+    "lasso": {"mean": "lasso", "joint": "sdp"},
+    "sdp": {"covariance": "sdp", "joint": "sdp"},
+    "paper": dict.fromkeys(KINDS, "paper"),
 }
 _COUNTING = {"train_size": 1, "checkpoint": 0, "capacity": 0}
 _LARGEST = {"mean_dim": 100_000, "covariance_dim": 200, "n_tasks": 100_000, "n_train": 100_000}
@@ -48,6 +58,10 @@ class StudyConfig:
     - ``low_rank``: the same, in a plane that the tasks share (mean) or of rank one (covariance).
     - ``adversarial``: the same, of equal size and random sign in every entry. That is the most ℓ1 error for the ℓ2,
       with no structure to find.
+
+    Each of the ``methods`` (``blend``, ``lasso``, ``sdp`` or ``paper``) runs on the kinds that have it: the LASSO on
+    the mean, the SDP on the covariance, and both together on the joint problem. Of all three kinds, one that is left
+    without a method is dropped. The ``solver`` is that of ``sdp`` and ``paper``.
     """
 
     kinds: list[str] = field(default_factory=lambda: list(KINDS))
@@ -66,6 +80,12 @@ class StudyConfig:
     seed: int = 0
     device: str = "cpu"
     memory_mb: int = DEFAULT_MEMORY_MB
+    methods: list[str] = field(default_factory=lambda: ["blend"])
+    solver: str = "native"
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        # Earlier releases had only the blend.
+        vars(self).update({"methods": ["blend"]} | state)
 
     def __post_init__(self) -> None:
         for name, value in vars(self).items():
@@ -94,6 +114,32 @@ class StudyConfig:
         for sweep in (*self.sweeps, *self.levels):
             require_choice(sweep, tuple(DEFAULT_LEVELS), "each sweep")
         self.levels = {sweep: self._read_levels(sweep) for sweep in self.sweeps}
+        self._match_methods()
+
+    def _match_methods(self) -> None:
+        require_choice(self.solver, SOLVERS, "solver")
+        if not self.methods:
+            raise ValueError("methods must list at least one name")
+        for method in self.methods:
+            require_choice(method, tuple(_METHODS), "each method")
+            if not _METHODS[method].keys() & self.kinds:
+                raise ValueError(f"the method {method!r} is for the kinds {' and '.join(_METHODS[method])}; add one")
+        idle = [kind for kind in self.kinds if not self.estimators(kind)]
+        if idle and len(self.kinds) < len(KINDS):
+            raise ValueError(f"none of the methods is for the kind {idle[0]!r}; add its projection, or 'blend'")
+        self.kinds = [kind for kind in self.kinds if kind not in idle]
+        solvers = {x.options.solver for kind in self.kinds for x in self.estimators(kind)}
+        if self.solver not in solvers | {"native"}:
+            raise ValueError(f"the solver {self.solver!r} is for the SDP; add the method 'sdp', and a kind that has it")
+
+    def estimators(self, kind: str) -> list[EstimatorModule]:
+        """One for each of the methods that this ``kind`` has."""
+        shared = {"epsilon": self.epsilon, "delta": self.delta, "validate": False}
+        found: list[Any] = []
+        for method in dict.fromkeys(_METHODS[name][kind] for name in self.methods if kind in _METHODS[name]):
+            solver = {} if kind == "mean" or method == "blend" else {"solver": self.solver}
+            found.append(estimator_for(kind, method=method, **shared, **solver))
+        return found
 
     def _read_levels(self, sweep: str) -> list[float]:
         levels = self.levels.get(sweep, DEFAULT_LEVELS[sweep])

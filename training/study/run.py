@@ -1,7 +1,6 @@
 """Run a study: share out the jobs, keep each as it finishes, and sum them up."""
 
 import dataclasses
-import itertools
 import math
 from collections.abc import Callable
 from pathlib import Path
@@ -16,7 +15,9 @@ from torch_gaussadv.common.files import StrPath, load_json, save_json
 from torch_gaussadv.learning.schedule import advice_free_samples
 
 from ..evaluation.curves import Curves
+from ..evaluation.drawing import require_affordable
 from ..evaluation.noise import interval, resample
+from ..fitting.estimators import EstimatorModule, choose_estimator, fingerprint
 from ..fitting.trainer import read_device
 from ..reports.pages import write_report
 from ..tasks.families import Family
@@ -25,12 +26,21 @@ from .subject import Subject
 from .sweeps import run_job
 
 _ETA_STEPS = 50
+# These choose the jobs, so a study that resumes may change them. A job keeps its own levels and estimator.
+_CHOOSING = ("kinds", "sweeps", "levels", "n_seeds", "methods", "solver", "estimator")
 
 
 class _Job(NamedTuple):
     kind: str
+    method: str
     sweep: str
     repeat: int
+
+    @property
+    def file_name(self) -> str:
+        # The blend's jobs have the names that they had as the only method, so that such studies resume.
+        method = "" if self.method == "blend" else f"-{self.method}"
+        return f"{self.kind}-{self.sweep}-{self.repeat}{method}.json"
 
 
 def paper_shapes(kind: str, dim: int, l1_error: float, epsilon: float) -> tuple[float, float]:
@@ -91,11 +101,28 @@ def _stored_job(path: Path, settings: dict[str, Any]) -> list | None:
     if not path.exists():
         return None
     job = load_json(path, "study-job")
-    if changed := [name for name in (*settings, "make_predictor") if job["settings"].get(name) != settings.get(name)]:
+    if changed := [name for name in (*settings, *job["settings"]) if job["settings"].get(name) != settings.get(name)]:
         raise ValueError(
             f"{path.parent.parent} holds a study with another {changed[0]}; write this one to a new folder"
         )
     return job["levels"]
+
+
+def _job_settings(stored: dict[str, Any], job: _Job, estimator: EstimatorModule) -> dict[str, Any]:
+    settings = {name: value for name, value in stored.items() if name not in _CHOOSING}
+    settings["levels"] = stored["levels"][job.sweep]
+    if options := [x for x in fingerprint(estimator, job.kind) if not x.startswith(("epsilon=", "delta="))]:
+        settings["estimator"] = ", ".join(options)
+    return settings
+
+
+def _estimators(config: StudyConfig, subject: Subject) -> dict[tuple[str, str], EstimatorModule]:
+    """By kind and method. One that cannot run is refused before any job has."""
+    found = {(kind, x.method): x for kind in config.kinds for x in subject.estimators(config, kind)}
+    for (kind, _), estimator in found.items():
+        choose_estimator(estimator, kind, config.dim(kind))
+        require_affordable(estimator, config.dim(kind), config.n_tasks)
+    return found
 
 
 def run_study(
@@ -104,20 +131,22 @@ def run_study(
     *,
     make_predictor: Callable[[int], nn.Module] | None = None,
     family: Family | None = None,
+    estimator: EstimatorModule | None = None,
     fabric: Fabric | None = None,
     progress: bool = True,
 ) -> dict[str, Any]:
     """Run the study, write its JSON, CSV, plots and HTML report into ``out``, and return the JSON's content.
 
-    Finished jobs are kept in ``out``, so a second call resumes, and may add kinds, sweeps or seeds. With a launched
-    ``fabric`` each process runs its share of the jobs on its own device, and the first writes the report.
+    Finished jobs are kept in ``out``, so a second call resumes, and may add kinds, methods, sweeps or seeds. With a
+    launched ``fabric`` each process runs its share of the jobs on its own device, and the first writes the report.
 
     Any other change of settings is refused, as are other layers or other tasks; a change inside ``forward`` cannot be
     seen. The same settings give the same result on the same machine. Every sweep but ``capacity`` works with
     ``make_predictor``.
 
-    Each of the result's ``points`` has these fields. The measured ones are ``[value, low, high]``, a 95% bootstrap over
-    seeds and over the tasks within them.
+    Every method gets the same tasks and samples, and predictors that were trained through it. Each of the result's
+    ``points`` has a ``kind``, a ``method``, a ``sweep``, a ``level`` and these fields. The measured ones are
+    ``[value, low, high]``, a 95% bootstrap over seeds and over the tasks within them.
 
     - ``l1_error``, ``l2_error``: the advice's error, in the coordinates that it whitens.
     - ``needed``: the n from which the mean total variation to the truth is at most ε. 0 means that the advice alone is
@@ -131,35 +160,38 @@ def run_study(
     Args:
         make_predictor: from a seed to a fresh module of your own, which is trained in place of the MLP.
         family: your own tasks, as an object with ``sample(n_tasks, seed, shift)``. It sets the kind and the dimension.
+        estimator: one with options of your own, in place of the config's ``methods``. It sets the kind, and aims at the
+            config's ε and δ.
     """
     out = Path(out)
-    subject = Subject(make_predictor, family)
+    subject = Subject(make_predictor, family, estimator)
     config = subject.fitted(config)
     stored = dataclasses.asdict(config) | subject.names()
     config = dataclasses.replace(config, device=str(read_device(config.device) if fabric is None else fabric.device))
     rank, world = (0, 1) if fabric is None else (fabric.global_rank, fabric.world_size)
-    shared = {name: value for name, value in stored.items() if name not in ("kinds", "sweeps", "levels", "n_seeds")}
-    jobs = [_Job(*job) for job in itertools.product(config.kinds, config.sweeps, range(config.n_seeds))]
-    paths = {job: out / "jobs" / f"{'-'.join(map(str, job))}.json" for job in jobs}
-    settings = {job: shared | {"levels": config.levels[job.sweep]} for job in jobs}
+    estimators = _estimators(config, subject)
+    sweeps = [(*key, sweep) for key in estimators for sweep in config.sweeps]
+    jobs = [_Job(*sweep, repeat) for sweep in sweeps for repeat in range(config.n_seeds)]
+    paths = {job: out / "jobs" / job.file_name for job in jobs}
+    settings = {job: _job_settings(stored, job, estimators[job.kind, job.method]) for job in jobs}
     done = {job: levels for job in jobs if (levels := _stored_job(paths[job], settings[job])) is not None}
     mine = jobs[rank::world]
     todo = [job for job in mine if job not in done]
     paths[jobs[0]].parent.mkdir(parents=True, exist_ok=True)
     hidden = None if progress and rank == 0 else True
     for job in tqdm(todo, "study", total=len(mine), initial=len(mine) - len(todo), unit="job", disable=hidden):
-        done[job] = run_job(config, job.kind, job.sweep, job.repeat, subject)
+        done[job] = run_job(config, estimators[job.kind, job.method], job.sweep, job.repeat, subject)
         save_json(paths[job], "study-job", {"settings": settings[job], "levels": done[job]})
     if world > 1:
         # The processes need not share a disk.
         shares: list[Any] = [None] * world
         torch.distributed.all_gather_object(shares, {job: done[job] for job in mine})
         done = {job: levels for share in shares for job, levels in share.items()}
-    points = [
-        summarize(config, kind, sweep, level, [done[_Job(kind, sweep, repeat)][i] for repeat in range(config.n_seeds)])
-        for kind, sweep in itertools.product(config.kinds, config.sweeps)
-        for i, level in enumerate(config.levels[sweep])
-    ]
+    points = []
+    for kind, method, sweep in sweeps:
+        repeats = [done[_Job(kind, method, sweep, repeat)] for repeat in range(config.n_seeds)]
+        for level, *measured in zip(config.levels[sweep], *repeats, strict=True):
+            points.append({"method": method} | summarize(config, kind, sweep, level, measured))
     results = {"config": stored, "points": points}
     if rank == 0:
         save_json(out / "results.json", "study", results)
@@ -168,6 +200,9 @@ def run_study(
 
 
 def load_study(path: StrPath) -> dict[str, Any]:
-    """Read a study's ``results.json``. That of a study on a table has ``sources``, and no ``points``."""
+    """Read a study's ``results.json``. That of a study on a table has ``sources``, and no ``points``.
+
+    Those are of its first ``method``, and ``other_methods`` lists the same for each of the others.
+    """
     content = load_json(path, "study")
     return {name: value for name, value in content.items() if name not in ("format", "version")}

@@ -12,17 +12,16 @@ from torch import nn
 from torch_gaussadv.advice import Advice
 from torch_gaussadv.common.seeding import seeded
 from torch_gaussadv.learning.schedule import advice_free_samples
-from torch_gaussadv.modules import estimator_for
-from torch_gaussadv.moments import Moments
 from torch_gaussadv.predictors import ConstantPredictor, MLPPredictor, predict
 
 from ..evaluation.curves import default_sizes, evaluate
-from ..evaluation.drawing import chunks
+from ..evaluation.drawing import learned
 from ..fitting.data import FamilyDataModule
+from ..fitting.estimators import EstimatorModule
 from ..fitting.losses import advice_errors
 from ..fitting.trainer import fit
 from ..tasks.corruption import CORRUPTIONS, corrupt
-from ..tasks.episodes import move, take
+from ..tasks.episodes import move
 from ..tasks.known_truths import Tasks
 from .config import StudyConfig
 from .subject import BUILT_IN, Subject
@@ -75,10 +74,13 @@ def train_on_family(
 
 
 def _advice_by_level(
-    config: StudyConfig, kind: str, sweep: str, seed: int, subject: Subject
+    config: StudyConfig, estimator: EstimatorModule, sweep: str, seed: int, subject: Subject
 ) -> Iterator[tuple[Tasks, Advice | nn.Module]]:
+    kind = estimator.kind
     family = subject.family or config.make_family(kind, seed)
-    train = functools.partial(train_on_family, config, kind, seed, subject=subject)
+    # Nothing can be trained through the paper's method, so it gets the blend's predictors.
+    through = None if estimator.method == "paper" else estimator
+    train = functools.partial(train_on_family, config, kind, seed, subject=subject, estimator=through)
     levels = config.levels[sweep]
     tasks = family.sample(config.n_tasks, seed)
     if sweep in CORRUPTIONS:
@@ -97,23 +99,19 @@ def _advice_by_level(
 
 
 @torch.no_grad()
-def measure(config: StudyConfig, tasks: Tasks, advice: Advice | nn.Module, seed: int) -> dict[str, list]:
+def measure(
+    config: StudyConfig, tasks: Tasks, advice: Advice | nn.Module, seed: int, estimator: EstimatorModule | None = None
+) -> dict[str, list]:
     """For each task: the advice's error, the error curves, and the samples that ``learn`` draws."""
+    estimator = estimator or config.estimators(tasks.kind)[0]
     if isinstance(advice, nn.Module):
         advice = predict(advice.eval(), tasks.features)
     advice = Advice(*(move(x, config.device) for x in advice))
     tasks = tasks.to(config.device)
-    sizes = [0, 1, *default_sizes(tasks, config.epsilon)]
-    curves = evaluate(advice, tasks, sizes, seed=seed, memory_mb=config.memory_mb)
-    estimator = estimator_for(tasks.kind, epsilon=config.epsilon, delta=config.delta, validate=False)
-    generator = seeded(seed + 1, config.device)
-    drawn = []
-    for part in chunks(
-        torch.arange(len(tasks), device="cpu"), config.dim(tasks.kind), tasks.kind != "mean", config.memory_mb
-    ):
-        truth = take(tasks.truth, part)
-        draw = functools.partial(Moments.simulate, mean=truth.mean, covariance=truth.covariance, generator=generator)
-        drawn += estimator.learn(draw, take(advice, part)).n_samples.tolist()
+    sizes = [0, 1, *default_sizes(tasks, config.epsilon, estimator)]
+    curves = evaluate(advice, tasks, sizes, estimator=estimator, seed=seed, memory_mb=config.memory_mb)
+    runs = learned(estimator, tasks, advice, seeded(seed + 1, config.device), config.memory_mb)
+    drawn = [count for _, estimate in runs for count in estimate.n_samples.tolist()]
     errors = advice_errors(tasks.kind, advice, tasks.truth)
     return {
         "l1_error": errors.abs().sum(-1).tolist(),
@@ -126,10 +124,10 @@ def measure(config: StudyConfig, tasks: Tasks, advice: Advice | nn.Module, seed:
 
 
 def run_job(
-    config: StudyConfig, kind: str, sweep: str, repeat: int, subject: Subject = BUILT_IN
+    config: StudyConfig, estimator: EstimatorModule, sweep: str, repeat: int, subject: Subject = BUILT_IN
 ) -> list[dict[str, list]]:
     """The measurements at each level. They depend on the arguments alone, not on which jobs ran before."""
     seed = _SEED_STRIDE * config.seed + repeat
-    return [
-        measure(config, tasks, advice, seed) for tasks, advice in _advice_by_level(config, kind, sweep, seed, subject)
-    ]
+    estimator = copy.deepcopy(estimator)
+    levels = _advice_by_level(config, estimator, sweep, seed, subject)
+    return [measure(config, tasks, advice, seed, estimator) for tasks, advice in levels]

@@ -8,12 +8,14 @@ from typing import Any
 from torch_gaussadv.common.files import StrPath, save_json
 
 from ..evaluation.comparison import compare
+from ..evaluation.evaluator import choose_for_groups
 from ..evaluation.holdout import Holdout, held_out
 from ..evaluation.savings import POOLED
 from ..evaluation.sources import from_predictions
 from ..evaluation.trained import Trained
 from ..fitting.calibration.run import LEAST_UNITS
 from ..fitting.defaults import Training
+from ..fitting.estimators import EstimatorModule
 from ..fitting.model import Model
 from ..reports.pages import write_report
 from ..tables import GroupedTable
@@ -25,10 +27,10 @@ _TRAINING_SHARES = (0.25, 0.5, 1.0)
 _USUAL_TRAINING_SHARE = 2 / 3
 
 
-def _trained_sources(config: StudyConfig, n_units: float) -> dict[str, Trained]:
+def _trained_sources(config: StudyConfig, n_units: float, estimator: EstimatorModule) -> dict[str, Trained]:
     """A share is tried if it leaves enough of about ``n_units`` to train on."""
     shares = [x for x in _TRAINING_SHARES if x == 1 or math.ceil(x * n_units) >= LEAST_UNITS]
-    training = Training(loss=config.loss, epochs=config.epochs, seed=config.seed, progress=False)
+    training = Training(loss=config.loss, epochs=config.epochs, seed=config.seed, progress=False, estimator=estimator)
     return {f"trained on {share:.0%}": Trained(training, share) for share in shares}
 
 
@@ -54,7 +56,7 @@ def run_table_study(
     """Write the JSON, CSV, plot and page into ``out``, and return the JSON's content. A second call resumes.
 
     Args:
-        config: gives the seed and the memory, and the loss and epochs for the predictors that its features train.
+        config: gives the methods, the seed and the memory, and the loss and epochs for any predictors to train.
         models: each with the path of its file.
     """
     out = Path(out)
@@ -64,6 +66,8 @@ def run_table_study(
     names = dict(zip(files, _source_names(files), strict=True))
     groups, samples = study.groups, study.samples
     assert samples is not None
+    # Every comparison starts at one row.
+    estimators = [choose_for_groups(x, groups, [1]) for x in config.estimators(groups.kind)]
     test = None
     n_training = _USUAL_TRAINING_SHARE * len(groups.units.unique())
     if holdout.values or holdout.share is not None:
@@ -71,20 +75,25 @@ def run_table_study(
         n_training = len(groups.units[~test].unique())
     sources: dict[str, Any] = {names[file]: from_predictions(file, samples) for file in advice_files}
     sources |= {names[file]: read_model_source(names[file], model, samples, groups) for file, model in models}
-    if study.encoder.categories:
-        sources |= _trained_sources(config, n_training)
-    comparison = compare(
-        groups,
-        sources,
-        reference=reference,
-        score=score,
-        test=test,
-        group_names=study.names,
-        seed=config.seed,
-        memory_mb=config.memory_mb,
-        progress=True,
-        resume_dir=out / "steps",
-    )
+
+    def compared(estimator: EstimatorModule) -> dict[str, Any]:
+        trained = _trained_sources(config, n_training, estimator) if study.encoder.categories else {}
+        comparison = compare(
+            groups,
+            sources | trained,
+            estimator=estimator,
+            reference=reference,
+            score=score,
+            test=test,
+            group_names=study.names,
+            seed=config.seed,
+            memory_mb=config.memory_mb,
+            progress=True,
+            resume_dir=out / "steps",
+        )
+        return {"method": estimator.method, **comparison.to_json()}
+
+    first, *others = map(compared, estimators)
     settings = {
         "table": Path(samples.table.path).name,
         "group": list(samples.groups[0].typed),
@@ -92,9 +101,11 @@ def run_table_study(
         "features": list(study.encoder.categories),
         "holdout": holdout.text,
         "seed": config.seed,
+        "methods": [estimator.method for estimator in estimators],
+        "solver": config.solver,
     }
     notes = list(dict.fromkeys(study.notes))
-    results = {"config": settings, "points": [], **comparison.to_json(), "notes": notes}
+    results = {"config": settings, "points": [], **first, "other_methods": others, "notes": notes}
     save_json(out / "results.json", "study", results)
     write_report(results, out)
     return results
