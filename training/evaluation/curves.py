@@ -9,24 +9,19 @@ from torch import Tensor, nn
 
 from torch_gaussadv.advice import Advice
 from torch_gaussadv.common.checks import require_choice
-from torch_gaussadv.common.linalg import eye_like, is_positive_definite
-from torch_gaussadv.common.seeding import seeded
-from torch_gaussadv.functional import total_variation
 from torch_gaussadv.learning.schedule import advice_free_samples
-from torch_gaussadv.moments import Moments
 from torch_gaussadv.predictors import predict
 from torch_gaussadv.predictors.calling import in_eval_mode
 
-from ..fitting.estimators import EstimatorModule, choose_estimator, paper_count, refuse_paper
-from ..fitting.losses import learned_part
+from ..fitting.estimators import EstimatorModule, choose_estimator
 from ..tasks.episodes import take
 from ..tasks.groups import Groups
 from ..tasks.known_truths import Tasks
 from .advice_free import SINGULAR_LOSS, Fitness
-from .drawing import chunks, learned, paper_sizes, require_affordable
 from .evaluator import Evaluator
 from .held_rows import DEFAULT_MEMORY_MB
 from .noise import UNKNOWN, Explained, Interval, UnitNoise, interval, resample
+from .simulation import paper_sizes, simulated_errors
 
 METRICS = {"likelihood": "negative log-likelihood", "mean": "squared error of the mean"}
 _KNOWN_TRUTH = "total variation"
@@ -170,80 +165,6 @@ def default_sizes(tasks: Tasks | Groups, epsilon: float = 0.1, estimator: Estima
     return sorted(sizes.union(paper_sizes(estimator, dim) if estimator and estimator.method == "paper" else ()))
 
 
-def _empirical_errors(moments: Moments, truth: Advice) -> Tensor:
-    if truth.covariance is None:
-        return total_variation(Advice(moments.mean), truth).value
-    covariance = moments.covariance
-    usable = (moments.count > moments.dim) & is_positive_definite(covariance)
-    plain = Advice(moments.mean, covariance.where(usable[:, None, None], eye_like(covariance)))
-    return total_variation(plain, truth).value.where(usable, 1)
-
-
-def _from_samples(
-    estimator: EstimatorModule, tasks: Tasks, advice: Advice, index: Tensor, n: Tensor, generator: torch.Generator
-) -> tuple[Tensor, Tensor]:
-    truth = take(tasks.truth, index)
-    advice = take(advice, index)
-    moments = Moments.simulate(n, *truth, generator=generator)
-    free = _empirical_errors(moments, truth)
-    if estimator.method == "paper":
-        # Its errors come from runs of its own.
-        return torch.ones_like(free), free
-    fit = estimator.optimize(moments, learned_part(tasks.kind, advice, truth), trust=advice.trust)
-    return total_variation(fit, truth).value, free
-
-
-def _paper_errors(
-    estimator: EstimatorModule, tasks: Tasks, advice: Advice, grid: Tensor, generator: torch.Generator, memory_mb: float
-) -> Tensor:
-    """(sizes, tasks): the error of one run for each task, and 1 at the sizes that do not suffice for it."""
-    runs = [
-        (total_variation(estimate, truth).value, estimate.n_samples)
-        for truth, estimate in learned(estimator, tasks, advice, generator, memory_mb)
-    ]
-    errors, drawn = (torch.cat(column).cpu() for column in zip(*runs, strict=True))
-    if drawn.max() > grid[-1]:
-        refuse_paper(estimator, tasks.dim, f"the largest size is {int(grid[-1]):,}")
-    return errors.double().where(drawn <= grid[:, None], 1)
-
-
-def _advice_alone(tasks: Tasks, advice: Advice, index: Tensor) -> tuple[Tensor, Tensor]:
-    truth = take(tasks.truth, index)
-    fit = learned_part(tasks.kind, take(advice, index), truth)
-    advised = total_variation(fit, truth).value
-    return advised, torch.ones_like(advised)
-
-
-def _on_known_truths(
-    estimator: EstimatorModule,
-    tasks: Tasks,
-    advice: Advice,
-    sizes: list[int],
-    repeats: int,
-    seed: int,
-    memory_mb: float,
-) -> Curves:
-    grid = torch.tensor(sizes, device="cpu")
-    tasks = tasks.to(advice.mean.device)
-    generator = seeded(seed, advice.mean.device)
-    per_size = repeats * len(tasks)
-    cells = torch.arange(len(sizes) * per_size, device="cpu")
-    is_drawn = grid[cells // per_size] > 0
-    budget = (tasks.dim, tasks.kind != "mean", memory_mb)
-    parts = [_advice_alone(tasks, advice, part % len(tasks)) for part in chunks(cells[~is_drawn], *budget) if len(part)]
-    parts += [
-        _from_samples(estimator, tasks, advice, part % len(tasks), grid[part // per_size], generator)
-        for part in chunks(cells[is_drawn], *budget)
-    ]
-    advised, free = (
-        torch.cat(column).cpu().double().view(len(sizes), repeats, len(tasks)) for column in zip(*parts, strict=True)
-    )
-    if estimator.method == "paper":
-        runs = [_paper_errors(estimator, tasks, advice, grid, generator, memory_mb) for _ in range(repeats)]
-        advised = torch.stack(runs, 1)
-    return Curves(_KNOWN_TRUTH, grid.double(), advised.mean(1).T, free.mean(1).T, torch.zeros(len(tasks), device="cpu"))
-
-
 def _note(advice: Advice, score: str) -> str | None:
     """How these curves differ from what ``compare`` reports."""
     differences = []
@@ -317,8 +238,7 @@ def evaluate(
         repeats: sample sets for each task and size; by default 1 for known truths, and for groups as in ``compare``.
         memory_mb: the batch is split to stay near this.
     """
-    dim = tasks.dim
-    estimator = choose_estimator(estimator, tasks.kind, dim, has_rows=isinstance(tasks, Groups))
+    estimator = choose_estimator(estimator, tasks.kind, tasks.dim, has_rows=isinstance(tasks, Groups))
     advice = predict(in_eval_mode(predictor), tasks.features) if isinstance(predictor, nn.Module) else predictor
     sizes = sorted(set(default_sizes(tasks, estimator=estimator) if sizes is None else sizes))
     if not sizes or sizes[0] < 0 or sizes[-1] < 1:
@@ -328,7 +248,6 @@ def evaluate(
         return _on_groups(estimator, tasks, advice, sizes, score, repeats, seed, memory_mb)
     if score is not None:
         raise ValueError("score= is for real groups; a known truth is judged by total variation")
-    if estimator.method == "paper" and sizes[-1] < paper_count(estimator, dim).testing:
-        refuse_paper(estimator, dim, f"the largest size is {sizes[-1]:,}")
-    require_affordable(estimator, dim, (repeats or 1) * len(tasks))
-    return _on_known_truths(estimator, tasks, advice, sizes, repeats or 1, seed, memory_mb)
+    errors = simulated_errors(estimator, tasks, advice, sizes, repeats or 1, seed, memory_mb)
+    grid = torch.tensor(sizes, dtype=torch.float64, device="cpu")
+    return Curves(_KNOWN_TRUTH, grid, *errors, torch.zeros(len(tasks), device="cpu"))

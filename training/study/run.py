@@ -15,8 +15,8 @@ from torch_gaussadv.common.files import StrPath, load_json, save_json
 from torch_gaussadv.learning.schedule import advice_free_samples
 
 from ..evaluation.curves import Curves
-from ..evaluation.drawing import require_affordable
 from ..evaluation.noise import interval, resample
+from ..evaluation.simulation import require_affordable
 from ..fitting.estimators import EstimatorModule, choose_estimator, fingerprint
 from ..fitting.trainer import read_device
 from ..reports.pages import write_report

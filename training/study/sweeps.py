@@ -15,7 +15,7 @@ from torch_gaussadv.learning.schedule import advice_free_samples
 from torch_gaussadv.predictors import ConstantPredictor, MLPPredictor, predict
 
 from ..evaluation.curves import default_sizes, evaluate
-from ..evaluation.drawing import learned
+from ..evaluation.simulation import learned
 from ..fitting.data import FamilyDataModule
 from ..fitting.estimators import EstimatorModule
 from ..fitting.losses import advice_errors
