@@ -44,6 +44,22 @@ def test_exact_advice_is_mostly_returned_as_it_is(n):
     assert (errors(eye(DIM), fits) < 1e-12).double().mean() > 0.75
 
 
+@pytest.mark.parametrize("n", [3, 4, 5])
+def test_few_rows_that_are_flat_by_chance_do_not_make_it_singular(n):
+    """Heavy tails make the rows leave the advice. The blend's worst is the yardstick."""
+    rows = (
+        normal(400, n, 6)
+        * normal(400, n, 1, seed=1).mul(0.6).exp()
+        @ torch.diag(torch.tensor([3.0] + [1] * 5).double())
+    )
+    truth = (zeros(6), rows.flatten(0, 1).T.cov())
+    ours, blend = (
+        kl_divergence(truth, (zeros(6), TestAndOptimizeCovariance(method=x).optimize(rows, eye(6)).covariance))
+        for x in ("sdp", "blend")
+    )
+    assert ours.max() < 3 * blend.max()
+
+
 def test_a_constraint_that_is_given_holds_and_the_other_is_chosen():
     rows, limits = draw(TRUTHS["chain"], 8, 1), torch.tensor([0.2, 2.0, 30.0]).double()
     in_ball = TestAndOptimizeCovariance(method="sdp", radius=limits)(rows, eye(DIM)).covariance

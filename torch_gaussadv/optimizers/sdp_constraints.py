@@ -22,6 +22,7 @@ _THRESHOLDS = (math.inf, 4, 3, 2.5, 2, 1.5, 1, 0.5, 0.25, 0)
 # As shares of the average variance, from the highest, which so wins among those that do not bind.
 _FLOORS = 2.0 ** -np.arange(0, 27, 0.5)
 # Leaving the advice, and a floor that binds, must each lower the deviance by this much: a χ² test at about 5%.
+# So must each factor e by which that floor lies below the highest, since few rows are flat somewhere by chance.
 _PRICE = 4
 
 
@@ -37,13 +38,16 @@ def _into_ball(sample: Tensor, radius: Tensor) -> Tensor:
 
 
 def _deviance(fits: Tensor, floors: Tensor, sums: Sums) -> Tensor:
-    """(..., k): of the held-out rows, under the stack of ``fits`` raised to each of its ``floors`` (stack, ..., k)."""
+    """(..., k): of the held-out rows, under the folds' ``fits`` raised to each of the stack's ``floors`` (..., k)."""
     values, vectors = decompose(fits)
-    held_out = ((sums.held_out @ vectors[EACH_FOLD]) * vectors[EACH_FOLD]).sum(-2)
-    raised = values[EACH_FOLD][..., None, :].maximum(floors[EACH_FOLD][..., None])
+    held_out = ((sums.held_out @ vectors) * vectors).sum(-2)
+    raised = values[..., None, :].maximum(floors[EACH_FOLD][..., None])
     deviance = sums.held_dof[..., None] * raised.log().sum(-1) + matvec(raised.reciprocal(), held_out)
-    binds = floors[-1] > values[-1][..., :1]
-    return deviance.sum(0) + _PRICE * binds
+    binds = ((floors[EACH_FOLD] > values[..., :1]) & (sums.held_dof > 0)[..., None]).any(0)
+    # One above 1 would move the result off the advice, whatever it did in the folds.
+    binds = binds | (floors[-1] > 1)
+    depth = (floors[-1][..., :1] / floors[-1]).log().nan_to_num(0)
+    return deviance.sum(0) + _PRICE * (1 + depth) * binds
 
 
 def sample_or_advice(sums: Sums) -> Tensor:
@@ -57,7 +61,7 @@ def choose_floor(sums: Sums, radius: Tensor) -> Tensor:
     sample = sample.expand(len(sample), *torch.broadcast_shapes(sample.shape[1:-2], radius.shape), -1, -1)
     floors = (average_variance(diagonal(sample), sums.dof)[..., None] * constant(_FLOORS, sample)).clamp_max(1)
     with torch.no_grad():
-        best = _deviance(_into_ball(sample, radius), floors, sums).argmin(-1, keepdim=True)
+        best = _deviance(_into_ball(sample[EACH_FOLD], radius), floors, sums).argmin(-1, keepdim=True)
     return floors[-1].gather(-1, best)[..., 0]
 
 
@@ -69,7 +73,8 @@ def choose_constraints(sums: Sums, floor: Tensor | None = None) -> tuple[Tensor,
     floors = scale[..., None] * constant(_FLOORS, sample) if floor is None else (0 * scale + floor)[..., None]
     with torch.no_grad():
         scores = [
-            _deviance(_soft_threshold(sample, threshold * noise), floors, sums) + _PRICE * math.isfinite(threshold)
+            _deviance(_soft_threshold(sample[EACH_FOLD], threshold * noise[EACH_FOLD]), floors, sums)
+            + _PRICE * math.isfinite(threshold)
             for threshold in _THRESHOLDS
         ]
         # Under a floor of 0 or less, a singular fit has no likelihood.

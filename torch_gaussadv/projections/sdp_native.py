@@ -51,8 +51,9 @@ def _ascend(offset: Tensor, radius: Tensor, slack: Tensor, max_iterations: int) 
             state = (active, offset, radius, slack, multiplier, ahead, age, limit)
             active, offset, radius, slack, multiplier, ahead, age, limit = (part[going] for part in state)
     warnings.warn(
-        f"the native SDP solver did not converge in {max_iterations} iterations for {len(active)} problem(s). The "
-        "result is feasible, but it and its gradient are approximate; raise max_iterations",
+        f"the native SDP solver did not converge in {max_iterations} iterations for {len(active)} problem(s), "
+        f"whose last step was {float(step[going].abs().max()):.0e}. The result is feasible, but it and its gradient "
+        "are approximate; project_covariance takes a larger max_iterations",
         ConvergenceWarning,
         stacklevel=2,
     )
