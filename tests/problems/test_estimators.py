@@ -184,3 +184,12 @@ def test_any_argument_may_widen_the_batch(kind):
         )
         assert_close(batched.mean[-1], last.mean[0])
         assert_close(batched.covariance[-1], last.covariance[0])
+
+
+def test_the_lassos_own_radius_is_smooth_and_pays_whether_errors_are_few_or_none():
+    module, steps = TestAndOptimizeMean(method="lasso"), torch.linspace(0, 6, 601).double()
+    walk = module.optimize((normal(8) * steps[:, None])[:, None], zeros(8)).mean
+    assert walk.diff(dim=0).norm(dim=-1).max() < 5 * normal(8).norm() * steps[1]
+    for truth, most in ((zeros(24), 0.1), (10.0 * (torch.arange(24) == 0), 0.3), (zeros(24) + 2, 1.05)):
+        errors = module.optimize((truth + normal(2000, 24))[:, None], zeros(24)).mean - truth
+        assert errors.square().mean() < most

@@ -64,12 +64,6 @@ def _candidates() -> _Candidates:
     return _Candidates(slope, intercept, np.ascontiguousarray(risk.T), prior)
 
 
-def _risks(size: Tensor) -> tuple[Tensor, Tensor]:
-    """The estimated risk of each candidate, (..., candidates), and the cell of each coordinate."""
-    sums, cell = cell_sums(size)
-    return sums @ constant(_candidates().risk, size), cell
-
-
 def blend_mean(z: Tensor, worth: Worth | None = None, *, learn_errors: bool = False) -> Tensor:
     """Average scaled and relaxed soft thresholds of ``z`` (..., d), with weights prior · exp(−risk / 4).
 
@@ -103,7 +97,16 @@ def blend_mean(z: Tensor, worth: Worth | None = None, *, learn_errors: bool = Fa
 
 
 def lasso_radius(z: Tensor) -> Tensor:
-    """The ℓ1 norm of the soft threshold of ``z`` (..., d) that has the least estimated risk."""
-    risk = _risks(z.detach().abs())[0]
-    best = torch.cat([risk[..., _EXTREMES], risk[..., _SOFT]], -1).argmin(-1, keepdim=True)
-    return (z.abs() - constant([0, np.inf, *_THRESHOLDS], z)[best]).clamp_min(0).sum(-1)
+    """The ℓ1 norms of the soft thresholds of ``z`` (..., d), averaged with the weights that ``blend_mean`` would give.
+
+    The one of least estimated risk is often so by luck, and would jump as ``z`` moves.
+    """
+    size = z.abs()
+    sums, _ = cell_sums(size)
+    risk = sums @ constant(_candidates().risk, z)
+    rest = (1 - _PRIOR_EMPIRICAL - _PRIOR_ADVICE) / len(_THRESHOLDS)
+    prior = constant([_PRIOR_EMPIRICAL, _PRIOR_ADVICE, *[rest] * len(_THRESHOLDS)], z)
+    weights = (prior.log() - torch.cat([risk[..., _EXTREMES], risk[..., _SOFT]], -1) / _TEMPERATURE).softmax(-1)
+    # Each norm is ‖z‖₁ less what its threshold takes off, so a huge z that is left alone comes back exactly.
+    taken = [size.clamp_max(threshold).sum(-1) for threshold in (0, np.inf, *_THRESHOLDS)]
+    return (size.sum(-1) - (weights * torch.stack(taken, -1)).sum(-1)).clamp_min(0)
