@@ -168,6 +168,29 @@ def test_the_mean_algorithm_on_rows_and_its_refusals():
         TestAndOptimizeMean(method="paper", eta=0.5)
 
 
+def test_the_printed_constants_reach_the_lasso_with_a_smaller_eta():
+    def outcomes(means, **options):
+        generator, module = seeded(), TestAndOptimizeMean(method="paper", **options)
+        return module.learn(lambda n: Moments.simulate(n, means, generator=generator), zeros(4096)).outcome.tolist()
+
+    means = zeros(3, 4096)
+    means[1, -1] = means[2, 0] = 0.04
+    assert outcomes(means, eta=0.2) == [Outcome.ACCEPTED, Outcome.REFINED, Outcome.DISCARDED]
+    assert Outcome.REFINED not in outcomes(torch.linspace(0, 0.2, 21).double()[:, None] * means[1].sign())
+
+
+def test_it_is_our_two_corrections_together_that_put_the_sdp_out_of_reach():
+    def least_lambda(dim, **settings):
+        """Over εd, from a run on exact advice, where every block accepts the first level."""
+        search = paper.Settings(**settings).for_covariance(dim, 0.5)
+        rows = normal(paper.vectorized_approx_l1_samples(dim, 0.5, *search), dim)
+        return float(paper.vectorized_approx_l1(rows, 0.5, 0.5, *search).bound) / (0.5 * dim)
+
+    assert least_lambda(5) == pytest.approx(2) and least_lambda(4, eta=0.75) > 2
+    # With the printed α, and still our weight.
+    assert least_lambda(5, alpha=0.5 / 5**0.5) == pytest.approx(2 / 5**0.5)
+
+
 def test_the_printed_constants_cost_58_times_the_advice_free_count():
     assert round(paper.mean_samples(500, 0.1, 0.05).testing / 8758) == 58
     assert paper.Settings(0.5).for_covariance(100, 0.1)[:2] == (10, pytest.approx(0.01))
