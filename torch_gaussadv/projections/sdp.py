@@ -39,7 +39,7 @@ def project_covariance(
         radius: a number or (...); ∞ leaves the floor alone.
         floor: a number or (...).
         solver: ``"native"``, or ``"cvxpylayers"`` for d ≤ 100.
-        max_iterations: past it the native solver warns and returns a feasible matrix.
+        max_iterations: past it the native solver returns a feasible matrix, and warns unless its steps are under 10⁻⁷.
 
     >>> project_covariance(torch.tensor([[3.0, 0.0], [0.0, -1.0]]), 1.5, 0.5)
     tensor([[2.0000, 0.0000],

@@ -18,6 +18,8 @@ from ..errors import ConvergenceWarning
 from .l1_ball import apply_jacobian, project_rows
 
 _CHECK_EVERY = 5
+# Where many eigenvalues lie at the floor, the last digits take thousands of steps. Missing them is worth no warning.
+_NEAR_ENOUGH = 1e-7
 
 
 def _tolerance(x: Tensor) -> float:
@@ -34,7 +36,7 @@ def _ascend(offset: Tensor, radius: Tensor, slack: Tensor, max_iterations: int) 
     active = torch.arange(len(offset), device=offset.device)
     multiplier = ahead = torch.zeros_like(offset)
     age = torch.zeros_like(offset[:, :1, :1])
-    limit = _tolerance(offset) * (1 + offset.abs().amax((1, 2)) + slack.abs().amax((1, 2)))
+    scale = 1 + offset.abs().amax((1, 2)) + slack.abs().amax((1, 2))
     for iteration in range(1, max_iterations + 1):
         gradient = -slack - project_rows((offset + ahead).flatten(1), radius)[0].view_as(offset)
         values, vectors = decompose(ahead + gradient)
@@ -45,14 +47,15 @@ def _ascend(offset: Tensor, radius: Tensor, slack: Tensor, max_iterations: int) 
         ahead = update + age / (age + 3) * move
         if iteration % _CHECK_EVERY == 0 or iteration == max_iterations:
             answer[active] = multiplier
-            going = step.abs().amax((1, 2)) > limit
-            if not going.any():
+            size = step.abs().amax((1, 2)) / scale
+            going = size > _tolerance(offset)
+            if not going.any() or (iteration == max_iterations and size.max() < _NEAR_ENOUGH):
                 return answer
-            state = (active, offset, radius, slack, multiplier, ahead, age, limit)
-            active, offset, radius, slack, multiplier, ahead, age, limit = (part[going] for part in state)
+            state = (active, offset, radius, slack, multiplier, ahead, age, scale)
+            active, offset, radius, slack, multiplier, ahead, age, scale = (part[going] for part in state)
     warnings.warn(
         f"the native SDP solver did not converge in {max_iterations} iterations for {len(active)} problem(s), "
-        f"whose last step was {float(step[going].abs().max()):.0e}. The result is feasible, but it and its gradient "
+        f"whose last step was {float(size.max()):.0e}. The result is feasible, but it and its gradient "
         "are approximate; project_covariance takes a larger max_iterations",
         ConvergenceWarning,
         stacklevel=2,
