@@ -10,6 +10,8 @@ import torch
 from helpers import ROOT, normal
 from sklearn.linear_model import LassoCV
 
+from torch_gaussadv.projections import sdp
+
 EXAMPLES = ROOT / "examples"
 
 
@@ -22,6 +24,20 @@ def test_examples_show_that_advice_pays(name, capsys, tmp_path, monkeypatch):
     pairs = re.findall(rf"{number} with advice, {number} without", capsys.readouterr().out)
     ours, plain = (float(x.replace(",", "")) for x in pairs[0])
     assert ours < plain / 2
+
+
+def test_the_whole_chain_trains_through_cvxpylayers_and_saves_real_rows(capsys, tmp_path, monkeypatch):
+    differentiated, solve = [], sdp.solve_with_cvxpylayers
+    monkeypatch.setattr(
+        sdp, "solve_with_cvxpylayers", lambda *x: differentiated.append(x[0].requires_grad) or solve(*x)
+    )
+    monkeypatch.setattr(sys, "argv", ["whole_chain.py", str(tmp_path)])
+    with torch.random.fork_rng():
+        runpy.run_path(str(EXAMPLES / "whole_chain.py"), run_name="__main__")
+    needed = [float(x) for x in re.findall(r"needs (\d+\.\d)", capsys.readouterr().out)]
+    untrained, trained, untrained_for_mean, trained_for_mean = needed
+    assert trained < untrained < 5 and trained_for_mean < untrained_for_mean
+    assert differentiated and all(differentiated) and (tmp_path / "whole_chain.png").stat().st_size
 
 
 def test_an_encoder_and_a_predictor_learn_through_the_classifier(capsys, tmp_path, monkeypatch):
