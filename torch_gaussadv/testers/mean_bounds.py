@@ -15,6 +15,8 @@ from .balls import distance_through_balls
 
 # Bounds start at a noncentrality of 1: a bound of 0 would be valid too, but claims more than any data can show.
 _GRID = np.geomspace(1, 1e5, 256)
+# Below about 10⁻⁴⁵, SciPy's quantiles are far too large, and it does not say so.
+_LEAST_TABULATED_DELTA = 1e-30
 
 
 class _Table(NamedTuple):
@@ -26,6 +28,8 @@ class _Table(NamedTuple):
 
 @functools.lru_cache(maxsize=1024)
 def _table(dof: int, delta: float) -> _Table | None:
+    if delta < _LEAST_TABULATED_DELTA:
+        return None
     middle = (_GRID[1:] + _GRID[:-1]) / 2
     quantiles, between = (stats.ncx2.ppf(delta, dof, points) for points in (_GRID, middle))
     if not ((quantiles[:-1] < between) & (between < quantiles[1:])).all():
