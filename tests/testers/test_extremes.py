@@ -2,10 +2,14 @@
 
 import math
 
+import mpmath
 import pytest
 import torch
+from helpers import assert_rate_at_most, eye, seeded, zeros
 from scipy import special
 
+from torch_gaussadv import Advice, Moments, TestAndOptimize
+from torch_gaussadv.testers.covariance_bounds import log_moment
 from torch_gaussadv.testers.mean_bounds import noncentrality_bound
 
 DIM = 10
@@ -18,3 +22,28 @@ def test_the_means_bound_holds_at_any_delta(delta):
     theta = noncentrality_bound(seen.square(), 1, delta).sqrt()
     upper, lower = (torch.from_numpy(special.log_ndtr((x - theta).numpy())) for x in (seen, -seen))
     assert (upper + (-(lower - upper).exp()).log1p() <= math.log(delta)).all()
+
+
+@pytest.mark.parametrize("size", [12, 70, 10**4, 10**14, 10**18])
+@pytest.mark.parametrize("t", [-0.1, 0.001, 0.4])
+def test_the_log_moment_keeps_its_digits(t, size):
+    with mpmath.workdps(50):
+        dof, tilt = mpmath.mpf(float(size - 1)), mpmath.mpf(t)
+        h = tilt * size / 2
+        gammas = sum(mpmath.loggamma((dof - j) / 2 + h) - mpmath.loggamma((dof - j) / 2) for j in range(DIM))
+        expected = h * DIM * (1 - mpmath.log(size // 2)) + gammas - DIM * (size // 2 + h) * mpmath.log1p(tilt)
+    found = log_moment(*torch.tensor([t, float(dof), size], dtype=torch.float64), DIM)
+    assert float(found) == pytest.approx(float(expected), abs=1e-10)
+
+
+@pytest.mark.parametrize("unit", [1, 1e8])
+@pytest.mark.parametrize("n", [10**14, 10**15, 10**17])
+def test_the_advices_bound_holds_on_huge_counts(n, unit):
+    excess, truth = 10 / n**0.5, unit**2 * eye(DIM)
+    advised = truth.clone()
+    advised[0, 0] *= 1 + excess
+    moments = Moments.simulate(n, zeros(200, DIM), truth, generator=seeded())
+    estimate = TestAndOptimize()(moments, Advice(zeros(DIM), advised))
+    # To first order, that is the total variation between two variances.
+    assert_rate_at_most(estimate.advice_tv_bound < excess / math.sqrt(math.tau * math.e), 0.05)
+    assert estimate.advice_tv_bound.max() < 1e-6

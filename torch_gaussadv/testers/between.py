@@ -29,13 +29,18 @@ def _rounding_error(covariance: Full) -> Tensor:
     return error.where(covariance.definite, math.inf)
 
 
+def _log_ratio(first: Full, second: Full) -> Tensor:
+    """Of their determinants, column by column, so that the columns' units cost no digits."""
+    return 2 * (diagonal(first.factor) / diagonal(second.factor)).log().sum(-1)
+
+
 def gaussian_kl(first: Gaussian[Full], second: Gaussian[Full], scale: Tensor) -> Tensor:
     """KL(first ‖ second), rounded up; ∞ where either is singular. ``scale`` multiplies the first covariance."""
     covariance, reference = first.covariance, second.covariance
     dim = covariance.matrix.shape[-1]
     shift = first.mean - second.mean
     total = scale * (reference.precision * covariance.matrix).sum((-2, -1)) - dim * (1 + scale.log())
-    total = total + reference.log_determinant - covariance.log_determinant
+    total = total + _log_ratio(reference, covariance)
     total = total + (matvec(reference.precision, shift) * shift).sum(-1)
     total = total.clamp_min(0) + _rounding_error(reference) * total.clamp_min(1)
     return (total / 2).where(covariance.definite & total.isfinite(), math.inf)
@@ -44,7 +49,7 @@ def gaussian_kl(first: Gaussian[Full], second: Gaussian[Full], scale: Tensor) ->
 def bhattacharyya(first: Gaussian[Full], second: Gaussian[Full]) -> Range:
     """−ln ∫ √(pq); anything from 0 to ∞ where either is singular."""
     average = Full(torch.lerp(first.covariance.matrix, second.covariance.matrix, 0.5))
-    logs = average.log_determinant - (first.covariance.log_determinant + second.covariance.log_determinant) / 2
+    logs = (_log_ratio(average, first.covariance) + _log_ratio(average, second.covariance)) / 2
     distance = logs / 2 + average.mahalanobis((first.mean - second.mean)[..., None, :])[..., 0] / 8
     error = (_rounding_error(first.covariance) + _rounding_error(second.covariance)).where(average.definite, math.inf)
     return Range((distance - error).nan_to_num(0).clamp_min(0), (distance.clamp_min(0) + error).nan_to_num(math.inf))

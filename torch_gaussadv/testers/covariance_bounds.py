@@ -8,8 +8,11 @@ import math
 import torch
 from torch import Tensor
 
-from ..common.linalg import diagonal, log_determinant, try_cholesky
+from ..common.linalg import diagonal, eye_like
+from ..gaussians.covariance import Full
 from ..gaussians.distances import largest_tv
+from ..gaussians.gaussian import Gaussian
+from .between import gaussian_kl
 from .pivot import DELTAS, Distance, n_parameters, pivot_quantile
 
 # Both of these Newton iterations start on the safe side and stay there, so stopping early only loosens a bound.
@@ -17,14 +20,28 @@ _RANGE_STEPS = 4
 _RATIO_STEPS = 6
 # The KL divergence bounds the Rényi divergence of every order below 1.
 _NEARLY_KL = 0.999
+# From here on, three terms of Stirling's series are exact to 10⁻¹³.
+_SERIES_FROM = 30
+
+
+def _stirling_rest(x: Tensor) -> Tensor:
+    """ln Γ(x) less (x − ½) ln x − x + ½ ln 2π."""
+    series = (1 / 12 - (1 / 360 - 1 / (1260 * x.square())) / x.square()) / x
+    return series.where(x > _SERIES_FROM, x.lgamma() - (x - 0.5) * x.log() + x - math.log(math.tau) / 2)
 
 
 def log_moment(t: Tensor, dof: Tensor, size: Tensor, dim: int) -> Tensor:
-    """K(t) = ln E exp(−t Λ) under the truth, for a scatter with ``dof`` degrees of freedom divided by ``size``."""
-    h = t * size / 2
-    start = (dof[..., None] - torch.arange(dim, dtype=dof.dtype, device=dof.device)) / 2
-    gammas = (torch.lgamma(start + h[..., None]) - torch.lgamma(start)).sum(-1)
-    return h * dim * (1 + (2 / size).log()) + gammas - dim * (size / 2 + h) * t.log1p()
+    """K(t) = ln E exp(−t Λ) under the truth, for a scatter with ``dof`` degrees of freedom divided by ``size``.
+
+    Its terms of order n ln n cancel. They are taken out of Stirling's formula by hand, or no digit would be left.
+    """
+    half = size[..., None] / 2
+    offset = ((dof - size)[..., None] - torch.arange(dim, dtype=dof.dtype, device=dof.device)) / 2
+
+    def remainder(centre: Tensor) -> Tensor:
+        return (centre + offset - 0.5) * (offset / centre).log1p() + _stirling_rest(centre + offset)
+
+    return ((offset - 0.5) * t.log1p()[..., None] + remainder(half * (1 + t[..., None])) - remainder(half)).sum(-1)
 
 
 def _tilt(dim: int, delta: float) -> float:
@@ -136,8 +153,8 @@ def covariance_l1_bound(scatter: Tensor, dof: Tensor, delta: float) -> tuple[Ten
     upper, lower = variance / low[..., None], variance / high[..., None]
     by_entry = off_diagonal + torch.maximum(upper - 1, 1 - lower).sum(-1)
 
-    factor, ok = try_cholesky(sample)
-    kl = ((trace - dim - log_determinant(factor)) / 2).where(ok, math.inf)
+    origin = sample.new_zeros(dim)
+    kl = gaussian_kl(Gaussian(origin, Full(sample)), Gaussian(origin, Full(eye_like(sample))), torch.ones_like(dof))
     rest = 1 - renyi_order(dim, delta / 2)
     # The largest eigenvalue r of the whitened truth that the divergence allows; ‖Σ − I‖_F ≤ r − 1 too.
     log_ratio = _largest_log_ratio(2 * rest * renyi_bound(kl, dof, dof, dim, delta / 2), rest)
