@@ -67,8 +67,20 @@ def gaussian_tv(first: Gaussian[Full], second: Gaussian[Full]) -> Tensor:
 
 
 def rounding_cost(gaussian: Gaussian, rounded: Gaussian) -> Tensor:
-    """A bound on the total variation that rounding a Gaussian has moved it by; 0 if nothing changed."""
+    """A bound on the total variation that rounding a Gaussian has moved it by; 0 if nothing changed.
+
+    It is taken from the change itself, since a distance between the two would be lost in its own rounding errors.
+    """
     before, after = gaussian.map(exact).full(), rounded.map(exact).full()
-    changed = (before.covariance.matrix != after.covariance.matrix).flatten(-2).any(-1)
-    changed = changed | (before.mean != after.mean).any(-1)
-    return largest_tv(bhattacharyya(before, after).high) * changed
+    reference = before.covariance
+    # Factors read the lower triangle alone.
+    change = (after.covariance.matrix - reference.matrix).tril()
+    change = change + change.tril(-1).mT
+    half = torch.linalg.solve_triangular(reference.factor, change, upper=False)
+    size = reference.mahalanobis(half).sum(-1)
+    shift = reference.mahalanobis((after.mean - before.mean)[..., None, :])[..., 0]
+    margin = (1 + _rounding_error(reference)).square()
+    # No eigenvalue of the whitened change is below −√size. docs/proofs.md derives the distance from that.
+    least = (1 - (margin * size).sqrt()).clamp_min(0)
+    distance = margin * (size / (16 * least**1.5) + shift / (8 * least))
+    return largest_tv(distance).where(size + shift != 0, 0)
