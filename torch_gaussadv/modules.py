@@ -59,6 +59,9 @@ class _Estimator(nn.Module):
         Labels are matched by name on every axis, and results follow the samples' order. Where the names differ, they
         are matched by position, with a warning.
 
+        An advised covariance may be given as variances, (d,) or (..., d). A square array is always a matrix, so give
+        the variances of exactly d problems as a ``Normal``: any Gaussian of ``torch.distributions`` serves as advice.
+
         The advice may have fewer batch axes than the samples but not more, because that is what swapped arguments look
         like. To try several advices on one set of samples, pass ``samples[None]``. Singular advice is repaired with a
         warning, by raising its diagonal by 0.1%. Asymmetric or indefinite advice is refused.

@@ -6,12 +6,13 @@ from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
+from torch.distributions import Distribution, Independent, LowRankMultivariateNormal, MultivariateNormal, Normal
 
 from ..advice import Advice, Trust, TrustedAdvice, advised_columns
 from ..common.checks import broadcasts, require, require_finite
 from ..common.labels import Labels, find_order, reorder
 from ..common.private import pytree
-from ..common.tensors import as_tensor, own_copy, place, precise, read_aligned
+from ..common.tensors import as_tensor, compact, own_copy, place, precise, read_aligned
 from ..error_model import ErrorModel
 from ..gaussians.covariance import Covariance, Diagonal, Full
 from ..gaussians.low_rank import LowRank
@@ -61,9 +62,41 @@ class GivenAdvice:
         return GivenAdvice(pytree.tree_map(own_copy, self.parts), trust, self.columns, errors)
 
 
+def _independent_columns(variances: Tensor) -> LowRank:
+    return LowRank(variances.new_zeros(*variances.shape, 0), variances)
+
+
+def _from_distribution(given: Distribution) -> Advice:
+    if isinstance(given, Independent) and given.reinterpreted_batch_ndims == 1:
+        given = given.base_dist
+    if isinstance(given, Normal) and given.batch_shape:
+        return Advice(given.loc, _independent_columns(given.variance))
+    if isinstance(given, LowRankMultivariateNormal):
+        return Advice(given.loc, LowRank(compact(given.cov_factor, 2), compact(given.cov_diag, 1)))
+    if isinstance(given, MultivariateNormal):
+        return Advice(given.loc, compact(given.covariance_matrix, 2))
+    raise TypeError(
+        f"a distribution that serves as advice must be a Gaussian over the columns, not {type(given).__name__} of "
+        f"shape {tuple(given.batch_shape + given.event_shape)}"
+    )
+
+
+def _read_part(name: str, part: Any, columns: Labels | None, is_paired: bool) -> Tensor | Covariance:
+    """A covariance that cannot be a matrix holds variances. Alone, a batch of those would be swapped samples."""
+    if isinstance(part, Covariance):
+        return part
+    if name == "covariance":
+        shape = as_tensor(part, "advice").shape
+        if len(shape) == 1 or (is_paired and len(shape) > 1 and shape[-2] != shape[-1]):
+            return _independent_columns(read_aligned(part, "advice", columns))
+    return read_aligned(part, "advice", columns, EVENT_AXES[name])
+
+
 def read_advice(kind: str, advice: Any, trust: Trust | None = None) -> GivenAdvice:
     if isinstance(advice, GivenAdvice):
         return advice
+    if isinstance(advice, Distribution):
+        advice = _from_distribution(advice)
     errors = getattr(advice, "errors", None)
     if trust is None and errors is None:
         trust = getattr(advice, "trust", None)
@@ -85,10 +118,8 @@ def read_advice(kind: str, advice: Any, trust: Trust | None = None) -> GivenAdvi
         if isinstance(part, Moments):
             raise ValueError(f"advice is {part.describe()}; the samples come first and the advice second")
     columns = advised_columns(advice if isinstance(advice, TrustedAdvice) else tuple(parts.values()))
-    tensors = {
-        name: part if isinstance(part, Covariance) else read_aligned(part, "advice", columns, EVENT_AXES[name])
-        for name, part in parts.items()
-    }
+    is_paired = isinstance(advice, Advice) or len(parts) > 1
+    tensors = {name: _read_part(name, part, columns, is_paired) for name, part in parts.items()}
     if errors is not None and tensors["mean"].shape[-1:] != (errors.dim,):
         raise ValueError(
             f"the calibration is for {errors.dim} columns, not for a mean of {tuple(tensors['mean'].shape)}"
