@@ -1,6 +1,7 @@
 """Calling any predictor, built in or a user's own."""
 
-import copy
+import contextlib
+from collections.abc import Iterator
 
 import torch
 from torch import Tensor, nn
@@ -9,28 +10,46 @@ from torch_gaussadv.advice import Advice
 
 from .networks import Predictor
 
-# The dtypes with which torch looks up an embedding.
-INDEX_DTYPES = (torch.int32, torch.int64)
+
+def are_integers(features: Tensor) -> bool:
+    return not (features.is_floating_point() or features.dtype == torch.bool)
+
+
+def _on_integers(predictor: nn.Module, ids: Tensor, numbers: Tensor) -> Advice:
+    """Only the predictor knows which of the two it wants. If it takes neither, the likelier one's error is raised."""
+    has_embedding = any(isinstance(module, nn.Embedding | nn.EmbeddingBag) for module in predictor.modules())
+    likelier, other = (ids, numbers) if has_embedding else (numbers, ids)
+    try:
+        return predictor(likelier)
+    except Exception:
+        with contextlib.suppress(Exception):
+            return predictor(other)
+        raise
 
 
 def predict(predictor: nn.Module, features: Tensor) -> Advice:
     """Call a predictor with the features on its device, and in its dtype unless it scales them itself.
 
-    Integers may be ids, so they are passed as they are, and as floats only if the predictor refuses that.
+    Integers stay integers for one that has an embedding, or that refuses them as floats.
     """
     reference = next(iter([*predictor.parameters(), *predictor.buffers()]), features)
-    own_scaling = any(isinstance(module, Predictor) for module in (predictor, getattr(predictor, "pooled", None)))
     dtype = reference.dtype if reference.is_floating_point() else torch.get_default_dtype()
-    if features.dtype in INDEX_DTYPES:
-        try:
-            return predictor(features.to(reference.device))
-        except (RuntimeError, TypeError, ValueError):
-            return predictor(features.to(reference.device, dtype))
-    if not (own_scaling and features.is_floating_point()) or reference.device.type == "mps":
-        features = features.to(dtype)
-    return predictor(features.to(reference.device))
+    own_scaling = any(isinstance(module, Predictor) for module in (predictor, getattr(predictor, "pooled", None)))
+    # Such a one also takes integers, which an ensemble hands on to its members.
+    if own_scaling and (are_integers(features) or (features.is_floating_point() and reference.device.type != "mps")):
+        return predictor(features.to(reference.device))
+    numbers = features.to(dtype).to(reference.device)
+    if are_integers(features):
+        return _on_integers(predictor, features.long().to(reference.device), numbers)
+    return predictor(numbers)
 
 
-def in_eval_mode(predictor: nn.Module) -> nn.Module:
-    """With dropout off. One that is being trained is copied, so that the caller's stays in its mode."""
-    return copy.deepcopy(predictor).eval() if any(module.training for module in predictor.modules()) else predictor
+@contextlib.contextmanager
+def in_eval_mode(predictor: nn.Module) -> Iterator[nn.Module]:
+    """With dropout off, and afterwards in the mode that each of its layers had."""
+    modes = {module: module.training for module in predictor.modules()}
+    try:
+        yield predictor.eval()
+    finally:
+        for module, training in modes.items():
+            module.training = training

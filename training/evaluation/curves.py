@@ -239,7 +239,11 @@ def evaluate(
         memory_mb: the batch is split to stay near this.
     """
     estimator = choose_estimator(estimator, tasks.kind, tasks.dim, has_rows=isinstance(tasks, Groups))
-    advice = predict(in_eval_mode(predictor), tasks.features) if isinstance(predictor, nn.Module) else predictor
+    if isinstance(predictor, nn.Module):
+        with in_eval_mode(predictor):
+            advice = predict(predictor, tasks.features)
+    else:
+        advice = predictor
     sizes = sorted(set(default_sizes(tasks, estimator=estimator) if sizes is None else sizes))
     if not sizes or sizes[0] < 0 or sizes[-1] < 1:
         raise ValueError(f"sizes must be sample counts, none negative and one at least 1, not {sizes}")

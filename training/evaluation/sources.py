@@ -90,8 +90,8 @@ def from_model(name: str, groups: Groups, model: Model, features: Tensor) -> Gro
         return replace(source, raw=take_columns(source.raw, order), calibrated=calibrated)
     source = from_predictor(replace(groups, columns=None), model.predictor, features)
     if source.calibrated is None and source.raw.covariance is not None:
-        with torch.no_grad():
-            source = replace(source, calibrated=predict(in_eval_mode(model.predictor), features))
+        with torch.no_grad(), in_eval_mode(model.predictor):
+            source = replace(source, calibrated=predict(model.predictor, features))
     if model.seen is None:
         warnings.warn(
             f"{name!r} does not record the rows it was trained on; if these groups were among them, its saving is "

@@ -17,7 +17,7 @@ from torch_gaussadv.common.seeding import seeded
 from torch_gaussadv.common.tensors import as_tensor, read_aligned
 from torch_gaussadv.gaussians.covariance import Covariance
 from torch_gaussadv.moments import CHUNK_ELEMENTS, Moments, require_scatter
-from torch_gaussadv.predictors.calling import INDEX_DTYPES
+from torch_gaussadv.predictors.calling import are_integers
 from torch_gaussadv.predictors.heads import WIDEST_DENSE
 
 from .episodes import Episodes, RowEpisodes, take
@@ -84,7 +84,7 @@ class Groups:
                 f"there must be groups, each a table (n, d) with the same d, but they have shapes {shapes}"
             )
         features = torch.zeros(len(rows), 0, device="cpu") if features is None else as_tensor(features, "features")
-        features = features if features.dtype in INDEX_DTYPES else features.double()
+        features = features.long() if are_integers(features) else features.double()
         return Groups(torch.cat(tables), sizes, features, _read_units(units), columns)
 
     def __len__(self) -> int:

@@ -52,7 +52,7 @@ def token_groups():
 
 
 @pytest.mark.parametrize("network", [bag, Lookup])
-@pytest.mark.parametrize("make", [token_groups, lambda: Tasks("mean", TOKENS.int(), MEANS)])
+@pytest.mark.parametrize("make", [token_groups, lambda: Tasks("mean", TOKENS.short(), MEANS)])
 def test_ids_reach_the_predictor_as_integers(make, network):
     tasks, predictor, held = make(), Own(network()), torch.arange(len(MEANS)) < 10
     fit(predictor, TaskDataModule(tasks.select(~held), tasks.select(held)), max_epochs=6, learning_rate=0.3)
@@ -75,6 +75,16 @@ def test_whole_numbers_still_serve_as_measurements(dtype):
         assert_close(predict(predictor, features).mean, predictor(features.float()).mean)
 
 
+def test_counts_are_not_computed_with_as_integers_and_a_wrong_id_is_named():
+    class Halve(nn.Module):
+        def forward(self, counts):
+            return counts * counts.new_tensor(0.5)
+
+    assert_close(predict(Own(Halve()), TOKENS).mean, TOKENS / 2)
+    with pytest.raises((IndexError, RuntimeError), match="out of|range"):
+        predict(Own(bag()), TOKENS + N_TOKENS)
+
+
 def test_a_float32_module_is_cross_fitted_on_float64_features():
     groups = small_groups(12)
     options = {"n_folds": 2, "max_epochs": 8, "learning_rate": 0.2, "calibrated": False}
@@ -85,6 +95,8 @@ def test_a_float32_module_is_cross_fitted_on_float64_features():
 def test_dropout_is_off_while_a_predictor_is_evaluated():
     tasks = Tasks("joint", MEANS, MEANS, eye(DIM).expand(len(MEANS), -1, -1))
     predictor = Own(nn.Dropout(0.9))
+    # With this, it cannot be copied.
+    predictor.last_activation = 2 * predictor.logs
     assert evaluate(predictor, tasks, [0, 2]).advised[:, 0].max() < 1e-4 and predictor.training
 
 
