@@ -60,6 +60,14 @@ def test_few_rows_that_are_flat_by_chance_do_not_make_it_singular(n):
     assert ours.max() < 3 * blend.max()
 
 
+@pytest.mark.parametrize("direction", [eye(DIM)[0], ROTATION[0]])
+def test_it_converges_beside_a_variance_that_dwarfs_the_others(direction):
+    truth = eye(DIM) + 1e10 * direction.outer(direction)
+    fits = TestAndOptimizeCovariance(method="sdp").optimize(draw(truth, 2000, 4), eye(DIM)).covariance
+    # Twice the empirical estimate's expected KL.
+    assert errors(truth, fits).mean() < DIM * (DIM + 1) / 2 / 2000
+
+
 def test_a_constraint_that_is_given_holds_and_the_other_is_chosen():
     rows, limits = draw(TRUTHS["chain"], 8, 1), torch.tensor([0.2, 2.0, 30.0]).double()
     in_ball = TestAndOptimizeCovariance(method="sdp", radius=limits)(rows, eye(DIM)).covariance

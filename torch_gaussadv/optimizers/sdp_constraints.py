@@ -19,8 +19,9 @@ from .spectral import average_variance
 
 # In standard errors of an entry. The first leaves the advice, and the last the sample.
 _THRESHOLDS = (math.inf, 4, 3, 2.5, 2, 1.5, 1, 0.5, 0.25, 0)
-# As shares of the average variance, from the highest, which so wins among those that do not bind.
-_FLOORS = 2.0 ** -np.arange(0, 27, 0.5)
+# As shares of the average variance, from the highest, which so wins among those that do not bind. The
+# lowest is about 10⁻¹², below which an eigenvalue is mostly rounding.
+_FLOORS = 2.0 ** -np.arange(0, 40, 0.5)
 # Leaving the advice, and a floor that binds, must each lower the deviance by this much: a χ² test at about 5%.
 # So must each factor e by which that floor lies below the highest, since few rows are flat somewhere by chance.
 _PRICE = 4
