@@ -20,7 +20,7 @@ from ..fitting.losses import learned_part
 from ..tasks.episodes import take
 from ..tasks.known_truths import Tasks
 
-# The paper's covariance algorithm reads single rows. Drawing this many numbers for them takes about a minute.
+# The paper's covariance algorithm reads single rows. Drawing this many numbers for them takes minutes.
 _MOST_NUMBERS = 10**9
 _PAPER_SIZES = 48
 

@@ -25,7 +25,7 @@ from .calibration.run import LEAST_UNITS, MAX_DIM, examine
 from .confirming import confirmed_share, covariance_loss, mean_loss, spread_rows
 from .data import TaskDataModule
 from .defaults import Training
-from .estimators import EstimatorModule, choose_for_training
+from .estimators import EstimatorModule, choose_for_training, require_nothing_to_learn
 from .losses import estimator_loss, learned_part
 from .regression import Regression, can_regress, pooled_predictor
 from .regressors import Regressor, fit_regressor, is_estimator
@@ -169,6 +169,7 @@ def train_ensemble(
         )
     groups.require_repeats("training")
     chosen = choose_for_training(estimator, groups.kind, groups.dim)
+    require_nothing_to_learn(chosen, "cross-fitting")
     folds = groups.folds(n_folds, seed)
     fold_seeds = range(n_folds * seed, n_folds * seed + len(folds))
     members = list[nn.Module]()

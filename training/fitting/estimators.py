@@ -82,6 +82,12 @@ def choose_for_training(estimator: Any, kind: str, dim: int) -> EstimatorModule:
     return unchecked
 
 
+def require_nothing_to_learn(estimator: EstimatorModule, user: str) -> None:
+    """For a ``user`` that fits several predictors, and would carry what one fit learned into the next."""
+    if learned := [name for name, x in estimator.named_parameters() if x.requires_grad]:
+        raise ValueError(f"{user} cannot learn the estimator's {learned[0]}; learn it with fit, and give the number")
+
+
 def plain_options(estimator: EstimatorModule) -> dict[str, Any]:
     """The keywords that build it, as numbers, text and ``None``."""
     names = inspect.signature(_CLASSES[estimator.kind]).parameters

@@ -73,6 +73,8 @@ def _samples_axis(axes: Axes, points: Sequence[Point], measure: str) -> None:
 
 def _error_axis(axes: Axes, points: Sequence[Point], norm: str) -> None:
     errors = [point[f"{norm}_error"][0] for point in points]
+    # Also where no count is drawn, as all lie past the sizes tried.
+    axes.update_datalim([(error, 0) for error in errors])
     if min(errors) > 0:
         axes.set_xscale("log")
         plain_log_ticks(axes.xaxis)

@@ -17,7 +17,7 @@ from torch_gaussadv.learning.schedule import advice_free_samples
 from ..evaluation.curves import Curves
 from ..evaluation.noise import interval, resample
 from ..evaluation.simulation import require_affordable
-from ..fitting.estimators import EstimatorModule, choose_estimator, fingerprint
+from ..fitting.estimators import EstimatorModule, choose_estimator, fingerprint, require_nothing_to_learn
 from ..fitting.trainer import read_device
 from ..reports.pages import write_report
 from ..tasks.families import Family
@@ -119,9 +119,12 @@ def _job_settings(stored: dict[str, Any], job: _Job, estimator: EstimatorModule)
 def _estimators(config: StudyConfig, subject: Subject) -> dict[tuple[str, str], EstimatorModule]:
     """By kind and method. One that cannot run is refused before any job has."""
     found = {(kind, x.method): x for kind in config.kinds for x in subject.estimators(config, kind)}
+    # Each task is learned once for its error, and once for its count.
+    n_runs = 2 * config.n_tasks * config.n_seeds * sum(map(len, config.levels.values()))
     for (kind, _), estimator in found.items():
+        require_nothing_to_learn(estimator, "a study")
         choose_estimator(estimator, kind, config.dim(kind))
-        require_affordable(estimator, config.dim(kind), config.n_tasks)
+        require_affordable(estimator, config.dim(kind), n_runs)
     return found
 
 

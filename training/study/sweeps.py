@@ -128,6 +128,5 @@ def run_job(
 ) -> list[dict[str, list]]:
     """The measurements at each level. They depend on the arguments alone, not on which jobs ran before."""
     seed = _SEED_STRIDE * config.seed + repeat
-    estimator = copy.deepcopy(estimator)
     levels = _advice_by_level(config, estimator, sweep, seed, subject)
     return [measure(config, tasks, advice, seed, estimator) for tasks, advice in levels]

@@ -139,6 +139,8 @@ def test_a_learned_radius_moves_and_stays_valid():
     predictor = LinearPredictor(2, 3, covariance=None).requires_grad_(False)
     fit(predictor, exact, loss="end_to_end", estimator=estimator, max_epochs=1, learning_rate=0.1)
     assert estimator.radius == 0
+    with pytest.raises(ValueError, match="cannot learn the estimator's floor"):
+        cross_fit(small_groups(8), None, estimator=TestAndOptimize(method="sdp", floor=estimator.radius))
 
 
 def test_a_lightning_config_chooses_the_estimator(gaussadv, tmp_path, monkeypatch, cvxpylayers_calls):

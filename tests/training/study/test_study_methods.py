@@ -6,7 +6,9 @@ import json
 
 import pandas as pd
 import pytest
+import torch
 from helpers import small_groups
+from torch import nn
 
 from torch_gaussadv import TestAndOptimize, TestAndOptimizeCovariance, TestAndOptimizeMean, paper
 from torch_gaussadv.projections import sdp
@@ -80,6 +82,12 @@ def test_predictors_are_trained_and_judged_through_the_given_estimator(tmp_path,
     assert (results["config"]["kinds"], results["config"]["estimator"]) == (["mean"], "method=lasso, radius=0")
 
 
+def test_a_method_that_never_reaches_the_target_is_still_drawn(tmp_path):
+    config = dataclasses.replace(SMALL, levels={"sparse": [1, 2]}, mean_dim=5)
+    results = run_study(config, tmp_path, estimator=TestAndOptimizeMean(method="lasso", radius=0.1), progress=False)
+    assert [x["needed"][0] for x in results["points"]] == [None, None] and (tmp_path / "mean_methods.png").exists()
+
+
 def test_the_papers_curve_lies_at_its_own_count(tmp_path, figures):
     config = dataclasses.replace(SMALL, kinds=["mean"], levels={"sparse": [0, 2]}, methods=["paper"])
     count = paper.mean_samples(50, 0.1, 0.05)
@@ -95,6 +103,7 @@ def test_the_papers_curve_lies_at_its_own_count(tmp_path, figures):
         ("--method sdp --kinds mean joint", "none of the methods is for the kind 'mean'"),
         ("--solver cvxpylayers", "add the method 'sdp'"),
         ("--method sdp --solver cvxpylayers --covariance-dim 101", "limited to d ≤ 100"),
+        ("--method paper --covariance-dim 3 --n-tasks 4", "past the limit"),
         ("--method blend paper", f"{paper.covariance_samples(20, 0.1, 0.05).most:,}"),
     ],
 )
@@ -108,6 +117,7 @@ def test_what_cannot_run_is_refused_before_any_job(flags, message, gaussadv, tmp
     [
         ({"kinds": ["mean"]}, TestAndOptimizeCovariance(), "for the kind 'covariance'"),
         ({"methods": ["blend", "sdp"]}, TestAndOptimize(), "either an estimator"),
+        ({}, TestAndOptimize(method="sdp", floor=nn.Parameter(torch.ones(()))), "cannot learn the estimator's floor"),
         ({}, TestAndOptimize(epsilon=0.3), "epsilon is not the study's"),
     ],
 )
