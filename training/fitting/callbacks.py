@@ -102,7 +102,8 @@ class Progress(Callback):
 
     def on_fit_start(self, trainer: lightning.Trainer, module: lightning.LightningModule) -> None:
         if trainer.is_global_zero:
-            self.bar = tqdm(total=trainer.max_epochs, desc=self.label, leave=False, disable=None)
+            epochs = None if trainer.max_epochs == -1 else trainer.max_epochs
+            self.bar = tqdm(total=epochs, desc=self.label, leave=False, disable=None)
 
     def on_validation_end(self, trainer: lightning.Trainer, module: lightning.LightningModule) -> None:
         if self.bar is not None:

@@ -137,9 +137,14 @@ class AdviceModule(lightning.LightningModule):
             self.predictor = _stored_predictor(checkpoint)
         # Checkpoints before version 5 describe no estimator, and were trained through the blend.
         stored = checkpoint.get(_ENTRY, {}).get("estimator")
+        tensors = _stored_tensors(checkpoint, "estimator")
         if self.estimator is None and stored is not None:
             with reading("this checkpoint", "checkpoint"):
-                self.estimator = restore_estimator(stored, _stored_tensors(checkpoint, "estimator"))
+                self.estimator = restore_estimator(stored, tensors)
+        elif self.estimator is not None and tensors.keys() != self.estimator.state_dict().keys():
+            # It is another estimator than the stored one, and keeps its own tensors.
+            weights = {name: x for name, x in checkpoint["state_dict"].items() if not name.startswith("estimator.")}
+            checkpoint["state_dict"] = weights | self.estimator.state_dict(prefix="estimator.")
 
     def setup(self, stage: str) -> None:
         tasks = getattr(getattr(self.trainer, "datamodule", None), "train", None)

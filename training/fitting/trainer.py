@@ -29,6 +29,8 @@ from .module import AdviceModule
 _LOG = logging.getLogger(__name__)
 # Only one odd batch, such as a nearly singular one, has a gradient of this norm.
 _LARGEST_GRADIENT = 100.0
+_USUAL_EPOCHS = 40
+_DIVERGED = "training diverged, with no validated weights to return to. A lower learning_rate may help"
 # The status that a shell reports for a process ended by SIGTERM.
 _TERMINATED = 128 + signal.SIGTERM
 
@@ -84,10 +86,12 @@ def _train(trainer: lightning.Trainer, module: AdviceModule, data: TaskDataModul
     """Returns the history of ``val_loss``, which ends in ∞ if the advice stopped being a Gaussian during an epoch."""
     try:
         trainer.fit(module, datamodule=data)
-    except torch.linalg.LinAlgError:
+    except torch.linalg.LinAlgError as error:
         # Other processes would wait for this one forever.
-        if not best.weights or trainer.world_size > 1:
+        if trainer.world_size > 1:
             raise
+        if not best.weights:
+            raise ValueError(_DIVERGED) from error
         module.load_state_dict(best.weights)
         return [*best.history, math.inf]
     return trainer.callback_metrics[HISTORY].tolist()
@@ -109,7 +113,7 @@ def fit(
     *,
     loss: str = DEFAULT_LOSS,
     estimator: EstimatorModule | None = None,
-    max_epochs: int = 40,
+    max_epochs: int | None = None,
     patience: int = 10,
     learning_rate: float = 0.01,
     weight_decay: float = 0.01,
@@ -135,6 +139,7 @@ def fit(
 
     Args:
         estimator: what ``val_loss`` and the end-to-end loss go through, as in ``AdviceModule``.
+        max_epochs: by default 40, or as many as ``max_steps`` takes.
         patience: validations without a better ``val_loss`` after which to stop.
         checkpoint_dir: where to keep Lightning checkpoints of the best weights and the last epoch, as best.ckpt and
             last.ckpt. Those of an earlier fit are replaced.
@@ -142,7 +147,10 @@ def fit(
         warn: ``False`` leaves those two warnings out, for a caller that judges the result itself.
         trainer_options: further arguments of ``lightning.Trainer``.
     """
-    if max_epochs < 1:
+    if max_epochs is None:
+        # To Lightning, −1 is no limit.
+        max_epochs = -1 if trainer_options.get("max_steps", -1) > 0 else _USUAL_EPOCHS
+    elif max_epochs < 1:
         raise ValueError(f"max_epochs must be at least 1, not {max_epochs}")
     device = read_device(device)
     module = AdviceModule(predictor, loss, learning_rate, weight_decay, estimator)
@@ -174,6 +182,8 @@ def fit(
         raise ValueError(
             "the validation loss was never finite: the predictor's advice holds NaN or is not a covariance"
         )
+    if not history and not all(x.isfinite().all() for x in predictor.parameters()):
+        raise ValueError(_DIVERGED)
     if warn and history and trainer.is_global_zero:
         _warn_of_lost_training(history, starts_untrained=trainer.num_sanity_val_steps > 0)
     predictor.to(device).eval()

@@ -123,7 +123,7 @@ class OwnEstimator(TestAndOptimizeMean):
 
 
 def test_an_estimator_that_is_passed_wins_and_a_custom_one_is_asked_for(tmp_path):
-    trained("mean", OwnEstimator(method="lasso"), checkpoint_dir=tmp_path)
+    trained("mean", OwnEstimator(method="lasso", radius=nn.Parameter(torch.ones(()))), checkpoint_dir=tmp_path)
     with pytest.raises(ValueError, match="custom OwnEstimator.*estimator="):
         AdviceModule.load_from_checkpoint(tmp_path / "best.ckpt")
     other = TestAndOptimizeMean()

@@ -90,6 +90,20 @@ def test_divergence_within_an_epoch_leaves_the_best_weights(loss, estimator, cap
     assert_close(predictor.state_dict(), weights[1])
 
 
+@pytest.mark.parametrize("loss", ["l1", "likelihood"])
+def test_divergence_without_validation_is_an_error(loss):
+    spoil = LambdaCallback(on_train_epoch_start=lambda _, module: module.predictor.weight.data.fill_(math.nan))
+    with pytest.raises(ValueError, match="diverged, with no validated weights"):
+        fit(own(), data(), loss=loss, max_epochs=1, limit_val_batches=0, callbacks=[spoil])
+
+
+def test_the_default_number_of_epochs_does_not_cut_max_steps_short():
+    steps = []
+    record = LambdaCallback(on_train_end=lambda trainer, _: steps.append(trainer.global_step))
+    fit(own(), data(), max_steps=45, limit_train_batches=1, limit_val_batches=0, callbacks=[record], progress="steps")
+    assert steps == [45]
+
+
 def test_cross_fitting_says_when_nothing_is_left_of_a_module(caplog):
     def far_off(_):
         predictor = own(4)
