@@ -22,11 +22,15 @@ class Range(NamedTuple):
     high: Tensor
 
 
+def rounding_allowance(dim: int, condition: Tensor) -> Tensor:
+    """For a distance from a Gaussian of that ``condition``: the sum of its variances times its precisions."""
+    return _ROUNDING * math.sqrt(dim) * torch.finfo(condition.dtype).eps * condition
+
+
 def _rounding_error(covariance: Full) -> Tensor:
     """Near singular matrices the sums lose their digits; ∞ where it is singular."""
     condition = (covariance.variance * diagonal(covariance.precision)).sum(-1)
-    error = _ROUNDING * math.sqrt(covariance.matrix.shape[-1]) * torch.finfo(condition.dtype).eps * condition
-    return error.where(covariance.definite, math.inf)
+    return rounding_allowance(covariance.matrix.shape[-1], condition).where(covariance.definite, math.inf)
 
 
 def _log_ratio(first: Full, second: Full) -> Tensor:

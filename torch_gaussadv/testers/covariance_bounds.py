@@ -8,11 +8,9 @@ import math
 import torch
 from torch import Tensor
 
-from ..common.linalg import diagonal, eye_like
-from ..gaussians.covariance import Full
+from ..common.linalg import diagonal, log_determinant, try_cholesky
 from ..gaussians.distances import largest_tv
-from ..gaussians.gaussian import Gaussian
-from .between import gaussian_kl
+from .between import rounding_allowance
 from .pivot import DELTAS, Distance, n_parameters, pivot_quantile
 
 # Both of these Newton iterations start on the safe side and stay there, so stopping early only loosens a bound.
@@ -153,8 +151,9 @@ def covariance_l1_bound(scatter: Tensor, dof: Tensor, delta: float) -> tuple[Ten
     upper, lower = variance / low[..., None], variance / high[..., None]
     by_entry = off_diagonal + torch.maximum(upper - 1, 1 - lower).sum(-1)
 
-    origin = sample.new_zeros(dim)
-    kl = gaussian_kl(Gaussian(origin, Full(sample)), Gaussian(origin, Full(eye_like(sample))), torch.ones_like(dof))
+    factor, ok = try_cholesky(sample)
+    allowance = rounding_allowance(dim, torch.full_like(trace, dim))
+    kl = ((trace - dim - log_determinant(factor) + allowance) / 2).where(ok, math.inf)
     rest = 1 - renyi_order(dim, delta / 2)
     # The largest eigenvalue r of the whitened truth that the divergence allows; ‖Σ − I‖_F ≤ r − 1 too.
     log_ratio = _largest_log_ratio(2 * rest * renyi_bound(kl, dof, dof, dim, delta / 2), rest)
