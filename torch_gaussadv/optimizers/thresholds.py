@@ -64,6 +64,12 @@ def _candidates() -> _Candidates:
     return _Candidates(slope, intercept, np.ascontiguousarray(risk.T), prior)
 
 
+def _risks(size: Tensor) -> tuple[Tensor, Tensor]:
+    """The estimated risk of each candidate, (..., candidates), and the cell of each coordinate."""
+    sums, cell = cell_sums(size)
+    return sums @ constant(_candidates().risk, size), cell
+
+
 def blend_mean(z: Tensor, worth: Worth | None = None, *, learn_errors: bool = False) -> Tensor:
     """Average scaled and relaxed soft thresholds of ``z`` (..., d), with weights prior · exp(−risk / 4).
 
@@ -102,8 +108,7 @@ def lasso_radius(z: Tensor) -> Tensor:
     The one of least estimated risk is often so by luck, and would jump as ``z`` moves.
     """
     size = z.abs()
-    sums, _ = cell_sums(size)
-    risk = sums @ constant(_candidates().risk, z)
+    risk, _ = _risks(size)
     rest = (1 - _PRIOR_EMPIRICAL - _PRIOR_ADVICE) / len(_THRESHOLDS)
     prior = constant([_PRIOR_EMPIRICAL, _PRIOR_ADVICE, *[rest] * len(_THRESHOLDS)], z)
     weights = (prior.log() - torch.cat([risk[..., _EXTREMES], risk[..., _SOFT]], -1) / _TEMPERATURE).softmax(-1)
