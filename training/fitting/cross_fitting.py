@@ -140,6 +140,8 @@ def _regression(groups: Groups, source: Any, seed: int, start: bool = False) -> 
 
 
 def _fold_options(fit_options: dict[str, Any], fold: int) -> dict[str, Any]:
+    # One fold that gains nothing is usual. What counts is what all of them confirm.
+    fit_options = {"warn": False, **fit_options}
     folder = fit_options.get("checkpoint_dir")
     return fit_options if folder is None else fit_options | {"checkpoint_dir": Path(folder) / f"fold{fold}"}
 
@@ -183,8 +185,7 @@ def train_ensemble(
         starts.append(_regression(others, source, seed, start=True) or pooled_predictor(others))
         if members:
             data = TaskDataModule(others, groups.select(held), n_support=n_support, seed=fold_seed)
-            # One fold that gains nothing is usual. What counts is what all of them confirm.
-            fit(source, data, estimator=estimator, device=device, **{"warn": False} | _fold_options(fit_options, fold))
+            fit(source, data, estimator=estimator, device=device, **_fold_options(fit_options, fold))
             source.cpu()
     held_out = _held_out_advice(groups, folds, starts)
     if members:

@@ -91,7 +91,7 @@ def require_nothing_to_learn(estimator: EstimatorModule, user: str) -> None:
 def plain_options(estimator: EstimatorModule) -> dict[str, Any]:
     """The keywords that build it, as numbers, text and ``None``."""
     names = inspect.signature(_CLASSES[estimator.kind]).parameters
-    options = {name: getattr(estimator, name, estimator.paper_options.get(name)) for name in names}
+    options: dict[str, Any] = {name: getattr(estimator, name, estimator.paper_options.get(name)) for name in names}
     return {name: value.tolist() if hasattr(value, "tolist") else value for name, value in options.items()}
 
 

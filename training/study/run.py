@@ -118,7 +118,7 @@ def _job_settings(stored: dict[str, Any], job: _Job, estimator: EstimatorModule)
 
 def _estimators(config: StudyConfig, subject: Subject) -> dict[tuple[str, str], EstimatorModule]:
     """By kind and method. One that cannot run is refused before any job has."""
-    found = {(kind, x.method): x for kind in config.kinds for x in subject.estimators(config, kind)}
+    found = {(kind, x.options.method): x for kind in config.kinds for x in subject.estimators(config, kind)}
     # Each task is learned once for its error, and once for its count.
     n_runs = 2 * config.n_tasks * config.n_seeds * sum(map(len, config.levels.values()))
     for (kind, _), estimator in found.items():
