@@ -22,12 +22,13 @@ from .gaussians.covariance import Covariance, Diagonal, Full, Identity
 from .gaussians.gaussian import Gaussian
 from .gaussians.low_rank import LowRank, Updated
 from .gaussians.new_rows import NewRows
+from .gaussians.spectrum import Spectrum
 from .uncertainty import Classical, Conformal, Limits, p_values
 
 # The default of a field that `__post_init__` fills in.
 _UNSET: Any = None
 _FORMAT = "estimate-tensors"
-_STORED_KINDS = (Diagonal, Full, LowRank, Updated, Classical, Conformal)
+_STORED_KINDS = (Diagonal, Full, LowRank, Updated, Spectrum, Classical, Conformal)
 
 
 def _own_tensors(holder: object, prefix: str = "") -> dict[str, Tensor]:

@@ -18,10 +18,11 @@ from .gaussians.covariance import Diagonal, Factored
 from .gaussians.gaussian import Gaussian
 from .gaussians.low_rank import LowRank, Updated
 from .gaussians.new_rows import NewRows
+from .gaussians.spectrum import Spectrum
 from .scales import Scales
 from .uncertainty import Classical, Conformal, p_values
 
-_KINDS = (Diagonal, Factored, LowRank, Updated, Classical, Conformal, Classes, Metric, Scales)
+_KINDS = (Diagonal, Factored, LowRank, Updated, Spectrum, Classical, Conformal, Classes, Metric, Scales)
 
 
 class _Served(nn.Module):

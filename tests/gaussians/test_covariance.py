@@ -13,6 +13,7 @@ from torch_gaussadv.gaussians.covariance import Diagonal, Full, Identity
 from torch_gaussadv.gaussians.gaussian import Gaussian
 from torch_gaussadv.gaussians.in_basis import InBasis, UpdatedInBasis
 from torch_gaussadv.gaussians.low_rank import Updated
+from torch_gaussadv.gaussians.spectrum import Spectrum
 
 
 def in_basis(form, *batch):
@@ -28,6 +29,8 @@ FORMS = {
     "updated": lambda *batch: Updated(
         Full(random_covariance(4)), normal(*batch, 4).exp(), normal(*batch, 4, 2, seed=3)
     ),
+    "spectrum": lambda *batch: Spectrum(torch.linalg.qr(normal(4, 4)).Q, normal(*batch, 4).exp()),
+    "updated spectrum": lambda *batch: Updated(FORMS["spectrum"](*batch), normal(4).exp(), normal(*batch, 4, 2)),
     "full": lambda *batch: Full(random_covariance(*batch, 4)),
     "in a matrix's basis": lambda *batch: in_basis("full", *batch),
     "in a low-rank basis": lambda *batch: in_basis("low rank", *batch),

@@ -137,6 +137,11 @@ def test_a_saved_estimate_gives_what_it_gave():
     assert estimate.columns == tuple("abcdeé")
 
 
+def test_a_saved_estimate_with_shared_eigenvectors_gives_what_it_gave():
+    estimate = Estimate.load(fixture("estimate-tensors", 2))
+    assert_close(estimate.log_prob(torch.linspace(-1, 1, 64)).tolist(), [-69.8023, -68.4945], atol=1e-3, rtol=0)
+
+
 def test_the_weights_of_an_ensemble_load_whether_or_not_either_has_a_regression():
     new, features = Model.load(fixture("model", 5)).predictor, torch.tensor([1.0, 0])
     old = copy.deepcopy(new)

@@ -22,7 +22,7 @@ VERSIONS = {
     "calibration": 2,
     "learner": 3,
     "estimate": 5,
-    "estimate-tensors": 1,
+    "estimate-tensors": 2,
     "study": 3,
     "study-job": 2,
     "study-step": 1,

@@ -16,6 +16,7 @@ from ..common.tensors import as_tensor, compact, portable, precise, read_aligned
 from ..common.tracing import cached
 from .covariance import Completed, Covariance, Diagonal, Full, take_columns, take_entries
 from .gaussian import Gaussian
+from .spectrum import Spectrum
 
 
 class _Roots(NamedTuple):
@@ -181,7 +182,7 @@ class LowRank(_PlusFactor, ActsAsTensor):
 
 
 @dataclass(eq=False)
-class _Rescaled(Covariance):
+class Rescaled(Covariance):
     """diag(``scale``) ``base`` diag(``scale``)."""
 
     base: Covariance
@@ -225,7 +226,7 @@ class Updated(_PlusFactor):
 
     @property
     def _base(self) -> Covariance:
-        return _Rescaled(self.base, self.scale)
+        return Rescaled(self.base, self.scale)
 
     def updated(self, scale: Tensor, factor: Tensor) -> Self:
         return type(self)(self.base, self.scale * scale, self._factors(scale, factor))
@@ -249,7 +250,9 @@ def update(covariance: Covariance, scale: Tensor, factor: Tensor | None = None) 
     scale = scale.expand(*scale.shape[:-1], covariance.shape[-1])
     if isinstance(covariance, LowRank | Updated):
         return covariance.updated(scale, factor)
-    if isinstance(covariance, Full):
+    if isinstance(covariance, Rescaled):
+        return update(covariance.base, covariance.scale * scale, factor)
+    if isinstance(covariance, Full | Spectrum):
         return Updated(covariance, scale, factor)
     return LowRank(factor, covariance.variance * scale.square())
 
