@@ -116,7 +116,8 @@ def test_a_truth_of_lower_rank_is_found(kind, dtype):
         ([[1.0, 0.0], [0.5, 1.0]], "Cholesky"),
         ([[1.0, 0.5], [0.0, 1.0]], "Cholesky"),
         ([[1.0, 2.0], [2.0, 1.0]], "negative eigenvalue"),
-        ([[1.0, 0.0], [0.0, 0.0]], "column 1"),
+        ([[1.0, 0.0], [0.0, -1.0]], "column 1"),
+        ([[1.0, 0.5], [0.5, 0.0]], "negative eigenvalue"),
     ],
 )
 def test_advice_that_is_no_covariance(advice, message):

@@ -16,7 +16,7 @@ from ..common.linalg import diagonal, eye_like, log_determinant, matvec, outer, 
 from ..common.tensors import compact, portable
 from ..common.tracing import cached, room_for
 from ..common.trees import TensorTree
-from .whitening import Whitening
+from .whitening import Whitening, whiten
 
 
 @dataclass(eq=False)
@@ -207,7 +207,10 @@ class Full(Covariance):
     @staticmethod
     def checked(matrix: Tensor, name: str = "covariance", *, validate: bool = True) -> "Full":
         """From a user's matrix: in the working precision, symmetric, and repaired where it is singular."""
-        return Full.whitened_by(Whitening.of(matrix, name, validate=validate))
+        whitening, spectrum = whiten(matrix, name, validate)
+        covariance = Full.whitened_by(whitening)
+        covariance.spectrum = spectrum
+        return covariance
 
     @staticmethod
     def whitened_by(whitening: Whitening) -> "Full":
@@ -228,7 +231,14 @@ class Full(Covariance):
 
     @cached
     def whitening(self) -> Whitening:
-        return Whitening.of(self.matrix, validate=False)
+        whitening, self.spectrum = whiten(self.matrix, "covariance", validate=False)
+        return whitening
+
+    @cached
+    def spectrum(self) -> tuple[Tensor, Tensor]:
+        """The eigenvalues and eigenvectors of the correlation matrix, without gradient."""
+        self.whitening, spectrum = whiten(self.matrix, "covariance", validate=False)
+        return spectrum
 
     @cached
     def _cholesky(self) -> tuple[Tensor, Tensor]:

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from ..common.checks import batch_place, column_place, first_index, require, require_covariance_dim, require_finite
-from ..common.linalg import decompose, diagonal, eye_like, matvec, outer, square_roots, symmetrize
+from ..common.linalg import decompose, diagonal, eye_like, geometric_mean, matvec, outer, square_roots, symmetrize
 from ..common.tensors import precise, result_dtype
 from ..errors import GaussAdvWarning
 
@@ -39,36 +39,11 @@ class Whitening:
 
     @staticmethod
     def of(covariance: Tensor, name: str = "covariance", *, validate: bool = True) -> "Whitening":
-        """Singular input is repaired by raising its diagonal by 0.1%, with a warning unless ``validate`` is off."""
-        dim = covariance.shape[-1]
-        require_covariance_dim(dim)
-        given = covariance.dtype if covariance.is_floating_point() else torch.float64
-        rounding = torch.finfo(result_dtype(covariance)).eps
-        covariance = precise(covariance)
-        if validate:
-            _require_symmetric(covariance.detach(), name, max(_ASYMMETRY, 4 * torch.finfo(given).eps))
-        scale = diagonal(covariance).sqrt()
-        correlation = symmetrize(covariance) / outer(scale)
-        values, vectors = decompose(correlation.detach())
-        singular = values[..., 0] <= dim * max(rounding, torch.finfo(values.dtype).eps)
-        if validate and singular.any():
-            require(
-                values[..., 0] > -dim * max(torch.finfo(given).eps, _NEGATIVITY),
-                f"{name} is not positive definite{{}}: it has a negative eigenvalue, so it is no covariance. "
-                "Clip its eigenvalues, or shrink it toward its diagonal",
-            )
-            warnings.warn(
-                f"{name} is singular{batch_place(singular)}, so its diagonal was raised by {_REPAIR:.1%} and it is not "
-                "certified. To choose the repair yourself, add a ridge or drop the dependent columns",
-                GaussAdvWarning,
-                stacklevel=2,
-            )
-        ridge = (singular * (_REPAIR - values[..., 0].clamp_max(0)))[..., None]
-        correlation = correlation + ridge[..., None] * eye_like(correlation)
-        root, inverse_root = square_roots(correlation, values + ridge, vectors)
-        return Whitening(
-            correlation * outer(scale), inverse_root / scale[..., None, :], root * scale[..., :, None], singular
-        )
+        """Singular input is repaired by raising its diagonal by 0.1%, with a warning unless ``validate`` is off.
+
+        A variance of zero becomes 0.1% of a usual one.
+        """
+        return whiten(covariance, name, validate)[0]
 
     def vector(self, x: Tensor) -> Tensor:
         return matvec(self.matrix, x)
@@ -88,18 +63,70 @@ class Whitening:
         return Whitening(covariance, matrix, inverse, self.repaired[..., None])
 
 
+def whiten(covariance: Tensor, name: str, validate: bool) -> tuple[Whitening, tuple[Tensor, Tensor]]:
+    """``Whitening.of``, and the eigenvalues and eigenvectors of R, without gradient."""
+    dim = covariance.shape[-1]
+    require_covariance_dim(dim)
+    given = covariance.dtype if covariance.is_floating_point() else torch.float64
+    rounding = torch.finfo(result_dtype(covariance)).eps
+    covariance = precise(covariance)
+    if validate:
+        _require_symmetric(covariance.detach(), name, max(_ASYMMETRY, 4 * torch.finfo(given).eps))
+    covariance, unmoved = _with_some_variance(covariance)
+    scale = diagonal(covariance).sqrt()
+    correlation = symmetrize(covariance) / outer(scale)
+    values, vectors = decompose(correlation.detach())
+    singular = values[..., 0] <= dim * max(rounding, torch.finfo(values.dtype).eps)
+    if validate and singular.any():
+        require(
+            values[..., 0] > -dim * max(torch.finfo(given).eps, _NEGATIVITY),
+            f"{name} is not positive definite{{}}: it has a negative eigenvalue, so it is no covariance. "
+            "Clip its eigenvalues, or shrink it toward its diagonal",
+        )
+        warnings.warn(
+            f"{name} is singular{batch_place(singular)}, so its diagonal was raised by {_REPAIR:.1%} and it is not "
+            "certified. To choose the repair yourself, add a ridge or drop the dependent columns",
+            GaussAdvWarning,
+            stacklevel=3,
+        )
+    if validate and unmoved.any():
+        warn_of_zero_variance(name, unmoved)
+    ridge = (singular * (_REPAIR - values[..., 0].clamp_max(0)))[..., None]
+    correlation = correlation + ridge[..., None] * eye_like(correlation)
+    spectrum = values + ridge, vectors
+    root, inverse_root = square_roots(correlation, *spectrum)
+    matrix, inverse = inverse_root / scale[..., None, :], root * scale[..., :, None]
+    return Whitening(correlation * outer(scale), matrix, inverse, singular | unmoved.any(-1)), spectrum
+
+
+def stand_in_variances(variances: Tensor) -> Tensor:
+    """Where one is zero, a small share of the others' geometric mean. Rows that move soon refute it."""
+    return _REPAIR * geometric_mean(variances, variances > 0) * (variances == 0)
+
+
+def _with_some_variance(covariance: Tensor) -> tuple[Tensor, Tensor]:
+    variances = diagonal(covariance)
+    return covariance + torch.diag_embed(stand_in_variances(variances)), variances == 0
+
+
+def warn_of_zero_variance(name: str, zero: Tensor) -> None:
+    warnings.warn(
+        f"{name} is singular: the variance of {column_place(zero)} is 0. So it was set to {_REPAIR:.1%} of a usual "
+        "one, and is not certified. To choose the repair yourself, give it a small positive one",
+        GaussAdvWarning,
+        stacklevel=4,
+    )
+
+
 def _require_symmetric(covariance: Tensor, name: str, tolerance: float) -> None:
     variance = diagonal(covariance)
-    # NaN fails this too.
+    # NaN fails this too, and so does a negative variance.
     symmetric = ((covariance - covariance.mT).abs() <= tolerance * outer(variance.sqrt())).flatten(-2).all(-1)
-    if (symmetric & (variance > 0).all(-1)).all():
+    if symmetric.all():
         return
     require_finite(covariance, name)
-    if not (variance > 0).all():
-        raise ValueError(
-            f"{name} is singular or not positive definite: the variance of {column_place(variance <= 0)} is not "
-            "positive. Give it a small positive one"
-        )
+    if (variance < 0).any():
+        raise ValueError(f"{name} is not positive definite: the variance of {column_place(variance < 0)} is negative")
     matrix = covariance[first_index(~symmetric)]
     triangular = not (matrix.triu(1).any() and matrix.tril(-1).any())
     hint = "It is triangular, like a Cholesky factor L: pass L @ L.mT" if triangular else "Pass a covariance matrix"
