@@ -24,7 +24,7 @@ def test_chunks_merge_to_the_whole(sizes, kind):
     merged, whole = Moments.from_chunks(rows.split(sizes, -2)), Moments.from_samples(rows)
     assert_close(merged.fold_count, whole.fold_count)
     assert_close(merged.fold_scatter, whole.fold_scatter)
-    assert_same(estimator_for(kind)(merged, advice), estimator_for(kind)(rows, advice))
+    assert_same(estimator_for(kind)(merged, advice), estimator_for(kind)(whole, advice))
 
 
 def test_long_input_is_reduced_in_chunks_to_the_same_result(monkeypatch):
@@ -40,7 +40,9 @@ def test_ragged_groups_equal_a_loop_and_ignore_their_padding(kind):
     rows[1, 7:] = torch.nan
     batched = estimator_for(kind)(Moments.from_samples(rows, counts=counts), advice)
     for i, n in enumerate(counts):
-        single = estimator_for(kind)(rows[i, :n], type(advice)(advice.mean[i], advice.covariance[i]))
+        single = estimator_for(kind)(
+            Moments.from_samples(rows[i, :n]), type(advice)(advice.mean[i], advice.covariance[i])
+        )
         for name in ("mean", "covariance", "tv_bound", "n_samples"):
             assert_close(getattr(batched, name)[i], getattr(single, name))
 

@@ -211,4 +211,4 @@ def test_what_a_batch_shares_is_saved_and_served_once(tmp_path):
     fitted("wide").save(tmp_path / "estimate")
     two_matrices = 2 * WIDE**2 * 8
     assert (tmp_path / "estimate").stat().st_size < two_matrices
-    assert Scorer(fitted("wide")).state_dict()["covariance/base/factor"].shape == (1, WIDE, WIDE)
+    assert Scorer(fitted("wide")).state_dict()["covariance/base/vectors"].shape == (1, WIDE, WIDE)

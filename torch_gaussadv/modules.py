@@ -201,7 +201,7 @@ class TestAndOptimizeCovariance(_Estimator):
     Args:
         method: ``"blend"``, ``"sdp"`` or ``"paper"``.
         assume_centered: the mean is known to be zero.
-        solver: of the SDP, ``"native"`` or ``"cvxpylayers"``. ``"blend"`` solves one only for its sparse candidate.
+        solver: of the SDP, ``"native"`` or ``"cvxpylayers"``. ``"blend"`` solves none.
         radius, floor: the constraints of ``"sdp"``, in whitened units. The defaults are chosen from the data.
     """
 

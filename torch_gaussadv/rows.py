@@ -3,7 +3,7 @@
 import functools
 import math
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -11,6 +11,7 @@ from torch import Tensor
 from .common.linalg import diagonal, weighted_average
 from .common.tensors import precise, result_dtype, working_dtype
 from .moments import N_FOLDS, Moments, fold_counts, leave_out_masks, require_usable
+from .sums import Sums, total_sums
 
 # Sums in the rows' own precision may be off by this share of the standard error of a mean of unit variance.
 _ROUNDING_ALLOWED = 0.002
@@ -41,6 +42,17 @@ def sum_blocks(rows: Tensor, dtype: torch.dtype) -> tuple[Tensor, int]:
     return whole.unflatten(-2, (blocks, size, N_FOLDS)).sum(-3, dtype=dtype), size
 
 
+class Copies(NamedTuple):
+    """Both (..., n): the index of each row's ``first`` copy, and the weight that is left out ``together`` with it."""
+
+    first: Tensor
+    together: Tensor
+
+    def merged(self, weights: Tensor) -> Tensor:
+        """With the first copies standing for all."""
+        return weights.new_zeros(self.first.shape).scatter_add(-1, self.first, weights.expand_as(self.first))
+
+
 @dataclass(frozen=True, eq=False)
 class Rows:
     """Rows with weights and a mask, in folds. What is derived from them is computed once, on first use.
@@ -56,7 +68,8 @@ class Rows:
         spare: (..., d), variance that each column is taken to have on top, because its cells tie.
         information: (...), the share of the cells that was observed, by which the mean is less sure than it looks.
         repeats: (...), how often each row counts for the mean, where copies count once in the weights.
-        by_fold: where cells were filled in, the same rows as filled without each fold, along a new first axis.
+        copies: where some rows are copies of others.
+        refitted: (..., 1), how far the cells were filled in by a covariance that was fitted to these rows.
         with_gaps: where cells were filled in, the same rows before that.
         source: the ``Moments`` that stand behind them, if they are no single rows.
         validate: whether their sums are checked.
@@ -70,7 +83,8 @@ class Rows:
     spare: Tensor | None = None
     information: Tensor | float = 1.0
     repeats: Tensor | float = 1.0
-    by_fold: "Rows | None" = None
+    copies: Copies | None = None
+    refitted: Tensor | float = 0.0
     with_gaps: "Rows | None" = None
     source: Moments | None = None
     validate: bool = False
@@ -131,6 +145,15 @@ class Rows:
         if self.dealt is not None:
             return self.dealt.sum(-2)
         return torch.ones((), dtype=working_dtype(self.device), device=self.device).expand(self.given.shape[:-1])
+
+    @functools.cached_property
+    def together(self) -> Tensor:
+        """(..., n), the weight that is left out with each row. A weight of 3 is three rows, unless they are copies."""
+        if self.dealt is None:
+            return self.weights
+        return (
+            self.weights / self.weights.detach().round().clamp_min(1) if self.copies is None else self.copies.together
+        )
 
     @functools.cached_property
     def shares(self) -> Tensor:
@@ -203,7 +226,6 @@ class Rows:
             given=self.given[..., :length, :],
             dealt=None if self.dealt is None else self.dealt[..., :length],
             mask=None if self.mask is None else self.mask[..., :length, :],
-            by_fold=None if self.by_fold is None else self.by_fold.head(length),
         )
 
     def reweighted(self, factors: Tensor) -> "Rows":
@@ -213,21 +235,13 @@ class Rows:
     def leave_out(self) -> "Rows":
         """Without each fold in turn, along a new first axis."""
         kept = leave_out_masks(self.shares.sum(-1).expand(*self.batch_shape, -1))
-        rows = self.by_fold or self
-        unseen = None if rows.unseen is None else rows.unseen * kept[..., None, None]
-        source = None if rows.source is None else rows.source.leave_out()
-        return replace(rows, dealt=self.shares * kept[..., None], unseen=unseen, source=source, validate=False)
+        unseen = None if self.unseen is None else self.unseen * kept[..., None, None]
+        source = None if self.source is None else self.source.leave_out()
+        return replace(self, dealt=self.shares * kept[..., None], unseen=unseen, source=source, validate=False)
 
-    def views(self) -> "Rows":
-        """Along a new first axis: the rows as each fold's fit sees them, if that differs, and last as they are."""
-
-        def stacked(name: str, axes: int) -> Tensor:
-            last = getattr(self, name)
-            last = last.expand(*self.batch_shape, *last.shape[-axes:])[None]
-            return last if self.by_fold is None else torch.cat([getattr(self.by_fold, name), last])
-
-        unseen = None if self.unseen is None else stacked("unseen", 3)
-        return replace(self, given=stacked("values", 2), unseen=unseen, by_fold=None, validate=False)
+    def total(self, centred: bool) -> Sums:
+        """Of all folds together."""
+        return total_sums(self.moments, centred)
 
     @functools.cached_property
     def moments(self) -> Moments:

@@ -1,17 +1,15 @@
-"""The sums of unions of folds, which the covariance's candidates and bounds read."""
+"""The sums of rows, which the covariance's bounds read, and those of unions of folds, on which the SDP is tuned."""
 
 import functools
-import math
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from .common.linalg import outer
+from .common.linalg import outer, safe_reciprocal
 from .common.tensors import constant, exact
-from .gaussians.covariance import Full
+from .gaussians.covariance import Covariance, Full
 from .gaussians.gaussian import Gaussian
 from .moments import N_FOLDS, Moments, require_scatter
 
@@ -29,41 +27,31 @@ _ENOUGH_HELD_OUT = 100
 class Sums:
     """``n`` rows, their ``mean``, and their ``scatter`` about it with ``dof`` degrees of freedom.
 
-    A stack of them has one more axis, before the batch axes. In the coordinates of a span, ``hidden`` is the number of
-    further directions. No row moves in those, nor in the last coordinate. ``whole`` is the scatter of all rows as each
-    fold's fit sees them, where that differs from fold to fold.
+    A stack of them has one more axis, before the batch axes.
     """
 
     n: Tensor
     dof: Tensor
     mean: Tensor
     scatter: Tensor
-    hidden: int = 0
-    whole: Tensor | None = None
 
     def __getitem__(self, index: int) -> "Sums":
         """One of a stack."""
-        return Sums(self.n[index], self.dof[index], self.mean[index], self.scatter[index], self.hidden)
+        return Sums(self.n[index], self.dof[index], self.mean[index], self.scatter[index])
 
     def exact(self) -> "Sums":
         return Sums(exact(self.n), exact(self.dof), exact(self.mean), exact(self.scatter))
 
-    def moved(self, mean: Tensor, change: Callable[[Tensor], Tensor]) -> "Sums":
-        """The same rows in other coordinates, which may widen the batch. ``change`` maps a scatter there."""
-        scatter = change(self.scatter)
-        whole = None if self.whole is None else change(self.whole)
-        return replace(self, dof=self.dof.expand(scatter.shape[:-2]), mean=mean, scatter=scatter, whole=whole)
-
-    def plus(self, scatter: Tensor) -> "Sums":
-        """With that much more scatter in each part of a stack."""
-        total = self.scatter + scatter
-        whole = None if self.whole is None else self.whole + scatter[ALL_ROWS]
-        return replace(self, dof=self.dof.expand(total.shape[:-2]), scatter=total, whole=whole)
+    def whitened(self, advice: Gaussian[Covariance]) -> "Sums":
+        """The same rows less the advised mean, as the advice whitens them. That may widen the batch."""
+        scatter = advice.covariance.whiten_scatter(self.scatter)
+        mean = advice.covariance.whiten_vector(self.mean - advice.mean)
+        return replace(self, dof=self.dof.expand(scatter.shape[:-2]), mean=mean, scatter=scatter)
 
     @functools.cached_property
     def sample(self) -> Tensor:
         """The sample covariance; zero without a degree of freedom."""
-        return self.scatter * ((self.dof > 0) / self.dof.clamp_min(1))[..., None, None]
+        return self.scatter * safe_reciprocal(self.dof)[..., None, None]
 
     @functools.cached_property
     def empirical(self) -> Gaussian[Full]:
@@ -78,8 +66,7 @@ class Sums:
     @functools.cached_property
     def held_out(self) -> Tensor:
         """In a stack for cross-validation, the scatter that each fold adds. It is independent of the other folds'."""
-        whole = self.scatter[ALL_ROWS] if self.whole is None else self.whole
-        return (whole - self.scatter[EACH_FOLD]).mul_(self.held_dof[..., None, None] > 0)
+        return (self.scatter[ALL_ROWS] - self.scatter[EACH_FOLD]).mul_(self.held_dof[..., None, None] > 0)
 
 
 def _stack(moments: Moments, groups: Any, centred: bool) -> Sums:
@@ -95,28 +82,20 @@ def total_sums(moments: Moments, centred: bool) -> Sums:
     return _stack(moments, [_ALL], centred)[0]
 
 
-def scored_folds(counts: Tensor) -> Tensor:
-    """Which of the folds with these ``counts`` (..., folds) are held out in turn."""
-    return (counts.cumsum(-1) - counts).round() < _ENOUGH_HELD_OUT
+def with_spare(sums: Sums, spare: Tensor | None, advised: Covariance) -> Sums:
+    """With that ``spare`` variance in each column. When a tied column moves, the others move along as advised."""
+    if spare is None:
+        return sums
+    matrix = advised.dense()
+    extra = (matrix * (spare / advised.variance.square())[..., None, :]) @ matrix
+    return replace(sums, scatter=sums.scatter + sums.dof[..., None, None] * extra)
 
 
-def most_scored_folds(n: int) -> int:
-    """For ``n`` rows without weights, found without waiting for the device."""
-    return min(math.ceil(_ENOUGH_HELD_OUT / max(n // N_FOLDS, 1)), N_FOLDS)
-
-
-def cross_validation_sums(views: Moments, centred: bool, n_scored: int | None = None) -> Sums:
-    """The stack of sums outside each scored fold, then of all rows. A problem that needs fewer folds repeats all.
-
-    ``views`` have a first axis, as ``Rows.views`` gives it.
-    """
-    scored = scored_folds(views.fold_count[-1])
-    if n_scored is None:
-        n_scored = int(scored.sum(-1).max()) if scored.numel() else 1
+def cross_validation_sums(moments: Moments, centred: bool) -> Sums:
+    """The stack of sums outside each scored fold, then of all rows. A problem that needs fewer folds repeats all."""
+    counts = moments.fold_count
+    scored = (counts.cumsum(-1) - counts).round() < _ENOUGH_HELD_OUT
+    n_scored = int(scored.sum(-1).max()) if scored.numel() else 1
     holds_out = torch.nn.functional.pad(scored[..., :n_scored], (0, 1))
-    groups = constant((*_LEAVE_ONE_OUT[:n_scored], _ALL), views.fold_count).where(holds_out[..., None], 1)
-    if len(views.fold_count) == 1:
-        return _stack(views[0], groups, centred)
-    views = views.map(lambda x: torch.cat([x[:n_scored], x[ALL_ROWS]]))
-    own = _stack(views, groups.movedim(-2, 0)[..., None, :], centred)[0]
-    return replace(own, whole=total_sums(views, centred).scatter[EACH_FOLD])
+    groups = constant((*_LEAVE_ONE_OUT[:n_scored], _ALL), counts).where(holds_out[..., None], 1)
+    return _stack(moments, groups, centred)

@@ -57,7 +57,7 @@ def test_so_are_a_known_covariance_and_lists_of_labelled_items(first, second):
 def test_chunks_may_differ_in_order(kind, tmp_path):
     chunks, advice = [FRAME[:10], FRAME[10:][list("cadb")]], Advice(MEAN[::-1], COVARIANCE)
     module = estimator_for(kind)
-    expected = module(ROWS, ADVICE)
+    expected = module(Moments.from_samples(ROWS), ADVICE)
     assert_same(module(Moments.from_chunks(chunks), advice), expected)
     for second in (chunks[1], Moments.from_samples(chunks[1])):
         learner = module.learner(advice)
@@ -68,7 +68,7 @@ def test_chunks_may_differ_in_order(kind, tmp_path):
         assert_same(learner.estimate(), expected)
     long = pd.DataFrame(normal(100, 4).numpy(), columns=NAMES)
     draws = iter([long[:64], long[64:][list("dcba")]])
-    assert_same(module.learn(lambda _: next(draws), advice), module(long, advice))
+    assert_same(module.learn(lambda _: next(draws), advice), module(Moments.from_samples(long), advice))
 
 
 def test_other_names_are_matched_by_position_with_a_warning():
@@ -113,7 +113,8 @@ def test_polars_and_arrow_are_matched_by_name(convert):
 @pytest.mark.parametrize("kind", KINDS)
 def test_groups_of_unequal_length_make_a_batch(kind):
     module, frames = estimator_for(kind), [FRAME[:9], FRAME[list("dbca")]]
-    for samples in (frames, [ROWS[:9], ROWS], [ROWS[:9].tolist(), ROWS.numpy()], Moments.from_samples(frames)):
+    assert_same(module(Moments.from_samples(frames), ADVICE)[0], module(Moments.from_samples(ROWS[:9]), ADVICE))
+    for samples in (frames, [ROWS[:9], ROWS], [ROWS[:9].tolist(), ROWS.numpy()]):
         batch = module(samples, ADVICE)
         assert_same(batch[0], module(ROWS[:9], ADVICE))
         assert_same(batch[1], module(ROWS, ADVICE))

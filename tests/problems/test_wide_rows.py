@@ -16,8 +16,7 @@ from torch_gaussadv.functional import kl_divergence
 from torch_gaussadv.gaussians.covariance import Full
 from torch_gaussadv.gaussians.low_rank import Updated
 from torch_gaussadv.modules import estimator_for
-from torch_gaussadv.optimizers import covariance_blend
-from torch_gaussadv.optimizers.spectral import score_spectral
+from torch_gaussadv.problems import chunks
 
 
 def low_rank(*batch, dim, rank=3, seed=0):
@@ -37,12 +36,16 @@ def truths(dim):
 
 @pytest.mark.parametrize(("n", "dim"), [(2, 64), (6, 64), (10, 128), (15, 200)])
 @pytest.mark.parametrize("name", truths(2))
-def test_the_span_and_the_matrix_give_about_the_same(name, n, dim):
+def test_the_span_and_the_matrix_give_about_the_same(name, n, dim, monkeypatch):
     truth = Advice(zeros(dim) + 0.2, truths(dim)[name])
     rows = truth.mean + normal(12, n, dim) @ torch.linalg.cholesky(truth.covariance).T
-    wide, dense = (TestAndOptimize()(x, standard(dim)) for x in (rows, Moments.from_samples(rows)))
+    wide = TestAndOptimize()(rows, standard(dim))
+    # A batch mate with more rows than columns needs matrices.
+    monkeypatch.setattr(chunks, "most_wide_rows", lambda _: 0)
+    monkeypatch.setattr(tensors, "_CPU_CHUNK_NUMBERS", 2**40)
+    dense = TestAndOptimize(validate=False)([*rows, normal(dim + 1, dim)], standard(dim))[:-1]
     assert isinstance(wide.gaussian.covariance, Updated) and isinstance(dense.gaussian.covariance, Full)
-    assert_close(kl_divergence(truth, wide).mean(), kl_divergence(truth, dense).mean(), rtol=0.04, atol=0.02)
+    assert_close(kl_divergence(truth, wide).mean(), kl_divergence(truth, dense).mean(), rtol=1e-6, atol=1e-6)
 
 
 @pytest.mark.parametrize("options", [{}, {"robust": True}, {"allow_missing": True}])
@@ -120,7 +123,8 @@ def test_narrow_low_rank_advice_is_its_matrix(kind, tmp_path):
     learner.feed(rows)
     learner.save(tmp_path / "run")
     assert_same(estimator_for(kind)(rows, Advice(zeros(5), covariance)), expected)
-    assert_same(Learner.load(tmp_path / "run").estimate(), expected)
+    from_sums = estimator_for(kind)(Moments.from_samples(rows), Advice(zeros(5), covariance.dense()))
+    assert_same(Learner.load(tmp_path / "run").estimate(), from_sums)
     with pytest.raises(ValueError, match="diagonal of advice.* positive"):
         TestAndOptimize()(rows, Advice(zeros(5), LowRank(covariance.factor, zeros(5))))
 
@@ -170,14 +174,16 @@ def test_the_distribution_of_a_float32_result_scores_as_the_estimate_does():
 @pytest.mark.parametrize(("kind", "options"), [("joint", {}), ("covariance", {"assume_centered": True})])
 @pytest.mark.parametrize("n", [1, 3, 9])
 @pytest.mark.parametrize("weighted", [False, True])
-def test_few_rows_of_a_matrix_give_in_their_range_what_all_coordinates_give(kind, options, n, weighted, monkeypatch):
-    def answers():
+def test_few_rows_give_in_their_span_what_all_coordinates_give(kind, options, n, weighted):
+    def answers(mate):
         rows, advice = problem(3, n=n, dim=20)
-        extra = {"weights": 1 + 10 * normal(3, n).abs(), "trust": Trust(5.0, 9.0)} if weighted else {}
-        estimate = estimator_for(kind, **options)(rows.requires_grad_(), advice, **extra)
+        weights = torch.nn.functional.pad(1 + 10 * weighted * normal(3, n).abs(), (0, 30))
+        # One more problem, with more rows than columns, makes the batch work with matrices.
+        weights = torch.cat([weights, (torch.arange(n + 30) < mate)[None]])
+        cells = torch.cat([torch.cat([rows.requires_grad_(), zeros(3, 30, 20)], 1), normal(1, n + 30, 20)])
+        advice, trust = advice.map(lambda x: x[[0, 1, 2, 0]]), Trust(5.0, 9.0) if weighted else None
+        estimate = estimator_for(kind, **options)(cells, advice, weights=weights, trust=trust)[:3]
         gradient = torch.autograd.grad((estimate.covariance * normal(20, 20)).sum(), rows)
-        return estimate.mean, estimate.covariance, estimate.p_value(1.2 * rows), gradient
+        return estimate.mean, estimate.covariance, estimate.p_value(1.2 * rows), estimate.l1_bound, gradient
 
-    in_their_range = answers()
-    monkeypatch.setattr(covariance_blend, "score_spectral", lambda sums, rank: score_spectral(sums))
-    assert_close(in_their_range, answers())
+    assert_close(answers(mate=1), answers(mate=30), atol=1e-6, rtol=1e-6)

@@ -18,7 +18,7 @@ MOVED = {
     "functional.covariance_shrinkage": [
         "optimizers.covariance_blend",
         "optimizers.spectral",
-        "optimizers.sparse",
+        "optimizers.entrywise",
         "optimizers.sdp_constraints",
     ],
     "functional.divergences": ["gaussians.divergences"],

@@ -27,6 +27,16 @@ def safe_root(x: Tensor) -> Tensor:
     return x.where(x > 0, 1).sqrt() * (x > 0)
 
 
+def safe_reciprocal(x: Tensor) -> Tensor:
+    """1 / x, or 0 where x is not positive."""
+    return x.where(x > 0, torch.inf).reciprocal()
+
+
+def rounding_noise(x: Tensor) -> float:
+    """The share of a variance below which a part of it may be rounding alone."""
+    return torch.finfo(x.dtype).eps ** 0.75
+
+
 def symmetrize(matrix: Tensor) -> Tensor:
     return (matrix + matrix.mT) / 2
 

@@ -7,11 +7,11 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from ..common.linalg import safe_reciprocal
 from ..error_model import ErrorModel, HeldOutScores, Shapes
 from ..gaussians.covariance import Covariance
 from ..gaussians.gaussian import Gaussian
 from ..gaussians.low_rank import join_factors
-from ..moments import N_FOLDS
 from ..rows import Rows
 from .calibrated_covariance import CovarianceModel
 from .calibrated_mean import ColumnVariances, MeanModel, MeanPosterior, observed_variances, partly_pulled
@@ -152,10 +152,17 @@ class CalibratedOptimizer:
             return self._read(rows).fit_mean(self.known)
         if self.kind == "joint":
             return self._read(rows).fit_both(self._kinds)
-        by_fold = functools.cache(lambda: self._fit_covariance(rows.leave_out()))
-        held_out = HeldOut(N_FOLDS, by_fold, lambda residuals: by_fold().mahalanobis(residuals))
         mean = torch.zeros_like(rows.mean) if self.centred else rows.mean
-        return Fit(Gaussian(mean, self._fit_covariance(rows)), torch.zeros_like(rows.count), held_out)
+        gaussian = Gaussian(mean, self._fit_covariance(rows))
+        return Fit(gaussian, torch.zeros_like(rows.count), functools.partial(self._held_out, rows, gaussian))
+
+    def _held_out(self, rows: Rows, gaussian: Gaussian[Covariance]) -> HeldOut:
+        """This model has no closed form for it, so each fold is left out in turn."""
+        stretch = rows.count / (rows.count - int(not self.centred)).clamp_min(1)
+        residuals = rows.about(gaussian.mean) * stretch.sqrt()[..., None, None]
+        by_fold = self._fit_covariance(rows.leave_out()).mahalanobis(residuals).movedim(0, -2)
+        distances = (rows.shares * by_fold).sum(-2) * safe_reciprocal(rows.weights)
+        return HeldOut(distances, gaussian.covariance.mahalanobis(residuals), rows.weights)
 
     def _fit_covariance(self, rows: Rows) -> Covariance:
         return self._read(rows).fit_covariance(self._kinds, self.centred)

@@ -1,24 +1,150 @@
-"""The covariance candidate that rescales each column of the advice."""
+"""Test the advised variance of each column, and repair it before the advice whitens the rows."""
+
+import math
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from ..sums import EACH_FOLD
-from .fit import Scored
-from .frames import Frame
-from .sparse import shrink_deviations
+from ..common.linalg import diagonal, eye_like, outer, safe_reciprocal, safe_root
+from ..gaussians.covariance import Covariance, Full
+from .residuals import LEAST_UNUSED, Residuals
+from .spectral import average_variance, unseen_share
+from .thresholds import blend_with_dof
 
-_PRIOR = 0.075
+# The odds, before the rows are seen, that all advised variances need a correction.
+_RESCALING_ODDS = 1 / 8
+# An advised variance is replaced as its ratio to the rows' grows from the first to the second. Skew explains less.
+_REFUTED_RATIOS = (300, 3000)
+# With m degrees of freedom, a variance that is e^x too small by chance costs e^(x − m x/2) nats on average.
+# So x must also exceed this over m − 2.
+_BY_CHANCE = 20
+# A column moves the columns' common scale no more than one that is this many standard errors from their median.
+_FAR = 3
+# A column is taken to keep this share of its variance without any one row.
+_LEAST_REST = 1e-3
+# Eigenvalues are damped from this share of about the largest that noise gives.
+_KNEE = 0.25
 
 
-def score_columns(frame: Frame) -> Scored:
-    """Its ``combine`` gives the factors on the advised variances."""
-    sums = frame.sums
-    _, scales = shrink_deviations(frame.variances, sums.dof)
-    fitted = scales[EACH_FOLD]
-    deviance = (2 * sums.held_dof * fitted.log().sum(-1) + frame.rescaled_distances(fitted)).sum(0)
+class Scales(NamedTuple):
+    """``factors`` (..., d) on the advised deviations, and how many Gaussian numbers fitting them counts as."""
 
-    def combine(weight: Tensor, which: slice) -> Tensor:
-        return weight * scales[which].square()
+    factors: Tensor
+    free: Tensor
 
-    return Scored(deviance[..., None], torch.isfinite(deviance), (_PRIOR,), combine)
+
+class LogVariances(NamedTuple):
+    """They lie ``z`` standard ``errors`` from their ``centre``."""
+
+    centre: Tensor
+    errors: Tensor
+    z: Tensor
+
+    @staticmethod
+    def of(variances: Tensor, dof: Tensor, noise: Tensor) -> "LogVariances":
+        """``noise`` is the variance of a column's squares, over that of Gaussian ones. All are (..., d or 1)."""
+        half = dof.clamp_min(1) / 2
+        usual = average_variance(variances, dof.amax(-1))[..., None]
+        # The logarithm of a χ² variance has this bias and this deviation.
+        logs = variances.where(variances > 0, usual * unseen_share(dof)).log() - (half.digamma() - half.log())
+        error = (half.polygamma(1) * noise).sqrt()
+        median = logs.median(-1, keepdim=True).values
+        centre = logs.clamp(median - _FAR * error, median + _FAR * error).mean(-1, keepdim=True)
+        # Its lower tail is exponential, so a small variance is less of a surprise than a Gaussian would make it.
+        errors = error * (1 + (centre - logs).clamp_min(0) / 2).sqrt()
+        return LogVariances(centre, errors, (logs - centre) / errors * dof.clamp_max(1))
+
+
+class Squares(NamedTuple):
+    """What the rows show of their columns' variances. Each column's figures are averaged with all columns'.
+
+    Attributes:
+        variances: (..., d).
+        noise: (..., d), the variance of the column's squares, over that of Gaussian ones.
+        price: (..., d), how many Gaussian numbers fitting its variance counts as, by leaving out each row.
+        rest: (..., m, d), the share of the column's sum of squares that is left without each row.
+    """
+
+    variances: Tensor
+    noise: Tensor
+    price: Tensor
+    rest: Tensor
+
+    @staticmethod
+    def of(rows: Tensor, shares: Tensor, leaving: Tensor, dof: Tensor) -> "Squares":
+        shares, squares = shares[..., None, :], rows.square()
+        variances = shares @ squares
+        squares = squares * safe_reciprocal(variances)
+        rest = torch.addcmul(squares.new_ones(()), squares, -leaving[..., None]).clamp_min(_LEAST_REST)
+        excess = squares * (squares - 1)
+        noise, price = (shares @ excess)[..., 0, :] / 2, (shares @ (excess / rest))[..., 0, :] / 2
+        noise, price = ((x + x.mean(-1, keepdim=True)) / 2 for x in (noise, price))
+        # On Gaussian rows the true price is m / (m − 2), and leaving one out gives m² / ((m − 1)(m − 3)).
+        unused = [(1 - k / dof.clamp_min(1)).clamp_min(LEAST_UNUSED) for k in (1, 2, 3)]
+        price = (price * unused[0] * unused[2]).clamp_min(1) / unused[1]
+        return Squares(variances[..., 0, :], noise.clamp_min(1), price, rest)
+
+
+def _unexplained(residuals: Residuals, variances: Tensor) -> Tensor:
+    """The share of each column's variance that a ridge regression on the others leaves."""
+    ridge = (residuals.dim / residuals.dof.clamp_min(1))[..., None]
+    units = safe_root(safe_reciprocal(variances))
+    if residuals.matrix is not None:
+        raised = residuals.matrix * outer(units) + torch.diag_embed(ridge + (variances == 0))
+        return 1 / diagonal(Full(raised).precision) - ridge
+    rows = residuals.weighted() * units[..., None, :]
+    gram = rows @ rows.mT
+    leverage = Full(gram + ridge[..., None] * eye_like(gram)).mahalanobis(rows.mT)
+    return ridge * leverage / (1 - leverage) + 1 - rows.square().sum(-2)
+
+
+def _damped_deviance(residuals: Residuals, advised: Covariance, moves: Tensor) -> Tensor:
+    """Of a row under the advice at its best size, with each of these ``moves`` in its log variances, up to a constant.
+
+    Each whitened eigenvalue λ counts as k ln(1 + λ/k). A few large ones are for shrinkage to find, and no fault of
+    the columns that they load on.
+    """
+    scales = ((moves - moves.mean(-1, keepdim=True)) / 2).exp()
+    if residuals.matrix is None:
+        rows = advised.whiten(residuals.weighted() / scales[..., None, :])
+        sample = rows @ rows.mT
+        trace, target, offset = diagonal(sample).sum(-1), eye_like(sample), 0.0
+    else:
+        sample, form = residuals.matrix / outer(scales), advised if isinstance(advised, Full) else Full(advised.dense())
+        trace, target, offset = (form.precision * sample).sum((-2, -1)), form.matrix, form.log_determinant
+    spare = 0 if residuals.spare is None else (residuals.spare / advised.variance / scales.square()).sum(-1)
+    knee = (
+        _KNEE
+        * (1 / residuals.dim + 1 / residuals.dof.clamp_min(1))
+        * (trace + spare).where(trace > 0, 1).log().mean(0).exp()
+    )
+    damped = spare + knee * (Full(target.addcdiv(sample, knee[..., None, None])).log_determinant - offset)
+    return residuals.dim * damped.where(trace > 0, 1).log()
+
+
+def repair_scales(residuals: Residuals, advised: Covariance, squares: Squares) -> Scales:
+    """Along a first axis: for the advice, and for independent columns. Both leave the common scale as advised."""
+    variances = squares.variances if residuals.matrix is None else diagonal(residuals.matrix)
+    variances = variances if residuals.spare is None else variances + residuals.spare
+    ratios = variances / advised.variance
+    # Independent columns are scaled by what the others leave unexplained, as in factor analysis.
+    ratios = torch.stack([ratios, ratios * _unexplained(residuals, variances)])
+    logs = LogVariances.of(ratios, residuals.column_dof, squares.noise)
+    shrunk, free = blend_with_dof(logs.z)
+    # The price is that of the columns that have moved.
+    fitted = shrunk * logs.z / (1 + logs.z.square()) + 1 / residuals.dim
+    free = free * (squares.price * fitted).sum(-1) / fitted.sum(-1)
+
+    # The likelihood hardly minds a variance that is far too large, so it has no say in these.
+    gaps, (low, high) = logs.z * logs.errors, map(math.log, _REFUTED_RATIOS)
+    by_chance = _BY_CHANCE / (residuals.column_dof - 2).clamp_min(LEAST_UNUSED)
+    refuted = ((gaps[0].abs() - by_chance.clamp_min(low)) / (high - low)).clamp(0, 1)
+    corrected, independent = (shrunk * logs.errors).lerp(gaps, refuted)
+
+    # The advice has those columns replaced, or all of them corrected, as the likelihood decides.
+    options, frees = torch.stack([refuted * gaps[0], corrected]), torch.stack([refuted.sum(-1), free[0]])
+    deviance = residuals.dof * _damped_deviance(residuals, advised, options) + 2 * frees
+    share = ((deviance[0] - deviance[1]) / 2 + math.log(_RESCALING_ODDS)).sigmoid()
+    moves = torch.stack([options[0].lerp(corrected, share[..., None]), independent])
+    return Scales((moves / 2).exp(), torch.stack([frees[0].lerp(frees[1], share), free[1]]))

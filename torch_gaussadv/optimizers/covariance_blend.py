@@ -1,87 +1,167 @@
-"""Weigh the covariance candidates by cross-validation, and average them."""
+"""Weigh the covariance candidates by their likelihood on rows that they have not seen, and average them.
 
-import functools
+There are two targets: the advice, with its columns' scales repaired, and independent columns. Each whitens the rows
+for spectral candidates of its own. Their average target then whitens the rows for the entrywise ones.
+"""
+
 import math
-from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from ..common.linalg import diagonal, outer
+from ..common.linalg import decompose, diagonal, eye_like, matvec, outer, rounding_noise, safe_reciprocal, times
 from ..common.tensors import constant
-from ..gaussians.covariance import Covariance
-from ..sums import ALL_ROWS, EACH_FOLD, Sums
-from .columns import score_columns
-from .fit import HeldOut, Scored
-from .frames import Frame
-from .precision import score_precision
-from .sparse import score_sparse
-from .spectral import STRENGTHS, average_variance, score_spectral
-from .trust import LEAST_WORTH, Worth, trusted_prior
+from ..gaussians.correlations import Correlations
+from ..gaussians.covariance import Covariance, Diagonal, Full
+from ..gaussians.low_rank import LowRank, Rescaled, update
+from ..gaussians.spectrum import with_symmetric_root
+from .columns import Squares, repair_scales
+from .entrywise import score_entrywise
+from .residuals import Residuals
+from .spectral import PRIOR, Spectral
+from .trust import Worth, trusted_prior
+from .width import LEAST_WIDE_DIM, entrywise_share
 
-# The gap to a trusted mean counts as at most this many usual residuals, so misplaced trust costs one odd row.
-_LARGEST_RESIDUAL = 4
-
-
-def _with_gap(sums: Sums, worth: Tensor) -> Sums:
-    """A trusted mean gives one more residual, as in a conjugate prior: the gap between it and the rows' own."""
-    weight = sums.n / (1 + sums.n / worth.clamp_min(LEAST_WORTH))
-    usual = diagonal(sums.scatter).sum(-1) / sums.dof.clamp_min(1)
-    usual = usual.where((sums.dof > 0) & (usual > 0), sums.mean.shape[-1] + sums.hidden)
-    excess = weight * sums.mean.square().sum(-1) / (_LARGEST_RESIDUAL * usual)
-    gap = (weight / excess.clamp_min(1))[..., None, None] * outer(sums.mean)
-    return replace(sums, dof=sums.dof + (sums.n > 0)).plus(gap)
+# The prior weight of the candidates without advice, over that of those with it.
+_WITHOUT_ADVICE = 0.05
+# Eigenvalues are alike within about this share.
+_ALIKE = 0.1
+# No direction is lowered past this share of the rows' norm along all of them. It would cost likelihood for nothing.
+_NEGLIGIBLE_DIRECTION = 0.03
+# An entrywise candidate's weight is lowered by this much. Without any, few rows need no matrix.
+_NEGLIGIBLE = 1e-6
 
 
-def _deviance_of_gap(plain: Sums, sums: Sums) -> Tensor:
-    """What that residual adds to the deviance of a candidate that has not seen it, judged by the rescaled advice."""
-    scale = average_variance(diagonal(sums.sample[-1]), sums.dof[-1], sums.hidden)
-    dim = sums.mean.shape[-1] + sums.hidden
-    traces = diagonal(sums.held_out - plain.held_out).sum((0, -1))
-    return traces / scale + (sums.held_dof - plain.held_dof).sum(0) * dim * scale.log()
+def _stacked(first: Residuals, second: Residuals) -> Residuals:
+    parts = ((name, getattr(first, name), getattr(second, name)) for name in ("rows", "matrix", "spare"))
+    return replace(first, **{name: torch.stack([x, y]) for name, x, y in parts if x is not None})
 
 
-def _weigh(families: Sequence[Scored], entrywise: Tensor, worth: Worth | None) -> Sequence[Tensor]:
-    """Prior · cross-validated likelihood. The families after the first two compete for the share ``entrywise``."""
-    batch = torch.broadcast_shapes(*(family.deviance.shape[:-1] for family in families))
-    sizes = [len(family.prior) for family in families]
-    likelihood = torch.cat([family.deviance.expand(*batch, -1) for family in families], -1) / -2
-    usable = torch.cat([x.usable[..., None].expand(*batch, len(x.prior)) for x in families], -1)
-    prior = constant([weight for family in families for weight in family.prior], likelihood)
+def _log_weights(spectral: Spectral, deviance: Tensor, dof: Tensor, worth: Worth | None) -> Tensor:
+    """(..., candidates), those of the advice first. Without a degree of freedom, nothing speaks against it."""
+    unusable = torch.cat([deviance[0].isinf(), deviance[1].isinf() | (dof == 0)[..., None]], -1)
+    deviance = torch.cat(deviance.unbind(), -1).masked_fill(unusable, 0)
+    prior = constant(np.append(PRIOR, _WITHOUT_ADVICE * PRIOR), deviance)
     if worth is not None:
-        linear = np.tile(np.log(STRENGTHS), 2)
-        strengths = np.pad(linear, (0, len(prior) - len(linear)), constant_values=np.inf)
-        prior = trusted_prior(prior, constant(strengths, prior), worth.covariance)
-        likelihood = likelihood * worth.evidence[..., None]
-    scores = (likelihood + prior.log()).masked_fill(~usable, -math.inf)
-    without = torch.nn.functional.pad(scores[..., : sum(sizes[:2])].softmax(-1), (0, sum(sizes[2:])))
-    return torch.lerp(without, scores.softmax(-1), entrywise[..., None]).split(sizes, -1)
+        strengths = torch.nn.functional.pad(spectral.strengths[0], (0, len(PRIOR)), value=math.inf)
+        prior, deviance = trusted_prior(prior, strengths, worth.covariance), deviance * worth.evidence[..., None]
+    return (prior.log() - deviance / 2).masked_fill(unusable, -math.inf)
 
 
-def blend_covariance(
-    frame: Frame, worth: Worth | None = None, mean_worth: Tensor | None = None, solver: str = "native"
-) -> tuple[Covariance, HeldOut]:
-    """``mean_worth`` is that of the advised mean, if it is to count as a residual."""
-    sums = frame.sums
-    columns = score_columns(frame)
-    if mean_worth is not None:
-        sums = _with_gap(sums, mean_worth)
-        columns = columns._replace(deviance=columns.deviance + _deviance_of_gap(frame.sums, sums)[..., None])
-    families = [score_spectral(sums, frame.rank), columns]
-    wanted = frame.entrywise > 0
-    if not sums.hidden and wanted.any():
-        families += filter(None, [score_sparse(sums, wanted, solver), score_precision(sums, wanted)])
-    weights = _weigh(families, frame.entrywise, worth)
+def _average_target(residuals: Residuals, advised: Covariance, parts: Tensor, evidence: Tensor | float) -> Rescaled:
+    """From the factors (2, ..., d) on the advised variances, with their correlations and without. All columns are
+    taken to keep one share of those, so that the sum has the advice's form.
 
-    def average(which: slice) -> tuple[Tensor, Tensor]:
-        spectral, variances, *others = (x.combine(own, which) for x, own in zip(families, weights, strict=True))
-        return functools.reduce(torch.add, others, spectral), variances
+    The likelihood hardly minds a direction whose variance is far too large. So each is lowered to an upper limit
+    from the rows: one standard error up for a direction that holds all of the Frobenius norm, and more for the others.
+    """
+    variances, total, correlations = advised.variance, parts.sum(0), Correlations(advised)
+    share = (parts[1] / total).mean(-1, keepdim=True)
+    scales = (total if residuals.spare is None else total.maximum(residuals.spare / variances)).sqrt()
+    units, directions = scales * variances.sqrt(), correlations.directions
+    if residuals.matrix is None:
+        observed = residuals.average(times(residuals.rows / units[..., None, :], directions).square())
+    else:
+        observed = (times(residuals.matrix / outer(units), directions) * directions).sum(-2)
+    sizes = correlations.variances.clamp_min(rounding_noise(total))
+    expected, logs = sizes * (1 - share) + share, sizes.log()
+    # Directions of about one size are tested together, so that the choice of a basis among them does not matter.
+    alike = (-((logs[..., None] - logs[..., None, :]) / _ALIKE).square()).exp()
+    floor = _NEGLIGIBLE_DIRECTION * torch.linalg.vector_norm(observed, dim=-1, keepdim=True)
+    ratios = (matvec(alike, observed) / matvec(alike, expected)).maximum(floor / expected)
+    z = (1 - 2 * (expected.square() / expected.square().sum(-1, keepdim=True)).log()).sqrt()
+    # Wilson and Hilferty's cube root of χ² is near Gaussian, with this variance.
+    noise = 2 / (9 * (residuals.dof - 1) * evidence).clamp_min(2)[..., None]
+    least = (1 - noise - z * noise.sqrt()).clamp_min(0) ** 3
+    kept = (ratios * safe_reciprocal(least)).where((least > ratios) & (ratios > rounding_noise(total)), 1)
+    return correlations.weakened(share, kept, scales)
 
-    held_out = HeldOut(
-        len(sums.held_dof),
-        lambda: frame.covariance(*average(EACH_FOLD)),
-        lambda rows: frame.distances(*average(EACH_FOLD), rows),
-    )
-    return frame.covariance(*(x[0] for x in average(ALL_ROWS))), held_out
+
+class Blend:
+    """The ``covariance`` that the candidates average to, and their average ``target``."""
+
+    def __init__(
+        self, residuals: Residuals, advised: Covariance, worth: Worth | None = None, wide: bool = False
+    ) -> None:
+        self._residuals = residuals
+        dof, dim, rows = residuals.dof, residuals.dim, residuals.rows
+        self._squares = Squares.of(rows, residuals.shares, residuals.leaving, residuals.column_dof)
+        scales, free = repair_scales(residuals, advised, self._squares)
+        targets = Rescaled(advised, scales[0]), Diagonal(advised.variance * scales[1].square())
+        self._spectral = spectral = Spectral(_stacked(*map(residuals.whitened, targets)))
+        self._price = 2 * free[..., None] * spectral.reliance
+        logarithms = dof * torch.stack([x.log_determinant for x in targets])
+        scores = _log_weights(spectral, spectral.deviance + self._price + logarithms[..., None], dof, worth)
+        self._weights = scores.softmax(-1).unflatten(-1, (2, -1)).movedim(-2, 0)
+
+        levels, rests = spectral.average(self._weights)
+        evidence = 1.0 if worth is None else worth.evidence
+        self.target = _average_target(residuals, advised, levels[..., None] * scales.square(), evidence)
+        self._factor = rows.mT @ _root(rests.sum(0)) if residuals.matrix is None else None
+        self.covariance: Covariance
+        if self._factor is None:
+            added = targets[0].restore_scatter(rests[0]) + targets[1].restore_scatter(rests[1])
+            self.covariance = Full(self.target.dense() + added)
+        elif wide or max(2 * rows.shape[-2], LEAST_WIDE_DIM) <= dim:
+            self.covariance = update(self.target, free.new_ones(1), self._factor)
+        else:
+            self.covariance = Full(self.target.dense() + self._factor @ self._factor.mT)
+        self._entrywise = self._entrywise_price = torch.zeros_like(dof)
+        if not wide and dim > 1:
+            self._add_entrywise(scores.logsumexp(-1), 2 * (self._weights.sum(-1) * free).sum(0), evidence)
+
+    def _add_entrywise(self, score: Tensor, target_price: Tensor, evidence: Tensor | float) -> None:
+        """They compete with the spectral candidates, which together have that ``score``."""
+        residuals = self._residuals
+        # Where columns depend on each other exactly, their entries would make the result singular too.
+        share = entrywise_share(residuals.dof + 1, residuals.dim) * ~self._spectral.singular[1]
+        candidates = score_entrywise(residuals.whitened(self.target), share > 0)
+        if not candidates:
+            return
+        offset = residuals.dof * self.target.log_determinant + target_price
+        scores = [x.spread(x.log_prior, -math.inf) - evidence * (x.spread(x.deviance) + offset) / 2 for x in candidates]
+        weights = (torch.stack([score, *scores]).softmax(0)[1:] * share - _NEGLIGIBLE).clamp_min(0)
+        if not weights.any():
+            return
+        pairs = zip(candidates, weights, strict=True)
+        fits = torch.stack([x.spread(x.fits * weight[None][x.index][:, None, None]) for x, weight in pairs]).sum(0)
+        self._entrywise = weights.sum(0)
+        prices = torch.stack([x.spread(x.optimism) for x in candidates]) + target_price
+        self._entrywise_price = (weights * prices).sum(0)
+        kept = (1 - self._entrywise)[..., None, None] * self.covariance.dense()
+        self.covariance, self._factor = Full(kept + self.target.restore_scatter(fits)), None
+
+    def inside(self) -> Covariance:
+        """The covariance as its ``target`` whitens it. In either form it whitens by its symmetric root."""
+        if self._factor is not None:
+            return LowRank(self.target.whiten(self._factor.mT).mT, self._factor.new_ones(self._residuals.dim))
+        matrix = self.target.whiten_scatter(self.covariance.dense())
+        return with_symmetric_root(matrix, *decompose(matrix.detach()))
+
+    def distances(self, own_variances: bool) -> tuple[Tensor, Tensor]:
+        """(..., m): each residual's squared distance under a fit without it, and under this one.
+
+        ``own_variances``: the advice is the columns' variances, and has seen the rows too.
+        """
+        residuals = self._residuals
+        numbers = (residuals.dof.clamp_min(1) * residuals.dim)[..., None]
+        held_out, seen = (x.sum(0) for x in self._spectral.distances(self._weights))
+        held_out = held_out * (1 + (self._weights * self._price).sum((0, -1))[..., None] / numbers)
+        if self._entrywise.any():
+            share, final = self._entrywise[..., None], (self.covariance.solve(residuals.rows) * residuals.rows).sum(-1)
+            held_out = held_out.lerp(final, share) + final * self._entrywise_price[..., None] / numbers
+            seen = seen.lerp(final, share)
+        if own_variances:
+            squares = residuals.rows.square() * safe_reciprocal(self._squares.variances)[..., None, :]
+            growth = (squares / self._squares.rest).sum(-1) * safe_reciprocal(squares.sum(-1))
+            held_out = held_out * growth * (1 - residuals.leaving)
+        return held_out, seen
+
+
+def _root(matrix: Tensor) -> Tensor:
+    """A factor of a semidefinite matrix, which is raised by rounding errors to have one."""
+    size = diagonal(matrix).detach().amax(-1)[..., None, None]
+    jitter = rounding_noise(matrix) * size + torch.finfo(matrix.dtype).tiny ** 0.5
+    return Full(matrix + jitter * eye_like(matrix)).factor

@@ -1,4 +1,4 @@
-"""What every optimizer returns, and what every family of covariance candidates does."""
+"""What every optimizer returns."""
 
 import functools
 from collections.abc import Callable
@@ -12,20 +12,17 @@ from ..gaussians.gaussian import Gaussian
 
 
 class HeldOut(NamedTuple):
-    """Fits along a first axis of ``folds``. Nothing is computed until it is asked for.
+    """For each row (..., n), the squared distance of its observed cells from the true mean.
 
     Attributes:
-        covariance: gives their covariances.
-        distances: from residuals (..., m, d), or others for each fold, to squared distances (k, ..., m).
+        distances: under a covariance that was fitted without the row.
+        in_sample: under the one that was fitted to all rows.
+        weights: of the rows that it stands for; 0 where it was not left out.
     """
 
-    folds: int
-    covariance: Callable[[], Covariance]
-    distances: Callable[[Tensor], Tensor]
-
-    def observed_distances(self, residuals: Tensor, mask: Tensor | None) -> Tensor:
-        """Of the cells in ``mask`` alone."""
-        return self.distances(residuals if mask is None else self.covariance().complete(residuals * mask, mask).rows)
+    distances: Tensor
+    in_sample: Tensor
+    weights: Tensor
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,12 +31,12 @@ class Fit:
 
     Attributes:
         mean_shift: (...), the squared distance of its mean from the empirical one, in standard errors.
-        held_out: the covariances that were fitted without each of the first k folds.
+        held_out: computes how far each row is from a fit without it.
     """
 
     gaussian: Gaussian[Covariance]
     mean_shift: Tensor
-    held_out: HeldOut | None = None
+    held_out: Callable[[], HeldOut] | None = None
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -60,20 +57,3 @@ class Belief(Fit):
     def mean_variance(self) -> Tensor:
         """(..., d), of the error in each column's mean."""
         return self.find_mean_variance()
-
-
-class Scored(NamedTuple):
-    """A family of covariance candidates.
-
-    Attributes:
-        deviance: (..., candidates), −2 × the cross-validated log-likelihood.
-        usable: (...), where they may get weight.
-        prior: the weight of each before the rows are seen.
-        combine: from their weights (..., candidates) to the weighted sum of their fits, on ``ALL_ROWS`` or on
-            ``EACH_FOLD``. That first axis is kept.
-    """
-
-    deviance: Tensor
-    usable: Tensor
-    prior: tuple[float, ...]
-    combine: Callable[[Tensor, slice], Tensor]

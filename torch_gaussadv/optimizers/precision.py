@@ -10,28 +10,16 @@ import math
 import torch
 from torch import Tensor
 
-from ..common.linalg import compose, diagonal, eigh, eye_like, outer, symmetrize
+from ..common.linalg import compose, diagonal, eigh, eye_like, matvec, outer, symmetrize
 from ..gaussians.covariance import Full
-from ..sums import EACH_FOLD, Sums
-from .fit import Scored
 
-_PRIOR = 0.05
 # A coefficient is free to move where its squared z-score exceeds this many times ln d.
 _THRESHOLD = 1.5
-# Noise alone gives a largest squared z-score of about 2 ln d², which is this many times ln d.
-_LARGEST_BY_NOISE = 4
 # Conjugate gradients need about one step for each neighbour of a column.
 _STEPS = 3
 
 
-def _correlation(sample: Tensor) -> tuple[Tensor, Tensor]:
-    """And the scale that makes it the sample again."""
-    variance = diagonal(sample)
-    scale = outer(variance.where(variance > 0, 1).sqrt())
-    return sample / scale + torch.diag_embed(variance <= 0), scale
-
-
-def _z_scores(correlation: Tensor, dof: Tensor) -> Tensor:
+def partial_z_scores(correlation: Tensor, dof: Tensor) -> Tensor:
     """Of the partial correlations, from the residuals of ridge regressions, with the ridge's bias taken out."""
     identity = eye_like(correlation)
     dof = dof.clamp_min(1)[..., None, None]
@@ -64,42 +52,18 @@ def _regress(correlation: Tensor, deviation: Tensor) -> Tensor:
     return deviation * solution
 
 
-def _fit(sample: Tensor, dof: Tensor) -> Tensor:
-    correlation, scale = _correlation(sample)
-    threshold = math.sqrt(_THRESHOLD * math.log(sample.shape[-1]))
-    deviation = (_z_scores(correlation, dof).abs() - threshold).clamp_min(0)
-    residuals = eye_like(sample) - _regress(correlation, deviation)
+def fit_precision(correlation: Tensor, z: Tensor, dof: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """From the sizes ``z`` of the ``partial_z_scores``: the fit, its deviance a row, and how many numbers it fitted."""
+    deviation = (z - math.sqrt(_THRESHOLD * math.log(z.shape[-1]))).clamp_min(0)
+    residuals = eye_like(z) - _regress(correlation, deviation)
     left = ((residuals @ correlation) * residuals).sum(-1, keepdim=True)
     values, vectors = eigh(symmetrize(residuals / left))
-    variances = ((correlation @ vectors) * vectors).sum(-2, keepdim=True)
+    variances = ((correlation @ vectors) * vectors).sum(-2)
     # Eigenvalues that noise could swap pool their variances, so that the choice of a basis does not matter.
     width = (2 / dof.clamp_min(1)).sqrt()[..., None, None] * (values[..., None].abs() + values[..., None, :].abs())
     nearness = (-((values[..., None] - values[..., None, :]) / width).square()).softmax(-1)
-    least = torch.finfo(sample.dtype).eps ** 0.5
-    return compose(vectors, (nearness * variances).sum(-1).clamp_min(least)) * scale
-
-
-def score_precision(sums: Sums, wanted: Tensor) -> Scored | None:
-    """Its prior grows from 0 as the largest z-score outgrows noise. It is fitted only where it has one."""
-    dim = sums.sample.shape[-1]
-    # Without a third column, no correlation is partial.
-    if dim <= 2:
-        return None
-    largest = _z_scores(_correlation(sums.sample[-1])[0], sums.dof[-1]).square().amax((-2, -1))
-    opening = (largest / (_LARGEST_BY_NOISE * math.log(dim)) - 1).clamp(0, 1)
-    usable = (opening > 0) & wanted
-    # With one more axis, a single problem has an index too.
-    problems = usable[None].nonzero(as_tuple=True)
-    if not len(problems[0]):
-        return None
-    index: tuple[slice | Tensor, ...] = (slice(None), *problems)
-    fits = eye_like(sums.sample).expand_as(sums.sample).clone()
-    fits[:, None][index] = _fit(sums.sample[:, None][index], sums.dof[:, None][index])
-    fitted = Full(fits[EACH_FOLD])
-    deviance = sums.held_dof * fitted.log_determinant + (fitted.precision * sums.held_out).sum((-2, -1))
-    deviance = deviance.sum(0) - 2 * opening.where(usable, 1).square().log()
-
-    def combine(weights: Tensor, which: slice) -> Tensor:
-        return weights[..., None] * fits[which]
-
-    return Scored(deviance[..., None], usable & fitted.definite.all(0), (_PRIOR,), combine)
+    pooled = matvec(nearness, variances).clamp_min(torch.finfo(z.dtype).eps ** 0.5)
+    # A coefficient counts as the share of its z-score that it keeps, and more where chance may have selected it.
+    held = 1 / (1 + deviation.square())
+    free = (1 - held + z * deviation * held.square()).sum((-2, -1)) / 2 + diagonal(nearness).sum(-1)
+    return compose(vectors, pooled), (pooled.log() + variances / pooled).sum(-1), free

@@ -1,41 +1,36 @@
-"""Covariance candidates that keep the sample's eigenvectors: linear and nonlinear shrinkage."""
+"""Covariance candidates that keep the whitened sample's eigenvectors: linear and nonlinear shrinkage.
 
-from collections.abc import Callable
-from dataclasses import replace
+The precision of each is a signed sum of ridges (S + r I)⁻¹ and of I. Leaving a row out changes a ridge by Sherman and
+Morrison's formula, so one decomposition gives every candidate's leave-one-out likelihood.
+"""
+
+from typing import NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
-from ..common.linalg import compose, diagonal, eigh, eye_like, geometric_mean, matvec, tie_motion
-from ..common.tensors import constant
-from ..sums import EACH_FOLD, Sums
-from .fit import Scored
+from ..common.linalg import compose, diagonal, eigh, geometric_mean, matvec, rounding_noise, safe_root, tie_motion
+from ..common.tensors import constant, portable
+from ..gaussians.covariance import Full
+from .residuals import Residuals, optimism
 
 # A linear candidate counts its target as this many samples.
-STRENGTHS = 2.0 ** np.arange(-3, 15)
-# Of the linear candidates toward the advice and toward it rescaled; of those two; and of the nonlinear one.
-_PRIOR = (*[0.1 / len(STRENGTHS)] * (2 * len(STRENGTHS)), 0.35, 0.15, 0.15)
+_STRENGTHS = 2.0 ** np.arange(-3, 15)
+# Of the linear candidates toward the target and toward it rescaled; of those two; and of the nonlinear one.
+PRIOR = np.array([*[0.1 / len(_STRENGTHS)] * (2 * len(_STRENGTHS)), 0.35, 0.15, 0.15])
+_RESCALED = np.array([0] * len(_STRENGTHS) + [1] * len(_STRENGTHS) + [0, 1, 1])
 # A direction in which no row moved is taken to have moved as usual in this many more rows.
 _UNSEEN_ROWS = 4
-
-_LEAST_VARIANCE = 1e-30
 # Ledoit and Wolf's exponent for the width of their kernel.
 _BANDWIDTH_POWER = 0.35
 _LEAST_NEIGHBOURS = 2
-# Within about this share of dof = d, the lowest quarter of the eigenvalues and a few more are pooled.
-_CRITICAL_WIDTH = 0.15
-_POOLED_SHARE = 4
-_POOLED_EXTRA = 2
-# Just below 1, so that equal eigenvalues do not sit exactly on their own floor.
-_POOLED_LIMIT = 0.99
-# Weights that add up to a whole number of rows may miss it by rounding.
-_WHOLE = 1e-4
-
-
-def rounding_noise(x: Tensor) -> float:
-    """The share of a variance below which a part of it may be rounding alone."""
-    return torch.finfo(x.dtype).eps ** 0.75
+# The nonlinear candidate's coefficient on a ridge of leverage h is penalised by the first over (1 − h) to the second.
+# Near n = d the least eigenvalues are erratic, and so is the leave-one-out score of the ridges that follow them.
+_SMOOTHING = (1e-6, 12)
+# About so many of those coefficients are in effect fitted.
+_NONLINEAR_FREE = 5
 
 
 def unseen_share(count: Tensor) -> Tensor:
@@ -43,147 +38,161 @@ def unseen_share(count: Tensor) -> Tensor:
     return _UNSEEN_ROWS / (_UNSEEN_ROWS + count)
 
 
-def average_variance(variances: Tensor, dof: Tensor, hidden: int = 0) -> Tensor:
-    scale = variances.sum(-1) / (variances.shape[-1] + hidden)
-    return scale.where((dof > 0) & (scale > _LEAST_VARIANCE), 1)
+def average_variance(variances: Tensor, dof: Tensor) -> Tensor:
+    scale = variances.mean(-1)
+    return scale.where((dof > 0) & (scale > torch.finfo(torch.float32).tiny), 1)
 
 
-def _tied_floor(values: Tensor, moving: Tensor, dof: Tensor, dim: int) -> Tensor:
-    """The least variance along each eigenvector. It is 0, except in as many directions as some part of the stack has
-    no movement in, although it has the rows for it."""
-    enough = (dof >= dim)[..., None]
-    n_tied = (enough & ~moving).sum(-1, keepdim=True).amax(0)
-    tied = enough & (torch.arange(values.shape[-1], device=values.device) < n_tied)
-    return geometric_mean(values, moving & ~tied) * unseen_share(dof)[..., None] * tied
+class _Decomposition(NamedTuple):
+    """The sample's ascending ``values``, ``spare`` variance and rows' ``coordinates``, in units of its ``scale``.
 
-
-def _nonlinear_rule(
-    values: Tensor, moving: Tensor, dof: Tensor, scale: Tensor, hidden: int
-) -> Callable[[Tensor], Tensor]:
-    """Ledoit and Wolf's quadratic-inverse shrinkage for ascending eigenvalues. It tends to them as dof / d grows.
-
-    The rule is fitted to the ``values`` that are ``moving``, and can then be applied to them or to points beside them.
+    Without a matrix, the ``vectors`` are combinations of the rows, and a first one stands for all directions outside
+    their span. ``ties`` is the ``tie_motion``.
     """
-    size = values.shape[-1]
-    dim = size + hidden
-    empty = ~moving[..., -1:]
-    scale = scale[..., None]
-    rank = (dof[..., None] + _WHOLE).floor().minimum(moving.sum(-1, keepdim=True)).clamp_min(1)
-    dof = rank.where(dof[..., None] < dim, dof[..., None])
-    ratio = dim / dof
-    present = torch.arange(size, device=values.device) >= size - rank
-    width = (torch.minimum(ratio, 1 / ratio) ** 2 / dim) ** _BANDWIDTH_POWER
+
+    values: Tensor
+    spare: Tensor | float
+    scale: Tensor
+    vectors: Tensor
+    coordinates: Tensor
+    ties: Tensor | None
+
+
+def _decompose(residuals: Residuals) -> _Decomposition:
+    rows, matrix = residuals.rows, residuals.matrix
+    if matrix is None:
+        roots = safe_root(residuals.shares)[..., None]
+        rows = rows @ rows.mT
+        matrix = rows * (roots * roots.mT)
+    spare = 0.0 if residuals.spare is None else residuals.spare.mean(-1, keepdim=True)
+    scale = average_variance(diagonal(matrix).sum(-1, keepdim=True) / residuals.dim + spare, residuals.dof)[..., None]
+    values, vectors = eigh(matrix)
+    ties = tie_motion(matrix, values, vectors)
+    moving = values > rounding_noise(values) * scale
+    if residuals.matrix is None:
+        lengths = values.where(moving, torch.inf)[..., None, :]
+        if ties is not None:
+            vectors, ties = vectors - vectors @ (ties / (2 * lengths)), pad(ties, (1, 0, 1, 0))
+        vectors, values, moving = (pad(x, (1, 0)) for x in (vectors * (roots * lengths.rsqrt()), values, moving))
+    coordinates = rows @ (vectors * scale.rsqrt()[..., None])
+    ties = None if ties is None else ties / scale[..., None]
+    return _Decomposition(values * moving / scale, spare / scale, scale, vectors, coordinates, ties)
+
+
+def _quadratic_inverse(values: Tensor, counts: Tensor, dof: Tensor, dim: int) -> Tensor:
+    """Ledoit and Wolf's nonlinear shrinkage of eigenvalues that each stand ``counts`` times. Its average is 1."""
+    present = values > 0
+    rank = present.sum(-1, keepdim=True).clamp_min(1).to(values.dtype)
+    ratio = dim / dof.maximum(rank).where(rank == dim, rank)
+    c = ratio.clamp_max(1)
     # In a narrower kernel a lone eigenvalue would mostly see itself, and be shrunk far too much.
-    width = width.maximum(_LEAST_NEIGHBOURS * ratio.clamp_max(1) / rank)
-
-    def invert(points: Tensor) -> Tensor:
-        return scale / points.where(present & ~empty, scale)
-
-    fitted = invert(values)
-    averages = torch.stack([present / rank, present / (rank * fitted)], -1)
-    null = rank / ((ratio - 1).where(ratio > 1, 1) * (fitted * present).sum(-1, keepdim=True)) * (ratio > 1)
-
-    def shrink(inverse: Tensor) -> Tensor:
-        # With gap = 1 − λ_j / λ_i, the averages over j of gap / (gap² + h²) and of h / (gap² + h²).
-        gap = torch.addcmul(values.new_ones(()), inverse[..., :, None], -1 / fitted[..., None, :])
-        sums = torch.addcmul(width[..., None] ** 2, gap, gap).reciprocal_() @ averages
-        real = sums[..., 0] - inverse * sums[..., 1]
-        imaginary = sums[..., 0] * width
-        c = ratio.clamp_max(1)
-        return (1 / (inverse * ((1 - c + c * real).square() + (c * imaginary).square()))).where(present, null)
-
-    shrunk = shrink(fitted)
-    # Near dof = d the least few eigenvalues are erratic and far too small, which folds of another size cannot see.
-    nearness = _POOLED_LIMIT * (-(((dof - dim) / (_CRITICAL_WIDTH * dim + 1)) ** 2)).exp()
-    highest = (values * (present.cumsum(-1) <= dim // _POOLED_SHARE + _POOLED_EXTRA)).amax(-1, keepdim=True)
-    # By value, so that tied eigenvalues are pooled alike.
-    lowest = present & (values <= highest * (1 + _WHOLE))
-    floor = nearness * (shrunk * lowest).sum(-1, keepdim=True) / lowest.sum(-1, keepdim=True).clamp_min(1)
-    unit = scale * dim / (shrunk.maximum(floor).sum(-1, keepdim=True) + hidden * null)
-
-    def apply(points: Tensor) -> Tensor:
-        result = shrunk if points is values else shrink(invert(points))
-        return (unit * result.maximum(floor)).where(~empty, scale)
-
-    return apply
+    width = ((ratio.minimum(1 / ratio) ** 2 / dim) ** _BANDWIDTH_POWER).maximum(_LEAST_NEIGHBOURS * c / rank)
+    inverse = 1 / values.where(present, 1)
+    # With gap = 1 − λ_j / λ_i, the averages over j of gap / (gap² + h²) and of h / (gap² + h²).
+    gap = torch.addcmul(values.new_ones(()), inverse[..., :, None], -values[..., None, :])
+    kernel = torch.addcmul(width[..., None] ** 2, gap, gap).reciprocal_()
+    plain, weighted = (kernel @ torch.stack([present, values], -1) / rank[..., None]).unbind(-1)
+    divisor = (1 - c + c * (plain - inverse * weighted)).square() + (c * width * plain).square()
+    null = (ratio - 1) * (inverse * present).sum(-1, keepdim=True) / rank
+    precision = (inverse * divisor).where(present, null.where(null > 0, 1))
+    return dim / (precision * (counts / precision).sum(-1, keepdim=True))
 
 
-def _mixtures(dof: Tensor, scale: Tensor) -> Tensor:
-    """(..., candidates, 3): each is a combination of the sample's spectrum, a flat one, and the nonlinear one."""
-    strengths = constant(STRENGTHS, scale)
-    share = strengths / (strengths + dof[..., None])
-    scale = scale[..., None]
-    one, zero = torch.ones_like(scale), torch.zeros_like(scale)
-    sample = torch.cat([1 - share, 1 - share, zero, zero, zero], -1)
-    flat = torch.cat([share, share * scale, one, scale, zero], -1)
-    nonlinear = torch.nn.functional.pad(one, (sample.shape[-1] - 1, 0))
-    return torch.stack([sample, flat, nonlinear], -1)
+def _smoothed(basis: Tensor, variances: Tensor, counts: Tensor, leverage: Tensor) -> Tensor:
+    """Coefficients (..., k) on the ``basis`` (..., values, k) for 1 / ``variances``, by relative least squares."""
+    design = basis * variances[..., None]
+    weighted = design.mT * counts
+    gram = weighted @ design
+    least, power = _SMOOTHING
+    penalty = max(least, rounding_noise(gram) * len(counts)) / (1 - leverage).clamp_min(least**0.25) ** power
+    # That on I is free, so the fit is flat where the eigenvalues say nothing.
+    factor = Full(gram + torch.diag_embed(pad(penalty, (0, 1)) * diagonal(gram))).factor
+    return portable(torch.cholesky_solve, weighted.sum(-1, keepdim=True), factor)[..., 0]
 
 
-@torch.no_grad()
-def _slopes(rule: Callable[[Tensor], Tensor], values: Tensor) -> Tensor:
-    """The derivatives of the three spectra, each entry in its own eigenvalue alone."""
-    step = values * torch.finfo(values.dtype).eps ** (1 / 3)
-    nonlinear = (rule(values + step) - rule(values - step)) / (2 * step)
-    return torch.stack([torch.ones_like(values), torch.zeros_like(values), nonlinear.where(step > 0, 0)], -2)
+def _linear(ridges: Tensor, scale: Tensor) -> Tensor:
+    """Coefficients: toward the target, whose variance is 1 / ``scale`` here; toward it rescaled; and those two."""
+    toward = [torch.diag_embed(torch.cat([1 + ridges * x, x], -1)) for x in (scale, torch.ones_like(scale))]
+    return torch.cat([x[..., :-1, :] for x in toward] + [x[..., -1:, :] for x in toward], -2)
 
 
-def score_spectral(sums: Sums, rank: int | None = None) -> Scored:
-    """Linear shrinkage toward the advice and toward it rescaled; those two targets; and nonlinear shrinkage.
+def _candidates(parts: _Decomposition, counts: Tensor, dof: Tensor, dim: int) -> tuple[Tensor, Tensor]:
+    """The basis (..., values, k) of ridges and I, and each candidate's coefficients (..., candidates, k) on it."""
+    values = parts.values + parts.spare
+    # With the rows to move in every direction, one without movement keeps a share of the usual variance.
+    values = values + ((values == 0) & (dof >= dim)) * geometric_mean(values, values > 0) * unseen_share(dof)
+    ridges = constant(_STRENGTHS, dof) / dof
+    # One more fades as the rows outnumber the columns, so that the nonlinear candidate can follow any eigenvalue.
+    least = (ridges[..., :1] * (dim - dof).clamp_max(0).exp()).clamp_min(rounding_noise(dof))
+    inverses = (values[..., None] + torch.cat([least, ridges], -1)[..., None, :]).reciprocal()
+    basis, leverage = pad(inverses, (0, 1), value=1), matvec(inverses.mT, parts.values) / dof
+    shrunk = _quadratic_inverse(values - parts.spare, counts, dof, dim) * (1 - parts.spare) + parts.spare
+    nonlinear = _smoothed(basis, shrunk, counts, leverage)
+    return basis, torch.cat([pad(_linear(ridges, parts.scale), (1, 0)), nonlinear[..., None, :]], -2)
 
-    Where the stack has at most a low ``rank``, one decomposition finds its range, and the others are made in there.
+
+class Spectral:
+    """The candidates for ``residuals`` that their target has whitened. Attributes are (..., candidates).
+
+    Attributes:
+        deviance: −2 × the log-likelihood that each would have on as many new rows; ∞ where it is not definite.
+        reliance: the share of its precision that the target decides.
+        strengths: the samples that the target counts as; ∞ where it is not linear.
+        singular: (...), where the columns depend on each other exactly.
     """
-    dim = sums.scatter.shape[-1]
-    if rank is None or rank >= dim // 2:
-        return _score(sums, only_adds=sums.hidden > 0)
-    # Each part counts alike, so that a wild row leaves the digits of the fold without it.
-    sizes = diagonal(sums.scatter.detach()).sum(-1)[..., None, None]
-    # No row moves along the first of these directions, which stands for all the others.
-    basis = eigh((sums.scatter / sizes.where(sizes > 0, 1)).sum(0))[1][..., -1 - rank :]
-    inside = sums.moved(matvec(basis.mT, sums.mean), lambda x: basis.mT @ x @ basis)
-    scored = _score(replace(inside, hidden=dim - 1 - rank), only_adds=False)
 
-    def combine(weights: Tensor, which: slice) -> Tensor:
-        matrix = scored.combine(weights, which)
-        level = matrix[..., :1, :1]
-        return (basis @ (matrix - level * eye_like(matrix)) @ basis.mT).addcmul_(level, eye_like(sums.scatter))
+    def __init__(self, residuals: Residuals) -> None:
+        self._parts = values, spare, scale, _, coordinates, ties = _decompose(residuals)
+        dim, dof = residuals.dim, residuals.dof.clamp_min(rounding_noise(scale))[..., None].expand_as(scale)
+        counts = pad(values.new_ones(values.shape[-1] - 1), (1, 0), value=dim + 1 - values.shape[-1])
+        self.singular = ((values + spare == 0) & (dof >= dim))[..., 0]
+        strengths = constant(_STRENGTHS, dof)
+        self.strengths = pad((pad(scale, (0, 1), value=1)[..., None] * strengths).flatten(-2), (0, 3), value=torch.inf)
+        basis, self._coefficients = _candidates(self._parts, counts, dof, dim)
+        slopes = pad(-basis[..., :-1].square(), (0, 1))
+        precisions = self._coefficients @ basis.mT
+        definite = (precisions > 0).all(-1)
+        self._precisions, self._slopes = precisions.where(definite[..., None], 1), self._coefficients @ slopes.mT
+        self._at_zero = matvec(self._coefficients, pad(dof / strengths, (1, 1), value=1))
 
-    return scored._replace(combine=combine)
+        # A row's distance q under a ridge is q / (1 − h) without it, where h is its leverage. I has none.
+        squares = coordinates.square()
+        self._seen = distances = squares @ basis
+        if ties is not None:
+            distances = distances + ((coordinates @ ties) * coordinates) @ slopes
+        if residuals.unseen is not None:
+            unseen = (values - residuals.average(squares)).clamp_min(0)
+            distances = distances + residuals.unseen[..., None] * (unseen[..., None, :] @ basis)
+        rest = torch.addcmul(dof.new_ones(()), distances, -residuals.leaving[..., None])
+        rest[..., -1] = 1
+        self._rest, shown = rest.clamp_min(rounding_noise(dof)), residuals.average(distances)
+        growth = matvec(self._coefficients, residuals.average(distances / self._rest) - shown).clamp_min(0)
+        in_sample = matvec(self._precisions, (values + spare) * counts) - self._precisions.log() @ counts
 
+        # Variance that was only given to tied columns overrules no target.
+        self.reliance = (1 + matvec(self._slopes / self._precisions, values) * shown[..., -1:] / dim**2).clamp(0, 1)
+        # The average variance is fitted too, and is the noisier the more the rows' lengths differ.
+        noise = (residuals.average((distances[..., -1:] / dim - 1).square()) * dim / 2).clamp_min(1)
+        free = constant(_RESCALED, dof) * self.reliance * noise
+        free = free + pad(dof.new_full((1,), _NONLINEAR_FREE), (len(PRIOR) - 1, 0))
+        deviance = residuals.dof[..., None] * (in_sample + growth + dim * scale.log()) + optimism(free, dof, dim)
+        self.deviance = deviance.where(definite, torch.inf)
 
-def _score(sums: Sums, only_adds: bool) -> Scored:
-    """``only_adds``: the result is to be low-rank, so it can only add to the variance of the hidden directions."""
-    values, vectors = eigh(sums.sample)
-    scale = average_variance(diagonal(sums.sample), sums.dof, sums.hidden)
-    moving = values > rounding_noise(values) * scale[..., None]
-    rule = _nonlinear_rule(values, moving, sums.dof, scale, sums.hidden)
-    mixtures = _mixtures(sums.dof, scale)
-    spectra = mixtures @ torch.stack([values.clamp_min(0), torch.ones_like(values), rule(values)], -2)
-    floor = _tied_floor(values, moving, sums.dof, values.shape[-1] + sums.hidden)[..., None, :]
-    spectra = spectra.maximum(floor)
-    fitted = spectra[EACH_FOLD]
-    basis = vectors[EACH_FOLD]
-    projected = sums.held_out @ basis
-    variances = (projected * basis).sum(-2).clamp_min(0)
-    logs = fitted.log()
-    determinants = logs.sum(-1) + sums.hidden * logs[..., 0]
-    deviance = sums.held_dof[..., None] * determinants + matvec(fitted.reciprocal(), variances)
+    def average(self, weights: Tensor) -> tuple[Tensor, Tensor]:
+        """A multiple (...) of I, and the semidefinite rest: a matrix, or one on the rows where they stand for it."""
+        values, _, scale, vectors, _, ties = self._parts
+        weights = weights * scale
+        spectrum = matvec(self._precisions.reciprocal().mT, weights)
+        # A linear candidate's multiple is its value at 0. That of the nonlinear one need only be low enough.
+        multiples = torch.cat([self._at_zero[..., :-1], self._precisions[..., -1:, :].sum(-1)], -1).reciprocal()
+        level = spectrum[..., :1].where(values[..., :1] == 0, (weights * multiples).sum(-1, keepdim=True))
+        rest = compose(vectors, (spectrum - level).clamp_min(0))
+        if ties is not None:
+            slopes = -matvec((self._slopes / self._precisions.square()).mT, weights) * (spectrum >= level)
+            rest = rest + vectors @ (slopes.detach()[..., None, :] * ties) @ vectors.mT
+        return level[..., 0], rest
 
-    # Where eigenvalues tie, a candidate moves with the sample inside their eigenspace, at the slope of its spectrum.
-    ties = tie_motion(sums.sample, values, vectors)
-    if ties is not None:
-        slopes = (mixtures.detach() @ _slopes(rule, values)) * (spectra > floor)
-        moved = ((basis.mT @ projected).detach() * ties[EACH_FOLD]).sum(-1)
-        deviance = deviance - matvec(slopes[EACH_FOLD] / fitted.detach().square(), moved)
-
-    def combine(weights: Tensor, which: slice) -> Tensor:
-        basis = vectors[which]
-        spectrum = (weights[..., None, :] @ spectra[which])[..., 0, :]
-        raised = (spectrum < spectrum[..., :1]) & only_adds
-        result = compose(basis, spectrum.where(~raised, spectrum[..., :1]))
-        if ties is None:
-            return result
-        slope = (weights[..., None, :] @ slopes[which]) * ~raised[..., None, :]
-        return result + basis @ (slope * ties[which]) @ basis.mT
-
-    return Scored(deviance.sum(0), torch.ones_like(moving[0, ..., 0]), _PRIOR, combine)
+    def distances(self, weights: Tensor) -> tuple[Tensor, Tensor]:
+        """(..., m): the weighted sum of each row's squared distances, under the fits without it and with it."""
+        coefficients = matvec(self._coefficients.mT, weights)
+        return matvec(self._seen / self._rest, coefficients), matvec(self._seen, coefficients)

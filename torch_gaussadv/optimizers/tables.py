@@ -18,15 +18,20 @@ def cell_sums(size: Tensor) -> tuple[Tensor, Tensor]:
     return torch.cat(sums, -1), cell
 
 
-def stein_terms(slope: Tensor, intercept: Tensor) -> Tensor:
-    """The weights (..., 3 · cells) on ``cell_sums`` that give Stein's estimate ‖z − f‖² + 2 div f − d.
+def divergence_terms(slope: Tensor) -> Tensor:
+    """The weights (..., 2 · cells) on the counts and sums of ``cell_sums`` that give div f.
 
-    The divergence uses the slope interpolated between knots, which makes the estimate continuous in z, so that
-    gradients see all of its change.
+    The slope is interpolated between knots. So the divergence is continuous in z, and gradients see all of its change.
     """
     left = torch.arange(CELLS, dtype=slope.dtype, device=slope.device) * WIDTH
     at_knot = (slope + torch.cat([slope[..., :1], slope[..., :-1]], -1)) / 2
     at_knot = torch.cat([at_knot[..., :-1], slope[..., -1:]], -1)
     rise = at_knot.diff(append=at_knot[..., -1:]) / WIDTH
+    return torch.cat([at_knot - rise * left, rise], -1)
+
+
+def stein_terms(slope: Tensor, intercept: Tensor) -> Tensor:
+    """The weights (..., 3 · cells) on ``cell_sums`` that give Stein's estimate ‖z − f‖² + 2 div f − d."""
     kept = 1 - slope
-    return torch.cat([intercept**2 + 2 * (at_knot - rise * left) - 1, 2 * (rise - kept * intercept), kept**2], -1)
+    squares = torch.cat([intercept**2 - 1, -2 * kept * intercept, kept**2], -1)
+    return squares + 2 * torch.nn.functional.pad(divergence_terms(slope), (0, CELLS))

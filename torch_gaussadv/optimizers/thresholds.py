@@ -13,7 +13,7 @@ from torch import Tensor
 
 from ..common.tensors import constant
 from .error_distribution import learned_candidate
-from .tables import CELLS, WIDTH, cell_sums, stein_terms
+from .tables import CELLS, WIDTH, cell_sums, divergence_terms, stein_terms
 from .trust import Worth, trusted_prior
 
 _THRESHOLDS = np.array([0.5, 0.75, 1, 1.25, 1.5, 1.75, 2, 2.5, 3, 3.5, 4, 4.5])
@@ -84,7 +84,7 @@ def blend_mean(z: Tensor, worth: Worth | None = None, *, learn_errors: bool = Fa
     evidence: Tensor | float = 1.0
     if worth is not None:
         strengths = np.full(len(table.prior), np.inf)
-        strengths[_LINEAR] = -np.log(_ODDS)
+        strengths[_LINEAR] = 1 / _ODDS
         prior = trusted_prior(prior, constant(strengths, z), worth.mean)
         evidence = worth.evidence[..., None]
     scores = prior.log() - evidence * risk / _TEMPERATURE
@@ -100,6 +100,16 @@ def blend_mean(z: Tensor, worth: Worth | None = None, *, learn_errors: bool = Fa
         taken = taken + weights[..., -1:] * (1 - learned.slope)
         intercept = intercept + weights[..., -1:] * learned.intercept
     return z + torch.addcmul(intercept.gather(-1, cell) * z.detach().sign(), taken.gather(-1, cell), z, value=-1)
+
+
+def blend_with_dof(z: Tensor) -> tuple[Tensor, Tensor]:
+    """``blend_mean``, and how many numbers (...) it has in effect fitted: its divergence."""
+    table = _candidates()
+    sums, cell = cell_sums(z.abs())
+    weights = (constant(table.prior, z).log() - sums @ constant(table.risk, z) / _TEMPERATURE).softmax(-1)
+    taken, intercept = weights @ constant(1 - table.slope, z), weights @ constant(table.intercept, z)
+    fit = z + torch.addcmul(intercept.gather(-1, cell) * z.detach().sign(), taken.gather(-1, cell), z, value=-1)
+    return fit, (divergence_terms(1 - taken) * sums[..., : 2 * CELLS]).sum(-1)
 
 
 def lasso_radius(z: Tensor) -> Tensor:

@@ -23,10 +23,9 @@ class Worth(NamedTuple):
         return self._replace(mean=self.mean / count.clamp_min(1))
 
 
-def trusted_prior(prior: Tensor, log_strengths: Tensor, trusted: Tensor) -> Tensor:
-    """Move most of ``prior`` onto the candidates whose ``log_strengths`` (∞ for none) lie near ``trusted`` (...)."""
-    known = log_strengths.isfinite()
-    finite = log_strengths.where(known, 0)
-    centre = trusted.clamp_min(LEAST_WORTH).log().clamp(finite.min(), finite.max())
-    bump = (-(((finite - centre[..., None]) / _TRUST_WIDTH) ** 2) / 2).exp() * known
+def trusted_prior(prior: Tensor, strengths: Tensor, trusted: Tensor) -> Tensor:
+    """Move most of ``prior`` onto the candidates whose ``strengths`` (∞ for none) lie near ``trusted`` (...)."""
+    known = strengths.isfinite()
+    centre = trusted.clamp(strengths.amin(-1), strengths.where(known, 0).amax(-1))
+    bump = (-(((strengths.where(known, 1) / centre[..., None]).log() / _TRUST_WIDTH) ** 2) / 2).exp() * known
     return (1 - _TRUST_SHARE) * prior + _TRUST_SHARE * bump / bump.sum(-1, keepdim=True)

@@ -11,7 +11,7 @@ _TOO_FEW_ROWS = 6
 # The entrywise candidates have their whole weight from this many times the rows at which they come in.
 _FADE = 3
 # Below this dimension a matrix costs no more than the span does.
-_LEAST_WIDE_DIM = 64
+LEAST_WIDE_DIM = 64
 # The span has one coordinate for the advised mean and one in which no row moves, and must leave a direction out.
 _EXTRA_COORDINATES = 3
 
@@ -23,7 +23,7 @@ def _rows_without_entries(dim: int) -> float:
 
 def most_wide_rows(dim: int) -> int:
     """Up to this many rows of ``dim`` columns are wide."""
-    return min(int(_rows_without_entries(dim)), dim - _EXTRA_COORDINATES) if dim >= _LEAST_WIDE_DIM else 0
+    return min(int(_rows_without_entries(dim)), dim - _EXTRA_COORDINATES) if dim >= LEAST_WIDE_DIM else 0
 
 
 def entrywise_share(count: Tensor, dim: int) -> Tensor:

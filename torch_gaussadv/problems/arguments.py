@@ -16,6 +16,7 @@ from ..common.tensors import as_tensor, compact, own_copy, place, precise, read_
 from ..error_model import ErrorModel
 from ..gaussians.covariance import Covariance, Diagonal, Full
 from ..gaussians.low_rank import LowRank
+from ..gaussians.whitening import stand_in_variances, warn_of_zero_variance
 from ..moments import Moments
 from ..optimizers.trust import Worth
 from ..rows import Rows
@@ -164,6 +165,17 @@ class Arguments:
         if matrix.ndim < 2 or not matrix.shape[-1] == matrix.shape[-2] > 0:
             raise ValueError(f"{name} must have shape (..., d, d), not {tuple(matrix.shape)}")
         return Full.checked(matrix, name, validate=self._validate)
+
+    def advised_covariance(self, value: Any, name: str) -> tuple[Covariance, Tensor]:
+        """And where it was repaired. A compact form with a variance of zero is repaired as a matrix is."""
+        if not isinstance(value, LowRank):
+            covariance = self.covariance(value, name)
+            return covariance, covariance.repaired
+        variances = precise(place(value.variance, self.device))
+        if self._validate and (variances == 0).any():
+            warn_of_zero_variance(name, variances == 0)
+        repaired = LowRank(value.factor, place(value.noise, self.device) + stand_in_variances(variances))
+        return self.covariance(repaired, name), (variances == 0).any(-1)
 
     def _compact(self, covariance: LowRank | Diagonal, name: str) -> Covariance:
         self._shapes[name] = _Shape(covariance.shape, 2)

@@ -38,7 +38,7 @@ class Call(NamedTuple):
     def most_wide_rows(self) -> int:
         """Up to this many rows are worked on in their span; 0 where this call has no such algebra."""
         options = self.options
-        blends = options.kind != "mean" and options.method == "blend" and options.solver == "native"
+        blends = options.kind != "mean" and options.method == "blend"
         return most_wide_rows(self.rows.dim) if blends and not self.rows.is_pooled else 0
 
     def _tensors(self) -> Iterator[tuple[Any, int]]:

@@ -1,4 +1,4 @@
-"""Copies of a row share a fold and count as one row. Otherwise cross-validation would test rows that it has seen.
+"""Copies of a row count as one, and are left out together. Otherwise a fit would be tested on rows that it has seen.
 
 Rows are copies where two things hold. Their distances have a gap: many pairs lie within some small radius, and few
 within twice that. And the columns are too many, or too fine, for independent rows to agree in all of them by chance.
@@ -17,7 +17,7 @@ from torch import Tensor
 from ..common.linalg import diagonal, geometric_mean, weighted_average
 from ..common.tensors import chunk_size, constant
 from ..gaussians.covariance import Covariance
-from ..rows import Rows, deal
+from ..rows import Copies, Rows, deal
 from ..testers.assumptions.dependence import row_keys
 
 # Near copies are sought among this many leading distinct rows, or twice as many as there are columns.
@@ -153,10 +153,13 @@ def with_copies_together(rows: Rows, advised: Covariance) -> Rows:
         return rows
     first, copied = found
     count = rows.count[..., None]
-    together = count.new_zeros(first.shape).scatter_add(-1, first, rows.weights.detach().expand_as(first))
+    together = count.new_zeros(first.shape).scatter_add(-1, first, rows.weights.expand_as(first))
     average = count.detach() / (together > 0).sum(-1, keepdim=True)
-    turns = (together / (_COMMON * average)).ceil()
+    turns = (together.detach() / (_COMMON * average)).ceil()
     folds = (deal(turns) / turns.clamp_min(1)[..., None, :]).take_along_dim(first[..., None, :], -1)
     repeats = (count / turns.sum(-1, keepdim=True)).clamp_min(1).where(copied[..., None], 1)
     dealt = (folds * (rows.weights / repeats)[..., None, :]).where(copied[..., None, None], rows.shares)
-    return replace(rows, dealt=dealt, repeats=(repeats / _MERE_REPEATS).square().clamp_min(1).minimum(repeats)[..., 0])
+    leaving = ((together / turns.clamp_min(1)).gather(-1, first) / repeats).where(copied[..., None], rows.together)
+    copies = Copies(first.where(copied[..., None], torch.arange(rows.length, device=first.device)), leaving)
+    for_mean = (repeats / _MERE_REPEATS).square().clamp_min(1).minimum(repeats)[..., 0]
+    return replace(rows, dealt=dealt, copies=copies, repeats=for_mean)

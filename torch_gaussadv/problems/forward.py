@@ -25,7 +25,9 @@ class Fitted(NamedTuple):
 def _fit_kept(problem: Problem, rows: Rows) -> Fitted:
     kept = problem.allow_for_ties(rows)
     together = with_copies_together(kept, problem.advice.covariance) if problem.learns_covariance else kept
-    fit, used = fit_incomplete(problem, together)
+    if together.mask is None:
+        return Fitted(problem.fit(together), kept, together)
+    fit, used = fit_incomplete(problem, together, together.mask)
     return Fitted(fit, kept, used)
 
 
@@ -40,9 +42,10 @@ def _fit(problem: Problem, rows: Rows) -> Fitted:
 
 def _certify(problem: Problem, rows: Rows, fitted: Fitted) -> Estimate:
     """Bounds hold for any fit, but only on complete rows without weights, in folds that do not depend on them."""
-    if problem.is_wide:
-        return problem.uncertified(fitted.fit, rows)
-    moments = problem.reduce(rows if rows.mask is None else replace(rows, given=fitted.used.values))
+    filled = rows if rows.mask is None else replace(rows, given=fitted.used.values)
+    if problem.has_few(rows):
+        return withdraw(problem.certify_few(filled, fitted.fit), ~rows.plain)
+    moments = problem.reduce(filled)
     estimate = problem.certify(moments, fitted.fit, problem.options.delta)
     violation = problem.check(rows, problem.needs_check(moments, estimate) & rows.plain)
     return void_bounds(withdraw(estimate, ~rows.plain), violation)
@@ -51,7 +54,7 @@ def _certify(problem: Problem, rows: Rows, fitted: Fitted) -> Estimate:
 def _state(problem: Problem, fitted: Fitted, estimate: Estimate) -> Estimate:
     fit, kept, used = fitted
     summary = kept
-    if kept.mask is None and not problem.is_wide:
+    if kept.mask is None and not problem.has_few(kept):
         # Sums that are at hand spare a pass over the rows.
         summary = replace(Rows.pooled(problem.reduce(kept)), spare=kept.spare)
     classical = problem.statements(summary.column_sums(), used.count * used.information**2, estimate)

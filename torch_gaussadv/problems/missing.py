@@ -1,8 +1,4 @@
-"""Missing cells, by EM with the advice as the prior: fill them in, fit as usual, and repeat.
-
-A filled cell repeats the noise of the rows that it was predicted from, and cross-validation would take that for
-structure. So each fold is held out from rows that were filled in without it.
-"""
+"""Missing cells, by EM with the advice as the prior: fill them in, fit as usual, and repeat."""
 
 import functools
 from collections.abc import Callable
@@ -11,17 +7,20 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from ..common.linalg import is_positive_definite, outer
+from ..common.linalg import is_positive_definite, outer, safe_reciprocal
 from ..gaussians.covariance import Conditioned, Covariance, Full, Gaps, condition
 from ..gaussians.gaussian import Gaussian
 from ..gaussians.low_rank import mixed, update
-from ..moments import N_FOLDS
-from ..optimizers.fit import Belief, Fit
+from ..optimizers.fit import Belief, Fit, HeldOut
 from ..rows import Rows
-from ..sums import scored_folds
 from .problem import Problem
 
 _FITS = 4
+# A filled cell repeats the noise of the rows that it was predicted from. Where EM has settled on them, this share of
+# the missing cells' scatter counts as such noise.
+_REPEATED_NOISE = 0.5
+# The fits start at the advised mean if its squared distance is at most this many advised variances a column.
+_PLAUSIBLE_GAP = 4
 # EM under a weak prior gives the fits their start where its deviance beats the advice's by this much a parameter.
 _GAIN_A_PARAMETER = 1.5
 # EM has settled when its limit is thought to lie within this many standard errors, or after that many extrapolations.
@@ -38,6 +37,10 @@ def _start(problem: Problem, rows: Rows) -> Gaussian[Covariance]:
     count, mean, squares = rows.column_sums()
     advice = problem.advice
     mean = mean.where(count > 0, advice.mean)
+    if problem.options.kind == "joint":
+        # Where two columns are never seen together, only the advice knows how their means relate.
+        gap = ((mean - advice.mean).square() / advice.covariance.variance).mean(-1, keepdim=True)
+        mean = mean.lerp(advice.mean, (2 - gap / _PLAUSIBLE_GAP).clamp(0, 1))
     seen = (count > 0)[..., None, :]
     if problem.options.kind != "covariance" and not seen.all():
         # A column that was never seen is off by what the others' errors suggest.
@@ -62,13 +65,12 @@ def _stretched(rows: Rows, observed: Tensor) -> Rows:
     each of them has taken one unit of variance from its row."""
     stretch = (rows.dim / observed.sum(-1, keepdim=True).clamp_min(1).to(rows.values.dtype)).sqrt()
     offsets = replace(rows, given=rows.about(rows.mean) * stretch)
-    by_fold = None if rows.by_fold is None else _stretched(rows.by_fold, observed)
-    return replace(rows, given=rows.mean[..., None, :] + offsets.about(offsets.mean), by_fold=by_fold)
+    return replace(rows, given=rows.mean[..., None, :] + offsets.about(offsets.mean))
 
 
 @dataclass(frozen=True, eq=False)
 class _Expectation:
-    """The E step. Finding where the gaps and the folds are waits for the device, so that is done once for all steps."""
+    """The E step. Finding where the gaps are waits for the device, so that is done once for all steps."""
 
     rows: Rows
     with_scatter: bool
@@ -82,22 +84,15 @@ class _Expectation:
     def _gaps(self) -> Gaps:
         return Gaps.to_fill(self._observed)
 
-    @functools.cached_property
-    def _folds(self) -> tuple[Tensor, Tensor]:
-        """Each row's weights in the folds that it is in, and those folds."""
-        shares = self.rows.shares
-        return shares.mT.topk(int((shares > 0).sum(-2).max()))
-
     def _unseen_scatter(self, conditioned: Conditioned) -> Tensor:
-        """The conditional covariances of the missing cells, added up in each fold."""
-        columns, dim, (weights, folds) = conditioned.columns, self.rows.dim, self._folds
-        size = dim + columns.shape[-1]
-        cells = columns[..., :, None] * size + columns[..., None, :]
-        cells = cells[..., None, :, :] + (folds * size**2)[..., None, None]
-        weighted = (weights[..., None, None] * conditioned.precision.precision[..., None, :, :]).flatten(-4)
-        empty = weighted.new_zeros(*weighted.shape[:-1], N_FOLDS * size**2)
-        total = empty.scatter_add(-1, cells.flatten(-4).expand_as(weighted), weighted)
-        return total.unflatten(-1, (N_FOLDS, size, size))[..., :dim, :dim]
+        """The sum of the missing cells' conditional covariances. The folds have it in proportion to their rows."""
+        columns, rows = conditioned.columns, self.rows
+        size = rows.dim + columns.shape[-1]
+        cells = (columns[..., :, None] * size + columns[..., None, :]).flatten(-3)
+        weighted = (rows.weights[..., None, None] * conditioned.precision.precision).flatten(-3)
+        total = weighted.new_zeros(*weighted.shape[:-1], size**2).scatter_add(-1, cells.expand_as(weighted), weighted)
+        folds = rows.shares.sum(-1) * safe_reciprocal(rows.count)[..., None]
+        return folds[..., None, None] * total.unflatten(-1, (1, size, size))[..., : rows.dim, : rows.dim]
 
     def __call__(self, gaussian: Gaussian[Covariance]) -> Rows:
         rows, observed, mean = self.rows, self._observed, gaussian.mean[..., None, :]
@@ -180,49 +175,40 @@ def _deviance(rows: Rows, gaussian: Gaussian[Covariance]) -> Tensor:
     return (rows.weights * (gaussian.covariance.mahalanobis(completed.rows) + completed.log_determinant)).sum(-1)
 
 
-def _head_start(problem: Problem, rows: Rows) -> tuple[Gaussian[Covariance], Gaussian[Covariance] | None]:
-    """For all rows, and if it differs without each fold. A few fits cannot get far from where they start, as EM moves
+def _head_start(problem: Problem, rows: Rows) -> tuple[Gaussian[Covariance], Tensor]:
+    """And the share of it that has settled on the rows. A few fits cannot get far from where they start, as EM moves
     at the rate of the observed share."""
     start = _settle(rows, _start(problem, rows), with_scatter=False)
     # With fewer rows than columns, a covariance that has settled would have learned them by heart.
     share = (rows.count / rows.dim - 1).clamp(0, 1)
     if not problem.learns_covariance or problem.is_wide or not share.any():
-        return start, None
+        return start, torch.zeros_like(share)
     settled = _settle(rows, start, with_scatter=True)
     parameters = rows.dim * (rows.dim + 1) / 2
     gain = _deviance(rows, start) - _deviance(rows, settled) - _GAIN_A_PARAMETER * parameters
     share = share * (gain / 2).clamp(0, 1)
     if not share.any():
-        return start, None
-
-    def toward(other: Gaussian[Covariance]) -> Gaussian[Covariance]:
-        mean = torch.lerp(start.mean, other.mean, share[..., None])
-        return Gaussian(mean, mixed(start.covariance, other.covariance, share))
-
-    if problem.calibrated and problem.options.kind == "joint":
-        # Its statements come from the calibration, so no fold is held out.
-        return toward(settled), None
-    folds = N_FOLDS if problem.calibrated else int(scored_folds(rows.shares.sum(-1)).sum(-1).max())
-    others = replace(rows, dealt=rows.leave_out().shares[:folds])
-    return toward(settled), toward(_settle(others, start, with_scatter=True))
+        return start, torch.zeros_like(share)
+    mean = start.mean.lerp(settled.mean, share[..., None])
+    return Gaussian(mean, mixed(start.covariance, settled.covariance, share)), share
 
 
-def fit_incomplete(problem: Problem, rows: Rows) -> tuple[Fit, Rows]:
+def _unstretched(held_out: Callable[[], HeldOut], cells: Tensor) -> HeldOut:
+    distances, in_sample, weights = held_out()
+    return HeldOut(distances * cells, in_sample * cells, weights)
+
+
+def fit_incomplete(problem: Problem, rows: Rows, mask: Tensor) -> tuple[Fit, Rows]:
     """The fit, and the completed rows that it was made from."""
-    if rows.mask is None:
-        return problem.fit(rows), rows
-    cells = rows.mask.to(rows.values.dtype).mean(-1)
+    cells = mask.to(rows.values.dtype).mean(-1)
     rows = replace(rows, information=(rows.weights * cells).sum(-1) / rows.count.where(rows.count > 0, 1))
     expect = _Expectation(rows, with_scatter=problem.learns_covariance and not problem.is_wide)
-
-    gaussian, without_folds = _head_start(problem, rows)
-    for remaining in reversed(range(_FITS)):
-        by_fold = None if without_folds is None else expect(without_folds)
-        filled = replace(expect(gaussian), by_fold=by_fold)
+    gaussian, settled = _head_start(problem, rows)
+    for _ in range(_FITS):
+        filled = replace(expect(gaussian), refitted=_REPEATED_NOISE * settled[..., None])
         fit = problem.fit(_stretched(filled, rows.observed) if problem.is_wide else filled)
         # Without a calibration, the mean's shrinkage learns from the cells themselves, and must not feed on itself.
         gaussian = Gaussian(fit.gaussian.mean if isinstance(fit, Belief) else filled.mean, fit.gaussian.covariance)
-        if remaining and fit.held_out is not None:
-            others = replace(by_fold or filled, dealt=rows.leave_out().shares[: fit.held_out.folds])
-            without_folds = Gaussian(others.mean, fit.held_out.covariance())
+    if problem.is_wide and fit.held_out is not None:
+        fit = replace(fit, held_out=functools.partial(_unstretched, fit.held_out, cells))
     return fit, filled

@@ -16,10 +16,10 @@ from ..common.tensors import place, precise
 from ..estimate import Estimate
 from ..gaussians.covariance import Covariance
 from ..gaussians.gaussian import Gaussian
-from ..gaussians.low_rank import update
 from ..moments import Moments
 from ..optimizers.calibrated import CalibratedOptimizer
 from ..optimizers.fit import Fit
+from ..optimizers.width import LEAST_WIDE_DIM
 from ..rows import Rows
 from ..testers.assumptions.verdict import first_found
 from ..uncertainty import Classical
@@ -47,6 +47,7 @@ class Problem(abc.ABC):
 
     advice: Gaussian
     calibrated: CalibratedOptimizer | None = None
+    is_wide = False
 
     def __init__(self, options: Options, advice: GivenAdvice, device: torch.device) -> None:
         self.options = options
@@ -63,19 +64,14 @@ class Problem(abc.ABC):
 
     @functools.cached_property
     def prior(self) -> Gaussian:
-        """The advice, in the form that the fitted covariance is to have."""
-        return self.advice.full() if self.learns_covariance else self.advice
+        """The advice, as a matrix where a covariance is learned and a compact form would gain nothing."""
+        return self.advice.full() if self.learns_covariance and self.given.dim < LEAST_WIDE_DIM else self.advice
 
     def widened(self) -> Self:
         """The same problem for wide rows."""
         problem = copy.copy(self)
-        mean = self.advice.mean
-        problem.prior = Gaussian(mean, update(self.advice.covariance, mean.new_ones(1)))
+        problem.is_wide = True
         return problem
-
-    @property
-    def is_wide(self) -> bool:
-        return self.learns_covariance and self.prior.covariance.is_wide
 
     def require_finite(self, rows: Rows) -> None:
         """``Moments`` are checked with all other sums."""
@@ -153,6 +149,15 @@ class Problem(abc.ABC):
     @abc.abstractmethod
     def certify(self, moments: Moments, fit: Fit, delta: float) -> Estimate:
         """Test the advice, and bound the error of any ``fit``, whether or not it has seen these samples."""
+
+    def has_few(self, rows: Rows) -> bool:
+        """Whether the shape alone shows that no bound on a total variation can be below 1."""
+        short = rows.length < rows.dim + (not self.options.assume_centered)
+        return self.learns_covariance and short and not rows.is_pooled
+
+    def certify_few(self, rows: Rows, fit: Fit) -> Estimate:
+        """``certify`` for such rows."""
+        return self.uncertified(fit, rows)
 
     def estimate(self, moments: Moments, delta: float) -> Estimate:
         """Test, optimize and certify on a fixed set of samples."""

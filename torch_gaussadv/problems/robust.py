@@ -11,11 +11,10 @@ import math
 import torch
 from torch import Tensor
 
-from ..gaussians.covariance import Covariance
-from ..moments import N_FOLDS
+from ..common.linalg import safe_reciprocal
+from ..gaussians.covariance import Covariance, take_entries
 from ..optimizers.fit import Fit
 from ..rows import Rows
-from ..sums import scored_folds
 from .ties import from_medians, quantile
 
 # The weight falls between these many robust deviations of the cube root of a squared distance, which is near Gaussian.
@@ -80,11 +79,11 @@ def rescreen_rows(rows: Rows, used: Rows, fit: Fit) -> Tensor:
     spread = _has_spread(rows, from_medians(rows))
     residuals = (used.values - fit.gaussian.mean[..., None, :]) * spread
     distances = fit.gaussian.covariance.mahalanobis(residuals)
-    if fit.held_out is not None and fit.held_out.folds == N_FOLDS:
-        by_fold = fit.held_out.observed_distances(residuals, rows.mask)
-        # A row that the first fit gave no weight is held out already.
-        shares = used.shares.movedim(-2, 0)
-        held_out = (shares * by_fold).sum(0) / used.weights.where(used.weights > 0, 1)
-        all_held_out = scored_folds(used.shares.sum(-1)).all(-1, keepdim=True)
-        distances = held_out.where(all_held_out & (used.weights > 0), distances)
+    if fit.held_out is not None:
+        held_out, in_sample, _ = fit.held_out()
+        growth = held_out * safe_reciprocal(in_sample)
+        growth = growth if used.copies is None else take_entries(growth, used.copies.first, 1)
+        # A row that the first fit gave no weight is held out already. Of many rows, only a sample was.
+        all_left_out = ((growth > 0) | (used.weights == 0)).all(-1, keepdim=True)
+        distances = distances * growth.where(all_left_out & (used.weights > 0), 1)
     return _keep(distances, rows, spread)

@@ -10,12 +10,10 @@ from ..codes import Basis
 from ..common.tensors import compact, constant
 from ..error_model import HeldOutScores
 from ..gaussians.covariance import Covariance
-from ..optimizers.fit import Belief, Fit, HeldOut
+from ..optimizers.fit import Belief, Fit
 from ..rows import Rows
-from ..sums import scored_folds
 from ..uncertainty import KNOWN, TAILS, Classical, Conformal
 from .options import Options
-from .ties import column_variances
 
 # From this many rows for each column, Hotelling's distribution for the empirical estimate serves for ours too.
 _MANY_ROWS = 8
@@ -24,11 +22,9 @@ _LEAST_SPREAD = 0.7
 # From n rows their spread is unsure, and is raised by this over n² √d.
 _UNSURE = 6
 # A fit errs more on whole rows than on parts of them: by its optimism to this power, for each share that is missing.
-_PART_TO_WHOLE = 0.25
+_PART_TO_WHOLE = 1.25
 # Without held-out rows, each row tells about the scale as much as this many numbers would.
 _DOF_A_ROW = 4
-# Distances are held out only for the folds that were scored, and this many rows are plenty.
-_MOST_ROWS = 128
 _LEAST_ROWS = 3
 _ROUNDING = 1e-4
 # From this many times the most rows that were calibrated for, the interval fades into the t interval.
@@ -77,44 +73,31 @@ def gaussian_statements(
     )
 
 
-def _held_out_distances(options: Options, fit: Fit, held_out: HeldOut, kept: Rows, used: Rows) -> Tensor:
-    """(..., folds, m): of the first rows' observed cells, under the fit without each fold."""
-    # A cell has pulled its mean toward itself, by as much of 1/n as the advice did not take over.
-    cells = used.count[..., None] if kept.mask is None else (used.weights[..., None] * kept.mask).sum(-2)
-    pull = (1 - (fit.mean_shift / used.repeats / kept.dim).clamp_max(1).sqrt())[..., None] / cells.clamp_min(2)
-    head = kept.head(_MOST_ROWS)
-    residuals = head.about(fit.gaussian.mean) / (1 - pull[..., None, :])
-    if not options.independent_advice:
-        # The advice is the columns' own variances, and must not have seen the fold either.
-        rows = replace(kept, dealt=used.shares, spare=None)
-        with_fold, without = (column_variances(x, options.assume_centered) for x in (rows, rows.leave_out()))
-        residuals = residuals * (with_fold / without[: held_out.folds]).sqrt()[..., None, :]
-    return held_out.observed_distances(residuals, head.mask).movedim(0, -2)
-
-
 @torch.no_grad()
 def with_held_out_rows(options: Options, classical: Classical, fit: Fit, kept: Rows, used: Rows) -> Classical:
-    """Take the distances' distribution from the rows themselves, each under a fit that left its fold out."""
+    """Take the distances' distribution from the rows themselves, each under a fit that left it out."""
     dim = used.dim
     few = used.count * used.information**2 < _MANY_ROWS * dim
     has_few = used.length < _MANY_ROWS * dim or (used.dealt is not None and few.any())
     if fit.held_out is None or used.is_pooled or not has_few:
         return classical
-    distances = _held_out_distances(options, fit, fit.held_out, kept, used)
-    weights = (used.shares * scored_folds(used.shares.sum(-1))[..., None])[..., : distances.shape[-2], :_MOST_ROWS]
-    seen = weights.sum((-2, -1))
-    cells = kept.head(_MOST_ROWS).observed.sum(-1).clamp_min(1).to(distances.dtype)[..., None, :]
+    distances, in_sample, weights = fit.held_out()
+    if not options.assume_centered:
+        # A new row is also off by the mean's error, of which the advice has taken over some.
+        left = 1 - (fit.mean_shift / used.repeats / dim).clamp_max(1)
+        distances = distances * (1 + left / (used.count * used.information))[..., None]
+    seen = weights.sum(-1)
+    cells = dim if kept.mask is None else kept.observed.sum(-1).clamp_min(1).to(distances.dtype)
 
-    def average(x: Tensor) -> Tensor:
-        return (weights * x).sum((-2, -1)) / seen
+    def average(x: Tensor | float) -> Tensor:
+        return (weights * x).sum(-1) / seen
 
     per_cell = average(distances / cells)
-    in_sample = fit.gaussian.covariance.mahalanobis(used.head(_MOST_ROWS).about(fit.gaussian.mean))
-    optimism = (per_cell / average(in_sample[..., None, :] / cells)).clamp_min(1)
+    optimism = (per_cell / average(in_sample / cells)).clamp_min(1)
     observed = average(cells) / dim
     effective = seen * observed
     # The relative variance of a whole row's distance: that of χ², and what the rows show beyond χ² of their cells.
-    shown = average((distances / cells / per_cell[..., None, None] - 1).square()) * seen / (seen - 1)
+    shown = average((distances / cells / per_cell[..., None] - 1).square()) * seen / (seen - 1)
     spread = (2 / dim + shown - average(2 / cells)).clamp_min(_LEAST_SPREAD * 2 / dim)
     # Few rows miss a direction in which the fit is far too narrow, the more so the more it has followed them.
     spread = spread + (_UNSURE / (effective * dim**0.5) + 1 - 1 / optimism) / effective

@@ -80,17 +80,6 @@ def project_covariance(
     return symmetrize(result).reshape(target.shape).to(dtype)
 
 
-def project_to_floor(target: Tensor, floor: Tensor, solver: str) -> Tensor:
-    """``project_covariance`` without a radius, for a symmetric ``target`` and a ``floor`` of its batch shape."""
-    if solver != "native":
-        return project_covariance(target, torch.inf, floor, solver, validate=False)
-    lowest = floor[..., None, None] * eye_like(target)
-    below = ~is_positive_definite(target - lowest)
-    if not below.any():
-        return target
-    return target.masked_scatter(below[..., None, None], lowest[below] + positive_part((target - lowest)[below]))
-
-
 def _solve(target: Tensor, radius: Tensor, floor: Tensor, max_iterations: int) -> Tensor:
     """Try each constraint alone, which is exact where the other holds, and iterate only where both bind."""
     identity = eye_like(target)

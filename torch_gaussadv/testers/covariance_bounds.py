@@ -133,11 +133,12 @@ def variance_ratio_range(dof: Tensor, delta: float) -> tuple[Tensor, Tensor]:
     return y[0].exp(), y[1].exp()
 
 
-def covariance_l1_bound(scatter: Tensor, dof: Tensor, delta: float) -> tuple[Tensor, Tensor]:
+def covariance_l1_bound(scatter: Tensor, dof: Tensor, delta: float, singular: bool = False) -> tuple[Tensor, Tensor]:
     """Simultaneous bounds, with probability 1 − δ, on ‖Σ − I‖₁ (entrywise) and on each variance of Σ.
 
     ``scatter`` (..., d, d) is Wishart with ``dof`` degrees of freedom. The bound is the smaller of a sum of
-    per-entry intervals, which suits sparse errors, and d ‖Σ − I‖_F, which suits small ones.
+    per-entry intervals, which suits sparse errors, and d ‖Σ − I‖_F, which suits small ones. The latter is ∞ for
+    a scatter that is known to be ``singular``.
     """
     dim = scatter.shape[-1]
     sample = scatter / dof.clamp_min(1)[..., None, None]
@@ -149,15 +150,15 @@ def covariance_l1_bound(scatter: Tensor, dof: Tensor, delta: float) -> tuple[Ten
         (dim - 1) * trace * (1 / low - 1 / high) + (sample.abs().sum((-2, -1)) - trace) * (1 / low + 1 / high)
     ) / 2
     upper, lower = variance / low[..., None], variance / high[..., None]
-    by_entry = off_diagonal + torch.maximum(upper - 1, 1 - lower).sum(-1)
-
-    factor, ok = try_cholesky(sample)
-    allowance = rounding_allowance(dim, torch.full_like(trace, dim))
-    kl = ((trace - dim - log_determinant(factor) + allowance) / 2).where(ok, math.inf)
-    rest = 1 - renyi_order(dim, delta / 2)
-    # The largest eigenvalue r of the whitened truth that the divergence allows; ‖Σ − I‖_F ≤ r − 1 too.
-    log_ratio = _largest_log_ratio(2 * rest * renyi_bound(kl, dof, dof, dim, delta / 2), rest)
-    bound = torch.minimum(by_entry, dim * log_ratio.expm1())
+    bound = off_diagonal + torch.maximum(upper - 1, 1 - lower).sum(-1)
+    if not singular:
+        factor, ok = try_cholesky(sample)
+        allowance = rounding_allowance(dim, torch.full_like(trace, dim))
+        kl = ((trace - dim - log_determinant(factor) + allowance) / 2).where(ok, math.inf)
+        rest = 1 - renyi_order(dim, delta / 2)
+        # The largest eigenvalue r of the whitened truth that the divergence allows; ‖Σ − I‖_F ≤ r − 1 too.
+        log_ratio = _largest_log_ratio(2 * rest * renyi_bound(kl, dof, dof, dim, delta / 2), rest)
+        bound = bound.minimum(dim * log_ratio.expm1())
     return bound.where(dof > 0, math.inf), upper.where(dof[..., None] > 0, math.inf)
 
 

@@ -54,7 +54,7 @@ def choose_estimator(estimator: Any, kind: str, dim: int, *, has_rows: bool = Fa
         raise ValueError("the means of real groups and 'joint' tasks are not zero; leave assume_centered out")
     if options.robust and not has_rows:
         raise ValueError("robust=True needs rows, but training and simulated tasks keep only their sums")
-    if options.solver == "cvxpylayers":
+    if options.solver == "cvxpylayers" and options.method != "blend":
         require_cvxpylayers_dim(dim)
     return estimator
 

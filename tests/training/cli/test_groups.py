@@ -159,11 +159,15 @@ def test_missing_cells_weights_and_robustness_reach_the_library(estimate):
 def test_the_summary_says_whether_the_advice_helped(gaussadv):
     mixing = np.random.default_rng(0).normal(size=(8, 8))
     for name, n, matrix in (("new", 15, mixing), ("good", 300, mixing), ("bad", 300, np.linalg.inv(mixing).T)):
-        values = np.random.default_rng(n).normal(size=(n, 8)) @ matrix
+        values = np.random.default_rng(n).normal(size=(n, 8)) @ matrix + 10 * (name == "bad")
         pd.DataFrame(values, columns=list("abcdefgh")).to_csv(f"{name}.csv", index=False)
     good, bad = (gaussadv("estimate", "new.csv", "--history", name)[1] for name in ("good.csv", "bad.csv"))
     assert "The advice helped" in good and good.index("90% interval") < good.index("Advice") < good.index("Bound")
-    assert "helped" not in bad and "same units" in bad
+    assert "no clear difference" in bad and "Most wrong" in bad
+    pd.DataFrame(np.random.default_rng(1).normal(size=(3000, 8)) @ mixing, columns=list("abcdefgh")).to_csv(
+        "many.csv", index=False
+    )
+    assert "same units" in gaussadv("estimate", "many.csv", "--history", "bad.csv")[1]
     assert bad.splitlines()[-1].startswith("Bound       none")
 
 

@@ -92,11 +92,13 @@ def rows_of(truth, n=20):
     ids=["one column far off", "nothing alike"],
 )
 def test_a_group_unlike_any_before_costs_little(truth):
-    plain = TestAndOptimize()(rows_of(truth), Advice(ADVICE.mean[:100], ADVICE.covariance))
-    assert (
-        kl_divergence(truth, TestAndOptimize()(rows_of(truth), calibrated(100))).mean()
-        <= 1.1 * kl_divergence(truth, plain).mean()
-    )
+    rows = rows_of(truth)
+    plain = TestAndOptimize()(rows, Advice(ADVICE.mean[:100], ADVICE.covariance))
+    empirical = Advice(rows.mean(1), torch.stack([x.T.cov() for x in rows]))
+    errors = [kl_divergence(truth, x).mean() for x in (TestAndOptimize()(rows, calibrated(100)), plain, empirical)]
+    # Without a calibration, independent columns are a candidate. With one, only the rows overrule the shape.
+    is_diagonal = truth.covariance.ndim == 2
+    assert errors[0] <= (errors[2] if is_diagonal else 1.1 * errors[1])
 
 
 def test_advice_that_has_become_exact_is_still_corrected_but_beats_the_rows_alone():

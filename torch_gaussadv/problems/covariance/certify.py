@@ -8,20 +8,24 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ...common.linalg import outer
 from ...common.tensors import exact
 from ...gaussians.covariance import Full
 from ...gaussians.distances import largest_tv
 from ...gaussians.gaussian import Gaussian
 from ...moments import Moments
-from ...optimizers.covariance_blend import blend_covariance
-from ...optimizers.frames import Dense
-from ...optimizers.sparse import sparse_candidate
-from ...sums import Sums, cross_validation_sums
+from ...optimizers.columns import LogVariances
+from ...optimizers.covariance_blend import Blend
+from ...optimizers.entrywise import fit_sparse, standardize
+from ...optimizers.residuals import Residuals
+from ...rows import Rows
+from ...sums import Sums
 from ...testers.balls import distance_through_balls
 from ...testers.between import bhattacharyya, gaussian_tv
 from ...testers.covariance_bounds import empirical_tv_bound
 from ...testers.pivot import n_parameters
+
+# Balls are not intersected where each reaches past this squared length, which is a total variation of 0.97.
+_LARGEST_RADIUS = 1.5
 
 
 class Ball(NamedTuple):
@@ -47,13 +51,17 @@ def through_balls(balls: Sequence[Ball], result: Gaussian[Full], count: Tensor) 
     def squared_lengths(distances: Sequence[Tensor]) -> Tensor:
         return -2 * torch.stack(torch.broadcast_tensors(*distances), -1).neg().expm1() / unit[..., None]
 
+    radii = squared_lengths([ball.radius for ball in balls])
+    useful = radii.amin(-1) * unit < _LARGEST_RADIUS
+    if not useful.any():
+        return torch.ones_like(unit)
     anchors = [ball.anchor for ball in balls]
     length = distance_through_balls(
-        radii=squared_lengths([ball.radius for ball in balls]),
+        radii=radii,
         to_point=squared_lengths([bhattacharyya(anchor, result).high for anchor in anchors]),
         between=squared_lengths([bhattacharyya(*pair).low for pair in itertools.combinations(anchors, 2)]),
     )
-    return largest_tv(-(-length.square() * unit / 2).log1p())
+    return largest_tv(-(-length.square() * unit / 2).log1p()).where(useful, 1)
 
 
 def half_fits(halves: Moments, sums: Sums, advised: Full, centred: bool) -> Tensor:
@@ -65,17 +73,17 @@ def half_fits(halves: Moments, sums: Sums, advised: Full, centred: bool) -> Tens
     n_many = int(many.sum())
     fits = []
     if n_many:
-        folds = cross_validation_sums(halves[None], centred, n_scored=1)
-        fits.append(blend_covariance(Dense(folds, Gaussian(folds.mean[-1], advised)))[0].dense())
+        fits.append(Blend(Residuals.of(Rows.pooled(halves), advised, centred)[0], advised).covariance.dense())
     if not 0 < n_many == many.numel():
-        correlation, deviations = sparse_candidate(advised.whiten_scatter(sums.sample), sums.dof)
-        fits.append(advised.restore_scatter(correlation * outer(deviations)))
+        correlation, variances = standardize(advised.whiten_scatter(sums.sample))
+        logs = LogVariances.of(variances, sums.dof[..., None], variances.new_ones(1))
+        fits.append(advised.restore_scatter(fit_sparse(correlation, logs, sums.dof)[0]))
     return exact(fits[0].where(many, fits[-1]))
 
 
-def shrinkage(total: Sums, result: Full, mean_shift: Tensor) -> Tensor:
-    """How far the result moved from the empirical estimate, as a share of that estimate's noise."""
-    dim = total.mean.shape[-1]
-    offset = result.precision @ (total.sample - result.matrix)
-    moved = (offset * offset.mT).sum((-2, -1)) * total.dof / 2
-    return ((moved + exact(mean_shift)) / (dim * (dim + 1) / 2)).where(total.dof > 0, math.inf)
+def shrinkage(squares: Tensor, dof: Tensor, dim: int, mean_shift: Tensor) -> Tensor:
+    """How far the result moved from the empirical estimate, as a share of that estimate's noise.
+
+    ``squares`` is ‖S − I‖² for the sample covariance S as the result whitens it.
+    """
+    return ((exact(squares) * dof / 2 + exact(mean_shift)) / (dim * (dim + 1) / 2)).where(dof > 0, math.inf)

@@ -1,24 +1,26 @@
 """Optimize: correct the advised covariance, and then the advised mean in the coordinates that the result whitens."""
 
+import functools
 from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
+from ...common.linalg import safe_reciprocal
 from ...common.tensors import exact
-from ...gaussians.covariance import Covariance, Full
+from ...gaussians.covariance import Covariance, Full, Identity
 from ...gaussians.gaussian import Gaussian
 from ...gaussians.low_rank import scaled
-from ...optimizers.covariance_blend import blend_covariance
-from ...optimizers.fit import Fit
-from ...optimizers.frames import Dense, Frame, Span
+from ...optimizers.covariance_blend import Blend
+from ...optimizers.fit import Fit, HeldOut
+from ...optimizers.residuals import Residuals
 from ...optimizers.sdp_constraints import choose_constraints, choose_floor, sample_or_advice
 from ...optimizers.thresholds import blend_mean, lasso_radius
 from ...optimizers.trust import Worth
 from ...projections.l1_ball import project_l1_ball
 from ...projections.sdp import project_covariance
 from ...rows import Rows
-from ...sums import Sums, cross_validation_sums, most_scored_folds
+from ...sums import Sums, cross_validation_sums, with_spare
 from ...testers.covariance_bounds import covariance_l1_bound
 from ..options import Options
 
@@ -43,31 +45,42 @@ class Optimizer:
         acts = self.joint and self.options.method != "sdp"
         return self.worth.mean if acts and self.worth is not None else None
 
-    def _frame(self, rows: Rows, advice: Gaussian[Covariance]) -> Frame:
-        centred = self.options.assume_centered
-        if advice.covariance.is_wide:
-            return Span(rows, advice, centred, trusted=self._trusted_mean is not None)
-        moments = rows.moments[None] if rows.by_fold is None else rows.views().moments
-        n_scored = most_scored_folds(rows.length) if rows.dealt is None else None
-        rank = rows.length if rows.spare is None and rows.unseen is None else None
-        return Dense(cross_validation_sums(moments, centred, n_scored), advice, rows.spare, rank)
-
-    def fit(self, rows: Rows, advice: Gaussian[Covariance]) -> Fit:
-        frame = self._frame(rows, advice)
+    def fit(self, rows: Rows, advice: Gaussian[Covariance], wide: bool) -> Fit:
+        centred, worth = self.options.assume_centered, self._trusted_mean
+        blend = held_out = None
         covariance: Covariance
         if self.options.method == "sdp":
-            covariance, held_out = Full(advice.covariance.restore_scatter(self._solve_sdp(frame.sums))), None
+            sums = with_spare(cross_validation_sums(rows.moments, centred), rows.spare, advice.covariance)
+            centre, whitened = sums.mean[-1], self._solve_sdp(sums.whitened(advice.full()))
+            covariance = Full(advice.dense_form.restore_scatter(whitened))
         else:
-            covariance, held_out = blend_covariance(frame, self.worth, self._trusted_mean, self.options.solver)
+            residuals, centre = Residuals.of(rows, advice.covariance, centred, wide)
+            if worth is not None:
+                residuals = residuals.with_gap(centre - advice.mean, rows.count, worth, advice.covariance)
+            blend = Blend(residuals, advice.covariance, self.worth, wide)
+            covariance, held_out = blend.covariance, functools.partial(self._held_out, rows, residuals, blend)
         count = rows.count * rows.information * rows.repeats
         if not self.joint:
-            return Fit(Gaussian(frame.mean, covariance), torch.zeros_like(count), held_out)
-        removed = self._shrink_mean(count, covariance.whiten_vector(frame.mean - advice.mean))
-        mean = frame.mean - covariance.restore_vector(removed) / count.sqrt()[..., None]
-        if (worth := self._trusted_mean) is not None:
+            return Fit(Gaussian(centre, covariance), torch.zeros_like(count), held_out)
+        first, second = (Identity.like(centre), covariance) if blend is None else (blend.target, blend.inside())
+        removed = self._shrink_mean(count, second.whiten_vector(first.whiten_vector(centre - advice.mean)))
+        mean = centre - first.restore_vector(second.restore_vector(removed)) / count.sqrt()[..., None]
+        if worth is not None:
             # New rows also scatter by the error that the mean is believed to have left.
             covariance = scaled(covariance, 1 + 1 / (worth + count))
         return Fit(Gaussian(mean, covariance), removed.square().sum(-1), held_out)
+
+    def _held_out(self, rows: Rows, residuals: Residuals, blend: Blend) -> HeldOut:
+        """Without the residual that a trusted mean has added, and in the order of the ``rows``."""
+        distances, in_sample = blend.distances(own_variances=not self.options.independent_advice)
+        length = rows.length if residuals.index is None else residuals.index.shape[-1]
+        shares = residuals.shares[..., :length]
+        weights = shares * (rows.count * safe_reciprocal(shares.sum(-1)))[..., None]
+        parts = torch.stack(torch.broadcast_tensors(distances[..., :length], in_sample[..., :length], weights))
+        if residuals.index is not None:
+            empty = parts.new_zeros(*parts.shape[:-1], rows.length)
+            parts = empty.scatter_add(-1, residuals.index.expand_as(parts), parts * (weights > 0))
+        return HeldOut(*parts)
 
     def _solve_sdp(self, sums: Sums) -> Tensor:
         sample = sample_or_advice(sums)[-1]

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from ...codes import Violation
-from ...common.linalg import diagonal
+from ...common.linalg import diagonal, matvec, safe_reciprocal, times
 from ...common.tensors import exact, precise, working_dtype
 from ...estimate import Estimate
 from ...gaussians.covariance import Covariance, Full
@@ -26,10 +26,10 @@ from ...testers.subspace import Subspace, find_subspace
 from ..arguments import GivenAdvice
 from ..options import CONSTRAINTS, Options
 from ..problem import AdviceBounds, Problem
-from ..results import judge_outcome, unaccept
+from ..results import judge_outcome, spread_over, unaccept
 from . import certify
 from .optimize import Optimizer
-from .test import bound_covariance_l1, bound_gaussian, bound_joint_l1, bound_with_empirical_mean, bound_with_true_mean
+from .test import bound_gaussian, bound_l1, bound_with_empirical_mean, bound_with_true_mean
 
 # A constant column needs some variance to make a Gaussian: this share of the advised one. The rank voids the bound.
 _CONSTANT_VARIANCE = 1e-6
@@ -46,9 +46,9 @@ class CovarianceProblem(Problem):
 
     def __init__(self, options: Options, advice: GivenAdvice, device: torch.device) -> None:
         super().__init__(options, advice, device)
-        if options.solver == "cvxpylayers":
+        if options.solver == "cvxpylayers" and options.method != "blend":
             require_cvxpylayers_dim(advice.dim)
-        covariance = self.arguments.covariance(advice.parts["covariance"], self._matrix_name)
+        covariance, self._repaired = self.arguments.advised_covariance(advice.parts["covariance"], self._matrix_name)
         self.advice = Gaussian(self._read_mean(advice), covariance)
         self.centred = options.assume_centered
         if self.error_model is not None:
@@ -71,9 +71,6 @@ class CovarianceProblem(Problem):
     def _test_advice(self, total: Sums, advice: Gaussian[Full], delta: float) -> Tensor:
         return bound_with_true_mean(total, advice.covariance, delta)
 
-    def _l1_bound(self, total: Sums, delta: float) -> Tensor:
-        return bound_covariance_l1(total, self.advice.dense_form, delta)
-
     # The steps.
 
     def reduce(self, rows: Rows) -> Moments:
@@ -94,7 +91,7 @@ class CovarianceProblem(Problem):
         return Full(total_sums(moments, centred=False).sample)
 
     def _fit_plain(self, rows: Rows) -> Fit:
-        return self.optimizer.fit(rows, self.prior)
+        return self.optimizer.fit(rows, self.prior, self.is_wide)
 
     def test(self, moments: Moments, candidate: Gaussian, delta: float) -> Tensor:
         return largest_tv(self._test(total_sums(moments, self.centred).exact(), candidate.map(exact).full(), delta))
@@ -133,11 +130,40 @@ class CovarianceProblem(Problem):
                 advice = self._place(self.advice.map(exact), total).full()
                 bound = self._certify(moments, total, advice, returned, delta)
                 advice_bound = largest_tv(self._test_advice(total, advice, delta))
-            shrinkage = certify.shrinkage(total, returned.covariance, fit.mean_shift)
+            offset = returned.covariance.solve(total.sample - returned.covariance.matrix)
+            shrinkage = certify.shrinkage((offset * offset.mT).sum((-2, -1)), total.dof, moments.dim, fit.mean_shift)
             outcome = judge_outcome(advice_bound, shrinkage, self.options.epsilon).to(self.device)
             subspace = find_subspace(total.scatter, total.mean, total.dof, moments.dtype)
             advice_bounds = self._advice_bounds(moments, total, subspace, advice_bound, delta)
         return self._assemble(moments, subspace, result, bound, advice_bounds, outcome)
+
+    def certify_few(self, rows: Rows, fit: Fit) -> Estimate:
+        """What ``certify`` gives where there are fewer degrees of freedom than columns, from the rows themselves."""
+        estimate = self.uncertified(fit, rows)
+        if self.is_wide:
+            return estimate
+        with torch.no_grad():
+            centre = torch.zeros_like(rows.mean) if self.centred else rows.mean
+            offsets, count = rows.about(centre) * rows.weights.sqrt()[..., None], exact(rows.count)
+            gram = exact(fit.gaussian.covariance.solve(offsets) @ offsets.mT)
+        dof = count if self.centred else (count - 1).clamp_min(0)
+        gram = gram * safe_reciprocal(dof)[..., None, None]
+        squares = gram.square().sum((-2, -1)) - 2 * diagonal(gram).sum(-1) + rows.dim
+        shrinkage = certify.shrinkage(squares, dof, rows.dim, fit.mean_shift)
+        outcome = judge_outcome(torch.ones_like(dof), shrinkage, self.options.epsilon).to(self.device)
+        estimate = replace(estimate, outcome=outcome.expand_as(estimate.outcome))
+        if not self.options.independent_advice:
+            return estimate
+        whitener, mean = self._whitener
+        offsets = times(exact(offsets), whitener.mT)
+        whitened = Sums(count, dof, matvec(whitener, exact(centre) - mean), offsets.mT @ offsets)
+        l1_bound = bound_l1(whitened, self.optimizer.joint, self.options.delta, singular=True)
+        return replace(estimate, l1_bound=spread_over(l1_bound, estimate.mean))
+
+    @property
+    def _whitener(self) -> tuple[Tensor, Tensor]:
+        """The advice's whitening and its mean, for bounds."""
+        return exact(self.advice.dense_form.whitening.matrix), exact(self.advice.mean)
 
     def _certify(
         self, moments: Moments, total: Sums, advice: Gaussian[Full], result: Gaussian[Full], delta: float
@@ -164,13 +190,19 @@ class CovarianceProblem(Problem):
     def _is_as_given(self, subspace: Subspace) -> Tensor:
         """Where a bound on the advice speaks of the advice that the caller gave."""
         full = subspace.rank == self.advice.mean.shape[-1]
-        return full & ~self.advice.covariance.repaired.to(full.device) & self.options.independent_advice
+        return full & ~self._repaired.to(full.device) & self.options.independent_advice
 
     def _advice_bounds(
         self, moments: Moments, total: Sums, subspace: Subspace, tv_bound: Tensor, l1_level: float
     ) -> AdviceBounds:
         tv_bound = tv_bound.where(self._is_as_given(subspace) & self._is_worth_claiming(tv_bound), 1)
-        l1_bound = self._l1_bound(total, l1_level) if self.options.independent_advice else tv_bound + math.inf
+        l1_bound = tv_bound + math.inf
+        if self.options.independent_advice:
+            whitener, mean = self._whitener
+            whitened = replace(
+                total, mean=matvec(whitener, total.mean - mean), scatter=whitener @ total.scatter @ whitener.mT
+            )
+            l1_bound = bound_l1(whitened, self.optimizer.joint, l1_level)
         return AdviceBounds(self.report(moments, tv_bound, 1), self.report(moments, l1_bound))
 
     def _assemble(
@@ -208,6 +240,3 @@ class JointProblem(CovarianceProblem):
 
     def _test_advice(self, total: Sums, advice: Gaussian[Full], delta: float) -> Tensor:
         return bound_gaussian(total, advice, delta)
-
-    def _l1_bound(self, total: Sums, delta: float) -> Tensor:
-        return bound_joint_l1(total, self.advice.full(), delta)

@@ -6,8 +6,6 @@ The first three bounds are on the Bhattacharyya distance from the truth.
 from scipy import special
 from torch import Tensor
 
-from ...common.linalg import matvec
-from ...common.tensors import exact
 from ...gaussians.covariance import Full
 from ...gaussians.gaussian import Gaussian
 from ...sums import Sums
@@ -35,17 +33,10 @@ def _bound(sums: Sums, candidate: Gaussian[Full], size: Tensor, delta: float) ->
     return candidate_bound(kl, sums.dof, size, sums.mean.shape[-1], delta)
 
 
-def bound_covariance_l1(sums: Sums, advised: Full, delta: float) -> Tensor:
-    """On the ℓ1 error of an advised covariance, in the coordinates that it whitens."""
-    whitener = exact(advised.whitening.matrix)
-    bound, _ = covariance_l1_bound(whitener @ sums.scatter @ whitener.mT, sums.dof, delta)
-    return bound
-
-
-def bound_joint_l1(sums: Sums, advice: Gaussian[Full], delta: float) -> Tensor:
-    """On the sum of that and the ℓ1 error of the advised mean, at δ/2 each."""
-    whitener = exact(advice.covariance.whitening.matrix)
-    bound, variance = covariance_l1_bound(whitener @ sums.scatter @ whitener.mT, sums.dof, delta / 2)
-    shift = matvec(whitener, sums.mean - exact(advice.mean))
-    quantile = -float(special.ndtri(delta / 4 / shift.shape[-1]))
-    return bound + (shift.abs() + quantile * (variance / sums.n[..., None]).sqrt()).sum(-1)
+def bound_l1(whitened: Sums, with_mean: bool, delta: float, singular: bool = False) -> Tensor:
+    """On the ℓ1 error of the advice that has ``whitened`` the rows. ``with_mean`` adds its mean's, at δ/2 each."""
+    bound, variance = covariance_l1_bound(whitened.scatter, whitened.dof, delta / (1 + with_mean), singular)
+    if not with_mean:
+        return bound
+    quantile = -float(special.ndtri(delta / 4 / variance.shape[-1]))
+    return bound + (whitened.mean.abs() + quantile * (variance / whitened.n[..., None]).sqrt()).sum(-1)

@@ -1,0 +1,130 @@
+"""Covariance candidates for a target that is wrong in a few entries of the whitened covariance or of its inverse.
+
+They have no leave-one-out score in closed form. So each is scored in the sample, plus a price for each number that it
+has fitted, which rises with the rows' kurtosis. They are fitted only where some entry stands out from the noise.
+"""
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..common.linalg import diagonal, eye_like, matvec, outer
+from ..gaussians.covariance import Full
+from .columns import LogVariances, Squares
+from .precision import fit_precision, partial_z_scores
+from .residuals import Residuals, optimism
+from .thresholds import blend_with_dof
+
+# Of each, where the spectral candidates have 1.
+_PRIOR = 0.06
+# Noise alone gives a largest squared z-score of about 2 ln d², which is this many times ln d.
+_LARGEST_BY_NOISE = 4
+
+
+class Entrywise(NamedTuple):
+    """A candidate for the problems that it was fitted to, as a list of those.
+
+    Attributes:
+        index: their places in the ``batch``, which has one more first axis so that a single problem has one too.
+        fits: (k, d, d).
+        deviance: (k), −2 × the log-likelihood that it would have on as many new rows.
+        optimism: (k), how much of that the rows themselves do not show.
+        log_prior: (k).
+    """
+
+    batch: torch.Size
+    index: tuple[Tensor, ...]
+    fits: Tensor
+    deviance: Tensor
+    optimism: Tensor
+    log_prior: Tensor
+
+    def spread(self, values: Tensor, others: float = 0.0) -> Tensor:
+        """From that list to all problems."""
+        return values.new_full((1, *self.batch, *values.shape[1:]), others).index_put(self.index, values)[0]
+
+
+def _opening(largest_square: Tensor, dim: int) -> Tensor:
+    """It grows from 0 to 1 as the largest z-score outgrows noise."""
+    return (largest_square / (_LARGEST_BY_NOISE * math.log(dim)) - 1).clamp(0, 1)
+
+
+def standardize(sample: Tensor) -> tuple[Tensor, Tensor]:
+    """The correlations, with zeros on the diagonal, and the variances."""
+    variances = diagonal(sample)
+    return sample * (outer(variances.where(variances > 0, 1).rsqrt()) * (1 - eye_like(sample))), variances
+
+
+def fit_sparse(correlation: Tensor, logs: LogVariances, dof: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """Correlations with ``dof`` and log variances, shrunk as the mean is; and how many of each that has fitted.
+
+    The result may be indefinite.
+    """
+    dim, root = correlation.shape[-1], dof.clamp_min(1)[..., None].sqrt()
+    rows, columns = torch.triu_indices(dim, dim, 1, device=correlation.device)
+    # Both triangles read the same entry, and the diagonal reads a 1 at the end.
+    place = rows.new_full((dim, dim), len(rows))
+    place[rows, columns] = place[columns, rows] = torch.arange(len(rows), device=rows.device)
+
+    def pick(x: Tensor, index: Tensor) -> Tensor:
+        return x.gather(-1, index.expand(*x.shape[:-1], -1))
+
+    pairs, n_pairs = blend_with_dof(pick(correlation.flatten(-2), rows * dim + columns) * root)
+    z, n_variances = blend_with_dof(logs.z)
+    shrunk = pick(torch.nn.functional.pad(pairs / root, (0, 1), value=1), place.flatten()).view_as(correlation)
+    return shrunk * outer(((logs.centre + logs.errors * z) / 2).exp()), n_pairs, n_variances
+
+
+def score_entrywise(whitened: Residuals, wanted: Tensor) -> list[Entrywise]:
+    """The sparse covariance and the sparse precision, if any problem that is ``wanted`` calls for them."""
+    dim, rows, sample = whitened.dim, whitened.rows, whitened.matrix
+    if sample is None:
+        sample = (rows.mT * whitened.shares[..., None, :]) @ rows
+    correlation, variances = standardize(sample)
+    squared = correlation.square()
+    norms = matvec(rows.square(), 1 / variances.where(variances > 0, 1))
+    kurtosis = ((whitened.shares * norms.square()).sum(-1) / (dim * (dim + 2) + 2 * squared.sum((-2, -1)))).clamp_min(1)
+    logs = LogVariances.of(variances, whitened.column_dof, (3 * kurtosis[..., None] - 1) / 2)
+    largest = (squared.amax((-2, -1)) * whitened.dof / kurtosis).maximum(logs.z.square().amax(-1))
+    opening = _opening(largest, dim) * wanted
+    batch, index = opening.shape, opening[None].nonzero(as_tuple=True)
+    if not len(index[0]):
+        return []
+
+    def own(x: Tensor, event_axes: int = 0) -> Tensor:
+        return x.expand(1, *batch, *x.shape[x.ndim - event_axes :])[index]
+
+    sample, correlation, variances = own(sample, 2), own(correlation, 2), own(variances, 1)
+    dof, kurtosis, opening = own(whitened.dof), own(kurtosis), own(opening)
+    on_rows = (own(x, 1) for x in (whitened.shares, whitened.leaving, whitened.column_dof))
+    price = Squares.of(own(rows, 2), *on_rows).price.mean(-1)
+
+    def priced(n_pairs: Tensor, n_variances: Tensor | int) -> Tensor:
+        free = (n_pairs + n_variances).clamp_min(1)
+        return optimism(free, dof, dim) / free * (n_pairs * kurtosis + n_variances * price)
+
+    fits, *counts = fit_sparse(correlation, LogVariances(*(own(x, 1) for x in logs)), dof / kurtosis)
+    form, extra = Full(fits), priced(*counts)
+    # The likelihood falls to 0 as a matrix turns indefinite, so dropping it then is continuous.
+    deviance = dof * (form.log_determinant + (form.precision * sample).sum((-2, -1))) + extra
+    log_prior = (_PRIOR * opening.square()).log().where(form.definite, -math.inf)
+    candidates = [Entrywise(batch, index, fits, deviance, extra, log_prior)]
+    # Without a third column, no correlation is partial.
+    if dim <= 2:
+        return candidates
+
+    correlation = correlation + eye_like(correlation)
+    z = partial_z_scores(correlation, dof).abs()
+    opening = opening.minimum(_opening(z.amax((-2, -1)).square(), dim))
+    (also,) = opening.nonzero(as_tuple=True)
+    if not len(also):
+        return candidates
+    dof, kurtosis, price, variances = dof[also], kurtosis[also], price[also], variances[also]
+    fits, per_row, n_pairs = fit_precision(correlation[also], z[also], dof)
+    variances, extra = variances.where(variances > 0, 1), priced(n_pairs, dim)
+    deviance = dof * (per_row + variances.log().sum(-1)) + extra
+    log_prior = (_PRIOR * opening[also].square()).log()
+    index = tuple(x[also] for x in index)
+    return [*candidates, Entrywise(batch, index, fits * outer(variances.sqrt()), deviance, extra, log_prior)]

@@ -1,0 +1,148 @@
+"""The rows less their mean, as the covariance's candidates read them."""
+
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..common.linalg import diagonal, matvec, outer, safe_reciprocal, safe_root
+from ..common.tensors import constant, precise
+from ..gaussians.covariance import Covariance, take_entries
+from ..rows import Rows
+from ..sums import with_spare
+from .trust import LEAST_WORTH
+
+# This many rows, or one for each column, are left out in turn; and that many more each time that n grows e-fold.
+_HELD_OUT_ROWS = 512
+_MORE_ROWS = 64
+# The gap to a trusted mean counts as at most this many usual residuals, so misplaced trust costs one odd row.
+_LARGEST_GAP = 4
+# Generalised cross-validation has a pole where a fit has used up the rows. It is cut off this far before.
+LEAST_UNUSED = 0.1
+
+
+@dataclass(frozen=True, eq=False)
+class Residuals:
+    """Of ``dof`` degrees of freedom. Each of the ``rows`` (..., m, d) is stretched to have the truth's covariance.
+
+    Attributes:
+        shares: (..., m), the rows' weights, which add up to 1.
+        leaving: (..., m), the share of ``dof`` that is lost with each row and its copies.
+        column_dof: (..., d or 1), that of each column's observed cells.
+        matrix: (..., d, d), the sample covariance; none where the rows are fewer than d and stand for it.
+        spare: (..., d), the ``Rows.spare`` that no ``matrix`` holds.
+        unseen: (..., m), how much of the scatter that no row shows is taken to leave with each, where 1 is its share.
+        index: (..., m), where they stand among all rows, if they are a sample of those.
+        pooled: whether one row stands for ``Moments``. It shows nothing, so it has the average leverage.
+    """
+
+    rows: Tensor
+    shares: Tensor
+    leaving: Tensor
+    dof: Tensor
+    column_dof: Tensor
+    matrix: Tensor | None = None
+    spare: Tensor | None = None
+    unseen: Tensor | None = None
+    index: Tensor | None = None
+    pooled: bool = False
+
+    @staticmethod
+    def of(rows: Rows, advised: Covariance, centred: bool, wide: bool = False) -> tuple["Residuals", Tensor]:
+        """And the mean that they are taken from."""
+        count = rows.count[..., None]
+        dof = column_dof = count if centred else (count - 1).clamp_min(0)
+        matrix = index = unseen = None
+        if wide or (rows.length < rows.dim and rows.unseen is None and rows.spare is None):
+            mean = torch.zeros_like(rows.mean) if centred else rows.mean
+        else:
+            total = rows.total(centred)
+            mean, matrix = total.mean, with_spare(total, rows.spare, advised).sample
+        if rows.is_pooled:
+            one = torch.ones_like(dof)
+            row = torch.zeros_like(mean)[..., None, :]
+            # Gaussian rows differ in leverage, which raises its effect by this factor. No leverage exceeds 1.
+            leaving = ((1 + 2 / rows.dim) / dof.clamp_min(1)).minimum(1 / dof.clamp(1, rows.dim))
+            return Residuals(row, one, leaving, dof[..., 0], dof, matrix, unseen=one, pooled=True), mean
+
+        cells, weights, together = rows.given, rows.weights, rows.together
+        if rows.with_gaps is not None:
+            column_dof = (rows.with_gaps.cell_weights.sum(-2) - int(not centred)).clamp_min(0)
+            missing = precise((~rows.with_gaps.observed).sum(-1)) * (weights > 0)
+            unseen = missing * safe_reciprocal((weights * missing).sum(-1, keepdim=True)) * count * rows.refitted
+        if matrix is not None and rows.length > max(_HELD_OUT_ROWS, rows.dim):
+            index, weights = _sample_by_size(rows, mean, diagonal(matrix))
+            cells = cells.expand(*index.shape[:-1], -1, -1).gather(-2, index[..., None].expand(*index.shape, rows.dim))
+            together, unseen = (x if x is None else take_entries(x, index, 1) for x in (together, unseen))
+        stretch = safe_root(count * safe_reciprocal(dof)) * (weights > 0)
+        offsets, shares = (cells - mean[..., None, :]) * stretch[..., None], weights * safe_reciprocal(count)
+        leaving = together * safe_reciprocal(count if centred else count - together)
+        spare = rows.spare if matrix is None else None
+        return Residuals(offsets, shares, leaving, dof[..., 0], column_dof, matrix, spare, unseen, index), mean
+
+    @property
+    def dim(self) -> int:
+        return self.rows.shape[-1]
+
+    def average(self, values: Tensor) -> Tensor:
+        """Of ``values`` (..., m, k) over the rows."""
+        return (self.shares[..., None, :] @ values)[..., 0, :]
+
+    def weighted(self) -> Tensor:
+        """Rows whose scatter is the sample covariance, if there is no ``matrix``."""
+        return self.rows * safe_root(self.shares)[..., None]
+
+    def whitened(self, covariance: Covariance) -> "Residuals":
+        matrix = None if self.matrix is None else covariance.whiten_scatter(self.matrix)
+        spare = None if self.spare is None else self.spare / covariance.variance
+        return replace(self, rows=covariance.whiten(self.rows), matrix=matrix, spare=spare)
+
+    def with_gap(self, gap: Tensor, count: Tensor, worth: Tensor, advised: Covariance) -> "Residuals":
+        """A trusted mean gives one more residual, as in a conjugate prior: its ``gap`` from the rows' own."""
+        weight = count / (1 + count / worth.clamp_min(LEAST_WORTH))
+        if self.matrix is None:
+            usual = (self.shares * advised.mahalanobis(self.rows)).sum(-1)
+        else:
+            usual = diagonal(advised.solve(self.matrix)).sum(-1)
+        usual = usual.where(usual > 0, self.dim)
+        excess = weight * advised.mahalanobis(gap[..., None, :])[..., 0] / (_LARGEST_GAP * usual)
+        row = gap * (weight / excess.clamp_min(1)).sqrt()[..., None]
+        batch, share = row.shape[:-1], 1 / (self.dof[..., None] + 1)
+        matrix = None if self.matrix is None else self.matrix.lerp(outer(row), share[..., None])
+        more = replace(self, dof=self.dof + 1, column_dof=self.column_dof + 1, matrix=matrix)
+        if self.pooled:
+            return replace(more, leaving=self.leaving * self.dof.clamp_min(1)[..., None] * share)
+
+        def append(values: Tensor, last: Tensor) -> Tensor:
+            return torch.cat([values.expand(*batch, -1), last.expand(*batch, 1)], -1)
+
+        return replace(
+            more,
+            rows=torch.cat([self.rows.expand(*batch, -1, -1), row[..., None, :]], -2),
+            shares=append(self.shares * (1 - share), share),
+            leaving=append(self.leaving * (1 - share), share),
+            unseen=None if self.unseen is None else append(self.unseen, 0 * share),
+        )
+
+
+def optimism(free: Tensor, dof: Tensor, dim: int) -> Tensor:
+    """By how much the deviance of new Gaussian rows exceeds that of the rows to which ``free`` numbers were fitted.
+
+    It is exact for the sample covariance, for its diagonal, and for its average variance.
+    """
+    return 2 * free / (1 - 2 * free / (dof.clamp_min(1) * dim)).clamp_min(LEAST_UNUSED)
+
+
+def _sample_by_size(rows: Rows, mean: Tensor, variances: Tensor) -> tuple[Tensor, Tensor]:
+    """The index and weight of the furthest rows, which sway a fit, and of ever fewer that stand for the nearer ones."""
+    whole = max(_HELD_OUT_ROWS, rows.dim)
+    further = whole * np.exp(np.arange(_MORE_ROWS * math.log(rows.length / whole)) / _MORE_ROWS)
+    ranks = constant(np.append(np.arange(whole), further.astype(int)), rows.weights.new_zeros((), dtype=torch.long))
+    weights = rows.weights if rows.copies is None else rows.copies.merged(rows.weights)
+    with torch.no_grad():
+        sizes = matvec((rows.given - mean[..., None, :]).square_(), safe_reciprocal(variances))
+        order = sizes.masked_fill(weights == 0, -1).argsort(dim=-1, descending=True, stable=True)
+    before = torch.nn.functional.pad(take_entries(weights, order, 1).cumsum(-1), (1, 0))
+    return order[..., ranks], before[..., ranks].diff(append=before[..., -1:])
