@@ -5,7 +5,8 @@ advice" searches 112 sparse, dense and Gaussian error patterns, and measures the
 Wolfowitz's, by 500 steps of EM on a grid.
 
 The covariance is judged by KL(truth ‖ estimate) over 100 trials, at d = 50 with advice I. The target is the best of the
-first three peers + 0.02. GraphicalLassoCV gets 3 trials and scikit-learn's default iterations.
+first three peers + 0.02. GraphicalLassoCV gets 3 trials and scikit-learn's default iterations. Rows marked t₅ are
+Student's with five degrees of freedom. bad_advice.py measures other advice.
 
 ``robust=True`` is judged by its KL over that of the plain estimate on clean rows. The outliers are 6% of the rows, ten
 times too far out. The targets are 1.15 on clean rows and 1.5 with outliers. MinCovDet takes no advice, and needs n > d.
@@ -99,10 +100,12 @@ def mean_rows() -> Iterator[tuple[object, ...]]:
         yield f"worst advice found, d = {small}", f"{worst_risk_ratio(small, 10000):.3f}", "", ""
 
 
-def covariance_row(name: str, truth: Tensor, n: int, trials: int = 100) -> tuple[object, ...]:
+def covariance_row(name: str, truth: Tensor, n: int, heavy: bool = False, trials: int = 100) -> tuple[object, ...]:
     dim = len(truth)
     zero = torch.zeros(dim, dtype=torch.float64)
     rows = normal(seeded(n), trials, n, dim) @ torch.linalg.cholesky(truth).T
+    if heavy:
+        rows = rows * (3 / normal(seeded(n + 7), trials, n, 5).square().sum(-1, keepdim=True)).sqrt()
 
     def error(fits: Any) -> float:
         return float(kl_divergence((zero, truth), (zero, fits)).mean())
@@ -120,6 +123,8 @@ def covariance_row(name: str, truth: Tensor, n: int, trials: int = 100) -> tuple
 def covariance_rows() -> Iterator[tuple[object, ...]]:
     for name, truth in covariance_truths().items():
         yield from (covariance_row(name, truth, n) for n in (25, 200, 2000))
+    for name, truth in covariance_truths().items():
+        yield from (covariance_row(f"{name}, t₅", truth, n, heavy=True) for n in (25, 200, 2000))
     index = torch.arange(40)
     yield covariance_row("0.85^abs(i − j), d = 40", 0.85 ** (index[:, None] - index).abs().double(), 160)
 

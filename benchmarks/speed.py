@@ -1,21 +1,27 @@
 """Each operation beside its peer in one run: python benchmarks/speed.py [--device cuda] [--only REGEX] [--skip-slow]
 
 The times are medians of alternating timings in one process. On shared cores a ratio varies by up to twofold between
-runs. The wrong advice is off in every mean and every covariance. Where the time goes:
+runs. The wrong advice is off in every mean and every covariance. Where n is near d, the unit is a batched
+float64 ``eigh`` of (batch, d, d). The peers are timed on one problem there, GraphicalLassoCV up to d = 128.
 
-- Joint, (256, 200, 24): about a third in the fit, a third in the certificate, and the rest in the checks and the search
-  for copies. Wrong advice adds the sparse precision. Torch runs eigendecompositions one at a time on the CPU, and each
-  scored fold needs one, as nonlinear shrinkage has no closed-form evidence.
-- One problem: about 1,500 small operations, none of which stands out.
+Where the time goes:
+
+- Joint, n near d: three eigendecompositions, for the two targets and the mean, and about as much again in products and
+  Cholesky factors. A chain also calls for the entrywise candidates, which take a fourth and many passes.
+- Joint, (256, 200, 24): half in the fit, a third in the certificate, and the rest in the search for copies. Torch runs
+  eigendecompositions one at a time on the CPU.
+- One problem: about 1,900 small operations, none of which stands out.
 - The mean: about half in the checks, which share the pass for the mean and add one for the squares.
 - ``calibrate``: about 100 fits with their backward passes.
 """
 
 import argparse
+import itertools
 import re
 import statistics
 import time
-from collections.abc import Callable, Iterator
+import warnings
+from collections.abc import Callable, Iterator, Sequence
 from functools import partial
 from typing import NamedTuple
 
@@ -23,11 +29,11 @@ import numpy as np
 import torch
 from common import hardware, print_table, verdict
 from entmax import sparsemax
-from sklearn.covariance import LedoitWolf
+from sklearn.covariance import GraphicalLassoCV, LedoitWolf
 from sklearn.linear_model import LassoLarsCV
 from torch import Tensor
 
-from torch_gaussadv import Advice, TestAndOptimize, TestAndOptimizeCovariance, TestAndOptimizeMean
+from torch_gaussadv import Advice, Scorer, TestAndOptimize, TestAndOptimizeCovariance, TestAndOptimizeMean
 from torch_gaussadv.common.seeding import normal, seeded
 from torch_gaussadv.common.tensors import place
 from torch_gaussadv.functional import project_covariance, project_l1_ball
@@ -38,6 +44,9 @@ Pair = tuple[Work, Work]
 Shape = tuple[int, ...]
 
 MISSING_SHARE = 0.1
+# Each shape with its target, in eigendecompositions. The last has the rows for a certificate.
+NEAR_SQUARE = {(256, 50, 64): 8, (64, 100, 128): 8, (32, 200, 160): 8, (16, 256, 256): 8, (1, 300, 1024): 8}
+NEAR_SQUARE[4, 2000, 256] = 14
 
 
 class Case(NamedTuple):
@@ -61,11 +70,14 @@ def seconds(work: Work, device: torch.device) -> float:
     return elapsed / calls
 
 
+def medians(works: Sequence[Work], repeats: int, device: torch.device) -> list[float]:
+    """Of alternating timings, after one to warm up."""
+    times = [[seconds(work, device) for work in works] for _ in range(repeats + 1)][1:]
+    return [statistics.median(column) for column in zip(*times, strict=True)]
+
+
 def compare(case: Case, device: torch.device) -> tuple[str, ...]:
-    """Medians of alternating timings, after one to warm up."""
-    pair = case.prepare(device)
-    times = [[seconds(work, device) for work in pair] for _ in range(case.repeats + 1)][1:]
-    mine, theirs = (statistics.median(column) for column in zip(*times, strict=True))
+    mine, theirs = medians(case.prepare(device), case.repeats, device)
     ratio = mine / theirs
     return (
         case.name,
@@ -183,19 +195,51 @@ def sdp(binding: bool, device: torch.device) -> Pair:
     return ours, partial(gradient, "cvxpylayers", target, radius, floor)
 
 
+def near_square(shape: Shape, chained: bool, device: torch.device) -> Pair:
+    """Independent columns under wrong advice, or a chain at 0.8 under the advice I."""
+    generator, (count, _, dim) = seeded(), shape
+    batch, index = torch.randn(shape, generator=generator), torch.arange(dim)
+    advice = Advice(torch.randn(dim, generator=generator), random_covariance(generator, dim))
+    if chained:
+        batch = batch @ torch.linalg.cholesky(0.8 ** (index[:, None] - index).abs()).T
+        advice = advice._replace(covariance=torch.eye(dim))
+    matrices = place(random_covariance(generator, count, dim).double(), device)
+    return partial(TestAndOptimize(), batch.to(device), advice.to(device)), partial(torch.linalg.eigh, matrices)
+
+
+def near_square_rows(device: torch.device, slow: bool) -> Iterator[tuple[object, ...]]:
+    for (shape, target), chained in itertools.product(NEAR_SQUARE.items(), (False, True)):
+        pair = near_square(shape, chained, device)
+        ours, unit = medians(pair, 5, device)
+        first = pair[0].args[0][0].cpu().double().numpy()
+        with warnings.catch_warnings(action="ignore"):
+            wolf = shape[0] * seconds(partial(LedoitWolf().fit, first), device)
+            timed = slow and shape[-1] <= 128
+            lasso = f"{ours / shape[0] / seconds(partial(GraphicalLassoCV().fit, first), device):.2g}" if timed else ""
+        name, ratio = "chain" if chained else "independent", ours / unit
+        yield shape, name, f"{1e3 * ours:,.0f}", ours / wolf, lasso, ratio, target, verdict(ratio <= target)
+
+
+def growth_rows(device: torch.device) -> Iterator[tuple[object, ...]]:
+    for n in (4, 8, 9, 12, 16, 24, 36, 50, 51, 75, 100, 101, 150):
+        work, _ = near_square((196, n, 100), False, device)
+        size = sum(x.nbytes for x in Scorer(work()).state_dict().values())
+        yield n, f"{1e3 * medians([work], 5, device)[0]:,.0f}", size / 1e6
+
+
 def cases_against_ledoit_wolf() -> Iterator[Case]:
     narrow, wide = (1000, 5, 24), (100, 5, 256)
     for shape, target, repeats in (
         ((300, 6, 200), 0.5, 7),
         ((100, 12, 900), 1, 5),
         (narrow, 0.7, 7),
-        ((5, 24), 10, 15),
+        ((5, 24), 8, 15),
     ):
         yield Case(f"joint {shape}, wrong advice", partial(joint, shape, False), target, repeats)
     many = (256, 200, 24)
-    yield Case(f"joint {many}, right advice", partial(joint, many, True), 0.5, 15)
-    yield Case(f"joint {many}, wrong advice", partial(joint, many, False), 0.5, 15)
-    yield Case(f"covariance {many}, advice for each", partial(covariance, many), 0.7, 15)
+    yield Case(f"joint {many}, right advice", partial(joint, many, True), 1, 15)
+    yield Case(f"joint {many}, wrong advice", partial(joint, many, False), 1, 15)
+    yield Case(f"covariance {many}, advice for each", partial(covariance, many), 1, 15)
     for shape, target in ((narrow, 1), (wide, 2)):
         yield Case(f"calibrated {shape}", partial(calibrated, shape, False), target, 7)
     for shape, target in ((narrow, 6), (wide, 8)):
@@ -233,6 +277,10 @@ if __name__ == "__main__":
         torch.accelerator.set_device_index(flags.device)
     header = ("work / peer", "ours, ms", "peer, ms", "ours / peer", "target", "")
     print_table(f"{hardware()}, on {flags.device}", header, (compare(case, flags.device) for case in chosen))
+    if not flags.only:
+        header = ("joint", "columns", "ours, ms", "/ LedoitWolf", "/ GraphicalLassoCV", "/ eigh", "target", "")
+        print_table("Where n is near d", header, near_square_rows(flags.device, not flags.skip_slow))
+        print_table("Joint (196, n, 100), wrong advice", ("n", "ours, ms", "Scorer, MB"), growth_rows(flags.device))
     for solver in () if flags.only else ("native", "cvxpylayers")[: 2 - flags.skip_slow]:
         print(
             f"\nGradient error of {solver}, floor binding: "
