@@ -161,6 +161,11 @@ def test_low_rank_advice_gives_a_low_rank_result_that_is_as_good_as_the_matrix_g
     assert_close(estimate.covariance, TestAndOptimize()(rows, standard(128)).covariance)
 
 
+def test_past_a_quarter_of_the_columns_low_rank_advice_gives_a_matrix():
+    optimized = TestAndOptimize().optimize(normal(17, 64), Advice(zeros(64), low_rank(dim=64)))
+    assert type(optimized.covariance) is torch.Tensor
+
+
 def test_the_distribution_of_a_float32_result_scores_as_the_estimate_does():
     covariance = LowRank(normal(200, 3).float(), torch.full((200,), 1e-6))
     rows = covariance.map(torch.Tensor.double).restore(normal(9, 200, seed=1)).float()

@@ -102,6 +102,9 @@ def _estimate(call: Call, work: Work) -> Estimate:
     promised = call.most_wide_rows and _LOW_RANK_RATIO * rows.length <= rows.dim
     if promised and isinstance(call.advice.parts["covariance"], LowRank) and isinstance(form, Full):
         return replace(estimate, _form=LowRank.of_matrix(form.map(precise)).rounded(rows.dtype))
+    if call.most_wide_rows and not promised and rows.length > call.most_wide_rows and isinstance(form, LowRank):
+        # Past that, whether a result could stay low-rank depends on the rows, and its type must not.
+        return replace(estimate, _form=estimate.gaussian.dense_form)
     return estimate
 
 
