@@ -167,7 +167,7 @@ def test_the_summary_says_whether_the_advice_helped(gaussadv):
     pd.DataFrame(np.random.default_rng(1).normal(size=(3000, 8)) @ mixing, columns=list("abcdefgh")).to_csv(
         "many.csv", index=False
     )
-    assert "same units" in gaussadv("estimate", "many.csv", "--history", "bad.csv")[1]
+    assert "the rows overruled it" in gaussadv("estimate", "many.csv", "--history", "bad.csv")[1]
     assert bad.splitlines()[-1].startswith("Bound       none")
 
 
