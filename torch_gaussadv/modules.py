@@ -64,7 +64,8 @@ class _Estimator(nn.Module):
 
         The advice may have fewer batch axes than the samples but not more, because that is what swapped arguments look
         like. To try several advices on one set of samples, pass ``samples[None]``. Singular advice is repaired with a
-        warning, by raising its diagonal by 0.1%. Asymmetric or indefinite advice is refused.
+        warning, by raising its diagonal by 0.1%, and a variance of zero to 0.1% of a usual one. Asymmetric or
+        indefinite advice is refused.
 
         Bad input raises ``ValueError`` or ``TypeError``, with the argument and the place.
         """

@@ -46,8 +46,8 @@ class Moments(TensorTree):
     It is accepted wherever samples are. ``a + b`` equals the moments of the rows of ``a`` followed by those of ``b``.
     The statistics are float64 where the device has it; ``dtype`` is that of estimates made from them.
 
-    It has no rows to reweight for heavy tails, and shows tied cells only where whole folds are constant. So give the
-    modules the rows themselves where you can. It can be indexed along its batch axes.
+    It has no rows to leave out or to reweight for heavy tails, and shows tied cells only where whole folds are
+    constant. So give the modules the rows themselves where you can. It can be indexed along its batch axes.
 
     Attributes:
         fold_count: (..., folds).
