@@ -109,7 +109,7 @@ def _damped_deviance(residuals: Residuals, advised: Covariance, moves: Tensor) -
     if residuals.matrix is None:
         rows = advised.whiten(residuals.weighted() / scales[..., None, :])
         sample = rows @ rows.mT
-        trace, target, offset = diagonal(sample).sum(-1), eye_like(sample), 0.0
+        trace, target, offset = diagonal(sample).sum(-1), eye_like(sample), sample.new_zeros(())
     else:
         sample, form = residuals.matrix / outer(scales), advised if isinstance(advised, Full) else Full(advised.dense())
         trace, target, offset = (form.precision * sample).sum((-2, -1)), form.matrix, form.log_determinant

@@ -6,6 +6,7 @@ for spectral candidates of its own. Their average target then whitens the rows f
 
 import math
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import torch
@@ -35,8 +36,9 @@ _NEGLIGIBLE = 1e-6
 
 
 def _stacked(first: Residuals, second: Residuals) -> Residuals:
-    parts = ((name, getattr(first, name), getattr(second, name)) for name in ("rows", "matrix", "spare"))
-    return replace(first, **{name: torch.stack([x, y]) for name, x, y in parts if x is not None})
+    pairs = {name: (getattr(first, name), getattr(second, name)) for name in ("rows", "matrix", "spare")}
+    parts: dict[str, Any] = {name: torch.stack(pair) for name, pair in pairs.items() if pair[0] is not None}
+    return replace(first, **parts)
 
 
 def _log_weights(spectral: Spectral, deviance: Tensor, dof: Tensor, worth: Worth | None) -> Tensor:
@@ -126,7 +128,7 @@ class Blend:
         if not weights.any():
             return
         pairs = zip(candidates, weights, strict=True)
-        fits = torch.stack([x.spread(x.fits * weight[None][x.index][:, None, None]) for x, weight in pairs]).sum(0)
+        fits = torch.stack([x.spread(x.fits * weight[None][x.places][:, None, None]) for x, weight in pairs]).sum(0)
         self._entrywise = weights.sum(0)
         prices = torch.stack([x.spread(x.optimism) for x in candidates]) + target_price
         self._entrywise_price = (weights * prices).sum(0)

@@ -27,7 +27,7 @@ class Entrywise(NamedTuple):
     """A candidate for the problems that it was fitted to, as a list of those.
 
     Attributes:
-        index: their places in the ``batch``, which has one more first axis so that a single problem has one too.
+        places: where they are in the ``batch``, which has one more first axis so that a single problem has one too.
         fits: (k, d, d).
         deviance: (k), −2 × the log-likelihood that it would have on as many new rows.
         optimism: (k), how much of that the rows themselves do not show.
@@ -35,7 +35,7 @@ class Entrywise(NamedTuple):
     """
 
     batch: torch.Size
-    index: tuple[Tensor, ...]
+    places: tuple[Tensor, ...]
     fits: Tensor
     deviance: Tensor
     optimism: Tensor
@@ -43,7 +43,7 @@ class Entrywise(NamedTuple):
 
     def spread(self, values: Tensor, others: float = 0.0) -> Tensor:
         """From that list to all problems."""
-        return values.new_full((1, *self.batch, *values.shape[1:]), others).index_put(self.index, values)[0]
+        return values.new_full((1, *self.batch, *values.shape[1:]), others).index_put(self.places, values)[0]
 
 
 def _opening(largest_square: Tensor, dim: int) -> Tensor:

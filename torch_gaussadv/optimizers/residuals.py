@@ -75,7 +75,8 @@ class Residuals:
         if matrix is not None and rows.length > max(_HELD_OUT_ROWS, rows.dim):
             index, weights = _sample_by_size(rows, mean, diagonal(matrix))
             cells = cells.expand(*index.shape[:-1], -1, -1).gather(-2, index[..., None].expand(*index.shape, rows.dim))
-            together, unseen = (x if x is None else take_entries(x, index, 1) for x in (together, unseen))
+            together = take_entries(together, index, 1)
+            unseen = None if unseen is None else take_entries(unseen, index, 1)
         stretch = safe_root(count * safe_reciprocal(dof)) * (weights > 0)
         offsets, shares = (cells - mean[..., None, :]) * stretch[..., None], weights * safe_reciprocal(count)
         leaving = together * safe_reciprocal(count if centred else count - together)
