@@ -69,7 +69,7 @@ class Rows:
         information: (...), the share of the cells that was observed, by which the mean is less sure than it looks.
         repeats: (...), how often each row counts for the mean, where copies count once in the weights.
         copies: where some rows are copies of others.
-        refitted: (..., 1), how far the cells were filled in by a covariance that was fitted to these rows.
+        refitted: (...), how far the cells were filled in by a covariance that was fitted to these rows.
         with_gaps: where cells were filled in, the same rows before that.
         source: the ``Moments`` that stand behind them, if they are no single rows.
         validate: whether their sums are checked.

@@ -71,7 +71,11 @@ class Residuals:
         if rows.with_gaps is not None:
             column_dof = (rows.with_gaps.cell_weights.sum(-2) - int(not centred)).clamp_min(0)
             missing = precise((~rows.with_gaps.observed).sum(-1)) * (weights > 0)
-            unseen = missing * safe_reciprocal((weights * missing).sum(-1, keepdim=True)) * count * rows.refitted
+            unseen = (
+                missing
+                * safe_reciprocal((weights * missing).sum(-1, keepdim=True))
+                * (rows.count * rows.refitted)[..., None]
+            )
         if matrix is not None and rows.length > max(_HELD_OUT_ROWS, rows.dim):
             index, weights = _sample_by_size(rows, mean, diagonal(matrix))
             cells = cells.expand(*index.shape[:-1], -1, -1).gather(-2, index[..., None].expand(*index.shape, rows.dim))

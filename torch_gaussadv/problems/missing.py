@@ -205,7 +205,7 @@ def fit_incomplete(problem: Problem, rows: Rows, mask: Tensor) -> tuple[Fit, Row
     expect = _Expectation(rows, with_scatter=problem.learns_covariance and not problem.is_wide)
     gaussian, settled = _head_start(problem, rows)
     for _ in range(_FITS):
-        filled = replace(expect(gaussian), refitted=_REPEATED_NOISE * settled[..., None])
+        filled = replace(expect(gaussian), refitted=_REPEATED_NOISE * settled)
         fit = problem.fit(_stretched(filled, rows.observed) if problem.is_wide else filled)
         # Without a calibration, the mean's shrinkage learns from the cells themselves, and must not feed on itself.
         gaussian = Gaussian(fit.gaussian.mean if isinstance(fit, Belief) else filled.mean, fit.gaussian.covariance)

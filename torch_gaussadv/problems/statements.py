@@ -21,8 +21,8 @@ _MANY_ROWS = 8
 _LEAST_SPREAD = 0.7
 # From n rows their spread is unsure, and is raised by this over n² √d.
 _UNSURE = 6
-# A fit errs more on whole rows than on parts of them: by its optimism to this power, for each share that is missing.
-_PART_TO_WHOLE = 1.25
+# A fit errs more on whole rows than on parts of them: by its optimism to this power times the share that is missing.
+_PART_TO_WHOLE = 2
 # Without held-out rows, each row tells about the scale as much as this many numbers would.
 _DOF_A_ROW = 4
 _LEAST_ROWS = 3
@@ -102,6 +102,9 @@ def with_held_out_rows(options: Options, classical: Classical, fit: Fit, kept: R
     # Few rows miss a direction in which the fit is far too narrow, the more so the more it has followed them.
     spread = spread + (_UNSURE / (effective * dim**0.5) + 1 - 1 / optimism) / effective
     typical = dim * per_cell * optimism ** (_PART_TO_WHOLE * (1 - observed))
+    # Where EM has settled, a row has shaped the other rows' filled cells, which leaving it out does not undo. That is
+    # about the optimism of a fit to the share of the rows in which a pair of columns is seen.
+    typical = typical * (1 + used.refitted * (1 / observed.square() - 1) * dim / seen)
     # A gamma distribution of that spread, whose mean is known from these rows.
     held_out = {"typical": typical, "row_dof": 2 / spread, "fit_dof": effective / spread}
     usable = (seen > _LEAST_ROWS - _ROUNDING) & few & typical.isfinite() & (typical > 0)
