@@ -31,8 +31,8 @@ _WITHOUT_ADVICE = 0.05
 _ALIKE = 0.1
 # No direction is lowered past this share of the rows' norm along all of them. It would cost likelihood for nothing.
 _NEGLIGIBLE_DIRECTION = 0.03
-# An entrywise candidate's weight is lowered by this much. Without any, few rows need no matrix.
-_NEGLIGIBLE = 1e-6
+# An entrywise candidate's weight below this is dropped, since without one few rows need no matrix.
+_NEGLIGIBLE = 0.02
 
 
 def _stacked(first: Residuals, second: Residuals) -> Residuals:
@@ -124,7 +124,8 @@ class Blend:
             return
         offset = residuals.dof * self.target.log_determinant + target_price
         scores = [x.spread(x.log_prior, -math.inf) - evidence * (x.spread(x.deviance) + offset) / 2 for x in candidates]
-        weights = (torch.stack([score, *scores]).softmax(0)[1:] * share - _NEGLIGIBLE).clamp_min(0)
+        weights = torch.stack([score, *scores]).softmax(0)[1:] * share
+        weights = (weights - _NEGLIGIBLE).clamp_min(0) / (1 - _NEGLIGIBLE)
         if not weights.any():
             return
         pairs = zip(candidates, weights, strict=True)

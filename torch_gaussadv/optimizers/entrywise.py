@@ -10,7 +10,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..common.linalg import diagonal, eye_like, matvec, outer
+from ..common.linalg import diagonal, eye_like, matvec, outer, rounding_noise
 from ..gaussians.covariance import Full
 from .columns import LogVariances, Squares
 from .precision import fit_precision, partial_z_scores
@@ -19,8 +19,8 @@ from .thresholds import blend_with_dof
 
 # Of each, where the spectral candidates have 1.
 _PRIOR = 0.06
-# Noise alone gives a largest squared z-score of about 2 ln d², which is this many times ln d.
-_LARGEST_BY_NOISE = 4
+# Noise alone gives a largest squared z-score of about 4 ln d, and seldom over this many times ln d.
+_LARGEST_BY_NOISE = 5
 
 
 class Entrywise(NamedTuple):
@@ -87,7 +87,9 @@ def score_entrywise(whitened: Residuals, wanted: Tensor) -> list[Entrywise]:
     norms = matvec(rows.square(), 1 / variances.where(variances > 0, 1))
     kurtosis = ((whitened.shares * norms.square()).sum(-1) / (dim * (dim + 2) + 2 * squared.sum((-2, -1)))).clamp_min(1)
     logs = LogVariances.of(variances, whitened.column_dof, (3 * kurtosis[..., None] - 1) / 2)
-    largest = (squared.amax((-2, -1)) * whitened.dof / kurtosis).maximum(logs.z.square().amax(-1))
+    # The likelihood ratio, which few rows can make large too.
+    strongest = -(1 - squared.amax((-2, -1))).clamp_min(rounding_noise(squared)).log() * (whitened.dof - 1)
+    largest = (strongest / kurtosis).maximum(logs.z.square().amax(-1))
     opening = _opening(largest, dim) * wanted
     batch, index = opening.shape, opening[None].nonzero(as_tuple=True)
     if not len(index[0]):
