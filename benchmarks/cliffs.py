@@ -32,7 +32,7 @@ def steps(first: int, last: int, growth: float = 1.08) -> list[int]:
     return sorted({round(x) for x in np.geomspace(first, last, count)})
 
 
-# Between them they cross: 2 to 4 columns; n = d; the folds that are scored; the fade of the entrywise candidates; the
+# Between them they cross: 2 to 4 columns; n = d; the first clear entry; the fade of the entrywise candidates; the
 # span's first dimension and its last row; and the sizes at which earlier releases switched.
 WALKS: dict[str, list[Shape]] = {
     "n = 4 to 60 at d = 12": [(n, 12) for n in steps(4, 60)],
