@@ -11,7 +11,6 @@ from torch import Tensor
 from .common.linalg import diagonal, weighted_average
 from .common.tensors import precise, result_dtype, working_dtype
 from .moments import N_FOLDS, Moments, fold_counts, leave_out_masks, require_usable
-from .sums import Sums, total_sums
 
 # Sums in the rows' own precision may be off by this share of the standard error of a mean of unit variance.
 _ROUNDING_ALLOWED = 0.002
@@ -238,10 +237,6 @@ class Rows:
         unseen = None if self.unseen is None else self.unseen * kept[..., None, None]
         source = None if self.source is None else self.source.leave_out()
         return replace(self, dealt=self.shares * kept[..., None], unseen=unseen, source=source, validate=False)
-
-    def total(self, centred: bool) -> Sums:
-        """Of all folds together."""
-        return total_sums(self.moments, centred)
 
     @functools.cached_property
     def moments(self) -> Moments:

@@ -11,7 +11,7 @@ from ..common.linalg import diagonal, matvec, outer, safe_reciprocal, safe_root
 from ..common.tensors import constant, precise
 from ..gaussians.covariance import Covariance, take_entries
 from ..rows import Rows
-from ..sums import with_spare
+from ..sums import total_sums, with_spare
 from .trust import LEAST_WORTH
 
 # This many rows, or one for each column, are left out in turn; and that many more each time that n grows e-fold.
@@ -58,7 +58,7 @@ class Residuals:
         if wide or (rows.length < rows.dim and rows.unseen is None and rows.spare is None):
             mean = torch.zeros_like(rows.mean) if centred else rows.mean
         else:
-            total = rows.total(centred)
+            total = total_sums(rows.moments, centred)
             mean, matrix = total.mean, with_spare(total, rows.spare, advised).sample
         if rows.is_pooled:
             one = torch.ones_like(dof)
