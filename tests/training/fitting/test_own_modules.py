@@ -6,7 +6,7 @@ from helpers import eye, normal, seeded, small_groups
 from torch import nn
 from torch.testing import assert_close
 
-from torch_gaussadv import Advice, TestAndOptimize
+from torch_gaussadv import Advice, TestAndOptimize, Trust, TrustedAdvice
 from torch_gaussadv.predictors import LinearPredictor, predict
 from torch_gaussadv.training import Groups, TaskDataModule, Tasks, calibrate, compare, cross_fit, evaluate, fit
 
@@ -101,7 +101,7 @@ def test_dropout_is_off_while_a_predictor_is_evaluated():
 
 
 def test_evaluate_agrees_with_compare_or_says_why_not():
-    """Embeddings lie near a subspace. Advice that knows only their means then loses by likelihood."""
+    """Embeddings lie near a subspace. Trusted advice that knows only their means then loses by likelihood."""
     dim = 40
     means = normal(24, dim)
     rows = means[:, None] + normal(24, 30, 3, seed=1) @ normal(3, dim, seed=2) + 0.1 * normal(24, 30, dim, seed=3)
@@ -111,7 +111,8 @@ def test_evaluate_agrees_with_compare_or_says_why_not():
     found = compare(groups, {"own": predictor}, test=test, score="mean")
     assert found.rows_needed["own"].high < 10
 
-    needed = evaluate(predictor, groups.select(test), [5, 10]).samples_to_match(10)
+    trusted = TrustedAdvice(groups.features[test], eye(dim), Trust(10.0, 1000.0, 0.0))
+    needed = evaluate(trusted, groups.select(test), [5, 10]).samples_to_match(10)
     assert tuple(needed)[::2] == (torch.inf, torch.inf)
     for words in ("more than the 10 rows tried", "score='mean'", "compare first calibrates"):
         assert words in str(needed) and words in repr(needed)
