@@ -12,7 +12,7 @@ from torch import Tensor
 from torch.distributions import Distribution, Independent, MultivariateNormal, Normal
 
 from ..common.labels import reorder
-from ..common.linalg import diagonal, eye_like, log_determinant, matvec, outer, round_covariance, times, try_cholesky
+from ..common.linalg import diagonal, eye_like, log_determinant, outer, round_covariance, times, try_cholesky
 from ..common.tensors import compact, portable
 from ..common.tracing import cached, room_for
 from ..common.trees import TensorTree
@@ -294,10 +294,6 @@ class Full(Covariance):
         if "whitening" in vars(self):
             return super().mahalanobis(rows)
         return _divide(rows, self.factor).square().sum(-1)
-
-    def rescaled_distances(self, scatter: Tensor, scales: Tensor) -> Tensor:
-        """The sum of ``mahalanobis`` over rows of that ``scatter``, with their columns divided by ``scales``."""
-        return (matvec(self.precision * scatter, 1 / scales) / scales).sum(-1)
 
 
 @dataclass(eq=False)
