@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from ..common.linalg import diagonal, eye_like, matvec, outer, rounding_noise
-from ..gaussians.covariance import Full
+from ..gaussians.covariance import Full, take_entries
 from .columns import LogVariances, Squares
 from .precision import fit_precision, partial_z_scores
 from .residuals import Residuals, optimism
@@ -67,13 +67,9 @@ def fit_sparse(correlation: Tensor, logs: LogVariances, dof: Tensor) -> tuple[Te
     # Both triangles read the same entry, and the diagonal reads a 1 at the end.
     place = rows.new_full((dim, dim), len(rows))
     place[rows, columns] = place[columns, rows] = torch.arange(len(rows), device=rows.device)
-
-    def pick(x: Tensor, index: Tensor) -> Tensor:
-        return x.gather(-1, index.expand(*x.shape[:-1], -1))
-
-    pairs, n_pairs = blend_with_dof(pick(correlation.flatten(-2), rows * dim + columns) * root)
+    pairs, n_pairs = blend_with_dof(take_entries(correlation.flatten(-2), rows * dim + columns, 1) * root)
     z, n_variances = blend_with_dof(logs.z)
-    shrunk = pick(torch.nn.functional.pad(pairs / root, (0, 1), value=1), place.flatten()).view_as(correlation)
+    shrunk = take_entries(torch.nn.functional.pad(pairs / root, (0, 1), value=1), place, 2)
     return shrunk * outer(((logs.centre + logs.errors * z) / 2).exp()), n_pairs, n_variances
 
 
