@@ -70,6 +70,11 @@ def _risks(size: Tensor) -> tuple[Tensor, Tensor]:
     return sums @ constant(_candidates().risk, size), cell
 
 
+def _look_up(z: Tensor, cell: Tensor, taken: Tensor, intercept: Tensor) -> Tensor:
+    """The value at ``z`` of the table whose slope is 1 − ``taken``."""
+    return z + torch.addcmul(intercept.gather(-1, cell) * z.detach().sign(), taken.gather(-1, cell), z, value=-1)
+
+
 def blend_mean(z: Tensor, worth: Worth | None = None, *, learn_errors: bool = False) -> Tensor:
     """Average scaled and relaxed soft thresholds of ``z`` (..., d), with weights prior · exp(−risk / 4).
 
@@ -99,7 +104,7 @@ def blend_mean(z: Tensor, worth: Worth | None = None, *, learn_errors: bool = Fa
     if learned is not None:
         taken = taken + weights[..., -1:] * (1 - learned.slope)
         intercept = intercept + weights[..., -1:] * learned.intercept
-    return z + torch.addcmul(intercept.gather(-1, cell) * z.detach().sign(), taken.gather(-1, cell), z, value=-1)
+    return _look_up(z, cell, taken, intercept)
 
 
 def blend_with_dof(z: Tensor) -> tuple[Tensor, Tensor]:
@@ -108,7 +113,7 @@ def blend_with_dof(z: Tensor) -> tuple[Tensor, Tensor]:
     sums, cell = cell_sums(z.abs())
     weights = (constant(table.prior, z).log() - sums @ constant(table.risk, z) / _TEMPERATURE).softmax(-1)
     taken, intercept = weights @ constant(1 - table.slope, z), weights @ constant(table.intercept, z)
-    fit = z + torch.addcmul(intercept.gather(-1, cell) * z.detach().sign(), taken.gather(-1, cell), z, value=-1)
+    fit = _look_up(z, cell, taken, intercept)
     return fit, (divergence_terms(1 - taken) * sums[..., : 2 * CELLS]).sum(-1)
 
 
