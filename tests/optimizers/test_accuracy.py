@@ -31,7 +31,8 @@ def test_squared_error_against_the_empirical_mean(errors, limit):
 def test_risk_estimates_are_nearly_unbiased_for_every_candidate():
     theta, table = torch.cat([zeros(40), 2 * normal(10)]), thresholds._candidates()
     z = theta + normal(4000, 50, seed=1)
-    risk, cell = thresholds._risks(z.abs())
+    sums, cell = thresholds.cell_sums(z.abs())
+    risk = sums @ torch.from_numpy(table.risk)
     for k in range(0, len(table.prior), 7):
         fit = torch.from_numpy(table.slope[k])[cell] * z + torch.from_numpy(table.intercept[k])[cell] * z.sign()
         gap = risk[:, k] - (fit - theta).square().sum(-1)

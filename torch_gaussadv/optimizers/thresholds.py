@@ -64,15 +64,30 @@ def _candidates() -> _Candidates:
     return _Candidates(slope, intercept, np.ascontiguousarray(risk.T), prior)
 
 
-def _risks(size: Tensor) -> tuple[Tensor, Tensor]:
-    """The estimated risk of each candidate, (..., candidates), and the cell of each coordinate."""
-    sums, cell = cell_sums(size)
-    return sums @ constant(_candidates().risk, size), cell
-
-
-def _look_up(z: Tensor, cell: Tensor, taken: Tensor, intercept: Tensor) -> Tensor:
-    """The value at ``z`` of the table whose slope is 1 − ``taken``."""
-    return z + torch.addcmul(intercept.gather(-1, cell) * z.detach().sign(), taken.gather(-1, cell), z, value=-1)
+def _blend(z: Tensor, worth: Worth | None, learn_errors: bool) -> tuple[Tensor, Tensor, Tensor]:
+    """The average at ``z``, its slope in each cell, and the ``cell_sums``."""
+    table = _candidates()
+    sums, cell = cell_sums(z.abs())
+    prior = constant(table.prior, z)
+    evidence: Tensor | float = 1.0
+    if worth is not None:
+        strengths = np.full(len(table.prior), np.inf)
+        strengths[_LINEAR] = 1 / _ODDS
+        prior = trusted_prior(prior, constant(strengths, z), worth.mean)
+        evidence = worth.evidence[..., None]
+    scores = prior.log() - sums @ constant(table.risk, z) * (evidence / _TEMPERATURE)
+    learned = learned_candidate(sums, z.shape[-1]) if learn_errors else None
+    if learned is not None:
+        score = learned.log_prior - evidence * learned.risk / _TEMPERATURE
+        scores = torch.cat([scores, score.expand(*scores.shape[:-1], 1)], -1)
+    weights = scores.softmax(-1)
+    # What is taken off z, so that a huge z that is left alone comes back exactly.
+    taken, intercept = (weights[..., : len(table.prior)] @ constant(x, z) for x in (1 - table.slope, table.intercept))
+    if learned is not None:
+        taken = taken + weights[..., -1:] * (1 - learned.slope)
+        intercept = intercept + weights[..., -1:] * learned.intercept
+    change = torch.addcmul(intercept.gather(-1, cell) * z.detach().sign(), taken.gather(-1, cell), z, value=-1)
+    return z + change, 1 - taken, sums
 
 
 def blend_mean(z: Tensor, worth: Worth | None = None, *, learn_errors: bool = False) -> Tensor:
@@ -82,39 +97,13 @@ def blend_mean(z: Tensor, worth: Worth | None = None, *, learn_errors: bool = Fa
         worth: its ``mean`` is the advice's believed worth as a multiple of the samples behind ``z``.
         learn_errors: also offer the candidate that learns the errors' distribution.
     """
-    table = _candidates()
-    sums, cell = cell_sums(z.abs())
-    risk = sums @ constant(table.risk, z)
-    prior = constant(table.prior, z)
-    evidence: Tensor | float = 1.0
-    if worth is not None:
-        strengths = np.full(len(table.prior), np.inf)
-        strengths[_LINEAR] = 1 / _ODDS
-        prior = trusted_prior(prior, constant(strengths, z), worth.mean)
-        evidence = worth.evidence[..., None]
-    scores = prior.log() - evidence * risk / _TEMPERATURE
-    learned = learned_candidate(sums, z.shape[-1]) if learn_errors else None
-    if learned is not None:
-        score = learned.log_prior - evidence * learned.risk / _TEMPERATURE
-        scores = torch.cat([scores, score.expand(*scores.shape[:-1], 1)], -1)
-    weights = scores.softmax(-1)
-    # What is taken off z, so that a huge z that is left alone comes back exactly.
-    taken = weights[..., : len(table.prior)] @ constant(1 - table.slope, z)
-    intercept = weights[..., : len(table.prior)] @ constant(table.intercept, z)
-    if learned is not None:
-        taken = taken + weights[..., -1:] * (1 - learned.slope)
-        intercept = intercept + weights[..., -1:] * learned.intercept
-    return _look_up(z, cell, taken, intercept)
+    return _blend(z, worth, learn_errors)[0]
 
 
 def blend_with_dof(z: Tensor) -> tuple[Tensor, Tensor]:
     """``blend_mean``, and how many numbers (...) it has in effect fitted: its divergence."""
-    table = _candidates()
-    sums, cell = cell_sums(z.abs())
-    weights = (constant(table.prior, z).log() - sums @ constant(table.risk, z) / _TEMPERATURE).softmax(-1)
-    taken, intercept = weights @ constant(1 - table.slope, z), weights @ constant(table.intercept, z)
-    fit = _look_up(z, cell, taken, intercept)
-    return fit, (divergence_terms(1 - taken) * sums[..., : 2 * CELLS]).sum(-1)
+    fit, slope, sums = _blend(z, None, learn_errors=False)
+    return fit, (divergence_terms(slope) * sums[..., : 2 * CELLS]).sum(-1)
 
 
 def lasso_radius(z: Tensor) -> Tensor:
@@ -123,7 +112,7 @@ def lasso_radius(z: Tensor) -> Tensor:
     The one of least estimated risk is often so by luck, and would jump as ``z`` moves.
     """
     size = z.abs()
-    risk, _ = _risks(size)
+    risk = cell_sums(size)[0] @ constant(_candidates().risk, z)
     rest = (1 - _PRIOR_EMPIRICAL - _PRIOR_ADVICE) / len(_THRESHOLDS)
     prior = constant([_PRIOR_EMPIRICAL, _PRIOR_ADVICE, *[rest] * len(_THRESHOLDS)], z)
     weights = (prior.log() - torch.cat([risk[..., _EXTREMES], risk[..., _SOFT]], -1) / _TEMPERATURE).softmax(-1)
