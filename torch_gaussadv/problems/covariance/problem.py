@@ -176,12 +176,14 @@ class CovarianceProblem(Problem):
             certify.Ball(total.empirical, empirical_bound(total.dof, total.n, moments.dim, level)),
             certify.Ball(advice, self._test(total, advice, level)),
         ]
-        halves = moments.halves()
-        sums = total_sums(halves, self.centred)
-        fits = certify.half_fits(halves, sums, self.advice.dense_form, self.centred)
-        for fit, other_half in ((Full(fits[0]), sums[1]), (Full(fits[1]), sums[0])):
-            radius = bound_with_empirical_mean(other_half.exact(), fit, self.centred, level)
-            balls.append(certify.Ball(Gaussian(total.mean, fit), radius))
+        # A half with fewer rows than columns can test nothing.
+        if (total.n >= 2 * moments.dim - 2).any():
+            halves = moments.halves()
+            sums = total_sums(halves, self.centred)
+            fits = certify.half_fits(halves, sums, self.advice.dense_form, self.centred)
+            for fit, other_half in ((Full(fits[0]), sums[1]), (Full(fits[1]), sums[0])):
+                radius = bound_with_empirical_mean(other_half.exact(), fit, self.centred, level)
+                balls.append(certify.Ball(Gaussian(total.mean, fit), radius))
         return certify.through_empirical(total, result, level, certify.through_balls(balls, result, total.n))
 
     def _is_worth_claiming(self, bound: Tensor) -> Tensor:
