@@ -16,12 +16,9 @@ from ..rows import Rows
 from .problem import Problem
 
 _FITS = 4
-# A filled cell repeats the noise of the rows that it was predicted from. Where EM has settled on them, this share of
-# the missing cells' scatter counts as such noise.
-_REPEATED_NOISE = 0.5
 # The fits start at the advised mean if its squared distance is at most this many advised variances a column.
 _PLAUSIBLE_GAP = 4
-# EM under a weak prior gives the fits their start where its deviance beats the advice's by this much a parameter.
+# A fitted start replaces a plainer one where it lowers the deviance by this much a parameter.
 _GAIN_A_PARAMETER = 1.5
 # EM has settled when its limit is thought to lie within this many standard errors, or after that many extrapolations.
 _TOLERANCE = 0.1
@@ -30,6 +27,16 @@ _MOST_CYCLES = 30
 _GROWTH = 4
 # Differences between the columns' variances count at the start only if they are this many times their noise.
 _NOISE_MARGIN = 4
+
+
+def _deviance(rows: Rows, gaussian: Gaussian[Covariance]) -> Tensor:
+    completed = gaussian.covariance.complete(rows.about(gaussian.mean) * rows.observed, rows.observed)
+    return (rows.weights * (gaussian.covariance.mahalanobis(completed.rows) + completed.log_determinant)).sum(-1)
+
+
+def _preference(rows: Rows, plain: Gaussian[Covariance], fitted: Gaussian[Covariance], parameters: float) -> Tensor:
+    """From 0 to 1, as the observed cells clearly prefer the one with that many more ``parameters``."""
+    return ((_deviance(rows, plain) - _deviance(rows, fitted) - _GAIN_A_PARAMETER * parameters) / 2).clamp(0, 1)
 
 
 def _start(problem: Problem, rows: Rows) -> Gaussian[Covariance]:
@@ -55,8 +62,11 @@ def _start(problem: Problem, rows: Rows) -> Gaussian[Covariance]:
     # James and Stein's shrinkage: noise in the scales would spoil the advice's strong correlations.
     spread = (dof * (logs - centre).square()).sum(-1, keepdim=True) / (2 * mean.shape[-1])
     kept = (1 - _NOISE_MARGIN / spread.clamp_min(_NOISE_MARGIN)) * (dof > 0)
-    scale = ((centre + kept * (logs - centre)) / 2).exp()
-    start = Gaussian(mean, update(advice.covariance, scale))
+    common, moves = update(advice.covariance, (centre / 2).exp()), kept * (logs - centre) / 2
+    if moves.any():
+        own = Gaussian(mean, update(common, moves.exp()))
+        moves = moves * _preference(rows, Gaussian(mean, common), own, rows.dim)[..., None]
+    start = Gaussian(mean, update(common, moves.exp()))
     return start if problem.is_wide else start.full()
 
 
@@ -170,11 +180,6 @@ def _settle(rows: Rows, start: Gaussian[Covariance], with_scatter: bool) -> Gaus
     return unpack(_fixed_point(step, pack(start), valid))
 
 
-def _deviance(rows: Rows, gaussian: Gaussian[Covariance]) -> Tensor:
-    completed = gaussian.covariance.complete(rows.about(gaussian.mean) * rows.observed, rows.observed)
-    return (rows.weights * (gaussian.covariance.mahalanobis(completed.rows) + completed.log_determinant)).sum(-1)
-
-
 def _head_start(problem: Problem, rows: Rows) -> tuple[Gaussian[Covariance], Tensor]:
     """And the share of it that has settled on the rows. A few fits cannot get far from where they start, as EM moves
     at the rate of the observed share."""
@@ -184,9 +189,7 @@ def _head_start(problem: Problem, rows: Rows) -> tuple[Gaussian[Covariance], Ten
     if not problem.learns_covariance or problem.is_wide or not share.any():
         return start, torch.zeros_like(share)
     settled = _settle(rows, start, with_scatter=True)
-    parameters = rows.dim * (rows.dim + 1) / 2
-    gain = _deviance(rows, start) - _deviance(rows, settled) - _GAIN_A_PARAMETER * parameters
-    share = share * (gain / 2).clamp(0, 1)
+    share = share * _preference(rows, start, settled, rows.dim * (rows.dim + 1) / 2)
     if not share.any():
         return start, torch.zeros_like(share)
     mean = start.mean.lerp(settled.mean, share[..., None])
@@ -205,7 +208,7 @@ def fit_incomplete(problem: Problem, rows: Rows, mask: Tensor) -> tuple[Fit, Row
     expect = _Expectation(rows, with_scatter=problem.learns_covariance and not problem.is_wide)
     gaussian, settled = _head_start(problem, rows)
     for _ in range(_FITS):
-        filled = replace(expect(gaussian), refitted=_REPEATED_NOISE * settled)
+        filled = replace(expect(gaussian), refitted=settled)
         fit = problem.fit(_stretched(filled, rows.observed) if problem.is_wide else filled)
         # Without a calibration, the mean's shrinkage learns from the cells themselves, and must not feed on itself.
         gaussian = Gaussian(fit.gaussian.mean if isinstance(fit, Belief) else filled.mean, fit.gaussian.covariance)
