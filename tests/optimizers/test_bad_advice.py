@@ -8,7 +8,7 @@ import torch
 from helpers import normal, random_covariance, zeros
 from sklearn.covariance import ledoit_wolf
 
-from torch_gaussadv import Advice, GaussAdvWarning, LowRank, TestAndOptimize, TestAndOptimizeCovariance
+from torch_gaussadv import Advice, GaussAdvWarning, LowRank, Moments, TestAndOptimize, TestAndOptimizeCovariance
 from torch_gaussadv.functional import kl_divergence
 
 DIM = 128
@@ -23,12 +23,12 @@ def in_units(factor):
     return TRUTH * units.outer(units)
 
 
-def errors_over_ledoit_wolf(advice, n):
+def errors_over_ledoit_wolf(advice, n, read=torch.clone):
     rows = normal(20 if n < 400 else 4, n, DIM, seed=n) @ torch.linalg.cholesky(TRUTH).T
     peer = torch.from_numpy(np.stack([ledoit_wolf(x)[0] for x in rows.numpy()]))
     ours, theirs = (
         torch.stack([kl_divergence((zeros(DIM), TRUTH), (zeros(DIM), x)).mean(), (x - TRUTH).norm(dim=(1, 2)).mean()])
-        for x in (TestAndOptimizeCovariance()(rows, advice).covariance, peer)
+        for x in (TestAndOptimizeCovariance()(read(rows), advice).covariance, peer)
     )
     return ours / theirs
 
@@ -46,13 +46,28 @@ def test_the_wrong_directions_cost_next_to_nothing(advice, n):
     assert kl <= 1.1 and frobenius <= 2
 
 
-@pytest.mark.parametrize("n", [8, 50])
-@pytest.mark.parametrize("compact", [False, True])
-def test_a_direction_that_is_thirty_times_too_large_is_lowered(n, compact):
+@pytest.mark.parametrize("n", [16, 50, 400])
+@pytest.mark.parametrize("form", ["matrix", "low rank", "moments"])
+def test_a_direction_that_is_thirty_times_too_large_is_lowered(n, form):
     advice = LowRank(torch.cat([math.sqrt(30) * LOADINGS[:, :1], LOADINGS[:, 1:]], 1), NOISE)
-    rows = normal(20, n, DIM) @ torch.linalg.cholesky(TRUTH).T
-    fit = TestAndOptimizeCovariance()(rows, advice if compact else advice.dense()).covariance
-    assert (fit - TRUTH).norm(dim=(1, 2)).mean() < 0.1 * (advice.dense() - TRUTH).norm()
+    read = Moments.from_samples if form == "moments" else torch.clone
+    kl, frobenius = errors_over_ledoit_wolf(advice if form == "low rank" else advice.dense(), n, read)
+    assert kl <= 1.1 and frobenius <= 2
+
+
+@pytest.mark.parametrize("n", [16, 50])
+def test_a_factor_that_the_rows_have_found_again_is_not_counted_twice(n):
+    units = (0.3 * normal(DIM, seed=7)).exp()
+    kl, frobenius = errors_over_ledoit_wolf(TRUTH * units.outer(units), n)
+    assert kl <= 1.1 and frobenius <= 2
+
+
+def test_gaps_do_not_hide_columns_in_the_wrong_units():
+    rows = normal(4, 50, DIM) @ torch.linalg.cholesky(TRUTH).T
+    rows = rows.masked_fill(normal(4, 50, DIM, seed=1) > 0.85, math.nan)
+    fit = TestAndOptimizeCovariance(allow_missing=True)(rows, in_units(1e-3)).covariance
+    # Ledoit–Wolf has 44 from the complete rows.
+    assert kl_divergence((zeros(DIM), TRUTH), (zeros(DIM), fit)).mean() < 4
 
 
 @pytest.mark.parametrize("n", [12, 50])

@@ -1,11 +1,15 @@
 """The principal directions of a covariance's correlations, and the same covariance with less along them."""
 
+import torch
 from torch import Tensor
 
-from ..common.linalg import compose, eigh, eye_like, outer, safe_reciprocal, safe_root
+from ..common.linalg import compose, eigh, eye_like, outer, rounding_noise, safe_reciprocal, safe_root, times
 from .covariance import Covariance, Full
 from .low_rank import LowRank, Rescaled
 from .spectrum import Spectrum, with_symmetric_root
+
+# Variances are alike within about this share.
+_ALIKE = 0.1
 
 
 class Correlations:
@@ -28,6 +32,12 @@ class Correlations:
         sizes, self._rotation = eigh(loadings.mT @ loadings)
         self.directions = loadings @ (self._rotation * safe_root(safe_reciprocal(sizes))[..., None, :])
         self.variances = covariance.along(self.directions.mT / deviations[..., None, :])
+
+    def pooled(self, *values: Tensor) -> tuple[Tensor, ...]:
+        """Each (..., k) averaged over directions of about one variance, so that their basis does not matter."""
+        logs = self.variances.clamp_min(rounding_noise(self.variances)).log() / _ALIKE
+        weights = (-(logs[..., None] - logs[..., None, :]).square()).softmax(-1)
+        return times(torch.stack(torch.broadcast_tensors(*values), -2), weights.mT).unbind(-2)
 
     def weakened(self, share: Tensor, kept: Tensor, scales: Tensor) -> Rescaled:
         """The correlations lose that ``share`` (..., 1), and each direction is left with ``kept`` (..., k) of its

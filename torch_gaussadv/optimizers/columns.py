@@ -24,7 +24,7 @@ _FAR = 3
 # A column is taken to keep this share of its variance without any one row.
 _LEAST_REST = 1e-3
 # Eigenvalues are damped from this share of about the largest that noise gives.
-_KNEE = 0.25
+_KNEE = 0.5
 
 
 class Scales(NamedTuple):
@@ -60,35 +60,32 @@ class Squares(NamedTuple):
     """What the rows show of their columns' variances. Each column's figures are averaged with all columns'.
 
     Attributes:
-        variances: (..., d).
         noise: (..., d), the variance of the column's squares, over that of Gaussian ones.
         price: (..., d), how many Gaussian numbers fitting its variance counts as, by leaving out each row.
         rest: (..., m, d), the share of the column's sum of squares that is left without each row.
     """
 
-    variances: Tensor
     noise: Tensor
     price: Tensor
     rest: Tensor
 
     @staticmethod
-    def of(rows: Tensor, shares: Tensor, leaving: Tensor, dof: Tensor) -> "Squares":
+    def of(rows: Tensor, variances: Tensor, shares: Tensor, leaving: Tensor, dof: Tensor) -> "Squares":
         shares, squares = shares[..., None, :], rows.square()
-        variances = shares @ squares
-        squares = squares * safe_reciprocal(variances)
-        rest = torch.addcmul(squares.new_ones(()), squares, -leaving[..., None]).clamp_min(_LEAST_REST)
+        rest = (1 - squares * safe_reciprocal(shares @ squares) * leaving[..., None]).clamp_min(_LEAST_REST)
+        squares = squares * safe_reciprocal(variances)[..., None, :]
         excess = squares * (squares - 1)
         noise, price = (shares @ excess)[..., 0, :] / 2, (shares @ (excess / rest))[..., 0, :] / 2
         noise, price = ((x + x.mean(-1, keepdim=True)) / 2 for x in (noise, price))
         # On Gaussian rows the true price is m / (m − 2), and leaving one out gives m² / ((m − 1)(m − 3)).
         unused = [(1 - k / dof.clamp_min(1)).clamp_min(LEAST_UNUSED) for k in (1, 2, 3)]
         price = (price * unused[0] * unused[2]).clamp_min(1) / unused[1]
-        return Squares(variances[..., 0, :], noise.clamp_min(1), price, rest)
+        return Squares(noise.clamp_min(1), price, rest)
 
 
-def _unexplained(residuals: Residuals, variances: Tensor) -> Tensor:
+def _unexplained(residuals: Residuals) -> Tensor:
     """The share of each column's variance that a ridge regression on the others leaves."""
-    ridge = (residuals.dim / residuals.dof.clamp_min(1))[..., None]
+    variances, ridge = residuals.variances, (residuals.dim / residuals.dof.clamp_min(1))[..., None]
     units = safe_root(safe_reciprocal(variances))
     if residuals.matrix is not None:
         raised = residuals.matrix * outer(units) + torch.diag_embed(ridge + (variances == 0))
@@ -125,11 +122,9 @@ def _damped_deviance(residuals: Residuals, advised: Covariance, moves: Tensor) -
 
 def repair_scales(residuals: Residuals, advised: Covariance, squares: Squares) -> Scales:
     """Along a first axis: for the advice, and for independent columns. Both leave the common scale as advised."""
-    variances = squares.variances if residuals.matrix is None else diagonal(residuals.matrix)
-    variances = variances if residuals.spare is None else variances + residuals.spare
-    ratios = variances / advised.variance
+    ratios = residuals.variances / advised.variance
     # Independent columns are scaled by what the others leave unexplained, as in factor analysis.
-    ratios = torch.stack([ratios, ratios * _unexplained(residuals, variances)])
+    ratios = torch.stack([ratios, ratios * _unexplained(residuals)])
     logs = LogVariances.of(ratios, residuals.column_dof, squares.noise)
     shrunk, free = blend_with_dof(logs.z)
     # The price is that of the columns that have moved.
@@ -139,8 +134,10 @@ def repair_scales(residuals: Residuals, advised: Covariance, squares: Squares) -
     # The likelihood hardly minds a variance that is far too large, so it has no say in these.
     gaps, (low, high) = logs.z * logs.errors, map(math.log, _REFUTED_RATIOS)
     by_chance = _BY_CHANCE / (residuals.column_dof - 2).clamp_min(LEAST_UNUSED)
-    refuted = ((gaps[0].abs() - by_chance.clamp_min(low)) / (high - low)).clamp(0, 1)
-    corrected, independent = (shrunk * logs.errors).lerp(gaps, refuted)
+    sizes = torch.stack([gaps[0], 2 * gaps[0]]).abs()
+    refuted, suspect = ((sizes - by_chance.clamp_min(low)) / (high - low)).clamp(0, 1)
+    # Where the likelihood has a say, the root of that ratio is enough.
+    corrected, independent = (shrunk * logs.errors).lerp(gaps, torch.stack([suspect, refuted]))
 
     # The advice has those columns replaced, or all of them corrected, as the likelihood decides.
     options, frees = torch.stack([refuted * gaps[0], corrected]), torch.stack([refuted.sum(-1), free[0]])

@@ -12,10 +12,19 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..common.linalg import decompose, diagonal, eye_like, matvec, outer, rounding_noise, safe_reciprocal, times
+from ..common.linalg import (
+    decompose,
+    matvec,
+    outer,
+    rounding_noise,
+    safe_reciprocal,
+    safe_root,
+    times,
+)
 from ..common.tensors import constant
 from ..gaussians.correlations import Correlations
 from ..gaussians.covariance import Covariance, Diagonal, Full
+from ..gaussians.in_basis import root_rows
 from ..gaussians.low_rank import LowRank, Rescaled, update
 from ..gaussians.spectrum import with_symmetric_root
 from .columns import Squares, repair_scales
@@ -27,10 +36,8 @@ from .width import LEAST_WIDE_DIM, entrywise_share
 
 # The prior weight of the candidates without advice, over that of those with it.
 _WITHOUT_ADVICE = 0.05
-# Eigenvalues are alike within about this share.
-_ALIKE = 0.1
-# No direction is lowered past this share of the rows' norm along all of them. It would cost likelihood for nothing.
-_NEGLIGIBLE_DIRECTION = 0.03
+# Each step brings the level at which the largest excesses are cut nearer from above.
+_LEVEL_STEPS = 3
 # An entrywise candidate's weight below this is dropped, since without one few rows need no matrix.
 _NEGLIGIBLE = 0.02
 
@@ -48,37 +55,16 @@ def _log_weights(spectral: Spectral, deviance: Tensor, dof: Tensor, worth: Worth
     prior = constant(np.append(PRIOR, _WITHOUT_ADVICE * PRIOR), deviance)
     if worth is not None:
         strengths = torch.nn.functional.pad(spectral.strengths[0], (0, len(PRIOR)), value=math.inf)
-        prior, deviance = trusted_prior(prior, strengths, worth.covariance), deviance * worth.evidence[..., None]
+        prior = trusted_prior(prior, strengths, worth.covariance)
     return (prior.log() - deviance / 2).masked_fill(unusable, -math.inf)
 
 
-def _average_target(residuals: Residuals, advised: Covariance, parts: Tensor, evidence: Tensor | float) -> Rescaled:
-    """From the factors (2, ..., d) on the advised variances, with their correlations and without. All columns are
-    taken to keep one share of those, so that the sum has the advice's form.
-
-    The likelihood hardly minds a direction whose variance is far too large. So each is lowered to an upper limit
-    from the rows: one standard error up for a direction that holds all of the Frobenius norm, and more for the others.
-    """
-    variances, total, correlations = advised.variance, parts.sum(0), Correlations(advised)
-    share = (parts[1] / total).mean(-1, keepdim=True)
-    scales = (total if residuals.spare is None else total.maximum(residuals.spare / variances)).sqrt()
-    units, directions = scales * variances.sqrt(), correlations.directions
-    if residuals.matrix is None:
-        observed = residuals.average(times(residuals.rows / units[..., None, :], directions).square())
-    else:
-        observed = (times(residuals.matrix / outer(units), directions) * directions).sum(-2)
-    sizes = correlations.variances.clamp_min(rounding_noise(total))
-    expected, logs = sizes * (1 - share) + share, sizes.log()
-    # Directions of about one size are tested together, so that the choice of a basis among them does not matter.
-    alike = (-((logs[..., None] - logs[..., None, :]) / _ALIKE).square()).exp()
-    floor = _NEGLIGIBLE_DIRECTION * torch.linalg.vector_norm(observed, dim=-1, keepdim=True)
-    ratios = (matvec(alike, observed) / matvec(alike, expected)).maximum(floor / expected)
-    z = (1 - 2 * (expected.square() / expected.square().sum(-1, keepdim=True)).log()).sqrt()
-    # Wilson and Hilferty's cube root of χ² is near Gaussian, with this variance.
-    noise = 2 / (9 * (residuals.dof - 1) * evidence).clamp_min(2)[..., None]
-    least = (1 - noise - z * noise.sqrt()).clamp_min(0) ** 3
-    kept = (ratios * safe_reciprocal(least)).where((least > ratios) & (ratios > rounding_noise(total)), 1)
-    return correlations.weakened(share, kept, scales)
+def _lowered(excess: Tensor, allowed: Tensor) -> Tensor:
+    """What must come off the largest entries of ``excess`` (..., k), so that its norm is about ``allowed`` (..., 1)."""
+    level = allowed
+    for _ in range(_LEVEL_STEPS):
+        level = allowed / (excess / level).clamp_max(1).square().sum(-1, keepdim=True).clamp_min(1).sqrt()
+    return (excess - level).clamp_min(0)
 
 
 class Blend:
@@ -89,22 +75,27 @@ class Blend:
     ) -> None:
         self._residuals = residuals
         dof, dim, rows = residuals.dof, residuals.dim, residuals.rows
-        self._squares = Squares.of(rows, residuals.shares, residuals.leaving, residuals.column_dof)
+        self._squares = Squares.of(rows, residuals.variances, residuals.shares, residuals.leaving, residuals.column_dof)
         scales, free = repair_scales(residuals, advised, self._squares)
         targets = Rescaled(advised, scales[0]), Diagonal(advised.variance * scales[1].square())
         self._spectral = spectral = Spectral(_stacked(*map(residuals.whitened, targets)))
         self._price = 2 * free[..., None] * spectral.reliance
         logarithms = dof * torch.stack([x.log_determinant for x in targets])
-        scores = _log_weights(spectral, spectral.deviance + self._price + logarithms[..., None], dof, worth)
+        # As in quasi-likelihood, heavy tails make the rows weaker evidence.
+        self._evidence = (1.0 if worth is None else worth.evidence) / self._squares.noise.mean(-1)
+        deviance = (spectral.deviance + self._price + logarithms[..., None]) * self._evidence[..., None]
+        scores = _log_weights(spectral, deviance, dof, worth)
         self._weights = scores.softmax(-1).unflatten(-1, (2, -1)).movedim(-2, 0)
 
         levels, rests = spectral.average(self._weights)
-        evidence = 1.0 if worth is None else worth.evidence
-        self.target = _average_target(residuals, advised, levels[..., None] * scales.square(), evidence)
-        self._factor = rows.mT @ _root(rests.sum(0)) if residuals.matrix is None else None
+        self._factor = None
+        if residuals.matrix is None:
+            added = self._factor = (root_rows(rests.sum(0)) @ rows).mT
+        else:
+            added = targets[0].restore_scatter(rests[0]) + targets[1].restore_scatter(rests[1])
+        self.target = self._average_target(advised, levels[..., None] * scales.square(), added)
         self.covariance: Covariance
         if self._factor is None:
-            added = targets[0].restore_scatter(rests[0]) + targets[1].restore_scatter(rests[1])
             self.covariance = Full(self.target.dense() + added)
         elif wide or max(2 * rows.shape[-2], LEAST_WIDE_DIM) <= dim:
             self.covariance = update(self.target, free.new_ones(1), self._factor)
@@ -112,11 +103,40 @@ class Blend:
             self.covariance = Full(self.target.dense() + self._factor @ self._factor.mT)
         self._entrywise = self._entrywise_price = torch.zeros_like(dof)
         if not wide and dim > 1:
-            self._add_entrywise(scores.logsumexp(-1), 2 * (self._weights.sum(-1) * free).sum(0), evidence)
+            self._add_entrywise(scores.logsumexp(-1), 2 * (self._weights.sum(-1) * free).sum(0))
 
-    def _add_entrywise(self, score: Tensor, target_price: Tensor, evidence: Tensor | float) -> None:
+    def _average_target(self, advised: Covariance, parts: Tensor, added: Tensor) -> Rescaled:
+        """From the factors (2, ..., d) on the advised variances, with their correlations and without. All columns are
+        taken to keep one share of those, so that the sum has the advice's form.
+
+        The likelihood hardly minds a direction whose variance is far too large. So the largest are lowered, until with
+        what the rows have ``added`` they exceed the sample's by no more than its own Frobenius error.
+        """
+        residuals, total, correlations = self._residuals, parts.sum(0), Correlations(advised)
+        share = (parts[1] / total).mean(-1, keepdim=True)
+        scales = (total if residuals.spare is None else total.maximum(residuals.spare / advised.variance)).sqrt()
+        units, directions = scales * advised.variance.sqrt(), correlations.directions
+        if residuals.matrix is None:
+            along = (times(x / units[..., None, :], directions).square() for x in (residuals.weighted(), added.mT))
+        else:
+            along = (times(x / outer(units), directions) * directions for x in (residuals.matrix, added))
+        observed, rest = (x.sum(-2) for x in along)
+        loadings = directions.square().mT
+        if residuals.spare is not None:
+            observed = observed + matvec(loadings, residuals.spare / units.square())
+        # The norm is taken with each column in its own spread.
+        lengths = matvec(loadings, units.square() * safe_reciprocal(residuals.variances))
+        own = correlations.variances * (1 - share) + share
+        observed, rest, own, lengths = correlations.pooled(observed, rest, own, lengths)
+        dof = ((residuals.dof - 2) * self._evidence)[..., None]
+        error = safe_root((observed * lengths).square().sum(-1, keepdim=True) * safe_reciprocal(dof))
+        excess = (own + rest - observed).clamp_min(0).minimum(own) * lengths * (error > 0)
+        kept = 1 - _lowered(excess, error.where(error > 0, 1)) * safe_reciprocal(own * lengths)
+        return correlations.weakened(share, kept.clamp_min(rounding_noise(kept)), scales)
+
+    def _add_entrywise(self, score: Tensor, target_price: Tensor) -> None:
         """They compete with the spectral candidates, which together have that ``score``."""
-        residuals = self._residuals
+        residuals, evidence = self._residuals, self._evidence
         # Where columns depend on each other exactly, their entries would make the result singular too.
         share = entrywise_share(residuals.dof + 1, residuals.dim) * ~self._spectral.singular[1]
         candidates = score_entrywise(residuals.whitened(self.target), share > 0)
@@ -157,14 +177,7 @@ class Blend:
             held_out = held_out.lerp(final, share) + final * self._entrywise_price[..., None] / numbers
             seen = seen.lerp(final, share)
         if own_variances:
-            squares = residuals.rows.square() * safe_reciprocal(self._squares.variances)[..., None, :]
+            squares = residuals.rows.square() * safe_reciprocal(residuals.variances)[..., None, :]
             growth = (squares / self._squares.rest).sum(-1) * safe_reciprocal(squares.sum(-1))
             held_out = held_out * growth * (1 - residuals.leaving)
         return held_out, seen
-
-
-def _root(matrix: Tensor) -> Tensor:
-    """A factor of a semidefinite matrix, which is raised by rounding errors to have one."""
-    size = diagonal(matrix).detach().amax(-1)[..., None, None]
-    jitter = rounding_noise(matrix) * size + torch.finfo(matrix.dtype).tiny ** 0.5
-    return Full(matrix + jitter * eye_like(matrix)).factor

@@ -19,6 +19,8 @@ from .thresholds import blend_with_dof
 
 # Of each, where the spectral candidates have 1.
 _PRIOR = 0.06
+# The sparse covariance's price is raised by this factor, since its thresholds were chosen on the same rows.
+_CHOICE = 1.3
 # Noise alone gives a largest squared z-score of about 4 ln d, and seldom over this many times ln d.
 _LARGEST_BY_NOISE = 5
 
@@ -97,16 +99,19 @@ def score_entrywise(whitened: Residuals, wanted: Tensor) -> list[Entrywise]:
     sample, correlation, variances = own(sample, 2), own(correlation, 2), own(variances, 1)
     dof, kurtosis, opening = own(whitened.dof), own(kurtosis), own(opening)
     on_rows = (own(x, 1) for x in (whitened.shares, whitened.leaving, whitened.column_dof))
-    price = Squares.of(own(rows, 2), *on_rows).price.mean(-1)
+    price = Squares.of(own(rows, 2), variances, *on_rows).price.mean(-1)
 
-    def priced(n_pairs: Tensor, n_variances: Tensor | int) -> Tensor:
+    def priced(n_pairs: Tensor, n_variances: Tensor | int, distance: Tensor | float = 1.0) -> Tensor:
+        # A row's leverage follows its squared ``distance`` a column, which a fit that has followed the rows lowers.
         free = (n_pairs + n_variances).clamp_min(1)
-        return optimism(free, dof, dim) / free * (n_pairs * kurtosis + n_variances * price)
+        return optimism(free * distance, dof, dim) / free * distance * (n_pairs * kurtosis + n_variances * price)
 
-    fits, *counts = fit_sparse(correlation, LogVariances(*(own(x, 1) for x in logs)), dof / kurtosis)
-    form, extra = Full(fits), priced(*counts)
+    fits, n_pairs, n_variances = fit_sparse(correlation, LogVariances(*(own(x, 1) for x in logs)), dof / kurtosis)
+    form = Full(fits)
+    trace = (form.precision * sample).sum((-2, -1))
+    extra = priced(n_pairs, n_variances, trace / dim) * _CHOICE
     # The likelihood falls to 0 as a matrix turns indefinite, so dropping it then is continuous.
-    deviance = dof * (form.log_determinant + (form.precision * sample).sum((-2, -1))) + extra
+    deviance = dof * (form.log_determinant + trace) + extra
     log_prior = (_PRIOR * opening.square()).log().where(form.definite, -math.inf)
     candidates = [Entrywise(batch, index, fits, deviance, extra, log_prior)]
     # Without a third column, no correlation is partial.

@@ -1,5 +1,6 @@
 """The rows less their mean, as the covariance's candidates read them."""
 
+import functools
 import math
 from dataclasses import dataclass, replace
 
@@ -90,6 +91,11 @@ class Residuals:
     @property
     def dim(self) -> int:
         return self.rows.shape[-1]
+
+    @functools.cached_property
+    def variances(self) -> Tensor:
+        variances = self.average(self.rows.square()) if self.matrix is None else diagonal(self.matrix)
+        return variances if self.spare is None else variances + self.spare
 
     def average(self, values: Tensor) -> Tensor:
         """Of ``values`` (..., m, k) over the rows."""

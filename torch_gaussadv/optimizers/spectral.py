@@ -183,8 +183,8 @@ class Spectral:
         values, _, scale, vectors, _, ties = self._parts
         weights = weights * scale
         spectrum = matvec(self._precisions.reciprocal().mT, weights)
-        # A linear candidate's multiple is its value at 0. That of the nonlinear one need only be low enough.
-        multiples = torch.cat([self._at_zero[..., :-1], self._precisions[..., -1:, :].sum(-1)], -1).reciprocal()
+        # A linear candidate's multiple is its value at 0. That of the nonlinear one is a smooth minimum.
+        multiples = torch.cat([self._at_zero[..., :-1], self._precisions[..., -1:, :].norm(8, dim=-1)], -1).reciprocal()
         level = spectrum[..., :1].where(values[..., :1] == 0, (weights * multiples).sum(-1, keepdim=True))
         rest = compose(vectors, (spectrum - level).clamp_min(0))
         if ties is not None:

@@ -12,7 +12,7 @@ _TOO_FEW_ROWS = 6
 _FADE = 3
 # Below this dimension a matrix costs no more than the span does.
 LEAST_WIDE_DIM = 64
-# The span has one coordinate for the advised mean and one in which no row moves, and must leave a direction out.
+# Wide rows leave this many directions out: for a trusted mean's residual, and for the target alone.
 _EXTRA_COORDINATES = 3
 
 
