@@ -65,13 +65,9 @@ def _exported():
 
 
 def _shown():
-    """What the docs, examples, benchmarks and tests import, since users copy from them."""
-    sources = [
-        path.read_text(encoding="utf-8")
-        for top in ("examples", "benchmarks", "tests")
-        for path in Path(top).rglob("*.py")
-    ]
-    for page in Path("docs").glob("*.md"):
+    """What the docs and the examples import, since users copy from them."""
+    sources = [path.read_text(encoding="utf-8") for path in Path("examples").rglob("*.py")]
+    for page in (Path("README.md"), *Path("docs").glob("*.md")):
         sources += re.findall(r"```python\n(.*?)```", page.read_text(encoding="utf-8"), re.DOTALL)
     for node in (node for source in sources for node in ast.walk(ast.parse(source))):
         if isinstance(node, ast.ImportFrom) and (node.module or "").startswith(PACKAGE):

@@ -5,6 +5,7 @@ import os
 import pytest
 import torch
 from helpers import FIXTURES, normal
+from pickled import SAYS
 from torch.testing import assert_close
 
 from torch_gaussadv import TestAndOptimize, TestAndOptimizeCovariance
@@ -92,3 +93,9 @@ def test_a_lightning_config_resumes_its_checkpoint(gaussadv, tmp_path, monkeypat
     assert status == 0, error
     assert "\n1," in next(tmp_path.rglob("metrics.csv")).read_text(encoding="utf-8")
     assert AdviceModule.load_from_checkpoint(next(tmp_path.rglob("best.ckpt"))).predictor.config["hidden"] == [4]
+
+
+@pytest.mark.parametrize("name", SAYS)
+def test_what_release_b7ad043_pickled_says_what_it_said(name):
+    thing, said = torch.load(FIXTURES / "pickled-v3.pt", weights_only=False)[name]
+    assert_close(SAYS[name](thing), said)
