@@ -3,6 +3,7 @@
 import importlib
 import importlib.abc
 import importlib.machinery
+import importlib.util
 import sys
 from collections.abc import Callable
 from types import ModuleType
@@ -14,13 +15,6 @@ _ROOT = "torch_gaussadv"
 MOVED = {
     "error_model": ["common.calibration_v1"],
     "functional.covariance": ["problems.covariance.problem"],
-    "functional.covariance_bounds": ["testers.covariance_bounds", "gaussians.distances"],
-    "functional.covariance_shrinkage": [
-        "optimizers.covariance_blend",
-        "optimizers.spectral",
-        "optimizers.entrywise",
-        "optimizers.sdp_constraints",
-    ],
     "functional.divergences": ["gaussians.divergences"],
     "functional.l1_ball": ["projections.l1_ball"],
     "functional.mean": ["problems.mean"],
@@ -36,14 +30,11 @@ MOVED = {
         "learning.storage",
     ],
     "functional.sdp": ["projections.sdp"],
-    "functional.sdp_cvxpylayers": ["projections.sdp_cvxpylayers"],
-    "functional.sdp_native": ["projections.sdp_native"],
     "functional.testers": ["problems.advice_bounds"],
     "functional.whitening": ["gaussians.whitening"],
     "learner": ["learning.learner"],
     "problems.covariance.reduce": ["sums"],
     "schedule": ["learning.schedule"],
-    "sources": ["learning.sources"],
     "training.assessment": ["training.evaluation.assessment"],
     "training.baselines": ["training.evaluation.baselines"],
     "training.calibration": ["training.fitting.cross_fitting"],
@@ -56,28 +47,35 @@ MOVED = {
     "training.losses": ["training.fitting.losses"],
     "training.model": ["training.fitting.model"],
     "training.module": ["training.fitting.module"],
-    "training.plots": ["training.reports.plots", "training.reports.figures", "training.reports.estimate_plot"],
     "training.report": ["training.reports.pages", "training.reports.spreadsheets"],
     "training.study": ["training.study.run"],
     "training.study_config": ["training.study.config"],
-    "training.sweeps": ["training.study.sweeps"],
     "training.tasks": ["training.tasks.episodes", "training.tasks.known_truths", "common.seeding"],
 }
+# These were packages, and their other modules have moved along to the first of their homes.
+_PACKAGES = ("training.cli", "training.estimation", "training.fitting.calibration", "training.tables")
 
 
-def _has_moved(module: str) -> bool:
-    return module.startswith(f"{_ROOT}.") and module.removeprefix(f"{_ROOT}.") in MOVED
+def _home_names(module: str) -> list[str]:
+    name = module.removeprefix(f"{_ROOT}.")
+    if name == module:
+        return []
+    package, _, last = name.rpartition(".")
+    if name in MOVED or package not in _PACKAGES or package not in MOVED:
+        return [f"{_ROOT}.{home}" for home in MOVED.get(name, [])]
+    home = f"{_ROOT}.{MOVED[package][0]}.{last}"
+    return [home] if importlib.util.find_spec(home) else []
 
 
 def _homes(module: str) -> list[ModuleType]:
-    return [importlib.import_module(f"{_ROOT}.{home}") for home in MOVED.get(module.removeprefix(f"{_ROOT}."), [])]
+    return list(map(importlib.import_module, _home_names(module)))
 
 
 def forward(module: str, own: Callable[[str], Any] | None = None) -> Callable[[str], Any]:
     """A ``__getattr__`` for ``module`` that finds the names and submodules that it had. ``own`` is its own."""
 
     def find(name: str) -> Any:
-        if _has_moved(f"{module}.{name}"):
+        if not name.startswith("__") and _home_names(f"{module}.{name}"):
             return importlib.import_module(f"{module}.{name}")
         if own is not None:
             return own(name)
@@ -94,15 +92,25 @@ class _Aliases(importlib.abc.MetaPathFinder, importlib.abc.Loader):
     """Makes a moved module on demand, so that none is loaded until a program asks for it."""
 
     def find_spec(self, fullname: str, path: Any, target: Any = None) -> importlib.machinery.ModuleSpec | None:
-        if not _has_moved(fullname):
+        if not _home_names(fullname):
             return None
         real = importlib.machinery.PathFinder.find_spec(fullname, path)
         # A folder without code, such as training/data, has no loader.
-        return real if real is not None and real.loader is not None else importlib.machinery.ModuleSpec(fullname, self)
+        if real is not None and real.loader is not None:
+            return real
+        return importlib.machinery.ModuleSpec(
+            fullname, self, is_package=fullname.removeprefix(f"{_ROOT}.") in _PACKAGES
+        )
+
+    def get_code(self, fullname: str) -> Any:
+        """For ``python -m``."""
+        spec: Any = importlib.util.find_spec(_home_names(fullname)[0])
+        return spec.loader.get_code(spec.name)
 
     def exec_module(self, module: ModuleType) -> None:
         for home in reversed(_homes(module.__name__)):
             vars(module).update({name: value for name, value in vars(home).items() if not name.startswith("__")})
+        vars(module)["__getattr__"] = forward(module.__name__)
 
 
 def install() -> None:
