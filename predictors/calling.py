@@ -7,12 +7,9 @@ import torch
 from torch import Tensor, nn
 
 from torch_gaussadv.advice import Advice
+from torch_gaussadv.common.tensors import are_integers
 
 from .networks import Predictor
-
-
-def are_integers(features: Tensor) -> bool:
-    return not (features.is_floating_point() or features.dtype == torch.bool)
 
 
 def _on_integers(predictor: nn.Module, ids: Tensor, numbers: Tensor) -> Advice:

@@ -9,12 +9,10 @@ from torch import Tensor, nn
 from torch_gaussadv.common.linalg import decompose, diagonal, outer
 from torch_gaussadv.common.tensors import portable
 from torch_gaussadv.gaussians.covariance import Covariance, Full
-from torch_gaussadv.gaussians.low_rank import LowRank
+from torch_gaussadv.gaussians.low_rank import WIDEST_DENSE, LowRank
 
 # A scale moves by a factor of at most e to this power.
 _REACH = 4
-# Up to this many columns every head hands over a matrix. Past it, those that can hand over a LowRank.
-WIDEST_DENSE = 256
 # U = 0 would be a stationary point, so loadings start at the first of these and never below the root of the second.
 _FIRST_LOADING = 0.1
 _LEAST_STRENGTH = 1e-4

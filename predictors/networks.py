@@ -12,9 +12,9 @@ from torch_gaussadv.common.checks import require_choice, require_covariance_dim,
 from torch_gaussadv.common.linalg import compose, decompose, diagonal, eye_like, outer
 from torch_gaussadv.common.seeding import seeded
 from torch_gaussadv.common.tensors import as_tensor, full_precision, place, precise, result_dtype
-from torch_gaussadv.gaussians.low_rank import LowRank, low_rank_or_matrix
+from torch_gaussadv.gaussians.low_rank import WIDEST_DENSE, LowRank, low_rank_or_matrix
 
-from .heads import HEADS, WIDEST_DENSE, on_diagonal
+from .heads import HEADS, on_diagonal
 
 _TASKS_FOR_FULL_PACE = 200
 # A column that is constant within every task gets this share of its spread between tasks as its unit.

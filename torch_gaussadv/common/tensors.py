@@ -100,6 +100,10 @@ def _is_ragged(items: Sequence[Any]) -> bool:
     return getattr(items[0], "ndim", 1) > 0 and len({len(item) for item in items if hasattr(item, "__len__")}) > 1
 
 
+def are_integers(features: Tensor) -> bool:
+    return not (features.is_floating_point() or features.dtype == torch.bool)
+
+
 def result_dtype(x: Tensor) -> torch.dtype:
     """Half precision cannot hold a positive definite matrix reliably, so results have at least float32."""
     return torch.promote_types(x.dtype if x.is_floating_point() else torch.get_default_dtype(), torch.float32)

@@ -18,6 +18,9 @@ from .covariance import Completed, Covariance, Diagonal, Full, take_columns, tak
 from .gaussian import Gaussian
 from .spectrum import Spectrum
 
+# Up to this many columns, groups and predictors hand over matrices. Past it, those that can hand over a LowRank.
+WIDEST_DENSE = 256
+
 
 class _Roots(NamedTuple):
     """With U the whitened ``factor``: (I + U Uᵀ)^(∓1/2) = I − U ``shrink`` Uᵀ and I + U ``stretch`` Uᵀ."""

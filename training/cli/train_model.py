@@ -8,7 +8,7 @@ from typing import Any
 
 from torch import Tensor
 
-from torch_gaussadv.predictors.heads import WIDEST_DENSE
+from torch_gaussadv.gaussians.low_rank import WIDEST_DENSE
 from torch_gaussadv.scales import Scales
 
 from ..evaluation.comparison import Comparison, NothingToTest, compare

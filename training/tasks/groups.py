@@ -14,11 +14,10 @@ from torch_gaussadv.common.checks import require_finite
 from torch_gaussadv.common.labels import Labels, column_labels
 from torch_gaussadv.common.linalg import outer
 from torch_gaussadv.common.seeding import seeded
-from torch_gaussadv.common.tensors import as_tensor, read_aligned
+from torch_gaussadv.common.tensors import are_integers, as_tensor, read_aligned
 from torch_gaussadv.gaussians.covariance import Covariance
+from torch_gaussadv.gaussians.low_rank import WIDEST_DENSE
 from torch_gaussadv.moments import CHUNK_ELEMENTS, Moments, require_scatter
-from torch_gaussadv.predictors.calling import are_integers
-from torch_gaussadv.predictors.heads import WIDEST_DENSE
 
 from .episodes import Episodes, RowEpisodes, take
 from .pooling import impute, pool_residuals, sum_by

@@ -9,9 +9,8 @@ from torch_gaussadv.common.checks import first_index
 from torch_gaussadv.common.seeding import normal, seeded
 from torch_gaussadv.gaussians.covariance import Covariance, Full
 from torch_gaussadv.gaussians.gaussian import Gaussian
-from torch_gaussadv.gaussians.low_rank import LowRank
+from torch_gaussadv.gaussians.low_rank import WIDEST_DENSE, LowRank
 from torch_gaussadv.moments import CHUNK_ELEMENTS
-from torch_gaussadv.predictors.heads import WIDEST_DENSE
 from torch_gaussadv.problems.no_advice import fit_without_advice
 
 POOLED_RANK = 32
