@@ -31,12 +31,12 @@ from torch import Tensor
 
 from torch_gaussadv import Advice, Estimate, TestAndOptimize
 from torch_gaussadv.common.seeding import seeded
+from torch_gaussadv.data.episodes import take
 from torch_gaussadv.predictors import MLPPredictor
 from torch_gaussadv.training import Groups, cross_fit
 from torch_gaussadv.training.evaluation.baselines import james_stein, ledoit_wolf, normal_inverse_wishart, whitened
 from torch_gaussadv.training.fitting.cross_fitting import CrossFit
 from torch_gaussadv.training.fitting.losses import DEFAULT_LOSS, cross_entropy
-from torch_gaussadv.training.tasks.episodes import take
 
 SIZES = (2, 3, 5, 10, 20, 40, 80)
 REPEATS = 12

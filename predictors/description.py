@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from torch_gaussadv.scales import Scales
+from torch_gaussadv.data.scales import Scales
 
 from .calibration import Calibration
 from .ensemble import Ensemble

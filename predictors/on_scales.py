@@ -5,9 +5,9 @@ from typing import Any
 from torch import nn
 
 from torch_gaussadv.advice import Advice
+from torch_gaussadv.data.scales import Scales
 from torch_gaussadv.gaussians.gaussian import Gaussian
 from torch_gaussadv.gaussians.low_rank import low_rank_or_matrix
-from torch_gaussadv.scales import Scales
 
 from .calibration import Calibration
 

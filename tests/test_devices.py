@@ -21,6 +21,7 @@ from torch_gaussadv import (
     TestAndOptimizeMean,
     Trust,
 )
+from torch_gaussadv.data.groups import repeated_episodes
 from torch_gaussadv.diagnostics import check_assumptions
 from torch_gaussadv.functional import bound_advice, kl_divergence, project_covariance, project_l1_ball, total_variation
 from torch_gaussadv.lower_bounds import block_rotations, sign_codes
@@ -29,7 +30,6 @@ from torch_gaussadv.predictors import MLPPredictor
 from torch_gaussadv.training import SyntheticFamily, evaluate
 from torch_gaussadv.training.fitting.losses import LOSSES
 from torch_gaussadv.training.tasks.corruption import CORRUPTIONS, corrupt
-from torch_gaussadv.training.tasks.groups import repeated_episodes
 
 
 @pytest.fixture

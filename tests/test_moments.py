@@ -7,7 +7,8 @@ from hypothesis import strategies as st
 from scipy import stats
 from torch.testing import assert_close
 
-from torch_gaussadv import Moments, moments
+from torch_gaussadv import Moments
+from torch_gaussadv.data import moments
 from torch_gaussadv.modules import estimator_for
 
 

@@ -10,6 +10,7 @@ from .classifying.module import FewShotClassifier as FewShotClassifier
 from .codes import Basis as Basis
 from .codes import Outcome as Outcome
 from .codes import Violation as Violation
+from .data.moments import Moments as Moments
 from .errors import ConvergenceWarning as ConvergenceWarning
 from .errors import GaussAdvWarning as GaussAdvWarning
 from .errors import ModelMismatchWarning as ModelMismatchWarning
@@ -21,7 +22,6 @@ from .learning.schedule import advice_free_samples as advice_free_samples
 from .modules import TestAndOptimize as TestAndOptimize
 from .modules import TestAndOptimizeCovariance as TestAndOptimizeCovariance
 from .modules import TestAndOptimizeMean as TestAndOptimizeMean
-from .moments import Moments as Moments
 from .planner import Plan as Plan
 from .planner import plan as plan
 from .serving import ClassScorer as ClassScorer

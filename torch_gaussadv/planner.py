@@ -9,9 +9,9 @@ from torch import Tensor
 from .advice import Advice
 from .common.checks import require_choice
 from .common.seeding import seeded
+from .data.moments import Moments
 from .learning.schedule import advice_free_samples, make_schedule
 from .modules import estimator_for
-from .moments import Moments
 from .paper import L1Status, Settings, covariance_samples, mean_samples
 from .paper.approx_l1 import search_levels
 from .paper.covariance_algorithm import LARGEST_EPSILON, second_stage_covariance

@@ -13,13 +13,13 @@ from .common.buffers import buffered_columns, columns_as_buffer, own_buffers, re
 from .common.labels import Labels
 from .common.tensors import as_tensor, full_precision, place, precise, without_autocast
 from .common.trees import from_named, named_tensors
+from .data.scales import Scales
 from .estimate import Estimate
 from .gaussians.covariance import Diagonal, Factored
 from .gaussians.gaussian import Gaussian
 from .gaussians.low_rank import LowRank, Updated
 from .gaussians.new_rows import NewRows
 from .gaussians.spectrum import Spectrum
-from .scales import Scales
 from .uncertainty import Classical, Conformal, p_values
 
 _KINDS = (Diagonal, Factored, LowRank, Updated, Spectrum, Classical, Conformal, Classes, Metric, Scales)

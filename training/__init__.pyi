@@ -20,6 +20,8 @@ from .fitting.losses import likelihood_loss as likelihood_loss
 from .fitting.model import Model as Model
 from .fitting.module import AdviceModule as AdviceModule
 from .fitting.trainer import fit as fit
+from .reexports import Episodes as Episodes
+from .reexports import Groups as Groups
 from .reports.source_plots import errors_figure as errors_figure
 from .reports.source_plots import sources_figure as sources_figure
 from .study.config import StudyConfig as StudyConfig
@@ -30,9 +32,7 @@ from .tables import Table as Table
 from .tables import load_groups as load_groups
 from .tables import nyc_temperature as nyc_temperature
 from .tables import read_table as read_table
-from .tasks.episodes import Episodes as Episodes
 from .tasks.families import BlockRotationFamily as BlockRotationFamily
 from .tasks.families import SignCodeFamily as SignCodeFamily
 from .tasks.families import SyntheticFamily as SyntheticFamily
-from .tasks.groups import Groups as Groups
 from .tasks.known_truths import Tasks as Tasks

@@ -19,13 +19,13 @@ from torch import Tensor
 from torch_gaussadv.advice import Advice
 from torch_gaussadv.codes import Outcome
 from torch_gaussadv.common.files import VERSIONS, StrPath, holds_json, load_json, reading, save_json, write_atomically
+from torch_gaussadv.data.scales import Scales, with_deviations
 from torch_gaussadv.estimate import Estimate
 from torch_gaussadv.gaussians.covariance import Covariance, Full
 from torch_gaussadv.gaussians.gaussian import Gaussian
 from torch_gaussadv.gaussians.low_rank import LowRank, low_rank_or_matrix
 from torch_gaussadv.problems.options import Options
 from torch_gaussadv.problems.statements import gaussian_statements
-from torch_gaussadv.scales import Scales, with_deviations
 
 from .tables.seen_rows import SeenRows
 

@@ -7,12 +7,12 @@ from helpers import assert_mean_near, eye, normal, random_covariance, standard, 
 from torch.testing import assert_close
 
 from torch_gaussadv import Advice, Moments, Scorer, TestAndOptimize, TestAndOptimizeCovariance
+from torch_gaussadv.data.rows import Rows
 from torch_gaussadv.functional import kl_divergence
 from torch_gaussadv.gaussians.covariance import Identity
 from torch_gaussadv.optimizers import residuals as residuals_module
 from torch_gaussadv.optimizers.residuals import Residuals, optimism
 from torch_gaussadv.optimizers.spectral import Spectral
-from torch_gaussadv.rows import Rows
 
 
 def spectral(rows, centred=False):

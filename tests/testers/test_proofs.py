@@ -19,16 +19,16 @@ from scipy import optimize, special, stats
 from torch.testing import assert_close
 
 from torch_gaussadv import Advice, Moments, Outcome, Trust
+from torch_gaussadv.data.moments import N_FOLDS
+from torch_gaussadv.data.sums import total_sums
 from torch_gaussadv.functional import total_variation
 from torch_gaussadv.gaussians.gaussian import Gaussian
 from torch_gaussadv.gaussians.low_rank import scaled
-from torch_gaussadv.moments import N_FOLDS
 from torch_gaussadv.optimizers.fit import Fit
 from torch_gaussadv.problems.covariance import certify
 from torch_gaussadv.problems.covariance import test as covariance_test
 from torch_gaussadv.problems.options import Options
 from torch_gaussadv.problems.pipeline import prepare
-from torch_gaussadv.sums import total_sums
 from torch_gaussadv.testers import covariance_bounds, mean_bounds
 from torch_gaussadv.testers.between import bhattacharyya
 

@@ -13,9 +13,9 @@ from ..common.labels import Labels, column_labels, find_order, reorder
 from ..common.tensors import as_tensor, chunk_size, full_precision, place, without_autocast
 from ..common.tracing import check_in_graph, is_recorded, pieces
 from ..common.trees import TensorTree
+from ..data.scales import Scales
 from ..gaussians.gaussian import Gaussian
 from ..gaussians.new_rows import NewRows
-from ..scales import Scales
 from ..uncertainty import interpolate
 from .metric import Metric, log_density, strangeness
 

@@ -14,15 +14,15 @@ from ..common.files import StrPath
 from ..common.labels import Labels
 from ..common.tensors import full_precision, own_copy
 from ..common.trees import convert
+from ..data.moments import Moments
+from ..data.rows import Rows
 from ..estimate import Estimate
 from ..gaussians.gaussian import Gaussian
-from ..moments import Moments
 from ..problems.arguments import read_advice
 from ..problems.options import Options
 from ..problems.pipeline import prepare
 from ..problems.problem import Problem
 from ..problems.read import read_samples
-from ..rows import Rows
 from ..testers.assumptions.verdict import warn_of
 from .progress import Progress
 from .schedule import make_schedule

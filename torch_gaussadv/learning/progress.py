@@ -6,9 +6,9 @@ import torch
 from torch import Tensor
 
 from ..codes import Violation
+from ..data.moments import Moments, fold_counts
 from ..estimate import Estimate
 from ..gaussians.gaussian import Gaussian
-from ..moments import Moments, fold_counts
 from ..problems.problem import Problem
 from ..problems.results import void_bounds
 from .watch import Watch

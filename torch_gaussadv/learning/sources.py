@@ -7,9 +7,9 @@ from typing import Any
 from torch import Tensor
 
 from ..common.labels import Labels, column_labels
-from ..moments import CHUNK_ELEMENTS, N_FOLDS, Moments
+from ..data.moments import CHUNK_ELEMENTS, N_FOLDS, Moments
+from ..data.rows import Rows
 from ..problems.read import read_samples
-from ..rows import Rows
 
 Draw = Callable[[int], Any]
 

@@ -10,12 +10,12 @@ from ..advice import Trust
 from ..common.files import StrPath, load_tensors, reading, save_tensors
 from ..common.labels import Labels
 from ..common.tensors import as_tensor, compact, place
+from ..data.moments import Moments
 from ..error_model import ErrorModel
 from ..estimate import Estimate
 from ..gaussians.covariance import Full
 from ..gaussians.gaussian import Gaussian
 from ..gaussians.low_rank import LowRank
-from ..moments import Moments
 from ..problems.arguments import ADVISED_PARTS, GivenAdvice, read_advice
 from ..problems.options import TENSOR_OPTIONS, Options
 from ..problems.pipeline import prepare

@@ -8,10 +8,10 @@ from torch import Tensor
 
 from ..codes import Violation
 from ..common.tensors import precise
+from ..data.moments import Moments
+from ..data.rows import Rows
 from ..gaussians.covariance import Covariance
-from ..moments import Moments
 from ..problems.problem import Problem
-from ..rows import Rows
 from ..testers.assumptions.dependence import block_evidence
 from ..testers.assumptions.evidence import centre
 from ..testers.assumptions.verdict import LEVEL, first_found

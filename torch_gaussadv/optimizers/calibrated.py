@@ -8,11 +8,11 @@ import torch
 from torch import Tensor
 
 from ..common.linalg import safe_reciprocal
+from ..data.rows import Rows
 from ..error_model import ErrorModel, HeldOutScores, Shapes
 from ..gaussians.covariance import Covariance
 from ..gaussians.gaussian import Gaussian
 from ..gaussians.low_rank import join_factors
-from ..rows import Rows
 from .calibrated_covariance import CovarianceModel
 from .calibrated_mean import ColumnVariances, MeanModel, MeanPosterior, observed_variances, partly_pulled
 from .fit import Belief, Fit, HeldOut

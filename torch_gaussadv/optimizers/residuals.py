@@ -10,9 +10,9 @@ from torch import Tensor
 
 from ..common.linalg import diagonal, matvec, outer, safe_reciprocal, safe_root
 from ..common.tensors import constant, precise
+from ..data.rows import Rows
+from ..data.sums import total_sums, with_spare
 from ..gaussians.covariance import Covariance, take_entries
-from ..rows import Rows
-from ..sums import total_sums, with_spare
 from .trust import LEAST_WORTH
 
 # This many rows, or one for each column, are left out in turn; and that many more each time that n grows e-fold.

@@ -13,8 +13,8 @@ from torch import Tensor
 
 from ..common.linalg import decompose, diagonal, eye_like, matvec, positive_part
 from ..common.tensors import constant
+from ..data.sums import EACH_FOLD, Sums
 from ..projections.l1_ball import project_l1_ball
-from ..sums import EACH_FOLD, Sums
 from .spectral import average_variance
 
 # In standard errors of an entry. The first leaves the advice, and the last the sample.

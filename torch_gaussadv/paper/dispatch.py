@@ -8,11 +8,11 @@ import torch
 from torch import Tensor
 
 from ..common.tensors import full_precision, precise
+from ..data.moments import Moments
 from ..errors import SampleCountError
 from ..estimate import Estimate
 from ..learning.sources import Draw, Source, count_rows
 from ..learning.watch import Watch
-from ..moments import Moments
 from ..problems.arguments import read_advice
 from ..problems.options import Options
 from ..problems.pipeline import prepare

@@ -8,10 +8,10 @@ from torch import Tensor
 
 from ..common.checks import require_finite
 from ..common.tensors import as_tensor, precise
+from ..data.moments import Moments, require_usable
+from ..data.rows import Rows
 from ..errors import SampleCountError
 from ..learning.sources import Draw, Source, count_rows
-from ..moments import Moments, require_usable
-from ..rows import Rows
 
 Take = Callable[[int], Iterator[Any]]
 

@@ -13,13 +13,13 @@ from ..common.checks import broadcasts, require, require_finite
 from ..common.labels import Labels, find_order, reorder
 from ..common.private import pytree
 from ..common.tensors import as_tensor, compact, own_copy, place, precise, read_aligned
+from ..data.moments import Moments
+from ..data.rows import Rows
 from ..error_model import ErrorModel
 from ..gaussians.covariance import Covariance, Diagonal, Full
 from ..gaussians.low_rank import LowRank
 from ..gaussians.whitening import stand_in_variances, warn_of_zero_variance
-from ..moments import Moments
 from ..optimizers.trust import Worth
-from ..rows import Rows
 
 # What each kind of estimator reads of the advice, and how many axes of size d each part has.
 ADVISED_PARTS = {"mean": ("mean",), "covariance": ("covariance",), "joint": ("mean", "covariance")}

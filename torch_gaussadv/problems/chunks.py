@@ -10,9 +10,9 @@ from torch import Tensor
 from ..advice import Trust
 from ..common.private import pytree
 from ..common.tensors import chunk_size, compact
+from ..data.rows import Rows
 from ..gaussians.covariance import Covariance
 from ..optimizers.width import most_wide_rows
-from ..rows import Rows
 from .arguments import EVENT_AXES, Arguments, GivenAdvice
 from .options import CONSTRAINTS, Options
 

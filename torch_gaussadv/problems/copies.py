@@ -16,8 +16,8 @@ from torch import Tensor
 
 from ..common.linalg import diagonal, geometric_mean, weighted_average
 from ..common.tensors import chunk_size, constant
+from ..data.rows import Copies, Rows, deal
 from ..gaussians.covariance import Covariance
-from ..rows import Copies, Rows, deal
 from ..testers.assumptions.dependence import row_keys
 
 # Near copies are sought among this many leading distinct rows, or twice as many as there are columns.

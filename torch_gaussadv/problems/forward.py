@@ -3,9 +3,9 @@
 from dataclasses import replace
 from typing import NamedTuple
 
+from ..data.rows import Rows
 from ..estimate import Estimate
 from ..optimizers.fit import Belief, Fit
-from ..rows import Rows
 from .copies import with_copies_together
 from .missing import fit_incomplete
 from .problem import Problem

@@ -7,16 +7,16 @@ from ..codes import Violation
 from ..common.checks import require
 from ..common.labels import column_labels, find_order, reorder
 from ..common.tensors import as_tensor, exact, precise, read_aligned
+from ..data.moments import HALVES, Moments
+from ..data.rows import Rows
 from ..estimate import Estimate
 from ..gaussians.covariance import Covariance, Diagonal, Full, Identity
 from ..gaussians.distances import tv_of_shift
 from ..gaussians.gaussian import Gaussian
-from ..moments import HALVES, Moments
 from ..optimizers.calibrated import CalibratedOptimizer
 from ..optimizers.fit import Fit
 from ..optimizers.thresholds import blend_mean, lasso_radius
 from ..projections.l1_ball import project_l1_ball
-from ..rows import Rows
 from ..testers.assumptions.verdict import check_known_covariance
 from ..testers.between import rounding_cost
 from ..testers.mean_bounds import distance_over_lens, mean_l1_bound, mean_l2_bound, noise_radius

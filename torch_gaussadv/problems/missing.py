@@ -8,11 +8,11 @@ import torch
 from torch import Tensor
 
 from ..common.linalg import is_positive_definite, outer, safe_reciprocal
+from ..data.rows import Rows
 from ..gaussians.covariance import Conditioned, Covariance, Full, Gaps, condition
 from ..gaussians.gaussian import Gaussian
 from ..gaussians.low_rank import mixed, update
 from ..optimizers.fit import Belief, Fit, HeldOut
-from ..rows import Rows
 from .problem import Problem
 
 _FITS = 4

@@ -7,9 +7,9 @@ from torch import Tensor
 from ..advice import Advice
 from ..common.checks import MISSING_REMEDY, column_place, require_finite
 from ..common.tensors import precise
+from ..data.rows import Rows
 from ..gaussians.covariance import Diagonal
 from ..gaussians.low_rank import LowRank
-from ..rows import Rows
 from .options import Options
 from .pipeline import optimize
 from .read import with_weights_and_gaps

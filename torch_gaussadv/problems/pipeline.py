@@ -10,10 +10,10 @@ from ..advice import Advice, Trust
 from ..common.checks import chunk_at
 from ..common.labels import Labels, column_labels
 from ..common.tensors import full_precision, precise
+from ..data.rows import Rows
 from ..estimate import Estimate
 from ..gaussians.covariance import Full
 from ..gaussians.low_rank import LowRank
-from ..rows import Rows
 from ..testers.assumptions.verdict import warn_of
 from .arguments import EVENT_AXES, GivenAdvice, read_advice, require_fit
 from .chunks import Call, join

@@ -13,14 +13,14 @@ from torch import Tensor
 from ..codes import Outcome
 from ..common.checks import MISSING_REMEDY, require_finite
 from ..common.tensors import place, precise
+from ..data.moments import Moments
+from ..data.rows import Rows
 from ..estimate import Estimate
 from ..gaussians.covariance import Covariance
 from ..gaussians.gaussian import Gaussian
-from ..moments import Moments
 from ..optimizers.calibrated import CalibratedOptimizer
 from ..optimizers.fit import Fit
 from ..optimizers.width import LEAST_WIDE_DIM
-from ..rows import Rows
 from ..testers.assumptions.verdict import first_found
 from ..uncertainty import Classical
 from .arguments import Arguments, GivenAdvice

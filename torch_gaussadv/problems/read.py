@@ -10,9 +10,9 @@ from torch.nn.utils.rnn import pad_sequence
 from ..common.checks import MISSING_REMEDY, column_place, require, require_finite
 from ..common.labels import Labels, column_labels, find_order, reorder, row_labels
 from ..common.tensors import as_table, place, precise, read_aligned
+from ..data.moments import Moments
+from ..data.rows import Rows, deal
 from ..errors import GaussAdvWarning
-from ..moments import Moments
-from ..rows import Rows, deal
 from .options import Options
 
 

@@ -12,9 +12,9 @@ import torch
 from torch import Tensor
 
 from ..common.linalg import safe_reciprocal
+from ..data.rows import Rows
 from ..gaussians.covariance import Covariance, take_entries
 from ..optimizers.fit import Fit
-from ..rows import Rows
 from .ties import from_medians, quantile
 
 # The weight falls between these many robust deviations of the cube root of a squared distance, which is near Gaussian.

@@ -7,9 +7,9 @@ import torch
 from torch import Tensor
 
 from ..common.linalg import diagonal, geometric_mean
+from ..data.rows import Rows
 from ..gaussians.covariance import Covariance
 from ..optimizers.spectral import unseen_share
-from ..rows import Rows
 
 # This many moves show a column's variance well enough, however many of its cells tie.
 _ENOUGH_MOVES = 8

@@ -8,8 +8,9 @@ from typing import Any
 
 from torch import Tensor
 
+from torch_gaussadv.data.groups import Groups
+from torch_gaussadv.data.scales import Scales
 from torch_gaussadv.gaussians.low_rank import WIDEST_DENSE
-from torch_gaussadv.scales import Scales
 
 from ..evaluation.comparison import Comparison, NothingToTest, compare
 from ..evaluation.holdout import held_out
@@ -20,7 +21,6 @@ from ..fitting.model import Model
 from ..fitting.trainer import read_device
 from ..tables import FeatureEncoder, GroupedTable
 from ..tables.table import abbreviate
-from ..tasks.groups import Groups
 from .common import read_scales, require_writable
 from .holdout import parse_holdout, read_grouped
 from .savings import LEARNED, print_savings

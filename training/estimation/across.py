@@ -9,6 +9,8 @@ import torch
 from torch import Tensor
 
 from torch_gaussadv.advice import Advice
+from torch_gaussadv.data.episodes import take
+from torch_gaussadv.data.groups import Groups
 from torch_gaussadv.predictors import Calibration
 
 from ..fitting.calibration.run import LEAST_UNITS, examine, examine_learned
@@ -20,8 +22,6 @@ from ..tables.grouping import as_groups
 from ..tables.matching import predicted_means
 from ..tables.samples import Needs, Roles, SampleTable, data_columns, read_samples
 from ..tables.table import abbreviate
-from ..tasks.episodes import take
-from ..tasks.groups import Groups
 from .advised import Advised, Advisor
 
 PREDICTIONS = "the predictions"

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from torch_gaussadv.advice import Advice
-from torch_gaussadv.scales import Scales
+from torch_gaussadv.data.scales import Scales
 
 from ..tables.samples import SampleTable
 from ..tables.seen_rows import SeenRows

@@ -5,6 +5,7 @@ import torch
 from torch import Tensor
 
 from torch_gaussadv.codes import Violation
+from torch_gaussadv.data.episodes import take
 from torch_gaussadv.diagnostics import check_assumptions
 from torch_gaussadv.estimate import Estimate
 from torch_gaussadv.gaussians.gaussian import Gaussian
@@ -13,7 +14,6 @@ from torch_gaussadv.testers.assumptions.verdict import CAUSES
 
 from ..estimate_file import LARGEST_LISTED_DIM, Record, fingerprint, listed
 from ..evaluation.assessment import Gain, column_errors, gain_or_reason, more_samples
-from ..tasks.episodes import take
 from .batched import Fitter
 
 REUSED = "the advice was made from these same rows"

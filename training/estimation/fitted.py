@@ -14,9 +14,9 @@ from torch_gaussadv.classifying.classes import Classes
 from torch_gaussadv.classifying.fit import fit_classes
 from torch_gaussadv.classifying.support import Support
 from torch_gaussadv.common.checks import require_probability
+from torch_gaussadv.data.scales import Scales
 from torch_gaussadv.estimate import Estimate
 from torch_gaussadv.problems.chunks import join
-from torch_gaussadv.scales import Scales
 from torch_gaussadv.uncertainty import Limits
 
 from ..estimate_file import Record

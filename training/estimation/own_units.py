@@ -6,8 +6,8 @@ import torch
 from scipy import special
 from torch import Tensor
 
+from torch_gaussadv.data.scales import SQRT, Scales
 from torch_gaussadv.estimate import Estimate
-from torch_gaussadv.scales import SQRT, Scales
 from torch_gaussadv.uncertainty import Limits
 
 # In estimated standard deviations. A robust fit has ignored such a cell, and so must its mean.

@@ -9,9 +9,9 @@ import torch
 from torch import Tensor
 
 from torch_gaussadv.codes import Basis, Outcome
+from torch_gaussadv.data.scales import Scales, with_deviations
 from torch_gaussadv.gaussians.covariance import Covariance
 from torch_gaussadv.gaussians.low_rank import LowRank
-from torch_gaussadv.scales import Scales, with_deviations
 
 from ..estimate_file import (
     LARGEST_LISTED_DIM,

@@ -9,8 +9,9 @@ import pandas as pd
 import torch
 
 from torch_gaussadv.advice import Advice
+from torch_gaussadv.data.episodes import take, take_columns
+from torch_gaussadv.data.scales import Scales
 from torch_gaussadv.problems.no_advice import fit_without_advice
-from torch_gaussadv.scales import Scales
 
 from ..estimate_file import EstimateFile
 from ..fitting.model import Model
@@ -21,7 +22,6 @@ from ..tables.matching import match_columns
 from ..tables.samples import Needs, Roles, SampleTable, find_groups, read_samples
 from ..tables.seen_rows import SeenRows
 from ..tables.table import abbreviate, match_name
-from ..tasks.episodes import take, take_columns
 from .advised import Advised, Advisor
 
 # With fewer, a column has no spread to advise.

@@ -8,9 +8,9 @@ from torch import Tensor
 
 from torch_gaussadv.advice import Advice
 from torch_gaussadv.common.linalg import diagonal, eye_like, outer
+from torch_gaussadv.data.groups import Groups
 from torch_gaussadv.problems.no_advice import fit_without_advice
 
-from ..tasks.groups import Groups
 from .baselines import standardized_ledoit_wolf
 from .held_rows import Draws, Estimator
 

@@ -8,16 +8,16 @@ from torch import Tensor
 
 from torch_gaussadv.advice import Advice, advised_columns
 from torch_gaussadv.common.seeding import seeded
+from torch_gaussadv.data.groups import Groups
+from torch_gaussadv.data.moments import Moments
 from torch_gaussadv.estimate import Estimate
 from torch_gaussadv.gaussians.gaussian import Gaussian
 from torch_gaussadv.gaussians.low_rank import LowRank
 from torch_gaussadv.gaussians.new_rows import NewRows
 from torch_gaussadv.learning.schedule import advice_free_samples
 from torch_gaussadv.modules import TestAndOptimize
-from torch_gaussadv.moments import Moments
 from torch_gaussadv.problems.no_advice import fit_without_advice
 
-from ..tasks.groups import Groups
 from .advice_free import AdviceFree
 from .evaluator import with_advice
 from .held_rows import Draws, all_but_a_fifth

@@ -7,9 +7,9 @@ from torch import Tensor
 
 from torch_gaussadv.advice import Advice, advised_matrix
 from torch_gaussadv.common.linalg import diagonal, eye_like, outer
+from torch_gaussadv.data.moments import Moments, require_scatter
 from torch_gaussadv.gaussians.covariance import Full
 from torch_gaussadv.gaussians.low_rank import WIDEST_DENSE, LowRank
-from torch_gaussadv.moments import Moments, require_scatter
 
 # Keeps the covariance definite where the formula would not shrink at all.
 _LEAST_SHRINKAGE = 1e-6

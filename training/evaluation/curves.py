@@ -9,13 +9,13 @@ from torch import Tensor, nn
 
 from torch_gaussadv.advice import Advice
 from torch_gaussadv.common.checks import require_choice
+from torch_gaussadv.data.episodes import take
+from torch_gaussadv.data.groups import Groups
 from torch_gaussadv.learning.schedule import advice_free_samples
 from torch_gaussadv.predictors import predict
 from torch_gaussadv.predictors.calling import in_eval_mode
 
 from ..fitting.estimators import EstimatorModule, choose_estimator
-from ..tasks.episodes import take
-from ..tasks.groups import Groups
 from ..tasks.known_truths import Tasks
 from .advice_free import SINGULAR_LOSS, Fitness
 from .evaluator import Evaluator

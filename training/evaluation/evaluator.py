@@ -9,12 +9,12 @@ from torch import Tensor
 
 from torch_gaussadv.advice import Advice
 from torch_gaussadv.common.tensors import place
+from torch_gaussadv.data.episodes import move, take
+from torch_gaussadv.data.groups import Groups
 from torch_gaussadv.modules import TestAndOptimize
 
 from ..fitting.estimators import EstimatorModule, choose_estimator, paper_count, refuse_paper
 from ..fitting.losses import for_estimator
-from ..tasks.episodes import move, take
-from ..tasks.groups import Groups
 from .advice_free import AdviceFree, Fitness
 from .held_rows import DEFAULT_MEMORY_MB, Draws, Estimator, Scores
 

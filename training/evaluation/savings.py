@@ -8,7 +8,8 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from ..tasks.groups import Groups
+from torch_gaussadv.data.groups import Groups
+
 from .advice_free import LEAST_FREE_ROWS, SINGULAR_LOSS, Fitness
 from .curves import METRICS, Curves
 from .evaluator import Errors

@@ -9,15 +9,15 @@ from torch import Tensor
 from torch_gaussadv.advice import Advice
 from torch_gaussadv.common.linalg import eye_like, is_positive_definite
 from torch_gaussadv.common.seeding import normal_like, seeded
+from torch_gaussadv.data.episodes import take
+from torch_gaussadv.data.moments import Moments
 from torch_gaussadv.estimate import Estimate
 from torch_gaussadv.functional import total_variation
 from torch_gaussadv.gaussians.covariance import Full
 from torch_gaussadv.learning.sources import Draw
-from torch_gaussadv.moments import Moments
 
 from ..fitting.estimators import EstimatorModule, paper_count, refuse_paper
 from ..fitting.losses import learned_part
-from ..tasks.episodes import take
 from ..tasks.known_truths import Tasks
 
 # The paper's covariance algorithm reads single rows. Drawing this many numbers for them takes minutes.

@@ -13,6 +13,8 @@ from torch import Tensor, nn
 from torch_gaussadv.advice import Advice
 from torch_gaussadv.common.files import holds_tensors
 from torch_gaussadv.common.labels import column_labels, find_order
+from torch_gaussadv.data.episodes import take_columns
+from torch_gaussadv.data.groups import Groups
 from torch_gaussadv.errors import GaussAdvWarning
 from torch_gaussadv.gaussians.low_rank import low_rank_or_matrix
 from torch_gaussadv.predictors import predict
@@ -26,8 +28,6 @@ from ..tables import GroupedTable, ReadOptions, read_table
 from ..tables.files import is_path
 from ..tables.matching import predicted_means
 from ..tables.samples import SampleTable
-from ..tasks.episodes import take_columns
-from ..tasks.groups import Groups
 from .trained import Trained
 
 

@@ -8,12 +8,12 @@ from torch import Tensor
 from tqdm.auto import tqdm
 
 from torch_gaussadv.advice import Advice
+from torch_gaussadv.data.episodes import take
+from torch_gaussadv.data.groups import Groups
 from torch_gaussadv.gaussians.low_rank import low_rank_or_matrix
 
 from ..fitting.calibration.run import LEAST_UNITS, calibrate
 from ..fitting.estimators import fingerprint
-from ..tasks.episodes import take
-from ..tasks.groups import Groups
 from .advice_free import Fitness
 from .evaluator import Errors, Evaluator
 from .savings import POOLED

@@ -7,11 +7,11 @@ import torch
 from torch import nn
 
 from torch_gaussadv.common.seeding import seeded
+from torch_gaussadv.data.groups import Groups
 
 from ..fitting.calibration.run import LEAST_UNITS
 from ..fitting.defaults import Training
 from ..fitting.estimators import fingerprint
-from ..tasks.groups import Groups
 
 
 @dataclass(frozen=True)

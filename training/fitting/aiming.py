@@ -8,7 +8,7 @@ import math
 import torch
 from torch import Tensor, nn
 
-from ..tasks.pooling import leading_directions
+from torch_gaussadv.data.pooling import leading_directions
 
 # A pattern is looked for in this many columns of residuals, or in so many of their leading directions.
 _MOST_COLUMNS = 16

@@ -6,10 +6,9 @@ import torch
 from scipy import special
 from torch import Tensor
 
+from torch_gaussadv.data.groups import Groups
+from torch_gaussadv.data.pooling import sum_by
 from torch_gaussadv.gaussians.covariance import Covariance
-
-from ..tasks.groups import Groups
-from ..tasks.pooling import sum_by
 
 _SHARES = (0.25, 0.5, 0.75, 1.0)
 # A gain counts as far as its one-sided interval of this level lies above zero.

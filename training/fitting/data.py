@@ -7,11 +7,11 @@ import lightning
 from torch.utils.data import DataLoader, Dataset
 
 from torch_gaussadv.common.seeding import seeded
+from torch_gaussadv.data.episodes import Episodes
+from torch_gaussadv.data.groups import Groups, repeated_episodes
 
 from ..tables import load_groups
-from ..tasks.episodes import Episodes
 from ..tasks.families import Family
-from ..tasks.groups import Groups, repeated_episodes
 from ..tasks.known_truths import Tasks
 
 _LEAST_BATCHES = 10

@@ -8,10 +8,10 @@ import torch
 from torch import nn
 
 from torch_gaussadv.common.checks import require_choice
+from torch_gaussadv.data.groups import Groups
 from torch_gaussadv.predictors import build_predictor
 from torch_gaussadv.predictors.networks import ARCHITECTURES, takes_seed
 
-from ..tasks.groups import Groups
 from .estimators import EstimatorModule
 from .regressors import Regressor, is_estimator
 

@@ -8,10 +8,10 @@ from torch import Tensor
 from torch_gaussadv.advice import Advice, TrustedAdvice, advised_matrix
 from torch_gaussadv.common.linalg import log_determinant, outer, try_cholesky
 from torch_gaussadv.common.tensors import full_precision, portable, precise
+from torch_gaussadv.data.episodes import Episodes, RowEpisodes
 from torch_gaussadv.gaussians.covariance import Full
 from torch_gaussadv.gaussians.gaussian import Gaussian
 
-from ..tasks.episodes import Episodes, RowEpisodes
 from .estimators import EstimatorModule, choose_for_training
 
 # The estimator ignores bad advice, and then has no gradient for it. This much ℓ1 loss keeps one alive.

@@ -17,12 +17,12 @@ from torch_gaussadv.advice import Advice
 from torch_gaussadv.common.checks import require_choice
 from torch_gaussadv.common.files import VERSIONS, reading
 from torch_gaussadv.common.private import restricted_classmethod
+from torch_gaussadv.data.episodes import Episodes
+from torch_gaussadv.data.groups import Groups
 from torch_gaussadv.predictors import Predictor, predict
 from torch_gaussadv.predictors.description import describe, is_built_in, restore
 from torch_gaussadv.problems.options import CONSTRAINTS
 
-from ..tasks.episodes import Episodes
-from ..tasks.groups import Groups
 from .estimators import EstimatorModule, describe_estimator, require_estimator, restore_estimator
 from .losses import DEFAULT_LOSS, LOSSES, end_to_end_loss, validation_loss
 from .regression import Regression, can_regress

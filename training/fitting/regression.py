@@ -10,14 +10,14 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import pad
 
+from torch_gaussadv.data.groups import Groups
+from torch_gaussadv.data.pooling import POOLED_RANK, sum_by
 from torch_gaussadv.gaussians.covariance import Covariance
 from torch_gaussadv.gaussians.low_rank import LowRank
 from torch_gaussadv.predictors import ConstantPredictor, Predictor
 from torch_gaussadv.predictors.heads import FullHead
 from torch_gaussadv.predictors.networks import spread
 
-from ..tasks.groups import Groups
-from ..tasks.pooling import POOLED_RANK, sum_by
 from .aiming import aim
 from .calibration.spreads import log_variances
 from .confirming import confirmed_share, covariance_loss, mean_loss, spread_rows

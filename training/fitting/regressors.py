@@ -4,9 +4,8 @@ from typing import Any, Protocol, TypeGuard
 
 from torch import nn
 
+from torch_gaussadv.data.groups import Groups
 from torch_gaussadv.predictors.regressor import FittedRegressor
-
-from ..tasks.groups import Groups
 
 
 class Regressor(Protocol):

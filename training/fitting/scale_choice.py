@@ -10,10 +10,10 @@ import torch
 from torch import Tensor
 
 from torch_gaussadv.common.checks import first_index, require_choice
-from torch_gaussadv.scales import LOG, LOGIT, NAMES, NONE, SQRT, Scales
+from torch_gaussadv.data.pooling import sum_by
+from torch_gaussadv.data.scales import LOG, LOGIT, NAMES, NONE, SQRT, Scales
 
 from ..tables.table import match_name
-from ..tasks.pooling import sum_by
 
 AUTO = "auto"
 # Shares, marks and percentages end here.

@@ -11,6 +11,7 @@ from torch import nn
 
 from torch_gaussadv.advice import Advice
 from torch_gaussadv.common.seeding import seeded
+from torch_gaussadv.data.episodes import move
 from torch_gaussadv.learning.schedule import advice_free_samples
 from torch_gaussadv.predictors import ConstantPredictor, MLPPredictor, predict
 
@@ -21,7 +22,6 @@ from ..fitting.estimators import EstimatorModule
 from ..fitting.losses import advice_errors
 from ..fitting.trainer import fit
 from ..tasks.corruption import CORRUPTIONS, corrupt
-from ..tasks.episodes import move
 from ..tasks.known_truths import Tasks
 from .config import StudyConfig
 from .subject import BUILT_IN, Subject

@@ -11,9 +11,9 @@ import pandas as pd
 import torch
 from torch import Tensor
 
+from torch_gaussadv.data.groups import Groups
 from torch_gaussadv.errors import GaussAdvWarning
 
-from ..tasks.groups import Groups
 from .files import read_table
 from .samples import Needs, Roles, SampleTable, data_columns, find_groups, labelled_rows, with_shared_features
 from .table import ReadOptions, Table, abbreviate, as_label, as_names, match_name

@@ -12,7 +12,8 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from ..tasks.pooling import sum_by
+from torch_gaussadv.data.pooling import sum_by
+
 from .batches import Members
 from .table import Table, abbreviate
 

@@ -7,9 +7,8 @@ import torch
 from torch import Tensor
 
 from torch_gaussadv.advice import Advice
-from torch_gaussadv.moments import Moments
-
-from .episodes import Episodes, move, take
+from torch_gaussadv.data.episodes import Episodes, move, take
+from torch_gaussadv.data.moments import Moments
 
 
 @dataclass(frozen=True, eq=False)

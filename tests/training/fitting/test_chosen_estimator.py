@@ -13,6 +13,7 @@ from torch import nn
 from torch.testing import assert_close
 
 from torch_gaussadv import Advice, TestAndOptimize, TestAndOptimizeCovariance, TestAndOptimizeMean, paper
+from torch_gaussadv.data.groups import repeated_episodes
 from torch_gaussadv.errors import SampleCountError
 from torch_gaussadv.modules import estimator_for
 from torch_gaussadv.predictors import LinearPredictor
@@ -20,7 +21,6 @@ from torch_gaussadv.projections import sdp
 from torch_gaussadv.training import AdviceModule, FamilyDataModule, SyntheticFamily, cross_fit, end_to_end_loss, fit
 from torch_gaussadv.training.fitting.losses import estimator_loss
 from torch_gaussadv.training.fitting.trainer import quiet_lightning
-from torch_gaussadv.training.tasks.groups import repeated_episodes
 
 pytestmark = pytest.mark.usefixtures("brief_fitting")
 

@@ -5,6 +5,7 @@ from scipy import stats
 from torch.testing import assert_close
 
 from torch_gaussadv import Advice, Moments
+from torch_gaussadv.data.groups import repeated_episodes
 from torch_gaussadv.predictors import ConstantPredictor, LinearPredictor, MLPPredictor
 from torch_gaussadv.training import (
     AdviceModule,
@@ -20,7 +21,6 @@ from torch_gaussadv.training import (
 )
 from torch_gaussadv.training.fitting import module
 from torch_gaussadv.training.fitting.losses import LOSSES, cross_entropy, end_to_end_loss, estimator_loss
-from torch_gaussadv.training.tasks.groups import repeated_episodes
 
 
 def test_cross_entropy_is_the_negative_log_likelihood():

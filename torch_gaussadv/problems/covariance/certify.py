@@ -9,16 +9,16 @@ import torch
 from torch import Tensor
 
 from ...common.tensors import exact
+from ...data.moments import Moments
+from ...data.rows import Rows
+from ...data.sums import Sums
 from ...gaussians.covariance import Full
 from ...gaussians.distances import largest_tv
 from ...gaussians.gaussian import Gaussian
-from ...moments import Moments
 from ...optimizers.columns import LogVariances
 from ...optimizers.covariance_blend import Blend
 from ...optimizers.entrywise import fit_sparse, standardize
 from ...optimizers.residuals import Residuals
-from ...rows import Rows
-from ...sums import Sums
 from ...testers.balls import distance_through_balls
 from ...testers.between import bhattacharyya, gaussian_tv
 from ...testers.covariance_bounds import empirical_tv_bound

@@ -8,6 +8,8 @@ from torch import Tensor
 
 from ...common.linalg import safe_reciprocal
 from ...common.tensors import exact
+from ...data.rows import Rows
+from ...data.sums import Sums, cross_validation_sums, with_spare
 from ...gaussians.covariance import Covariance, Full, Identity
 from ...gaussians.gaussian import Gaussian
 from ...gaussians.low_rank import scaled
@@ -19,8 +21,6 @@ from ...optimizers.thresholds import blend_mean, lasso_radius
 from ...optimizers.trust import Worth
 from ...projections.l1_ball import project_l1_ball
 from ...projections.sdp import project_covariance
-from ...rows import Rows
-from ...sums import Sums, cross_validation_sums, with_spare
 from ...testers.covariance_bounds import covariance_l1_bound
 from ..options import Options
 

@@ -9,16 +9,16 @@ from torch import Tensor
 from ...codes import Violation
 from ...common.linalg import diagonal, matvec, safe_reciprocal, times
 from ...common.tensors import exact, precise, working_dtype
+from ...data.moments import Moments
+from ...data.rows import Rows
+from ...data.sums import Sums, total_sums
 from ...estimate import Estimate
 from ...gaussians.covariance import Covariance, Full
 from ...gaussians.distances import largest_tv
 from ...gaussians.gaussian import Gaussian
-from ...moments import Moments
 from ...optimizers.calibrated import CalibratedOptimizer
 from ...optimizers.fit import Fit
 from ...projections.sdp_cvxpylayers import require_cvxpylayers_dim
-from ...rows import Rows
-from ...sums import Sums, total_sums
 from ...testers.assumptions.verdict import check_rows
 from ...testers.between import rounding_cost
 from ...testers.covariance_bounds import empirical_bound, empirical_tv_bound

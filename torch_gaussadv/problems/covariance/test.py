@@ -6,9 +6,9 @@ The first three bounds are on the Bhattacharyya distance from the truth.
 from scipy import special
 from torch import Tensor
 
+from ...data.sums import Sums
 from ...gaussians.covariance import Full
 from ...gaussians.gaussian import Gaussian
-from ...sums import Sums
 from ...testers.between import gaussian_kl
 from ...testers.covariance_bounds import candidate_bound, covariance_l1_bound
 

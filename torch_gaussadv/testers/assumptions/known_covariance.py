@@ -8,8 +8,8 @@ from torch import Tensor
 
 from ...common.linalg import diagonal
 from ...common.tensors import precise
+from ...data.moments import N_FOLDS, Moments
 from ...gaussians.covariance import Covariance
-from ...moments import N_FOLDS, Moments
 from .evidence import chi_square, excess, strongest
 
 # Rounded data can repeat a few values exactly, so too little spread needs this many degrees of freedom to count.

@@ -10,8 +10,8 @@ import torch
 from torch import Tensor
 
 from ...common.tensors import precise, result_dtype
+from ...data.moments import N_FOLDS, Moments
 from ...gaussians.covariance import Covariance, Identity
-from ...moments import N_FOLDS, Moments
 from .dependence import block_evidence, count_ties, merge_blocks
 from .evidence import excess, strongest
 from .known_covariance import row_spread, scale_evidence

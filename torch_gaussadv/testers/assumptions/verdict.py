@@ -13,10 +13,10 @@ from ...common.checks import batch_place, first_index
 from ...common.linalg import eye_like
 from ...common.private import pytree
 from ...common.tensors import chunk_size, constant, precise, result_dtype
+from ...data.moments import Moments
+from ...data.rows import Rows, sum_blocks
 from ...errors import ModelMismatchWarning
 from ...gaussians.covariance import Covariance, Full, Identity
-from ...moments import Moments
-from ...rows import Rows, sum_blocks
 from .dependence import carry_over_evidence, merge_blocks, repeat_evidence, serial_evidence, spread_evidence
 from .evidence import centre, standardize, strongest
 from .known_covariance import Spread, moment_spread, row_spread

@@ -8,12 +8,12 @@ from tqdm.auto import tqdm
 
 from torch_gaussadv.advice import Advice, advised_columns
 from torch_gaussadv.common.checks import require
+from torch_gaussadv.data.episodes import take
 from torch_gaussadv.estimate import Estimate
 from torch_gaussadv.gaussians.low_rank import low_rank_or_matrix
 from torch_gaussadv.modules import TestAndOptimize
 from torch_gaussadv.problems.chunks import join
 
-from ...tasks.episodes import take
 from .run import LEAST_UNITS, PATIENCE, calibrate, read_group_advice, read_groups, require_units
 
 

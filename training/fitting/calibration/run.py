@@ -13,6 +13,7 @@ from torch_gaussadv.advice import Advice, advised_columns
 from torch_gaussadv.common.labels import Labels, find_order, reorder
 from torch_gaussadv.common.seeding import seeded
 from torch_gaussadv.common.tensors import full_precision, read_aligned
+from torch_gaussadv.data.groups import Groups
 from torch_gaussadv.error_model import ErrorModel, HeldOutScores, Hierarchy, Settings
 from torch_gaussadv.gaussians.covariance import Covariance
 from torch_gaussadv.gaussians.gaussian import Gaussian
@@ -20,7 +21,6 @@ from torch_gaussadv.gaussians.low_rank import LowRank
 from torch_gaussadv.predictors.calibration import Calibration
 from torch_gaussadv.problems.arguments import Arguments
 
-from ...tasks.groups import Groups
 from .gaps import informative, without_gaps
 from .scores import take_scores
 from .spreads import group_variances

@@ -9,12 +9,12 @@ import torch
 from torch import Tensor
 
 from torch_gaussadv.common.tensors import constant
+from torch_gaussadv.data.pooling import sum_by
 from torch_gaussadv.error_model import ByColumn, HeldOutScores, Settings
 from torch_gaussadv.optimizers.calibrated_mean import partly_pulled
 from torch_gaussadv.optimizers.kinds import KindPriors
 from torch_gaussadv.uncertainty import TAILS
 
-from ...tasks.pooling import sum_by
 from .trials import Fold, Trial, spread_over_groups
 
 # A quantile is taken from at most this many scores.

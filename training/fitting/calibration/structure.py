@@ -8,6 +8,8 @@ from torch import Tensor
 
 from torch_gaussadv.common.linalg import diagonal, eye_like, positive_part
 from torch_gaussadv.common.seeding import seeded
+from torch_gaussadv.data.groups import Groups
+from torch_gaussadv.data.pooling import leading_directions
 from torch_gaussadv.error_model import Hierarchy, Kinds, Settings, Shapes, apply_slope
 from torch_gaussadv.gaussians.covariance import Covariance
 from torch_gaussadv.gaussians.gaussian import Gaussian
@@ -15,8 +17,6 @@ from torch_gaussadv.optimizers.calibrated_covariance import along
 from torch_gaussadv.optimizers.kinds import KindPriors, Summary
 from torch_gaussadv.optimizers.line import error_variance
 
-from ...tasks.groups import Groups
-from ...tasks.pooling import leading_directions
 from .correction import learn_correction, no_correction
 from .spreads import learn_spreads
 

@@ -6,6 +6,8 @@ import torch
 from torch import Tensor
 
 from torch_gaussadv.common.tensors import constant
+from torch_gaussadv.data.groups import Groups
+from torch_gaussadv.data.rows import Rows, deal
 from torch_gaussadv.error_model import ByColumn, HeldOutScores, Hierarchy
 from torch_gaussadv.gaussians.covariance import Covariance, Full
 from torch_gaussadv.gaussians.gaussian import Gaussian
@@ -15,9 +17,6 @@ from torch_gaussadv.optimizers.calibrated_mean import MeanModel
 from torch_gaussadv.optimizers.fit import Belief
 from torch_gaussadv.optimizers.kinds import KindPriors
 from torch_gaussadv.problems.ties import with_spare_variance
-from torch_gaussadv.rows import Rows, deal
-
-from ...tasks.groups import Groups
 
 
 class Fold(NamedTuple):

@@ -9,12 +9,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .common.tensors import constant
-from .common.tracing import is_recorded
-from .common.trees import TensorTree
-from .gaussians.covariance import Covariance, Full
-from .gaussians.gaussian import Gaussian
-from .gaussians.low_rank import LowRank, update
+from ..common.tensors import constant
+from ..common.tracing import is_recorded
+from ..common.trees import TensorTree
+from ..gaussians.covariance import Covariance, Full
+from ..gaussians.gaussian import Gaussian
+from ..gaussians.low_rank import LowRank, update
 
 NAMES = ("none", "sqrt", "log", "logit")
 NONE, SQRT, LOG, LOGIT = range(len(NAMES))

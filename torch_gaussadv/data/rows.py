@@ -8,8 +8,8 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from .common.linalg import diagonal, weighted_average
-from .common.tensors import precise, result_dtype, working_dtype
+from ..common.linalg import diagonal, weighted_average
+from ..common.tensors import precise, result_dtype, working_dtype
 from .moments import N_FOLDS, Moments, fold_counts, leave_out_masks, require_usable
 
 # Sums in the rows' own precision may be off by this share of the standard error of a mean of unit variance.

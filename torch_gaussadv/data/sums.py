@@ -7,10 +7,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .common.linalg import outer, safe_reciprocal
-from .common.tensors import constant, exact
-from .gaussians.covariance import Covariance, Full
-from .gaussians.gaussian import Gaussian
+from ..common.linalg import outer, safe_reciprocal
+from ..common.tensors import constant, exact
+from ..gaussians.covariance import Covariance, Full
+from ..gaussians.gaussian import Gaussian
 from .moments import N_FOLDS, Moments, require_scatter
 
 # The parts of a stack for cross-validation.

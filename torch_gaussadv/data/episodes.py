@@ -5,11 +5,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torch_gaussadv.advice import Advice, Trust, TrustedAdvice
-from torch_gaussadv.common.tensors import place, precise
-from torch_gaussadv.gaussians.gaussian import Gaussian
-from torch_gaussadv.gaussians.low_rank import LowRank, low_rank_or_matrix
-from torch_gaussadv.moments import Moments
+from ..advice import Advice, Trust, TrustedAdvice
+from ..common.tensors import place, precise
+from ..gaussians.gaussian import Gaussian
+from ..gaussians.low_rank import LowRank, low_rank_or_matrix
+from .moments import Moments
 
 
 def move(x: Any, device: torch.device | str) -> Any:

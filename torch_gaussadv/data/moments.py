@@ -8,11 +8,11 @@ from typing import Any, Self
 import torch
 from torch import Tensor
 
-from .common.checks import MISSING_REMEDY, require, require_covariance_dim, require_finite
-from .common.labels import Labels, column_labels, find_order, reorder
-from .common.linalg import outer
-from .common.seeding import gamma, normal_like
-from .common.tensors import (
+from ..common.checks import MISSING_REMEDY, require, require_covariance_dim, require_finite
+from ..common.labels import Labels, column_labels, find_order, reorder
+from ..common.linalg import outer
+from ..common.seeding import gamma, normal_like
+from ..common.tensors import (
     as_table,
     as_tensor,
     constant,
@@ -24,7 +24,7 @@ from .common.tensors import (
     result_dtype,
     working_dtype,
 )
-from .common.trees import TensorTree, convert
+from ..common.trees import TensorTree, convert
 
 N_FOLDS = 4
 HALVES = ((1, 1, 0, 0), (0, 0, 1, 1))

@@ -9,17 +9,16 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torch_gaussadv.advice import Advice
-from torch_gaussadv.common.checks import require_finite
-from torch_gaussadv.common.labels import Labels, column_labels
-from torch_gaussadv.common.linalg import outer
-from torch_gaussadv.common.seeding import seeded
-from torch_gaussadv.common.tensors import are_integers, as_tensor, read_aligned
-from torch_gaussadv.gaussians.covariance import Covariance
-from torch_gaussadv.gaussians.low_rank import WIDEST_DENSE
-from torch_gaussadv.moments import CHUNK_ELEMENTS, Moments, require_scatter
-
+from ..advice import Advice
+from ..common.checks import require_finite
+from ..common.labels import Labels, column_labels
+from ..common.linalg import outer
+from ..common.seeding import seeded
+from ..common.tensors import are_integers, as_tensor, read_aligned
+from ..gaussians.covariance import Covariance
+from ..gaussians.low_rank import WIDEST_DENSE
 from .episodes import Episodes, RowEpisodes, take
+from .moments import CHUNK_ELEMENTS, Moments, require_scatter
 from .pooling import impute, pool_residuals, sum_by
 
 _QUERY_ROWS = 24

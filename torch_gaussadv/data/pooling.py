@@ -5,13 +5,13 @@ import math
 import torch
 from torch import Tensor
 
-from torch_gaussadv.common.checks import first_index
-from torch_gaussadv.common.seeding import normal, seeded
-from torch_gaussadv.gaussians.covariance import Covariance, Full
-from torch_gaussadv.gaussians.gaussian import Gaussian
-from torch_gaussadv.gaussians.low_rank import WIDEST_DENSE, LowRank
-from torch_gaussadv.moments import CHUNK_ELEMENTS
-from torch_gaussadv.problems.no_advice import fit_without_advice
+from ..common.checks import first_index
+from ..common.seeding import normal, seeded
+from ..gaussians.covariance import Covariance, Full
+from ..gaussians.gaussian import Gaussian
+from ..gaussians.low_rank import WIDEST_DENSE, LowRank
+from ..problems.no_advice import fit_without_advice
+from .moments import CHUNK_ELEMENTS
 
 POOLED_RANK = 32
 # A wide table's pooled covariance is taken from at most this many numbers.

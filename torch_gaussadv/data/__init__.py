@@ -1,0 +1,1 @@
+"""The types that hold data: rows, their sums, their scales, and rows in groups."""
