@@ -1,6 +1,7 @@
 """Networks from side features (..., p) to ``Advice``. Any module with that signature works in their place."""
 
-from .calibration import Calibration
+from torch_gaussadv.effects.calibration import Calibration
+
 from .calling import predict
 from .ensemble import Ensemble
 from .networks import ConstantPredictor, LinearPredictor, MLPPredictor, Predictor, build_predictor

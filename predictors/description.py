@@ -8,8 +8,8 @@ import torch
 from torch import Tensor, nn
 
 from torch_gaussadv.data.scales import Scales
+from torch_gaussadv.effects.calibration import Calibration
 
-from .calibration import Calibration
 from .ensemble import Ensemble
 from .networks import Predictor, build_predictor
 from .on_scales import OnScales

@@ -9,9 +9,9 @@ from torch import Tensor, nn
 
 from torch_gaussadv.advice import Advice, Trust, TrustedAdvice
 from torch_gaussadv.common.tensors import as_tensor
+from torch_gaussadv.effects.calibration import Calibration
 from torch_gaussadv.gaussians.low_rank import LowRank, join_factors, mixed
 
-from .calibration import Calibration
 from .calling import predict
 from .networks import Predictor
 

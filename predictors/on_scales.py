@@ -6,10 +6,9 @@ from torch import nn
 
 from torch_gaussadv.advice import Advice
 from torch_gaussadv.data.scales import Scales
+from torch_gaussadv.effects.calibration import Calibration
 from torch_gaussadv.gaussians.gaussian import Gaussian
 from torch_gaussadv.gaussians.low_rank import low_rank_or_matrix
-
-from .calibration import Calibration
 
 
 class OnScales(nn.Module):

@@ -66,9 +66,9 @@ def gaussadv(capsys):
 def brief_fitting(monkeypatch):
     """Every step of training and calibrating runs, but on little: for tests of what surrounds them."""
     from torch_gaussadv.data import pooling
+    from torch_gaussadv.effects.fitting import run, tuning
     from torch_gaussadv.training.evaluation import held_rows
     from torch_gaussadv.training.fitting import cross_fitting, data
-    from torch_gaussadv.training.fitting.calibration import run, tuning
 
     monkeypatch.setattr(tuning, "_ITERATIONS", 1)
     monkeypatch.setattr(tuning, "_MOST_EVALUATIONS", 2)

@@ -12,7 +12,7 @@ from torch import Tensor
 
 from .common.labels import Labels, column_labels
 from .common.trees import TensorTree
-from .error_model import ErrorModel
+from .effects.model import ErrorModel
 from .errors import GaussAdvWarning
 from .gaussians.gaussian import Gaussian
 

@@ -6,8 +6,6 @@ from .evaluation.curves import Curves as Curves
 from .evaluation.curves import evaluate as evaluate
 from .evaluation.noise import Interval as Interval
 from .evaluation.trained import Trained as Trained
-from .fitting.calibration.across import cross_estimate as cross_estimate
-from .fitting.calibration.run import calibrate as calibrate
 from .fitting.cross_fitting import cross_fit as cross_fit
 from .fitting.data import FamilyDataModule as FamilyDataModule
 from .fitting.data import TableDataModule as TableDataModule
@@ -22,6 +20,8 @@ from .fitting.module import AdviceModule as AdviceModule
 from .fitting.trainer import fit as fit
 from .reexports import Episodes as Episodes
 from .reexports import Groups as Groups
+from .reexports import calibrate as calibrate
+from .reexports import cross_estimate as cross_estimate
 from .reports.source_plots import errors_figure as errors_figure
 from .reports.source_plots import sources_figure as sources_figure
 from .study.config import StudyConfig as StudyConfig

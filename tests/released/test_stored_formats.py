@@ -24,8 +24,8 @@ from torch_gaussadv import (
     advice_free_samples,
 )
 from torch_gaussadv.common import files
+from torch_gaussadv.effects.calibration import Calibration
 from torch_gaussadv.predictors import MLPPredictor
-from torch_gaussadv.predictors.calibration import Calibration
 from torch_gaussadv.testers.covariance_bounds import empirical_tv_bound
 from torch_gaussadv.training import AdviceModule, Model, StudyConfig, load_study, run_study
 from torch_gaussadv.training.estimate_file import EstimateFile

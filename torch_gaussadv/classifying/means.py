@@ -9,8 +9,8 @@ import torch
 from torch import Tensor
 
 from ..common.linalg import safe_root, weighted_average
-from ..optimizers.calibrated_mean import MOST_TELLING
-from ..optimizers.line import error_variance, fit_line
+from ..effects.line import error_variance, fit_line
+from ..effects.mean import MOST_TELLING
 from .prior import Prior
 from .support import Support
 

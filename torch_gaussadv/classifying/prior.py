@@ -5,10 +5,10 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..error_model import Hierarchy
+from ..effects.mean import shrink_gap
+from ..effects.model import Hierarchy
 from ..gaussians.covariance import Covariance, Diagonal
 from ..gaussians.low_rank import mixed, update
-from ..optimizers.calibrated_mean import shrink_gap
 from .support import Support
 from .units import column_units
 

@@ -13,7 +13,8 @@ _ROOT = "torch_gaussadv"
 
 # A released module, and the modules that hold its names today; both below the root package.
 MOVED = {
-    "error_model": ["common.calibration_v1"],
+    "common.calibration_v1": ["effects.version_1"],
+    "error_model": ["effects.model", "effects.version_1"],
     "functional.covariance": ["problems.covariance.problem"],
     "functional.divergences": ["gaussians.divergences"],
     "functional.l1_ball": ["projections.l1_ball"],
@@ -34,6 +35,11 @@ MOVED = {
     "functional.whitening": ["gaussians.whitening"],
     "learner": ["learning.learner"],
     "moments": ["data.moments"],
+    "optimizers.calibrated": ["effects.posterior"],
+    "optimizers.calibrated_covariance": ["effects.covariance"],
+    "optimizers.calibrated_mean": ["effects.mean"],
+    "optimizers.kinds": ["effects.components"],
+    "predictors.calibration": ["effects.calibration"],
     "problems.covariance.reduce": ["data.sums"],
     "rows": ["data.rows"],
     "scales": ["data.scales"],
@@ -47,6 +53,7 @@ MOVED = {
     "training.data": ["training.fitting.data"],
     "training.families": ["training.tasks.families"],
     "training.fitting": ["training.fitting.trainer"],
+    "training.fitting.calibration": ["effects.fitting"],
     "training.groups": ["data.groups"],
     "training.losses": ["training.fitting.losses"],
     "training.model": ["training.fitting.model"],

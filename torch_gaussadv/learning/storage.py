@@ -11,7 +11,7 @@ from ..common.files import StrPath, load_tensors, reading, save_tensors
 from ..common.labels import Labels
 from ..common.tensors import as_tensor, compact, place
 from ..data.moments import Moments
-from ..error_model import ErrorModel
+from ..effects.model import ErrorModel
 from ..estimate import Estimate
 from ..gaussians.covariance import Full
 from ..gaussians.gaussian import Gaussian

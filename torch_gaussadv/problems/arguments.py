@@ -15,7 +15,7 @@ from ..common.private import pytree
 from ..common.tensors import as_tensor, compact, own_copy, place, precise, read_aligned
 from ..data.moments import Moments
 from ..data.rows import Rows
-from ..error_model import ErrorModel
+from ..effects.model import ErrorModel
 from ..gaussians.covariance import Covariance, Diagonal, Full
 from ..gaussians.low_rank import LowRank
 from ..gaussians.whitening import stand_in_variances, warn_of_zero_variance

@@ -9,11 +9,11 @@ from ..common.labels import column_labels, find_order, reorder
 from ..common.tensors import as_tensor, exact, precise, read_aligned
 from ..data.moments import HALVES, Moments
 from ..data.rows import Rows
+from ..effects.posterior import CalibratedOptimizer
 from ..estimate import Estimate
 from ..gaussians.covariance import Covariance, Diagonal, Full, Identity
 from ..gaussians.distances import tv_of_shift
 from ..gaussians.gaussian import Gaussian
-from ..optimizers.calibrated import CalibratedOptimizer
 from ..optimizers.fit import Fit
 from ..optimizers.thresholds import blend_mean, lasso_radius
 from ..projections.l1_ball import project_l1_ball

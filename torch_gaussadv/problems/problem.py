@@ -15,10 +15,10 @@ from ..common.checks import MISSING_REMEDY, require_finite
 from ..common.tensors import place, precise
 from ..data.moments import Moments
 from ..data.rows import Rows
+from ..effects.posterior import CalibratedOptimizer
 from ..estimate import Estimate
 from ..gaussians.covariance import Covariance
 from ..gaussians.gaussian import Gaussian
-from ..optimizers.calibrated import CalibratedOptimizer
 from ..optimizers.fit import Fit
 from ..optimizers.width import LEAST_WIDE_DIM
 from ..testers.assumptions.verdict import first_found

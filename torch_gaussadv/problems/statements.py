@@ -9,7 +9,7 @@ from torch import Tensor
 from ..codes import Basis
 from ..common.tensors import compact, constant
 from ..data.rows import Rows
-from ..error_model import HeldOutScores
+from ..effects.model import HeldOutScores
 from ..gaussians.covariance import Covariance
 from ..optimizers.fit import Belief, Fit
 from ..uncertainty import KNOWN, TAILS, Classical, Conformal

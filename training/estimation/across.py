@@ -11,9 +11,9 @@ from torch import Tensor
 from torch_gaussadv.advice import Advice
 from torch_gaussadv.data.episodes import take
 from torch_gaussadv.data.groups import Groups
+from torch_gaussadv.effects.fitting.run import LEAST_UNITS, examine, examine_learned
 from torch_gaussadv.predictors import Calibration
 
-from ..fitting.calibration.run import LEAST_UNITS, examine, examine_learned
 from ..fitting.defaults import Training
 from ..fitting.scale_choice import choose_scales
 from ..fitting.screening import without_outliers

@@ -12,10 +12,9 @@ from torch import Tensor
 from torch_gaussadv.advice import Advice
 from torch_gaussadv.common.seeding import seeded
 from torch_gaussadv.data.groups import Groups
+from torch_gaussadv.effects.fitting.spreads import group_variances
 from torch_gaussadv.gaussians.gaussian import Gaussian
 from torch_gaussadv.gaussians.new_rows import NewRows
-
-from ..fitting.calibration.spreads import group_variances
 
 DEFAULT_MEMORY_MB = 512
 _HELD_ROWS = 32

@@ -15,12 +15,12 @@ from torch_gaussadv.common.files import holds_tensors
 from torch_gaussadv.common.labels import column_labels, find_order
 from torch_gaussadv.data.episodes import take_columns
 from torch_gaussadv.data.groups import Groups
+from torch_gaussadv.effects.fitting.run import read_group_advice
 from torch_gaussadv.errors import GaussAdvWarning
 from torch_gaussadv.gaussians.low_rank import low_rank_or_matrix
 from torch_gaussadv.predictors import predict
 from torch_gaussadv.predictors.calling import in_eval_mode
 
-from ..fitting.calibration.run import read_group_advice
 from ..fitting.defaults import Training
 from ..fitting.model import Model
 from ..fitting.regressors import is_estimator

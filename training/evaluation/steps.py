@@ -10,9 +10,9 @@ from tqdm.auto import tqdm
 from torch_gaussadv.advice import Advice
 from torch_gaussadv.data.episodes import take
 from torch_gaussadv.data.groups import Groups
+from torch_gaussadv.effects.fitting.run import LEAST_UNITS, calibrate
 from torch_gaussadv.gaussians.low_rank import low_rank_or_matrix
 
-from ..fitting.calibration.run import LEAST_UNITS, calibrate
 from ..fitting.estimators import fingerprint
 from .advice_free import Fitness
 from .evaluator import Errors, Evaluator

@@ -12,7 +12,7 @@ from torch import Tensor
 
 from torch_gaussadv import __version__
 from torch_gaussadv.common.files import StrPath, load_tensors, reading, save_tensors
-from torch_gaussadv.error_model import ErrorModel
+from torch_gaussadv.effects.model import ErrorModel
 from torch_gaussadv.errors import GaussAdvWarning
 from torch_gaussadv.gaussians.low_rank import LowRank
 

@@ -8,8 +8,8 @@ from torch import nn
 
 from torch_gaussadv.common.seeding import seeded
 from torch_gaussadv.data.groups import Groups
+from torch_gaussadv.effects.fitting.run import LEAST_UNITS
 
-from ..fitting.calibration.run import LEAST_UNITS
 from ..fitting.defaults import Training
 from ..fitting.estimators import fingerprint
 

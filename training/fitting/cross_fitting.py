@@ -14,6 +14,7 @@ from torch_gaussadv.advice import Advice, Trust, TrustedAdvice
 from torch_gaussadv.common.seeding import seeded
 from torch_gaussadv.data.episodes import take
 from torch_gaussadv.data.groups import Groups, repeated_episodes
+from torch_gaussadv.effects.fitting.run import LEAST_UNITS, MAX_DIM, examine
 from torch_gaussadv.gaussians.gaussian import Gaussian
 from torch_gaussadv.gaussians.low_rank import LowRank, low_rank_or_matrix
 from torch_gaussadv.predictors import Ensemble, LinearPredictor, Predictor, predict
@@ -21,7 +22,6 @@ from torch_gaussadv.predictors.description import is_built_in
 from torch_gaussadv.predictors.ensemble import mix
 from torch_gaussadv.problems.chunks import join
 
-from .calibration.run import LEAST_UNITS, MAX_DIM, examine
 from .confirming import confirmed_share, covariance_loss, mean_loss, spread_rows
 from .data import TaskDataModule
 from .defaults import Training

@@ -12,6 +12,7 @@ from torch_gaussadv.advice import Advice, TrustedAdvice
 from torch_gaussadv.common.files import StrPath, load_tensors, reading, save_tensors
 from torch_gaussadv.data.groups import Groups
 from torch_gaussadv.data.scales import Scales
+from torch_gaussadv.effects.fitting.run import LEAST_UNITS, examine_learned
 from torch_gaussadv.predictors import predict
 from torch_gaussadv.predictors.description import describe, restore
 from torch_gaussadv.predictors.on_scales import OnScales
@@ -21,7 +22,6 @@ from ..tables.grouping import as_groups
 from ..tables.samples import Needs, Roles, data_columns, read_samples
 from ..tables.seen_rows import SeenRows
 from ..tables.table import as_names
-from .calibration.run import LEAST_UNITS, examine_learned
 from .defaults import Training
 from .scale_choice import AUTO, choose_scales
 from .screening import without_outliers

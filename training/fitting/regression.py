@@ -12,6 +12,7 @@ from torch.nn.functional import pad
 
 from torch_gaussadv.data.groups import Groups
 from torch_gaussadv.data.pooling import POOLED_RANK, sum_by
+from torch_gaussadv.effects.fitting.spreads import log_variances
 from torch_gaussadv.gaussians.covariance import Covariance
 from torch_gaussadv.gaussians.low_rank import LowRank
 from torch_gaussadv.predictors import ConstantPredictor, Predictor
@@ -19,7 +20,6 @@ from torch_gaussadv.predictors.heads import FullHead
 from torch_gaussadv.predictors.networks import spread
 
 from .aiming import aim
-from .calibration.spreads import log_variances
 from .confirming import confirmed_share, covariance_loss, mean_loss, spread_rows
 from .ridge import Ridge, RidgeFit
 

@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from torch_gaussadv.common.files import StrPath, save_json
+from torch_gaussadv.effects.fitting.run import LEAST_UNITS
 
 from ..evaluation.comparison import compare
 from ..evaluation.evaluator import choose_for_groups
@@ -13,7 +14,6 @@ from ..evaluation.holdout import Holdout, held_out
 from ..evaluation.savings import POOLED
 from ..evaluation.sources import from_predictions
 from ..evaluation.trained import Trained
-from ..fitting.calibration.run import LEAST_UNITS
 from ..fitting.defaults import Training
 from ..fitting.estimators import EstimatorModule
 from ..fitting.model import Model

@@ -7,10 +7,10 @@ from helpers import eye, normal, zeros
 from scipy import stats
 
 from torch_gaussadv import Advice
+from torch_gaussadv.effects.fitting.spreads import group_variances
 from torch_gaussadv.training import Groups
 from torch_gaussadv.training.evaluation.held_rows import Draws, all_but_a_fifth
 from torch_gaussadv.training.evaluation.noise import UnitNoise
-from torch_gaussadv.training.fitting.calibration.spreads import group_variances
 
 
 def plain_mean(rows, weights, owner):

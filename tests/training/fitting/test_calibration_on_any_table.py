@@ -17,13 +17,14 @@ from torch.testing import assert_close
 from tqdm.auto import tqdm
 
 from torch_gaussadv import Advice, GaussAdvWarning, Moments, TestAndOptimize, TestAndOptimizeMean, Trust
-from torch_gaussadv.error_model import Settings, Spreads
+from torch_gaussadv.effects import covariance as calibrated_covariance
+from torch_gaussadv.effects import mean as calibrated_mean
+from torch_gaussadv.effects.fitting import run, tuning
+from torch_gaussadv.effects.model import Settings, Spreads
 from torch_gaussadv.gaussians.gaussian import Gaussian
-from torch_gaussadv.optimizers import calibrated_covariance, calibrated_mean
 from torch_gaussadv.predictors import Calibration, MLPPredictor
 from torch_gaussadv.training import Groups, Model, calibrate, compare, cross_estimate, cross_fit
 from torch_gaussadv.training.fitting import cross_fitting
-from torch_gaussadv.training.fitting.calibration import run, tuning
 from torch_gaussadv.training.tables import FeatureEncoder
 
 JOINT = TestAndOptimize(validate=False)

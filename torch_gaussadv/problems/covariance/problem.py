@@ -12,11 +12,11 @@ from ...common.tensors import exact, precise, working_dtype
 from ...data.moments import Moments
 from ...data.rows import Rows
 from ...data.sums import Sums, total_sums
+from ...effects.posterior import CalibratedOptimizer
 from ...estimate import Estimate
 from ...gaussians.covariance import Covariance, Full
 from ...gaussians.distances import largest_tv
 from ...gaussians.gaussian import Gaussian
-from ...optimizers.calibrated import CalibratedOptimizer
 from ...optimizers.fit import Fit
 from ...projections.sdp_cvxpylayers import require_cvxpylayers_dim
 from ...testers.assumptions.verdict import check_rows

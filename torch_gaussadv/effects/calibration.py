@@ -6,16 +6,16 @@ from typing import TYPE_CHECKING, Any
 import torch
 from torch import Tensor, nn
 
-from torch_gaussadv.advice import TrustedAdvice, advised_columns
-from torch_gaussadv.common.buffers import buffered_columns, columns_as_buffer, own_buffers, replace_buffers
-from torch_gaussadv.common.calibration_v1 import migrated
-from torch_gaussadv.common.files import StrPath, load_tensors, reading, save_tensors
-from torch_gaussadv.common.labels import Labels, find_order
-from torch_gaussadv.common.tensors import as_tensor, full_precision, place, precise, read_aligned, result_dtype
-from torch_gaussadv.error_model import ErrorModel
-from torch_gaussadv.gaussians.covariance import Covariance, Full
-from torch_gaussadv.gaussians.gaussian import Gaussian
-from torch_gaussadv.gaussians.low_rank import LowRank, low_rank_or_matrix
+from ..advice import TrustedAdvice, advised_columns
+from ..common.buffers import buffered_columns, columns_as_buffer, own_buffers, replace_buffers
+from ..common.files import StrPath, load_tensors, reading, save_tensors
+from ..common.labels import Labels, find_order
+from ..common.tensors import as_tensor, full_precision, place, precise, read_aligned, result_dtype
+from ..gaussians.covariance import Covariance, Full
+from ..gaussians.gaussian import Gaussian
+from ..gaussians.low_rank import LowRank, low_rank_or_matrix
+from .model import ErrorModel
+from .version_1 import migrated
 
 if TYPE_CHECKING:
     import pandas as pd

@@ -6,9 +6,9 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from torch_gaussadv.common.checks import first_index
-from torch_gaussadv.data.groups import Groups
-from torch_gaussadv.errors import GaussAdvWarning
+from ...common.checks import first_index
+from ...data.groups import Groups
+from ...errors import GaussAdvWarning
 
 # Drawn cells say nothing of a group's mean. Up to this share of the groups may lack a column without misleading.
 _MOST_UNSEEN = 0.2

@@ -8,13 +8,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torch_gaussadv.common.tensors import constant
-from torch_gaussadv.data.pooling import sum_by
-from torch_gaussadv.error_model import ByColumn, HeldOutScores, Settings
-from torch_gaussadv.optimizers.calibrated_mean import partly_pulled
-from torch_gaussadv.optimizers.kinds import KindPriors
-from torch_gaussadv.uncertainty import TAILS
-
+from ...common.tensors import constant
+from ...data.pooling import sum_by
+from ...uncertainty import TAILS
+from ..components import KindPriors
+from ..mean import partly_pulled
+from ..model import ByColumn, HeldOutScores, Settings
 from .trials import Fold, Trial, spread_over_groups
 
 # A quantile is taken from at most this many scores.

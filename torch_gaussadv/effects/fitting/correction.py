@@ -5,12 +5,12 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torch_gaussadv.common.linalg import decompose, outer
-from torch_gaussadv.data.groups import Groups
-from torch_gaussadv.error_model import apply_slope
-from torch_gaussadv.gaussians.covariance import Covariance
-from torch_gaussadv.gaussians.gaussian import Gaussian
-from torch_gaussadv.optimizers.line import fit_line, shrunk_slope
+from ...common.linalg import decompose, outer
+from ...data.groups import Groups
+from ...gaussians.covariance import Covariance
+from ...gaussians.gaussian import Gaussian
+from ..line import fit_line, shrunk_slope
+from ..model import apply_slope
 
 # The slope stays where it can be undone.
 _SLOPES = (0.05, 2.0)

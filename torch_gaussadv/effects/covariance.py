@@ -9,10 +9,10 @@ from torch import Tensor
 from ..common.linalg import diagonal, eye_like, safe_root, weighted_average
 from ..common.tensors import constant
 from ..data.rows import Rows
-from ..error_model import Hierarchy, Shapes
 from ..gaussians.covariance import Covariance, Full
 from ..gaussians.in_basis import InBasis, UpdatedInBasis, root_rows
-from .kinds import EVIDENCE, KindPriors, Summary
+from .components import EVIDENCE, KindPriors, Summary
+from .model import Hierarchy, Shapes
 
 # Rows have Student tails with this many degrees of freedom.
 _TAIL_DOF = 12

@@ -6,8 +6,8 @@ import torch
 from torch import Tensor
 
 from ..common.linalg import diagonal, eye_like
-from ..error_model import Hierarchy, Settings, Shapes
 from ..gaussians.covariance import Full
+from .model import Hierarchy, Settings, Shapes
 
 # Real rows say less about a covariance than Gaussian ones, so their likelihood is raised to this power.
 EVIDENCE = 0.35

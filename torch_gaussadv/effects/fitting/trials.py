@@ -5,18 +5,18 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torch_gaussadv.common.tensors import constant
-from torch_gaussadv.data.groups import Groups
-from torch_gaussadv.data.rows import Rows, deal
-from torch_gaussadv.error_model import ByColumn, HeldOutScores, Hierarchy
-from torch_gaussadv.gaussians.covariance import Covariance, Full
-from torch_gaussadv.gaussians.gaussian import Gaussian
-from torch_gaussadv.gaussians.whitening import Whitening
-from torch_gaussadv.optimizers.calibrated import CalibratedRows
-from torch_gaussadv.optimizers.calibrated_mean import MeanModel
-from torch_gaussadv.optimizers.fit import Belief
-from torch_gaussadv.optimizers.kinds import KindPriors
-from torch_gaussadv.problems.ties import with_spare_variance
+from ...common.tensors import constant
+from ...data.groups import Groups
+from ...data.rows import Rows, deal
+from ...gaussians.covariance import Covariance, Full
+from ...gaussians.gaussian import Gaussian
+from ...gaussians.whitening import Whitening
+from ...optimizers.fit import Belief
+from ...problems.ties import with_spare_variance
+from ..components import KindPriors
+from ..mean import MeanModel
+from ..model import ByColumn, HeldOutScores, Hierarchy
+from ..posterior import CalibratedRows
 
 
 class Fold(NamedTuple):

@@ -6,14 +6,13 @@ from typing import Any
 import torch
 from tqdm.auto import tqdm
 
-from torch_gaussadv.advice import Advice, advised_columns
-from torch_gaussadv.common.checks import require
-from torch_gaussadv.data.episodes import take
-from torch_gaussadv.estimate import Estimate
-from torch_gaussadv.gaussians.low_rank import low_rank_or_matrix
-from torch_gaussadv.modules import TestAndOptimize
-from torch_gaussadv.problems.chunks import join
-
+from ...advice import Advice, advised_columns
+from ...common.checks import require
+from ...data.episodes import take
+from ...estimate import Estimate
+from ...gaussians.low_rank import low_rank_or_matrix
+from ...modules import TestAndOptimize
+from ...problems.chunks import join
 from .run import LEAST_UNITS, PATIENCE, calibrate, read_group_advice, read_groups, require_units
 
 

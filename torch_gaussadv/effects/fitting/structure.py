@@ -6,17 +6,16 @@ import torch
 from scipy.optimize import isotonic_regression
 from torch import Tensor
 
-from torch_gaussadv.common.linalg import diagonal, eye_like, positive_part
-from torch_gaussadv.common.seeding import seeded
-from torch_gaussadv.data.groups import Groups
-from torch_gaussadv.data.pooling import leading_directions
-from torch_gaussadv.error_model import Hierarchy, Kinds, Settings, Shapes, apply_slope
-from torch_gaussadv.gaussians.covariance import Covariance
-from torch_gaussadv.gaussians.gaussian import Gaussian
-from torch_gaussadv.optimizers.calibrated_covariance import along
-from torch_gaussadv.optimizers.kinds import KindPriors, Summary
-from torch_gaussadv.optimizers.line import error_variance
-
+from ...common.linalg import diagonal, eye_like, positive_part
+from ...common.seeding import seeded
+from ...data.groups import Groups
+from ...data.pooling import leading_directions
+from ...gaussians.covariance import Covariance
+from ...gaussians.gaussian import Gaussian
+from ..components import KindPriors, Summary
+from ..covariance import along
+from ..line import error_variance
+from ..model import Hierarchy, Kinds, Settings, Shapes, apply_slope
 from .correction import learn_correction, no_correction
 from .spreads import learn_spreads
 

@@ -9,18 +9,17 @@ import torch
 from torch import Tensor
 from tqdm.auto import tqdm
 
-from torch_gaussadv.advice import Advice, advised_columns
-from torch_gaussadv.common.labels import Labels, find_order, reorder
-from torch_gaussadv.common.seeding import seeded
-from torch_gaussadv.common.tensors import full_precision, read_aligned
-from torch_gaussadv.data.groups import Groups
-from torch_gaussadv.error_model import ErrorModel, HeldOutScores, Hierarchy, Settings
-from torch_gaussadv.gaussians.covariance import Covariance
-from torch_gaussadv.gaussians.gaussian import Gaussian
-from torch_gaussadv.gaussians.low_rank import LowRank
-from torch_gaussadv.predictors.calibration import Calibration
-from torch_gaussadv.problems.arguments import Arguments
-
+from ...advice import Advice, advised_columns
+from ...common.labels import Labels, find_order, reorder
+from ...common.seeding import seeded
+from ...common.tensors import full_precision, read_aligned
+from ...data.groups import Groups
+from ...gaussians.covariance import Covariance
+from ...gaussians.gaussian import Gaussian
+from ...gaussians.low_rank import LowRank
+from ...problems.arguments import Arguments
+from ..calibration import Calibration
+from ..model import ErrorModel, HeldOutScores, Hierarchy, Settings
 from .gaps import informative, without_gaps
 from .scores import take_scores
 from .spreads import group_variances

@@ -10,9 +10,9 @@ from torch import Tensor
 from ..common.linalg import matvec, safe_root
 from ..common.tensors import constant
 from ..data.rows import Rows
-from ..error_model import Hierarchy, Spreads
 from ..gaussians.covariance import Covariance, Full, Gaps, take_columns
 from ..gaussians.in_basis import root_rows
+from .model import Hierarchy, Spreads
 
 # A group's errors may have this many times the usual variance, with these prior probabilities. The last two are far
 # from all earlier groups, and err by so many rows' variance on top, also where the advice never did.

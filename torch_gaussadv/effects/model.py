@@ -5,16 +5,13 @@ from typing import Any, NamedTuple
 
 from torch import Tensor
 
-from .common import calibration_v1
-from .common.aliases import forward
-from .common.labels import reorder
-from .common.private import pytree
-from .common.trees import Shared
-from .gaussians.covariance import Covariance
-from .gaussians.gaussian import Gaussian
-from .gaussians.low_rank import scaled
-
-__getattr__ = forward(__name__)
+from ..common.labels import reorder
+from ..common.private import pytree
+from ..common.trees import Shared
+from ..gaussians.covariance import Covariance
+from ..gaussians.gaussian import Gaussian
+from ..gaussians.low_rank import scaled
+from . import version_1 as calibration_v1
 
 
 class Shapes(NamedTuple):

@@ -9,14 +9,14 @@ from torch import Tensor
 
 from ..common.linalg import safe_reciprocal
 from ..data.rows import Rows
-from ..error_model import ErrorModel, HeldOutScores, Shapes
 from ..gaussians.covariance import Covariance
 from ..gaussians.gaussian import Gaussian
 from ..gaussians.low_rank import join_factors
-from .calibrated_covariance import CovarianceModel
-from .calibrated_mean import ColumnVariances, MeanModel, MeanPosterior, observed_variances, partly_pulled
-from .fit import Belief, Fit, HeldOut
-from .kinds import KindPriors
+from ..optimizers.fit import Belief, Fit, HeldOut
+from .components import KindPriors
+from .covariance import CovarianceModel
+from .mean import ColumnVariances, MeanModel, MeanPosterior, observed_variances, partly_pulled
+from .model import ErrorModel, HeldOutScores, Shapes
 
 
 class _Plain(NamedTuple):

@@ -3,8 +3,8 @@
 import torch
 from torch import Tensor
 
-from torch_gaussadv.data.groups import Groups
-from torch_gaussadv.error_model import Spreads
+from ...data.groups import Groups
+from ..model import Spreads
 
 # Every column's log variance is taken to differ by this much more than the groups show.
 _LEAST_VARIANCE = 0.02

@@ -5,10 +5,9 @@ from collections.abc import Callable, Sequence
 import torch
 from torch import Tensor
 
-from torch_gaussadv.common.tensors import constant
-from torch_gaussadv.error_model import Hierarchy, Settings
-from torch_gaussadv.optimizers.kinds import KindPriors
-
+from ...common.tensors import constant
+from ..components import KindPriors
+from ..model import Hierarchy, Settings
 from .trials import Trial
 
 # Each setting's default, and how far tables differ in its logarithm, or in the log-odds of a share.
