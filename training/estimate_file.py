@@ -26,8 +26,7 @@ from torch_gaussadv.gaussians.gaussian import Gaussian
 from torch_gaussadv.gaussians.low_rank import LowRank, low_rank_or_matrix
 from torch_gaussadv.problems.options import Options
 from torch_gaussadv.problems.statements import gaussian_statements
-
-from .tables.seen_rows import SeenRows
+from torch_gaussadv.tables.seen_rows import SeenRows
 
 Record = dict[str, Any]
 

@@ -21,7 +21,7 @@ from ..reports.source_plots import errors_figure
 from ..study.config import StudyConfig
 from ..study.run import joined_curves, summarize
 from ..study.sweeps import measure, train_on_family
-from ..tables import nyc_temperature
+from ..tasks.new_york import nyc_temperature
 from .common import print_table
 from .savings import LEARNED
 from .status import status

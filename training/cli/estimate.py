@@ -8,14 +8,14 @@ from pathlib import Path
 from typing import Any
 
 from torch_gaussadv.common.checks import require_choice, require_probability
+from torch_gaussadv.tables import ReadOptions, Table, read_table
+from torch_gaussadv.tables.spreadsheets import frame_lines
 
 from ..estimate_file import holds_estimate
 from ..estimation.call import estimate_groups
 from ..estimation.result import GroupEstimates
 from ..estimation.summary import text_summary
 from ..fitting.model import Model
-from ..reports.spreadsheets import frame_lines
-from ..tables import ReadOptions, Table, read_table
 from .common import read_options, read_scales, read_where, require_writable, split_names
 from .output import STANDARD_OUTPUT, emit_csv, require_outputs
 

@@ -3,10 +3,11 @@
 from argparse import Namespace
 from collections.abc import Sequence
 
+from torch_gaussadv.tables import GroupedTable, ReadOptions
+from torch_gaussadv.tables.grouping import load_measurements
+from torch_gaussadv.tables.samples import Roles
+
 from ..evaluation.holdout import Holdout
-from ..tables import GroupedTable, ReadOptions
-from ..tables.grouping import load_measurements
-from ..tables.samples import Roles
 from .common import read_options, split_names
 
 

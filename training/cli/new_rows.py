@@ -5,10 +5,11 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from torch_gaussadv.tables import ReadOptions, Table, read_table
+from torch_gaussadv.tables.samples import Roles
+
 from ..estimation.new_rows import Applied
 from ..estimation.result import GroupEstimates
-from ..tables import ReadOptions, Table, read_table
-from ..tables.samples import Roles
 from .common import read_options, split_names
 from .output import emit_csv, require_outputs
 

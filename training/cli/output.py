@@ -3,7 +3,8 @@
 import sys
 from collections.abc import Iterable, Sequence
 
-from ..reports.spreadsheets import csv_lines, write_csv
+from torch_gaussadv.tables.spreadsheets import csv_lines, write_csv
+
 from .common import require_writable
 
 STANDARD_OUTPUT = "-"

@@ -2,8 +2,9 @@
 
 from argparse import Namespace
 
+from torch_gaussadv.tables.spreadsheets import frame_lines
+
 from ..estimation.result import GroupEstimates
-from ..reports.spreadsheets import frame_lines
 from .output import emit_csv, require_outputs
 
 

@@ -4,7 +4,8 @@ from argparse import Namespace
 
 import numpy as np
 
-from ..reports.spreadsheets import unused_names
+from torch_gaussadv.tables.spreadsheets import unused_names
+
 from .new_rows import read_applied, spell, write_back
 
 

@@ -11,6 +11,8 @@ from torch import Tensor
 from torch_gaussadv.data.groups import Groups
 from torch_gaussadv.data.scales import Scales
 from torch_gaussadv.gaussians.low_rank import WIDEST_DENSE
+from torch_gaussadv.tables import FeatureEncoder, GroupedTable
+from torch_gaussadv.tables.table import abbreviate
 
 from ..evaluation.comparison import Comparison, NothingToTest, compare
 from ..evaluation.holdout import held_out
@@ -19,8 +21,6 @@ from ..evaluation.savings import sizes_to_try
 from ..fitting.defaults import Training
 from ..fitting.model import Model
 from ..fitting.trainer import read_device
-from ..tables import FeatureEncoder, GroupedTable
-from ..tables.table import abbreviate
 from .common import read_scales, require_writable
 from .holdout import parse_holdout, read_grouped
 from .savings import LEARNED, print_savings

@@ -13,15 +13,15 @@ from torch_gaussadv.data.episodes import take
 from torch_gaussadv.data.groups import Groups
 from torch_gaussadv.effects.fitting.run import LEAST_UNITS, examine, examine_learned
 from torch_gaussadv.predictors import Calibration
+from torch_gaussadv.tables import Table
+from torch_gaussadv.tables.grouping import as_groups
+from torch_gaussadv.tables.matching import predicted_means
+from torch_gaussadv.tables.samples import Needs, Roles, SampleTable, data_columns, read_samples
+from torch_gaussadv.tables.scale_choice import choose_scales
+from torch_gaussadv.tables.screening import without_outliers
+from torch_gaussadv.tables.table import abbreviate
 
 from ..fitting.defaults import Training
-from ..fitting.scale_choice import choose_scales
-from ..fitting.screening import without_outliers
-from ..tables import Table
-from ..tables.grouping import as_groups
-from ..tables.matching import predicted_means
-from ..tables.samples import Needs, Roles, SampleTable, data_columns, read_samples
-from ..tables.table import abbreviate
 from .advised import Advised, Advisor
 
 PREDICTIONS = "the predictions"

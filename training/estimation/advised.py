@@ -8,9 +8,8 @@ import numpy as np
 
 from torch_gaussadv.advice import Advice
 from torch_gaussadv.data.scales import Scales
-
-from ..tables.samples import SampleTable
-from ..tables.seen_rows import SeenRows
+from torch_gaussadv.tables.samples import SampleTable
+from torch_gaussadv.tables.seen_rows import SeenRows
 
 
 class Advisor(NamedTuple):

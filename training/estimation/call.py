@@ -9,18 +9,18 @@ import torch
 from torch_gaussadv.codes import Basis
 from torch_gaussadv.common.files import holds_tensors
 from torch_gaussadv.problems.options import Options
+from torch_gaussadv.tables import ReadOptions, Table, read_table
+from torch_gaussadv.tables.files import is_path
+from torch_gaussadv.tables.frames import typed_columns
+from torch_gaussadv.tables.samples import Needs, Roles, SampleTable
+from torch_gaussadv.tables.scale_choice import AUTO
+from torch_gaussadv.tables.seen_rows import SeenRows
+from torch_gaussadv.tables.table import abbreviate, as_names, match_name
 
 from ..estimate_file import EstimateFile, holds_estimate
 from ..fitting.defaults import Training
 from ..fitting.model import Model
 from ..fitting.regressors import is_estimator
-from ..fitting.scale_choice import AUTO
-from ..tables import ReadOptions, Table, read_table
-from ..tables.files import is_path
-from ..tables.frames import typed_columns
-from ..tables.samples import Needs, Roles, SampleTable
-from ..tables.seen_rows import SeenRows
-from ..tables.table import abbreviate, as_names, match_name
 from .across import from_other_groups
 from .advised import Advised
 from .batched import Fitter, Part

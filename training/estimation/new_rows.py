@@ -12,14 +12,14 @@ from torch import Tensor
 from torch_gaussadv.estimate import Estimate
 from torch_gaussadv.gaussians.covariance import Covariance
 from torch_gaussadv.gaussians.low_rank import LowRank
+from torch_gaussadv.tables import Table
+from torch_gaussadv.tables.batches import BATCH_NUMBERS, Members
+from torch_gaussadv.tables.matching import match_columns
+from torch_gaussadv.tables.samples import Roles, find_groups
+from torch_gaussadv.tables.table import abbreviate
 from torch_gaussadv.uncertainty import Conformal
 
 from ..evaluation.blame import cell_surprises, gap_variances
-from ..tables import Table
-from ..tables.batches import BATCH_NUMBERS, Members
-from ..tables.matching import match_columns
-from ..tables.samples import Roles, find_groups
-from ..tables.table import abbreviate
 from .fitted import Fitted
 
 # About this many temporaries of each size are alive at once.

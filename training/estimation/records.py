@@ -12,6 +12,8 @@ from torch_gaussadv.codes import Basis, Outcome
 from torch_gaussadv.data.scales import Scales, with_deviations
 from torch_gaussadv.gaussians.covariance import Covariance
 from torch_gaussadv.gaussians.low_rank import LowRank
+from torch_gaussadv.tables.samples import Failure, Group
+from torch_gaussadv.tables.spreadsheets import require_output_size
 
 from ..estimate_file import (
     LARGEST_LISTED_DIM,
@@ -22,8 +24,6 @@ from ..estimate_file import (
     listed,
     state_records,
 )
-from ..reports.spreadsheets import require_output_size
-from ..tables.samples import Failure, Group
 from .batched import Part
 from .classifier import read_classifier
 from .findings import FINDINGS, violation_caveats

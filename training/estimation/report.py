@@ -10,11 +10,11 @@ from scipy import special
 from torch import Tensor
 
 from torch_gaussadv.common.seeding import seeded
+from torch_gaussadv.tables.grouping import as_groups
+from torch_gaussadv.tables.samples import Needs
 
 from ..evaluation.held_rows import Draws, Picked, all_but_a_fifth
 from ..evaluation.noise import UnitNoise
-from ..tables.grouping import as_groups
-from ..tables.samples import Needs
 from .across import LEAST_GROUPS
 from .batched import Fitter, Part
 from .own_units import average, cell_weights, margins

@@ -13,13 +13,13 @@ from torch_gaussadv.common.files import StrPath, reading
 from torch_gaussadv.common.linalg import correlations
 from torch_gaussadv.common.seeding import normal, seeded
 from torch_gaussadv.serving import ClassScorer
+from torch_gaussadv.tables import ReadOptions, read_table
+from torch_gaussadv.tables.frames import as_frame
+from torch_gaussadv.tables.samples import Roles
+from torch_gaussadv.tables.spreadsheets import frame_lines, require_output_size, unused_names, write_csv
+from torch_gaussadv.tables.table import EXACT_INTEGERS, as_names, match_name
 
 from ..estimate_file import EstimateFile, Record
-from ..reports.spreadsheets import frame_lines, require_output_size, unused_names, write_csv
-from ..tables import ReadOptions, read_table
-from ..tables.frames import as_frame
-from ..tables.samples import Roles
-from ..tables.table import EXACT_INTEGERS, as_names, match_name
 from . import records
 from .classifier import classifier_record
 from .fitted import Fitted

@@ -12,16 +12,16 @@ from torch_gaussadv.advice import Advice
 from torch_gaussadv.data.episodes import take, take_columns
 from torch_gaussadv.data.scales import Scales
 from torch_gaussadv.problems.no_advice import fit_without_advice
+from torch_gaussadv.tables import Table
+from torch_gaussadv.tables.grouping import group_features
+from torch_gaussadv.tables.matching import match_columns
+from torch_gaussadv.tables.samples import Needs, Roles, SampleTable, find_groups, read_samples
+from torch_gaussadv.tables.scale_choice import AUTO, choose_scales, observed_bounds, widened
+from torch_gaussadv.tables.seen_rows import SeenRows
+from torch_gaussadv.tables.table import abbreviate, match_name
 
 from ..estimate_file import EstimateFile
 from ..fitting.model import Model
-from ..fitting.scale_choice import AUTO, choose_scales, observed_bounds, widened
-from ..tables import Table
-from ..tables.grouping import group_features
-from ..tables.matching import match_columns
-from ..tables.samples import Needs, Roles, SampleTable, find_groups, read_samples
-from ..tables.seen_rows import SeenRows
-from ..tables.table import abbreviate, match_name
 from .advised import Advised, Advisor
 
 # With fewer, a column has no spread to advise.

@@ -9,11 +9,11 @@ from typing import NamedTuple
 import torch
 
 from torch_gaussadv.codes import Basis, Outcome
+from torch_gaussadv.tables.table import abbreviate
 from torch_gaussadv.testers.assumptions.verdict import MIN_ROWS
 
 from ..estimate_file import Record
 from ..reports.text import table_lines
-from ..tables.table import abbreviate
 from .across import PREDICTIONS
 from .fitted import Fitted
 from .report import HELPS, HURTS, LEVEL, NOTHING, UNCLEAR

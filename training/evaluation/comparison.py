@@ -12,10 +12,10 @@ from torch_gaussadv.common.checks import require_choice
 from torch_gaussadv.common.files import StrPath
 from torch_gaussadv.data.groups import Groups
 from torch_gaussadv.errors import GaussAdvWarning
+from torch_gaussadv.tables import GroupedTable
+from torch_gaussadv.tables.table import abbreviate
 
 from ..fitting.estimators import EstimatorModule
-from ..tables import GroupedTable
-from ..tables.table import abbreviate
 from .conclusions import describe_comparison
 from .curves import METRICS, Curves
 from .evaluator import Errors, Evaluator

@@ -4,7 +4,8 @@ import math
 from collections.abc import Callable, Sequence
 from typing import Any
 
-from ..tables.table import abbreviate
+from torch_gaussadv.tables.table import abbreviate
+
 from .noise import NOT_COMPARED, format_interval
 from .savings import COSTS, POOLED, SAVES, UNCLEAR, verdict
 

@@ -7,9 +7,8 @@ import torch
 from torch import Tensor
 
 from torch_gaussadv.common.seeding import seeded
-
-from ..tables import GroupedTable
-from ..tables.table import abbreviate
+from torch_gaussadv.tables import GroupedTable
+from torch_gaussadv.tables.table import abbreviate
 
 _USUAL_SHARE = 0.25
 

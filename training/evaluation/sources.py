@@ -20,14 +20,14 @@ from torch_gaussadv.errors import GaussAdvWarning
 from torch_gaussadv.gaussians.low_rank import low_rank_or_matrix
 from torch_gaussadv.predictors import predict
 from torch_gaussadv.predictors.calling import in_eval_mode
+from torch_gaussadv.tables import GroupedTable, ReadOptions, read_table
+from torch_gaussadv.tables.files import is_path
+from torch_gaussadv.tables.matching import predicted_means
+from torch_gaussadv.tables.samples import SampleTable
 
 from ..fitting.defaults import Training
 from ..fitting.model import Model
 from ..fitting.regressors import is_estimator
-from ..tables import GroupedTable, ReadOptions, read_table
-from ..tables.files import is_path
-from ..tables.matching import predicted_means
-from ..tables.samples import SampleTable
 from .trained import Trained
 
 

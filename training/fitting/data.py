@@ -9,8 +9,8 @@ from torch.utils.data import DataLoader, Dataset
 from torch_gaussadv.common.seeding import seeded
 from torch_gaussadv.data.episodes import Episodes
 from torch_gaussadv.data.groups import Groups, repeated_episodes
+from torch_gaussadv.tables import load_groups
 
-from ..tables import load_groups
 from ..tasks.families import Family
 from ..tasks.known_truths import Tasks
 

@@ -16,15 +16,15 @@ from torch_gaussadv.effects.fitting.run import LEAST_UNITS, examine_learned
 from torch_gaussadv.predictors import predict
 from torch_gaussadv.predictors.description import describe, restore
 from torch_gaussadv.predictors.on_scales import OnScales
+from torch_gaussadv.tables import FeatureEncoder, ReadOptions, read_table
+from torch_gaussadv.tables.grouping import as_groups
+from torch_gaussadv.tables.samples import Needs, Roles, data_columns, read_samples
+from torch_gaussadv.tables.scale_choice import AUTO, choose_scales
+from torch_gaussadv.tables.screening import without_outliers
+from torch_gaussadv.tables.seen_rows import SeenRows
+from torch_gaussadv.tables.table import as_names
 
-from ..tables import FeatureEncoder, ReadOptions, read_table
-from ..tables.grouping import as_groups
-from ..tables.samples import Needs, Roles, data_columns, read_samples
-from ..tables.seen_rows import SeenRows
-from ..tables.table import as_names
 from .defaults import Training
-from .scale_choice import AUTO, choose_scales
-from .screening import without_outliers
 
 _EFFORT = 1.0
 

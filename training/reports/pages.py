@@ -8,6 +8,7 @@ import jinja2
 from matplotlib.figure import Figure
 
 from torch_gaussadv.common.files import StrPath, write_atomically
+from torch_gaussadv.tables.spreadsheets import write_csv
 
 from ..evaluation import conclusions
 from ..evaluation.noise import NOT_COMPARED, format_interval
@@ -16,7 +17,6 @@ from ..evaluation.sweep_conclusions import Point, by_method, describe_sweeps, na
 from .figures import render
 from .plots import TITLES, methods_figure, panel_figure, quality_figure
 from .source_plots import errors_figure, rows_by_method_figure, sources_figure
-from .spreadsheets import write_csv
 
 _INTERVALS = ("l1_error", "l2_error", "needed", "certified", "advice_free_needed")
 _PLAIN = ("kind", "sweep", "level", "advice_free_certified", "paper_lower_shape", "paper_upper_shape")

@@ -3,12 +3,12 @@
 import dataclasses
 
 from torch_gaussadv.data.groups import Groups
+from torch_gaussadv.tables.grouping import group_features
+from torch_gaussadv.tables.samples import Needs, SampleTable, with_shared_features
+from torch_gaussadv.tables.table import abbreviate, match_name
 
 from ..evaluation.sources import GroupAdvice, from_model
 from ..fitting.model import Model
-from ..tables.grouping import group_features
-from ..tables.samples import Needs, SampleTable, with_shared_features
-from ..tables.table import abbreviate, match_name
 
 
 def read_model_source(name: str, model: Model, samples: SampleTable, groups: Groups) -> GroupAdvice:

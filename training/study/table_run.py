@@ -7,6 +7,7 @@ from typing import Any
 
 from torch_gaussadv.common.files import StrPath, save_json
 from torch_gaussadv.effects.fitting.run import LEAST_UNITS
+from torch_gaussadv.tables import GroupedTable
 
 from ..evaluation.comparison import compare
 from ..evaluation.evaluator import choose_for_groups
@@ -18,7 +19,6 @@ from ..fitting.defaults import Training
 from ..fitting.estimators import EstimatorModule
 from ..fitting.model import Model
 from ..reports.pages import write_report
-from ..tables import GroupedTable
 from .config import StudyConfig
 from .table_inputs import read_model_source
 

@@ -11,9 +11,9 @@ from scipy import stats
 
 from torch_gaussadv import Advice, TestAndOptimize, estimate_groups
 from torch_gaussadv.predictors import MLPPredictor
+from torch_gaussadv.tables import FeatureEncoder
 from torch_gaussadv.training import Model
 from torch_gaussadv.training.cli import main
-from torch_gaussadv.training.tables import FeatureEncoder
 
 NAMES = ["a", "b", "=c"]
 SIZES = {"007": 5, "north": 7, "-2": 40, "@home": 2}

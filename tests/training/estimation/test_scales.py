@@ -12,8 +12,8 @@ from torch.testing import assert_close
 from torch_gaussadv import LowRank
 from torch_gaussadv.data.scales import Scales
 from torch_gaussadv.gaussians.gaussian import Gaussian
+from torch_gaussadv.tables.scale_choice import choose_scales, widened
 from torch_gaussadv.training.evaluation.blame import gap_variances
-from torch_gaussadv.training.fitting.scale_choice import choose_scales, widened
 
 ONE_OF_EACH = Scales.from_json(
     {

@@ -9,12 +9,12 @@ from torch.testing import assert_close
 
 from torch_gaussadv import Advice, LowRank
 from torch_gaussadv.errors import GaussAdvWarning
+from torch_gaussadv.tables import FeatureEncoder
 from torch_gaussadv.training import Groups, Model, calibrate, compare, cross_fit, evaluate
 from torch_gaussadv.training.evaluation import steps
 from torch_gaussadv.training.evaluation.baselines import standardized_ledoit_wolf
 from torch_gaussadv.training.evaluation.curves import crossing
 from torch_gaussadv.training.evaluation.evaluator import Evaluator
-from torch_gaussadv.training.tables import FeatureEncoder
 
 
 def normal(*shape, seed=0):

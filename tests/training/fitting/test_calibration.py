@@ -28,8 +28,8 @@ from torch_gaussadv.functional import kl_divergence, total_variation
 from torch_gaussadv.gaussians.gaussian import Gaussian
 from torch_gaussadv.modules import estimator_for
 from torch_gaussadv.predictors import Calibration, MLPPredictor
+from torch_gaussadv.tables import FeatureEncoder
 from torch_gaussadv.training import Groups, Model, calibrate, cross_fit
-from torch_gaussadv.training.tables import FeatureEncoder
 
 ROWS, ADVICE, TRUTH = related_groups(400, seed=100)
 

@@ -23,9 +23,9 @@ from torch_gaussadv.effects.fitting import run, tuning
 from torch_gaussadv.effects.model import Settings, Spreads
 from torch_gaussadv.gaussians.gaussian import Gaussian
 from torch_gaussadv.predictors import Calibration, MLPPredictor
+from torch_gaussadv.tables import FeatureEncoder
 from torch_gaussadv.training import Groups, Model, calibrate, compare, cross_estimate, cross_fit
 from torch_gaussadv.training.fitting import cross_fitting
-from torch_gaussadv.training.tables import FeatureEncoder
 
 JOINT = TestAndOptimize(validate=False)
 NAMES = ["pH", "size", "count", "dose"]

@@ -10,9 +10,9 @@ import pytest
 import torch
 
 from torch_gaussadv import Advice
+from torch_gaussadv.tables.spreadsheets import write_csv
 from torch_gaussadv.training import StudyConfig, SyntheticFamily, load_study, run_study
 from torch_gaussadv.training.reports import pages
-from torch_gaussadv.training.reports.spreadsheets import write_csv
 from torch_gaussadv.training.study import run as study
 
 SMALL = StudyConfig(

@@ -10,11 +10,11 @@ import torch
 
 from torch_gaussadv import Advice
 from torch_gaussadv.errors import GaussAdvWarning
+from torch_gaussadv.tables import ReadOptions
 from torch_gaussadv.training import Model, compare, evaluate, load_groups, load_study
 from torch_gaussadv.training.evaluation.evaluator import Evaluator
 from torch_gaussadv.training.evaluation.sources import read_source
 from torch_gaussadv.training.study import table_run
-from torch_gaussadv.training.tables import ReadOptions
 
 STUDY = ("study", "--table", "rows.csv", "--group", "site", "--out", "out")
 ODD = "=<b>$x^$"

@@ -11,8 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from torch_gaussadv.errors import GaussAdvWarning
-
+from ..errors import GaussAdvWarning
 from .counters import is_counter
 from .missing import likely_codes
 

@@ -1,6 +1,5 @@
 """From a table to groups with encoded features."""
 
-import importlib.resources
 import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -11,9 +10,8 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from torch_gaussadv.data.groups import Groups
-from torch_gaussadv.errors import GaussAdvWarning
-
+from ..data.groups import Groups
+from ..errors import GaussAdvWarning
 from .files import read_table
 from .samples import Needs, Roles, SampleTable, data_columns, find_groups, labelled_rows, with_shared_features
 from .table import ReadOptions, Table, abbreviate, as_label, as_names, match_name
@@ -197,11 +195,3 @@ def load_measurements(
             f"no column of {table.path} varies within a group; is {abbreviate(roles.by)} the right grouping?"
         )
     return grouped
-
-
-def nyc_temperature() -> GroupedTable:
-    """The shipped table: a day's 24 hourly temperatures at three New York airports, grouped by airport and month."""
-    with importlib.resources.as_file(
-        importlib.resources.files("torch_gaussadv.training") / "data/nyc_temperature.csv"
-    ) as path:
-        return load_groups(path, ["airport", "month"], ["airport", "month_sin", "month_cos"], holdout="month")

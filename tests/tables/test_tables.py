@@ -8,7 +8,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from torch_gaussadv import GaussAdvWarning
-from torch_gaussadv.training.tables import FeatureEncoder, ReadOptions, files, load_groups, read_table, table
+from torch_gaussadv.tables import FeatureEncoder, ReadOptions, files, load_groups, read_table, table
 
 VALUES = np.array([[1.5, -2250.25], [0.125, 1000.0], [-3.0, 12345678.5]])
 CLEAN = "°C,flow\n1.5,-2250.25\n0.125,1000.0\n-3.0,12345678.5\n"

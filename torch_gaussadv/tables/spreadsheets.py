@@ -7,7 +7,7 @@ from collections.abc import Iterable, Iterator, Sequence
 
 import pandas as pd
 
-from torch_gaussadv.common.files import StrPath, write_atomically
+from ..common.files import StrPath, write_atomically
 
 # An output is put together in memory, at up to 150 bytes a number.
 MAX_WRITTEN_NUMBERS = 20_000_000

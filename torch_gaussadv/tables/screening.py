@@ -5,7 +5,7 @@ from dataclasses import replace
 import pandas as pd
 import torch
 
-from torch_gaussadv.data.groups import Groups
+from ..data.groups import Groups
 
 # In median distances from a group's median, which for Gaussian rows is about 7 standard deviations.
 _FAR = 10

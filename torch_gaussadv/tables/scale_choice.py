@@ -9,11 +9,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torch_gaussadv.common.checks import first_index, require_choice
-from torch_gaussadv.data.pooling import sum_by
-from torch_gaussadv.data.scales import LOG, LOGIT, NAMES, NONE, SQRT, Scales
-
-from ..tables.table import match_name
+from ..common.checks import first_index, require_choice
+from ..data.pooling import sum_by
+from ..data.scales import LOG, LOGIT, NAMES, NONE, SQRT, Scales
+from .table import match_name
 
 AUTO = "auto"
 # Shares, marks and percentages end here.

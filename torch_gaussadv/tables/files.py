@@ -12,8 +12,7 @@ from typing import IO, Any
 import numpy as np
 import pandas as pd
 
-from torch_gaussadv.common.checks import require_choice
-
+from ..common.checks import require_choice
 from .archives import ZIP, is_packed, is_workbook, unpacking
 from .counters import is_index
 from .delimited import read_delimited

@@ -12,8 +12,7 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from torch_gaussadv.data.pooling import sum_by
-
+from ..data.pooling import sum_by
 from .batches import Members
 from .table import Table, abbreviate
 

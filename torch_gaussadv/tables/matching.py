@@ -5,8 +5,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from torch_gaussadv.common.checks import require_covariance_dim
-
+from ..common.checks import require_covariance_dim
 from .samples import Roles, SampleTable
 from .table import Table, abbreviate, match_name
 

@@ -14,9 +14,9 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+from torch_gaussadv.tables import ReadOptions, files, grouping, load_groups, read_table
 from torch_gaussadv.training.cli.common import read_options
 from torch_gaussadv.training.cli.parser import build_parser
-from torch_gaussadv.training.tables import ReadOptions, files, grouping, load_groups, read_table
 
 VALUES = [[3.1, 12.9], [2.8, 13.3], [3.4, 11.0]]
 BODY = "x,3.1,12.9\ny,2.8,13.3\nz,3.4,11.0\n"
