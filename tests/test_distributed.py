@@ -64,5 +64,5 @@ def test_the_study_shards_over_fabric(tmp_path, gaussadv):
     )
     status, _, error = gaussadv(*flags.split(), "--processes", 1, "--out", tmp_path / "1")
     assert status == 0, error
-    python("-m", "torch_gaussadv.training.cli", *flags.split(), "--processes", 2, "--out", tmp_path / "2")
+    python("-m", "torch_gaussadv.analysis.cli", *flags.split(), "--processes", 2, "--out", tmp_path / "2")
     assert load_study(tmp_path / "2/results.json") == load_study(tmp_path / "1/results.json")

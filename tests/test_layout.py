@@ -15,7 +15,9 @@ from helpers import ROOT
 from torch_gaussadv.common import private
 from torch_gaussadv.common.aliases import MOVED
 
-SOURCES = [path for top in ("torch_gaussadv", "predictors", "training") for path in (ROOT / top).rglob("*.py")]
+SOURCES = [
+    path for top in ("torch_gaussadv", "predictors", "training", "analysis") for path in (ROOT / top).rglob("*.py")
+]
 
 
 @functools.cache

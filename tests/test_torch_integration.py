@@ -142,7 +142,7 @@ def test_global_state_is_left_alone():
 
 def test_importing_and_estimating_load_no_heavy_package():
     program = """
-import sys, torch_gaussadv.training.cli
+import sys, torch_gaussadv.analysis.cli
 assert "torch" not in sys.modules
 import torch
 from torch_gaussadv import *

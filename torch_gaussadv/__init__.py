@@ -6,7 +6,7 @@ import lazy_loader
 
 from .common import aliases
 
-# From the root of a checkout this folder shadows the installed package, which also holds the two mapped subpackages.
+# From the root of a checkout this folder shadows the installed package, which also holds the three mapped subpackages.
 __path__ = pkgutil.extend_path(__path__, __name__)
 __version__ = "0.2.0"
 

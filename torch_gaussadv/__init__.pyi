@@ -5,6 +5,8 @@ from . import paper as paper
 from .advice import Advice as Advice
 from .advice import Trust as Trust
 from .advice import TrustedAdvice as TrustedAdvice
+from .analysis.call import estimate_groups as estimate_groups
+from .analysis.result import GroupEstimates as GroupEstimates
 from .classifying.classes import Classes as Classes
 from .classifying.module import FewShotClassifier as FewShotClassifier
 from .codes import Basis as Basis
@@ -26,8 +28,6 @@ from .planner import Plan as Plan
 from .planner import plan as plan
 from .serving import ClassScorer as ClassScorer
 from .serving import Scorer as Scorer
-from .training.estimation.call import estimate_groups as estimate_groups
-from .training.estimation.result import GroupEstimates as GroupEstimates
 from .training.fitting.model import Model as Model
 
 __version__: str

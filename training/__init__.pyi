@@ -1,5 +1,3 @@
-from .estimation.call import estimate_groups as estimate_groups
-from .estimation.result import GroupEstimates as GroupEstimates
 from .evaluation.comparison import Comparison as Comparison
 from .evaluation.comparison import compare as compare
 from .evaluation.curves import Curves as Curves

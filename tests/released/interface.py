@@ -40,7 +40,7 @@ def parameters(thing):
 
 
 def flags():
-    from torch_gaussadv.training.cli.parser import build_parser
+    from torch_gaussadv.analysis.cli.parser import build_parser
 
     commands = build_parser()._subparsers._group_actions[0].choices
     return {name: sorted(parser._option_string_actions) for name, parser in commands.items()}
@@ -57,7 +57,7 @@ def _exported():
         yield from (f"{name}:{export}" for export in getattr(module, "__all__", ()))
         names += [f"{name}.{found.name}" for found in pkgutil.iter_modules(module.__path__) if found.ispkg]
         if name == PACKAGE:
-            names += [f"{PACKAGE}.predictors", f"{PACKAGE}.training"]
+            names += [f"{PACKAGE}.{mapped}" for mapped in ("predictors", "training", "analysis")]
     for name in OPEN_MODULES:
         module = importlib.import_module(f"{PACKAGE}.{name}")
         members = vars(module).items()

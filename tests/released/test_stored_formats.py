@@ -23,13 +23,13 @@ from torch_gaussadv import (
     TestAndOptimize,
     advice_free_samples,
 )
+from torch_gaussadv.analysis.estimate_file import EstimateFile
 from torch_gaussadv.common import files
 from torch_gaussadv.effects.calibration import Calibration
 from torch_gaussadv.predictors import MLPPredictor
 from torch_gaussadv.tables import FeatureEncoder
 from torch_gaussadv.testers.covariance_bounds import empirical_tv_bound
 from torch_gaussadv.training import AdviceModule, Model, StudyConfig, load_study, run_study
-from torch_gaussadv.training.estimate_file import EstimateFile
 from torch_gaussadv.training.evaluation.store import read_step
 from torch_gaussadv.training.reports import pages
 from torch_gaussadv.training.study import run as study

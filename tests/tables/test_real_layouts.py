@@ -14,9 +14,9 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+from torch_gaussadv.analysis.cli.common import read_options
+from torch_gaussadv.analysis.cli.parser import build_parser
 from torch_gaussadv.tables import ReadOptions, files, grouping, load_groups, read_table
-from torch_gaussadv.training.cli.common import read_options
-from torch_gaussadv.training.cli.parser import build_parser
 
 VALUES = [[3.1, 12.9], [2.8, 13.3], [3.4, 11.0]]
 BODY = "x,3.1,12.9\ny,2.8,13.3\nz,3.4,11.0\n"
@@ -345,7 +345,7 @@ def test_an_empty_study_config_is_named_before_the_work(gaussadv, tmp_path, monk
     def stop(*_, **__):
         raise ValueError("the work began")
 
-    monkeypatch.setattr("torch_gaussadv.training.cli.study_synthetic.run_study", stop)
+    monkeypatch.setattr("torch_gaussadv.analysis.cli.study_synthetic.run_study", stop)
     (tmp_path / "c.yaml").write_text("# nothing yet\n", encoding="utf-8")
     first, second = gaussadv("study", "--config", tmp_path / "c.yaml", "--out", tmp_path / "s")[2].splitlines()
     assert "c.yaml is empty" in first and "the work began" in second

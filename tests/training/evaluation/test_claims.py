@@ -9,8 +9,8 @@ from helpers import eye, normal, seeded, standard, zeros
 from scipy import stats
 
 from torch_gaussadv import Advice, Moments, TestAndOptimize, plan
+from torch_gaussadv.analysis.assessment import advice_gain, more_samples
 from torch_gaussadv.training import Groups, evaluate
-from torch_gaussadv.training.evaluation.assessment import advice_gain, more_samples
 from torch_gaussadv.training.evaluation.conclusions import caveats, describe_saving, remarks
 from torch_gaussadv.training.evaluation.evaluator import Errors, Evaluator
 from torch_gaussadv.training.evaluation.savings import POOLED, Savings, Target

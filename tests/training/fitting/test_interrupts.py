@@ -14,7 +14,7 @@ from torch_gaussadv.training import FamilyDataModule, SyntheticFamily, fit
 WAITING_COMMANDS = """
 import json, signal, sys, time
 from torch_gaussadv.training import AdviceModule
-from torch_gaussadv.training.cli import main
+from torch_gaussadv.analysis.cli import main
 
 def wait(*_):
     print("training", flush=True)

@@ -10,8 +10,8 @@ from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 from matplotlib.text import Text
 
+from torch_gaussadv.analysis.plot import Shown, estimate_figure
 from torch_gaussadv.training import load_study
-from torch_gaussadv.training.reports.estimate_plot import Shown, estimate_figure
 from torch_gaussadv.training.reports.plots import panel_figure, quality_figure
 from torch_gaussadv.training.reports.source_plots import errors_figure, sources_figure
 from torch_gaussadv.training.study.config import DEFAULT_LEVELS

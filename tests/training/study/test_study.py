@@ -70,7 +70,7 @@ def test_the_same_seed_gives_the_same_result_and_nothing_is_run_twice(tmp_path, 
 def test_a_killed_study_resumes_to_the_same_result(tmp_path, gaussadv, no_plots):
     flags = ["study", "--kinds", "mean", "--sweeps", "dense", "--n-seeds", "4", "--n-tasks", "20", "--out"]
     with subprocess.Popen(
-        [sys.executable, "-m", "torch_gaussadv.training.cli", *flags, tmp_path / "a"], stderr=subprocess.DEVNULL
+        [sys.executable, "-m", "torch_gaussadv.analysis.cli", *flags, tmp_path / "a"], stderr=subprocess.DEVNULL
     ) as process:
         while process.poll() is None and not list(tmp_path.glob("a/jobs/*.json")):
             time.sleep(0.01)

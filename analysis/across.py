@@ -1,0 +1,132 @@
+"""Advice that the table's own groups teach: each group's comes from the groups of other units."""
+
+import functools
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torch_gaussadv.advice import Advice
+from torch_gaussadv.data.episodes import take
+from torch_gaussadv.data.groups import Groups
+from torch_gaussadv.effects.fitting.run import LEAST_UNITS, examine, examine_learned
+from torch_gaussadv.predictors import Calibration
+from torch_gaussadv.tables import Table
+from torch_gaussadv.tables.grouping import as_groups
+from torch_gaussadv.tables.matching import predicted_means
+from torch_gaussadv.tables.samples import Needs, Roles, SampleTable, data_columns, read_samples
+from torch_gaussadv.tables.scale_choice import choose_scales
+from torch_gaussadv.tables.screening import without_outliers
+from torch_gaussadv.tables.table import abbreviate
+from torch_gaussadv.training.fitting.defaults import Training
+
+from .advised import Advised, Advisor
+
+PREDICTIONS = "the predictions"
+# A group's own unit is left out of what advises it.
+LEAST_GROUPS = LEAST_UNITS + 1
+_EFFORT = 0.5
+# Each fold leaves its groups out of one structure. With many groups, a larger share of them is no loss.
+_FOLDS = 10
+_FEWEST_FOLDS = 3
+_GROUPS_IN_ALL_FOLDS = 2000
+
+
+def _advise(calibration: Calibration, advice: Advice | None, positions: np.ndarray) -> Advice:
+    return calibration() if advice is None else calibration.of_prediction(take(advice, torch.from_numpy(positions)))
+
+
+def _calibrated(
+    groups: Groups, usable: Tensor, advice: Advice | None, training: Training, correct: bool = True
+) -> list[Advisor]:
+    """One advisor for each fold of the ``usable`` groups. The folds share the tuned settings and the scores."""
+    chosen = groups.select(usable)
+    own = None if advice is None else take(advice, usable)
+    how = training.seed, _EFFORT, training.progress, correct
+    findings = (
+        examine(chosen, own, *how) if own is None or own.covariance is None else examine_learned(chosen, own, *how)
+    )
+    # A group's own unit cannot vouch for its interval.
+    findings = findings._replace(scores=findings.scores._replace(units=findings.scores.units - 1))
+    n_folds = min(max(_GROUPS_IN_ALL_FOLDS // len(chosen), _FEWEST_FOLDS), _FOLDS)
+    advisors = []
+    for held in chosen.folds(n_folds, training.seed):
+        calibration = findings.select(~torch.isin(findings.groups.units, chosen.units[held])).calibration()
+        advisors.append(Advisor(usable.nonzero()[held, 0].numpy(), functools.partial(_advise, calibration, advice)))
+    return advisors
+
+
+def _learned(groups: Groups, training: Training) -> tuple[Advice, bool]:
+    """Each group's advice from a predictor that did not train on its rows, and whether it is to be corrected."""
+    # Lightning takes seconds to load, and only features need it.
+    from torch_gaussadv.training.fitting.cross_fitting import train_on_some
+
+    fitted = train_on_some(groups, groups.sizes > 1, training)
+    return fitted.held_out, fitted.needs_correction
+
+
+def _too_few(groups: Groups, usable: Tensor) -> str | None:
+    found = groups.select(usable).repeated_units
+    if found >= LEAST_GROUPS:
+        return None
+    return f"there are too few groups to learn from ({found} unit(s) with 2 rows or more; it takes {LEAST_GROUPS})"
+
+
+def _read_predictions(samples: SampleTable, predictions: Table) -> tuple[Tensor, Tensor]:
+    """The predicted means (G, d), and which groups have them."""
+    means = predicted_means(predictions, samples)
+    usable = ~means.isnan().any(-1)
+    if not usable.any():
+        raise ValueError(f"{predictions.path} has a complete prediction for none of the groups")
+    if lacking := [group.name for group, has in zip(samples.groups, usable.tolist(), strict=True) if not has]:
+        samples.table.warn(
+            f"{predictions.path} lacks a prediction for {abbreviate(lacking)}, which are estimated without one"
+        )
+    return means.nan_to_num(0), usable
+
+
+def from_other_groups(
+    table: Table,
+    roles: Roles,
+    needs: Needs,
+    predictions: Table | None,
+    wishes: Any,
+    training: Training,
+    robust: bool,
+) -> Advised:
+    """What the groups have in common, or what the features in ``needs`` or the ``predictions`` say; calibrated."""
+    features = [*needs.numeric, *needs.categorical]
+    samples = read_samples(table, data_columns(table, roles, features), roles, needs)
+    groups = as_groups(samples, features, needs, roles.unit).groups
+    scales = choose_scales(groups.rows, groups.owner, samples.columns, wishes)
+    groups = replace(groups, rows=scales.apply(groups.rows))
+    groups = without_outliers(groups) if robust else groups
+    advice = None
+    usable = torch.ones(len(groups), dtype=torch.bool, device="cpu")
+    predictor = "a predictor" if isinstance(training.predictor, str) else type(training.predictor).__name__
+    source = f"{predictor} on {abbreviate(features)}, trained on the other groups" if features else "the other groups"
+    if predictions is not None:
+        means, usable = _read_predictions(samples, predictions)
+        advice = Advice(scales.apply(scales.clip(means)))
+        source = PREDICTIONS
+    lacking = (~usable).nonzero()[:, 0].numpy()
+    if (obstacle := _too_few(groups, usable)) is None:
+        advice, correct = _learned(groups, training) if features else (advice, True)
+        try:
+            advisors = _calibrated(groups, usable, advice, training, correct)
+            if len(lacking):
+                pooled = _calibrated(groups, torch.ones_like(usable), None, training)
+                advisors += [x._replace(groups=np.intersect1d(x.groups, lacking)) for x in pooled]
+            return Advised(samples, scales, advisors, source)
+        except ValueError as error:
+            obstacle = f"nothing could be learned from the other groups ({error})"
+    if predictions is None or advice is None:
+        table.warn(
+            f"{obstacle}, so this is the plain answer: each group's own mean, with a t interval on the column's scale"
+        )
+        return Advised(samples, scales, [Advisor(np.arange(len(groups)), None)], None)
+    table.warn(f"{obstacle}, so the predictions are used without a calibration, and the intervals are t intervals")
+    uncalibrated = Advisor(usable.nonzero()[:, 0].numpy(), lambda x: take(advice, torch.from_numpy(x)))
+    return Advised(samples, scales, [uncalibrated, Advisor(lacking, None)], source)

@@ -1,0 +1,202 @@
+"""``estimate_groups``: read the table and its advice, estimate every group, and test the advice."""
+
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+import numpy as np
+import torch
+
+from torch_gaussadv.codes import Basis
+from torch_gaussadv.common.files import holds_tensors
+from torch_gaussadv.problems.options import Options
+from torch_gaussadv.tables import ReadOptions, Table, read_table
+from torch_gaussadv.tables.files import is_path
+from torch_gaussadv.tables.frames import typed_columns
+from torch_gaussadv.tables.samples import Needs, Roles, SampleTable
+from torch_gaussadv.tables.scale_choice import AUTO
+from torch_gaussadv.tables.seen_rows import SeenRows
+from torch_gaussadv.tables.table import abbreviate, as_names, match_name
+from torch_gaussadv.training.fitting.defaults import Training
+from torch_gaussadv.training.fitting.model import Model
+from torch_gaussadv.training.fitting.regressors import is_estimator
+
+from .across import from_other_groups
+from .advised import Advised
+from .batched import Fitter, Part
+from .classifier import table_support
+from .estimate_file import EstimateFile, holds_estimate
+from .findings import REUSED, findings, violation_caveats
+from .records import label_frame
+from .report import column_report
+from .result import GroupEstimates
+from .sources import from_estimate, from_history, from_model
+
+
+def _opened(advice: Any) -> Model | EstimateFile | Table | None:
+    """A file is told by its content."""
+    if advice is None or isinstance(advice, Model | EstimateFile):
+        return advice
+    if isinstance(advice, GroupEstimates):
+        return advice.as_file(with_classifier=False)
+    if is_path(advice) and holds_estimate(advice):
+        return EstimateFile.load(advice)
+    if is_path(advice) and holds_tensors(advice):
+        return Model.load(advice)
+    return read_table(advice, ReadOptions(keep_missing=True), name="the table of predictions")
+
+
+def _require_one_source(source: object, history: object, features: Any, categorical: Any) -> None:
+    named = [*as_names(features), *as_names(categorical)]
+    if history is not None and source is not None:
+        raise ValueError("give advice or a history, not both")
+    if isinstance(source, Model):
+        for name in named:
+            match_name(name, list(source.encoder.categories), "the model's set of features")
+    elif named and isinstance(features, Mapping):
+        raise ValueError("values of features only go with a model; to train a predictor, name their columns")
+    elif named and (history is not None or source is not None):
+        raise ValueError("features train a predictor of advice, so they go with neither a history nor other advice")
+
+
+def _remarks(samples: SampleTable, parts: list[Part]) -> Iterator[str]:
+    """On the groups that have no bound, or no interval."""
+    remarks = dict[str, list[int]]()
+    for part in parts:
+        for group, code in zip(part.groups.tolist(), part.estimate.violation.tolist(), strict=True):
+            for caveat in violation_caveats(code, False):
+                remarks.setdefault(f"{caveat}, so there is no bound", []).append(group)
+        lacking = (part.own.cells <= 1).any(-1) & (part.estimate.basis != Basis.CALIBRATION)
+        if few := part.groups[lacking.numpy()].tolist():
+            remarks.setdefault("too few rows for an interval, which takes 2 values of a column", []).extend(few)
+    for remark, groups in remarks.items():
+        yield f"in {len(groups):,} group(s), {remark}: {abbreviate([samples.groups[i].name for i in sorted(groups)])}"
+
+
+def _result(fitter: Fitter, given: Any, unit: str | None, seed: int) -> GroupEstimates:
+    advised = fitter.advised
+    parts, reasons = fitter.fit_all()
+    samples = advised.samples.without(reasons)
+    table = samples.table
+    estimated = np.setdiff1d(np.arange(len(advised.samples.groups)), list(reasons))
+    report = column_report(fitter, estimated, unit, seed)
+    is_grouped = bool(samples.groups[0].key)
+    support = table_support(fitter, parts, estimated) if is_grouped else None
+    parts = [part._replace(groups=np.searchsorted(estimated, part.groups)) for part in parts]
+    reused = np.isin(estimated, advised.reused)
+    samples.warn_of_failures("no estimate for")
+    if reused.any():
+        names = abbreviate([samples.groups[i].name for i in np.flatnonzero(reused)])
+        remark = f"{REUSED}, so there is no bound and intervals may be too narrow"
+        table.warn(f"in {reused.sum():,} group(s), {remark}: {names}" if is_grouped else remark)
+    if gaps := int(samples.rows.isnan().sum()):
+        table.notes.append(f"{table.path}: {gaps:,} missing cell(s) were inferred from the rest of their rows")
+    if is_grouped:
+        table.notes.extend(_remarks(samples, parts))
+    labels = typed_columns(given, table.select(samples.first_rows), list(samples.groups[0].typed))
+    return GroupEstimates(
+        groups=label_frame(samples.groups) if labels is None else labels,
+        columns=samples.columns,
+        scales=advised.scales,
+        report=report,
+        source=advised.source,
+        notes=list(dict.fromkeys(table.notes)),
+        reused=reused,
+        plain_mean=samples.means,
+        findings={} if is_grouped else findings(fitter, parts[0].estimate[0]),
+        seen=[*advised.seen, SeenRows.of(samples.rows.numpy(), samples.columns)],
+        epsilon=fitter.options.epsilon,
+        delta=fitter.options.delta,
+        labels=samples.groups,
+        failed=samples.failures,
+        parts=parts,
+        classes=support,
+    )
+
+
+@torch.no_grad()
+def estimate_groups(
+    table: Any,
+    by: Any = None,
+    *,
+    features: Any = None,
+    advice: Any = None,
+    history: Any = None,
+    columns: Any = None,
+    exclude: Any = None,
+    categorical: Any = None,
+    unit: str | None = None,
+    weights: str | None = None,
+    robust: bool = False,
+    scales: Any = AUTO,
+    epsilon: float = 0.1,
+    delta: float = 0.05,
+    options: ReadOptions | None = None,
+    **training: Any,
+) -> GroupEstimates:
+    """Estimate each group's mean and covariance from its rows and advice, by default that of the other groups.
+
+    Advice from other groups, features, a regressor, predictions or a model is calibrated, which narrows the intervals.
+    An earlier result and a ``history`` give t intervals.
+
+    To calibrate on the table itself takes four units with two rows or more. With fewer you get the plain mean, the t
+    interval and a warning, and predictions are used as they are. A column with one value then has no ``sd``, and is
+    scored and sampled with the whole table's. With under ten groups, a 90% interval is at least the t interval.
+
+    A group that the predictions lack gets the other groups' advice. An earlier result advises the group with the same
+    labels, or every group if it was made without ``by``. A model loses its calibration, with a note, if only some of
+    its columns are used.
+
+    A model and an earlier result bring their own scales, and ``scales="none"`` does without. A bound moves if new rows
+    pass it. If a scale rests on that bound, as a logarithm does on 0, no scales are used and a note says so.
+
+    A group with a stray word or a missing feature fails alone. That, rows without a group, and rows that the advice has
+    already seen give a warning as well as a note. Messages name the flags of the command line, which here are the
+    keywords of the same name, or fields of ``options``.
+
+    Args:
+        table: a pandas, polars or Arrow table, or a path, with one sample a row. It may have gaps.
+        by: the columns that name a row's group. Without them the table is one group.
+        features: columns that describe a group, for a predictor that is trained on the other groups. With a model as
+            ``advice``, a mapping gives values in place of such columns.
+        advice: predicted means, as a table with the ``by`` columns and a row for each group; a ``Model``; an earlier
+            result; or the path of any of them. Or a scikit-learn regressor, which learns from the other groups'
+            ``features``.
+        history: a table of earlier, related rows, which together advise every group. ``weights`` and ``robust``
+            apply to it too.
+        columns, exclude: the data; by default every other column of numbers that varies within some group.
+        categorical: features that are categories although they are numbers.
+        unit: a column whose value is shared by groups that depend on each other. They are held out together.
+        weights: a column; a row with w there counts as w rows.
+        robust: give no weight to rows far outside the others.
+        scales: ``"auto"``, ``"none"``, ``"sqrt"``, ``"log"`` or ``"logit"``; or a mapping from some columns to one of
+            these or to their bounds ``(low, high)``.
+        epsilon, delta: as for ``TestAndOptimize``.
+        options: how to read the tables. By default gaps are kept.
+        training: the fields of ``Training``, such as ``seed``, ``epochs`` and ``progress``. The intervals' ``level``
+            is not among them: give it to ``to_frame``.
+    """
+    if is_estimator(advice):
+        if "predictor" in training:
+            raise ValueError("give a regressor as the advice or as the predictor, not both")
+        advice, training["predictor"] = None, advice
+    settings = Training(**training)
+    if is_estimator(settings.predictor) and (advice is not None or not (as_names(features) or as_names(categorical))):
+        raise ValueError("a regressor predicts from features; name their columns, and give no other advice")
+    estimator = Options("joint", epsilon, delta, allow_missing=True, robust=robust)
+    options = options or ReadOptions(keep_missing=True)
+    roles = Roles(as_names(by), as_names(columns), as_names(exclude), weights, unit, options.drop_missing)
+    source = _opened(advice)
+    _require_one_source(source, history, features, categorical)
+    read = read_table(table, options)
+    advised: Advised
+    if history is not None:
+        advised = from_history(read, roles, read_table(history, options, name="the history"), scales, robust)
+    elif isinstance(source, Model):
+        advised = from_model(read, roles, source, features if isinstance(features, Mapping) else {}, scales)
+    elif isinstance(source, EstimateFile):
+        advised = from_estimate(read, roles, source, scales)
+    else:
+        needs = Needs.among(read, as_names(features), as_names(categorical))
+        advised = from_other_groups(read, roles, needs, source, scales, settings, robust)
+    reshaped = options.long or options.transpose
+    return _result(Fitter(advised, estimator), None if reshaped else table, unit, settings.seed)

@@ -1,0 +1,76 @@
+"""What several subcommands do alike."""
+
+import os
+from argparse import Namespace
+from collections.abc import Iterable, Sequence
+from pathlib import Path
+from typing import Any
+
+from ..text import table_lines
+
+
+def split_names(items: Sequence[str]) -> list[str]:
+    """Names come apart at spaces and at commas; ``\\,`` is a comma inside one."""
+    return [
+        name.strip().replace("\0", ",")
+        for item in items
+        for name in item.replace("\\,", "\0").split(",")
+        if name.strip()
+    ]
+
+
+def read_where(items: Sequence[str]) -> dict[str, list[str]]:
+    where = dict[str, list[str]]()
+    for item in items:
+        name, _, values = item.partition("=")
+        if not (name.strip() and split_names([values])):
+            raise ValueError(f"rows are chosen as COLUMN=VALUE or COLUMN=A,B, not {item!r}")
+        where.setdefault(name.strip(), []).extend(split_names([values]))
+    return where
+
+
+def _bound(text: str) -> float | None:
+    return float(text) if text.strip() else None
+
+
+def read_scales(items: Sequence[str]) -> Any:
+    """One word for all columns, or COLUMN=SCALE and COLUMN=LOW:HIGH."""
+    if len(items) < 2 and "=" not in "".join(items):
+        return items[0] if items else "auto"
+    scales: dict[str, Any] = {}
+    for item in items:
+        name, equals, wish = item.rpartition("=")
+        try:
+            scales[name] = tuple(map(_bound, wish.split(":"))) if ":" in wish else wish
+        except ValueError:
+            equals = ""
+        if not equals:
+            raise ValueError(f"--scales takes one scale for all columns, COLUMN=SCALE or COLUMN=LOW:HIGH, not {item!r}")
+    return scales
+
+
+def read_options(arguments: Namespace) -> dict[str, Any]:
+    """The fields of ``ReadOptions``."""
+    names = ("decimal", "encoding", "header", "sheet", "drop_missing", "missing", "skip_summary", "transpose")
+    return {name: getattr(arguments, name) for name in names} | {
+        "long": arguments.long is not None,
+        "long_columns": split_names(arguments.long or []),
+        "keep_missing": arguments.keep_missing,
+        "where": read_where(arguments.where),
+    }
+
+
+def require_writable(path: str | None, *inputs: str | None) -> None:
+    """Fail before the work, and never write over an input."""
+    if path is None:
+        return
+    target = Path(path).resolve()
+    if any(other and Path(other).resolve() == target for other in inputs):
+        raise ValueError(f"{path} is an input or another output too; choose another name")
+    folder = next(parent for parent in target.parents if parent.exists())
+    if target.is_dir() or not (folder.is_dir() and os.access(folder, os.W_OK)):
+        raise ValueError(f"cannot write {path}: it is a folder, or its folder is not writable")
+
+
+def print_table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
+    print(*table_lines(header, rows), sep="\n")

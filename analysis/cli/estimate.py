@@ -1,0 +1,116 @@
+"""gaussadv estimate"""
+
+import json
+from argparse import Namespace
+from collections.abc import Sequence
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+from torch_gaussadv.common.checks import require_choice, require_probability
+from torch_gaussadv.tables import ReadOptions, Table, read_table
+from torch_gaussadv.tables.spreadsheets import frame_lines
+from torch_gaussadv.training.fitting.model import Model
+
+from ..call import estimate_groups
+from ..estimate_file import holds_estimate
+from ..result import GroupEstimates
+from ..summary import text_summary
+from .common import read_options, read_scales, read_where, require_writable, split_names
+from .output import STANDARD_OUTPUT, emit_csv, require_outputs
+
+
+def _tables(arguments: Namespace) -> list[str | None]:
+    return [arguments.csv, arguments.covariance_csv, arguments.correlation_csv]
+
+
+def _require_sound_flags(arguments: Namespace) -> None:
+    require_probability(arguments.level, "--level")
+    inputs = [arguments.samples, arguments.history, arguments.model]
+    if arguments.out == STANDARD_OUTPUT:
+        raise ValueError("--out takes a file; --json prints the estimate")
+    # An estimate may replace the one that advised it, but not a table or a model.
+    replaceable = arguments.advice and holds_estimate(arguments.advice)
+    require_writable(arguments.out, *inputs, None if replaceable else arguments.advice)
+    printed = STANDARD_OUTPUT if arguments.json else None
+    require_outputs([*_tables(arguments), arguments.plot, printed], [*inputs, arguments.advice, arguments.out])
+    if arguments.plot:
+        require_choice(Path(arguments.plot).suffix.lower(), (".png", ".svg", ".pdf", ".jpg"), "the ending of --plot")
+    if arguments.history_where and not arguments.history:
+        raise ValueError("--history-where only goes with --history")
+
+
+def _features(items: Sequence[str]) -> list[str] | dict[str, str]:
+    """Names of columns, or values by name."""
+    if not any("=" in item for item in items):
+        return split_names(items)
+    given = {}
+    for item in items:
+        # a=1,b=2 is two features, and a=x,y is one.
+        for pair in split_names([item]) if item.count("=") > 1 else [item]:
+            name, equals, value = pair.partition("=")
+            if not equals:
+                raise ValueError(f"--features takes names alone, or NAME=VALUE throughout, not {pair!r} among those")
+            given[name] = value.strip()
+    return given
+
+
+def _history(arguments: Namespace, options: ReadOptions) -> Table:
+    if arguments.history_where:
+        return read_table(arguments.history, replace(options, where=read_where(arguments.history_where)))
+    old = read_table(arguments.history, replace(options, where={}))
+    # A history need not have the columns that choose among the samples.
+    where = {name: values for name, values in options.where.items() if old.has(name)}
+    try:
+        return old.matching(where) if where else old
+    except ValueError as error:
+        raise ValueError(f"{error}. --history-where chooses the history's own rows") from None
+
+
+def _estimate(arguments: Namespace) -> GroupEstimates:
+    options = ReadOptions(**read_options(arguments))
+    if not (arguments.history or arguments.model or (arguments.advice and holds_estimate(arguments.advice))):
+        options = replace(options, keep_missing=not options.drop_missing)
+    names: dict[str, Any] = {key: split_names(getattr(arguments, key)) for key in ("columns", "exclude", "categorical")}
+    return estimate_groups(
+        read_table(arguments.samples, options),
+        split_names(arguments.by),
+        features=_features(arguments.features),
+        advice=Model.load(arguments.model) if arguments.model else arguments.advice,
+        history=_history(arguments, options) if arguments.history else None,
+        scales=read_scales(arguments.scales),
+        options=options,
+        **names,
+        **{key: getattr(arguments, key) for key in ("unit", "weights", "robust", "epsilon", "delta", "seed")},
+    )
+
+
+def run(arguments: Namespace) -> None:
+    _require_sound_flags(arguments)
+    result, level = _estimate(arguments), arguments.level
+    arguments.notes += result.notes
+    # All is made before any is written, so that a refusal leaves no file behind.
+    makers = (
+        # Released programs read this file by its columns, so n stays out.
+        lambda: result.to_frame(level).drop(columns="n"),
+        result.covariances,
+        lambda: result.covariances(correlation=True),
+    )
+    frames = {path: make() for path, make in zip(_tables(arguments), makers, strict=True) if path}
+    stored = result.as_file(level) if arguments.out else None
+    for path, frame in frames.items():
+        emit_csv(path, frame_lines(frame))
+    if stored is not None:
+        stored.save(arguments.out, stored.content)
+    if arguments.plot:
+        from torch_gaussadv.training.reports.figures import save_figure
+
+        subject = f"for {' '.join(arguments.where)}" if arguments.where else ""
+        save_figure(result.plot(level, title=subject), arguments.plot)
+        arguments.notes.append(f"drew {arguments.plot}")
+    if arguments.json:
+        print(json.dumps(result.to_json(level), allow_nan=False))
+    if arguments.json or STANDARD_OUTPUT in frames:
+        arguments.notes += [f"a certificate does not hold here: {text}" for text in result.findings.get("caveats", [])]
+    else:
+        print(text_summary(result, level, "--csv writes them all"))

@@ -1,0 +1,38 @@
+"""A table that ``score`` or ``fill`` applies a stored estimate to, and writes back."""
+
+from argparse import Namespace
+from collections.abc import Sequence
+
+import numpy as np
+
+from torch_gaussadv.tables import ReadOptions, Table, read_table
+from torch_gaussadv.tables.samples import Roles
+
+from ..new_rows import Applied
+from ..result import GroupEstimates
+from .common import read_options, split_names
+from .output import emit_csv, require_outputs
+
+_KEPT_DELIMITERS = (",", ";", "\t", "|")
+
+
+def read_applied(arguments: Namespace) -> Applied:
+    require_outputs([arguments.out], [arguments.samples, arguments.estimate])
+    result = GroupEstimates.load(arguments.estimate)
+    options = ReadOptions(**read_options(arguments))
+    columns, exclude = split_names(arguments.columns), split_names(arguments.exclude)
+    roles = Roles(columns=columns, exclude=exclude, drop_missing=options.drop_missing)
+    if options.long or options.transpose:
+        arguments.notes.append("the table is written with one sample a row")
+    return Applied.of(result, read_table(arguments.samples, options), roles)
+
+
+def spell(table: Table, value: float, whole: bool = False) -> str:
+    """With the table's own decimal mark. NaN is an empty cell."""
+    text = "" if np.isnan(value) else repr(value).removesuffix(".0" if whole else "")
+    return text.replace(".", table.decimal if table.delimiter else ".")
+
+
+def write_back(arguments: Namespace, table: Table, header: Sequence[Sequence[str]], cells: np.ndarray) -> None:
+    emit_csv(arguments.out, [*header, *cells.tolist()], table.delimiter if table.delimiter in _KEPT_DELIMITERS else ",")
+    arguments.notes += table.notes

@@ -1,0 +1,79 @@
+"""gaussadv study --table"""
+
+import dataclasses
+from argparse import Namespace
+from pathlib import Path
+from typing import Any
+
+from torch_gaussadv.training.evaluation.holdout import Holdout
+from torch_gaussadv.training.evaluation.noise import format_interval
+from torch_gaussadv.training.evaluation.sweep_conclusions import method_label
+from torch_gaussadv.training.fitting.model import Model
+from torch_gaussadv.training.reports.pages import comparisons_by_method
+from torch_gaussadv.training.study.config import StudyConfig
+from torch_gaussadv.training.study.table_run import run_table_study
+
+from .common import print_table, require_writable
+from .holdout import parse_holdout, read_grouped
+from .status import status
+
+_TABLE_FLAGS = ("group", "advice", "model", "features", "categorical", "holdout", "reference", "score", "columns")
+_SHARED_SETTINGS = ("epochs", "loss", "seed", "memory_mb", "methods", "solver")
+_OUTPUTS = ("results.json", "results.csv", "report.html")
+
+
+def refuse_table_flags(arguments: Namespace) -> None:
+    if given := [name for name in _TABLE_FLAGS if getattr(arguments, name)]:
+        raise ValueError(f"--{given[0]} only goes with --table")
+
+
+def _settings(arguments: Namespace) -> StudyConfig:
+    given = {f.name: getattr(arguments, f.name) for f in dataclasses.fields(StudyConfig) if hasattr(arguments, f.name)}
+    if given.get("device") == "cpu":
+        del given["device"]
+    unused = [name.replace("_", "-") for name in given if name not in _SHARED_SETTINGS]
+    unused += [name for name in ("processes", "nodes") if getattr(arguments, name) != 1]
+    if arguments.config:
+        unused.append("config")
+    if unused:
+        raise ValueError(f"--{unused[0]} is for the synthetic study, and does not go with --table")
+    return StudyConfig(**given)
+
+
+def _print(results: dict[str, Any]) -> None:
+    methods = comparisons_by_method(results)
+    for method, own in methods.items():
+        heading = [] if list(methods) == ["blend"] else [f"By {method_label('joint', method)}"]
+        print(*heading, *own["conclusions"], sep="\n", end="\n\n")
+    rows = [(source["name"], format_interval(source["advice_error"], 2)) for source in results["sources"]]
+    print_table(("source", "error of its means (standard deviations)"), rows)
+
+
+def run(arguments: Namespace) -> None:
+    if arguments.table and arguments.table_argument:
+        raise ValueError(f"there are two tables, {arguments.table} and {arguments.table_argument}")
+    path = arguments.table or arguments.table_argument
+    config = _settings(arguments)
+    if not arguments.group:
+        raise ValueError("--table needs --group, the columns that name a row's group")
+    out = Path(arguments.out)
+    for name in _OUTPUTS:
+        require_writable(str(out / name), path, *arguments.advice, *arguments.model)
+    holdout = parse_holdout(arguments.holdout) if arguments.holdout else Holdout()
+    with status(f"reading {path}"):
+        models = [(file, Model.load(file)) for file in arguments.model]
+        study = read_grouped(arguments, path, holdout, models[0][1].columns if models else [])
+    with status("studying"):
+        results = run_table_study(
+            study,
+            config,
+            out,
+            advice_files=arguments.advice,
+            models=models,
+            holdout=holdout,
+            reference=arguments.reference,
+            score=arguments.score,
+        )
+    arguments.notes += study.notes
+    _print(results)
+    print(f"\nThe report is {out / 'report.html'}")

@@ -1,0 +1,126 @@
+"""The estimates of a table's groups, and what follows from them alone."""
+
+import functools
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import torch
+from torch import Tensor
+
+from torch_gaussadv.classifying.classes import Classes
+from torch_gaussadv.classifying.fit import fit_classes
+from torch_gaussadv.classifying.support import Support
+from torch_gaussadv.common.checks import require_probability
+from torch_gaussadv.data.scales import Scales
+from torch_gaussadv.estimate import Estimate
+from torch_gaussadv.problems.chunks import join
+from torch_gaussadv.tables.samples import Failure, Group
+from torch_gaussadv.tables.seen_rows import SeenRows
+from torch_gaussadv.tables.table import abbreviate, as_label
+from torch_gaussadv.uncertainty import Limits
+
+from .batched import Part
+from .classifier import drawn_support
+from .estimate_file import Record
+from .own_units import OwnUnits, own_limits
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Fitted:
+    """What ``estimate_groups`` found.
+
+    Attributes:
+        groups: a row for each group, with its ``by`` columns. Every result is in this order.
+        columns, scales: the data columns, and the scale and the bounds of each.
+        report: for each column, its scale and what held-out rows showed.
+        source: where the advice came from, in words; ``None`` for the plain answer.
+        notes: what was assumed, left out or found amiss.
+        reused: (groups,), whether the advice was made from that group's own rows.
+        plain_mean: (groups, d), of the rows alone.
+        findings: more about the estimate and its advice, where the table was one group.
+        seen: hashes of the advice's rows and, last, of the table's.
+        classes: the groups as fitted classes, or the rows to fit them from when they are first needed.
+    """
+
+    groups: pd.DataFrame
+    columns: list[str]
+    scales: Scales
+    report: pd.DataFrame
+    source: str | None
+    notes: list[str]
+    reused: np.ndarray
+    plain_mean: Tensor
+    findings: Record
+    seen: list[SeenRows]
+    epsilon: float
+    delta: float
+    labels: list[Group]
+    failed: list[Failure]
+    parts: list[Part]
+    classes: Classes | Support | None = None
+
+    def __len__(self) -> int:
+        return len(self.labels)
+
+    @property
+    def by(self) -> list[str]:
+        return list(self.labels[0].typed)
+
+    @functools.cached_property
+    def _order(self) -> Tensor:
+        return torch.from_numpy(np.concatenate([part.groups for part in self.parts])).argsort()
+
+    def gathered(self, function: Callable[[Part], Sequence[Tensor]]) -> list[Tensor]:
+        """The tensors that ``function`` makes of each part, for all groups in their order."""
+        return [torch.cat(pieces)[self._order] for pieces in zip(*map(function, self.parts), strict=True)]
+
+    @functools.cached_property
+    def estimate(self) -> Estimate:
+        """The batched estimate of the rows on their scales: ``scales.apply(rows)``."""
+        estimates = [replace(part.estimate, columns=tuple(self.columns)) for part in self.parts]
+        return join(estimates)[self._order]
+
+    @functools.cached_property
+    @torch.no_grad()
+    def classifier(self) -> Classes:
+        """For rows on their scales."""
+        if isinstance(self.classes, Classes):
+            return self.classes
+        return fit_classes(self.classes or drawn_support(self.estimate))
+
+    @functools.cached_property
+    def own(self) -> OwnUnits:
+        return OwnUnits(*self.gathered(lambda part: part.own))
+
+    @functools.cached_property
+    def _limits(self) -> dict[float, Limits]:
+        return {}
+
+    def limits(self, level: float) -> Limits:
+        """(groups, d) each, in the table's units. NaN where there are too few values."""
+        require_probability(level, "level")
+        # Kept, since a user may ask for the differences of thousands of pairs.
+        if level not in self._limits:
+            parts = self.gathered(lambda part: own_limits(self.scales, part.estimate, part.own, level))
+            self._limits[level] = Limits(*parts)
+        return self._limits[level]
+
+    @functools.cached_property
+    def positions(self) -> dict[tuple[str, ...], int]:
+        """Each group's position, by its key and by its labels as they were typed."""
+        typed = {tuple(group.typed.values()): i for i, group in enumerate(self.labels)}
+        return typed | {group.key: i for i, group in enumerate(self.labels)}
+
+    def find(self, group: Any) -> int:
+        """The position of a group: its label, or with several ``by`` columns a tuple or a mapping of them."""
+        values = [group.get(name) for name in self.by] if isinstance(group, dict) else group
+        key = tuple(map(as_label, values if isinstance(values, tuple | list) else [values]))
+        if key in self.positions:
+            return self.positions[key]
+        if reason := next((reason for failed, reason in self.failed if failed.key == key), None):
+            raise ValueError(f"the group {group!r} has no estimate: {reason}")
+        known = [x.key if len(x.key) != 1 else x.key[0] for x in self.labels]
+        raise ValueError(f"there is no group {group!r}; by {abbreviate(self.by)} there are {abbreviate(known)}")

@@ -1,0 +1,172 @@
+"""Estimates as JSON, and back."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import torch
+from torch import Tensor
+
+from torch_gaussadv.codes import Basis, Outcome
+from torch_gaussadv.data.scales import Scales, with_deviations
+from torch_gaussadv.gaussians.covariance import Covariance
+from torch_gaussadv.gaussians.low_rank import LowRank
+from torch_gaussadv.tables.samples import Failure, Group
+from torch_gaussadv.tables.spreadsheets import require_output_size
+
+from .batched import Part
+from .classifier import read_classifier
+from .estimate_file import (
+    LARGEST_LISTED_DIM,
+    EstimateFile,
+    Record,
+    by_problem,
+    covariance_records,
+    listed,
+    state_records,
+)
+from .findings import FINDINGS, violation_caveats
+from .fitted import Fitted
+from .own_units import OwnUnits
+
+
+def own_covariance(part: Part) -> Covariance:
+    return with_deviations(part.estimate.gaussian.covariance, part.own.deviation)
+
+
+def _numbers(part: Part) -> int:
+    """In the JSON of its covariances."""
+    form = part.estimate.gaussian.covariance
+    return part.own.mean.numel() * (form.factor.shape[-1] if isinstance(form, LowRank) else form.shape[-1])
+
+
+def _part_records(fitted: Fitted, part: Part, level: float, with_state: bool) -> Iterator[tuple[int, Record]]:
+    estimate, own = part.estimate, part.own
+    low, high = (x[part.groups] for x in fitted.limits(level))
+    reused = fitted.reused[part.groups].tolist()
+    fields: dict[str, list[Any]] = {
+        "mean": own.mean.tolist(),
+        "low": listed(low),
+        "high": listed(high),
+        "sd": own.deviation.tolist(),
+        "n": own.cells.tolist(),
+        "plain_mean": listed(fitted.plain_mean[part.groups]),
+        "basis": [Basis(code).name.lower() for code in estimate.basis.tolist()],
+        "tv_bound": estimate.tv_bound.tolist(),
+        "advice_tv_bound": estimate.advice_tv_bound.tolist(),
+        "n_samples": estimate.n_samples.tolist(),
+        "outcome": [Outcome(code).name.lower() for code in estimate.outcome.tolist()],
+        "rank": estimate.rank.tolist(),
+        "reused": reused,
+        "caveats": list(map(violation_caveats, estimate.violation.tolist(), reused)),
+    }
+    if with_state:
+        on_scales = {
+            "mean": estimate.mean,
+            "sd": estimate.variance.sqrt(),
+            "expected": own.expected,
+            "location": own.location,
+        }
+        fields["on_scales"] = by_problem({name: x.tolist() for name, x in on_scales.items()})
+        fields["state"] = state_records(estimate)
+    always_dense = not fitted.by and len(fitted.columns) <= LARGEST_LISTED_DIM
+    covariances = covariance_records(own_covariance(part), always_dense)
+    for position, record, covariance in zip(part.groups.tolist(), by_problem(fields), covariances, strict=True):
+        yield position, record | covariance
+
+
+def to_json(fitted: Fitted, level: float, with_state: bool) -> Record:
+    """``with_state`` adds what a file needs to give the estimates back."""
+    if fitted.by:
+        total = sum(map(_numbers, fitted.parts))
+        require_output_size(total, "the JSON of these groups", "a CSV file takes their means, intervals and spreads")
+    found = dict(pair for part in fitted.parts for pair in _part_records(fitted, part, level, with_state))
+    report = fitted.report.replace([np.inf, -np.inf], np.nan)
+    content = {
+        "columns": fitted.columns,
+        "epsilon": fitted.epsilon,
+        "delta": fitted.delta,
+        "level": level,
+        "source": fitted.source,
+        "scales": fitted.scales.to_json(),
+        "report": report.astype(object).where(report.notna(), None).to_dict("records"),
+    }
+    if with_state:
+        content["seen"] = [record.to_json() for record in fitted.seen]
+    if not fitted.by:
+        return content | found[0] | fitted.findings
+    return content | {
+        "by": fitted.by,
+        "groups": [
+            {"group": group.typed} | ({"key": group.key} if with_state else {}) | found[i]
+            for i, group in enumerate(fitted.labels)
+        ],
+        "failed": [{"group": group.typed, "reason": reason} for group, reason in fitted.failed],
+    }
+
+
+def label_frame(labels: list[Group]) -> pd.DataFrame:
+    """A column of labels becomes numbers where that spells each of them as it was typed."""
+    frame = pd.DataFrame([group.typed for group in labels], index=range(len(labels)))
+    for name in frame.columns:
+        numbers = pd.to_numeric(frame[name], errors="coerce")
+        if numbers.notna().all() and (numbers.astype(str) == frame[name]).all():
+            frame[name] = numbers
+    return frame
+
+
+def _stacked(stored: EstimateFile, name: str, default: Tensor) -> Tensor:
+    """``default`` serves for the versions that lack that entry."""
+    records = [record.get("on_scales", {}) | record for record in stored.records]
+    if name not in records[0]:
+        return default
+    return torch.from_numpy(np.array([record[name] for record in records], dtype=float)).view_as(default)
+
+
+def _report(content: Record, scales: Scales) -> pd.DataFrame:
+    if "report" not in content:
+        return pd.DataFrame({"column": content["columns"], "scale": scales.names})
+    report = pd.DataFrame(content["report"]).assign(least=scales.low.numpy(), most=scales.high.numpy())
+    return report.astype(dict.fromkeys(report.columns.difference(["column", "scale", "advice"]), float))
+
+
+def from_file(stored: EstimateFile) -> Record:
+    """The fields of ``Fitted``, from a file of any version."""
+    content, records, estimate = stored.content, stored.records, stored.estimates
+    scales = stored.scales or Scales.none(len(stored.columns))
+    mean = _stacked(stored, "mean", estimate.mean)
+    own = OwnUnits(
+        mean=mean,
+        deviation=_stacked(stored, "sd", estimate.variance.sqrt()),
+        expected=_stacked(stored, "expected", mean),
+        cells=_stacked(stored, "n", estimate.n_samples[:, None] * torch.ones_like(mean)),
+        location=_stacked(stored, "location", estimate.mean),
+    )
+    labels = [Group(record.get("group", {}), tuple(record.get("key", ()))) for record in records]
+    notes = []
+    if "state" not in records[0]:
+        notes.append(
+            f"{stored.path} is from an earlier release, so p_value rests on its {content['n_samples']:,} rows being "
+            "Gaussian and on its advice being fair; estimate again for one that is checked on held-out rows"
+        )
+    return {
+        "groups": label_frame(labels),
+        "columns": stored.columns,
+        "scales": scales,
+        "report": _report(content, scales),
+        "source": content.get("source", "a source that the file does not name"),
+        "notes": notes,
+        "reused": np.array([record.get("reused", False) for record in records]),
+        "plain_mean": _stacked(stored, "plain_mean", torch.full_like(mean, torch.nan)),
+        "findings": {name: content[name] for name in FINDINGS} if all(name in content for name in FINDINGS) else {},
+        "seen": stored.seen,
+        "epsilon": content["epsilon"],
+        "delta": content["delta"],
+        "labels": labels,
+        "failed": [
+            Failure(Group(x["group"], tuple(x["group"].values())), x["reason"]) for x in content.get("failed", [])
+        ],
+        "parts": [Part(np.arange(len(records)), estimate, own)],
+        "classes": read_classifier(content["classifier"], *mean.shape) if "classifier" in content else None,
+    }

@@ -1,0 +1,187 @@
+"""Advice from outside the table: from a history of rows, a stored estimate or a model."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import torch
+
+from torch_gaussadv.advice import Advice
+from torch_gaussadv.data.episodes import take, take_columns
+from torch_gaussadv.data.scales import Scales
+from torch_gaussadv.problems.no_advice import fit_without_advice
+from torch_gaussadv.tables import Table
+from torch_gaussadv.tables.grouping import group_features
+from torch_gaussadv.tables.matching import match_columns
+from torch_gaussadv.tables.samples import Needs, Roles, SampleTable, find_groups, read_samples
+from torch_gaussadv.tables.scale_choice import AUTO, choose_scales, observed_bounds, widened
+from torch_gaussadv.tables.seen_rows import SeenRows
+from torch_gaussadv.tables.table import abbreviate, match_name
+from torch_gaussadv.training.fitting.model import Model
+
+from .advised import Advised, Advisor
+from .estimate_file import EstimateFile
+
+# With fewer, a column has no spread to advise.
+_LEAST_HISTORY = 2
+
+
+def _read(
+    table: Table, roles: Roles, known: list[str], source: str, needs: Needs, features: Sequence[str] | None = None
+) -> tuple[SampleTable, list[int]]:
+    """The samples, and where each of their columns stands among the source's ``known`` ones.
+
+    A model, which gives its ``features``, leaves other number columns out. For any other source they are an error.
+    """
+    others = table.spelled([*roles.others, *needs.categorical, *(features or ())])
+    columns, places = match_columns(table, roles, known, source, others)
+    if not roles.columns:
+        numbers = table.data_columns([*others, *filter(table.has, roles.exclude)])
+        extra = [name for name in numbers if name not in columns]
+        if extra and features is None:
+            raise ValueError(
+                f"{source} has no column {abbreviate(extra)}, which {table.path} has; leave it out with --exclude"
+            )
+        if extra:
+            table.notes.append(f"{table.path}: left out {abbreviate(extra)}, which the model has no advice on")
+        table.note_counters(columns)
+    return read_samples(table, columns, roles, needs), places
+
+
+def _reused(samples: SampleTable, known: list[str], seen: list[SeenRows]) -> np.ndarray:
+    """The samples' columns stand for the source's ``known`` ones. Columns that are not in use count too."""
+    table = samples.table
+    own = dict(zip(known, samples.columns, strict=True))
+    reused = np.zeros(len(samples.groups), dtype=bool)
+    for record in seen:
+        names = [own.get(name, name) for name in record.columns]
+        if all(map(table.has, names)):
+            matches = record.matches(table.values[:, [table.find(name) for name in names]])
+            reused |= record.is_reuse(np.bincount(samples.owner, matches), samples.members.sizes)
+    return reused
+
+
+def _advised(
+    samples: SampleTable,
+    scales: Scales,
+    advise: Callable[[np.ndarray], Advice],
+    source: str,
+    seen: list[SeenRows],
+    reused: np.ndarray,
+) -> Advised:
+    advisor = Advisor(np.arange(len(samples.groups)), advise, independent=True)
+    return Advised(samples, scales, [advisor], source, seen, np.flatnonzero(reused))
+
+
+def _scales_of_source(samples: SampleTable, own: Scales | None, places: list[int], wishes: Any, source: str) -> Scales:
+    """The source's own. Without maps, they call for its advice in the table's units."""
+    if wishes in (None, "none"):
+        return Scales.none(len(places))
+    if wishes != AUTO:
+        raise ValueError(f"{source} brings its own scales. Name them where it is made, or use none at all")
+    if own is not None and (scales := widened(own.select(places), samples.rows)) is not None:
+        return scales
+    if own is not None:
+        samples.table.notes.append(
+            f"{samples.table.path} has values beyond the bounds of the scales of {source}, so no scales are used"
+        )
+    return observed_bounds(samples.rows)
+
+
+def _positions(table: Table, other: Table) -> set[int]:
+    """Where ``table`` has the columns that identify the rows of ``other``."""
+    names = (other.names[i] for i in other.identifiers)
+    return {table.find(name) for name in names if table.has(name)}
+
+
+def from_history(table: Table, roles: Roles, old: Table, wishes: Any, robust: bool) -> Advised:
+    weights = roles.weights if roles.weights and old.has(roles.weights) else None
+    # What chooses the rows of either table is data in neither.
+    table = replace(table, identifiers=table.identifiers | _positions(table, old))
+    old = replace(old, identifiers=old.identifiers | _positions(old, table))
+    known = old.data_columns([*filter(old.has, [*roles.exclude, *roles.others])])
+    samples, places = _read(table, roles, known, old.path, Needs())
+    names = [known[i] for i in places]
+    if not roles.columns:
+        old.note_counters(names)
+    history = read_samples(old, names, Roles(weights=weights, drop_missing=roles.drop_missing), Needs())
+    if len(history.rows) < _LEAST_HISTORY:
+        raise ValueError(f"{old.path} has a single row, and advice on a covariance needs at least {_LEAST_HISTORY}")
+    cells = history.rows.isfinite().sum(0).tolist()
+    if sparse := [name for name, count in zip(names, cells, strict=True) if count < _LEAST_HISTORY]:
+        raise ValueError(f"{old.path} has too few values of {abbreviate(sparse)} for advice; --exclude leaves it out")
+    has_groups = bool(roles.by) and all(map(old.has, roles.by))
+    earlier = find_groups(history.table, roles.by if has_groups else [])[1] + len(samples.groups)
+    owner = torch.from_numpy(np.concatenate([samples.owner, earlier]))
+    scales = choose_scales(torch.cat([samples.rows, history.rows]), owner, samples.columns, wishes)
+    advice = fit_without_advice(scales.apply(history.rows), weights=history.weights, allow_missing=True, robust=robust)
+    if roles.weights and not weights:
+        old.notes.append(f"{old.path} has no column {roles.weights!r}, so each of its rows counts once")
+    if has_groups:
+        old.notes.append(
+            f"all rows of {old.path} together advise every group. For advice from each group's own past, estimate "
+            "that table by group, and give the result as advice"
+        )
+    seen = [SeenRows.of(history.rows.numpy(), names)]
+    table.notes.extend(old.notes)
+    return _advised(samples, scales, lambda _: advice, "the history", seen, _reused(samples, names, seen))
+
+
+def from_estimate(table: Table, roles: Roles, stored: EstimateFile, wishes: Any) -> Advised:
+    """Where the file has groups, each advises the one with the same labels."""
+    source = str(stored.path)
+    if lacking := [name for name in stored.by if not table.has(name)]:
+        raise ValueError(f"{source} has an estimate for each {abbreviate(lacking)}, and {table.path} no such column")
+    samples, places = _read(table, roles, stored.columns, source, Needs(categorical=stored.by))
+    positions = np.zeros(len(samples.groups), dtype=int)
+    if stored.by:
+        keys = group_features(samples.table, samples.owner, [], stored.by).itertuples(index=False, name=None)
+        found = np.array([stored.keys.get(key, -1) for key in keys])
+        samples = samples.without(dict.fromkeys(np.flatnonzero(found < 0).tolist(), f"{source} has no such group"))
+        positions = found[found >= 0]
+    scales = _scales_of_source(samples, stored.scales, places, wishes, source)
+    advice = stored.advice_on_scales if scales.mapped.any() else stored.advice
+    reused = _reused(samples, [stored.columns[i] for i in places], stored.seen)
+    if not stored.by and len(places) == len(stored.columns):
+        # All that version 1 knows of its rows.
+        rows = samples.rows[:, np.argsort(places)]
+        reused |= [stored.has_seen(rows[samples.members.rows_of(group)]) for group in range(len(reused))]
+
+    def advise(groups: np.ndarray) -> Advice:
+        return take_columns(take(advice, torch.from_numpy(positions[groups])), places)
+
+    return _advised(samples, scales, advise, "the earlier estimate", stored.seen, reused)
+
+
+def from_model(table: Table, roles: Roles, model: Model, fixed: Mapping[str, object], wishes: Any) -> Advised:
+    """The model's features are the ``fixed`` ones, and the table's columns of the other names."""
+    kinds = model.encoder.categories
+    given = {list(kinds)[match_name(name, list(kinds), "the model's set of features")]: x for name, x in fixed.items()}
+    wanted = {name: seen for name, seen in kinds.items() if name not in given}
+    if lacking := [name for name in wanted if not table.has(name)]:
+        raise ValueError(
+            f"the model needs the feature(s) {abbreviate(lacking)}: give --features NAME=VALUE, or such columns"
+        )
+    needs = Needs.of(wanted)
+    samples, places = _read(table, roles, model.columns, "the model", needs, list(filter(table.has, kinds)))
+    frame = group_features(samples.table, samples.owner, *needs) if wanted else pd.DataFrame(index=[0])
+    frame = frame.assign(**given)
+    scales = _scales_of_source(samples, model.scales, places, wishes, "the model")
+    model = model.on_scales if scales.mapped.any() else model
+    first = model.advise(frame.iloc[0].to_dict())
+    if first.covariance is None:
+        raise ValueError("the model advises on the mean alone, and an estimate needs a covariance too")
+    if getattr(first, "errors", None) is not None and len(places) < len(model.columns):
+        table.notes.append(
+            f"the model is calibrated for all of its {len(model.columns)} columns together. With {len(places)} of "
+            "them its advice is used without the calibration, and intervals assume Gaussian rows"
+        )
+
+    def advise(groups: np.ndarray) -> Advice:
+        return take_columns(first if len(frame) == 1 else model.advise(frame.iloc[groups]), places).to(torch.float64)
+
+    seen = [] if model.seen is None else [model.seen]
+    reused = _reused(samples, [model.columns[i] for i in places], seen)
+    return _advised(samples, scales, advise, "the model", seen, reused)

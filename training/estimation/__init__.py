@@ -1,1 +1,0 @@
-"""A table in, a table out: ``estimate_groups`` and its result."""
