@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from torch_gaussadv.advice import Advice
-from torch_gaussadv.codes import Violation
+from torch_gaussadv.common.codes import Violation
 from torch_gaussadv.errors import ModelMismatchWarning
 from torch_gaussadv.estimate import Estimate
 from torch_gaussadv.gaussians.low_rank import LowRank

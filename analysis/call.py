@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import torch
 
-from torch_gaussadv.codes import Basis
+from torch_gaussadv.common.codes import Basis
 from torch_gaussadv.common.files import holds_tensors
 from torch_gaussadv.problems.options import Options
 from torch_gaussadv.tables import ReadOptions, Table, read_table

@@ -17,7 +17,7 @@ import torch
 from torch import Tensor
 
 from torch_gaussadv.advice import Advice
-from torch_gaussadv.codes import Outcome
+from torch_gaussadv.common.codes import Outcome
 from torch_gaussadv.common.files import VERSIONS, StrPath, holds_json, load_json, reading, save_json, write_atomically
 from torch_gaussadv.data.scales import Scales, with_deviations
 from torch_gaussadv.estimate import Estimate

@@ -4,7 +4,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torch_gaussadv.codes import Violation
+from torch_gaussadv.common.codes import Violation
 from torch_gaussadv.data.episodes import take
 from torch_gaussadv.diagnostics import check_assumptions
 from torch_gaussadv.estimate import Estimate

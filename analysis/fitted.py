@@ -16,11 +16,11 @@ from torch_gaussadv.classifying.support import Support
 from torch_gaussadv.common.checks import require_probability
 from torch_gaussadv.data.scales import Scales
 from torch_gaussadv.estimate import Estimate
+from torch_gaussadv.gaussians.uncertainty import Limits
 from torch_gaussadv.problems.chunks import join
 from torch_gaussadv.tables.samples import Failure, Group
 from torch_gaussadv.tables.seen_rows import SeenRows
 from torch_gaussadv.tables.table import abbreviate, as_label
-from torch_gaussadv.uncertainty import Limits
 
 from .batched import Part
 from .classifier import drawn_support

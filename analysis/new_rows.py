@@ -12,12 +12,12 @@ from torch import Tensor
 from torch_gaussadv.estimate import Estimate
 from torch_gaussadv.gaussians.covariance import Covariance
 from torch_gaussadv.gaussians.low_rank import LowRank
+from torch_gaussadv.gaussians.uncertainty import Conformal
 from torch_gaussadv.tables import Table
 from torch_gaussadv.tables.batches import BATCH_NUMBERS, Members
 from torch_gaussadv.tables.matching import match_columns
 from torch_gaussadv.tables.samples import Roles, find_groups
 from torch_gaussadv.tables.table import abbreviate
-from torch_gaussadv.uncertainty import Conformal
 
 from .fitted import Fitted
 from .single_cells import cell_surprises, gap_variances

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from torch_gaussadv.data.scales import SQRT, Scales
 from torch_gaussadv.estimate import Estimate
-from torch_gaussadv.uncertainty import Limits
+from torch_gaussadv.gaussians.uncertainty import Limits
 
 # In estimated standard deviations. A robust fit has ignored such a cell, and so must its mean.
 _OUTLYING = 5

@@ -8,7 +8,7 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from torch_gaussadv.codes import Basis, Outcome
+from torch_gaussadv.common.codes import Basis, Outcome
 from torch_gaussadv.data.scales import Scales, with_deviations
 from torch_gaussadv.gaussians.covariance import Covariance
 from torch_gaussadv.gaussians.low_rank import LowRank

@@ -12,7 +12,7 @@ import torch
 from torch_gaussadv.common.files import StrPath, reading
 from torch_gaussadv.common.linalg import correlations
 from torch_gaussadv.common.seeding import normal, seeded
-from torch_gaussadv.serving import ClassScorer
+from torch_gaussadv.serving.scorers import ClassScorer
 from torch_gaussadv.tables import ReadOptions, read_table
 from torch_gaussadv.tables.frames import as_frame
 from torch_gaussadv.tables.samples import Roles

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import torch
 
-from torch_gaussadv.codes import Basis, Outcome
+from torch_gaussadv.common.codes import Basis, Outcome
 from torch_gaussadv.tables.table import abbreviate
 from torch_gaussadv.testers.assumptions.verdict import MIN_ROWS
 

@@ -9,9 +9,9 @@ from .analysis.call import estimate_groups as estimate_groups
 from .analysis.result import GroupEstimates as GroupEstimates
 from .classifying.classes import Classes as Classes
 from .classifying.module import FewShotClassifier as FewShotClassifier
-from .codes import Basis as Basis
-from .codes import Outcome as Outcome
-from .codes import Violation as Violation
+from .common.codes import Basis as Basis
+from .common.codes import Outcome as Outcome
+from .common.codes import Violation as Violation
 from .data.moments import Moments as Moments
 from .errors import ConvergenceWarning as ConvergenceWarning
 from .errors import GaussAdvWarning as GaussAdvWarning
@@ -26,8 +26,8 @@ from .modules import TestAndOptimizeCovariance as TestAndOptimizeCovariance
 from .modules import TestAndOptimizeMean as TestAndOptimizeMean
 from .planner import Plan as Plan
 from .planner import plan as plan
-from .serving import ClassScorer as ClassScorer
-from .serving import Scorer as Scorer
+from .serving.scorers import ClassScorer as ClassScorer
+from .serving.scorers import Scorer as Scorer
 from .training.fitting.model import Model as Model
 
 __version__: str

@@ -7,8 +7,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .codes import Violation
 from .common.checks import require_covariance_dim, require_finite, require_probability
+from .common.codes import Violation
 from .common.tensors import as_tensor, exact, full_precision, result_dtype
 from .gaussians.covariance import Full
 from .testers.assumptions.verdict import MIN_ROWS, whitened_findings

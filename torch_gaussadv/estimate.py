@@ -9,9 +9,9 @@ import torch
 from torch import Tensor
 from torch.distributions import Distribution
 
-from .codes import Outcome as Outcome
-from .codes import Violation
 from .common.checks import require_probability
+from .common.codes import Outcome as Outcome
+from .common.codes import Violation
 from .common.files import StrPath, load_tensors, reading, save_tensors
 from .common.labels import Labels
 from .common.linalg import eye_like, leading_basis
@@ -23,7 +23,7 @@ from .gaussians.gaussian import Gaussian
 from .gaussians.low_rank import LowRank, Updated
 from .gaussians.new_rows import NewRows
 from .gaussians.spectrum import Spectrum
-from .uncertainty import Classical, Conformal, Limits, p_values
+from .gaussians.uncertainty import Classical, Conformal, Limits, p_values
 
 # The default of a field that `__post_init__` fills in.
 _UNSET: Any = None

@@ -16,7 +16,7 @@ from ..common.trees import TensorTree
 from ..data.scales import Scales
 from ..gaussians.gaussian import Gaussian
 from ..gaussians.new_rows import NewRows
-from ..uncertainty import interpolate
+from ..gaussians.uncertainty import interpolate
 from .metric import Metric, log_density, strangeness
 
 # The product with all classes' directions is slow on fewer rows at a time.

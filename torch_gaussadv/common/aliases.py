@@ -13,6 +13,7 @@ _ROOT = "torch_gaussadv"
 
 # A released module, and the modules that hold its names today; both below the root package.
 MOVED = {
+    "codes": ["common.codes"],
     "common.calibration_v1": ["effects.version_1"],
     "error_model": ["effects.model", "effects.version_1"],
     "functional.covariance": ["problems.covariance.problem"],
@@ -69,6 +70,7 @@ MOVED = {
     "training.tasks": ["data.episodes", "training.tasks.known_truths", "common.seeding"],
     "training.tasks.episodes": ["data.episodes"],
     "training.tasks.groups": ["data.groups"],
+    "uncertainty": ["gaussians.uncertainty"],
 }
 # These were packages, and their other modules have moved along to the first of their homes.
 _PACKAGES = ("training.cli", "training.estimation", "training.fitting.calibration", "training.tables")

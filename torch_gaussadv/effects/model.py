@@ -11,7 +11,7 @@ from ..common.trees import Shared
 from ..gaussians.covariance import Covariance
 from ..gaussians.gaussian import Gaussian
 from ..gaussians.low_rank import scaled
-from . import version_1 as calibration_v1
+from . import version_1
 
 
 class Shapes(NamedTuple):
@@ -182,7 +182,7 @@ class ErrorModel(Shared):
     @staticmethod
     def from_tensors(stored: Mapping[str, Tensor]) -> "ErrorModel":
         """The inverse of ``tensors``, for those of any release."""
-        tensors = calibration_v1.migrated(stored)
+        tensors = version_1.migrated(stored)
 
         def build(kind: Any, prefix: str) -> Any:
             if kind is Tensor:

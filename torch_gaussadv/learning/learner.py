@@ -8,8 +8,8 @@ import torch
 from torch import Tensor
 
 from ..advice import Trust
-from ..codes import Outcome, Violation
 from ..common.checks import MISSING_REMEDY, require_finite
+from ..common.codes import Outcome, Violation
 from ..common.files import StrPath
 from ..common.labels import Labels
 from ..common.tensors import full_precision, own_copy

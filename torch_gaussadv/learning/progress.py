@@ -5,7 +5,7 @@ from dataclasses import dataclass, field, replace
 import torch
 from torch import Tensor
 
-from ..codes import Violation
+from ..common.codes import Violation
 from ..data.moments import Moments, fold_counts
 from ..estimate import Estimate
 from ..gaussians.gaussian import Gaussian

@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from ..codes import Violation
+from ..common.codes import Violation
 from ..common.tensors import precise
 from ..data.moments import Moments
 from ..data.rows import Rows

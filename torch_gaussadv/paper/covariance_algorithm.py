@@ -8,7 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..codes import Outcome
+from ..common.codes import Outcome
 from ..common.linalg import eye_like
 from ..common.seeding import seeded
 from ..common.tensors import precise

@@ -5,7 +5,7 @@ import math
 import torch
 from torch import Tensor
 
-from ..codes import Outcome
+from ..common.codes import Outcome
 from ..estimate import Estimate
 from ..gaussians.distances import tv_of_shift
 from ..gaussians.gaussian import Gaussian

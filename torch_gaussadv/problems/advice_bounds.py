@@ -5,7 +5,7 @@ from typing import Any
 
 import torch
 
-from ..codes import Violation
+from ..common.codes import Violation
 from ..common.tensors import full_precision
 from ..testers.assumptions.verdict import warn_of
 from .options import Options

@@ -3,8 +3,8 @@
 import torch
 from torch import Tensor
 
-from ..codes import Violation
 from ..common.checks import require
+from ..common.codes import Violation
 from ..common.labels import column_labels, find_order, reorder
 from ..common.tensors import as_tensor, exact, precise, read_aligned
 from ..data.moments import HALVES, Moments

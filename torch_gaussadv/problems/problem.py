@@ -10,8 +10,8 @@ from typing import NamedTuple, Self
 import torch
 from torch import Tensor
 
-from ..codes import Outcome
 from ..common.checks import MISSING_REMEDY, require_finite
+from ..common.codes import Outcome
 from ..common.tensors import place, precise
 from ..data.moments import Moments
 from ..data.rows import Rows
@@ -19,10 +19,10 @@ from ..effects.posterior import CalibratedOptimizer
 from ..estimate import Estimate
 from ..gaussians.covariance import Covariance
 from ..gaussians.gaussian import Gaussian
+from ..gaussians.uncertainty import Classical
 from ..optimizers.fit import Fit
 from ..optimizers.width import LEAST_WIDE_DIM
 from ..testers.assumptions.verdict import first_found
-from ..uncertainty import Classical
 from .arguments import Arguments, GivenAdvice
 from .options import Options
 from .results import makes_claim, whole_count

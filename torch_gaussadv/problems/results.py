@@ -7,7 +7,7 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from ..codes import Outcome, Violation
+from ..common.codes import Outcome, Violation
 from ..estimate import Estimate
 from ..testers.assumptions.verdict import first_found
 

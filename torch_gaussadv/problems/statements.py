@@ -6,13 +6,13 @@ import torch
 from scipy import special
 from torch import Tensor
 
-from ..codes import Basis
+from ..common.codes import Basis
 from ..common.tensors import compact, constant
 from ..data.rows import Rows
 from ..effects.model import HeldOutScores
 from ..gaussians.covariance import Covariance
+from ..gaussians.uncertainty import KNOWN, TAILS, Classical, Conformal
 from ..optimizers.fit import Belief, Fit
-from ..uncertainty import KNOWN, TAILS, Classical, Conformal
 from .options import Options
 
 # From this many rows for each column, Hotelling's distribution for the empirical estimate serves for ours too.

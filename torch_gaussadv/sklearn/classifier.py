@@ -21,7 +21,7 @@ from ..common.labels import Labels, column_labels, is_labelled
 from ..common.tensors import read_aligned
 from ..errors import GaussAdvWarning
 from ..problems.arguments import read_advice
-from ..serving import ClassScorer
+from ..serving.scorers import ClassScorer
 from .frames import in_order, unmasked
 
 _USUAL_ALARM = 0.05

@@ -12,7 +12,7 @@ from torch import Tensor
 
 from .. import paper
 from ..advice import TrustedAdvice
-from ..codes import Outcome, Violation
+from ..common.codes import Outcome, Violation
 from ..common.labels import Labels, column_labels, row_labels
 from ..common.tensors import as_tensor, read_aligned
 from ..errors import GaussAdvWarning

@@ -10,7 +10,7 @@ from scipy import special, stats
 from torch import Tensor
 
 from ..common.tensors import constant
-from ..uncertainty import interpolate
+from ..gaussians.uncertainty import interpolate
 from .balls import distance_through_balls
 
 # Bounds start at a noncentrality of 1: a bound of 0 would be valid too, but claims more than any data can show.

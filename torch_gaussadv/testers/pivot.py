@@ -14,7 +14,7 @@ from scipy.interpolate import RegularGridInterpolator
 from torch import Tensor
 
 from ..common.tensors import constant
-from ..uncertainty import interpolate
+from ..gaussians.uncertainty import interpolate
 
 # It holds each quantile over its limit for a large d, which is χ² / (8 · spare degrees of freedom).
 TABLE = Path(__file__).with_suffix(".npy")

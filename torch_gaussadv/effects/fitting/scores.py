@@ -10,7 +10,7 @@ from torch import Tensor
 
 from ...common.tensors import constant
 from ...data.pooling import sum_by
-from ...uncertainty import TAILS
+from ...gaussians.uncertainty import TAILS
 from ..components import KindPriors
 from ..mean import partly_pulled
 from ..model import ByColumn, HeldOutScores, Settings

@@ -6,7 +6,7 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from ...codes import Violation
+from ...common.codes import Violation
 from ...common.linalg import diagonal, matvec, safe_reciprocal, times
 from ...common.tensors import exact, precise, working_dtype
 from ...data.moments import Moments

@@ -8,8 +8,8 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from ...codes import Violation
 from ...common.checks import batch_place, first_index
+from ...common.codes import Violation
 from ...common.linalg import eye_like
 from ...common.private import pytree
 from ...common.tensors import chunk_size, constant, precise, result_dtype

@@ -13,14 +13,14 @@ import torch
 from scipy import special
 from torch import Tensor
 
-from .codes import Basis
-from .common.linalg import safe_root
-from .common.tensors import compact, constant, exact
-from .common.tracing import is_recorded
-from .common.trees import TensorTree
-from .errors import GaussAdvWarning
-from .gaussians.f_distribution import f_tail
-from .gaussians.new_rows import NewRows
+from ..common.codes import Basis
+from ..common.linalg import safe_root
+from ..common.tensors import compact, constant, exact
+from ..common.tracing import is_recorded
+from ..common.trees import TensorTree
+from ..errors import GaussAdvWarning
+from .f_distribution import f_tail
+from .new_rows import NewRows
 
 # The shares of held-out scores above each stored quantile, from 1 down to 10⁻⁴, closest together near 1.
 TAILS = 10 ** -(4 * np.linspace(0, 1, 96) ** 1.5)

@@ -1,4 +1,4 @@
-"""What was fitted, as modules of buffers that can be exported, compiled whole and stored. See docs/serving.md."""
+"""``Scorer`` for an estimate, and ``ClassScorer`` for fitted classes. See docs/serving.md."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
@@ -7,20 +7,20 @@ from typing import Any, ClassVar
 import torch
 from torch import Tensor, nn
 
-from .classifying.classes import Classes
-from .classifying.metric import Metric
-from .common.buffers import buffered_columns, columns_as_buffer, own_buffers, replace_buffers
-from .common.labels import Labels
-from .common.tensors import as_tensor, full_precision, place, precise, without_autocast
-from .common.trees import from_named, named_tensors
-from .data.scales import Scales
-from .estimate import Estimate
-from .gaussians.covariance import Diagonal, Factored
-from .gaussians.gaussian import Gaussian
-from .gaussians.low_rank import LowRank, Updated
-from .gaussians.new_rows import NewRows
-from .gaussians.spectrum import Spectrum
-from .uncertainty import Classical, Conformal, p_values
+from ..classifying.classes import Classes
+from ..classifying.metric import Metric
+from ..common.buffers import buffered_columns, columns_as_buffer, own_buffers, replace_buffers
+from ..common.labels import Labels
+from ..common.tensors import as_tensor, full_precision, place, precise, without_autocast
+from ..common.trees import from_named, named_tensors
+from ..data.scales import Scales
+from ..estimate import Estimate
+from ..gaussians.covariance import Diagonal, Factored
+from ..gaussians.gaussian import Gaussian
+from ..gaussians.low_rank import LowRank, Updated
+from ..gaussians.new_rows import NewRows
+from ..gaussians.spectrum import Spectrum
+from ..gaussians.uncertainty import Classical, Conformal, p_values
 
 _KINDS = (Diagonal, Factored, LowRank, Updated, Spectrum, Classical, Conformal, Classes, Metric, Scales)
 
