@@ -3,7 +3,9 @@
 import ast
 import functools
 import importlib
+import pkgutil
 import re
+import subprocess
 import sys
 import tomllib
 import types
@@ -67,6 +69,21 @@ def test_every_package_goes_into_the_wheel():
     assert {name.removeprefix("torch_gaussadv.") for name in found} == {
         name.removeprefix("torch_gaussadv.") for name in listed
     }
+
+
+def test_every_part_of_a_folder_that_spans_layers_has_its_layer():
+    contract = tomllib.loads((ROOT / "pyproject.toml").read_text(encoding="utf-8"))["tool"]["importlinter"][
+        "contracts"
+    ][0]
+    layers = {name for layer in contract["layers"] for name in layer.split(" | ")}
+    for folder in contract["exhaustive_ignores"]:
+        parts = {f"{folder}.{found.name}" for found in pkgutil.iter_modules([str(ROOT / "torch_gaussadv" / folder)])}
+        assert parts and parts <= layers
+
+
+def test_the_command_line_runs_under_its_released_name():
+    command = [sys.executable, "-m", "torch_gaussadv.training.cli", "--help"]
+    assert "estimate" in subprocess.run(command, capture_output=True, check=True, encoding="utf-8").stdout
 
 
 @pytest.mark.parametrize("path", MOVED)
