@@ -1,10 +1,13 @@
 """Networks from side features (..., p) to ``Advice``. Any module with that signature works in their place."""
 
+from torch_gaussadv.common.aliases import forward
 from torch_gaussadv.effects.calibration import Calibration
 
 from .calling import predict
 from .ensemble import Ensemble
 from .networks import ConstantPredictor, LinearPredictor, MLPPredictor, Predictor, build_predictor
+
+__getattr__ = forward(__name__)
 
 __all__ = [
     "Calibration",

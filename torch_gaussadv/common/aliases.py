@@ -14,7 +14,6 @@ _ROOT = "torch_gaussadv"
 # A released module, and the modules that hold its names today; both below the root package.
 MOVED = {
     "codes": ["common.codes"],
-    "common.calibration_v1": ["effects.version_1"],
     "error_model": ["effects.model", "effects.version_1"],
     "functional.covariance": ["problems.covariance.problem"],
     "functional.divergences": ["gaussians.divergences"],
