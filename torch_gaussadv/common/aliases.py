@@ -128,7 +128,11 @@ class _Aliases(importlib.abc.MetaPathFinder, importlib.abc.Loader):
 
     def exec_module(self, module: ModuleType) -> None:
         for home in reversed(_homes(module.__name__)):
-            vars(module).update({name: value for name, value in vars(home).items() if not name.startswith("__")})
+            # Its submodules may have moved apart, so `forward` finds those.
+            own = (
+                name for name in vars(home) if not (name.startswith("__") or _home_names(f"{module.__name__}.{name}"))
+            )
+            vars(module).update({name: vars(home)[name] for name in own})
         vars(module)["__getattr__"] = forward(module.__name__)
 
 
