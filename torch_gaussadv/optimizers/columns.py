@@ -27,13 +27,6 @@ _LEAST_REST = 1e-3
 _KNEE = 0.5
 
 
-class Scales(NamedTuple):
-    """``factors`` (..., d) on the advised deviations, and how many Gaussian numbers fitting them counts as."""
-
-    factors: Tensor
-    free: Tensor
-
-
 class LogVariances(NamedTuple):
     """They lie ``z`` standard ``errors`` from their ``centre``."""
 
@@ -120,8 +113,11 @@ def _damped_deviance(residuals: Residuals, advised: Covariance, moves: Tensor) -
     return residuals.dim * damped.where(trace > 0, 1).log()
 
 
-def repair_scales(residuals: Residuals, advised: Covariance, squares: Squares) -> Scales:
-    """Along a first axis: for the advice, and for independent columns. Both leave the common scale as advised."""
+def repair_scales(residuals: Residuals, advised: Covariance, squares: Squares) -> tuple[Tensor, Tensor]:
+    """Factors (2, ..., d) on the advised deviations, and how many Gaussian numbers (2, ...) fitting them counts as.
+
+    The first are for the advice, and the second for independent columns. Both leave the common scale as advised.
+    """
     ratios = residuals.variances / advised.variance
     # Independent columns are scaled by what the others leave unexplained, as in factor analysis.
     ratios = torch.stack([ratios, ratios * _unexplained(residuals)])
@@ -144,4 +140,4 @@ def repair_scales(residuals: Residuals, advised: Covariance, squares: Squares) -
     deviance = residuals.dof * _damped_deviance(residuals, advised, options) + 2 * frees
     share = ((deviance[0] - deviance[1]) / 2 + math.log(_RESCALING_ODDS)).sigmoid()
     moves = torch.stack([options[0].lerp(corrected, share[..., None]), independent])
-    return Scales((moves / 2).exp(), torch.stack([frees[0].lerp(frees[1], share), free[1]]))
+    return (moves / 2).exp(), torch.stack([frees[0].lerp(frees[1], share), free[1]])

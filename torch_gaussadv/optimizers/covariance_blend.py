@@ -48,7 +48,7 @@ def _stacked(first: Residuals, second: Residuals) -> Residuals:
     return replace(first, **parts)
 
 
-def _log_weights(spectral: Spectral, deviance: Tensor, dof: Tensor, worth: Worth | None) -> Tensor:
+def _log_weights(spectral: Spectral, deviance: Tensor, evidence: Tensor, dof: Tensor, worth: Worth | None) -> Tensor:
     """(..., candidates), those of the advice first. Without a degree of freedom, nothing speaks against it."""
     unusable = torch.cat([deviance[0].isinf(), deviance[1].isinf() | (dof == 0)[..., None]], -1)
     deviance = torch.cat(deviance.unbind(), -1).masked_fill(unusable, 0)
@@ -56,7 +56,7 @@ def _log_weights(spectral: Spectral, deviance: Tensor, dof: Tensor, worth: Worth
     if worth is not None:
         strengths = torch.nn.functional.pad(spectral.strengths[0], (0, len(PRIOR)), value=math.inf)
         prior = trusted_prior(prior, strengths, worth.covariance)
-    return (prior.log() - deviance / 2).masked_fill(unusable, -math.inf)
+    return (prior.log() - evidence[..., None] * deviance / 2).masked_fill(unusable, -math.inf)
 
 
 def _lowered(excess: Tensor, allowed: Tensor) -> Tensor:
@@ -83,8 +83,8 @@ class Blend:
         logarithms = dof * torch.stack([x.log_determinant for x in targets])
         # As in quasi-likelihood, heavy tails make the rows weaker evidence.
         self._evidence = (1.0 if worth is None else worth.evidence) / self._squares.noise.mean(-1)
-        deviance = (spectral.deviance + self._price + logarithms[..., None]) * self._evidence[..., None]
-        scores = _log_weights(spectral, deviance, dof, worth)
+        deviance = spectral.deviance + self._price + logarithms[..., None]
+        scores = _log_weights(spectral, deviance, self._evidence, dof, worth)
         self._weights = scores.softmax(-1).unflatten(-1, (2, -1)).movedim(-2, 0)
 
         levels, rests = spectral.average(self._weights)
@@ -95,12 +95,10 @@ class Blend:
             added = targets[0].restore_scatter(rests[0]) + targets[1].restore_scatter(rests[1])
         self.target = self._average_target(advised, levels[..., None] * scales.square(), added)
         self.covariance: Covariance
-        if self._factor is None:
-            self.covariance = Full(self.target.dense() + added)
-        elif wide or max(2 * rows.shape[-2], LEAST_WIDE_DIM) <= dim:
-            self.covariance = update(self.target, free.new_ones(1), self._factor)
+        if self._factor is not None and (wide or max(2 * rows.shape[-2], LEAST_WIDE_DIM) <= dim):
+            self.covariance = update(self.target, free.new_ones(1), added)
         else:
-            self.covariance = Full(self.target.dense() + self._factor @ self._factor.mT)
+            self.covariance = Full(self.target.dense() + (added if self._factor is None else added @ added.mT))
         self._entrywise = self._entrywise_price = torch.zeros_like(dof)
         if not wide and dim > 1:
             self._add_entrywise(scores.logsumexp(-1), 2 * (self._weights.sum(-1) * free).sum(0))
