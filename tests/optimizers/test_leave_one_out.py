@@ -1,5 +1,7 @@
 """The closed forms that score the covariance's candidates, against refitting and simulation."""
 
+import math
+
 import numpy as np
 import pytest
 import torch
@@ -80,3 +82,39 @@ def test_what_an_estimate_holds_follows_the_rank():
 
     sizes = [numbers(n) for n in (8, 9, 16)]
     assert sizes[1] < 9 / 8 * sizes[0] and sizes[2] < 2 * sizes[0]
+
+
+def loss_under_exact_advice(samples, dim, **options):
+    fit = TestAndOptimizeCovariance().optimize(samples, eye(dim), **options).covariance
+    return kl_divergence((zeros(dim), eye(dim)), (zeros(dim), fit)).mean()
+
+
+def test_the_sums_of_a_repeated_row_are_not_taken_for_a_subspace():
+    rows = normal(10, 13, 70)
+    rows[:, 12] = rows[:, 1]
+    # A fit that keeps to the rows' span loses thousands.
+    assert loss_under_exact_advice(Moments.from_samples(rows), 70) < 1
+
+
+@pytest.mark.parametrize("tails", ["Student", "log-normal"])
+def test_the_sums_of_heavy_tailed_rows_keep_most_of_exact_advice(tails):
+    rows = normal(30, 200, 20)
+    if tails == "Student":
+        rows = rows * (3 / normal(30, 200, 5, seed=1).square().sum(-1, keepdim=True)).sqrt()
+    else:
+        rows = rows.exp() / math.sqrt(math.e**2 - math.e)
+    moments = Moments.from_samples(rows)
+    empirical = kl_divergence((zeros(20), eye(20)), (zeros(20), moments.covariance)).mean()
+    assert loss_under_exact_advice(moments, 20) < 0.1 * empirical
+
+
+@pytest.mark.parametrize("n", [10, 40])
+def test_uneven_weights_do_not_pass_for_structure(n):
+    # Ledoit–Wolf has about 1 from ten rows without weights.
+    assert loss_under_exact_advice(normal(50, n, 24), 24, weights=normal(50, n, seed=1).exp()) < 1
+
+
+def test_a_candidate_that_is_not_definite_leaves_the_gradient_finite():
+    rows, weights = normal(20, 4, 70).requires_grad_(), normal(20, 4, seed=1).abs() + 0.01
+    TestAndOptimizeCovariance()(rows, eye(70), weights=weights).covariance.square().sum().backward()
+    assert rows.grad.isfinite().all()

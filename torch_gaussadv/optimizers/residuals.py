@@ -10,6 +10,7 @@ from torch import Tensor
 
 from ..common.linalg import diagonal, matvec, outer, safe_reciprocal, safe_root
 from ..common.tensors import constant, precise
+from ..data.moments import Moments, require_scatter
 from ..data.rows import Rows
 from ..data.sums import total_sums, with_spare
 from ..gaussians.covariance import Covariance, take_entries
@@ -20,6 +21,8 @@ _HELD_OUT_ROWS = 512
 _MORE_ROWS = 64
 # The gap to a trusted mean counts as at most this many usual residuals, so misplaced trust costs one odd row.
 _LARGEST_GAP = 4
+# Folds differ beyond chance from this many standard errors.
+_BEYOND_CHANCE = 5
 # Generalised cross-validation has a pole where a fit has used up the rows. It is cut off this far before.
 LEAST_UNUSED = 0.1
 
@@ -61,8 +64,9 @@ class Residuals:
         else:
             total = total_sums(rows.moments, centred)
             mean, matrix = total.mean, with_spare(total, rows.spare, advised).sample
-        if rows.is_pooled:
-            one = torch.ones_like(dof)
+        if rows.is_pooled and matrix is not None:
+            # Heavy tails make the sums noisier, and the rows' leverage unequal. Each counts as fewer rows.
+            one, dof = torch.ones_like(dof), dof / _kurtosis_of_folds(rows.moments, matrix).square()[..., None]
             row = torch.zeros_like(mean)[..., None, :]
             # Gaussian rows differ in leverage, which raises its effect by this factor. No leverage exceeds 1.
             leaving = ((1 + 2 / rows.dim) / dof.clamp_min(1)).minimum(1 / dof.clamp(1, rows.dim))
@@ -85,6 +89,10 @@ class Residuals:
         stretch = safe_root(count * safe_reciprocal(dof)) * (weights > 0)
         offsets, shares = (cells - mean[..., None, :]) * stretch[..., None], weights * safe_reciprocal(count)
         leaving = together * safe_reciprocal(count if centred else count - together)
+        if rows.copies is not None:
+            # Kish's effective sample size, as rows that stand for unequal numbers of copies are noisier.
+            design_effect = (dof * (shares * leaving).sum(-1, keepdim=True)).clamp_min(1)
+            dof, column_dof = dof / design_effect, column_dof / design_effect
         spare = rows.spare if matrix is None else None
         return Residuals(offsets, shares, leaving, dof[..., 0], column_dof, matrix, spare, unseen, index), mean
 
@@ -144,6 +152,25 @@ def optimism(free: Tensor, dof: Tensor, dim: int) -> Tensor:
     It is exact for the sample covariance, for its diagonal, and for its average variance.
     """
     return 2 * free / (1 - 2 * free / (dof.clamp_min(1) * dim)).clamp_min(LEAST_UNUSED)
+
+
+def _kurtosis_of_folds(moments: Moments, sample: Tensor) -> Tensor:
+    """How many times as much the folds' covariances differ as those of Gaussian rows would, beyond chance.
+
+    It is the larger of that for all entries, which shows rows of unequal length, and that for the variances.
+    """
+    dof = (moments.fold_count - 1).clamp_min(0).to(sample.dtype)[..., None, None]
+    scatters = (
+        require_scatter(moments.fold_scatter) * outer(safe_root(safe_reciprocal(diagonal(sample))))[..., None, :, :]
+    )
+    mean = scatters.sum(-3) * safe_reciprocal(dof.sum(-3))
+    noise = ((scatters - dof * mean[..., None, :, :]).square() * safe_reciprocal(dof)).sum(-3)
+    noise = noise * safe_reciprocal(dof.clamp_max(1).sum(-3) - 1)
+    trace, squares = diagonal(mean).sum(-1), (mean.square() - noise * safe_reciprocal(dof.sum(-3))).sum((-2, -1)).abs()
+    # Gaussian rows give the first terms, with standard errors of about the last.
+    of_entries = noise.sum((-2, -1)) * safe_reciprocal(trace.square() + squares + _BEYOND_CHANCE * squares)
+    of_variances = diagonal(noise).sum(-1) * safe_reciprocal(2 * trace + _BEYOND_CHANCE * safe_root(squares))
+    return of_entries.maximum(of_variances).clamp_min(1)
 
 
 def _sample_by_size(rows: Rows, mean: Tensor, variances: Tensor) -> tuple[Tensor, Tensor]:

@@ -106,8 +106,12 @@ def _smoothed(basis: Tensor, variances: Tensor, counts: Tensor, leverage: Tensor
     least, power = _SMOOTHING
     penalty = max(least, rounding_noise(gram) * len(counts)) / (1 - leverage).clamp_min(least**0.25) ** power
     # That on I is free, so the fit is flat where the eigenvalues say nothing.
-    factor = Full(gram + torch.diag_embed(pad(penalty, (0, 1)) * diagonal(gram))).factor
-    return portable(torch.cholesky_solve, weighted.sum(-1, keepdim=True), factor)[..., 0]
+    penalty = pad(penalty, (0, 1)) * diagonal(gram)
+    factor = Full(gram + torch.diag_embed(penalty)).factor
+    rough = portable(torch.cholesky_solve, weighted.sum(-1, keepdim=True), factor)
+    # The normal equations lose six digits, which one step of iterative refinement wins back.
+    missed = weighted @ (1 - design @ rough) - penalty[..., None] * rough
+    return (rough + portable(torch.cholesky_solve, missed, factor))[..., 0]
 
 
 def _linear(ridges: Tensor, scale: Tensor) -> Tensor:
@@ -163,10 +167,15 @@ class Spectral:
         if residuals.unseen is not None:
             unseen = (values - residuals.average(squares)).clamp_min(0)
             distances = distances + residuals.unseen[..., None] * (unseen[..., None, :] @ basis)
-        rest = torch.addcmul(dof.new_ones(()), distances, -residuals.leaving[..., None])
-        rest[..., -1] = 1
-        self._rest, shown = rest.clamp_min(rounding_noise(dof)), residuals.average(distances)
-        growth = matvec(self._coefficients, residuals.average(distances / self._rest) - shown).clamp_min(0)
+        leaving, rank = residuals.leaving, (values > 0).sum(-1, keepdim=True)
+        if residuals.pooled:
+            # Rows that span fewer directions than they could are copies, and leave together.
+            leaving = leaving.maximum((dof < dim) / rank.clamp_min(1).to(dof.dtype))
+        leverage = distances * leaving[..., None]
+        leverage[..., -1] = 0
+        self._rest, shown = (1 - leverage).clamp_min(rounding_noise(dof)), residuals.average(distances)
+        # No fit gains by losing a row. A signed sum that says so has failed by that much.
+        growth = matvec(self._coefficients, residuals.average(distances * leverage / self._rest)).abs()
         in_sample = matvec(self._precisions, (values + spare) * counts) - self._precisions.log() @ counts
 
         # Variance that was only given to tied columns overrules no target.

@@ -120,7 +120,8 @@ def _find_originals(rows: Rows, advised: Tensor) -> tuple[Tensor, Tensor] | None
     distinct = (weights == 0).to(torch.uint8).argsort(dim=-1, stable=True)[..., :searched]
     z, weights = z.take_along_dim(distinct[..., None], -2).float(), weights.gather(-1, distinct)
     distances = _distances(z, weights)
-    radius = _radius_of_copies(distances, weights)
+    # Rows that are equal need no gap.
+    radius = _radius_of_copies(distances, weights).maximum(_RADII[0] * (weights.round() > 1).any(-1))
     if not radius.any():
         return None
     first = (distances < radius[..., None, None]).to(torch.uint8).argmax(-1)
