@@ -10,6 +10,7 @@ from torch import Tensor
 from torch.distributions import Distribution
 
 from .common.checks import require_probability
+from .common.codec import from_named, grouped, named_tensors
 from .common.codes import Outcome as Outcome
 from .common.codes import Violation
 from .common.files import StrPath, load_tensors, reading, save_tensors
@@ -17,7 +18,7 @@ from .common.labels import Labels
 from .common.linalg import eye_like, leading_basis
 from .common.private import pytree
 from .common.tensors import compact, full_precision
-from .common.trees import TensorTree, from_named, named_tensors
+from .common.trees import TensorTree
 from .gaussians.covariance import Covariance, Diagonal, Full, Identity
 from .gaussians.gaussian import Gaussian
 from .gaussians.low_rank import LowRank, Updated
@@ -28,15 +29,7 @@ from .gaussians.uncertainty import Classical, Conformal, Limits, p_values
 # The default of a field that `__post_init__` fills in.
 _UNSET: Any = None
 _FORMAT = "estimate-tensors"
-_STORED_KINDS = (Diagonal, Full, LowRank, Updated, Spectrum, Classical, Conformal)
-
-
-def _own_tensors(holder: object, prefix: str = "") -> dict[str, Tensor]:
-    return {prefix + name: value for name, value in vars(holder).items() if isinstance(value, Tensor)}
-
-
-def _group(tensors: Mapping[str, Any], name: str) -> dict[str, Tensor]:
-    return {key.partition(".")[2]: value for key, value in tensors.items() if key.startswith(f"{name}.")}
+_STORED_TYPES = (Diagonal, Full, LowRank, Updated, Spectrum, Classical, Conformal)
 
 
 @dataclass(frozen=True)
@@ -154,33 +147,34 @@ class Estimate(TensorTree):
     @staticmethod
     def from_stored(tensors: Mapping[str, Any]) -> "Estimate":
         """The inverse of ``to_stored``. Release 0.1.0 pickled the same names."""
-        fields = {name: tensor for name, tensor in tensors.items() if tensor is not None and "." not in name}
+        fields = grouped({name: tensor for name, tensor in tensors.items() if tensor is not None}, ".")
         if "_covariance" in fields:
             fields["_form"] = Full(fields.pop("_covariance"))
         elif "_variance" in fields:
             fields["_form"] = Diagonal(fields.pop("_variance").expand_as(fields["mean"]))
         elif "_factor" in fields:
             fields["_form"] = LowRank(fields.pop("_factor"), fields.pop("_noise"))
-        if classical := _group(tensors, "classical"):
+        if classical := fields.pop("classical", None):
             fields["_uncertainty"] = Classical(**classical)
-        if conformal := _group(tensors, "conformal"):
+        if conformal := fields.pop("conformal", None):
             fields["_uncertainty"] = Conformal(**conformal, classical=fields["_uncertainty"])
         return Estimate(**fields)
 
     def to_stored(self) -> dict[str, Tensor]:
         """All but ``columns``, under the names in a learner's file and in a table's. ``Updated`` becomes a matrix."""
-        tensors = _own_tensors(self)
-        if isinstance(self._uncertainty, Conformal):
-            tensors |= _own_tensors(self._uncertainty, "conformal.") | _own_tensors(
-                self._uncertainty.classical, "classical."
-            )
+        parts = self._parts()
+        form, statements = parts.pop("_form"), parts.pop("_uncertainty")
+        if isinstance(statements, Conformal):
+            parts |= {"conformal": statements._parts() | {"classical": None}, "classical": statements.classical}
         else:
-            tensors |= _own_tensors(self._uncertainty, "classical.")
-        if isinstance(self._form, LowRank):
-            return tensors | {"_factor": self._form.factor, "_noise": self._form.noise}
-        if isinstance(self._form, Diagonal):
-            return tensors | {"_variance": self._form.variance}
-        return tensors | {"_covariance": self._form.compact().dense()}
+            parts["classical"] = statements
+        if isinstance(form, LowRank):
+            parts |= {"_factor": form.factor, "_noise": form.noise}
+        elif isinstance(form, Diagonal):
+            parts["_variance"] = form.variance
+        else:
+            parts["_covariance"] = form.compact().dense()
+        return named_tensors(parts, ".")
 
     def save(self, path: StrPath) -> None:
         """Write all of it as safetensors, which hold no code. What the batch shares is written once.
@@ -188,7 +182,7 @@ class Estimate(TensorTree):
         That is the batch, the covariance in its own form, the bounds, the intervals and the columns. ``torch.save``
         would pickle the estimate, which ``torch.load`` refuses by default.
         """
-        tensors = named_tensors(self._parts())
+        tensors = named_tensors(self)
         header = {"columns": self.columns, "shapes": {name: x.shape for name, x in tensors.items()}}
         save_tensors(path, _FORMAT, header, {name: compact(x) for name, x in tensors.items()})
 
@@ -199,7 +193,7 @@ class Estimate(TensorTree):
         with reading(path, _FORMAT):
             tensors = {name: stored[name].expand(shape) for name, shape in header["shapes"].items()}
             columns = None if header["columns"] is None else tuple(header["columns"])
-            estimate = Estimate(**from_named(tensors, _STORED_KINDS), columns=columns)
+            estimate = Estimate(**from_named(tensors, _STORED_TYPES), columns=columns)
         return estimate.to(device)
 
     @property

@@ -1,7 +1,7 @@
 """Make the library's containers behave as torch expects: pytrees that can be moved, collated and detached."""
 
 import functools
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any, NamedTuple, Self
 
 import torch
@@ -89,38 +89,6 @@ def convert(tensor: Tensor, *args: Any, copy: bool = False, memory_format: Any =
     source = compact(tensor)
     moved = source.to(dtype=dtype).to(device=device, non_blocking=non_blocking, copy=copy)
     return tensor if moved is source else moved.expand(tensor.shape)
-
-
-def named_tensors(parts: Mapping[str, Any]) -> dict[str, Tensor]:
-    """The tensors among ``parts`` and in their containers, by paths such as ``form/base/matrix``."""
-    named: dict[str, Tensor] = {}
-    for name, part in parts.items():
-        if isinstance(part, TensorTree):
-            named |= {f"{name}/{path}": tensor for path, tensor in named_tensors(part._parts()).items()}
-        elif isinstance(part, Tensor):
-            named[name] = part
-    return named
-
-
-def from_named(tensors: Mapping[str, Tensor], kinds: Sequence[Any]) -> dict[str, Any]:
-    """The inverse of ``named_tensors``. A container is the first of the dataclasses ``kinds`` that fits its parts."""
-    parts: dict[str, Any] = {}
-    nested: dict[str, dict[str, Tensor]] = {}
-    for path, tensor in tensors.items():
-        name, _, rest = path.partition("/")
-        if rest:
-            nested.setdefault(name, {})[rest] = tensor
-        else:
-            parts[name] = tensor
-    return parts | {name: _fitting(from_named(inner, kinds), kinds) for name, inner in nested.items()}
-
-
-def _fitting(parts: dict[str, Any], kinds: Sequence[Any]) -> TensorTree:
-    for kind in kinds:
-        # A field's default is an attribute of its class.
-        if set(parts) == {name for name in kind.__match_args__ if name in parts or not hasattr(kind, name)}:
-            return kind._from_parts(parts)
-    raise TypeError(f"nothing consists of {', '.join(parts)}")
 
 
 class _Layout(NamedTuple):

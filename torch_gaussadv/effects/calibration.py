@@ -8,6 +8,7 @@ from torch import Tensor, nn
 
 from ..advice import TrustedAdvice, advised_columns
 from ..common.buffers import buffered_columns, columns_as_buffer, own_buffers, replace_buffers
+from ..common.codec import grouped, named_tensors
 from ..common.files import StrPath, load_tensors, reading, save_tensors
 from ..common.labels import Labels, find_order
 from ..common.tensors import as_tensor, full_precision, place, precise, read_aligned, result_dtype
@@ -19,8 +20,6 @@ from .version_1 import migrated
 
 if TYPE_CHECKING:
     import pandas as pd
-
-_OWN = "own/"
 
 
 class Calibration(nn.Module):
@@ -67,14 +66,12 @@ class Calibration(nn.Module):
     ) -> "Calibration":
         """``own`` and ``mean`` are the covariance and the mean for advice that has none. ``low_rank``: the form that
         ``errors`` was learned in."""
-        tensors = errors.tensors() | {"low_rank": torch.tensor(low_rank, device="cpu")}
+        parts: dict[str, Any] = {"low_rank": torch.tensor(low_rank, device="cpu")}
         if isinstance(own, LowRank):
-            tensors |= {f"{_OWN}factor": own.factor, f"{_OWN}diagonal": own.noise}
+            parts["own"] = {"factor": own.factor, "diagonal": own.noise}
         elif own is not None:
-            tensors[f"{_OWN}matrix"] = own.dense()
-        if mean is not None:
-            tensors["own_mean"] = mean
-        tensors |= columns_as_buffer(columns)
+            parts["own"] = {"matrix": own.dense()}
+        tensors = errors.tensors() | named_tensors(parts | {"own_mean": mean}) | columns_as_buffer(columns)
         return Calibration({name: tensor.detach().contiguous().clone() for name, tensor in tensors.items()})
 
     @property
@@ -117,7 +114,7 @@ class Calibration(nn.Module):
         return self.get_buffer("own_mean") if given is None else as_tensor(given, "advice.mean")
 
     def _covariance(self, given: Any, columns: Labels | None) -> Covariance:
-        own = {name.removeprefix(_OWN): x for name, x in self.named_buffers() if name.startswith(_OWN)}
+        own = grouped(own_buffers(self)).get("own", {})
         if bool(own) == (given is not None):
             had = "no covariance, but this advice has one" if own else "a covariance, but this advice has none"
             raise ValueError(f"the advice that was calibrated had {had}")
@@ -159,7 +156,7 @@ class Calibration(nn.Module):
 
     def of_prediction(self, advice: Any) -> TrustedAdvice:
         """The call, for a predictor whose covariance gives way if this calibration has its own."""
-        if any(name.startswith(_OWN) for name, _ in self.named_buffers()):
+        if "own" in grouped(own_buffers(self)):
             advice = advice._replace(covariance=None)
         return self(advice)
 

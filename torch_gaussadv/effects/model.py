@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 from torch import Tensor
 
+from ..common.codec import from_named, named_tensors
 from ..common.labels import reorder
 from ..common.private import pytree
 from ..common.trees import Shared
@@ -145,19 +146,7 @@ class HeldOutScores(NamedTuple):
         return table[0] + steps @ table.diff(dim=0)
 
 
-class _Parts(NamedTuple):
-    structure: Hierarchy
-    settings: Settings
-    scores: HeldOutScores
-
-
-def _by_name(parts: dict[str, Any]) -> dict[str, Tensor]:
-    """Nested named tuples as one mapping."""
-    named: dict[str, Tensor] = {}
-    for name, part in parts.items():
-        inner = {"": part} if isinstance(part, Tensor) else _by_name(part._asdict())
-        named |= {f"{name}/{key}".removesuffix("/"): tensor for key, tensor in inner.items()}
-    return named
+_STORED_TYPES = (Hierarchy, Shapes, Kinds, Spreads, Settings, HeldOutScores, ByColumn)
 
 
 class ErrorModel(Shared):
@@ -169,7 +158,7 @@ class ErrorModel(Shared):
         self.scores = scores
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update(vars(ErrorModel.from_tensors(_by_name(state))))
+        vars(self).update(vars(ErrorModel.from_tensors(named_tensors(state))))
 
     @property
     def dim(self) -> int:
@@ -177,19 +166,14 @@ class ErrorModel(Shared):
 
     def tensors(self) -> dict[str, Tensor]:
         """Everything, by names such as ``structure/pooled/block``."""
-        return _by_name(vars(self))
+        return named_tensors(vars(self))
 
     @staticmethod
     def from_tensors(stored: Mapping[str, Tensor]) -> "ErrorModel":
-        """The inverse of ``tensors``, for those of any release."""
-        tensors = version_1.migrated(stored)
-
-        def build(kind: Any, prefix: str) -> Any:
-            if kind is Tensor:
-                return tensors[prefix.removesuffix("/")]
-            return kind(*(build(part, f"{prefix}{name}/") for name, part in kind.__annotations__.items()))
-
-        return ErrorModel(*build(_Parts, ""))
+        """The inverse of ``tensors``, for those of any release. Other names are ignored."""
+        paths = ("structure/", "settings/", "scores/")
+        tensors = {name: x for name, x in version_1.migrated(stored).items() if name.startswith(paths)}
+        return ErrorModel(**from_named(tensors, _STORED_TYPES))
 
     def map(self, function: Callable[[Tensor], Tensor]) -> "ErrorModel":
         return ErrorModel(**pytree.tree_map(function, vars(self)))

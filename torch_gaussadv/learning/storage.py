@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from ..advice import Trust
+from ..common.codec import grouped, named_tensors
 from ..common.files import StrPath, load_tensors, reading, save_tensors
 from ..common.labels import Labels
 from ..common.tensors import as_tensor, compact, place
@@ -47,13 +48,16 @@ class Candidate(NamedTuple):
     covariance: Tensor | None
 
 
-def _moment_tensors(moments: Moments) -> dict[str, Any]:
-    return {name: getattr(moments, name) for name in ("fold_count", "fold_mean", "fold_scatter")}
+def _as_tensors(given: dict[str, Any]) -> dict[str, Tensor]:
+    """Options, advice and trust may hold numbers, arrays or a ``LowRank``."""
+    if isinstance(covariance := given.get("covariance"), LowRank):
+        given = given | {"covariance": None, "factor": covariance.factor, "diagonal": covariance.noise}
+    return {name: as_tensor(value, name) for name, value in given.items() if value is not None}
 
 
-def _progress_groups(progress: Progress) -> TensorGroups:
-    groups: TensorGroups = {
-        "total": _moment_tensors(progress.total),
+def _progress_groups(progress: Progress) -> dict[str, Any]:
+    groups: dict[str, Any] = {
+        "total": progress.total,
         "state": {"mismatch": progress.watch.violation, "stopped": progress.stopped},
         "watch": {"window": progress.watch.window, "blocks": progress.watch.blocks},
     }
@@ -68,20 +72,19 @@ def _progress_groups(progress: Progress) -> TensorGroups:
         if "covariance" in learned:
             parts["covariance"] = candidate.covariance.dense()
         groups[f"candidate{start}"] = parts
-    return groups | {f"fresh{start}": _moment_tensors(moments) for start, moments in progress.fresh.items()}
+    return groups | {f"fresh{start}": moments for start, moments in progress.fresh.items()}
 
 
 def save_state(path: StrPath, state: State) -> None:
     options = dict(vars(state.options))
-    groups: TensorGroups = {"options": {name: options.pop(name) for name in TENSOR_OPTIONS}}
-    groups["advice"] = dict(state.advice.parts)
-    for group in groups.values():
-        if isinstance(covariance := group.get("covariance"), LowRank):
-            group |= {"covariance": None, "factor": covariance.factor, "diagonal": covariance.noise}
+    groups = {
+        "options": _as_tensors({name: options.pop(name) for name in TENSOR_OPTIONS}),
+        "advice": _as_tensors(state.advice.parts),
+    }
     if state.advice.errors is not None:
         groups["errors"] = state.advice.errors.tensors()
     if state.advice.trust is not None:
-        groups["trust"] = Trust(*state.advice.trust)._asdict()
+        groups["trust"] = _as_tensors(Trust(*state.advice.trust)._asdict())
     header = {"options": options, "looks": state.schedule.looks, "cap": state.schedule.cap, "n_samples": 0}
     header["columns"] = state.advice.columns
     if state.progress is not None:
@@ -89,13 +92,7 @@ def save_state(path: StrPath, state: State) -> None:
         header["n_samples"] = state.progress.n_samples
         header["watch"] = {name: getattr(state.progress.watch, name) for name in _WATCH_COUNTS}
         header["dtype"] = str(state.progress.total.dtype).removeprefix("torch.")
-    tensors = {
-        f"{group}.{name}": as_tensor(value, name)
-        for group, values in groups.items()
-        for name, value in values.items()
-        if value is not None
-    }
-    save_tensors(path, "learner", header, tensors)
+    save_tensors(path, "learner", header, named_tensors(groups, "."))
 
 
 def _candidate(problem: Problem, mean: Tensor | None = None, covariance: Tensor | None = None) -> Gaussian:
@@ -138,10 +135,7 @@ def _labels(stored: list[str] | None) -> Labels | None:
 
 def load_state(path: StrPath, device: torch.device | str) -> State:
     header, tensors = load_tensors(path, "learner")
-    groups: TensorGroups = {}
-    for key, tensor in tensors.items():
-        group, _, name = key.partition(".")
-        groups.setdefault(group, {})[name] = place(tensor, device)
+    groups = grouped({name: place(tensor, device) for name, tensor in tensors.items()}, ".")
     with reading(path, "learner"):
         for stored in groups.values():
             if "factor" in stored:

@@ -10,9 +10,9 @@ from torch import Tensor, nn
 from ..classifying.classes import Classes
 from ..classifying.metric import Metric
 from ..common.buffers import buffered_columns, columns_as_buffer, own_buffers, replace_buffers
+from ..common.codec import from_named, named_tensors
 from ..common.labels import Labels
 from ..common.tensors import as_tensor, full_precision, place, precise, without_autocast
-from ..common.trees import from_named, named_tensors
 from ..data.scales import Scales
 from ..estimate import Estimate
 from ..gaussians.covariance import Diagonal, Factored
@@ -22,7 +22,7 @@ from ..gaussians.new_rows import NewRows
 from ..gaussians.spectrum import Spectrum
 from ..gaussians.uncertainty import Classical, Conformal, p_values
 
-_KINDS = (Diagonal, Factored, LowRank, Updated, Spectrum, Classical, Conformal, Classes, Metric, Scales)
+_HELD_TYPES = (Diagonal, Factored, LowRank, Updated, Spectrum, Classical, Conformal, Classes, Metric, Scales)
 
 
 class _Served(nn.Module):
@@ -41,7 +41,7 @@ class _Served(nn.Module):
     def _held(self) -> dict[str, Any]:
         if not hasattr(self, self._main):
             raise ValueError(f"this {type(self).__name__} is empty: make it from what was fitted, or load a state_dict")
-        return from_named(own_buffers(self), _KINDS)
+        return from_named(own_buffers(self), _HELD_TYPES)
 
     def _load_from_state_dict(self, state_dict: dict[str, Tensor], prefix: str, *args: Any) -> None:
         """An empty module takes on the buffers that are loaded."""
