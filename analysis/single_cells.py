@@ -4,12 +4,10 @@ import torch
 from torch import Tensor
 
 from torch_gaussadv.common.linalg import diagonal, eye_like
+from torch_gaussadv.common.tensors import chunk_size
 from torch_gaussadv.gaussians.covariance import Covariance, Full, condition
 from torch_gaussadv.gaussians.gaussian import Gaussian
 from torch_gaussadv.gaussians.low_rank import LowRank
-
-# Each missing cell takes a row of the precision, so rows are taken a few at a time.
-_CHUNK_NUMBERS = 4_000_000
 
 
 def _latent_variances(covariance: LowRank, observed: Tensor) -> Tensor:
@@ -28,7 +26,8 @@ def _dense_precisions(covariance: Full, observed: Tensor) -> Tensor:
     """With P the precision and m the missing columns: P_jj − P_jm P_mm⁻¹ P_mj."""
     precision = covariance.precision
     hidden = condition(covariance, torch.zeros_like(observed, dtype=precision.dtype), observed)
-    step = max(_CHUNK_NUMBERS // max(hidden.columns[..., 0, :].numel() * precision.shape[-1], 1), 1)
+    # Each missing cell takes a row of the precision.
+    step = chunk_size(precision.device, hidden.columns[..., 0, :].numel() * precision.shape[-1])
     # The columns that pad a row's missing ones are coupled to none.
     padded = torch.nn.functional.pad(precision, (0, 0, 0, hidden.columns.shape[-1]))
     spreads = hidden.precision.precision

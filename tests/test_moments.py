@@ -8,7 +8,7 @@ from scipy import stats
 from torch.testing import assert_close
 
 from torch_gaussadv import Moments
-from torch_gaussadv.data import moments
+from torch_gaussadv.common import tensors
 from torch_gaussadv.modules import estimator_for
 
 
@@ -29,9 +29,9 @@ def test_chunks_merge_to_the_whole(sizes, kind):
 
 
 def test_long_input_is_reduced_in_chunks_to_the_same_result(monkeypatch):
-    rows, counts = normal(2, 103, 3), torch.tensor([103, 41])
+    rows, counts = normal(2, 303, 3), torch.tensor([303, 121])
     whole = Moments.from_samples(rows, counts=counts)
-    monkeypatch.setattr(moments, "CHUNK_ELEMENTS", 100)
+    monkeypatch.setattr(tensors, "_CPU_CHUNK_NUMBERS", 100)
     assert_close(Moments.from_samples(rows, counts=counts).fold_scatter, whole.fold_scatter)
 
 

@@ -132,7 +132,7 @@ def test_a_source_that_runs_dry(ending):
 
 
 def test_rows_are_drawn_in_bounded_chunks_and_counted(monkeypatch):
-    monkeypatch.setattr(sources, "CHUNK_ELEMENTS", 20_000)
+    monkeypatch.setattr(sources, "_MOST_NUMBERS_A_DRAW", 20_000)
     draw, asked = row_source(zeros(2, 100) + 1), []
     estimate = TestAndOptimizeMean().learn(lambda n: asked.append(n) or draw(n), zeros(100))
     assert max(asked) <= 100 and sum(asked) == estimate.n_samples.max() > 1900

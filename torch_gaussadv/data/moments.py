@@ -15,6 +15,7 @@ from ..common.seeding import gamma, normal_like
 from ..common.tensors import (
     as_table,
     as_tensor,
+    chunk_size,
     constant,
     full_precision,
     place,
@@ -29,6 +30,10 @@ from ..common.trees import TensorTree, convert
 N_FOLDS = 4
 HALVES = ((1, 1, 0, 0), (0, 0, 1, 1))
 CHUNK_ELEMENTS = 2**22
+# Merging two chunks takes several passes over their moments. It is cheap only where a fold's rows hold several times as
+# many numbers as its scatter, or without one its mean.
+_LEAST_ROWS_PER_COLUMN = 4
+_LEAST_FOLD_ROWS = 8
 _LEAST_REST = 0.5
 # An estimate may be several times the sample covariance, and must still fit its dtype.
 _HEADROOM = 16
@@ -114,8 +119,9 @@ class Moments(TensorTree):
             rows = rows.where((torch.arange(n, device=rows.device) < count[..., None])[..., None], 0)
         if validate:
             require_finite(rows, "samples", MISSING_REMEDY)
-        # Chunks bound the float64 copy; one of at least d rows is no larger than the scatter itself.
-        step = N_FOLDS * max(CHUNK_ELEMENTS // (N_FOLDS * max(math.prod(batch), 1) * dim), dim if scatter else 1)
+        # Only one temporary is made, the float64 copy, so each fold may take the whole budget.
+        fold_rows = chunk_size(rows.device, math.prod(batch) * dim)
+        step = N_FOLDS * max(fold_rows, _LEAST_ROWS_PER_COLUMN * dim if scatter else _LEAST_FOLD_ROWS)
         total = _reduce(rows[..., :step, :], count.clamp(0, step), scatter, counts is not None)
         for start in range(step, n, step):
             total = total + _reduce(

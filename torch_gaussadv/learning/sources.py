@@ -7,13 +7,16 @@ from typing import Any
 from torch import Tensor
 
 from ..common.labels import Labels, column_labels
-from ..data.moments import CHUNK_ELEMENTS, N_FOLDS, Moments
+from ..data.moments import N_FOLDS, Moments
 from ..data.rows import Rows
 from ..problems.read import read_samples
 
 Draw = Callable[[int], Any]
 
-_FIRST_CHUNK = 64
+_FIRST_COUNT = 64
+# What a seeded source returns depends on the counts that it is asked for. So this is the same on every device, and is
+# not the budget of `chunk_size`.
+_MOST_NUMBERS_A_DRAW = 2**22
 
 
 def count_rows(rows: Rows) -> int:
@@ -28,11 +31,11 @@ def count_rows(rows: Rows) -> int:
     return counts[0] if counts else 0
 
 
-def _chunk_size(last: Rows) -> float:
+def _next_count(last: Rows) -> float:
     """How many rows to ask for, now that a chunk has shown their size."""
     if last.is_pooled:
         return math.inf
-    return max(CHUNK_ELEMENTS * last.length // max(last.given.numel(), 1), N_FOLDS)
+    return max(_MOST_NUMBERS_A_DRAW * last.length // max(last.given.numel(), 1), N_FOLDS)
 
 
 class Source:
@@ -47,7 +50,7 @@ class Source:
         self.columns: Labels | None = None
         self.n_drawn = 0
         # The batch shape is unknown before the first chunk, so that one is small.
-        self._chunk: float = max(min(_FIRST_CHUNK, CHUNK_ELEMENTS // max(dim, 1)), 1)
+        self._chunk: float = max(min(_FIRST_COUNT, _MOST_NUMBERS_A_DRAW // max(dim, 1)), 1)
 
     def chunks(self, n: int) -> Iterator[Tensor | Moments]:
         """Up to ``n`` rows, in pieces."""
@@ -66,5 +69,5 @@ class Source:
             self.n_drawn += count
             self.dry = count < asked
             if chunk is not None and count:
-                self._chunk = _chunk_size(chunk)
+                self._chunk = _next_count(chunk)
                 yield chunk.source or chunk.given
