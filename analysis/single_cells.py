@@ -1,4 +1,4 @@
-"""Single cells given the rest of their rows: which makes a row unusual, and how unsure a missing one is."""
+"""Single cells given the rest of their rows: which makes a row unusual, and the variance of a missing one."""
 
 import torch
 from torch import Tensor
@@ -30,11 +30,11 @@ def _dense_precisions(covariance: Full, observed: Tensor) -> Tensor:
     step = chunk_size(precision.device, hidden.columns[..., 0, :].numel() * precision.shape[-1])
     # The columns that pad a row's missing ones are coupled to none.
     padded = torch.nn.functional.pad(precision, (0, 0, 0, hidden.columns.shape[-1]))
-    spreads = hidden.precision.precision
+    conditionals = hidden.precision.precision
     lost = []
-    for columns, spread in zip(hidden.columns.split(step, -2), spreads.split(step, -3), strict=True):
+    for columns, conditional in zip(hidden.columns.split(step, -2), conditionals.split(step, -3), strict=True):
         coupling = padded.take_along_dim(columns.flatten(-2)[..., None], -2).unflatten(-2, columns.shape[-2:])
-        lost.append((spread @ coupling * coupling).sum(-2))
+        lost.append((conditional @ coupling * coupling).sum(-2))
     return diagonal(precision)[..., None, :] - torch.cat(lost, -2)
 
 
@@ -50,10 +50,11 @@ def cell_surprises(gaussian: Gaussian[Covariance], filled: Tensor, observed: Ten
     else:
         covariance = gaussian.dense_form
         precisions = _dense_precisions(covariance, patterns)
-    pull = covariance.solve(filled - gaussian.mean[..., None, :])
+    # With P the precision, a cell's residual given the others is (P (x − μ))_j / P_jj, with the variance 1 / P_jj.
+    solved = covariance.solve(filled - gaussian.mean[..., None, :])
     # A cell is predicted at least as well with the others as without, whatever rounding says.
     precisions = precisions.maximum(1 / covariance.variance[..., None, :])
-    return (pull.abs() / precisions.sqrt()).where(observed, -1)
+    return (solved.abs() / precisions.sqrt()).where(observed, -1)
 
 
 def gap_variances(gaussian: Gaussian[Covariance], observed: Tensor) -> Tensor:

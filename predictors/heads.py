@@ -12,10 +12,10 @@ from torch_gaussadv.gaussians.covariance import Covariance, Full
 from torch_gaussadv.gaussians.low_rank import WIDEST_DENSE, LowRank
 
 # A scale moves by a factor of at most e to this power.
-_REACH = 4
-# U = 0 would be a stationary point, so loadings start at the first of these and never below the root of the second.
+_MOST_LOG_FACTOR = 4
+# U = 0 would be a stationary point, so neither the default loadings nor a factor's starting variance may be zero.
 _FIRST_LOADING = 0.1
-_LEAST_STRENGTH = 1e-4
+_LEAST_FACTOR_VARIANCE = 1e-4
 _LEAST_UNIQUENESS = 1e-6
 
 
@@ -28,7 +28,7 @@ def on_diagonal(value: float, n_rows: int, n_columns: int) -> Tensor:
 
 def _positive(x: Tensor) -> Tensor:
     """Like exp near zero, but bounded, so that features far from those of training cannot overflow."""
-    return (_REACH * (x / _REACH).tanh()).exp()
+    return (_MOST_LOG_FACTOR * (x / _MOST_LOG_FACTOR).tanh()).exp()
 
 
 class DiagonalHead(nn.Module):
@@ -40,7 +40,7 @@ class DiagonalHead(nn.Module):
         super().__init__()
         self.dim = dim
         self.n_outputs = 1 + dim
-        # Below 1, the outputs move the matrix less: its scales by the root of this, and its shape by this.
+        # At most 1. The outputs for the shape are multiplied by it, and those for the scales by its root.
         self.register_buffer("pace", torch.ones(()))
 
     def start_at(self, correlation: Tensor | LowRank) -> None:
@@ -88,7 +88,7 @@ class LowRankHead(DiagonalHead):
             return
         values, vectors = decompose(correlation)
         rest = values[:-rank].mean() if rank < self.dim else values[0] / 2
-        self.loadings.copy_(vectors[:, -rank:] * (values[-rank:] - rest).clamp_min(_LEAST_STRENGTH).sqrt())
+        self.loadings.copy_(vectors[:, -rank:] * (values[-rank:] - rest).clamp_min(_LEAST_FACTOR_VARIANCE).sqrt())
         self.uniqueness.copy_((diagonal(correlation) - self.loadings.square().sum(-1)).clamp_min(_LEAST_UNIQUENESS))
 
     def shape(self, outputs: Tensor) -> Covariance:

@@ -21,7 +21,7 @@ _TASKS_FOR_FULL_PACE = 200
 _CONSTANT_SCALE = 1e-3
 # Keeps the pooled correlation matrix definite where columns depend on each other.
 _RIDGE = 1e-5
-# Lets the mean move a little in directions in which no two tasks differ.
+# The share of the rows' covariance that is added to the means', so that the mean can move where no two tasks differ.
 _UNSEEN_DIRECTIONS = 1e-3
 _BIAS_DEVIATION = 0.5
 # A full head has d² / 2 outputs, which past this many columns take gigabytes to train.
@@ -88,7 +88,7 @@ class Predictor(nn.Module):
     scale: Tensor
     mean_basis: Tensor
     scaled: Tensor
-    # Whether the kind of head was left to the library.
+    # Whether it was made with covariance="auto".
     has_auto_head = False
 
     def __init__(self, n_features: int, dim: int, width: int, covariance: str | None, rank: int) -> None:

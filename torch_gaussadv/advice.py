@@ -56,7 +56,7 @@ class Trust(NamedTuple):
     ``Trust`` beside one is ignored.
 
     Attributes:
-        mean: the number of samples that the advised mean is thought to be worth.
+        mean: the prior sample size of the advised mean.
         covariance: the same for the advised covariance, whose overall scale the samples may still change.
         evidence: the weight of the samples against this prior. 1 suits Gaussian rows; heavy tails want less.
     """

@@ -227,7 +227,7 @@ class Estimate(TensorTree):
 
     @property
     def doubt(self) -> Tensor:
-        """(...), from 0 to 1: how far a calibration found the group unlike those that it learned from."""
+        """(...), from 0 to 1: the classical interval's weight, where a calibration saw no group like this one."""
         doubt = getattr(self._uncertainty, "doubt", None)
         return torch.zeros_like(self.tv_bound) if doubt is None else doubt
 

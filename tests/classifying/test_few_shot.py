@@ -15,10 +15,10 @@ from torch.utils._python_dispatch import TorchDispatchMode
 
 from torch_gaussadv import Advice, FewShotClassifier, LowRank
 from torch_gaussadv.classifying import posterior as posterior_module
-from torch_gaussadv.classifying.held_out import HeldOut
+from torch_gaussadv.classifying.held_out import LeaveOneOut
 from torch_gaussadv.classifying.posterior import Posterior, Weights
 from torch_gaussadv.classifying.prior import Prior
-from torch_gaussadv.classifying.read import read_episodes
+from torch_gaussadv.classifying.read import read_inputs
 from torch_gaussadv.classifying.support import Support
 from torch_gaussadv.gaussians.low_rank import averaged
 from torch_gaussadv.training import calibrate
@@ -60,8 +60,8 @@ def test_a_held_out_row_sees_the_dense_fit_to_the_others(dim, own):
     support = Support.of(rows, labels, weights, torch.full((4, dim), math.nan).double())
     posterior = Posterior(support, Prior.of_units(support))
     settings = Weights(rows.new_full((1, 1), 5), own and rows.new_full((1, 1), own))
-    held = HeldOut.of(posterior, 100)
-    distances = held.scores(settings).distances
+    held = LeaveOneOut.of(posterior, 100)
+    distances = held.predict(settings).distances
     variance = posterior.means.variance[0, 0]
     error = variance / (1 - variance * support.counts[0, 0])
     members = torch.nn.functional.one_hot(labels).double()
@@ -88,8 +88,8 @@ def test_a_held_out_row_sees_the_dense_fit_to_the_others(dim, own):
 
 def test_a_held_out_row_has_no_part_in_a_calibrations_mean():
     rows, labels = episode([3, 2, 4], 6)[:2]
-    support, earlier, _, _ = read_episodes(rows, labels, calibration_for()(calibrated_input(3)), None)
-    held = HeldOut.of(Posterior(support, Prior.of_earlier(support, earlier, rows.new_ones(1, 1))), 100)
+    support, earlier, _, _ = read_inputs(rows, labels, calibration_for()(calibrated_input(3)), None)
+    held = LeaveOneOut.of(Posterior(support, Prior.of_earlier(support, earlier, rows.new_ones(1, 1))), 100)
     others = (labels == held.labels[0]) & (rows != held.rows[0]).any(-1)
     without = earlier.means(rows[others].mean(0)[None], rows.new_full((1, 1), 2), support.advice[:1])
     assert_close(2 * (held.for_own - held.rows)[0], (held.posterior.earlier_means[0] - without)[0])

@@ -10,7 +10,7 @@ from torch import Tensor
 from ..common.linalg import weighted_average
 from ..common.private import pytree
 from .classes import Classes
-from .held_out import HeldOut
+from .held_out import LeaveOneOut
 from .metric import strangeness
 from .posterior import Posterior
 from .prior import Earlier, Prior
@@ -19,15 +19,16 @@ from .tuning import choose_odds, choose_weights, temper
 
 T = TypeVar("T")
 
-# Held-out rows times classes, to choose the weights and then for the temperature and p-values; and limits on the rows.
+# The most held-out rows times classes: to choose the weights, and then for the temperature and the p-values.
 _TUNING_PAIRS = 2**16
 _SCORING_PAIRS = 2**17
+# The least and the most rows that those limits allow.
 _HELD_OUT_ROWS = (64, 4096)
 
 
-def _held_out(posterior: Posterior, pairs: int) -> HeldOut:
+def _held_out(posterior: Posterior, pairs: int) -> LeaveOneOut:
     least, most = _HELD_OUT_ROWS
-    return HeldOut.of(posterior, min(max(pairs // posterior.support.advised.shape[-1], least), most))
+    return LeaveOneOut.of(posterior, min(max(pairs // posterior.support.advised.shape[-1], least), most))
 
 
 def _centre(support: Support) -> Tensor:
@@ -45,7 +46,7 @@ def _detached(tree: T) -> T:
 def _earlier_odds(support: Support, earlier: Earlier) -> Tensor:
     support, earlier = replace(support), _detached(earlier)
 
-    def held_out(odds: Tensor) -> HeldOut:
+    def held_out(odds: Tensor) -> LeaveOneOut:
         return _held_out(Posterior(support, Prior.of_earlier(support, earlier, odds)), _TUNING_PAIRS)
 
     return choose_odds(held_out, support.rows)
@@ -64,9 +65,9 @@ def fit_classes(given: Support, earlier: Earlier | None = None) -> Classes:
         fixed = Posterior(replace(support), _detached(prior))
         weights = choose_weights(_held_out(fixed, _TUNING_PAIRS))
         held = _held_out(fixed, _SCORING_PAIRS)
-        scores = held.scores(weights)
-        level, temperature, _ = temper(held, scores)
-        strange = strangeness(scores.distances / level, support.known.mT)
+        predictions = held.predict(weights)
+        level, temperature, _ = temper(held, predictions)
+        strange = strangeness(predictions.distances / level, support.known.mT)
     posterior = Posterior(support, prior)
     return Classes(
         centre=centre,

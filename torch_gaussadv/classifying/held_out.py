@@ -15,18 +15,19 @@ from .metric import Metric
 from .posterior import MOST_OWN_ROWS, Posterior, Weights
 from .support import evenly, take
 
-# A row that leaves less than this share of its residual alone decides its own prediction, and cannot be held out.
-_LEAST_FREE = 1e-6
+# Leaving out a row divides by 1 − h, with h its leverage. A row is held out only where 1 − h exceeds this.
+_LEAST_DIVISOR = 1e-6
 
 
-class Scores(NamedTuple):
-    """For each held-out row and class: its squared ``distance``, and the ``log_volume`` of the prediction."""
+class Predictions(NamedTuple):
+    """For each held-out row and class: the squared ``distances``, and the ``log_volume`` of the prediction."""
 
     distances: Tensor
     log_volume: Tensor
 
 
 def _for_own(posterior: Posterior, index: Tensor) -> Tensor | None:
+    """``LeaveOneOut.for_own`` of the rows at ``index``."""
     support, earlier = posterior.support, posterior.prior.earlier
     if earlier is None:
         return None
@@ -40,13 +41,14 @@ def _for_own(posterior: Posterior, index: Tensor) -> Tensor | None:
 
 
 @dataclass(frozen=True, eq=False)
-class HeldOut:
+class LeaveOneOut:
     """Some of the support's rows, each as the fit to all the others sees it.
 
     Attributes:
         rows, residuals: (..., m, d).
         for_own: with a calibration, the rows plus the step by which it moves their own class's mean without them.
-        labels, real, telling: (..., m, 1). Padding is not real. A row is telling if its class is known without it.
+        labels, real: (..., m, 1). Padding is not real.
+        classifiable: (..., m, 1), the rows whose class has other rows or advice.
         steps: (..., m, C), the multiple of the residual by which each mean moves away.
         variances: (..., m, C), of a new row about each mean, over that about the truth.
         shared_loss, own_loss: (..., m, 1) and (..., m, C), the multiples of e eᵀ that the scatters lose.
@@ -58,45 +60,45 @@ class HeldOut:
     for_own: Tensor | None
     labels: Tensor
     real: Tensor
-    telling: Tensor
+    classifiable: Tensor
     steps: Tensor
     variances: Tensor
     shared_loss: Tensor
     own_loss: Tensor
 
     @staticmethod
-    def of(posterior: Posterior, most: int) -> "HeldOut":
+    def of(posterior: Posterior, most: int) -> "LeaveOneOut":
         support, means = posterior.support, posterior.means
         places, real = evenly(support.sizes.sum(-2), min(most, support.rows.shape[-2]))
         index = posterior.order.gather(-1, places)
         labels, weights = support.labels.gather(-1, index), support.weights.gather(-1, index)[..., None]
         is_own = labels[..., None] == torch.arange(support.advised.shape[-1], device=labels.device)
 
-        covariances = is_own * means.variance.mT + take(means.leaning, labels) @ means.leaning.mT
-        free = 1 - weights * take(means.whole_variance, labels)
-        real = real[..., None] & (free > _LEAST_FREE)
-        weights, free = weights * real, free.where(real, 1)
-        steps = weights * covariances / free
+        covariances = is_own * means.variance.mT + take(means.offset_loadings, labels) @ means.offset_loadings.mT
+        divisor = 1 - weights * take(means.whole_variance, labels)
+        real = real[..., None] & (divisor > _LEAST_DIVISOR)
+        weights, divisor = weights * real, divisor.where(real, 1)
+        steps = weights * covariances / divisor
 
         sizes = take(support.sizes, labels)
         chosen, is_chosen = (x.flatten(-2) for x in posterior.own_choice)
         in_own = torch.zeros_like(support.labels).scatter_add(-1, chosen, is_chosen.long()).gather(-1, index)
         own_loss = (weights / (1 - weights * take(means.variance, labels))).where(sizes <= MOST_OWN_ROWS, weights)
-        return HeldOut(
+        return LeaveOneOut(
             posterior=posterior,
             rows=take(support.rows, index),
             residuals=take(posterior.residuals, index),
             for_own=_for_own(posterior, index),
             labels=labels[..., None],
             real=real,
-            telling=real & ((sizes > 1) | take(support.advised[..., None], labels)),
+            classifiable=real & ((sizes > 1) | take(support.advised[..., None], labels)),
             steps=steps * (1 - posterior.earlier_share.mT),
             variances=1 + means.whole_variance.mT + steps * covariances,
-            shared_loss=weights / free,
+            shared_loss=weights / divisor,
             own_loss=own_loss * in_own[..., None] * is_own,
         )
 
-    def scores(self, weights: Weights) -> Scores:
+    def predict(self, weights: Weights) -> Predictions:
         metric = self.posterior.metric(weights)
         distances, products, lengths = self._products(metric, self.rows)
         if self.for_own is not None:
@@ -106,12 +108,12 @@ class HeldOut:
         products = products + self.steps * lengths
 
         # Sherman and Morrison's formula.
-        loss = self.shared_loss / self.posterior.total_worth(weights)
+        loss = self.shared_loss / self.posterior.posterior_size(weights)
         loss = loss if weights.own is None else loss + weights.own * self.own_loss
         left = (1 - loss * lengths).clamp_min(torch.finfo(loss.dtype).eps)
         distances = (distances + loss * products.square() / left).clamp_min(0)
         log_volume = metric.log_volume + left.log() + self.posterior.prior.dim * self.variances.log()
-        return Scores(distances / self.variances, log_volume)
+        return Predictions(distances / self.variances, log_volume)
 
     def _products(self, metric: Metric, rows: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """With δ a row's offset from a mean, and in that class's metric: δ · δ, δ · e and e · e, each (..., m, C)."""

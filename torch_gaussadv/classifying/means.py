@@ -15,10 +15,11 @@ from .prior import Prior
 from .support import Support
 
 _SLOPES = (0.0, 2.0)
-# One row a class does not show how much of its miss is noise. The share is believed to be this without advice, and
-# to rise to 1 with the correlation of rows and advice. That belief is worth a quarter of a row.
+# One row a class cannot separate the variance within classes from that between them. So the former has a prior: the
+# share s + (1 − s) ρ of the means' variance about their line, with s this and ρ the correlation of means and advice.
 _NOISE_SHARE = 0.25
-_SHARE_WORTH = 0.25
+# That prior's sample size, in rows.
+_GUESS_SAMPLE_SIZE = 0.25
 
 
 class Means(NamedTuple):
@@ -27,21 +28,21 @@ class Means(NamedTuple):
     Attributes:
         values: (..., C, d).
         anchors: (..., C, d). The scatter of a class's rows about its anchor is the posterior's: that about their own
-            mean, plus what the mean's miss shows of the covariance.
+            mean, plus the term for that mean's distance from its prior mean.
         variance: (..., C, 1), of each mean, were its line known.
-        leaning: (..., C, 2). Inner products of these give the covariance that the lines' offsets add.
+        offset_loadings: (..., C, 2). Inner products of these give the covariance that the lines' offsets add.
         scale: (..., 1, 1), the variance of the rows over the prior's.
     """
 
     values: Tensor
     anchors: Tensor
     variance: Tensor
-    leaning: Tensor
+    offset_loadings: Tensor
     scale: Tensor
 
     @property
     def whole_variance(self) -> Tensor:
-        return self.variance + self.leaning.square().sum(-1, keepdim=True)
+        return self.variance + self.offset_loadings.square().sum(-1, keepdim=True)
 
 
 def _over_classes(x: Tensor) -> Tensor:
@@ -59,31 +60,33 @@ def fit_means(support: Support, prior: Prior) -> Means:
     kept = torch.stack([line.kept[0], count[1].clamp_max(1)])
     sloped = line.centre + line.slope * (advice - line.centre)
 
-    missed = _over_classes(prior.sizes(means - sloped - kept * line.bias) * members)
-    spread = _over_classes(prior.sizes(means - line.centre - line.bias) * members)
-    correlation = safe_root((spread - missed) / spread.where(spread > 0, 1))
+    about_line = _over_classes(prior.mean_squares(means - sloped - kept * line.bias) * members)
+    about_centre = _over_classes(prior.mean_squares(means - line.centre - line.bias) * members)
+    correlation = safe_root((about_centre - about_line) / about_centre.where(about_centre > 0, 1))
     correlation = torch.stack([correlation[0], torch.zeros_like(correlation[1])])
     dof = count - kept
     all_dof = dof.sum(0)
-    guess = ((_NOISE_SHARE + (1 - _NOISE_SHARE) * correlation) * missed).sum(0) / all_dof.where(all_dof > 0, 1)
-    guess_worth = _SHARE_WORTH * (all_dof > 0).to(guess.dtype)
-    squares = _over_classes(prior.sizes(support.residuals)) + guess_worth * guess + prior.worth
-    scale = squares / (support.dof + guess_worth + prior.worth)
+    guess = ((_NOISE_SHARE + (1 - _NOISE_SHARE) * correlation) * about_line).sum(0) / all_dof.where(all_dof > 0, 1)
+    guess_size = _GUESS_SAMPLE_SIZE * (all_dof > 0).to(guess.dtype)
+    squares = _over_classes(prior.mean_squares(support.residuals)) + guess_size * guess + prior.sample_size
+    scale = squares / (support.dof + guess_size + prior.sample_size)
 
-    # The variance of the means about their line: what they miss by, less their own noise.
+    # The variance of the means about their line: their mean square about it, less their sampling variance.
     noise = weighted_average(members.mT, 1 / support.counts.where(support.counts > 0, 1))
-    worth = dof + prior.worth
-    excess = (missed / scale - dof * noise + prior.worth * prior.error) / worth
-    error = error_variance(excess, noise.where(count > 0, 1), worth.clamp_min(1) * prior.dim.clamp_max(MOST_TELLING))
+    posterior_dof = dof + prior.sample_size
+    excess = (about_line / scale - dof * noise + prior.sample_size * prior.error) / posterior_dof
+    effective_dim = prior.dim.clamp_max(MOST_TELLING)
+    error = error_variance(excess, noise.where(count > 0, 1), posterior_dof.clamp_min(1) * effective_dim)
 
-    pull = belongs / (1 + support.counts * error)
-    precisions = support.counts * pull
-    missing = belongs * (means - sloped - kept * weighted_average(precisions.mT, means - sloped))
+    # A posterior mean gives this weight to the line, and the rest to the class's plain mean.
+    shrinkage = belongs / (1 + support.counts * error)
+    precisions = support.counts * shrinkage
+    deviations = belongs * (means - sloped - kept * weighted_average(precisions.mT, means - sloped))
     offset_variance = kept / _over_classes(precisions).where(count > 0, 1)
     return Means(
-        values=means - (pull * missing).sum(0),
-        anchors=means - (safe_root(pull) * missing).sum(0),
-        variance=(pull * error).sum(0),
-        leaning=(pull * safe_root(offset_variance))[..., 0].movedim(0, -1),
+        values=means - (shrinkage * deviations).sum(0),
+        anchors=means - (safe_root(shrinkage) * deviations).sum(0),
+        variance=(shrinkage * error).sum(0),
+        offset_loadings=(shrinkage * safe_root(offset_variance))[..., 0].movedim(0, -1),
         scale=scale,
     )

@@ -8,7 +8,7 @@ from torch import Tensor, nn
 from ..common.tensors import full_precision
 from .classes import Classes
 from .fit import fit_classes
-from .read import read_episodes
+from .read import read_inputs
 
 
 class FewShotClassifier(nn.Module):
@@ -31,9 +31,9 @@ class FewShotClassifier(nn.Module):
                 none. A covariance is read only if a ``Calibration`` has passed it.
             n_classes: C. By default the advice says it, or else the largest label.
         """
-        episodes = read_episodes(rows, labels, advice, n_classes)
-        classes = fit_classes(episodes.support, episodes.earlier)
-        return replace(classes, columns=episodes.columns, dtype=episodes.dtype)
+        inputs = read_inputs(rows, labels, advice, n_classes)
+        classes = fit_classes(inputs.support, inputs.earlier)
+        return replace(classes, columns=inputs.columns, dtype=inputs.dtype)
 
     def forward(
         self, rows: Any, labels: Any, queries: Any, advice: Any = None, *, n_classes: int | None = None

@@ -1,4 +1,4 @@
-"""The classes' normal-inverse-Wishart posterior, for any worth of the prior and of a class's own rows."""
+"""The classes' normal-inverse-Wishart posterior, for any prior sample size and weight of a class's own rows."""
 
 import functools
 from dataclasses import dataclass
@@ -20,7 +20,7 @@ _EARLIER_SHARE = 0.5
 
 
 class Weights(NamedTuple):
-    """Both (..., 1, 1): the ``prior`` covariance's worth in rows, and the factor on a class's ``own`` scatter."""
+    """Both (..., 1, 1): the ``prior`` covariance's sample size, and the factor on a class's ``own`` scatter."""
 
     prior: Tensor
     own: Tensor | None = None
@@ -57,7 +57,7 @@ class Posterior:
     @functools.cached_property
     def order(self) -> Tensor:
         """In which to choose among too many rows, so that the choice does not depend on the order of those given."""
-        return self.support.sorted_by(self.prior.sizes(self.residuals.detach())[..., 0])
+        return self.support.sorted_by(self.prior.mean_squares(self.residuals.detach())[..., 0])
 
     @functools.cached_property
     def _scatter_rows(self) -> Tensor:
@@ -84,11 +84,11 @@ class Posterior:
         rows = (self.residuals * support.weights[..., None].sqrt()).where(is_cut, self._scatter_rows)
         return take(rows, index.flatten(-2)).unflatten(-2, index.shape[-2:]) * real[..., None]
 
-    def total_worth(self, weights: Weights) -> Tensor:
+    def posterior_size(self, weights: Weights) -> Tensor:
         return weights.prior + self.support.counts.sum(-2, keepdim=True)
 
     def _shared(self, weights: Weights) -> Covariance:
-        total = self.total_worth(weights)
+        total = self.posterior_size(weights)
         share = self.means.scale * weights.prior / total
         n, dim = self.support.rows.shape[-2:]
         if n < dim:

@@ -12,11 +12,10 @@ from ..gaussians.low_rank import mixed, update
 from .support import Support
 from .units import column_units
 
-# Without a calibration, a class's mean is expected to miss by as much as a row does. That belief, and the scale of
-# the units, are worth so little that they decide only where the rows say nothing.
-_VAGUE_WORTH = 1e-3
-# A calibration's scale is worth this many rows, and its errors this many classes.
-_CALIBRATED_WORTH = 10.0
+# Prior sample sizes. Without a calibration, the variance of a class's mean about its advice is taken to be a row's.
+# That prior, and that of the scale, are so weak that they decide only where the rows say nothing.
+_VAGUE_SAMPLE_SIZE = 1e-3
+_CALIBRATED_SAMPLE_SIZE = 10.0
 
 
 class Earlier(NamedTuple):
@@ -29,8 +28,8 @@ class Earlier(NamedTuple):
         """Its estimates (..., m, d), from the ``plain`` means of that many rows (..., m, 1)."""
         gap = (plain - advice) * (counts > 0)
         noise = torch.ones_like(self.structure.errors) / counts.where(counts > 0, 1)
-        pull = shrink_gap(self.structure, self.covariance.whiten(gap), noise).pull[0]
-        return advice + gap + self.covariance.restore(pull)
+        step = shrink_gap(self.structure, self.covariance.whiten(gap), noise).pull[0]
+        return advice + gap + self.covariance.restore(step)
 
 
 class Prior(NamedTuple):
@@ -40,19 +39,19 @@ class Prior(NamedTuple):
         covariance: of the rows of a class.
         used: (..., 1, d), the columns that can tell classes apart.
         error: the variance of a class's mean about its advice, over that of a row.
-        worth: of the covariance's scale in rows, and of ``error`` in classes.
+        sample_size: of the prior on the covariance's scale in rows, and of that on ``error`` in classes.
     """
 
     covariance: Covariance
     used: Tensor
     error: Tensor
-    worth: float
+    sample_size: float
     earlier: Earlier | None = None
 
     @staticmethod
     def of_units(support: Support) -> "Prior":
         variance, used = column_units(support)
-        return Prior(Diagonal(variance[..., 0, :]), used, variance.new_ones(()), _VAGUE_WORTH)
+        return Prior(Diagonal(variance[..., 0, :]), used, variance.new_ones(()), _VAGUE_SAMPLE_SIZE)
 
     @staticmethod
     def of_earlier(support: Support, earlier: Earlier, odds: Tensor) -> "Prior":
@@ -63,13 +62,13 @@ class Prior(NamedTuple):
         errors, (rank, dim) = earlier.structure.errors, earlier.structure.basis.shape
         error = (errors[:-1].sum() + (dim - rank) * errors[-1]) / dim
         used = torch.ones_like(support.advice[..., :1, :], dtype=torch.bool)
-        return Prior(covariance, used, error, _CALIBRATED_WORTH, earlier)
+        return Prior(covariance, used, error, _CALIBRATED_SAMPLE_SIZE, earlier)
 
     @property
     def dim(self) -> Tensor:
         """The number of columns in use, (..., 1, 1)."""
         return self.used.sum(-1, keepdim=True).clamp_min(1).to(self.error.dtype)
 
-    def sizes(self, rows: Tensor) -> Tensor:
+    def mean_squares(self, rows: Tensor) -> Tensor:
         """Each row's average whitened square, (..., m, 1)."""
         return self.covariance.mahalanobis(rows)[..., None] / self.dim

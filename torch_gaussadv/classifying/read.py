@@ -19,7 +19,7 @@ from .support import Support
 PADDING = -1
 
 
-class Episodes(NamedTuple):
+class Inputs(NamedTuple):
     support: Support
     earlier: Earlier | None
     columns: Labels | None
@@ -77,7 +77,7 @@ def _read_earlier(advice: GivenAdvice | None, device: torch.device) -> Earlier |
     return Earlier(averaged(covariance) if covariance.ndim > 2 else covariance, advice.errors.map(here).structure)
 
 
-def read_episodes(given: Any, given_labels: Any, given_advice: Any, n_classes: int | None) -> Episodes:
+def read_inputs(given: Any, given_labels: Any, given_advice: Any, n_classes: int | None) -> Inputs:
     rows, columns = as_tensor(given, "rows"), column_labels(given)
     if rows.ndim < 2 or rows.shape[-1] == 0:
         raise ValueError(f"rows must have shape (..., n, d), with all classes along n, not {tuple(rows.shape)}")
@@ -98,4 +98,4 @@ def read_episodes(given: Any, given_labels: Any, given_advice: Any, n_classes: i
     require_squarable(rows, "rows", f". A row that is padding has the label {PADDING}")
     support = Support.of(rows, labels.clamp_min(0), precise(labels != PADDING), means.expand(*batch, count, -1))
     require(support.known[..., 0].any(-1), "no class has rows or advice{}")
-    return Episodes(support, _read_earlier(advice, rows.device), advice.columns if advice else columns, dtype)
+    return Inputs(support, _read_earlier(advice, rows.device), advice.columns if advice else columns, dtype)

@@ -11,7 +11,7 @@ from torch.nn.functional import pad
 from ..problems.copies import merge_exact_copies
 
 # Rows without weight are added, so that every sum and every interpolation has something to work on.
-_SPARE_ROWS = 2
+_PADDING_ROWS = 2
 
 
 class Choice(NamedTuple):
@@ -53,8 +53,9 @@ class Support:
     def of(rows: Tensor, labels: Tensor, weights: Tensor, advice: Tensor) -> "Support":
         """A row of NaN in the ``advice`` gives its class none."""
         advised = ~advice.isnan().all(-1)
-        labels, weights = (pad(x, (0, _SPARE_ROWS)) for x in (labels, weights))
-        return Support(pad(rows, (0, 0, 0, _SPARE_ROWS)), labels, weights, advice.where(advised[..., None], 0), advised)
+        labels, weights = (pad(x, (0, _PADDING_ROWS)) for x in (labels, weights))
+        rows = pad(rows, (0, 0, 0, _PADDING_ROWS))
+        return Support(rows, labels, weights, advice.where(advised[..., None], 0), advised)
 
     def by_class(self, x: Tensor) -> Tensor:
         """The sums (..., C, k) of ``x`` (..., n, k)."""

@@ -10,15 +10,16 @@ from ..common.linalg import weighted_average
 from ..common.tensors import portable
 from .support import Support
 
-# A class's mean counts as this part of a row, and suggests that rows vary by this share of its squared offset.
-_MEAN_WORTH = 0.5
+# A class's mean adds these degrees of freedom to the variance within classes, which it puts at this share of its
+# squared offset from the other means.
+_MEAN_DOF = 0.5
 _WITHIN_SHARE = 0.25
-# Columns keep nothing of their own units while the variance of their log variances is below the first multiple of
-# what chance gives, and all of them from the second on.
+# Let z² be a log variance's squared distance from the median one, over its sampling variance. The share of that
+# distance that is kept rises from 0 to 1 as the columns' mean z² goes through this range.
 _BEYOND_CHANCE = (1.5, 3.0)
-# One column counts toward that as at most this multiple.
+# In that mean, each z² is capped at this.
 _MOST_COUNTED = 9
-# From this multiple on a column keeps some of its own unit in any case, and from twice as much all of it.
+# A column's share is at least z² / this − 1, whatever the others' z² are.
 _FAR_OUT = 25
 
 
@@ -46,8 +47,8 @@ def column_units(support: Support) -> Units:
     offsets = (support.means - weighted_average(members.mT, support.means)) * members
     between_dof = (members.sum(-2, keepdim=True) - 1).clamp_min(0)
     within, between = (x.square().sum(-2, keepdim=True) for x in (support.residuals, offsets))
-    dof = (support.dof + _MEAN_WORTH * between_dof).clamp_min(_MEAN_WORTH)
-    variance = (within + _MEAN_WORTH * _WITHIN_SHARE * between) / dof
+    dof = (support.dof + _MEAN_DOF * between_dof).clamp_min(_MEAN_DOF)
+    variance = (within + _MEAN_DOF * _WITHIN_SHARE * between) / dof
 
     # A column that seldom moves is measured by the size of its moves, or each of them would decide a row's class.
     moving = _moving_share(support)
@@ -57,9 +58,9 @@ def column_units(support: Support) -> Units:
     apart = (logs - common) * used
 
     # The logarithm of a χ² variable has this variance.
-    chance = torch.polygamma(1, (dof.maximum(between_dof) * moving).clamp_min(1) / 2)
-    excess = apart.square() / chance
-    typical = excess.clamp_max(_MOST_COUNTED).sum(-1, keepdim=True) / used.sum(-1, keepdim=True).clamp_min(1)
+    sampling_variance = torch.polygamma(1, (dof.maximum(between_dof) * moving).clamp_min(1) / 2)
+    z_squared = apart.square() / sampling_variance
+    typical = z_squared.clamp_max(_MOST_COUNTED).sum(-1, keepdim=True) / used.sum(-1, keepdim=True).clamp_min(1)
     low, high = _BEYOND_CHANCE
-    kept = ((typical - low) / (high - low)).maximum(excess / _FAR_OUT - 1).clamp(0, 1)
+    kept = ((typical - low) / (high - low)).maximum(z_squared / _FAR_OUT - 1).clamp(0, 1)
     return Units((common + kept * apart).exp(), used)

@@ -59,30 +59,32 @@ def write_atomically(path: StrPath, content: bytes | str) -> None:
         os.fsync(file.fileno())
 
 
-def _envelope(kind: str, content: dict[str, Any]) -> dict[str, Any]:
-    return {"format": f"torch_gaussadv.{kind}", "version": VERSIONS[kind], **content}
+def _envelope(format_name: str, content: dict[str, Any]) -> dict[str, Any]:
+    return {"format": f"torch_gaussadv.{format_name}", "version": VERSIONS[format_name], **content}
 
 
-def _open_envelope(path: StrPath, kind: str, content: Any) -> dict[str, Any]:
+def _open_envelope(path: StrPath, format_name: str, content: Any) -> dict[str, Any]:
     found = content.get("format") if isinstance(content, dict) else None
-    if found != f"torch_gaussadv.{kind}" or not isinstance(content.get("version"), int):
-        raise ValueError(f"{path} is not a torch_gaussadv {kind} file" + (f": it holds {found}" if found else ""))
-    if content["version"] > VERSIONS[kind]:
+    if found != f"torch_gaussadv.{format_name}" or not isinstance(content.get("version"), int):
         raise ValueError(
-            f"{path} has {kind} format version {content['version']}, newer than the version {VERSIONS[kind]} that "
-            "this release reads; upgrade torch_gaussadv"
+            f"{path} is not a torch_gaussadv {format_name} file" + (f": it holds {found}" if found else "")
+        )
+    if content["version"] > VERSIONS[format_name]:
+        raise ValueError(
+            f"{path} has {format_name} format version {content['version']}, newer than the version "
+            f"{VERSIONS[format_name]} that this release reads; upgrade torch_gaussadv"
         )
     return content
 
 
 @contextlib.contextmanager
-def reading(path: StrPath, kind: str) -> Iterator[None]:
+def reading(path: StrPath, format_name: str) -> Iterator[None]:
     """Turn the many ways in which a damaged file fails into one message."""
     try:
         yield
     except (safetensors.SafetensorError, json.JSONDecodeError, UnicodeError, KeyError, TypeError, RuntimeError) as e:
         cause = str(e).splitlines()[0]
-        raise ValueError(f"{path} is truncated, damaged or not a torch_gaussadv {kind} file ({cause})") from e
+        raise ValueError(f"{path} is truncated, damaged or not a torch_gaussadv {format_name} file ({cause})") from e
 
 
 def _require_size(path: StrPath) -> None:
@@ -106,25 +108,25 @@ def holds_tensors(path: StrPath) -> bool:
     return _head(path)[4:9] == b"\0\0\0\0{"
 
 
-def save_json(path: StrPath, kind: str, content: dict[str, Any]) -> None:
-    write_atomically(path, json.dumps(_envelope(kind, content), indent=1, allow_nan=False) + "\n")
+def save_json(path: StrPath, format_name: str, content: dict[str, Any]) -> None:
+    write_atomically(path, json.dumps(_envelope(format_name, content), indent=1, allow_nan=False) + "\n")
 
 
-def load_json(path: StrPath, kind: str) -> dict[str, Any]:
+def load_json(path: StrPath, format_name: str) -> dict[str, Any]:
     _require_size(path)
-    with reading(path, kind):
-        return _open_envelope(path, kind, json.loads(Path(path).read_bytes()))
+    with reading(path, format_name):
+        return _open_envelope(path, format_name, json.loads(Path(path).read_bytes()))
 
 
-def save_tensors(path: StrPath, kind: str, header: dict[str, Any], tensors: dict[str, Tensor]) -> None:
+def save_tensors(path: StrPath, format_name: str, header: dict[str, Any], tensors: dict[str, Tensor]) -> None:
     """Store as safetensors, which cannot hold code."""
     copies = {name: tensor.detach().cpu().contiguous().clone() for name, tensor in tensors.items()}
-    write_atomically(path, safetensors.torch.save(copies, {"header": json.dumps(_envelope(kind, header))}))
+    write_atomically(path, safetensors.torch.save(copies, {"header": json.dumps(_envelope(format_name, header))}))
 
 
-def load_tensors(path: StrPath, kind: str) -> tuple[dict[str, Any], dict[str, Tensor]]:
+def load_tensors(path: StrPath, format_name: str) -> tuple[dict[str, Any], dict[str, Tensor]]:
     _require_size(path)
-    with reading(path, kind), safetensors.safe_open(os.fspath(path), "pt") as file:
-        header = _open_envelope(path, kind, json.loads((file.metadata() or {}).get("header", "null")))
+    with reading(path, format_name), safetensors.safe_open(os.fspath(path), "pt") as file:
+        header = _open_envelope(path, format_name, json.loads((file.metadata() or {}).get("header", "null")))
         names = file.keys()
         return header, {name: file.get_tensor(name).clone() for name in names}

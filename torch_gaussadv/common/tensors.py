@@ -170,7 +170,7 @@ def full_precision(function: Callable[P, R]) -> Callable[P, R]:
 
     @functools.wraps(function)
     def wrapper(*args: P.args, **kwargs: P.kwargs) -> R:
-        # Asking first spares eager users the import of the compiler.
+        # Asked first, so that eager use does not import the compiler.
         return (torch.compiler.disable(run) if torch.compiler.is_compiling() else run)(*args, **kwargs)
 
     return wrapper

@@ -113,18 +113,18 @@ def _unflatten(cls: type[TensorTree], children: Iterable[Any], layout: _Layout) 
 
 
 def _collate(batch: Sequence[TensorTree], *, collate_fn_map: Any = None) -> TensorTree:
-    kind = type(batch[0])
-    columns = [tree._parts() for tree in kind._alike(batch)]
-    if any(type(tree) is not kind for tree in batch) or any(column.keys() != columns[0].keys() for column in columns):
-        raise ValueError(f"cannot stack this {kind.__name__} with one that has other parts")
+    cls = type(batch[0])
+    columns = [tree._parts() for tree in cls._alike(batch)]
+    if any(type(tree) is not cls for tree in batch) or any(column.keys() != columns[0].keys() for column in columns):
+        raise ValueError(f"cannot stack this {cls.__name__} with one that has other parts")
     parts = {}
     for name in columns[0]:
         values = [column[name] for column in columns]
         if all(map(_is_static, values)) and all(value == values[0] for value in values):
             parts[name] = values[0]
         elif any(_is_static(value) and not isinstance(value, int | float) for value in values):
-            raise ValueError(f"cannot stack values of {kind.__name__} that differ in {name.lstrip('_')}")
+            raise ValueError(f"cannot stack values of {cls.__name__} that differ in {name.lstrip('_')}")
         else:
             values = [as_tensor(float(value), name) if _is_static(value) else value for value in values]
             parts[name] = collate(values, collate_fn_map=collate_fn_map)
-    return kind._from_parts(parts)
+    return cls._from_parts(parts)

@@ -34,6 +34,7 @@ CHUNK_ELEMENTS = 2**22
 # many numbers as its scatter, or without one its mean.
 _LEAST_ROWS_PER_COLUMN = 4
 _LEAST_FOLD_ROWS = 8
+# The count that must remain for a fold to be left out. Weighted counts need not be whole.
 _LEAST_REST = 0.5
 # An estimate may be several times the sample covariance, and must still fit its dtype.
 _HEADROOM = 16

@@ -168,9 +168,9 @@ class Calibration(nn.Module):
     def load(path: StrPath) -> "Calibration":
         """Read what ``save`` wrote. No code in the file is run.
 
-        A file of format version 1 opens with its stored groups as the kinds, and corrects advice as it did. It has no
-        report and no check by column. At 100 columns and more it can lose a nat a row, and from a single row it loses
-        more and raises too many alarms. Calibrate again to mend all of that.
+        A file of format version 1 opens with its stored groups as the mixture's components, and corrects advice as it
+        did. It has no report and no check by column. At 100 columns and more it can lose a nat a row, and from a single
+        row it loses more and raises too many alarms. Calibrate again to mend all of that.
         """
         _, tensors = load_tensors(path, "calibration")
         with reading(path, "calibration"):

@@ -30,13 +30,13 @@ class Shapes(NamedTuple):
 
 
 class Kinds(NamedTuple):
-    """The kinds of group, along a first axis.
+    """The components of a mixture over groups, along a first axis.
 
     Attributes:
-        shapes, scales: a kind's covariance is its scale times its shape, whose average variance is 1.
+        shapes, scales: a component's covariance is its scale times its shape, whose average variance is 1.
         errors: the average error of its advised means, along the first b directions.
         dof: the degrees of freedom behind its shape.
-        shares: how common it is.
+        shares: its mixture weight.
     """
 
     shapes: Shapes
@@ -89,15 +89,16 @@ class Hierarchy(NamedTuple):
 
 
 class Settings(NamedTuple):
-    """The numbers that are tuned on held-out groups. A worth is a number of rows.
+    """The numbers that are tuned on held-out groups. A ``worth`` is a prior sample size.
 
     Attributes:
-        shape_worth, scale_worth, column_worth: of a kind's shape, its scale and its columns' scales, against a group.
+        shape_worth, scale_worth, column_worth: of a mixture component's shape, its scale and its columns' scales,
+            against a group's rows.
         inflation: a factor on the prior's covariance.
         pooled_share: how far the pooled shape replaces the advised one.
-        kind_worth: of that common shape, against a kind's own.
-        kind_width: the share of the errors' variance that lies within the kinds.
-        location_evidence: the exponent on the likelihood of a group's mean, when its kind is sought.
+        kind_worth: of that common shape, against a component's own.
+        kind_width: the share of the errors' variance that lies within the components.
+        location_evidence: the exponent on the likelihood of a group's mean, in the components' responsibilities.
     """
 
     shape_worth: Tensor

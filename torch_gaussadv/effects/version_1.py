@@ -1,4 +1,4 @@
-"""Version 1 of a calibration, as today's model. Its stored groups become the kinds."""
+"""Version 1 of a calibration, as today's model. Its stored groups become the mixture's components."""
 
 from collections import namedtuple
 from collections.abc import Mapping
@@ -13,15 +13,16 @@ Structure = namedtuple(
 Tuning = namedtuple("Tuning", "base trend most_rows")
 Scores = namedtuple("Scores", "sizes errors distances units rows group_rows")
 
-# They were stored as logarithms, and the shares as log-odds.
+# The entries of `tuning/base`, in order. Shares were stored as log-odds, and the others as logarithms.
 _SETTINGS = (
     *("shape_worth", "scale_worth", "column_worth", "prior_scale", "inflation", "tail_dof"),
     *("pooled_share", "own_share", "groups_share", "shape_evidence", "error_evidence", "scale_evidence", "error_width"),
     *("from_errors", "from_spread", "from_flat", "size_evidence", "neighbour_share", "leftover"),
 )
-# It did not learn how far each column's variance differs between groups. This is added to what their scales show.
+# Version 1 lacks the variance of a column's log variance over groups. It becomes the mean square of the groups' log
+# scales plus this.
 _COLUMN_VARIANCE = 0.1
-# Its inflation also made up for an unsure scale, which today's model averages over. This power of it is left.
+# Its inflation also covered the uncertainty of the scale, which today's model integrates out. So it is raised to this.
 _INFLATION_KEPT = 0.7
 
 

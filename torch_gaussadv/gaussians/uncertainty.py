@@ -26,8 +26,8 @@ from .new_rows import NewRows
 TAILS = 10 ** -(4 * np.linspace(0, 1, 96) ** 1.5)
 # Stands for infinitely many degrees of freedom, which the formulas cannot take.
 KNOWN = 1e7
-# An alarm is usually set at this p-value or above.
-_USUAL_ALARM = 0.01
+# A calibration whose least p-value is above this common significance level gives a warning.
+_USUAL_SIGNIFICANCE = 0.01
 _ROUNDING = 1e-6
 _LEAST_DOF = 0.01
 _LOG_TAILS = np.log(TAILS).tolist()
@@ -107,12 +107,12 @@ class Conformal(TensorTree):
     """Statements that rank a score among those of held-out groups.
 
     Attributes:
-        deviation: (..., d), the believed standard deviation of each column's error.
+        deviation: (..., d), the model's standard deviation of each column's error.
         errors, distances: (..., len(TAILS)), the held-out quantiles of an error over that deviation, and of a row's
             squared distance.
         highest_level, least_p_value: (...), as far as the calibration's units, and its rows, can speak.
         classical: for the levels beyond.
-        doubt: (...), how far the interval moves to the classical one, since no held-out group was like this one.
+        doubt: (...), the classical interval's weight in the interval, where no held-out group was like this one.
     """
 
     deviation: Tensor
@@ -169,7 +169,7 @@ class Conformal(TensorTree):
         tail = interpolate(distances, self.distances, constant(_LOG_TAILS, distances)).exp()
         least = self.least_p_value[..., None]
         beyond = distances >= self.distances[..., -1:]
-        if not is_recorded() and (beyond & (least > _USUAL_ALARM)).any():
+        if not is_recorded() and (beyond & (least > _USUAL_SIGNIFICANCE)).any():
             warnings.warn(
                 f"the calibration has too few rows for a p-value below {float(least.max()):.2g}, which is returned for "
                 "the rows that lie further out than all of its own",

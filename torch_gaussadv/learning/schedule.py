@@ -19,20 +19,23 @@ _OVERHEAD = 1.029
 ROUNDING_SHARE = 0.002
 # The shares of δ that the estimate at the cap may keep; it gets the least that stays within the overhead.
 _CAP_SHARES = [k / 100 for k in range(10, 96)]
-# Adding up the tests' levels must leave the cap no less than it was planned with.
+# A factor on the tests' share of δ, so that rounding in the sum of their levels takes nothing from the cap's share.
 _ALL_BUT_ROUNDING = 1 - 1e-9
 # The tests' share of δ is split about this many ways, and half of it goes to the advice.
 _TYPICAL_LOOKS = 12
 _ADVICE_SHARE = 0.5
-# Tests pay only where exact advice passes before this share of the advice-free count, and none is due after the next.
+# Shares of the advice-free count. If exact advice passes only after the first, there are no tests. None is after the
+# second.
 _LATEST_PASS = 0.9
 _LATEST_LOOK = 0.95
-# Sample counts of the grid are this factor apart. The next three are multiples of the count where exact advice passes.
+# The grid's sample counts are this factor apart. Below, `base` is the count at which exact advice typically passes.
 _GROWTH = 1.15
+# In multiples of base: the grid's start, and the range in which the advice is tested at every count of the grid.
 _FIRST_COUNT = 0.25
 _FIRST_ADVICE_LOOK = 0.6
 _LAST_DENSE_LOOK = 2
-# A candidate is fitted at every fifth count, and tested until the next, on twice the samples, has had its chance.
+# A candidate is fitted at every fifth count n, and tested on m fresh samples for
+# _FIRST_TEST · base ≤ m ≤ _LAST_TEST · base + _EXTENSION · n.
 _FIT_EVERY = 5
 _FIRST_TEST = 0.9
 _LAST_TEST = 1.75

@@ -153,9 +153,9 @@ class ClassScorer(_Served):
         return self(queries)["p_value"]
 
 
-def _require_type(value: Any, kind: type, name: str) -> None:
-    if not isinstance(value, kind):
-        raise TypeError(f"{name} must be of type {kind.__name__}, not {type(value).__name__}; see docs/serving.md")
+def _require_type(value: Any, expected: type, name: str) -> None:
+    if not isinstance(value, expected):
+        raise TypeError(f"{name} must be of type {expected.__name__}, not {type(value).__name__}; see docs/serving.md")
 
 
 def _log_priors(priors: Any, means: Tensor) -> Tensor:

@@ -24,7 +24,7 @@ from ..problems.arguments import read_advice
 from ..serving.scorers import ClassScorer
 from .frames import in_order, unmasked
 
-_USUAL_ALARM = 0.05
+_USUAL_SIGNIFICANCE = 0.05
 
 
 class AdvisedClassifier(ClassifierMixin, BaseEstimator):
@@ -130,7 +130,7 @@ class AdvisedClassifier(ClassifierMixin, BaseEstimator):
         if not self._shows_spread:
             message = "one row a class and no advice cannot show how rows vary, so known rows may look strange too"
             warnings.warn(message, GaussAdvWarning, stacklevel=2)
-        elif least > _USUAL_ALARM and np.isclose(p_values, least).any():
+        elif least > _USUAL_SIGNIFICANCE and np.isclose(p_values, least).any():
             message = f"there are too few rows for a p-value below {least:.2g}, which the strangest rows get"
             warnings.warn(message, GaussAdvWarning, stacklevel=2)
         return p_values
