@@ -43,7 +43,9 @@ def test_the_correction_is_the_regression_of_the_means():
     assert structure.slope == pytest.approx(0.5, abs=0.1) and structure.scale == pytest.approx(1 / 3, rel=0.25)
     assert (structure.offset - 1).abs().mean() < 0.3
     assert structure.errors[1] > 20 * structure.errors[3]
-    assert len(calibrated()) == 2
+    mean, covariance = calibrated()
+    assert_close(mean, structure.slope * ADVICE.mean + structure.offset)
+    assert_close(covariance, structure.scale * ADVICE.covariance)
 
 
 @pytest.mark.parametrize("kind", KINDS)

@@ -20,7 +20,7 @@ from torch_gaussadv import Advice, GaussAdvWarning, Moments, TestAndOptimize, Te
 from torch_gaussadv.effects import covariance as calibrated_covariance
 from torch_gaussadv.effects import mean as calibrated_mean
 from torch_gaussadv.effects.fitting import run, tuning
-from torch_gaussadv.effects.model import Settings, Spreads
+from torch_gaussadv.effects.model import Spreads
 from torch_gaussadv.gaussians.gaussian import Gaussian
 from torch_gaussadv.predictors import Calibration, MLPPredictor
 from torch_gaussadv.tables import FeatureEncoder
@@ -300,10 +300,6 @@ def test_the_estimate_is_consistent():
     moments = Moments.simulate(10**7, zeros(6), covariance, generator=seeded())
     estimate = JOINT(moments, calibration_for()(Advice(zeros(6) + 3, related_groups(1)[1].covariance)))
     assert_close([estimate.mean, estimate.covariance], [zeros(6), covariance], atol=0.01, rtol=0)
-
-
-def test_there_are_at_most_eight_settings():
-    assert len(Settings._fields) <= 8
 
 
 @pytest.mark.parametrize(

@@ -60,7 +60,7 @@ def test_the_errors_distribution_is_learned_as_the_oracle_would_use_it():
     spike = 0.1 * (stats.norm.pdf(z - 5) + stats.norm.pdf(z + 5))
     oracle = torch.from_numpy(0.5 * (stats.norm.pdf(z - 5) - stats.norm.pdf(z + 5)) / (0.8 * stats.norm.pdf(z) + spike))
     errors = [(x - theta).norm(dim=-1).mean() for x in (oracle, TestAndOptimizeMean()(z[:, None], zeros(500)).mean)]
-    assert errors[0] < errors[1] < 9.7
+    assert errors[0] < errors[1] < 1.2 * errors[0]
     rows = z[:1].clone().requires_grad_()
     assert torch.autograd.gradcheck(lambda x: TestAndOptimizeMean()(x, zeros(500)).mean, rows, fast_mode=True)
 

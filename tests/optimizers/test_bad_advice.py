@@ -64,10 +64,11 @@ def test_a_factor_that_the_rows_have_found_again_is_not_counted_twice(n):
 
 def test_gaps_do_not_hide_columns_in_the_wrong_units():
     rows = normal(4, 50, DIM) @ torch.linalg.cholesky(TRUTH).T
+    peer = torch.from_numpy(np.stack([ledoit_wolf(x)[0] for x in rows.numpy()]))
     rows = rows.masked_fill(normal(4, 50, DIM, seed=1) > 0.85, math.nan)
     fit = TestAndOptimizeCovariance(allow_missing=True)(rows, in_units(1e-3)).covariance
-    # Ledoit–Wolf has 44 from the complete rows.
-    assert kl_divergence((zeros(DIM), TRUTH), (zeros(DIM), fit)).mean() < 4
+    ours, from_complete_rows = (kl_divergence((zeros(DIM), TRUTH), (zeros(DIM), x)).mean() for x in (fit, peer))
+    assert ours < from_complete_rows / 12
 
 
 @pytest.mark.parametrize("n", [12, 50])

@@ -26,6 +26,7 @@ from torch_gaussadv import (
     TestAndOptimize,
     TestAndOptimizeCovariance,
     TestAndOptimizeMean,
+    advice_free_samples,
     lower_bounds,
     paper,
 )
@@ -192,7 +193,7 @@ def test_it_is_our_two_corrections_together_that_put_the_sdp_out_of_reach():
 
 
 def test_the_printed_constants_cost_58_times_the_advice_free_count():
-    assert round(paper.mean_samples(500, 0.1, 0.05).testing / 8758) == 58
+    assert round(paper.mean_samples(500, 0.1, 0.05).testing / advice_free_samples("mean", 500)) == 58
     assert paper.Settings(0.5).for_covariance(100, 0.1)[:2] == (10, pytest.approx(0.01))
 
 
