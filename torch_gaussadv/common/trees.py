@@ -1,7 +1,7 @@
 """Make the library's containers behave as torch expects: pytrees that can be moved, collated and detached."""
 
 import functools
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any, NamedTuple, Self
 
 import torch
@@ -91,38 +91,6 @@ def convert(tensor: Tensor, *args: Any, copy: bool = False, memory_format: Any =
     return tensor if moved is source else moved.expand(tensor.shape)
 
 
-def named_tensors(parts: Mapping[str, Any]) -> dict[str, Tensor]:
-    """The tensors among ``parts`` and in their containers, by paths such as ``form/base/matrix``."""
-    named: dict[str, Tensor] = {}
-    for name, part in parts.items():
-        if isinstance(part, TensorTree):
-            named |= {f"{name}/{path}": tensor for path, tensor in named_tensors(part._parts()).items()}
-        elif isinstance(part, Tensor):
-            named[name] = part
-    return named
-
-
-def from_named(tensors: Mapping[str, Tensor], kinds: Sequence[Any]) -> dict[str, Any]:
-    """The inverse of ``named_tensors``. A container is the first of the dataclasses ``kinds`` that fits its parts."""
-    parts: dict[str, Any] = {}
-    nested: dict[str, dict[str, Tensor]] = {}
-    for path, tensor in tensors.items():
-        name, _, rest = path.partition("/")
-        if rest:
-            nested.setdefault(name, {})[rest] = tensor
-        else:
-            parts[name] = tensor
-    return parts | {name: _fitting(from_named(inner, kinds), kinds) for name, inner in nested.items()}
-
-
-def _fitting(parts: dict[str, Any], kinds: Sequence[Any]) -> TensorTree:
-    for kind in kinds:
-        # A field's default is an attribute of its class.
-        if set(parts) == {name for name in kind.__match_args__ if name in parts or not hasattr(kind, name)}:
-            return kind._from_parts(parts)
-    raise TypeError(f"nothing consists of {', '.join(parts)}")
-
-
 class _Layout(NamedTuple):
     names: tuple[str, ...]
     static: tuple[tuple[str, Any], ...]
@@ -145,18 +113,18 @@ def _unflatten(cls: type[TensorTree], children: Iterable[Any], layout: _Layout) 
 
 
 def _collate(batch: Sequence[TensorTree], *, collate_fn_map: Any = None) -> TensorTree:
-    kind = type(batch[0])
-    columns = [tree._parts() for tree in kind._alike(batch)]
-    if any(type(tree) is not kind for tree in batch) or any(column.keys() != columns[0].keys() for column in columns):
-        raise ValueError(f"cannot stack this {kind.__name__} with one that has other parts")
+    cls = type(batch[0])
+    columns = [tree._parts() for tree in cls._alike(batch)]
+    if any(type(tree) is not cls for tree in batch) or any(column.keys() != columns[0].keys() for column in columns):
+        raise ValueError(f"cannot stack this {cls.__name__} with one that has other parts")
     parts = {}
     for name in columns[0]:
         values = [column[name] for column in columns]
         if all(map(_is_static, values)) and all(value == values[0] for value in values):
             parts[name] = values[0]
         elif any(_is_static(value) and not isinstance(value, int | float) for value in values):
-            raise ValueError(f"cannot stack values of {kind.__name__} that differ in {name.lstrip('_')}")
+            raise ValueError(f"cannot stack values of {cls.__name__} that differ in {name.lstrip('_')}")
         else:
             values = [as_tensor(float(value), name) if _is_static(value) else value for value in values]
             parts[name] = collate(values, collate_fn_map=collate_fn_map)
-    return kind._from_parts(parts)
+    return cls._from_parts(parts)

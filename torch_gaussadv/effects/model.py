@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 from torch import Tensor
 
+from ..common.codec import from_named, named_tensors
 from ..common.labels import reorder
 from ..common.private import pytree
 from ..common.trees import Shared
@@ -29,13 +30,13 @@ class Shapes(NamedTuple):
 
 
 class Kinds(NamedTuple):
-    """The kinds of group, along a first axis.
+    """The components of a mixture over groups, along a first axis.
 
     Attributes:
-        shapes, scales: a kind's covariance is its scale times its shape, whose average variance is 1.
+        shapes, scales: a component's covariance is its scale times its shape, whose average variance is 1.
         errors: the average error of its advised means, along the first b directions.
         dof: the degrees of freedom behind its shape.
-        shares: how common it is.
+        shares: its mixture weight.
     """
 
     shapes: Shapes
@@ -88,15 +89,16 @@ class Hierarchy(NamedTuple):
 
 
 class Settings(NamedTuple):
-    """The numbers that are tuned on held-out groups. A worth is a number of rows.
+    """The numbers that are tuned on held-out groups. A ``worth`` is a prior sample size.
 
     Attributes:
-        shape_worth, scale_worth, column_worth: of a kind's shape, its scale and its columns' scales, against a group.
+        shape_worth, scale_worth, column_worth: of a mixture component's shape, its scale and its columns' scales,
+            against a group's rows.
         inflation: a factor on the prior's covariance.
         pooled_share: how far the pooled shape replaces the advised one.
-        kind_worth: of that common shape, against a kind's own.
-        kind_width: the share of the errors' variance that lies within the kinds.
-        location_evidence: the exponent on the likelihood of a group's mean, when its kind is sought.
+        kind_worth: of that common shape, against a component's own.
+        kind_width: the share of the errors' variance that lies within the components.
+        location_evidence: the exponent on the likelihood of a group's mean, in the components' responsibilities.
     """
 
     shape_worth: Tensor
@@ -145,19 +147,7 @@ class HeldOutScores(NamedTuple):
         return table[0] + steps @ table.diff(dim=0)
 
 
-class _Parts(NamedTuple):
-    structure: Hierarchy
-    settings: Settings
-    scores: HeldOutScores
-
-
-def _by_name(parts: dict[str, Any]) -> dict[str, Tensor]:
-    """Nested named tuples as one mapping."""
-    named: dict[str, Tensor] = {}
-    for name, part in parts.items():
-        inner = {"": part} if isinstance(part, Tensor) else _by_name(part._asdict())
-        named |= {f"{name}/{key}".removesuffix("/"): tensor for key, tensor in inner.items()}
-    return named
+_STORED_TYPES = (Hierarchy, Shapes, Kinds, Spreads, Settings, HeldOutScores, ByColumn)
 
 
 class ErrorModel(Shared):
@@ -169,7 +159,7 @@ class ErrorModel(Shared):
         self.scores = scores
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update(vars(ErrorModel.from_tensors(_by_name(state))))
+        vars(self).update(vars(ErrorModel.from_tensors(named_tensors(state))))
 
     @property
     def dim(self) -> int:
@@ -177,19 +167,14 @@ class ErrorModel(Shared):
 
     def tensors(self) -> dict[str, Tensor]:
         """Everything, by names such as ``structure/pooled/block``."""
-        return _by_name(vars(self))
+        return named_tensors(vars(self))
 
     @staticmethod
     def from_tensors(stored: Mapping[str, Tensor]) -> "ErrorModel":
-        """The inverse of ``tensors``, for those of any release."""
-        tensors = version_1.migrated(stored)
-
-        def build(kind: Any, prefix: str) -> Any:
-            if kind is Tensor:
-                return tensors[prefix.removesuffix("/")]
-            return kind(*(build(part, f"{prefix}{name}/") for name, part in kind.__annotations__.items()))
-
-        return ErrorModel(*build(_Parts, ""))
+        """The inverse of ``tensors``, for those of any release. Other names are ignored."""
+        paths = ("structure/", "settings/", "scores/")
+        tensors = {name: x for name, x in version_1.migrated(stored).items() if name.startswith(paths)}
+        return ErrorModel(**from_named(tensors, _STORED_TYPES))
 
     def map(self, function: Callable[[Tensor], Tensor]) -> "ErrorModel":
         return ErrorModel(**pytree.tree_map(function, vars(self)))
