@@ -82,7 +82,7 @@ def gain_or_reason(
     free, fitness = AdviceFree(draws, folds, robust).at(n)
     if fitness.reason is not None:
         return fitness.reason
-    gains = (free - draws.losses(with_advice(advice, estimator)))[~fitness.wild]
+    gains = (free - draws.score(with_advice(advice, estimator)).loss)[~fitness.wild]
     if not gains.isfinite().all():
         return "an estimate from some of the rows is singular"
     noise = UnitNoise(folds[~fitness.wild])

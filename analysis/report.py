@@ -1,7 +1,7 @@
 """Whether the advice helped, column by column, on rows that are held out of each group."""
 
 import math
-from typing import NamedTuple
+from collections.abc import Iterator
 
 import numpy as np
 import pandas as pd
@@ -10,9 +10,11 @@ from scipy import special
 from torch import Tensor
 
 from torch_gaussadv.common.seeding import seeded
+from torch_gaussadv.data.episodes import RowEpisodes
+from torch_gaussadv.data.outcomes import Prediction, Splits, score
 from torch_gaussadv.tables.grouping import as_groups
 from torch_gaussadv.tables.samples import Needs
-from torch_gaussadv.training.evaluation.held_rows import Draws, Picked, all_but_a_fifth
+from torch_gaussadv.training.evaluation.held_rows import Draws, all_but_a_fifth
 from torch_gaussadv.training.evaluation.noise import UnitNoise
 
 from .across import LEAST_GROUPS
@@ -32,21 +34,13 @@ _ENOUGH_MEANS = 6000
 _FEWEST_GROUPS = 24
 
 
-class _Outcomes(NamedTuple):
-    """By group and column: the squared errors over the estimated variance, and the share of intervals that held."""
-
-    error: Tensor
-    plain_error: Tensor
-    coverage: Tensor
-
-
-def _covered(fitter: Fitter, part: Part, held: Picked) -> Tensor:
-    """The mean of the ``held`` rows stands in for the truth, so the interval is widened by its noise."""
+def _covered(fitter: Fitter, part: Part, episodes: RowEpisodes) -> Tensor:
+    """The mean of the query rows stands in for the truth, so the interval is widened by its noise."""
     scales = fitter.advised.scales
-    shares = cell_weights(held.rows, held.weights)
+    shares = cell_weights(episodes.query, episodes.query_weights)
     count = shares.sum(-2).square() / shares.square().sum(-2)
     centre, (low, high), lift = margins(scales, part.estimate, part.own, LEVEL)
-    miss = scales.apply(average(held.rows, shares)) + lift / count - centre
+    miss = scales.apply(average(episodes.query, shares)) + lift / count - centre
     # A new row's variance also holds the mean's error, which the interval stands for.
     variance = part.estimate.variance * part.own.cells / (part.own.cells + 1)
     noise = float(special.ndtri((1 + LEVEL) / 2)) * (variance / count).sqrt()
@@ -54,20 +48,14 @@ def _covered(fitter: Fitter, part: Part, held: Picked) -> Tensor:
     return holds.double().where(miss.isfinite() & (high - low).isfinite(), math.nan)
 
 
-def _outcomes(fitter: Fitter, draws: Draws, positions: np.ndarray) -> _Outcomes:
+def _predictions(fitter: Fitter, draws: Draws, positions: np.ndarray) -> Iterator[tuple[Splits, Prediction]]:
     """``positions`` are those of the drawn groups in the table."""
-    shape = (len(draws.owner), len(fitter.advised.samples.columns))
-    outcomes = _Outcomes(*torch.full((len(_Outcomes._fields), *shape), math.nan, dtype=torch.float64, device="cpu"))
     for advisor, groups in fitter.batches():
-        chosen = torch.from_numpy(np.isin(positions, groups))
-        for index in draws.parts(chosen) if chosen.any() else ():
-            support, owner = draws.support(draws=index), draws.owner[index]
-            part = fitter.fit(advisor, positions[owner.numpy()], support.rows, support.weights)
-            # The variance of all of a tiny group's rows would weigh most where the held-out one lies near the others.
-            errors = (x / part.own.deviation.square() for x in draws.squared_errors(part.own.mean, support, owner))
-            outcomes.error[index], outcomes.plain_error[index] = errors
-            outcomes.coverage[index] = _covered(fitter, part, draws.held(index))
-    return _Outcomes(*map(draws.by_group, outcomes))
+        for splits in draws.splits(chosen=torch.from_numpy(np.isin(positions, groups))):
+            episodes = splits.episodes
+            part = fitter.fit(advisor, positions[splits.owner.numpy()], episodes.support, episodes.support_weights)
+            coverage = _covered(fitter, part, episodes)
+            yield splits, Prediction(part.own.mean, row_variance=part.own.deviation.square(), coverage=coverage)
 
 
 def _verdicts(low: Tensor, high: Tensor, error: Tensor) -> list[str]:
@@ -101,10 +89,15 @@ def column_report(fitter: Fitter, estimated: np.ndarray, unit: str | None, seed:
         groups = groups.select(chosen)
         repeats = min(int(groups.sizes.max()), _FOLDS)
         draws = Draws(groups, all_but_a_fifth(groups.sizes), repeats, seed, weights=weights)
-        outcomes, noise = _outcomes(fitter, draws, positions), UnitNoise(groups.units)
-        ratio = noise.resample(outcomes.error) / noise.resample(outcomes.plain_error)
+        outcomes, noise = score(_predictions(fitter, draws, positions)), UnitNoise(groups.units)
+        # The variance of all of a tiny group's rows would weigh most where the held-out one lies near the others.
+        advised, plain = (
+            outcomes.by_group(squares / outcomes.row_variance, len(groups))
+            for squares in (outcomes.squared_errors(), outcomes.plain_squared_errors())
+        )
+        ratio = noise.resample(advised) / noise.resample(plain)
         error, low, high = noise.limits(ratio).clamp_min(0).sqrt().where(draws.variance.any(0), math.nan)
-        coverage = outcomes.coverage.nanmean(0)
+        coverage = outcomes.by_group(outcomes.coverage, len(groups)).nanmean(0)
     verdicts = _verdicts(low, high, error)
     if fitter.advised.source is None:
         error = low = high = torch.ones_like(error)

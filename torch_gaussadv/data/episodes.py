@@ -76,7 +76,7 @@ class Episodes:
 
 
 class RowEpisodes:
-    """Episodes that keep their rows, for wide groups and for calibration. Weights of 0 pad the shorter ones.
+    """Episodes that keep their rows, for wide groups and for held-out scores. Weights of 0 pad the shorter ones.
 
     Attributes:
         support, query: (T, n, d) and (T, m, d), different rows of one group.
@@ -114,6 +114,11 @@ class RowEpisodes:
     def to(self, device: torch.device | str, **_: Any) -> "RowEpisodes":
         return RowEpisodes(**{name: place(tensor, device) for name, tensor in vars(self).items()})
 
+    def query_average(self, values: Tensor) -> Tensor:
+        """The weighted mean of ``values`` (T, m), one for each query row."""
+        weights = self.query_weights
+        return (values * weights).where(weights > 0, 0).sum(-1) / weights.sum(-1)
+
     def loss(self, gaussian: Gaussian) -> Tensor:
         """The negative log-likelihood per query row, (T,)."""
-        return -(gaussian.log_prob(precise(self.query)) * self.query_weights).sum(-1) / self.query_weights.sum(-1)
+        return -self.query_average(gaussian.log_prob(precise(self.query)))

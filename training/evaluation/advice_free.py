@@ -80,8 +80,8 @@ def find_copy(groups: Groups) -> str | None:
 def _still_columns(draws: Draws, n: int) -> Tensor:
     """(D, d): the columns that do not vary in a draw's support."""
     parts = []
-    for part in draws.parts():
-        rows = draws.support(n, part).rows
+    for episodes, _, _ in draws.splits(n):
+        rows = episodes.support
         parts.append(rows.nan_to_num(-math.inf).amax(1) <= rows.nan_to_num(math.inf).amin(1))
     return torch.cat(parts)
 
@@ -89,11 +89,10 @@ def _still_columns(draws: Draws, n: int) -> Tensor:
 def _yardstick(draws: Draws) -> Tensor:
     """Each draw's loss under independent columns with the whole group's means and variances. It cannot collapse."""
     parts = []
-    for part in draws.parts():
-        held = draws.held(part)
-        mean, variance = (x[draws.owner[part], None] for x in (draws.mean, draws.variance))
-        cells = (held.rows - mean).square() / variance + (math.tau * variance).log()
-        parts.append(held.average(cells.nansum(-1) / 2))
+    for episodes, owner, _ in draws.splits(0):
+        mean, variance = draws.mean[owner, None], draws.variance[owner, None]
+        cells = (episodes.query - mean).square() / variance + (math.tau * variance).log()
+        parts.append(episodes.query_average(cells.nansum(-1) / 2))
     return torch.cat(parts)
 
 
@@ -137,7 +136,7 @@ class AdviceFree:
         estimators: list[Estimator] = [self._own_fit]
         if not (self._has_gaps or self._robust) and (draws.weights == 1).all() and (draws.n_support >= n).all():
             estimators.append(self._ledoit_wolf)
-        return torch.stack([self._means(draws.losses(estimator, n)) for estimator in estimators])
+        return torch.stack([self._means(draws.score(estimator, n).loss) for estimator in estimators])
 
     def _reason(self, n: int, still: Tensor, excess: Tensor, is_singular: Tensor) -> str | None:
         """From the cases that are not wild."""

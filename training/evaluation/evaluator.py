@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 import torch
@@ -11,12 +12,14 @@ from torch_gaussadv.advice import Advice
 from torch_gaussadv.common.tensors import place
 from torch_gaussadv.data.episodes import move, take
 from torch_gaussadv.data.groups import Groups
+from torch_gaussadv.data.outcomes import Outcomes
+from torch_gaussadv.effects.fitting.spreads import group_variances
 from torch_gaussadv.modules import TestAndOptimize
 
 from ..fitting.estimators import EstimatorModule, choose_estimator, paper_count, refuse_paper
 from ..fitting.losses import for_estimator
 from .advice_free import AdviceFree, Fitness
-from .held_rows import DEFAULT_MEMORY_MB, Draws, Estimator, Scores
+from .held_rows import DEFAULT_MEMORY_MB, Draws, Estimator
 
 
 class Errors(NamedTuple):
@@ -53,10 +56,6 @@ def choose_for_groups(estimator: EstimatorModule | None, groups: Groups, sizes: 
     return estimator
 
 
-def _over_columns(errors: Tensor) -> Tensor:
-    return errors.nanmean(-1).nan_to_num(0, math.inf)
-
-
 class Evaluator:
     """Judges any advice on the same draws from the ``tested`` groups, which have more rows than the last of ``sizes``.
 
@@ -81,30 +80,38 @@ class Evaluator:
         is_seen = groups.cells.any(0).all()
         filled = groups.complete_rows if is_seen else table.complete_rows[tested.repeat_interleave(table.sizes)]
         self.draws = Draws(groups, self.sizes[-1], repeats, seed, filled=filled, memory_mb=memory_mb)
-        self._everyone = torch.ones(len(groups), dtype=torch.bool, device="cpu")
+        # NaN in a column that varies in no group.
+        self._variances = group_variances(replace(groups, rows=filled)).where(self.draws.variance.any(0), math.nan)
         # The plain mean of n rows has this error over n, on average over all draws.
-        self._spread = _over_columns(self.draws.relative(self.draws.variance, self._everyone))
+        self._spread = self._relative(self.draws.variance)
 
-    def _steadied(self, scores: Scores, n: int, chosen: Tensor) -> Tensor:
-        """The mean's error less the luck of the draw, which the plain mean's shows, as its expectation is known."""
-        errors = _over_columns(scores.mean_error)
+    def _relative(self, squares: Tensor, owner: Tensor | slice = slice(None)) -> Tensor:
+        """The mean of ``squares`` (B, d) over each group's moderated variances, so that no one scale decides."""
+        return (squares / self._variances[owner]).nanmean(-1).nan_to_num(0, math.inf)
+
+    def _mean_errors(self, outcomes: Outcomes, n: int) -> Tensor:
+        """With the plain mean's error, whose expectation is known, as a control variate."""
+        owner = outcomes.owner
+        errors = self._relative(outcomes.squared_errors(), owner)
         if n == 0:
-            return errors
-        luck = _over_columns(scores.plain_error) - self._spread[chosen].repeat(self.draws.repeats) / n
-        centred = luck - luck.mean()
+            # These are against the group's own mean, and include its noise.
+            return errors - (self._spread / self.draws.groups.sizes)[owner]
+        control = self._relative(outcomes.plain_squared_errors(), owner) - self._spread[owner] / n
+        centred = control - control.mean()
         slope = ((errors * centred).sum() / centred.square().sum()).nan_to_num(0).clamp(0, 1)
-        return errors - slope * luck
+        return errors - slope * control
 
     def advised(self, advice: Advice, chosen: Tensor | None = None) -> Errors:
         """With ``advice`` for each group, on all of them or on those that the mask ``chosen`` marks."""
-        chosen = self._everyone if chosen is None else chosen
         estimator = with_advice(advice, self.module)
+        n_groups = len(self.draws.groups)
         losses, errors = [], []
         for n in self.sizes:
-            scores = self.draws.score(estimator, n, chosen)
-            losses.append(scores.loss)
-            errors.append(self._steadied(scores, n, chosen))
-        return Errors(*(self.draws.by_group(torch.stack(x, -1)) for x in (losses, errors)))
+            outcomes = self.draws.score(estimator, n, chosen)
+            losses.append(outcomes.by_group(outcomes.loss, n_groups))
+            errors.append(outcomes.by_group(self._mean_errors(outcomes, n), n_groups))
+        kept = slice(None) if chosen is None else chosen
+        return Errors(torch.stack(losses, -1)[kept], torch.stack(errors, -1)[kept])
 
     def advice_free(self) -> tuple[Errors, list[Fitness]]:
         """The errors without advice, and at each size whether their likelihood can be compared with."""
@@ -116,4 +123,4 @@ class Evaluator:
     def advice_error(self, advice: Advice) -> Tensor:
         """The squared distance of each advised mean from its group's own, (G,), in the units of ``Errors.mean``."""
         offsets = advice.mean.detach().cpu() - self.draws.mean
-        return _over_columns(self.draws.relative(offsets.square(), self._everyone))
+        return self._relative(offsets.square())

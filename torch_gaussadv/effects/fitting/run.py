@@ -22,7 +22,6 @@ from ..calibration import Calibration
 from ..model import ErrorModel, HeldOutScores, Hierarchy, Settings
 from .gaps import informative, without_gaps
 from .scores import take_scores
-from .spreads import group_variances
 from .structure import learn_structure
 from .trials import Fold, Trial, select, select_covariance, spread_over_groups
 from .tuning import tune
@@ -123,13 +122,12 @@ def _folds(
 ) -> list[Fold]:
     typical = groups.sizes[groups.sizes > 1].median()
     sizes = [n for n in _SIZES if (n + 1 if n <= _FEW else 2 * n) <= typical]
-    variances = group_variances(groups)
     folds = []
     for held in groups.folds(_FOLDS, seed):
         others = groups.select(~held)
         advice = _completed(others, mean, covariance)
         structure = learn_structure(others, select(advice, ~held), corrected)
-        folds.append(Fold(structure, groups.select(held), select(advice, held), variances[held], sizes))
+        folds.append(Fold(structure, groups.select(held), select(advice, held), held.nonzero()[:, 0], sizes))
     return folds
 
 
@@ -228,7 +226,8 @@ def examine(
         folds = [fold._replace(advice=fold.structure.correct(fold.advice)) for fold in folds]
         tick(1)
         settings, loss = tune(list(_trials(folds, count, generator)), len(groups.units.unique()), tick)
-        scores = take_scores(folds, settings, min(max(count, len(groups)), _MOST_SCORED * count), generator, tick)
+        n_scored = min(max(count, len(groups)), _MOST_SCORED * count)
+        scores = take_scores(groups, folds, settings, n_scored, generator, tick)
     return Findings(
         groups, mean, covariance, corrected, settings, scores, groups.columns or advised_columns(advice), loss
     )

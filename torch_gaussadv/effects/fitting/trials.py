@@ -7,11 +7,11 @@ from torch import Tensor
 
 from ...common.tensors import constant
 from ...data.groups import Groups
+from ...data.outcomes import Prediction, Splits
 from ...data.rows import Rows, deal
 from ...gaussians.covariance import Covariance, Full
 from ...gaussians.gaussian import Gaussian
 from ...gaussians.whitening import Whitening
-from ...optimizers.fit import Belief
 from ...problems.ties import with_spare_variance
 from ..components import KindPriors
 from ..mean import MeanModel
@@ -22,13 +22,13 @@ from ..posterior import CalibratedRows
 class Fold(NamedTuple):
     """Held-out ``groups`` and their ``advice``, with the ``structure`` that the other groups showed.
 
-    ``own_variances`` (G, d) are what their errors are relative to, and ``sizes`` the numbers of rows to try.
+    ``positions`` (G,) are their places among all groups, and ``sizes`` the numbers of rows to try.
     """
 
     structure: Hierarchy
     groups: Groups
     advice: Gaussian[Covariance]
-    own_variances: Tensor
+    positions: Tensor
     sizes: list[int]
 
 
@@ -51,27 +51,31 @@ class Trial:
     """One episode for each entry of ``index``, with ``n`` rows. The fold's advice must have been corrected."""
 
     def __init__(self, fold: Fold, index: Tensor, n: Tensor, generator: torch.Generator) -> None:
-        self.episodes = fold.groups.row_episodes(index, n, generator)
+        episodes = fold.groups.row_episodes(index, n, generator)
+        # The rows are complete and unweighted, so every power of their weights adds up to the group's size.
+        self.splits = Splits(episodes, fold.positions[index], fold.groups.sizes[index, None, None])
         advice = select(fold.advice, index)
-        rows = Rows(self.episodes.support, torch.float64, deal(self.episodes.support_weights))
-        self.rows = with_spare_variance(rows, advice.covariance)
+        rows = Rows(episodes.support, torch.float64, deal(episodes.support_weights))
+        rows = with_spare_variance(rows, advice.covariance)
         # Nothing has been scored yet, so every column follows the model all the way.
         one = rows.values.new_ones(1, 1)
         scores = HeldOutScores(constant(fold.sizes[-1:], one), one, one, ByColumn(*[one] * 4), one, one, one)
-        self.fit = CalibratedRows(self.rows, advice.mean, MeanModel(advice.covariance, fold.structure), scores).fit_both
+        self._fit = CalibratedRows(rows, advice.mean, MeanModel(advice.covariance, fold.structure), scores).fit_both
 
-    def distances(self, fit: Belief) -> Tensor:
-        return fit.gaussian.covariance.mahalanobis(self.episodes.query - fit.gaussian.mean[:, None])
+    def predict(self, kinds: KindPriors) -> Prediction:
+        fit = self._fit(kinds)
+        return Prediction(fit.gaussian.mean, fit.gaussian.covariance, fit.row_variance, fit.mean_variance)
 
     def loss(self, kinds: KindPriors, far: float) -> Tensor:
         """Each episode's negative log-likelihood per held-out row, up to a constant.
 
         Beyond ``far`` times the dimension, its squared distance counts only by its logarithm.
         """
-        fit, weights, far = self.fit(kinds), self.episodes.query_weights, far * self.rows.dim
-        distance = (self.distances(fit) * weights).sum(-1) / weights.sum(-1)
+        gaussian, episodes = self._fit(kinds).gaussian, self.splits.episodes
+        far = far * episodes.dim
+        distance = episodes.query_average(gaussian.covariance.mahalanobis(episodes.query - gaussian.mean[:, None]))
         tamed = distance.clamp_max(far) + far * (distance / far).clamp_min(1).log()
-        return (tamed + fit.gaussian.covariance.log_determinant) / 2
+        return (tamed + gaussian.covariance.log_determinant) / 2
 
 
 def spread_over_groups(fold: Fold, count: int, generator: torch.Generator, more_than: int = 1) -> Tensor:

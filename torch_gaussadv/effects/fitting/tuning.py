@@ -49,7 +49,7 @@ def tune(
         [steps], max_iter=_ITERATIONS, max_eval=_MOST_EVALUATIONS, line_search_fn="strong_wolfe"
     )
     far = max(_FAR_A_UNIT * n_units, _LEAST_FAR)
-    count = sum(len(trial.episodes) for _, trials in folds for trial in trials)
+    count = sum(len(trial.splits.episodes) for _, trials in folds for trial in trials)
     losses = []
 
     def evaluate() -> Tensor:
