@@ -10,6 +10,7 @@ from torch import Tensor
 
 from torch_gaussadv.advice import Advice
 from torch_gaussadv.data.episodes import take
+from torch_gaussadv.data.folds import unit_folds
 from torch_gaussadv.data.groups import Groups
 from torch_gaussadv.effects.fitting.run import LEAST_UNITS, examine, examine_learned
 from torch_gaussadv.predictors import Calibration
@@ -52,9 +53,9 @@ def _calibrated(
     findings = findings._replace(scores=findings.scores._replace(units=findings.scores.units - 1))
     n_folds = min(max(_GROUPS_IN_ALL_FOLDS // len(chosen), _FEWEST_FOLDS), _FOLDS)
     advisors = []
-    for held in chosen.folds(n_folds, training.seed):
-        calibration = findings.select(~torch.isin(findings.groups.units, chosen.units[held])).calibration()
-        advisors.append(Advisor(usable.nonzero()[held, 0].numpy(), functools.partial(_advise, calibration, advice)))
+    for fold in unit_folds(groups, n_folds, training.seed, among=usable):
+        calibration = findings.select(fold.is_outside(findings.groups.units)).calibration()
+        advisors.append(Advisor(fold.positions.numpy(), functools.partial(_advise, calibration, advice)))
     return advisors
 
 

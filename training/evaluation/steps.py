@@ -9,6 +9,7 @@ from tqdm.auto import tqdm
 
 from torch_gaussadv.advice import Advice
 from torch_gaussadv.data.episodes import take
+from torch_gaussadv.data.folds import Fold, group_order, unit_folds
 from torch_gaussadv.data.groups import Groups
 from torch_gaussadv.effects.fitting.run import LEAST_UNITS, calibrate
 from torch_gaussadv.gaussians.low_rank import low_rank_or_matrix
@@ -27,10 +28,6 @@ _CALIBRATION_EFFORT = 0.25
 _PROGRESS_LAYOUT = "{desc} (step {n} of {total})"
 
 
-def _outside(groups: Groups, held: Tensor) -> Tensor:
-    return ~torch.isin(groups.units, groups.units[held])
-
-
 def _is_ready(source: GroupAdvice | Trainer) -> bool:
     """Whether it learns nothing from the other groups, and so needs no folds."""
     return isinstance(source, GroupAdvice) and source.calibrated is not None
@@ -38,22 +35,21 @@ def _is_ready(source: GroupAdvice | Trainer) -> bool:
 
 def choose_folds(
     groups: Groups, tested: Tensor, sources: Mapping[str, GroupAdvice | Trainer], at_once: bool, seed: int
-) -> list[Tensor]:
-    """Masks of the ``tested`` groups, each of whole units."""
+) -> list[Fold]:
+    """Folds of the ``tested`` groups."""
+    single = Fold(groups, tested)
     # Where the test groups are given, pooled advice does without a calibration if it must.
-    needs = {} if at_once and _outside(groups, tested).any() else {POOLED: torch.ones_like(tested)}
+    needs = {} if at_once and single.outside.any() else {POOLED: torch.ones_like(tested)}
     needs |= {name: x.usable for name, x in sources.items() if isinstance(x, GroupAdvice) and x.calibrated is None}
     n_tested = len(groups.units[tested].unique())
     ways = []
     if at_once or n_tested == 1 or _FOLD_COUNTS[0] * n_tested <= len(groups.units.unique()):
-        ways.append([tested])
+        ways.append([single])
     if not at_once and n_tested > 1:
-        chosen = groups.select(tested)
-        for count in _FOLD_COUNTS:
-            ways.append([tested & torch.isin(groups.units, chosen.units[x]) for x in chosen.folds(count, seed)])
+        ways += [unit_folds(groups, count, seed, among=tested) for count in _FOLD_COUNTS]
     for folds in ways:
         spare = {
-            name: min(len(groups.units[usable & _outside(groups, held)].unique()) for held in folds)
+            name: min(len(groups.units[usable & fold.outside].unique()) for fold in folds)
             for name, usable in needs.items()
         }
         if all(count >= LEAST_UNITS for count in spare.values()):
@@ -65,18 +61,18 @@ def choose_folds(
     )
 
 
-def _pooled(groups: Groups, outside: Tensor) -> GroupAdvice:
-    """The average of the groups ``outside`` a fold."""
-    others = groups.select(outside)
+def _pooled(fold: Fold) -> GroupAdvice:
+    """The average of the groups outside it."""
+    others, outside = fold.train(), fold.outside
     raw = Advice(others.mean.mean(0))
     if len(others.units.unique()) >= LEAST_UNITS:
         return GroupAdvice(raw, outside)
     return GroupAdvice(raw, outside, Advice(raw.mean, low_rank_or_matrix(others.pooled_covariance)))
 
 
-def _joined(parts: Sequence[tuple[Tensor, dict[str, Tensor]]]) -> dict[str, Tensor]:
-    """What was measured on each fold, given with the fold's mask, in the order of the groups."""
-    order = torch.cat([held.nonzero()[:, 0] for held, _ in parts]).argsort()
+def _joined(parts: Sequence[tuple[Fold, dict[str, Tensor]]]) -> dict[str, Tensor]:
+    """What was measured on each fold, in the order of the groups."""
+    order = group_order(fold for fold, _ in parts)
     return {key: torch.cat([measured[key] for _, measured in parts])[order] for key in parts[0][1]}
 
 
@@ -103,48 +99,49 @@ class Run:
         fitness = [Fitness(*pair) for pair in zip(tensors["wild"], reasons, strict=True)]
         return Errors(tensors["likelihood"], tensors["mean"]), fitness
 
-    def _fitted(self, source: GroupAdvice | Trainer, outside: Tensor) -> tuple[Advice, Advice]:
-        """Its advice before and after calibration, neither of which has learned from any group but those outside."""
+    def _fitted(self, source: GroupAdvice | Trainer, fold: Fold) -> tuple[Advice, Advice]:
+        """Its advice before and after calibration, both learned outside the ``fold``."""
         groups = self.groups
         if not isinstance(source, GroupAdvice):
-            source = from_predictor(groups, source(groups.select(outside)), groups.features)
+            source = from_predictor(groups, source(fold.train()), groups.features)
             if source.calibrated is None:
                 raise ValueError(
                     "a function must return a calibrated predictor, such as cross_fit(groups, ...).predictor"
                 )
         if source.calibrated is not None:
             return source.raw, source.calibrated
-        usable = source.usable & outside
+        usable = source.usable & fold.outside
         options: dict[str, Any] = {"seed": self.seed, "effort": _CALIBRATION_EFFORT, "progress": False}
         return source.raw, calibrate(groups.select(usable), take(source.raw, usable), **options)(source.raw)
 
-    def _measure(self, source: GroupAdvice | Trainer, held: Tensor) -> dict[str, Tensor]:
-        """The fields of ``Errors``, and the advice's errors, for the tested groups that ``held`` marks."""
+    def _measure(self, source: GroupAdvice | Trainer, fold: Fold) -> dict[str, Tensor]:
+        """The fields of ``Errors``, and the advice's errors, for the groups that the ``fold`` holds out."""
 
         def work() -> Step:
-            raw, advice = (take(x, self.tested) for x in self._fitted(source, _outside(self.groups, held)))
-            chosen = held[self.tested]
+            raw, advice = (take(x, self.tested) for x in self._fitted(source, fold))
+            chosen = fold.held[self.tested]
             errors = self.evaluator.advised(advice, chosen)._asdict()
             before, after = (self.evaluator.advice_error(x)[chosen] for x in (raw, advice))
             return Step(errors | {"advice_error": before, "corrected_error": after})
 
         identity = source if isinstance(source, GroupAdvice) else getattr(source, "fingerprint", None)
         estimator = fingerprint(self.evaluator.module, Groups.kind)
-        return (work() if identity is None else self.store.step(work, identity, held, *estimator)).tensors
+        return (work() if identity is None else self.store.step(work, identity, fold.held, *estimator)).tensors
 
     def all_steps(
-        self, sources: Mapping[str, GroupAdvice | Trainer], folds: Sequence[Tensor], progress: bool
+        self, sources: Mapping[str, GroupAdvice | Trainer], folds: Sequence[Fold], progress: bool
     ) -> tuple[Errors, list[Fitness], dict[str, dict[str, Tensor]]]:
         """The errors without advice, their fitness, and what was measured of each source and of pooled advice."""
-        steps = [(name, x, held) for name, x in sources.items() for held in ([self.tested] if _is_ready(x) else folds)]
-        steps += [(POOLED, _pooled(self.groups, _outside(self.groups, held)), held) for held in folds]
+        single = [Fold(self.groups, self.tested)]
+        steps = [(name, x, fold) for name, x in sources.items() for fold in (single if _is_ready(x) else folds)]
+        steps += [(POOLED, _pooled(fold), fold) for fold in folds]
         parts: dict[str, list] = {name: [] for name, _, _ in steps}
         layout: dict[str, Any] = {"bar_format": _PROGRESS_LAYOUT, "leave": False, "mininterval": 0, "initial": 1}
         hidden = None if progress else True
         with tqdm(desc="estimating without advice", total=len(steps) + 1, disable=hidden, **layout) as bar:
             free, fitness = self._advice_free()
-            for name, source, held in steps:
+            for name, source, fold in steps:
                 bar.set_description_str(f"{'testing' if _is_ready(source) else 'fitting and testing'} {name!r}", False)
                 bar.update()
-                parts[name].append((held, self._measure(source, held)))
+                parts[name].append((fold, self._measure(source, fold)))
         return free, fitness, {name: _joined(x) for name, x in parts.items()}

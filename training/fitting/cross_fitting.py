@@ -13,6 +13,7 @@ from torch import Tensor, nn
 from torch_gaussadv.advice import Advice, Trust, TrustedAdvice
 from torch_gaussadv.common.seeding import seeded
 from torch_gaussadv.data.episodes import take
+from torch_gaussadv.data.folds import Fold, group_order, unit_folds
 from torch_gaussadv.data.groups import Groups, repeated_episodes
 from torch_gaussadv.effects.fitting.run import LEAST_UNITS, MAX_DIM, examine
 from torch_gaussadv.gaussians.gaussian import Gaussian
@@ -96,27 +97,27 @@ def _reliance(groups: Groups, start: Advice, learned: Advice) -> Tensor:
     return torch.tensor([on_mean, on_covariance], device="cpu")
 
 
-def _advice_for(groups: Groups, held: Tensor, predictor: nn.Module) -> Advice:
-    """A mean and a covariance for each group that ``held`` marks."""
+def _advice_for(fold: Fold, predictor: nn.Module) -> Advice:
+    """A mean and a covariance for each held-out group."""
+    groups, held = fold
     mean, covariance = learned_part("joint", predict(predictor, groups.features[held]), Advice(groups.mean))
     batch = (int(held.sum()),)
     form = Gaussian.of((mean, covariance)).covariance.expand(batch)
     return Advice(mean.expand(*batch, -1), low_rank_or_matrix(form))
 
 
-def _in_order(folds: Sequence[Tensor], parts: Sequence[Advice]) -> Advice:
+def _in_order(folds: Sequence[Fold], parts: Sequence[Advice]) -> Advice:
     """From the advice for each fold to that for each group."""
     if all(isinstance(part.covariance, LowRank) for part in parts):
         rank = max(part.covariance.factor.shape[-1] for part in parts)
         parts = [Advice(mean, covariance.with_rank(rank)) for mean, covariance in parts]
-    order = torch.cat([held.nonzero()[:, 0] for held in folds]).argsort()
-    return Advice(*take(join(parts), order)).to("cpu").to(torch.float64)
+    return Advice(*take(join(parts), group_order(folds))).to("cpu").to(torch.float64)
 
 
 @torch.no_grad()
-def _held_out_advice(groups: Groups, folds: Sequence[Tensor], predictors: Sequence[nn.Module]) -> Advice:
+def _held_out_advice(folds: Sequence[Fold], predictors: Sequence[nn.Module]) -> Advice:
     """Each group's advice from the predictor that did not train on its fold."""
-    return _in_order(folds, [_advice_for(groups, *pair) for pair in zip(folds, predictors, strict=True)])
+    return _in_order(folds, [_advice_for(*pair) for pair in zip(folds, predictors, strict=True)])
 
 
 def _with_fitting_head(member: nn.Module, groups: Groups) -> nn.Module:
@@ -139,11 +140,11 @@ def _regression(groups: Groups, source: Any, seed: int, start: bool = False) -> 
     return regression.predictor(source)
 
 
-def _fold_options(fit_options: dict[str, Any], fold: int) -> dict[str, Any]:
+def _fold_options(fit_options: dict[str, Any], number: int) -> dict[str, Any]:
     # One fold that gains nothing is usual. What counts is what all of them confirm.
     fit_options = {"warn": False, **fit_options}
     folder = fit_options.get("checkpoint_dir")
-    return fit_options if folder is None else fit_options | {"checkpoint_dir": Path(folder) / f"fold{fold}"}
+    return fit_options if folder is None else fit_options | {"checkpoint_dir": Path(folder) / f"fold{number}"}
 
 
 def train_ensemble(
@@ -172,7 +173,7 @@ def train_ensemble(
     groups.require_repeats("training")
     chosen = choose_for_training(estimator, groups.kind, groups.dim)
     require_nothing_to_learn(chosen, "cross-fitting")
-    folds = groups.folds(n_folds, seed)
+    folds = unit_folds(groups, n_folds, seed)
     fold_seeds = range(n_folds * seed, n_folds * seed + len(folds))
     members = list[nn.Module]()
     if callable(make_predictor) and not is_estimator(make_predictor):
@@ -180,16 +181,16 @@ def train_ensemble(
     sources: Sequence[Any] = members or [make_predictor] * len(folds)
     ensemble = Ensemble(members, pooled_predictor(groups), regression=_regression(groups, sources[0], seed))
     starts = []
-    for fold, (held, source, fold_seed) in enumerate(zip(folds, sources, fold_seeds, strict=True)):
-        others = groups.select(~held)
+    for number, (fold, source, fold_seed) in enumerate(zip(folds, sources, fold_seeds, strict=True)):
+        others = fold.train()
         starts.append(_regression(others, source, seed, start=True) or pooled_predictor(others))
         if members:
-            data = TaskDataModule(others, groups.select(held), n_support=n_support, seed=fold_seed)
-            fit(source, data, estimator=estimator, device=device, **_fold_options(fit_options, fold))
+            data = TaskDataModule(others, fold.test(), n_support=n_support, seed=fold_seed)
+            fit(source, data, estimator=estimator, device=device, **_fold_options(fit_options, number))
             source.cpu()
-    held_out = _held_out_advice(groups, folds, starts)
+    held_out = _held_out_advice(folds, starts)
     if members:
-        learned = _held_out_advice(groups, folds, members)
+        learned = _held_out_advice(folds, members)
         ensemble.reliance.copy_(_reliance(groups, held_out, learned))
         held_out = mix(held_out, learned, ensemble.reliance)
         if ensemble.regression is None and not ensemble.reliance.any():
@@ -209,9 +210,10 @@ def train_on_some(groups: Groups, chosen: Tensor, training: Training) -> CrossFi
         fitted = train_ensemble(some, with_trust=False, **training.arguments(some))
     if chosen.all():
         return fitted
+    rest = Fold(groups, ~chosen)
     with torch.no_grad():
-        parts = [fitted.held_out, _advice_for(groups, ~chosen, fitted.predictor)]
-    return replace(fitted, held_out=_in_order([chosen, ~chosen], parts))
+        parts = [fitted.held_out, _advice_for(rest, fitted.predictor)]
+    return replace(fitted, held_out=_in_order([Fold(groups, chosen), rest], parts))
 
 
 def calibrated_predictor(groups: Groups, fitted: CrossFit, seed: int, progress: bool) -> Ensemble:

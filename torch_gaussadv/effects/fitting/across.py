@@ -3,12 +3,12 @@
 from dataclasses import replace
 from typing import Any
 
-import torch
 from tqdm.auto import tqdm
 
 from ...advice import Advice, advised_columns
 from ...common.checks import require
 from ...data.episodes import take
+from ...data.folds import group_order, unit_folds
 from ...estimate import Estimate
 from ...gaussians.low_rank import low_rank_or_matrix
 from ...modules import TestAndOptimize
@@ -37,8 +37,8 @@ def cross_estimate(
     if n_folds < 2:
         raise ValueError(f"n_folds must be at least 2, not {n_folds}")
     require_units(groups, LEAST_UNITS + 1)
-    folds = groups.folds(n_folds, seed)
-    if min(groups.select(~held).repeated_units for held in folds) < LEAST_UNITS:
+    folds = unit_folds(groups, n_folds, seed)
+    if min(fold.train().repeated_units for fold in folds) < LEAST_UNITS:
         raise ValueError(f"{n_folds} folds leave fewer than {LEAST_UNITS} units to calibrate on; take more folds")
     require(groups.cells.any(-1), "there are no samples (n = 0){}: every cell of that group is missing")
     columns = groups.columns or advised_columns(advice)
@@ -48,15 +48,14 @@ def cross_estimate(
     options.setdefault("allow_missing", True)
     estimator = TestAndOptimize(**options)
     estimates = []
-    for held in tqdm(
+    for fold in tqdm(
         folds, "calibrating", unit="fold", delay=PATIENCE, leave=False, disable=None if progress else True
     ):
-        earlier, own = (None if advice is None else take(advice, mask) for mask in (~held, held))
+        earlier, own = (None if advice is None else take(advice, mask) for mask in (fold.outside, fold.held))
         try:
-            calibration = calibrate(groups.select(~held), earlier, seed=seed, effort=effort, progress=False)
+            calibration = calibrate(fold.train(), earlier, seed=seed, effort=effort, progress=False)
         except ValueError as error:
             raise ValueError(f"with the groups of one fold left out, {error}") from None
-        part = groups.select(held)
+        part = fold.test()
         estimates.append(estimator(list(part.rows.split(part.sizes.tolist())), calibration(own)))
-    order = torch.cat([held.nonzero()[:, 0] for held in folds]).argsort()
-    return replace(join(estimates)[order], columns=columns)
+    return replace(join(estimates)[group_order(folds)], columns=columns)

@@ -13,6 +13,7 @@ from ...advice import Advice, advised_columns
 from ...common.labels import Labels, find_order, reorder
 from ...common.seeding import seeded
 from ...common.tensors import full_precision, read_aligned
+from ...data.folds import unit_folds
 from ...data.groups import Groups
 from ...gaussians.covariance import Covariance
 from ...gaussians.gaussian import Gaussian
@@ -23,7 +24,7 @@ from ..model import ErrorModel, HeldOutScores, Hierarchy, Settings
 from .gaps import informative, without_gaps
 from .scores import take_scores
 from .structure import learn_structure
-from .trials import Fold, Trial, select, select_covariance, spread_over_groups
+from .trials import FittedFold, Trial, select, select_covariance, spread_over_groups
 from .tuning import tune
 
 LEAST_UNITS = 3
@@ -119,19 +120,19 @@ def _select_advice(
 
 def _folds(
     groups: Groups, mean: Tensor | None, covariance: Covariance | None, seed: int, corrected: bool
-) -> list[Fold]:
+) -> list[FittedFold]:
     typical = groups.sizes[groups.sizes > 1].median()
     sizes = [n for n in _SIZES if (n + 1 if n <= _FEW else 2 * n) <= typical]
     folds = []
-    for held in groups.folds(_FOLDS, seed):
-        others = groups.select(~held)
+    for fold in unit_folds(groups, _FOLDS, seed):
+        others = fold.train()
         advice = _completed(others, mean, covariance)
-        structure = learn_structure(others, select(advice, ~held), corrected)
-        folds.append(Fold(structure, groups.select(held), select(advice, held), held.nonzero()[:, 0], sizes))
+        structure = learn_structure(others, select(advice, fold.outside), corrected)
+        folds.append(FittedFold(structure, fold.test(), select(advice, fold.held), fold.positions, sizes))
     return folds
 
 
-def _correction_harms(folds: Sequence[Fold]) -> bool:
+def _correction_harms(folds: Sequence[FittedFold]) -> bool:
     """Whether it spoils the held-out means, as when few groups span only some of the directions that matter."""
     before, after = [], []
     for fold in folds:
@@ -147,7 +148,9 @@ def _episode_count(n_groups: int, dim: int, effort: float) -> int:
     return max(math.ceil(effort * usual), min(usual, least))
 
 
-def _trials(folds: Sequence[Fold], count: int, generator: torch.Generator) -> Iterator[tuple[Hierarchy, list[Trial]]]:
+def _trials(
+    folds: Sequence[FittedFold], count: int, generator: torch.Generator
+) -> Iterator[tuple[Hierarchy, list[Trial]]]:
     n_groups = sum(len(fold.groups) for fold in folds)
     for fold in folds:
         index = spread_over_groups(fold, math.ceil(count * len(fold.groups) / n_groups), generator)

@@ -16,7 +16,7 @@ from ..components import KindPriors
 from ..mean import partly_pulled
 from ..model import ByColumn, HeldOutScores, Settings
 from .spreads import group_variances
-from .trials import Fold, Trial, spread_over_groups
+from .trials import FittedFold, Trial, spread_over_groups
 
 # A quantile is taken from at most this many scores.
 _MOST_SCORES = 2**20
@@ -80,7 +80,7 @@ def _widths(scores: Tensor, units: Tensor, n_units: int) -> tuple[Tensor, Tensor
 
 
 def _report(
-    outcomes: Outcomes, folds: Sequence[Fold], units: Tensor, variances: Tensor, n: int, n_units: int
+    outcomes: Outcomes, folds: Sequence[FittedFold], units: Tensor, variances: Tensor, n: int, n_units: int
 ) -> tuple[Tensor, Tensor]:
     """Each column's error over the plain mean's and its coverage, with shares and widths from the other folds."""
     shares, limits = torch.ones_like(outcomes.shift), torch.full_like(outcomes.shift, torch.inf)
@@ -99,7 +99,7 @@ def _report(
 
 
 def _predictions(
-    folds: Sequence[Fold], kinds: Sequence[KindPriors], n: int, count: int, generator: torch.Generator
+    folds: Sequence[FittedFold], kinds: Sequence[KindPriors], n: int, count: int, generator: torch.Generator
 ) -> Iterator[tuple[Splits, Prediction]]:
     """For about ``count`` episodes of ``n`` rows."""
     usable = [int((fold.groups.sizes > n).sum()) for fold in folds]
@@ -113,7 +113,7 @@ def _predictions(
 @torch.no_grad()
 def take_scores(
     groups: Groups,
-    folds: Sequence[Fold],
+    folds: Sequence[FittedFold],
     settings: Settings,
     count: int,
     generator: torch.Generator,

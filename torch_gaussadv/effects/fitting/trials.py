@@ -19,7 +19,7 @@ from ..model import ByColumn, HeldOutScores, Hierarchy
 from ..posterior import CalibratedRows
 
 
-class Fold(NamedTuple):
+class FittedFold(NamedTuple):
     """Held-out ``groups`` and their ``advice``, with the ``structure`` that the other groups showed.
 
     ``positions`` (G,) are their places among all groups, and ``sizes`` the numbers of rows to try.
@@ -50,7 +50,7 @@ def select(advice: Gaussian[Covariance], index: Tensor) -> Gaussian[Covariance]:
 class Trial:
     """One episode for each entry of ``index``, with ``n`` rows. The fold's advice must have been corrected."""
 
-    def __init__(self, fold: Fold, index: Tensor, n: Tensor, generator: torch.Generator) -> None:
+    def __init__(self, fold: FittedFold, index: Tensor, n: Tensor, generator: torch.Generator) -> None:
         episodes = fold.groups.row_episodes(index, n, generator)
         # The rows are complete and unweighted, so every power of their weights adds up to the group's size.
         self.splits = Splits(episodes, fold.positions[index], fold.groups.sizes[index, None, None])
@@ -78,7 +78,7 @@ class Trial:
         return (tamed + gaussian.covariance.log_determinant) / 2
 
 
-def spread_over_groups(fold: Fold, count: int, generator: torch.Generator, more_than: int = 1) -> Tensor:
+def spread_over_groups(fold: FittedFold, count: int, generator: torch.Generator, more_than: int = 1) -> Tensor:
     """The indices of ``count`` episodes that take the groups of ``more_than`` that many rows in turn."""
     (usable,) = (fold.groups.sizes > more_than).nonzero(as_tuple=True)
     if len(usable) == 0:
