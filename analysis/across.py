@@ -46,15 +46,13 @@ def _calibrated(
     chosen = groups.select(usable)
     own = None if advice is None else take(advice, usable)
     how = training.seed, _EFFORT, training.progress, correct
-    findings = (
-        examine(chosen, own, *how) if own is None or own.covariance is None else examine_learned(chosen, own, *how)
-    )
+    fit = examine(chosen, own, *how) if own is None or own.covariance is None else examine_learned(chosen, own, *how)
     # A group's own unit cannot vouch for its interval.
-    findings = findings._replace(scores=findings.scores._replace(units=findings.scores.units - 1))
+    fit = fit._replace(scores=fit.scores._replace(units=fit.scores.units - 1))
     n_folds = min(max(_GROUPS_IN_ALL_FOLDS // len(chosen), _FEWEST_FOLDS), _FOLDS)
     advisors = []
     for fold in unit_folds(groups, n_folds, training.seed, among=usable):
-        calibration = findings.select(fold.is_outside(findings.groups.units)).calibration()
+        calibration = fit.select(fold.is_outside(fit.groups.units)).calibration()
         advisors.append(Advisor(fold.positions.numpy(), functools.partial(_advise, calibration, advice)))
     return advisors
 

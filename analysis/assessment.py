@@ -1,4 +1,4 @@
-"""What a person wants to know about one estimate: what the advice was worth, where it erred, and how far ε is."""
+"""What a person wants to know about one estimate: what the advice gained, where it erred, and how far ε is."""
 
 from dataclasses import replace
 from typing import NamedTuple
@@ -75,8 +75,8 @@ def gain_or_reason(
     n = int(all_but_a_fifth(group.sizes))
     n_folds = len(kept) // (len(kept) - n)
     robust = estimator.options.robust
-    judged = _inliers(group.rows, weights[kept]) if robust else None
-    draws = Draws(group, n, n_folds, weights=weights[kept], n_held=len(kept), judged=judged)
+    scored = _inliers(group.rows, weights[kept]) if robust else None
+    draws = Draws(group, n, n_folds, weights=weights[kept], n_held=len(kept), scored=scored)
     # With one group, its folds are the units.
     folds = torch.arange(n_folds, device="cpu")
     free, fitness = AdviceFree(draws, folds, robust).at(n)

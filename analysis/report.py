@@ -26,8 +26,8 @@ HELPS, HURTS, NOTHING, UNCLEAR = "helps", "hurts", "saves nothing", "no clear sa
 UNKNOWN, NO_ADVICE = "cannot tell", "no advice"
 # An error this close to the plain mean's is no difference to speak of, however sure it is.
 _LEAST_CHANGE = 0.03
-# Advice is not said to save nothing while an error this low, worth a quarter more rows, is within the noise.
-_WORTH_HAVING = 0.9
+# Advice is not said to save nothing while an error this low, as from a quarter more rows, is within the noise.
+_USEFUL_ERROR = 0.9
 _FOLDS = 5
 # Groups are drawn for the report until it has this many means, but no fewer than the second number.
 _ENOUGH_MEANS = 6000
@@ -64,7 +64,7 @@ def _verdicts(low: Tensor, high: Tensor, error: Tensor) -> list[str]:
         UNKNOWN: error.isnan(),
         HELPS: is_lower & (high < 1),
         HURTS: (error > 1 + _LEAST_CHANGE) & (low > 1),
-        UNCLEAR: is_lower | (low < _WORTH_HAVING),
+        UNCLEAR: is_lower | (low < _USEFUL_ERROR),
     }
     return np.select([x.numpy() for x in conditions.values()], list(conditions), NOTHING).tolist()
 

@@ -18,18 +18,18 @@ from .held_rows import Draws, Estimator
 LEAST_FREE_ROWS = 3
 # A singular fit has infinite loss, which would spoil even the averages that give it no weight.
 SINGULAR_LOSS = 1e12
-# In nats a cell behind the yardstick. Standard deviations that are all 2.3 times too small lose one.
-_ABSURD = 1.0
-_WILD = 3.0
+# In nats a cell behind the reference model. Standard deviations that are all 2.3 times too small lose one.
+_MOST_MEAN_EXCESS = 1.0
+_LEAST_WILD_EXCESS = 3.0
 # Tukey's fence for "far out", in interquartile ranges above the upper quartile.
 _FENCE = 3.0
 _QUARTILES = (0.25, 0.75)
 # A column is a copy if the others leave less than this share of its variance, and no more than twice its rounding.
 _COPY_SHARE = 1e-3
 _ROUNDING_MARGIN = 2.0
-# Shares of a variance: what is added so that exact copies can be inverted, and what arithmetic is taken to blur.
+# Shares of a variance: what is added so that exact copies can be inverted, and the error of floating-point arithmetic.
 _RIDGE = 1e-12
-_BLUR = 1e-10
+_LEAST_ROUNDING = 1e-10
 
 
 class Fitness(NamedTuple):
@@ -58,18 +58,18 @@ def find_copy(groups: Groups) -> str | None:
     """Name a column that the others fix up to rounding. Such rows have no density, so a likelihood is arbitrary."""
     is_complete = ~groups.rows.isnan().any(-1, keepdim=True)
     counts = groups.by_group(is_complete.double())
-    freedom = int((counts - 1).clamp_min(0).sum())
+    dof = int((counts - 1).clamp_min(0).sum())
     dim = groups.rows.shape[-1]
-    if groups.is_wide or freedom < 2 * dim:
+    if groups.is_wide or dof < 2 * dim:
         return None
     means = groups.by_group(groups.rows.where(is_complete, 0)) / counts
     residuals = (groups.rows - means.repeat_interleave(groups.sizes, 0))[is_complete[:, 0]].double()
-    covariance = residuals.mT @ residuals / freedom
+    covariance = residuals.mT @ residuals / dof
     variance = diagonal(covariance).clamp_min(torch.finfo(torch.float64).tiny)
     precision = torch.linalg.inv(covariance / outer(variance.sqrt()) + _RIDGE * eye_like(covariance))
     # Row j holds the coefficients of the residual of column j's regression on the others.
     coefficients = precision / diagonal(precision)[:, None]
-    rounding = (_rounding(groups.rows[is_complete[:, 0]]) / variance).clamp(_BLUR, 1)
+    rounding = (_rounding(groups.rows[is_complete[:, 0]]) / variance).clamp(_LEAST_ROUNDING, 1)
     left = 1 / diagonal(precision)
     is_copy = (left < _COPY_SHARE) & (left < _ROUNDING_MARGIN * coefficients.square() @ rounding)
     if not (is_copy := is_copy & (diagonal(covariance) > 0)).any():
@@ -77,7 +77,7 @@ def find_copy(groups: Groups) -> str | None:
     return f"{_column(groups, is_copy.nonzero()[-1])} follows from the other columns, up to rounding"
 
 
-def _still_columns(draws: Draws, n: int) -> Tensor:
+def _constant_columns(draws: Draws, n: int) -> Tensor:
     """(D, d): the columns that do not vary in a draw's support."""
     parts = []
     for episodes, _, _ in draws.splits(n):
@@ -86,8 +86,8 @@ def _still_columns(draws: Draws, n: int) -> Tensor:
     return torch.cat(parts)
 
 
-def _yardstick(draws: Draws) -> Tensor:
-    """Each draw's loss under independent columns with the whole group's means and variances. It cannot collapse."""
+def _reference_losses(draws: Draws) -> Tensor:
+    """Each draw's loss under independent columns with the whole group's moments, which are never singular by chance."""
     parts = []
     for episodes, owner, _ in draws.splits(0):
         mean, variance = draws.mean[owner, None], draws.variance[owner, None]
@@ -97,9 +97,9 @@ def _yardstick(draws: Draws) -> Tensor:
 
 
 def _wild(excess: Tensor) -> Tensor:
-    """Far behind the yardstick, and far beyond the others. That is never more than a quarter of them."""
+    """Far behind the reference model, and far beyond the others. That is never more than a quarter of them."""
     low, high = excess.quantile(excess.new_tensor(_QUARTILES), interpolation="nearest")
-    return excess > (high + _FENCE * (high - low)).clamp_min(_WILD)
+    return excess > (high + _FENCE * (high - low)).clamp_min(_LEAST_WILD_EXCESS)
 
 
 class AdviceFree:
@@ -108,20 +108,20 @@ class AdviceFree:
     Ledoit–Wolf takes no weights or gaps, and is not ``robust``, so it sits out where one of those is called for.
 
     Args:
-        batches: (D,), numbered from 0: the draws that count as one case. By default those of a group.
+        cases: (D,), numbered from 0: the draws that count as one case. By default those of a group.
     """
 
-    def __init__(self, draws: Draws, batches: Tensor | None = None, robust: bool = False) -> None:
+    def __init__(self, draws: Draws, cases: Tensor | None = None, robust: bool = False) -> None:
         self._robust = robust
         self._draws = draws
-        self._batches = draws.owner if batches is None else batches
-        self._counts = self._batches.bincount()
+        self._cases = draws.owner if cases is None else cases
+        self._counts = self._cases.bincount()
         self._has_gaps = bool(draws.rows.isnan().any())
-        self._yardstick = self._means(_yardstick(draws))
+        self._reference = self._means(_reference_losses(draws))
         self._copy = find_copy(draws.groups)
 
     def _means(self, values: Tensor) -> Tensor:
-        return values.new_zeros(len(self._counts)).index_add_(0, self._batches, values) / self._counts
+        return values.new_zeros(len(self._counts)).index_add_(0, self._cases, values) / self._counts
 
     def _own_fit(self, rows: Tensor, weights: Tensor | None, _: Tensor) -> Advice:
         options = {"allow_missing": self._has_gaps, "robust": self._robust}
@@ -138,14 +138,14 @@ class AdviceFree:
             estimators.append(self._ledoit_wolf)
         return torch.stack([self._means(draws.score(estimator, n).loss) for estimator in estimators])
 
-    def _reason(self, n: int, still: Tensor, excess: Tensor, is_singular: Tensor) -> str | None:
+    def _reason(self, n: int, is_constant: Tensor, excess: Tensor, is_singular: Tensor) -> str | None:
         """From the cases that are not wild."""
         if is_singular.any():
-            column = _column(self._draws.groups, still.sum(0).argmax())
+            column = _column(self._draws.groups, is_constant.sum(0).argmax())
             return f"{column} often does not vary within {n} rows, so an estimate from them alone is singular"
         if self._copy is not None:
             return self._copy
-        if excess.mean() > _ABSURD:
+        if excess.mean() > _MOST_MEAN_EXCESS:
             return f"an estimate from {n} rows alone predicts new rows absurdly badly (too few rows, or heavy tails)"
         return None
 
@@ -154,14 +154,14 @@ class AdviceFree:
         none = torch.zeros_like(self._counts, dtype=torch.bool)
         if n < LEAST_FREE_ROWS:
             too_few = f"an estimate from fewer than {LEAST_FREE_ROWS} rows alone is singular"
-            return torch.full_like(self._yardstick, math.inf), Fitness(none, too_few)
-        still = _still_columns(self._draws, n)
-        is_singular = self._means(still.any(-1).double()) > 0
+            return torch.full_like(self._reference, math.inf), Fitness(none, too_few)
+        is_constant = _constant_columns(self._draws, n)
+        is_singular = self._means(is_constant.any(-1).double()) > 0
         losses = self._candidates(n)
-        excess = ((losses - self._yardstick) / still.shape[-1]).nan_to_num(SINGULAR_LOSS).clamp_max(SINGULAR_LOSS)
+        excess = ((losses - self._reference) / is_constant.shape[-1]).nan_to_num(SINGULAR_LOSS).clamp_max(SINGULAR_LOSS)
         excess = excess.masked_fill(is_singular, SINGULAR_LOSS)
         # The choice between the two must not be left to the wild cases either.
         best = int(excess[:, ~_wild(excess.amax(0))].mean(-1).argmin())
         wild = _wild(excess[best])
-        reason = self._reason(n, still, excess[best, ~wild], is_singular[~wild])
+        reason = self._reason(n, is_constant, excess[best, ~wild], is_singular[~wild])
         return losses[best], Fitness(none if reason else wild, reason)

@@ -1,4 +1,4 @@
-"""What advice is worth on real groups: its errors at each number of rows, beside those without advice."""
+"""The errors of advice on real groups at each number of rows, beside those without advice."""
 
 import math
 from collections.abc import Sequence
@@ -57,7 +57,7 @@ def choose_for_groups(estimator: EstimatorModule | None, groups: Groups, sizes: 
 
 
 class Evaluator:
-    """Judges any advice on the same draws from the ``tested`` groups, which have more rows than the last of ``sizes``.
+    """Scores any advice on the same draws from the ``tested`` groups, which have more rows than the last of ``sizes``.
 
     The figures depend on these groups, the largest size and the seed, and on nothing else that is compared. Missing
     cells are filled for every estimate alike. Advice, masks and results are for the tested groups alone.
@@ -83,10 +83,10 @@ class Evaluator:
         # NaN in a column that varies in no group.
         self._variances = group_variances(replace(groups, rows=filled)).where(self.draws.variance.any(0), math.nan)
         # The plain mean of n rows has this error over n, on average over all draws.
-        self._spread = self._relative(self.draws.variance)
+        self._row_error = self._relative(self.draws.variance)
 
     def _relative(self, squares: Tensor, owner: Tensor | slice = slice(None)) -> Tensor:
-        """The mean of ``squares`` (B, d) over each group's moderated variances, so that no one scale decides."""
+        """``squares`` (B, d) in units of their groups' moderated variances, averaged over the columns."""
         return (squares / self._variances[owner]).nanmean(-1).nan_to_num(0, math.inf)
 
     def _mean_errors(self, outcomes: Outcomes, n: int) -> Tensor:
@@ -95,8 +95,8 @@ class Evaluator:
         errors = self._relative(outcomes.squared_errors(), owner)
         if n == 0:
             # These are against the group's own mean, and include its noise.
-            return errors - (self._spread / self.draws.groups.sizes)[owner]
-        control = self._relative(outcomes.plain_squared_errors(), owner) - self._spread[owner] / n
+            return errors - (self._row_error / self.draws.groups.sizes)[owner]
+        control = self._relative(outcomes.plain_squared_errors(), owner) - self._row_error[owner] / n
         centred = control - control.mean()
         slope = ((errors * centred).sum() / centred.square().sum()).nan_to_num(0).clamp(0, 1)
         return errors - slope * control
@@ -117,7 +117,7 @@ class Evaluator:
         """The errors without advice, and at each size whether their likelihood can be compared with."""
         baseline = AdviceFree(self.draws)
         losses, fitness = zip(*map(baseline.at, self.sizes), strict=True)
-        mean = self._spread[:, None] / torch.tensor(self.sizes, device="cpu")
+        mean = self._row_error[:, None] / torch.tensor(self.sizes, device="cpu")
         return Errors(torch.stack(losses, -1), mean.nan_to_num(math.inf, math.inf)), list(fitness)
 
     def advice_error(self, advice: Advice) -> Tensor:

@@ -18,7 +18,7 @@ from torch_gaussadv.gaussians.low_rank import WIDEST_DENSE
 DEFAULT_MEMORY_MB = 512
 _HELD_ROWS = 32
 _HELD_SHARE = 5
-# Each group gets this many draws, or fewer where that makes enough in all. Wide rows say more each, and cost more.
+# Each group gets this many draws, or fewer where that makes enough in all. Wide rows need fewer, and cost more.
 _REPEATS = 16
 _WIDE_REPEATS = 2
 _ENOUGH_DRAWS = 160
@@ -51,17 +51,17 @@ def _batch_size(groups: Groups, n_support: int, memory_mb: float | None) -> int:
 
 
 class Draws:
-    """``repeats`` splits of each group into ``n_support`` rows to estimate from and up to ``n_held`` to be judged on.
+    """``repeats`` splits of each group into ``n_support`` rows to estimate from and up to ``n_held`` to be scored on.
 
     A group's draws are the folds of a cross-validation: they hold out different rows until those run out, and then
-    the group is shuffled again. An estimate from fewer rows gets the first of the support, and is judged on the same
+    the group is shuffled again. An estimate from fewer rows gets the first of the support, and is scored on the same
     held-out rows. So the differences between sizes and between estimators hold little noise.
 
     Args:
         n_support: one number for all groups, or (G,). Each group must keep a row to hold out.
         weights: (N,), of the rows.
         filled: (N, d), the rows that estimates get, in place of those with gaps. Likelihoods skip the filled cells.
-        judged: (N,), a mask of the only rows whose likelihood counts.
+        scored: (N,), a mask of the only rows whose likelihood counts.
         memory_mb: what a batch of draws may take, in place of the library's usual budget.
 
     Attributes:
@@ -78,7 +78,7 @@ class Draws:
         weights: Tensor | None = None,
         filled: Tensor | None = None,
         n_held: int = _HELD_ROWS,
-        judged: Tensor | None = None,
+        scored: Tensor | None = None,
         memory_mb: float | None = None,
     ) -> None:
         self.n_support = torch.as_tensor(n_support, device="cpu").expand(len(groups))
@@ -94,7 +94,7 @@ class Draws:
         self.weights = torch.ones_like(self.rows[:, 0]) if weights is None else weights.to(self.rows)
         self.owner = torch.arange(len(groups), device="cpu").repeat(self.repeats)
         self._n_held = (groups.sizes - self.n_support).clamp_max(n_held)
-        self._query_weights = self.weights if judged is None else self.weights * judged
+        self._query_weights = self.weights if scored is None else self.weights * scored
         self._batch_size = _batch_size(groups, int(self.n_support.max()), memory_mb)
         n_folds = (groups.sizes // self._n_held)[self.owner]
         repeat = torch.arange(self.repeats, device="cpu").repeat_interleave(len(groups))

@@ -114,8 +114,8 @@ class UnitNoise:
         value, low, high = _percentiles(replicates)
         if self.count == 1:
             return torch.stack([value, torch.full_like(value, -math.inf), torch.full_like(value, math.inf)])
-        freedom = self.count - 1
-        stretch = math.sqrt(self.count / freedom) * float(special.stdtrit(freedom, _TAIL) / special.ndtri(_TAIL))
+        dof = self.count - 1
+        stretch = math.sqrt(self.count / dof) * float(special.stdtrit(dof, _TAIL) / special.ndtri(_TAIL))
         low, high = ((value + stretch * (x - value)).where(value.isfinite(), x) for x in (low, high))
         return torch.stack([value, low.minimum(value), high.maximum(value)])
 

@@ -48,16 +48,16 @@ def choose_folds(
     if not at_once and n_tested > 1:
         ways += [unit_folds(groups, count, seed, among=tested) for count in _FOLD_COUNTS]
     for folds in ways:
-        spare = {
+        n_outside = {
             name: min(len(groups.units[usable & fold.outside].unique()) for fold in folds)
             for name, usable in needs.items()
         }
-        if all(count >= LEAST_UNITS for count in spare.values()):
+        if all(count >= LEAST_UNITS for count in n_outside.values()):
             return folds
-    name = min(spare, key=spare.__getitem__)
+    name = min(n_outside, key=n_outside.__getitem__)
     raise ValueError(
         f"calibrating {name!r} needs at least {LEAST_UNITS} units (groups, or values of the hold-out column) besides "
-        f"the tested ones, and it has {spare[name]}"
+        f"the tested ones, and it has {n_outside[name]}"
     )
 
 

@@ -16,20 +16,20 @@ _LEVEL = 0.95
 
 
 def confirmed_share(loss: Callable[[float], Tensor], units: Tensor) -> float:
-    """The share whose gain is largest once its noise is taken off; 0 if none has any left.
+    """The share whose gain has the largest lower confidence bound; 0 if none is positive.
 
     ``loss`` gives each group's held-out loss, (G,), when that share of the change is made.
     """
     names, unit = units.unique(return_inverse=True)
-    doubt = float(special.stdtrit(len(names) - 1, _LEVEL))
+    critical_value = float(special.stdtrit(len(names) - 1, _LEVEL))
     unchanged = loss(0.0)
 
-    def sure_gain(share: float) -> float:
+    def lower_bound(share: float) -> float:
         gains = unchanged - loss(share)
-        noise = sum_by(gains - gains.mean(), unit, len(names)).std() * len(names) ** 0.5
-        return float((gains.sum() - doubt * noise).nan_to_num(-torch.inf))
+        standard_error = sum_by(gains - gains.mean(), unit, len(names)).std() * len(names) ** 0.5
+        return float((gains.sum() - critical_value * standard_error).nan_to_num(-torch.inf))
 
-    gains = {0.0: 0.0} | {share: sure_gain(share) for share in _SHARES}
+    gains = {0.0: 0.0} | {share: lower_bound(share) for share in _SHARES}
     return max(gains, key=gains.__getitem__)
 
 

@@ -218,8 +218,8 @@ def train_on_some(groups: Groups, chosen: Tensor, training: Training) -> CrossFi
 
 def calibrated_predictor(groups: Groups, fitted: CrossFit, seed: int, progress: bool) -> Ensemble:
     """Calibrate the ensemble on its held-out advice, in place."""
-    findings = examine(groups, fitted.held_out, seed, progress=progress, correct=fitted.needs_correction)
-    fitted.predictor.calibration = findings.calibration().eval()
+    calibration_fit = examine(groups, fitted.held_out, seed, progress=progress, correct=fitted.needs_correction)
+    fitted.predictor.calibration = calibration_fit.calibration().eval()
     return fitted.predictor
 
 

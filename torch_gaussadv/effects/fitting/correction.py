@@ -43,11 +43,11 @@ def _slope_by_direction(groups: Groups, advised: Tensor, covariance: Tensor) -> 
     scales = covariance.diagonal().sqrt()
     directions = decompose(covariance / outer(scales))[1]
     there, back = directions / scales[:, None], directions.mT * scales
-    said = (advised - advised.mean(0)) @ there
-    missed = (groups.mean - groups.mean.mean(0)) @ there - said
-    size = said.square().mean(0)
-    change = (said * missed).mean(0) / size
-    noise = (missed - change * said).square().mean(0) / size / (len(groups.units.unique()) - 2)
+    predicted = (advised - advised.mean(0)) @ there
+    residuals = (groups.mean - groups.mean.mean(0)) @ there - predicted
+    size = predicted.square().mean(0)
+    change = (predicted * residuals).mean(0) / size
+    noise = (residuals - change * predicted).square().mean(0) / size / (len(groups.units.unique()) - 2)
     slopes = shrunk_slope(change, noise)
     slope = there * slopes.nan_to_num(1).clamp(*_DIRECTION_SLOPES) @ back
     return Correction(slope, groups.mean.mean(0) - advised.mean(0) @ slope)
@@ -66,8 +66,8 @@ def learn_correction(groups: Groups, advice: Gaussian[Covariance]) -> Correction
     detailed = _slope_by_direction(groups, advice.mean, covariance)
 
     def error(correction: Correction) -> Tensor:
-        missed = groups.mean - apply_slope(advice.mean, correction.slope) - correction.offset
+        residuals = groups.mean - apply_slope(advice.mean, correction.slope) - correction.offset
         # Without the average, which the simple correction shrinks on purpose.
-        return (missed.var(0) / covariance.diagonal()).sum()
+        return (residuals.var(0) / covariance.diagonal()).sum()
 
     return detailed if error(detailed) < _DECISIVE_SHARE * error(simple) else simple

@@ -38,9 +38,9 @@ def without_gaps(groups: Groups, advised: Tensor | None) -> Groups:
     expected = torch.zeros_like(groups.rows)
     if advised is not None and advised.ndim > 1 and not groups.cells.all():
         seen = groups.cells > 0
-        said = advised - (advised * seen).sum(0) / seen.sum(0)
+        centred = advised - (advised * seen).sum(0) / seen.sum(0)
         means = groups.by_group(groups.rows.nan_to_num(0)) / groups.cells.clamp_min(1)
-        slope = ((said * means * seen).sum(0) / (said.square() * seen).sum(0)).nan_to_num(0, 0, 0)
-        expected = (slope * said).repeat_interleave(groups.sizes, 0)
+        slope = ((centred * means * seen).sum(0) / (centred.square() * seen).sum(0)).nan_to_num(0, 0, 0)
+        expected = (slope * centred).repeat_interleave(groups.sizes, 0)
     drawn = expected + replace(groups, rows=groups.rows - expected).complete_rows
     return replace(groups, rows=groups.rows.where(~groups.rows.isnan(), drawn))

@@ -24,7 +24,7 @@ from ..model import ErrorModel, HeldOutScores, Hierarchy, Settings
 from .gaps import informative, without_gaps
 from .scores import take_scores
 from .structure import learn_structure
-from .trials import FittedFold, Trial, select, select_covariance, spread_over_groups
+from .trials import FittedFold, Trial, cycle_through_groups, select, select_covariance
 from .tuning import tune
 
 LEAST_UNITS = 3
@@ -32,11 +32,11 @@ MAX_DIM = 10_000
 _FOLDS = 4
 # Progress is shown after this many seconds.
 PATIENCE = 3
-# The numbers of rows that are calibrated for, as far as they leave a typical group half of its rows to be judged on.
+# The numbers of rows that are calibrated for, as far as they leave half of a typical group's rows to hold out.
 # Up to the second number, one row is enough.
 _SIZES = (1, 2, 3, 5, 10, 20, 40)
 _FEW = 3
-# Episodes to choose the settings on, and to take scores from at each size. Wide rows say more each, and get fewer.
+# Episodes to choose the settings on, and to take scores from at each size. Wide rows need fewer.
 _EPISODES = 480
 _LEAST_EPISODES = 96
 _EPISODE_NUMBERS = 2**15
@@ -153,17 +153,17 @@ def _trials(
 ) -> Iterator[tuple[Hierarchy, list[Trial]]]:
     n_groups = sum(len(fold.groups) for fold in folds)
     for fold in folds:
-        index = spread_over_groups(fold, math.ceil(count * len(fold.groups) / n_groups), generator)
+        index = cycle_through_groups(fold, math.ceil(count * len(fold.groups) / n_groups), generator)
         turns = torch.randperm(len(index), generator=generator, device="cpu") % len(fold.sizes)
         n = torch.tensor(fold.sizes, device="cpu")[turns]
         if parts := [own for own in (n <= _SMALL, n > _SMALL) if own.any()]:
             yield fold.structure, [Trial(fold, index[own], n[own], generator) for own in parts]
 
 
-class Findings(NamedTuple):
+class CalibrationFit(NamedTuple):
     """What held-out ``groups`` showed about advice, whose ``mean`` and ``covariance`` may be absent.
 
-    The ``loss`` of their rows compares between kinds of advice, for the same groups, seed and effort.
+    The ``loss`` of their rows compares between sources of advice, for the same groups, seed and effort.
     """
 
     groups: Groups
@@ -175,7 +175,7 @@ class Findings(NamedTuple):
     columns: Labels | None
     loss: float
 
-    def select(self, kept: Tensor) -> "Findings":
+    def select(self, kept: Tensor) -> "CalibrationFit":
         """With the same settings and scores."""
         mean, covariance = _select_advice(self.mean, self.covariance, kept)
         return self._replace(groups=self.groups.select(kept), mean=mean, covariance=covariance)
@@ -198,7 +198,7 @@ class Findings(NamedTuple):
 @torch.enable_grad()
 def examine(
     groups: Any, advice: Any, seed: int, effort: float = 1.0, progress: bool = False, correct: bool = True
-) -> Findings:
+) -> CalibrationFit:
     """The costly part of ``calibrate``: tune the settings, and take the scores. It may ``correct`` the means."""
     if not 0 < effort < math.inf:
         raise ValueError(f"effort must be a positive number, not {effort}")
@@ -231,21 +231,21 @@ def examine(
         settings, loss = tune(list(_trials(folds, count, generator)), len(groups.units.unique()), tick)
         n_scored = min(max(count, len(groups)), _MOST_SCORED * count)
         scores = take_scores(groups, folds, settings, n_scored, generator, tick)
-    return Findings(
+    return CalibrationFit(
         groups, mean, covariance, corrected, settings, scores, groups.columns or advised_columns(advice), loss
     )
 
 
 def examine_learned(
     groups: Groups, advice: Advice, seed: int, effort: float, progress: bool, correct: bool = True
-) -> Findings:
+) -> CalibrationFit:
     """``examine`` a predictor's advice, and keep its covariances only if they beat the groups' pooled one.
 
     Their noise turns a column's large errors into the other columns, which can cost all that the means would gain.
     """
     candidates = [Advice(advice.mean), advice] if groups.features.shape[-1] else [Advice(advice.mean)]
-    findings = (examine(groups, x, seed, effort, progress, correct) for x in candidates)
-    return min(findings, key=lambda x: x.loss)
+    fits = (examine(groups, x, seed, effort, progress, correct) for x in candidates)
+    return min(fits, key=lambda x: x.loss)
 
 
 def calibrate(

@@ -16,7 +16,7 @@ from ..components import KindPriors
 from ..mean import partly_pulled
 from ..model import ByColumn, HeldOutScores, Settings
 from .spreads import group_variances
-from .trials import FittedFold, Trial, spread_over_groups
+from .trials import FittedFold, Trial, cycle_through_groups
 
 # A quantile is taken from at most this many scores.
 _MOST_SCORES = 2**20
@@ -28,10 +28,11 @@ _USUAL_TAIL = 0.1
 _LEAST_TAIL = 0.02
 # With this many units a column narrows only half as far as they suggest.
 _UNITS_TO_NARROW = 10
-# Before the groups are seen, the best share of a column's pull is believed to be 1, with this variance.
-_SHARE_VARIANCE = 0.25
-# Harm begins at twice the best share. Going this far past it leaves a sound model's columns all at 1.
-_LENIENCY = 1.6
+# The prior on the slope of a column's residual on its shift has mean 1, and this variance.
+_PRIOR_VARIANCE = 0.25
+# A share s changes the squared error by s (s − 2 slope) shift², so it does no harm below twice the slope.
+# This factor on the slope leaves a sound model's shares all at 1.
+_SHARE_FACTOR = 1.6
 
 
 def _by_unit(values: Tensor, units: Tensor) -> Tensor:
@@ -55,25 +56,25 @@ def _quantiles(scores: Tensor, tails: np.ndarray, n_units: int) -> Tensor:
 def _shares(outcomes: Outcomes, units: Tensor, variances: Tensor) -> Tensor:
     """The regression of each column's residual on its shift, relative to the groups' own ``variances`` (G, d)."""
     owner, shift = outcomes.owner, outcomes.shift
-    gains, sizes = (_by_unit(x * shift / variances[owner], units[owner]) for x in (outcomes.residual, shift))
+    products, sizes = (_by_unit(x * shift / variances[owner], units[owner]) for x in (outcomes.residual, shift))
     n_units = len(sizes)
     size = sizes.mean(0)
-    best = gains.mean(0) / size
-    # A unit that outweighs the others leaves no residual, so one more is taken to be off by the whole pull.
-    noise = (1 + (gains - best * sizes).square().mean(0) / size.square()) / max(n_units - 1, 1)
-    believed = 1 + (best - 1) * _SHARE_VARIANCE / (_SHARE_VARIANCE + noise)
-    # Where a few narrow groups decide the size of the pull, a narrower one is still to come.
-    unsure = sizes.std(0, correction=0) / math.sqrt(max(n_units - 1, 1))
-    return (_LENIENCY * believed * size / (size + unsure)).nan_to_num(1).clamp(0, 1)
+    slope = products.mean(0) / size
+    # A unit that outweighs the others leaves no residual, so one more is taken to be off by the whole shift.
+    noise = (1 + (products - slope * sizes).square().mean(0) / size.square()) / max(n_units - 1, 1)
+    posterior = 1 + (slope - 1) * _PRIOR_VARIANCE / (_PRIOR_VARIANCE + noise)
+    # Where a few narrow groups decide the size of the shift, a narrower one is still to come.
+    standard_error = sizes.std(0, correction=0) / math.sqrt(max(n_units - 1, 1))
+    return (_SHARE_FACTOR * posterior * size / (size + standard_error)).nan_to_num(1).clamp(0, 1)
 
 
 def _widths(scores: Tensor, units: Tensor, n_units: int) -> tuple[Tensor, Tensor]:
-    """The quantile of all columns, and each one's factor on it. A column widens at once, and narrows with caution."""
+    """The quantile of all columns, and each one's factor on it. A factor below 1 is shrunk toward 1."""
     common = _quantiles(scores.flatten(), np.array(_USUAL_TAIL), n_units)
     # Where the misses come from a few units, the next units may have many more.
     missed = (scores > scores.quantile(1 - _USUAL_TAIL, dim=0)).double()
-    unsure = _by_unit(missed - missed.mean(0), units).norm(dim=0) / len(scores)
-    rank = (1 - (_USUAL_TAIL - unsure).clamp_min(_LEAST_TAIL)) * len(scores)
+    standard_error = _by_unit(missed - missed.mean(0), units).norm(dim=0) / len(scores)
+    rank = (1 - (_USUAL_TAIL - standard_error).clamp_min(_LEAST_TAIL)) * len(scores)
     own = scores.sort(0).values.gather(0, rank.long()[None])[0]
     ratio = (own / common).where(own * common > 0, 1)
     return common, ratio.maximum(ratio ** (n_units / (n_units + _UNITS_TO_NARROW)))
@@ -105,7 +106,7 @@ def _predictions(
     usable = [int((fold.groups.sizes > n).sum()) for fold in folds]
     for fold, priors, n_usable in zip(folds, kinds, usable, strict=True):
         if n_usable:
-            index = spread_over_groups(fold, math.ceil(count * n_usable / sum(usable)), generator, n)
+            index = cycle_through_groups(fold, math.ceil(count * n_usable / sum(usable)), generator, n)
             trial = Trial(fold, index, torch.full_like(index, n), generator)
             yield trial.splits, trial.predict(priors)
 
@@ -128,10 +129,10 @@ def take_scores(
         shares = _shares(outcomes, units, variances)
         scores = _standardized_errors(outcomes, shares, n)
         distances = outcomes.distances[~outcomes.distances.isnan()]
-        errors, ranks = (_quantiles(x, TAILS, n_units) for x in (scores.flatten(), distances))
+        quantiles = (_quantiles(x, TAILS, n_units) for x in (scores.flatten(), distances))
         _, widths = _widths(scores, units[outcomes.owner], n_units)
-        lines.append((errors, ranks, shares, widths, *_report(outcomes, folds, units, variances, n, n_units)))
+        lines.append((*quantiles, shares, widths, *_report(outcomes, folds, units, variances, n, n_units)))
         tick(1 / len(sizes))
-    errors, ranks, *columns = map(torch.stack, zip(*lines, strict=True))
+    errors, distance_quantiles, *columns = map(torch.stack, zip(*lines, strict=True))
     counts = constant([n_units, min(len(groups.rows), len(distances)), int(groups.sizes.median())], errors)
-    return HeldOutScores(constant(sizes, errors), errors, ranks, ByColumn(*columns), *counts)
+    return HeldOutScores(constant(sizes, errors), errors, distance_quantiles, ByColumn(*columns), *counts)

@@ -31,7 +31,7 @@ def log_variances(groups: Groups, together: bool = False) -> tuple[Tensor, Tenso
 
 
 def _fit(logs: Tensor, noise: Tensor) -> Spreads:
-    """By the method of moments. The columns' variances are drawn together as far as they differ by chance."""
+    """By the method of moments. The columns' variances are shrunk together as far as they differ by chance."""
     weights = 1 / (noise + _USUAL_VARIANCE)
     centre = (weights * logs).sum(0) / weights.sum()
     weights = weights.square() / weights.square().sum()
@@ -49,7 +49,7 @@ def learn_spreads(groups: Groups, advised: Tensor) -> Spreads:
 
 
 def group_variances(groups: Groups) -> Tensor:
-    """Each group's variance in each column, (G, d). That of a small group leans on the others'."""
+    """Each group's moderated variance in each column, (G, d): a small group's is shrunk toward the others'."""
     logs, noise = log_variances(groups)
     spreads = _fit(logs, noise)
     return torch.lerp(spreads.centre, logs, spreads.variance / (spreads.variance + noise)).exp()

@@ -21,12 +21,12 @@ from .spreads import learn_spreads
 
 _MOST_DIRECTIONS = 256
 _LEADING_BLOCK = 64
-_MOST_KINDS = 64
-# The kinds are learned from at most this many groups, in so many steps of EM.
+_MOST_COMPONENTS = 64
+# The mixture components are learned from at most this many groups, in so many steps of EM.
 _MOST_GROUPS = 2048
 _STEPS = 4
-# While groups are sorted into kinds, the kinds are kept distinct. How much to believe them is tuned afterwards.
-_SORTING = {"scale_worth": 3, "pooled_share": 0.5, "kind_worth": 10, "kind_width": 0.1, "location_evidence": 1}
+# During EM the components are kept distinct. Their shrinkage is tuned afterwards.
+_EM_SETTINGS = {"scale_worth": 3, "pooled_share": 0.5, "kind_worth": 10, "kind_width": 0.1, "location_evidence": 1}
 # The directions in which the means differ count this much in choosing the basis, beside those of the errors.
 _SPREAD_SHARE = 0.3
 _FOLDS = 4
@@ -75,20 +75,21 @@ def _shapes(blocks: Tensor, traces: Tensor, dim: int) -> Shapes:
 
 
 def _scales(traces: Tensor, dof: Tensor, dim: int) -> Tensor:
-    """The average variances, drawn toward the usual one by one row."""
+    """The average variances, shrunk toward 1 with a prior sample size of one row."""
     return (traces / dim + 1) / (dof + 1)
 
 
-def _kinds(groups: Summary, members: Tensor, dim: int) -> Kinds:
-    """The M step, from the ``members`` (k, G) of each kind."""
+def _components(groups: Summary, responsibilities: Tensor, dim: int) -> Kinds:
+    """The M step, from the ``responsibilities`` (k, G) of each component."""
     assert groups.gap is not None
-    counts, dof = members.sum(-1).clamp_min(torch.finfo(members.dtype).eps), members @ groups.dof
-    equal_scales = members / _scales(groups.trace, groups.dof, dim)
+    counts = responsibilities.sum(-1).clamp_min(torch.finfo(responsibilities.dtype).eps)
+    dof = responsibilities @ groups.dof
+    equal_scales = responsibilities / _scales(groups.trace, groups.dof, dim)
     blocks = (equal_scales @ groups.block.flatten(-2)).unflatten(-1, groups.block.shape[-2:])
     return Kinds(
         shapes=_shapes(blocks, equal_scales @ groups.trace, dim),
-        scales=_scales(members @ groups.trace, dof, dim),
-        errors=members @ groups.gap / counts[:, None],
+        scales=_scales(responsibilities @ groups.trace, dof, dim),
+        errors=responsibilities @ groups.gap / counts[:, None],
         dof=dof,
         shares=counts / counts.sum(),
     )
@@ -120,7 +121,7 @@ def learn_structure(groups: Groups, advice: Gaussian[Covariance], corrected: boo
     chosen = chosen[(~varying[chosen]).to(torch.uint8).argsort(stable=True)][:_MOST_GROUPS]
     leading, gaps = (x[chosen] @ basis[:_LEADING_BLOCK].mT for x in (rows, errors))
     summary = Summary(dof[chosen] + 1, dof[chosen], leading.mT @ leading, traces[chosen], gaps)
-    pooled = _kinds(summary, dof.new_ones(1, len(chosen)), dim).shapes
+    pooled = _components(summary, dof.new_ones(1, len(chosen)), dim).shapes
     structure = Hierarchy(
         slope=slope,
         offset=offset,
@@ -129,12 +130,12 @@ def learn_structure(groups: Groups, advice: Gaussian[Covariance], corrected: boo
         errors=_error_variances(groups, errors, spread, rows.flatten(0, 1) / dof.sum().sqrt()),
         noise=noise.clamp_min(_LEAST_REST),
         pooled=Shapes(pooled.block[0], pooled.rest[0]),
-        # Each kind starts as one group.
-        kinds=_kinds(summary, torch.eye(min(len(chosen), _MOST_KINDS), len(chosen)).to(dof), dim),
+        # Each component starts as one group.
+        kinds=_components(summary, torch.eye(min(len(chosen), _MOST_COMPONENTS), len(chosen)).to(dof), dim),
         spreads=learn_spreads(groups, scale * advice.covariance.variance),
     )
-    settings = Settings(*dof.new_tensor([_SORTING.get(name, math.nan) for name in Settings._fields]))
+    settings = Settings(*dof.new_tensor([_EM_SETTINGS.get(name, math.nan) for name in Settings._fields]))
     for _ in range(_STEPS):
         weights, _ = KindPriors(structure, settings).weigh(summary)
-        structure = structure._replace(kinds=_kinds(summary, weights[:, :-1].mT, dim))
+        structure = structure._replace(kinds=_components(summary, weights[:, :-1].mT, dim))
     return structure

@@ -66,19 +66,19 @@ class Trial:
         fit = self._fit(kinds)
         return Prediction(fit.gaussian.mean, fit.gaussian.covariance, fit.row_variance, fit.mean_variance)
 
-    def loss(self, kinds: KindPriors, far: float) -> Tensor:
+    def loss(self, kinds: KindPriors, cutoff: float) -> Tensor:
         """Each episode's negative log-likelihood per held-out row, up to a constant.
 
-        Beyond ``far`` times the dimension, its squared distance counts only by its logarithm.
+        Beyond ``cutoff`` times the dimension, its squared distance counts only by its logarithm.
         """
         gaussian, episodes = self._fit(kinds).gaussian, self.splits.episodes
-        far = far * episodes.dim
+        cutoff = cutoff * episodes.dim
         distance = episodes.query_average(gaussian.covariance.mahalanobis(episodes.query - gaussian.mean[:, None]))
-        tamed = distance.clamp_max(far) + far * (distance / far).clamp_min(1).log()
-        return (tamed + gaussian.covariance.log_determinant) / 2
+        robust = distance.clamp_max(cutoff) + cutoff * (distance / cutoff).clamp_min(1).log()
+        return (robust + gaussian.covariance.log_determinant) / 2
 
 
-def spread_over_groups(fold: FittedFold, count: int, generator: torch.Generator, more_than: int = 1) -> Tensor:
+def cycle_through_groups(fold: FittedFold, count: int, generator: torch.Generator, more_than: int = 1) -> Tensor:
     """The indices of ``count`` episodes that take the groups of ``more_than`` that many rows in turn."""
     (usable,) = (fold.groups.sizes > more_than).nonzero(as_tuple=True)
     if len(usable) == 0:

@@ -26,9 +26,9 @@ _SHARES = ("pooled_share", "kind_width", "location_evidence")
 _RIDGE = 0.1
 # No setting goes further than this many steps.
 _REACH = 5
-# Among few units, one wild group would decide. The more there are, the further out its rows count in full.
-_FAR_A_UNIT = 0.25
-_LEAST_FAR = 2
+# Among few units, one outlying group would decide. The more there are, the further out its rows count in full.
+_CUTOFF_PER_UNIT = 0.25
+_LEAST_CUTOFF = 2
 _ITERATIONS = 12
 _MOST_EVALUATIONS = 15
 
@@ -48,7 +48,7 @@ def tune(
     optimizer = torch.optim.LBFGS(
         [steps], max_iter=_ITERATIONS, max_eval=_MOST_EVALUATIONS, line_search_fn="strong_wolfe"
     )
-    far = max(_FAR_A_UNIT * n_units, _LEAST_FAR)
+    cutoff = max(_CUTOFF_PER_UNIT * n_units, _LEAST_CUTOFF)
     count = sum(len(trial.splits.episodes) for _, trials in folds for trial in trials)
     losses = []
 
@@ -59,7 +59,7 @@ def tune(
         # One fold at a time, so that only one graph is held.
         for structure, trials in folds:
             kinds = KindPriors(structure, _settings(steps))
-            loss = torch.cat([trial.loss(kinds, far) for trial in trials]).sum() / count
+            loss = torch.cat([trial.loss(kinds, cutoff) for trial in trials]).sum() / count
             loss.backward()
             total = total.detach() + loss.detach()
         if not total.isfinite():
