@@ -7,11 +7,11 @@ from torch import Tensor
 
 from ...common.tensors import constant
 from ...data.groups import Groups
+from ...data.outcomes import Prediction, Splits
 from ...data.rows import Rows, deal
 from ...gaussians.covariance import Covariance, Full
 from ...gaussians.gaussian import Gaussian
 from ...gaussians.whitening import Whitening
-from ...optimizers.fit import Belief
 from ...problems.ties import with_spare_variance
 from ..components import KindPriors
 from ..mean import MeanModel
@@ -19,16 +19,16 @@ from ..model import ByColumn, HeldOutScores, Hierarchy
 from ..posterior import CalibratedRows
 
 
-class Fold(NamedTuple):
+class FittedFold(NamedTuple):
     """Held-out ``groups`` and their ``advice``, with the ``structure`` that the other groups showed.
 
-    ``own_variances`` (G, d) are what their errors are relative to, and ``sizes`` the numbers of rows to try.
+    ``positions`` (G,) are their places among all groups, and ``sizes`` the numbers of rows to try.
     """
 
     structure: Hierarchy
     groups: Groups
     advice: Gaussian[Covariance]
-    own_variances: Tensor
+    positions: Tensor
     sizes: list[int]
 
 
@@ -50,31 +50,35 @@ def select(advice: Gaussian[Covariance], index: Tensor) -> Gaussian[Covariance]:
 class Trial:
     """One episode for each entry of ``index``, with ``n`` rows. The fold's advice must have been corrected."""
 
-    def __init__(self, fold: Fold, index: Tensor, n: Tensor, generator: torch.Generator) -> None:
-        self.episodes = fold.groups.row_episodes(index, n, generator)
+    def __init__(self, fold: FittedFold, index: Tensor, n: Tensor, generator: torch.Generator) -> None:
+        episodes = fold.groups.row_episodes(index, n, generator)
+        # The rows are complete and unweighted, so every power of their weights adds up to the group's size.
+        self.splits = Splits(episodes, fold.positions[index], fold.groups.sizes[index, None, None])
         advice = select(fold.advice, index)
-        rows = Rows(self.episodes.support, torch.float64, deal(self.episodes.support_weights))
-        self.rows = with_spare_variance(rows, advice.covariance)
+        rows = Rows(episodes.support, torch.float64, deal(episodes.support_weights))
+        rows = with_spare_variance(rows, advice.covariance)
         # Nothing has been scored yet, so every column follows the model all the way.
         one = rows.values.new_ones(1, 1)
         scores = HeldOutScores(constant(fold.sizes[-1:], one), one, one, ByColumn(*[one] * 4), one, one, one)
-        self.fit = CalibratedRows(self.rows, advice.mean, MeanModel(advice.covariance, fold.structure), scores).fit_both
+        self._fit = CalibratedRows(rows, advice.mean, MeanModel(advice.covariance, fold.structure), scores).fit_both
 
-    def distances(self, fit: Belief) -> Tensor:
-        return fit.gaussian.covariance.mahalanobis(self.episodes.query - fit.gaussian.mean[:, None])
+    def predict(self, kinds: KindPriors) -> Prediction:
+        fit = self._fit(kinds)
+        return Prediction(fit.gaussian.mean, fit.gaussian.covariance, fit.row_variance, fit.mean_variance)
 
-    def loss(self, kinds: KindPriors, far: float) -> Tensor:
+    def loss(self, kinds: KindPriors, cutoff: float) -> Tensor:
         """Each episode's negative log-likelihood per held-out row, up to a constant.
 
-        Beyond ``far`` times the dimension, its squared distance counts only by its logarithm.
+        Beyond ``cutoff`` times the dimension, its squared distance counts only by its logarithm.
         """
-        fit, weights, far = self.fit(kinds), self.episodes.query_weights, far * self.rows.dim
-        distance = (self.distances(fit) * weights).sum(-1) / weights.sum(-1)
-        tamed = distance.clamp_max(far) + far * (distance / far).clamp_min(1).log()
-        return (tamed + fit.gaussian.covariance.log_determinant) / 2
+        gaussian, episodes = self._fit(kinds).gaussian, self.splits.episodes
+        cutoff = cutoff * episodes.dim
+        distance = episodes.query_average(gaussian.covariance.mahalanobis(episodes.query - gaussian.mean[:, None]))
+        robust = distance.clamp_max(cutoff) + cutoff * (distance / cutoff).clamp_min(1).log()
+        return (robust + gaussian.covariance.log_determinant) / 2
 
 
-def spread_over_groups(fold: Fold, count: int, generator: torch.Generator, more_than: int = 1) -> Tensor:
+def cycle_through_groups(fold: FittedFold, count: int, generator: torch.Generator, more_than: int = 1) -> Tensor:
     """The indices of ``count`` episodes that take the groups of ``more_than`` that many rows in turn."""
     (usable,) = (fold.groups.sizes > more_than).nonzero(as_tuple=True)
     if len(usable) == 0:
