@@ -9,12 +9,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torch_gaussadv.common.tensors import chunk_size
 from torch_gaussadv.estimate import Estimate
 from torch_gaussadv.gaussians.covariance import Covariance
 from torch_gaussadv.gaussians.low_rank import LowRank
 from torch_gaussadv.gaussians.uncertainty import Conformal
 from torch_gaussadv.tables import Table
-from torch_gaussadv.tables.batches import BATCH_NUMBERS, Members
+from torch_gaussadv.tables.batches import Members
 from torch_gaussadv.tables.matching import match_columns
 from torch_gaussadv.tables.samples import Roles, find_groups
 from torch_gaussadv.tables.table import abbreviate
@@ -107,7 +108,7 @@ class Applied:
             for groups in members.batches(functools.partial(_batch_cost, group_cost, row_cost)):
                 estimate = part.estimate[torch.from_numpy(groups)]
                 positions = torch.from_numpy(chosen)[members.padded(groups)[0]]
-                for piece in positions.split(max(BATCH_NUMBERS // (row_cost * len(groups)), 1), -1):
+                for piece in positions.split(chunk_size(positions.device, row_cost * len(groups)), -1):
                     yield estimate, piece
 
     def _note_for_scores(self) -> None:
@@ -170,10 +171,10 @@ class Applied:
         classes, observed = self.fitted.classifier, ~self._mapped.isnan()
         winner = torch.full_like(observed[:, 0], -1, dtype=torch.long)
         whole = observed.all(-1)
-        step = max(BATCH_NUMBERS // len(self.fitted), 1)
+        step = chunk_size(whole.device, len(self.fitted))
         winner[whole] = torch.cat([classes.logits(rows).argmax(-1) for rows in self._mapped[whole].split(step)])
         if (gappy := observed.any(-1) & ~whole).any():
-            step = max(step // self._costs(classes.metric.shared)[1], 1)
+            step = chunk_size(whole.device, len(self.fitted) * self._costs(classes.metric.shared)[1])
             pieces = self._mapped[gappy].split(step)
             winner[gappy] = torch.cat([classes.logits_with_gaps(rows).argmax(-1) for rows in pieces])
         return winner.numpy()

@@ -14,11 +14,11 @@ from ..common.checks import require_finite
 from ..common.labels import Labels, column_labels
 from ..common.linalg import outer
 from ..common.seeding import seeded
-from ..common.tensors import are_integers, as_tensor, read_aligned
+from ..common.tensors import are_integers, as_tensor, chunk_size, read_aligned
 from ..gaussians.covariance import Covariance
 from ..gaussians.low_rank import WIDEST_DENSE
 from .episodes import Episodes, RowEpisodes, take
-from .moments import CHUNK_ELEMENTS, Moments, require_scatter
+from .moments import Moments, require_scatter
 from .pooling import impute, pool_residuals, sum_by
 
 _QUERY_ROWS = 24
@@ -161,7 +161,7 @@ class Groups:
         """Each group's maximum-likelihood covariance, (G, d, d)."""
         dim = self.rows.shape[-1]
         total = self.rows.new_zeros(len(self), dim, dim)
-        step = max(CHUNK_ELEMENTS // dim**2, 1)
+        step = chunk_size(self.rows.device, dim**2)
         for rows, owner in zip(self.complete_rows.split(step), self.owner.split(step), strict=True):
             total.index_add_(0, owner, outer(rows - self.mean[owner]))
         return total / self.sizes[:, None, None]
@@ -211,7 +211,7 @@ class Groups:
         starts = (self.sizes.cumsum(0) - self.sizes)[index]
         largest = max(int(sizes.max()), n)
         picks = []
-        for part in sizes.split(max(CHUNK_ELEMENTS // largest, 1)):
+        for part in sizes.split(chunk_size(sizes.device, largest)):
             keys = torch.rand(len(part), largest, generator=generator, dtype=torch.float64, device="cpu")
             keys += torch.arange(largest, device="cpu") >= part[:, None]
             picks.append(keys.topk(n, largest=False).indices.minimum(part[:, None] - 1))

@@ -7,11 +7,11 @@ from torch import Tensor
 
 from ..common.checks import first_index
 from ..common.seeding import normal, seeded
+from ..common.tensors import chunk_size
 from ..gaussians.covariance import Covariance, Full
 from ..gaussians.gaussian import Gaussian
 from ..gaussians.low_rank import WIDEST_DENSE, LowRank
 from ..problems.no_advice import fit_without_advice
-from .moments import CHUNK_ELEMENTS
 
 POOLED_RANK = 32
 # A wide table's pooled covariance is taken from at most this many numbers.
@@ -65,7 +65,7 @@ def sum_by(values: Tensor, owner: Tensor, n_groups: int) -> Tensor:
 
 def _completed(covariance: Covariance, offsets: Tensor, observed: Tensor) -> Tensor:
     dim = offsets.shape[-1]
-    step = max(CHUNK_ELEMENTS // (dim * min(dim, POOLED_RANK)), 1)
+    step = chunk_size(offsets.device, dim * min(dim, POOLED_RANK))
     pieces = zip(offsets.split(step), observed.split(step), strict=True)
     return torch.cat([covariance.complete(x * seen, seen).rows for x, seen in pieces])
 

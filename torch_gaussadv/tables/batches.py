@@ -7,8 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-# About this many numbers go into one batch.
-BATCH_NUMBERS = 10_000_000
+from ..common.tensors import chunk_size
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,5 +47,5 @@ class Members:
             classes.setdefault(((size - 1).bit_length(), kind(size)), []).append(size)
         for sizes in classes.values():
             groups = np.flatnonzero(np.isin(self.sizes, sizes))
-            step = max(BATCH_NUMBERS // cost(sizes[-1]), 1)
+            step = chunk_size(torch.device("cpu"), cost(sizes[-1]))
             yield from np.split(groups, range(step, len(groups), step))
