@@ -30,6 +30,10 @@ _SIZES = (3, 5, 7, 10, 15, 20, 30, 40, 60, 80, 120, 160, 240, 320)
 _MOST_ROWS = 256
 _MOST_NUMBERS = 2**24
 _LEAST_ROWS = 8
+# A draw pads all groups to the largest, unless that has this many times the median's rows and the padded table more
+# rows than the second number. Seeded draws depend on both.
+_UNEVEN = 8
+_MOST_PADDED = 2**22
 
 
 def _read_units(units: Any) -> Tensor:
@@ -38,6 +42,20 @@ def _read_units(units: Any) -> Tensor:
     tensor = as_tensor(units, "units")
     require_finite(tensor, "units")
     return tensor
+
+
+def _sample_positions(sizes: Tensor, n: int, generator: torch.Generator) -> Tensor:
+    """For each size, ``n`` positions below it without replacement: those with the least of uniform random keys."""
+    largest = max(int(sizes.max()), n)
+    steps = torch.arange(largest, device="cpu")
+    # Small results that were kept between the large temporaries would fragment the heap.
+    positions = sizes.new_empty(len(sizes), n)
+    step = chunk_size(sizes.device, largest)
+    for part, out in zip(sizes.split(step), positions.split(step), strict=True):
+        keys = torch.rand(len(part), largest, generator=generator, dtype=torch.float64, device="cpu")
+        keys += steps >= part[:, None]
+        out.copy_(keys.topk(n, largest=False).indices)
+    return positions.minimum(sizes[:, None] - 1)
 
 
 @dataclass(frozen=True, eq=False)
@@ -209,13 +227,15 @@ class Groups:
         """The positions (len(index), n) of the rows that ``draw`` gives."""
         sizes = self.sizes[index]
         starts = (self.sizes.cumsum(0) - self.sizes)[index]
-        largest = max(int(sizes.max()), n)
-        picks = []
-        for part in sizes.split(chunk_size(sizes.device, largest)):
-            keys = torch.rand(len(part), largest, generator=generator, dtype=torch.float64, device="cpu")
-            keys += torch.arange(largest, device="cpu") >= part[:, None]
-            picks.append(keys.topk(n, largest=False).indices.minimum(part[:, None] - 1))
-        return starts[:, None] + torch.cat(picks)
+        largest = int(self.sizes.max())
+        is_uneven = largest > _UNEVEN * self.sizes.median() and largest * len(self) > _MOST_PADDED
+        # Then only sizes within a factor of 2 are drawn together.
+        size_class = sizes.double().log2().ceil() if is_uneven else torch.zeros_like(sizes)
+        positions = sizes.new_empty(len(sizes), n)
+        for value in size_class.unique():
+            together = size_class == value
+            positions[together] = _sample_positions(sizes[together], n, generator)
+        return starts[:, None] + positions
 
     def row_episodes(
         self, index: Tensor, n: Tensor, generator: torch.Generator, n_query: int = _QUERY_ROWS
