@@ -2,6 +2,7 @@
 
 import difflib
 import functools
+import math
 import shlex
 import warnings
 from collections import Counter
@@ -310,7 +311,7 @@ class Table:
         if column in self.text:
             return self.text[column]
         values = self.values[:, column]
-        cells = ["" if np.isnan(value) else repr(value).removesuffix(".0") for value in values.tolist()]
+        cells = ["" if math.isnan(value) else repr(value).removesuffix(".0") for value in values.tolist()]
         return np.array(cells, dtype=object)
 
     def cells(self, names: Sequence[str] | None = None) -> np.ndarray:
