@@ -21,6 +21,7 @@ from torch_gaussadv.problems.options import Options
 from torch_gaussadv.problems.pipeline import run
 from torch_gaussadv.problems.results import void_bounds
 from torch_gaussadv.problems.ties import quantile
+from torch_gaussadv.tables.batches import batches
 
 from .advised import Advised, Advisor
 from .own_units import OwnUnits, average, cell_weights, in_own_units
@@ -87,7 +88,8 @@ class Fitter:
                 form = None if advisor.advise is None else advisor.advise(advisor.groups[:1]).covariance
                 cost = functools.partial(_numbers, len(samples.columns), form)
                 is_wide = functools.partial(_is_wide, len(samples.columns))
-                yield from ((advisor, x) for x in samples.members.only(advisor.groups).batches(cost, is_wide))
+                sizes = samples.sizes * np.isin(np.arange(len(samples.groups)), advisor.groups)
+                yield from ((advisor, groups) for groups in batches(sizes, cost, is_wide))
 
     def _fit_apart(self, advisor: Advisor, groups: np.ndarray, reasons: dict[int, str]) -> Iterator[Part]:
         """A batch that is refused is halved, until the groups at fault stand alone."""

@@ -15,7 +15,7 @@ from torch_gaussadv.gaussians.covariance import Covariance
 from torch_gaussadv.gaussians.low_rank import LowRank
 from torch_gaussadv.gaussians.uncertainty import Conformal
 from torch_gaussadv.tables import Table
-from torch_gaussadv.tables.batches import Members
+from torch_gaussadv.tables.batches import batches, pad
 from torch_gaussadv.tables.matching import match_columns
 from torch_gaussadv.tables.samples import Roles, find_groups
 from torch_gaussadv.tables.table import abbreviate
@@ -103,11 +103,12 @@ class Applied:
         """Some groups' estimates, and the positions (groups, m) of ``wanted`` rows of theirs. A row may repeat."""
         for part in self.fitted.parts:
             chosen = np.flatnonzero(wanted & np.isin(self.owner, part.groups))
-            members = Members.of(np.searchsorted(part.groups, self.owner[chosen]), len(part.groups))
+            owner = np.searchsorted(part.groups, self.owner[chosen])
+            order, sizes = chosen[np.argsort(owner, kind="stable")], np.bincount(owner, minlength=len(part.groups))
             group_cost, row_cost = self._costs(part.estimate.gaussian.covariance)
-            for groups in members.batches(functools.partial(_batch_cost, group_cost, row_cost)):
+            for groups in batches(sizes, functools.partial(_batch_cost, group_cost, row_cost)):
                 estimate = part.estimate[torch.from_numpy(groups)]
-                positions = torch.from_numpy(chosen)[members.padded(groups)[0]]
+                positions = pad(order, sizes, groups)[0]
                 for piece in positions.split(chunk_size(positions.device, row_cost * len(groups)), -1):
                     yield estimate, piece
 

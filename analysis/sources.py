@@ -59,7 +59,7 @@ def _reused(samples: SampleTable, known: list[str], seen: list[SeenRows]) -> np.
         names = [own.get(name, name) for name in record.columns]
         if all(map(table.has, names)):
             matches = record.matches(table.values[:, [table.find(name) for name in names]])
-            reused |= record.is_reuse(np.bincount(samples.owner, matches), samples.members.sizes)
+            reused |= record.is_reuse(np.bincount(samples.owner, matches), samples.sizes)
     return reused
 
 
@@ -147,7 +147,7 @@ def from_estimate(table: Table, roles: Roles, stored: EstimateFile, wishes: Any)
     if not stored.by and len(places) == len(stored.columns):
         # All that version 1 knows of its rows.
         rows = samples.rows[:, np.argsort(places)]
-        reused |= [stored.has_seen(rows[samples.members.rows_of(group)]) for group in range(len(reused))]
+        reused |= [stored.has_seen(rows[samples.rows_of(group)]) for group in range(len(reused))]
 
     def advise(groups: np.ndarray) -> Advice:
         return take_columns(take(advice, torch.from_numpy(positions[groups])), places)

@@ -1,7 +1,6 @@
 """Groups of unequal size as padded batches."""
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, replace
 
 import numpy as np
 import torch
@@ -10,42 +9,29 @@ from torch import Tensor
 from ..common.tensors import chunk_size
 
 
-@dataclass(frozen=True, eq=False)
 class Members:
-    """The rows of each group: group g has ``order[starts[g]:][:sizes[g]]``, in the table's order."""
+    """Only pickles of release 0.2.0 name this: a ``SampleTable`` kept its ``order`` and ``sizes`` in one."""
 
-    order: np.ndarray
-    starts: np.ndarray
-    sizes: np.ndarray
 
-    @staticmethod
-    def of(owner: np.ndarray, n_groups: int) -> "Members":
-        sizes = np.bincount(owner, minlength=n_groups)
-        return Members(np.argsort(owner, kind="stable"), sizes.cumsum() - sizes, sizes)
+def pad(order: np.ndarray, sizes: np.ndarray, groups: np.ndarray) -> tuple[Tensor, Tensor]:
+    """The positions (len(groups), n) of those groups' rows, and which are real. A short group repeats its last row.
 
-    def only(self, groups: np.ndarray) -> "Members":
-        """With no rows in the other groups."""
-        return replace(self, sizes=self.sizes * np.isin(np.arange(len(self.sizes)), groups))
+    ``order`` lists the positions of all rows group by group, and ``sizes`` has the number in each group.
+    """
+    starts, sizes = (sizes.cumsum() - sizes)[groups, None], sizes[groups, None]
+    steps = np.arange(sizes.max())
+    return torch.from_numpy(order[starts + np.minimum(steps, sizes - 1)]), torch.from_numpy(steps < sizes)
 
-    def rows_of(self, group: int) -> np.ndarray:
-        return self.order[self.starts[group] :][: self.sizes[group]]
 
-    def padded(self, groups: np.ndarray) -> tuple[Tensor, Tensor]:
-        """The rows' positions, (len(groups), n), and which are real. A short group repeats its last row."""
-        steps = np.arange(self.sizes[groups].max())
-        sizes = self.sizes[groups, None]
-        positions = self.order[self.starts[groups, None] + np.minimum(steps, sizes - 1)]
-        return torch.from_numpy(positions), torch.from_numpy(steps < sizes)
+def batches(sizes: np.ndarray, cost: Callable[[int], int], key: Callable[[int], object] = bool) -> Iterator[np.ndarray]:
+    """Groups whose ``sizes`` are within a factor of 2 and have one ``key``, so that a large one does not pad all others.
 
-    def batches(self, cost: Callable[[int], int], kind: Callable[[int], object] = bool) -> Iterator[np.ndarray]:
-        """Groups of one ``kind`` whose sizes are within a factor of 2, so that a large one does not pad all others.
-
-        ``cost`` is the count of numbers that a group of that size takes.
-        """
-        classes = dict[object, list[int]]()
-        for size in np.unique(self.sizes[self.sizes > 0]).tolist():
-            classes.setdefault(((size - 1).bit_length(), kind(size)), []).append(size)
-        for sizes in classes.values():
-            groups = np.flatnonzero(np.isin(self.sizes, sizes))
-            step = chunk_size(torch.device("cpu"), cost(sizes[-1]))
-            yield from np.split(groups, range(step, len(groups), step))
+    ``cost`` is the count of numbers that a group of that size takes. Empty groups are left out.
+    """
+    classes = dict[object, list[int]]()
+    for size in np.unique(sizes[sizes > 0]).tolist():
+        classes.setdefault(((size - 1).bit_length(), key(size)), []).append(size)
+    for alike in classes.values():
+        groups = np.flatnonzero(np.isin(sizes, alike))
+        step = chunk_size(torch.device("cpu"), cost(alike[-1]))
+        yield from np.split(groups, range(step, len(groups), step))

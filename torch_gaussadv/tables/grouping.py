@@ -114,12 +114,11 @@ def as_groups(samples: SampleTable, features: Sequence[str], needs: Needs, unit:
     """``needs`` tells which ``features`` are categories. Without a ``unit`` column, each group is a unit."""
     frame = group_features(samples.table, samples.owner, *needs)[list(features)]
     encoder = FeatureEncoder.of(frame)
-    members = samples.members
     labels = samples.table.labels(unit)[samples.first_rows] if unit else np.arange(len(frame)).astype(str)
     units, unit_names = pd.factorize(labels)
     groups = Groups(
-        samples.rows[members.order],
-        torch.from_numpy(members.sizes),
+        samples.rows[samples.order],
+        torch.from_numpy(samples.sizes),
         encoder.encode(frame),
         torch.from_numpy(units),
         tuple(samples.columns),
@@ -173,7 +172,7 @@ def load_groups(
     samples = SampleTable(table, columns, None, *find_groups(table, group), [])
     # This refuses a unit that changes within a group.
     group_features(table, samples.owner, [], units)
-    single = np.flatnonzero(samples.members.sizes < 2).tolist()
+    single = np.flatnonzero(samples.sizes < 2).tolist()
     if len(single) == len(samples.groups):
         raise ValueError(f"no group of {table.path} has 2 rows or more; is {abbreviate(group)} the right grouping?")
     grouped = as_groups(samples.without(dict.fromkeys(single, "it has one row")), features, needs, holdout)

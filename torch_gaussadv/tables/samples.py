@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 
 from ..data.pooling import sum_by
-from .batches import Members
+from .batches import pad
 from .table import Table, abbreviate
 
 # Its square, summed over any table, is still a float64.
@@ -84,7 +84,10 @@ def require_survivors(count: int, failures: Sequence[Failure]) -> None:
 
 @dataclass(frozen=True, eq=False)
 class SampleTable:
-    """Row i of the ``table`` belongs to ``groups[owner[i]]``. The ``failures`` are no longer among them."""
+    """A table's rows in groups, as ``read_samples`` gives them. ``as_groups`` views them as tensors.
+
+    Row i of the ``table`` belongs to ``groups[owner[i]]``. The ``failures`` are no longer among them.
+    """
 
     table: Table
     columns: list[str]
@@ -104,13 +107,30 @@ class SampleTable:
         return torch.from_numpy(self.table.numbers([self.weight_column])[:, 0])
 
     @functools.cached_property
-    def members(self) -> Members:
-        return Members.of(self.owner, len(self.groups))
+    def sizes(self) -> np.ndarray:
+        return np.bincount(self.owner, minlength=len(self.groups))
+
+    @functools.cached_property
+    def order(self) -> np.ndarray:
+        """The rows' positions, group by group, and within each as in the table."""
+        return np.argsort(self.owner, kind="stable")
+
+    @functools.cached_property
+    def _starts(self) -> np.ndarray:
+        return self.sizes.cumsum() - self.sizes
+
+    @property
+    def members(self) -> "SampleTable":
+        """The released way to ``order`` and ``sizes``."""
+        return self
+
+    def rows_of(self, group: int) -> np.ndarray:
+        return self.order[self._starts[group] :][: self.sizes[group]]
 
     @property
     def first_rows(self) -> np.ndarray:
         """The position of each group's first row."""
-        return self.members.order[self.members.starts]
+        return self.order[self._starts]
 
     @property
     def means(self) -> Tensor:
@@ -121,7 +141,7 @@ class SampleTable:
 
     def padded(self, groups: np.ndarray) -> tuple[Tensor, Tensor | None]:
         """The rows (len(groups), n, d), and their weights unless all are 1. Those of the padding are 0."""
-        positions, real = self.members.padded(groups)
+        positions, real = pad(self.order, self.sizes, groups)
         if self.weights is not None:
             return self.rows[positions], self.weights[positions] * real
         return self.rows[positions], None if real.all() else real.double()
@@ -256,7 +276,7 @@ def _unreadable(samples: SampleTable, needs: Needs, drop: bool) -> dict[int, str
         bad |= _gaps(table, samples.columns, needs)
     reasons = {}
     for group in np.unique(samples.owner[bad]).tolist():
-        own = replace(table.select(samples.members.rows_of(group)), notes=[])
+        own = replace(table.select(samples.rows_of(group)), notes=[])
         try:
             own.complete(samples.columns, needs.categorical, drop, features=needs.numeric).numbers(numbers)
         except ValueError as error:
