@@ -13,7 +13,6 @@ from torch_gaussadv.data.episodes import take, take_columns
 from torch_gaussadv.data.scales import Scales
 from torch_gaussadv.problems.no_advice import fit_without_advice
 from torch_gaussadv.tables import Table
-from torch_gaussadv.tables.grouping import group_features
 from torch_gaussadv.tables.matching import match_columns
 from torch_gaussadv.tables.samples import Needs, Roles, SampleTable, find_groups, read_samples
 from torch_gaussadv.tables.scale_choice import AUTO, choose_scales, observed_bounds, widened
@@ -137,7 +136,7 @@ def from_estimate(table: Table, roles: Roles, stored: EstimateFile, wishes: Any)
     samples, places = _read(table, roles, stored.columns, source, Needs(categorical=stored.by))
     positions = np.zeros(len(samples.groups), dtype=int)
     if stored.by:
-        keys = group_features(samples.table, samples.owner, [], stored.by).itertuples(index=False, name=None)
+        keys = samples.features(Needs(categorical=stored.by)).itertuples(index=False, name=None)
         found = np.array([stored.keys.get(key, -1) for key in keys])
         samples = samples.without(dict.fromkeys(np.flatnonzero(found < 0).tolist(), f"{source} has no such group"))
         positions = found[found >= 0]
@@ -166,7 +165,7 @@ def from_model(table: Table, roles: Roles, model: Model, fixed: Mapping[str, obj
         )
     needs = Needs.of(wanted)
     samples, places = _read(table, roles, model.columns, "the model", needs, list(filter(table.has, kinds)))
-    frame = group_features(samples.table, samples.owner, *needs) if wanted else pd.DataFrame(index=[0])
+    frame = samples.features(needs) if wanted else pd.DataFrame(index=[0])
     frame = frame.assign(**given)
     scales = _scales_of_source(samples, model.scales, places, wishes, "the model")
     model = model.on_scales if scales.mapped.any() else model

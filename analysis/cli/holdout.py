@@ -3,9 +3,10 @@
 from argparse import Namespace
 from collections.abc import Sequence
 
-from torch_gaussadv.tables import GroupedTable, ReadOptions
-from torch_gaussadv.tables.grouping import load_measurements
-from torch_gaussadv.tables.samples import Roles
+from torch_gaussadv.tables import GroupedTable, ReadOptions, read_table
+from torch_gaussadv.tables.grouping import for_training
+from torch_gaussadv.tables.samples import Needs, Roles, data_columns, read_samples
+from torch_gaussadv.tables.table import abbreviate
 from torch_gaussadv.training.evaluation.holdout import Holdout
 
 from .common import read_options, split_names
@@ -27,5 +28,13 @@ def read_grouped(arguments: Namespace, path: str, holdout: Holdout, columns: Seq
     group, chosen, exclude, features, categorical = (
         split_names(getattr(arguments, key)) for key in ("group", "columns", "exclude", "features", "categorical")
     )
-    roles = Roles(group, chosen or columns, exclude, unit=holdout.column)
-    return load_measurements(path, roles, features, categorical, ReadOptions(**read_options(arguments)))
+    options = ReadOptions(**read_options(arguments))
+    table = read_table(path, options)
+    roles = Roles(group, chosen or columns, exclude, unit=holdout.column, drop_missing=options.drop_missing)
+    features = table.spelled([*features, *categorical])
+    needs = Needs.among(table, features, categorical)
+    samples = read_samples(table, data_columns(table, roles, features), roles, needs, strict=True)
+    grouped = for_training(samples, features, needs, roles.unit)
+    if not grouped.groups.squares.any():
+        raise ValueError(f"no column of {path} varies within a group; is {abbreviate(group)} the right grouping?")
+    return grouped

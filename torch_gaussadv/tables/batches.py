@@ -24,7 +24,7 @@ def pad(order: np.ndarray, sizes: np.ndarray, groups: np.ndarray) -> tuple[Tenso
 
 
 def batches(sizes: np.ndarray, cost: Callable[[int], int], key: Callable[[int], object] = bool) -> Iterator[np.ndarray]:
-    """Groups whose ``sizes`` are within a factor of 2 and have one ``key``, so that a large one does not pad all others.
+    """Groups whose ``sizes`` are within a factor of 2 and have one ``key``, so that no large one pads all others.
 
     ``cost`` is the count of numbers that a group of that size takes. Empty groups are left out.
     """

@@ -1,8 +1,8 @@
-"""From a table to groups with encoded features."""
+"""A table's rows in groups as tensors, with encoded features."""
 
 import warnings
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -13,8 +13,8 @@ from torch import Tensor
 from ..data.groups import Groups
 from ..errors import GaussAdvWarning
 from .files import read_table
-from .samples import Needs, Roles, SampleTable, data_columns, find_groups, labelled_rows, with_shared_features
-from .table import ReadOptions, Table, abbreviate, as_label, as_names, match_name
+from .samples import Needs, Roles, SampleTable, find_groups, read_samples
+from .table import ReadOptions, abbreviate, as_label, as_names, match_name
 
 MAX_CATEGORIES = 1000
 MAX_TRAINING_DIM = 4096
@@ -74,7 +74,7 @@ class FeatureEncoder:
 class GroupedTable:
     """``groups``, with their data ``columns``, each group's raw ``features``, and each unit's label.
 
-    ``samples`` are the rows as they were read, with each group's labels.
+    It is a view of the ``samples``: the rows as they were read, with each group's labels.
     """
 
     groups: Groups
@@ -90,29 +90,9 @@ class GroupedTable:
         return None if self.samples is None else [", ".join(group.key) for group in self.samples.groups]
 
 
-def group_features(table: Table, owner: np.ndarray, numeric: Sequence[str], categorical: Sequence[str]) -> pd.DataFrame:
-    """One row for each group. A number that varies within a group is averaged, and said so; a category may not vary."""
-    table = table.complete([], features=numeric)
-    by_group = pd.DataFrame(table.numbers(numeric), columns=list(numeric)).groupby(owner)
-    frame = by_group.mean()
-    if varying := [name for name in numeric if (by_group[name].nunique() > 1).any()]:
-        table.notes.append(
-            f"{table.path}: {abbreviate(varying)} varies within a group, so its group average is the feature"
-        )
-    first = np.unique(owner, return_index=True)[1]
-    for name in categorical:
-        labels = table.labels(name)
-        if (changed := labels != labels[first][owner]).any():
-            raise ValueError(
-                f"{table.place(int(changed.argmax()), table.find(name))}: this must be the same throughout a group"
-            )
-        frame[name] = labels[first]
-    return frame
-
-
 def as_groups(samples: SampleTable, features: Sequence[str], needs: Needs, unit: str | None) -> GroupedTable:
     """``needs`` tells which ``features`` are categories. Without a ``unit`` column, each group is a unit."""
-    frame = group_features(samples.table, samples.owner, *needs)[list(features)]
+    frame = samples.features(needs)[list(features)]
     encoder = FeatureEncoder.of(frame)
     labels = samples.table.labels(unit)[samples.first_rows] if unit else np.arange(len(frame)).astype(str)
     units, unit_names = pd.factorize(labels)
@@ -125,6 +105,24 @@ def as_groups(samples: SampleTable, features: Sequence[str], needs: Needs, unit:
     )
     names = list(map(str, unit_names))
     return GroupedTable(groups, samples.columns, frame, encoder, names, samples.table.notes, samples)
+
+
+def for_training(samples: SampleTable, features: Sequence[str], needs: Needs, unit: str | None) -> GroupedTable:
+    """``as_groups`` of those that have a row to hold out, in the order of their first rows that are left."""
+    table, by = samples.table, list(samples.groups[0].typed)
+    if len(samples.columns) > MAX_TRAINING_DIM:
+        raise ValueError(
+            f"{table.path} has {len(samples.columns):,} data columns, past the limit of {MAX_TRAINING_DIM} for training"
+        )
+    groups, owner = find_groups(table, by)
+    samples = replace(samples, groups=groups, owner=owner)
+    single = np.flatnonzero(samples.sizes < 2).tolist()
+    if len(single) == len(groups):
+        raise ValueError(f"no group of {table.path} has 2 rows or more; is {abbreviate(by)} the right grouping?")
+    grouped = as_groups(samples.without(dict.fromkeys(single, "it has one row")), features, needs, unit)
+    if single:
+        table.notes.append(f"{table.path}: left out {len(single)} group(s) of a single row")
+    return grouped
 
 
 def load_groups(
@@ -162,35 +160,5 @@ def load_groups(
         raise ValueError(
             f"{shared[0]!r} is both a feature and a data column, so the advice would have seen the samples"
         )
-    if len(columns) > MAX_TRAINING_DIM:
-        raise ValueError(
-            f"{table.path} has {len(columns):,} data columns, past the limit of {MAX_TRAINING_DIM} for training"
-        )
-    table = labelled_rows(table, group, table.notes.append)
-    table = with_shared_features(table, find_groups(table, group)[1], [*features, *units])
-    table = table.complete(columns, [*needs.categorical, *units], options.drop_missing, features=needs.numeric)
-    samples = SampleTable(table, columns, None, *find_groups(table, group), [])
-    # This refuses a unit that changes within a group.
-    group_features(table, samples.owner, [], units)
-    single = np.flatnonzero(samples.sizes < 2).tolist()
-    if len(single) == len(samples.groups):
-        raise ValueError(f"no group of {table.path} has 2 rows or more; is {abbreviate(group)} the right grouping?")
-    grouped = as_groups(samples.without(dict.fromkeys(single, "it has one row")), features, needs, holdout)
-    if single:
-        table.notes.append(f"{table.path}: left out {len(single)} group(s) of a single row")
-    return grouped
-
-
-def load_measurements(
-    path: Any, roles: Roles, features: Sequence[str], categorical: Sequence[str], options: ReadOptions
-) -> GroupedTable:
-    """``load_groups``, with the data columns that ``estimate_groups`` would take."""
-    table = read_table(path, options)
-    columns = roles.columns or data_columns(table, roles, [*features, *categorical])
-    named: dict[str, Any] = {"holdout": roles.unit, "columns": columns, "categorical": categorical}
-    grouped = load_groups(table, roles.by, features, options=options, **named)
-    if not grouped.groups.squares.any():
-        raise ValueError(
-            f"no column of {table.path} varies within a group; is {abbreviate(roles.by)} the right grouping?"
-        )
-    return grouped
+    roles = Roles(group, unit=holdout, drop_missing=options.drop_missing)
+    return for_training(read_samples(table, columns, roles, needs, strict=True), features, needs, holdout)

@@ -139,6 +139,22 @@ class SampleTable:
         owner, n_groups = torch.from_numpy(self.owner), len(self.groups)
         return sum_by(self.rows.nan_to_num(0) * weights, owner, n_groups) / sum_by(weights, owner, n_groups)
 
+    def features(self, needs: Needs) -> pd.DataFrame:
+        """One row for each group. A number that varies within a group is averaged, and said so; a category may not."""
+        numeric, categorical = map(list, needs)
+        table = _with_shared_features(self.table, self.owner, [*numeric, *categorical]).complete([], features=numeric)
+        by_group = pd.DataFrame(table.numbers(numeric), columns=numeric).groupby(self.owner)
+        frame = by_group.mean()
+        if varying := [name for name in numeric if (by_group[name].nunique() > 1).any()]:
+            table.notes.append(
+                f"{table.path}: {abbreviate(varying)} varies within a group, so its group average is the feature"
+            )
+        for name in categorical:
+            if reasons := _not_constant(replace(self, table=table), name):
+                raise ValueError(next(iter(reasons.values())))
+            frame[name] = table.labels(name)[self.first_rows]
+        return frame
+
     def padded(self, groups: np.ndarray) -> tuple[Tensor, Tensor | None]:
         """The rows (len(groups), n, d), and their weights unless all are 1. Those of the padding are 0."""
         positions, real = pad(self.order, self.sizes, groups)
@@ -194,7 +210,7 @@ def _unlabelled(table: Table, name: str) -> np.ndarray:
     return absent & (labels != "NA") if others and all(map(_TWO_LETTER_CODE.fullmatch, others)) else absent
 
 
-def labelled_rows(table: Table, by: Sequence[str], say: Callable[[str], None]) -> Table:
+def _labelled_rows(table: Table, by: Sequence[str], say: Callable[[str], None]) -> Table:
     """Without the rows that have no group. ``say`` is told of those."""
     by_column = {name: rows for name in by if (rows := _unlabelled(table, name)).any()}
     if not by_column:
@@ -210,7 +226,7 @@ def labelled_rows(table: Table, by: Sequence[str], say: Callable[[str], None]) -
     return table.select(~unlabelled)
 
 
-def with_shared_features(table: Table, owner: np.ndarray, features: Sequence[str]) -> Table:
+def _with_shared_features(table: Table, owner: np.ndarray, features: Sequence[str]) -> Table:
     """A row that lacks a feature takes it from the first row of its group that has it."""
     positions = pd.Series(np.arange(len(owner)))
     for name in features:
@@ -231,7 +247,7 @@ def data_columns(table: Table, roles: Roles, features: Sequence[str]) -> list[st
             raise ValueError("--exclude leaves no column")
         return columns
     columns = table.data_columns([*others, *roles.exclude])
-    labelled = labelled_rows(table, roles.by, say=lambda _: None)
+    labelled = _labelled_rows(table, roles.by, say=lambda _: None)
     values = pd.DataFrame(labelled.values[:, [table.find(name) for name in columns]], columns=columns)
     by_group = values.groupby(find_groups(labelled, roles.by)[1])
     repeats, varies_within = (by_group.count() > 1).any(), (by_group.max() > by_group.min()).any()
@@ -246,7 +262,7 @@ def data_columns(table: Table, roles: Roles, features: Sequence[str]) -> list[st
 
 
 def _note_lookalikes(table: Table, groups: Sequence[Group]) -> None:
-    """North and "north." are kept apart, but are more likely a slip than two groups."""
+    """North and "north." are kept apart, but are more likely a typing error than two groups."""
     alike = dict[tuple[str, ...], list[str]]()
     for group in groups:
         plain = tuple(" ".join(unicodedata.normalize("NFKC", x).casefold().split()).rstrip(".") for x in group.key)
@@ -294,6 +310,14 @@ def _first_places(samples: SampleTable, bad: np.ndarray, name: str, problem: str
     }
 
 
+def _not_constant(samples: SampleTable, name: str) -> dict[int, str]:
+    """The groups in which that column has more than one label."""
+    labels = samples.table.labels(name)
+    changed = labels != labels[samples.first_rows][samples.owner]
+    problem = "this must be the same throughout a group, and --by splits the rows into groups"
+    return _first_places(samples, changed, name, problem)
+
+
 def _with_weight(samples: SampleTable, name: str) -> SampleTable:
     column = samples.table.find(name)
     negative = samples.table.values[:, column] < 0
@@ -301,7 +325,7 @@ def _with_weight(samples: SampleTable, name: str) -> SampleTable:
     return samples.keeping(samples.table.values[:, column] > 0, f"every row in {samples.table.path} has a weight of 0")
 
 
-def _with_cells(samples: SampleTable) -> SampleTable:
+def without_empty_rows(samples: SampleTable) -> SampleTable:
     table = samples.table
     missing = table.missing[:, [table.find(name) for name in samples.columns]]
     empty = missing.sum(1) == len(samples.columns)
@@ -312,29 +336,39 @@ def _with_cells(samples: SampleTable) -> SampleTable:
     return samples.keeping(~empty, f"no row in {table.path} has any data")
 
 
-def read_samples(table: Table, columns: list[str], roles: Roles, needs: Needs) -> SampleTable:
-    """A group that cannot be used becomes a failure, and only the last one is an error."""
+def read_samples(table: Table, columns: list[str], roles: Roles, needs: Needs, *, strict: bool = False) -> SampleTable:
+    """A group that cannot be used becomes a failure, and only the last one is an error.
+
+    If ``strict``, a faulty cell is an error, and rows without any data are kept.
+    """
+
+    def set_aside(samples: SampleTable, reasons: dict[int, str]) -> SampleTable:
+        if strict and reasons:
+            group, reason = next(iter(reasons.items()))
+            raise ValueError(f"{samples.groups[group].name}: {reason}")
+        return samples.without(reasons)
+
     by = table.spelled(roles.by)
     weight_column = None if roles.weights is None else table.names[table.find(roles.weights)]
     described = [*needs.categorical, *([roles.unit] if roles.unit else [])]
     numeric = list(dict.fromkeys([*needs.numeric, *([weight_column] if weight_column else [])]))
     required = Needs(numeric, described)
-    table = labelled_rows(table, by, table.warn)
+    table = _labelled_rows(table, by, table.notes.append if strict else table.warn)
     groups, owner = find_groups(table, by)
-    table = with_shared_features(table, owner, [*needs.numeric, *described])
+    table = _with_shared_features(table, owner, [*needs.numeric, *described])
     samples = SampleTable(table, columns, weight_column, groups, owner, [])
     _note_lookalikes(table, samples.groups)
-    samples = samples.without(_unreadable(samples, required, roles.drop_missing))
-    # This notes the rows that are dropped.
+    if not strict:
+        samples = samples.without(_unreadable(samples, required, roles.drop_missing))
+    # This notes the rows that are dropped, and refuses a gap that may not be.
     samples.table.complete(columns, described, roles.drop_missing, features=numeric)
     kept = ~_gaps(samples.table, columns, required)
-    samples = _with_cells(samples.keeping(kept, "no row is left once those with missing values are dropped"))
+    samples = samples.keeping(kept, "no row is left once those with missing values are dropped")
+    if not strict:
+        samples = without_empty_rows(samples)
     if weight_column:
         samples = _with_weight(samples, weight_column)
     for name in described:
-        labels = samples.table.labels(name)
-        changed = labels != labels[samples.first_rows][samples.owner]
-        problem = "this must be the same throughout a group, and --by splits the rows into groups"
-        samples = samples.without(_first_places(samples, changed, name, problem))
+        samples = set_aside(samples, _not_constant(samples, name))
     huge = samples.owner[(samples.rows.abs() > _LARGEST_VALUE).any(-1).numpy()]
-    return samples.without(dict.fromkeys(huge.tolist(), "its values are too large to compute with"))
+    return set_aside(samples, dict.fromkeys(huge.tolist(), "its values are too large to compute with"))

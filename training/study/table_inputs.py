@@ -3,8 +3,7 @@
 import dataclasses
 
 from torch_gaussadv.data.groups import Groups
-from torch_gaussadv.tables.grouping import group_features
-from torch_gaussadv.tables.samples import Needs, SampleTable, with_shared_features
+from torch_gaussadv.tables.samples import Needs, SampleTable
 from torch_gaussadv.tables.table import abbreviate, match_name
 
 from ..evaluation.sources import GroupAdvice, from_model
@@ -16,10 +15,9 @@ def read_model_source(name: str, model: Model, samples: SampleTable, groups: Gro
     if len(samples.columns) != len(model.columns):
         raise ValueError(f"the model {name!r} is for the columns {abbreviate(model.columns)}, and must get them all")
     order = [match_name(column, model.columns, f"the model {name!r}") for column in samples.columns]
-    kinds = model.encoder.categories
-    if lacking := [feature for feature in kinds if not samples.table.has(feature)]:
+    categories = model.encoder.categories
+    if lacking := [feature for feature in categories if not samples.table.has(feature)]:
         raise ValueError(f"the model {name!r} needs the feature(s) {abbreviate(lacking)}, which the table lacks")
-    table = with_shared_features(samples.table, samples.owner, list(kinds))
-    frame = group_features(table, samples.owner, *Needs.of(kinds))
+    frame = samples.features(Needs.of(categories))
     groups = dataclasses.replace(groups, columns=tuple(model.columns[i] for i in order))
     return from_model(name, groups, model, model.encoder.encode(frame))
