@@ -41,7 +41,7 @@ _QUESTIONS = {
 _NEXT = """What to try next
 
   Your own table:       gaussadv estimate rows.csv --by GROUP_COLUMN
-  Your own predictor:   gaussadv study rows.csv --group GROUP_COLUMN \\
+  Your own predictor:   gaussadv study rows.csv --by GROUP_COLUMN \\
                             --advice predictions.csv --out out/study
   A whole job:          docs/tutorial.md"""
 

@@ -23,11 +23,6 @@ def add_json(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--json", action="store_true", help="print one JSON object in place of the summary")
 
 
-def add_running(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("--device", default="cpu", help="cpu, cuda, cuda:1, mps or auto (default cpu)")
-    parser.add_argument("--seed", type=int, default=0, help="the same seed gives the same result (default 0)")
-
-
 class ValuesBeforeTable(argparse.Action):
     """Collects a flag's values. Where the table's name follows them, it goes to its own argument."""
 
@@ -45,6 +40,25 @@ class ValuesBeforeTable(argparse.Action):
                 setattr(namespace, table.dest, values.pop())
                 table.required = False
         setattr(namespace, self.dest, [*(getattr(namespace, self.dest) or []), *values])
+
+
+def add_grouping(parser: Any, *aliases: str, required: bool = False) -> None:
+    """``aliases`` are other names for --by."""
+    parser.add_argument(
+        "--by", *aliases, nargs="+", action=ValuesBeforeTable, default=[], required=required, metavar="COLUMN",
+        help="rows that agree in these columns are a group",
+    )  # fmt: skip
+    parser.add_argument("--unit", metavar="COLUMN", help="groups that share a value there are held out together")
+    add_names(parser, "--categorical", "features that are categories although they are written as numbers")
+
+
+def add_seed(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--seed", type=int, default=0, help="the same seed gives the same result (default 0)")
+
+
+def add_running(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--device", default="cpu", help="cpu, cuda, cuda:1, mps or auto (default cpu)")
+    add_seed(parser)
 
 
 def add_scales(parser: argparse.ArgumentParser) -> None:
@@ -70,7 +84,10 @@ def add_reading(parser: argparse.ArgumentParser) -> None:
     )  # fmt: skip
     gaps = group.add_mutually_exclusive_group()
     gaps.add_argument("--drop-missing", action="store_true", help="drop rows with empty or NA cells")
-    gaps.add_argument("--keep-missing", action="store_true", help="use the other cells of such rows")
+    gaps.add_argument(
+        "--keep-missing", action="store_true",
+        help="use the other cells of such rows (the default, except to estimate from a model, history or estimate)",
+    )  # fmt: skip
     group.add_argument(
         "--missing", nargs="+", action=ValuesBeforeTable, default=[], metavar="CODE",
         help="numbers or words that stand for a missing value, such as -99.99 or ND",

@@ -1,40 +1,50 @@
-"""--holdout and the table, for the commands that test on groups."""
+"""--unit, --holdout and the table, for the commands that test on groups."""
 
 from argparse import Namespace
 from collections.abc import Sequence
 
 from torch_gaussadv.tables import GroupedTable, ReadOptions, read_table
 from torch_gaussadv.tables.grouping import for_training
-from torch_gaussadv.tables.samples import Needs, Roles, data_columns, read_samples
+from torch_gaussadv.tables.samples import Needs, Roles, data_columns, read_samples, without_empty_rows
 from torch_gaussadv.tables.table import abbreviate
 from torch_gaussadv.training.evaluation.holdout import Holdout
 
 from .common import read_options, split_names
 
 
-def parse_holdout(text: str) -> Holdout:
-    column, _, values = text.partition("=")
+def read_holdout(arguments: Namespace) -> Holdout:
+    """From --unit and --holdout. --holdout COLUMN is the same as --unit COLUMN."""
+    unit, text = arguments.unit, arguments.holdout
+    if not text:
+        return Holdout(unit, text=unit)
     try:
         share = float(text)
     except ValueError:
+        column, _, values = text.partition("=")
+        if unit and column.strip().casefold() != unit.strip().casefold():
+            raise ValueError(
+                f"with --unit {unit}, --holdout must be a share between 0 and 1 or {unit}=A,B, not {text}"
+            ) from None
         return Holdout(column, None, split_names([values]), text)
     if not 0 < share < 1:
         raise ValueError(f"--holdout must be a share between 0 and 1, COLUMN or COLUMN=A,B, not {text}")
-    return Holdout(None, share, (), text)
+    return Holdout(unit, share, (), f"{text} of {unit}" if unit else text)
 
 
 def read_grouped(arguments: Namespace, path: str, holdout: Holdout, columns: Sequence[str] = ()) -> GroupedTable:
     """``columns`` are the data unless --columns names them."""
-    group, chosen, exclude, features, categorical = (
-        split_names(getattr(arguments, key)) for key in ("group", "columns", "exclude", "features", "categorical")
+    by, chosen, exclude, features, categorical = (
+        split_names(getattr(arguments, key)) for key in ("by", "columns", "exclude", "features", "categorical")
     )
-    options = ReadOptions(**read_options(arguments))
+    if not by:
+        raise ValueError("a table needs --by, the columns that name a row's group")
+    options = ReadOptions(**read_options(arguments) | {"keep_missing": not arguments.drop_missing})
     table = read_table(path, options)
-    roles = Roles(group, chosen or columns, exclude, unit=holdout.column, drop_missing=options.drop_missing)
+    roles = Roles(by, chosen or columns, exclude, unit=holdout.column, drop_missing=options.drop_missing)
     features = table.spelled([*features, *categorical])
     needs = Needs.among(table, features, categorical)
     samples = read_samples(table, data_columns(table, roles, features), roles, needs, strict=True)
-    grouped = for_training(samples, features, needs, roles.unit)
+    grouped = for_training(without_empty_rows(samples), features, needs, roles.unit)
     if not grouped.groups.squares.any():
-        raise ValueError(f"no column of {path} varies within a group; is {abbreviate(group)} the right grouping?")
+        raise ValueError(f"no column of {path} varies within a group; is {abbreviate(by)} the right grouping?")
     return grouped

@@ -8,11 +8,12 @@ from torch_gaussadv import __version__
 from .flags import (
     KIND_NAMES,
     ValuesBeforeTable,
+    add_grouping,
     add_guarantee,
     add_json,
-    add_names,
     add_reading,
     add_scales,
+    add_seed,
     keep_abbreviations,
 )
 from .training_flags import demo_flags, study_flags, train_flags
@@ -25,6 +26,7 @@ class _Parser(argparse.ArgumentParser):
 
 def _estimate(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("samples", metavar="SAMPLES", help="a table with one sample a row")
+    add_grouping(parser)
     source = parser.add_mutually_exclusive_group()
     source.add_argument("--history", metavar="OLD_TABLE", help="take the advice from earlier, related rows")
     source.add_argument(
@@ -36,18 +38,12 @@ def _estimate(parser: argparse.ArgumentParser) -> None:
         help="columns that describe a group, for a predictor that is trained on the other groups. With --model, "
         "NAME=VALUE stands in for such a column",
     )  # fmt: skip
-    add_names(parser, "--categorical", "features that are categories although they are written as numbers")
     parser.add_argument(
         "--history-where", nargs="+", action=ValuesBeforeTable, metavar="COLUMN=A,B",
         help="the rows of --history to use, in place of --where",
     )  # fmt: skip
-    parser.add_argument(
-        "--by", nargs="+", action=ValuesBeforeTable, default=[], metavar="COLUMN",
-        help="one estimate for each group of rows that agree in these columns; by default the others advise it",
-    )  # fmt: skip
-    parser.add_argument("--unit", metavar="COLUMN", help="groups that share a value there are held out together")
     add_scales(parser)
-    parser.add_argument("--seed", type=int, default=0, help="the same seed gives the same result (default 0)")
+    add_seed(parser)
     parser.add_argument("--weights", metavar="COLUMN", help="a row with w in this column counts as w rows")
     parser.add_argument("--robust", action="store_true", help="give no weight to rows far outside the others")
     parser.add_argument("--level", type=float, default=0.9, help="of the intervals for the means (default 0.9)")

@@ -5,7 +5,6 @@ from argparse import Namespace
 from pathlib import Path
 from typing import Any
 
-from torch_gaussadv.training.evaluation.holdout import Holdout
 from torch_gaussadv.training.evaluation.noise import format_interval
 from torch_gaussadv.training.evaluation.sweep_conclusions import method_label
 from torch_gaussadv.training.fitting.model import Model
@@ -14,10 +13,10 @@ from torch_gaussadv.training.study.config import StudyConfig
 from torch_gaussadv.training.study.table_run import run_table_study
 
 from .common import print_table, require_writable
-from .holdout import parse_holdout, read_grouped
+from .holdout import read_grouped, read_holdout
 from .status import status
 
-_TABLE_FLAGS = ("group", "advice", "model", "features", "categorical", "holdout", "reference", "score", "columns")
+_TABLE_FLAGS = ("by", "unit", "advice", "model", "features", "categorical", "holdout", "reference", "score", "columns")
 _SHARED_SETTINGS = ("epochs", "loss", "seed", "memory_mb", "methods", "solver")
 _OUTPUTS = ("results.json", "results.csv", "report.html")
 
@@ -54,12 +53,10 @@ def run(arguments: Namespace) -> None:
         raise ValueError(f"there are two tables, {arguments.table} and {arguments.table_argument}")
     path = arguments.table or arguments.table_argument
     config = _settings(arguments)
-    if not arguments.group:
-        raise ValueError("--table needs --group, the columns that name a row's group")
     out = Path(arguments.out)
     for name in _OUTPUTS:
         require_writable(str(out / name), path, *arguments.advice, *arguments.model)
-    holdout = parse_holdout(arguments.holdout) if arguments.holdout else Holdout()
+    holdout = read_holdout(arguments)
     with status(f"reading {path}"):
         models = [(file, Model.load(file)) for file in arguments.model]
         study = read_grouped(arguments, path, holdout, models[0][1].columns if models else [])

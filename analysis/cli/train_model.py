@@ -22,7 +22,7 @@ from torch_gaussadv.training.fitting.model import Model
 from torch_gaussadv.training.fitting.trainer import read_device
 
 from .common import read_scales, require_writable
-from .holdout import parse_holdout, read_grouped
+from .holdout import read_grouped, read_holdout
 from .savings import LEARNED, print_savings
 from .status import status
 
@@ -45,7 +45,7 @@ def _test(
 def run(arguments: Namespace) -> None:
     require_writable(arguments.out, arguments.table)
     device = read_device(arguments.device)
-    holdout = parse_holdout(arguments.holdout)
+    holdout = read_holdout(arguments)
     column = holdout.column
     with status(f"reading {arguments.table}"):
         table = read_grouped(arguments, arguments.table, holdout)

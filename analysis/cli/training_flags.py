@@ -3,7 +3,16 @@
 import argparse
 from typing import Any
 
-from .flags import KIND_NAMES, add_json, add_names, add_reading, add_running, add_scales, keep_abbreviations
+from .flags import (
+    KIND_NAMES,
+    add_grouping,
+    add_json,
+    add_names,
+    add_reading,
+    add_running,
+    add_scales,
+    keep_abbreviations,
+)
 
 _LOSSES = ("l1", "likelihood", "end_to_end")
 _LEVELS = (
@@ -12,7 +21,11 @@ _LEVELS = (
 )
 
 
-def _add_reference(parser: Any) -> None:
+def _add_testing(parser: Any, default: str) -> None:
+    parser.add_argument(
+        "--holdout", metavar="WHAT",
+        help=f"the units to test on: a share of them, or COLUMN=A,B, which also names the --unit (default: {default})",
+    )  # fmt: skip
     parser.add_argument(
         "--reference", type=int, metavar="N",
         help="count the rows that match N rows without advice (default: 10, or fewer for small groups)",
@@ -20,21 +33,19 @@ def _add_reference(parser: Any) -> None:
 
 
 def _table_flags(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("table_argument", nargs="?", metavar="TABLE", help="the same as --table")
+    # A default of the argument's own would overwrite a table that follows a flag's values.
+    parser.set_defaults(table_argument=None)
+    parser.add_argument(
+        "table_argument", nargs="?", default=argparse.SUPPRESS, metavar="TABLE", help="the same as --table"
+    )
     group = parser.add_argument_group("on your own table")
     group.add_argument("--table", help="a table with one sample a row, from many groups")
-    add_names(group, "--group", "the columns that name a row's group")
+    add_grouping(group, "--group")
     files: dict[str, Any] = {"nargs": "+", "action": "extend", "default": [], "metavar": "FILE"}
     group.add_argument("--advice", help="tables of the group columns and a predicted mean for each column", **files)
     group.add_argument("--model", help="what `gaussadv train` wrote", **files)
     add_names(group, "--features", "also train predictors on these columns, at several training sizes")
-    add_names(group, "--categorical", "features that are categories although they are written as numbers")
-    group.add_argument(
-        "--holdout", metavar="WHAT",
-        help="COLUMN holds its values out together, each in turn; COLUMN=A,B or a share such as 0.25 tests on those "
-        "groups alone (default: every group in turn)",
-    )  # fmt: skip
-    _add_reference(group)
+    _add_testing(group, "every unit in turn")
     group.add_argument(
         "--score", choices=("likelihood", "mean"),
         help="lead with the likelihood of new rows, or the mean's error (default: the first, if it can be compared)",
@@ -43,15 +54,11 @@ def _table_flags(parser: argparse.ArgumentParser) -> None:
 
 def train_flags(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("table", metavar="TABLE", help="a table with one sample a row, from many groups")
-    add_names(parser, "--group", "the columns that name a row's group", required=True)
+    add_grouping(parser, "--group", required=True)
     add_names(
         parser, "--features", "the columns that describe a group (default: advise what the groups have in common)"
     )
-    add_names(parser, "--categorical", "features that are categories although they are written as numbers")
-    parser.add_argument(
-        "--holdout", default="0.25", metavar="WHAT",
-        help="the test groups: a share such as 0.25 (default), COLUMN for a quarter of its values, or COLUMN=A,B",
-    )  # fmt: skip
+    _add_testing(parser, "0.25")
     parser.add_argument("--out", required=True, metavar="MODEL", help="the model file to write")
     parser.add_argument("--predictor", choices=("constant", "linear", "mlp"), default="mlp", help="(default mlp)")
     parser.add_argument(
@@ -63,7 +70,6 @@ def train_flags(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--epochs", type=int, default=40, help="at most this many (default 40)")
     parser.add_argument("--refit", action="store_true", help="after the report, train the saved model on all groups")
     add_scales(parser)
-    _add_reference(parser)
     add_json(parser)
     add_running(parser)
     add_reading(parser)

@@ -33,7 +33,6 @@ def held_out(table: GroupedTable, holdout: Holdout, seed: int) -> Tensor:
         chosen = torch.tensor([names.index(value) for value in set(values)])
     if len(names) - len(chosen) < 2:
         raise ValueError(
-            "training needs at least 2 groups or hold-out values besides the held-out ones, and "
-            f"there are {len(names)} in all"
+            f"training needs at least 2 units (groups) besides the held-out ones, and there are {len(names)} in all"
         )
     return torch.isin(table.groups.units, chosen)

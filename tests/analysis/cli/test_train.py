@@ -51,3 +51,41 @@ def test_without_features_the_pooled_advice_is_stored(gaussadv):
     status, out, error = gaussadv("train", "rows.csv", "--group", "g", "--out", "m")
     assert status == 0 and "'x' (the same throughout each group)" in error
     assert Model.load("m").advise().mean.shape == (2,)
+
+
+def write_weeks():
+    """Two groups a week, with gaps and a row without data."""
+    write_table(12, 6, [1, 1])
+    rows = pd.read_csv("rows.csv").drop(columns="x").assign(week=lambda rows: rows.g // 2)
+    rows.loc[::7, "c0"] = rows.loc[7, "c1"] = np.nan
+    rows.to_csv("rows.csv", index=False)
+
+
+@pytest.mark.parametrize("command", ["train", "study"])
+def test_by_and_unit_do_what_the_released_flags_do_and_gaps_are_kept(command, gaussadv):
+    write_weeks()
+    new = gaussadv(command, "--by", "g", "rows.csv", "--unit", "week", "--out", "out")
+    old = gaussadv(command, "rows.csv", "--group", "g", "--holdout", "week", "--keep-missing", "--out", "out")
+    assert new[0] == 0 and new == old and "without any data, at 9" in new[2] and "dropped" not in new[2]
+
+
+@pytest.mark.parametrize(("holdout", "n_groups"), [("0.5", 6), ("week=3", 2)])
+def test_holdout_chooses_among_the_units(holdout, n_groups, gaussadv):
+    write_weeks()
+    flags = "--by g --unit week --drop-missing --json --out m"
+    _, out, error = gaussadv("train", "rows.csv", *flags.split(), "--holdout", holdout)
+    assert json.loads(out)["test_groups"] == n_groups and "dropped 11 row(s)" in error
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        ("train rows.csv --by g --unit week --holdout g=1", "week=A,B"),
+        ("train rows.csv", "--by"),
+        ("study rows.csv", "needs --by"),
+        ("study --unit week", "--unit only goes with --table"),
+    ],
+)
+def test_flags_that_do_not_fit_are_named(arguments, message, gaussadv):
+    status, _, error = gaussadv(*arguments.split(), "--out", "out")
+    assert status != 0 and message in error
