@@ -29,7 +29,7 @@ from .own_units import OwnUnits, own_limits
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Fitted:
+class FittedGroups:
     """What ``estimate_groups`` found.
 
     Attributes:

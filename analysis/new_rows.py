@@ -20,7 +20,7 @@ from torch_gaussadv.tables.matching import match_columns
 from torch_gaussadv.tables.samples import Roles, find_groups
 from torch_gaussadv.tables.table import abbreviate
 
-from .fitted import Fitted
+from .fitted import FittedGroups
 from .single_cells import cell_surprises, gap_variances
 
 # About this many temporaries of each size are alive at once.
@@ -29,7 +29,7 @@ _COPIES = 2
 _STRICT_ALARM = 0.005
 
 
-class Scores(NamedTuple):
+class OutlierScores(NamedTuple):
     """Each is (rows,). NaN and ``None`` mark a row without data, or without an estimate for its group."""
 
     p_value: np.ndarray
@@ -47,13 +47,13 @@ class Applied:
     """
 
     table: Table
-    fitted: Fitted
+    fitted: FittedGroups
     columns: list[str]
     places: list[int]
     rows: Tensor
 
     @staticmethod
-    def of(fitted: Fitted, table: Table, roles: Roles) -> "Applied":
+    def of(fitted: FittedGroups, table: Table, roles: Roles) -> "Applied":
         """Of the ``roles``, the columns to use and to exclude count, and whether rows with gaps are dropped."""
         if not table.named:
             # A column of nothing but gaps still has its position.
@@ -125,10 +125,10 @@ class Applied:
                 )
 
     @torch.no_grad()
-    def scores(self) -> Scores:
+    def scores(self) -> OutlierScores:
         names = np.empty(self.rows.shape[-1], dtype=object)
         names[self.places] = self.columns
-        scores = Scores(*(np.full(len(self.rows), nothing) for nothing in (np.nan, np.nan, None)))
+        scores = OutlierScores(*(np.full(len(self.rows), nothing) for nothing in (np.nan, np.nan, None)))
         # The density in the table's own units.
         jacobian = self.fitted.scales.slope(self.rows).log().where(self.rows.isfinite(), 0).sum(-1)
         least = np.zeros(len(self.rows))

@@ -27,7 +27,7 @@ from .estimate_file import (
     state_records,
 )
 from .findings import FINDINGS, violation_caveats
-from .fitted import Fitted
+from .fitted import FittedGroups
 from .own_units import OwnUnits
 
 
@@ -41,7 +41,7 @@ def _numbers(part: Part) -> int:
     return part.own.mean.numel() * (form.factor.shape[-1] if isinstance(form, LowRank) else form.shape[-1])
 
 
-def _part_records(fitted: Fitted, part: Part, level: float, with_state: bool) -> Iterator[tuple[int, Record]]:
+def _part_records(fitted: FittedGroups, part: Part, level: float, with_state: bool) -> Iterator[tuple[int, Record]]:
     estimate, own = part.estimate, part.own
     low, high = (x[part.groups] for x in fitted.limits(level))
     reused = fitted.reused[part.groups].tolist()
@@ -76,7 +76,7 @@ def _part_records(fitted: Fitted, part: Part, level: float, with_state: bool) ->
         yield position, record | covariance
 
 
-def to_json(fitted: Fitted, level: float, with_state: bool) -> Record:
+def to_json(fitted: FittedGroups, level: float, with_state: bool) -> Record:
     """``with_state`` adds what a file needs to give the estimates back."""
     if fitted.by:
         total = sum(map(_numbers, fitted.parts))
@@ -132,7 +132,7 @@ def _report(content: Record, scales: Scales) -> pd.DataFrame:
 
 
 def from_file(stored: EstimateFile) -> Record:
-    """The fields of ``Fitted``, from a file of any version."""
+    """The fields of ``FittedGroups``, from a file of any version."""
     content, records, estimate = stored.content, stored.records, stored.estimates
     scales = stored.scales or Scales.none(len(stored.columns))
     mean = _stacked(stored, "mean", estimate.mean)

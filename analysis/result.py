@@ -22,7 +22,7 @@ from torch_gaussadv.tables.table import EXACT_INTEGERS, as_names, match_name
 from . import records
 from .classifier import classifier_record
 from .estimate_file import EstimateFile, Record
-from .fitted import Fitted
+from .fitted import FittedGroups
 from .new_rows import Applied
 from .report import LEVEL
 from .summary import headline, html_summary, text_summary
@@ -34,7 +34,7 @@ _OTHER_TABLES = (".xlsx", ".xls", ".parquet", ".tsv", ".npy")
 _SEED_BITS = 63
 
 
-class GroupEstimates(Fitted):
+class GroupEstimates(FittedGroups):
     """What ``estimate_groups`` returns. It prints as a summary, and its tables are pandas frames in your own units.
 
     ``score``, ``fill`` and ``classify`` take ``exclude`` for columns that the rows lack. The first two leave their

@@ -74,11 +74,13 @@ def _advised(
     return Advised(samples, scales, [advisor], source, seen, np.flatnonzero(reused))
 
 
-def _scales_of_source(samples: SampleTable, own: Scales | None, places: list[int], wishes: Any, source: str) -> Scales:
+def _scales_of_source(
+    samples: SampleTable, own: Scales | None, places: list[int], requested: Any, source: str
+) -> Scales:
     """The source's own. Without maps, they call for its advice in the table's units."""
-    if wishes in (None, "none"):
+    if requested in (None, "none"):
         return Scales.none(len(places))
-    if wishes != AUTO:
+    if requested != AUTO:
         raise ValueError(f"{source} brings its own scales. Name them where it is made, or use none at all")
     if own is not None and (scales := widened(own.select(places), samples.rows)) is not None:
         return scales
@@ -95,7 +97,7 @@ def _positions(table: Table, other: Table) -> set[int]:
     return {table.find(name) for name in names if table.has(name)}
 
 
-def from_history(table: Table, roles: Roles, old: Table, wishes: Any, robust: bool) -> Advised:
+def from_history(table: Table, roles: Roles, old: Table, requested: Any, robust: bool) -> Advised:
     weights = roles.weights if roles.weights and old.has(roles.weights) else None
     # What chooses the rows of either table is data in neither.
     table = replace(table, identifiers=table.identifiers | _positions(table, old))
@@ -114,7 +116,7 @@ def from_history(table: Table, roles: Roles, old: Table, wishes: Any, robust: bo
     has_groups = bool(roles.by) and all(map(old.has, roles.by))
     earlier = find_groups(history.table, roles.by if has_groups else [])[1] + len(samples.groups)
     owner = torch.from_numpy(np.concatenate([samples.owner, earlier]))
-    scales = choose_scales(torch.cat([samples.rows, history.rows]), owner, samples.columns, wishes)
+    scales = choose_scales(torch.cat([samples.rows, history.rows]), owner, samples.columns, requested)
     advice = fit_without_advice(scales.apply(history.rows), weights=history.weights, allow_missing=True, robust=robust)
     if roles.weights and not weights:
         old.notes.append(f"{old.path} has no column {roles.weights!r}, so each of its rows counts once")
@@ -128,7 +130,7 @@ def from_history(table: Table, roles: Roles, old: Table, wishes: Any, robust: bo
     return _advised(samples, scales, lambda _: advice, "the history", seen, _reused(samples, names, seen))
 
 
-def from_estimate(table: Table, roles: Roles, stored: EstimateFile, wishes: Any) -> Advised:
+def from_estimate(table: Table, roles: Roles, stored: EstimateFile, requested: Any) -> Advised:
     """Where the file has groups, each advises the one with the same labels."""
     source = str(stored.path)
     if lacking := [name for name in stored.by if not table.has(name)]:
@@ -140,7 +142,7 @@ def from_estimate(table: Table, roles: Roles, stored: EstimateFile, wishes: Any)
         found = np.array([stored.keys.get(key, -1) for key in keys])
         samples = samples.without(dict.fromkeys(np.flatnonzero(found < 0).tolist(), f"{source} has no such group"))
         positions = found[found >= 0]
-    scales = _scales_of_source(samples, stored.scales, places, wishes, source)
+    scales = _scales_of_source(samples, stored.scales, places, requested, source)
     advice = stored.advice_on_scales if scales.mapped.any() else stored.advice
     reused = _reused(samples, [stored.columns[i] for i in places], stored.seen)
     if not stored.by and len(places) == len(stored.columns):
@@ -154,20 +156,23 @@ def from_estimate(table: Table, roles: Roles, stored: EstimateFile, wishes: Any)
     return _advised(samples, scales, advise, "the earlier estimate", stored.seen, reused)
 
 
-def from_model(table: Table, roles: Roles, model: Model, fixed: Mapping[str, object], wishes: Any) -> Advised:
+def from_model(table: Table, roles: Roles, model: Model, fixed: Mapping[str, object], requested: Any) -> Advised:
     """The model's features are the ``fixed`` ones, and the table's columns of the other names."""
-    kinds = model.encoder.categories
-    given = {list(kinds)[match_name(name, list(kinds), "the model's set of features")]: x for name, x in fixed.items()}
-    wanted = {name: seen for name, seen in kinds.items() if name not in given}
+    categories = model.encoder.categories
+    given = {
+        list(categories)[match_name(name, list(categories), "the model's set of features")]: x
+        for name, x in fixed.items()
+    }
+    wanted = {name: seen for name, seen in categories.items() if name not in given}
     if lacking := [name for name in wanted if not table.has(name)]:
         raise ValueError(
             f"the model needs the feature(s) {abbreviate(lacking)}: give --features NAME=VALUE, or such columns"
         )
     needs = Needs.of(wanted)
-    samples, places = _read(table, roles, model.columns, "the model", needs, list(filter(table.has, kinds)))
+    samples, places = _read(table, roles, model.columns, "the model", needs, list(filter(table.has, categories)))
     frame = samples.features(needs) if wanted else pd.DataFrame(index=[0])
     frame = frame.assign(**given)
-    scales = _scales_of_source(samples, model.scales, places, wishes, "the model")
+    scales = _scales_of_source(samples, model.scales, places, requested, "the model")
     model = model.on_scales if scales.mapped.any() else model
     first = model.advise(frame.iloc[0].to_dict())
     if first.covariance is None:

@@ -14,7 +14,7 @@ from torch_gaussadv.testers.assumptions.verdict import MIN_ROWS
 
 from .across import PREDICTIONS
 from .estimate_file import Record
-from .fitted import Fitted
+from .fitted import FittedGroups
 from .report import HELPS, HURTS, LEVEL, NOTHING, UNCLEAR
 from .text import table_lines
 
@@ -72,7 +72,7 @@ def _more(count: int, shown: int, things: str) -> str:
     return f"{count - shown:,} more {things}" if count > shown else ""
 
 
-def _on_intervals(fitted: Fitted, level: float) -> _Remark:
+def _on_intervals(fitted: FittedGroups, level: float) -> _Remark:
     (basis,) = fitted.gathered(lambda part: [part.estimate.basis])
     grounds = f"They assume independent Gaussian rows{_on_scales(fitted)}"
     grounds += ", and hold even if the advice is wrong." if fitted.source else "."
@@ -83,7 +83,7 @@ def _on_intervals(fitted: Fitted, level: float) -> _Remark:
     return "Intervals", f"Each is meant to hold its column's true mean {100 * level:g}% of the time. {grounds}"
 
 
-def _on_scales(fitted: Fitted) -> str:
+def _on_scales(fitted: FittedGroups) -> str:
     return " on the columns' scales" if fitted.scales.mapped.any() else ""
 
 
@@ -142,7 +142,7 @@ def _on_bound(result: Record, on_scales: str) -> Iterator[_Remark]:
         yield "To certify", f"ε = {result['epsilon']}: {_further_rows(result)}."
 
 
-def _record_of_one(fitted: Fitted) -> Record:
+def _record_of_one(fitted: FittedGroups) -> Record:
     estimate = fitted.parts[0].estimate[0]
     return fitted.findings | {
         "reused": bool(fitted.reused[0]),
@@ -154,7 +154,7 @@ def _record_of_one(fitted: Fitted) -> Record:
     }
 
 
-def _findings(fitted: Fitted) -> Iterator[_Remark]:
+def _findings(fitted: FittedGroups) -> Iterator[_Remark]:
     result = _record_of_one(fitted)
     yield "Advice", "".join(_verdict(result)) if fitted.source else _NO_ADVICE
     if any(abs(x["mean_shift"]) > _FAR_SHIFT for x in result["most_wrong"]):
@@ -169,7 +169,7 @@ def _findings(fitted: Fitted) -> Iterator[_Remark]:
     yield from _on_bound(result, _on_scales(fitted))
 
 
-def _of_one(fitted: Fitted, level: float) -> _Summary:
+def _of_one(fitted: FittedGroups, level: float) -> _Summary:
     count, dim = int(fitted.parts[0].estimate.n_samples), len(fitted.columns)
     mean, deviations, low, high, plain = (
         x[0].tolist() for x in (fitted.own.mean, fitted.own.deviation, *fitted.limits(level), fitted.plain_mean)
@@ -187,7 +187,7 @@ def _of_one(fitted: Fitted, level: float) -> _Summary:
     return _Summary(f"Estimate from {count:,} row(s) of {dim:,} column(s)", [table], remarks)
 
 
-def _means(fitted: Fitted, level: float) -> _Table:
+def _means(fitted: FittedGroups, level: float) -> _Table:
     (counts,) = fitted.gathered(lambda part: [part.estimate.n_samples])
     figures = torch.stack([fitted.own.mean, *fitted.limits(level), fitted.own.deviation], -1)
     rows = []
@@ -203,7 +203,7 @@ def _means(fitted: Fitted, level: float) -> _Table:
     return _Table(header, rows, " and ".join(filter(None, left_out)))
 
 
-def _report(fitted: Fitted) -> _Table:
+def _report(fitted: FittedGroups) -> _Table:
     """Of many columns, those where the advice does worst."""
     rows = []
     shown = fitted.report.sort_values("error", ascending=False, kind="stable").head(_SHOWN_COLUMNS).sort_index()
@@ -216,7 +216,7 @@ def _report(fitted: Fitted) -> _Table:
     return _Table(header, rows, _more(len(fitted.columns), _SHOWN_COLUMNS, "column(s), with less error"))
 
 
-def _on_advice(fitted: Fitted) -> str:
+def _on_advice(fitted: FittedGroups) -> str:
     if fitted.source is None:
         return _NO_ADVICE
     helped, hurt, same = (
@@ -238,7 +238,7 @@ def _on_advice(fitted: Fitted) -> str:
     return " ".join(parts)
 
 
-def _of_many(fitted: Fitted, level: float) -> _Summary:
+def _of_many(fitted: FittedGroups, level: float) -> _Summary:
     failed = f"; {len(fitted.failed):,} more could not be estimated" if fitted.failed else ""
     title = f"Means of {len(fitted):,} group(s) in {len(fitted.columns):,} column(s), with {100 * level:g}% intervals"
     tables, remarks = [_means(fitted, level)], [_on_intervals(fitted, level)]
@@ -252,7 +252,7 @@ def _of_many(fitted: Fitted, level: float) -> _Summary:
     return _Summary(title + failed, tables, remarks)
 
 
-def headline(fitted: Fitted, columns: list[str]) -> str:
+def headline(fitted: FittedGroups, columns: list[str]) -> str:
     """Whether the advice helped in those ``columns``, in a few words."""
     if fitted.source is None:
         return "Without advice, these are the plain means"
@@ -267,11 +267,11 @@ def headline(fitted: Fitted, columns: list[str]) -> str:
     return f"The advice clearly {' and '.join(found)} of {len(verdicts):,} column(s)"
 
 
-def _summary(fitted: Fitted, level: float) -> _Summary:
+def _summary(fitted: FittedGroups, level: float) -> _Summary:
     return (_of_many if fitted.by else _of_one)(fitted, level)
 
 
-def text_summary(fitted: Fitted, level: float, remedy: str) -> str:
+def text_summary(fitted: FittedGroups, level: float, remedy: str) -> str:
     """``remedy`` says where the rest of the first table is to be had."""
     title, tables, remarks = _summary(fitted, level)
     lines = [title, ""]
@@ -293,7 +293,7 @@ def _tag(name: str, text: object) -> str:
     return f"<{name}>{html.escape(str(text)).replace('$', '<span>$</span>')}</{name}>"
 
 
-def html_summary(fitted: Fitted, level: float) -> str:
+def html_summary(fitted: FittedGroups, level: float) -> str:
     title, tables, remarks = _summary(fitted, level)
     parts = [f"<p>{_tag('b', title)}</p>"]
     for table in tables:

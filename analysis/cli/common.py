@@ -39,9 +39,9 @@ def read_scales(items: Sequence[str]) -> Any:
         return items[0] if items else "auto"
     scales: dict[str, Any] = {}
     for item in items:
-        name, equals, wish = item.rpartition("=")
+        name, equals, scale = item.rpartition("=")
         try:
-            scales[name] = tuple(map(_bound, wish.split(":"))) if ":" in wish else wish
+            scales[name] = tuple(map(_bound, scale.split(":"))) if ":" in scale else scale
         except ValueError:
             equals = ""
         if not equals:

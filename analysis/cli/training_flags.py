@@ -103,7 +103,7 @@ def study_flags(parser: argparse.ArgumentParser) -> None:
     group.add_argument("--levels", nargs="+", metavar="SWEEP=A,B", help=_LEVELS)
     group.add_argument("--family", choices=("synthetic", "hard"), help="hard: the paper's lower-bound instances")
     group.add_argument("--loss", choices=_LOSSES, help="(default l1)")
-    for name, kind, help in (
+    for name, parse, help in (
         ("mean-dim", int, "d for the mean (200)"),
         ("covariance-dim", int, "d for the covariance and for both (20)"),
         ("epsilon", float, "the target total variation (0.1)"),
@@ -116,7 +116,7 @@ def study_flags(parser: argparse.ArgumentParser) -> None:
         ("device", str, "cpu, cuda, mps or auto (cpu)"),
         ("memory-mb", int, "batches are split to stay near this (512)"),
     ):
-        group.add_argument(f"--{name}", type=kind, metavar="X", help=help)
+        group.add_argument(f"--{name}", type=parse, metavar="X", help=help)
     add_reading(parser)
     keep_abbreviations(parser, {"--f": "--family", "--k": "--kinds"})
 

@@ -191,7 +191,7 @@ class Groups:
 
     @property
     def spare_sizes(self) -> list[int]:
-        """Numbers of rows to estimate from, up to what most groups can spare."""
+        """Numbers of rows to estimate from, up to the largest that leaves most groups rows to test on."""
         most = max(int(_SUPPORT_SHARE * self.sizes.double().quantile(_SMALL_GROUP)), 1)
         return [n for n in _SIZES if n <= most] or [most]
 

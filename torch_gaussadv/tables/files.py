@@ -32,7 +32,7 @@ _OLD_OFFICE = b"\xd0\xcf\x11\xe0"
 
 
 @contextlib.contextmanager
-def _library_errors(path: str, kind: str) -> Iterator[None]:
+def _library_errors(path: str, expected: str) -> Iterator[None]:
     """Each library has its own many ways to fail on a damaged file."""
     try:
         yield
@@ -41,7 +41,7 @@ def _library_errors(path: str, kind: str) -> Iterator[None]:
     except Exception as error:
         if str(error).startswith(path):
             raise
-        raise ValueError(f"{path} is damaged or not {kind}: {error}") from error
+        raise ValueError(f"{path} is damaged or not {expected}: {error}") from error
 
 
 def _require_bytes(path: str, size: int, state: str = "") -> None:

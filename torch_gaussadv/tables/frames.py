@@ -17,13 +17,13 @@ from .numbers import AmbiguousNumber, StoredNumber, parse_numbers
 from .table import EXACT_INTEGERS, ReadOptions, Table, require_size
 
 
-def _is_number(kind: pa.DataType) -> bool:
-    return pa.types.is_floating(kind) or pa.types.is_integer(kind)
+def _is_number(dtype: pa.DataType) -> bool:
+    return pa.types.is_floating(dtype) or pa.types.is_integer(dtype)
 
 
-def _is_number_list(kind: pa.DataType) -> bool:
-    is_list = pa.types.is_list(kind) or pa.types.is_large_list(kind) or pa.types.is_fixed_size_list(kind)
-    return is_list and _is_number(kind.value_type)
+def _is_number_list(dtype: pa.DataType) -> bool:
+    is_list = pa.types.is_list(dtype) or pa.types.is_large_list(dtype) or pa.types.is_fixed_size_list(dtype)
+    return is_list and _is_number(dtype.value_type)
 
 
 def _entries(source: Origin, name: str, lists: pa.ChunkedArray) -> pd.DataFrame:
@@ -46,7 +46,7 @@ def _entries(source: Origin, name: str, lists: pa.ChunkedArray) -> pd.DataFrame:
 
 def flat_frame(source: Origin, table: pa.Table) -> pd.DataFrame:
     """Structs and lists of numbers become columns, and other nested values become text."""
-    while any(pa.types.is_struct(kind) for kind in table.schema.types):
+    while any(pa.types.is_struct(dtype) for dtype in table.schema.types):
         table = table.flatten()
     parts = []
     for i, (name, column) in enumerate(zip(table.column_names, table.columns, strict=True)):

@@ -55,24 +55,24 @@ def _read_bounds(value: Any, column: str) -> tuple[float, float]:
     )
 
 
-def _with_wishes(scales: Scales, wishes: Any, columns: Sequence[str]) -> tuple[Scales, Tensor]:
-    """With the user's bounds and kinds, and a mask (d,) of the columns whose kind is still to be chosen."""
-    if not isinstance(wishes, Mapping):
-        wishes = NAMES[NONE] if wishes is None else wishes
-        require_choice(wishes, (AUTO, *NAMES), "scales, unless it maps columns to their own,")
-        wishes = dict.fromkeys(columns, wishes)
+def _as_requested(scales: Scales, requested: Any, columns: Sequence[str]) -> tuple[Scales, Tensor]:
+    """With the user's bounds and transforms, and a mask (d,) of the columns whose transform is still to be chosen."""
+    if not isinstance(requested, Mapping):
+        requested = NAMES[NONE] if requested is None else requested
+        require_choice(requested, (AUTO, *NAMES), "scales, unless it maps columns to their own,")
+        requested = dict.fromkeys(columns, requested)
     scales = scales.map(Tensor.clone)
     is_open = torch.ones_like(scales.whole)
-    for name, wish in wishes.items():
+    for name, request in requested.items():
         i = match_name(str(name), columns, "the data that scales are given for")
-        if wish is None or wish == NAMES[NONE]:
+        if request is None or request == NAMES[NONE]:
             scales.low[i], scales.high[i], scales.whole[i], is_open[i] = -math.inf, math.inf, False, False
-        elif wish in NAMES:
-            scales.kind[i], scales.low[i], is_open[i] = NAMES.index(wish), 0, False
-            if wish != NAMES[LOGIT]:
+        elif request in NAMES:
+            scales.kind[i], scales.low[i], is_open[i] = NAMES.index(request), 0, False
+            if request != NAMES[LOGIT]:
                 scales.high[i] = math.inf
-        elif wish != AUTO:
-            scales.low[i], scales.high[i] = _read_bounds(wish, columns[i])
+        elif request != AUTO:
+            scales.low[i], scales.high[i] = _read_bounds(request, columns[i])
     return scales, is_open
 
 
@@ -88,8 +88,8 @@ def _require_within(rows: Tensor, scales: Scales, columns: Sequence[str]) -> Non
         raise ValueError(f"a logit needs an upper bound; give the bounds of {columns[first_index(topless)[0]]!r}")
 
 
-def _shifts(rows: Tensor, scales: Scales, kind: Tensor) -> Tensor:
-    distances = (rows - scales.low).minimum((scales.high - rows).where(kind == LOGIT, math.inf))
+def _shifts(rows: Tensor, scales: Scales, transform: Tensor) -> Tensor:
+    distances = (rows - scales.low).minimum((scales.high - rows).where(transform == LOGIT, math.inf))
     inside = distances.where((distances > 0) & distances.isfinite(), math.nan).sort(0).values
     position = (_SHIFT_QUANTILE * inside.isfinite().sum(0, keepdim=True)).long()
     # A count can be 0, whether or not one was seen.
@@ -97,8 +97,8 @@ def _shifts(rows: Tensor, scales: Scales, kind: Tensor) -> Tensor:
     return inside.gather(0, position)[0].where((distances == 0).any(0), apart).nan_to_num(1)
 
 
-def _as_kind(rows: Tensor, scales: Scales, kind: Tensor) -> Scales:
-    return replace(scales, kind=kind, shift=_shifts(rows, scales, kind))
+def _with_transforms(rows: Tensor, scales: Scales, transform: Tensor) -> Scales:
+    return replace(scales, kind=transform, shift=_shifts(rows, scales, transform))
 
 
 def _likelihood(rows: Tensor, owner: Tensor, scales: Scales) -> tuple[Tensor, Tensor]:
@@ -113,24 +113,26 @@ def _likelihood(rows: Tensor, owner: Tensor, scales: Scales) -> tuple[Tensor, Te
     return jacobian - free.sum(0) / 2 * residuals.where(seen, 0).square().sum(0).log(), free.sum(0)
 
 
-def choose_scales(rows: Tensor, owner: Tensor, columns: Sequence[str], wishes: Any = AUTO) -> Scales:
+def choose_scales(rows: Tensor, owner: Tensor, columns: Sequence[str], requested: Any = AUTO) -> Scales:
     """For ``rows`` (N, d), which may have NaN, in the groups ``owner`` (N,).
 
-    ``wishes`` is ``"auto"``, one of ``NAMES``, or a mapping from some columns to either or to their bounds.
+    ``requested`` is ``"auto"``, one of ``NAMES``, or a mapping from some columns to either or to their bounds.
     """
-    scales, is_open = _with_wishes(observed_bounds(rows), wishes, columns)
+    scales, is_open = _as_requested(observed_bounds(rows), requested, columns)
     _require_within(rows, scales, columns)
     plain, count = _likelihood(rows, owner, scales.without_maps())
-    best, kind = plain + _LEAST_GAIN + _GAIN_A_ROW * count, scales.kind
+    best, transform = plain + _LEAST_GAIN + _GAIN_A_ROW * count, scales.kind
     for code in (SQRT, LOG, LOGIT):
         usable = is_open & scales.low.isfinite() & (scales.high.isfinite() | (code != LOGIT))
         own = rows[:, usable]
-        tried = _as_kind(own, scales.select(usable.nonzero()[:, 0].tolist()), torch.full_like(kind[usable], code))
+        tried = _with_transforms(
+            own, scales.select(usable.nonzero()[:, 0].tolist()), torch.full_like(transform[usable], code)
+        )
         likelihood = torch.full_like(best, -math.inf).masked_scatter(usable, _likelihood(own, owner, tried)[0])
         # The logit also leans on the upper bound, so it must be clearly better again.
         better = likelihood.isfinite() & (likelihood > best + _LEAST_GAIN * (code == LOGIT))
-        best, kind = likelihood.where(better, best), kind.masked_fill(better, code)
-    return _as_kind(rows, scales, kind)
+        best, transform = likelihood.where(better, best), transform.masked_fill(better, code)
+    return _with_transforms(rows, scales, transform)
 
 
 def widened(scales: Scales, rows: Tensor) -> Scales | None:

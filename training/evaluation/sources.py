@@ -1,4 +1,4 @@
-"""The kinds of source that ``compare`` takes, in one form."""
+"""The sources of advice that ``compare`` takes, in one form."""
 
 import copy
 import warnings
