@@ -2,6 +2,7 @@
 
 from argparse import Namespace
 from collections.abc import Sequence
+from dataclasses import replace
 
 from torch_gaussadv.tables import GroupedTable, ReadOptions, read_table
 from torch_gaussadv.tables.grouping import for_training
@@ -38,7 +39,7 @@ def read_grouped(arguments: Namespace, path: str, holdout: Holdout, columns: Seq
     )
     if not by:
         raise ValueError("a table needs --by, the columns that name a row's group")
-    options = ReadOptions(**read_options(arguments) | {"keep_missing": not arguments.drop_missing})
+    options = replace(ReadOptions(**read_options(arguments)), keep_missing=not arguments.drop_missing)
     table = read_table(path, options)
     roles = Roles(by, chosen or columns, exclude, unit=holdout.column, drop_missing=options.drop_missing)
     features = table.spelled([*features, *categorical])
