@@ -9,17 +9,18 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torch_gaussadv.common.tensors import chunk_size
 from torch_gaussadv.estimate import Estimate
 from torch_gaussadv.gaussians.covariance import Covariance
 from torch_gaussadv.gaussians.low_rank import LowRank
 from torch_gaussadv.gaussians.uncertainty import Conformal
 from torch_gaussadv.tables import Table
-from torch_gaussadv.tables.batches import BATCH_NUMBERS, Members
+from torch_gaussadv.tables.batches import batches, pad
 from torch_gaussadv.tables.matching import match_columns
 from torch_gaussadv.tables.samples import Roles, find_groups
 from torch_gaussadv.tables.table import abbreviate
 
-from .fitted import Fitted
+from .fitted import FittedGroups
 from .single_cells import cell_surprises, gap_variances
 
 # About this many temporaries of each size are alive at once.
@@ -28,7 +29,7 @@ _COPIES = 2
 _STRICT_ALARM = 0.005
 
 
-class Scores(NamedTuple):
+class OutlierScores(NamedTuple):
     """Each is (rows,). NaN and ``None`` mark a row without data, or without an estimate for its group."""
 
     p_value: np.ndarray
@@ -46,13 +47,13 @@ class Applied:
     """
 
     table: Table
-    fitted: Fitted
+    fitted: FittedGroups
     columns: list[str]
     places: list[int]
     rows: Tensor
 
     @staticmethod
-    def of(fitted: Fitted, table: Table, roles: Roles) -> "Applied":
+    def of(fitted: FittedGroups, table: Table, roles: Roles) -> "Applied":
         """Of the ``roles``, the columns to use and to exclude count, and whether rows with gaps are dropped."""
         if not table.named:
             # A column of nothing but gaps still has its position.
@@ -102,12 +103,13 @@ class Applied:
         """Some groups' estimates, and the positions (groups, m) of ``wanted`` rows of theirs. A row may repeat."""
         for part in self.fitted.parts:
             chosen = np.flatnonzero(wanted & np.isin(self.owner, part.groups))
-            members = Members.of(np.searchsorted(part.groups, self.owner[chosen]), len(part.groups))
+            owner = np.searchsorted(part.groups, self.owner[chosen])
+            order, sizes = chosen[np.argsort(owner, kind="stable")], np.bincount(owner, minlength=len(part.groups))
             group_cost, row_cost = self._costs(part.estimate.gaussian.covariance)
-            for groups in members.batches(functools.partial(_batch_cost, group_cost, row_cost)):
+            for groups in batches(sizes, functools.partial(_batch_cost, group_cost, row_cost)):
                 estimate = part.estimate[torch.from_numpy(groups)]
-                positions = torch.from_numpy(chosen)[members.padded(groups)[0]]
-                for piece in positions.split(max(BATCH_NUMBERS // (row_cost * len(groups)), 1), -1):
+                positions = pad(order, sizes, groups)[0]
+                for piece in positions.split(chunk_size(positions.device, row_cost * len(groups)), -1):
                     yield estimate, piece
 
     def _note_for_scores(self) -> None:
@@ -123,10 +125,10 @@ class Applied:
                 )
 
     @torch.no_grad()
-    def scores(self) -> Scores:
+    def scores(self) -> OutlierScores:
         names = np.empty(self.rows.shape[-1], dtype=object)
         names[self.places] = self.columns
-        scores = Scores(*(np.full(len(self.rows), nothing) for nothing in (np.nan, np.nan, None)))
+        scores = OutlierScores(*(np.full(len(self.rows), nothing) for nothing in (np.nan, np.nan, None)))
         # The density in the table's own units.
         jacobian = self.fitted.scales.slope(self.rows).log().where(self.rows.isfinite(), 0).sum(-1)
         least = np.zeros(len(self.rows))
@@ -170,10 +172,10 @@ class Applied:
         classes, observed = self.fitted.classifier, ~self._mapped.isnan()
         winner = torch.full_like(observed[:, 0], -1, dtype=torch.long)
         whole = observed.all(-1)
-        step = max(BATCH_NUMBERS // len(self.fitted), 1)
+        step = chunk_size(whole.device, len(self.fitted))
         winner[whole] = torch.cat([classes.logits(rows).argmax(-1) for rows in self._mapped[whole].split(step)])
         if (gappy := observed.any(-1) & ~whole).any():
-            step = max(step // self._costs(classes.metric.shared)[1], 1)
+            step = chunk_size(whole.device, len(self.fitted) * self._costs(classes.metric.shared)[1])
             pieces = self._mapped[gappy].split(step)
             winner[gappy] = torch.cat([classes.logits_with_gaps(rows).argmax(-1) for rows in pieces])
         return winner.numpy()

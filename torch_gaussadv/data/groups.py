@@ -14,11 +14,11 @@ from ..common.checks import require_finite
 from ..common.labels import Labels, column_labels
 from ..common.linalg import outer
 from ..common.seeding import seeded
-from ..common.tensors import are_integers, as_tensor, read_aligned
+from ..common.tensors import are_integers, as_tensor, chunk_size, read_aligned
 from ..gaussians.covariance import Covariance
 from ..gaussians.low_rank import WIDEST_DENSE
 from .episodes import Episodes, RowEpisodes, take
-from .moments import CHUNK_ELEMENTS, Moments, require_scatter
+from .moments import Moments, require_scatter
 from .pooling import impute, pool_residuals, sum_by
 
 _QUERY_ROWS = 24
@@ -30,6 +30,10 @@ _SIZES = (3, 5, 7, 10, 15, 20, 30, 40, 60, 80, 120, 160, 240, 320)
 _MOST_ROWS = 256
 _MOST_NUMBERS = 2**24
 _LEAST_ROWS = 8
+# A draw pads all groups to the largest, unless that has this many times the median's rows and the padded table more
+# rows than the second number. Seeded draws depend on both.
+_UNEVEN = 8
+_MOST_PADDED = 2**22
 
 
 def _read_units(units: Any) -> Tensor:
@@ -38,6 +42,20 @@ def _read_units(units: Any) -> Tensor:
     tensor = as_tensor(units, "units")
     require_finite(tensor, "units")
     return tensor
+
+
+def _sample_positions(sizes: Tensor, n: int, generator: torch.Generator) -> Tensor:
+    """For each size, ``n`` positions below it without replacement: those with the least of uniform random keys."""
+    largest = max(int(sizes.max()), n)
+    steps = torch.arange(largest, device="cpu")
+    # Small results that were kept between the large temporaries would fragment the heap.
+    positions = sizes.new_empty(len(sizes), n)
+    step = chunk_size(sizes.device, largest)
+    for part, out in zip(sizes.split(step), positions.split(step), strict=True):
+        keys = torch.rand(len(part), largest, generator=generator, dtype=torch.float64, device="cpu")
+        keys += steps >= part[:, None]
+        out.copy_(keys.topk(n, largest=False).indices)
+    return positions.minimum(sizes[:, None] - 1)
 
 
 @dataclass(frozen=True, eq=False)
@@ -161,7 +179,7 @@ class Groups:
         """Each group's maximum-likelihood covariance, (G, d, d)."""
         dim = self.rows.shape[-1]
         total = self.rows.new_zeros(len(self), dim, dim)
-        step = max(CHUNK_ELEMENTS // dim**2, 1)
+        step = chunk_size(self.rows.device, dim**2)
         for rows, owner in zip(self.complete_rows.split(step), self.owner.split(step), strict=True):
             total.index_add_(0, owner, outer(rows - self.mean[owner]))
         return total / self.sizes[:, None, None]
@@ -173,7 +191,7 @@ class Groups:
 
     @property
     def spare_sizes(self) -> list[int]:
-        """Numbers of rows to estimate from, up to what most groups can spare."""
+        """Numbers of rows to estimate from, up to the largest that leaves most groups rows to test on."""
         most = max(int(_SUPPORT_SHARE * self.sizes.double().quantile(_SMALL_GROUP)), 1)
         return [n for n in _SIZES if n <= most] or [most]
 
@@ -209,13 +227,15 @@ class Groups:
         """The positions (len(index), n) of the rows that ``draw`` gives."""
         sizes = self.sizes[index]
         starts = (self.sizes.cumsum(0) - self.sizes)[index]
-        largest = max(int(sizes.max()), n)
-        picks = []
-        for part in sizes.split(max(CHUNK_ELEMENTS // largest, 1)):
-            keys = torch.rand(len(part), largest, generator=generator, dtype=torch.float64, device="cpu")
-            keys += torch.arange(largest, device="cpu") >= part[:, None]
-            picks.append(keys.topk(n, largest=False).indices.minimum(part[:, None] - 1))
-        return starts[:, None] + torch.cat(picks)
+        largest = int(self.sizes.max())
+        is_uneven = largest > _UNEVEN * self.sizes.median() and largest * len(self) > _MOST_PADDED
+        # Then only sizes within a factor of 2 are drawn together.
+        size_class = sizes.double().log2().ceil() if is_uneven else torch.zeros_like(sizes)
+        positions = sizes.new_empty(len(sizes), n)
+        for value in size_class.unique():
+            together = size_class == value
+            positions[together] = _sample_positions(sizes[together], n, generator)
+        return starts[:, None] + positions
 
     def row_episodes(
         self, index: Tensor, n: Tensor, generator: torch.Generator, n_query: int = _QUERY_ROWS
