@@ -29,7 +29,6 @@ from ..common.trees import TensorTree, convert
 
 N_FOLDS = 4
 HALVES = ((1, 1, 0, 0), (0, 0, 1, 1))
-CHUNK_ELEMENTS = 2**22
 # Merging two chunks takes several passes over their moments. It is cheap only where a fold's rows hold several times as
 # many numbers as its scatter, or without one its mean.
 _LEAST_ROWS_PER_COLUMN = 4
