@@ -72,7 +72,7 @@ def _verdicts(low: Tensor, high: Tensor, error: Tensor) -> list[str]:
 def _drawn(fitter: Fitter, estimated: np.ndarray, seed: int) -> np.ndarray:
     """The positions of the groups to test on. Rows that the advice has seen are not held out of it."""
     advised = fitter.advised
-    usable = np.setdiff1d(estimated[advised.samples.members.sizes[estimated] > 1], advised.reused)
+    usable = np.setdiff1d(estimated[advised.samples.sizes[estimated] > 1], advised.reused)
     count = max(_ENOUGH_MEANS // len(advised.samples.columns), _FEWEST_GROUPS)
     return np.sort(usable[torch.randperm(len(usable), generator=seeded(seed), device="cpu")[:count].numpy()])
 
@@ -85,7 +85,7 @@ def column_report(fitter: Fitter, estimated: np.ndarray, unit: str | None, seed:
     error = low = high = coverage = torch.full_like(scales.shift, math.nan)
     if len(groups.units[positions].unique()) >= LEAST_GROUPS:
         chosen = torch.from_numpy(np.isin(np.arange(len(groups)), positions))
-        weights = None if samples.weights is None else samples.weights[samples.members.order][chosen[groups.owner]]
+        weights = None if samples.weights is None else samples.weights[samples.order][chosen[groups.owner]]
         groups = groups.select(chosen)
         repeats = min(int(groups.sizes.max()), _FOLDS)
         draws = Draws(groups, all_but_a_fifth(groups.sizes), repeats, seed, weights=weights)

@@ -119,11 +119,6 @@ class SampleTable:
     def _starts(self) -> np.ndarray:
         return self.sizes.cumsum() - self.sizes
 
-    @property
-    def members(self) -> "SampleTable":
-        """The released way to ``order`` and ``sizes``."""
-        return self
-
     def rows_of(self, group: int) -> np.ndarray:
         return self.order[self._starts[group] :][: self.sizes[group]]
 
