@@ -8,6 +8,7 @@ from torch import Tensor
 
 from torch_gaussadv.advice import Advice, advised_columns
 from torch_gaussadv.common.seeding import seeded
+from torch_gaussadv.data.draws import Draws, all_but_a_fifth
 from torch_gaussadv.data.groups import Groups
 from torch_gaussadv.data.moments import Moments
 from torch_gaussadv.estimate import Estimate
@@ -19,7 +20,6 @@ from torch_gaussadv.modules import TestAndOptimize
 from torch_gaussadv.problems.no_advice import fit_without_advice
 from torch_gaussadv.training.evaluation.advice_free import AdviceFree
 from torch_gaussadv.training.evaluation.evaluator import with_advice
-from torch_gaussadv.training.evaluation.held_rows import Draws, all_but_a_fifth
 from torch_gaussadv.training.evaluation.noise import UnitNoise
 
 _FOLDS = 5

@@ -10,11 +10,11 @@ from scipy import special
 from torch import Tensor
 
 from torch_gaussadv.common.seeding import seeded
+from torch_gaussadv.data.draws import Draws, all_but_a_fifth
 from torch_gaussadv.data.episodes import RowEpisodes
 from torch_gaussadv.data.outcomes import Prediction, Splits, score
 from torch_gaussadv.tables.grouping import as_groups
 from torch_gaussadv.tables.samples import Needs
-from torch_gaussadv.training.evaluation.held_rows import Draws, all_but_a_fifth
 from torch_gaussadv.training.evaluation.noise import UnitNoise
 
 from .across import LEAST_GROUPS

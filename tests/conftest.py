@@ -65,9 +65,9 @@ def gaussadv(capsys):
 @pytest.fixture
 def brief_fitting(monkeypatch):
     """Every step of training and calibrating runs, but on little: for tests of what surrounds them."""
+    from torch_gaussadv.data import draws as held_rows
     from torch_gaussadv.data import pooling
     from torch_gaussadv.effects.fitting import run, tuning
-    from torch_gaussadv.training.evaluation import held_rows
     from torch_gaussadv.training.fitting import cross_fitting, data
 
     monkeypatch.setattr(tuning, "_ITERATIONS", 1)

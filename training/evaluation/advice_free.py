@@ -8,11 +8,11 @@ from torch import Tensor
 
 from torch_gaussadv.advice import Advice
 from torch_gaussadv.common.linalg import diagonal, eye_like, outer
+from torch_gaussadv.data.draws import Draws, Estimator
 from torch_gaussadv.data.groups import Groups
 from torch_gaussadv.problems.no_advice import fit_without_advice
 
 from .baselines import standardized_ledoit_wolf
-from .held_rows import Draws, Estimator
 
 # With fewer rows, an estimate without advice has a singular covariance.
 LEAST_FREE_ROWS = 3

@@ -10,6 +10,7 @@ from torch import Tensor
 
 from torch_gaussadv.common.checks import require_choice
 from torch_gaussadv.common.files import StrPath
+from torch_gaussadv.data.draws import DEFAULT_MEMORY_MB
 from torch_gaussadv.data.groups import Groups
 from torch_gaussadv.errors import GaussAdvWarning
 from torch_gaussadv.tables import GroupedTable
@@ -19,7 +20,6 @@ from ..fitting.estimators import EstimatorModule
 from .conclusions import describe_comparison
 from .curves import METRICS, Curves
 from .evaluator import Errors, Evaluator
-from .held_rows import DEFAULT_MEMORY_MB
 from .noise import Interval, UnitNoise
 from .savings import POOLED, Savings, Target, sizes_to_try
 from .sources import TRAINED_ON, GroupAdvice, Trainer, read_source

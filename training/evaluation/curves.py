@@ -9,6 +9,7 @@ from torch import Tensor, nn
 
 from torch_gaussadv.advice import Advice
 from torch_gaussadv.common.checks import require_choice
+from torch_gaussadv.data.draws import DEFAULT_MEMORY_MB
 from torch_gaussadv.data.episodes import take
 from torch_gaussadv.data.groups import Groups
 from torch_gaussadv.learning.schedule import advice_free_samples
@@ -19,7 +20,6 @@ from ..fitting.estimators import EstimatorModule, choose_estimator
 from ..tasks.known_truths import Tasks
 from .advice_free import SINGULAR_LOSS, Fitness
 from .evaluator import Evaluator
-from .held_rows import DEFAULT_MEMORY_MB
 from .noise import UNKNOWN, Explained, Interval, UnitNoise, interval, resample
 from .simulation import paper_sizes, simulated_errors
 

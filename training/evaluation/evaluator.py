@@ -10,6 +10,7 @@ from torch import Tensor
 
 from torch_gaussadv.advice import Advice
 from torch_gaussadv.common.tensors import place
+from torch_gaussadv.data.draws import DEFAULT_MEMORY_MB, Draws, Estimator
 from torch_gaussadv.data.episodes import move, take
 from torch_gaussadv.data.groups import Groups
 from torch_gaussadv.data.outcomes import Outcomes
@@ -19,7 +20,6 @@ from torch_gaussadv.modules import TestAndOptimize
 from ..fitting.estimators import EstimatorModule, choose_estimator, paper_count, refuse_paper
 from ..fitting.losses import for_estimator
 from .advice_free import AdviceFree, Fitness
-from .held_rows import DEFAULT_MEMORY_MB, Draws, Estimator
 
 
 class Errors(NamedTuple):

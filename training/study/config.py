@@ -10,11 +10,11 @@ import yaml
 
 from torch_gaussadv.common.checks import require_choice, require_probability
 from torch_gaussadv.common.files import StrPath
+from torch_gaussadv.data.draws import DEFAULT_MEMORY_MB
 from torch_gaussadv.modules import estimator_for
 from torch_gaussadv.problems.options import KINDS
 from torch_gaussadv.projections.sdp import SOLVERS
 
-from ..evaluation.held_rows import DEFAULT_MEMORY_MB
 from ..fitting.estimators import EstimatorModule
 from ..fitting.losses import DEFAULT_LOSS, LOSSES
 from ..tasks.corruption import CORRUPTIONS

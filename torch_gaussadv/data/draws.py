@@ -7,13 +7,13 @@ from collections.abc import Callable, Iterator
 import torch
 from torch import Tensor
 
-from torch_gaussadv.advice import Advice
-from torch_gaussadv.common.seeding import seeded
-from torch_gaussadv.common.tensors import chunk_size
-from torch_gaussadv.data.episodes import RowEpisodes
-from torch_gaussadv.data.groups import Groups
-from torch_gaussadv.data.outcomes import Outcomes, Prediction, Splits, score, weight_powers
-from torch_gaussadv.gaussians.low_rank import WIDEST_DENSE
+from ..advice import Advice
+from ..common.seeding import seeded
+from ..common.tensors import chunk_size
+from ..gaussians.low_rank import WIDEST_DENSE
+from .episodes import RowEpisodes
+from .groups import Groups
+from .outcomes import Outcomes, Prediction, Splits, score, weight_powers
 
 DEFAULT_MEMORY_MB = 512
 _HELD_ROWS = 32

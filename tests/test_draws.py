@@ -7,10 +7,10 @@ from helpers import eye, normal, zeros
 from scipy import stats
 
 from torch_gaussadv import Advice
+from torch_gaussadv.data.draws import Draws, all_but_a_fifth
 from torch_gaussadv.data.outcomes import Prediction, Splits, score
 from torch_gaussadv.effects.fitting.spreads import group_variances
 from torch_gaussadv.training import Groups
-from torch_gaussadv.training.evaluation.held_rows import Draws, all_but_a_fifth
 from torch_gaussadv.training.evaluation.noise import UnitNoise
 
 
