@@ -73,11 +73,11 @@ def make_table() -> np.ndarray:
     cells = itertools.product((0, 1), enumerate(pivot.DIMS), enumerate(pivot.LOADS))
     for seed, (with_mean, (i, dim), (j, load)) in enumerate(cells):
         parameters = pivot.n_parameters(dim, bool(with_mean))
-        # No count of rows has less than one spare degree of freedom, so the cells past half of one are never read.
-        spare = max(parameters / max(load, LEAST_LOAD), 0.5)
-        dof = dim - 1 + spare
+        # No count of rows has less than one excess degree of freedom, so the cells past half of one are never read.
+        excess_dof = max(parameters / max(load, LEAST_LOAD), 0.5)
+        dof = dim - 1 + excess_dof
         found = quantiles(dim, dof, dof + with_mean, pivot.DELTAS, STANDARD_ERRORS, seed).numpy()
-        table[:, with_mean, i, :, j] = 8 * spare * found / special.chdtri(parameters, pivot.DELTAS)
+        table[:, with_mean, i, :, j] = 8 * excess_dof * found / special.chdtri(parameters, pivot.DELTAS)
     return table
 
 

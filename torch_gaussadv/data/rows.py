@@ -64,7 +64,7 @@ class Rows:
         dealt: (..., folds, n), each row's weight in each fold; none where every row has a weight of 1.
         mask: (..., n, d), which cells were observed; none where all were.
         unseen: (..., folds, d, d), scatter that the rows do not show, such as that of cells which were filled in.
-        spare: (..., d), variance that each column is taken to have on top, because its cells tie.
+        added_variance: (..., d), variance that each column is taken to have on top, because its cells tie.
         information: (...), the share of the cells that was observed, by which the mean is less sure than it looks.
         repeats: (...), how often each row counts for the mean, where copies count once in the weights.
         copies: where some rows are copies of others.
@@ -79,7 +79,7 @@ class Rows:
     dealt: Tensor | None = None
     mask: Tensor | None = None
     unseen: Tensor | None = None
-    spare: Tensor | None = None
+    added_variance: Tensor | None = None
     information: Tensor | float = 1.0
     repeats: Tensor | float = 1.0
     copies: Copies | None = None
@@ -207,8 +207,8 @@ class Rows:
         squares = total((self.values - mean[..., None, :]).square())
         if self.unseen is not None:
             squares = squares + diagonal(self.unseen).sum(-2)
-        if self.spare is not None:
-            squares = squares + count * self.spare
+        if self.added_variance is not None:
+            squares = squares + count * self.added_variance
         return count.expand_as(mean), mean, squares
 
     def __getitem__(self, index: Any) -> "Rows":

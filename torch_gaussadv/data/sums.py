@@ -82,12 +82,12 @@ def total_sums(moments: Moments, centred: bool) -> Sums:
     return _stack(moments, [_ALL], centred)[0]
 
 
-def with_spare(sums: Sums, spare: Tensor | None, advised: Covariance) -> Sums:
-    """With that ``spare`` variance in each column. When a tied column moves, the others move along as advised."""
-    if spare is None:
+def with_added_variance(sums: Sums, added: Tensor | None, advised: Covariance) -> Sums:
+    """With that ``added`` variance in each column. When a tied column moves, the others move along as advised."""
+    if added is None:
         return sums
     matrix = advised.dense()
-    extra = (matrix * (spare / advised.variance.square())[..., None, :]) @ matrix
+    extra = (matrix * (added / advised.variance.square())[..., None, :]) @ matrix
     return replace(sums, scatter=sums.scatter + sums.dof[..., None, None] * extra)
 
 

@@ -82,11 +82,11 @@ class CovarianceModel:
         prior = prior.times(on_prior * self.kinds.settings.inflation)
         return CovariancePosterior(prior, scales, weighted, noise, 1 - known)
 
-    def covariance(self, posterior: CovariancePosterior, spare: Tensor | None) -> Covariance:
-        """In the form for wide rows. No column has less than its ``spare`` variance."""
+    def covariance(self, posterior: CovariancePosterior, added: Tensor | None) -> Covariance:
+        """In the form for wide rows. No column has less than its ``added`` variance."""
         prior, scales = self._in_columns(posterior.prior), posterior.scales
-        if spare is not None:
-            scales = scales.square().maximum(spare / prior.variance).sqrt()
+        if added is not None:
+            scales = scales.square().maximum(added / prior.variance).sqrt()
         return UpdatedInBasis(prior, scales, posterior.rows.mT)
 
     def _in_columns(self, shape: Shapes) -> InBasis:
@@ -118,7 +118,9 @@ class CovarianceModel:
         likeness, chances = constant((_LIKENESS, _LIKENESS_PRIOR), dof)
         dof = dof[..., None]
         squares = offsets.square().sum(-2)
-        ratios = (squares if rows.spare is None else squares + rows.count[..., None] * rows.spare) / prior.variance
+        ratios = (
+            squares if rows.added_variance is None else squares + rows.count[..., None] * rows.added_variance
+        ) / prior.variance
         column_worth = likeness[:, None].square() * self.kinds.settings.column_worth / self.structure.spreads.variance
         scales, cost = _column_scales(ratios[..., None, :], column_worth, dof[..., None])
 

@@ -56,12 +56,14 @@ def posterior_variances(spreads: Spreads, advised: Tensor, squares: Tensor, dof:
 
 def observed_variances(spreads: Spreads, advised: Tensor, rows: Rows) -> ColumnVariances:
     """Of the observed cells. Ties widen the interval, but must not let the advice pull harder."""
-    cells, _, squares = replace(rows, spare=None).column_sums()
+    cells, _, squares = replace(rows, added_variance=None).column_sums()
     dof = (cells - 1).clamp_min(0)
     plain = posterior_variances(spreads, advised, squares, dof)
-    if rows.spare is None:
+    if rows.added_variance is None:
         return plain
-    return plain._replace(likely=posterior_variances(spreads, advised, squares + cells * rows.spare, dof).likely)
+    return plain._replace(
+        likely=posterior_variances(spreads, advised, squares + cells * rows.added_variance, dof).likely
+    )
 
 
 def partly_pulled(variance: Tensor, noise: Tensor, share: Tensor) -> Tensor:

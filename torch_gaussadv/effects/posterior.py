@@ -70,7 +70,7 @@ class CalibratedRows:
 
     def fit_covariance(self, kinds: KindPriors, centred: bool) -> Covariance:
         covariances = self._covariances(kinds)
-        return covariances.covariance(covariances.posterior(self.rows, None, centred), self.rows.spare)
+        return covariances.covariance(covariances.posterior(self.rows, None, centred), self.rows.added_variance)
 
     def fit_mean(self, known: Covariance) -> Belief:
         along = known.along(self.means.duals)
@@ -87,7 +87,7 @@ class CalibratedRows:
         pull = self._pull(posterior, self._variances)
         # New rows scatter about the posterior mean, wherever the estimate has stopped.
         rows = join_factors(scatter.rows.mT, (posterior.pull - pull)[..., None]).mT
-        covariance = covariances.covariance(scatter._replace(prior=prior, rows=rows), self.rows.spare)
+        covariance = covariances.covariance(scatter._replace(prior=prior, rows=rows), self.rows.added_variance)
         far = 1 - (1 - posterior.far) * (1 - scatter.unlike)
         return self._believe(posterior._replace(far=far), self._variances, pull, covariance)
 

@@ -43,7 +43,7 @@ _NEGLIGIBLE = 0.02
 
 
 def _stacked(first: Residuals, second: Residuals) -> Residuals:
-    pairs = {name: (getattr(first, name), getattr(second, name)) for name in ("rows", "matrix", "spare")}
+    pairs = {name: (getattr(first, name), getattr(second, name)) for name in ("rows", "matrix", "added_variance")}
     parts: dict[str, Any] = {name: torch.stack(pair) for name, pair in pairs.items() if pair[0] is not None}
     return replace(first, **parts)
 
@@ -90,38 +90,42 @@ class Blend:
         levels, rests = spectral.average(self._weights)
         self._factor = None
         if residuals.matrix is None:
-            added = self._factor = (root_rows(rests.sum(0)) @ rows).mT
+            from_rows = self._factor = (root_rows(rests.sum(0)) @ rows).mT
         else:
-            added = targets[0].restore_scatter(rests[0]) + targets[1].restore_scatter(rests[1])
-        self.target = self._average_target(advised, levels[..., None] * scales.square(), added)
+            from_rows = targets[0].restore_scatter(rests[0]) + targets[1].restore_scatter(rests[1])
+        self.target = self._average_target(advised, levels[..., None] * scales.square(), from_rows)
         self.covariance: Covariance
         if self._factor is not None and (wide or max(2 * rows.shape[-2], LEAST_WIDE_DIM) <= dim):
-            self.covariance = update(self.target, free.new_ones(1), added)
+            self.covariance = update(self.target, free.new_ones(1), from_rows)
         else:
-            self.covariance = Full(self.target.dense() + (added if self._factor is None else added @ added.mT))
+            self.covariance = Full(
+                self.target.dense() + (from_rows if self._factor is None else from_rows @ from_rows.mT)
+            )
         self._entrywise = self._entrywise_price = torch.zeros_like(dof)
         if not wide and dim > 1:
             self._add_entrywise(scores.logsumexp(-1), 2 * (self._weights.sum(-1) * free).sum(0))
 
-    def _average_target(self, advised: Covariance, parts: Tensor, added: Tensor) -> Rescaled:
+    def _average_target(self, advised: Covariance, parts: Tensor, from_rows: Tensor) -> Rescaled:
         """From the factors (2, ..., d) on the advised variances, with their correlations and without. All columns are
         taken to keep one share of those, so that the sum has the advice's form.
 
         The likelihood hardly minds a direction whose variance is far too large. So the largest are lowered, until with
-        what the rows have ``added`` they exceed the sample's by no more than its own Frobenius error.
+        ``from_rows``, the rest of the result, they exceed the sample's by no more than its own Frobenius error.
         """
         residuals, total, correlations = self._residuals, parts.sum(0), Correlations(advised)
         share = (parts[1] / total).mean(-1, keepdim=True)
-        scales = (total if residuals.spare is None else total.maximum(residuals.spare / advised.variance)).sqrt()
+        scales = (
+            total if residuals.added_variance is None else total.maximum(residuals.added_variance / advised.variance)
+        ).sqrt()
         units, directions = scales * advised.variance.sqrt(), correlations.directions
         if residuals.matrix is None:
-            along = (times(x / units[..., None, :], directions).square() for x in (residuals.weighted(), added.mT))
+            along = (times(x / units[..., None, :], directions).square() for x in (residuals.weighted(), from_rows.mT))
         else:
-            along = (times(x / outer(units), directions) * directions for x in (residuals.matrix, added))
+            along = (times(x / outer(units), directions) * directions for x in (residuals.matrix, from_rows))
         observed, rest = (x.sum(-2) for x in along)
         loadings = directions.square().mT
-        if residuals.spare is not None:
-            observed = observed + matvec(loadings, residuals.spare / units.square())
+        if residuals.added_variance is not None:
+            observed = observed + matvec(loadings, residuals.added_variance / units.square())
         # The norm is taken with each column in its own spread.
         lengths = matvec(loadings, units.square() * safe_reciprocal(residuals.variances))
         own = correlations.variances * (1 - share) + share

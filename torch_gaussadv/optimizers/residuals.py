@@ -12,7 +12,7 @@ from ..common.linalg import diagonal, matvec, outer, safe_reciprocal, safe_root
 from ..common.tensors import constant, precise
 from ..data.moments import Moments, require_scatter
 from ..data.rows import Rows
-from ..data.sums import total_sums, with_spare
+from ..data.sums import total_sums, with_added_variance
 from ..gaussians.covariance import Covariance, take_entries
 from .trust import LEAST_WORTH
 
@@ -36,7 +36,7 @@ class Residuals:
         leaving: (..., m), the share of ``dof`` that is lost with each row and its copies.
         column_dof: (..., d or 1), that of each column's observed cells.
         matrix: (..., d, d), the sample covariance; none where the rows are fewer than d and stand for it.
-        spare: (..., d), the ``Rows.spare`` that no ``matrix`` holds.
+        added_variance: (..., d), the ``Rows.added_variance`` that no ``matrix`` holds.
         unseen: (..., m), how much of the scatter that no row shows is taken to leave with each, where 1 is its share.
         index: (..., m), where they stand among all rows, if they are a sample of those.
         pooled: whether one row stands for ``Moments``. It shows nothing, so it has the average leverage.
@@ -48,7 +48,7 @@ class Residuals:
     dof: Tensor
     column_dof: Tensor
     matrix: Tensor | None = None
-    spare: Tensor | None = None
+    added_variance: Tensor | None = None
     unseen: Tensor | None = None
     index: Tensor | None = None
     pooled: bool = False
@@ -59,11 +59,11 @@ class Residuals:
         count = rows.count[..., None]
         dof = column_dof = count if centred else (count - 1).clamp_min(0)
         matrix = index = unseen = None
-        if wide or (rows.length < rows.dim and rows.unseen is None and rows.spare is None):
+        if wide or (rows.length < rows.dim and rows.unseen is None and rows.added_variance is None):
             mean = torch.zeros_like(rows.mean) if centred else rows.mean
         else:
             total = total_sums(rows.moments, centred)
-            mean, matrix = total.mean, with_spare(total, rows.spare, advised).sample
+            mean, matrix = total.mean, with_added_variance(total, rows.added_variance, advised).sample
         if rows.is_pooled and matrix is not None:
             # Heavy tails make the sums noisier, and the rows' leverage unequal. Each counts as fewer rows.
             one, dof = torch.ones_like(dof), dof / _kurtosis_of_folds(rows.moments, matrix).square()[..., None]
@@ -93,8 +93,8 @@ class Residuals:
             # Kish's effective sample size, as rows that stand for unequal numbers of copies are noisier.
             design_effect = (dof * (shares * leaving).sum(-1, keepdim=True)).clamp_min(1)
             dof, column_dof = dof / design_effect, column_dof / design_effect
-        spare = rows.spare if matrix is None else None
-        return Residuals(offsets, shares, leaving, dof[..., 0], column_dof, matrix, spare, unseen, index), mean
+        added = rows.added_variance if matrix is None else None
+        return Residuals(offsets, shares, leaving, dof[..., 0], column_dof, matrix, added, unseen, index), mean
 
     @property
     def dim(self) -> int:
@@ -103,7 +103,7 @@ class Residuals:
     @functools.cached_property
     def variances(self) -> Tensor:
         variances = self.average(self.rows.square()) if self.matrix is None else diagonal(self.matrix)
-        return variances if self.spare is None else variances + self.spare
+        return variances if self.added_variance is None else variances + self.added_variance
 
     def average(self, values: Tensor) -> Tensor:
         """Of ``values`` (..., m, k) over the rows."""
@@ -115,8 +115,8 @@ class Residuals:
 
     def whitened(self, covariance: Covariance) -> "Residuals":
         matrix = None if self.matrix is None else covariance.whiten_scatter(self.matrix)
-        spare = None if self.spare is None else self.spare / covariance.variance
-        return replace(self, rows=covariance.whiten(self.rows), matrix=matrix, spare=spare)
+        added = None if self.added_variance is None else self.added_variance / covariance.variance
+        return replace(self, rows=covariance.whiten(self.rows), matrix=matrix, added_variance=added)
 
     def with_gap(self, gap: Tensor, count: Tensor, worth: Tensor, advised: Covariance) -> "Residuals":
         """A trusted mean gives one more residual, as in a conjugate prior: its ``gap`` from the rows' own."""

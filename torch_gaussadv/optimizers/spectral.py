@@ -44,14 +44,14 @@ def average_variance(variances: Tensor, dof: Tensor) -> Tensor:
 
 
 class _Decomposition(NamedTuple):
-    """The sample's ascending ``values``, ``spare`` variance and rows' ``coordinates``, in units of its ``scale``.
+    """The sample's ascending ``values``, ``added`` variance and rows' ``coordinates``, in units of its ``scale``.
 
     Without a matrix, the ``vectors`` are combinations of the rows, and a first one stands for all directions outside
     their span. ``ties`` is the ``tie_motion``.
     """
 
     values: Tensor
-    spare: Tensor | float
+    added: Tensor | float
     scale: Tensor
     vectors: Tensor
     coordinates: Tensor
@@ -64,8 +64,8 @@ def _decompose(residuals: Residuals) -> _Decomposition:
         roots = safe_root(residuals.shares)[..., None]
         rows = rows @ rows.mT
         matrix = rows * (roots * roots.mT)
-    spare = 0.0 if residuals.spare is None else residuals.spare.mean(-1, keepdim=True)
-    scale = average_variance(diagonal(matrix).sum(-1, keepdim=True) / residuals.dim + spare, residuals.dof)[..., None]
+    added = 0.0 if residuals.added_variance is None else residuals.added_variance.mean(-1, keepdim=True)
+    scale = average_variance(diagonal(matrix).sum(-1, keepdim=True) / residuals.dim + added, residuals.dof)[..., None]
     values, vectors = eigh(matrix)
     ties = tie_motion(matrix, values, vectors)
     moving = values > rounding_noise(values) * scale
@@ -76,7 +76,7 @@ def _decompose(residuals: Residuals) -> _Decomposition:
         vectors, values, moving = (pad(x, (1, 0)) for x in (vectors * (roots * lengths.rsqrt()), values, moving))
     coordinates = rows @ (vectors * scale.rsqrt()[..., None])
     ties = None if ties is None else ties / scale[..., None]
-    return _Decomposition(values * moving / scale, spare / scale, scale, vectors, coordinates, ties)
+    return _Decomposition(values * moving / scale, added / scale, scale, vectors, coordinates, ties)
 
 
 def _quadratic_inverse(values: Tensor, counts: Tensor, dof: Tensor, dim: int) -> Tensor:
@@ -122,7 +122,7 @@ def _linear(ridges: Tensor, scale: Tensor) -> Tensor:
 
 def _candidates(parts: _Decomposition, counts: Tensor, dof: Tensor, dim: int) -> tuple[Tensor, Tensor]:
     """The basis (..., values, k) of ridges and I, and each candidate's coefficients (..., candidates, k) on it."""
-    values = parts.values + parts.spare
+    values = parts.values + parts.added
     # With the rows to move in every direction, one without movement keeps a share of the usual variance.
     values = values + ((values == 0) & (dof >= dim)) * geometric_mean(values, values > 0) * unseen_share(dof)
     ridges = constant(_STRENGTHS, dof) / dof
@@ -130,7 +130,7 @@ def _candidates(parts: _Decomposition, counts: Tensor, dof: Tensor, dim: int) ->
     least = (ridges[..., :1] * (dim - dof).clamp_max(0).exp()).clamp_min(rounding_noise(dof))
     inverses = (values[..., None] + torch.cat([least, ridges], -1)[..., None, :]).reciprocal()
     basis, leverage = pad(inverses, (0, 1), value=1), matvec(inverses.mT, parts.values) / dof
-    shrunk = _quadratic_inverse(values - parts.spare, counts, dof, dim) * (1 - parts.spare) + parts.spare
+    shrunk = _quadratic_inverse(values - parts.added, counts, dof, dim) * (1 - parts.added) + parts.added
     nonlinear = _smoothed(basis, shrunk, counts, leverage)
     return basis, torch.cat([pad(_linear(ridges, parts.scale), (1, 0)), nonlinear[..., None, :]], -2)
 
@@ -146,10 +146,10 @@ class Spectral:
     """
 
     def __init__(self, residuals: Residuals) -> None:
-        self._parts = values, spare, scale, _, coordinates, ties = _decompose(residuals)
+        self._parts = values, added, scale, _, coordinates, ties = _decompose(residuals)
         dim, dof = residuals.dim, residuals.dof.clamp_min(rounding_noise(scale))[..., None].expand_as(scale)
         counts = pad(values.new_ones(values.shape[-1] - 1), (1, 0), value=dim + 1 - values.shape[-1])
-        self.singular = ((values + spare == 0) & (dof >= dim))[..., 0]
+        self.singular = ((values + added == 0) & (dof >= dim))[..., 0]
         strengths = constant(_STRENGTHS, dof)
         self.strengths = pad((pad(scale, (0, 1), value=1)[..., None] * strengths).flatten(-2), (0, 3), value=torch.inf)
         basis, self._coefficients = _candidates(self._parts, counts, dof, dim)
@@ -176,7 +176,7 @@ class Spectral:
         self._rest, shown = (1 - leverage).clamp_min(rounding_noise(dof)), residuals.average(distances)
         # No fit gains by losing a row. A signed sum that says so has failed by that much.
         growth = matvec(self._coefficients, residuals.average(distances * leverage / self._rest)).abs()
-        in_sample = matvec(self._precisions, (values + spare) * counts) - self._precisions.log() @ counts
+        in_sample = matvec(self._precisions, (values + added) * counts) - self._precisions.log() @ counts
 
         # Variance that was only given to tied columns overrules no target.
         self.reliance = (1 + matvec(self._slopes / self._precisions, values) * shown[..., -1:] / dim**2).clamp(0, 1)

@@ -40,7 +40,7 @@ _MERE_REPEATS = 4
 
 def _standardized(rows: Rows, advised: Tensor) -> Tensor:
     """By each column's own variance plus the ``advised`` one at the usual scale, as a few rows may agree by chance."""
-    count, mean, squares = replace(rows, spare=None).column_sums()
+    count, mean, squares = replace(rows, added_variance=None).column_sums()
     variance = squares / count.where(count > 0, 1)
     usual = geometric_mean(variance / advised, variance > 0)
     z = (rows.values - mean[..., None, :]) * ((variance + usual * advised) / 2).rsqrt()[..., None, :]

@@ -27,7 +27,7 @@ from .arguments import Arguments, GivenAdvice
 from .options import Options
 from .results import makes_claim, whole_count
 from .statements import gaussian_statements
-from .ties import with_spare_variance
+from .ties import with_tie_variance
 
 _USEFUL_BOUND = 0.5
 
@@ -79,7 +79,7 @@ class Problem(abc.ABC):
             require_finite(rows.given, "samples", MISSING_REMEDY)
 
     def allow_for_ties(self, rows: Rows) -> Rows:
-        return with_spare_variance(rows, self.advice.covariance) if self.learns_covariance else rows
+        return with_tie_variance(rows, self.advice.covariance) if self.learns_covariance else rows
 
     @abc.abstractmethod
     def reduce(self, rows: Rows) -> Moments:

@@ -64,7 +64,7 @@ def _is_rounding(variance: Tensor, mean: Tensor) -> Tensor:
     return variance <= (_ROUNDING_ERRORS * torch.finfo(variance.dtype).eps * mean).square()
 
 
-def with_spare_variance(rows: Rows, advised: Covariance) -> Rows:
+def with_tie_variance(rows: Rows, advised: Covariance) -> Rows:
     """Give tied columns a share of the advised variance, at the scale that the other columns show."""
     ties = _find_ties(rows)
     if ties is None:
@@ -74,7 +74,7 @@ def with_spare_variance(rows: Rows, advised: Covariance) -> Rows:
     telling = (1 - 2 * ties.strength).clamp_min(0) * ~_is_rounding(variance, mean)
     scale = geometric_mean(variance / advised.variance, telling, prior=1)
     scale = scale.maximum((_SKEW * scale).clamp_max(1))
-    return replace(rows, spare=ties.strength * unseen_share(count) * scale * advised.variance)
+    return replace(rows, added_variance=ties.strength * unseen_share(count) * scale * advised.variance)
 
 
 def column_variances(rows: Rows, centred: bool) -> Tensor:

@@ -16,10 +16,10 @@ from torch import Tensor
 from ..common.tensors import constant
 from ..gaussians.uncertainty import interpolate
 
-# It holds each quantile over its limit for a large d, which is χ² / (8 · spare degrees of freedom).
+# It holds each quantile over its limit for a large d, which is χ² / (8 · excess degrees of freedom).
 TABLE = Path(__file__).with_suffix(".npy")
 # Its axes are the `Distance`, whether the mean is estimated too, and these three. The load is the number of parameters
-# for each spare degree of freedom; those are the ones past d − 1.
+# for each excess degree of freedom; those are the ones past d − 1.
 DIMS = (1, 2, 3, 4, 5, 6, 8, 11, 16, 24, 40, 64)
 DELTAS = (0.7, 0.6, 0.5, 0.4, 0.3, 0.2, 0.1, 0.05, 0.02, 0.01, 3e-3, 1e-3, 1e-4, 1e-5, 1e-6, 1e-8, 1e-10, 1e-12)
 LOADS = (0, *(2.0**k for k in (-11, -9, -7, *range(-6, 5))))
@@ -49,7 +49,7 @@ def _table() -> RegularGridInterpolator:
 
 @functools.lru_cache(maxsize=1024)
 def _by_load(dim: int, delta: float) -> np.ndarray:
-    """(distance, with a mean, load): the quantile times the spare degrees of freedom, with the margin."""
+    """(distance, with a mean, load): the quantile times the excess degrees of freedom, with the margin."""
     limits = special.chdtri([n_parameters(dim, False), n_parameters(dim, True)], delta) / 8
     return _table()((-1 / dim, -np.log(delta))) * limits[:, None] * _MARGIN
 
@@ -60,11 +60,12 @@ def pivot_quantile(distance: Distance, dof: Tensor, count: Tensor, dim: int, del
     ``dof`` is ``count`` if the mean is known, and one less if it is not.
     """
     with_mean = count > dof
-    spare = dof - dim + 1
-    load = (n_parameters(dim, False) + dim * with_mean) / spare
+    excess_dof = dof - dim + 1
+    load = (n_parameters(dim, False) + dim * with_mean) / excess_dof
     # Near a load of 0 the far tails move with its root.
     roots, values = constant(np.sqrt(LOADS), dof), constant(_by_load(dim, min(delta, DELTAS[0]))[distance], dof)
     quantile = (
-        interpolate(load.sqrt()[..., None], roots, values[1].where(with_mean[..., None], values[0]))[..., 0] / spare
+        interpolate(load.sqrt()[..., None], roots, values[1].where(with_mean[..., None], values[0]))[..., 0]
+        / excess_dof
     )
-    return quantile.where((spare >= 1) & (load <= LOADS[-1]) & (quantile <= _LARGEST_QUANTILE), math.inf)
+    return quantile.where((excess_dof >= 1) & (load <= LOADS[-1]) & (quantile <= _LARGEST_QUANTILE), math.inf)

@@ -12,7 +12,7 @@ from ...data.rows import Rows, deal
 from ...gaussians.covariance import Covariance, Full
 from ...gaussians.gaussian import Gaussian
 from ...gaussians.whitening import Whitening
-from ...problems.ties import with_spare_variance
+from ...problems.ties import with_tie_variance
 from ..components import KindPriors
 from ..mean import MeanModel
 from ..model import ByColumn, HeldOutScores, Hierarchy
@@ -56,7 +56,7 @@ class Trial:
         self.splits = Splits(episodes, fold.positions[index], fold.groups.sizes[index, None, None])
         advice = select(fold.advice, index)
         rows = Rows(episodes.support, torch.float64, deal(episodes.support_weights))
-        rows = with_spare_variance(rows, advice.covariance)
+        rows = with_tie_variance(rows, advice.covariance)
         # Nothing has been scored yet, so every column follows the model all the way.
         one = rows.values.new_ones(1, 1)
         scores = HeldOutScores(constant(fold.sizes[-1:], one), one, one, ByColumn(*[one] * 4), one, one, one)

@@ -9,7 +9,7 @@ from torch import Tensor
 from ...common.linalg import safe_reciprocal
 from ...common.tensors import exact
 from ...data.rows import Rows
-from ...data.sums import Sums, cross_validation_sums, with_spare
+from ...data.sums import Sums, cross_validation_sums, with_added_variance
 from ...gaussians.covariance import Covariance, Full, Identity
 from ...gaussians.gaussian import Gaussian
 from ...gaussians.low_rank import scaled
@@ -50,7 +50,9 @@ class Optimizer:
         blend = held_out = None
         covariance: Covariance
         if self.options.method == "sdp":
-            sums = with_spare(cross_validation_sums(rows.moments, centred), rows.spare, advice.covariance)
+            sums = with_added_variance(
+                cross_validation_sums(rows.moments, centred), rows.added_variance, advice.covariance
+            )
             centre, whitened = sums.mean[-1], self._solve_sdp(sums.whitened(advice.full()))
             covariance = Full(advice.dense_form.restore_scatter(whitened))
         else:
