@@ -10,7 +10,7 @@ from torch import Tensor
 
 from ..common.linalg import safe_root, weighted_average
 from ..effects.line import error_variance, fit_line
-from ..effects.mean import MOST_TELLING
+from ..effects.mean import MOST_EFFECTIVE_DIM
 from .prior import Prior
 from .support import Support
 
@@ -75,7 +75,7 @@ def fit_means(support: Support, prior: Prior) -> Means:
     noise = weighted_average(members.mT, 1 / support.counts.where(support.counts > 0, 1))
     posterior_dof = dof + prior.sample_size
     excess = (about_line / scale - dof * noise + prior.sample_size * prior.error) / posterior_dof
-    effective_dim = prior.dim.clamp_max(MOST_TELLING)
+    effective_dim = prior.dim.clamp_max(MOST_EFFECTIVE_DIM)
     error = error_variance(excess, noise.where(count > 0, 1), posterior_dof.clamp_min(1) * effective_dim)
 
     # A posterior mean gives this weight to the line, and the rest to the class's plain mean.

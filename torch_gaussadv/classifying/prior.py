@@ -28,7 +28,7 @@ class Earlier(NamedTuple):
         """Its estimates (..., m, d), from the ``plain`` means of that many rows (..., m, 1)."""
         gap = (plain - advice) * (counts > 0)
         noise = torch.ones_like(self.structure.errors) / counts.where(counts > 0, 1)
-        step = shrink_gap(self.structure, self.covariance.whiten(gap), noise).pull[0]
+        step = shrink_gap(self.structure, self.covariance.whiten(gap), noise).shift[0]
         return advice + gap + self.covariance.restore(step)
 
 

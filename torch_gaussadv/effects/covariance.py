@@ -1,4 +1,4 @@
-"""A group's covariance under a calibration: an inverse-Wishart posterior about that of its kind."""
+"""A group's covariance under a calibration: an inverse-Wishart posterior about that of its component."""
 
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -11,13 +11,13 @@ from ..common.tensors import constant
 from ..data.rows import Rows
 from ..gaussians.covariance import Covariance, Full
 from ..gaussians.in_basis import InBasis, UpdatedInBasis, root_rows
-from .components import EVIDENCE, KindPriors, Summary
+from .components import EVIDENCE, ComponentPriors, Summary
 from .model import Hierarchy, Shapes
 
 # Rows have Student tails with this many degrees of freedom.
 _TAIL_DOF = 12
-# A group may be less like its kind than usual. The shape's worth then shrinks by these factors, and the columns' by
-# their squares, with these prior probabilities.
+# A group may be less like its component than usual. The shape's prior sample size then shrinks by these factors, and
+# the columns' by their squares, with these prior probabilities.
 _LIKENESS = (1, 1 / 8, 1 / 64)
 _LIKENESS_PRIOR = (0.96, 0.025, 0.015)
 
@@ -39,7 +39,7 @@ class CovariancePosterior(NamedTuple):
 
     Attributes:
         noise: its whitened variance along each direction, and last along each of the others.
-        unlike: from 0 to 1, how far the group is of no known kind, or scatters more than any.
+        unlike: from 0 to 1, how far the group is of no known component, or scatters more than any.
     """
 
     prior: Shapes
@@ -56,7 +56,7 @@ class CovarianceModel:
     advised: Covariance
     directions: Tensor
     structure: Hierarchy
-    kinds: KindPriors
+    components: ComponentPriors
     most_rows: Tensor
 
     def posterior(self, rows: Rows, gap: Tensor | None, centred: bool) -> CovariancePosterior:
@@ -68,18 +68,18 @@ class CovarianceModel:
         leading = seen[..., : len(structure.leading)]
         location = None if gap is None else gap @ structure.leading.mT
         summary = Summary(rows.count, dof, leading.mT @ leading, trace, location)
-        kinship = self.kinds.kinship(summary)
-        prior = kinship.prior
+        mixture = self.components.mixture_prior(summary)
+        prior = mixture.prior
 
         offsets = self.advised.restore(whitened)
         on_rows, scales = self._likeness(self._in_columns(prior), offsets, rows, dof)
         on_prior = 1 - on_rows * dof
-        beyond = kinship.scale[..., None] * structure.noise[leading.shape[-1] :]
+        beyond = mixture.scale[..., None] * structure.noise[leading.shape[-1] :]
         noise = on_prior[..., None] * torch.cat([diagonal(prior.block) + prior.rest[..., None], beyond], -1)
         noise = noise + on_rows[..., None] * _by_direction(seen, trace, rows.dim)
         weighted = offsets * on_rows.sqrt()[..., None, None]
-        known = (structure.kinds.scales.amax() / kinship.scale).clamp_max(1) * (1 - kinship.vague)
-        prior = prior.times(on_prior * self.kinds.settings.inflation)
+        known = (structure.kinds.scales.amax() / mixture.scale).clamp_max(1) * (1 - mixture.vague)
+        prior = prior.times(on_prior * self.components.settings.inflation)
         return CovariancePosterior(prior, scales, weighted, noise, 1 - known)
 
     def covariance(self, posterior: CovariancePosterior, added: Tensor | None) -> Covariance:
@@ -105,9 +105,9 @@ class CovarianceModel:
         return whitened if rows.length <= rows.dim else root_rows(whitened.mT @ whitened)
 
     def _tail_weights(self, whitened: Tensor, rows: Rows, dof: Tensor) -> Tensor:
-        distances = self.kinds.common_distances(whitened @ self.structure.leading.mT, whitened.square().sum(-1))
-        worth = self.kinds.settings.scale_worth
-        scale = (worth + (rows.weights * distances).sum(-1) / rows.dim) / (worth + dof)
+        distances = self.components.common_distances(whitened @ self.structure.leading.mT, whitened.square().sum(-1))
+        prior_size = self.components.settings.scale_worth
+        scale = (prior_size + (rows.weights * distances).sum(-1) / rows.dim) / (prior_size + dof)
         distances = distances * (rows.count / dof.clamp_min(1) / scale)[..., None]
         # The weights must give way to the plain sample covariance as the rows grow many.
         tail_dof = _TAIL_DOF * (rows.count / self.most_rows).clamp_min(1)[..., None]
@@ -121,30 +121,34 @@ class CovarianceModel:
         ratios = (
             squares if rows.added_variance is None else squares + rows.count[..., None] * rows.added_variance
         ) / prior.variance
-        column_worth = likeness[:, None].square() * self.kinds.settings.column_worth / self.structure.spreads.variance
-        scales, cost = _column_scales(ratios[..., None, :], column_worth, dof[..., None])
+        column_size = (
+            likeness[:, None].square() * self.components.settings.column_worth / self.structure.spreads.variance
+        )
+        scales, cost = _column_scales(ratios[..., None, :], column_size, dof[..., None])
 
         rescaled = offsets[..., None, :, :] * scales.reciprocal()[..., None, :]
-        worth = likeness * self.kinds.settings.shape_worth
-        evidence = _wishart_evidence(prior.gram(rescaled), worth, dof, rows.dim) - dof * scales.log().sum(-1) - cost
+        prior_size = likeness * self.components.settings.shape_worth
+        evidence = (
+            _wishart_evidence(prior.gram(rescaled), prior_size, dof, rows.dim) - dof * scales.log().sum(-1) - cost
+        )
         weights = (chances.log() + EVIDENCE * evidence).softmax(-1)
-        return (weights / (worth + dof)).sum(-1), (weights[..., None] * scales).sum(-2)
+        return (weights / (prior_size + dof)).sum(-1), (weights[..., None] * scales).sum(-2)
 
 
-def _column_scales(ratios: Tensor, worth: Tensor, dof: Tensor) -> tuple[Tensor, Tensor]:
+def _column_scales(ratios: Tensor, prior_size: Tensor, dof: Tensor) -> tuple[Tensor, Tensor]:
     """How the columns' deviations differ from their common scale, and what fitting them costs in evidence."""
     average = ratios.mean(-1, keepdim=True)
     ratios = (ratios / average.where(average > 0, 1)).where(average > 0, 1)
-    variances = (worth + dof * ratios) / (worth + dof)
+    variances = (prior_size + dof * ratios) / (prior_size + dof)
     # Laplace's approximation under an inverse gamma prior.
-    cost = (dof / worth).log1p() + worth * (variances.log() + 1 / variances - 1)
+    cost = (dof / prior_size).log1p() + prior_size * (variances.log() + 1 / variances - 1)
     return variances.sqrt(), cost.sum(-1) / 2
 
 
-def _wishart_evidence(gram: Tensor, worth: Tensor, dof: Tensor, dim: int) -> Tensor:
+def _wishart_evidence(gram: Tensor, prior_size: Tensor, dof: Tensor, dim: int) -> Tensor:
     """The log-likelihood of rows with that ``gram`` matrix, under an inverse-Wishart prior of mean I."""
-    before = worth + dim + 1
+    before = prior_size + dim + 1
     steps = torch.arange(dim, dtype=gram.dtype, device=gram.device)
     gammas = (((before + dof)[..., None] - steps) / 2).lgamma() - ((before[..., None] - steps) / 2).lgamma()
-    growth = Full(eye_like(gram) + gram / worth[..., None, None]).log_determinant
-    return gammas.sum(-1) - (dof * dim * worth.log() + (before + dof) * growth) / 2
+    growth = Full(eye_like(gram) + gram / prior_size[..., None, None]).log_determinant
+    return gammas.sum(-1) - (dof * dim * prior_size.log() + (before + dof) * growth) / 2

@@ -10,7 +10,7 @@ from ..common.linalg import weighted_average
 # Before the groups are seen, the slope is believed to be 1 with this variance.
 _SLOPE_VARIANCE = 0.25
 # An error's variance cannot be told from zero within this many standard errors, and is kept above it.
-_UNSURE = 2
+_STANDARD_ERRORS = 2
 
 
 class Line(NamedTuple):
@@ -29,7 +29,7 @@ def shrunk_slope(change: Tensor, noise: Tensor) -> Tensor:
 
 def error_variance(excess: Tensor, noise: Tensor, dof: Tensor | int) -> Tensor:
     """Of means about their line, from the ``excess`` of their squared misses over their sampling ``noise``."""
-    return (excess + excess.hypot(_UNSURE * noise * (2 / dof) ** 0.5)) / 2
+    return (excess + excess.hypot(_STANDARD_ERRORS * noise * (2 / dof) ** 0.5)) / 2
 
 
 def _total(x: Tensor) -> Tensor:

@@ -22,8 +22,8 @@ _ON_TOP = (0, 0, 0, 0, 0, 1, 100)
 _USUAL_SIZE = 3
 # Real rows have heavy tails, so for the estimate the likelihood of their mean is raised to this power.
 _SIZE_EVIDENCE = 0.3
-# In many columns they share one scale, and tell no more about it than this many independent ones would.
-MOST_TELLING = 18
+# Many columns share one scale, so their effective dimension for it is at most this.
+MOST_EFFECTIVE_DIM = 18
 # Newton's steps toward a column's log variance, and the longest of them.
 _STEPS = 4
 _LONGEST_STEP = 2
@@ -44,18 +44,18 @@ class ColumnVariances(NamedTuple):
 def posterior_variances(spreads: Spreads, advised: Tensor, squares: Tensor, dof: Tensor) -> ColumnVariances:
     """From each column's sum of ``squares``, by Laplace's approximation under the log-normal prior."""
     usual = advised * spreads.centre.exp()
-    ratio, worth = squares / usual, 2 / spreads.variance
-    position = ((worth + ratio) / (worth + dof)).log()
+    ratio, prior_size = squares / usual, 2 / spreads.variance
+    position = ((prior_size + ratio) / (prior_size + dof)).log()
     for _ in range(_STEPS):
         seen = ratio * (-position).exp()
-        curvature = worth + seen
-        position = position + ((seen - dof - worth * position) / curvature).clamp_min(-_LONGEST_STEP)
+        curvature = prior_size + seen
+        position = position + ((seen - dof - prior_size * position) / curvature).clamp_min(-_LONGEST_STEP)
     slack = 1 + _SLACK * (-_SLACK * spreads.variance).exp()
     return ColumnVariances(usual * position.exp(), usual * slack * (position - _CAUTION * 2 / curvature).exp())
 
 
 def observed_variances(spreads: Spreads, advised: Tensor, rows: Rows) -> ColumnVariances:
-    """Of the observed cells. Ties widen the interval, but must not let the advice pull harder."""
+    """Of the observed cells. Ties widen the interval, but must not increase the shrinkage."""
     cells, _, squares = replace(rows, added_variance=None).column_sums()
     dof = (cells - 1).clamp_min(0)
     plain = posterior_variances(spreads, advised, squares, dof)
@@ -66,7 +66,7 @@ def observed_variances(spreads: Spreads, advised: Tensor, rows: Rows) -> ColumnV
     )
 
 
-def partly_pulled(variance: Tensor, noise: Tensor, share: Tensor) -> Tensor:
+def partly_shrunk(variance: Tensor, noise: Tensor, share: Tensor) -> Tensor:
     """The variance of a mean that goes that ``share`` of the way from the plain one to the posterior's."""
     return torch.lerp(variance, noise, (1 - share).square())
 
@@ -75,31 +75,31 @@ class MeanPosterior(NamedTuple):
     """What the advice does to the plain mean.
 
     Attributes:
-        pull: (..., d), the step from it to the posterior mean.
+        shift: (..., d), the step from it to the posterior mean.
         removed, variance: the share of the gap that it removes, and the whitened variance that is left: along each
             direction, and last along each of the others.
         left, noise: (..., d), that variance by column, and that of the plain mean.
-        slip: (..., d), the further squared error that a wary estimate expects.
+        extra_error: (..., d), the further squared error that a conservative estimate expects.
         far: the probability that the advice errs far more than it ever did.
     """
 
-    pull: Tensor
+    shift: Tensor
     removed: Tensor
     variance: Tensor
     left: Tensor
     noise: Tensor
-    slip: Tensor
+    extra_error: Tensor
     far: Tensor
 
     def response(self, noise: Tensor) -> Tensor:
-        """The factor on a column's ``pull`` and ``left``, were its plain mean's variance ``noise`` instead."""
+        """The factor on a column's ``shift`` and ``left``, were its plain mean's variance ``noise`` instead."""
         return noise / (self.left + noise * (1 - self.left / self.noise))
 
 
 class Shrunk(NamedTuple):
-    """As in ``MeanPosterior``, but whitened. The first two are stacked: the estimate's, and a wary one's."""
+    """As in ``MeanPosterior``, but whitened. The first two are stacked: the estimate's, and a conservative one's."""
 
-    pull: Tensor
+    shift: Tensor
     removed: Tensor
     far: Tensor
 
@@ -115,13 +115,13 @@ def shrink_gap(structure: Hierarchy, gap: Tensor, noise: Tensor) -> Shrunk:
     total = sizes[:, None] * structure.errors + on_top[:, None] + noise[..., None, :]
     inverse, counts = total.reciprocal(), torch.nn.functional.pad(gap.new_ones(len(basis)), (0, 1), value=others)
     deviance = (squares[..., None, :] * inverse).sum(-1) + total.log() @ counts
-    powers = min(_SIZE_EVIDENCE, MOST_TELLING / basis.shape[-1]), 1
+    powers = min(_SIZE_EVIDENCE, MOST_EFFECTIVE_DIM / basis.shape[-1]), 1
     tempered, in_full = ((prior.log() - power * deviance / 2).softmax(-1) for power in powers)
-    # Beside the estimate, a wary one: it believes the likelihood in full, and the advice only at its usual sizes.
+    # Beside the estimate, a conservative one: the likelihood is not tempered, and only the usual sizes count.
     weights = torch.stack([tempered, in_full * (sizes <= _USUAL_SIZE)])
     removed = (weights.movedim(0, -2) @ inverse).movedim(-2, 0) * noise
-    pull = -((removed[..., :-1] * seen) @ basis + removed[..., -1:] * outside)
-    return Shrunk(pull, removed, (in_full * (on_top > 0)).sum(-1))
+    shift = -((removed[..., :-1] * seen) @ basis + removed[..., -1:] * outside)
+    return Shrunk(shift, removed, (in_full * (on_top > 0)).sum(-1))
 
 
 @dataclass(frozen=True, eq=False)
@@ -150,13 +150,15 @@ class MeanModel:
 
     def posterior(self, gap: Tensor, noise: Tensor) -> MeanPosterior:
         """The arguments are those of ``shrink_gap``."""
-        pull, removed, far = shrink_gap(self.structure, gap, noise)
+        shift, removed, far = shrink_gap(self.structure, gap, noise)
         # As two rows of each problem, since a batch axis would copy its matrix.
-        pull = self.advised.restore(pull.movedim(0, -2)).movedim(-2, 0)
+        shift = self.advised.restore(shift.movedim(0, -2)).movedim(-2, 0)
         variance = (1 - removed) * noise
         left = (variance.movedim(0, -2) @ self._loadings.mT).movedim(-2, 0)
-        slip = (pull[1] - pull[0]).square() + (left[1] - left[0]).clamp_min(0)
-        return MeanPosterior(pull[0], removed[0], variance[0], left[0], matvec(self._loadings, noise), slip, far)
+        extra_error = (shift[1] - shift[0]).square() + (left[1] - left[0]).clamp_min(0)
+        return MeanPosterior(
+            shift[0], removed[0], variance[0], left[0], matvec(self._loadings, noise), extra_error, far
+        )
 
     def predict_unseen(self, gap: Tensor, seen: Tensor, count: Tensor) -> tuple[Tensor, Tensor]:
         """The ``gap`` in the columns' units with those predicted that were never ``seen``, and their variance."""
@@ -177,8 +179,8 @@ class MeanModel:
         return gap * seen - matvec(units.mT, matvec(misses, gap * seen)), variance
 
     def passed_on(self, extra: Tensor, removed: Tensor, share: Tensor) -> Tensor:
-        """What ``extra`` variance in the plain means leaves in each column, after that ``share`` of the pull."""
-        # The pull is a multiple of the identity, plus a part along the basis.
+        """What ``extra`` variance in the plain means leaves in each column, after that ``share`` of the shift."""
+        # The shift is a multiple of the identity, plus a part along the basis.
         kept, further = 1 - share * removed[..., -1:], removed[..., :-1] - removed[..., -1:]
         own = extra * kept * (kept - 2 * share * matvec((self.duals * self.directions).mT, further))
         # The extra noise along the basis, as the scatter of a row for each column that has any, or of r rows.

@@ -29,7 +29,7 @@ class Shapes(NamedTuple):
         return Shapes(self.block * factor[..., None, None], self.rest * factor)
 
 
-class Kinds(NamedTuple):
+class Components(NamedTuple):
     """The components of a mixture over groups, along a first axis.
 
     Attributes:
@@ -76,7 +76,7 @@ class Hierarchy(NamedTuple):
     errors: Tensor
     noise: Tensor
     pooled: Shapes
-    kinds: Kinds
+    kinds: Components
     spreads: Spreads
 
     @property
@@ -89,7 +89,8 @@ class Hierarchy(NamedTuple):
 
 
 class Settings(NamedTuple):
-    """The numbers that are tuned on held-out groups. A ``worth`` is a prior sample size.
+    """The numbers that are tuned on held-out groups. In these stored names, ``worth`` is a prior sample size and
+    ``kind`` a mixture component.
 
     Attributes:
         shape_worth, scale_worth, column_worth: of a mixture component's shape, its scale and its columns' scales,
@@ -147,7 +148,9 @@ class HeldOutScores(NamedTuple):
         return table[0] + steps @ table.diff(dim=0)
 
 
-_STORED_TYPES = (Hierarchy, Shapes, Kinds, Spreads, Settings, HeldOutScores, ByColumn)
+# Its name in the pickles of earlier releases.
+Kinds = Components
+_STORED_TYPES = (Hierarchy, Shapes, Components, Spreads, Settings, HeldOutScores, ByColumn)
 
 
 class ErrorModel(Shared):

@@ -13,9 +13,9 @@ from ..gaussians.covariance import Covariance
 from ..gaussians.gaussian import Gaussian
 from ..gaussians.low_rank import join_factors
 from ..optimizers.fit import Belief, Fit, HeldOut
-from .components import KindPriors
+from .components import ComponentPriors
 from .covariance import CovarianceModel
-from .mean import ColumnVariances, MeanModel, MeanPosterior, observed_variances, partly_pulled
+from .mean import ColumnVariances, MeanModel, MeanPosterior, observed_variances, partly_shrunk
 from .model import ErrorModel, HeldOutScores, Shapes
 
 
@@ -64,12 +64,12 @@ class CalibratedRows:
     def _share(self) -> Tensor:
         return self.scores.at(self.scores.columns.shares, self.rows.count)
 
-    def _covariances(self, kinds: KindPriors) -> CovarianceModel:
+    def _covariances(self, components: ComponentPriors) -> CovarianceModel:
         means = self.means
-        return CovarianceModel(means.advised, means.directions, means.structure, kinds, self.scores.sizes[-1])
+        return CovarianceModel(means.advised, means.directions, means.structure, components, self.scores.sizes[-1])
 
-    def fit_covariance(self, kinds: KindPriors, centred: bool) -> Covariance:
-        covariances = self._covariances(kinds)
+    def fit_covariance(self, components: ComponentPriors, centred: bool) -> Covariance:
+        covariances = self._covariances(components)
         return covariances.covariance(covariances.posterior(self.rows, None, centred), self.rows.added_variance)
 
     def fit_mean(self, known: Covariance) -> Belief:
@@ -77,19 +77,19 @@ class CalibratedRows:
         noise = torch.cat([along, along.mean(-1, keepdim=True)], -1)
         posterior = self.means.posterior(self._plain.gap, noise / self._count)
         variances = ColumnVariances(known.variance, known.variance)
-        return self._believe(posterior, variances, self._pull(posterior, variances), known)
+        return self._believe(posterior, variances, self._shift(posterior, variances), known)
 
-    def fit_both(self, kinds: KindPriors) -> Belief:
-        covariances = self._covariances(kinds)
+    def fit_both(self, components: ComponentPriors) -> Belief:
+        covariances = self._covariances(components)
         scatter = covariances.posterior(self.rows, self._plain.gap, centred=False)
         posterior = self.means.posterior(self._plain.gap, scatter.noise / self._count)
         prior = self._with_error_left(scatter.prior, posterior.variance)
-        pull = self._pull(posterior, self._variances)
+        shift = self._shift(posterior, self._variances)
         # New rows scatter about the posterior mean, wherever the estimate has stopped.
-        rows = join_factors(scatter.rows.mT, (posterior.pull - pull)[..., None]).mT
+        rows = join_factors(scatter.rows.mT, (posterior.shift - shift)[..., None]).mT
         covariance = covariances.covariance(scatter._replace(prior=prior, rows=rows), self.rows.added_variance)
         far = 1 - (1 - posterior.far) * (1 - scatter.unlike)
-        return self._believe(posterior._replace(far=far), self._variances, pull, covariance)
+        return self._believe(posterior._replace(far=far), self._variances, shift, covariance)
 
     def _with_error_left(self, prior: Shapes, variance: Tensor) -> Shapes:
         """New rows also scatter by what is left of the mean's error."""
@@ -98,27 +98,27 @@ class CalibratedRows:
         beyond = variance[..., size:-1].sum(-1) + (dim - rank) * variance[..., -1]
         return Shapes(prior.block + torch.diag_embed(variance[..., :size]), prior.rest + beyond / max(dim - size, 1))
 
-    def _pull(self, posterior: MeanPosterior, variances: ColumnVariances) -> Tensor:
+    def _shift(self, posterior: MeanPosterior, variances: ColumnVariances) -> Tensor:
         """Each column takes as much of it as its own spread and the held-out groups allow."""
-        return self._share * posterior.response(variances.low / self._count).clamp_max(1) * posterior.pull
+        return self._share * posterior.response(variances.low / self._count).clamp_max(1) * posterior.shift
 
     def _mean_variance(self, posterior: MeanPosterior, variances: ColumnVariances) -> Tensor:
         plain, noise = self._plain, variances.likely / self._count
-        variance = partly_pulled(posterior.left * posterior.response(noise) + posterior.slip, noise, self._share)
+        variance = partly_shrunk(posterior.left * posterior.response(noise) + posterior.extra_error, noise, self._share)
         if plain.seen is None:
             return variance
-        # The plain mean of fewer cells is noisier, and the pull hands some of that to the other columns.
+        # The plain mean of fewer cells is noisier, and the shift hands some of that to the other columns.
         unseen = 0 if plain.unseen is None else plain.unseen * (plain.seen == 0)
         extra = noise * (1 / plain.seen.where(plain.seen > 0, 1) - 1) + unseen
         return (variance + self.means.passed_on(extra, posterior.removed, self._share)).where(plain.seen > 0, unseen)
 
     def _believe(
-        self, posterior: MeanPosterior, variances: ColumnVariances, pull: Tensor, covariance: Covariance
+        self, posterior: MeanPosterior, variances: ColumnVariances, shift: Tensor, covariance: Covariance
     ) -> Belief:
         return Belief(
             # From the plain mean, so that advice which is far off leaves no rounding error behind.
-            Gaussian(self._plain.mean + pull, covariance),
-            (pull.square() / posterior.noise).sum(-1),
+            Gaussian(self._plain.mean + shift, covariance),
+            (shift.square() / posterior.noise).sum(-1),
             find_mean_variance=functools.partial(self._mean_variance, posterior, variances),
             row_variance=variances.likely,
             far=posterior.far,
@@ -140,8 +140,8 @@ class CalibratedOptimizer:
         return MeanModel(self.advice.covariance, self.model.structure)
 
     @functools.cached_property
-    def _kinds(self) -> KindPriors:
-        return KindPriors(self.model.structure, self.model.settings)
+    def _components(self) -> ComponentPriors:
+        return ComponentPriors(self.model.structure, self.model.settings)
 
     def _read(self, rows: Rows) -> CalibratedRows:
         return CalibratedRows(rows, self.advice.mean, self._means, self.model.scores)
@@ -151,7 +151,7 @@ class CalibratedOptimizer:
         if self.known is not None:
             return self._read(rows).fit_mean(self.known)
         if self.kind == "joint":
-            return self._read(rows).fit_both(self._kinds)
+            return self._read(rows).fit_both(self._components)
         mean = torch.zeros_like(rows.mean) if self.centred else rows.mean
         gaussian = Gaussian(mean, self._fit_covariance(rows))
         return Fit(gaussian, torch.zeros_like(rows.count), functools.partial(self._held_out, rows, gaussian))
@@ -165,4 +165,4 @@ class CalibratedOptimizer:
         return HeldOut(distances, gaussian.covariance.mahalanobis(residuals), rows.weights)
 
     def _fit_covariance(self, rows: Rows) -> Covariance:
-        return self._read(rows).fit_covariance(self._kinds, self.centred)
+        return self._read(rows).fit_covariance(self._components, self.centred)

@@ -390,8 +390,10 @@ def condition(covariance: Covariance, offsets: Tensor, observed: Tensor | Gaps) 
     columns, missing = observed if isinstance(observed, Gaps) else Gaps.to_fill(observed)
     among = covariance.precision_among(columns)
     block = Full(among.where(outer(missing), eye_like(among)))
-    pull = covariance.solve(offsets)
-    columns = columns.expand(*pull.shape[:-1], -1)
-    shift = portable(torch.cholesky_solve, (pull.gather(-1, columns) * missing)[..., None], block.factor)[..., 0]
-    padding = pull.shape[-1] + torch.arange(columns.shape[-1], device=pull.device)
-    return Conditioned(offsets.expand_as(pull).scatter_add(-1, columns, -shift), columns.where(missing, padding), block)
+    solved = covariance.solve(offsets)
+    columns = columns.expand(*solved.shape[:-1], -1)
+    shift = portable(torch.cholesky_solve, (solved.gather(-1, columns) * missing)[..., None], block.factor)[..., 0]
+    padding = solved.shape[-1] + torch.arange(columns.shape[-1], device=solved.device)
+    return Conditioned(
+        offsets.expand_as(solved).scatter_add(-1, columns, -shift), columns.where(missing, padding), block
+    )

@@ -40,10 +40,10 @@ def bhattacharyya_of_spectrum(shift: Tensor, ratio: Tensor) -> Tensor:
 def _log_transform(t: Tensor, shift: Tensor, ratio: Tensor) -> tuple[Tensor, Tensor]:
     """The real and the imaginary part of ln M(½ + it), for ``t`` (m, nodes) and the others (m, d)."""
     skew = (ratio - 1) / (ratio + 1)
-    pull = shift.square() / (1 + ratio)
+    noncentrality = shift.square() / (1 + ratio)
     x = t[..., None] * (2 * skew)[:, None, :]
     squares = x.square()
-    damped = squares.add(1).reciprocal_() @ torch.stack([pull, pull * skew], -1)
+    damped = squares.add(1).reciprocal_() @ torch.stack([noncentrality, noncentrality * skew], -1)
     at_zero = bhattacharyya_of_spectrum(torch.zeros_like(shift), ratio)[:, None]
     weight = 0.25 + t.square()
     real = -at_zero - squares.log1p_().sum(-1) / 4 - weight * damped[..., 0]

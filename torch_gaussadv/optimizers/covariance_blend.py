@@ -31,7 +31,7 @@ from .columns import Squares, repair_scales
 from .entrywise import score_entrywise
 from .residuals import Residuals
 from .spectral import PRIOR, Spectral
-from .trust import Worth, trusted_prior
+from .trust import CheckedTrust, trusted_prior
 from .width import LEAST_WIDE_DIM, entrywise_share
 
 # The prior weight of the candidates without advice, over that of those with it.
@@ -48,14 +48,16 @@ def _stacked(first: Residuals, second: Residuals) -> Residuals:
     return replace(first, **parts)
 
 
-def _log_weights(spectral: Spectral, deviance: Tensor, evidence: Tensor, dof: Tensor, worth: Worth | None) -> Tensor:
+def _log_weights(
+    spectral: Spectral, deviance: Tensor, evidence: Tensor, dof: Tensor, trust: CheckedTrust | None
+) -> Tensor:
     """(..., candidates), those of the advice first. Without a degree of freedom, nothing speaks against it."""
     unusable = torch.cat([deviance[0].isinf(), deviance[1].isinf() | (dof == 0)[..., None]], -1)
     deviance = torch.cat(deviance.unbind(), -1).masked_fill(unusable, 0)
     prior = constant(np.append(PRIOR, _WITHOUT_ADVICE * PRIOR), deviance)
-    if worth is not None:
+    if trust is not None:
         strengths = torch.nn.functional.pad(spectral.strengths[0], (0, len(PRIOR)), value=math.inf)
-        prior = trusted_prior(prior, strengths, worth.covariance)
+        prior = trusted_prior(prior, strengths, trust.covariance)
     return (prior.log() - evidence[..., None] * deviance / 2).masked_fill(unusable, -math.inf)
 
 
@@ -71,7 +73,7 @@ class Blend:
     """The ``covariance`` that the candidates average to, and their average ``target``."""
 
     def __init__(
-        self, residuals: Residuals, advised: Covariance, worth: Worth | None = None, wide: bool = False
+        self, residuals: Residuals, advised: Covariance, trust: CheckedTrust | None = None, wide: bool = False
     ) -> None:
         self._residuals = residuals
         dof, dim, rows = residuals.dof, residuals.dim, residuals.rows
@@ -82,9 +84,9 @@ class Blend:
         self._price = 2 * free[..., None] * spectral.reliance
         logarithms = dof * torch.stack([x.log_determinant for x in targets])
         # As in quasi-likelihood, heavy tails make the rows weaker evidence.
-        self._evidence = (1.0 if worth is None else worth.evidence) / self._squares.noise.mean(-1)
+        self._evidence = (1.0 if trust is None else trust.evidence) / self._squares.noise.mean(-1)
         deviance = spectral.deviance + self._price + logarithms[..., None]
-        scores = _log_weights(spectral, deviance, self._evidence, dof, worth)
+        scores = _log_weights(spectral, deviance, self._evidence, dof, trust)
         self._weights = scores.softmax(-1).unflatten(-1, (2, -1)).movedim(-2, 0)
 
         levels, rests = spectral.average(self._weights)

@@ -14,7 +14,7 @@ from ..data.moments import Moments, require_scatter
 from ..data.rows import Rows
 from ..data.sums import total_sums, with_added_variance
 from ..gaussians.covariance import Covariance, take_entries
-from .trust import LEAST_WORTH
+from .trust import LEAST_PRIOR_SIZE
 
 # This many rows, or one for each column, are left out in turn; and that many more each time that n grows e-fold.
 _HELD_OUT_ROWS = 512
@@ -118,9 +118,9 @@ class Residuals:
         added = None if self.added_variance is None else self.added_variance / covariance.variance
         return replace(self, rows=covariance.whiten(self.rows), matrix=matrix, added_variance=added)
 
-    def with_gap(self, gap: Tensor, count: Tensor, worth: Tensor, advised: Covariance) -> "Residuals":
+    def with_gap(self, gap: Tensor, count: Tensor, prior_size: Tensor, advised: Covariance) -> "Residuals":
         """A trusted mean gives one more residual, as in a conjugate prior: its ``gap`` from the rows' own."""
-        weight = count / (1 + count / worth.clamp_min(LEAST_WORTH))
+        weight = count / (1 + count / prior_size.clamp_min(LEAST_PRIOR_SIZE))
         if self.matrix is None:
             usual = (self.shares * advised.mahalanobis(self.rows)).sum(-1)
         else:

@@ -14,7 +14,7 @@ from torch import Tensor
 from ..common.tensors import constant
 from .error_distribution import learned_candidate
 from .tables import CELLS, WIDTH, cell_sums, divergence_terms, stein_terms
-from .trust import Worth, trusted_prior
+from .trust import CheckedTrust, trusted_prior
 
 _THRESHOLDS = np.array([0.5, 0.75, 1, 1.25, 1.5, 1.75, 2, 2.5, 3, 3.5, 4, 4.5])
 _SCALES = np.array([0.3, 0.55, 0.75, 0.9, 1])
@@ -64,17 +64,17 @@ def _candidates() -> _Candidates:
     return _Candidates(slope, intercept, np.ascontiguousarray(risk.T), prior)
 
 
-def _blend(z: Tensor, worth: Worth | None, learn_errors: bool) -> tuple[Tensor, Tensor, Tensor]:
+def _blend(z: Tensor, trust: CheckedTrust | None, learn_errors: bool) -> tuple[Tensor, Tensor, Tensor]:
     """The average at ``z``, its slope in each cell, and the ``cell_sums``."""
     table = _candidates()
     sums, cell = cell_sums(z.abs())
     prior = constant(table.prior, z)
     evidence: Tensor | float = 1.0
-    if worth is not None:
+    if trust is not None:
         strengths = np.full(len(table.prior), np.inf)
         strengths[_LINEAR] = 1 / _ODDS
-        prior = trusted_prior(prior, constant(strengths, z), worth.mean)
-        evidence = worth.evidence[..., None]
+        prior = trusted_prior(prior, constant(strengths, z), trust.mean)
+        evidence = trust.evidence[..., None]
     scores = prior.log() - sums @ constant(table.risk, z) * (evidence / _TEMPERATURE)
     learned = learned_candidate(sums, z.shape[-1]) if learn_errors else None
     if learned is not None:
@@ -90,14 +90,14 @@ def _blend(z: Tensor, worth: Worth | None, learn_errors: bool) -> tuple[Tensor, 
     return z + change, 1 - taken, sums
 
 
-def blend_mean(z: Tensor, worth: Worth | None = None, *, learn_errors: bool = False) -> Tensor:
+def blend_mean(z: Tensor, trust: CheckedTrust | None = None, *, learn_errors: bool = False) -> Tensor:
     """Average scaled and relaxed soft thresholds of ``z`` (..., d), with weights prior · exp(−risk / 4).
 
     Args:
-        worth: its ``mean`` is the advice's believed worth as a multiple of the samples behind ``z``.
+        trust: its ``mean`` is the advice's prior sample size as a multiple of the samples behind ``z``.
         learn_errors: also offer the candidate that learns the errors' distribution.
     """
-    return _blend(z, worth, learn_errors)[0]
+    return _blend(z, trust, learn_errors)[0]
 
 
 def blend_with_dof(z: Tensor) -> tuple[Tensor, Tensor]:

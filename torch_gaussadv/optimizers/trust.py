@@ -6,20 +6,20 @@ from torch import Tensor
 
 # The rest of the prior stays where it was, so that enough samples overrule misplaced trust.
 _TRUST_SHARE = 0.95
-# In ln(strength): a worth is rarely known to better than a factor of two.
+# In ln(strength): a prior sample size is rarely known to better than a factor of two.
 _TRUST_WIDTH = 0.7
-LEAST_WORTH = 1e-30
+LEAST_PRIOR_SIZE = 1e-30
 
 
-class Worth(NamedTuple):
+class CheckedTrust(NamedTuple):
     """A ``Trust`` whose entries are tensors on the samples' device."""
 
     mean: Tensor
     covariance: Tensor
     evidence: Tensor
 
-    def per_sample(self, count: Tensor) -> "Worth":
-        """With the mean's worth as a multiple of the ``count`` samples."""
+    def per_sample(self, count: Tensor) -> "CheckedTrust":
+        """With the mean's prior sample size as a multiple of the ``count`` samples."""
         return self._replace(mean=self.mean / count.clamp_min(1))
 
 
@@ -29,3 +29,7 @@ def trusted_prior(prior: Tensor, strengths: Tensor, trusted: Tensor) -> Tensor:
     centre = trusted.clamp(strengths.amin(-1), strengths.where(known, 0).amax(-1))
     bump = (-(((strengths.where(known, 1) / centre[..., None]).log() / _TRUST_WIDTH) ** 2) / 2).exp() * known
     return (1 - _TRUST_SHARE) * prior + _TRUST_SHARE * bump / bump.sum(-1, keepdim=True)
+
+
+# Its name in the pickles of earlier releases.
+Worth = CheckedTrust

@@ -19,7 +19,7 @@ from ..effects.model import ErrorModel
 from ..gaussians.covariance import Covariance, Diagonal, Full
 from ..gaussians.low_rank import LowRank
 from ..gaussians.whitening import stand_in_variances, warn_of_zero_variance
-from ..optimizers.trust import Worth
+from ..optimizers.trust import CheckedTrust
 
 # What each kind of estimator reads of the advice, and how many axes of size d each part has.
 ADVISED_PARTS = {"mean": ("mean",), "covariance": ("covariance",), "joint": ("mean", "covariance")}
@@ -192,7 +192,7 @@ class Arguments:
     def option(self, value: Any, name: str) -> Tensor | None:
         return None if value is None else self.number(value, name)
 
-    def trust(self, trust: Trust | None) -> Worth | None:
+    def trust(self, trust: Trust | None) -> CheckedTrust | None:
         if trust is None:
             return None
         numbers = {name: self.number(x, f"trust.{name}") for name, x in zip(Trust._fields, trust, strict=True)}
@@ -200,7 +200,7 @@ class Arguments:
             for name, number in numbers.items():
                 require(number >= 0, f"trust.{name} must be at least 0, but is negative or NaN{{}}")
             require(numbers["evidence"].isfinite(), "trust.evidence must be finite{}")
-        return Worth(**numbers)
+        return CheckedTrust(**numbers)
 
     @functools.cached_property
     def batch(self) -> torch.Size:

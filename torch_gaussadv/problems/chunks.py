@@ -23,7 +23,7 @@ _DENSE_COST = 2
 _WIDE_COST = 0.5
 # Each row with gaps has a matrix over its missing cells.
 _GAP_COST = 0.25
-# A calibrated fit keeps a factor of up to this many columns, and compares the group with as many kinds.
+# A calibrated fit keeps a factor of up to this many columns, and compares the group with as many mixture components.
 _CALIBRATED_COLUMNS = 64
 
 

@@ -34,7 +34,7 @@ _BY_CHANCE = 0.05
 # A row that stands more than this many times as often as the average one is a common value, and is in every fold.
 _COMMON = 4
 # Up to this many repeats count once for the mean. More may be true draws of a few values, and then wrong advice must
-# not pull their mean.
+# not shift their mean.
 _MERE_REPEATS = 4
 
 

@@ -55,7 +55,7 @@ def _state(problem: Problem, fitted: Fitted, estimate: Estimate) -> Estimate:
     fit, kept, used = fitted
     summary = kept
     if kept.mask is None and not problem.has_few(kept):
-        # Sums that are at hand added a pass over the rows.
+        # Sums that are at hand save a pass over the rows.
         summary = replace(Rows.pooled(problem.reduce(kept)), added_variance=kept.added_variance)
     classical = problem.statements(summary.column_sums(), used.count * used.information**2, estimate)
     if problem.error_model is not None and isinstance(fit, Belief):

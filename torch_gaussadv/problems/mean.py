@@ -92,7 +92,7 @@ class MeanProblem(Problem):
         if self.options.method == "lasso":
             radius = lasso_radius(z) if self.radius is None else self.radius * count.sqrt()
             return project_l1_ball(z, radius, validate=False)
-        return blend_mean(z, None if self.worth is None else self.worth.per_sample(count), learn_errors=True)
+        return blend_mean(z, None if self.trust is None else self.trust.per_sample(count), learn_errors=True)
 
     def _fit_plain(self, rows: Rows) -> Fit:
         count, mean, _ = self.reduce(rows).pool()

@@ -148,8 +148,8 @@ def _settle(rows: Rows, start: Gaussian[Covariance], with_scatter: bool) -> Gaus
     deviation = start.covariance.variance.sqrt()
     root = rows.count.clamp_min(1).sqrt()[..., None]
     cells = rows.cell_weights.sum(-2)
-    # The prior is worth d rows while some column has few cells, and then fades.
-    worth = (dim**2 / (dim + cells.where(cells > 0, rows.count[..., None]).amin(-1)))[..., None, None]
+    # The prior sample size is d while some column has few cells, and then fades.
+    prior_size = (dim**2 / (dim + cells.where(cells > 0, rows.count[..., None]).amin(-1)))[..., None, None]
 
     def pack(gaussian: Gaussian[Covariance]) -> Tensor:
         state = (gaussian.mean - start.mean) / deviation
@@ -171,7 +171,7 @@ def _settle(rows: Rows, start: Gaussian[Covariance], with_scatter: bool) -> Gaus
             return pack(Gaussian(filled.mean, start.covariance))
         offsets = filled.about(filled.mean)
         scatter = (offsets.mT * rows.weights[..., None, :]) @ offsets + filled.unseen.sum(-3)
-        matrix = (worth * start.covariance.dense() + scatter) / (worth + rows.count[..., None, None])
+        matrix = (prior_size * start.covariance.dense() + scatter) / (prior_size + rows.count[..., None, None])
         return pack(Gaussian(filled.mean, Full(matrix)))
 
     def valid(state: Tensor) -> Tensor:

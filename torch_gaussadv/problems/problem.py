@@ -56,7 +56,7 @@ class Problem(abc.ABC):
         self.given = advice
         self.columns = advice.columns
         self.arguments = Arguments(device, options.validate)
-        self.worth = self.arguments.trust(advice.trust)
+        self.trust = self.arguments.trust(advice.trust)
         # Like a trust, a calibration only shapes the blend.
         self.error_model = None
         if advice.errors is not None and options.method == "blend":

@@ -20,7 +20,7 @@ from .ties import from_medians, quantile
 # The weight falls between these many robust deviations of the cube root of a squared distance, which is near Gaussian.
 _KEPT = 3.5
 _DROPPED = 5.5
-# With few rows the median and the deviation are unsure, and both limits grow by 1 + this / n.
+# With few rows the median and the deviation are uncertain, and both limits grow by 1 + this / n.
 _FEW_ROWS = 5
 # The median absolute deviation of a standard Gaussian.
 _MAD = 0.6745

@@ -19,8 +19,8 @@ from .options import Options
 _MANY_ROWS = 8
 # The held-out distances are taken to spread at least this share of what χ² does.
 _LEAST_SPREAD = 0.7
-# From n rows their spread is unsure, and is raised by this over n² √d.
-_UNSURE = 6
+# From n rows their spread is uncertain, and is raised by this over n² √d.
+_SPREAD_INFLATION = 6
 # A fit errs more on whole rows than on parts of them: by its optimism to this power times the share that is missing.
 _PART_TO_WHOLE = 2
 # Without held-out rows, each row tells about the scale as much as this many numbers would.
@@ -47,7 +47,7 @@ def gaussian_statements(
     else:
         dof = (cells - 1).clamp_min(0)
         variance = squares / dof.where(dof > 0, 1) / size
-        # With few rows Hotelling's distribution does not exist, and only the scale is taken as unsure.
+        # With few rows Hotelling's distribution does not exist, and only the scale is taken as uncertain.
         enough = count >= 2 * dim + 2
         fit_dof = (count - dim).where(enough, (count - 1).clamp_min(1) * min(dim, _DOF_A_ROW))
         typical = typical * ((count - 1) / fit_dof).where(enough, 1)
@@ -100,7 +100,7 @@ def with_held_out_rows(options: Options, classical: Classical, fit: Fit, kept: R
     shown = average((distances / cells / per_cell[..., None] - 1).square()) * seen / (seen - 1)
     spread = (2 / dim + shown - average(2 / cells)).clamp_min(_LEAST_SPREAD * 2 / dim)
     # Few rows miss a direction in which the fit is far too narrow, the more so the more it has followed them.
-    spread = spread + (_UNSURE / (effective * dim**0.5) + 1 - 1 / optimism) / effective
+    spread = spread + (_SPREAD_INFLATION / (effective * dim**0.5) + 1 - 1 / optimism) / effective
     typical = dim * per_cell * optimism ** (_PART_TO_WHOLE * (1 - observed))
     # Where EM has settled, a row has shaped the other rows' filled cells, which leaving it out does not undo. That is
     # about the optimism of a fit to the share of the rows in which a pair of columns is seen.

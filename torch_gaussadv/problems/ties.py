@@ -71,8 +71,8 @@ def with_tie_variance(rows: Rows, advised: Covariance) -> Rows:
         return rows
     count, mean, squares = rows.column_sums()
     variance = squares / (count - 1).clamp_min(1)
-    telling = (1 - 2 * ties.strength).clamp_min(0) * ~_is_rounding(variance, mean)
-    scale = geometric_mean(variance / advised.variance, telling, prior=1)
+    weights = (1 - 2 * ties.strength).clamp_min(0) * ~_is_rounding(variance, mean)
+    scale = geometric_mean(variance / advised.variance, weights, prior=1)
     scale = scale.maximum((_SKEW * scale).clamp_max(1))
     return replace(rows, added_variance=ties.strength * unseen_share(count) * scale * advised.variance)
 

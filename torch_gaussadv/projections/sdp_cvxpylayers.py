@@ -38,7 +38,7 @@ def require_cvxpylayers_dim(dim: int) -> None:
 
 @functools.lru_cache(maxsize=8)
 def _layer(dim: int) -> Any:
-    """Minimise weight · ‖X‖² − 2 ⟨pull, X⟩ over ‖X‖₁ ≤ radius and X ⪰ floor · I.
+    """Minimise weight · ‖X‖² − 2 ⟨linear, X⟩ over ‖X‖₁ ≤ radius and X ⪰ floor · I.
 
     The square is expanded because the constant ‖target‖² of a far target would drown the rest. There is one compiled
     problem per size. It lives here and not on a module, so modules copy and pickle freely.
@@ -49,16 +49,16 @@ def _layer(dim: int) -> Any:
 
     matrix = cp.Variable((dim, dim), symmetric=True)
     weight = cp.Parameter(nonneg=True)
-    pull = cp.Parameter((dim, dim))
+    linear = cp.Parameter((dim, dim))
     radius = cp.Parameter(nonneg=True)
     floor = cp.Parameter()
     problem = cp.Problem(
-        cp.Minimize(weight * cp.sum_squares(matrix) - 2 * cp.sum(cp.multiply(pull, matrix))),
+        cp.Minimize(weight * cp.sum_squares(matrix) - 2 * cp.sum(cp.multiply(linear, matrix))),
         [cp.sum(cp.abs(matrix)) <= radius, matrix - floor * np.eye(dim) >> 0],
     )
     # In a thread of its own the cached layer picks up none of the caller's modes, such as inference or a transform.
     with ThreadPoolExecutor(1) as pool:
-        return pool.submit(CvxpyLayer, problem, [weight, pull, radius, floor], [matrix], solver=_BACK_END).result()
+        return pool.submit(CvxpyLayer, problem, [weight, linear, radius, floor], [matrix], solver=_BACK_END).result()
 
 
 def _largest(x: Tensor) -> Tensor:
@@ -93,8 +93,8 @@ class _Solve(torch.autograd.Function):
         far = ratio > _CHECKED_RATIO
         # cvxpylayers makes tensors on the default device.
         with torch.device("cpu"), torch.set_grad_enabled(differentiate):
-            pull = target / ratio[:, None, None]
-            (result,) = _layer(target.shape[-1])(1 / ratio, pull, radius, floor, solver_args=_SOLVER_ARGS)
+            linear = target / ratio[:, None, None]
+            (result,) = _layer(target.shape[-1])(1 / ratio, linear, radius, floor, solver_args=_SOLVER_ARGS)
             expected = _solve_natively(target[far], radius[far], floor[far]) if far.any() else None
         if expected is not None:
             _require_agreement("answer", result[far], expected, ratio[far])

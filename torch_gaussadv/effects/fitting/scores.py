@@ -12,8 +12,8 @@ from ...data.groups import Groups
 from ...data.outcomes import Outcomes, Prediction, Splits, score
 from ...data.pooling import sum_by
 from ...gaussians.uncertainty import TAILS
-from ..components import KindPriors
-from ..mean import partly_pulled
+from ..components import ComponentPriors
+from ..mean import partly_shrunk
 from ..model import ByColumn, HeldOutScores, Settings
 from .spreads import group_variances
 from .trials import FittedFold, Trial, cycle_through_groups
@@ -43,7 +43,7 @@ def _by_unit(values: Tensor, units: Tensor) -> Tensor:
 
 def _standardized_errors(outcomes: Outcomes, shares: Tensor, n: int) -> Tensor:
     """Errors over their stated deviation. The other rows stand in for the true mean, and add their noise."""
-    variance = partly_pulled(outcomes.mean_variance, outcomes.row_variance / n, shares)
+    variance = partly_shrunk(outcomes.mean_variance, outcomes.row_variance / n, shares)
     variance = variance + outcomes.row_variance / outcomes.n_other
     return (shares * outcomes.shift - outcomes.residual).abs() / variance.sqrt()
 
@@ -100,11 +100,11 @@ def _report(
 
 
 def _predictions(
-    folds: Sequence[FittedFold], kinds: Sequence[KindPriors], n: int, count: int, generator: torch.Generator
+    folds: Sequence[FittedFold], components: Sequence[ComponentPriors], n: int, count: int, generator: torch.Generator
 ) -> Iterator[tuple[Splits, Prediction]]:
     """For about ``count`` episodes of ``n`` rows."""
     usable = [int((fold.groups.sizes > n).sum()) for fold in folds]
-    for fold, priors, n_usable in zip(folds, kinds, usable, strict=True):
+    for fold, priors, n_usable in zip(folds, components, usable, strict=True):
         if n_usable:
             index = cycle_through_groups(fold, math.ceil(count * n_usable / sum(usable)), generator, n)
             trial = Trial(fold, index, torch.full_like(index, n), generator)
@@ -122,10 +122,10 @@ def take_scores(
 ) -> HeldOutScores:
     """From about ``count`` episodes at each size. ``tick`` is told each share of the work as it is done."""
     sizes, units, n_units, variances = folds[0].sizes, groups.units, groups.repeated_units, group_variances(groups)
-    kinds = [KindPriors(fold.structure, settings) for fold in folds]
+    components = [ComponentPriors(fold.structure, settings) for fold in folds]
     lines = []
     for n in sizes:
-        outcomes = score(_predictions(folds, kinds, n, count, generator))
+        outcomes = score(_predictions(folds, components, n, count, generator))
         shares = _shares(outcomes, units, variances)
         scores = _standardized_errors(outcomes, shares, n)
         distances = outcomes.distances[~outcomes.distances.isnan()]

@@ -12,10 +12,10 @@ from ...data.groups import Groups
 from ...data.pooling import leading_directions
 from ...gaussians.covariance import Covariance
 from ...gaussians.gaussian import Gaussian
-from ..components import KindPriors, Summary
+from ..components import ComponentPriors, Summary
 from ..covariance import along
 from ..line import error_variance
-from ..model import Hierarchy, Kinds, Settings, Shapes, apply_slope
+from ..model import Components, Hierarchy, Settings, Shapes, apply_slope
 from .correction import learn_correction, no_correction
 from .spreads import learn_spreads
 
@@ -79,14 +79,14 @@ def _scales(traces: Tensor, dof: Tensor, dim: int) -> Tensor:
     return (traces / dim + 1) / (dof + 1)
 
 
-def _components(groups: Summary, responsibilities: Tensor, dim: int) -> Kinds:
+def _components(groups: Summary, responsibilities: Tensor, dim: int) -> Components:
     """The M step, from the ``responsibilities`` (k, G) of each component."""
     assert groups.gap is not None
     counts = responsibilities.sum(-1).clamp_min(torch.finfo(responsibilities.dtype).eps)
     dof = responsibilities @ groups.dof
     equal_scales = responsibilities / _scales(groups.trace, groups.dof, dim)
     blocks = (equal_scales @ groups.block.flatten(-2)).unflatten(-1, groups.block.shape[-2:])
-    return Kinds(
+    return Components(
         shapes=_shapes(blocks, equal_scales @ groups.trace, dim),
         scales=_scales(responsibilities @ groups.trace, dof, dim),
         errors=responsibilities @ groups.gap / counts[:, None],
@@ -136,6 +136,6 @@ def learn_structure(groups: Groups, advice: Gaussian[Covariance], corrected: boo
     )
     settings = Settings(*dof.new_tensor([_EM_SETTINGS.get(name, math.nan) for name in Settings._fields]))
     for _ in range(_STEPS):
-        weights, _ = KindPriors(structure, settings).weigh(summary)
+        weights, _ = ComponentPriors(structure, settings).weigh(summary)
         structure = structure._replace(kinds=_components(summary, weights[:, :-1].mT, dim))
     return structure

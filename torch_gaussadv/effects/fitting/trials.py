@@ -13,7 +13,7 @@ from ...gaussians.covariance import Covariance, Full
 from ...gaussians.gaussian import Gaussian
 from ...gaussians.whitening import Whitening
 from ...problems.ties import with_tie_variance
-from ..components import KindPriors
+from ..components import ComponentPriors
 from ..mean import MeanModel
 from ..model import ByColumn, HeldOutScores, Hierarchy
 from ..posterior import CalibratedRows
@@ -62,16 +62,16 @@ class Trial:
         scores = HeldOutScores(constant(fold.sizes[-1:], one), one, one, ByColumn(*[one] * 4), one, one, one)
         self._fit = CalibratedRows(rows, advice.mean, MeanModel(advice.covariance, fold.structure), scores).fit_both
 
-    def predict(self, kinds: KindPriors) -> Prediction:
-        fit = self._fit(kinds)
+    def predict(self, components: ComponentPriors) -> Prediction:
+        fit = self._fit(components)
         return Prediction(fit.gaussian.mean, fit.gaussian.covariance, fit.row_variance, fit.mean_variance)
 
-    def loss(self, kinds: KindPriors, cutoff: float) -> Tensor:
+    def loss(self, components: ComponentPriors, cutoff: float) -> Tensor:
         """Each episode's negative log-likelihood per held-out row, up to a constant.
 
         Beyond ``cutoff`` times the dimension, its squared distance counts only by its logarithm.
         """
-        gaussian, episodes = self._fit(kinds).gaussian, self.splits.episodes
+        gaussian, episodes = self._fit(components).gaussian, self.splits.episodes
         cutoff = cutoff * episodes.dim
         distance = episodes.query_average(gaussian.covariance.mahalanobis(episodes.query - gaussian.mean[:, None]))
         robust = distance.clamp_max(cutoff) + cutoff * (distance / cutoff).clamp_min(1).log()

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from ...common.tensors import constant
-from ..components import KindPriors
+from ..components import ComponentPriors
 from ..model import Hierarchy, Settings
 from .trials import Trial
 
@@ -58,8 +58,8 @@ def tune(
         total.backward()
         # One fold at a time, so that only one graph is held.
         for structure, trials in folds:
-            kinds = KindPriors(structure, _settings(steps))
-            loss = torch.cat([trial.loss(kinds, cutoff) for trial in trials]).sum() / count
+            components = ComponentPriors(structure, _settings(steps))
+            loss = torch.cat([trial.loss(components, cutoff) for trial in trials]).sum() / count
             loss.backward()
             total = total.detach() + loss.detach()
         if not total.isfinite():

@@ -18,7 +18,7 @@ from ...optimizers.fit import Fit, HeldOut
 from ...optimizers.residuals import Residuals
 from ...optimizers.sdp_constraints import choose_constraints, choose_floor, sample_or_advice
 from ...optimizers.thresholds import blend_mean, lasso_radius
-from ...optimizers.trust import Worth
+from ...optimizers.trust import CheckedTrust
 from ...projections.l1_ball import project_l1_ball
 from ...projections.sdp import project_covariance
 from ...testers.covariance_bounds import covariance_l1_bound
@@ -30,7 +30,7 @@ class Optimizer:
     """The settings that say how to correct advice. Only a ``joint`` one reads the advised mean."""
 
     options: Options
-    worth: Worth | None
+    trust: CheckedTrust | None
     radius: Tensor | None
     mean_radius: Tensor | None
     floor: Tensor | None
@@ -41,12 +41,12 @@ class Optimizer:
 
     @property
     def _trusted_mean(self) -> Tensor | None:
-        """The advised mean's worth, where it acts as in a conjugate prior."""
+        """The advised mean's prior sample size, where it acts as in a conjugate prior."""
         acts = self.joint and self.options.method != "sdp"
-        return self.worth.mean if acts and self.worth is not None else None
+        return self.trust.mean if acts and self.trust is not None else None
 
     def fit(self, rows: Rows, advice: Gaussian[Covariance], wide: bool) -> Fit:
-        centred, worth = self.options.assume_centered, self._trusted_mean
+        centred, prior_size = self.options.assume_centered, self._trusted_mean
         blend = held_out = None
         covariance: Covariance
         if self.options.method == "sdp":
@@ -57,9 +57,9 @@ class Optimizer:
             covariance = Full(advice.dense_form.restore_scatter(whitened))
         else:
             residuals, centre = Residuals.of(rows, advice.covariance, centred, wide)
-            if worth is not None:
-                residuals = residuals.with_gap(centre - advice.mean, rows.count, worth, advice.covariance)
-            blend = Blend(residuals, advice.covariance, self.worth, wide)
+            if prior_size is not None:
+                residuals = residuals.with_gap(centre - advice.mean, rows.count, prior_size, advice.covariance)
+            blend = Blend(residuals, advice.covariance, self.trust, wide)
             covariance, held_out = blend.covariance, functools.partial(self._held_out, rows, residuals, blend)
         count = rows.count * rows.information * rows.repeats
         if not self.joint:
@@ -67,9 +67,9 @@ class Optimizer:
         first, second = (Identity.like(centre), covariance) if blend is None else (blend.target, blend.inside())
         removed = self._shrink_mean(count, second.whiten_vector(first.whiten_vector(centre - advice.mean)))
         mean = centre - first.restore_vector(second.restore_vector(removed)) / count.sqrt()[..., None]
-        if worth is not None:
+        if prior_size is not None:
             # New rows also scatter by the error that the mean is believed to have left.
-            covariance = scaled(covariance, 1 + 1 / (worth + count))
+            covariance = scaled(covariance, 1 + 1 / (prior_size + count))
         return Fit(Gaussian(mean, covariance), removed.square().sum(-1), held_out)
 
     def _held_out(self, rows: Rows, residuals: Residuals, blend: Blend) -> HeldOut:
@@ -103,4 +103,4 @@ class Optimizer:
         if self.options.method == "sdp":
             radius = lasso_radius(z) if self.mean_radius is None else self.mean_radius * root
             return z - project_l1_ball(z, radius, validate=False)
-        return z - blend_mean(z, None if self.worth is None else self.worth.per_sample(count), learn_errors=True)
+        return z - blend_mean(z, None if self.trust is None else self.trust.per_sample(count), learn_errors=True)

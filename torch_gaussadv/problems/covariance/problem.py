@@ -54,7 +54,7 @@ class CovarianceProblem(Problem):
         if self.error_model is not None:
             self.calibrated = CalibratedOptimizer(options.kind, self.advice, self.error_model, centred=self.centred)
         limits = {name: self.arguments.option(getattr(options, name), name) for name in CONSTRAINTS}
-        self.optimizer = Optimizer(options, self.worth, **limits)
+        self.optimizer = Optimizer(options, self.trust, **limits)
 
     # What the joint problem does differently.
 

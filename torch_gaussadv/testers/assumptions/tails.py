@@ -72,7 +72,7 @@ def _thresholds(own_dof: int, other_dof: int) -> np.ndarray:
 def distance_evidence(share: Tensor, own_dof: int, other_dof: int) -> Tensor:
     """Too many far rows, where each one's ``share`` (..., n) is a χ² of ``own_dof`` over itself plus another."""
     n = share.shape[-1]
-    # With few more rows than columns the far thresholds lie within rounding of 1, and rounding alone must not pass them.
+    # With n near d the far thresholds lie within rounding of 1, and rounding alone must not pass them.
     share = share * (1 - math.sqrt(torch.finfo(share.dtype).eps))
     far = (share[..., None, :] > constant(_thresholds(own_dof, other_dof), share)[:, None]).sum(-1)
     # Chernoff's bound for a binomial count.
