@@ -1,12 +1,12 @@
 """What a wrong advised covariance costs, beside Ledoit–Wolf without advice: python benchmarks/bad_advice.py
 
 A cell gives our KL(truth ‖ estimate) over Ledoit–Wolf's, then the same for the Frobenius error in the columns' own
-units. The targets are 1.1 and 2. d is 128, and each figure is a mean over 24 trials.
+units. The targets are 1.1 and 2. d is 128, and each figure is a mean over 48 trials.
 
 The spiked truth is A Aᵀ for A = randn(d, d) / (1, …, d), plus 1% of its mean variance on the diagonal. The chain has
-correlation 0.8. The search tries 45 kinds of advice on 6 trials, and measures the worst by each error again on fresh
-draws. Ledoit–Wolf takes the columns to have one unit, which is true of the chain. We do not, so that units never
-matter, and must learn d variances where the advised ones are wrong.
+correlation 0.8. The search tries 45 kinds of advice on 6 to 48 trials, and measures the worst four by each error again
+on fresh draws. Ledoit–Wolf takes the columns to have one unit, which is true of the chain. We do not, so that units
+never matter, and must learn d variances where the advised ones are wrong.
 """
 
 from collections.abc import Iterator
@@ -23,8 +23,10 @@ from torch_gaussadv.functional import kl_divergence
 
 DIM = 128
 SIZES = (6, 12, 50, 400)
-TRIALS = 24
-SEARCH_TRIALS = 6
+TRIALS = 48
+# The errors from few rows vary the most, and those trials cost the least.
+SEARCH_TRIALS = {6: 48, 12: 48, 50: 12, 400: 6}
+MEASURED_AGAIN = 4
 TARGETS = torch.tensor([1.1, 2])
 
 
@@ -87,10 +89,11 @@ def worst_rows() -> Iterator[tuple[object, ...]]:
     for truth_name, truth in truths().items():
         advice = wrong_advice(truth)
         for n in SIZES:
-            search, fresh = Trials(truth, n, SEARCH_TRIALS, seed=3), Trials(truth, n, TRIALS, seed=4)
+            search, fresh = Trials(truth, n, SEARCH_TRIALS[n], seed=3), Trials(truth, n, TRIALS, seed=4)
             found = torch.stack([search.ratios(x) for x in advice.values()])
-            names = [list(advice)[i] for i in found.argmax(0)]
-            worst = torch.stack([fresh.ratios(advice[name])[k] for k, name in enumerate(names)])
+            again = found.topk(MEASURED_AGAIN, 0).indices.unique().tolist()
+            worst, places = torch.stack([fresh.ratios(list(advice.values())[i]) for i in again]).max(0)
+            names = [list(advice)[again[i]] for i in places]
             within = int((found <= TARGETS).all(-1).sum())
             yield truth_name, n, worst[0], names[0], worst[1], names[1], within, verdict((worst <= TARGETS).all())
 
