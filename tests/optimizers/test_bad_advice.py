@@ -62,6 +62,13 @@ def test_a_factor_that_the_rows_have_found_again_is_not_counted_twice(n):
     assert kl <= 1.1 and frobenius <= 2
 
 
+def test_a_variance_that_few_rows_show_small_by_chance_is_not_refuted():
+    rows = normal(6, DIM)
+    # About one in 200 such tables has a column like this.
+    rows[:, 0] *= 0.1 / rows[:, 0].std()
+    assert TestAndOptimizeCovariance()(rows, torch.eye(DIM)).variance[0] > 0.3
+
+
 def test_gaps_do_not_hide_columns_in_the_wrong_units():
     rows = normal(4, 50, DIM) @ torch.linalg.cholesky(TRUTH).T
     peer = torch.from_numpy(np.stack([ledoit_wolf(x)[0] for x in rows.numpy()]))

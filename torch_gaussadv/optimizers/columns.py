@@ -134,9 +134,8 @@ def repair_scales(residuals: Residuals, advised: Covariance, squares: Squares) -
     # The likelihood hardly minds a variance that is far too large, so it has no say in these.
     gaps, (low, high) = logs.z * logs.errors, map(math.log, _REFUTED_RATIOS)
     by_chance = _BY_CHANCE / (residuals.column_dof - 2).clamp_min(LEAST_UNUSED)
-    sizes = torch.stack([gaps[0], 2 * gaps[0]]).abs()
-    refuted, suspect = ((sizes - by_chance.clamp_min(low)) / (high - low)).clamp(0, 1)
     # Where the likelihood has a say, the root of that ratio is enough.
+    refuted, suspect = (((gaps[0].abs() - by_chance.clamp_min(x)) / (high - low)).clamp(0, 1) for x in (low, low / 2))
     corrected, independent = (shrunk * logs.errors).lerp(gaps, torch.stack([suspect, refuted]))
 
     # The advice has those columns replaced, or all of them corrected, as the likelihood decides.

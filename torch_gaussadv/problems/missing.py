@@ -16,6 +16,9 @@ from ..optimizers.fit import Belief, Fit, HeldOut
 from .problem import Problem
 
 _FITS = 4
+# A filled cell repeats the noise of the rows that it was predicted from. Where EM has settled on them, this share of
+# the missing cells' scatter counts as such noise.
+_REPEATED_NOISE = 0.5
 # The fits start at the advised mean if its squared distance is at most this many advised variances a column.
 _PLAUSIBLE_GAP = 4
 # A fitted start replaces a plainer one where it lowers the deviance by this much a parameter.
@@ -208,7 +211,7 @@ def fit_incomplete(problem: Problem, rows: Rows, mask: Tensor) -> tuple[Fit, Row
     expect = _Expectation(rows, with_scatter=problem.learns_covariance and not problem.is_wide)
     gaussian, settled = _head_start(problem, rows)
     for _ in range(_FITS):
-        filled = replace(expect(gaussian), refitted=settled)
+        filled = replace(expect(gaussian), refitted=_REPEATED_NOISE * settled)
         fit = problem.fit(_stretched(filled, rows.observed) if problem.is_wide else filled)
         # Without a calibration, the mean's shrinkage learns from the cells themselves, and must not feed on itself.
         gaussian = Gaussian(fit.gaussian.mean if isinstance(fit, Belief) else filled.mean, fit.gaussian.covariance)

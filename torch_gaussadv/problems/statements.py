@@ -104,7 +104,7 @@ def with_held_out_rows(options: Options, classical: Classical, fit: Fit, kept: R
     typical = dim * per_cell * optimism ** (_PART_TO_WHOLE * (1 - observed))
     # Where EM has settled, a row has shaped the other rows' filled cells, which leaving it out does not undo. That is
     # about the optimism of a fit to the share of the rows in which a pair of columns is seen.
-    typical = typical * (1 + used.refitted * (1 / observed.square() - 1) * dim / (2 * seen))
+    typical = typical * (1 + used.refitted * (1 / observed.square() - 1) * dim / seen)
     # A gamma distribution of that spread, whose mean is known from these rows.
     held_out = {"typical": typical, "row_dof": 2 / spread, "fit_dof": effective / spread}
     usable = (seen > _LEAST_ROWS - _ROUNDING) & few & typical.isfinite() & (typical > 0)
