@@ -12,13 +12,6 @@ from ..gaussians.low_rank import LowRank, low_rank_or_matrix
 from .moments import Moments
 
 
-def move(x: Any, device: torch.device | str) -> Any:
-    """``x.to(device)``, narrowing float64 where the device has none; ``None`` passes through."""
-    if x is None:
-        return None
-    return place(x, device) if isinstance(x, Tensor) else x.to(device)
-
-
 def take(advice: Advice, index: Any) -> TrustedAdvice:
     """The advice of the tasks at ``index``, with all that it carries. A part that all tasks share stays as it is."""
     trust = getattr(advice, "trust", None)
@@ -71,8 +64,8 @@ class Episodes:
         )
 
     def to(self, device: torch.device | str, **_: Any) -> "Episodes":
-        target, query = (Advice(*(move(x, device) for x in pair)) for pair in (self.target, self.query))
-        return Episodes(self.kind, move(self.features, device), self.support.to(device), target, query)
+        support, target, query = (x.to(device) for x in (self.support, self.target, self.query))
+        return Episodes(self.kind, place(self.features, device), support, target, query)
 
 
 class RowEpisodes:

@@ -11,7 +11,7 @@ from torch import Tensor
 from torch_gaussadv.advice import Advice
 from torch_gaussadv.common.tensors import place
 from torch_gaussadv.data.draws import DEFAULT_MEMORY_MB, Draws, Estimator
-from torch_gaussadv.data.episodes import move, take
+from torch_gaussadv.data.episodes import take
 from torch_gaussadv.data.groups import Groups
 from torch_gaussadv.data.outcomes import Outcomes
 from torch_gaussadv.effects.fitting.spreads import group_variances
@@ -42,7 +42,8 @@ def with_advice(advice: Advice, module: EstimatorModule | None = None) -> Estima
         own = take(advice, owner)
         own = for_estimator("joint", own, own)
         device = own.mean.device
-        return optimize(place(rows, device), own, weights=move(weights, device)) if rows.shape[-2] else own
+        weights = None if weights is None else place(weights, device)
+        return optimize(place(rows, device), own, weights=weights) if rows.shape[-2] else own
 
     return estimate
 

@@ -11,7 +11,6 @@ from torch import nn
 
 from torch_gaussadv.advice import Advice
 from torch_gaussadv.common.seeding import seeded
-from torch_gaussadv.data.episodes import move
 from torch_gaussadv.learning.schedule import advice_free_samples
 from torch_gaussadv.predictors import ConstantPredictor, MLPPredictor, predict
 
@@ -106,7 +105,7 @@ def measure(
     estimator = estimator or config.estimators(tasks.kind)[0]
     if isinstance(advice, nn.Module):
         advice = predict(advice.eval(), tasks.features)
-    advice = Advice(*(move(x, config.device) for x in advice))
+    advice = Advice(*advice).to(config.device)
     tasks = tasks.to(config.device)
     sizes = [0, 1, *default_sizes(tasks, config.epsilon, estimator)]
     curves = evaluate(advice, tasks, sizes, estimator=estimator, seed=seed, memory_mb=config.memory_mb)

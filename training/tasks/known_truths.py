@@ -7,7 +7,8 @@ import torch
 from torch import Tensor
 
 from torch_gaussadv.advice import Advice
-from torch_gaussadv.data.episodes import Episodes, move, take
+from torch_gaussadv.common.tensors import place
+from torch_gaussadv.data.episodes import Episodes, take
 from torch_gaussadv.data.moments import Moments
 
 
@@ -44,7 +45,7 @@ class Tasks:
         return Tasks(self.kind, self.features[index], *take(self.truth, index))
 
     def to(self, device: torch.device | str) -> "Tasks":
-        return Tasks(self.kind, move(self.features, device), move(self.mean, device), move(self.covariance, device))
+        return Tasks(self.kind, place(self.features, device), *self.truth.to(device))
 
     def episodes(self, index: Tensor, n: Tensor, generator: torch.Generator) -> Episodes:
         """One episode for each entry of ``index``, with ``n`` (of the same shape) fresh samples."""
