@@ -1,7 +1,7 @@
 """Run an estimator on samples from known truths: on given numbers of them, or on as many as it asks for."""
 
 import functools
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 import torch
 from torch import Tensor
@@ -25,10 +25,10 @@ _MOST_NUMBERS = 10**9
 _PAPER_SIZES = 48
 
 
-def chunks(index: Tensor, dim: int, full: bool, memory_mb: float) -> Iterator[Tensor]:
+def _chunks(index: Tensor, tasks: Tasks, memory_mb: float) -> Sequence[Tensor]:
     """Split problems so that the working memory, about 100 float64 copies of the result, fits the budget."""
-    per_problem = 8 * (100 * dim**2 + 300 * dim if full else 60 * dim + 1000)
-    yield from index.split(max(int(memory_mb * 2**20 / per_problem), 1))
+    per_problem = 8 * (60 * tasks.dim + 1000 if tasks.kind == "mean" else 100 * tasks.dim**2 + 300 * tasks.dim)
+    return index.split(max(int(memory_mb * 2**20 / per_problem), 1))
 
 
 def _reads_rows(estimator: EstimatorModule) -> bool:
@@ -47,7 +47,9 @@ def paper_sizes(estimator: EstimatorModule, dim: int) -> list[int]:
     return [least - 1, *(round(least * (most / least) ** (k / _PAPER_SIZES)) for k in range(_PAPER_SIZES + 1))]
 
 
-def _row_source(truth: Advice, generator: torch.Generator) -> Draw:
+def _source(estimator: EstimatorModule, truth: Advice, generator: torch.Generator) -> Draw:
+    if not _reads_rows(estimator):
+        return functools.partial(Moments.simulate, mean=truth.mean, covariance=truth.covariance, generator=generator)
     factor = Full(truth.covariance).factor
     mean = truth.mean[:, None]
     return lambda n: mean + normal_like(mean, (len(mean), n, mean.shape[-1]), generator) @ factor.mT
@@ -58,13 +60,9 @@ def learned(
 ) -> Iterator[tuple[Advice, Estimate]]:
     """The truths and what ``learn`` makes of them, for a part of the ``tasks`` at a time."""
     limit = paper_count(estimator, tasks.dim).most if estimator.method == "paper" else None
-    for part in chunks(torch.arange(len(tasks), device="cpu"), tasks.dim, tasks.kind != "mean", memory_mb):
+    for part in _chunks(torch.arange(len(tasks), device="cpu"), tasks, memory_mb):
         truth = take(tasks.truth, part)
-        draw: Draw = functools.partial(
-            Moments.simulate, mean=truth.mean, covariance=truth.covariance, generator=generator
-        )
-        if _reads_rows(estimator):
-            draw = _row_source(truth, generator)
+        draw = _source(estimator, truth, generator)
         yield truth, estimator.learn(draw, learned_part(tasks.kind, take(advice, part), truth), max_samples=limit)
 
 
@@ -77,18 +75,21 @@ def _empirical_errors(moments: Moments, truth: Advice) -> Tensor:
     return total_variation(plain, truth).value.where(usable, 1)
 
 
-def _from_samples(
+def _errors(
     estimator: EstimatorModule, tasks: Tasks, advice: Advice, index: Tensor, n: Tensor, generator: torch.Generator
 ) -> tuple[Tensor, Tensor]:
-    truth = take(tasks.truth, index)
-    advice = take(advice, index)
+    """With the advice and without, for the tasks at ``index``. Either all of them get samples, or none does."""
+    truth, advice = take(tasks.truth, index), take(advice, index)
+    advised = learned_part(tasks.kind, advice, truth)
+    if not n.any():
+        errors = total_variation(advised, truth).value
+        return errors, torch.ones_like(errors)
     moments = Moments.simulate(n, *truth, generator=generator)
     free = _empirical_errors(moments, truth)
     if estimator.method == "paper":
         # Its errors come from runs of its own.
         return torch.ones_like(free), free
-    fit = estimator.optimize(moments, learned_part(tasks.kind, advice, truth), trust=advice.trust)
-    return total_variation(fit, truth).value, free
+    return total_variation(estimator.optimize(moments, advised, trust=advice.trust), truth).value, free
 
 
 def _paper_errors(
@@ -103,13 +104,6 @@ def _paper_errors(
     if drawn.max() > grid[-1]:
         refuse_paper(estimator, tasks.dim, f"the largest size is {int(grid[-1]):,}")
     return errors.double().where(drawn <= grid[:, None], 1)
-
-
-def _advice_alone(tasks: Tasks, advice: Advice, index: Tensor) -> tuple[Tensor, Tensor]:
-    truth = take(tasks.truth, index)
-    fit = learned_part(tasks.kind, take(advice, index), truth)
-    advised = total_variation(fit, truth).value
-    return advised, torch.ones_like(advised)
 
 
 def simulated_errors(
@@ -131,12 +125,8 @@ def simulated_errors(
     per_size = repeats * len(tasks)
     cells = torch.arange(len(sizes) * per_size, device="cpu")
     is_drawn = grid[cells // per_size] > 0
-    budget = (tasks.dim, tasks.kind != "mean", memory_mb)
-    parts = [_advice_alone(tasks, advice, part % len(tasks)) for part in chunks(cells[~is_drawn], *budget) if len(part)]
-    parts += [
-        _from_samples(estimator, tasks, advice, part % len(tasks), grid[part // per_size], generator)
-        for part in chunks(cells[is_drawn], *budget)
-    ]
+    batches = (part for same in (~is_drawn, is_drawn) for part in _chunks(cells[same], tasks, memory_mb) if len(part))
+    parts = [_errors(estimator, tasks, advice, x % len(tasks), grid[x // per_size], generator) for x in batches]
     advised, free = (
         torch.cat(column).cpu().double().view(len(sizes), repeats, len(tasks)) for column in zip(*parts, strict=True)
     )
