@@ -24,7 +24,7 @@ from .noise import UNKNOWN, Explained, Interval, UnitNoise, interval, resample
 from .simulation import paper_sizes, simulated_errors
 
 METRICS = {"likelihood": "negative log-likelihood", "mean": "squared error of the mean"}
-_KNOWN_TRUTH = "total variation"
+KNOWN_TRUTH = "total variation"
 _SIZE_STEPS = 17
 # The mean's error is an unbiased estimate, which can be zero or less.
 _LEAST_ERROR = 1e-4
@@ -72,12 +72,12 @@ class Curves:
 
     def _replicates(self, advised: bool) -> Tensor:
         errors = (self.advised if advised else self.advice_free).clamp_max(SINGULAR_LOSS)
-        if self.metric == _KNOWN_TRUTH:
+        if self.metric == KNOWN_TRUTH:
             return resample(errors, self.clusters)
         return UnitNoise(self.clusters).resample(errors)
 
     def _interval(self, replicates: Tensor, are_counts: bool = False) -> Interval:
-        if self.metric == _KNOWN_TRUTH:
+        if self.metric == KNOWN_TRUTH:
             return interval(replicates)
         limits = (float(self.sizes[0]), float(self.sizes[-1])) if are_counts else ()
         return UnitNoise(self.clusters).interval(replicates, *limits)
@@ -86,7 +86,9 @@ class Curves:
         if self.note is None or needed.value < most:
             return needed
         beyond = f"beyond is more than the {int(self.sizes[-1]):,} rows tried; " if needed.high == math.inf else ""
-        return Explained.of(needed, beyond + self.note)
+        explained = Explained(*needed)
+        explained.note = beyond + self.note
+        return explained
 
     def position(self, n: int) -> int:
         sizes = self.sizes.long().tolist()
@@ -141,7 +143,7 @@ class Curves:
             return UNKNOWN
         kept = self.without_wild(n)
         needed = kept._interval(kept.matching(n), True)
-        if self.metric == _KNOWN_TRUTH:
+        if self.metric == KNOWN_TRUTH:
             return needed
         # Counts stop at both ends of the sizes, which hides their noise. The errors at n do not.
         behind = kept._interval((kept._replicates(True) - kept._replicates(False))[:, self.position(n)])
@@ -151,7 +153,7 @@ class Curves:
 
     def to_json(self) -> dict[str, object]:
         errors = {name: [x.to_json() for x in self.error(name == "advised")] for name in ("advised", "advice_free")}
-        singular = {} if self.metric == _KNOWN_TRUTH else {"singular": self.singular}
+        singular = {} if self.metric == KNOWN_TRUTH else {"singular": self.singular}
         return {"metric": self.metric, "sizes": self.sizes.long().tolist(), **errors, **singular}
 
 
@@ -176,34 +178,6 @@ def _note(advice: Advice, score: str) -> str | None:
     if getattr(advice, "errors", None) is None:
         differences.append("the advice is used as it is, where compare first calibrates it on the other groups")
     return "; ".join(differences) or None
-
-
-def _on_groups(
-    estimator: EstimatorModule,
-    groups: Groups,
-    advice: Advice,
-    sizes: list[int],
-    score: str,
-    repeats: int | None,
-    seed: int,
-    memory_mb: float,
-) -> Curves:
-    kept = groups.sizes > sizes[-1]
-    if not kept.any():
-        raise ValueError(f"no group has more than {sizes[-1]} rows; the largest has {int(groups.sizes.max())}")
-    evaluator = Evaluator(groups, kept, sizes, repeats, seed, memory_mb, estimator)
-    advised = evaluator.advised(take(advice, kept.nonzero()[:, 0]))
-    free, fitness = evaluator.advice_free()
-    grid = torch.tensor(sizes, dtype=torch.float64, device="cpu")
-    errors = getattr(advised, score), getattr(free, score)
-    return Curves(
-        METRICS[score],
-        grid,
-        *errors,
-        groups.units[kept],
-        fitness if score == "likelihood" else None,
-        _note(advice, score),
-    )
 
 
 @torch.no_grad()
@@ -247,11 +221,20 @@ def evaluate(
     sizes = sorted(set(default_sizes(tasks, estimator=estimator) if sizes is None else sizes))
     if not sizes or sizes[0] < 0 or sizes[-1] < 1:
         raise ValueError(f"sizes must be sample counts, none negative and one at least 1, not {sizes}")
-    if isinstance(tasks, Groups):
-        require_choice(score := score or "likelihood", tuple(METRICS), "score")
-        return _on_groups(estimator, tasks, advice, sizes, score, repeats, seed, memory_mb)
-    if score is not None:
-        raise ValueError("score= is for real groups; a known truth is judged by total variation")
-    errors = simulated_errors(estimator, tasks, advice, sizes, repeats or 1, seed, memory_mb)
     grid = torch.tensor(sizes, dtype=torch.float64, device="cpu")
-    return Curves(_KNOWN_TRUTH, grid, *errors, torch.zeros(len(tasks), device="cpu"))
+    if not isinstance(tasks, Groups):
+        if score is not None:
+            raise ValueError("score= is for real groups; a known truth is judged by total variation")
+        errors = simulated_errors(estimator, tasks, advice, sizes, repeats or 1, seed, memory_mb)
+        return Curves(KNOWN_TRUTH, grid, *errors, torch.zeros(len(tasks), device="cpu"))
+
+    require_choice(score := score or "likelihood", tuple(METRICS), "score")
+    kept = tasks.sizes > sizes[-1]
+    if not kept.any():
+        raise ValueError(f"no group has more than {sizes[-1]} rows; the largest has {int(tasks.sizes.max())}")
+    evaluator = Evaluator(tasks, kept, sizes, repeats, seed, memory_mb, estimator)
+    advised = evaluator.advised(take(advice, kept.nonzero()[:, 0]))
+    free, fitness = evaluator.advice_free()
+    errors = getattr(advised, score), getattr(free, score)
+    note = _note(advice, score)
+    return Curves(METRICS[score], grid, *errors, tasks.units[kept], fitness if score == "likelihood" else None, note)

@@ -44,12 +44,6 @@ class Explained(Interval):
 
     note = ""
 
-    @staticmethod
-    def of(interval: Interval, note: str) -> "Explained":
-        explained = Explained(*interval)
-        explained.note = note
-        return explained
-
     def __str__(self) -> str:
         return f"{super().__str__()} ({self.note})"
 

@@ -14,7 +14,7 @@ from tqdm.auto import tqdm
 from torch_gaussadv.common.files import StrPath, load_json, save_json
 from torch_gaussadv.learning.schedule import advice_free_samples
 
-from ..evaluation.curves import Curves
+from ..evaluation.curves import KNOWN_TRUTH, Curves
 from ..evaluation.noise import interval, resample
 from ..evaluation.simulation import require_affordable
 from ..fitting.estimators import EstimatorModule, choose_estimator, fingerprint, require_nothing_to_learn
@@ -69,7 +69,7 @@ def joined_curves(repeats: list[dict[str, list]]) -> Curves:
     advised, free = (
         torch.cat([_joined([repeat], name)[:, -count:] for repeat in repeats]) for name in ("advised", "advice_free")
     )
-    return Curves("total variation", sizes, advised, free, clusters)
+    return Curves(KNOWN_TRUTH, sizes, advised, free, clusters)
 
 
 def summarize(
