@@ -23,7 +23,7 @@ from .evaluator import Errors, Evaluator
 from .noise import Interval, UnitNoise
 from .savings import POOLED, Savings, Target, sizes_to_try
 from .sources import TRAINED_ON, GroupAdvice, Trainer, read_source
-from .steps import Run, choose_folds
+from .steps import choose_folds, run_steps
 from .store import Store
 
 
@@ -225,8 +225,8 @@ def compare(
     tested, sizes, left_out = _testable(groups, read, wanted, reference, names)
     evaluator = Evaluator(groups, tested, sizes, repeats, seed, memory_mb, estimator)
     folds = choose_folds(groups, tested, read, test is not None, seed)
-    run = Run(groups, tested, evaluator, seed, Store(resume_dir, groups, tested, sizes, repeats, seed, memory_mb))
-    free, fitness, measured = run.all_steps(read, folds, progress)
+    store = Store(resume_dir, groups, tested, sizes, repeats, seed, memory_mb)
+    free, fitness, measured = run_steps(evaluator, store, read, folds, progress)
     units = groups.units[tested]
     advised = {name: Errors(x["likelihood"], x["mean"]) for name, x in measured.items()}
     savings = Savings(sizes, units, advised, free, fitness)

@@ -75,6 +75,7 @@ class Evaluator:
         estimator: EstimatorModule | None = None,
     ) -> None:
         self.module = choose_for_groups(estimator, table, sizes)
+        self.tested, self.seed = tested, seed
         groups = table.select(tested)
         self.sizes = list(sizes)
         # The tested groups fill their own gaps, unless a column is missing in all of them.

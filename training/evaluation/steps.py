@@ -76,72 +76,63 @@ def _joined(parts: Sequence[tuple[Fold, dict[str, Tensor]]]) -> dict[str, Tensor
     return {key: torch.cat([measured[key] for _, measured in parts])[order] for key in parts[0][1]}
 
 
-class Run:
-    """The steps of one comparison. Each is kept in ``store`` as it finishes.
+def _advice_free(evaluator: Evaluator, store: Store) -> tuple[Errors, list[Fitness]]:
+    def work() -> Step:
+        errors, fitness = evaluator.advice_free()
+        wild = torch.stack([x.wild for x in fitness])
+        return Step(errors._asdict() | {"wild": wild}, [x.reason for x in fitness])
 
-    Those without advice serve every estimator, and the others only the evaluator's.
+    tensors, reasons = store.step(work, "without advice")
+    fitness = [Fitness(*pair) for pair in zip(tensors["wild"], reasons, strict=True)]
+    return Errors(tensors["likelihood"], tensors["mean"]), fitness
+
+
+def _fit_outside(fold: Fold, source: GroupAdvice | Trainer, seed: int) -> tuple[Advice, Advice]:
+    """The source's advice before and after calibration."""
+    groups = fold.groups
+    if not isinstance(source, GroupAdvice):
+        source = from_predictor(groups, source(fold.train()), groups.features)
+        if source.calibrated is None:
+            raise ValueError("a function must return a calibrated predictor, such as cross_fit(groups, ...).predictor")
+    if source.calibrated is not None:
+        return source.raw, source.calibrated
+    usable = source.usable & fold.outside
+    options: dict[str, Any] = {"seed": seed, "effort": _CALIBRATION_EFFORT, "progress": False}
+    return source.raw, calibrate(groups.select(usable), take(source.raw, usable), **options)(source.raw)
+
+
+def _measure(evaluator: Evaluator, store: Store, source: GroupAdvice | Trainer, fold: Fold) -> dict[str, Tensor]:
+    """The fields of ``Errors``, and the advice's errors, for the groups that the ``fold`` holds out."""
+
+    def work() -> Step:
+        raw, advice = (take(x, evaluator.tested) for x in _fit_outside(fold, source, evaluator.seed))
+        chosen = fold.held[evaluator.tested]
+        errors = evaluator.advised(advice, chosen)._asdict()
+        before, after = (evaluator.advice_error(x)[chosen] for x in (raw, advice))
+        return Step(errors | {"advice_error": before, "corrected_error": after})
+
+    identity = source if isinstance(source, GroupAdvice) else getattr(source, "fingerprint", None)
+    estimator = fingerprint(evaluator.module, Groups.kind)
+    return (work() if identity is None else store.step(work, identity, fold.held, *estimator)).tensors
+
+
+def run_steps(
+    evaluator: Evaluator, store: Store, sources: Mapping[str, GroupAdvice | Trainer], folds: list[Fold], progress: bool
+) -> tuple[Errors, list[Fitness], dict[str, dict[str, Tensor]]]:
+    """The errors without advice, their fitness, and what was measured of each source and of pooled advice.
+
+    Each step is stored as it finishes. That without advice serves every estimator, and the others only the evaluator's.
     """
-
-    def __init__(self, groups: Groups, tested: Tensor, evaluator: Evaluator, seed: int, store: Store) -> None:
-        self.groups = groups
-        self.tested = tested
-        self.evaluator = evaluator
-        self.seed = seed
-        self.store = store
-
-    def _advice_free(self) -> tuple[Errors, list[Fitness]]:
-        def work() -> Step:
-            errors, fitness = self.evaluator.advice_free()
-            wild = torch.stack([x.wild for x in fitness])
-            return Step(errors._asdict() | {"wild": wild}, [x.reason for x in fitness])
-
-        tensors, reasons = self.store.step(work, "without advice")
-        fitness = [Fitness(*pair) for pair in zip(tensors["wild"], reasons, strict=True)]
-        return Errors(tensors["likelihood"], tensors["mean"]), fitness
-
-    def _fitted(self, source: GroupAdvice | Trainer, fold: Fold) -> tuple[Advice, Advice]:
-        """Its advice before and after calibration, both learned outside the ``fold``."""
-        groups = self.groups
-        if not isinstance(source, GroupAdvice):
-            source = from_predictor(groups, source(fold.train()), groups.features)
-            if source.calibrated is None:
-                raise ValueError(
-                    "a function must return a calibrated predictor, such as cross_fit(groups, ...).predictor"
-                )
-        if source.calibrated is not None:
-            return source.raw, source.calibrated
-        usable = source.usable & fold.outside
-        options: dict[str, Any] = {"seed": self.seed, "effort": _CALIBRATION_EFFORT, "progress": False}
-        return source.raw, calibrate(groups.select(usable), take(source.raw, usable), **options)(source.raw)
-
-    def _measure(self, source: GroupAdvice | Trainer, fold: Fold) -> dict[str, Tensor]:
-        """The fields of ``Errors``, and the advice's errors, for the groups that the ``fold`` holds out."""
-
-        def work() -> Step:
-            raw, advice = (take(x, self.tested) for x in self._fitted(source, fold))
-            chosen = fold.held[self.tested]
-            errors = self.evaluator.advised(advice, chosen)._asdict()
-            before, after = (self.evaluator.advice_error(x)[chosen] for x in (raw, advice))
-            return Step(errors | {"advice_error": before, "corrected_error": after})
-
-        identity = source if isinstance(source, GroupAdvice) else getattr(source, "fingerprint", None)
-        estimator = fingerprint(self.evaluator.module, Groups.kind)
-        return (work() if identity is None else self.store.step(work, identity, fold.held, *estimator)).tensors
-
-    def all_steps(
-        self, sources: Mapping[str, GroupAdvice | Trainer], folds: Sequence[Fold], progress: bool
-    ) -> tuple[Errors, list[Fitness], dict[str, dict[str, Tensor]]]:
-        """The errors without advice, their fitness, and what was measured of each source and of pooled advice."""
-        single = [Fold(self.groups, self.tested)]
-        steps = [(name, x, fold) for name, x in sources.items() for fold in (single if _is_ready(x) else folds)]
-        steps += [(POOLED, _pooled(fold), fold) for fold in folds]
-        parts: dict[str, list] = {name: [] for name, _, _ in steps}
-        layout: dict[str, Any] = {"bar_format": _PROGRESS_LAYOUT, "leave": False, "mininterval": 0, "initial": 1}
-        hidden = None if progress else True
-        with tqdm(desc="estimating without advice", total=len(steps) + 1, disable=hidden, **layout) as bar:
-            free, fitness = self._advice_free()
-            for name, source, fold in steps:
-                bar.set_description_str(f"{'testing' if _is_ready(source) else 'fitting and testing'} {name!r}", False)
-                bar.update()
-                parts[name].append((fold, self._measure(source, fold)))
-        return free, fitness, {name: _joined(x) for name, x in parts.items()}
+    single = [Fold(folds[0].groups, evaluator.tested)]
+    steps = [(name, x, fold) for name, x in sources.items() for fold in (single if _is_ready(x) else folds)]
+    steps += [(POOLED, _pooled(fold), fold) for fold in folds]
+    parts: dict[str, list] = {name: [] for name, _, _ in steps}
+    layout: dict[str, Any] = {"bar_format": _PROGRESS_LAYOUT, "leave": False, "mininterval": 0, "initial": 1}
+    hidden = None if progress else True
+    with tqdm(desc="estimating without advice", total=len(steps) + 1, disable=hidden, **layout) as bar:
+        free, fitness = _advice_free(evaluator, store)
+        for name, source, fold in steps:
+            bar.set_description_str(f"{'testing' if _is_ready(source) else 'fitting and testing'} {name!r}", False)
+            bar.update()
+            parts[name].append((fold, _measure(evaluator, store, source, fold)))
+    return free, fitness, {name: _joined(x) for name, x in parts.items()}
