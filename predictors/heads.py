@@ -43,7 +43,7 @@ class DiagonalHead(nn.Module):
         # At most 1. The outputs for the shape are multiplied by it, and those for the scales by its root.
         self.register_buffer("pace", torch.ones(()))
 
-    def start_at(self, correlation: Tensor | LowRank) -> None:
+    def start_at(self, correlation: Covariance) -> None:
         """Make ``correlation`` the answer at zero."""
 
     def shape(self, outputs: Tensor) -> Covariance:
@@ -78,7 +78,7 @@ class LowRankHead(DiagonalHead):
         self.register_buffer("uniqueness", torch.ones(dim))
         self.uniqueness[:rank] = 1 - _FIRST_LOADING**2
 
-    def start_at(self, correlation: Tensor | LowRank) -> None:
+    def start_at(self, correlation: Covariance) -> None:
         rank = self.loadings.shape[-1]
         if isinstance(correlation, LowRank):
             # Its factor's columns come in falling order of variance.
@@ -86,10 +86,10 @@ class LowRankHead(DiagonalHead):
             self.loadings[:, : kept.shape[-1]] = kept
             self.uniqueness.copy_((correlation.variance - kept.square().sum(-1)).clamp_min(_LEAST_UNIQUENESS))
             return
-        values, vectors = decompose(correlation)
+        values, vectors = decompose(correlation.dense())
         rest = values[:-rank].mean() if rank < self.dim else values[0] / 2
         self.loadings.copy_(vectors[:, -rank:] * (values[-rank:] - rest).clamp_min(_LEAST_FACTOR_VARIANCE).sqrt())
-        self.uniqueness.copy_((diagonal(correlation) - self.loadings.square().sum(-1)).clamp_min(_LEAST_UNIQUENESS))
+        self.uniqueness.copy_((correlation.variance - self.loadings.square().sum(-1)).clamp_min(_LEAST_UNIQUENESS))
 
     def shape(self, outputs: Tensor) -> Covariance:
         change = outputs[..., self.dim :].unflatten(-1, self.loadings.shape) / self.dim**0.5
@@ -107,10 +107,8 @@ class FullHead(DiagonalHead):
         self.n_outputs += dim * (dim + 1) // 2
         self.register_buffer("factor", on_diagonal(1, dim, dim))
 
-    def start_at(self, correlation: Tensor | LowRank) -> None:
-        self.factor.copy_(
-            portable(torch.linalg.cholesky, correlation.dense() if isinstance(correlation, LowRank) else correlation)
-        )
+    def start_at(self, correlation: Covariance) -> None:
+        self.factor.copy_(portable(torch.linalg.cholesky, correlation.dense()))
 
     def shape(self, outputs: Tensor) -> Covariance:
         rows, columns = torch.tril_indices(self.dim, self.dim, -1, device=outputs.device)

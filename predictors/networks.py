@@ -9,9 +9,10 @@ from torch import Tensor, nn
 
 from torch_gaussadv.advice import Advice
 from torch_gaussadv.common.checks import require_choice, require_covariance_dim, require_finite
-from torch_gaussadv.common.linalg import compose, decompose, diagonal, eye_like, outer
+from torch_gaussadv.common.linalg import compose, decompose, eye_like, outer
 from torch_gaussadv.common.seeding import seeded
 from torch_gaussadv.common.tensors import as_tensor, full_precision, place, precise, result_dtype
+from torch_gaussadv.gaussians.covariance import Covariance, Full
 from torch_gaussadv.gaussians.low_rank import WIDEST_DENSE, LowRank, low_rank_or_matrix
 
 from .heads import HEADS, on_diagonal
@@ -44,22 +45,21 @@ def spread(x: Tensor) -> Tensor:
     return deviation.where(deviation > 0, 1)
 
 
-def _pooled(covariances: Tensor | LowRank | None, means: Tensor) -> Tensor | LowRank:
-    if isinstance(covariances, LowRank):
+def _pooled(covariances: Tensor | Covariance | None, means: Tensor) -> Covariance:
+    if isinstance(covariances, Covariance):
         return covariances.map(lambda x: precise(place(x, means.device)))
     if covariances is not None:
-        return precise(place(covariances, means.device)).mean(0)
+        return Full(precise(place(covariances, means.device)).mean(0))
     dim = means.shape[-1]
-    return eye_like(means) if dim <= WIDEST_DENSE else LowRank(means.new_zeros(dim, 0), means.new_ones(dim))
+    return Full(eye_like(means)) if dim <= WIDEST_DENSE else LowRank(means.new_zeros(dim, 0), means.new_ones(dim))
 
 
-def _standardized(within: Tensor | LowRank, otherwise: Tensor) -> tuple[Tensor, Tensor | LowRank]:
+def _standardized(within: Covariance, otherwise: Tensor) -> tuple[Tensor, Covariance]:
     """The standard deviations, with ``otherwise`` in place of zeros, and the correlations."""
-    variance = within.variance if isinstance(within, LowRank) else diagonal(within)
-    scale = variance.sqrt().where(variance > 0, otherwise)
+    scale = within.variance.sqrt().where(within.variance > 0, otherwise)
     if isinstance(within, LowRank):
         return scale, LowRank(within.factor / scale[:, None], within.noise / scale.square() + _RIDGE)
-    return scale, within / outer(scale) + _RIDGE * eye_like(within)
+    return scale, Full(within.dense() / outer(scale) + _RIDGE * eye_like(scale))
 
 
 class Predictor(nn.Module):
@@ -126,7 +126,7 @@ class Predictor(nn.Module):
         self,
         features: Tensor,
         means: Tensor,
-        covariances: Tensor | LowRank | None = None,
+        covariances: Tensor | Covariance | None = None,
         n_independent: int | None = None,
     ) -> None:
         """Take units and the pooled answer from tasks: features (T, p), means (T, d) and covariances (T, d, d).
@@ -157,8 +157,7 @@ class Predictor(nn.Module):
         if self.mean_basis.ndim == 1:
             self.mean_basis.copy_((offsets.square().mean(0) + _UNSEEN_DIRECTIONS).sqrt())
             return
-        matrix = correlation.dense() if isinstance(correlation, LowRank) else correlation
-        values, vectors = decompose(offsets.mT @ offsets / len(means) + _UNSEEN_DIRECTIONS * matrix)
+        values, vectors = decompose(offsets.mT @ offsets / len(means) + _UNSEEN_DIRECTIONS * correlation.dense())
         self.mean_basis.copy_(compose(vectors, values.clamp_min(0).sqrt()))
 
     def standardized(self, features: Tensor) -> Tensor:

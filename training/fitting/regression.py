@@ -13,8 +13,6 @@ from torch.nn.functional import pad
 from torch_gaussadv.data.groups import Groups
 from torch_gaussadv.data.pooling import POOLED_RANK, sum_by
 from torch_gaussadv.effects.fitting.spreads import log_variances
-from torch_gaussadv.gaussians.covariance import Covariance
-from torch_gaussadv.gaussians.low_rank import LowRank
 from torch_gaussadv.predictors import ConstantPredictor, Predictor
 from torch_gaussadv.predictors.heads import FullHead
 from torch_gaussadv.predictors.networks import spread
@@ -75,10 +73,6 @@ def _own_say(groups: Groups) -> float:
     covariance, dim = groups.pooled_covariance, groups.rows.shape[-1]
     own_variance = (covariance.log_determinant / dim - covariance.variance.log().mean()).exp()
     return min(_MOST_OWN_SAY, dim**-0.5, float(own_variance))
-
-
-def _for_scaling(covariance: Covariance) -> Tensor | LowRank:
-    return covariance if isinstance(covariance, LowRank) else covariance.dense()[None]
 
 
 def can_regress(groups: Groups, predictor: object) -> bool:
@@ -153,7 +147,7 @@ class Regression:
         """The slopes of the outputs that shape a full head."""
         groups = self._scales[1]
         pooled = ConstantPredictor(groups.features.shape[-1], groups.rows.shape[-1], covariance="full").double()
-        pooled.fit_scaling(groups.features, groups.mean, _for_scaling(groups.pooled_covariance))
+        pooled.fit_scaling(groups.features, groups.mean, groups.pooled_covariance)
         head = pooled.head
         assert isinstance(head, FullHead)
         rows = spread_rows(groups) / pooled.scale
@@ -170,7 +164,7 @@ class Regression:
             predictor.start_at(self._centre, self._mean)
             return
         scales, rescaled = self._scales
-        predictor.fit_scaling(groups.features, groups.mean, _for_scaling(rescaled.pooled_covariance), self._n_units)
+        predictor.fit_scaling(groups.features, groups.mean, rescaled.pooled_covariance, self._n_units)
         has_shape = isinstance(predictor.head, FullHead) and not groups.is_wide
         predictor.start_at(self._centre, self._mean, scales, self._shape if has_shape else None)
 
