@@ -1,6 +1,7 @@
 """The three training losses, one value per task, and the advice's error as the paper measures it."""
 
 import math
+from collections.abc import Callable
 
 import torch
 from torch import Tensor
@@ -116,5 +117,5 @@ def validation_loss(
     return estimator_loss(advice, episodes, estimator) + _PROGRESS_SHARE * likelihood_loss(advice, episodes)
 
 
-LOSSES = {"likelihood": likelihood_loss, "l1": l1_loss, "end_to_end": end_to_end_loss}
+LOSSES: dict[str, Callable] = {"likelihood": likelihood_loss, "l1": l1_loss, "end_to_end": end_to_end_loss}
 DEFAULT_LOSS = "l1"

@@ -1,9 +1,7 @@
 """The LightningModule that trains any predictor."""
 
-import functools
 import inspect
 import math
-from collections.abc import Callable
 from pathlib import Path
 from typing import IO, Any, Self
 
@@ -24,7 +22,7 @@ from torch_gaussadv.predictors.description import describe, is_built_in, restore
 from torch_gaussadv.problems.options import CONSTRAINTS
 
 from .estimators import EstimatorModule, describe_estimator, require_estimator, restore_estimator
-from .losses import DEFAULT_LOSS, LOSSES, end_to_end_loss, validation_loss
+from .losses import DEFAULT_LOSS, LOSSES, validation_loss
 from .regression import Regression, can_regress
 
 # The length of the schedule where the run has no set end.
@@ -163,12 +161,9 @@ class AdviceModule(lightning.LightningModule):
     def forward(self, features: Tensor) -> Advice:
         return predict(self.predictor, features)
 
-    def _through_estimator(self, loss: Callable[..., Tensor]) -> Callable[..., Tensor]:
-        return loss if self.estimator is None else functools.partial(loss, estimator=self.estimator)
-
     def training_step(self, episodes: Episodes) -> Tensor:
-        losses = self._through_estimator(end_to_end_loss) if self.loss == "end_to_end" else LOSSES[self.loss]
-        loss = losses(self(episodes.features), episodes).mean()
+        through = {"estimator": self.estimator} if self.loss == "end_to_end" else {}
+        loss = LOSSES[self.loss](self(episodes.features), episodes, **through).mean()
         self.log("train_loss", loss, batch_size=len(episodes))
         return loss
 
@@ -181,7 +176,7 @@ class AdviceModule(lightning.LightningModule):
 
     def validation_step(self, episodes: Episodes) -> None:
         try:
-            loss = self._through_estimator(validation_loss)(self(episodes.features), episodes).mean()
+            loss = validation_loss(self(episodes.features), episodes, self.estimator).mean()
         except torch.linalg.LinAlgError:
             # Training has diverged to a singular covariance. This stops it, and the best weights so far remain.
             loss = torch.full((), torch.inf, device=self.device)
