@@ -1,5 +1,6 @@
 """Lightning data modules for synthetic families and for tables."""
 
+import functools
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -27,22 +28,14 @@ _FAMILY_SEEDS = 1_000_000
 
 
 class _EpisodeDataset(Dataset):
-    """The episodes of an epoch depend on the epoch alone, so that every process of a DDP run sees the same ones."""
-
-    def __init__(self, make: Callable[[int], Episodes], epoch: Callable[[], int]) -> None:
-        self._make = make
-        self._epoch = epoch
-        self._made_for = 0
-        self._episodes = make(0)
+    def __init__(self, current: Callable[[], Episodes]) -> None:
+        self._current = current
 
     def __len__(self) -> int:
-        return len(self._episodes)
+        return len(self._current())
 
     def __getitems__(self, index: list[int]) -> Episodes:
-        if (epoch := self._epoch()) != self._made_for:
-            self._episodes = self._make(epoch)
-            self._made_for = epoch
-        return self._episodes[index]
+        return self._current()[index]
 
 
 def _as_is(batch: Any) -> Episodes:
@@ -76,18 +69,20 @@ class TaskDataModule(lightning.LightningDataModule):
         self.seed = seed
 
     def train_dataloader(self) -> DataLoader:
+        # The episodes depend on the epoch alone, so that every process of a DDP run sees the same ones.
+        @functools.lru_cache(maxsize=1)
         def make(epoch: int) -> Episodes:
             generator = seeded(_SEED_STRIDE * self.seed + epoch + 1)
             return repeated_episodes(self.train, _LEAST_BATCHES * self.batch_size, self.n_support, generator)
 
-        dataset = _EpisodeDataset(make, lambda: self.trainer.current_epoch if self.trainer else 0)
+        dataset = _EpisodeDataset(lambda: make(self.trainer.current_epoch if self.trainer else 0))
         return DataLoader(dataset, self.batch_size, shuffle=True, generator=seeded(self.seed), collate_fn=_as_is)
 
     def val_dataloader(self) -> DataLoader:
         is_wide = isinstance(self.validation, Groups) and self.validation.is_wide
         count = _WIDE_VALIDATION_EPISODES if is_wide else _VALIDATION_EPISODES
         episodes = repeated_episodes(self.validation, count, self.n_support, seeded(_SEED_STRIDE * self.seed))
-        dataset = _EpisodeDataset(lambda _: episodes, lambda: 0)
+        dataset = _EpisodeDataset(lambda: episodes)
         return DataLoader(
             dataset, _VALIDATION_BATCH_FACTOR * self.batch_size, generator=seeded(self.seed), collate_fn=_as_is
         )
