@@ -22,17 +22,11 @@ _FOLDS = 4
 _WIDE_FOLDS = 2
 
 
-def support_sizes(groups: Groups) -> list[int]:
-    """The numbers of rows to train for."""
-    sizes = groups.spare_sizes
-    return [n for n in _SUPPORT if n in sizes] or sizes
-
-
-def predictor_maker(
+def _predictor_maker(
     groups: Groups, architecture: str, covariance: str | None, device: torch.device
 ) -> Callable[[int], nn.Module]:
     """For ``cross_fit``. No ``covariance`` means a full one where that can serve, and a low-rank one for wide rows."""
-    config: dict[str, Any] = {"n_features": groups.features.shape[-1], "dim": groups.rows.shape[-1]}
+    config: dict[str, Any] = {"n_features": groups.features.shape[-1], "dim": groups.dim}
     config["covariance"] = covariance or ("low_rank" if groups.is_wide else "full")
     if groups.is_wide:
         config["rank"] = _WIDE_RANK
@@ -74,14 +68,12 @@ class Training:
 
         device = read_device(self.device)
         make: Any = self.predictor
-        if isinstance(self.predictor, str):
-            make = (
-                predictor_maker(groups, self.predictor, self.covariance, device) if groups.features.shape[-1] else None
-            )
+        if isinstance(make, str):
+            make = _predictor_maker(groups, make, self.covariance, device) if groups.features.shape[-1] else None
         return {
             "make_predictor": make,
             "n_folds": _WIDE_FOLDS if groups.is_wide else _FOLDS,
-            "n_support": support_sizes(groups),
+            "n_support": [n for n in _SUPPORT if n in groups.spare_sizes] or groups.spare_sizes,
             "seed": self.seed,
             "device": device,
             "max_epochs": self.epochs,

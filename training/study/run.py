@@ -168,7 +168,7 @@ def run_study(
     """
     out = Path(out)
     subject = Subject(make_predictor, family, estimator)
-    config = subject.fitted(config)
+    config = subject.adapt(config)
     stored = dataclasses.asdict(config) | subject.names()
     config = dataclasses.replace(config, device=str(read_device(config.device) if fabric is None else fabric.device))
     rank, world = (0, 1) if fabric is None else (fabric.global_rank, fabric.world_size)

@@ -5,6 +5,7 @@ import dataclasses
 import hashlib
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any
 
 import torch
 from torch import nn
@@ -65,20 +66,15 @@ class Subject:
         solver = usual.solver if own.method == "blend" else own.solver
         return dataclasses.replace(config, kinds=[own.kind], methods=[own.method], solver=solver)
 
-    def fitted(self, config: StudyConfig) -> StudyConfig:
+    def adapt(self, config: StudyConfig) -> StudyConfig:
         """``config`` with the family's kind and dimension, and the estimator's kind and method."""
-        return self._with_estimator(self._with_family(config))
-
-    def _with_family(self, config: StudyConfig) -> StudyConfig:
         if self.make_predictor is not None and "capacity" in config.sweeps:
             raise ValueError("the capacity sweep varies the built-in MLP; with make_predictor, leave it out of sweeps")
-        if self.family is None:
-            return config
-        tasks = self.family.sample(1, 0)
-        config = dataclasses.replace(config, kinds=[tasks.kind])
-        if tasks.kind == "mean":
-            return dataclasses.replace(config, mean_dim=tasks.mean.shape[-1])
-        return dataclasses.replace(config, covariance_dim=tasks.mean.shape[-1])
+        if self.family is not None:
+            tasks = self.family.sample(1, 0)
+            dim: dict[str, Any] = {"mean_dim" if tasks.kind == "mean" else "covariance_dim": tasks.dim}
+            config = dataclasses.replace(config, kinds=[tasks.kind], **dim)
+        return self._with_estimator(config)
 
     def names(self) -> dict[str, str]:
         """Settings that keep a study from resuming with other layers, tasks or options."""
