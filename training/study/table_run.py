@@ -1,26 +1,29 @@
 """Run a study on a table: gather its sources of advice, compare them, and write the report."""
 
+import dataclasses
 import math
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
 from torch_gaussadv.common.files import StrPath, save_json
+from torch_gaussadv.data.groups import Groups
 from torch_gaussadv.effects.fitting.run import LEAST_UNITS
 from torch_gaussadv.tables import GroupedTable
+from torch_gaussadv.tables.samples import Needs, SampleTable
+from torch_gaussadv.tables.table import abbreviate, match_name
 
 from ..evaluation.comparison import compare
 from ..evaluation.evaluator import choose_for_groups
 from ..evaluation.holdout import Holdout, held_out
 from ..evaluation.savings import POOLED
-from ..evaluation.sources import from_predictions
+from ..evaluation.sources import GroupAdvice, from_model, from_predictions
 from ..evaluation.trained import Trained
 from ..fitting.defaults import Training
 from ..fitting.estimators import EstimatorModule
 from ..fitting.model import Model
 from ..reports.pages import write_report
 from .config import StudyConfig
-from .table_inputs import read_model_source
 
 # Predictors are trained on these shares of the units outside a fold.
 _TRAINING_SHARES = (0.25, 0.5, 1.0)
@@ -40,6 +43,19 @@ def _source_names(paths: Sequence[str]) -> list[str]:
         raise ValueError("a file is given twice as a source")
     stems = [Path(path).stem for path in paths]
     return [stem if [*stems, POOLED].count(stem) == 1 else path for stem, path in zip(stems, paths, strict=True)]
+
+
+def _model_source(name: str, model: Model, samples: SampleTable, groups: Groups) -> GroupAdvice:
+    """The model's features come from the table's columns of those names."""
+    if len(samples.columns) != len(model.columns):
+        raise ValueError(f"the model {name!r} is for the columns {abbreviate(model.columns)}, and must get them all")
+    order = [match_name(column, model.columns, f"the model {name!r}") for column in samples.columns]
+    categories = model.encoder.categories
+    if lacking := [feature for feature in categories if not samples.table.has(feature)]:
+        raise ValueError(f"the model {name!r} needs the feature(s) {abbreviate(lacking)}, which the table lacks")
+    frame = samples.features(Needs.of(categories))
+    groups = dataclasses.replace(groups, columns=tuple(model.columns[i] for i in order))
+    return from_model(name, groups, model, model.encoder.encode(frame))
 
 
 def run_table_study(
@@ -74,7 +90,7 @@ def run_table_study(
         test = held_out(study, holdout, config.seed)
         n_training = len(groups.units[~test].unique())
     sources: dict[str, Any] = {names[file]: from_predictions(file, samples) for file in advice_files}
-    sources |= {names[file]: read_model_source(names[file], model, samples, groups) for file, model in models}
+    sources |= {names[file]: _model_source(names[file], model, samples, groups) for file, model in models}
 
     def compared(estimator: EstimatorModule) -> dict[str, Any]:
         trained = _trained_sources(config, n_training, estimator) if study.encoder.categories else {}
