@@ -118,7 +118,7 @@ class Groups:
     @property
     def is_wide(self) -> bool:
         """Whether a matrix for each group would be too large, so that everything works with rows."""
-        return self.rows.shape[-1] > WIDEST_DENSE
+        return self.dim > WIDEST_DENSE
 
     @functools.cached_property
     def complete_rows(self) -> Tensor:
@@ -177,9 +177,8 @@ class Groups:
     @functools.cached_property
     def covariance(self) -> Tensor:
         """Each group's maximum-likelihood covariance, (G, d, d)."""
-        dim = self.rows.shape[-1]
-        total = self.rows.new_zeros(len(self), dim, dim)
-        step = chunk_size(self.rows.device, dim**2)
+        total = self.rows.new_zeros(len(self), self.dim, self.dim)
+        step = chunk_size(self.rows.device, self.dim**2)
         for rows, owner in zip(self.complete_rows.split(step), self.owner.split(step), strict=True):
             total.index_add_(0, owner, outer(rows - self.mean[owner]))
         return total / self.sizes[:, None, None]

@@ -10,6 +10,7 @@ from torch_gaussadv.advice import Advice
 from torch_gaussadv.common.linalg import diagonal, eye_like, outer
 from torch_gaussadv.data.draws import Draws, Estimator
 from torch_gaussadv.data.groups import Groups
+from torch_gaussadv.data.pooling import sum_by
 from torch_gaussadv.problems.no_advice import fit_without_advice
 
 from .baselines import standardized_ledoit_wolf
@@ -59,11 +60,10 @@ def find_copy(groups: Groups) -> str | None:
     is_complete = ~groups.rows.isnan().any(-1, keepdim=True)
     counts = groups.by_group(is_complete.double())
     dof = int((counts - 1).clamp_min(0).sum())
-    dim = groups.rows.shape[-1]
-    if groups.is_wide or dof < 2 * dim:
+    if groups.is_wide or dof < 2 * groups.dim:
         return None
     means = groups.by_group(groups.rows.where(is_complete, 0)) / counts
-    residuals = (groups.rows - means.repeat_interleave(groups.sizes, 0))[is_complete[:, 0]].double()
+    residuals = (groups.rows - means[groups.owner])[is_complete[:, 0]].double()
     covariance = residuals.mT @ residuals / dof
     variance = diagonal(covariance).clamp_min(torch.finfo(torch.float64).tiny)
     precision = torch.linalg.inv(covariance / outer(variance.sqrt()) + _RIDGE * eye_like(covariance))
@@ -121,7 +121,7 @@ class AdviceFree:
         self._copy = find_copy(draws.groups)
 
     def _means(self, values: Tensor) -> Tensor:
-        return values.new_zeros(len(self._counts)).index_add_(0, self._cases, values) / self._counts
+        return sum_by(values, self._cases, len(self._counts)) / self._counts
 
     def _own_fit(self, rows: Tensor, weights: Tensor | None, _: Tensor) -> Advice:
         options = {"allow_missing": self._has_gaps, "robust": self._robust}

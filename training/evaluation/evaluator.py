@@ -80,7 +80,7 @@ class Evaluator:
         self.sizes = list(sizes)
         # The tested groups fill their own gaps, unless a column is missing in all of them.
         is_seen = groups.cells.any(0).all()
-        filled = groups.complete_rows if is_seen else table.complete_rows[tested.repeat_interleave(table.sizes)]
+        filled = groups.complete_rows if is_seen else table.complete_rows[tested[table.owner]]
         self.draws = Draws(groups, self.sizes[-1], repeats, seed, filled=filled, memory_mb=memory_mb)
         # NaN in a column that varies in no group.
         self._variances = group_variances(replace(groups, rows=filled)).where(self.draws.variance.any(0), math.nan)

@@ -80,12 +80,11 @@ def from_model(name: str, groups: Groups, model: Model, features: Tensor) -> Gro
 
     A model is tested as it would be used, so one that advises a covariance is not calibrated any further.
     """
-    if len(model.columns) != groups.rows.shape[-1]:
-        raise ValueError(f"the model has {len(model.columns)} columns, and the groups have {groups.rows.shape[-1]}")
+    if len(model.columns) != groups.dim:
+        raise ValueError(f"the model has {len(model.columns)} columns, and the groups have {groups.dim}")
     if (order := find_order(tuple(model.columns), groups.columns, f"the model {name!r}")) is not None:
-        source = from_model(
-            name, replace(groups, rows=groups.rows[:, np.argsort(order)], columns=None), model, features
-        )
+        in_its_order = replace(groups, rows=groups.rows[:, np.argsort(order)], columns=None)
+        source = from_model(name, in_its_order, model, features)
         calibrated = None if source.calibrated is None else take_columns(source.calibrated, order)
         return replace(source, raw=take_columns(source.raw, order), calibrated=calibrated)
     source = from_predictor(replace(groups, columns=None), model.predictor, features)
@@ -101,7 +100,7 @@ def from_model(name: str, groups: Groups, model: Model, features: Tensor) -> Gro
         )
         return source
     matches = torch.from_numpy(model.seen.matches(groups.rows.numpy())).long()
-    matched = torch.zeros_like(groups.sizes).index_add_(0, torch.repeat_interleave(groups.sizes), matches)
+    matched = groups.by_group(matches)
     seen = torch.from_numpy(model.seen.is_reuse(matched.numpy(), groups.sizes.numpy()))
     return GroupAdvice(source.raw, ~seen, source.calibrated, TRAINED_ON)
 

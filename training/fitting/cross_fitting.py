@@ -130,7 +130,7 @@ def _with_fitting_head(member: nn.Module, groups: Groups) -> nn.Module:
 def _regression(groups: Groups, source: Any, seed: int, start: bool = False) -> nn.Module | None:
     """A scikit-learn regressor, fitted; or where a new built-in predictor starts, to which it is moved if ``start``."""
     if is_estimator(source):
-        linear = LinearPredictor(groups.features.shape[-1], groups.rows.shape[-1], covariance=None)
+        linear = LinearPredictor(groups.features.shape[-1], groups.dim, covariance=None)
         return fit_regressor(source, groups, _regression(groups, linear, seed) or pooled_predictor(groups), seed)
     if not (can_regress(groups, source) and is_built_in(source)):
         return None
@@ -161,10 +161,8 @@ def train_ensemble(
 ) -> CrossFit:
     """``cross_fit`` short of the calibration. Unless ``with_trust``, the ``Trust`` keeps its defaults."""
     device = read_device(device)
-    if groups.rows.shape[-1] > MAX_DIM:
-        raise ValueError(
-            f"the groups have {groups.rows.shape[-1]:,} columns, past the limit of {MAX_DIM:,} for training"
-        )
+    if groups.dim > MAX_DIM:
+        raise ValueError(f"the groups have {groups.dim:,} columns, past the limit of {MAX_DIM:,} for training")
     if not (make_predictor is None or callable(make_predictor) or is_estimator(make_predictor)):
         raise TypeError(
             "give a function from a seed to a predictor, a scikit-learn regressor or None, not "

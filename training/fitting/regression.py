@@ -31,7 +31,7 @@ def _holding_head(groups: Groups) -> dict[str, Any]:
 
 def pooled_predictor(groups: Groups) -> ConstantPredictor:
     """The average of the groups' means, and the average of their covariances."""
-    predictor = ConstantPredictor(groups.features.shape[-1], groups.rows.shape[-1], **_holding_head(groups)).double()
+    predictor = ConstantPredictor(groups.features.shape[-1], groups.dim, **_holding_head(groups)).double()
     predictor.fit_scaling(groups.features, groups.mean, groups.covariances_for_scaling)
     return predictor.requires_grad_(False)
 
@@ -70,7 +70,7 @@ def _own_say(groups: Groups) -> float:
     Some of many columns would find a lucky one. And where columns move together, unequal penalties make errors in
     directions in which the rows hardly vary, so the say is at most the share of variance that is a column's own.
     """
-    covariance, dim = groups.pooled_covariance, groups.rows.shape[-1]
+    covariance, dim = groups.pooled_covariance, groups.dim
     own_variance = (covariance.log_determinant / dim - covariance.variance.log().mean()).exp()
     return min(_MOST_OWN_SAY, dim**-0.5, float(own_variance))
 
@@ -135,7 +135,7 @@ class Regression:
     def _scales(self) -> tuple[Tensor, Groups]:
         """The slopes of the log variances, and the groups about their means without what those predict."""
         groups = replace(self._groups, rows=self._groups.residuals)
-        slopes = groups.rows.new_zeros(len(self._centre), groups.rows.shape[-1])
+        slopes = groups.rows.new_zeros(len(self._centre), groups.dim)
         for logs in (_overall_logs, _column_logs):
             fit = self._fit(logs(groups), _scale_loss(groups))
             slopes += fit.slopes
@@ -146,7 +146,7 @@ class Regression:
     def _shape(self) -> Tensor:
         """The slopes of the outputs that shape a full head."""
         groups = self._scales[1]
-        pooled = ConstantPredictor(groups.features.shape[-1], groups.rows.shape[-1], covariance="full").double()
+        pooled = ConstantPredictor(groups.features.shape[-1], groups.dim, covariance="full").double()
         pooled.fit_scaling(groups.features, groups.mean, groups.pooled_covariance)
         head = pooled.head
         assert isinstance(head, FullHead)
