@@ -85,7 +85,7 @@ def james_stein(rows: Tensor, advice: Advice) -> Advice:
 def normal_inverse_wishart(
     support: Moments, advice: Advice, mean_strength: float, covariance_strength: float
 ) -> Advice:
-    """The posterior predictive's moments, for a prior centred on the advice and worth that many samples."""
+    """The posterior predictive's moments, for a prior centred on the advice with those prior sample sizes."""
     count, mean, scatter = support.pool()
     offset = mean - advice.mean
     n = count[..., None, None]

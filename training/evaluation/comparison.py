@@ -22,7 +22,7 @@ from .curves import METRICS, Curves
 from .evaluator import Errors, Evaluator
 from .noise import Interval, UnitNoise
 from .savings import POOLED, Savings, Target, sizes_to_try
-from .sources import TRAINED_ON, GroupAdvice, Trainer, read_source
+from .sources import TRAINED_ON, Fitter, GroupAdvice, read_source
 from .steps import choose_folds, run_steps
 from .store import Store
 
@@ -133,7 +133,7 @@ def _root_mean(squares: Tensor, units: Tensor) -> Interval:
 
 def _testable(
     groups: Groups,
-    sources: Mapping[str, GroupAdvice | Trainer],
+    sources: Mapping[str, GroupAdvice | Fitter],
     test: Tensor,
     reference: int | None,
     names: Sequence[str],

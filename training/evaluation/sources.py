@@ -49,7 +49,7 @@ class GroupAdvice:
 
 
 TRAINED_ON = "was trained on"
-Trainer = Callable[[Groups], nn.Module]
+Fitter = Callable[[Groups], nn.Module]
 
 
 def _from_advice(groups: Groups, advice: Any) -> GroupAdvice:
@@ -134,7 +134,7 @@ def _names_groups(source: Any, samples: SampleTable) -> bool:
     return any(str(label).casefold() == name.casefold() for label in labels for name in samples.groups[0].typed)
 
 
-def read_source(name: str, table: Groups | GroupedTable, source: Any, seed: int) -> GroupAdvice | Trainer:
+def read_source(name: str, table: Groups | GroupedTable, source: Any, seed: int) -> GroupAdvice | Fitter:
     groups = table.groups if isinstance(table, GroupedTable) else table
     samples = table.samples if isinstance(table, GroupedTable) else None
     means = source.mean if isinstance(source, Advice) and source.covariance is None else source

@@ -18,7 +18,7 @@ from ..fitting.estimators import fingerprint
 from .advice_free import Fitness
 from .evaluator import Errors, Evaluator
 from .savings import POOLED
-from .sources import GroupAdvice, Trainer, from_predictor
+from .sources import Fitter, GroupAdvice, from_predictor
 from .store import Step, Store
 
 # The fewest folds that leave every source enough units to be calibrated on are taken.
@@ -28,13 +28,13 @@ _CALIBRATION_EFFORT = 0.25
 _PROGRESS_LAYOUT = "{desc} (step {n} of {total})"
 
 
-def _is_ready(source: GroupAdvice | Trainer) -> bool:
+def _is_ready(source: GroupAdvice | Fitter) -> bool:
     """Whether it learns nothing from the other groups, and so needs no folds."""
     return isinstance(source, GroupAdvice) and source.calibrated is not None
 
 
 def choose_folds(
-    groups: Groups, tested: Tensor, sources: Mapping[str, GroupAdvice | Trainer], at_once: bool, seed: int
+    groups: Groups, tested: Tensor, sources: Mapping[str, GroupAdvice | Fitter], at_once: bool, seed: int
 ) -> list[Fold]:
     """Folds of the ``tested`` groups."""
     single = Fold(groups, tested)
@@ -87,7 +87,7 @@ def _advice_free(evaluator: Evaluator, store: Store) -> tuple[Errors, list[Fitne
     return Errors(tensors["likelihood"], tensors["mean"]), fitness
 
 
-def _fit_outside(fold: Fold, source: GroupAdvice | Trainer, seed: int) -> tuple[Advice, Advice]:
+def _fit_outside(fold: Fold, source: GroupAdvice | Fitter, seed: int) -> tuple[Advice, Advice]:
     """The source's advice before and after calibration."""
     groups = fold.groups
     if not isinstance(source, GroupAdvice):
@@ -101,7 +101,7 @@ def _fit_outside(fold: Fold, source: GroupAdvice | Trainer, seed: int) -> tuple[
     return source.raw, calibrate(groups.select(usable), take(source.raw, usable), **options)(source.raw)
 
 
-def _measure(evaluator: Evaluator, store: Store, source: GroupAdvice | Trainer, fold: Fold) -> dict[str, Tensor]:
+def _measure(evaluator: Evaluator, store: Store, source: GroupAdvice | Fitter, fold: Fold) -> dict[str, Tensor]:
     """The fields of ``Errors``, and the advice's errors, for the groups that the ``fold`` holds out."""
 
     def work() -> Step:
@@ -117,7 +117,7 @@ def _measure(evaluator: Evaluator, store: Store, source: GroupAdvice | Trainer, 
 
 
 def run_steps(
-    evaluator: Evaluator, store: Store, sources: Mapping[str, GroupAdvice | Trainer], folds: list[Fold], progress: bool
+    evaluator: Evaluator, store: Store, sources: Mapping[str, GroupAdvice | Fitter], folds: list[Fold], progress: bool
 ) -> tuple[Errors, list[Fitness], dict[str, dict[str, Tensor]]]:
     """The errors without advice, their fitness, and what was measured of each source and of pooled advice.
 

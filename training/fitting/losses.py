@@ -16,7 +16,7 @@ from torch_gaussadv.gaussians.gaussian import Gaussian
 from .estimators import EstimatorModule, choose_for_training
 
 # The estimator ignores bad advice, and then has no gradient for it. This much ℓ1 loss keeps one alive.
-_ANCHOR = 0.1
+_L1_WEIGHT = 0.1
 # Enough of the advice's own loss to show progress in validation, and too little to decide anything else.
 _PROGRESS_SHARE = 0.02
 
@@ -58,21 +58,21 @@ def advice_errors(kind: str, advice: Advice, truth: Advice) -> Tensor:
     return torch.cat([advised.whiten_vector(shift), offset], -1)
 
 
-def _widened(advice: Advice) -> Gaussian:
+def _precise_gaussian(advice: Advice) -> Gaussian:
     return Gaussian.of(learned_part("joint", advice, advice)).map(precise)
 
 
 def likelihood_loss(advice: Advice, episodes: Episodes | RowEpisodes) -> Tensor:
     """The Gaussian negative log-likelihood of the task's rows under the advice itself."""
     if isinstance(episodes, RowEpisodes):
-        return episodes.loss(_widened(advice))
+        return episodes.loss(_precise_gaussian(advice))
     return cross_entropy(episodes.target, learned_part(episodes.kind, advice, episodes.target))
 
 
 def l1_loss(advice: Advice, episodes: Episodes | RowEpisodes) -> Tensor:
     """The paper's ℓ1 advice error. Wide rows cannot show d² entries, so their covariance is judged by likelihood."""
     if isinstance(episodes, RowEpisodes):
-        gaussian = _widened(advice)
+        gaussian = _precise_gaussian(advice)
         error = gaussian.covariance.detach().whiten_vector(episodes.mean - gaussian.mean)
         return error.abs().sum(-1) + episodes.loss(Gaussian(episodes.mean, gaussian.covariance))
     return advice_errors(episodes.kind, advice, episodes.target).abs().sum(-1)
@@ -94,7 +94,7 @@ def estimator_loss(
         fit = estimator.optimize(
             episodes.support, for_estimator("joint", advice, advice), weights=episodes.support_weights
         )
-        return episodes.loss(_widened(fit))
+        return episodes.loss(_precise_gaussian(fit))
     fit = estimator.optimize(episodes.support, for_estimator(episodes.kind, advice, episodes.target))
     return cross_entropy(episodes.query, fit)
 
@@ -107,7 +107,7 @@ def end_to_end_loss(
     The ℓ1 part keeps the gradients alive while the estimator, by default the blend, discards the advice.
     """
     count = episodes.support_weights.sum(-1) if isinstance(episodes, RowEpisodes) else precise(episodes.support.count)
-    return estimator_loss(advice, episodes, estimator) + _ANCHOR * l1_loss(advice, episodes) / count.sqrt()
+    return estimator_loss(advice, episodes, estimator) + _L1_WEIGHT * l1_loss(advice, episodes) / count.sqrt()
 
 
 def validation_loss(

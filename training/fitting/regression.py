@@ -21,7 +21,7 @@ from .aiming import aim
 from .confirming import confirmed_share, covariance_loss, mean_loss, spread_rows
 from .ridge import Ridge, RidgeFit
 
-_MOST_OWN_SAY = 0.5
+_MOST_OWN_WEIGHT = 0.5
 
 
 def _holding_head(groups: Groups) -> dict[str, Any]:
@@ -64,15 +64,15 @@ def _column_logs(groups: Groups) -> Tensor:
     return log_variances(groups)[0]
 
 
-def _own_say(groups: Groups) -> float:
-    """How far each column chooses the penalty for its own mean.
+def _own_weight(groups: Groups) -> float:
+    """The weight of a column's own cross-validation error in choosing the penalty for its mean.
 
     Some of many columns would find a lucky one. And where columns move together, unequal penalties make errors in
-    directions in which the rows hardly vary, so the say is at most the share of variance that is a column's own.
+    directions in which the rows hardly vary, so the weight is at most the share of variance that is a column's own.
     """
     covariance, dim = groups.pooled_covariance, groups.dim
     own_variance = (covariance.log_determinant / dim - covariance.variance.log().mean()).exp()
-    return min(_MOST_OWN_SAY, dim**-0.5, float(own_variance))
+    return min(_MOST_OWN_WEIGHT, dim**-0.5, float(own_variance))
 
 
 def can_regress(groups: Groups, predictor: object) -> bool:
@@ -93,14 +93,14 @@ class Regression:
     def __init__(self, groups: Groups, body: nn.Module) -> None:
         self._groups = replace(groups, rows=groups.rows.double())
         self._n_units = len(groups.units.unique())
-        self._own_say = _own_say(self._groups)
+        self._own_weight = _own_weight(self._groups)
         features = groups.features.double()
         features = (features - features.mean(0)) / spread(features)
         self._ridges = [Ridge(features, groups.units)]
         self._body = copy.deepcopy(body).cpu().double().eval()
         layer = next(self._body.children(), None)
         if isinstance(layer, nn.Linear):
-            linear = self._ridges[0].fit(self._groups.mean, self._own_say)
+            linear = self._ridges[0].fit(self._groups.mean, self._own_weight)
             aim(layer, features, self._groups.mean - features @ linear.slopes)
         inputs = self._body(features)
         self._centre = inputs.mean(0)
@@ -115,7 +115,7 @@ class Regression:
         """``loss`` gives each group's, from what is added to the pooled prediction of its ``targets``."""
         fit = RidgeFit(targets.new_zeros(len(self._centre), targets.shape[-1]), torch.zeros_like(targets))
         for ridge in self._ridges:
-            slopes, held_out = ridge.fit(targets, self._own_say if of_means else 0)
+            slopes, held_out = ridge.fit(targets, self._own_weight if of_means else 0)
             step = RidgeFit(pad(slopes, (0, 0, 0, len(self._centre) - len(slopes))), held_out)
             if of_means and ridge is self._ridges[0]:
                 fit = step

@@ -42,12 +42,12 @@ class Ridge:
             residuals[batch] += span @ torch.linalg.solve(rest, hat @ span.mT @ residuals[batch])
         return residuals
 
-    def fit(self, targets: Tensor, own_say: float = 0) -> RidgeFit:
-        """A column of ``targets`` (G, k) has that much say in its own penalty, and all of them together the rest."""
+    def fit(self, targets: Tensor, own_weight: float = 0) -> RidgeFit:
+        """A column of ``targets`` (G, k) is tuned on a weighted geometric mean of its own error and the average one."""
         targets = (targets - targets[0]) - (targets - targets[0]).mean(0)
         errors = torch.stack([self._held_out_residuals(targets, x).square().sum(0) for x in self._penalties])
         errors = (errors / errors[0]).nan_to_num(1)
-        errors = errors**own_say * errors.mean(-1, keepdim=True) ** (1 - own_say)
+        errors = errors**own_weight * errors.mean(-1, keepdim=True) ** (1 - own_weight)
         penalties = self._penalties[(errors <= _TIED * errors.amin(0)).byte().argmax(0)]
 
         held_out = self._held_out_residuals(targets, self._penalties[0])

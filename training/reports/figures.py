@@ -29,9 +29,9 @@ _FEW_DECADES = 300
 _MOST_TICKS = 7
 
 
-def render(figure: Figure, kind: str = "png") -> bytes:
+def render(figure: Figure, file_format: str = "png") -> bytes:
     buffer = io.BytesIO()
-    figure.savefig(buffer, format=kind, dpi=110)
+    figure.savefig(buffer, format=file_format, dpi=110)
     return buffer.getvalue()
 
 

@@ -1,4 +1,4 @@
-"""One job of a study: advice at each level of one sweep, and what it is worth."""
+"""One job of a study: advice at each level of one sweep, and the samples that it needs."""
 
 import copy
 import functools

@@ -91,7 +91,7 @@ def test_a_column_that_features_fix_is_not_shrunk_with_those_of_noise():
     features = normal(20, 2)
     targets = torch.cat([features[:, :1], normal(20, 3, seed=1)], -1)
     ridge = Ridge(features - features.mean(0), torch.arange(20))
-    assert ridge.fit(targets).slopes[0, 0] < 0.9 and ridge.fit(targets, own_say=0.5).slopes[0, 0] > 0.99
+    assert ridge.fit(targets).slopes[0, 0] < 0.9 and ridge.fit(targets, own_weight=0.5).slopes[0, 0] > 0.99
 
 
 def test_columns_that_move_together_share_a_penalty():
