@@ -64,8 +64,8 @@ class Episodes:
         )
 
     def to(self, device: torch.device | str, **_: Any) -> "Episodes":
-        support, target, query = (x.to(device) for x in (self.support, self.target, self.query))
-        return Episodes(self.kind, place(self.features, device), support, target, query)
+        target, query = self.target.to(device), self.query.to(device)
+        return Episodes(self.kind, place(self.features, device), self.support.to(device), target, query)
 
 
 class RowEpisodes:
