@@ -70,10 +70,11 @@ class Training:
         make: Any = self.predictor
         if isinstance(make, str):
             make = _predictor_maker(groups, make, self.covariance, device) if groups.features.shape[-1] else None
+        sizes = groups.spare_sizes
         return {
             "make_predictor": make,
             "n_folds": _WIDE_FOLDS if groups.is_wide else _FOLDS,
-            "n_support": [n for n in _SUPPORT if n in groups.spare_sizes] or groups.spare_sizes,
+            "n_support": [n for n in _SUPPORT if n in sizes] or sizes,
             "seed": self.seed,
             "device": device,
             "max_epochs": self.epochs,
