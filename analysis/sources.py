@@ -148,7 +148,7 @@ def from_estimate(table: Table, roles: Roles, stored: EstimateFile, requested: A
     if not stored.by and len(places) == len(stored.columns):
         # All that version 1 knows of its rows.
         rows = samples.rows[:, np.argsort(places)]
-        reused |= [stored.has_seen(rows[samples.rows_of(group)]) for group in range(len(reused))]
+        reused |= [stored.has_seen(rows[own]) for own in samples.rows_by_group]
 
     def advise(groups: np.ndarray) -> Advice:
         return take_columns(take(advice, torch.from_numpy(positions[groups])), places)

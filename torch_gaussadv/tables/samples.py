@@ -76,12 +76,6 @@ class Needs(NamedTuple):
         return Needs(numeric, [name for name in features if name not in numeric])
 
 
-def require_survivors(count: int, failures: Sequence[Failure]) -> None:
-    if not count:
-        group, reason = failures[0]
-        raise ValueError(f"no group could be estimated; {group.name}: {reason}" if group.key else reason)
-
-
 @dataclass(frozen=True, eq=False)
 class SampleTable:
     """A table's rows in groups, as ``read_samples`` gives them. ``as_groups`` views them as tensors.
@@ -116,16 +110,14 @@ class SampleTable:
         return np.argsort(self.owner, kind="stable")
 
     @functools.cached_property
-    def _starts(self) -> np.ndarray:
-        return self.sizes.cumsum() - self.sizes
-
-    def rows_of(self, group: int) -> np.ndarray:
-        return self.order[self._starts[group] :][: self.sizes[group]]
+    def rows_by_group(self) -> list[np.ndarray]:
+        """The ``order``, cut into the groups."""
+        return np.split(self.order, self.sizes.cumsum()[:-1])
 
     @property
     def first_rows(self) -> np.ndarray:
         """The position of each group's first row."""
-        return self.order[self._starts]
+        return self.order[self.sizes.cumsum() - self.sizes]
 
     @property
     def means(self) -> Tensor:
@@ -157,32 +149,31 @@ class SampleTable:
             return self.rows[positions], self.weights[positions] * real
         return self.rows[positions], None if real.all() else real.double()
 
+    def _select(self, rows: np.ndarray, reasons: dict[int, str]) -> "SampleTable":
+        """The rows of that mask. ``reasons`` has one for each group that is left with none."""
+        failures = [*self.failures, *(Failure(self.groups[i], reason) for i, reason in reasons.items())]
+        if not rows.any():
+            group, reason = failures[0]
+            raise ValueError(f"no group could be estimated; {group.name}: {reason}" if group.key else reason)
+        kept, owner = np.unique(self.owner[rows], return_inverse=True)
+        groups = [self.groups[i] for i in kept]
+        return replace(self, table=self.table.select(rows), groups=groups, owner=owner, failures=failures)
+
     def without(self, reasons: dict[int, str]) -> "SampleTable":
         """With the groups at those positions moved to the failures."""
-        if not reasons:
+        return self._select(~np.isin(self.owner, list(reasons)), reasons) if reasons else self
+
+    def keeping(self, rows: np.ndarray, reason: str) -> "SampleTable":
+        """The rows of that mask. A group that has none of them fails for that ``reason``."""
+        if rows.all():
             return self
-        failures = [*self.failures, *(Failure(self.groups[i], reason) for i, reason in reasons.items())]
-        kept = np.setdiff1d(np.arange(len(self.groups)), list(reasons))
-        require_survivors(len(kept), failures)
-        rows = np.isin(self.owner, kept)
-        groups = [self.groups[i] for i in kept]
-        owner = np.searchsorted(kept, self.owner[rows])
-        return replace(self, table=self.table.select(rows), groups=groups, owner=owner, failures=failures)
+        return self._select(rows, dict.fromkeys(np.setdiff1d(self.owner, self.owner[rows]).tolist(), reason))
 
     def warn_of_failures(self, consequence: str) -> None:
         for group, reason in self.failures[:_MOST_FAILURES]:
             self.table.warn(f"{consequence} {group.name}: {reason}")
         if rest := [group.name for group, _ in self.failures[_MOST_FAILURES:]]:
             self.table.warn(f"{consequence} {abbreviate(rest, len(rest))} either")
-
-    def keeping(self, rows: np.ndarray, reason: str) -> "SampleTable":
-        """The rows of that mask. A group that has none of them fails for that ``reason``."""
-        if rows.all():
-            return self
-        survivors = np.unique(self.owner[rows])
-        rest = self.without(dict.fromkeys(np.setdiff1d(self.owner, survivors).tolist(), reason))
-        rows = rows[np.isin(self.owner, survivors)]
-        return replace(rest, table=rest.table.select(rows), owner=rest.owner[rows])
 
 
 def find_groups(table: Table, by: Sequence[str]) -> tuple[list[Group], np.ndarray]:
@@ -287,7 +278,7 @@ def _unreadable(samples: SampleTable, needs: Needs, drop: bool) -> dict[int, str
         bad |= _gaps(table, samples.columns, needs)
     reasons = {}
     for group in np.unique(samples.owner[bad]).tolist():
-        own = replace(table.select(samples.rows_of(group)), notes=[])
+        own = replace(table.select(samples.rows_by_group[group]), notes=[])
         try:
             own.complete(samples.columns, needs.categorical, drop, features=needs.numeric).numbers(numbers)
         except ValueError as error:
