@@ -89,7 +89,7 @@ def _result(fitter: Fitter, given: Any, unit: str | None, seed: int) -> GroupEst
         remark = f"{REUSED}, so there is no bound and intervals may be too narrow"
         table.warn(f"in {reused.sum():,} group(s), {remark}: {names}" if is_grouped else remark)
     if gaps := int(samples.rows.isnan().sum()):
-        table.notes.append(f"{table.path}: {gaps:,} missing cell(s) were inferred from the rest of their rows")
+        table.note(f"{gaps:,} missing cell(s) were inferred from the rest of their rows")
     if is_grouped:
         table.notes.extend(_remarks(samples, parts))
     labels = typed_columns(given, table.select(samples.first_rows), list(samples.groups[0].typed))

@@ -44,7 +44,7 @@ def _read(
                 f"{source} has no column {abbreviate(extra)}, which {table.path} has; leave it out with --exclude"
             )
         if extra:
-            table.notes.append(f"{table.path}: left out {abbreviate(extra)}, which the model has no advice on")
+            table.note(f"left out {abbreviate(extra)}, which the model has no advice on")
         table.note_counters(columns)
     return read_samples(table, columns, roles, needs), places
 

@@ -121,7 +121,7 @@ def for_training(samples: SampleTable, features: Sequence[str], needs: Needs, un
         raise ValueError(f"no group of {table.path} has 2 rows or more; is {abbreviate(by)} the right grouping?")
     grouped = as_groups(samples.without(dict.fromkeys(single, "it has one row")), features, needs, unit)
     if single:
-        table.notes.append(f"{table.path}: left out {len(single)} group(s) of a single row")
+        table.note(f"left out {len(single)} group(s) of a single row")
     return grouped
 
 

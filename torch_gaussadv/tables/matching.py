@@ -76,7 +76,7 @@ def predicted_means(table: Table, samples: SampleTable) -> Tensor:
                 f"{table.path} names none of the table's groups: it has {abbreviate(unknown, 2)}, and the table "
                 f"{abbreviate([', '.join(key) for key in keys], 2)}"
             )
-        table.notes.append(f"{table.path}: left out {abbreviate(unknown)}, of which the table has no group")
+        table.note(f"left out {abbreviate(unknown)}, of which the table has no group")
     places = torch.tensor([lines.get(key, -1) for key in keys], device="cpu")
     means = torch.from_numpy(table.numbers(columns))[places]
     samples.table.notes.extend(table.notes)

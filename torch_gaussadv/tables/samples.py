@@ -133,9 +133,7 @@ class SampleTable:
         by_group = pd.DataFrame(table.numbers(numeric), columns=numeric).groupby(self.owner)
         frame = by_group.mean()
         if varying := [name for name in numeric if (by_group[name].nunique() > 1).any()]:
-            table.notes.append(
-                f"{table.path}: {abbreviate(varying)} varies within a group, so its group average is the feature"
-            )
+            table.note(f"{abbreviate(varying)} varies within a group, so its group average is the feature")
         for name in categorical:
             if reasons := _not_constant(replace(self, table=table), name):
                 raise ValueError(next(iter(reasons.values())))
@@ -239,9 +237,7 @@ def data_columns(table: Table, roles: Roles, features: Sequence[str]) -> list[st
     repeats, varies_within = (by_group.count() > 1).any(), (by_group.max() > by_group.min()).any()
     fixed = repeats & ~varies_within & (values.max() > values.min())
     if fixed.any() and not fixed.all():
-        table.notes.append(
-            f"{table.path}: left out {abbreviate(list(fixed.index[fixed]))} (the same throughout each group)"
-        )
+        table.note(f"left out {abbreviate(list(fixed.index[fixed]))} (the same throughout each group)")
         columns = list(fixed.index[~fixed])
     table.note_counters(columns)
     return columns
@@ -254,9 +250,7 @@ def _note_lookalikes(table: Table, groups: Sequence[Group]) -> None:
         plain = tuple(" ".join(unicodedata.normalize("NFKC", x).casefold().split()).rstrip(".") for x in group.key)
         alike.setdefault(plain, []).append(group.name)
     if found := [name for names in alike.values() if len(names) > 1 for name in names]:
-        table.notes.append(
-            f"{table.path}: {abbreviate(found)} are spelled almost alike, but were kept as separate groups"
-        )
+        table.note(f"{abbreviate(found)} are spelled almost alike, but were kept as separate groups")
 
 
 def _gaps(table: Table, data: Sequence[str], needs: Needs) -> np.ndarray:
@@ -316,9 +310,7 @@ def without_empty_rows(samples: SampleTable) -> SampleTable:
     missing = table.missing[:, [table.find(name) for name in samples.columns]]
     empty = missing.sum(1) == len(samples.columns)
     if empty.any():
-        table.notes.append(
-            f"{table.path}: skipped the row(s) without any data, at {abbreviate(table.lines[empty].tolist())}"
-        )
+        table.note(f"skipped the row(s) without any data, at {abbreviate(table.lines[empty].tolist())}")
     return samples.keeping(~empty, f"no row in {table.path} has any data")
 
 

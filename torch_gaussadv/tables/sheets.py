@@ -47,5 +47,5 @@ def read_workbook(path: str, file: IO[bytes], options: ReadOptions) -> Table:
                 break
     table = table_from_rows(Origin(path, "row"), rows, options)
     if len(sheets) > 1 and options.sheet is None:
-        table.notes.append(f"{path}: read the sheet {title!r} of {len(sheets)}; --sheet picks another")
+        table.note(f"read the sheet {title!r} of {len(sheets)}; --sheet picks another")
     return table

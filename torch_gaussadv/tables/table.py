@@ -183,7 +183,8 @@ class Table:
         line = self.lines[row] if self.cell_lines is None else self.cell_lines[row, column]
         return f"{self.path}, {self.line_word} {line}, column {self.names[column]!r}"
 
-    def _note(self, text: str) -> None:
+    def note(self, text: str) -> None:
+        """Add to the ``notes``, under the table's name and only once."""
         if (note := f"{self.path}: {text}") not in self.notes:
             self.notes.append(note)
 
@@ -197,7 +198,7 @@ class Table:
         skipped = {self.find(name) for name in exclude} | self.identifiers
         rest = [i for i in range(len(self.names)) if i not in skipped]
         if left_out := [self.names[i] for i in rest if not self.numeric[i]]:
-            self._note(f"left out {abbreviate(left_out)} (text, dates, row numbers or empty)")
+            self.note(f"left out {abbreviate(left_out)} (text, dates, row numbers or empty)")
         if not (names := [self.names[i] for i in rest if self.numeric[i]]):
             raise ValueError(f"{self.path} has no column of numbers; its columns are {abbreviate(self.names)}")
         return names
@@ -206,7 +207,7 @@ class Table:
         """Say which of these data columns look like a counter, an id or a year."""
         if found := [name for name in names if is_counter(name, self.values[:, self.find(name)])]:
             flag = shlex.join(name.replace(",", "\\,") for name in found)
-            self._note(
+            self.note(
                 f"read {abbreviate(found)} as data, but that looks like a counter, an id or a date; "
                 f"--exclude {flag} leaves it out"
             )
@@ -266,7 +267,7 @@ class Table:
         if not keep.any():
             raise ValueError(f"every row of {self.path} has a missing value{hint}")
         lines = self.lines[~keep].tolist()
-        self._note(f"dropped {len(lines)} row(s) with missing values, at {abbreviate(lines)}{hint}")
+        self.note(f"dropped {len(lines)} row(s) with missing values, at {abbreviate(lines)}{hint}")
         return self.select(keep)
 
     def _require_numbers(self, columns: Sequence[int]) -> None:
@@ -296,12 +297,12 @@ class Table:
         values = self.complete(names).values[:, columns]
         if signed := [i for i in columns if i in self.signs]:
             signs = ", ".join(dict.fromkeys(self.signs[i] for i in signed))
-            self._note(
+            self.note(
                 f"read {abbreviate([self.names[i] for i in signed])} as the numbers written, without the "
                 f"percent or currency sign ({signs})"
             )
         for code, places in likely_codes(values).items():
-            self._note(
+            self.note(
                 f"{code} in {abbreviate([names[k] for k in places])} was read as data, but looks like a code for "
                 f"missing values; --missing {code} reads it as missing"
             )
