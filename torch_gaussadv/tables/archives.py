@@ -7,23 +7,25 @@ import lzma
 import re
 import tarfile
 import zipfile
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from pathlib import PurePosixPath
 from typing import IO, Any
 
 from .table import abbreviate
 
 ZIP = b"PK\x03\x04"
-_GZIP = b"\x1f\x8b"
-_XZ = b"\xfd7zXZ\x00"
-_BZIP2 = re.compile(rb"BZh[1-9]1AY&SY")
-_TAR = re.compile(rb".{257}ustar(\x0000|  \x00)", re.DOTALL)
+_DECOMPRESSORS: dict[bytes, Callable[..., Any]] = {
+    rb"\x1f\x8b": gzip.open,
+    rb"\xfd7zXZ\x00": lzma.open,
+    rb"BZh[1-9]1AY&SY": bz2.open,
+}
+_TAR = rb"(?s).{257}ustar(\x0000|  \x00)"
 # What travels with a table and is none.
 _COMPANION = re.compile(r"\..*|(read_?me|licen[cs]e|citation).*|.*\.(md|pdf|html?|docx?|names|json|png|jpg)", re.I)
 
 
 def is_packed(head: bytes) -> bool:
-    return head.startswith((ZIP, _GZIP, _XZ)) or bool(_BZIP2.match(head) or _TAR.match(head))
+    return head.startswith(ZIP) or any(re.match(mark, head) for mark in (*_DECOMPRESSORS, _TAR))
 
 
 def is_workbook(archive: zipfile.ZipFile) -> bool:
@@ -49,14 +51,8 @@ def unpacking(path: str, file: IO[bytes], head: bytes) -> Iterator[Any]:
             name = _only_table(path, [entry.filename for entry in archive.infolist() if not entry.is_dir()])
             with archive.open(name) as member:
                 yield member
-    elif head.startswith(_GZIP):
-        with gzip.open(file) as stream:
-            yield stream
-    elif head.startswith(_XZ):
-        with lzma.open(file) as stream:
-            yield stream
-    elif _BZIP2.match(head):
-        with bz2.open(file) as stream:
+    elif mark := next((mark for mark in _DECOMPRESSORS if re.match(mark, head)), None):
+        with _DECOMPRESSORS[mark](file) as stream:
             yield stream
     else:
         with tarfile.open(fileobj=file, mode="r:") as tape:
