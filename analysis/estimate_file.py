@@ -9,7 +9,7 @@ import hashlib
 import json
 import math
 import os
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -34,7 +34,6 @@ Record = dict[str, Any]
 LARGEST_LISTED_DIM = 1000
 # Indenting takes several times the memory and the time, and nobody reads larger files by eye.
 _LARGEST_INDENTED_DIM = 100
-_GAUSSIAN_PARTS = ("mean", "_covariance", "_variance", "_factor", "_noise", "_span")
 
 
 def holds_estimate(path: StrPath) -> bool:
@@ -71,12 +70,6 @@ def covariance_records(form: Covariance, always_dense: bool = False) -> list[Rec
         fields["covariance_factor"] = form.factor.tolist()
         fields["covariance_diagonal"] = form.noise.tolist()
     return by_problem(fields)
-
-
-def state_records(estimate: Estimate) -> list[Record]:
-    """For a batch of estimates: all but the Gaussian itself."""
-    tensors = estimate.to_stored()
-    return by_problem({name: listed(x) for name, x in tensors.items() if name not in _GAUSSIAN_PARTS})
 
 
 def read_numbers(values: Any, name: str, *shape: int | None) -> Tensor:
@@ -122,24 +115,15 @@ def _read_state(values: list[Any]) -> Tensor:
     return torch.from_numpy(array)
 
 
-def _without_state(parts: dict[str, Tensor], record: Record) -> Estimate:
+def _without_state(mean: Tensor, form: Covariance, count: int) -> Estimate:
     """Version 1 kept the number of rows alone, so a new row's distance gets the F distribution for that many."""
-    mean = parts["mean"]
-    count = record["n_samples"]
     if not count >= 1:
         raise TypeError(f"n_samples is {count}")
-    unknown = mean.new_ones(1)
-    estimate = Estimate.from_stored(
-        parts
-        | {"tv_bound": unknown, "advice_tv_bound": unknown, "l1_bound": unknown * math.inf}
-        | {"outcome": torch.tensor([Outcome.REFINED]), "n_samples": torch.tensor([count])}
-        | {"rank": torch.tensor([mean.shape[-1]])}
-    )
-    columns = torch.full_like(mean, count), mean, estimate.variance * (count - 1)
-    statements = gaussian_statements(
-        Options("joint"), estimate.gaussian.covariance, columns, mean.new_full((1,), count), mean
-    )
-    return replace(estimate, _uncertainty=statements)
+    outcome, n_samples, rank = (torch.tensor([x]) for x in (Outcome.REFINED, count, mean.shape[-1]))
+    one = mean.new_ones(1)
+    columns = torch.full_like(mean, count), mean, form.variance * (count - 1)
+    statements = gaussian_statements(Options("joint"), form, columns, count * one, mean)
+    return Estimate(mean, one, one, one * math.inf, outcome, n_samples, rank, _form=form, _uncertainty=statements)
 
 
 @dataclass(frozen=True, eq=False)
@@ -214,22 +198,17 @@ class EstimateFile:
     def estimates(self) -> Estimate:
         """Of the rows on their ``scales``. It has one batch axis, of length 1 for a single estimate."""
         gaussian = Gaussian.of(self.advice_on_scales if self.by else self.advice_on_scales.map(lambda x: x[None]))
-        form = gaussian.covariance
-        parts = {"mean": gaussian.mean}
-        if isinstance(form, LowRank):
-            parts |= {"_factor": form.factor, "_noise": form.noise}
-        else:
-            parts["_covariance"] = form.dense()
+        mean, form = gaussian.mean, gaussian.covariance
         with reading(self.path, "estimate"):
             if isinstance(form, Full) and not form.definite.all():
                 raise TypeError("the covariance is not positive definite")
             if "state" not in self.records[0]:
-                return _without_state(parts, self.records[0])
+                return _without_state(mean, form, self.records[0]["n_samples"])
             states = [record["state"] for record in self.records]
             tensors = {name: _read_state([state[name] for state in states]) for name in states[0]}
             if "classical.typical" not in tensors:
                 raise KeyError("classical.typical")
-            return Estimate.from_stored(tensors | parts)
+            return Estimate.from_stored(tensors | {"mean": mean, "_form": form})
 
     @property
     def seen(self) -> list[SeenRows]:

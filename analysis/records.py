@@ -17,18 +17,13 @@ from torch_gaussadv.tables.spreadsheets import require_output_size
 
 from .batched import Part
 from .classifier import read_classifier
-from .estimate_file import (
-    LARGEST_LISTED_DIM,
-    EstimateFile,
-    Record,
-    by_problem,
-    covariance_records,
-    listed,
-    state_records,
-)
+from .estimate_file import LARGEST_LISTED_DIM, EstimateFile, Record, by_problem, covariance_records, listed
 from .findings import FINDINGS, violation_caveats
 from .fitted import FittedGroups
 from .own_units import OwnUnits
+
+# A record has the Gaussian in the table's own units, so its state leaves these out.
+_GAUSSIAN_PARTS = ("mean", "_covariance", "_variance", "_factor", "_noise", "_span")
 
 
 def own_covariance(part: Part) -> Covariance:
@@ -69,7 +64,8 @@ def _part_records(fitted: FittedGroups, part: Part, level: float, with_state: bo
             "location": own.location,
         }
         fields["on_scales"] = by_problem({name: x.tolist() for name, x in on_scales.items()})
-        fields["state"] = state_records(estimate)
+        state = {name: listed(x) for name, x in estimate.to_stored().items() if name not in _GAUSSIAN_PARTS}
+        fields["state"] = by_problem(state)
     always_dense = not fitted.by and len(fitted.columns) <= LARGEST_LISTED_DIM
     covariances = covariance_records(own_covariance(part), always_dense)
     for position, record, covariance in zip(part.groups.tolist(), by_problem(fields), covariances, strict=True):
