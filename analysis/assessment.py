@@ -36,6 +36,7 @@ _BEST_SAVING = 30
 _GROWTH = 1.2
 _SIZES_TRIED = 28
 _TRIALS = 3
+_MOST_WRONG = 3
 
 
 class Gain(NamedTuple):
@@ -61,7 +62,7 @@ def _inliers(rows: Tensor, weights: Tensor) -> Tensor:
 def gain_or_reason(
     estimator: TestAndOptimize, rows: Tensor, advice: Advice, weights: Tensor | None = None
 ) -> Gain | str:
-    """``advice_gain``, or why there is none."""
+    """Cross-validated log-likelihood per row over that of the best estimate without advice, or why there is none."""
     if _is_too_costly(rows, advice):
         return "there are too many columns"
     rows = rows.detach().cpu().double()
@@ -90,21 +91,12 @@ def gain_or_reason(
     return Gain(value, value - low if value > 0 else high - value)
 
 
-def advice_gain(estimator: TestAndOptimize, rows: Tensor, advice: Advice, weights: Tensor | None = None) -> Gain | None:
-    """Cross-validated log-likelihood per row, over that of the best estimate without advice.
-
-    None where the two cannot be compared.
-    """
-    gain = gain_or_reason(estimator, rows, advice, weights)
-    return gain if isinstance(gain, Gain) else None
-
-
-def column_errors(columns: list[str], advice: Advice, estimate: Estimate, count: int = 3) -> list[dict[str, object]]:
+def column_errors(columns: list[str], advice: Advice, estimate: Estimate) -> list[dict[str, object]]:
     """The columns whose own distribution the estimate moved furthest from the advice, in KL."""
     scale = Gaussian.of(advice).covariance.variance.sqrt()
     shift = (estimate.mean - advice.mean) / scale
     ratio = estimate.variance.sqrt() / scale
-    worst = (shift.square() + ratio.square() - 2 * ratio.log()).argsort(descending=True, stable=True)[:count]
+    worst = (shift.square() + ratio.square() - 2 * ratio.log()).argsort(descending=True, stable=True)[:_MOST_WRONG]
     return [
         {"column": columns[i], "mean_shift": float(shift[i]), "deviation_ratio": float(ratio[i])}
         for i in worst.tolist()

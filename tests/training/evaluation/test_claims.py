@@ -9,7 +9,7 @@ from helpers import eye, normal, seeded, standard, zeros
 from scipy import stats
 
 from torch_gaussadv import Advice, Moments, TestAndOptimize, plan
-from torch_gaussadv.analysis.assessment import advice_gain, more_samples
+from torch_gaussadv.analysis.assessment import gain_or_reason, more_samples
 from torch_gaussadv.training import Groups, evaluate
 from torch_gaussadv.training.evaluation.conclusions import caveats, describe_saving, remarks
 from torch_gaussadv.training.evaluation.evaluator import Errors, Evaluator
@@ -100,20 +100,20 @@ def test_sentences_claim_only_what_the_interval_shows():
 
 def test_the_gain_of_one_group_is_clear_only_where_the_advice_is_good():
     rows, exact = normal(40, 12), Advice(zeros(12), eye(12))
-    gain = advice_gain(TestAndOptimize(), rows, exact)
+    gain = gain_or_reason(TestAndOptimize(), rows, exact)
     # Without advice, 32 rows lose about d / 2n nats on the mean, and as much again on the variances.
     assert gain.error < gain.value < 4 * 12 / 32
-    useless = advice_gain(
+    useless = gain_or_reason(
         TestAndOptimize(), rows, Advice(normal(12, seed=1) * 50, normal(12, seed=2).mul(3).exp().diag())
     )
     assert useless.value < useless.error
     padded = torch.cat([rows, zeros(3, 12) + 99])
-    assert advice_gain(TestAndOptimize(), padded, exact, (torch.arange(43) < 40).double()) == gain
-    robust = advice_gain(TestAndOptimize(robust=True), torch.cat([rows, 1e4 * normal(4, 12, seed=3)]), exact)
+    assert gain_or_reason(TestAndOptimize(), padded, exact, (torch.arange(43) < 40).double()) == gain
+    robust = gain_or_reason(TestAndOptimize(robust=True), torch.cat([rows, 1e4 * normal(4, 12, seed=3)]), exact)
     assert abs(robust.value - gain.value) < gain.error
     for column in (zeros(40), rows[:, 1], zeros(40) + math.nan):
         spoiled = torch.cat([column[:, None], rows[:, 1:]], -1)
-        assert advice_gain(TestAndOptimize(allow_missing=True), spoiled, exact) is None
+        assert isinstance(gain_or_reason(TestAndOptimize(allow_missing=True), spoiled, exact), str)
 
 
 def test_the_rows_to_a_certificate_agree_with_the_plan_and_with_learn():
