@@ -91,7 +91,7 @@ def from_other_groups(
     roles: Roles,
     needs: Needs,
     predictions: Table | None,
-    wishes: Any,
+    requested: Any,
     training: Training,
     robust: bool,
 ) -> Advised:
@@ -99,7 +99,7 @@ def from_other_groups(
     features = [*needs.numeric, *needs.categorical]
     samples = read_samples(table, data_columns(table, roles, features), roles, needs)
     groups = as_groups(samples, features, needs, roles.unit).groups
-    scales = choose_scales(groups.rows, groups.owner, samples.columns, wishes)
+    scales = choose_scales(groups.rows, groups.owner, samples.columns, requested)
     groups = replace(groups, rows=scales.apply(groups.rows))
     groups = without_outliers(groups) if robust else groups
     advice = None

@@ -50,7 +50,7 @@ def _read(
 
 
 def _reused(samples: SampleTable, known: list[str], seen: list[SeenRows]) -> np.ndarray:
-    """The samples' columns stand for the source's ``known`` ones. Columns that are not in use count too."""
+    """``Advised.reused``. The samples' columns stand for the source's ``known`` ones, and unused columns count too."""
     table = samples.table
     own = dict(zip(known, samples.columns, strict=True))
     reused = np.zeros(len(samples.groups), dtype=bool)
@@ -59,19 +59,11 @@ def _reused(samples: SampleTable, known: list[str], seen: list[SeenRows]) -> np.
         if all(map(table.has, names)):
             matches = record.matches(table.values[:, [table.find(name) for name in names]])
             reused |= record.is_reuse(np.bincount(samples.owner, matches), samples.sizes)
-    return reused
+    return np.flatnonzero(reused)
 
 
-def _advised(
-    samples: SampleTable,
-    scales: Scales,
-    advise: Callable[[np.ndarray], Advice],
-    source: str,
-    seen: list[SeenRows],
-    reused: np.ndarray,
-) -> Advised:
-    advisor = Advisor(np.arange(len(samples.groups)), advise, independent=True)
-    return Advised(samples, scales, [advisor], source, seen, np.flatnonzero(reused))
+def _for_all(samples: SampleTable, advise: Callable[[np.ndarray], Advice]) -> list[Advisor]:
+    return [Advisor(np.arange(len(samples.groups)), advise, independent=True)]
 
 
 def _scales_of_source(
@@ -127,7 +119,8 @@ def from_history(table: Table, roles: Roles, old: Table, requested: Any, robust:
         )
     seen = [SeenRows.of(history.rows.numpy(), names)]
     table.notes.extend(old.notes)
-    return _advised(samples, scales, lambda _: advice, "the history", seen, _reused(samples, names, seen))
+    reused = _reused(samples, names, seen)
+    return Advised(samples, scales, _for_all(samples, lambda _: advice), "the history", seen, reused)
 
 
 def from_estimate(table: Table, roles: Roles, stored: EstimateFile, requested: Any) -> Advised:
@@ -148,12 +141,12 @@ def from_estimate(table: Table, roles: Roles, stored: EstimateFile, requested: A
     if not stored.by and len(places) == len(stored.columns):
         # All that version 1 knows of its rows.
         rows = samples.rows[:, np.argsort(places)]
-        reused |= [stored.has_seen(rows[own]) for own in samples.rows_by_group]
+        reused = np.union1d(reused, np.flatnonzero([stored.has_seen(rows[own]) for own in samples.rows_by_group]))
 
     def advise(groups: np.ndarray) -> Advice:
         return take_columns(take(advice, torch.from_numpy(positions[groups])), places)
 
-    return _advised(samples, scales, advise, "the earlier estimate", stored.seen, reused)
+    return Advised(samples, scales, _for_all(samples, advise), "the earlier estimate", stored.seen, reused)
 
 
 def from_model(table: Table, roles: Roles, model: Model, fixed: Mapping[str, object], requested: Any) -> Advised:
@@ -188,4 +181,4 @@ def from_model(table: Table, roles: Roles, model: Model, fixed: Mapping[str, obj
 
     seen = [] if model.seen is None else [model.seen]
     reused = _reused(samples, [model.columns[i] for i in places], seen)
-    return _advised(samples, scales, advise, "the model", seen, reused)
+    return Advised(samples, scales, _for_all(samples, advise), "the model", seen, reused)
