@@ -13,7 +13,6 @@ from torch_gaussadv.tables.table import abbreviate
 from torch_gaussadv.testers.assumptions.verdict import MIN_ROWS
 
 from .across import PREDICTIONS
-from .estimate_file import Record
 from .fitted import FittedGroups
 from .report import HELPS, HURTS, LEVEL, NOTHING, UNCLEAR
 from .text import table_lines
@@ -46,7 +45,7 @@ class _Table(NamedTuple):
 
     header: Sequence[str]
     rows: list[list[str]]
-    left_out: str = ""
+    left_out: str
 
 
 class _Summary(NamedTuple):
@@ -87,30 +86,27 @@ def _on_scales(fitted: FittedGroups) -> str:
     return " on the columns' scales" if fitted.scales.mapped.any() else ""
 
 
-def _verdict(result: Record) -> tuple[str, str]:
+def _verdict(fitted: FittedGroups) -> tuple[str, str]:
     """Whether the advice helped one group: in short, and the rest of the sentence."""
-    if result["reused"]:
+    if fitted.reused[0]:
         return "The advice was made from these same rows", ", so they cannot show whether it helped."
-    gain = result["advice_gain"]
-    discarded = result["outcome"] == "discarded"
+    gain = fitted.findings["advice_gain"]
     evidence = "" if gain is None else f" ({gain:+.2f} nats per row)"
-    margin = math.inf if gain is None else max(result["advice_gain_error"], _LEAST_GAIN)
+    margin = math.inf if gain is None else max(fitted.findings["advice_gain_error"], _LEAST_GAIN)
     predicted = ": rows that were held out are predicted"
     if gain is not None and gain < -margin:
         return "The advice hurt", f"{predicted} worse with it than without{evidence}. {_REMEDY}"
-    if discarded:
+    if fitted.parts[0].estimate.outcome == Outcome.DISCARDED:
         return "The advice did not help", f": the rows overruled it, and the estimate is their own. {_REMEDY}"
     if gain is None:
-        reason = result["advice_gain_reason"]
+        reason = fitted.findings["advice_gain_reason"]
         return "The advice shaped the estimate", f". With and without it cannot be compared: {reason}."
     if gain > margin:
         return "The advice helped", f"{predicted} better with it than without{evidence}."
     return "The advice made no clear difference", f" to how well rows that were held out are predicted{evidence}."
 
 
-def _further_rows(result: Record) -> str:
-    likely = result["more_samples"]
-    free = result["more_samples_without_advice"]
+def _further_rows(likely: int | None, free: int) -> str:
     if not free:
         return "no more rows; the rows' plain mean and covariance are already that close"
     if likely and likely < free:
@@ -118,55 +114,41 @@ def _further_rows(result: Record) -> str:
     return f"at most {free:,} more rows, with which the rows' plain mean and covariance are that close"
 
 
-def _on_bound(result: Record, on_scales: str) -> Iterator[_Remark]:
-    bound = result["tv_bound"]
-    caveats = result["caveats"]
+def _on_bound(fitted: FittedGroups) -> Iterator[_Remark]:
+    estimate, found, on_scales = fitted.parts[0].estimate, fitted.findings, _on_scales(fitted)
+    bound, caveats = float(estimate.tv_bound), found["caveats"]
     if bound >= 1:
         yield "Bound", f"none: {'; '.join(caveats) or 'too few rows to certify the whole distribution'}."
         return
-    confidence = f"with {100 * (1 - result['delta']):g}% confidence"
+    confidence = f"with {100 * (1 - fitted.delta):g}% confidence"
     meaning = f"no probability computed from this estimate{on_scales} is off by more than that"
     yield "Bound", f"total variation ≤ {bound:.3f}: {confidence}, {meaning}."
-    if result["outcome"] == "accepted":
-        yield "", f"The advice itself is certified to be within {result['epsilon']}."
+    if estimate.outcome == Outcome.ACCEPTED:
+        yield "", f"The advice itself is certified to be within {fitted.epsilon}."
     for caveat in caveats:
         yield "", f"A certificate does not hold here: {caveat}."
     if not caveats:
-        enough = result["n_samples"] >= MIN_ROWS
-        found = "no sign of heavy tails or serial correlation" if enough else "too few to check that"
-        yield "", f"It assumes independent Gaussian rows{on_scales}; {found}."
-    if bound <= result["epsilon"]:
+        enough = estimate.n_samples >= MIN_ROWS
+        checked = "no sign of heavy tails or serial correlation" if enough else "too few to check that"
+        yield "", f"It assumes independent Gaussian rows{on_scales}; {checked}."
+    if bound <= fitted.epsilon:
         condition = ", were the assumptions met" if caveats else ""
-        yield "To certify", f"no more rows are needed for ε = {result['epsilon']}{condition}."
+        yield "To certify", f"no more rows are needed for ε = {fitted.epsilon}{condition}."
     else:
-        yield "To certify", f"ε = {result['epsilon']}: {_further_rows(result)}."
-
-
-def _record_of_one(fitted: FittedGroups) -> Record:
-    estimate = fitted.parts[0].estimate[0]
-    return fitted.findings | {
-        "reused": bool(fitted.reused[0]),
-        "outcome": Outcome(int(estimate.outcome)).name.lower(),
-        "tv_bound": float(estimate.tv_bound),
-        "n_samples": int(estimate.n_samples),
-        "epsilon": fitted.epsilon,
-        "delta": fitted.delta,
-    }
+        further = _further_rows(found["more_samples"], found["more_samples_without_advice"])
+        yield "To certify", f"ε = {fitted.epsilon}: {further}."
 
 
 def _findings(fitted: FittedGroups) -> Iterator[_Remark]:
-    result = _record_of_one(fitted)
-    yield "Advice", "".join(_verdict(result)) if fitted.source else _NO_ADVICE
-    if any(abs(x["mean_shift"]) > _FAR_SHIFT for x in result["most_wrong"]):
+    yield "Advice", "".join(_verdict(fitted)) if fitted.source else _NO_ADVICE
+    wrong = fitted.findings["most_wrong"]
+    if any(abs(x["mean_shift"]) > _FAR_SHIFT for x in wrong):
         yield "", "Some of its means were far off, and the rows have corrected them."
-    if wrong := [
-        f"{x['column']} (mean {x['mean_shift']:+.2f} sd, spread × {x['deviation_ratio']:.2f})"
-        for x in result["most_wrong"]
-    ]:
-        yield "Most wrong", f"{', '.join(wrong)}."
-    if result["heavy_tails"]:
+    if named := [f"{x['column']} (mean {x['mean_shift']:+.2f} sd, spread × {x['deviation_ratio']:.2f})" for x in wrong]:
+        yield "Most wrong", f"{', '.join(named)}."
+    if fitted.findings["heavy_tails"]:
         yield "Outliers", "Some rows lie far out. A robust estimate gives such rows no weight, and score finds them."
-    yield from _on_bound(result, _on_scales(fitted))
+    yield from _on_bound(fitted)
 
 
 def _of_one(fitted: FittedGroups, level: float) -> _Summary:
@@ -257,7 +239,7 @@ def headline(fitted: FittedGroups, columns: list[str]) -> str:
     if fitted.source is None:
         return "Without advice, these are the plain means"
     if fitted.findings:
-        return _verdict(_record_of_one(fitted))[0]
+        return _verdict(fitted)[0]
     verdicts = list(fitted.report.advice[fitted.report.column.isin(columns)]) if "advice" in fitted.report else []
     if not {HELPS, HURTS, NOTHING, UNCLEAR} & set(verdicts):
         return "No held-out rows show whether the advice helped"
