@@ -91,12 +91,15 @@ class Applied:
         """(rows, len(columns)): the cells that can be filled."""
         return self.rows[:, self.places].isnan().numpy() & (self.owner >= 0)[:, None]
 
+    @functools.cached_property
+    def _most_gaps(self) -> int:
+        return int(self.rows.isnan().sum(-1).max())
+
     def _costs(self, form: Covariance) -> tuple[int, int]:
         """The numbers that a group takes, and that each of its rows does."""
-        dim = self.rows.shape[-1]
+        dim, gaps = self.rows.shape[-1], self._most_gaps
         width = form.factor.shape[-1] if isinstance(form, LowRank) else dim
         # Conditioning a row takes a copy of the factor, or a matrix over its missing cells.
-        gaps = int(self.rows.isnan().sum(-1).max())
         return dim * width, _COPIES * dim + (dim * width if gaps and isinstance(form, LowRank) else _COPIES * gaps**2)
 
     def _batches(self, wanted: np.ndarray) -> Iterator[tuple[Estimate, Tensor]]:
