@@ -1,5 +1,6 @@
 """The ``gaussadv`` command. Each subcommand is a module with ``run(arguments)``, imported only when it is called."""
 
+import contextlib
 import importlib
 import os
 import sys
@@ -8,7 +9,11 @@ from collections.abc import Sequence
 
 from torch_gaussadv.errors import GaussAdvWarning
 
+from . import status
 from .parser import build_parser
+
+# These load Lightning, which takes seconds.
+_SLOW_TO_LOAD = ("study", "train")
 
 
 def say(message: object, label: str = "note") -> None:
@@ -41,7 +46,9 @@ def main(argv: Sequence[str] | None = None) -> int:
         with warnings.catch_warnings():
             warnings.simplefilter("always", GaussAdvWarning)
             warnings.showwarning = lambda message, *_, **__: arguments.notes.append(str(message))
-            importlib.import_module(f".{arguments.command}", __name__).run(arguments)
+            with status.status("loading libraries") if arguments.command in _SLOW_TO_LOAD else contextlib.nullcontext():
+                command = importlib.import_module(f".{arguments.command}", __name__)
+            command.run(arguments)
         sys.stdout.flush()
     except KeyboardInterrupt:
         say("interrupted", "error")

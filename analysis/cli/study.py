@@ -1,15 +1,21 @@
-"""gaussadv study. This imports nothing heavy, so that the wait for the rest can be shown."""
+"""gaussadv study"""
 
+import dataclasses
 from argparse import Namespace
 
-from .status import status
+from torch_gaussadv.training.study.config import StudyConfig
+
+from . import study_synthetic, study_table
+
+_TABLE_FLAGS = ("by", "unit", "advice", "model", "features", "categorical", "holdout", "reference", "score", "columns")
 
 
 def run(arguments: Namespace) -> None:
-    with status("loading libraries"):
-        from . import study_synthetic, study_table
+    # A setting that was not given is absent.
+    settings = {f.name: getattr(arguments, f.name) for f in dataclasses.fields(StudyConfig) if f.name in arguments}
     if arguments.table or arguments.table_argument:
-        study_table.run(arguments)
+        study_table.run(arguments, settings)
+    elif given := [name for name in _TABLE_FLAGS if getattr(arguments, name)]:
+        raise ValueError(f"--{given[0]} only goes with --table")
     else:
-        study_table.refuse_table_flags(arguments)
-        study_synthetic.run(arguments)
+        study_synthetic.run(arguments, settings)

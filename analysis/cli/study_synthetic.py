@@ -4,6 +4,7 @@ import dataclasses
 import datetime
 from argparse import Namespace
 from pathlib import Path
+from typing import Any
 
 import yaml
 from lightning.fabric import Fabric
@@ -27,8 +28,7 @@ from .common import print_table
 from .status import status
 
 
-def _config(arguments: Namespace) -> StudyConfig:
-    flags = {f.name: getattr(arguments, f.name) for f in dataclasses.fields(StudyConfig) if hasattr(arguments, f.name)}
+def _config(arguments: Namespace, flags: dict[str, Any]) -> StudyConfig:
     pairs = [item.partition("=") for item in flags.pop("levels", [])]
     config = StudyConfig.from_yaml(arguments.config, **flags) if arguments.config else StudyConfig(**flags)
     try:
@@ -60,8 +60,8 @@ def _print(points: list[Point]) -> None:
     print("", *extremes, *describe_sweeps(points), sep="\n")
 
 
-def run(arguments: Namespace) -> None:
-    config = _config(arguments)
+def run(arguments: Namespace, settings: dict[str, Any]) -> None:
+    config = _config(arguments, settings)
     if arguments.config and _is_empty(Path(arguments.config)):
         # Said at once, as other notes wait for the end of a long run.
         say(f"{arguments.config} is empty, so the study runs with the default settings and any flags given")

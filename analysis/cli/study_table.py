@@ -1,6 +1,5 @@
 """gaussadv study --table"""
 
-import dataclasses
 from argparse import Namespace
 from pathlib import Path
 from typing import Any
@@ -16,18 +15,11 @@ from .common import print_table, require_writable
 from .holdout import read_grouped, read_holdout
 from .status import status
 
-_TABLE_FLAGS = ("by", "unit", "advice", "model", "features", "categorical", "holdout", "reference", "score", "columns")
 _SHARED_SETTINGS = ("epochs", "loss", "seed", "memory_mb", "methods", "solver")
 _OUTPUTS = ("results.json", "results.csv", "report.html")
 
 
-def refuse_table_flags(arguments: Namespace) -> None:
-    if given := [name for name in _TABLE_FLAGS if getattr(arguments, name)]:
-        raise ValueError(f"--{given[0]} only goes with --table")
-
-
-def _settings(arguments: Namespace) -> StudyConfig:
-    given = {f.name: getattr(arguments, f.name) for f in dataclasses.fields(StudyConfig) if hasattr(arguments, f.name)}
+def _config(arguments: Namespace, given: dict[str, Any]) -> StudyConfig:
     if given.get("device") == "cpu":
         del given["device"]
     unused = [name.replace("_", "-") for name in given if name not in _SHARED_SETTINGS]
@@ -48,11 +40,11 @@ def _print(results: dict[str, Any]) -> None:
     print_table(("source", "error of its means (standard deviations)"), rows)
 
 
-def run(arguments: Namespace) -> None:
+def run(arguments: Namespace, settings: dict[str, Any]) -> None:
     if arguments.table and arguments.table_argument:
         raise ValueError(f"there are two tables, {arguments.table} and {arguments.table_argument}")
     path = arguments.table or arguments.table_argument
-    config = _settings(arguments)
+    config = _config(arguments, settings)
     out = Path(arguments.out)
     for name in _OUTPUTS:
         require_writable(str(out / name), path, *arguments.advice, *arguments.model)

@@ -2,6 +2,8 @@ import subprocess
 import sys
 import time
 
+import pytest
+
 from torch_gaussadv.analysis.cli import status
 
 
@@ -25,6 +27,13 @@ def test_a_pipe_gets_no_clock(capsys, monkeypatch):
     assert not capsys.readouterr().err
 
 
-def test_the_slow_commands_start_before_the_heavy_imports():
-    program = "import sys; from torch_gaussadv.analysis.cli import study, train; sys.exit('torch' in sys.modules)"
-    assert subprocess.run([sys.executable, "-c", program]).returncode == 0
+@pytest.mark.parametrize("command", ["study", "train"])
+def test_the_slow_commands_show_the_clock_before_the_heavy_imports(command):
+    program = f"""
+import sys
+from torch_gaussadv.analysis.cli import main, status
+status.status = lambda label: sys.exit(f"{{label}}, torch: {{'torch' in sys.modules}}")
+main(["{command}", "t.csv", "--by", "g", "--out", "out"])
+"""
+    ended = subprocess.run([sys.executable, "-c", program], capture_output=True, encoding="utf-8")
+    assert ended.stderr == "loading libraries, torch: False\n"
