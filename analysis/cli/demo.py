@@ -29,8 +29,8 @@ from torch_gaussadv.training.study.sweeps import measure, train_on_family
 from torch_gaussadv.training.tasks.new_york import nyc_temperature
 
 from .common import print_table
-from .savings import LEARNED
 from .status import status
+from .train import LEARNED
 
 _LINE_WIDTH = 79
 _DAYS = 10

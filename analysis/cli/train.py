@@ -16,16 +16,16 @@ from torch_gaussadv.tables.table import abbreviate
 from torch_gaussadv.training.evaluation.comparison import Comparison, NothingToTest, compare
 from torch_gaussadv.training.evaluation.holdout import held_out
 from torch_gaussadv.training.evaluation.noise import NOT_COMPARED
-from torch_gaussadv.training.evaluation.savings import sizes_to_try
+from torch_gaussadv.training.evaluation.savings import POOLED, sizes_to_try
 from torch_gaussadv.training.fitting.defaults import Training
 from torch_gaussadv.training.fitting.model import Model
 from torch_gaussadv.training.fitting.trainer import read_device
 
-from .common import read_scales, require_writable
+from .common import print_table, read_scales, require_writable
 from .holdout import read_grouped, read_holdout
-from .savings import LEARNED, print_savings
 from .status import status
 
+LEARNED = "learned advice"
 _LINE_WIDTH = 100
 
 
@@ -40,6 +40,19 @@ def _test(
     except NothingToTest as error:
         return None, {"test_groups": 0, "conclusions": [f"The advice {NOT_COMPARED}, as {error}."]}
     return comparison, comparison.report()
+
+
+def _print_savings(comparison: Comparison) -> None:
+    reference = comparison.target.reference
+    curves = {name: x.without_wild(reference) for name, x in comparison.savings.curves("likelihood").items()}
+    pooled = curves[POOLED]
+    columns = [[f"{-x.value:.2f}" for x in source.error()] for source in curves.values()]
+    free = [
+        "singular" if flag else f"{-x.value:.2f}" for x, flag in zip(pooled.error(False), pooled.singular, strict=True)
+    ]
+    print(f"Log-likelihood per held-out row on {len(pooled.clusters)} groups (higher is better):\n")
+    print_table(("rows", *curves, "no advice"), zip(comparison.savings.sizes, *columns, free, strict=True))
+    print(f"\nThe rows needed and saved, with 95% intervals.\n{comparison}")
 
 
 def run(arguments: Namespace) -> None:
@@ -89,6 +102,6 @@ def run(arguments: Namespace) -> None:
     if comparison is None:
         print(*report["conclusions"])
     else:
-        print_savings(comparison)
+        _print_savings(comparison)
     refitted = ", trained again on all groups" if arguments.refit else ""
     print(f"\nWrote {arguments.out}{refitted}.")
