@@ -11,3 +11,7 @@ def table_lines(header: Sequence[str], rows: Iterable[Sequence[object]]) -> list
         "  " + "   ".join([first.ljust(widths[0]), *map(str.rjust, rest, widths[1:])]).rstrip()
         for first, *rest in lines
     ]
+
+
+def print_table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
+    print(*table_lines(header, rows), sep="\n")

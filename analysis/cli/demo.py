@@ -28,7 +28,7 @@ from torch_gaussadv.training.study.run import joined_curves, summarize
 from torch_gaussadv.training.study.sweeps import measure, train_on_family
 from torch_gaussadv.training.tasks.new_york import nyc_temperature
 
-from .common import print_table
+from ..text import print_table
 from .status import status
 from .train import LEARNED
 

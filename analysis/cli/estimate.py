@@ -16,8 +16,8 @@ from ..call import estimate_groups
 from ..estimate_file import holds_estimate
 from ..result import GroupEstimates
 from ..summary import text_summary
-from .common import read_options, read_scales, read_where, require_writable, split_names
-from .output import STANDARD_OUTPUT, emit_csv, require_outputs
+from .output import STANDARD_OUTPUT, emit_csv, require_outputs, require_writable
+from .values import read_options, read_scales, read_where, split_names
 
 
 def _tables(arguments: Namespace) -> list[str | None]:
@@ -68,7 +68,7 @@ def _history(arguments: Namespace, options: ReadOptions) -> Table:
 
 
 def _estimate(arguments: Namespace) -> GroupEstimates:
-    options = ReadOptions(**read_options(arguments))
+    options = read_options(arguments)
     if not (arguments.history or arguments.model or (arguments.advice and holds_estimate(arguments.advice))):
         options = replace(options, keep_missing=not options.drop_missing)
     names: dict[str, Any] = {key: split_names(getattr(arguments, key)) for key in ("columns", "exclude", "categorical")}

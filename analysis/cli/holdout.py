@@ -4,13 +4,13 @@ from argparse import Namespace
 from collections.abc import Sequence
 from dataclasses import replace
 
-from torch_gaussadv.tables import GroupedTable, ReadOptions, read_table
+from torch_gaussadv.tables import GroupedTable, read_table
 from torch_gaussadv.tables.grouping import for_training
 from torch_gaussadv.tables.samples import Needs, Roles, data_columns, read_samples, without_empty_rows
 from torch_gaussadv.tables.table import abbreviate
 from torch_gaussadv.training.evaluation.holdout import Holdout
 
-from .common import read_options, split_names
+from .values import read_options, split_names
 
 
 def read_holdout(arguments: Namespace) -> Holdout:
@@ -39,7 +39,7 @@ def read_grouped(arguments: Namespace, path: str, holdout: Holdout, columns: Seq
     )
     if not by:
         raise ValueError("a table needs --by, the columns that name a row's group")
-    options = replace(ReadOptions(**read_options(arguments)), keep_missing=not arguments.drop_missing)
+    options = replace(read_options(arguments), keep_missing=not arguments.drop_missing)
     table = read_table(path, options)
     roles = Roles(by, chosen or columns, exclude, unit=holdout.column, drop_missing=options.drop_missing)
     features = table.spelled([*features, *categorical])

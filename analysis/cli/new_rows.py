@@ -5,13 +5,13 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from torch_gaussadv.tables import ReadOptions, Table, read_table
+from torch_gaussadv.tables import Table, read_table
 from torch_gaussadv.tables.samples import Roles
 
 from ..new_rows import Applied
 from ..result import GroupEstimates
-from .common import read_options, split_names
 from .output import emit_csv, require_outputs
+from .values import read_options, split_names
 
 _KEPT_DELIMITERS = (",", ";", "\t", "|")
 
@@ -19,7 +19,7 @@ _KEPT_DELIMITERS = (",", ";", "\t", "|")
 def read_applied(arguments: Namespace) -> Applied:
     require_outputs([arguments.out], [arguments.samples, arguments.estimate])
     result = GroupEstimates.load(arguments.estimate)
-    options = ReadOptions(**read_options(arguments))
+    options = read_options(arguments)
     columns, exclude = split_names(arguments.columns), split_names(arguments.exclude)
     roles = Roles(columns=columns, exclude=exclude, drop_missing=options.drop_missing)
     if options.long or options.transpose:

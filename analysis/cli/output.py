@@ -1,13 +1,25 @@
-"""Where CSV goes."""
+"""Where results go."""
 
+import os
 import sys
 from collections.abc import Iterable, Sequence
+from pathlib import Path
 
 from torch_gaussadv.tables.spreadsheets import csv_lines, write_csv
 
-from .common import require_writable
-
 STANDARD_OUTPUT = "-"
+
+
+def require_writable(path: str | None, *inputs: str | None) -> None:
+    """Fail before the work, and never write over an input."""
+    if path is None:
+        return
+    target = Path(path).resolve()
+    if any(other and Path(other).resolve() == target for other in inputs):
+        raise ValueError(f"{path} is an input or another output too; choose another name")
+    folder = next(parent for parent in target.parents if parent.exists())
+    if target.is_dir() or not (folder.is_dir() and os.access(folder, os.W_OK)):
+        raise ValueError(f"cannot write {path}: it is a folder, or its folder is not writable")
 
 
 def require_outputs(outputs: Sequence[str | None], inputs: Sequence[str | None]) -> None:

@@ -6,7 +6,7 @@ from argparse import Namespace
 
 from torch_gaussadv.planner import plan
 
-from .common import print_table
+from ..text import print_table
 
 
 def run(arguments: Namespace) -> None:

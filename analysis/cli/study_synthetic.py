@@ -23,8 +23,8 @@ from torch_gaussadv.training.fitting.trainer import quiet_lightning, read_device
 from torch_gaussadv.training.study.config import StudyConfig
 from torch_gaussadv.training.study.run import run_study
 
+from ..text import print_table
 from . import say
-from .common import print_table
 from .status import status
 
 

@@ -11,8 +11,9 @@ from torch_gaussadv.training.reports.pages import comparisons_by_method
 from torch_gaussadv.training.study.config import StudyConfig
 from torch_gaussadv.training.study.table_run import run_table_study
 
-from .common import print_table, require_writable
+from ..text import print_table
 from .holdout import read_grouped, read_holdout
+from .output import require_writable
 from .status import status
 
 _SHARED_SETTINGS = ("epochs", "loss", "seed", "memory_mb", "methods", "solver")

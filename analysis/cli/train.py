@@ -21,9 +21,11 @@ from torch_gaussadv.training.fitting.defaults import Training
 from torch_gaussadv.training.fitting.model import Model
 from torch_gaussadv.training.fitting.trainer import read_device
 
-from .common import print_table, read_scales, require_writable
+from ..text import print_table
 from .holdout import read_grouped, read_holdout
+from .output import require_writable
 from .status import status
+from .values import read_scales
 
 LEARNED = "learned advice"
 _LINE_WIDTH = 100

@@ -14,8 +14,8 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from torch_gaussadv.analysis.cli.common import read_options
 from torch_gaussadv.analysis.cli.parser import build_parser
+from torch_gaussadv.analysis.cli.values import read_options
 from torch_gaussadv.tables import ReadOptions, files, grouping, load_groups, read_table
 
 VALUES = [[3.1, 12.9], [2.8, 13.3], [3.4, 11.0]]
@@ -322,7 +322,7 @@ def test_kept_missing_cells_reach_the_groups_but_features_must_be_present(tmp_pa
 def test_flags_leave_the_file_name_alone(words, expected):
     arguments = build_parser().parse_args(["estimate", *words.split(), "--m", "model"])
     assert (arguments.samples, arguments.model) == ("t.csv", "model")
-    assert ReadOptions(**read_options(arguments)) == ReadOptions(**expected)
+    assert read_options(arguments) == ReadOptions(**expected)
 
 
 def test_the_commands_read_long_tables(gaussadv, tmp_path):

@@ -1,12 +1,10 @@
-"""What several subcommands do alike."""
+"""From the text of flags to the library's arguments."""
 
-import os
 from argparse import Namespace
-from collections.abc import Iterable, Sequence
-from pathlib import Path
+from collections.abc import Sequence
 from typing import Any
 
-from ..text import table_lines
+from torch_gaussadv.tables import ReadOptions
 
 
 def split_names(items: Sequence[str]) -> list[str]:
@@ -49,28 +47,12 @@ def read_scales(items: Sequence[str]) -> Any:
     return scales
 
 
-def read_options(arguments: Namespace) -> dict[str, Any]:
-    """The fields of ``ReadOptions``."""
-    names = ("decimal", "encoding", "header", "sheet", "drop_missing", "missing", "skip_summary", "transpose")
-    return {name: getattr(arguments, name) for name in names} | {
-        "long": arguments.long is not None,
-        "long_columns": split_names(arguments.long or []),
-        "keep_missing": arguments.keep_missing,
-        "where": read_where(arguments.where),
-    }
-
-
-def require_writable(path: str | None, *inputs: str | None) -> None:
-    """Fail before the work, and never write over an input."""
-    if path is None:
-        return
-    target = Path(path).resolve()
-    if any(other and Path(other).resolve() == target for other in inputs):
-        raise ValueError(f"{path} is an input or another output too; choose another name")
-    folder = next(parent for parent in target.parents if parent.exists())
-    if target.is_dir() or not (folder.is_dir() and os.access(folder, os.W_OK)):
-        raise ValueError(f"cannot write {path}: it is a folder, or its folder is not writable")
-
-
-def print_table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
-    print(*table_lines(header, rows), sep="\n")
+def read_options(arguments: Namespace) -> ReadOptions:
+    names = ("decimal", "encoding", "header", "sheet", "drop_missing", "keep_missing", "missing", "skip_summary")
+    return ReadOptions(
+        **{name: getattr(arguments, name) for name in names},
+        transpose=arguments.transpose,
+        long=arguments.long is not None,
+        long_columns=split_names(arguments.long or []),
+        where=read_where(arguments.where),
+    )
