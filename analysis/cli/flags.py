@@ -10,8 +10,8 @@ from torch_gaussadv.common.private import actions_by_flag, first_positional, tak
 KIND_NAMES = ("mean", "covariance", "joint")
 
 
-def add_names(parser: Any, flag: str, help: str, **options: Any) -> None:
-    parser.add_argument(flag, nargs="+", action="extend", default=[], metavar="NAME", help=help, **options)
+def add_names(parser: Any, flag: str, help: str) -> None:
+    parser.add_argument(flag, nargs="+", action="extend", default=[], metavar="NAME", help=help)
 
 
 def add_guarantee(parser: argparse.ArgumentParser) -> None:
