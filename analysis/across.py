@@ -62,8 +62,8 @@ def _learned(groups: Groups, training: Training) -> tuple[Advice, bool]:
     # Lightning takes seconds to load, and only features need it.
     from torch_gaussadv.training.fitting.cross_fitting import train_on_some
 
-    fitted = train_on_some(groups, groups.sizes > 1, training)
-    return fitted.held_out, fitted.needs_correction
+    trained = train_on_some(groups, groups.sizes > 1, training)
+    return trained.held_out, trained.needs_correction
 
 
 def _too_few(groups: Groups, usable: Tensor) -> str | None:

@@ -21,7 +21,7 @@ from torch_gaussadv.tables.samples import Roles, find_groups
 from torch_gaussadv.tables.table import abbreviate
 
 from .fitted import FittedGroups
-from .single_cells import cell_surprises, gap_variances
+from .single_cells import cell_z_scores, gap_variances
 
 # About this many temporaries of each size are alive at once.
 _COPIES = 2
@@ -141,7 +141,7 @@ class Applied:
             filled = rows if observed.all() else estimate.fill(rows)
             scores.p_value[index] = estimate.p_value(rows).numpy()
             scores.log_prob[index] = (estimate.log_prob(rows) + jacobian[positions]).numpy()
-            scores.most_to_blame[index] = names[cell_surprises(estimate.gaussian, filled, observed).argmax(-1).numpy()]
+            scores.most_to_blame[index] = names[cell_z_scores(estimate.gaussian, filled, observed).argmax(-1).numpy()]
             if isinstance(estimate.statements, Conformal):
                 least[index] = estimate.statements.least_p_value[:, None].numpy()
         if (is_least := np.isclose(scores.p_value, least, atol=0) & (least > _STRICT_ALARM)).any():

@@ -38,7 +38,7 @@ def _dense_precisions(covariance: Full, observed: Tensor) -> Tensor:
     return diagonal(precision)[..., None, :] - torch.cat(lost, -2)
 
 
-def cell_surprises(gaussian: Gaussian[Covariance], filled: Tensor, observed: Tensor) -> Tensor:
+def cell_z_scores(gaussian: Gaussian[Covariance], filled: Tensor, observed: Tensor) -> Tensor:
     """Each cell's distance, in standard deviations, from what the row's other ``observed`` cells predict for it.
 
     ``filled`` (..., m, d) has the missing cells at their conditional means. Those get −1.

@@ -92,8 +92,8 @@ def _read_parquet(path: str, file: IO[bytes], options: ReadOptions) -> Table:
     _require_bytes(path, sum(group.total_byte_size for group in groups), " unpacked")
     # A column of lists has many cells in a row.
     require_size(path, sum(group.column(i).num_values for group in groups for i in range(group.num_columns)), 1)
-    source = Origin(path, "row")
-    return table_from_frame(source, flat_frame(source, parquet.read()), options, named=True)
+    origin = Origin(path, "row")
+    return table_from_frame(origin, flat_frame(origin, parquet.read()), options, named=True)
 
 
 def _read(path: str, file: IO[bytes], options: ReadOptions, layers: int = 0) -> Table:
@@ -121,8 +121,8 @@ def _read(path: str, file: IO[bytes], options: ReadOptions, layers: int = 0) -> 
     return _read(path, unpacked, options, layers + 1)
 
 
-def is_path(source: Any) -> bool:
-    return isinstance(source, str | os.PathLike)
+def is_path(value: Any) -> bool:
+    return isinstance(value, str | os.PathLike)
 
 
 def _read_file(path: str, options: ReadOptions) -> Table:

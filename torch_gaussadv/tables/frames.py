@@ -26,7 +26,7 @@ def _is_number_list(dtype: pa.DataType) -> bool:
     return is_list and _is_number(dtype.value_type)
 
 
-def _entries(source: Origin, name: str, lists: pa.ChunkedArray) -> pd.DataFrame:
+def _entries(origin: Origin, name: str, lists: pa.ChunkedArray) -> pd.DataFrame:
     """One column for each entry of the lists. A null or empty list is missing in all of them."""
     lengths = pc.list_value_length(lists).fill_null(0).to_numpy()
     present = lengths > 0
@@ -34,24 +34,24 @@ def _entries(source: Origin, name: str, lists: pa.ChunkedArray) -> pd.DataFrame:
     if (ragged := present & (lengths != width)).any():
         row = int(ragged.argmax())
         raise ValueError(
-            f"{source.at(row + 1)}, column {name!r}: a list of {lengths[row]} numbers where the first has {width}; "
+            f"{origin.at(row + 1)}, column {name!r}: a list of {lengths[row]} numbers where the first has {width}; "
             "pad the lists to one length, or drop that column"
         )
-    require_size(source.path, len(lengths), width)
+    require_size(origin.path, len(lengths), width)
     values = np.full((len(lengths), width), np.nan)
     values[present] = pc.list_flatten(lists).to_numpy().reshape(present.sum(), width)
-    source.note(f"the lists in {name!r} became {width:,} columns, from '{name}_0' on")
+    origin.note(f"the lists in {name!r} became {width:,} columns, from '{name}_0' on")
     return pd.DataFrame(values, columns=[f"{name}_{i}" for i in range(width)])
 
 
-def flat_frame(source: Origin, table: pa.Table) -> pd.DataFrame:
+def flat_frame(origin: Origin, table: pa.Table) -> pd.DataFrame:
     """Structs and lists of numbers become columns, and other nested values become text."""
     while any(pa.types.is_struct(dtype) for dtype in table.schema.types):
         table = table.flatten()
     parts = []
     for i, (name, column) in enumerate(zip(table.column_names, table.columns, strict=True)):
         if _is_number_list(column.type):
-            parts.append(_entries(source, name, column))
+            parts.append(_entries(origin, name, column))
         elif pa.types.is_nested(column.type):
             parts.append(pd.DataFrame({name: [None if cell is None else str(cell) for cell in column.to_pylist()]}))
         else:
@@ -59,15 +59,15 @@ def flat_frame(source: Origin, table: pa.Table) -> pd.DataFrame:
     return pd.concat(parts, axis=1) if parts else pd.DataFrame()
 
 
-def as_pandas(source: Origin, data: Any) -> pd.DataFrame:
+def as_pandas(origin: Origin, data: Any) -> pd.DataFrame:
     """From pandas, polars, Arrow or a mapping of columns, with the same rows in the same order."""
     if isinstance(data, pd.DataFrame):
         return data
     if hasattr(data, "__arrow_c_stream__") and not isinstance(data, pd.Series):
-        return flat_frame(source, data.to_arrow() if hasattr(data, "to_arrow") else pa.table(data))
+        return flat_frame(origin, data.to_arrow() if hasattr(data, "to_arrow") else pa.table(data))
     if isinstance(data, dict):
         return pd.DataFrame(data)
-    raise TypeError(f"{source.path} must be a pandas, polars or Arrow table, or a path, not {type(data).__name__}")
+    raise TypeError(f"{origin.path} must be a pandas, polars or Arrow table, or a path, not {type(data).__name__}")
 
 
 def with_index_as_columns(frame: pd.DataFrame) -> pd.DataFrame:
@@ -76,11 +76,11 @@ def with_index_as_columns(frame: pd.DataFrame) -> pd.DataFrame:
     return pd.concat([frame.reset_index(drop=True), frame.index.to_frame(index=False)[levels]], axis=1)
 
 
-def table_from_memory(source: Origin, data: Any, options: ReadOptions) -> Table:
+def table_from_memory(origin: Origin, data: Any, options: ReadOptions) -> Table:
     """An index or a categorical column can name groups, and is no data."""
-    given = as_pandas(source, data)
+    given = as_pandas(origin, data)
     frame = with_index_as_columns(given)
-    table = table_from_frame(source, frame, options, named=True)
+    table = table_from_frame(origin, frame, options, named=True)
     if options.long or options.transpose:
         return table
     table.numeric &= [not isinstance(dtype, pd.CategoricalDtype) for dtype in frame.dtypes]
@@ -116,7 +116,7 @@ def _as_text(frame: pd.DataFrame) -> np.ndarray:
     return np.char.strip(cells.astype(str)).astype(object)
 
 
-def _reshaped(source: Origin, table: Table, options: ReadOptions) -> Table:
+def _reshaped(origin: Origin, table: Table, options: ReadOptions) -> Table:
     """Long and transposed tables take the way of text, which knows those layouts."""
     cells = table.cells()
     for i in set(range(len(table.names))) - set(table.text):
@@ -125,14 +125,14 @@ def _reshaped(source: Origin, table: Table, options: ReadOptions) -> Table:
     rows = [Row(line, row) for line, row in enumerate([*table.header, *cells.tolist()], 1 - len(table.header))]
     if not options.transpose:
         options = replace(options, header=table.named)
-    return table_from_rows(source, [row for row in rows if any(row.cells)], options)
+    return table_from_rows(origin, [row for row in rows if any(row.cells)], options)
 
 
-def table_from_frame(source: Origin, frame: pd.DataFrame, options: ReadOptions, named: bool) -> Table:
-    require_size(source.path, len(frame), len(frame.columns), options.transpose)
+def table_from_frame(origin: Origin, frame: pd.DataFrame, options: ReadOptions, named: bool) -> Table:
+    require_size(origin.path, len(frame), len(frame.columns), options.transpose)
     if options.long or options.transpose:
         plain = ReadOptions(decimal=options.decimal)
-        return _reshaped(source, table_from_frame(source, frame, plain, named), options)
+        return _reshaped(origin, table_from_frame(origin, frame, plain, named), options)
     names = [str(name).strip() for name in frame.columns]
     numeric = np.array([dtype.kind in "iuf" for dtype in frame.dtypes], dtype=bool)
     values = np.full(frame.shape, np.nan)
@@ -154,14 +154,14 @@ def table_from_frame(source: Origin, frame: pd.DataFrame, options: ReadOptions, 
             parsed = parse_numbers(cells, options.decimal, True, options.missing)
         except AmbiguousNumber as error:
             raise ValueError(
-                f"{source.path}, column {names[others[error.column]]!r}: give its decimal mark with --decimal"
+                f"{origin.path}, column {names[others[error.column]]!r}: give its decimal mark with --decimal"
             ) from None
         values[:, others] = parsed.values
         missing[:, others] = parsed.missing
         numeric[others] = parsed.numeric
         signs = {int(others[i]): sign for i, sign in parsed.signs.items()}
     return Table(
-        source.path,
+        origin.path,
         names,
         values,
         missing,
@@ -169,8 +169,8 @@ def table_from_frame(source: Origin, frame: pd.DataFrame, options: ReadOptions, 
         text,
         lines=np.arange(1, len(frame) + 1),
         named=named,
-        line_word=source.line_word,
-        notes=source.notes,
+        line_word=origin.line_word,
+        notes=origin.notes,
         header=[names] if named else [],
         signs=signs,
     )

@@ -58,7 +58,7 @@ class Origin:
 class Grid:
     """Named columns of text, (rows, columns). The other fields are those of ``Table``."""
 
-    source: Origin
+    origin: Origin
     names: list[str]
     header: list[list[str]]
     cells: np.ndarray
@@ -78,18 +78,18 @@ def _spell_stored(cells: np.ndarray, decimal: str | None) -> np.ndarray:
 
 
 def parse_grid(grid: Grid, options: ReadOptions) -> Table:
-    source = grid.source
-    cells = grid.cells if source.delimiter else _spell_stored(grid.cells, options.decimal)
+    origin = grid.origin
+    cells = grid.cells if origin.delimiter else _spell_stored(grid.cells, options.decimal)
     try:
-        parsed = parse_numbers(cells, options.decimal, source.delimiter != ";", options.missing)
+        parsed = parse_numbers(cells, options.decimal, origin.delimiter != ";", options.missing)
     except AmbiguousNumber as error:
         line = grid.lines[error.row] if grid.cell_lines is None else grid.cell_lines[error.row, error.column]
         raise ValueError(
-            f"{source.at(line)}, column {grid.names[error.column]!r}: {grid.cells[error.row, error.column]!r} "
+            f"{origin.at(line)}, column {grid.names[error.column]!r}: {grid.cells[error.row, error.column]!r} "
             "could hold a decimal mark or a thousands separator; give the decimal mark with --decimal"
         ) from None
     return Table(
-        source.path,
+        origin.path,
         grid.names,
         parsed.values,
         parsed.missing,
@@ -97,10 +97,10 @@ def parse_grid(grid: Grid, options: ReadOptions) -> Table:
         text=dict(enumerate(grid.cells.T)),
         lines=grid.lines,
         named=bool(grid.header),
-        line_word=source.line_word,
-        notes=source.notes,
+        line_word=origin.line_word,
+        notes=origin.notes,
         header=grid.header,
-        delimiter=source.delimiter,
+        delimiter=origin.delimiter,
         decimal=parsed.decimal,
         signs=parsed.signs,
         cell_lines=grid.cell_lines,

@@ -40,7 +40,7 @@ _COMPARED_ROWS = 30
 _LARGE_NAME = 1000
 
 
-class Verdict(enum.Enum):
+class FirstRow(enum.Enum):
     HEADER = enum.auto()
     DATA = enum.auto()
     UNSURE = enum.auto()
@@ -67,13 +67,13 @@ def _is_rounder(first: np.ndarray, below: np.ndarray) -> bool:
     return any((first % step == 0).all() and (below % step != 0).mean() > 1 / 2 for step in steps)
 
 
-def _judge_numbers(first: np.ndarray, below: np.ndarray, labelled: bool) -> Verdict:
+def _judge_numbers(first: np.ndarray, below: np.ndarray, labelled: bool) -> FirstRow:
     """Whether ``first`` (k,) is an axis, such as wavelengths or years, above the values ``below`` (rows, k).
 
     ``labelled``: the cell before them could not be a sample's.
     """
     if len(set(first.tolist())) < 2 or not np.isfinite(first).all() or not np.isfinite(below).any(0).all():
-        return Verdict.DATA
+        return FirstRow.DATA
     below = np.where(np.isfinite(below), below, np.nanmedian(below, axis=0))
     distance = np.abs(first - np.median(below, axis=0))
     # A few rows can be close together by chance, so that their size has to stand in for their range.
@@ -86,10 +86,10 @@ def _judge_numbers(first: np.ndarray, below: np.ndarray, labelled: bool) -> Verd
     long_even = alone_even and len(first) >= _EVEN_BY_DESIGN
     long_sorted = alone_sorted and len(first) >= _SORTED_BY_DESIGN
     if apart and _is_sorted(first) and (rounder or _is_even(first) or alone_years or long_sorted):
-        return Verdict.HEADER
+        return FirstRow.HEADER
     if (alone_years and _is_even(first)) or (long_even and (rounder or long_sorted)):
-        return Verdict.HEADER
-    doubts = (
+        return FirstRow.HEADER
+    hints = (
         rounder and (alone_even or apart),
         # The first of many rows of small whole numbers is 1, 2, 3, 4 now and then.
         long_even and first.max() > _SORTED_BY_DESIGN,
@@ -98,9 +98,9 @@ def _judge_numbers(first: np.ndarray, below: np.ndarray, labelled: bool) -> Verd
         apart and _is_sorted(first) and len(first) > 2 and len(below) > 1,
         alone_years and (np.abs(np.diff(first)) == 1).all(),
     )
-    if labelled and (any(doubts) or alone_even or alone_years or apart):
-        return Verdict.HEADER
-    return Verdict.UNSURE if any(doubts) else Verdict.DATA
+    if labelled and (any(hints) or alone_even or alone_years or apart):
+        return FirstRow.HEADER
+    return FirstRow.UNSURE if any(hints) else FirstRow.DATA
 
 
 def _counts_columns(numbers: list[str], columns: list[list[str]]) -> bool:
@@ -121,7 +121,7 @@ def _is_value(cell: str, column: list[str]) -> bool:
     return is_number(cell) or (bool(sign) and any(split_sign(other).sign == sign for other in column))
 
 
-def judge_first_row(first: Row, below: list[Row]) -> Verdict:
+def judge_first_row(first: Row, below: list[Row]) -> FirstRow:
     cells = first.cells
     columns = [column_of(below, i) for i in range(len(cells))]
     numeric = number_columns(below, len(cells)) if below else list(range(len(cells)))
@@ -129,12 +129,12 @@ def judge_first_row(first: Row, below: list[Row]) -> Verdict:
     words = [i for i in numeric if is_word(cells[i]) and i not in numbers]
     if not numbers:
         named = bool(words) if numeric else any(map(is_word, cells))
-        return Verdict.HEADER if named else Verdict.DATA
+        return FirstRow.HEADER if named else FirstRow.DATA
     # Numbers can be names too. Otherwise a word among them is a stray one.
     if len(words) > len(numbers) or _counts_columns([cells[i] for i in numbers], columns):
-        return Verdict.HEADER
+        return FirstRow.HEADER
     if not below:
-        return Verdict.DATA
+        return FirstRow.DATA
     empty_corner = not cells[0] and all(columns[0])
     word_over_dates = cells[0].isalpha() and all(cell[:1].isdigit() for cell in columns[0])
     values = np.array([[rough_value(row.cell(i)) for i in numbers] for row in [first, *below[:_COMPARED_ROWS]]])
@@ -175,7 +175,7 @@ def _continues_header(header: list[Row], row: Row, below: list[Row], codes: froz
         if set(amounts) == {"1"} and len(words) >= len(amounts):
             return _are_units(words)
         spans = not _names_every_column(header[-1].cells)
-        return spans and not words[1:] and judge_first_row(row, below) is not Verdict.DATA and len(amounts) > 1
+        return spans and not words[1:] and judge_first_row(row, below) is not FirstRow.DATA and len(amounts) > 1
     if not words:
         # pandas gives the index's name a row of its own under a header of several rows.
         return len(header) > 1 and row.filled == row.cells[:1] and not _are_units(header[-1].cells)
@@ -207,7 +207,7 @@ def _spread(cells: list[str], under: list[str]) -> list[str]:
     return spread
 
 
-def column_names(source: Origin, header: list[Row], width: int) -> list[str]:
+def column_names(origin: Origin, header: list[Row], width: int) -> list[str]:
     """The first row's names, joined with those below it as far as it takes to tell the columns apart."""
     names, *others = ([row.cell(i) for i in range(width)] for row in header)
     joined = 1
@@ -219,7 +219,7 @@ def column_names(source: Origin, header: list[Row], width: int) -> list[str]:
         joined += 1
     lines = [row.line for row in header]
     if joined > 1:
-        source.note(f"joined {source.line_word} {abbreviate(lines[:joined])} into the names {abbreviate(names)}")
+        origin.note(f"joined {origin.line_word} {abbreviate(lines[:joined])} into the names {abbreviate(names)}")
     for row in header[joined:]:
-        source.note(f"took {source.line_word} {row.line} ({abbreviate(row.filled)}) as units or more of the header")
+        origin.note(f"took {origin.line_word} {row.line} ({abbreviate(row.filled)}) as units or more of the header")
     return names

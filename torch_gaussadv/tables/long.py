@@ -28,7 +28,7 @@ def note_if_long(grid: Grid) -> None:
         return
     cells = grid.cells[:, variable].tolist()
     if 1 < len(set(cells)) < len(cells):
-        grid.source.note(
+        grid.origin.note(
             f"this looks like one measurement a line; --long gives each {grid.names[variable]!r} a column of its own"
         )
 
@@ -45,7 +45,7 @@ def _guess_roles(grid: Grid) -> tuple[int, int]:
         before = [i for i in columns[:value] if not _UNIT_NAME.fullmatch(grid.names[i])]
         variable = before[-1] if before else None
     if value is None or variable is None or value == variable:
-        raise ValueError(f"{grid.source.path}: cannot tell the variable and the value apart; {_REMEDY}")
+        raise ValueError(f"{grid.origin.path}: cannot tell the variable and the value apart; {_REMEDY}")
     return variable, value
 
 
@@ -79,8 +79,8 @@ def _require_single_values(grid: Grid, samples: np.ndarray, variables: np.ndarra
         row = int(repeated.argmax())
         first = int(((samples == samples[row]) & (variables == variables[row])).argmax())
         raise ValueError(
-            f"{grid.source.at(grid.lines[row])}: this sample already has a value of {grid.cells[row, variable]!r}, on "
-            f"{grid.source.line_word} {grid.lines[first]}; some column must tell the samples apart, so {_REMEDY}"
+            f"{grid.origin.at(grid.lines[row])}: this sample already has a value of {grid.cells[row, variable]!r}, on "
+            f"{grid.origin.line_word} {grid.lines[first]}; some column must tell the samples apart, so {_REMEDY}"
         )
 
 
@@ -89,25 +89,25 @@ def widen(grid: Grid, given: Sequence[str]) -> Grid:
 
     ``given`` is ``ReadOptions.long_columns``.
     """
-    source = grid.source
-    chosen = [match_name(name, grid.names, source.path) for name in given]
+    origin = grid.origin
+    chosen = [match_name(name, grid.names, origin.path) for name in given]
     if len(set(chosen)) < len(chosen) or len(chosen) == 1:
-        raise ValueError(f"{source.path}: the variable and the value are two columns; {_REMEDY}")
+        raise ValueError(f"{origin.path}: the variable and the value are two columns; {_REMEDY}")
     variable, value, *keys = chosen or _guess_roles(grid)
     frame = pd.DataFrame(grid.cells, dtype=object)
     if (unnamed := grid.cells[:, variable] == "").any():
-        raise ValueError(f"{source.at(grid.lines[unnamed.argmax()])}: {grid.names[variable]!r} is empty; {_REMEDY}")
+        raise ValueError(f"{origin.at(grid.lines[unnamed.argmax()])}: {grid.names[variable]!r} is empty; {_REMEDY}")
     others = [i for i in range(len(grid.names)) if i not in (variable, value)]
     keys = keys or _guess_keys(frame, others, variable, value)
     samples = _ids(frame, keys)
     variables, variable_names = pd.factorize(grid.cells[:, variable])
     if not chosen and len(variable_names) == len(frame) and _named(grid.names, _VARIABLE_NAMES) is None:
-        raise ValueError(f"{source.path} does not look long, as no {grid.names[variable]!r} occurs twice; {_REMEDY}")
+        raise ValueError(f"{origin.path} does not look long, as no {grid.names[variable]!r} occurs twice; {_REMEDY}")
     _require_single_values(grid, samples, variables, variable)
     kept = [i for i in others if _follows(frame, i, samples)]
     first = np.unique(samples, return_index=True)[1]
     names = [*(grid.names[i] for i in kept), *map(str, variable_names)]
-    require_size(source.path, len(first), len(names))
+    require_size(origin.path, len(first), len(names))
 
     cells = np.full((len(first), len(names)), "", dtype=object)
     cells[:, : len(kept)] = grid.cells[first][:, kept]
@@ -116,9 +116,9 @@ def widen(grid: Grid, given: Sequence[str]) -> Grid:
     cell_lines[samples, len(kept) + variables] = grid.lines
 
     sample_names = abbreviate([grid.names[i] for i in keys]) or "the whole file"
-    source.note(
+    origin.note(
         f"read {grid.names[value]!r} for each {grid.names[variable]!r}, in {len(first):,} sample(s) by {sample_names}"
     )
     if varying := [grid.names[i] for i in others if i not in kept]:
-        source.note(f"left out {abbreviate(varying)}, which varies within a sample")
-    return Grid(source, names, [names], cells, grid.lines[first], cell_lines, frozenset(range(len(kept))))
+        origin.note(f"left out {abbreviate(varying)}, which varies within a sample")
+    return Grid(origin, names, [names], cells, grid.lines[first], cell_lines, frozenset(range(len(kept))))

@@ -5,7 +5,7 @@ import re
 from collections import Counter
 
 from .grid import LOOK_AHEAD, Origin, Row, number_columns
-from .header import Verdict, judge_first_row
+from .header import FirstRow, judge_first_row
 from .numbers import is_amount, is_number, is_text, is_word
 from .table import abbreviate
 
@@ -67,26 +67,26 @@ def _is_footnote(row: Row, previous: Row, width: int) -> bool:
     return bool(_FOOTNOTE.match(row.cells[0]) or (set_apart and _PROSE.search(row.cells[0])))
 
 
-def without_footnotes(source: Origin, rows: list[Row]) -> list[Row]:
+def without_footnotes(origin: Origin, rows: list[Row]) -> list[Row]:
     width = usual_width(rows)
     end = len(rows)
     while end > 1 and _is_footnote(rows[end - 1], rows[end - 2], width):
         end -= 1
     if notes := [row.line for row in rows[end:]]:
-        source.note(f"skipped the footnote on {source.line_word} {abbreviate(notes)}")
+        origin.note(f"skipped the footnote on {origin.line_word} {abbreviate(notes)}")
     return rows[:end]
 
 
-def _second_table(source: Origin, row: Row) -> ValueError:
-    return ValueError(f"{source.at(row.line)}: a second table starts here; give each table a file or sheet of its own")
+def _second_table(origin: Origin, row: Row) -> ValueError:
+    return ValueError(f"{origin.at(row.line)}: a second table starts here; give each table a file or sheet of its own")
 
 
-def require_no_table_in_title(source: Origin, title: list[Row], first: Row) -> None:
+def require_no_table_in_title(origin: Origin, title: list[Row], first: Row) -> None:
     for i, row in enumerate(title):
         below = title[i + 1 : i + 1 + _LEAST_TABLE]
         full = [x for x in below if len(x.cells) == len(row.cells) and sum(map(is_amount, x.cells)) >= _LEAST_TABLE]
         if len(full) == _LEAST_TABLE and all(map(is_text, row.filled)):
-            raise _second_table(source, first)
+            raise _second_table(origin, first)
 
 
 def _opens_table(rows: list[Row], width: int, codes: frozenset[str]) -> bool:
@@ -99,26 +99,26 @@ def _opens_table(rows: list[Row], width: int, codes: frozenset[str]) -> bool:
     if 0 < sum(map(is_amount, rows[0].cells)) < _LEAST_NUMERIC_NAMES:
         return False
     has_numbers = any(map(is_amount, rows[1].cells))
-    return has_numbers and judge_first_row(rows[0], rows[1:]) is Verdict.HEADER
+    return has_numbers and judge_first_row(rows[0], rows[1:]) is FirstRow.HEADER
 
 
-def require_one_table(source: Origin, header: list[Row], body: list[Row], codes: frozenset[str]) -> None:
+def require_one_table(origin: Origin, header: list[Row], body: list[Row], codes: frozenset[str]) -> None:
     """Refuse a header among the samples. ``codes`` are the words that stand for missing values."""
     width = len(body[0].cells)
     breaks = [i for i in range(1, len(body)) if body[i].line > body[i - 1].line + 1]
     if len(breaks) <= _MOST_BREAKS and len(breaks) < len(body) - 1:
         for i in breaks:
             if _opens_table(body[i : i + LOOK_AHEAD], width, codes):
-                raise _second_table(source, body[i])
+                raise _second_table(origin, body[i])
     numeric = number_columns(body, width)
     # A row of numbers may equal a header of numbers by chance.
     repeats = [row.cells for row in header if not all(map(is_number, row.filled))]
     for row, following in itertools.pairwise(body):
         if row.cells in repeats:
-            raise _second_table(source, row)
+            raise _second_table(origin, row)
         if any(map(is_amount, row.cells)):
             continue
         names = {row.cell(i) for i in numeric if is_text(row.cell(i)) and row.cell(i).lower() not in codes}
         all_named = len(names) == len(numeric) >= _LEAST_TABLE
         if all_named and any(map(is_amount, following.cells)):
-            raise _second_table(source, row)
+            raise _second_table(origin, row)

@@ -26,16 +26,16 @@ def _deviation(values: np.ndarray) -> float:
     return float(values.std(ddof=1))
 
 
-_KIND = "((grand|overall|annual|column|sample|group|arithmetic|geometric|weighted) )?"
+_QUALIFIER = "((grand|overall|annual|column|sample|group|arithmetic|geometric|weighted) )?"
 _STATISTICS = (
-    _Statistic(f"{_KIND}(sub ?)?totals?|sum|summe|gesamt", r"all|overall||.*\btotal\b.*", np.sum),
+    _Statistic(f"{_QUALIFIER}(sub ?)?totals?|sum|summe|gesamt", r"all|overall||.*\btotal\b.*", np.sum),
     _Statistic(
-        f"{_KIND}(mean|average|avg)( values?| ?±.*)?|mittelwert|moyenne|promedio",
+        f"{_QUALIFIER}(mean|average|avg)( values?| ?±.*)?|mittelwert|moyenne|promedio",
         r"all|overall|media||.*\b(mean|average)\b.*",
         np.mean,
     ),
-    _Statistic(f"{_KIND}median|mediana", "med|50%", np.median),
-    _Statistic(f"{_KIND}(std?|standard) ?dev(iation)?( [sp])?|std|standardabweichung", "s ?d", _deviation),
+    _Statistic(f"{_QUALIFIER}median|mediana", "med|50%", np.median),
+    _Statistic(f"{_QUALIFIER}(std?|standard) ?dev(iation)?( [sp])?|std|standardabweichung", "s ?d", _deviation),
     _Statistic("variance", "var", lambda values: _deviation(values) ** 2),
     _Statistic("(std|standard) ?err(or)?", "s ?e|sem", lambda values: _deviation(values) / len(values) ** 0.5),
     _Statistic("minimum", "min|lowest", np.min),
@@ -134,7 +134,7 @@ def _leads(row: Row, candidate: _Candidate) -> bool:
     return not any(row.cells[: candidate.column])
 
 
-def _is_beyond_doubt(row: Row, candidate: _Candidate, samples: list[Row]) -> bool:
+def _is_certain(row: Row, candidate: _Candidate, samples: list[Row]) -> bool:
     column, text, label = candidate
     above = column_of(samples, column)
     among_numbers = is_text(text) and any(above) and not any(map(is_text, above))
@@ -191,34 +191,34 @@ def _find(rows: list[Row], candidates: dict[int, _Candidate]) -> tuple[list[int]
     for i in closing:
         only_one = uses[candidates[i].text] == 1
         # Under a summary row, CV or Range is one too.
-        if i - 1 in found or (only_one and _is_beyond_doubt(rows[i], candidates[i], rows[: closing[0]])):
+        if i - 1 in found or (only_one and _is_certain(rows[i], candidates[i], rows[: closing[0]])):
             found.add(i)
     named = [i for i in closing if _leads(rows[i], candidates[i]) and len(candidates[i].text.split()) == 1]
     return sorted(found), [i for i in named if i not in found]
 
 
-def without_summaries(source: Origin, rows: list[Row], skip: bool | None) -> list[Row]:
+def without_summaries(origin: Origin, rows: list[Row], skip: bool | None) -> list[Row]:
     """``skip`` is ``ReadOptions.skip_summary``."""
     if skip is False:
         return rows
     candidates = _candidates(rows)
-    found, doubtful = _find(rows, candidates)
+    found, ambiguous = _find(rows, candidates)
     if skip:
-        found = sorted(found + doubtful)
+        found = sorted(found + ambiguous)
 
     def labels(places: list[int]) -> str:
         return abbreviate(list(dict.fromkeys(candidates[i].text or "no label" for i in places)))
 
     if not found:
-        if doubtful:
-            source.note(f"read the closing {labels(doubtful)} as data; if that is a summary, --skip-summary skips it")
+        if ambiguous:
+            origin.note(f"read the closing {labels(ambiguous)} as data; if that is a summary, --skip-summary skips it")
         return rows
     lines = [rows[i].line for i in found]
     if not skip:
         raise ValueError(
-            f"{source.at(lines[0])}: found summary rows ({labels(found)}), which are not samples; --skip-summary "
+            f"{origin.at(lines[0])}: found summary rows ({labels(found)}), which are not samples; --skip-summary "
             "skips them, and --keep-summary reads them as samples"
         )
-    source.note(f"skipped the summary rows ({labels(found)}) on {source.line_word} {abbreviate(lines)}")
+    origin.note(f"skipped the summary rows ({labels(found)}) on {origin.line_word} {abbreviate(lines)}")
     skipped = set(found)
     return [row for i, row in enumerate(rows) if i not in skipped]
