@@ -21,7 +21,7 @@ from torch_gaussadv.tables.samples import Roles, find_groups
 from torch_gaussadv.tables.table import abbreviate
 
 from .fitted import FittedGroups
-from .single_cells import cell_surprises, gap_variances
+from .single_cells import cell_z_scores, gap_variances
 
 # About this many temporaries of each size are alive at once.
 _COPIES = 2
@@ -91,12 +91,15 @@ class Applied:
         """(rows, len(columns)): the cells that can be filled."""
         return self.rows[:, self.places].isnan().numpy() & (self.owner >= 0)[:, None]
 
+    @functools.cached_property
+    def _most_gaps(self) -> int:
+        return int(self.rows.isnan().sum(-1).max())
+
     def _costs(self, form: Covariance) -> tuple[int, int]:
         """The numbers that a group takes, and that each of its rows does."""
-        dim = self.rows.shape[-1]
+        dim, gaps = self.rows.shape[-1], self._most_gaps
         width = form.factor.shape[-1] if isinstance(form, LowRank) else dim
         # Conditioning a row takes a copy of the factor, or a matrix over its missing cells.
-        gaps = int(self.rows.isnan().sum(-1).max())
         return dim * width, _COPIES * dim + (dim * width if gaps and isinstance(form, LowRank) else _COPIES * gaps**2)
 
     def _batches(self, wanted: np.ndarray) -> Iterator[tuple[Estimate, Tensor]]:
@@ -138,7 +141,7 @@ class Applied:
             filled = rows if observed.all() else estimate.fill(rows)
             scores.p_value[index] = estimate.p_value(rows).numpy()
             scores.log_prob[index] = (estimate.log_prob(rows) + jacobian[positions]).numpy()
-            scores.most_to_blame[index] = names[cell_surprises(estimate.gaussian, filled, observed).argmax(-1).numpy()]
+            scores.most_to_blame[index] = names[cell_z_scores(estimate.gaussian, filled, observed).argmax(-1).numpy()]
             if isinstance(estimate.statements, Conformal):
                 least[index] = estimate.statements.least_p_value[:, None].numpy()
         if (is_least := np.isclose(scores.p_value, least, atol=0) & (least > _STRICT_ALARM)).any():
