@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 
 from ..common.tensors import constant
+from ..projections.l1_ball import project_l1_ball
 from .error_distribution import learned_candidate
 from .tables import CELLS, WIDTH, cell_sums, divergence_terms, stein_terms
 from .trust import CheckedTrust, trusted_prior
@@ -65,7 +66,11 @@ def _candidates() -> _Candidates:
 
 
 def _blend(z: Tensor, trust: CheckedTrust | None, learn_errors: bool) -> tuple[Tensor, Tensor, Tensor]:
-    """The average at ``z``, its slope in each cell, and the ``cell_sums``."""
+    """Average scaled and relaxed soft thresholds of ``z`` (..., d), with weights prior · exp(−risk / 4).
+
+    It gives that average, its slope in each cell, and the ``cell_sums``. ``trust.mean`` is a multiple of the samples
+    behind ``z``. ``learn_errors`` adds the candidate that learns the errors' distribution.
+    """
     table = _candidates()
     sums, cell = cell_sums(z.abs())
     prior = constant(table.prior, z)
@@ -90,24 +95,22 @@ def _blend(z: Tensor, trust: CheckedTrust | None, learn_errors: bool) -> tuple[T
     return z + change, 1 - taken, sums
 
 
-def blend_mean(z: Tensor, trust: CheckedTrust | None = None, *, learn_errors: bool = False) -> Tensor:
-    """Average scaled and relaxed soft thresholds of ``z`` (..., d), with weights prior · exp(−risk / 4).
-
-    Args:
-        trust: its ``mean`` is the advice's prior sample size as a multiple of the samples behind ``z``.
-        learn_errors: also offer the candidate that learns the errors' distribution.
-    """
-    return _blend(z, trust, learn_errors)[0]
+def shrink_mean(z: Tensor, count: Tensor, method: str, radius: Tensor | None, trust: CheckedTrust | None) -> Tensor:
+    """``z`` (..., d) is from ``count`` rows. Any ``method`` but the blend projects it onto an ℓ1 ball."""
+    if method != "blend":
+        return project_l1_ball(z, _lasso_radius(z) if radius is None else radius * count.sqrt(), validate=False)
+    per_sample = None if trust is None else trust._replace(mean=trust.mean / count.clamp_min(1))
+    return _blend(z, per_sample, learn_errors=True)[0]
 
 
 def blend_with_dof(z: Tensor) -> tuple[Tensor, Tensor]:
-    """``blend_mean``, and how many numbers (...) it has in effect fitted: its divergence."""
+    """The blend of the fixed candidates, and how many numbers (...) it has in effect fitted: its divergence."""
     fit, slope, sums = _blend(z, None, learn_errors=False)
     return fit, (divergence_terms(slope) * sums[..., : 2 * CELLS]).sum(-1)
 
 
-def lasso_radius(z: Tensor) -> Tensor:
-    """The ℓ1 norms of the soft thresholds of ``z`` (..., d), averaged with the weights that ``blend_mean`` would give.
+def _lasso_radius(z: Tensor) -> Tensor:
+    """The ℓ1 norms of the soft thresholds of ``z`` (..., d), averaged with the weights that the blend would give.
 
     The one of least estimated risk is often so by luck, and would jump as ``z`` moves.
     """

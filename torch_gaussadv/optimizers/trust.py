@@ -18,10 +18,6 @@ class CheckedTrust(NamedTuple):
     covariance: Tensor
     evidence: Tensor
 
-    def per_sample(self, count: Tensor) -> "CheckedTrust":
-        """With the mean's prior sample size as a multiple of the ``count`` samples."""
-        return self._replace(mean=self.mean / count.clamp_min(1))
-
 
 def trusted_prior(prior: Tensor, strengths: Tensor, trusted: Tensor) -> Tensor:
     """Move most of ``prior`` onto the candidates whose ``strengths`` (∞ for none) lie near ``trusted`` (...)."""

@@ -15,7 +15,7 @@ from ..gaussians.covariance import Covariance, Diagonal, Full, Identity
 from ..gaussians.distances import tv_of_shift
 from ..gaussians.gaussian import Gaussian
 from ..optimizers.fit import Fit
-from ..optimizers.thresholds import blend_mean, lasso_radius
+from ..optimizers.thresholds import shrink_mean
 from ..projections.l1_ball import project_l1_ball
 from ..testers.assumptions.verdict import check_known_covariance
 from ..testers.between import rounding_cost
@@ -89,10 +89,7 @@ class MeanProblem(Problem):
         return z.expand(torch.broadcast_shapes(z.shape, (*self.arguments.batch, 1)))
 
     def _shrink(self, z: Tensor, count: Tensor) -> Tensor:
-        if self.options.method == "lasso":
-            radius = lasso_radius(z) if self.radius is None else self.radius * count.sqrt()
-            return project_l1_ball(z, radius, validate=False)
-        return blend_mean(z, None if self.trust is None else self.trust.per_sample(count), learn_errors=True)
+        return shrink_mean(z, count, self.options.method, self.radius, self.trust)
 
     def _fit_plain(self, rows: Rows) -> Fit:
         count, mean, _ = self.reduce(rows).pool()

@@ -17,9 +17,8 @@ from ...optimizers.covariance_blend import Blend
 from ...optimizers.fit import Fit, HeldOut
 from ...optimizers.residuals import Residuals
 from ...optimizers.sdp_constraints import choose_constraints, choose_floor, sample_or_advice
-from ...optimizers.thresholds import blend_mean, lasso_radius
+from ...optimizers.thresholds import shrink_mean
 from ...optimizers.trust import CheckedTrust
-from ...projections.l1_ball import project_l1_ball
 from ...projections.sdp import project_covariance
 from ...testers.covariance_bounds import covariance_l1_bound
 from ..options import Options
@@ -65,7 +64,8 @@ class Optimizer:
         if not self.joint:
             return Fit(Gaussian(centre, covariance), torch.zeros_like(count), held_out)
         first, second = (Identity.like(centre), covariance) if blend is None else (blend.target, blend.inside())
-        removed = self._shrink_mean(count, second.whiten_vector(first.whiten_vector(centre - advice.mean)))
+        z = second.whiten_vector(first.whiten_vector(centre - advice.mean)) * count.sqrt()[..., None]
+        removed = z - shrink_mean(z, count, self.options.method, self.mean_radius, self.trust)
         mean = centre - first.restore_vector(second.restore_vector(removed)) / count.sqrt()[..., None]
         if prior_size is not None:
             # New rows also scatter by the error that the mean is believed to have left.
@@ -95,12 +95,3 @@ class Optimizer:
         else:
             radius, floor = self.radius, choose_floor(sums, self.radius) if self.floor is None else self.floor
         return project_covariance(sample, radius, floor, self.options.solver, validate=self.options.validate)
-
-    def _shrink_mean(self, count: Tensor, gap: Tensor) -> Tensor:
-        """What shrinking takes off the whitened ``gap`` between the two means, in standard errors."""
-        root = count.sqrt()
-        z = gap * root[..., None]
-        if self.options.method == "sdp":
-            radius = lasso_radius(z) if self.mean_radius is None else self.mean_radius * root
-            return z - project_l1_ball(z, radius, validate=False)
-        return z - blend_mean(z, None if self.trust is None else self.trust.per_sample(count), learn_errors=True)
