@@ -14,11 +14,13 @@ from torch.testing import assert_close
 from torch_gaussadv import Advice, Moments, Outcome
 from torch_gaussadv.learning.schedule import make_schedule
 from torch_gaussadv.modules import estimator_for
-from torch_gaussadv.problems.pipeline import PROBLEMS
+from torch_gaussadv.problems.covariance.problem import CovarianceProblem
+from torch_gaussadv.problems.mean import MeanProblem
 
 EPSILON, DELTA = 0.3, 0.05
 ALL_OF_DELTA = DELTA + 1e-12
 DIMS = {"mean": 200, "covariance": 24, "joint": 24}
+PROBLEMS = {"mean": MeanProblem, "covariance": CovarianceProblem, "joint": CovarianceProblem}
 # Added to a level, it makes a bound that is above ε.
 FAILED = 0.5
 

@@ -26,7 +26,6 @@ from torch_gaussadv.gaussians.gaussian import Gaussian
 from torch_gaussadv.gaussians.low_rank import scaled
 from torch_gaussadv.optimizers.fit import Fit
 from torch_gaussadv.problems.covariance import certify
-from torch_gaussadv.problems.covariance import test as covariance_test
 from torch_gaussadv.problems.options import Options
 from torch_gaussadv.problems.pipeline import prepare
 from torch_gaussadv.testers import covariance_bounds, mean_bounds
@@ -312,7 +311,7 @@ def test_the_covariances_routes_test_no_candidate_on_rows_that_it_has_seen(kind,
                 "scatter": call["sums"].scatter,
                 "counts": (call["sums"].dof, call["size"]),
             }
-            for call in certify_with_spies(problem, moments, [covariance_test._bound])[1]
+            for call in certify_with_spies(problem, moments, [certify.bound_fixed])[1]
         ]
 
     rows, n_fitted = normal(203, 4), 0
@@ -334,7 +333,7 @@ def test_the_covariance_modules_candidates_do_not_depend_on_where_the_rows_are_c
 
     def candidates(rows):
         problem, moments = pose("covariance", rows, random_covariance(4), trust=trust, method=method)
-        estimate, calls = certify_with_spies(problem, moments, [covariance_test._bound])
+        estimate, calls = certify_with_spies(problem, moments, [certify.bound_fixed])
         assert_close(estimate.mean, rows.mean(0))
         return [x.covariance.matrix for x in (problem.optimize(moments), *(call["candidate"] for call in calls))]
 

@@ -28,11 +28,12 @@ _CALIBRATED_COLUMNS = 64
 
 
 class Call(NamedTuple):
-    """The arguments of one call, read but not yet checked."""
+    """The arguments of one call, read but not yet checked. ``is_wide``: the rows are worked on in their span."""
 
     options: Options
     rows: Rows
     advice: GivenAdvice
+    is_wide: bool = False
 
     @property
     def most_wide_rows(self) -> int:
@@ -76,7 +77,7 @@ class Call(NamedTuple):
         trust = None if self.advice.trust is None else Trust(*(take(value, 0) for value in self.advice.trust))
         limits = {name: take(getattr(self.options, name), 0) for name in CONSTRAINTS}
         options = replace(self.options, covariance=take(self.options.covariance, 2), **limits)
-        return Call(options, self.rows[piece], replace(self.advice, parts=parts, trust=trust))
+        return Call(options, self.rows[piece], replace(self.advice, parts=parts, trust=trust), self.is_wide)
 
     def with_shared_parts_checked(self) -> "Call":
         """A covariance that all problems share is checked and factored once, and not in every piece."""

@@ -94,7 +94,7 @@ class MeanProblem(Problem):
     def _fit_plain(self, rows: Rows) -> Fit:
         count, mean, _ = self.reduce(rows).pool()
         count = count * rows.information
-        z = self._standardize(count, mean, self.prior.mean)
+        z = self._standardize(count, mean, self.advice.mean)
         shrunk = self._shrink(z, count)
         if self.radius is None:
             l1_bound = mean_l1_bound(exact(z), self.options.delta).to(z.dtype).to(z.device)

@@ -4,8 +4,6 @@ from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
-import torch
-
 from ..advice import Advice, Trust
 from ..common.checks import chunk_at
 from ..common.labels import Labels, column_labels
@@ -15,9 +13,9 @@ from ..estimate import Estimate
 from ..gaussians.covariance import Full
 from ..gaussians.low_rank import LowRank
 from ..testers.assumptions.verdict import warn_of
-from .arguments import EVENT_AXES, GivenAdvice, read_advice, require_fit
+from .arguments import EVENT_AXES, read_advice, require_fit
 from .chunks import Call, join
-from .covariance.problem import CovarianceProblem, JointProblem
+from .covariance.problem import CovarianceProblem
 from .forward import estimate_rows, optimize_rows
 from .mean import MeanProblem
 from .options import Options
@@ -28,12 +26,6 @@ Work = Callable[[Problem, Rows], Estimate]
 
 # With at least this many columns for each row, the result for LowRank advice is promised to be LowRank too.
 _LOW_RANK_RATIO = 4
-
-PROBLEMS: dict[str, Callable[[Options, GivenAdvice, torch.device], Problem]] = {
-    "mean": MeanProblem,
-    "covariance": CovarianceProblem,
-    "joint": JointProblem,
-}
 
 
 def _read_call(
@@ -58,7 +50,8 @@ def _read_call(
 
 
 def _make_problem(call: Call) -> Problem:
-    problem = PROBLEMS[call.options.kind](call.options, call.advice, call.rows.device)
+    arguments = call.options, call.advice, call.rows.device
+    problem = MeanProblem(*arguments) if call.options.kind == "mean" else CovarianceProblem(*arguments, call.is_wide)
     problem.arguments.check_shape(call.rows)
     return problem
 
@@ -92,7 +85,7 @@ def _by_width(call: Call, work: Work) -> Estimate:
     wide = rows.count.maximum((rows.weights > 0).sum(-1)) <= most
     if not wide.any():
         return _in_chunks(call, work)
-    estimate = _in_chunks(call._replace(rows=rows.head(most)), lambda problem, own: work(problem.widened(), own))
+    estimate = _in_chunks(call._replace(rows=rows.head(most), is_wide=True), work)
     return estimate if wide.all() else estimate.where(wide.expand_as(estimate.rank), _in_chunks(call, work))
 
 

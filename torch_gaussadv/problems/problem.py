@@ -1,11 +1,9 @@
 """The steps that every estimator has, and that ``learn`` calls one at a time."""
 
 import abc
-import copy
-import functools
 import math
 from dataclasses import replace
-from typing import NamedTuple, Self
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -21,7 +19,6 @@ from ..gaussians.covariance import Covariance
 from ..gaussians.gaussian import Gaussian
 from ..gaussians.uncertainty import Classical
 from ..optimizers.fit import Fit
-from ..optimizers.width import LEAST_WIDE_DIM
 from ..testers.assumptions.verdict import first_found
 from .arguments import Arguments, GivenAdvice
 from .options import Options
@@ -61,17 +58,6 @@ class Problem(abc.ABC):
         self.error_model = None
         if advice.errors is not None and options.method == "blend":
             self.error_model = advice.errors.map(lambda x: precise(place(x, device)))
-
-    @functools.cached_property
-    def prior(self) -> Gaussian:
-        """The advice, as a matrix where a covariance is learned and a compact form would gain nothing."""
-        return self.advice.full() if self.learns_covariance and self.given.dim < LEAST_WIDE_DIM else self.advice
-
-    def widened(self) -> Self:
-        """The same problem for wide rows."""
-        problem = copy.copy(self)
-        problem.is_wide = True
-        return problem
 
     def require_finite(self, rows: Rows) -> None:
         """``Moments`` are checked with all other sums."""
@@ -116,7 +102,7 @@ class Problem(abc.ABC):
 
     @abc.abstractmethod
     def _fit_plain(self, rows: Rows) -> Fit:
-        """Without a calibration, from the ``prior``."""
+        """Without a calibration."""
 
     def fit(self, rows: Rows) -> Fit:
         """The method's estimate, from complete rows."""

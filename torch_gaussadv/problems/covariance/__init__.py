@@ -1,4 +1,4 @@
-"""The covariance, alone or together with the mean. Each step has a file, and problem.py joins them."""
+"""The covariance, alone or together with the mean. problem.py joins the steps in the other files."""
 
 from ...common.aliases import forward
 

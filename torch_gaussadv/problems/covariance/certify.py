@@ -1,4 +1,5 @@
-"""Certify: bound the error of a result that has seen the rows, through anchors whose own error can be bounded."""
+"""Test a candidate that was fixed before the rows were seen; and certify a result that has seen them, through anchors
+whose own error can be bounded. All bounds take float64."""
 
 import itertools
 import math
@@ -6,6 +7,7 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import torch
+from scipy import special
 from torch import Tensor
 
 from ...common.tensors import exact
@@ -20,8 +22,8 @@ from ...optimizers.covariance_blend import Blend
 from ...optimizers.entrywise import fit_sparse, standardize
 from ...optimizers.residuals import Residuals
 from ...testers.balls import distance_through_balls
-from ...testers.between import bhattacharyya, gaussian_tv
-from ...testers.covariance_bounds import empirical_tv_bound
+from ...testers.between import bhattacharyya, gaussian_kl, gaussian_tv
+from ...testers.covariance_bounds import candidate_bound, covariance_l1_bound, empirical_tv_bound
 from ...testers.pivot import n_parameters
 
 # Balls are not intersected where each reaches past this squared length, which is a total variation of 0.97.
@@ -33,6 +35,21 @@ class Ball(NamedTuple):
 
     anchor: Gaussian[Full]
     radius: Tensor
+
+
+def bound_fixed(sums: Sums, candidate: Gaussian[Full], size: Tensor, delta: float) -> Tensor:
+    """On a fixed candidate's Bhattacharyya distance from the truth. ``renyi_bound`` gives each mean's ``size``."""
+    kl = gaussian_kl(sums.empirical, candidate, sums.n / size)
+    return candidate_bound(kl, sums.dof, size, sums.mean.shape[-1], delta)
+
+
+def bound_l1(whitened: Sums, with_mean: bool, delta: float, singular: bool = False) -> Tensor:
+    """On the ℓ1 error of the advice that has ``whitened`` the rows. ``with_mean`` adds its mean's, at δ/2 each."""
+    bound, variance = covariance_l1_bound(whitened.scatter, whitened.dof, delta / (1 + with_mean), singular)
+    if not with_mean:
+        return bound
+    quantile = -float(special.ndtri(delta / 4 / variance.shape[-1]))
+    return bound + (whitened.mean.abs() + quantile * (variance / whitened.n[..., None]).sqrt()).sum(-1)
 
 
 def through_empirical(total: Sums, result: Gaussian[Full], level: float, known: Tensor | float = 1.0) -> Tensor:

@@ -18,6 +18,7 @@ from ...gaussians.covariance import Covariance, Full
 from ...gaussians.distances import largest_tv
 from ...gaussians.gaussian import Gaussian
 from ...optimizers.fit import Fit
+from ...optimizers.width import LEAST_WIDE_DIM
 from ...projections.sdp_cvxpylayers import require_cvxpylayers_dim
 from ...testers.assumptions.verdict import check_rows
 from ...testers.between import rounding_cost
@@ -29,7 +30,6 @@ from ..problem import AdviceBounds, Problem
 from ..results import judge_outcome, spread_over, unaccept
 from . import certify
 from .optimize import Optimizer
-from .test import bound_gaussian, bound_l1, bound_with_empirical_mean, bound_with_true_mean
 
 # A constant column needs some variance to make a Gaussian: this share of the advised one. The rank voids the bound.
 _CONSTANT_VARIANCE = 1e-6
@@ -40,38 +40,35 @@ _LARGEST_CLAIM = 0.9
 
 
 class CovarianceProblem(Problem):
-    """The covariance alone. A candidate's mean is always the empirical one, or zero if that is assumed."""
+    """A ``joint`` candidate keeps its mean. Otherwise the mean is the empirical one, or zero if that is assumed."""
 
-    _matrix_name = "advice"
-
-    def __init__(self, options: Options, advice: GivenAdvice, device: torch.device) -> None:
+    def __init__(self, options: Options, advice: GivenAdvice, device: torch.device, is_wide: bool) -> None:
         super().__init__(options, advice, device)
+        self.joint, self.centred, self.is_wide = options.kind == "joint", options.assume_centered, is_wide
         if options.solver == "cvxpylayers" and options.method != "blend":
             require_cvxpylayers_dim(advice.dim)
-        covariance, self._repaired = self.arguments.advised_covariance(advice.parts["covariance"], self._matrix_name)
-        self.advice = Gaussian(self._read_mean(advice), covariance)
-        self.centred = options.assume_centered
+        name = "advice.covariance" if self.joint else "advice"
+        covariance, self._repaired = self.arguments.advised_covariance(advice.parts["covariance"], name)
+        if self.joint:
+            mean = precise(self.arguments.tensor(advice.parts["mean"], "advice.mean", 1))
+        else:
+            mean = torch.zeros(advice.dim, dtype=working_dtype(device), device=device)
+        self.advice = Gaussian(mean, covariance)
         if self.error_model is not None:
             self.calibrated = CalibratedOptimizer(options.kind, self.advice, self.error_model, centred=self.centred)
         limits = {name: self.arguments.option(getattr(options, name), name) for name in CONSTRAINTS}
         self.optimizer = Optimizer(options, self.trust, **limits)
 
-    # What the joint problem does differently.
-
-    def _read_mean(self, advice: GivenAdvice) -> Tensor:
-        return torch.zeros(advice.dim, dtype=working_dtype(self.device), device=self.device)
-
     def _place(self, candidate: Gaussian, total: Sums) -> Gaussian:
         """The Gaussian that a candidate stands for, once these rows have been seen."""
-        return Gaussian(total.mean, candidate.covariance)
+        return candidate if self.joint else Gaussian(total.mean, candidate.covariance)
 
-    def _test(self, total: Sums, candidate: Gaussian[Full], delta: float) -> Tensor:
-        return bound_with_empirical_mean(total, candidate.covariance, self.centred, delta)
-
-    def _test_advice(self, total: Sums, advice: Gaussian[Full], delta: float) -> Tensor:
-        return bound_with_true_mean(total, advice.covariance, delta)
-
-    # The steps.
+    def _test(self, sums: Sums, candidate: Gaussian[Full], delta: float, own_mean: bool) -> Tensor:
+        """Without its ``own_mean``, a candidate has the empirical mean of these rows or of more."""
+        if own_mean:
+            return certify.bound_fixed(sums, candidate, sums.n, delta)
+        size = sums.n if self.centred else sums.n - 2
+        return certify.bound_fixed(sums, Gaussian(sums.mean, candidate.covariance), size, delta)
 
     def reduce(self, rows: Rows) -> Moments:
         return rows.moments
@@ -91,10 +88,12 @@ class CovarianceProblem(Problem):
         return Full(total_sums(moments, centred=False).sample)
 
     def _fit_plain(self, rows: Rows) -> Fit:
-        return self.optimizer.fit(rows, self.prior, self.is_wide)
+        # In few dimensions a compact form gains nothing.
+        return self.optimizer.fit(rows, self.advice.full() if rows.dim < LEAST_WIDE_DIM else self.advice, self.is_wide)
 
     def test(self, moments: Moments, candidate: Gaussian, delta: float) -> Tensor:
-        return largest_tv(self._test(total_sums(moments, self.centred).exact(), candidate.map(exact).full(), delta))
+        total = total_sums(moments, self.centred).exact()
+        return largest_tv(self._test(total, candidate.map(exact).full(), delta, own_mean=self.joint))
 
     def empirical(self, moments: Moments, delta: float) -> tuple[Gaussian, Tensor]:
         total = total_sums(moments, self.centred)
@@ -129,7 +128,9 @@ class CovarianceProblem(Problem):
             if (total.dof >= moments.dim).any():
                 advice = self._place(self.advice.map(exact), total).full()
                 bound = self._certify(moments, total, advice, returned, delta)
-                advice_bound = largest_tv(self._test_advice(total, advice, delta))
+                # Advice without a mean is given the truth's.
+                size = total.n if self.joint else total.dof
+                advice_bound = largest_tv(certify.bound_fixed(total, advice, size, delta))
             offset = returned.covariance.solve(total.sample - returned.covariance.matrix)
             shrinkage = certify.shrinkage((offset * offset.mT).sum((-2, -1)), total.dof, moments.dim, fit.mean_shift)
             outcome = judge_outcome(advice_bound, shrinkage, self.options.epsilon).to(self.device)
@@ -157,7 +158,7 @@ class CovarianceProblem(Problem):
         whitener, mean = self._whitener
         offsets = times(exact(offsets), whitener.mT)
         whitened = Sums(count, dof, matvec(whitener, exact(centre) - mean), offsets.mT @ offsets)
-        l1_bound = bound_l1(whitened, self.optimizer.joint, self.options.delta, singular=True)
+        l1_bound = certify.bound_l1(whitened, self.joint, self.options.delta, singular=True)
         return replace(estimate, l1_bound=spread_over(l1_bound, estimate.mean))
 
     @property
@@ -174,16 +175,16 @@ class CovarianceProblem(Problem):
         level = delta / _N_BOUNDS
         balls = [
             certify.Ball(total.empirical, empirical_bound(total.dof, total.n, moments.dim, level)),
-            certify.Ball(advice, self._test(total, advice, level)),
+            certify.Ball(advice, self._test(total, advice, level, own_mean=self.joint)),
         ]
         # A half with fewer rows than columns can test nothing.
         if (total.n >= 2 * moments.dim - 2).any():
             halves = moments.halves()
             sums = total_sums(halves, self.centred)
             fits = certify.half_fits(halves, sums, self.advice.dense_form, self.centred)
-            for fit, other_half in ((Full(fits[0]), sums[1]), (Full(fits[1]), sums[0])):
-                radius = bound_with_empirical_mean(other_half.exact(), fit, self.centred, level)
-                balls.append(certify.Ball(Gaussian(total.mean, fit), radius))
+            for fit, other_half in zip(fits, (sums[1], sums[0]), strict=True):
+                anchor = Gaussian(total.mean, Full(fit))
+                balls.append(certify.Ball(anchor, self._test(other_half.exact(), anchor, level, own_mean=False)))
         return certify.through_empirical(total, result, level, certify.through_balls(balls, result, total.n))
 
     def _is_worth_claiming(self, bound: Tensor) -> Tensor:
@@ -204,7 +205,7 @@ class CovarianceProblem(Problem):
             whitened = replace(
                 total, mean=matvec(whitener, total.mean - mean), scatter=whitener @ total.scatter @ whitener.mT
             )
-            l1_bound = bound_l1(whitened, self.optimizer.joint, l1_level)
+            l1_bound = certify.bound_l1(whitened, self.joint, l1_level)
         return AdviceBounds(self.report(moments, tv_bound, 1), self.report(moments, l1_bound))
 
     def _assemble(
@@ -226,19 +227,5 @@ class CovarianceProblem(Problem):
         )
 
 
-class JointProblem(CovarianceProblem):
-    """Mean and covariance together. A candidate keeps the mean that it has."""
-
-    _matrix_name = "advice.covariance"
-
-    def _read_mean(self, advice: GivenAdvice) -> Tensor:
-        return precise(self.arguments.tensor(advice.parts["mean"], "advice.mean", 1))
-
-    def _place(self, candidate: Gaussian, total: Sums) -> Gaussian:
-        return candidate
-
-    def _test(self, total: Sums, candidate: Gaussian[Full], delta: float) -> Tensor:
-        return bound_gaussian(total, candidate, delta)
-
-    def _test_advice(self, total: Sums, advice: Gaussian[Full], delta: float) -> Tensor:
-        return bound_gaussian(total, advice, delta)
+# The pickles of earlier learners name it.
+JointProblem = CovarianceProblem
