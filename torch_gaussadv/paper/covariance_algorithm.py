@@ -3,6 +3,7 @@
 import functools
 import math
 from collections.abc import Iterator
+from dataclasses import replace
 from typing import Any
 
 import torch
@@ -12,12 +13,14 @@ from ..common.codes import Outcome
 from ..common.linalg import eye_like
 from ..common.seeding import seeded
 from ..common.tensors import precise
+from ..data.rows import Rows
 from ..estimate import Estimate
 from ..gaussians.covariance import Full
 from ..gaussians.gaussian import Gaussian
 from ..learning.schedule import least_count
 from ..problems.covariance.problem import CovarianceProblem
-from ..problems.results import spread_over, unaccept
+from ..problems.problem import AdviceBounds
+from ..problems.results import unaccept
 from ..projections.sdp import project_covariance
 from ..testers.between import rounding_cost
 from ..testers.covariance_bounds import empirical_kl_bound
@@ -103,7 +106,7 @@ def _pair_up(take: Take, n: int, centered: bool) -> Iterator[tuple[Tensor, Tenso
         yield (first - second) / math.sqrt(2), (first + second) / 2
 
 
-def run_covariance(problem: CovarianceProblem, settings: Settings, take: Take, dtype: torch.dtype) -> Estimate:
+def run_covariance(problem: CovarianceProblem, settings: Settings, take: Take, first: Rows) -> Estimate:
     """A quarter of δ each goes to the preconditioning, the search, the covariance and the mean."""
     options = problem.options
     advised = problem.advice.dense_form
@@ -116,7 +119,7 @@ def run_covariance(problem: CovarianceProblem, settings: Settings, take: Take, d
         torch.cat(parts, -2).detach() for parts in zip(*pairs(pilot_samples(dim, delta / 4)), strict=True)
     )
     # The rank is judged before whitening, where the size of the rows' rounding errors is known.
-    rank, span = find_range(pilot, centres.mean(-2), dtype)
+    rank, span = find_range(pilot, centres.mean(-2), first.dtype)
     pilot = advised.whiten(pilot).detach()
     projector = projector_onto(advised.whiten(precise(span).mT).detach().mT, rank)
     singular = bool((rank < dim).any())
@@ -154,22 +157,16 @@ def run_covariance(problem: CovarianceProblem, settings: Settings, take: Take, d
     sample = sample.where(~accepted[..., None, None], eye_like(sample))
     covariance = advised.restore_scatter(projector @ sample @ projector if singular else sample)
     fitted = Gaussian(exact_mean, Full(covariance))
-    result = fitted.rounded(dtype)
+    result = fitted.rounded(first.dtype)
     # The mean's count has a factor 1 + ε to spare, which leaves room for rounding the result.
     rounding = rounding_cost(fitted, result).to(radius)
     bound = (epsilon * math.sqrt((2 + epsilon) / (2 + 2 * epsilon)) + rounding).clamp_min(epsilon).where(rank == dim, 1)
-    mean = result.mean.expand(*torch.broadcast_shapes(bound.shape, problem.arguments.batch), dim)
     certified = (rank == dim) & ~advised.repaired & (options.kind == "covariance")
     testing = covariance_samples(dim, epsilon, delta, settings, options.assume_centered).testing
-    return Estimate(
-        mean=mean,
-        tv_bound=spread_over(bound, mean, 1),
-        advice_tv_bound=spread_over(bound.where(accepted & certified, 1), mean, 1),
-        l1_bound=spread_over(radius.where(certified, math.inf), mean),
-        outcome=unaccept(outcome, ~certified).expand(mean.shape[:-1]),
-        n_samples=(testing + counts * (1 if options.assume_centered else 2)).expand(mean.shape[:-1]),
-        rank=rank.expand(mean.shape[:-1]),
-        columns=problem.columns,
-        _form=result.covariance,
-        _span=span,
+    advice_bounds = AdviceBounds(
+        problem.report(first, bound.where(accepted & certified, 1), 1),
+        problem.report(first, radius.where(certified, math.inf)),
     )
+    estimate = problem.assemble(first, result, bound, advice_bounds, unaccept(outcome, ~certified))
+    n_samples, batch = testing + counts * (1 if options.assume_centered else 2), estimate.rank.shape
+    return replace(estimate, n_samples=n_samples.expand(batch), rank=rank.expand(batch), _span=span)

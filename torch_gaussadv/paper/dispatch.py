@@ -25,11 +25,6 @@ from .settings import SampleCount, Settings
 from .stream import draw_from, read_rows, strict
 
 DEFAULT_MAX_SAMPLES = 10**10
-_ALGORITHMS: dict[str, Callable[..., Estimate]] = {
-    "mean": run_mean,
-    "covariance": run_covariance,
-    "joint": run_covariance,
-}
 
 
 def count_samples(options: Options, settings: Settings, dim: int) -> SampleCount:
@@ -85,7 +80,8 @@ def run_on_source(options: Options, settings: Settings, draw: Draw, advice: Any,
             yield chunk
             watch = watch.add(problem, rows, everywhere)
 
-    estimate = _ALGORITHMS[options.kind](problem, settings, take, first_row.dtype)
+    run: Callable[..., Estimate] = run_mean if options.kind == "mean" else run_covariance
+    estimate = run(problem, settings, take, first_row)
     claimed = makes_claim(estimate.tv_bound, estimate.advice_tv_bound)
     violation = (
         watch.examine(problem, claimed).check_blocks(estimate.gaussian.map(precise).covariance, claimed).violation

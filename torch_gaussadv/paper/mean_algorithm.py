@@ -1,17 +1,19 @@
 """TestAndOptimizeMean as published."""
 
 import math
+from dataclasses import replace
 
 import torch
 from torch import Tensor
 
 from ..common.codes import Outcome
+from ..data.rows import Rows
 from ..estimate import Estimate
 from ..gaussians.distances import tv_of_shift
 from ..gaussians.gaussian import Gaussian
 from ..learning.schedule import ROUNDING_SHARE, advice_free_samples
 from ..problems.mean import MeanProblem
-from ..problems.results import spread_over
+from ..problems.problem import AdviceBounds
 from ..projections.l1_ball import project_l1_ball
 from .approx_l1 import L1Status, approx_l1_on_stream, approx_l1_samples
 from .settings import SampleCount, Settings
@@ -49,8 +51,8 @@ def second_stage_mean(radius: Tensor, status: Tensor, dim: int, epsilon: float, 
     return outcome.masked_fill(accepted, int(Outcome.ACCEPTED)), counts.masked_fill(accepted, 0)
 
 
-def run_mean(problem: MeanProblem, settings: Settings, take: Take, dtype: torch.dtype) -> Estimate:
-    """Half of δ goes to ApproxL1 and half to the step after it."""
+def run_mean(problem: MeanProblem, settings: Settings, take: Take, first: Rows) -> Estimate:
+    """Half of δ goes to ApproxL1 and half to the step after it. The ``first`` row shows the batch and dtype."""
     epsilon, delta = problem.options.epsilon, problem.options.delta
     dim = problem.advice.mean.shape[-1]
 
@@ -67,18 +69,13 @@ def run_mean(problem: MeanProblem, settings: Settings, take: Take, dtype: torch.
         offset = standardize(prefix_totals(take, used, row_sum, 1), used[..., None]) / used[..., None]
         ball = radius.where(outcome == Outcome.REFINED, math.inf).masked_fill(outcome == Outcome.ACCEPTED, 0)
         mean = mean + problem.known.restore_vector(optimize_mean(offset, ball))
-    result = Gaussian(mean, problem.known).rounded(dtype)
+    result = Gaussian(mean, problem.known).rounded(first.dtype)
     # The other two branches leave more of ε over than the empirical one.
     bound = (epsilon * (1 - ROUNDING_SHARE) + problem.rounding_cost(mean, result)).clamp_min(epsilon)
-    mean = result.mean
-    return Estimate(
-        mean=mean,
-        tv_bound=spread_over(bound, mean, 1),
-        advice_tv_bound=spread_over(tv_of_shift(2 * levels.norm(dim=-1)), mean, 1),
-        l1_bound=spread_over(radius, mean),
-        outcome=outcome,
-        n_samples=counts + mean_samples(dim, epsilon, delta, settings).testing,
-        rank=torch.full_like(counts, dim),
-        columns=problem.columns,
-        _form=result.covariance,
+    advice_bound = problem.report(first, tv_of_shift(2 * levels.norm(dim=-1)), 1)
+    estimate = problem.assemble(
+        first, result, bound, AdviceBounds(advice_bound, problem.report(first, radius)), outcome
+    )
+    return replace(
+        estimate, n_samples=counts.expand_as(estimate.rank) + mean_samples(dim, epsilon, delta, settings).testing
     )

@@ -7,11 +7,12 @@ from ..data.rows import Rows
 from ..estimate import Estimate
 from ..optimizers.fit import Belief, Fit
 from .copies import with_copies_together
+from .covariance.problem import CovarianceProblem
 from .missing import fit_incomplete
 from .problem import Problem
 from .results import void_bounds, withdraw
 from .robust import rescreen_rows, screen_rows
-from .statements import calibrated_statements, with_held_out_rows
+from .statements import calibrated_statements, gaussian_statements, with_held_out_rows
 
 
 class Fitted(NamedTuple):
@@ -43,7 +44,7 @@ def _fit(problem: Problem, rows: Rows) -> Fitted:
 def _certify(problem: Problem, rows: Rows, fitted: Fitted) -> Estimate:
     """Bounds hold for any fit, but only on complete rows without weights, in folds that do not depend on them."""
     filled = rows if rows.mask is None else replace(rows, given=fitted.used.values)
-    if problem.has_few(rows):
+    if isinstance(problem, CovarianceProblem) and problem.has_few(rows):
         return withdraw(problem.certify_few(filled, fitted.fit), ~rows.plain)
     moments = problem.reduce(filled)
     estimate = problem.certify(moments, fitted.fit, problem.options.delta)
@@ -54,10 +55,11 @@ def _certify(problem: Problem, rows: Rows, fitted: Fitted) -> Estimate:
 def _state(problem: Problem, fitted: Fitted, estimate: Estimate) -> Estimate:
     fit, kept, used = fitted
     summary = kept
-    if kept.mask is None and not problem.has_few(kept):
+    if kept.mask is None and not (isinstance(problem, CovarianceProblem) and problem.has_few(kept)):
         # Sums that are at hand save a pass over the rows.
         summary = replace(Rows.pooled(problem.reduce(kept)), added_variance=kept.added_variance)
-    classical = problem.statements(summary.column_sums(), used.count * used.information**2, estimate)
+    columns, count = summary.column_sums(), used.count * used.information**2
+    classical = gaussian_statements(problem.options, problem.advice.covariance, columns, count, estimate.mean)
     if problem.error_model is not None and isinstance(fit, Belief):
         conformal = calibrated_statements(classical, fit, used.count, problem.error_model.scores, problem.options.kind)
         return replace(estimate, _uncertainty=conformal)

@@ -133,8 +133,9 @@ class MeanProblem(Problem):
         self, moments: Moments, candidate: Gaussian, bound: Tensor, advice_bounds: AdviceBounds, outcome: Tensor
     ) -> Estimate:
         result = candidate.rounded(moments.dtype)
-        bound = self.report(moments, bound + self.rounding_cost(candidate.mean, result), 1)
-        return self.assemble(result, moments.count, bound, advice_bounds, outcome)
+        return self.assemble(
+            moments, result, bound + self.rounding_cost(candidate.mean, result), advice_bounds, outcome
+        )
 
     @torch.no_grad()
     def _certify(self, moments: Moments, count: Tensor, mean: Tensor, z: Tensor, point: Tensor, delta: float) -> Tensor:

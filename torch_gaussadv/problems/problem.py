@@ -17,12 +17,11 @@ from ..effects.posterior import CalibratedOptimizer
 from ..estimate import Estimate
 from ..gaussians.covariance import Covariance
 from ..gaussians.gaussian import Gaussian
-from ..gaussians.uncertainty import Classical
 from ..optimizers.fit import Fit
 from ..testers.assumptions.verdict import first_found
 from .arguments import Arguments, GivenAdvice
 from .options import Options
-from .results import makes_claim, whole_count
+from .results import makes_claim
 from .statements import gaussian_statements
 from .ties import with_tie_variance
 
@@ -136,39 +135,37 @@ class Problem(abc.ABC):
     def certify(self, moments: Moments, fit: Fit, delta: float) -> Estimate:
         """Test the advice, and bound the error of any ``fit``, whether or not it has seen these samples."""
 
-    def has_few(self, rows: Rows) -> bool:
-        """Whether the shape alone shows that no bound on a total variation can be below 1."""
-        short = rows.length < rows.dim + (not self.options.assume_centered)
-        return self.learns_covariance and short and not rows.is_pooled
-
-    def certify_few(self, rows: Rows, fit: Fit) -> Estimate:
-        """``certify`` for such rows."""
-        return self.uncertified(fit, rows)
-
     def estimate(self, moments: Moments, delta: float) -> Estimate:
         """Test, optimize and certify on a fixed set of samples."""
         fit = self.fit(self.allow_for_ties(Rows.pooled(moments)))
         return self.with_statements(moments, self.certify(moments, fit, delta))
 
-    def statements(self, columns: tuple[Tensor, Tensor, Tensor], count: Tensor, estimate: Estimate) -> Classical:
-        return gaussian_statements(self.options, self.advice.covariance, columns, count, estimate.mean)
-
     def with_statements(self, moments: Moments, estimate: Estimate) -> Estimate:
         rows = self.allow_for_ties(Rows.pooled(moments))
-        return replace(estimate, _uncertainty=self.statements(rows.column_sums(), rows.count, estimate))
+        classical = gaussian_statements(
+            self.options, self.advice.covariance, rows.column_sums(), rows.count, estimate.mean
+        )
+        return replace(estimate, _uncertainty=classical)
+
+    def report(self, samples: Rows | Moments, bound: Tensor, limit: float = math.inf) -> Tensor:
+        """A bound with the batch shape, dtype and device of the result."""
+        bound = bound.nan_to_num(limit, limit).clamp_max(limit).to(samples.dtype).to(self.device)
+        return bound.expand(self.arguments.batch_with(samples.batch_shape))
 
     def assemble(
-        self, result: Gaussian, count: Tensor, bound: Tensor, advice_bounds: AdviceBounds, outcome: Tensor
+        self, samples: Rows | Moments, result: Gaussian, bound: Tensor, advice_bounds: AdviceBounds, outcome: Tensor
     ) -> Estimate:
-        """From a rounded ``result`` of ``count`` rows, and bounds as ``report`` gives them."""
-        batch = bound.shape
+        """From a rounded ``result``, and the advice's bounds as ``report`` gives them."""
+        bound = self.report(samples, bound, 1)
+        batch, count = bound.shape, samples.count
         return Estimate(
             mean=result.mean.expand(*batch, self.given.dim),
             tv_bound=bound,
             advice_tv_bound=advice_bounds.tv_bound,
             l1_bound=advice_bounds.l1_bound,
             outcome=outcome.expand(batch),
-            n_samples=whole_count(count).expand(batch),
+            # Weights may add up to any number.
+            n_samples=(count.detach().round().long() if count.is_floating_point() else count).expand(batch),
             rank=torch.full(batch, self.given.dim, device=self.device),
             columns=self.columns,
             _form=result.covariance,
@@ -179,9 +176,4 @@ class Problem(abc.ABC):
         result = fit.gaussian.rounded(rows.dtype)
         nothing = result.mean.new_ones(()).expand(self.arguments.batch_with(rows.batch_shape))
         outcome = torch.full_like(nothing, Outcome.REFINED, dtype=torch.long)
-        return self.assemble(result, rows.count, nothing, AdviceBounds(nothing, nothing * math.inf), outcome)
-
-    def report(self, moments: Moments, bound: Tensor, limit: float = math.inf) -> Tensor:
-        """A bound with the batch shape, dtype and device of the result."""
-        bound = bound.nan_to_num(limit, limit).clamp_max(limit).to(moments.dtype).to(self.device)
-        return bound.expand(self.arguments.batch_with(moments.batch_shape))
+        return self.assemble(rows, result, nothing, AdviceBounds(nothing, nothing * math.inf), outcome)

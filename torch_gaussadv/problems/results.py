@@ -25,11 +25,6 @@ def unaccept(outcome: Tensor, uncertified: Tensor) -> Tensor:
     return outcome.where(~(uncertified & (outcome == Outcome.ACCEPTED)), int(Outcome.REFINED))
 
 
-def spread_over(bound: Tensor, like: Tensor, limit: float = math.inf) -> Tensor:
-    """A bound with the batch shape, dtype and device of the mean ``like``."""
-    return bound.nan_to_num(limit, limit).clamp_max(limit).to(like.dtype).to(like.device).expand(like.shape[:-1])
-
-
 def makes_claim(*tv_bounds: Tensor) -> Tensor:
     """Where any of these bounds says something, and so needs its assumptions checked."""
     return functools.reduce(torch.minimum, tv_bounds) < 1
@@ -50,8 +45,3 @@ def void_bounds(estimate: Estimate, violation: Tensor) -> Estimate:
     """The same for the problems whose samples break the model, with the cause."""
     estimate = withdraw(estimate, violation != Violation.NONE)
     return replace(estimate, violation=first_found(estimate.violation, violation))
-
-
-def whole_count(count: Tensor) -> Tensor:
-    """Weights may add up to any number."""
-    return count.detach().round().long() if count.is_floating_point() else count

@@ -27,7 +27,7 @@ from ...testers.subspace import Subspace, find_subspace
 from ..arguments import GivenAdvice
 from ..options import CONSTRAINTS, Options
 from ..problem import AdviceBounds, Problem
-from ..results import judge_outcome, spread_over, unaccept
+from ..results import judge_outcome, unaccept
 from . import certify
 from .optimize import Optimizer
 
@@ -138,6 +138,10 @@ class CovarianceProblem(Problem):
             advice_bounds = self._advice_bounds(moments, total, subspace, advice_bound, delta)
         return self._assemble(moments, subspace, result, bound, advice_bounds, outcome)
 
+    def has_few(self, rows: Rows) -> bool:
+        """Whether the shape alone shows that no bound on a total variation can be below 1."""
+        return not rows.is_pooled and rows.length < rows.dim + (not self.centred)
+
     def certify_few(self, rows: Rows, fit: Fit) -> Estimate:
         """What ``certify`` gives where there are fewer degrees of freedom than columns, from the rows themselves."""
         estimate = self.uncertified(fit, rows)
@@ -159,7 +163,7 @@ class CovarianceProblem(Problem):
         offsets = times(exact(offsets), whitener.mT)
         whitened = Sums(count, dof, matvec(whitener, exact(centre) - mean), offsets.mT @ offsets)
         l1_bound = certify.bound_l1(whitened, self.joint, self.options.delta, singular=True)
-        return replace(estimate, l1_bound=spread_over(l1_bound, estimate.mean))
+        return replace(estimate, l1_bound=self.report(rows, l1_bound))
 
     @property
     def _whitener(self) -> tuple[Tensor, Tensor]:
@@ -218,11 +222,12 @@ class CovarianceProblem(Problem):
         outcome: Tensor,
     ) -> Estimate:
         # A truth on a subspace is at total variation 1 from every Gaussian with a density.
-        bound = self.report(moments, bound.where((subspace.rank == moments.dim) & self._is_worth_claiming(bound), 1), 1)
+        bound = bound.where((subspace.rank == moments.dim) & self._is_worth_claiming(bound), 1)
         outcome = unaccept(outcome, ~self._is_as_given(subspace).to(self.device))
+        estimate = self.assemble(moments, result, bound, advice_bounds, outcome)
         return replace(
-            self.assemble(result, moments.count, bound, advice_bounds, outcome),
-            rank=subspace.rank.to(self.device).expand(bound.shape),
+            estimate,
+            rank=subspace.rank.to(self.device).expand_as(estimate.rank),
             _span=None if subspace.span is None else subspace.span.to(self.device),
         )
 
