@@ -6,8 +6,7 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from ...common.codes import Violation
-from ...common.linalg import diagonal, matvec, safe_reciprocal, times
+from ...common.linalg import diagonal, safe_reciprocal
 from ...common.tensors import exact, precise, working_dtype
 from ...data.moments import Moments
 from ...data.rows import Rows
@@ -17,10 +16,11 @@ from ...estimate import Estimate
 from ...gaussians.covariance import Covariance, Full
 from ...gaussians.distances import largest_tv
 from ...gaussians.gaussian import Gaussian
+from ...gaussians.whitening import Whitening
 from ...optimizers.fit import Fit
 from ...optimizers.width import LEAST_WIDE_DIM
 from ...projections.sdp_cvxpylayers import require_cvxpylayers_dim
-from ...testers.assumptions.verdict import check_rows
+from ...testers.assumptions.verdict import check_unknown_covariance
 from ...testers.between import rounding_cost
 from ...testers.covariance_bounds import empirical_bound, empirical_tv_bound
 from ...testers.subspace import Subspace, find_subspace
@@ -74,11 +74,7 @@ class CovarianceProblem(Problem):
         return rows.moments
 
     def _check(self, rows: Rows, wanted: Tensor) -> Tensor:
-        if rows.is_pooled or rows.length <= rows.dim:
-            return torch.full_like(wanted, Violation.NONE, dtype=torch.long)
-        # Several advices may share one set of rows.
-        own = wanted.sum_to_size(rows.batch_shape) > 0
-        return check_rows(rows.given, total_sums(rows.moments, centred=False).scatter, own) * wanted
+        return check_unknown_covariance(rows, wanted)
 
     def usual_bound(self, moments: Moments) -> Tensor:
         count = exact(moments.count)
@@ -159,16 +155,17 @@ class CovarianceProblem(Problem):
         estimate = replace(estimate, outcome=outcome.expand_as(estimate.outcome))
         if not self.options.independent_advice:
             return estimate
-        whitener, mean = self._whitener
-        offsets = times(exact(offsets), whitener.mT)
-        whitened = Sums(count, dof, matvec(whitener, exact(centre) - mean), offsets.mT @ offsets)
+        advice = self._exact_advice()
+        offsets, gap = advice.covariance.whiten(exact(offsets)), exact(centre) - advice.mean
+        whitened = Sums(count, dof, advice.covariance.whiten_vector(gap), offsets.mT @ offsets)
         l1_bound = certify.bound_l1(whitened, self.joint, self.options.delta, singular=True)
         return replace(estimate, l1_bound=self.report(rows, l1_bound))
 
-    @property
-    def _whitener(self) -> tuple[Tensor, Tensor]:
-        """The advice's whitening and its mean, for bounds."""
-        return exact(self.advice.dense_form.whitening.matrix), exact(self.advice.mean)
+    def _exact_advice(self) -> Gaussian[Full]:
+        """For bounds. It keeps the whitening that has been found."""
+        found = self.advice.dense_form.whitening
+        whitening = Whitening(exact(found.covariance), exact(found.matrix), exact(found.inverse), found.repaired)
+        return Gaussian(exact(self.advice.mean), Full.whitened_by(whitening))
 
     def _certify(
         self, moments: Moments, total: Sums, advice: Gaussian[Full], result: Gaussian[Full], delta: float
@@ -205,11 +202,7 @@ class CovarianceProblem(Problem):
         tv_bound = tv_bound.where(self._is_as_given(subspace) & self._is_worth_claiming(tv_bound), 1)
         l1_bound = tv_bound + math.inf
         if self.options.independent_advice:
-            whitener, mean = self._whitener
-            whitened = replace(
-                total, mean=matvec(whitener, total.mean - mean), scatter=whitener @ total.scatter @ whitener.mT
-            )
-            l1_bound = certify.bound_l1(whitened, self.joint, l1_level)
+            l1_bound = certify.bound_l1(total.whitened(self._exact_advice()), self.joint, l1_level)
         return AdviceBounds(self.report(moments, tv_bound, 1), self.report(moments, l1_bound))
 
     def _assemble(

@@ -15,6 +15,7 @@ from ...common.private import pytree
 from ...common.tensors import chunk_size, constant, precise, result_dtype
 from ...data.moments import Moments
 from ...data.rows import Rows, sum_blocks
+from ...data.sums import total_sums
 from ...errors import ModelMismatchWarning
 from ...gaussians.covariance import Covariance, Full, Identity
 from .dependence import carry_over_evidence, merge_blocks, repeat_evidence, serial_evidence, spread_evidence
@@ -110,12 +111,14 @@ def _examine_unknown(rows: Tensor, scatter: Tensor) -> Tensor:
 
 
 @torch.no_grad()
-def check_rows(rows: Tensor, scatter: Tensor, wanted: Tensor) -> Tensor:
-    """``Violation`` codes for rows whose covariance is unknown. ``wanted`` has their batch shape."""
-    n, dim = rows.shape[-2:]
-    if n < max(MIN_ROWS, dim + 2):
+def check_unknown_covariance(samples: Rows, wanted: Tensor) -> Tensor:
+    """``Violation`` codes for the problems that are ``wanted``. ``Moments`` show none."""
+    if samples.is_pooled or samples.length < max(MIN_ROWS, samples.dim + 2):
         return torch.full_like(wanted, Violation.NONE, dtype=torch.long)
-    return _only_where(wanted, _examine_unknown, rows.detach(), scatter.detach())
+    scatter = total_sums(samples.moments, centred=False).scatter
+    # Several advices may share one set of rows.
+    own = wanted.sum_to_size(samples.batch_shape) > 0
+    return _only_where(own, _examine_unknown, samples.given.detach(), scatter.detach()) * wanted
 
 
 def _spread_findings(spread: Spread) -> tuple[Findings, Findings]:
