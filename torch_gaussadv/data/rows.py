@@ -41,15 +41,16 @@ def sum_blocks(rows: Tensor, dtype: torch.dtype) -> tuple[Tensor, int]:
     return whole.unflatten(-2, (blocks, size, N_FOLDS)).sum(-3, dtype=dtype), size
 
 
+def merge_weights(weights: Tensor, first: Tensor) -> Tensor:
+    """Move each row's weight (..., n) to the row at the index ``first``, which then stands for all of its copies."""
+    return weights.new_zeros(first.shape).scatter_add(-1, first, weights.expand_as(first))
+
+
 class Copies(NamedTuple):
     """Both (..., n): the index of each row's ``first`` copy, and the weight that is left out ``together`` with it."""
 
     first: Tensor
     together: Tensor
-
-    def merged(self, weights: Tensor) -> Tensor:
-        """With the first copies standing for all."""
-        return weights.new_zeros(self.first.shape).scatter_add(-1, self.first, weights.expand_as(self.first))
 
 
 @dataclass(frozen=True, eq=False)
@@ -150,9 +151,7 @@ class Rows:
         """(..., n), the weight that is left out with each row. A weight of 3 is three rows, unless they are copies."""
         if self.dealt is None:
             return self.weights
-        return (
-            self.weights / self.weights.detach().round().clamp_min(1) if self.copies is None else self.copies.together
-        )
+        return self.copies.together if self.copies else self.weights / self.weights.detach().round().clamp_min(1)
 
     @functools.cached_property
     def shares(self) -> Tensor:
@@ -192,9 +191,6 @@ class Rows:
     def about(self, centre: Tensor) -> Tensor:
         """The rows less ``centre``. One without weight is zero, whatever it held."""
         return (self.values - centre[..., None, :]) * (self.weights > 0)[..., None]
-
-    def fold_means(self, offsets: Tensor) -> Tensor:
-        return weighted_average(self.shares, offsets)
 
     def column_sums(self) -> tuple[Tensor, Tensor, Tensor]:
         """Each column's count of cells, their mean, and the sum of their squares about it. All (..., d)."""
@@ -261,7 +257,7 @@ class Rows:
 
     def _weighted_sum(self, scatter: bool) -> Moments:
         offsets = self.about(self.mean)
-        means = self.fold_means(offsets)
+        means = weighted_average(self.shares, offsets)
         moments = Moments(
             self.shares.sum(-1).expand(means.shape[:-1]), self.mean[..., None, :] + means, None, self.dtype
         )

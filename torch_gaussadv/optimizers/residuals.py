@@ -11,7 +11,7 @@ from torch import Tensor
 from ..common.linalg import diagonal, matvec, outer, safe_reciprocal, safe_root
 from ..common.tensors import constant, precise
 from ..data.moments import Moments, require_scatter
-from ..data.rows import Rows
+from ..data.rows import Rows, merge_weights
 from ..data.sums import total_sums, with_added_variance
 from ..gaussians.covariance import Covariance, take_entries
 from .trust import LEAST_PRIOR_SIZE
@@ -76,11 +76,8 @@ class Residuals:
         if rows.with_gaps is not None:
             column_dof = (rows.with_gaps.cell_weights.sum(-2) - int(not centred)).clamp_min(0)
             missing = precise((~rows.with_gaps.observed).sum(-1)) * (weights > 0)
-            unseen = (
-                missing
-                * safe_reciprocal((weights * missing).sum(-1, keepdim=True))
-                * (rows.count * rows.refitted)[..., None]
-            )
+            refitted = (rows.count * rows.refitted)[..., None]
+            unseen = missing * safe_reciprocal((weights * missing).sum(-1, keepdim=True)) * refitted
         if matrix is not None and rows.length > max(_HELD_OUT_ROWS, rows.dim):
             index, weights = _sample_by_size(rows, mean, diagonal(matrix))
             cells = cells.expand(*index.shape[:-1], -1, -1).gather(-2, index[..., None].expand(*index.shape, rows.dim))
@@ -178,7 +175,7 @@ def _sample_by_size(rows: Rows, mean: Tensor, variances: Tensor) -> tuple[Tensor
     whole = max(_HELD_OUT_ROWS, rows.dim)
     further = whole * np.exp(np.arange(_MORE_ROWS * math.log(rows.length / whole)) / _MORE_ROWS)
     ranks = constant(np.append(np.arange(whole), further.astype(int)), rows.weights.new_zeros((), dtype=torch.long))
-    weights = rows.weights if rows.copies is None else rows.copies.merged(rows.weights)
+    weights = rows.weights if rows.copies is None else merge_weights(rows.weights, rows.copies.first)
     with torch.no_grad():
         sizes = matvec((rows.given - mean[..., None, :]).square_(), safe_reciprocal(variances))
         order = sizes.masked_fill(weights == 0, -1).argsort(dim=-1, descending=True, stable=True)

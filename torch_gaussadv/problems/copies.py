@@ -16,7 +16,7 @@ from torch import Tensor
 
 from ..common.linalg import diagonal, geometric_mean, weighted_average
 from ..common.tensors import chunk_size, constant
-from ..data.rows import Copies, Rows, deal
+from ..data.rows import Copies, Rows, deal, merge_weights
 from ..gaussians.covariance import Covariance
 from ..testers.assumptions.dependence import row_keys
 
@@ -116,7 +116,7 @@ def _find_originals(rows: Rows, advised: Tensor) -> tuple[Tensor, Tensor] | None
     z = _standardized(rows, advised)
     weights = rows.weights.float().expand(z.shape[:-1])
     equal = _first_equal(z, weights)
-    weights = torch.zeros_like(weights).scatter_add(-1, equal, weights)
+    weights = merge_weights(weights, equal)
     distinct = (weights == 0).to(torch.uint8).argsort(dim=-1, stable=True)[..., :searched]
     z, weights = z.take_along_dim(distinct[..., None], -2).float(), weights.gather(-1, distinct)
     distances = _distances(z, weights)
@@ -126,7 +126,7 @@ def _find_originals(rows: Rows, advised: Tensor) -> tuple[Tensor, Tensor] | None
         return None
     first = (distances < radius[..., None, None]).to(torch.uint8).argmax(-1)
     first = first.gather(-1, first)
-    n_originals = (torch.zeros_like(weights).scatter_add(-1, first, weights) > 0).sum(-1)
+    n_originals = (merge_weights(weights, first) > 0).sum(-1)
     copied = suspect & (radius > 0) & (n_originals * _chance_of_a_copy(z, weights) < _BY_CHANCE)
     return equal.scatter(-1, distinct, distinct.gather(-1, first)).gather(-1, equal), copied
 
@@ -137,7 +137,7 @@ def merge_exact_copies(cells: Tensor, weights: Tensor) -> Tensor:
     offsets = cells - weighted_average(weights[..., None, :], cells)
     spread = weighted_average(weights[..., None, :], offsets.square()).sqrt()
     z = offsets / spread.where(spread > 0, 1)
-    merged = torch.zeros_like(weights).scatter_add(-1, _first_equal(z, weights), weights)
+    merged = merge_weights(weights, _first_equal(z, weights))
     distinct = (merged > 0).sum(-1, keepdim=True)
     repeated = distinct < (weights > 0).sum(-1, keepdim=True)
     if not repeated.any():
@@ -154,7 +154,7 @@ def with_copies_together(rows: Rows, advised: Covariance) -> Rows:
         return rows
     first, copied = found
     count = rows.count[..., None]
-    together = count.new_zeros(first.shape).scatter_add(-1, first, rows.weights.expand_as(first))
+    together = merge_weights(rows.weights, first)
     average = count.detach() / (together > 0).sum(-1, keepdim=True)
     turns = (together.detach() / (_COMMON * average)).ceil()
     folds = (deal(turns) / turns.clamp_min(1)[..., None, :]).take_along_dim(first[..., None, :], -1)
