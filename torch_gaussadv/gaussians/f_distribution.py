@@ -20,14 +20,14 @@ _FIRST_NODE, _LAST_NODE = -3.2, 6.0
 _UNIT = 0.25
 # eˢ stays finite.
 _LARGEST_LOG = 700
-# From here on the first term of Stirling's series is more exact than a difference of large numbers.
-_STIRLING_FROM = 1e3
+# From here on, three terms of Stirling's series are exact to 10⁻¹³.
+_SERIES_FROM = 30
 
 
-def _beyond_stirling(x: Tensor) -> Tensor:
-    """ln Γ(x) less Stirling's formula."""
-    difference = x.lgamma() - (x - 0.5) * x.log() + x - math.log(math.tau) / 2
-    return difference.where(x < _STIRLING_FROM, 1 / (12 * x))
+def stirling_rest(x: Tensor) -> Tensor:
+    """ln Γ(x) less (x − ½) ln x − x + ½ ln 2π."""
+    series = (1 / 12 - (1 / 360 - 1 / (1260 * x.square())) / x.square()) / x
+    return series.where(x > _SERIES_FROM, x.lgamma() - (x - 0.5) * x.log() + x - math.log(math.tau) / 2)
 
 
 def _outer_mass(start: Tensor, a: Tensor, b: Tensor) -> Tensor:
@@ -41,7 +41,7 @@ def _outer_mass(start: Tensor, a: Tensor, b: Tensor) -> Tensor:
     slope, curvature = a - total * share, total * share * (1 - share)
     unit = _UNIT / (slope.abs() + curvature.sqrt())
     s = start + unit.where(start >= 0, -unit) * distances
-    peak = (a * b / total / math.tau).log() / 2 + _beyond_stirling(total) - _beyond_stirling(a) - _beyond_stirling(b)
+    peak = (a * b / total / math.tau).log() / 2 + stirling_rest(total) - stirling_rest(a) - stirling_rest(b)
     # Not expm1, which would take most of the time, for digits that do not reach the result.
     density = (peak + a * s - total * (a / total * (s.exp() - 1)).log1p()).exp()
     return (density * weights).sum(-1, keepdim=True) * unit

@@ -10,6 +10,7 @@ from torch import Tensor
 
 from ..common.linalg import diagonal, log_determinant, try_cholesky
 from ..gaussians.distances import largest_tv
+from ..gaussians.f_distribution import stirling_rest
 from .between import rounding_allowance
 from .pivot import DELTAS, Distance, n_parameters, pivot_quantile
 
@@ -18,14 +19,6 @@ _RANGE_STEPS = 4
 _RATIO_STEPS = 6
 # The KL divergence bounds the Rényi divergence of every order below 1.
 _NEARLY_KL = 0.999
-# From here on, three terms of Stirling's series are exact to 10⁻¹³.
-_SERIES_FROM = 30
-
-
-def _stirling_rest(x: Tensor) -> Tensor:
-    """ln Γ(x) less (x − ½) ln x − x + ½ ln 2π."""
-    series = (1 / 12 - (1 / 360 - 1 / (1260 * x.square())) / x.square()) / x
-    return series.where(x > _SERIES_FROM, x.lgamma() - (x - 0.5) * x.log() + x - math.log(math.tau) / 2)
 
 
 def log_moment(t: Tensor, dof: Tensor, size: Tensor, dim: int) -> Tensor:
@@ -37,7 +30,7 @@ def log_moment(t: Tensor, dof: Tensor, size: Tensor, dim: int) -> Tensor:
     offset = ((dof - size)[..., None] - torch.arange(dim, dtype=dof.dtype, device=dof.device)) / 2
 
     def remainder(centre: Tensor) -> Tensor:
-        return (centre + offset - 0.5) * (offset / centre).log1p() + _stirling_rest(centre + offset)
+        return (centre + offset - 0.5) * (offset / centre).log1p() + stirling_rest(centre + offset)
 
     return ((offset - 0.5) * t.log1p()[..., None] + remainder(half * (1 + t[..., None])) - remainder(half)).sum(-1)
 
