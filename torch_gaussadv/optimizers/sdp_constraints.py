@@ -14,7 +14,7 @@ from torch import Tensor
 from ..common.linalg import decompose, diagonal, eye_like, matvec, positive_part
 from ..common.tensors import constant
 from ..data.sums import EACH_FOLD, Sums
-from ..projections.l1_ball import project_l1_ball
+from ..projections.sdp import project_entries
 from .spectral import average_variance
 
 # In standard errors of an entry. The first leaves the advice, and the last the sample.
@@ -31,11 +31,6 @@ def _soft_threshold(sample: Tensor, level: Tensor) -> Tensor:
     identity = eye_like(sample)
     offset = sample - identity
     return identity + offset.sign() * (offset.abs() - level[..., None, None]).clamp_min(0)
-
-
-def _into_ball(sample: Tensor, radius: Tensor) -> Tensor:
-    identity = eye_like(sample)
-    return identity + project_l1_ball((sample - identity).flatten(-2), radius, validate=False).view_as(sample)
 
 
 def _deviance(fits: Tensor, floors: Tensor, sums: Sums) -> Tensor:
@@ -62,7 +57,7 @@ def choose_floor(sums: Sums, radius: Tensor) -> Tensor:
     sample = sample.expand(len(sample), *torch.broadcast_shapes(sample.shape[1:-2], radius.shape), -1, -1)
     floors = (average_variance(diagonal(sample), sums.dof)[..., None] * constant(_FLOORS, sample)).clamp_max(1)
     with torch.no_grad():
-        best = _deviance(_into_ball(sample[EACH_FOLD], radius), floors, sums).argmin(-1, keepdim=True)
+        best = _deviance(project_entries(sample[EACH_FOLD], radius), floors, sums).argmin(-1, keepdim=True)
     return floors[-1].gather(-1, best)[..., 0]
 
 

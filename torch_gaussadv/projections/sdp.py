@@ -80,11 +80,17 @@ def project_covariance(
     return symmetrize(result).reshape(target.shape).to(dtype)
 
 
+def project_entries(target: Tensor, radius: Tensor) -> Tensor:
+    """The solution without a floor: onto the entrywise ℓ1 ball about I."""
+    identity = eye_like(target)
+    return identity + project_l1_ball((target - identity).flatten(-2), radius, validate=False).view_as(target)
+
+
 def _solve(target: Tensor, radius: Tensor, floor: Tensor, max_iterations: int) -> Tensor:
     """Try each constraint alone, which is exact where the other holds, and iterate only where both bind."""
     identity = eye_like(target)
     lowest = floor[:, None, None] * identity
-    result = project_l1_ball((target - identity).flatten(1), radius, validate=False).view_as(target) + identity
+    result = project_entries(target, radius)
     (index,) = (~is_positive_definite(result - lowest)).nonzero(as_tuple=True)
     if index.numel() == 0:
         # A floor that binds nowhere still gets its gradient, of zero.
