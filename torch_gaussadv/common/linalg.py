@@ -84,11 +84,6 @@ def leading_basis(span: Tensor, rank: Tensor) -> Tensor:
     return portable(torch.linalg.qr, span).Q * leading[..., None, :]
 
 
-def scale_in_basis(matrix: Tensor, vectors: Tensor, factors: Tensor) -> Tensor:
-    """Multiply entrywise by ``factors`` in the basis ``vectors``."""
-    return vectors @ ((vectors.mT @ matrix @ vectors) * factors) @ vectors.mT
-
-
 def try_cholesky(matrix: Tensor) -> tuple[Tensor, Tensor]:
     """The factor and where it exists. Elsewhere the factor is the identity, so no NaN reaches a gradient."""
     factor, info = portable(torch.linalg.cholesky_ex, matrix.detach())
@@ -121,7 +116,8 @@ class _MatrixFunction(torch.autograd.Function):
     @staticmethod
     @once_differentiable
     def backward(ctx: Any, grad: Tensor) -> tuple[Tensor, None, None, None]:
-        return scale_in_basis(symmetrize(grad), *ctx.saved_tensors), None, None, None
+        vectors, differences = ctx.saved_tensors
+        return vectors @ ((vectors.mT @ symmetrize(grad) @ vectors) * differences) @ vectors.mT, None, None, None
 
 
 def square_roots(matrix: Tensor, values: Tensor, vectors: Tensor) -> tuple[Tensor, Tensor]:

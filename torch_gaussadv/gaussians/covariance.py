@@ -5,7 +5,7 @@ import dataclasses
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
-from typing import ClassVar, NamedTuple, Self
+from typing import Any, ClassVar, NamedTuple, Self
 
 import torch
 from torch import Tensor
@@ -51,6 +51,10 @@ class Covariance(TensorTree, abc.ABC):
     @abc.abstractmethod
     def solve(self, rows: Tensor) -> Tensor:
         """Multiply each row by the inverse."""
+
+    def __getstate__(self) -> dict[str, Any]:
+        # A copy may be given other tensors, so it must not inherit their factors.
+        return self._parts()
 
     def rounded(self, dtype: torch.dtype) -> "Covariance":
         """In ``dtype``, and still positive definite."""
@@ -224,10 +228,6 @@ class Full(Covariance):
             return Full(self.matrix * factor[..., None, None])
         old, root = self.whitening, factor.sqrt()
         return Full.whitened_by(Whitening(old.covariance * factor, old.matrix / root, old.inverse * root, old.repaired))
-
-    def __getstate__(self) -> dict[str, Tensor]:
-        # A copy may be given another matrix, so it must not inherit the factors.
-        return {"matrix": self.matrix}
 
     @cached
     def whitening(self) -> Whitening:

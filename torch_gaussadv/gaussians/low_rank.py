@@ -2,7 +2,7 @@
 
 import abc
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple, Self
+from typing import Any, Self
 
 import torch
 from torch import Tensor
@@ -22,13 +22,6 @@ from .spectrum import Spectrum
 WIDEST_DENSE = 256
 
 
-class _Roots(NamedTuple):
-    """With U the whitened ``factor``: (I + U Uᵀ)^(∓1/2) = I − U ``shrink`` Uᵀ and I + U ``stretch`` Uᵀ."""
-
-    shrink: Tensor
-    stretch: Tensor
-
-
 class _PlusFactor(Covariance):
     """A base plus ``factor`` @ ``factor``ᵀ, by Woodbury's identity."""
 
@@ -38,9 +31,6 @@ class _PlusFactor(Covariance):
     @property
     @abc.abstractmethod
     def _base(self) -> Covariance: ...
-
-    def __getstate__(self) -> dict[str, Any]:
-        return self._parts()
 
     @cached
     def _directions(self) -> Tensor:
@@ -58,12 +48,13 @@ class _PlusFactor(Covariance):
         return torch.linalg.solve_triangular(self._capacitance.factor, self._base.solve(self.factor.mT), upper=False)
 
     @cached
-    def _roots(self) -> _Roots:
+    def _roots(self) -> tuple[Tensor, Tensor]:
+        """The matrices M with (I + U Uᵀ)^(−1/2) = I + U M Uᵀ, and with the same for the power 1/2."""
         matrix = self._capacitance.matrix
         values, vectors = decompose(matrix.detach())
         root, inverse_root = square_roots(matrix, values.clamp_min(1), vectors)
         stretch = Full(root + eye_like(root)).precision
-        return _Roots(inverse_root @ stretch, stretch)
+        return -inverse_root @ stretch, stretch
 
     @property
     def variance(self) -> Tensor:
@@ -87,10 +78,10 @@ class _PlusFactor(Covariance):
         return rows + (rows @ self._directions.mT @ inner) @ self._directions
 
     def whiten(self, rows: Tensor) -> Tensor:
-        return self._mix(self._base.whiten(rows), -self._roots.shrink)
+        return self._mix(self._base.whiten(rows), self._roots[0])
 
     def restore(self, rows: Tensor) -> Tensor:
-        return self._base.restore(self._mix(rows, self._roots.stretch))
+        return self._base.restore(self._mix(rows, self._roots[1]))
 
     def solve(self, rows: Tensor) -> Tensor:
         return self._base.solve(rows) - rows @ self._downdate.mT @ self._downdate
@@ -247,6 +238,10 @@ class Updated(_PlusFactor):
         return LazyGaussian(mean, self)
 
 
+def independent_columns(variances: Tensor) -> LowRank:
+    return LowRank(variances.new_zeros(*variances.shape, 0), variances)
+
+
 def update(covariance: Covariance, scale: Tensor, factor: Tensor | None = None) -> LowRank | Updated:
     """diag(``scale``) ``covariance`` diag(``scale``) + ``factor`` @ ``factor``ᵀ, in the form for wide rows."""
     factor = scale.new_zeros(covariance.shape[-1], 0) if factor is None else factor
@@ -321,17 +316,13 @@ def scaled(covariance: Covariance, factor: Tensor) -> Covariance:
 
 def mixed(first: Covariance, second: Covariance, share: Tensor) -> Covariance:
     """The average that gives ``second`` that ``share`` (...)."""
-    if isinstance(first, LowRank) and isinstance(second, LowRank):
-        noise = torch.lerp(first.noise, second.noise, share[..., None])
-        return LowRank(_mixed_factors(first.factor, second.factor, share), noise)
-    return Full(torch.lerp(first.dense(), second.dense(), share[..., None, None]))
-
-
-def _mixed_factors(first: Tensor, second: Tensor, share: Tensor) -> Tensor:
+    weight = share[..., None, None]
+    if not (isinstance(first, LowRank) and isinstance(second, LowRank)):
+        return Full(torch.lerp(first.dense(), second.dense(), weight))
     # Never quite zero, where the root has no gradient.
     least = torch.finfo(share.dtype).eps ** 2
-    share = share[..., None, None]
-    return join_factors(first * (1 - share).clamp_min(least).sqrt(), second * share.clamp_min(least).sqrt())
+    factors = first.factor * (1 - weight).clamp_min(least).sqrt(), second.factor * weight.clamp_min(least).sqrt()
+    return LowRank(join_factors(*factors), torch.lerp(first.noise, second.noise, share[..., None]))
 
 
 def averaged(covariance: Covariance) -> Covariance:

@@ -34,9 +34,6 @@ class Spectrum(Covariance):
     def _inverse_root(self) -> Tensor:
         return compose(self.vectors, self.values.rsqrt())
 
-    def __getstate__(self) -> dict[str, Tensor]:
-        return self._parts()
-
     @property
     def variance(self) -> Tensor:
         return matvec(self.vectors.square(), self.values)

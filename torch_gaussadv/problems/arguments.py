@@ -17,7 +17,7 @@ from ..data.moments import Moments
 from ..data.rows import Rows
 from ..effects.model import ErrorModel
 from ..gaussians.covariance import Covariance, Diagonal, Full
-from ..gaussians.low_rank import LowRank
+from ..gaussians.low_rank import LowRank, independent_columns
 from ..gaussians.whitening import stand_in_variances, warn_of_zero_variance
 from ..optimizers.trust import CheckedTrust
 
@@ -63,15 +63,11 @@ class GivenAdvice:
         return GivenAdvice(pytree.tree_map(own_copy, self.parts), trust, self.columns, errors)
 
 
-def _independent_columns(variances: Tensor) -> LowRank:
-    return LowRank(variances.new_zeros(*variances.shape, 0), variances)
-
-
 def _from_distribution(given: Distribution) -> Advice:
     if isinstance(given, Independent) and given.reinterpreted_batch_ndims == 1:
         given = given.base_dist
     if isinstance(given, Normal) and given.batch_shape:
-        return Advice(given.loc, _independent_columns(given.variance))
+        return Advice(given.loc, independent_columns(given.variance))
     if isinstance(given, LowRankMultivariateNormal):
         return Advice(given.loc, LowRank(compact(given.cov_factor, 2), compact(given.cov_diag, 1)))
     if isinstance(given, MultivariateNormal):
@@ -89,7 +85,7 @@ def _read_part(name: str, part: Any, columns: Labels | None, is_paired: bool) ->
     if name == "covariance":
         shape = as_tensor(part, "advice").shape
         if len(shape) == 1 or (is_paired and len(shape) > 1 and shape[-2] != shape[-1]):
-            return _independent_columns(read_aligned(part, "advice", columns))
+            return independent_columns(read_aligned(part, "advice", columns))
     return read_aligned(part, "advice", columns, EVENT_AXES[name])
 
 

@@ -9,7 +9,7 @@ from ..common.checks import MISSING_REMEDY, column_place, require_finite
 from ..common.tensors import precise
 from ..data.rows import Rows
 from ..gaussians.covariance import Diagonal
-from ..gaussians.low_rank import LowRank
+from ..gaussians.low_rank import independent_columns
 from .options import Options
 from .pipeline import optimize
 from .read import with_weights_and_gaps
@@ -33,5 +33,4 @@ def own_variances(cells: Tensor, weights: Tensor | None, options: Options) -> Te
 def fit_without_advice(rows: Tensor, *, weights: Tensor | None = None, **settings: Any) -> Advice:
     """The empirical mean, and the covariance that the columns' own variances advise. It is low-rank for wide rows."""
     options = Options("covariance", independent_advice=False, **settings)
-    variances = own_variances(rows, weights, options)
-    return optimize(options, rows, LowRank(variances.new_zeros(*variances.shape, 0), variances), weights=weights)
+    return optimize(options, rows, independent_columns(own_variances(rows, weights, options)), weights=weights)
