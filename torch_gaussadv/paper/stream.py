@@ -1,6 +1,7 @@
 """Fresh samples for algorithms that cannot go on without them."""
 
-from collections.abc import Callable, Iterator
+import itertools
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import torch
@@ -66,6 +67,11 @@ def total(take: Take, n: int, summarize: Callable[[Any], Tensor]) -> Tensor:
     return sum(parts, next(parts))
 
 
+def running_totals(take: Take, stops: Sequence[int], summarize: Callable[[Any], Tensor]) -> Iterator[Tensor]:
+    """The ``total`` of the first n rows, for each n of the ascending ``stops``."""
+    return itertools.accumulate(total(take, stop - start, summarize) for start, stop in itertools.pairwise([0, *stops]))
+
+
 def row_sum(chunk: Tensor | Moments) -> Tensor:
     if isinstance(chunk, Moments):
         require_usable(chunk)
@@ -76,10 +82,7 @@ def row_sum(chunk: Tensor | Moments) -> Tensor:
 
 def prefix_totals(take: Take, counts: Tensor, summarize: Callable[[Any], Tensor], event_axes: int) -> Tensor:
     """For each problem the total over its own first ``counts`` ≥ 1 rows, in one pass over the longest."""
-    running = result = torch.zeros((), dtype=torch.uint8, device=counts.device)
-    done = 0
-    for stop in counts.unique().tolist():
-        running = running + total(take, stop - done, summarize)
-        done = stop
+    result, stops = torch.zeros((), dtype=torch.uint8, device=counts.device), counts.unique().tolist()
+    for stop, running in zip(stops, running_totals(take, stops, summarize), strict=True):
         result = running.where((counts == stop).reshape(counts.shape + (1,) * event_axes), result)
     return result

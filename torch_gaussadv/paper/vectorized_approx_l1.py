@@ -8,7 +8,7 @@ from ..common.tensors import constant, full_precision
 from .approx_l1 import L1Approximation, conclude, search_levels
 from .covariance_tester import covariance_tester_size, power_sums, tn_from_sums
 from .partitioning import Partitioning, random_partitioning
-from .stream import Take, read_rows, take_from, total
+from .stream import Take, read_rows, running_totals, take_from
 
 
 def _plan(scheme: Partitioning, delta: float, alpha: float, zeta: float) -> tuple[list[int], int]:
@@ -31,14 +31,10 @@ def vectorized_approx_l1_on_stream(
 ) -> L1Approximation:
     scheme = random_partitioning(dim, block_size)
     sizes, rounds = _plan(scheme, delta, alpha, zeta)
-    votes = []
+    stops, votes = sorted(set(sizes)), []
     for _ in range(rounds):
         statistics = {}
-        done = 0
-        sums: Any = 0
-        for n in sorted(set(sizes)):
-            sums = sums + total(take, n - done, power_sums)
-            done = n
+        for n, sums in zip(stops, running_totals(take, stops, power_sums), strict=True):
             index = scheme.blocks.to(sums.device)
             second, fourth = sums[..., index[:, :, None], index[:, None, :]].unbind(-4)
             statistics[n] = tn_from_sums(second, fourth, n)
