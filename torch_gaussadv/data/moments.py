@@ -122,12 +122,11 @@ class Moments(TensorTree):
         # Only one temporary is made, the float64 copy, so each fold may take the whole budget.
         fold_rows = chunk_size(rows.device, math.prod(batch) * dim)
         step = N_FOLDS * max(fold_rows, _LEAST_ROWS_PER_COLUMN * dim if scatter else _LEAST_FOLD_ROWS)
-        total = _reduce(rows[..., :step, :], count.clamp(0, step), scatter, counts is not None)
-        for start in range(step, n, step):
-            total = total + _reduce(
-                rows[..., start : start + step, :], (count - start).clamp(0, step), scatter, counts is not None
-            )
-        return replace(total, columns=column_labels(samples))
+        parts = (
+            _reduce(rows[..., start : start + step, :], (count - start).clamp(0, step), scatter, counts is not None)
+            for start in range(0, max(n, 1), step)
+        )
+        return replace(sum(parts, next(parts)), columns=column_labels(samples))
 
     @staticmethod
     def from_chunks(chunks: Iterable[Any], *, scatter: bool = True) -> "Moments":
@@ -153,11 +152,9 @@ class Moments(TensorTree):
         count = as_tensor(n, "n", location.device)
         dim = location.shape[-1]
         require((count >= 0) & (count % 1 == 0), "n must be a whole number of at least 0{}")
-        matrix = (
-            None
-            if covariance is None
-            else precise(place(read_aligned(covariance, "covariance", columns, 2), location.device))
-        )
+        matrix = None
+        if covariance is not None:
+            matrix = precise(place(read_aligned(covariance, "covariance", columns, 2), location.device))
         batch = torch.broadcast_shapes(location.shape[:-1], count.shape, () if matrix is None else matrix.shape[:-2])
         counts = fold_counts(count.long().expand(batch))
 

@@ -103,16 +103,11 @@ def _damped_deviance(residuals: Residuals, advised: Covariance, moves: Tensor) -
     else:
         sample, form = residuals.matrix / outer(scales), advised if isinstance(advised, Full) else Full(advised.dense())
         trace, target, offset = (form.precision * sample).sum((-2, -1)), form.matrix, form.log_determinant
-    added = (
-        0
-        if residuals.added_variance is None
-        else (residuals.added_variance / advised.variance / scales.square()).sum(-1)
-    )
-    knee = (
-        _KNEE
-        * (1 / residuals.dim + 1 / residuals.dof.clamp_min(1))
-        * (trace + added).where(trace > 0, 1).log().mean(0).exp()
-    )
+    added: Tensor | float = 0
+    if residuals.added_variance is not None:
+        added = (residuals.added_variance / advised.variance / scales.square()).sum(-1)
+    usual_trace = (trace + added).where(trace > 0, 1).log().mean(0).exp()
+    knee = _KNEE * (1 / residuals.dim + 1 / residuals.dof.clamp_min(1)) * usual_trace
     damped = added + knee * (Full(target.addcdiv(sample, knee[..., None, None])).log_determinant - offset)
     return residuals.dim * damped.where(trace > 0, 1).log()
 

@@ -12,15 +12,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..common.linalg import (
-    decompose,
-    matvec,
-    outer,
-    rounding_noise,
-    safe_reciprocal,
-    safe_root,
-    times,
-)
+from ..common.linalg import decompose, matvec, outer, rounding_noise, safe_reciprocal, safe_root, times
 from ..common.tensors import constant
 from ..gaussians.correlations import Correlations
 from ..gaussians.covariance import Covariance, Diagonal, Full
@@ -116,9 +108,9 @@ class Blend:
         """
         residuals, total, correlations = self._residuals, parts.sum(0), Correlations(advised)
         share = (parts[1] / total).mean(-1, keepdim=True)
-        scales = (
-            total if residuals.added_variance is None else total.maximum(residuals.added_variance / advised.variance)
-        ).sqrt()
+        if residuals.added_variance is not None:
+            total = total.maximum(residuals.added_variance / advised.variance)
+        scales = total.sqrt()
         units, directions = scales * advised.variance.sqrt(), correlations.directions
         if residuals.matrix is None:
             along = (times(x / units[..., None, :], directions).square() for x in (residuals.weighted(), from_rows.mT))

@@ -65,11 +65,8 @@ class Call(NamedTuple):
         batch = self.rows.batch_shape
 
         def take(value: Any, event_axes: int) -> Any:
-            if (
-                not isinstance(value, Tensor | Covariance)
-                or value.ndim - event_axes < len(batch)
-                or value.shape[0] == 1
-            ):
+            has_batch = isinstance(value, Tensor | Covariance) and value.ndim - event_axes >= len(batch)
+            if not has_batch or value.shape[0] == 1:
                 return value
             return value[piece] if isinstance(value, Tensor) else value.expand(batch).map(lambda x: x[piece]).compact()
 
