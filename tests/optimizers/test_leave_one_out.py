@@ -29,7 +29,7 @@ def test_a_linear_candidate_gives_the_distances_of_refitting_without_each_row(n,
     fits, dof = spectral(rows, centred), n - (not centred)
     cells = rows.numpy()
     offsets = cells if centred else cells - cells.mean(0)
-    strength = float(fits.strengths[candidate])
+    strength = float(fits.prior_sizes[candidate])
     target = np.eye(dim) * (1 if candidate < 18 else np.square(offsets).sum() / dof / dim)
     expected = []
     for i in range(n):

@@ -97,4 +97,4 @@ class Watch:
     def conclude(self, problem: Problem, total: Moments, wanted: Tensor) -> "Watch":
         """All checks, before a claim about the ``total`` of all samples."""
         watch = self.examine(problem, wanted).check(problem, Rows.pooled(total), wanted)
-        return watch.check_blocks(problem.whitener(total), wanted)
+        return watch.check_blocks(problem.row_covariance(total), wanted)

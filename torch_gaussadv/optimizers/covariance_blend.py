@@ -48,8 +48,8 @@ def _log_weights(
     deviance = torch.cat(deviance.unbind(), -1).masked_fill(unusable, 0)
     prior = constant(np.append(PRIOR, _WITHOUT_ADVICE * PRIOR), deviance)
     if trust is not None:
-        strengths = torch.nn.functional.pad(spectral.strengths[0], (0, len(PRIOR)), value=math.inf)
-        prior = trusted_prior(prior, strengths, trust.covariance)
+        prior_sizes = torch.nn.functional.pad(spectral.prior_sizes[0], (0, len(PRIOR)), value=math.inf)
+        prior = trusted_prior(prior, prior_sizes, trust.covariance)
     return (prior.log() - evidence[..., None] * deviance / 2).masked_fill(unusable, -math.inf)
 
 

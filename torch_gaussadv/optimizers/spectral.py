@@ -17,10 +17,10 @@ from ..gaussians.covariance import Full
 from .residuals import Residuals, optimism
 
 # A linear candidate counts its target as this many samples.
-_STRENGTHS = 2.0 ** np.arange(-3, 15)
+_PRIOR_SIZES = 2.0 ** np.arange(-3, 15)
 # Of the linear candidates toward the target and toward it rescaled; of those two; and of the nonlinear one.
-PRIOR = np.array([*[0.1 / len(_STRENGTHS)] * (2 * len(_STRENGTHS)), 0.35, 0.15, 0.15])
-_RESCALED = np.array([0] * len(_STRENGTHS) + [1] * len(_STRENGTHS) + [0, 1, 1])
+PRIOR = np.array([*[0.1 / len(_PRIOR_SIZES)] * (2 * len(_PRIOR_SIZES)), 0.35, 0.15, 0.15])
+_RESCALED = np.array([0] * len(_PRIOR_SIZES) + [1] * len(_PRIOR_SIZES) + [0, 1, 1])
 # A direction in which no row moved is taken to have moved as usual in this many more rows.
 _UNSEEN_ROWS = 4
 # Ledoit and Wolf's exponent for the width of their kernel.
@@ -125,7 +125,7 @@ def _candidates(parts: _Decomposition, counts: Tensor, dof: Tensor, dim: int) ->
     values = parts.values + parts.added
     # With the rows to move in every direction, one without movement keeps a share of the usual variance.
     values = values + ((values == 0) & (dof >= dim)) * geometric_mean(values, values > 0) * unseen_share(dof)
-    ridges = constant(_STRENGTHS, dof) / dof
+    ridges = constant(_PRIOR_SIZES, dof) / dof
     # One more fades as the rows outnumber the columns, so that the nonlinear candidate can follow any eigenvalue.
     least = (ridges[..., :1] * (dim - dof).clamp_max(0).exp()).clamp_min(rounding_noise(dof))
     inverses = (values[..., None] + torch.cat([least, ridges], -1)[..., None, :]).reciprocal()
@@ -141,7 +141,7 @@ class Spectral:
     Attributes:
         deviance: −2 × the log-likelihood that each would have on as many new rows; ∞ where it is not definite.
         reliance: the share of its precision that the target decides.
-        strengths: the samples that the target counts as; ∞ where it is not linear.
+        prior_sizes: the samples that the target counts as; ∞ where it is not linear.
         singular: (...), where the columns depend on each other exactly.
     """
 
@@ -150,14 +150,14 @@ class Spectral:
         dim, dof = residuals.dim, residuals.dof.clamp_min(rounding_noise(scale))[..., None].expand_as(scale)
         counts = pad(values.new_ones(values.shape[-1] - 1), (1, 0), value=dim + 1 - values.shape[-1])
         self.singular = ((values + added == 0) & (dof >= dim))[..., 0]
-        strengths = constant(_STRENGTHS, dof)
-        self.strengths = pad((pad(scale, (0, 1), value=1)[..., None] * strengths).flatten(-2), (0, 3), value=torch.inf)
+        sizes = constant(_PRIOR_SIZES, dof)
+        self.prior_sizes = pad((pad(scale, (0, 1), value=1)[..., None] * sizes).flatten(-2), (0, 3), value=torch.inf)
         basis, self._coefficients = _candidates(self._parts, counts, dof, dim)
         slopes = pad(-basis[..., :-1].square(), (0, 1))
         precisions = self._coefficients @ basis.mT
         definite = (precisions > 0).all(-1)
         self._precisions, self._slopes = precisions.where(definite[..., None], 1), self._coefficients @ slopes.mT
-        self._at_zero = matvec(self._coefficients, pad(dof / strengths, (1, 1), value=1))
+        self._at_zero = matvec(self._coefficients, pad(dof / sizes, (1, 1), value=1))
 
         # A row's distance q under a ridge is q / (1 − h) without it, where h is its leverage. I has none.
         squares = coordinates.square()

@@ -76,9 +76,9 @@ def _blend(z: Tensor, trust: CheckedTrust | None, learn_errors: bool) -> tuple[T
     prior = constant(table.prior, z)
     evidence: Tensor | float = 1.0
     if trust is not None:
-        strengths = np.full(len(table.prior), np.inf)
-        strengths[_LINEAR] = 1 / _ODDS
-        prior = trusted_prior(prior, constant(strengths, z), trust.mean)
+        prior_sizes = np.full(len(table.prior), np.inf)
+        prior_sizes[_LINEAR] = 1 / _ODDS
+        prior = trusted_prior(prior, constant(prior_sizes, z), trust.mean)
         evidence = trust.evidence[..., None]
     scores = prior.log() - sums @ constant(table.risk, z) * (evidence / _TEMPERATURE)
     learned = learned_candidate(sums, z.shape[-1]) if learn_errors else None

@@ -6,7 +6,7 @@ from torch import Tensor
 
 # The rest of the prior stays where it was, so that enough samples overrule misplaced trust.
 _TRUST_SHARE = 0.95
-# In ln(strength): a prior sample size is rarely known to better than a factor of two.
+# On a logarithmic scale: a prior sample size is rarely known to better than a factor of two.
 _TRUST_WIDTH = 0.7
 LEAST_PRIOR_SIZE = 1e-30
 
@@ -19,11 +19,12 @@ class CheckedTrust(NamedTuple):
     evidence: Tensor
 
 
-def trusted_prior(prior: Tensor, strengths: Tensor, trusted: Tensor) -> Tensor:
-    """Move most of ``prior`` onto the candidates whose ``strengths`` (∞ for none) lie near ``trusted`` (...)."""
-    known = strengths.isfinite()
-    centre = trusted.clamp(strengths.amin(-1), strengths.where(known, 0).amax(-1))
-    bump = (-(((strengths.where(known, 1) / centre[..., None]).log() / _TRUST_WIDTH) ** 2) / 2).exp() * known
+def trusted_prior(prior: Tensor, prior_sizes: Tensor, trusted: Tensor) -> Tensor:
+    """Move most of ``prior`` onto the candidates whose ``prior_sizes`` (∞ for none) lie near ``trusted`` (...)."""
+    known = prior_sizes.isfinite()
+    centre = trusted.clamp(prior_sizes.amin(-1), prior_sizes.where(known, 0).amax(-1))
+    distance = (prior_sizes.where(known, 1) / centre[..., None]).log() / _TRUST_WIDTH
+    bump = (-(distance**2) / 2).exp() * known
     return (1 - _TRUST_SHARE) * prior + _TRUST_SHARE * bump / bump.sum(-1, keepdim=True)
 
 

@@ -1,1 +1,1 @@
-"""Read the arguments, then reduce, optimize, test and certify, for each kind of estimator."""
+"""Read the arguments, then reduce, optimize, test and certify, for each type of problem."""

@@ -21,16 +21,16 @@ from ..gaussians.low_rank import LowRank, independent_columns
 from ..gaussians.whitening import stand_in_variances, warn_of_zero_variance
 from ..optimizers.trust import CheckedTrust
 
-# What each kind of estimator reads of the advice, and how many axes of size d each part has.
+# What each type of problem reads of the advice, and how many axes of size d each part has.
 ADVISED_PARTS = {"mean": ("mean",), "covariance": ("covariance",), "joint": ("mean", "covariance")}
 EVENT_AXES = {"mean": 1, "covariance": 2}
 
 
 @dataclass(frozen=True, eq=False)
 class GivenAdvice:
-    """The ``parts`` of the advice that one kind of estimator reads, by name, and the trust that goes with them.
+    """The ``parts`` of the advice that one type of problem reads, by name, and the trust that goes with them.
 
-    With ``errors`` from a calibration, every kind reads both parts.
+    With ``errors`` from a calibration, every type reads both parts.
     """
 
     parts: dict[str, Any]

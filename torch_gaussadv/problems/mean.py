@@ -81,7 +81,7 @@ class MeanProblem(Problem):
     def usual_bound(self, moments: Moments) -> Tensor:
         return tv_of_shift(noise_radius(moments.dim, self.options.delta) / exact(moments.count).sqrt())
 
-    def whitener(self, moments: Moments) -> Covariance:
+    def row_covariance(self, moments: Moments) -> Covariance:
         return self.known
 
     def _standardize(self, count: Tensor, mean: Tensor, origin: Tensor) -> Tensor:

@@ -96,7 +96,7 @@ class Problem(abc.ABC):
         return enough_rows | makes_claim(estimate.tv_bound, estimate.advice_tv_bound)
 
     @abc.abstractmethod
-    def whitener(self, moments: Moments) -> Covariance:
+    def row_covariance(self, moments: Moments) -> Covariance:
         """The covariance of the rows, as well as it is known."""
 
     @abc.abstractmethod

@@ -80,7 +80,7 @@ class CovarianceProblem(Problem):
         count = exact(moments.count)
         return empirical_tv_bound(count - 1, count, moments.dim, self.options.delta)
 
-    def whitener(self, moments: Moments) -> Covariance:
+    def row_covariance(self, moments: Moments) -> Covariance:
         return Full(total_sums(moments, centred=False).sample)
 
     def _fit_plain(self, rows: Rows) -> Fit:
