@@ -149,9 +149,9 @@ class Rows:
     @functools.cached_property
     def together(self) -> Tensor:
         """(..., n), the weight that is left out with each row. A weight of 3 is three rows, unless they are copies."""
-        if self.dealt is None:
-            return self.weights
-        return self.copies.together if self.copies else self.weights / self.weights.detach().round().clamp_min(1)
+        if self.copies is not None:
+            return self.copies.together
+        return self.weights if self.dealt is None else self.weights / self.weights.detach().round().clamp_min(1)
 
     @functools.cached_property
     def shares(self) -> Tensor:

@@ -78,10 +78,12 @@ class _PlusFactor(Covariance):
         return rows + (rows @ self._directions.mT @ inner) @ self._directions
 
     def whiten(self, rows: Tensor) -> Tensor:
-        return self._mix(self._base.whiten(rows), self._roots[0])
+        shrink, _ = self._roots
+        return self._mix(self._base.whiten(rows), shrink)
 
     def restore(self, rows: Tensor) -> Tensor:
-        return self._base.restore(self._mix(rows, self._roots[1]))
+        _, stretch = self._roots
+        return self._base.restore(self._mix(rows, stretch))
 
     def solve(self, rows: Tensor) -> Tensor:
         return self._base.solve(rows) - rows @ self._downdate.mT @ self._downdate
