@@ -17,20 +17,20 @@ from ..data.moments import Moments
 from ..data.rows import Rows
 from ..effects.model import ErrorModel
 from ..gaussians.covariance import Covariance, Diagonal, Full
-from ..gaussians.low_rank import LowRank
+from ..gaussians.low_rank import LowRank, independent_columns
 from ..gaussians.whitening import stand_in_variances, warn_of_zero_variance
 from ..optimizers.trust import CheckedTrust
 
-# What each kind of estimator reads of the advice, and how many axes of size d each part has.
+# What each type of problem reads of the advice, and how many axes of size d each part has.
 ADVISED_PARTS = {"mean": ("mean",), "covariance": ("covariance",), "joint": ("mean", "covariance")}
 EVENT_AXES = {"mean": 1, "covariance": 2}
 
 
 @dataclass(frozen=True, eq=False)
 class GivenAdvice:
-    """The ``parts`` of the advice that one kind of estimator reads, by name, and the trust that goes with them.
+    """The ``parts`` of the advice that one type of problem reads, by name, and the trust that goes with them.
 
-    With ``errors`` from a calibration, every kind reads both parts.
+    With ``errors`` from a calibration, every type reads both parts.
     """
 
     parts: dict[str, Any]
@@ -63,15 +63,11 @@ class GivenAdvice:
         return GivenAdvice(pytree.tree_map(own_copy, self.parts), trust, self.columns, errors)
 
 
-def _independent_columns(variances: Tensor) -> LowRank:
-    return LowRank(variances.new_zeros(*variances.shape, 0), variances)
-
-
 def _from_distribution(given: Distribution) -> Advice:
     if isinstance(given, Independent) and given.reinterpreted_batch_ndims == 1:
         given = given.base_dist
     if isinstance(given, Normal) and given.batch_shape:
-        return Advice(given.loc, _independent_columns(given.variance))
+        return Advice(given.loc, independent_columns(given.variance))
     if isinstance(given, LowRankMultivariateNormal):
         return Advice(given.loc, LowRank(compact(given.cov_factor, 2), compact(given.cov_diag, 1)))
     if isinstance(given, MultivariateNormal):
@@ -89,7 +85,7 @@ def _read_part(name: str, part: Any, columns: Labels | None, is_paired: bool) ->
     if name == "covariance":
         shape = as_tensor(part, "advice").shape
         if len(shape) == 1 or (is_paired and len(shape) > 1 and shape[-2] != shape[-1]):
-            return _independent_columns(read_aligned(part, "advice", columns))
+            return independent_columns(read_aligned(part, "advice", columns))
     return read_aligned(part, "advice", columns, EVENT_AXES[name])
 
 

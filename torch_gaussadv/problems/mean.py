@@ -15,7 +15,7 @@ from ..gaussians.covariance import Covariance, Diagonal, Full, Identity
 from ..gaussians.distances import tv_of_shift
 from ..gaussians.gaussian import Gaussian
 from ..optimizers.fit import Fit
-from ..optimizers.thresholds import blend_mean, lasso_radius
+from ..optimizers.thresholds import shrink_mean
 from ..projections.l1_ball import project_l1_ball
 from ..testers.assumptions.verdict import check_known_covariance
 from ..testers.between import rounding_cost
@@ -81,7 +81,7 @@ class MeanProblem(Problem):
     def usual_bound(self, moments: Moments) -> Tensor:
         return tv_of_shift(noise_radius(moments.dim, self.options.delta) / exact(moments.count).sqrt())
 
-    def whitener(self, moments: Moments) -> Covariance:
+    def row_covariance(self, moments: Moments) -> Covariance:
         return self.known
 
     def _standardize(self, count: Tensor, mean: Tensor, origin: Tensor) -> Tensor:
@@ -89,15 +89,12 @@ class MeanProblem(Problem):
         return z.expand(torch.broadcast_shapes(z.shape, (*self.arguments.batch, 1)))
 
     def _shrink(self, z: Tensor, count: Tensor) -> Tensor:
-        if self.options.method == "lasso":
-            radius = lasso_radius(z) if self.radius is None else self.radius * count.sqrt()
-            return project_l1_ball(z, radius, validate=False)
-        return blend_mean(z, None if self.trust is None else self.trust.per_sample(count), learn_errors=True)
+        return shrink_mean(z, count, self.options.method, self.radius, self.trust)
 
     def _fit_plain(self, rows: Rows) -> Fit:
         count, mean, _ = self.reduce(rows).pool()
         count = count * rows.information
-        z = self._standardize(count, mean, self.prior.mean)
+        z = self._standardize(count, mean, self.advice.mean)
         shrunk = self._shrink(z, count)
         if self.radius is None:
             l1_bound = mean_l1_bound(exact(z), self.options.delta).to(z.dtype).to(z.device)
@@ -136,8 +133,9 @@ class MeanProblem(Problem):
         self, moments: Moments, candidate: Gaussian, bound: Tensor, advice_bounds: AdviceBounds, outcome: Tensor
     ) -> Estimate:
         result = candidate.rounded(moments.dtype)
-        bound = self.report(moments, bound + self.rounding_cost(candidate.mean, result), 1)
-        return self.assemble(result, moments.count, bound, advice_bounds, outcome)
+        return self.assemble(
+            moments, result, bound + self.rounding_cost(candidate.mean, result), advice_bounds, outcome
+        )
 
     @torch.no_grad()
     def _certify(self, moments: Moments, count: Tensor, mean: Tensor, z: Tensor, point: Tensor, delta: float) -> Tensor:

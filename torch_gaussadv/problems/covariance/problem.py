@@ -6,8 +6,7 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from ...common.codes import Violation
-from ...common.linalg import diagonal, matvec, safe_reciprocal, times
+from ...common.linalg import diagonal, safe_reciprocal
 from ...common.tensors import exact, precise, working_dtype
 from ...data.moments import Moments
 from ...data.rows import Rows
@@ -17,19 +16,20 @@ from ...estimate import Estimate
 from ...gaussians.covariance import Covariance, Full
 from ...gaussians.distances import largest_tv
 from ...gaussians.gaussian import Gaussian
+from ...gaussians.whitening import Whitening
 from ...optimizers.fit import Fit
+from ...optimizers.width import LEAST_WIDE_DIM
 from ...projections.sdp_cvxpylayers import require_cvxpylayers_dim
-from ...testers.assumptions.verdict import check_rows
+from ...testers.assumptions.verdict import check_unknown_covariance
 from ...testers.between import rounding_cost
 from ...testers.covariance_bounds import empirical_bound, empirical_tv_bound
 from ...testers.subspace import Subspace, find_subspace
 from ..arguments import GivenAdvice
 from ..options import CONSTRAINTS, Options
 from ..problem import AdviceBounds, Problem
-from ..results import judge_outcome, spread_over, unaccept
+from ..results import judge_outcome, unaccept
 from . import certify
 from .optimize import Optimizer
-from .test import bound_gaussian, bound_l1, bound_with_empirical_mean, bound_with_true_mean
 
 # A constant column needs some variance to make a Gaussian: this share of the advised one. The rank voids the bound.
 _CONSTANT_VARIANCE = 1e-6
@@ -40,61 +40,56 @@ _LARGEST_CLAIM = 0.9
 
 
 class CovarianceProblem(Problem):
-    """The covariance alone. A candidate's mean is always the empirical one, or zero if that is assumed."""
+    """A ``joint`` candidate keeps its mean. Otherwise the mean is the empirical one, or zero if that is assumed."""
 
-    _matrix_name = "advice"
-
-    def __init__(self, options: Options, advice: GivenAdvice, device: torch.device) -> None:
+    def __init__(self, options: Options, advice: GivenAdvice, device: torch.device, is_wide: bool) -> None:
         super().__init__(options, advice, device)
+        self.joint, self.centred, self.is_wide = options.kind == "joint", options.assume_centered, is_wide
         if options.solver == "cvxpylayers" and options.method != "blend":
             require_cvxpylayers_dim(advice.dim)
-        covariance, self._repaired = self.arguments.advised_covariance(advice.parts["covariance"], self._matrix_name)
-        self.advice = Gaussian(self._read_mean(advice), covariance)
-        self.centred = options.assume_centered
+        name = "advice.covariance" if self.joint else "advice"
+        covariance, self._repaired = self.arguments.advised_covariance(advice.parts["covariance"], name)
+        if self.joint:
+            mean = precise(self.arguments.tensor(advice.parts["mean"], "advice.mean", 1))
+        else:
+            mean = torch.zeros(advice.dim, dtype=working_dtype(device), device=device)
+        self.advice = Gaussian(mean, covariance)
         if self.error_model is not None:
             self.calibrated = CalibratedOptimizer(options.kind, self.advice, self.error_model, centred=self.centred)
         limits = {name: self.arguments.option(getattr(options, name), name) for name in CONSTRAINTS}
         self.optimizer = Optimizer(options, self.trust, **limits)
 
-    # What the joint problem does differently.
-
-    def _read_mean(self, advice: GivenAdvice) -> Tensor:
-        return torch.zeros(advice.dim, dtype=working_dtype(self.device), device=self.device)
-
     def _place(self, candidate: Gaussian, total: Sums) -> Gaussian:
         """The Gaussian that a candidate stands for, once these rows have been seen."""
-        return Gaussian(total.mean, candidate.covariance)
+        return candidate if self.joint else Gaussian(total.mean, candidate.covariance)
 
-    def _test(self, total: Sums, candidate: Gaussian[Full], delta: float) -> Tensor:
-        return bound_with_empirical_mean(total, candidate.covariance, self.centred, delta)
-
-    def _test_advice(self, total: Sums, advice: Gaussian[Full], delta: float) -> Tensor:
-        return bound_with_true_mean(total, advice.covariance, delta)
-
-    # The steps.
+    def _test(self, sums: Sums, candidate: Gaussian[Full], delta: float, own_mean: bool) -> Tensor:
+        """Without its ``own_mean``, a candidate has the empirical mean of these rows or of more."""
+        if own_mean:
+            return certify.bound_fixed(sums, candidate, sums.n, delta)
+        size = sums.n if self.centred else sums.n - 2
+        return certify.bound_fixed(sums, Gaussian(sums.mean, candidate.covariance), size, delta)
 
     def reduce(self, rows: Rows) -> Moments:
         return rows.moments
 
     def _check(self, rows: Rows, wanted: Tensor) -> Tensor:
-        if rows.is_pooled or rows.length <= rows.dim:
-            return torch.full_like(wanted, Violation.NONE, dtype=torch.long)
-        # Several advices may share one set of rows.
-        own = wanted.sum_to_size(rows.batch_shape) > 0
-        return check_rows(rows.given, total_sums(rows.moments, centred=False).scatter, own) * wanted
+        return check_unknown_covariance(rows, wanted)
 
     def usual_bound(self, moments: Moments) -> Tensor:
         count = exact(moments.count)
         return empirical_tv_bound(count - 1, count, moments.dim, self.options.delta)
 
-    def whitener(self, moments: Moments) -> Covariance:
+    def row_covariance(self, moments: Moments) -> Covariance:
         return Full(total_sums(moments, centred=False).sample)
 
     def _fit_plain(self, rows: Rows) -> Fit:
-        return self.optimizer.fit(rows, self.prior, self.is_wide)
+        # In few dimensions a compact form gains nothing.
+        return self.optimizer.fit(rows, self.advice.full() if rows.dim < LEAST_WIDE_DIM else self.advice, self.is_wide)
 
     def test(self, moments: Moments, candidate: Gaussian, delta: float) -> Tensor:
-        return largest_tv(self._test(total_sums(moments, self.centred).exact(), candidate.map(exact).full(), delta))
+        total = total_sums(moments, self.centred).exact()
+        return largest_tv(self._test(total, candidate.map(exact).full(), delta, own_mean=self.joint))
 
     def empirical(self, moments: Moments, delta: float) -> tuple[Gaussian, Tensor]:
         total = total_sums(moments, self.centred)
@@ -129,13 +124,19 @@ class CovarianceProblem(Problem):
             if (total.dof >= moments.dim).any():
                 advice = self._place(self.advice.map(exact), total).full()
                 bound = self._certify(moments, total, advice, returned, delta)
-                advice_bound = largest_tv(self._test_advice(total, advice, delta))
+                # Advice without a mean is given the truth's.
+                size = total.n if self.joint else total.dof
+                advice_bound = largest_tv(certify.bound_fixed(total, advice, size, delta))
             offset = returned.covariance.solve(total.sample - returned.covariance.matrix)
             shrinkage = certify.shrinkage((offset * offset.mT).sum((-2, -1)), total.dof, moments.dim, fit.mean_shift)
             outcome = judge_outcome(advice_bound, shrinkage, self.options.epsilon).to(self.device)
             subspace = find_subspace(total.scatter, total.mean, total.dof, moments.dtype)
             advice_bounds = self._advice_bounds(moments, total, subspace, advice_bound, delta)
         return self._assemble(moments, subspace, result, bound, advice_bounds, outcome)
+
+    def has_few(self, rows: Rows) -> bool:
+        """Whether the shape alone shows that no bound on a total variation can be below 1."""
+        return not rows.is_pooled and rows.length < rows.dim + (not self.centred)
 
     def certify_few(self, rows: Rows, fit: Fit) -> Estimate:
         """What ``certify`` gives where there are fewer degrees of freedom than columns, from the rows themselves."""
@@ -154,16 +155,17 @@ class CovarianceProblem(Problem):
         estimate = replace(estimate, outcome=outcome.expand_as(estimate.outcome))
         if not self.options.independent_advice:
             return estimate
-        whitener, mean = self._whitener
-        offsets = times(exact(offsets), whitener.mT)
-        whitened = Sums(count, dof, matvec(whitener, exact(centre) - mean), offsets.mT @ offsets)
-        l1_bound = bound_l1(whitened, self.optimizer.joint, self.options.delta, singular=True)
-        return replace(estimate, l1_bound=spread_over(l1_bound, estimate.mean))
+        advice = self._exact_advice()
+        offsets, gap = advice.covariance.whiten(exact(offsets)), exact(centre) - advice.mean
+        whitened = Sums(count, dof, advice.covariance.whiten_vector(gap), offsets.mT @ offsets)
+        l1_bound = certify.bound_l1(whitened, self.joint, self.options.delta, singular=True)
+        return replace(estimate, l1_bound=self.report(rows, l1_bound))
 
-    @property
-    def _whitener(self) -> tuple[Tensor, Tensor]:
-        """The advice's whitening and its mean, for bounds."""
-        return exact(self.advice.dense_form.whitening.matrix), exact(self.advice.mean)
+    def _exact_advice(self) -> Gaussian[Full]:
+        """For bounds. It keeps the whitening that has been found."""
+        found = self.advice.dense_form.whitening
+        whitening = Whitening(exact(found.covariance), exact(found.matrix), exact(found.inverse), found.repaired)
+        return Gaussian(exact(self.advice.mean), Full.whitened_by(whitening))
 
     def _certify(
         self, moments: Moments, total: Sums, advice: Gaussian[Full], result: Gaussian[Full], delta: float
@@ -174,16 +176,16 @@ class CovarianceProblem(Problem):
         level = delta / _N_BOUNDS
         balls = [
             certify.Ball(total.empirical, empirical_bound(total.dof, total.n, moments.dim, level)),
-            certify.Ball(advice, self._test(total, advice, level)),
+            certify.Ball(advice, self._test(total, advice, level, own_mean=self.joint)),
         ]
         # A half with fewer rows than columns can test nothing.
         if (total.n >= 2 * moments.dim - 2).any():
             halves = moments.halves()
             sums = total_sums(halves, self.centred)
             fits = certify.half_fits(halves, sums, self.advice.dense_form, self.centred)
-            for fit, other_half in ((Full(fits[0]), sums[1]), (Full(fits[1]), sums[0])):
-                radius = bound_with_empirical_mean(other_half.exact(), fit, self.centred, level)
-                balls.append(certify.Ball(Gaussian(total.mean, fit), radius))
+            for fit, other_half in zip(fits, (sums[1], sums[0]), strict=True):
+                anchor = Gaussian(total.mean, Full(fit))
+                balls.append(certify.Ball(anchor, self._test(other_half.exact(), anchor, level, own_mean=False)))
         return certify.through_empirical(total, result, level, certify.through_balls(balls, result, total.n))
 
     def _is_worth_claiming(self, bound: Tensor) -> Tensor:
@@ -200,11 +202,7 @@ class CovarianceProblem(Problem):
         tv_bound = tv_bound.where(self._is_as_given(subspace) & self._is_worth_claiming(tv_bound), 1)
         l1_bound = tv_bound + math.inf
         if self.options.independent_advice:
-            whitener, mean = self._whitener
-            whitened = replace(
-                total, mean=matvec(whitener, total.mean - mean), scatter=whitener @ total.scatter @ whitener.mT
-            )
-            l1_bound = bound_l1(whitened, self.optimizer.joint, l1_level)
+            l1_bound = certify.bound_l1(total.whitened(self._exact_advice()), self.joint, l1_level)
         return AdviceBounds(self.report(moments, tv_bound, 1), self.report(moments, l1_bound))
 
     def _assemble(
@@ -217,28 +215,15 @@ class CovarianceProblem(Problem):
         outcome: Tensor,
     ) -> Estimate:
         # A truth on a subspace is at total variation 1 from every Gaussian with a density.
-        bound = self.report(moments, bound.where((subspace.rank == moments.dim) & self._is_worth_claiming(bound), 1), 1)
+        bound = bound.where((subspace.rank == moments.dim) & self._is_worth_claiming(bound), 1)
         outcome = unaccept(outcome, ~self._is_as_given(subspace).to(self.device))
+        estimate = self.assemble(moments, result, bound, advice_bounds, outcome)
         return replace(
-            self.assemble(result, moments.count, bound, advice_bounds, outcome),
-            rank=subspace.rank.to(self.device).expand(bound.shape),
+            estimate,
+            rank=subspace.rank.to(self.device).expand_as(estimate.rank),
             _span=None if subspace.span is None else subspace.span.to(self.device),
         )
 
 
-class JointProblem(CovarianceProblem):
-    """Mean and covariance together. A candidate keeps the mean that it has."""
-
-    _matrix_name = "advice.covariance"
-
-    def _read_mean(self, advice: GivenAdvice) -> Tensor:
-        return precise(self.arguments.tensor(advice.parts["mean"], "advice.mean", 1))
-
-    def _place(self, candidate: Gaussian, total: Sums) -> Gaussian:
-        return candidate
-
-    def _test(self, total: Sums, candidate: Gaussian[Full], delta: float) -> Tensor:
-        return bound_gaussian(total, candidate, delta)
-
-    def _test_advice(self, total: Sums, advice: Gaussian[Full], delta: float) -> Tensor:
-        return bound_gaussian(total, advice, delta)
+# The pickles of earlier learners name it.
+JointProblem = CovarianceProblem
