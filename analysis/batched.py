@@ -14,7 +14,7 @@ from torch_gaussadv.advice import Advice
 from torch_gaussadv.common.codes import Violation
 from torch_gaussadv.errors import ModelMismatchWarning
 from torch_gaussadv.estimate import Estimate
-from torch_gaussadv.gaussians.low_rank import LowRank
+from torch_gaussadv.gaussians.low_rank import LowRank, independent_columns
 from torch_gaussadv.optimizers.width import most_wide_rows
 from torch_gaussadv.problems.no_advice import own_variances
 from torch_gaussadv.problems.options import Options
@@ -64,7 +64,7 @@ class Fitter:
             quantile(mapped.nan_to_num(0).mT, shares.mT)[..., 0] if self.options.robust else average(mapped, shares)
         )
         mean = centre.where(cells > 0, self._overall.mean) if advice is None else advice.mean
-        return Advice(mean, LowRank(variances.new_zeros(*variances.shape, 0), variances))
+        return Advice(mean, independent_columns(variances))
 
     def fit(self, advisor: Advisor, groups: np.ndarray, rows: Tensor, weights: Tensor | None) -> Part:
         """From ``rows`` (len(groups), n, d) in the table's units."""

@@ -9,7 +9,7 @@ from torch import Tensor, nn
 from torch_gaussadv.common.linalg import decompose, diagonal, outer
 from torch_gaussadv.common.tensors import portable
 from torch_gaussadv.gaussians.covariance import Covariance, Full
-from torch_gaussadv.gaussians.low_rank import WIDEST_DENSE, LowRank
+from torch_gaussadv.gaussians.low_rank import WIDEST_DENSE, LowRank, independent_columns
 
 # A scale moves by a factor of at most e to this power.
 _MOST_LOG_FACTOR = 4
@@ -47,7 +47,7 @@ class DiagonalHead(nn.Module):
         """Make ``correlation`` the answer at zero."""
 
     def shape(self, outputs: Tensor) -> Covariance:
-        return LowRank(outputs.new_zeros(self.dim, 0), outputs.new_ones(self.dim))
+        return independent_columns(outputs.new_ones(self.dim))
 
     def outputs_for(self, log_variances: Tensor, shape: Tensor | None) -> Tensor:
         """The first outputs that, at this pace, add ``log_variances`` (..., d) and hand ``shape`` to that method."""

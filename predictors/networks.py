@@ -13,7 +13,7 @@ from torch_gaussadv.common.linalg import compose, decompose, eye_like, outer
 from torch_gaussadv.common.seeding import seeded
 from torch_gaussadv.common.tensors import as_tensor, full_precision, place, precise, result_dtype
 from torch_gaussadv.gaussians.covariance import Covariance, Full
-from torch_gaussadv.gaussians.low_rank import WIDEST_DENSE, LowRank, low_rank_or_matrix
+from torch_gaussadv.gaussians.low_rank import WIDEST_DENSE, LowRank, independent_columns, low_rank_or_matrix
 
 from .heads import HEADS, on_diagonal
 
@@ -51,7 +51,7 @@ def _pooled(covariances: Tensor | Covariance | None, means: Tensor) -> Covarianc
     if covariances is not None:
         return Full(precise(place(covariances, means.device)).mean(0))
     dim = means.shape[-1]
-    return Full(eye_like(means)) if dim <= WIDEST_DENSE else LowRank(means.new_zeros(dim, 0), means.new_ones(dim))
+    return Full(eye_like(means)) if dim <= WIDEST_DENSE else independent_columns(means.new_ones(dim))
 
 
 def _standardized(within: Covariance, otherwise: Tensor) -> tuple[Tensor, Covariance]:
