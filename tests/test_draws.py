@@ -10,6 +10,8 @@ from torch_gaussadv import Advice
 from torch_gaussadv.data.draws import Draws, all_but_a_fifth
 from torch_gaussadv.data.outcomes import Prediction, Splits, score
 from torch_gaussadv.effects.fitting.spreads import group_variances
+from torch_gaussadv.gaussians.covariance import Full
+from torch_gaussadv.gaussians.low_rank import Updated
 from torch_gaussadv.training import Groups
 from torch_gaussadv.training.evaluation.noise import UnitNoise
 
@@ -96,3 +98,16 @@ def test_intervals_hold_their_level_with_few_units_of_dependent_groups(n_units):
     _, low, high = noise.limits(noise.resample(normal(n_units, trials)[units] + normal(len(units), trials, seed=1)))
     missed = ((low > 0) | (high < 0)).double().mean()
     assert 0.02 < missed < 0.07 + 3 * math.sqrt(0.07 / trials)
+
+
+def test_scoring_a_fit_does_not_decompose_its_advised_matrix_again(monkeypatch):
+    rows = normal(4, 10, 6)
+    (splits,) = Draws(Groups.from_list(list(rows)), torch.full((4,), 3), repeats=1).splits()
+    fit = Updated(Full.checked(eye(6) + 1), 1 + zeros(6), normal(4, 6, 2))
+    monkeypatch.setattr(torch.linalg, "eigh", lambda *_: pytest.fail("the whitening was not kept"))
+    loss = score([(splits, Prediction(zeros(4, 6), fit))]).loss
+    queries = zip(splits.episodes.query, splits.episodes.query_weights, fit.dense(), strict=True)
+    expected = [
+        -stats.multivariate_normal(cov=matrix).logpdf(query[real > 0]).mean() for query, real, matrix in queries
+    ]
+    np.testing.assert_allclose(loss, expected)

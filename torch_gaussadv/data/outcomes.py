@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterable
+from dataclasses import replace
 from typing import NamedTuple
 
 import torch
@@ -113,7 +114,11 @@ def _against_query(episodes: RowEpisodes, prediction: Prediction) -> tuple[Tenso
     if prediction.covariance is None:
         unknown = torch.full_like(episodes.query_weights, math.nan)
         return unknown[:, 0], unknown
-    query = NewRows.read(episodes.query, Gaussian.of((prediction.mean, prediction.covariance)), None)
+    fit = Gaussian.of((prediction.mean, prediction.covariance))
+    query = NewRows.read(episodes.query, fit, None)
+    if query.gaussian.mean.dtype == fit.mean.dtype:
+        # The copy that was cast would decompose the advised matrix again.
+        query = replace(query, gaussian=fit)
     # A fit that cannot be evaluated is as bad as can be, and must not drop out of an average.
     losses = (-query.log_prob.cpu().double()).nan_to_num(math.inf, math.inf, math.inf)
     return episodes.query_average(losses), query.distances.cpu().where(episodes.query_weights > 0, math.nan)
