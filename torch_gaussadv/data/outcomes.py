@@ -14,6 +14,19 @@ from ..gaussians.new_rows import NewRows
 from .episodes import RowEpisodes
 from .pooling import sum_by
 
+# A group's spread counts as at least this share of its column's median spread.
+_LEAST_SPREAD = 0.1
+
+
+def floored_variances(variances: Tensor, whole: Tensor) -> Tensor:
+    """The groups' ``variances`` (G, d) as the unit of their squared errors. NaN is left out of the median, and stays.
+
+    A spread counts as at least a tenth of its column's median one, and as at least 1 where the column holds ``whole``
+    numbers (d,). Otherwise any borrowing by a group of zeros would be a boundless error.
+    """
+    floor = _LEAST_SPREAD**2 * variances.nanquantile(0.5, 0)
+    return variances.maximum(floor.maximum(whole.to(floor)))
+
 
 def weight_powers(weights: Tensor) -> Tensor:
     """1, w and w² on a new last axis, and zeros for padding. Their sums give a weighted mean's variance."""
