@@ -113,10 +113,21 @@ class Draws:
         places = (self._turn[draws, None] + first[owner] + steps * is_real) % sizes[owner]
         return self._orders[self._shuffle[draws, None], (sizes.cumsum(0) - sizes)[owner] + places], is_real
 
-    def splits(self, n: int | None = None, chosen: Tensor | None = None) -> Iterator[Splits]:
-        """The draws in batches, with at most ``n`` rows of support. ``chosen`` is a mask (G,) of the only groups."""
+    def is_support(self, repeat: int) -> Tensor:
+        """(N,): the rows that this ``repeat`` of every group's draw estimates from."""
+        owner, sizes = self.groups.owner, self.groups.sizes
+        draws = repeat * len(sizes) + owner
+        steps = torch.arange(len(owner), device="cpu")
+        place = (steps - (sizes.cumsum(0) - sizes)[owner] - self._turn[draws]) % sizes[owner]
+        rows = self._orders[self._shuffle[draws], steps]
+        return torch.zeros_like(owner, dtype=torch.bool).index_put_((rows,), place < self.n_support[owner])
+
+    def splits(self, n: int | None = None, chosen: Tensor | None = None, repeat: int | None = None) -> Iterator[Splits]:
+        """The draws in batches, with at most ``n`` rows of support. ``chosen`` is a mask (G,) of the only groups, and
+        ``repeat`` the only one of their draws."""
         count = self.n_support if n is None else self.n_support.clamp_max(n)
         wanted = torch.arange(len(self.owner), device="cpu")
+        wanted = wanted if repeat is None else wanted.view(self.repeats, -1)[repeat]
         wanted = wanted if chosen is None else wanted[chosen[self.owner]]
         for start in range(0, len(wanted), self._batch_size):
             draws = wanted[start : start + self._batch_size]
