@@ -1,0 +1,200 @@
+"""From rows in groups to every cell's mean and limits. docs/method.md states the model."""
+
+from typing import NamedTuple
+
+import torch
+from scipy import special
+from torch import Tensor
+
+from ...common.linalg import rounding_noise, safe_reciprocal, safe_root
+from ...common.tensors import constant, precise
+from .cells import Cells, GroupedRows, total
+from .design import Design
+from .factors import fit_factors
+from .likelihood import Likelihood
+from .link import Link
+from .noise import fit_noise, moderated_dispersions
+from .posterior import Posterior, fit_posterior
+from .prior import Prior, fit_prior
+
+# The normal scores at which a posterior's quantiles are kept: the limits of 50%, 90% and 99% intervals.
+_SCORE_50, _SCORE_90, _SCORE_99 = special.ndtri([0.75, 0.95, 0.995]).tolist()
+SCORES = (-_SCORE_99, -_SCORE_90, -_SCORE_50, _SCORE_50, _SCORE_90, _SCORE_99)
+# A 90% interval reaches this many standard errors past the plain mean.
+_PAST_PLAIN = 0.25
+# In fitting the prior, no cell has less than this quantile of its column's dispersions.
+_USUAL_DISPERSION = 0.75
+# Student's t is not approximated below these degrees of freedom.
+_LEAST_DOF = 2
+# A bound that is this many standard deviations from every mean is as good as none, and would cost digits.
+_FAR_BOUND = 1e6
+
+
+class Means(NamedTuple):
+    """In the rows' units.
+
+    Attributes:
+        mean, deviation: (d, G), each cell's mean, and the standard deviation of its rows.
+        quantiles: (d, G, len(SCORES)), of the mean's posterior, without a gradient.
+        prior: (d, G), the mean that all the other cells predict.
+        shares: (d, terms + 3), of a row's variance: the advice's, each term's, the groups' own, and that within them.
+    """
+
+    mean: Tensor
+    deviation: Tensor
+    quantiles: Tensor
+    prior: Tensor
+    shares: Tensor
+
+
+def _jumps(rows: GroupedRows, bounds: Link) -> Tensor:
+    """Where rows lie on a bound, the least step off it. Without any, that is to the other bound, or 1."""
+    distances = (rows.values - bounds.low).minimum(bounds.high - rows.values).where(rows.weights > 0, torch.inf)
+    least = distances.where(distances > 0, torch.inf).amin(-1, keepdim=True).minimum(bounds.high - bounds.low)
+    return least.nan_to_num(posinf=1) * (distances == 0).any(-1, keepdim=True)
+
+
+def _inner_limits(cells: Cells, bounds: Link, jump: Tensor) -> tuple[Tensor, Tensor]:
+    """Halfway from each bound to the nearest mean off it, or to the column's. With no event at all, half of one."""
+    limits = []
+    for bound, sign in ((bounds.low, 1), (bounds.high, -1)):
+        distances = sign * (cells.mean - bound.nan_to_num(0, 0, 0))
+        least = distances.where(distances > 0, torch.inf).amin(-1, keepdim=True)
+        margin = least.minimum(distances.mean(-1, keepdim=True)).where(least.isfinite(), jump / total(cells.count)) / 2
+        limits.append(bound + sign * margin.maximum(rounding_noise(margin) * bound.abs().nan_to_num(posinf=0)))
+    return limits[0], limits[1]
+
+
+def _added_up(mean: Tensor, cells: Cells, room: Tensor, bounds: Link) -> Tensor:
+    """Benchmarking: all means move by one amount, until their total is the rows' own.
+
+    None goes further than back to its plain mean, or than its ``room``.
+    """
+    lacking = total(cells.count * (cells.mean - mean))
+    direction = lacking.sign()
+    reach = direction * ((mean + direction * room).clamp(*bounds) - mean)
+    reach = reach.maximum(direction * (cells.mean - mean) * (cells.count > 0))
+    # If the k shortest reaches are used up, the others share the rest. The largest such share is the true one.
+    ordered, order = reach.sort(-1)
+    counts = cells.count.gather(-1, order)
+    used, left = (counts * ordered).cumsum(-1) - counts * ordered, counts.flip(-1).cumsum(-1).flip(-1)
+    return mean + direction * reach.minimum(((lacking.abs() - used) * safe_reciprocal(left)).amax(-1, keepdim=True))
+
+
+@torch.no_grad()
+def _widened(quantiles: Tensor, mode: Tensor, mean: Tensor, cells: Cells, noise: Tensor, bounds: Link) -> Tensor:
+    """The limits hold the posterior both before and after its move to ``mean``, and a bound that no row has left.
+
+    They also reach past the plain mean. A posterior covers on average, but seldom an effect that it took for noise.
+    """
+    scores = constant(SCORES, mean)[:, None, None]
+    side, is_seen = scores.sign(), cells.count > 0
+    reach = (side * (quantiles - mode)).clamp_min(0) + (side * (mode - mean)).clamp_min(0)
+    past_plain = (side * (cells.mean - mean) + _PAST_PLAIN * noise) * scores.abs() / _SCORE_90
+    limits = (mean + side * reach.maximum(past_plain * is_seen)).clamp(*bounds)
+    edge = bounds.low.where(side < 0, bounds.high)
+    return edge.where(is_seen & (cells.mean == edge), limits)
+
+
+def _shares(likelihoods: list[Likelihood], priors: list[Prior], posterior: Posterior, cells: Cells) -> Tensor:
+    shares = []
+    for likelihood, prior in zip(likelihoods, priors, strict=True):
+        within = cells.count * safe_reciprocal(likelihood.linearized(prior.position)[1])
+        advised = prior.regression.var(-1, correction=0, keepdim=True)
+        parts = torch.cat([advised, prior.components, total(within) / total(cells.count > 0)], -1)
+        shares.append(parts / total(parts))
+    return (posterior.weights.sum(1).mean(-1, keepdim=True) * torch.stack(shares)).sum(0)
+
+
+def _fit_scaled(
+    rows: GroupedRows, used: Tensor, design: Design, bounds: Link, advice: Tensor | None, add_up: bool
+) -> Means:
+    whole, cells = (x.cells().filled() for x in (rows, rows._replace(weights=rows.weights * used)))
+    noise = fit_noise(whole, bounds, _jumps(rows, bounds))
+    dispersion, dof = moderated_dispersions(noise, cells)
+    inner = _inner_limits(cells, bounds, noise.jump)
+    # Half an event keeps a column without any off its bound, as Jeffreys's prior does.
+    plain = cells.mean.where(bounds.slope(cells.overall_mean) > 0, cells.mean.clamp(*inner))
+    curved = Likelihood(plain, cells.count / dispersion, noise, bounds, inner)
+    likelihoods = [curved, curved._replace(link=bounds.straightened())] if bounds.is_curved.any() else [curved]
+    # A narrow cell protects itself, but says no more of the others than a usual one: on skewed rows it is also low.
+    say = (dispersion / dispersion.quantile(_USUAL_DISPERSION, -1, keepdim=True)).clamp_max(1)
+    first = priors = [fit_prior(x._replace(weight=x.weight * say), design, advice) for x in likelihoods]
+
+    variance = noise.variance(curved.at(priors[0].position)) * dispersion
+    if (factors := fit_factors(rows, variance, curved, priors[0], design)) is None:
+        posterior = fit_posterior(likelihoods, priors)
+    else:
+        # The noise that the scores reveal is taken out, or it would pass for what they predict.
+        corrected = (plain - safe_root(variance * safe_reciprocal(cells.count)) * factors.noise).clamp(*bounds)
+        given = [x._replace(mean=corrected, weight=x.weight / (1 - factors.explained)) for x in likelihoods]
+        priors = [fit_prior(x._replace(weight=x.weight * say), design, advice, factors.scores) for x in given]
+        posterior = fit_posterior(given, priors)
+        precisions = torch.stack(
+            [x.linearized(prior.position)[1] for x, prior in zip(likelihoods, priors, strict=True)]
+        )
+        unknown = factors.uncertainty * safe_reciprocal(precisions)
+        posterior = posterior._replace(variances=posterior.variances + unknown[:, None])
+
+    mode, uncertainty = posterior.moments(bounds)
+    inside = mode.clamp(*inner)
+    mean, sampling = mode, noise.variance(inside) * dispersion * safe_reciprocal(cells.count)
+    if add_up:
+        shrinkage = (1 - uncertainty * safe_reciprocal(sampling)).clamp_min(0)
+        mean = _added_up(mode, cells, shrinkage.square() * safe_root(sampling), bounds)
+    dof = (1 / (1 / dof + 1 / total(whole.dof))).clamp_min(_LEAST_DOF)
+    quantiles = torch.stack([posterior.quantile(z, dof, bounds, inside, uncertainty.sqrt()) for z in SCORES])
+    quantiles = _widened(quantiles, mode, mean, cells, safe_root(sampling), bounds)
+    deviation = (noise.variance(mean.clamp(*inner)) * dispersion).sqrt()
+    predicted = curved.at(first[0].mean)
+    return Means(mean, deviation, quantiles, predicted, _shares(likelihoods, first, posterior, cells))
+
+
+def can_fit(rows: GroupedRows, bounds: Link) -> Tensor:
+    """(d,): the columns whose rows show their noise, by differing within a group or by repeating a bound."""
+    cells = rows.cells()
+    return ((cells.squares > 0) | (bounds.slope(cells.mean) == 0)).logical_and(cells.dof > 0).any(-1)
+
+
+def fit_means(
+    rows: GroupedRows,
+    design: Design,
+    bounds: Link,
+    advice: Tensor | None = None,
+    add_up: bool = True,
+    used: Tensor | None = None,
+) -> Means:
+    """Of columns that ``can_fit``. The means are differentiable in the rows and the advice.
+
+    Args:
+        bounds: those of the columns, which may be infinite.
+        advice: (d, G), predicted means.
+        add_up: make the row-weighted means add up to the rows' total.
+        used: (N,), a mask of the only rows to estimate from. The others show how a column's rows scatter.
+    """
+    dtype = rows.values.dtype
+    rows, bounds = (
+        rows._replace(values=precise(rows.values), weights=precise(rows.weights)),
+        Link(*map(precise, bounds)),
+    )
+    cells = rows.cells().filled()
+    unit = safe_root(total(cells.squares) / total(cells.dof))
+    unit = unit.where(unit > 0, 1)
+    is_near = [((cells.mean - x).abs() < _FAR_BOUND * unit).any(-1, keepdim=True) for x in bounds]
+    near = Link(*(x.where(own, none) for x, own, none in zip(bounds, is_near, bounds.straightened(), strict=True)))
+    origin = near.low.where(is_near[0], near.high.where(is_near[1], cells.overall_mean))
+
+    def scaled(x: Tensor) -> Tensor:
+        return ((x.nan_to_num(0, 0, 0) - origin) / unit).where(x.isfinite(), x)
+
+    found = _fit_scaled(
+        rows._replace(values=scaled(rows.values)),
+        torch.ones_like(rows.owner) if used is None else used,
+        design,
+        Link(*map(scaled, near)),
+        None if advice is None else scaled(advice),
+        add_up,
+    )
+    mean, prior = ((origin + unit * x).clamp(*bounds) for x in (found.mean, found.prior))
+    quantiles = (origin + unit * found.quantiles).clamp(*bounds).movedim(0, -1).detach()
+    return Means(*(x.to(dtype) for x in (mean, unit * found.deviation, quantiles, prior, found.shares)))
