@@ -120,6 +120,9 @@ def choose_scales(rows: Tensor, owner: Tensor, columns: Sequence[str], requested
     """
     scales, is_open = _as_requested(observed_bounds(rows), requested, columns)
     _require_within(rows, scales, columns)
+    # Any map of two values is a straight line.
+    least, most = rows.nan_to_num(math.inf).amin(0), rows.nan_to_num(-math.inf).amax(0)
+    is_open = is_open & ((rows > least) & (rows < most)).any(0)
     plain, count = _likelihood(rows, owner, scales.without_maps())
     best, transform = plain + _LEAST_GAIN + _GAIN_A_ROW * count, scales.kind
     for code in (SQRT, LOG, LOGIT):
