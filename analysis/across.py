@@ -1,6 +1,7 @@
 """Advice that the table's own groups teach: each group's comes from the groups of other units."""
 
 import functools
+import warnings
 from dataclasses import replace
 from typing import Any
 
@@ -13,6 +14,7 @@ from torch_gaussadv.data.episodes import take
 from torch_gaussadv.data.folds import unit_folds
 from torch_gaussadv.data.groups import Groups
 from torch_gaussadv.effects.fitting.run import LEAST_UNITS, examine, examine_learned
+from torch_gaussadv.errors import GaussAdvWarning
 from torch_gaussadv.predictors import Calibration
 from torch_gaussadv.tables import Table
 from torch_gaussadv.tables.grouping import as_groups
@@ -39,22 +41,23 @@ def _advise(calibration: Calibration, advice: Advice | None, positions: np.ndarr
     return calibration() if advice is None else calibration.of_prediction(take(advice, torch.from_numpy(positions)))
 
 
-def _calibrated(
-    groups: Groups, usable: Tensor, advice: Advice | None, training: Training, correct: bool = True
-) -> list[Advisor]:
-    """One advisor for each fold of the ``usable`` groups. The folds share the tuned settings and the scores."""
-    chosen = groups.select(usable)
-    own = None if advice is None else take(advice, usable)
+def _calibrated(groups: Groups, advice: Advice | None, training: Training, correct: bool) -> list[Advisor]:
+    """One advisor for each fold of the groups. The folds share the settings and the scores."""
     how = training.seed, _EFFORT, training.progress, correct
-    fit = examine(chosen, own, *how) if own is None or own.covariance is None else examine_learned(chosen, own, *how)
-    # A group's own unit cannot vouch for its interval.
-    fit = fit._replace(scores=fit.scores._replace(units=fit.scores.units - 1))
-    n_folds = min(max(_GROUPS_IN_ALL_FOLDS // len(chosen), _FEWEST_FOLDS), _FOLDS)
-    advisors = []
-    for fold in unit_folds(groups, n_folds, training.seed, among=usable):
-        calibration = fit.select(fold.is_outside(fit.groups.units)).calibration()
-        advisors.append(Advisor(fold.positions.numpy(), functools.partial(_advise, calibration, advice)))
-    return advisors
+    has_covariance = advice is not None and advice.covariance is not None
+    try:
+        fit = examine_learned(groups, advice, *how) if advice and has_covariance else examine(groups, advice, *how)
+        # A group's own unit cannot vouch for its interval.
+        fit = fit._replace(scores=fit.scores._replace(units=fit.scores.units - 1))
+        n_folds = min(max(_GROUPS_IN_ALL_FOLDS // len(groups), _FEWEST_FOLDS), _FOLDS)
+        folds = unit_folds(groups, n_folds, training.seed)
+        calibrations = [fit.select(fold.is_outside(fit.groups.units)).calibration() for fold in folds]
+    except ValueError as error:
+        message = f"the covariances could learn nothing from the other groups ({error}), so each is its group's own"
+        warnings.warn(message, GaussAdvWarning, stacklevel=2)
+        return [Advisor(np.arange(len(groups)), None)]
+    pairs = zip(folds, calibrations, strict=True)
+    return [Advisor(fold.positions.numpy(), functools.partial(_advise, x, advice)) for fold, x in pairs]
 
 
 def _learned(groups: Groups, training: Training) -> tuple[Advice, bool]:
@@ -74,7 +77,7 @@ def _too_few(groups: Groups, usable: Tensor) -> str | None:
 
 
 def _read_predictions(samples: SampleTable, predictions: Table) -> tuple[Tensor, Tensor]:
-    """The predicted means (G, d), and which groups have them."""
+    """The predicted means (G, d), which may have NaN, and which groups have them all."""
     means = predicted_means(predictions, samples)
     usable = ~means.isnan().any(-1)
     if not usable.any():
@@ -83,7 +86,7 @@ def _read_predictions(samples: SampleTable, predictions: Table) -> tuple[Tensor,
         samples.table.warn(
             f"{predictions.path} lacks a prediction for {abbreviate(lacking)}, which are estimated without one"
         )
-    return means.nan_to_num(0), usable
+    return means, usable
 
 
 def from_other_groups(
@@ -95,37 +98,34 @@ def from_other_groups(
     training: Training,
     robust: bool,
 ) -> Advised:
-    """What the groups have in common, or what the features in ``needs`` or the ``predictions`` say; calibrated."""
+    """What the groups have in common, or what the features in ``needs`` or the ``predictions`` say."""
     features = [*needs.numeric, *needs.categorical]
     samples = read_samples(table, data_columns(table, roles, features), roles, needs)
     groups = as_groups(samples, features, needs, roles.unit).groups
     scales = choose_scales(groups.rows, groups.owner, samples.columns, requested)
     groups = replace(groups, rows=scales.apply(groups.rows))
     groups = without_outliers(groups) if robust else groups
-    advice = None
-    usable = torch.ones(len(groups), dtype=torch.bool, device="cpu")
+    means, usable = None, torch.ones(len(groups), dtype=torch.bool, device="cpu")
     predictor = "a predictor" if isinstance(training.predictor, str) else type(training.predictor).__name__
     source = f"{predictor} on {abbreviate(features)}, trained on the other groups" if features else "the other groups"
     if predictions is not None:
         means, usable = _read_predictions(samples, predictions)
-        advice = Advice(scales.apply(scales.clip(means)))
         source = PREDICTIONS
-    lacking = (~usable).nonzero()[:, 0].numpy()
     if (obstacle := _too_few(groups, usable)) is None:
-        advice, correct = _learned(groups, training) if features else (advice, True)
-        try:
-            advisors = _calibrated(groups, usable, advice, training, correct)
-            if len(lacking):
-                pooled = _calibrated(groups, torch.ones_like(usable), None, training)
-                advisors += [x._replace(groups=np.intersect1d(x.groups, lacking)) for x in pooled]
-            return Advised(samples, scales, advisors, source)
-        except ValueError as error:
-            obstacle = f"nothing could be learned from the other groups ({error})"
-    if predictions is None or advice is None:
+        learned, correct = _learned(groups, training) if features else (None, True)
+
+        def advisors(expected: Tensor | None) -> list[Advisor]:
+            advice = learned if features or expected is None else Advice(scales.apply(expected))
+            return _calibrated(groups, advice, training, correct)
+
+        predicted = means if learned is None else scales.invert(learned.mean.double())
+        return Advised(samples, scales, advisors, source, borrows=True, predicted=predicted, is_outside=not features)
+    if means is None:
         table.warn(
             f"{obstacle}, so this is the plain answer: each group's own mean, with a t interval on the column's scale"
         )
-        return Advised(samples, scales, [Advisor(np.arange(len(groups)), None)], None)
+        return Advised(samples, scales, lambda _: [Advisor(np.arange(len(groups)), None)], None)
     table.warn(f"{obstacle}, so the predictions are used without a calibration, and the intervals are t intervals")
+    advice = Advice(scales.apply(scales.clip(means.nan_to_num(0))))
     uncalibrated = Advisor(usable.nonzero()[:, 0].numpy(), lambda x: take(advice, torch.from_numpy(x)))
-    return Advised(samples, scales, [uncalibrated, Advisor(lacking, None)], source)
+    return Advised(samples, scales, lambda _: [uncalibrated, Advisor((~usable).nonzero()[:, 0].numpy(), None)], source)

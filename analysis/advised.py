@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import numpy as np
+from torch import Tensor
 
 from torch_gaussadv.advice import Advice
 from torch_gaussadv.data.scales import Scales
@@ -30,14 +31,21 @@ class Advised:
     """The samples and their advice, in the same column order.
 
     Attributes:
+        advisors: gives the advice for each group's Gaussian, from the means (G, d) that the table's model expects of
+            it, if there are any.
         source: where the advice came from, in words; ``None`` if there is none.
         seen: the rows that it was made from.
         reused: the positions of the groups whose rows are among those.
+        borrows: whether the means come from the table's model. It takes the ``predicted`` means (G, d) as advice, in
+            the table's units and with NaN where there are none. ``is_outside``: they were not learned from the table.
     """
 
     samples: SampleTable
     scales: Scales
-    advisors: list[Advisor]
+    advisors: Callable[[Tensor | None], list[Advisor]]
     source: str | None
     seen: list[SeenRows] = field(default_factory=list)
     reused: np.ndarray = field(default_factory=lambda: np.zeros(0, dtype=int))
+    borrows: bool = False
+    predicted: Tensor | None = None
+    is_outside: bool = True

@@ -24,6 +24,7 @@ from torch_gaussadv.problems.ties import quantile
 from torch_gaussadv.tables.batches import batches
 
 from .advised import Advised, Advisor
+from .borrowing import GroupMeans
 from .own_units import OwnUnits, average, cell_weights, in_own_units
 
 # An upper estimate of the columns that a fit adds to the advice's factor besides its rows.
@@ -40,10 +41,19 @@ class Part(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Fitter:
-    """Estimates groups of the ``advised`` table, from all of their rows or from some."""
+    """Estimates groups of the ``advised`` table, from all of their rows or from some.
+
+    Where the table's model has found their ``means``, those are kept. ``expected`` is for ``Advised.advisors``.
+    """
 
     advised: Advised
     options: Options
+    means: GroupMeans | None = None
+    expected: Tensor | None = None
+
+    @functools.cached_property
+    def advisors(self) -> list[Advisor]:
+        return self.advised.advisors(self.expected)
 
     @functools.cached_property
     def _overall(self) -> Advice:
@@ -75,7 +85,11 @@ class Fitter:
             # The caveats say this, and by a group's name where the estimator would give its place in a batch.
             warnings.filterwarnings("ignore", "the samples.* clearly ", ModelMismatchWarning)
             estimate = run(options, mapped, self.advice(advisor, groups, mapped, weights), weights=weights)
-        own = in_own_units(scales, estimate, mapped, weights, options.robust)
+        if self.means is None:
+            own = in_own_units(scales, estimate, rows, weights, options.robust)
+        else:
+            mean, deviation, cells = (x[groups] for x in self.means[:3])
+            own = OwnUnits(mean, deviation, mean, cells, estimate.mean)
         if not (own.mean.isfinite().all() and own.deviation.isfinite().all()):
             raise ValueError("its values are too large to compute with")
         reused = torch.from_numpy(np.isin(groups, self.advised.reused))
@@ -83,7 +97,7 @@ class Fitter:
 
     def batches(self) -> Iterator[tuple[Advisor, np.ndarray]]:
         samples = self.advised.samples
-        for advisor in self.advised.advisors:
+        for advisor in self.advisors:
             if len(advisor.groups):
                 form = None if advisor.advise is None else advisor.advise(advisor.groups[:1]).covariance
                 cost = functools.partial(_numbers, len(samples.columns), form)
@@ -96,6 +110,9 @@ class Fitter:
         try:
             part = self.fit(advisor, groups, *self.advised.samples.padded(groups))
         except (ValueError, torch.linalg.LinAlgError) as error:
+            if len(groups) == 1 and self.means is not None:
+                name = self.advised.samples.groups[groups[0]].name
+                raise ValueError(f"{name} has its means, but no covariance could be fitted: {error}") from None
             if len(groups) == 1:
                 reasons[int(groups[0])] = str(error)
                 return

@@ -1,5 +1,6 @@
 """``estimate_groups``: read the table and its advice, estimate every group, and test the advice."""
 
+import functools
 from collections.abc import Iterator, Mapping
 from typing import Any
 
@@ -23,11 +24,12 @@ from torch_gaussadv.training.fitting.regressors import is_estimator
 from .across import from_other_groups
 from .advised import Advised
 from .batched import Fitter, Part
+from .borrowing import GroupMeans, TableModel
 from .classifier import table_support
-from .estimate_file import EstimateFile, holds_estimate
+from .estimate_file import EstimateFile, Record, holds_estimate
 from .findings import REUSED, findings, violation_caveats
 from .records import label_frame
-from .report import column_report
+from .report import column_report, variance_shares
 from .result import GroupEstimates
 from .sources import from_estimate, from_history, from_model
 
@@ -58,7 +60,7 @@ def _require_one_source(source: object, history: object, features: Any, categori
         raise ValueError("features train a predictor of advice, so they go with neither a history nor other advice")
 
 
-def _remarks(samples: SampleTable, parts: list[Part]) -> Iterator[str]:
+def _remarks(samples: SampleTable, parts: list[Part], means: GroupMeans | None) -> Iterator[str]:
     """On the groups that have no bound, or no interval."""
     remarks = dict[str, list[int]]()
     for part in parts:
@@ -66,22 +68,54 @@ def _remarks(samples: SampleTable, parts: list[Part]) -> Iterator[str]:
             for caveat in violation_caveats(code, False):
                 remarks.setdefault(f"{caveat}, so there is no bound", []).append(group)
         lacking = (part.own.cells <= 1).any(-1) & (part.estimate.basis != Basis.CALIBRATION)
+        lacking = lacking if means is None else means.quantiles[part.groups].isnan().flatten(1).any(-1)
         if few := part.groups[lacking.numpy()].tolist():
             remarks.setdefault("too few rows for an interval, which takes 2 values of a column", []).extend(few)
     for remark, groups in remarks.items():
         yield f"in {len(groups):,} group(s), {remark}: {abbreviate([samples.groups[i].name for i in sorted(groups)])}"
 
 
-def _result(fitter: Fitter, given: Any, unit: str | None, seed: int) -> GroupEstimates:
-    advised = fitter.advised
-    parts, reasons = fitter.fit_all()
-    samples = advised.samples.without(reasons)
-    table = samples.table
-    estimated = np.setdiff1d(np.arange(len(advised.samples.groups)), list(reasons))
-    report = column_report(fitter, estimated, unit, seed)
-    is_grouped = bool(samples.groups[0].key)
-    support = table_support(fitter, parts, estimated) if is_grouped else None
-    parts = [part._replace(groups=np.searchsorted(estimated, part.groups)) for part in parts]
+def _fitted(advised: Advised, options: Options, unit: str | None, seed: int) -> tuple[np.ndarray, SampleTable, Record]:
+    """The positions of the groups that have an estimate, their samples, and those fields of the result."""
+    samples, estimated = advised.samples, np.arange(len(advised.samples.groups))
+    if not advised.borrows:
+        fitter = Fitter(advised, options)
+        parts, reasons = fitter.fit_all()
+        samples, estimated = samples.without(reasons), np.setdiff1d(estimated, list(reasons))
+        is_grouped = bool(samples.groups[0].key)
+        return (
+            estimated,
+            samples,
+            {
+                "parts": [part._replace(groups=np.searchsorted(estimated, part.groups)) for part in parts],
+                "report": column_report(fitter, estimated, unit, seed),
+                "classes": table_support(fitter, parts, estimated) if is_grouped else None,
+                "findings": {} if is_grouped else findings(fitter, parts[0].estimate[0]),
+            },
+        )
+    model = TableModel(advised, unit, options.robust)
+    means, prior, shares = model.fit()
+    if model.design.left_out:
+        samples.table.note(f"the model has no effects for {abbreviate(model.design.left_out)}: the levels are too many")
+    # With neither a design nor advice, the prior is the groups' average, which a calibration finds for itself.
+    fitter = Fitter(advised, options, means, prior if model.design.terms or advised.predicted is not None else None)
+    fit_parts = functools.cache(lambda: fitter.fit_all()[0])
+    return (
+        estimated,
+        samples,
+        {
+            "parts": fit_parts,
+            "report": lambda: column_report(model, estimated, unit, seed).join(variance_shares(model, shares)),
+            "classes": lambda: table_support(fitter, fit_parts(), estimated),
+            "findings": {},
+            "means": means,
+        },
+    )
+
+
+def _result(advised: Advised, options: Options, given: Any, unit: str | None, seed: int) -> GroupEstimates:
+    estimated, samples, fields = _fitted(advised, options, unit, seed)
+    table, is_grouped = samples.table, bool(samples.groups[0].key)
     reused = np.isin(estimated, advised.reused)
     samples.warn_of_failures("no estimate for")
     if reused.any():
@@ -90,27 +124,28 @@ def _result(fitter: Fitter, given: Any, unit: str | None, seed: int) -> GroupEst
         table.warn(f"in {reused.sum():,} group(s), {remark}: {names}" if is_grouped else remark)
     if gaps := int(samples.rows.isnan().sum()):
         table.note(f"{gaps:,} missing cell(s) were inferred from the rest of their rows")
-    if is_grouped:
-        table.notes.extend(_remarks(samples, parts))
     labels = typed_columns(given, table.select(samples.first_rows), list(samples.groups[0].typed))
-    return GroupEstimates(
+    notes = list(table.notes)
+
+    def all_notes() -> list[str]:
+        return list(dict.fromkeys([*notes, *(_remarks(samples, result.parts, result.means) if is_grouped else ())]))
+
+    result = GroupEstimates(
         groups=label_frame(samples.groups) if labels is None else labels,
         columns=samples.columns,
         scales=advised.scales,
-        report=report,
         source=advised.source,
-        notes=list(dict.fromkeys(table.notes)),
+        notes=all_notes,
         reused=reused,
         plain_mean=samples.means,
-        findings={} if is_grouped else findings(fitter, parts[0].estimate[0]),
         seen=[*advised.seen, SeenRows.of(samples.rows.numpy(), samples.columns)],
-        epsilon=fitter.options.epsilon,
-        delta=fitter.options.delta,
+        epsilon=options.epsilon,
+        delta=options.delta,
         labels=samples.groups,
         failed=samples.failures,
-        parts=parts,
-        classes=support,
+        **fields,
     )
+    return result
 
 
 @torch.no_grad()
@@ -199,4 +234,4 @@ def estimate_groups(
         needs = Needs.among(read, as_names(features), as_names(categorical))
         advised = from_other_groups(read, roles, needs, source, scales, settings, robust)
     reshaped = options.long or options.transpose
-    return _result(Fitter(advised, estimator), None if reshaped else table, unit, settings.seed)
+    return _result(advised, estimator, None if reshaped else table, unit, settings.seed)

@@ -67,7 +67,7 @@ def _caveats(rows: Tensor, weights: Tensor | None, estimate: Estimate, reused: b
 def findings(fitter: Fitter, estimate: Estimate) -> Record:
     """For a table that is one group, whose ``estimate`` has no batch axis. They speak of the rows on their scales."""
     advised, options = fitter.advised, fitter.options
-    samples, scales, advisor = advised.samples, advised.scales, advised.advisors[0]
+    samples, scales, advisor = advised.samples, advised.scales, fitter.advisors[0]
     rows, weights, reused = scales.apply(samples.rows), samples.weights, len(advised.reused) > 0
     found = _caveats(rows, weights, estimate, reused) | {"fingerprint": fingerprint(samples.rows, samples.columns)}
     advice = take(fitter.advice(advisor, np.array([0]), rows[None], None if weights is None else weights[None]), 0)

@@ -14,6 +14,7 @@ from torch_gaussadv.classifying.classes import Classes
 from torch_gaussadv.classifying.fit import fit_classes
 from torch_gaussadv.classifying.support import Support
 from torch_gaussadv.common.checks import require_probability
+from torch_gaussadv.common.deferred import Deferred
 from torch_gaussadv.data.scales import Scales
 from torch_gaussadv.estimate import Estimate
 from torch_gaussadv.gaussians.uncertainty import Limits
@@ -23,6 +24,7 @@ from torch_gaussadv.tables.seen_rows import SeenRows
 from torch_gaussadv.tables.table import abbreviate, as_label
 
 from .batched import Part
+from .borrowing import GroupMeans
 from .classifier import drawn_support
 from .estimate_file import Record
 from .own_units import OwnUnits, own_limits
@@ -30,7 +32,7 @@ from .own_units import OwnUnits, own_limits
 
 @dataclass(frozen=True, eq=False, repr=False)
 class FittedGroups:
-    """What ``estimate_groups`` found.
+    """What ``estimate_groups`` found. The report and all that needs a covariance are worked out when first read.
 
     Attributes:
         groups: a row for each group, with its ``by`` columns. Every result is in this order.
@@ -43,14 +45,15 @@ class FittedGroups:
         findings: more about the estimate and its advice, where the table was one group.
         seen: hashes of the advice's rows and, last, of the table's.
         classes: the groups as fitted classes, or the rows to fit them from when they are first needed.
+        means: from the table's model. Without them, the ``parts`` have each group's own.
     """
 
     groups: pd.DataFrame
     columns: list[str]
     scales: Scales
-    report: pd.DataFrame
+    report: Deferred[pd.DataFrame] = Deferred()
     source: str | None
-    notes: list[str]
+    notes: Deferred[list[str]] = Deferred()
     reused: np.ndarray
     plain_mean: Tensor
     findings: Record
@@ -59,8 +62,12 @@ class FittedGroups:
     delta: float
     labels: list[Group]
     failed: list[Failure]
-    parts: list[Part]
-    classes: Classes | Support | None = None
+    parts: Deferred[list[Part]] = Deferred()
+    classes: Deferred[Classes | Support | None] = Deferred(optional=True)
+    means: GroupMeans | None = None
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: getattr(self, name) for name in list(vars(self))}
 
     def __len__(self) -> int:
         return len(self.labels)
@@ -93,7 +100,10 @@ class FittedGroups:
 
     @functools.cached_property
     def own(self) -> OwnUnits:
-        return OwnUnits(*self.gathered(lambda part: part.own))
+        if self.means is None:
+            return OwnUnits(*self.gathered(lambda part: part.own))
+        mean, deviation, cells, _ = self.means
+        return OwnUnits(mean, deviation, mean, cells, self.scales.apply(mean))
 
     @functools.cached_property
     def _limits(self) -> dict[float, Limits]:
@@ -103,7 +113,9 @@ class FittedGroups:
         """(groups, d) each, in the table's units. NaN where there are too few values."""
         require_probability(level, "level")
         # Kept, since a user may ask for the differences of thousands of pairs.
-        if level not in self._limits:
+        if level not in self._limits and self.means is not None:
+            self._limits[level] = self.means.limits(level, (self.scales.low, self.scales.high))
+        elif level not in self._limits:
             parts = self.gathered(lambda part: own_limits(self.scales, part.estimate, part.own, level))
             self._limits[level] = Limits(*parts)
         return self._limits[level]

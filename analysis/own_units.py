@@ -1,4 +1,4 @@
-"""From an estimate on the scales to arithmetic means, spreads and intervals in the table's own units."""
+"""Means, spreads and intervals in the table's own units, for groups too few to borrow from each other."""
 
 from typing import NamedTuple
 
@@ -6,6 +6,7 @@ import torch
 from scipy import special
 from torch import Tensor
 
+from torch_gaussadv.common.linalg import rounding_noise
 from torch_gaussadv.data.scales import SQRT, Scales
 from torch_gaussadv.estimate import Estimate
 from torch_gaussadv.gaussians.uncertainty import Limits
@@ -20,7 +21,7 @@ class OwnUnits(NamedTuple):
     """Each is (groups, d).
 
     Attributes:
-        mean: the average of the group's rows, each moved on its scale as the estimate moved their mean.
+        mean: the arithmetic mean.
         deviation, expected: the standard deviation and the mean of a new row, which has the estimated spread.
         cells: the number of values behind them.
         location: on the scales, the mean that they were all taken about.
@@ -48,68 +49,44 @@ def is_outlying(mapped: Tensor, estimate: Estimate) -> Tensor:
     return (mapped - estimate.mean[:, None]).square() > _OUTLYING**2 * estimate.variance[:, None]
 
 
-def in_own_units(scales: Scales, estimate: Estimate, mapped: Tensor, weights: Tensor | None, robust: bool) -> OwnUnits:
-    """Duan's smearing over the residuals of the ``mapped`` rows (G, n, d), which assumes no shape for them.
-
-    So where the advice moved nothing, the mean is the plain one.
-    """
-    centre, variance = estimate.mean, estimate.variance
-    shares = cell_weights(mapped, weights)
+def in_own_units(scales: Scales, estimate: Estimate, rows: Tensor, weights: Tensor | None, robust: bool) -> OwnUnits:
+    """The arithmetic mean of the ``rows`` (G, n, d) moves on its scale as far as the advice moved their mean there."""
+    centre, variance, mapped = estimate.mean, estimate.variance, scales.apply(rows)
+    shares = cell_weights(rows, weights)
     cells = shares.sum(-2)
     unmapped = OwnUnits(scales.clip(centre), variance.sqrt(), scales.clip(centre), cells, centre)
     if not scales.mapped.any():
         return unmapped
     if robust:
         shares = shares * ~is_outlying(mapped, estimate)
-    unseen = shares.sum(-2) == 0
-    shares = shares + unseen[:, None]
-    mapped = mapped.where(~unseen[:, None], centre[:, None])
-    plain = average(mapped, shares)
-    residuals = (mapped - plain[:, None]).where(shares > 0, 0)
-    # A step on a scale is a factor in the table's units, and costs most in an extreme group, of which others say least.
-    centre = centre.lerp(plain, estimate.doubt[:, None])
-
+    plain, plain_mapped = average(rows, shares), average(mapped, shares)
     # The advice took noise out of the rows' mean, and a row's scatter about the truth includes that noise.
-    removed = (centre - plain).square().minimum(variance / cells)
+    removed = (centre - plain_mapped).square().minimum(variance / cells)
     removed = removed.where(scales.kind == SQRT, removed.clamp_max(_MOST_ADDED))
-    mean = average(scales.moments(centre[:, None] + residuals, removed[:, None])[0], shares)
-
-    # A new row: the residuals, narrowed to the estimated variance or filled up to it with Gaussian noise.
-    shown = average(residuals.square(), shares)
-    narrowed = residuals * (variance / shown).clamp_max(1).sqrt()[:, None]
-    means, variances = scales.moments(centre[:, None] + narrowed, (variance - shown).clamp_min(0)[:, None])
-    expected = average(means, shares)
-    deviation = average(variances + (means - expected[:, None]).square(), shares).sqrt()
-    smeared = OwnUnits(scales.clip(mean.where(~unseen, expected)), deviation, scales.clip(expected), cells, centre)
-    return OwnUnits(*(x.where(scales.mapped, y) for x, y in zip(smeared, unmapped, strict=True)))
-
-
-class Margins(NamedTuple):
-    """The arithmetic mean on the scales, its ``limits``, and its ``lift`` over the mean of the mapped rows."""
-
-    centre: Tensor
-    limits: Limits
-    lift: Tensor
+    expected = scales.moments(centre, variance)[0]
+    mean = scales.moments(scales.apply(plain) + centre - plain_mapped, removed)[0].where(plain.isfinite(), expected)
+    # The scale's slope across the rows, where they differ, so that a wide estimate cannot run away with the spread.
+    shown, shown_mapped = (
+        average((x - y[:, None]).square(), shares) for x, y in ((rows, plain), (mapped, plain_mapped))
+    )
+    stretch = (shown / shown_mapped).where(shown_mapped > rounding_noise(rows) * variance, scales.slope(mean) ** -2)
+    found = OwnUnits(mean, (variance * stretch).sqrt(), expected, cells, centre)
+    return OwnUnits(*(x.where(scales.mapped, y) for x, y in zip(found, unmapped, strict=True)))
 
 
-def margins(scales: Scales, estimate: Estimate, own: OwnUnits, level: float) -> Margins:
-    """Cox's method: the lift grows with the variance, and adds that estimate's noise to the mean's.
+def own_limits(scales: Scales, estimate: Estimate, own: OwnUnits, level: float) -> Limits:
+    """By Cox's method: the mean's lift over its location grows with the variance, and adds that estimate's noise.
 
-    Few skewed rows usually show too little lift, so the interval also reaches halfway to that of a new row.
+    Few skewed rows usually show too little lift, so the interval also reaches halfway to that of a new row. The limits
+    are NaN where there are too few values.
     """
     low, high = estimate.interval(level)
     centre = scales.apply(own.mean).where(scales.mapped, own.location)
     lacking = (scales.apply(own.expected) - centre).where(scales.mapped, 0) / 2
     lift = centre - own.location + lacking
     noise = float(special.ndtri((1 + level) / 2)) * lift * (2 / (own.cells + 1)).sqrt()
-    below = (own.location - low).clamp_min(0).hypot(noise) - lacking.clamp_max(0)
-    above = (high - own.location).clamp_min(0).hypot(noise) + lacking.clamp_min(0)
-    return Margins(centre, Limits(centre - below, centre + above), lift)
-
-
-def own_limits(scales: Scales, estimate: Estimate, own: OwnUnits, level: float) -> Limits:
-    """NaN where there are too few values for an interval."""
-    low, high = margins(scales, estimate, own, level).limits
+    low = centre - (own.location - low).clamp_min(0).hypot(noise) + lacking.clamp_max(0)
+    high = centre + (high - own.location).clamp_min(0).hypot(noise) + lacking.clamp_min(0)
     known = low.isfinite() & high.isfinite()
     low, high = scales.invert(low).minimum(own.mean), scales.invert(high).maximum(own.mean)
     return Limits(low.where(known, torch.nan), high.where(known, torch.nan))

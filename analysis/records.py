@@ -10,12 +10,14 @@ from torch import Tensor
 
 from torch_gaussadv.common.codes import Basis, Outcome
 from torch_gaussadv.data.scales import Scales, with_deviations
+from torch_gaussadv.effects.table.fit import SCORES
 from torch_gaussadv.gaussians.covariance import Covariance
 from torch_gaussadv.gaussians.low_rank import LowRank
 from torch_gaussadv.tables.samples import Failure, Group
 from torch_gaussadv.tables.spreadsheets import require_output_size
 
 from .batched import Part
+from .borrowing import GroupMeans
 from .classifier import read_classifier
 from .estimate_file import LARGEST_LISTED_DIM, EstimateFile, Record, by_problem, covariance_records, listed
 from .findings import FINDINGS, violation_caveats
@@ -64,6 +66,8 @@ def _part_records(fitted: FittedGroups, part: Part, level: float, with_state: bo
             "location": own.location,
         }
         fields["on_scales"] = by_problem({name: x.tolist() for name, x in on_scales.items()})
+        if fitted.means is not None:
+            fields["quantiles"] = listed(fitted.means.quantiles[part.groups])
         state = {name: listed(x) for name, x in estimate.to_stored().items() if name not in _GAUSSIAN_PARTS}
         fields["state"] = by_problem(state)
     always_dense = not fitted.by and len(fitted.columns) <= LARGEST_LISTED_DIM
@@ -140,6 +144,7 @@ def from_file(stored: EstimateFile) -> Record:
         location=_stacked(stored, "location", estimate.mean),
     )
     labels = [Group(record.get("group", {}), tuple(record.get("key", ()))) for record in records]
+    has_model, knots = "quantiles" in records[0], mean[..., None].expand(-1, -1, len(SCORES))
     notes = []
     if "state" not in records[0]:
         notes.append(
@@ -164,5 +169,8 @@ def from_file(stored: EstimateFile) -> Record:
             Failure(Group(x["group"], tuple(x["group"].values())), x["reason"]) for x in content.get("failed", [])
         ],
         "parts": [Part(np.arange(len(records)), estimate, own)],
+        "means": GroupMeans(mean, own.deviation, own.cells, _stacked(stored, "quantiles", knots))
+        if has_model
+        else None,
         "classes": read_classifier(content["classifier"], *mean.shape) if "classifier" in content else None,
     }

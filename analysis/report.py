@@ -9,17 +9,19 @@ import torch
 from scipy import special
 from torch import Tensor
 
-from torch_gaussadv.common.seeding import seeded
 from torch_gaussadv.data.draws import Draws, all_but_a_fifth
 from torch_gaussadv.data.episodes import RowEpisodes
-from torch_gaussadv.data.outcomes import Prediction, Splits, score
+from torch_gaussadv.data.outcomes import Prediction, Splits, floored_variances, score
+from torch_gaussadv.gaussians.uncertainty import Limits
 from torch_gaussadv.tables.grouping import as_groups
 from torch_gaussadv.tables.samples import Needs
+from torch_gaussadv.tables.spreadsheets import unused_names
 from torch_gaussadv.training.evaluation.noise import UnitNoise
 
 from .across import LEAST_GROUPS
-from .batched import Fitter, Part
-from .own_units import average, cell_weights, margins
+from .batched import Fitter
+from .borrowing import TableModel
+from .own_units import average, cell_weights, own_limits
 
 LEVEL = 0.9
 HELPS, HURTS, NOTHING, UNCLEAR = "helps", "hurts", "saves nothing", "no clear saving"
@@ -29,33 +31,44 @@ _LEAST_CHANGE = 0.03
 # Advice is not said to save nothing while an error this low, as from a quarter more rows, is within the noise.
 _USEFUL_ERROR = 0.9
 _FOLDS = 5
-# Groups are drawn for the report until it has this many means, but no fewer than the second number.
-_ENOUGH_MEANS = 6000
-_FEWEST_GROUPS = 24
+# Fewer folds are used where they give this many means in each column.
+_ENOUGH_MEANS = 2000
+SHARE_OF = "share of "
 
 
-def _covered(fitter: Fitter, part: Part, episodes: RowEpisodes) -> Tensor:
+def _prediction(episodes: RowEpisodes, mean: Tensor, deviation: Tensor, limits: Limits) -> Prediction:
     """The mean of the query rows stands in for the truth, so the interval is widened by its noise."""
-    scales = fitter.advised.scales
     shares = cell_weights(episodes.query, episodes.query_weights)
     count = shares.sum(-2).square() / shares.square().sum(-2)
-    centre, (low, high), lift = margins(scales, part.estimate, part.own, LEVEL)
-    miss = scales.apply(average(episodes.query, shares)) + lift / count - centre
-    # A new row's variance also holds the mean's error, which the interval stands for.
-    variance = part.estimate.variance * part.own.cells / (part.own.cells + 1)
-    noise = float(special.ndtri((1 + LEVEL) / 2)) * (variance / count).sqrt()
-    holds = miss.abs() <= (high - centre).where(miss > 0, centre - low).hypot(noise)
-    return holds.double().where(miss.isfinite() & (high - low).isfinite(), math.nan)
+    miss = average(episodes.query, shares) - mean
+    noise = float(special.ndtri((1 + LEVEL) / 2)) * deviation / count.sqrt()
+    reach = (limits.high - mean).where(miss > 0, mean - limits.low)
+    holds = (miss.abs() <= reach.hypot(noise)).double().where(miss.isfinite() & reach.isfinite(), math.nan)
+    return Prediction(mean, row_variance=deviation.square(), coverage=holds)
 
 
-def _predictions(fitter: Fitter, draws: Draws, positions: np.ndarray) -> Iterator[tuple[Splits, Prediction]]:
+def _of_each_group(fitter: Fitter, draws: Draws, positions: np.ndarray) -> Iterator[tuple[Splits, Prediction]]:
     """``positions`` are those of the drawn groups in the table."""
     for advisor, groups in fitter.batches():
         for splits in draws.splits(chosen=torch.from_numpy(np.isin(positions, groups))):
             episodes = splits.episodes
-            part = fitter.fit(advisor, positions[splits.owner.numpy()], episodes.support, episodes.support_weights)
-            coverage = _covered(fitter, part, episodes)
-            yield splits, Prediction(part.own.mean, row_variance=part.own.deviation.square(), coverage=coverage)
+            _, estimate, own = fitter.fit(
+                advisor, positions[splits.owner.numpy()], episodes.support, episodes.support_weights
+            )
+            limits = own_limits(fitter.advised.scales, estimate, own, LEVEL)
+            yield splits, _prediction(episodes, own.mean, own.deviation, limits)
+
+
+def _of_the_table(model: TableModel, draws: Draws, positions: np.ndarray) -> Iterator[tuple[Splits, Prediction]]:
+    """The whole model is fitted again for each draw, since a held-out row also shapes its neighbours' means."""
+    samples, scales = model.advised.samples, model.advised.scales
+    is_drawn = torch.from_numpy(np.isin(samples.owner[samples.order], positions))
+    for repeat in range(draws.repeats):
+        means = model.fit((~is_drawn).masked_scatter(is_drawn, draws.is_support(repeat))).means
+        figures = means.mean, means.deviation, *means.limits(LEVEL, (scales.low, scales.high))
+        for splits in draws.splits(repeat=repeat):
+            mean, deviation, low, high = (x[positions][splits.owner] for x in figures)
+            yield splits, _prediction(splits.episodes, mean, deviation, Limits(low, high))
 
 
 def _verdicts(low: Tensor, high: Tensor, error: Tensor) -> list[str]:
@@ -69,30 +82,27 @@ def _verdicts(low: Tensor, high: Tensor, error: Tensor) -> list[str]:
     return np.select([x.numpy() for x in conditions.values()], list(conditions), NOTHING).tolist()
 
 
-def _drawn(fitter: Fitter, estimated: np.ndarray, seed: int) -> np.ndarray:
-    """The positions of the groups to test on. Rows that the advice has seen are not held out of it."""
-    advised = fitter.advised
-    usable = np.setdiff1d(estimated[advised.samples.sizes[estimated] > 1], advised.reused)
-    count = max(_ENOUGH_MEANS // len(advised.samples.columns), _FEWEST_GROUPS)
-    return np.sort(usable[torch.randperm(len(usable), generator=seeded(seed), device="cpu")[:count].numpy()])
-
-
-def column_report(fitter: Fitter, estimated: np.ndarray, unit: str | None, seed: int) -> pd.DataFrame:
+def column_report(fitter: Fitter | TableModel, estimated: np.ndarray, unit: str | None, seed: int) -> pd.DataFrame:
     """Of the groups at the positions ``estimated``. docs/groups.md explains the result."""
     samples, scales = fitter.advised.samples, fitter.advised.scales
-    positions = _drawn(fitter, estimated, seed)
+    # Rows that the advice has seen are not held out of it.
+    positions = np.setdiff1d(estimated[samples.sizes[estimated] > 1], fitter.advised.reused)
     groups = as_groups(samples, [], Needs(), unit).groups
     error = low = high = coverage = torch.full_like(scales.shift, math.nan)
-    if len(groups.units[positions].unique()) >= LEAST_GROUPS:
+    if fitter.advised.source and len(groups.units[positions].unique()) >= LEAST_GROUPS:
         chosen = torch.from_numpy(np.isin(np.arange(len(groups)), positions))
         weights = None if samples.weights is None else samples.weights[samples.order][chosen[groups.owner]]
         groups = groups.select(chosen)
-        repeats = min(int(groups.sizes.max()), _FOLDS)
+        repeats = min(int(groups.sizes.max()), _FOLDS, math.ceil(_ENOUGH_MEANS / len(groups)))
         draws = Draws(groups, all_but_a_fifth(groups.sizes), repeats, seed, weights=weights)
-        outcomes, noise = score(_predictions(fitter, draws, positions)), UnitNoise(groups.units)
+        if isinstance(fitter, TableModel):
+            outcomes = score(_of_the_table(fitter, draws, positions))
+        else:
+            outcomes = score(_of_each_group(fitter, draws, positions))
+        noise, variances = UnitNoise(groups.units), floored_variances(outcomes.row_variance, scales.whole)
         # The variance of all of a tiny group's rows would weigh most where the held-out one lies near the others.
         advised, plain = (
-            outcomes.by_group(squares / outcomes.row_variance, len(groups))
+            outcomes.by_group(squares / variances, len(groups))
             for squares in (outcomes.squared_errors(), outcomes.plain_squared_errors())
         )
         ratio = noise.resample(advised) / noise.resample(plain)
@@ -108,3 +118,11 @@ def column_report(fitter: Fitter, estimated: np.ndarray, unit: str | None, seed:
     return pd.DataFrame(
         {"column": samples.columns, "scale": scales.names} | table | {name: x.numpy() for name, x in bounds.items()}
     )
+
+
+def variance_shares(model: TableModel, shares: Tensor) -> pd.DataFrame:
+    """The report's columns for ``Means.shares``."""
+    terms = [term.name for term in model.design.terms]
+    advice, groups, rows = unused_names(["advice", "groups", "rows"], terms)
+    frame = pd.DataFrame(shares.numpy(), columns=[advice, *terms, groups, rows])
+    return (frame.drop(columns=advice) if model.advised.predicted is None else frame).add_prefix(SHARE_OF)

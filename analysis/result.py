@@ -25,6 +25,7 @@ from .estimate_file import EstimateFile, Record
 from .fitted import FittedGroups
 from .new_rows import Applied
 from .report import LEVEL
+from .single_cells import whole_numbers
 from .summary import headline, html_summary, text_summary
 
 if TYPE_CHECKING:
@@ -173,11 +174,18 @@ class GroupEstimates(FittedGroups):
         require_output_size(
             len(self) * n * len(self.columns), "the sample", "draw fewer rows at a time, with other seeds"
         )
-        noise = normal(seeded(seed), len(self), n, len(self.columns))
+        generator = seeded(seed)
+        noise = normal(generator, len(self), n, len(self.columns))
         (drawn,) = self.gathered(
             lambda part: [part.estimate.mean[:, None] + part.estimate.gaussian.covariance.restore(noise[part.groups])]
         )
-        cells = self.scales.possible(self.scales.invert(drawn)).flatten(0, 1).numpy()
+        cells = self.scales.invert(drawn)
+        if (counted := self.scales.whole & self.scales.low.isfinite()).any():
+            centre, variance = self.gathered(lambda part: [part.estimate.mean, part.estimate.variance])
+            scores = (drawn - centre[:, None]) / variance.sqrt()[:, None]
+            figures = (x[..., counted] for x in (scores, self.own.mean[:, None], self.own.deviation[:, None]))
+            cells[..., counted] = whole_numbers(*figures, self.scales.map(lambda x: x[counted]), generator)
+        cells = self.scales.possible(cells).flatten(0, 1).numpy()
         whole = self.scales.whole.numpy() & ((cells == cells.round()) & (abs(cells) < EXACT_INTEGERS)).all(0)
         columns = zip(self.columns, cells.T, whole, strict=True)
         return self._labelled(n, {name: x.astype(np.int64) if is_whole else x for name, x, is_whole in columns})
@@ -218,6 +226,7 @@ class GroupEstimates(FittedGroups):
         - With groups: the columns ``by``, an object for each ``group`` in ``groups``, and each ``group`` with its
           ``reason`` in ``failed``.
         - Only in the file that ``save`` writes: ``on_scales`` (the mean and sd there), ``state`` (what p-values need),
+          ``quantiles`` (the limits of 99%, 90% and 50% intervals, ascending, where the groups borrowed),
           ``seen`` (hashes by which reused rows are recognised) and, with groups, ``classifier``.
         """
         return records.to_json(self, level, with_state=False)

@@ -1,13 +1,19 @@
-"""Single cells given the rest of their rows: which makes a row unusual, and the variance of a missing one."""
+"""Single cells given the rest of their rows: which makes a row unusual, and a missing or a drawn one."""
 
 import torch
+from scipy import special
 from torch import Tensor
 
 from torch_gaussadv.common.linalg import diagonal, eye_like
 from torch_gaussadv.common.tensors import chunk_size
+from torch_gaussadv.data.scales import Scales
 from torch_gaussadv.gaussians.covariance import Covariance, Full, condition
 from torch_gaussadv.gaussians.gaussian import Gaussian
 from torch_gaussadv.gaussians.low_rank import LowRank
+
+# These keep the gamma and the beta distribution proper, where a mean lies on a bound or a column has two values.
+_LEAST_SHAPE = 1e-12
+_LEAST_SIZE = 0.01
 
 
 def _latent_variances(covariance: LowRank, observed: Tensor) -> Tensor:
@@ -67,3 +73,22 @@ def gap_variances(gaussian: Gaussian[Covariance], observed: Tensor) -> Tensor:
     padded = torch.nn.functional.pad(variances, (0, hidden.columns.shape[-1]))
     variances = padded.scatter(-1, hidden.columns, diagonal(hidden.precision.precision))[..., : observed.shape[-1]]
     return variances.where(observed.any(-1, keepdim=True), covariance.variance[..., None, :])
+
+
+def whole_numbers(
+    scores: Tensor, mean: Tensor, deviation: Tensor, scales: Scales, generator: torch.Generator
+) -> Tensor:
+    """Counts, ratings or 0/1 values at those normal ``scores``, whose ``mean`` is exactly the given one.
+
+    They are gamma, or beta between two bounds, and then rounded up or down at random. A rounded Gaussian would not do:
+    it turns a share of 0.1 into 0.05.
+    """
+    width = scales.high - scales.low
+    is_beta, levels = width.isfinite(), torch.special.ndtr(scores).numpy()
+    above = (mean - scales.low).clamp_min(_LEAST_SHAPE)
+    shape, share = (above / deviation).square(), (above / width).clamp(_LEAST_SHAPE, 1 - _LEAST_SHAPE)
+    size = (share * (1 - share) * (width / deviation).square() - 1).clamp_min(_LEAST_SIZE).where(is_beta, 1)
+    beta = width * torch.from_numpy(special.betaincinv((size * share).numpy(), (size * (1 - share)).numpy(), levels))
+    gamma = above / shape * torch.from_numpy(special.gammaincinv(shape.numpy(), levels))
+    chance = torch.rand(scores.shape, generator=generator, dtype=scores.dtype, device="cpu")
+    return (scales.low + beta.where(is_beta, gamma) + chance).floor()

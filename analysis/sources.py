@@ -9,10 +9,14 @@ import pandas as pd
 import torch
 
 from torch_gaussadv.advice import Advice
+from torch_gaussadv.common.tensors import chunk_size
 from torch_gaussadv.data.episodes import take, take_columns
 from torch_gaussadv.data.scales import Scales
+from torch_gaussadv.gaussians.gaussian import Gaussian
+from torch_gaussadv.gaussians.low_rank import WIDEST_DENSE
 from torch_gaussadv.problems.no_advice import fit_without_advice
 from torch_gaussadv.tables import Table
+from torch_gaussadv.tables.grouping import as_groups
 from torch_gaussadv.tables.matching import match_columns
 from torch_gaussadv.tables.samples import Needs, Roles, SampleTable, find_groups, read_samples
 from torch_gaussadv.tables.scale_choice import AUTO, choose_scales, observed_bounds, widened
@@ -25,6 +29,8 @@ from .estimate_file import EstimateFile
 
 # With fewer, a column has no spread to advise.
 _LEAST_HISTORY = 2
+# From this many units with repeated rows, a table knows more of how its advice errs than the source does.
+_UNITS_TO_BORROW = 20
 
 
 def _read(
@@ -62,8 +68,29 @@ def _reused(samples: SampleTable, known: list[str], seen: list[SeenRows]) -> np.
     return np.flatnonzero(reused)
 
 
-def _for_all(samples: SampleTable, advise: Callable[[np.ndarray], Advice]) -> list[Advisor]:
-    return [Advisor(np.arange(len(samples.groups)), advise, independent=True)]
+def _advised(
+    samples: SampleTable,
+    scales: Scales,
+    advise: Callable[[np.ndarray], Advice],
+    source: str,
+    seen: list[SeenRows],
+    reused: np.ndarray,
+    unit: str | None,
+) -> Advised:
+    """With enough units, the table itself shows how the advised means err. Rows that they were made from cannot."""
+    everyone = np.arange(len(samples.groups))
+    advised = Advised(samples, scales, lambda _: [Advisor(everyone, advise, independent=True)], source, seen, reused)
+    if len(reused) or as_groups(samples, [], Needs(), unit).groups.repeated_units < _UNITS_TO_BORROW:
+        return advised
+    dim = len(samples.columns)
+    pieces = np.array_split(
+        everyone, -(-len(everyone) // chunk_size(samples.rows.device, dim * min(dim, WIDEST_DENSE)))
+    )
+    means = [
+        scales.moments(advice.mean, advice.covariance.variance)[0].expand(len(groups), dim)
+        for groups, advice in ((x, Gaussian.of(advise(x))) for x in pieces)
+    ]
+    return replace(advised, borrows=True, predicted=torch.cat(means))
 
 
 def _scales_of_source(
@@ -120,7 +147,7 @@ def from_history(table: Table, roles: Roles, old: Table, requested: Any, robust:
     seen = [SeenRows.of(history.rows.numpy(), names)]
     table.notes.extend(old.notes)
     reused = _reused(samples, names, seen)
-    return Advised(samples, scales, _for_all(samples, lambda _: advice), "the history", seen, reused)
+    return _advised(samples, scales, lambda _: advice, "the history", seen, reused, roles.unit)
 
 
 def from_estimate(table: Table, roles: Roles, stored: EstimateFile, requested: Any) -> Advised:
@@ -146,7 +173,7 @@ def from_estimate(table: Table, roles: Roles, stored: EstimateFile, requested: A
     def advise(groups: np.ndarray) -> Advice:
         return take_columns(take(advice, torch.from_numpy(positions[groups])), places)
 
-    return Advised(samples, scales, _for_all(samples, advise), "the earlier estimate", stored.seen, reused)
+    return _advised(samples, scales, advise, "the earlier estimate", stored.seen, reused, roles.unit)
 
 
 def from_model(table: Table, roles: Roles, model: Model, fixed: Mapping[str, object], requested: Any) -> Advised:
@@ -181,4 +208,4 @@ def from_model(table: Table, roles: Roles, model: Model, fixed: Mapping[str, obj
 
     seen = [] if model.seen is None else [model.seen]
     reused = _reused(samples, [model.columns[i] for i in places], seen)
-    return Advised(samples, scales, _for_all(samples, advise), "the model", seen, reused)
+    return _advised(samples, scales, advise, "the model", seen, reused, roles.unit)

@@ -14,7 +14,7 @@ from torch_gaussadv.testers.assumptions.verdict import MIN_ROWS
 
 from .across import PREDICTIONS
 from .fitted import FittedGroups
-from .report import HELPS, HURTS, LEVEL, NOTHING, UNCLEAR
+from .report import HELPS, HURTS, LEVEL, NOTHING, SHARE_OF, UNCLEAR
 from .text import table_lines
 
 _SHOWN_COLUMNS = 24
@@ -72,12 +72,13 @@ def _more(count: int, shown: int, things: str) -> str:
 
 
 def _on_intervals(fitted: FittedGroups, level: float) -> _Remark:
-    (basis,) = fitted.gathered(lambda part: [part.estimate.basis])
     grounds = f"They assume independent Gaussian rows{_on_scales(fitted)}"
     grounds += ", and hold even if the advice is wrong." if fitted.source else "."
     if fitted.findings.get("serial_correlation"):
         grounds = "They assume independent rows. These are serially correlated, so the intervals may be too narrow."
-    if (basis == Basis.CALIBRATION).any():
+    if fitted.means is not None:
+        grounds = "They come from the mixed model, and hold on average over groups: less often for the most extreme."
+    elif any((part.estimate.basis == Basis.CALIBRATION).any() for part in fitted.parts):
         grounds = "They come from the errors on held-out groups, and hold on average over groups like those."
     return "Intervals", f"Each is meant to hold its column's true mean {100 * level:g}% of the time. {grounds}"
 
@@ -198,6 +199,14 @@ def _report(fitted: FittedGroups) -> _Table:
     return _Table(header, rows, _more(len(fitted.columns), _SHOWN_COLUMNS, "column(s), with less error"))
 
 
+def _on_variance(fitted: FittedGroups) -> Iterator[_Remark]:
+    shares = fitted.report.filter(regex=f"^{SHARE_OF}").mean().dropna()
+    if len(shares):
+        named = ", ".join(f"{str(name).removeprefix(SHARE_OF)} {share:.0%}" for name, share in shares.items())
+        average = ", on average over the columns" if len(fitted.columns) > 1 else ""
+        yield "Variance", f"Each part's share of a row's variance{average}: {named}."
+
+
 def _on_advice(fitted: FittedGroups) -> str:
     if fitted.source is None:
         return _NO_ADVICE
@@ -226,7 +235,7 @@ def _of_many(fitted: FittedGroups, level: float) -> _Summary:
     tables, remarks = [_means(fitted, level)], [_on_intervals(fitted, level)]
     if "error" in fitted.report:
         tables.append(_report(fitted))
-        remarks.append(("Advice", _on_advice(fitted)))
+        remarks += [("Advice", _on_advice(fitted)), *_on_variance(fitted)]
     (bounds,) = fitted.gathered(lambda part: [part.estimate.tv_bound])
     if len(bounds := bounds[bounds <= fitted.epsilon]):
         claim = f"total variation ≤ {bounds.max():.3f} in {len(bounds):,} group(s)"

@@ -14,7 +14,6 @@ from scipy import special, stats
 
 from torch_gaussadv import Basis, GaussAdvWarning, GroupEstimates, Model, TestAndOptimize, estimate_groups
 from torch_gaussadv.analysis import across
-from torch_gaussadv.training import read_table
 
 COLUMNS = ["level", "conc", "count", "share", "far"]
 NODES, WEIGHTS = np.polynomial.hermite_e.hermegauss(40)
@@ -74,7 +73,7 @@ def test_the_frame_is_labelled_and_its_means_are_arithmetic_and_better(many):
     errors = relative_error(wide(result, "mean"), rows, truth)
     assert (errors[:4] < 0.85).all() and errors.far < 1.02
     # The median of a row is 27% below its mean.
-    assert (wide(result, "mean").conc / truth.conc).mean() == pytest.approx(1, abs=0.08)
+    assert wide(result, "mean").conc.mean() / truth.conc.mean() == pytest.approx(1, abs=0.08)
     assert (wide(result, "sd").conc / truth.conc).median() == pytest.approx(math.sqrt(math.expm1(0.64)), rel=0.25)
     assert result.estimate.mean.shape == (400, 5) and result.estimate.columns == tuple(COLUMNS)
 
@@ -254,24 +253,15 @@ def test_features_pay_for_groups_of_any_size(briefly, many):
     assert errors[0] < 0.9 * errors[1]
 
 
-def test_a_groups_own_unit_is_left_out_of_its_advice(briefly):
-    # Each unit is two copies of one group. Advice that had seen the twin would be that group's mean.
-    rows = table(12, 3)[0][["site", "far", "level"]]
-    rows = pd.concat([rows.assign(twin=twin) for twin in "ab"])
-    advised = across.from_other_groups(
-        read_table(rows),
-        across.Roles(["site", "twin"], unit="site"),
-        across.Needs(),
-        None,
-        "none",
-        across.Training(),
-        False,
-    )
-    means = advised.samples.means
-    for advisor in advised.advisors:
-        assert set(advisor.groups % 12) == set(advisor.groups[advisor.groups >= 12] % 12)
-        others = means[np.setdiff1d(np.arange(24), advisor.groups)].mean(0)
-        torch.testing.assert_close(advisor.advise(advisor.groups).mean, others)
+def test_a_groups_own_unit_is_left_out_of_its_prior():
+    # Each unit is two copies of one group. A prior that had seen the twin would confirm that group's mean.
+    rows = table(24, 3)[0][["site", "level"]]
+    twins = pd.concat([rows.assign(twin=twin) for twin in "ab"])
+    alone, result = estimate_groups(rows, by="site"), estimate_groups(twins, by=["site", "twin"], unit="site")
+    plain, found = rows.groupby("site")["level"].mean().to_numpy(), result.to_frame().query("twin == 'a'")
+    assert np.std(found["mean"] - plain) > 0.7 * np.std(alone.to_frame()["mean"] - plain)
+    widths = [(x.high - x.low).mean() for x in (found, alone.to_frame())]
+    assert widths[0] == pytest.approx(widths[1], rel=0.1)
 
 
 def test_a_model_advises_in_own_units_and_knows_its_rows(briefly, tmp_path):
@@ -289,12 +279,12 @@ def test_a_model_advises_in_own_units_and_knows_its_rows(briefly, tmp_path):
         assert estimate_groups(earlier[:16], by="site", advice=model).reused.all()
 
 
-def test_a_group_far_above_the_others_is_not_pulled_down(briefly):
+def test_a_group_far_above_the_others_is_not_pulled_down():
     random = np.random.default_rng(0)
     rows = pd.DataFrame(np.exp(random.normal(size=(120, 1)) + 0.3 * random.normal(size=(120, 2))))
     rows.loc[:2] *= [1, 20]
     frame = estimate_groups(rows.assign(site=np.arange(120) // 3), by="site").to_frame()
-    assert frame["mean"][1] == pytest.approx(rows[1][:3].mean(), rel=0.03)
+    assert frame["mean"][1] == pytest.approx(rows[1][:3].mean(), abs=0.2 * frame.sd[1] / math.sqrt(3))
 
 
 def test_a_small_count_among_thousands_stays_small_and_positive(briefly):

@@ -130,6 +130,13 @@ def test_a_stored_classifier_gives_what_it_gave():
     assert_close(logits.tolist(), [[-0.3077, -1.3285]], atol=1e-4, rtol=0)
 
 
+def test_a_stored_mixed_model_gives_what_it_gave():
+    result = GroupEstimates.load(fixture("estimate", 6))
+    expected = [[0.0404, -0.2978, 0.3865, 0.4026], [1.5499, 0.77, 2.8483, 1.79]]
+    assert_close(result.to_frame(0.7).iloc[:2, 4:].to_numpy().tolist(), expected, atol=1e-4, rtol=0)
+    assert result.report.filter(like="share of").sum(axis=1).tolist() == pytest.approx([1, 1])
+
+
 def test_a_saved_estimate_gives_what_it_gave():
     estimate, row = Estimate.load(fixture("estimate-tensors")), torch.linspace(-1, 1, 6)
     found = [estimate.log_prob(row).tolist(), estimate.p_value(row).tolist(), estimate.interval(0.7).low[:, 0].tolist()]

@@ -21,7 +21,7 @@ VERSIONS = {
     "model": 5,
     "calibration": 2,
     "learner": 3,
-    "estimate": 5,
+    "estimate": 6,
     "estimate-tensors": 2,
     "study": 3,
     "study-job": 2,
