@@ -118,8 +118,8 @@ def _fit_scaled(
     curved = Likelihood(plain, cells.count / dispersion, noise, bounds, inner)
     likelihoods = [curved, curved._replace(link=bounds.straightened())] if bounds.is_curved.any() else [curved]
     # A narrow cell protects itself, but says no more of the others than a usual one: on skewed rows it is also low.
-    say = (dispersion / dispersion.quantile(_USUAL_DISPERSION, -1, keepdim=True)).clamp_max(1)
-    first = priors = [fit_prior(x._replace(weight=x.weight * say), design, advice) for x in likelihoods]
+    influence = (dispersion / dispersion.quantile(_USUAL_DISPERSION, -1, keepdim=True)).clamp_max(1)
+    first = priors = [fit_prior(x._replace(weight=x.weight * influence), design, advice) for x in likelihoods]
 
     variance = noise.variance(curved.at(priors[0].position)) * dispersion
     if (factors := fit_factors(rows, variance, curved, priors[0], design)) is None:
@@ -128,7 +128,7 @@ def _fit_scaled(
         # The noise that the scores reveal is taken out, or it would pass for what they predict.
         corrected = (plain - safe_root(variance * safe_reciprocal(cells.count)) * factors.noise).clamp(*bounds)
         given = [x._replace(mean=corrected, weight=x.weight / (1 - factors.explained)) for x in likelihoods]
-        priors = [fit_prior(x._replace(weight=x.weight * say), design, advice, factors.scores) for x in given]
+        priors = [fit_prior(x._replace(weight=x.weight * influence), design, advice, factors.scores) for x in given]
         posterior = fit_posterior(given, priors)
         precisions = torch.stack(
             [x.linearized(prior.position)[1] for x, prior in zip(likelihoods, priors, strict=True)]

@@ -92,11 +92,11 @@ def fit_prior(likelihood: Likelihood, design: Design, advice: Tensor | None, sco
     spread = _average((position - level).square() + safe_reciprocal(likelihood.linearized(level)[1]), seen)
     flat = _FLAT * spread + (level - slopes[:, :1]).square()
     variances = flat.where(is_level, spread / (len(terms) + 1)).masked_fill(is_slope, 1)
-    say = torch.ones_like(position)
+    influence = torch.ones_like(position)
     for step in range(_STEPS + 1):
         response, precision = likelihood.linearized(position)
         own, offset = variances[:, -1:], matvec(covariates, slopes)
-        weights = say * precision / (1 + precision * own)
+        weights = influence * precision / (1 + precision * own)
         found = solve(terms, response - offset, weights, covariates, variances[:, :-1])
         # Leaving a cell out, in closed form.
         residual = response - offset - found.fitted
@@ -107,7 +107,7 @@ def fit_prior(likelihood: Likelihood, design: Design, advice: Tensor | None, sco
             break
 
         # The groups' own effects are heavy-tailed, so a cell far from its prior says less of the others.
-        say = _FAR**2 / likelihood.surprise(mean, variance, position).clamp_min(_FAR**2)
+        influence = _FAR**2 / likelihood.surprise(mean, variance, position).clamp_min(_FAR**2)
         each = variances[:, owner[: -sizes[-1]]]
         a = torch.cat([found.effects / each, weights * residual], -1)
         b = torch.cat([(1 - found.remaining / each).clamp_min(0) / each, weights * free], -1)
