@@ -123,7 +123,8 @@ def _result(advised: Advised, options: Options, given: Any, unit: str | None, se
         remark = f"{REUSED}, so there is no bound and intervals may be too narrow"
         table.warn(f"in {reused.sum():,} group(s), {remark}: {names}" if is_grouped else remark)
     if gaps := int(samples.rows.isnan().sum()):
-        table.note(f"{gaps:,} missing cell(s) were inferred from the rest of their rows")
+        purpose = ", for the covariances alone" if advised.borrows else ""
+        table.note(f"{gaps:,} missing cell(s) were inferred from the rest of their rows{purpose}")
     labels = typed_columns(given, table.select(samples.first_rows), list(samples.groups[0].typed))
     notes = list(table.notes)
 
@@ -170,12 +171,13 @@ def estimate_groups(
 ) -> GroupEstimates:
     """Estimate each group's mean and covariance from its rows and advice, by default that of the other groups.
 
-    Advice from other groups, features, a regressor, predictions or a model is calibrated, which narrows the intervals.
-    An earlier result and a ``history`` give t intervals.
+    The means come from one mixed model, in which the ``by`` columns are crossed or nested factors, and any advice is
+    a covariate. Unless that came from outside the table, they add up to the rows' total.
 
-    To calibrate on the table itself takes four units with two rows or more. With fewer you get the plain mean, the t
-    interval and a warning, and predictions are used as they are. A column with one value then has no ``sd``, and is
-    scored and sampled with the whole table's. With under ten groups, a 90% interval is at least the t interval.
+    The model takes four units with two rows or more. With fewer you get the plain mean, the t interval and a warning,
+    and predictions are used as they are. A column with one value then has no ``sd``, and is scored and sampled with the
+    whole table's. A ``Model``, an earlier result and a ``history`` enter the mixed model from twenty units. Below that,
+    the first brings its calibration, and the others give t intervals.
 
     A group that the predictions lack gets the other groups' advice. An earlier result advises the group with the same
     labels, or every group if it was made without ``by``. A model loses its calibration, with a note, if only some of
@@ -200,7 +202,7 @@ def estimate_groups(
             apply to it too.
         columns, exclude: the data; by default every other column of numbers that varies within some group.
         categorical: features that are categories although they are numbers.
-        unit: a column whose value is shared by groups that depend on each other. They are held out together.
+        unit: a column whose value is shared by groups whose noise is dependent. They do not advise each other.
         weights: a column; a row with w there counts as w rows.
         robust: give no weight to rows far outside the others.
         scales: ``"auto"``, ``"none"``, ``"sqrt"``, ``"log"`` or ``"logit"``; or a mapping from some columns to one of

@@ -42,7 +42,8 @@ class GroupEstimates(FittedGroups):
     notes in the frame's ``attrs["notes"]``, such as that the estimate was made from these very rows.
 
     Attributes:
-        report: for each column, its ``scale``, its bounds ``least`` and ``most``, and whether the advice helped.
+        report: for each column, its ``scale``, its bounds ``least`` and ``most``, whether the advice helped, and
+            each factor's ``share of`` the variance.
         notes: what was assumed, left out or found amiss.
         groups: the labels, a row for each group. Every result is in this order.
         scales: each column's map and bounds.
