@@ -20,8 +20,6 @@ from .prior import Prior, fit_prior
 # The normal scores at which a posterior's quantiles are kept: the limits of 50%, 90% and 99% intervals.
 _SCORE_50, _SCORE_90, _SCORE_99 = special.ndtri([0.75, 0.95, 0.995]).tolist()
 SCORES = (-_SCORE_99, -_SCORE_90, -_SCORE_50, _SCORE_50, _SCORE_90, _SCORE_99)
-# A 90% interval reaches this many standard errors past the plain mean.
-_PAST_PLAIN = 0.25
 # In fitting the prior, no cell has less than this quantile of its column's dispersions.
 _USUAL_DISPERSION = 0.75
 # Student's t is not approximated below these degrees of freedom.
@@ -85,12 +83,13 @@ def _added_up(mean: Tensor, cells: Cells, room: Tensor, bounds: Link) -> Tensor:
 def _widened(quantiles: Tensor, mode: Tensor, mean: Tensor, cells: Cells, noise: Tensor, bounds: Link) -> Tensor:
     """The limits hold the posterior both before and after its move to ``mean``, and a bound that no row has left.
 
-    They also reach past the plain mean. A posterior covers on average, but seldom an effect that it took for noise.
+    A posterior covers on average, but seldom an effect that it took for noise. So the 90% limits also hold the plain
+    mean's 50% limits, which such an effect passes one time in four.
     """
     scores = constant(SCORES, mean)[:, None, None]
     side, is_seen = scores.sign(), cells.count > 0
     reach = (side * (quantiles - mode)).clamp_min(0) + (side * (mode - mean)).clamp_min(0)
-    past_plain = (side * (cells.mean - mean) + _PAST_PLAIN * noise) * scores.abs() / _SCORE_90
+    past_plain = (side * (cells.mean - mean) + _SCORE_50 * noise) * scores.abs() / _SCORE_90
     limits = (mean + side * reach.maximum(past_plain * is_seen)).clamp(*bounds)
     edge = bounds.low.where(side < 0, bounds.high)
     return edge.where(is_seen & (cells.mean == edge), limits)
