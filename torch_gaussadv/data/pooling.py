@@ -11,6 +11,7 @@ from ..common.tensors import chunk_size
 from ..gaussians.covariance import Covariance, Full
 from ..gaussians.gaussian import Gaussian
 from ..gaussians.low_rank import WIDEST_DENSE, LowRank
+from ..optimizers.spectral import unseen_share
 from ..problems.no_advice import fit_without_advice
 
 POOLED_RANK = 32
@@ -48,7 +49,10 @@ def pool_residuals(residuals: Tensor, dof: int) -> Covariance:
 def _factors(residuals: Tensor) -> LowRank:
     count, dim = residuals.shape
     variance = residuals.square().mean(0)
-    variance = variance.where(variance > 0, variance.amax().clamp_min(1) * torch.finfo(torch.float32).eps)
+    # As in the dense estimate, a column that has never moved borrows a share of the others' median variance.
+    moved = variance > 0
+    typical = variance[moved].median() if moved.any() else 1
+    variance = variance.where(moved, typical * unseen_share(variance.new_tensor(count)))
     chosen = torch.randperm(count, generator=seeded(), device="cpu")[: min(_MOST_NUMBERS // dim, dim)]
     values, directions = leading_directions(residuals[chosen] / (len(chosen) * variance).sqrt(), POOLED_RANK)
     # Noise alone reaches this eigenvalue (Marchenko and Pastur).
