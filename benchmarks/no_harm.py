@@ -2,7 +2,8 @@
 
 That is ``--parts columns``. Each half of the groups is tested under a calibration, without advice, on the other half. n
 goes up to half of a typical group. An error is the root mean square distance from the whole group's mean, in that
-group's own standard deviations, over the plain mean's. Coverage is that of 90% intervals, and the log-likelihood is per
+group's own standard deviations, over the plain mean's. A standard deviation counts as at least a tenth of its column's
+median one, and as at least 1 for whole numbers. Coverage is that of 90% intervals, and the log-likelihood is per
 held-out row.
 
 The targets are an error of at most 1.1; coverage of 85%, or the t interval's where that is less; and no fall in
@@ -19,6 +20,7 @@ from torch import Tensor
 
 from torch_gaussadv import TestAndOptimize
 from torch_gaussadv.common.seeding import seeded
+from torch_gaussadv.data.outcomes import floored_variances
 from torch_gaussadv.predictors import Calibration
 from torch_gaussadv.training import Groups, calibrate
 
@@ -30,8 +32,9 @@ LEAST_COVERAGE = 0.85
 
 
 def relative_squares(mean: Tensor, groups: Groups, index: Tensor) -> Tensor:
-    """From the whole group's mean, over its own variance. A column that never moves in a group is left out there."""
-    variance = (groups.squares / groups.sizes[:, None])[index]
+    """From the whole group's mean, over its own floored variance. Where even that is zero, the group is left out."""
+    whole = (groups.rows == groups.rows.round()).all(0)
+    variance = floored_variances(groups.squares / groups.sizes[:, None], whole)[index]
     moves = variance > (1e-12 * groups.mean[index]).square()
     return (mean - groups.mean[index]).square() / variance.where(moves, math.inf)
 
