@@ -70,8 +70,7 @@ def brief_fitting(monkeypatch):
     from torch_gaussadv.effects.fitting import run, tuning
     from torch_gaussadv.training.fitting import cross_fitting, data
 
-    monkeypatch.setattr(tuning, "_ITERATIONS", 1)
-    monkeypatch.setattr(tuning, "_MOST_EVALUATIONS", 2)
+    monkeypatch.setattr(tuning, "_MOST_STEPS", 1)
     monkeypatch.setattr(held_rows, "_ENOUGH_DRAWS", 32)
     monkeypatch.setattr(run, "_FOLDS", 3)
     monkeypatch.setattr(pooling, "_IMPUTATION_ROUNDS", 2)

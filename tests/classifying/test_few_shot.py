@@ -62,16 +62,16 @@ def test_a_held_out_row_sees_the_dense_fit_to_the_others(dim, own):
     settings = Weights(rows.new_full((1, 1), 5), own and rows.new_full((1, 1), own))
     held = LeaveOneOut.of(posterior, 100)
     distances = held.predict(settings).distances
-    variance = posterior.means.variance[0, 0]
-    error = variance / (1 - variance * support.counts[0, 0])
+    variance = posterior.means.variance[:, 0]
+    error = variance / (1 - variance * support.counts[:, 0])
     members = torch.nn.functional.one_hot(labels).double()
 
     def regress(kept, centre=None):
         """Generalised least squares for the centre, and then the best linear predictor of each class's effect."""
         x, z = rows[kept], members[kept]
-        precision = (torch.diag(1 / weights[kept]) + error * z @ z.T).inverse()
+        precision = (torch.diag(1 / weights[kept]) + z * error @ z.T).inverse()
         centre = precision.sum(0) @ x / precision.sum() if centre is None else centre
-        reading = error * z.T @ precision
+        reading = (z * error).T @ precision
         spread = error - error * (reading @ z).diagonal() + (1 - reading.sum(1)).square() / precision.sum()
         return centre, centre + reading @ (x - centre), spread, (x - centre).T @ precision @ (x - centre)
 
@@ -92,7 +92,7 @@ def test_a_held_out_row_has_no_part_in_a_calibrations_mean():
     held = LeaveOneOut.of(Posterior(support, Prior.of_earlier(support, earlier, rows.new_ones(1, 1))), 100)
     others = (labels == held.labels[0]) & (rows != held.rows[0]).any(-1)
     without = earlier.means(rows[others].mean(0)[None], rows.new_full((1, 1), 2), support.advice[:1])
-    assert_close(2 * (held.for_own - held.rows)[0], (held.posterior.earlier_means[0] - without)[0])
+    assert_close((held.for_own - held.rows)[0], (held.posterior.values[0] - without)[0])
 
 
 def calibrated_input(count):

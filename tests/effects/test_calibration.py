@@ -44,7 +44,8 @@ def test_the_correction_is_the_regression_of_the_means():
     assert (structure.offset - 1).abs().mean() < 0.3
     assert structure.errors[1] > 20 * structure.errors[3]
     mean, covariance = calibrated()
-    assert_close(mean, structure.slope * ADVICE.mean + structure.offset)
+    assert structure.slope + structure.large.slope == pytest.approx(0.5, abs=0.3)
+    assert_close(mean, structure.slope * ADVICE.mean + structure.offset + structure.large(ADVICE.mean))
     assert_close(covariance, structure.scale * ADVICE.covariance)
 
 
@@ -101,6 +102,47 @@ def test_a_group_unlike_any_before_costs_little(truth):
     # Without a calibration, independent columns are a candidate. With one, only the rows overrule the shape.
     is_diagonal = truth.covariance.ndim == 2
     assert errors[0] <= (errors[2] if is_diagonal else 1.1 * errors[1])
+
+
+@functools.cache
+def close_calibration(dim):
+    return calibrate(0.15 * normal(40, 1, dim) + normal(40, 12, dim, seed=1), effort=0.3)()
+
+
+def errors_over_plain(advice, offset):
+    """Each column's squared error over the plain mean's, from five rows of 400 groups that lie ``offset`` away."""
+    dim = advice.mean.shape[-1]
+    mean, noise = 0.15 * normal(400, dim, seed=2) + offset, normal(400, 5, dim, seed=3)
+    estimate = TestAndOptimize()(mean[:, None] + noise, advice)
+    return (estimate.mean - mean).square().mean(0) / noise.mean(1).square().mean(0)
+
+
+@pytest.mark.parametrize("size", [10, 1000])
+@pytest.mark.parametrize("count", [1, 3])
+def test_a_large_error_in_a_column_is_left_alone_and_spoils_no_other(size, count):
+    usual, errors = (errors_over_plain(close_calibration(24), x * (torch.arange(24) < count)) for x in (0, size))
+    assert errors[:count].max() < 1.15 and errors[count:].mean() < 1.5 * usual.mean() < 0.3
+
+
+@pytest.mark.parametrize("size", [1, 2, 10, 1000])
+def test_a_group_that_errs_in_every_column_is_left_alone(size):
+    assert errors_over_plain(close_calibration(24), size * normal(400, 24, seed=4)).mean() < 1.1
+
+
+def test_large_advised_effects_are_kept_where_small_ones_are_noise():
+    mean = 3.0 * (normal(140, 40).abs() > 2.5)
+    said, rows = mean + 0.4 * normal(140, 40, seed=1), mean[:, None] + normal(140, 5, 40, seed=2)
+    estimate = TestAndOptimize()(rows[70:], calibrate(rows[:70], Advice(said[:70]), effort=0.3)(Advice(said[70:])))
+    # The best single slope is about 0.4, and leaves about 0.4 of the advice's squared error.
+    assert estimate.mean[mean[70:] > 0].mean() == pytest.approx(3, rel=0.15)
+    assert (estimate.mean - mean[70:]).square().mean() < 0.2 * (said - mean).square().mean()
+
+
+def test_a_wide_column_that_never_moved_does_not_decide_the_slope():
+    said = normal(30, 300)
+    rows = said[:, None] + normal(30, 4, 300, seed=1)
+    rows[..., 0] = 0
+    assert calibrate(rows, Advice(said), effort=0.1).errors.structure.slope > 0.8
 
 
 def test_advice_that_has_become_exact_is_still_corrected_but_beats_the_rows_alone():

@@ -20,7 +20,8 @@ from torch_gaussadv import Advice, GaussAdvWarning, Moments, TestAndOptimize, Te
 from torch_gaussadv.effects import covariance as calibrated_covariance
 from torch_gaussadv.effects import mean as calibrated_mean
 from torch_gaussadv.effects.fitting import run, tuning
-from torch_gaussadv.effects.model import Spreads
+from torch_gaussadv.effects.fitting.spreads import learn_spreads
+from torch_gaussadv.effects.model import Spreads, Weights
 from torch_gaussadv.gaussians.gaussian import Gaussian
 from torch_gaussadv.predictors import Calibration, MLPPredictor
 from torch_gaussadv.tables import FeatureEncoder
@@ -116,7 +117,7 @@ def test_cross_estimates_are_as_good_as_the_true_random_effects_model():
 
 @pytest.mark.parametrize("dim", [70, 260])
 def test_wide_groups_of_unequal_size_make_one_cross_estimate(dim, monkeypatch):
-    monkeypatch.setattr(tuning, "_MOST_EVALUATIONS", 1)
+    monkeypatch.setattr(tuning, "_MOST_STEPS", 0)
     rows = [normal(n, dim, seed=g) + normal(1, dim, seed=g + 9) for g, n in enumerate([2, 2, 2, 2, 3, 3, 3, 5])]
     estimate = cross_estimate(rows, n_folds=2, effort=0.1)
     held = Groups.from_list(rows).folds(2)
@@ -305,7 +306,7 @@ def test_the_estimate_is_consistent():
 @pytest.mark.parametrize(
     ("squares", "dof", "variance"), [(3.0, 2, 0.5), (0.01, 4, 2.0), (4000.0, 1, 9.0), (9.0, 30, 0.05)]
 )
-def test_a_column_variance_is_the_mode_of_its_posterior(squares, dof, variance):
+def test_a_column_variance_is_the_mode_of_the_posterior_of_its_logarithm(squares, dof, variance):
     def loss(log):
         return -stats.gamma.logpdf(squares, dof / 2, scale=2 * math.exp(log)) - stats.norm.logpdf(
             log, 0.3, variance**0.5
@@ -313,7 +314,29 @@ def test_a_column_variance_is_the_mode_of_its_posterior(squares, dof, variance):
 
     spreads = Spreads(zeros(1) + 0.3, zeros(1) + variance)
     found = calibrated_mean.posterior_variances(spreads, zeros(1) + 1, zeros(1) + squares, zeros(1) + dof)
-    assert found.likely.log().item() == pytest.approx(optimize.minimize_scalar(loss, (-1, 1)).x, abs=0.05)
+    assert found.median.log().item() == pytest.approx(optimize.minimize_scalar(loss, (-1, 1)).x, abs=0.05)
+
+
+def test_groups_of_one_sparse_distribution_do_not_differ_in_spread():
+    rows = (normal(200, 20, 8) > 1.5).double()
+    # Gaussian theory would leave 0.5 or more of the log variances' scatter unexplained.
+    assert learn_spreads(Groups.from_list(list(rows)), zeros(8) + 1).variance.mean() < 0.15
+
+
+def test_the_mean_s_posterior_is_the_dense_one_where_the_prior_is_gaussian():
+    advice = calibration_for()(related_groups(1)[1])
+    advised, structure = Gaussian.of(advice).covariance, advice.errors.structure
+    structure = structure._replace(basis=structure.basis[:4], errors=structure.errors[:5])
+    noise, gap = normal(5).exp(), normal(6, seed=1)
+
+    def dense(values):
+        whitened = values[-1] * eye(6) + structure.basis.T * (values[:-1] - values[-1]) @ structure.basis
+        return advised.restore(advised.restore(whitened).T)
+
+    removed = dense(noise) @ (dense(noise) + dense(structure.errors)).inverse()
+    by_column, usual = calibrated_mean.ColumnVariances(*[dense(noise).diagonal()] * 3), eye(6)[1]
+    found = calibrated_mean.MeanModel(advised, structure).posterior(gap, noise, by_column, Weights(usual, usual))
+    assert_close([found.shift, found.variance], [-removed @ gap, (removed @ dense(structure.errors)).diagonal()])
 
 
 def test_the_wishart_evidence_is_the_integral():
@@ -331,12 +354,12 @@ def test_the_wishart_evidence_is_the_integral():
     assert evidence.diff().item() == pytest.approx(integral(20) - integral(0.5), abs=1e-6)
 
 
-def test_extra_noise_is_passed_on_as_the_pull_s_own_matrix_does():
+def test_extra_noise_is_passed_on_as_the_shift_s_own_matrix_does():
     advice = calibration_for()(related_groups(1)[1])
     advised, structure = Gaussian.of(advice).covariance, advice.errors.structure
     structure = structure._replace(basis=structure.basis[:4])
     model = calibrated_mean.MeanModel(advised, structure)
-    removed, share, extra = normal(5).sigmoid(), normal(6, seed=1).sigmoid(), normal(6, seed=2).exp()
+    removed, extra = normal(5).sigmoid(), normal(6, seed=2).exp()
     whitened = removed[-1] * eye(6) + structure.basis.T * (removed[:-1] - removed[-1]) @ structure.basis
-    passed = eye(6) - advised.restore(advised.whiten(eye(6)) @ whitened) * share
-    assert_close(model.passed_on(extra, removed, share), extra @ passed.square())
+    passed = eye(6) - advised.restore(advised.whiten(eye(6)) @ whitened)
+    assert_close(model.passed_on(extra, removed), extra @ passed.square())

@@ -118,6 +118,16 @@ def test_files_with_a_regression_give_what_they_gave():
         assert_close([x.tolist() for x in advice], expected, atol=1e-6, rtol=1e-6)
 
 
+def test_files_with_learned_weights_give_what_they_gave():
+    expected = json.loads((FIXTURES / "expected-weights.json").read_text(encoding="utf-8"))
+    module = AdviceModule.load_from_checkpoint(fixture("lightning-checkpoint", 6), weights_only=True)
+    calibration = Calibration.load(fixture("calibration", 3))
+    for advice in (Model.load(fixture("model", 6)).advise({"x": 9.0, "y": 0.0}), module(torch.tensor([9.0, 0]))):
+        assert_close([x.tolist() for x in (*advice, *advice.errors.weights)], expected, atol=1e-5, rtol=1e-5)
+    assert calibration.errors == Model.load(fixture("model", 6)).predictor.calibration.errors
+    assert Learner.load(fixture("learner", 4)).estimate().n_samples == 4
+
+
 def test_a_checkpoint_keeps_its_estimator_and_older_ones_have_the_blend():
     modules = [AdviceModule.load_from_checkpoint(fixture("lightning-checkpoint", v), weights_only=True) for v in (4, 5)]
     older, estimator = (module.estimator for module in modules)

@@ -36,8 +36,8 @@ def _for_own(posterior: Posterior, index: Tensor) -> Tensor | None:
     rest = take(support.counts, labels) - weights
     plain = take(support.means, labels)
     plain = plain + (plain - rows) * weights / rest.where(rest > 0, 1)
-    moved = take(posterior.earlier_means, labels) - earlier.means(plain, rest, take(support.advice, labels))
-    return rows + take(posterior.earlier_share, labels) * moved
+    moved = take(posterior.values, labels) - earlier.means(plain, rest, take(support.advice, labels))
+    return rows + take(posterior.is_calibrated, labels) * moved
 
 
 @dataclass(frozen=True, eq=False)
@@ -92,7 +92,7 @@ class LeaveOneOut:
             labels=labels[..., None],
             real=real,
             classifiable=real & ((sizes > 1) | take(support.advised[..., None], labels)),
-            steps=steps * (1 - posterior.earlier_share.mT),
+            steps=steps * ~posterior.is_calibrated.mT,
             variances=1 + means.whole_variance.mT + steps * covariances,
             shared_loss=weights / divisor,
             own_loss=own_loss * in_own[..., None] * is_own,

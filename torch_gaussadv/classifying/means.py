@@ -9,8 +9,9 @@ import torch
 from torch import Tensor
 
 from ..common.linalg import safe_root, weighted_average
+from ..common.tensors import constant
 from ..effects.line import error_variance, fit_line
-from ..effects.mean import MOST_EFFECTIVE_DIM
+from ..effects.shrinkage import DEFAULT_WEIGHTS, component_variances, log_evidence
 from .prior import Prior
 from .support import Support
 
@@ -20,6 +21,8 @@ _SLOPES = (0.0, 2.0)
 _NOISE_SHARE = 0.25
 # That prior's sample size, in rows.
 _GUESS_SAMPLE_SIZE = 0.25
+# Classes differ in spread, which all of their columns share. So those count as at most this many independent ones.
+_MOST_EFFECTIVE_DIM = 18
 
 
 class Means(NamedTuple):
@@ -49,6 +52,18 @@ def _over_classes(x: Tensor) -> Tensor:
     return x.sum(-2, keepdim=True)
 
 
+def _class_errors(usual: Tensor, misses: Tensor, counts: Tensor, dim: Tensor) -> Tensor:
+    """(..., C, 1), the variance of a Gaussian prior that gives each class the posterior mean of ``shrinkage.py``.
+
+    A class's columns share one component, and ``misses`` is their mean square about the line.
+    """
+    noise = 1 / counts.where(counts > 0, 1)
+    variances = component_variances(usual, noise)[..., 0, :]
+    evidence = dim * log_evidence(safe_root(misses), variances, noise)
+    precisions = (constant(DEFAULT_WEIGHTS, noise).log() + evidence).softmax(-1) / (variances + noise)
+    return weighted_average(precisions[..., None, :], variances[..., None])[..., 0].where(counts > 0, usual)
+
+
 def fit_means(support: Support, prior: Prior) -> Means:
     advised = support.advised[..., None]
     belongs = torch.stack([advised, ~advised])
@@ -60,7 +75,8 @@ def fit_means(support: Support, prior: Prior) -> Means:
     kept = torch.stack([line.kept[0], count[1].clamp_max(1)])
     sloped = line.centre + line.slope * (advice - line.centre)
 
-    about_line = _over_classes(prior.mean_squares(means - sloped - kept * line.bias) * members)
+    misses = prior.mean_squares(means - sloped - kept * line.bias)
+    about_line = _over_classes(misses * members)
     about_centre = _over_classes(prior.mean_squares(means - line.centre - line.bias) * members)
     correlation = safe_root((about_centre - about_line) / about_centre.where(about_centre > 0, 1))
     correlation = torch.stack([correlation[0], torch.zeros_like(correlation[1])])
@@ -75,8 +91,9 @@ def fit_means(support: Support, prior: Prior) -> Means:
     noise = weighted_average(members.mT, 1 / support.counts.where(support.counts > 0, 1))
     posterior_dof = dof + prior.sample_size
     excess = (about_line / scale - dof * noise + prior.sample_size * prior.error) / posterior_dof
-    effective_dim = prior.dim.clamp_max(MOST_EFFECTIVE_DIM)
+    effective_dim = prior.dim.clamp_max(_MOST_EFFECTIVE_DIM)
     error = error_variance(excess, noise.where(count > 0, 1), posterior_dof.clamp_min(1) * effective_dim)
+    error = _class_errors(error, misses / scale, support.counts, effective_dim)
 
     # A posterior mean gives this weight to the line, and the rest to the class's plain mean.
     shrinkage = belongs / (1 + support.counts * error)

@@ -15,8 +15,6 @@ from .support import Choice, Support, evenly, take
 
 # A class's own covariance is made from at most this many of its rows.
 MOST_OWN_ROWS = 64
-# A calibration's estimate of a mean is averaged with that from the classes at hand, and has this share.
-_EARLIER_SHARE = 0.5
 
 
 class Weights(NamedTuple):
@@ -38,16 +36,17 @@ class Posterior:
         return fit_means(self.support, self.prior)
 
     @property
-    def earlier_share(self) -> Tensor:
-        """(..., C, 1)."""
-        advised = self.support.advised[..., None].to(self.support.rows.dtype)
-        return advised * (0 if self.prior.earlier is None else _EARLIER_SHARE)
+    def is_calibrated(self) -> Tensor:
+        """(..., C, 1), the classes whose means a calibration estimates."""
+        return self.support.advised[..., None] & (self.prior.earlier is not None)
 
     @functools.cached_property
-    def earlier_means(self) -> Tensor:
-        """The calibration's estimates, or the classes' own where there is none."""
+    def values(self) -> Tensor:
+        """(..., C, d), the classes' means."""
         support, earlier = self.support, self.prior.earlier
-        return self.means.values if earlier is None else earlier.means(support.means, support.counts, support.advice)
+        if earlier is None:
+            return self.means.values
+        return earlier.means(support.means, support.counts, support.advice).where(self.is_calibrated, self.means.values)
 
     @functools.cached_property
     def residuals(self) -> Tensor:
@@ -96,7 +95,7 @@ class Posterior:
         return Full(share * self.prior.covariance.dense() + self._scatter / total)
 
     def metric(self, weights: Weights) -> Metric:
-        values = self.means.values.lerp(self.earlier_means, self.earlier_share)
+        values = self.values
         own = (
             values[..., None, :][..., :0, :] if weights.own is None else self._own_rows * weights.own[..., None].sqrt()
         )

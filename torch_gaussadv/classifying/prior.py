@@ -5,8 +5,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..effects.mean import shrink_gap
-from ..effects.model import Hierarchy
+from ..effects.mean import ColumnVariances, MeanModel
+from ..effects.model import Hierarchy, Weights
 from ..gaussians.covariance import Covariance, Diagonal
 from ..gaussians.low_rank import mixed, update
 from .support import Support
@@ -23,13 +23,15 @@ class Earlier(NamedTuple):
 
     covariance: Covariance
     structure: Hierarchy
+    weights: Weights
 
     def means(self, plain: Tensor, counts: Tensor, advice: Tensor) -> Tensor:
         """Its estimates (..., m, d), from the ``plain`` means of that many rows (..., m, 1)."""
         gap = (plain - advice) * (counts > 0)
-        noise = torch.ones_like(self.structure.errors) / counts.where(counts > 0, 1)
-        step = shrink_gap(self.structure, self.covariance.whiten(gap), noise).shift[0]
-        return advice + gap + self.covariance.restore(step)
+        noise = 1 / counts.where(counts > 0, 1)
+        along, by_column = noise * torch.ones_like(self.structure.errors), noise * self.covariance.variance
+        model = MeanModel(self.covariance, self.structure)
+        return advice + gap + model.posterior(gap, along, ColumnVariances(*[by_column] * 3), self.weights).shift
 
 
 class Prior(NamedTuple):

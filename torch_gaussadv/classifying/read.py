@@ -74,7 +74,8 @@ def _read_earlier(advice: GivenAdvice | None, device: torch.device) -> Earlier |
     if advice is None or advice.errors is None:
         return None
     covariance = Gaussian.of(advice.parts.values()).covariance.map(here).compact()
-    return Earlier(averaged(covariance) if covariance.ndim > 2 else covariance, advice.errors.map(here).structure)
+    errors = advice.errors.map(here)
+    return Earlier(averaged(covariance) if covariance.ndim > 2 else covariance, errors.structure, errors.weights)
 
 
 def read_inputs(given: Any, given_labels: Any, given_advice: Any, n_classes: int | None) -> Inputs:

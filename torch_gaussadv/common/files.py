@@ -18,16 +18,16 @@ StrPath = str | os.PathLike[str]
 
 # The newest version of each format. A reader must keep opening every older one.
 VERSIONS = {
-    "model": 5,
-    "calibration": 2,
-    "learner": 3,
+    "model": 6,
+    "calibration": 3,
+    "learner": 4,
     "estimate": 6,
     "estimate-tensors": 2,
     "study": 3,
     "study-job": 2,
     "study-step": 1,
     "demo": 2,
-    "lightning-checkpoint": 5,
+    "lightning-checkpoint": 6,
 }
 MAX_STORED_BYTES = 4 * 2**30
 _HEAD_BYTES = 64

@@ -15,7 +15,7 @@ from ..common.tensors import as_tensor, full_precision, place, precise, read_ali
 from ..gaussians.covariance import Covariance, Full
 from ..gaussians.gaussian import Gaussian
 from ..gaussians.low_rank import LowRank, low_rank_or_matrix
-from .model import ErrorModel
+from .model import ErrorModel, LargeEffects
 from .version_1 import migrated
 
 if TYPE_CHECKING:
@@ -88,7 +88,7 @@ class Calibration(nn.Module):
         """What held-out groups showed, for each ``column`` and number of rows ``n``.
 
         ``error`` is the mean's over the plain mean's, relative to each group's own spread. ``coverage`` is that of 90%
-        intervals. ``share`` is how much of the model's correction of the plain mean is made.
+        intervals. ``share`` is how much of the model's correction of the plain mean is made, which is always all of it.
 
         An ``error`` of 1 means that nothing is gained. The true mean is unknown, so that of the group's other rows
         stands in, with its noise allowed for. With tens of groups, expect ``error`` to be off by about 0.1 and
@@ -100,9 +100,12 @@ class Calibration(nn.Module):
         scores = self.errors.scores
         names = self.columns or range(self.errors.dim)
         index = pd.MultiIndex.from_product([names, scores.sizes.long().tolist()], names=["column", "n"])
-        tables = {"error": scores.columns.errors, "coverage": scores.columns.coverages, "share": scores.columns.shares}
+        tables = {
+            "error": scores.columns.errors,
+            "coverage": scores.columns.coverages,
+        }
         frame = pd.DataFrame({name: x.mT.flatten().tolist() for name, x in tables.items()}, index)
-        return frame.where(frame >= 0).reset_index()
+        return frame.where(frame >= 0).assign(share=1.0).reset_index()
 
     def _mean(self, given: Any) -> Tensor:
         if hasattr(self, "own_mean") == (given is not None):
@@ -148,7 +151,8 @@ class Calibration(nn.Module):
             return precise(place(x, mean.device))
 
         own = errors.structure
-        structure = own._replace(slope=here(own.slope), offset=here(own.offset), scale=here(own.scale))
+        large = LargeEffects(*map(here, own.large))
+        structure = own._replace(slope=here(own.slope), offset=here(own.offset), scale=here(own.scale), large=large)
         corrected = structure.correct(Gaussian(mean, covariance).map(here)).rounded(result_dtype(mean))
         form = corrected.covariance
         matrix = low_rank_or_matrix(form)
@@ -170,7 +174,8 @@ class Calibration(nn.Module):
 
         A file of format version 1 opens with its stored groups as the mixture's components, and corrects advice as it
         did. It has no report and no check by column. At 100 columns and more it can lose a nat a row, and from a single
-        row it loses more and raises too many alarms. Calibrate again to mend all of that.
+        row it loses more and raises too many alarms. Calibrate again to mend all of that. One of version 2
+        opens with one slope for advised effects of any size, and with the default weights.
         """
         _, tensors = load_tensors(path, "calibration")
         with reading(path, "calibration"):

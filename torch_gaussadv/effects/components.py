@@ -1,6 +1,6 @@
 """The responsibilities of the mixture's components for a group: for EM, and for the posterior."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -43,24 +43,6 @@ class MixturePrior(NamedTuple):
     scale: Tensor
 
 
-class _Inverse(torch.autograd.Function):
-    """The inverse and the log-determinant. Their derivatives take two products, and autograd's many solves."""
-
-    @staticmethod
-    def forward(matrix: Tensor) -> tuple[Tensor, Tensor]:
-        covariance = Full(matrix.detach())
-        return covariance.precision, covariance.log_determinant
-
-    @staticmethod
-    def setup_context(ctx: Any, inputs: tuple[Tensor], output: tuple[Tensor, Tensor]) -> None:
-        ctx.save_for_backward(output[0])
-
-    @staticmethod
-    def backward(ctx: Any, grad_inverse: Tensor, grad_logarithm: Tensor) -> Tensor:
-        (inverse,) = ctx.saved_tensors
-        return grad_logarithm[..., None, None] * inverse - inverse @ grad_inverse @ inverse
-
-
 def _with_vague(known: Tensor, vague: float) -> Tensor:
     return torch.cat([known, torch.full_like(known[:1], vague)])
 
@@ -78,8 +60,9 @@ class ComponentPriors:
         self._own = Shapes(*(torch.cat([known, vague[None]]) for known, vague in pairs))
         self._support = _with_vague(components.dof, 0) + _LEAST_DOF
         block, self._rest = common.toward(self._own, self._support / (self._support + settings.kind_worth))
-        self._precision, logarithm = _Inverse.apply(block.addcmul(self._rest[:, None, None], eye_like(block)))
-        self._log_determinant = logarithm + (self._dim - size) * self._rest.log()
+        shapes = Full(block.addcmul(self._rest[:, None, None], eye_like(block)))
+        self._precision = shapes.precision
+        self._log_determinant = shapes.log_determinant + (self._dim - size) * self._rest.log()
         self._variance = diagonal(block) + self._rest[:, None]
         self._usual = _with_vague(components.scales, 1)
         self._prior_size = _with_vague(settings.scale_worth.expand_as(components.scales), _VAGUE_PRIOR_SIZE)

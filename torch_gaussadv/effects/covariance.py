@@ -16,10 +16,11 @@ from .model import Hierarchy, Shapes
 
 # Rows have Student tails with this many degrees of freedom.
 _TAIL_DOF = 12
-# A group may be less like its component than usual. The shape's prior sample size then shrinks by these factors, and
-# the columns' by their squares, with these prior probabilities.
-_LIKENESS = (1, 1 / 8, 1 / 64)
-_LIKENESS_PRIOR = (0.96, 0.025, 0.015)
+# With the second probability a group is unlike its component. Its shape's prior sample size is then at most the first
+# number, and its columns' the second, so that its rows soon overrule what does not fit.
+_LIKENESS_PRIOR = (0.97, 0.03)
+_UNLIKE_SHAPE_SIZE = 3
+_UNLIKE_COLUMN_SIZE = 1
 
 
 def _by_direction(seen: Tensor, trace: Tensor, dim: int) -> Tensor:
@@ -115,19 +116,18 @@ class CovarianceModel:
 
     def _likeness(self, prior: InBasis, offsets: Tensor, rows: Rows, dof: Tensor) -> tuple[Tensor, Tensor]:
         """The weight (...) of the scatter and the columns' scales (..., d), averaged over how alike the group is."""
-        likeness, chances = constant((_LIKENESS, _LIKENESS_PRIOR), dof)
+        settings, chances = self.components.settings, constant(_LIKENESS_PRIOR, dof)
         dof = dof[..., None]
         squares = offsets.square().sum(-2)
         ratios = (
             squares if rows.added_variance is None else squares + rows.count[..., None] * rows.added_variance
         ) / prior.variance
-        column_size = (
-            likeness[:, None].square() * self.components.settings.column_worth / self.structure.spreads.variance
-        )
+        column_size = settings.column_worth / self.structure.spreads.variance
+        column_size = torch.stack([column_size, column_size.clamp_max(_UNLIKE_COLUMN_SIZE)])
         scales, cost = _column_scales(ratios[..., None, :], column_size, dof[..., None])
 
         rescaled = offsets[..., None, :, :] * scales.reciprocal()[..., None, :]
-        prior_size = likeness * self.components.settings.shape_worth
+        prior_size = torch.stack([settings.shape_worth, settings.shape_worth.clamp_max(_UNLIKE_SHAPE_SIZE)])
         evidence = (
             _wishart_evidence(prior.gram(rescaled), prior_size, dof, rows.dim) - dof * scales.log().sum(-1) - cost
         )

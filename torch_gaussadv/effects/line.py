@@ -3,9 +3,10 @@
 from collections.abc import Callable
 from typing import NamedTuple
 
+import torch
 from torch import Tensor
 
-from ..common.linalg import weighted_average
+from ..common.linalg import eye_like, weighted_average
 
 # Before the groups are seen, the slope is believed to be 1 with this variance.
 _SLOPE_VARIANCE = 0.25
@@ -41,6 +42,20 @@ def _squared_products(first: Tensor, second: Tensor) -> Tensor:
     if first.shape[-2] <= first.shape[-1]:
         return _total((first @ second.mT).square())
     return _total((first.mT @ first) * (second.mT @ second))
+
+
+def joint_slopes(said: Tensor, missed: Tensor, n_units: int) -> Tensor:
+    """The posterior mean (k,) of a slope for each part of the advice.
+
+    ``said`` (k, G, d) are those parts, and ``missed`` (G, d) the means less their sum; both whitened and centred.
+    """
+    parts = said.flatten(1)
+    gram, products = parts @ parts.mT, parts @ missed.flatten()
+    left = missed - (torch.linalg.pinv(gram, hermitian=True) @ products @ parts).view_as(missed)
+    # The residuals' variance along the directions in which the advice varies.
+    whole = said.sum(0)
+    noise = (_squared_products(whole, left) / _total(whole.square()) / n_units).nan_to_num(1)
+    return 1 + torch.linalg.pinv(gram + noise / _SLOPE_VARIANCE * eye_like(gram), hermitian=True) @ products
 
 
 def fit_line(

@@ -1,4 +1,4 @@
-"""A group's mean under a calibration: a random effect about the advice, checked column by column."""
+"""A group's mean under a calibration: the posterior of ``shrinkage.py``, along directions and then by column."""
 
 import functools
 from dataclasses import dataclass, replace
@@ -12,33 +12,41 @@ from ..common.tensors import constant
 from ..data.rows import Rows
 from ..gaussians.covariance import Covariance, Full, Gaps, take_columns
 from ..gaussians.in_basis import root_rows
-from .model import Hierarchy, Spreads
+from .model import Hierarchy, Spreads, Weights
+from .shrinkage import Shrunk, component_variances, log_evidence, shrink
 
-# A group's errors may have this many times the usual variance, with these prior probabilities. The last two are far
-# from all earlier groups, and err by so many rows' variance on top, also where the advice never did.
-_SIZES = (0.1, 0.3, 1, 3, 10, 10, 1e4)
-_SIZE_PRIOR = (0.1, 0.2, 0.55, 0.12, 0.02, 0.009, 0.001)
-_ON_TOP = (0, 0, 0, 0, 0, 1, 100)
-_USUAL_SIZE = 3
-# Real rows have heavy tails, so for the estimate the likelihood of their mean is raised to this power.
-_SIZE_EVIDENCE = 0.3
-# Many columns share one scale, so their effective dimension for it is at most this.
-MOST_EFFECTIVE_DIM = 18
+# Steps of the search for columns with a large error of their own.
+_OUTLIER_STEPS = 4
+# The median of χ² with one degree of freedom.
+_MEDIAN_SQUARE = 0.455
+# A group's noise is known only roughly, so the evidence of all directions counts as that of at most this many.
+_MOST_EFFECTIVE_DIM = 40
+# The components from this one on err by ten times the noise or more, also where the advice never did.
+_FIRST_FAR = 3
+# The size of a group's errors is shared by its columns. So none takes the narrow component on its own.
+_FOR_COLUMNS = (0, 1, 1, 1, 1, 1)
 # Newton's steps toward a column's log variance, and the longest of them.
 _STEPS = 4
 _LONGEST_STEP = 2
-# An error counts relative to its group's spread, so the narrow possibilities weigh most. A low log variance is this
-# many posterior variances under the likely one.
-_CAUTION = 1.5
-# Where groups hardly differ in spread, the model's own variance is as good, and may exceed the low one by this share.
-_SLACK = 3
 
 
 class ColumnVariances(NamedTuple):
-    """A group's variance in each column: the ``likely`` one, and a ``low`` one that its rows leave possible."""
+    """The variance of a group's cells in each column, (..., d).
 
-    likely: Tensor
-    low: Tensor
+    Attributes:
+        median: of its posterior, with the added variance of ties. Intervals take it.
+        mode: of its posterior. An error counts in its group's own spread, so the narrow possibilities weigh most.
+        largest: the larger of the mode and the cells' own variance.
+    """
+
+    median: Tensor
+    mode: Tensor
+    largest: Tensor
+
+    def moderated(self, fitted: Tensor, spreads: Spreads) -> "ColumnVariances":
+        """Where groups differ little in spread, the ``fitted`` covariance knows it best, as it pools all columns."""
+        mode = self.mode.log().lerp(fitted.log(), (-2 * spreads.variance.square()).exp()).exp()
+        return ColumnVariances(self.median, mode, self.largest.maximum(mode))
 
 
 def posterior_variances(spreads: Spreads, advised: Tensor, squares: Tensor, dof: Tensor) -> ColumnVariances:
@@ -50,83 +58,61 @@ def posterior_variances(spreads: Spreads, advised: Tensor, squares: Tensor, dof:
         seen = ratio * (-position).exp()
         curvature = prior_size + seen
         position = position + ((seen - dof - prior_size * position) / curvature).clamp_min(-_LONGEST_STEP)
-    slack = 1 + _SLACK * (-_SLACK * spreads.variance).exp()
-    return ColumnVariances(usual * position.exp(), usual * slack * (position - _CAUTION * 2 / curvature).exp())
+    mode = (usual * (position - 2 / curvature).exp()).clamp_min(torch.finfo(usual.dtype).tiny)
+    return ColumnVariances(usual * position.exp(), mode, mode.maximum(squares / dof.clamp_min(1)))
 
 
 def observed_variances(spreads: Spreads, advised: Tensor, rows: Rows) -> ColumnVariances:
-    """Of the observed cells. Ties widen the interval, but must not increase the shrinkage."""
+    """Of the observed cells. Equal cells do not show that a column never moves, so there the mode is the prior's."""
     cells, _, squares = replace(rows, added_variance=None).column_sums()
-    dof = (cells - 1).clamp_min(0)
-    plain = posterior_variances(spreads, advised, squares, dof)
-    if rows.added_variance is None:
-        return plain
-    return plain._replace(
-        likely=posterior_variances(spreads, advised, squares + cells * rows.added_variance, dof).likely
-    )
+    dof, added = (cells - 1).clamp_min(0), rows.added_variance
+    if added is None:
+        return posterior_variances(spreads, advised, squares, dof)
+    moved = squares >= torch.finfo(squares.dtype).eps * added
+    median = posterior_variances(spreads, advised, squares + cells * added, dof).median
+    return posterior_variances(spreads, advised, squares, dof * moved)._replace(median=median)
 
 
-def partly_shrunk(variance: Tensor, noise: Tensor, share: Tensor) -> Tensor:
-    """The variance of a mean that goes that ``share`` of the way from the plain one to the posterior's."""
-    return torch.lerp(variance, noise, (1 - share).square())
-
-
-class MeanPosterior(NamedTuple):
-    """What the advice does to the plain mean.
+class AlongDirections(NamedTuple):
+    """The posterior in which all directions share one component of the prior.
 
     Attributes:
-        shift: (..., d), the step from it to the posterior mean.
-        removed, variance: the share of the gap that it removes, and the whitened variance that is left: along each
-            direction, and last along each of the others.
-        left, noise: (..., d), that variance by column, and that of the plain mean.
-        extra_error: (..., d), the further squared error that a conservative estimate expects.
-        far: the probability that the advice errs far more than it ever did.
+        shift, between: (..., d), from the plain mean to the posterior mean, and its variance between the components.
+        removed: (..., r + 1), the share of the gap that it removes along each direction, and last along all others.
+        evidence: (..., K), the components' log-likelihoods.
+        far: (...), the probability that the advice errs far more than it ever did.
     """
 
     shift: Tensor
+    between: Tensor
     removed: Tensor
-    variance: Tensor
-    left: Tensor
-    noise: Tensor
-    extra_error: Tensor
+    evidence: Tensor
     far: Tensor
 
-    def response(self, noise: Tensor) -> Tensor:
-        """The factor on a column's ``shift`` and ``left``, were its plain mean's variance ``noise`` instead."""
-        return noise / (self.left + noise * (1 - self.left / self.noise))
 
+class MeanPosterior(NamedTuple):
+    """The posterior of each column, given what the one ``along`` the directions says of it.
 
-class Shrunk(NamedTuple):
-    """As in ``MeanPosterior``, but whitened. The first two are stacked: the estimate's, and a conservative one's."""
+    Attributes:
+        shift, variance: (..., d), from the plain mean to the posterior mean, and about that.
+        removed: (..., d), the share of the gap to the column's prior mean that the shift removes.
+        evidence: (..., d, K), the components' log-likelihoods.
+    """
 
+    along: AlongDirections
     shift: Tensor
+    variance: Tensor
     removed: Tensor
-    far: Tensor
-
-
-def shrink_gap(structure: Hierarchy, gap: Tensor, noise: Tensor) -> Shrunk:
-    """From the whitened ``gap`` between the plain and the advised mean, whose variances are ``noise``."""
-    basis = structure.basis
-    others = basis.shape[-1] - len(basis)
-    seen = gap @ basis.mT
-    outside = gap - seen @ basis
-    squares = torch.cat([seen.square(), outside.square().sum(-1, keepdim=True) * min(others, 1)], -1)
-    sizes, on_top, prior = constant((_SIZES, _ON_TOP, _SIZE_PRIOR), gap)
-    total = sizes[:, None] * structure.errors + on_top[:, None] + noise[..., None, :]
-    inverse, counts = total.reciprocal(), torch.nn.functional.pad(gap.new_ones(len(basis)), (0, 1), value=others)
-    deviance = (squares[..., None, :] * inverse).sum(-1) + total.log() @ counts
-    powers = min(_SIZE_EVIDENCE, MOST_EFFECTIVE_DIM / basis.shape[-1]), 1
-    tempered, in_full = ((prior.log() - power * deviance / 2).softmax(-1) for power in powers)
-    # Beside the estimate, a conservative one: the likelihood is not tempered, and only the usual sizes count.
-    weights = torch.stack([tempered, in_full * (sizes <= _USUAL_SIZE)])
-    removed = (weights.movedim(0, -2) @ inverse).movedim(-2, 0) * noise
-    shift = -((removed[..., :-1] * seen) @ basis + removed[..., -1:] * outside)
-    return Shrunk(shift, removed, (in_full * (on_top > 0)).sum(-1))
+    evidence: Tensor
 
 
 @dataclass(frozen=True, eq=False)
 class MeanModel:
-    """The ``structure`` in the coordinates that this ``advised`` covariance whitens."""
+    """The ``structure`` in the coordinates that this ``advised`` covariance whitens.
+
+    A ``gap`` (..., d) is the plain mean less the advised one, in the columns' units. Its ``noise`` (..., r + 1) is
+    whitened: along each direction, and last along each of the others.
+    """
 
     advised: Covariance
     structure: Hierarchy
@@ -141,24 +127,85 @@ class MeanModel:
         """(..., r, d). A row's products with these are its whitened coordinates along the basis."""
         return self.advised.solve(self.directions)
 
-    @functools.cached_property
-    def _loadings(self) -> Tensor:
-        """(..., d, r + 1), each column's advised variance along each direction, and last along all others."""
-        squares = self.directions.square()
-        outside = (self.advised.variance - squares.sum(-2)).clamp_min(0)
-        return torch.cat([squares, outside[..., None, :]], -2).mT
+    @property
+    def _others(self) -> int:
+        rank, dim = self.structure.basis.shape
+        return dim - rank
 
-    def posterior(self, gap: Tensor, noise: Tensor) -> MeanPosterior:
-        """The arguments are those of ``shrink_gap``."""
-        shift, removed, far = shrink_gap(self.structure, gap, noise)
-        # As two rows of each problem, since a batch axis would copy its matrix.
-        shift = self.advised.restore(shift.movedim(0, -2)).movedim(-2, 0)
-        variance = (1 - removed) * noise
-        left = (variance.movedim(0, -2) @ self._loadings.mT).movedim(-2, 0)
-        extra_error = (shift[1] - shift[0]).square() + (left[1] - left[0]).clamp_min(0)
-        return MeanPosterior(
-            shift[0], removed[0], variance[0], left[0], matvec(self._loadings, noise), extra_error, far
-        )
+    def _diagonal(self, values: Tensor, whole: Tensor, parts: Tensor) -> Tensor:
+        """That of the covariance, or the precision, with these whitened eigenvalues.
+
+        ``whole`` is the advised one's, and ``parts`` are the ``directions``, or the ``duals``.
+        """
+        inside = (values[..., None, :-1] @ parts.square())[..., 0, :]
+        if not self._others:
+            return inside
+        return inside + values[..., -1:] * (whole - parts.square().sum(-2)).clamp_min(0)
+
+    def column_variances(self, whitened: Tensor) -> Tensor:
+        return self._diagonal(whitened, self.advised.variance, self.directions)
+
+    def _scaled(self, gap: Tensor, factors: Tensor) -> Tensor:
+        """(..., m, d), the ``gap`` with its whitened directions times each set of ``factors`` (..., m, r + 1)."""
+        gap, rest = gap[..., None, :], factors[..., -1:] * min(self._others, 1)
+        return rest * gap + ((gap @ self.duals.mT) * (factors[..., :-1] - rest)) @ self.directions
+
+    def outliers(self, gap: Tensor, noise: Tensor, weights: Weights) -> Tensor:
+        """(..., d), the large errors of single columns, by soft forward selection among the leave-one-out residuals.
+
+        They are set aside, so that they do not pass for an error of the whole group.
+        """
+        inverse = (self.structure.errors + noise).reciprocal()
+        columns = torch.arange(gap.shape[-1], device=gap.device)[:, None]
+        deviation = self._diagonal(inverse, self.advised.precision_among(columns)[..., 0, 0], self.duals).rsqrt()
+        found = torch.zeros_like(gap)
+        for _ in range(_OUTLIER_STEPS):
+            z = self.advised.solve(self._scaled(gap - found, inverse[..., None, :]))[..., 0, :] * deviation
+            # Where most columns are far off, none of them stands out.
+            usual = (z.square().sort(-1).values[..., gap.shape[-1] // 2, None] / _MEDIAN_SQUARE).clamp_min(1)
+            chances = (z.square() / 2).softmax(-1)
+            size = safe_root((chances * z.square()).sum(-1, keepdim=True))
+            variances = component_variances(torch.zeros_like(usual), usual)[..., 0, :]
+            kept = shrink(size, variances, usual, weights.columns.log()).weights * variances / (variances + usual)
+            found = found + kept[..., _FIRST_FAR:].sum(-1, keepdim=True) * chances * z * deviation
+        return found
+
+    def along_directions(self, gap: Tensor, noise: Tensor, weights: Weights) -> AlongDirections:
+        whitened, basis = self.advised.whiten_vector(gap), self.structure.basis
+        seen = whitened @ basis.mT
+        # The evidence is linear in the squared gap, so the other directions count as that many average ones.
+        outside = safe_root((whitened - seen @ basis).square().sum(-1, keepdim=True) / max(self._others, 1))
+        variances, noise = component_variances(self.structure.errors, noise), noise[..., None]
+        each = log_evidence(torch.cat([seen, outside], -1)[..., None], variances, noise)
+        evidence = each[..., :-1, :].sum(-2) + self._others * each[..., -1, :]
+        evidence = evidence * min(1, _MOST_EFFECTIVE_DIM / basis.shape[-1])
+        chances = (weights.groups.log() + evidence).softmax(-1)
+        removed = noise / (variances + noise)
+        shifts = -self._scaled(gap, removed.mT).mT
+        shift = matvec(shifts, chances)
+        between = matvec((shifts - shift[..., None]).square(), chances)
+        return AlongDirections(shift, between, matvec(removed, chances), evidence, chances[..., _FIRST_FAR:].sum(-1))
+
+    def posterior(self, gap: Tensor, noise: Tensor, by_column: ColumnVariances, weights: Weights) -> MeanPosterior:
+        """``by_column`` are the variances of the plain means."""
+        outliers = self.outliers(gap, noise, weights)
+        along = self.along_directions(gap - outliers, noise, weights)
+        # A column's prior is that posterior over its own likelihood: the cavity of expectation propagation.
+        gained, left = (self.column_variances(share * noise) for share in (along.removed, 1 - along.removed))
+        stretch = 1 + left / gained
+        gap = outliers - stretch * along.shift
+        # Its variance is in proportion to the noise, and so grows where the group is wider than that posterior took it.
+        prior = left / gained * (left + gained).maximum(by_column.mode)
+        # The components are weighed under the largest noise, or one wild row would pass for a large effect.
+        mode, largest = by_column.mode[..., None], by_column.largest[..., None]
+        variances = component_variances(prior, by_column.largest)
+        evidence = log_evidence(gap[..., None], variances, largest) + constant(_FOR_COLUMNS, gap).log()
+        chances = (weights.columns.log() + evidence).softmax(-1)
+        kept = variances / (variances + mode)
+        removed = (chances * mode / (variances + mode)).sum(-1)
+        variance = Shrunk(chances, (kept - 1) * gap[..., None], kept * mode).variance
+        variance = variance + (removed * stretch).square() * along.between
+        return MeanPosterior(along, -removed * gap, variance, removed, evidence)
 
     def predict_unseen(self, gap: Tensor, seen: Tensor, count: Tensor) -> tuple[Tensor, Tensor]:
         """The ``gap`` in the columns' units with those predicted that were never ``seen``, and their variance."""
@@ -178,14 +225,14 @@ class MeanModel:
         )
         return gap * seen - matvec(units.mT, matvec(misses, gap * seen)), variance
 
-    def passed_on(self, extra: Tensor, removed: Tensor, share: Tensor) -> Tensor:
-        """What ``extra`` variance in the plain means leaves in each column, after that ``share`` of the shift."""
+    def passed_on(self, extra: Tensor, removed: Tensor) -> Tensor:
+        """What ``extra`` variance in the plain means leaves in each column, once those shares are ``removed``."""
         # The shift is a multiple of the identity, plus a part along the basis.
-        kept, further = 1 - share * removed[..., -1:], removed[..., :-1] - removed[..., -1:]
-        own = extra * kept * (kept - 2 * share * matvec((self.duals * self.directions).mT, further))
+        kept, further = 1 - removed[..., -1:], removed[..., :-1] - removed[..., -1:]
+        own = extra * kept * (kept - 2 * matvec((self.duals * self.directions).mT, further))
         # The extra noise along the basis, as the scatter of a row for each column that has any, or of r rows.
         columns = Gaps.of(extra == 0).columns
         rows = take_columns(self.duals, columns[..., None, :])[..., 0, :, :]
         rows = rows * safe_root(extra.gather(-1, columns))[..., None]
         rows = rows if rows.shape[-2] <= rows.shape[-1] else root_rows(rows.mT @ rows)
-        return own + share.square() * ((rows * further[..., None, :]) @ self.directions).square().sum(-2)
+        return own + ((rows * further[..., None, :]) @ self.directions).square().sum(-2)

@@ -14,6 +14,9 @@ from ..gaussians.gaussian import Gaussian
 from ..gaussians.low_rank import scaled
 from . import version_1
 
+# From this many knots on, an advised effect is wholly large, and its fourth power must not overflow.
+_FAR = 1e4
+
 
 class Shapes(NamedTuple):
     """Whitened covariances: ``rest`` (...) times I, plus a ``block`` (..., b, b) on the basis's first b directions."""
@@ -57,6 +60,25 @@ def apply_slope(mean: Tensor, slope: Tensor) -> Tensor:
     return mean @ slope if slope.ndim else mean * slope
 
 
+class LargeEffects(NamedTuple):
+    """Advised means that lie well over a ``knot`` (d,) from their ``centre`` (d,) have this much more ``slope``."""
+
+    centre: Tensor
+    knot: Tensor
+    slope: Tensor
+
+    def __call__(self, mean: Tensor) -> Tensor:
+        effect = mean - self.centre
+        return self.slope * effect * (1 - 1 / (1 + (effect / self.knot).clamp(-_FAR, _FAR) ** 4))
+
+
+class Weights(NamedTuple):
+    """Of the components in ``shrinkage.py``: (K,) each, for whole ``groups`` and for their single ``columns``."""
+
+    groups: Tensor
+    columns: Tensor
+
+
 class Hierarchy(NamedTuple):
     """What earlier groups showed, in the coordinates that each one's corrected advice whitens.
 
@@ -67,6 +89,7 @@ class Hierarchy(NamedTuple):
         errors, noise: (r + 1,), the variances of the means' errors and of the rows: along each direction, and last
             along each of the others.
         pooled: the average shape of a group's covariance.
+        large: what is added to the corrected mean where the advised effect is large.
     """
 
     slope: Tensor
@@ -78,6 +101,8 @@ class Hierarchy(NamedTuple):
     pooled: Shapes
     kinds: Components
     spreads: Spreads
+    # Earlier releases pickled none. ``ErrorModel`` migrates it in.
+    large: LargeEffects = None  # type: ignore[assignment]
 
     @property
     def leading(self) -> Tensor:
@@ -85,11 +110,12 @@ class Hierarchy(NamedTuple):
         return self.basis[: self.pooled.block.shape[-1]]
 
     def correct(self, advice: Gaussian[Covariance]) -> Gaussian[Covariance]:
-        return Gaussian(apply_slope(advice.mean, self.slope) + self.offset, scaled(advice.covariance, self.scale))
+        mean = apply_slope(advice.mean, self.slope) + self.offset + self.large(advice.mean)
+        return Gaussian(mean, scaled(advice.covariance, self.scale))
 
 
 class Settings(NamedTuple):
-    """The numbers that are tuned on held-out groups. In these stored names, ``worth`` is a prior sample size and
+    """The numbers of the covariance's prior. In these stored names, ``worth`` is a prior sample size and
     ``kind`` a mixture component.
 
     Attributes:
@@ -112,16 +138,14 @@ class Settings(NamedTuple):
     location_evidence: Tensor
 
 
-class ByColumn(NamedTuple):
+class ColumnScores(NamedTuple):
     """What held-out groups showed of each column, as (sizes, d).
 
     Attributes:
-        shares: how much of the model's correction of the plain mean is made.
         widths: a factor on the interval's width.
         errors, coverages: for the report. The error over the plain mean's, and the coverage of 90% intervals.
     """
 
-    shares: Tensor
     widths: Tensor
     errors: Tensor
     coverages: Tensor
@@ -136,7 +160,7 @@ class HeldOutScores(NamedTuple):
     sizes: Tensor
     errors: Tensor
     distances: Tensor
-    columns: ByColumn
+    columns: ColumnScores
     units: Tensor
     rows: Tensor
     group_rows: Tensor
@@ -148,17 +172,18 @@ class HeldOutScores(NamedTuple):
         return table[0] + steps @ table.diff(dim=0)
 
 
-# Its name in the pickles of earlier releases.
-Kinds = Components
-_STORED_TYPES = (Hierarchy, Shapes, Components, Spreads, Settings, HeldOutScores, ByColumn)
+# What the pickles of earlier releases name.
+Kinds, ByColumn = Components, version_1.ByColumn
+_STORED_TYPES = (Hierarchy, Shapes, Components, Spreads, LargeEffects, Settings, Weights, HeldOutScores, ColumnScores)
 
 
 class ErrorModel(Shared):
     """What calibrated advice carries. One serves a whole batch, and follows the samples to their device."""
 
-    def __init__(self, structure: Hierarchy, settings: Settings, scores: HeldOutScores) -> None:
+    def __init__(self, structure: Hierarchy, settings: Settings, weights: Weights, scores: HeldOutScores) -> None:
         self.structure = structure
         self.settings = settings
+        self.weights = weights
         self.scores = scores
 
     def __setstate__(self, state: dict[str, Any]) -> None:
@@ -175,7 +200,7 @@ class ErrorModel(Shared):
     @staticmethod
     def from_tensors(stored: Mapping[str, Tensor]) -> "ErrorModel":
         """The inverse of ``tensors``, for those of any release. Other names are ignored."""
-        paths = ("structure/", "settings/", "scores/")
+        paths = ("structure/", "settings/", "weights/", "scores/")
         tensors = {name: x for name, x in version_1.migrated(stored).items() if name.startswith(paths)}
         return ErrorModel(**from_named(tensors, _STORED_TYPES))
 
@@ -185,12 +210,13 @@ class ErrorModel(Shared):
     def reordered(self, order: list[int] | None) -> "ErrorModel":
         """For the same columns in that order."""
         own = self.structure
-        offset, basis, spreads, columns = pytree.tree_map(
-            lambda x: reorder(x, order), (own.offset, own.basis, own.spreads, self.scores.columns)
+        offset, basis, spreads, centre, knot, columns = pytree.tree_map(
+            lambda x: reorder(x, order), (own.offset, own.basis, own.spreads, *own.large[:2], self.scores.columns)
         )
+        large = own.large._replace(centre=centre, knot=knot)
         slope = reorder(own.slope, order, 2) if own.slope.ndim else own.slope
-        structure = own._replace(slope=slope, offset=offset, basis=basis, spreads=spreads)
-        return ErrorModel(structure, self.settings, self.scores._replace(columns=columns))
+        structure = own._replace(slope=slope, offset=offset, basis=basis, spreads=spreads, large=large)
+        return ErrorModel(structure, self.settings, self.weights, self.scores._replace(columns=columns))
 
     def __eq__(self, other: object) -> bool:
         if not isinstance(other, ErrorModel):

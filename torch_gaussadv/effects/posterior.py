@@ -15,12 +15,12 @@ from ..gaussians.low_rank import join_factors
 from ..optimizers.fit import Belief, Fit, HeldOut
 from .components import ComponentPriors
 from .covariance import CovarianceModel
-from .mean import ColumnVariances, MeanModel, MeanPosterior, observed_variances, partly_shrunk
-from .model import ErrorModel, HeldOutScores, Shapes
+from .mean import ColumnVariances, MeanModel, MeanPosterior, observed_variances
+from .model import ErrorModel, Shapes, Weights
 
 
 class _Plain(NamedTuple):
-    """The plain ``mean`` and its whitened ``gap`` from the advice.
+    """The plain ``mean`` and its ``gap`` from the advice.
 
     With gaps, each column has that share of its cells ``seen``. One without any has a prediction in place of its mean,
     whose error has the variance ``unseen``.
@@ -34,12 +34,15 @@ class _Plain(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class CalibratedRows:
-    """``rows`` beside their advised ``mean``. What no setting changes is kept, so that tuning finds it once."""
+    """``rows`` beside their advised ``mean``. Up to ``most_rows`` were calibrated for.
+
+    What no setting changes is kept, so that a search for the settings finds it once.
+    """
 
     rows: Rows
     mean: Tensor
     means: MeanModel
-    scores: HeldOutScores
+    most_rows: Tensor
 
     @functools.cached_property
     def _plain(self) -> _Plain:
@@ -50,7 +53,7 @@ class CalibratedRows:
         if seen is not None and not seen.all():
             gap, unseen = self.means.predict_unseen(mean - self.mean, seen > 0, rows.count)
             mean = mean.where(seen > 0, self.mean + gap)
-        return _Plain(mean, self.means.advised.whiten_vector(mean - self.mean), seen, unseen)
+        return _Plain(mean, mean - self.mean, seen, unseen)
 
     @functools.cached_property
     def _variances(self) -> ColumnVariances:
@@ -60,68 +63,65 @@ class CalibratedRows:
     def _count(self) -> Tensor:
         return (self.rows.count * self.rows.repeats)[..., None]
 
-    @functools.cached_property
-    def _share(self) -> Tensor:
-        return self.scores.at(self.scores.columns.shares, self.rows.count)
-
     def _covariances(self, components: ComponentPriors) -> CovarianceModel:
         means = self.means
-        return CovarianceModel(means.advised, means.directions, means.structure, components, self.scores.sizes[-1])
+        return CovarianceModel(means.advised, means.directions, means.structure, components, self.most_rows)
+
+    def _posterior(self, along: Tensor, variances: ColumnVariances, weights: Weights) -> MeanPosterior:
+        """From a row's whitened variance ``along`` the directions, and its ``variances`` by column."""
+        by_column = ColumnVariances(*(x / self._count for x in variances))
+        return self.means.posterior(self._plain.gap, along / self._count, by_column, weights)
 
     def fit_covariance(self, components: ComponentPriors, centred: bool) -> Covariance:
         covariances = self._covariances(components)
         return covariances.covariance(covariances.posterior(self.rows, None, centred), self.rows.added_variance)
 
-    def fit_mean(self, known: Covariance) -> Belief:
-        along = known.along(self.means.duals)
-        noise = torch.cat([along, along.mean(-1, keepdim=True)], -1)
-        posterior = self.means.posterior(self._plain.gap, noise / self._count)
-        variances = ColumnVariances(known.variance, known.variance)
-        return self._believe(posterior, variances, self._shift(posterior, variances), known)
+    def fit_mean(self, known: Covariance, weights: Weights) -> Belief:
+        along, variances = known.along(self.means.duals), ColumnVariances(*[known.variance] * 3)
+        posterior = self._posterior(torch.cat([along, along.mean(-1, keepdim=True)], -1), variances, weights)
+        return self._believe(posterior, variances, known, posterior.along.far)
 
-    def fit_both(self, components: ComponentPriors) -> Belief:
+    def fit_both(self, components: ComponentPriors, weights: Weights) -> tuple[Belief, MeanPosterior]:
         covariances = self._covariances(components)
-        scatter = covariances.posterior(self.rows, self._plain.gap, centred=False)
-        posterior = self.means.posterior(self._plain.gap, scatter.noise / self._count)
-        prior = self._with_error_left(scatter.prior, posterior.variance)
-        shift = self._shift(posterior, self._variances)
-        # New rows scatter about the posterior mean, wherever the estimate has stopped.
-        rows = join_factors(scatter.rows.mT, (posterior.shift - shift)[..., None]).mT
+        scatter = covariances.posterior(self.rows, self.means.advised.whiten_vector(self._plain.gap), centred=False)
+        variances = self._variances.moderated(self.means.column_variances(scatter.noise), self.means.structure.spreads)
+        posterior = self._posterior(scatter.noise, variances, weights)
+        along = posterior.along
+        # New rows also scatter by what is left of the mean's error, and by how far its two stages differ.
+        prior = self._with_error_left(scatter.prior, (1 - along.removed) * scatter.noise / self._count)
+        rows = join_factors(scatter.rows.mT, (along.shift - posterior.shift)[..., None]).mT
         covariance = covariances.covariance(scatter._replace(prior=prior, rows=rows), self.rows.added_variance)
-        far = 1 - (1 - posterior.far) * (1 - scatter.unlike)
-        return self._believe(posterior._replace(far=far), self._variances, shift, covariance)
+        far = 1 - (1 - along.far) * (1 - scatter.unlike)
+        return self._believe(posterior, variances, covariance, far), posterior
 
     def _with_error_left(self, prior: Shapes, variance: Tensor) -> Shapes:
-        """New rows also scatter by what is left of the mean's error."""
         structure = self.means.structure
         (size, dim), rank = structure.leading.shape, len(structure.basis)
         beyond = variance[..., size:-1].sum(-1) + (dim - rank) * variance[..., -1]
         return Shapes(prior.block + torch.diag_embed(variance[..., :size]), prior.rest + beyond / max(dim - size, 1))
 
-    def _shift(self, posterior: MeanPosterior, variances: ColumnVariances) -> Tensor:
-        """Each column takes as much of it as its own spread and the held-out groups allow."""
-        return self._share * posterior.response(variances.low / self._count).clamp_max(1) * posterior.shift
-
     def _mean_variance(self, posterior: MeanPosterior, variances: ColumnVariances) -> Tensor:
-        plain, noise = self._plain, variances.likely / self._count
-        variance = partly_shrunk(posterior.left * posterior.response(noise) + posterior.extra_error, noise, self._share)
+        # Ties and an uncertain spread make the plain mean noisier than the posterior took it to be.
+        plain, noise = self._plain, variances.median / self._count
+        extra = (noise - variances.mode / self._count).clamp_min(0)
+        variance = posterior.variance + (1 - posterior.removed).square() * extra
         if plain.seen is None:
             return variance
-        # The plain mean of fewer cells is noisier, and the shift hands some of that to the other columns.
+        # So do gaps, and the shift hands some of that to the other columns.
         unseen = 0 if plain.unseen is None else plain.unseen * (plain.seen == 0)
         extra = noise * (1 / plain.seen.where(plain.seen > 0, 1) - 1) + unseen
-        return (variance + self.means.passed_on(extra, posterior.removed, self._share)).where(plain.seen > 0, unseen)
+        return (variance + self.means.passed_on(extra, posterior.along.removed)).where(plain.seen > 0, unseen)
 
     def _believe(
-        self, posterior: MeanPosterior, variances: ColumnVariances, shift: Tensor, covariance: Covariance
+        self, posterior: MeanPosterior, variances: ColumnVariances, covariance: Covariance, far: Tensor
     ) -> Belief:
         return Belief(
             # From the plain mean, so that advice which is far off leaves no rounding error behind.
-            Gaussian(self._plain.mean + shift, covariance),
-            (shift.square() / posterior.noise).sum(-1),
+            Gaussian(self._plain.mean + posterior.shift, covariance),
+            (posterior.shift.square() * self._count / variances.median).sum(-1),
             find_mean_variance=functools.partial(self._mean_variance, posterior, variances),
-            row_variance=variances.likely,
-            far=posterior.far,
+            row_variance=variances.median,
+            far=far,
         )
 
 
@@ -144,14 +144,14 @@ class CalibratedOptimizer:
         return ComponentPriors(self.model.structure, self.model.settings)
 
     def _read(self, rows: Rows) -> CalibratedRows:
-        return CalibratedRows(rows, self.advice.mean, self._means, self.model.scores)
+        return CalibratedRows(rows, self.advice.mean, self._means, self.model.scores.sizes[-1])
 
     def fit(self, rows: Rows) -> Fit:
         """A fitted covariance comes as an update of the advised one."""
         if self.known is not None:
-            return self._read(rows).fit_mean(self.known)
+            return self._read(rows).fit_mean(self.known, self.model.weights)
         if self.kind == "joint":
-            return self._read(rows).fit_both(self._components)
+            return self._read(rows).fit_both(self._components, self.model.weights)[0]
         mean = torch.zeros_like(rows.mean) if self.centred else rows.mean
         gaussian = Gaussian(mean, self._fit_covariance(rows))
         return Fit(gaussian, torch.zeros_like(rows.count), functools.partial(self._held_out, rows, gaussian))

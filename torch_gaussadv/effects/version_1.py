@@ -1,4 +1,4 @@
-"""Version 1 of a calibration, as today's model. Its stored groups become the mixture's components."""
+"""Versions 1 and 2 of a calibration, as today's model."""
 
 from collections import namedtuple
 from collections.abc import Mapping
@@ -6,12 +6,15 @@ from collections.abc import Mapping
 import torch
 from torch import Tensor
 
-# What pickles of that version are made of.
+from .shrinkage import DEFAULT_WEIGHTS
+
+# What pickles of those versions are made of.
 Structure = namedtuple(
     "Structure", "slope offset scale basis errors spread noise flat pooled groups group_errors group_scales"
 )
 Tuning = namedtuple("Tuning", "base trend most_rows")
 Scores = namedtuple("Scores", "sizes errors distances units rows group_rows")
+ByColumn = namedtuple("ByColumn", "shares widths errors coverages")
 
 # The entries of `tuning/base`, in order. Shares were stored as log-odds, and the others as logarithms.
 _SETTINGS = (
@@ -29,8 +32,29 @@ _INFLATION_KEPT = 0.7
 def migrated(stored: Mapping[str, Tensor]) -> dict[str, Tensor]:
     """Tensors of any version under today's names. Others than a calibration's pass through."""
     new = dict(stored)
-    if "tuning/base" not in new:
-        return new
+    if "tuning/base" in new:
+        new = _from_version_1(new)
+    if "structure/offset" in new and "weights/groups" not in new:
+        new = _from_version_2(new)
+    return new
+
+
+def _from_version_2(new: dict[str, Tensor]) -> dict[str, Tensor]:
+    """Large effects get no slope of their own, and the weights are the default ones."""
+    new.pop("scores/columns/shares", None)
+    offset = new["structure/offset"]
+    weights = offset.new_tensor(DEFAULT_WEIGHTS)
+    return new | {
+        "structure/large/centre": torch.zeros_like(offset),
+        "structure/large/knot": torch.ones_like(offset),
+        "structure/large/slope": offset.new_zeros(()),
+        "weights/groups": weights,
+        "weights/columns": weights.clone(),
+    }
+
+
+def _from_version_1(new: dict[str, Tensor]) -> dict[str, Tensor]:
+    """Its stored groups become the mixture's components."""
     raw = dict(zip(_SETTINGS, new.pop("tuning/base"), strict=True))
     old = {name: x.sigmoid() if name.endswith("share") else x.exp() for name, x in raw.items()}
     del new["tuning/trend"], new["tuning/most_rows"]
@@ -59,8 +83,7 @@ def migrated(stored: Mapping[str, Tensor]) -> dict[str, Tensor]:
         "settings/kind_worth": dof * (1 / (old["own_share"] * old["groups_share"]) - 1),
         "settings/kind_width": old["error_width"] / (1 + old["error_width"]),
         "settings/location_evidence": old["error_evidence"],
-        "scores/columns/shares": table,
-        "scores/columns/widths": table.clone(),
+        "scores/columns/widths": table,
         # Nothing was measured by column.
         "scores/columns/errors": -table,
         "scores/columns/coverages": -table,

@@ -9,11 +9,13 @@ from ...common.linalg import decompose, outer
 from ...data.groups import Groups
 from ...gaussians.covariance import Covariance
 from ...gaussians.gaussian import Gaussian
-from ..line import fit_line, shrunk_slope
-from ..model import apply_slope
+from ..line import fit_line, joint_slopes, shrunk_slope
+from ..model import LargeEffects, apply_slope
 
 # The slope stays where it can be undone.
 _SLOPES = (0.05, 2.0)
+# An advised effect is large beyond this many median absolute deviations: three standard deviations, if Gaussian.
+_KNOT = 4.5
 # A slope for each direction needs this many units, and must leave at most this share of one slope's squared error.
 _UNITS_FOR_DIRECTIONS = 5
 _DECISIVE_SHARE = 0.5
@@ -24,18 +26,38 @@ _DIRECTION_SLOPES = (0.002, 2.0)
 class Correction(NamedTuple):
     slope: Tensor
     offset: Tensor
+    large: LargeEffects
+
+    def __call__(self, mean: Tensor) -> Tensor:
+        return apply_slope(mean, self.slope) + self.offset + self.large(mean)
+
+
+def _linear(slope: Tensor, offset: Tensor) -> Correction:
+    zero = torch.zeros_like(offset)
+    return Correction(slope, offset, LargeEffects(zero, zero + 1, zero.new_zeros(())))
 
 
 def no_correction(mean: Tensor) -> Correction:
-    return Correction(mean.new_ones(()), mean.new_zeros(mean.shape[-1]))
+    return _linear(mean.new_ones(()), mean.new_zeros(mean.shape[-1]))
 
 
-def _one_slope(groups: Groups, advice: Gaussian[Covariance]) -> Correction:
-    means = groups.mean
-    n_units = means.new_tensor(len(groups.units.unique()))
+def _slope_by_size(groups: Groups, advice: Gaussian[Covariance]) -> Correction:
+    """One slope for small advised effects, which may be mostly noise, and one for large ones."""
+    means, whiten = groups.mean, advice.covariance.whiten_vector
+    advised, n_units = advice.mean.expand_as(means), len(groups.units.unique())
+    centre = advised.quantile(0.5, 0)
+    knot = _KNOT * (advised - centre).abs().quantile(0.5, 0)
+    deviation = advice.covariance.variance.expand_as(means).mean(0).sqrt()
+    large = LargeEffects(centre, knot.where(knot > 0, deviation), means.new_ones(()))
+    part = large(advised)
+    parts = torch.stack([advised - centre - part, part, means - advised])
+    parts = whiten(parts - parts.mean(1, keepdim=True))
+    slope = joint_slopes(parts[:2], parts[2], n_units)[1].clamp(*_SLOPES)
+
     members = torch.ones_like(means[:, :1])
-    line = fit_line(means, advice.mean.expand_as(means), members, advice.covariance.whiten_vector, n_units, _SLOPES)
-    return Correction(line.slope[0, 0], ((1 - line.slope) * line.centre + line.kept * line.bias)[0])
+    line = fit_line(means - slope * part, advised - part, members, whiten, means.new_tensor(n_units), _SLOPES)
+    offset = ((1 - line.slope) * line.centre + line.kept * line.bias)[0]
+    return Correction(line.slope[0, 0], offset, large._replace(slope=slope - line.slope[0, 0]))
 
 
 def _slope_by_direction(groups: Groups, advised: Tensor, covariance: Tensor) -> Correction:
@@ -50,23 +72,23 @@ def _slope_by_direction(groups: Groups, advised: Tensor, covariance: Tensor) -> 
     noise = (residuals - change * predicted).square().mean(0) / size / (len(groups.units.unique()) - 2)
     slopes = shrunk_slope(change, noise)
     slope = there * slopes.nan_to_num(1).clamp(*_DIRECTION_SLOPES) @ back
-    return Correction(slope, groups.mean.mean(0) - advised.mean(0) @ slope)
+    return _linear(slope, groups.mean.mean(0) - advised.mean(0) @ slope)
 
 
 def learn_correction(groups: Groups, advice: Gaussian[Covariance]) -> Correction:
-    """One slope, unless one for each direction is decisively better.
+    """Slopes by size, unless one for each direction is decisively better.
 
     That happens where columns are strongly correlated and the advice has independent noise. Whitened, the noise
     outweighs all else, and one slope would throw away what the advice knows of the leading directions.
     """
-    simple = _one_slope(groups, advice)
+    simple = _slope_by_size(groups, advice)
     if groups.is_wide or advice.mean.ndim == 1 or len(groups.units.unique()) < _UNITS_FOR_DIRECTIONS:
         return simple
     covariance = groups.pooled_covariance.dense()
     detailed = _slope_by_direction(groups, advice.mean, covariance)
 
     def error(correction: Correction) -> Tensor:
-        residuals = groups.mean - apply_slope(advice.mean, correction.slope) - correction.offset
+        residuals = groups.mean - correction(advice.mean)
         # Without the average, which the simple correction shrinks on purpose.
         return (residuals.var(0) / covariance.diagonal()).sum()
 

@@ -20,7 +20,7 @@ from ...gaussians.gaussian import Gaussian
 from ...gaussians.low_rank import LowRank
 from ...problems.arguments import Arguments
 from ..calibration import Calibration
-from ..model import ErrorModel, HeldOutScores, Hierarchy, Settings
+from ..model import ErrorModel, HeldOutScores, Hierarchy, Settings, Weights
 from .gaps import informative, without_gaps
 from .scores import take_scores
 from .structure import learn_structure
@@ -36,18 +36,16 @@ PATIENCE = 3
 # Up to the second number, one row is enough.
 _SIZES = (1, 2, 3, 5, 10, 20, 40)
 _FEW = 3
-# Episodes to choose the settings on, and to take scores from at each size. Wide rows need fewer.
+# Episodes to take scores from at each size. Half as many choose the settings. Wide rows need fewer.
 _EPISODES = 480
 _LEAST_EPISODES = 96
-_EPISODE_NUMBERS = 2**15
+_EPISODE_NUMBERS = 2**13
 # Past this many columns the least number of episodes falls too, down to the second number.
 _VERY_WIDE = 512
 _LEAST_VERY_WIDE_EPISODES = 24
 _EPISODES_A_GROUP = 24
 # Scores are taken from every group, up to this many times that number of episodes.
 _MOST_SCORED = 4
-# Small and large episodes are tuned apart, so that the small ones are not padded to the largest.
-_SMALL = 5
 # A correction of the means is dropped if it multiplies their held-out squared error by more than this.
 _HARMFUL = 2.0
 
@@ -148,16 +146,13 @@ def _episode_count(n_groups: int, dim: int, effort: float) -> int:
     return max(math.ceil(effort * usual), min(usual, least))
 
 
-def _trials(
-    folds: Sequence[FittedFold], count: int, generator: torch.Generator
-) -> Iterator[tuple[Hierarchy, list[Trial]]]:
+def _trials(folds: Sequence[FittedFold], count: int, generator: torch.Generator) -> Iterator[tuple[Hierarchy, Trial]]:
     n_groups = sum(len(fold.groups) for fold in folds)
     for fold in folds:
         index = cycle_through_groups(fold, math.ceil(count * len(fold.groups) / n_groups), generator)
         turns = torch.randperm(len(index), generator=generator, device="cpu") % len(fold.sizes)
-        n = torch.tensor(fold.sizes, device="cpu")[turns]
-        if parts := [own for own in (n <= _SMALL, n > _SMALL) if own.any()]:
-            yield fold.structure, [Trial(fold, index[own], n[own], generator) for own in parts]
+        if len(index):
+            yield fold.structure, Trial(fold, index, torch.tensor(fold.sizes, device="cpu")[turns], generator)
 
 
 class CalibrationFit(NamedTuple):
@@ -171,12 +166,13 @@ class CalibrationFit(NamedTuple):
     covariance: Covariance | None
     corrected: bool
     settings: Settings
+    weights: Weights
     scores: HeldOutScores
     columns: Labels | None
     loss: float
 
     def select(self, kept: Tensor) -> "CalibrationFit":
-        """With the same settings and scores."""
+        """With the same settings, weights and scores."""
         mean, covariance = _select_advice(self.mean, self.covariance, kept)
         return self._replace(groups=self.groups.select(kept), mean=mean, covariance=covariance)
 
@@ -185,7 +181,7 @@ class CalibrationFit(NamedTuple):
     def calibration(self) -> Calibration:
         used = _completed(self.groups, self.mean, self.covariance)
         return Calibration.of(
-            ErrorModel(learn_structure(self.groups, used, self.corrected), self.settings, self.scores),
+            ErrorModel(learn_structure(self.groups, used, self.corrected), self.settings, self.weights, self.scores),
             own=used.covariance if self.covariance is None else None,
             low_rank=isinstance(used.covariance, LowRank),
             mean=used.mean if self.mean is None else None,
@@ -195,7 +191,7 @@ class CalibrationFit(NamedTuple):
 
 @full_precision
 @torch.inference_mode(False)
-@torch.enable_grad()
+@torch.no_grad()
 def examine(
     groups: Any, advice: Any, seed: int, effort: float = 1.0, progress: bool = False, correct: bool = True
 ) -> CalibrationFit:
@@ -228,11 +224,14 @@ def examine(
             folds = _folds(groups, mean, covariance, seed, corrected=False)
         folds = [fold._replace(advice=fold.structure.correct(fold.advice)) for fold in folds]
         tick(1)
-        settings, loss = tune(list(_trials(folds, count, generator)), len(groups.units.unique()), tick)
+        settings, weights, loss = tune(
+            list(_trials(folds, math.ceil(count / 2), generator)), len(groups.units.unique())
+        )
+        tick(1)
         n_scored = min(max(count, len(groups)), _MOST_SCORED * count)
-        scores = take_scores(groups, folds, settings, n_scored, generator, tick)
+        scores = take_scores(groups, folds, settings, weights, n_scored, generator, tick)
     return CalibrationFit(
-        groups, mean, covariance, corrected, settings, scores, groups.columns or advised_columns(advice), loss
+        groups, mean, covariance, corrected, settings, weights, scores, groups.columns or advised_columns(advice), loss
     )
 
 

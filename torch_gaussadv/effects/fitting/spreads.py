@@ -3,6 +3,7 @@
 import torch
 from torch import Tensor
 
+from ...common.seeding import seeded
 from ...data.groups import Groups
 from ..model import Spreads
 
@@ -10,6 +11,7 @@ from ..model import Spreads
 _LEAST_VARIANCE = 0.02
 # A group's weight is the inverse of its sampling variance plus this usual difference between groups.
 _USUAL_VARIANCE = 0.5
+_ROWS_TO_HALVE = 4
 
 
 def log_variances(groups: Groups, together: bool = False) -> tuple[Tensor, Tensor]:
@@ -33,8 +35,8 @@ def log_variances(groups: Groups, together: bool = False) -> tuple[Tensor, Tenso
 def _fit(logs: Tensor, noise: Tensor) -> Spreads:
     """By the method of moments. The columns' variances are shrunk together as far as they differ by chance."""
     weights = 1 / (noise + _USUAL_VARIANCE)
-    centre = (weights * logs).sum(0) / weights.sum()
-    weights = weights.square() / weights.square().sum()
+    centre = (weights * logs).sum(0) / weights.sum(0)
+    weights = weights.square() / weights.square().sum(0)
     excess = (logs - centre).square() - noise.nan_to_num(posinf=0)
     variance = (weights * excess).sum(0)
     by_chance = (weights * (excess - variance)).square().sum(0).mean()
@@ -42,10 +44,28 @@ def _fit(logs: Tensor, noise: Tensor) -> Spreads:
     return Spreads(centre, torch.lerp(variance.mean(), variance, kept).clamp_min(0) + _LEAST_VARIANCE)
 
 
+def _products_of_halves(groups: Groups, advised: Tensor) -> Tensor:
+    """(G, d), of the centred log variances of two random halves of each group. The halves' noise does not add to it."""
+    shuffled = torch.randperm(len(groups.rows), generator=seeded(), device="cpu")
+    shuffled = shuffled[groups.owner[shuffled].argsort(stable=True)]
+    sizes = torch.stack([groups.sizes // 2, (groups.sizes + 1) // 2], 1).flatten()
+    twice = (x.repeat_interleave(2, 0) for x in (groups.features, groups.units))
+    logs = log_variances(Groups(groups.rows[shuffled], sizes, *twice))[0].unflatten(0, (-1, 2))
+    logs = logs - advised.log()[:, None]
+    return (logs - logs.mean(0)).prod(1)
+
+
 def learn_spreads(groups: Groups, advised: Tensor) -> Spreads:
     """``advised`` are the variances (G, d) or (d,) that they are relative to."""
     logs, noise = log_variances(groups)
-    return _fit(logs - advised.log(), noise)
+    logs = logs - advised.log()
+    # In a sparse or heavy-tailed column a log variance is noisier than in a Gaussian one. Halves show by how much.
+    is_large = groups.sizes >= _ROWS_TO_HALVE
+    noise = noise.expand_as(logs).clone()
+    if is_large.sum() > 1:
+        shared = _products_of_halves(groups.select(is_large), advised.expand_as(logs)[is_large]).mean(0)
+        noise[is_large] = noise[is_large].maximum(logs[is_large].var(0, correction=0) - shared)
+    return _fit(logs, noise)
 
 
 def group_variances(groups: Groups) -> Tensor:

@@ -15,7 +15,7 @@ from ...gaussians.gaussian import Gaussian
 from ..components import ComponentPriors, Summary
 from ..covariance import along
 from ..line import error_variance
-from ..model import Components, Hierarchy, Settings, Shapes, apply_slope
+from ..model import Components, Hierarchy, Settings, Shapes
 from .correction import learn_correction, no_correction
 from .spreads import learn_spreads
 
@@ -25,7 +25,7 @@ _MOST_COMPONENTS = 64
 # The mixture components are learned from at most this many groups, in so many steps of EM.
 _MOST_GROUPS = 2048
 _STEPS = 4
-# During EM the components are kept distinct. Their shrinkage is tuned afterwards.
+# During EM the components are kept distinct. Their shrinkage is chosen afterwards.
 _EM_SETTINGS = {"scale_worth": 3, "pooled_share": 0.5, "kind_worth": 10, "kind_width": 0.1, "location_evidence": 1}
 # The directions in which the means differ count this much in choosing the basis, beside those of the errors.
 _SPREAD_SHARE = 0.3
@@ -33,8 +33,8 @@ _FOLDS = 4
 _LEAST_REST = 1e-3
 
 
-def _basis(errors: Tensor, spread: Tensor) -> Tensor:
-    """Among the directions in which these groups' means differ.
+def _basis(errors: Tensor, spread: Tensor, rank: int) -> Tensor:
+    """``rank`` directions, first those in which these groups' means differ.
 
     Advice that was learned from the other groups holds their means. Its errors would bring those into the basis, and
     held-out groups would then seem to lie where new ones do not.
@@ -44,24 +44,29 @@ def _basis(errors: Tensor, spread: Tensor) -> Tensor:
         errors = errors @ spread.mT @ torch.linalg.pinv(spread @ spread.mT, hermitian=True) @ spread
     stacked = torch.cat([errors, spread * math.sqrt(_SPREAD_SHARE)])
     # Rows of zeros make the decomposition complete the basis.
-    stacked = torch.nn.functional.pad(stacked, (0, 0, 0, max(min(dim, _MOST_DIRECTIONS) - len(stacked), 0)))
-    return leading_directions(stacked, _MOST_DIRECTIONS)[1]
+    stacked = torch.nn.functional.pad(stacked, (0, 0, 0, max(rank - len(stacked), 0)))
+    return leading_directions(stacked, rank)[1]
 
 
-def _error_variances(groups: Groups, errors: Tensor, spread: Tensor, rows: Tensor) -> Tensor:
+def _error_variances(groups: Groups, errors: Tensor, spread: Tensor, rows: Tensor, rank: int) -> Tensor:
     """Along the basis, less the sampling noise. ``rows`` (m, d) have the rows' average covariance as their scatter.
 
     Groups exaggerate the directions that were chosen on them, so each rank's variance is that of held-out groups.
     """
     total = noise = errors.new_zeros(())
     for held in groups.folds(_FOLDS):
-        basis = _basis(errors[~held], spread[~held])
+        basis = _basis(errors[~held], spread[~held], rank)
         total = total + along(errors[held], basis) / len(groups)
         noise = noise + along(rows, basis) * (1 / groups.sizes[held].double()).sum() / len(groups)
     # The errors are about their own average, which a new group's is not.
     excess = total * (len(groups) + 1) / (len(groups) - 1) - noise
-    excess[:-1] = torch.from_numpy(isotonic_regression(excess[:-1].numpy(), increasing=False).x.copy())
-    return error_variance(excess, noise.clamp_min(_LEAST_REST * noise.mean()), len(groups))
+    fit = isotonic_regression(excess[:-1].numpy(), increasing=False)
+    excess[:-1] = torch.from_numpy(fit.x.copy())
+    # Directions that share a variance know it that much better.
+    pooled = torch.from_numpy(fit.blocks).diff()
+    others = max(errors.shape[-1] - len(basis), 1)
+    shared = torch.nn.functional.pad(pooled.repeat_interleave(pooled), (0, 1), value=others)
+    return error_variance(excess, noise.clamp_min(_LEAST_REST * noise.mean()), len(groups) * shared.to(excess))
 
 
 def _shapes(blocks: Tensor, traces: Tensor, dim: int) -> Shapes:
@@ -71,7 +76,7 @@ def _shapes(blocks: Tensor, traces: Tensor, dim: int) -> Shapes:
     if size == dim:
         return Shapes(blocks, (traces == 0).to(blocks.dtype))
     rest = ((dim - diagonal(blocks).sum(-1)) / (dim - size)).clamp_min(_LEAST_REST)
-    return Shapes(positive_part(blocks - rest[..., None, None] * eye_like(blocks)), rest)
+    return Shapes(blocks - rest[..., None, None] * eye_like(blocks), rest)
 
 
 def _scales(traces: Tensor, dof: Tensor, dim: int) -> Tensor:
@@ -101,7 +106,7 @@ def learn_structure(groups: Groups, advice: Gaussian[Covariance], corrected: boo
     Its means are left as they are unless they are to be ``corrected``.
     """
     dim = groups.mean.shape[-1]
-    slope, offset = learn_correction(groups, advice) if corrected else no_correction(advice.mean)
+    correction = learn_correction(groups, advice) if corrected else no_correction(advice.mean)
     rows, dof = advice.covariance.whiten(groups.scatter_rows), groups.sizes.double() - 1
     traces = rows.square().sum((-2, -1))
     if not traces.any():
@@ -110,10 +115,12 @@ def learn_structure(groups: Groups, advice: Gaussian[Covariance], corrected: boo
     scale = (traces / dof / dim)[varying].log().mean().exp()
     rows, traces = rows / scale.sqrt(), traces / scale
 
-    errors = advice.covariance.whiten_vector(groups.mean - apply_slope(advice.mean, slope) - offset) / scale.sqrt()
+    errors = advice.covariance.whiten_vector(groups.mean - correction(advice.mean)) / scale.sqrt()
     spread = advice.covariance.whiten_vector(groups.mean - groups.mean.mean(0))
     spread = spread * (errors.norm() / spread.norm()).nan_to_num(0, 0)
-    basis = _basis(errors, spread)
+    # G means differ in fewer than G directions. The covariances' shapes need a block of their own.
+    rank = min(dim, max(len(groups), _LEADING_BLOCK), _MOST_DIRECTIONS)
+    basis = _basis(errors, spread, rank)
     noise = along((rows / _scales(traces, dof, dim).sqrt()[:, None, None]).flatten(0, 1), basis)
     noise = noise * dim / (traces / _scales(traces, dof, dim)).sum()
 
@@ -123,11 +130,10 @@ def learn_structure(groups: Groups, advice: Gaussian[Covariance], corrected: boo
     summary = Summary(dof[chosen] + 1, dof[chosen], leading.mT @ leading, traces[chosen], gaps)
     pooled = _components(summary, dof.new_ones(1, len(chosen)), dim).shapes
     structure = Hierarchy(
-        slope=slope,
-        offset=offset,
+        **correction._asdict(),
         scale=scale,
         basis=basis,
-        errors=_error_variances(groups, errors, spread, rows.flatten(0, 1) / dof.sum().sqrt()),
+        errors=_error_variances(groups, errors, spread, rows.flatten(0, 1) / dof.sum().sqrt(), rank),
         noise=noise.clamp_min(_LEAST_REST),
         pooled=Shapes(pooled.block[0], pooled.rest[0]),
         # Each component starts as one group.
@@ -138,4 +144,6 @@ def learn_structure(groups: Groups, advice: Gaussian[Covariance], corrected: boo
     for _ in range(_STEPS):
         weights, _ = ComponentPriors(structure, settings).weigh(summary)
         structure = structure._replace(kinds=_components(summary, weights[:, :-1].mT, dim))
-    return structure
+    # A fit hands the blocks on as factors. EM does without, as a block plus its rest is semidefinite already.
+    pooled, shapes = (Shapes(positive_part(x.block), x.rest) for x in (structure.pooled, structure.kinds.shapes))
+    return structure._replace(pooled=pooled, kinds=structure.kinds._replace(shapes=shapes))

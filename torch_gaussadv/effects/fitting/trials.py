@@ -15,7 +15,7 @@ from ...gaussians.whitening import Whitening
 from ...problems.ties import with_tie_variance
 from ..components import ComponentPriors
 from ..mean import MeanModel
-from ..model import ByColumn, HeldOutScores, Hierarchy
+from ..model import Hierarchy, Weights
 from ..posterior import CalibratedRows
 
 
@@ -57,25 +57,12 @@ class Trial:
         advice = select(fold.advice, index)
         rows = Rows(episodes.support, torch.float64, deal(episodes.support_weights))
         rows = with_tie_variance(rows, advice.covariance)
-        # Nothing has been scored yet, so every column follows the model all the way.
-        one = rows.values.new_ones(1, 1)
-        scores = HeldOutScores(constant(fold.sizes[-1:], one), one, one, ByColumn(*[one] * 4), one, one, one)
-        self._fit = CalibratedRows(rows, advice.mean, MeanModel(advice.covariance, fold.structure), scores).fit_both
+        most_rows = constant(fold.sizes[-1], rows.values)
+        self.fit = CalibratedRows(rows, advice.mean, MeanModel(advice.covariance, fold.structure), most_rows).fit_both
 
-    def predict(self, components: ComponentPriors) -> Prediction:
-        fit = self._fit(components)
+    def predict(self, components: ComponentPriors, weights: Weights) -> Prediction:
+        fit, _ = self.fit(components, weights)
         return Prediction(fit.gaussian.mean, fit.gaussian.covariance, fit.row_variance, fit.mean_variance)
-
-    def loss(self, components: ComponentPriors, cutoff: float) -> Tensor:
-        """Each episode's negative log-likelihood per held-out row, up to a constant.
-
-        Beyond ``cutoff`` times the dimension, its squared distance counts only by its logarithm.
-        """
-        gaussian, episodes = self._fit(components).gaussian, self.splits.episodes
-        cutoff = cutoff * episodes.dim
-        distance = episodes.query_average(gaussian.covariance.mahalanobis(episodes.query - gaussian.mean[:, None]))
-        robust = distance.clamp_max(cutoff) + cutoff * (distance / cutoff).clamp_min(1).log()
-        return (robust + gaussian.covariance.log_determinant) / 2
 
 
 def cycle_through_groups(fold: FittedFold, count: int, generator: torch.Generator, more_than: int = 1) -> Tensor:
