@@ -12,7 +12,7 @@ Where the time goes:
   eigendecompositions one at a time on the CPU.
 - One problem: about 1,900 small operations, none of which stands out.
 - The mean: about half in the checks, which share the pass for the mean and add one for the squares.
-- ``calibrate``: about 100 fits with their backward passes.
+- ``calibrate``: about 50 fits of held-out groups.
 """
 
 import argparse
