@@ -334,7 +334,7 @@ def test_the_mean_s_posterior_is_the_dense_one_where_the_prior_is_gaussian():
         return advised.restore(advised.restore(whitened).T)
 
     removed = dense(noise) @ (dense(noise) + dense(structure.errors)).inverse()
-    by_column, usual = calibrated_mean.ColumnVariances(*[dense(noise).diagonal()] * 3), eye(6)[1]
+    by_column, usual = calibrated_mean.ColumnVariances(*[dense(noise).diagonal()] * 4), eye(6)[1]
     found = calibrated_mean.MeanModel(advised, structure).posterior(gap, noise, by_column, Weights(usual, usual))
     assert_close([found.shift, found.variance], [-removed @ gap, (removed @ dense(structure.errors)).diagonal()])
 

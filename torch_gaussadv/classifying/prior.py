@@ -31,7 +31,7 @@ class Earlier(NamedTuple):
         noise = 1 / counts.where(counts > 0, 1)
         along, by_column = noise * torch.ones_like(self.structure.errors), noise * self.covariance.variance
         model = MeanModel(self.covariance, self.structure)
-        return advice + gap + model.posterior(gap, along, ColumnVariances(*[by_column] * 3), self.weights).shift
+        return advice + gap + model.posterior(gap, along, ColumnVariances(*[by_column] * 4), self.weights).shift
 
 
 class Prior(NamedTuple):

@@ -23,8 +23,8 @@ _MEDIAN_SQUARE = 0.455
 _MOST_EFFECTIVE_DIM = 40
 # The components from this one on err by ten times the noise or more, also where the advice never did.
 _FIRST_FAR = 3
-# The size of a group's errors is shared by its columns. So none takes the narrow component on its own.
-_FOR_COLUMNS = (0, 1, 1, 1, 1, 1)
+# The size of a group's errors is shared by its columns. So each takes only the usual component, or a far one.
+_FOR_COLUMNS = (0, 1, 0, 1, 1, 1)
 # Newton's steps toward a column's log variance, and the longest of them.
 _STEPS = 4
 _LONGEST_STEP = 2
@@ -37,16 +37,18 @@ class ColumnVariances(NamedTuple):
         median: of its posterior, with the added variance of ties. Intervals take it.
         mode: of its posterior. An error counts in its group's own spread, so the narrow possibilities weigh most.
         largest: the larger of the mode and the cells' own variance.
+        advised: that of a usual group.
     """
 
     median: Tensor
     mode: Tensor
     largest: Tensor
+    advised: Tensor
 
     def moderated(self, fitted: Tensor, spreads: Spreads) -> "ColumnVariances":
         """Where groups differ little in spread, the ``fitted`` covariance knows it best, as it pools all columns."""
         mode = self.mode.log().lerp(fitted.log(), (-2 * spreads.variance.square()).exp()).exp()
-        return ColumnVariances(self.median, mode, self.largest.maximum(mode))
+        return self._replace(mode=mode, largest=self.largest.maximum(mode))
 
 
 def posterior_variances(spreads: Spreads, advised: Tensor, squares: Tensor, dof: Tensor) -> ColumnVariances:
@@ -59,7 +61,7 @@ def posterior_variances(spreads: Spreads, advised: Tensor, squares: Tensor, dof:
         curvature = prior_size + seen
         position = position + ((seen - dof - prior_size * position) / curvature).clamp_min(-_LONGEST_STEP)
     mode = (usual * (position - 2 / curvature).exp()).clamp_min(torch.finfo(usual.dtype).tiny)
-    return ColumnVariances(usual * position.exp(), mode, mode.maximum(squares / dof.clamp_min(1)))
+    return ColumnVariances(usual * position.exp(), mode, mode.maximum(squares / dof.clamp_min(1)), advised)
 
 
 def observed_variances(spreads: Spreads, advised: Tensor, rows: Rows) -> ColumnVariances:
@@ -194,8 +196,8 @@ class MeanModel:
         gained, left = (self.column_variances(share * noise) for share in (along.removed, 1 - along.removed))
         stretch = 1 + left / gained
         gap = outliers - stretch * along.shift
-        # Its variance is in proportion to the noise, and so grows where the group is wider than that posterior took it.
-        prior = left / gained * (left + gained).maximum(by_column.mode)
+        # A column that is wider than usual is taken to err in proportion.
+        prior = stretch * left * (by_column.mode / by_column.advised).clamp_min(1)
         # The components are weighed under the largest noise, or one wild row would pass for a large effect.
         mode, largest = by_column.mode[..., None], by_column.largest[..., None]
         variances = component_variances(prior, by_column.largest)

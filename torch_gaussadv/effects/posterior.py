@@ -77,7 +77,7 @@ class CalibratedRows:
         return covariances.covariance(covariances.posterior(self.rows, None, centred), self.rows.added_variance)
 
     def fit_mean(self, known: Covariance, weights: Weights) -> Belief:
-        along, variances = known.along(self.means.duals), ColumnVariances(*[known.variance] * 3)
+        along, variances = known.along(self.means.duals), ColumnVariances(*[known.variance] * 4)
         posterior = self._posterior(torch.cat([along, along.mean(-1, keepdim=True)], -1), variances, weights)
         return self._believe(posterior, variances, known, posterior.along.far)
 

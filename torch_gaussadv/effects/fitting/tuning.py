@@ -35,9 +35,11 @@ _LEAST_GAIN = 0.5
 # Among few units, one outlying group would decide. The more there are, the further out its rows count in full.
 _CUTOFF_PER_UNIT = 0.25
 _LEAST_CUTOFF = 2
-# The default inflation counts as this many units, and the default weights as this many groups.
+# The default inflation counts as this many units.
 _PRIOR_UNITS = 3
-_PRIOR_GROUPS = 8
+# The default weights count as this many groups: for whole groups, and for single columns, whose far errors are too
+# rare for a few groups to rule out.
+_PRIOR_GROUPS = (8, 40)
 
 Trials = Sequence[tuple[Hierarchy, Trial]]
 
@@ -96,6 +98,6 @@ def tune(trials: Trials, n_units: int) -> tuple[Settings, Weights, float]:
     inflation = best.settings.inflation * best.factor ** (n_units / (n_units + _PRIOR_UNITS))
     # A group counts once, however many episodes and columns it has.
     n_groups = len(torch.cat([trial.splits.owner for _, trial in trials]).unique())
-    cases = best.groups, best.columns.flatten(0, 1)
-    weights = Weights(*(fit_weights(x, default, _PRIOR_GROUPS * len(x) / n_groups) for x in cases))
+    cases = zip((best.groups, best.columns.flatten(0, 1)), _PRIOR_GROUPS, strict=True)
+    weights = Weights(*(fit_weights(x, default, count * len(x) / n_groups) for x, count in cases))
     return best.settings._replace(inflation=inflation), weights, float(best.losses.mean())
