@@ -37,13 +37,13 @@ class ColumnVariances(NamedTuple):
         median: of its posterior, with the added variance of ties. Intervals take it.
         mode: of its posterior. An error counts in its group's own spread, so the narrow possibilities weigh most.
         largest: the larger of the mode and the cells' own variance.
-        advised: that of a usual group.
+        usual: the larger of the advised variance and the prior's median.
     """
 
     median: Tensor
     mode: Tensor
     largest: Tensor
-    advised: Tensor
+    usual: Tensor
 
     def moderated(self, fitted: Tensor, spreads: Spreads) -> "ColumnVariances":
         """Where groups differ little in spread, the ``fitted`` covariance knows it best, as it pools all columns."""
@@ -61,7 +61,9 @@ def posterior_variances(spreads: Spreads, advised: Tensor, squares: Tensor, dof:
         curvature = prior_size + seen
         position = position + ((seen - dof - prior_size * position) / curvature).clamp_min(-_LONGEST_STEP)
     mode = (usual * (position - 2 / curvature).exp()).clamp_min(torch.finfo(usual.dtype).tiny)
-    return ColumnVariances(usual * position.exp(), mode, mode.maximum(squares / dof.clamp_min(1)), advised)
+    return ColumnVariances(
+        usual * position.exp(), mode, mode.maximum(squares / dof.clamp_min(1)), usual.maximum(advised)
+    )
 
 
 def observed_variances(spreads: Spreads, advised: Tensor, rows: Rows) -> ColumnVariances:
@@ -197,7 +199,7 @@ class MeanModel:
         stretch = 1 + left / gained
         gap = outliers - stretch * along.shift
         # A column that is wider than usual is taken to err in proportion.
-        prior = stretch * left * (by_column.mode / by_column.advised).clamp_min(1)
+        prior = stretch * left * (by_column.mode / by_column.usual).clamp_min(1)
         # The components are weighed under the largest noise, or one wild row would pass for a large effect.
         mode, largest = by_column.mode[..., None], by_column.largest[..., None]
         variances = component_variances(prior, by_column.largest)
