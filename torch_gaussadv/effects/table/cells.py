@@ -18,15 +18,12 @@ def by_level(values: Tensor, levels: Tensor, count: int) -> Tensor:
 
 
 class Cells(NamedTuple):
-    """Each is (d, G): the rows' weight, their mean, and their sum of squares about it. All are 0 without rows."""
+    """Each is (d, G): the rows' weight, their mean, and their sum of squares about it with its degrees of freedom."""
 
     count: Tensor  # type: ignore[assignment]
     mean: Tensor
     squares: Tensor
-
-    @property
-    def dof(self) -> Tensor:
-        return (self.count - 1).clamp_min(0)
+    dof: Tensor
 
     @property
     def overall_mean(self) -> Tensor:
@@ -64,4 +61,6 @@ class GroupedRows(NamedTuple):
         )
         origin = origin.where(count > 0, 0)
         mean = origin + self.summed(self.values - origin[:, self.owner]) * safe_reciprocal(count)
-        return Cells(count, mean, self.summed((self.values - mean[:, self.owner]).square()))
+        # A weight counts rows, but a mean takes no more from them than one row's weight.
+        dof = (count - (self.summed(self.weights) * safe_reciprocal(count)).clamp_max(1)) * (count > 1)
+        return Cells(count, mean, self.summed((self.values - mean[:, self.owner]).square()), dof)

@@ -24,7 +24,13 @@ SCORES = (-_SCORE_99, -_SCORE_90, -_SCORE_50, _SCORE_50, _SCORE_90, _SCORE_99)
 _USUAL_DISPERSION = 0.75
 # Student's t is not approximated below these degrees of freedom.
 _LEAST_DOF = 2
-# A bound that is this many standard deviations from every mean is as good as none, and would cost digits.
+# A column is skewed if its rows reach this many times further on one side. A threshold that is so much closer to their
+# median than a given bound replaces it.
+_SKEWED = 2
+_LONG_SIDE = 0.995
+# A gamma's variance is as uncertain as a Gaussian's from 1 + 3 CV² times fewer rows. The CV counts as at most 1.
+_KURTOSIS_FACTOR = 3
+# A bound that is this many standard deviations from every row is as good as none, and would cost digits.
 _FAR_BOUND = 1e6
 
 
@@ -43,6 +49,27 @@ class Means(NamedTuple):
     quantiles: Tensor
     prior: Tensor
     shares: Tensor
+
+
+def _working_bounds(rows: GroupedRows, bounds: Link, deviation: Tensor) -> Link:
+    """Those that the link and the noise refer to. A skewed column, such as a delay, gets one on its short side.
+
+    That is a three-parameter log-normal's threshold, from the extremes and the median (Stedinger, 1980).
+    """
+    values = rows.values.where(rows.weights > 0, torch.nan)
+    middle = values.nanquantile(0.5, -1, keepdim=True)
+    ends = values.nan_to_num(torch.inf).amin(-1, keepdim=True), values.nan_to_num(-torch.inf).amax(-1, keepdim=True)
+    limits = []
+    for bound, end, sign in zip(bounds, ends, (-1, 1), strict=True):
+        # The long side leaves out at least one row, which may be a slip.
+        long = (sign * (middle - values)).nanquantile(_LONG_SIDE, -1, keepdim=True, interpolation="lower")
+        short = (end - middle).abs()
+        excess = long - _SKEWED * short
+        threshold = end + sign * short * _SKEWED * short * safe_reciprocal(excess)
+        is_closer = (excess > 0) & (_SKEWED * (threshold - middle).abs() < (bound - middle).abs())
+        limit = threshold.where(is_closer, bound)
+        limits.append(limit.where((limit - end).abs() < _FAR_BOUND * deviation, sign * torch.inf))
+    return Link(*limits)
 
 
 def _jumps(rows: GroupedRows, bounds: Link) -> Tensor:
@@ -141,18 +168,20 @@ def _fit_scaled(
     if add_up:
         shrinkage = (1 - uncertainty * safe_reciprocal(sampling)).clamp_min(0)
         mean = _added_up(mode, cells, shrinkage.square() * safe_root(sampling), bounds)
-    dof = (1 / (1 / dof + 1 / total(whole.dof))).clamp_min(_LEAST_DOF)
+    variance = noise.variance(mean.clamp(*inner)) * dispersion
+    relative = variance * (bounds.slope_derivatives(inside)[0] / bounds.slope(inside)).square()
+    dof = (1 / (1 / dof + (1 + _KURTOSIS_FACTOR * relative.clamp_max(1)) / total(whole.dof))).clamp_min(_LEAST_DOF)
     quantiles = torch.stack([posterior.quantile(z, dof, bounds, inside, uncertainty.sqrt()) for z in SCORES])
     quantiles = _widened(quantiles, mode, mean, cells, safe_root(sampling), bounds)
-    deviation = (noise.variance(mean.clamp(*inner)) * dispersion).sqrt()
     predicted = curved.at(first[0].mean)
-    return Means(mean, deviation, quantiles, predicted, _shares(likelihoods, first, posterior, cells))
+    return Means(mean, variance.sqrt(), quantiles, predicted, _shares(likelihoods, first, posterior, cells))
 
 
 def can_fit(rows: GroupedRows, bounds: Link) -> Tensor:
-    """(d,): the columns whose rows show their noise, by differing within a group or by repeating a bound."""
+    """(d,): the columns whose rows show their noise, by differing within a group or by lying on the bounds alone."""
     cells = rows.cells()
-    return ((cells.squares > 0) | (bounds.slope(cells.mean) == 0)).logical_and(cells.dof > 0).any(-1)
+    on_bounds = ((bounds.slope(cells.mean) == 0) | (cells.count == 0)).all(-1, keepdim=True)
+    return (((cells.squares > 0) | on_bounds) & (cells.dof > 0)).any(-1)
 
 
 def fit_means(
@@ -179,9 +208,8 @@ def fit_means(
     cells = rows.cells().filled()
     unit = safe_root(total(cells.squares) / total(cells.dof))
     unit = unit.where(unit > 0, 1)
-    is_near = [((cells.mean - x).abs() < _FAR_BOUND * unit).any(-1, keepdim=True) for x in bounds]
-    near = Link(*(x.where(own, none) for x, own, none in zip(bounds, is_near, bounds.straightened(), strict=True)))
-    origin = near.low.where(is_near[0], near.high.where(is_near[1], cells.overall_mean))
+    near = _working_bounds(rows, bounds, unit)
+    origin = near.low.where(near.low.isfinite(), near.high.where(near.high.isfinite(), cells.overall_mean))
 
     def scaled(x: Tensor) -> Tensor:
         return ((x.nan_to_num(0, 0, 0) - origin) / unit).where(x.isfinite(), x)
@@ -191,7 +219,7 @@ def fit_means(
         torch.ones_like(rows.owner) if used is None else used,
         design,
         Link(*map(scaled, near)),
-        None if advice is None else scaled(advice),
+        None if advice is None else scaled(advice).clamp(-(_FAR_BOUND**2), _FAR_BOUND**2),
         add_up,
     )
     mean, prior = ((origin + unit * x).clamp(*bounds) for x in (found.mean, found.prior))

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ...common.linalg import matvec, safe_reciprocal
+from ...common.linalg import matvec, rounding_noise, safe_reciprocal
 from ...common.tensors import constant
 from .cells import by_level, total
 from .design import Design
@@ -22,6 +22,8 @@ _FLAT = 1e4
 _SLOPES = (0.0, 1.0)
 # The shapes of the variances' priors: a term or a covariate may well be absent, but the groups themselves differ.
 _TERM_SHAPE, _GROUP_SHAPE = 0.3, 1.0
+# Advice counts as at most this many times the plain means' range from its own median, so one slip cannot tilt the line.
+_WILDEST_ADVICE = 1.5
 # In standard deviations of the gap.
 _FAR = 3.0
 # Effects on a logarithm or a logit seldom have more than this variance, however little a rare event can tell.
@@ -51,12 +53,16 @@ def _average(values: Tensor, seen: Tensor) -> Tensor:
 def _covariates(likelihood: Likelihood, advice: Tensor | None, scores: Tensor | None) -> tuple[Tensor, Tensor]:
     """A constant, the advice and the scores, (d, G, p); and the prior means of their slopes, (d, p)."""
     seen = likelihood.weight > 0
-    said = likelihood.position(likelihood.mean if advice is None else advice)
-    level = _average(said, seen)
-    covariates, slopes = [torch.ones_like(said)[..., None]], [level]
+    plain = likelihood.position(likelihood.mean)
+    covariates, slopes = [torch.ones_like(plain)[..., None]], [_average(plain, seen)]
     if advice is not None:
-        covariates.append((said - level)[..., None])
-        slopes.append(torch.ones_like(level))
+        # About its median, so that advice which all groups share says exactly nothing of their differences.
+        said = likelihood.position(advice)
+        middle = said.quantile(0.5, -1, keepdim=True)
+        reach = _WILDEST_ADVICE * (plain.amax(-1, keepdim=True) - plain.amin(-1, keepdim=True))
+        said = (said - middle).clamp(-reach, reach) * ((said - middle).abs() > rounding_noise(said) * middle.abs())
+        covariates.append((said - _average(said, seen))[..., None])
+        slopes = [middle + _average(said, seen), torch.ones_like(middle)]
     if scores is not None:
         covariates.append(scores)
         slopes.append(torch.zeros_like(scores[:, 0]))
