@@ -112,6 +112,8 @@ def from_other_groups(
         means, usable = _read_predictions(samples, predictions)
         source = PREDICTIONS
     if (obstacle := _too_few(groups, usable)) is None:
+        if empty := [name for name, seen in zip(samples.columns, groups.cells.any(0), strict=True) if not seen]:
+            raise ValueError(f"{table.path} has no value at all of {abbreviate(empty)}; --exclude leaves it out")
         learned, correct = _learned(groups, training) if features else (None, True)
 
         def advisors(expected: Tensor | None) -> list[Advisor]:

@@ -101,9 +101,12 @@ class TableModel:
         bounds = Link(scales.low[:, None], scales.high[:, None])
         cells = rows._replace(weights=rows.weights * used).cells().filled()
         sure = (cells.count > 0) & (cells.dof > 0).any(-1, keepdim=True)
+        # Without repeats, the spread of all rows stands in for that within a group.
+        overall = rows._replace(owner=0 * rows.owner, n_groups=1, weights=rows.weights.sign()).cells()
+        spread = (overall.squares / overall.dof.clamp_min(1)).sqrt() * ~sure.any(-1, keepdim=True)
         plain = Means(
             mean=cells.mean,
-            deviation=_LEAST_SPREAD * cells.mean.abs().where(cells.mean != 0, 1),
+            deviation=spread.maximum(_LEAST_SPREAD * cells.mean.abs().where(cells.mean != 0, 1)),
             quantiles=cells.mean.where(sure, math.nan)[..., None].repeat(1, 1, len(SCORES)),
             prior=cells.overall_mean.expand_as(cells.mean),
             shares=cells.mean.new_full((len(cells.mean), len(self.design.terms) + 3), math.nan),
@@ -128,7 +131,8 @@ class TableModel:
             has = predicted.isfinite().all(-1)
             found = self._fit(predicted.where(has[:, None], predicted.nanmean(0)).mT, used & has[owner])
             if not has.all():
+                lacking = ~has | found.mean.isnan()
                 for mine, other in zip(found[:-1], self._fit(None, used), strict=False):
-                    mine[:, ~has] = other[:, ~has]
+                    mine[lacking] = other[lacking]
         mean, deviation, quantiles, prior = (x.transpose(0, 1).contiguous() for x in found[:-1])
         return Borrowed(GroupMeans(mean, deviation, self._all_rows.cells().count.mT, quantiles), prior, found.shares)

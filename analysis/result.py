@@ -74,7 +74,8 @@ class GroupEstimates(FittedGroups):
         low, high = self.limits(level)
         cells = self.own.cells
         # Without advice, one value shows no spread. The estimate then holds the whole table's.
-        deviation = self.own.deviation.masked_fill((cells <= 1) & (self.source is None), torch.nan)
+        is_alone = self.source is None or (self.means is not None and low.isnan())
+        deviation = self.own.deviation.masked_fill((cells <= 1) & is_alone, torch.nan)
         figures = {"mean": self.own.mean, "low": low, "high": high, "sd": deviation}
         figures = {"n": cells.long() if (cells == cells.round()).all() else cells} | figures
         fields = {"column": self.columns * len(self)} | {name: x.flatten().numpy() for name, x in figures.items()}

@@ -29,7 +29,7 @@ from .estimate_file import EstimateFile
 
 # With fewer, a column has no spread to advise.
 _LEAST_HISTORY = 2
-# From this many units with repeated rows, a table knows more of how its advice errs than the source does.
+# From this many units with repeated values in every column, a table can learn how its advice errs.
 _UNITS_TO_BORROW = 20
 
 
@@ -80,7 +80,8 @@ def _advised(
     """With enough units, the table itself shows how the advised means err. Rows that they were made from cannot."""
     everyone = np.arange(len(samples.groups))
     advised = Advised(samples, scales, lambda _: [Advisor(everyone, advise, independent=True)], source, seen, reused)
-    if len(reused) or as_groups(samples, [], Needs(), unit).groups.repeated_units < _UNITS_TO_BORROW:
+    groups = as_groups(samples, [], Needs(), unit).groups
+    if len(reused) or min(groups.repeated_units, int((groups.cells > 1).sum(0).min())) < _UNITS_TO_BORROW:
         return advised
     dim = len(samples.columns)
     pieces = np.array_split(

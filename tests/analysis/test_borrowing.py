@@ -42,7 +42,8 @@ def test_crossed_factors_are_found_and_their_shares_reported():
     # An additive fit spends 29 of the 200 means' degrees of freedom.
     assert error_ratio(result, rows, truth) < 2 * 29 / 200
     assert_rate_at_most(torch.tensor((truth < figures(result, "low")) | (truth > figures(result, "high"))), 0.1)
-    assert (figures(result, "high") - figures(result, "low")).mean() < 0.65 * 2 * 1.645 / np.sqrt(2)
+    # Each interval holds the plain mean's 50% one, which alone is 0.41 of its 90% one.
+    assert (figures(result, "high") - figures(result, "low")).mean() < 0.75 * 2 * 1.645 / np.sqrt(2)
     parts = np.array([truth.reshape(20, 10).mean(1).var(ddof=1), truth.reshape(20, 10).mean(0).var(ddof=1), 0, 1])
     shares = result.report[["share of a", "share of b", "share of groups", "share of rows"]].iloc[0]
     np.testing.assert_allclose(shares, parts / parts.sum(), atol=0.07)
@@ -185,12 +186,12 @@ def test_one_wild_cell_hardly_moves_the_other_groups():
 
 def test_odd_columns_keep_their_plain_means():
     random = np.random.default_rng(0)
-    rows = grouped(random.normal(size=(60, 1)), 3).assign(same=2.5, own=lambda x: x.g / 7 - 1)
+    rows = grouped(random.normal(size=(60, 1)), 3).assign(same=2.5, own=lambda x: x.g / 7)
     rows = rows.assign(once=rows.x0.where(rows.index % 3 == 0), far=1e12 + rows.x0, tiny=1e-100 * np.exp(rows.x0))
     frame = estimate_groups(rows, by="g", columns=list(rows.columns.drop("g"))).to_frame().set_index("column")
     for name in ("same", "own", "once"):
         assert frame["mean"][name].tolist() == rows.groupby("g")[name].first().tolist()
-    assert frame.low["once"].isna().all() and frame.drop("once").notna().all(axis=None)
+    assert frame.loc["once", ["low", "sd"]].isna().all(axis=None) and frame.drop("once").notna().all(axis=None)
     np.testing.assert_allclose(frame["mean"]["far"] - 1e12, frame["mean"]["x0"], atol=0.5)
 
 
@@ -207,3 +208,37 @@ def test_covariances_wait_until_they_are_read_and_are_stored_with_the_rest(monke
         assert_frame_equal(again.report, result.report)
     assert len(calls) == 1
     np.testing.assert_allclose(result.covariances().x, frame.sd**2)
+
+
+@pytest.mark.parametrize("sign", [1, -1])
+def test_intervals_cover_where_a_skewed_column_has_no_bound(sign):
+    random = np.random.default_rng(0)
+    sizes = random.lognormal(0, 0.5, 300)
+    rows = grouped(sign * (sizes.repeat(3) * random.exponential(size=900) - 1), 3)
+    result, truth = estimate_groups(rows, by="g"), sign * (sizes[:, None] - 1)
+    assert_rate_at_most(torch.tensor((truth < figures(result, "low")) | (truth > figures(result, "high"))), 0.1)
+
+
+def test_advice_that_all_groups_share_is_as_good_as_none():
+    random = np.random.default_rng(0)
+    rows = grouped(random.lognormal(size=(90, 4)), 3)
+    advised = estimate_groups(rows, by="g", history=grouped(random.lognormal(size=(50, 4)), 50).drop(columns="g"))
+    assert error_ratio(advised, rows, np.exp(0.5)) < 0.3
+
+
+@pytest.mark.parametrize("slip", [-9999, 1e200])
+def test_one_slip_among_the_predictions_leaves_the_others_their_worth(slip):
+    random = np.random.default_rng(0)
+    truth = random.normal(size=(100, 1))
+    rows, advice = grouped(truth.repeat(3, 0) + random.normal(size=(300, 1)), 3), grouped(truth, 1)
+    advice.loc[0, "x0"] = slip
+    # Without advice it is 0.75.
+    assert error_ratio(estimate_groups(rows, by="g", advice=advice), rows, truth) < 0.3
+
+
+def test_a_column_without_values_is_refused_unless_the_advice_has_it(brief_fitting):
+    rows = grouped(np.random.default_rng(0).normal(size=(75, 2)), 3)
+    lacking = rows.assign(x0=rows.x0 + 0.1, x1=np.nan)
+    with pytest.raises(ValueError, match="no value at all of 'x1'"):
+        estimate_groups(lacking, by="g", columns=["x0", "x1"])
+    assert np.isfinite(figures(estimate_groups(lacking, by="g", advice=estimate_groups(rows, by="g")))).all()
