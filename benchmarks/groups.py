@@ -1,13 +1,13 @@
 """``estimate_groups`` on ordinary tables, and its speed: python benchmarks/groups.py --countries CSV --voices CSV
 
-The time is without loading the libraries, and its target is 10 s. For the errors, each group gives three rows to one
+The time includes the covariances, and its target is 10 s. For the errors, each group gives three rows to one
 call, and tables are drawn again until there have been 800 estimates. Errors are as in no_harm.py; "pooled" adds the
 squares up in the table's units, so the largest groups decide it. Coverage is that of 90% intervals, on average and in
 the least covered column. Width is the median over the t interval's. The last two figures are the averages of
 ``result.report``, which is for two rows.
 
-The targets are for the countries and the voices: no column's error above 1.1, every column covered 85% of the time, and
-a width of at most 0.9.
+The targets are no column's error above 1.1, and every column covered 85% of the time; and for the countries and the
+voices, a width of at most 0.9.
 """
 
 import argparse
@@ -77,8 +77,12 @@ def table_row(name: str, whole: Groups) -> list[str]:
     width = scores["width"].nanmedian()
     figures = [error.mean(), error.max(), pooled.max(), means["covers"].mean(), means["covers"].min()]
     figures += [means["differences"].min(), width, means["reported error"].nanmean(), means["reported coverage"].mean()]
-    met = error.max() <= MOST_HARM and means["covers"].min() >= LEAST_COVERAGE and width <= MOST_WIDTH
-    return [name, *(f"{x:.2f}" for x in figures), verdict(met) if name in TARGETED else ""]
+    met = (
+        error.max() <= MOST_HARM
+        and means["covers"].min() >= LEAST_COVERAGE
+        and (width <= MOST_WIDTH or name not in TARGETED)
+    )
+    return [name, *(f"{x:.2f}" for x in figures), verdict(met)]
 
 
 def timings() -> Iterator[list[str]]:
@@ -87,7 +91,7 @@ def timings() -> Iterator[list[str]]:
     gaussian = normal(generator, n_groups, 1, dim) + normal(generator, *TIMED_SHAPE)
     for name, rows in (("Gaussian", gaussian), ("lognormal", gaussian.exp())):
         start = time.perf_counter()
-        estimate_groups(as_frame(rows), by="group", progress=False).to_frame()
+        estimate_groups(as_frame(rows), by="group", progress=False).covariances()
         middle = time.perf_counter()
         for group in rows.numpy():
             LedoitWolf().fit(group)
