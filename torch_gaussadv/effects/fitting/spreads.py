@@ -11,6 +11,7 @@ from ..model import Spreads
 _LEAST_VARIANCE = 0.02
 # A group's weight is the inverse of its sampling variance plus this usual difference between groups.
 _USUAL_VARIANCE = 0.5
+# A half needs two rows to have a variance.
 _ROWS_TO_HALVE = 4
 
 
@@ -49,8 +50,8 @@ def _products_of_halves(groups: Groups, advised: Tensor) -> Tensor:
     shuffled = torch.randperm(len(groups.rows), generator=seeded(), device="cpu")
     shuffled = shuffled[groups.owner[shuffled].argsort(stable=True)]
     sizes = torch.stack([groups.sizes // 2, (groups.sizes + 1) // 2], 1).flatten()
-    twice = (x.repeat_interleave(2, 0) for x in (groups.features, groups.units))
-    logs = log_variances(Groups(groups.rows[shuffled], sizes, *twice))[0].unflatten(0, (-1, 2))
+    features, units = (x.repeat_interleave(2, 0) for x in (groups.features, groups.units))
+    logs = log_variances(Groups(groups.rows[shuffled], sizes, features, units))[0].unflatten(0, (-1, 2))
     logs = logs - advised.log()[:, None]
     return (logs - logs.mean(0)).prod(1)
 
