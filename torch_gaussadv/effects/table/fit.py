@@ -167,7 +167,7 @@ def _fit_scaled(
     mean, sampling = mode, noise.variance(inside) * dispersion * safe_reciprocal(cells.count)
     if add_up:
         shrinkage = (1 - uncertainty * safe_reciprocal(sampling)).clamp_min(0)
-        mean = _added_up(mode, cells, shrinkage.square() * safe_root(sampling), bounds)
+        mean = _added_up(mode, cells, shrinkage.square() * safe_root(sampling / dispersion.clamp_min(1)), bounds)
     variance = noise.variance(mean.clamp(*inner)) * dispersion
     relative = variance * (bounds.slope_derivatives(inside)[0] / bounds.slope(inside)).square()
     dof = (1 / (1 / dof + (1 + _KURTOSIS_FACTOR * relative.clamp_max(1)) / total(whole.dof))).clamp_min(_LEAST_DOF)

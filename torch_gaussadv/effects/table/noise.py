@@ -6,7 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ...common.linalg import safe_reciprocal
+from ...common.linalg import diagonal, eye_like, matvec, safe_reciprocal
 from ...common.tensors import constant
 from ..shrinkage import fit_weights
 from .cells import Cells, total
@@ -14,7 +14,7 @@ from .link import Link
 
 # The power lies between a Gaussian's and a gamma's, and the bend within the same limits. Their priors are Gaussian with
 # variance 1, about a Poisson's.
-_EXPONENTS = (0.0, 2.0)
+_EXPONENTS, _USUAL_EXPONENTS = (0.0, 2.0), (1.0, 0.0)
 _STEPS = 10
 # While V is fitted, a cell's variance counts as at most this many times V, so that one wild row cannot decide it.
 _WILDEST = 12
@@ -37,8 +37,8 @@ class Noise(NamedTuple):
     """A row's variance is V(θ) = φ u (u + jump)^(power − 1) (1 + level / (u + jump))^−bend.
 
     u is the slope of the link between the ``bounds``, and ``level`` is u at the column's mean. Where rows lie on a
-    bound, ``jump`` is the least step off it, and a rarer event is Poisson. The bend is for rows that are more skewed
-    than a gamma's, and fades far above the level. ``log_scale`` is ln φ. Each is (d, 1).
+    bound, ``jump`` is the least step off it, and a rarer event is Poisson. The bend makes V steeper below the level
+    than far above it. ``log_scale`` is ln φ. Each is (d, 1).
     """
 
     bounds: Link
@@ -92,30 +92,33 @@ def _shown(noise: Noise, cells: Cells) -> tuple[Tensor, Tensor, Tensor]:
     return slope, dof, squares * (dof > 0)
 
 
+def _next_exponents(old: Tensor, regressors: Tensor, residuals: Tensor, dof: Tensor) -> Tensor:
+    """(d, 2), by Fisher scoring on centred ``regressors`` (d, 2, G). At a limit, one gives way to the other."""
+    pull = matvec(regressors, residuals / 2) + constant(_USUAL_EXPONENTS, old) - old
+    information = (regressors * dof[:, None] / 2) @ regressors.mT + eye_like(old)
+    new = (old + torch.linalg.solve(information, pull)).clamp(*_EXPONENTS)
+    for own in eye_like(old).bool():
+        step = (pull - matvec(information, new - old)) / diagonal(information)
+        new = (new + step * own).clamp(*_EXPONENTS)
+    return new
+
+
 def fit_noise(cells: Cells, bounds: Link, jump: Tensor) -> Noise:
-    """By Fisher scoring on the cells' variances. A column that shows none has that of a count of jumps."""
+    """From the cells' variances. A column that shows none has that of a count of jumps."""
     one = torch.ones_like(jump)
     noise = Noise(bounds, jump.where(jump > 0, 1).log(), one, 0 * one, jump, bounds.slope(cells.overall_mean))
-    _, dof, squares = _shown(noise, cells)
-    ratio = total(squares) * safe_reciprocal(total(dof))
-    noise = noise._replace(log_scale=noise.log_scale + ratio.where(ratio > 0, 1).log())
     for step in range(_STEPS):
         slope, dof, squares = _shown(noise, cells)
-        squares = squares.minimum(_WILDEST * dof)
+        # At first V has no scale to tell a wild cell by.
+        squares = squares.minimum(_WILDEST * dof) if step else squares
+        shares = dof * safe_reciprocal(total(dof))
         ratio = total(squares) * safe_reciprocal(total(dof))
         ratio = ratio.where(ratio > 0, 1)
-        score, information = (squares / ratio - dof) / 2, dof / 2
-        # The bend only takes over where the power has reached its limit.
-        is_bent = (noise.power >= _EXPONENTS[1]) & ((noise.bend > 0) | bool(step % 2))
-        first, second = noise.regressors(slope)
-        regressor, old = second.where(is_bent, first), noise.bend.where(is_bent, noise.power)
-        centre = total(dof * regressor) * safe_reciprocal(total(dof))
-        pull = total(score * (regressor - centre)) + ~is_bent * one - old
-        new = (old + pull / (total(information * (regressor - centre).square()) + 1)).clamp(*_EXPONENTS)
-        rise = ratio.log() - (new - old) * centre
-        noise = noise._replace(
-            log_scale=noise.log_scale + rise, power=noise.power.where(is_bent, new), bend=new.where(is_bent, noise.bend)
-        )
+        regressors, old = torch.stack(noise.regressors(slope), 1), torch.cat([noise.power, noise.bend], -1)
+        centre = matvec(regressors, shares)
+        new = _next_exponents(old, regressors - centre[..., None], squares / ratio - dof, dof) if step else old
+        log_scale = noise.log_scale + ratio.log() - total((new - old) * centre)
+        noise = noise._replace(log_scale=log_scale, power=new[:, :1], bend=new[:, 1:])
     return noise
 
 
