@@ -131,12 +131,12 @@ def _result(advised: Advised, options: Options, given: Any, unit: str | None, se
     def all_notes() -> list[str]:
         return list(dict.fromkeys([*notes, *(_remarks(samples, result.parts, result.means) if is_grouped else ())]))
 
+    fields["notes"] = all_notes
     result = GroupEstimates(
         groups=label_frame(samples.groups) if labels is None else labels,
         columns=samples.columns,
         scales=advised.scales,
         source=advised.source,
-        notes=all_notes,
         reused=reused,
         plain_mean=samples.means,
         seen=[*advised.seen, SeenRows.of(samples.rows.numpy(), samples.columns)],

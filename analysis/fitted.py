@@ -14,7 +14,7 @@ from torch_gaussadv.classifying.classes import Classes
 from torch_gaussadv.classifying.fit import fit_classes
 from torch_gaussadv.classifying.support import Support
 from torch_gaussadv.common.checks import require_probability
-from torch_gaussadv.common.deferred import Deferred
+from torch_gaussadv.common.deferred import deferred
 from torch_gaussadv.data.scales import Scales
 from torch_gaussadv.estimate import Estimate
 from torch_gaussadv.gaussians.uncertainty import Limits
@@ -30,6 +30,7 @@ from .estimate_file import Record
 from .own_units import OwnUnits, own_limits
 
 
+@deferred("report", "notes", "parts", "classes")
 @dataclass(frozen=True, eq=False, repr=False)
 class FittedGroups:
     """What ``estimate_groups`` found. The report and all that needs a covariance are worked out when first read.
@@ -51,9 +52,9 @@ class FittedGroups:
     groups: pd.DataFrame
     columns: list[str]
     scales: Scales
-    report: Deferred[pd.DataFrame] = Deferred()
+    report: pd.DataFrame
     source: str | None
-    notes: Deferred[list[str]] = Deferred()
+    notes: list[str]
     reused: np.ndarray
     plain_mean: Tensor
     findings: Record
@@ -62,12 +63,9 @@ class FittedGroups:
     delta: float
     labels: list[Group]
     failed: list[Failure]
-    parts: Deferred[list[Part]] = Deferred()
-    classes: Deferred[Classes | Support | None] = Deferred(optional=True)
+    parts: list[Part]
+    classes: Classes | Support | None = None
     means: GroupMeans | None = None
-
-    def __getstate__(self) -> dict[str, Any]:
-        return {name: getattr(self, name) for name in list(vars(self))}
 
     def __len__(self) -> int:
         return len(self.labels)

@@ -181,13 +181,14 @@ class GroupEstimates(FittedGroups):
         (drawn,) = self.gathered(
             lambda part: [part.estimate.mean[:, None] + part.estimate.gaussian.covariance.restore(noise[part.groups])]
         )
-        cells = self.scales.invert(drawn)
+        values = self.scales.invert(drawn)
         if (counted := self.scales.whole & self.scales.low.isfinite()).any():
             centre, variance = self.gathered(lambda part: [part.estimate.mean, part.estimate.variance])
-            scores = (drawn - centre[:, None]) / variance.sqrt()[:, None]
-            figures = (x[..., counted] for x in (scores, self.own.mean[:, None], self.own.deviation[:, None]))
-            cells[..., counted] = whole_numbers(*figures, self.scales.map(lambda x: x[counted]), generator)
-        cells = self.scales.possible(cells).flatten(0, 1).numpy()
+            scores = ((drawn - centre[:, None]) / variance.sqrt()[:, None])[..., counted]
+            mean, deviation = self.own.mean[:, None, counted], self.own.deviation[:, None, counted]
+            scales = self.scales.map(lambda x: x[counted])
+            values[..., counted] = whole_numbers(scores, mean, deviation, scales, generator)
+        cells = self.scales.possible(values).flatten(0, 1).numpy()
         whole = self.scales.whole.numpy() & ((cells == cells.round()) & (abs(cells) < EXACT_INTEGERS)).all(0)
         columns = zip(self.columns, cells.T, whole, strict=True)
         return self._labelled(n, {name: x.astype(np.int64) if is_whole else x for name, x, is_whole in columns})

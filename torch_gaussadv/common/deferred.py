@@ -1,31 +1,30 @@
 """Fields of a dataclass that are worked out when they are first read."""
 
 from collections.abc import Callable
-from typing import Any, Generic, TypeVar
+from typing import Any, TypeVar
 
 import torch
 
-T = TypeVar("T")
+T = TypeVar("T", bound=type)
 
 
-class Deferred(Generic[T]):
-    """A field that takes its value, or a function without arguments that gives it. It may be ``optional``."""
-
-    def __init__(self, optional: bool = False) -> None:
-        self._optional = optional
-
-    def __set_name__(self, owner: type, name: str) -> None:
-        self._name = name
-
-    def __set__(self, instance: object, value: T | Callable[[], T]) -> None:
-        vars(instance)[self._name] = value
-
-    def __get__(self, instance: object, owner: type | None = None) -> T:
-        # A dataclass asks its class for the field's default.
-        if instance is None and not self._optional:
-            raise AttributeError(self._name)
-        value: Any = None if instance is None else vars(instance).get(self._name)
-        if callable(value):
+def _field(name: str) -> property:
+    def read(instance: object) -> Any:
+        if callable(value := vars(instance).get(name)):
             with torch.no_grad():
-                value = vars(instance)[self._name] = value()
+                value = vars(instance)[name] = value()
         return value
+
+    return property(read, lambda instance, value: vars(instance).update({name: value}))
+
+
+def deferred(*names: str) -> Callable[[T], T]:
+    """Let those fields take a function without arguments in place of their value. A pickle holds the values."""
+
+    def decorate(cls: T) -> T:
+        for name in names:
+            setattr(cls, name, _field(name))
+        setattr(cls, "__getstate__", lambda self: {name: getattr(self, name) for name in list(vars(self))})  # noqa: B010
+        return cls
+
+    return decorate
