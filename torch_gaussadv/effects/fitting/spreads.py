@@ -11,8 +11,8 @@ from ..model import Spreads
 _LEAST_VARIANCE = 0.02
 # A group's weight is the inverse of its sampling variance plus this usual difference between groups.
 _USUAL_VARIANCE = 0.5
-# A half needs two rows to have a variance.
-_ROWS_TO_HALVE = 4
+# The log variance of two rows is so noisy that it would hide real differences between groups.
+_ROWS_TO_HALVE = 6
 
 
 def log_variances(groups: Groups, together: bool = False) -> tuple[Tensor, Tensor]:
