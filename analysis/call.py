@@ -75,46 +75,42 @@ def _remarks(samples: SampleTable, parts: list[Part], means: GroupMeans | None) 
         yield f"in {len(groups):,} group(s), {remark}: {abbreviate([samples.groups[i].name for i in sorted(groups)])}"
 
 
-def _fitted(advised: Advised, options: Options, unit: str | None, seed: int) -> tuple[np.ndarray, SampleTable, Record]:
-    """The positions of the groups that have an estimate, their samples, and those fields of the result."""
-    samples, estimated = advised.samples, np.arange(len(advised.samples.groups))
-    if not advised.borrows:
-        fitter = Fitter(advised, options)
-        parts, reasons = fitter.fit_all()
-        samples, estimated = samples.without(reasons), np.setdiff1d(estimated, list(reasons))
-        is_grouped = bool(samples.groups[0].key)
-        return (
-            estimated,
-            samples,
-            {
-                "parts": [part._replace(groups=np.searchsorted(estimated, part.groups)) for part in parts],
-                "report": column_report(fitter, estimated, unit, seed),
-                "classes": table_support(fitter, parts, estimated) if is_grouped else None,
-                "findings": {} if is_grouped else findings(fitter, parts[0].estimate[0]),
-            },
-        )
-    model = TableModel(advised, unit, options.robust)
+def _each_alone(advised: Advised, options: Options, unit: str | None, seed: int) -> tuple[dict[int, str], Record]:
+    """Why some groups have no estimate, and the result's fields for the others."""
+    fitter = Fitter(advised, options)
+    parts, reasons = fitter.fit_all()
+    is_grouped = bool(advised.samples.without(reasons).groups[0].key)
+    estimated = np.setdiff1d(np.arange(len(advised.samples.groups)), list(reasons))
+    return reasons, {
+        "parts": [part._replace(groups=np.searchsorted(estimated, part.groups)) for part in parts],
+        "report": column_report(fitter, estimated, unit, seed),
+        "classes": table_support(fitter, parts, estimated) if is_grouped else None,
+        "findings": {} if is_grouped else findings(fitter, parts[0].estimate[0]),
+    }
+
+
+def _together(advised: Advised, options: Options, unit: str | None, seed: int) -> tuple[dict[int, str], Record]:
+    """The same under the table's model, in which no group fails. All but the means is deferred."""
+    model, everyone = TableModel(advised, unit, options.robust), np.arange(len(advised.samples.groups))
     means, prior, shares = model.fit()
-    if model.design.left_out:
-        samples.table.note(f"the model has no effects for {abbreviate(model.design.left_out)}: the levels are too many")
+    if left_out := model.design.left_out:
+        advised.samples.table.note(f"the model has no effects for {abbreviate(left_out)}: the levels are too many")
     # With neither a design nor advice, the prior is the groups' average, which a calibration finds for itself.
     fitter = Fitter(advised, options, means, prior if model.design.terms or advised.predicted is not None else None)
     fit_parts = functools.cache(lambda: fitter.fit_all()[0])
-    return (
-        estimated,
-        samples,
-        {
-            "parts": fit_parts,
-            "report": lambda: column_report(model, estimated, unit, seed).join(variance_shares(model, shares)),
-            "classes": lambda: table_support(fitter, fit_parts(), estimated),
-            "findings": {},
-            "means": means,
-        },
-    )
+    return {}, {
+        "parts": fit_parts,
+        "report": lambda: column_report(model, everyone, unit, seed).join(variance_shares(model, shares)),
+        "classes": lambda: table_support(fitter, fit_parts(), everyone),
+        "findings": {},
+        "means": means,
+    }
 
 
 def _result(advised: Advised, options: Options, given: Any, unit: str | None, seed: int) -> GroupEstimates:
-    estimated, samples, fields = _fitted(advised, options, unit, seed)
+    reasons, fields = (_together if advised.borrows else _each_alone)(advised, options, unit, seed)
+    samples = advised.samples.without(reasons)
+    estimated = np.setdiff1d(np.arange(len(advised.samples.groups)), list(reasons))
     table, is_grouped = samples.table, bool(samples.groups[0].key)
     reused = np.isin(estimated, advised.reused)
     samples.warn_of_failures("no estimate for")
