@@ -53,7 +53,7 @@ class Task(NamedTuple):
 def screen_tasks(path: str) -> Iterator[Task]:
     cells = pd.read_csv(path).query("target != 'non-targeting'").set_index(["target", "guide"])
     depth = cells.sum(axis=1).to_numpy()[:, None]
-    logs, by = np.log1p(cells * np.median(depth) / depth).reset_index(), ["target", "guide"]
+    logs, by = np.log1p(cells * np.median(depth) / depth).copy().reset_index(), ["target", "guide"]
 
     def other_guides(most: int) -> Callable[[pd.DataFrame], pd.DataFrame]:
         def advise(rest: pd.DataFrame) -> pd.DataFrame:
@@ -66,7 +66,7 @@ def screen_tasks(path: str) -> Iterator[Task]:
 
     for n in (2, 5, 20):
         yield Task(f"screen, {n} cells", logs, by, (n, n), 2)
-    yield Task("screen, raw counts, 10 cells", cells.reset_index(), by, (10, 10), 2)
+    yield Task("screen, raw counts, 10 cells", cells.copy().reset_index(), by, (10, 10), 2)
     for (quality, most), n in itertools.product((("good", len(logs)), ("noisy", 20)), (5, 20)):
         yield Task(f"screen, {n} cells, {quality} advice", logs, by, (n, n), 2, other_guides(most))
 
