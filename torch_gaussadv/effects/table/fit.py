@@ -122,6 +122,14 @@ def _widened(quantiles: Tensor, mode: Tensor, mean: Tensor, cells: Cells, noise:
     return edge.where(is_seen & (cells.mean == edge), limits)
 
 
+def _standard_errors(likelihood: Likelihood, prior: Prior) -> Tensor:
+    """Of the plain means: at their own level as far as they outweigh the prior, so a narrow cell stays narrow."""
+    shrinkage = 1 / (1 + likelihood.linearized(prior.position)[1] * prior.variance)
+    means = likelihood.mean.clamp(*likelihood.inner), likelihood.at(prior.position)
+    own, fitted = (likelihood.noise.variance(x).log() for x in means)
+    return safe_root(own.lerp(fitted, shrinkage).exp() * safe_reciprocal(likelihood.weight))
+
+
 def _shares(likelihoods: list[Likelihood], priors: list[Prior], posterior: Posterior, cells: Cells) -> Tensor:
     shares = []
     for likelihood, prior in zip(likelihoods, priors, strict=True):
@@ -152,7 +160,7 @@ def _fit_scaled(
         posterior = fit_posterior(likelihoods, priors)
     else:
         # The noise that the scores reveal is taken out, or it would pass for what they predict.
-        corrected = (plain - safe_root(variance * safe_reciprocal(cells.count)) * factors.noise).clamp(*bounds)
+        corrected = (plain - _standard_errors(curved, priors[0]) * factors.noise).clamp(*bounds)
         given = [x._replace(mean=corrected, weight=x.weight / (1 - factors.explained)) for x in likelihoods]
         priors = [fit_prior(x._replace(weight=x.weight * influence), design, advice, factors.scores) for x in given]
         posterior = fit_posterior(given, priors)
