@@ -1,10 +1,15 @@
 """What the rows show of each cell, which is one column of one group."""
 
-from typing import NamedTuple
+import operator
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
+import torch
 from torch import Tensor
 
 from ...common.linalg import safe_reciprocal
+from ...common.private import pytree
+from ...common.tensors import chunk_size
 
 
 def total(values: Tensor) -> Tensor:
@@ -15,6 +20,20 @@ def total(values: Tensor) -> Tensor:
 def by_level(values: Tensor, levels: Tensor, count: int) -> Tensor:
     """The sums of ``values`` (d, m, ...) for each of ``count`` ``levels`` (m,), as (d, count, ...)."""
     return values.new_zeros(len(values), count, *values.shape[2:]).index_add(1, levels, values)
+
+
+def in_pieces(function: Callable[..., tuple[Tensor, ...]], numbers: int, *arguments: Any) -> list[Tensor]:
+    """``function`` of a few columns at a time, so that temporaries of so many ``numbers`` each stay in the cache.
+
+    Every tensor among the arguments and the results has the columns on its last axis but one.
+    """
+    first = pytree.tree_leaves(arguments)[0]
+    step = chunk_size(first.device, numbers)
+    pieces = [
+        function(*pytree.tree_map(operator.itemgetter((..., slice(start, start + step), slice(None))), arguments))
+        for start in range(0, first.shape[-2], step)
+    ]
+    return [torch.cat(parts, -2) for parts in zip(*pieces, strict=True)]
 
 
 class Cells(NamedTuple):

@@ -1,6 +1,6 @@
 """From rows in groups to every cell's mean and limits. docs/method.md states the model."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from scipy import special
@@ -8,7 +8,7 @@ from torch import Tensor
 
 from ...common.linalg import rounding_noise, safe_reciprocal, safe_root
 from ...common.tensors import constant, precise
-from .cells import Cells, GroupedRows, total
+from .cells import Cells, GroupedRows, in_pieces, total
 from .design import Design
 from .factors import fit_factors
 from .likelihood import Likelihood
@@ -106,6 +106,10 @@ def _added_up(mean: Tensor, cells: Cells, room: Tensor, bounds: Link) -> Tensor:
     return mean + direction * reach.minimum(((lacking.abs() - used) * safe_reciprocal(left)).amax(-1, keepdim=True))
 
 
+def _quantiles(posterior: Posterior, *arguments: Any) -> tuple[Tensor, ...]:
+    return tuple(posterior.quantile(score, *arguments) for score in SCORES)
+
+
 @torch.no_grad()
 def _widened(quantiles: Tensor, mode: Tensor, mean: Tensor, cells: Cells, noise: Tensor, bounds: Link) -> Tensor:
     """The limits hold the posterior both before and after its move to ``mean``, and a bound that no row has left.
@@ -179,7 +183,8 @@ def _fit_scaled(
     variance = noise.variance(mean.clamp(*inner)) * dispersion
     relative = variance * (bounds.slope_derivatives(inside)[0] / bounds.slope(inside)).square()
     dof = (1 / (1 / dof + (1 + _KURTOSIS_FACTOR * relative.clamp_max(1)) / total(whole.dof))).clamp_min(_LEAST_DOF)
-    quantiles = torch.stack([posterior.quantile(z, dof, bounds, inside, uncertainty.sqrt()) for z in SCORES])
+    numbers = posterior.weights[..., 0, :].numel()
+    quantiles = torch.stack(in_pieces(_quantiles, numbers, posterior, dof, bounds, inside, uncertainty.sqrt()))
     quantiles = _widened(quantiles, mode, mean, cells, safe_root(sampling), bounds)
     predicted = curved.at(first[0].mean)
     return Means(mean, variance.sqrt(), quantiles, predicted, _shares(likelihoods, first, posterior, cells))

@@ -9,6 +9,7 @@ from torch import Tensor
 from ...common.linalg import safe_reciprocal
 from ...common.tensors import constant
 from ..shrinkage import DEFAULT_WEIGHTS, component_variances, fit_weights
+from .cells import in_pieces
 from .likelihood import Likelihood
 from .link import Link
 from .prior import Prior
@@ -75,7 +76,9 @@ def _components(likelihood: Likelihood, prior: Prior) -> tuple[Tensor, Tensor, T
 
 def fit_posterior(likelihoods: Sequence[Likelihood], priors: Sequence[Prior]) -> Posterior:
     """One likelihood and prior for each link. The weights of the links and of the components are fitted by EM."""
-    modes, variances, skewness, evidence = map(torch.stack, zip(*map(_components, likelihoods, priors), strict=True))
+    numbers = len(DEFAULT_WEIGHTS) * priors[0].mean.shape[-1]
+    by_link = [in_pieces(_components, numbers, *pair) for pair in zip(likelihoods, priors, strict=True)]
+    modes, variances, skewness, evidence = map(torch.stack, zip(*by_link, strict=True))
     evidence = evidence.permute(2, 3, 0, 1)
     default = constant(DEFAULT_WEIGHTS, evidence)
     even = evidence.new_full((len(priors),), 1 / len(priors))
