@@ -87,15 +87,12 @@ class Outcomes(NamedTuple):
     mean_variance: Tensor
     coverage: Tensor
 
-    def squared_errors(self, shares: Tensor | float = 1.0) -> Tensor:
-        """Of the mean that makes these ``shares`` of the shift, (E, d). They are unbiased, so they can be negative."""
-        return (shares * self.shift - self.residual).square() - self.noise
+    def squared_errors(self) -> Tensor:
+        """Of the estimate, (E, d). They are unbiased, so they can be negative."""
+        return (self.shift - self.residual).square() - self.noise
 
     def plain_squared_errors(self) -> Tensor:
         return self.residual.square() - self.noise
-
-    def select(self, mask: Tensor) -> "Outcomes":
-        return Outcomes(*(column[mask] for column in self))
 
     def by_group(self, values: Tensor, n_groups: int) -> Tensor:
         """The mean of ``values`` (E, ...) over each group's episodes, without the NaN."""
