@@ -46,6 +46,11 @@ def fit_weights(evidence: Tensor, default: Tensor, count: float = _DEFAULT_COUNT
     return weights
 
 
+def fit_column_weights(evidence: Tensor, default: Tensor, own_count: float, count: float = _DEFAULT_COUNT) -> Tensor:
+    """Each column's weights (d, K), from ``evidence`` (d, m, K). Those of all columns count as ``own_count`` cases."""
+    return fit_weights(evidence, fit_weights(evidence.flatten(0, 1), default, count), own_count)
+
+
 class Shrunk(NamedTuple):
     """The posterior, as a mixture of Gaussians. Each field is (..., K).
 

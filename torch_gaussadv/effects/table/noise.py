@@ -8,7 +8,7 @@ from torch import Tensor
 
 from ...common.linalg import diagonal, eye_like, matvec, safe_reciprocal
 from ...common.tensors import constant
-from ..shrinkage import fit_weights
+from ..shrinkage import fit_column_weights
 from .cells import Cells, total
 from .link import Link
 
@@ -129,8 +129,7 @@ def moderated_dispersions(noise: Noise, cells: Cells) -> tuple[Tensor, Tensor]:
     before, after = prior_dof / 2, (prior_dof + dof[..., None]) / 2
     log_sums = ((prior_dof * scales + squares[..., None]) / 2).log()
     evidence = after.lgamma() - before.lgamma() + before * (before * scales).log() - after * log_sums
-    shared = fit_weights(evidence.flatten(0, 1), default, _PRIOR_CELLS)
-    weights = (evidence + fit_weights(evidence, shared, _PRIOR_CELLS).log()[:, None]).softmax(-1)
+    weights = (evidence + fit_column_weights(evidence, default, _PRIOR_CELLS, _PRIOR_CELLS).log()[:, None]).softmax(-1)
     logs = log_sums - after.digamma()
     centre = (weights * logs).sum(-1)
     spread = (weights * ((logs - centre[..., None]).square() + 1 / after)).sum(-1)

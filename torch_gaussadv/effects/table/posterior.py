@@ -8,7 +8,7 @@ from torch import Tensor
 
 from ...common.linalg import safe_reciprocal
 from ...common.tensors import constant
-from ..shrinkage import DEFAULT_WEIGHTS, component_variances, fit_weights
+from ..shrinkage import DEFAULT_WEIGHTS, component_variances, fit_column_weights, fit_weights
 from .cells import in_pieces
 from .likelihood import Likelihood
 from .link import Link
@@ -85,8 +85,6 @@ def fit_posterior(likelihoods: Sequence[Likelihood], priors: Sequence[Prior]) ->
     evidence = (
         evidence + fit_weights((evidence + default.log()).logsumexp(-1), even, _LINK_CELLS).log()[:, None, :, None]
     )
-    by_component = evidence.logsumexp(-2)
-    shared = fit_weights(by_component.flatten(0, 1), default)
-    evidence = evidence + fit_weights(by_component, shared, _SHARED_CELLS).log()[:, None, None]
+    evidence = evidence + fit_column_weights(evidence.logsumexp(-2), default, _SHARED_CELLS).log()[:, None, None]
     weights = evidence.flatten(-2).softmax(-1).view_as(evidence).permute(2, 3, 0, 1)
     return Posterior([likelihood.link for likelihood in likelihoods], weights, modes, variances, skewness)
