@@ -44,9 +44,11 @@ def _advise(calibration: Calibration, advice: Advice | None, positions: np.ndarr
 def _calibrated(groups: Groups, advice: Advice | None, training: Training, correct: bool) -> list[Advisor]:
     """One advisor for each fold of the groups. The folds share the settings and the scores."""
     how = training.seed, _EFFORT, training.progress, correct
-    has_covariance = advice is not None and advice.covariance is not None
     try:
-        fit = examine_learned(groups, advice, *how) if advice and has_covariance else examine(groups, advice, *how)
+        if advice is None or advice.covariance is None:
+            fit = examine(groups, advice, *how)
+        else:
+            fit = examine_learned(groups, advice, *how)
         # A group's own unit cannot vouch for its interval.
         fit = fit._replace(scores=fit.scores._replace(units=fit.scores.units - 1))
         n_folds = min(max(_GROUPS_IN_ALL_FOLDS // len(groups), _FEWEST_FOLDS), _FOLDS)
