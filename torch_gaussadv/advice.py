@@ -69,6 +69,9 @@ class Trust(NamedTuple):
 class TrustedAdvice(Advice):
     """``Advice`` that carries a ``Trust``, or the ``errors`` that a calibration found, which then take its place.
 
+    ``uncertainty`` is the covariance of the advised mean's error, in the data's own units: variances (..., d), or a
+    ``LowRank``.
+
     ``columns`` name its columns, so that labelled samples are matched to it by name.
 
     It still unpacks as the pair (mean, covariance).
@@ -86,6 +89,7 @@ class TrustedAdvice(Advice):
     trust: Trust | None = None
     errors: ErrorModel | None = None
     columns: Labels | None = None
+    uncertainty: Any = None
 
     def __new__(
         cls,
@@ -94,9 +98,11 @@ class TrustedAdvice(Advice):
         trust: Trust | None = None,
         errors: ErrorModel | None = None,
         columns: Labels | None = None,
+        uncertainty: Any = None,
     ) -> Self:
         advice = super().__new__(cls, mean, covariance)
-        vars(advice).update(mean=mean, covariance=covariance, trust=trust, errors=errors, columns=columns)
+        carried = {"trust": trust, "errors": errors, "columns": columns, "uncertainty": uncertainty}
+        vars(advice).update(mean=mean, covariance=covariance, **carried)
         return advice
 
     def __init__(
@@ -106,8 +112,10 @@ class TrustedAdvice(Advice):
         trust: Trust | None = None,
         errors: ErrorModel | None = None,
         columns: Labels | None = None,
+        uncertainty: Any = None,
     ) -> None:
-        if trust is None and errors is None and sys._getframe(1).f_globals.get("__name__", "").startswith("torch."):
+        is_bare = trust is None and errors is None and uncertainty is None
+        if is_bare and sys._getframe(1).f_globals.get("__name__", "").startswith("torch."):
             _warn_of_lost_parts()
 
     def __iter__(self) -> Iterator[Any]:
@@ -135,7 +143,7 @@ class TrustedAdvice(Advice):
         @classmethod
         def _make(cls, values: Iterable[Any]) -> Self:
             advice = cls(*values)
-            if advice.trust is None:
+            if advice.trust is None and advice.uncertainty is None:
                 _warn_of_lost_parts()
             return advice
 

@@ -18,7 +18,7 @@ StrPath = str | os.PathLike[str]
 
 # The newest version of each format. A reader must keep opening every older one.
 VERSIONS = {
-    "model": 6,
+    "model": 7,
     "calibration": 3,
     "learner": 4,
     "estimate": 6,
@@ -27,7 +27,7 @@ VERSIONS = {
     "study-job": 2,
     "study-step": 1,
     "demo": 2,
-    "lightning-checkpoint": 6,
+    "lightning-checkpoint": 7,
 }
 MAX_STORED_BYTES = 4 * 2**30
 _HEAD_BYTES = 64

@@ -12,28 +12,38 @@ from ..gaussians.low_rank import LowRank, low_rank_or_matrix
 from .moments import Moments
 
 
+def _take_part(part: Any, index: Any, event_axes: int) -> Any:
+    if isinstance(part, LowRank):
+        return part.expand(part.shape[:-2]).map(lambda x: x[index]) if part.ndim > 2 else part
+    return part[index] if isinstance(part, Tensor) and part.ndim > event_axes else part
+
+
 def take(advice: Advice, index: Any) -> TrustedAdvice:
     """The advice of the tasks at ``index``, with all that it carries. A part that all tasks share stays as it is."""
     trust = getattr(advice, "trust", None)
-    if trust is not None:
-        trust = Trust(*(x[index] if isinstance(x, Tensor) and x.ndim else x for x in trust))
-    mean, covariance = advice
-    if isinstance(covariance, LowRank) and covariance.ndim > 2:
-        covariance = covariance.expand(covariance.shape[:-2]).map(lambda x: x[index])
-    elif isinstance(covariance, Tensor) and covariance.ndim > 2:
-        covariance = covariance[index]
-    carried = getattr(advice, "errors", None), getattr(advice, "columns", None)
-    return TrustedAdvice(mean[index] if mean.ndim > 1 else mean, covariance, trust, *carried)
+    return TrustedAdvice(
+        _take_part(advice.mean, index, 1),
+        _take_part(advice.covariance, index, 2),
+        None if trust is None else Trust(*(_take_part(entry, index, 0) for entry in trust)),
+        getattr(advice, "errors", None),
+        getattr(advice, "columns", None),
+        _take_part(getattr(advice, "uncertainty", None), index, 1),
+    )
 
 
 def take_columns(advice: Advice, places: list[int]) -> Advice:
     """The advice for the columns at ``places``. A calibration holds for its columns in any order, but not for some."""
+    uncertainty = getattr(advice, "uncertainty", None)
+    if uncertainty is not None:
+        uncertainty = uncertainty.select(places) if isinstance(uncertainty, LowRank) else uncertainty[..., places]
     if advice.covariance is None:
-        return Advice(advice.mean[..., places])
+        mean = advice.mean[..., places]
+        return Advice(mean) if uncertainty is None else TrustedAdvice(mean, uncertainty=uncertainty)
     errors = getattr(advice, "errors", None)
     errors = errors.reordered(places) if errors is not None and len(places) == errors.dim else None
     gaussian = Gaussian.of(advice).reordered(places)
-    return TrustedAdvice(gaussian.mean, low_rank_or_matrix(gaussian.covariance), getattr(advice, "trust", None), errors)
+    covariance = low_rank_or_matrix(gaussian.covariance)
+    return TrustedAdvice(gaussian.mean, covariance, getattr(advice, "trust", None), errors, uncertainty=uncertainty)
 
 
 class Episodes:
