@@ -164,7 +164,8 @@ def _warn_of_lost_parts() -> None:
 def advised_columns(advice: Any) -> Labels | None:
     """The names of its columns: those of a labelled part, or those that it carries."""
     parts = advice if isinstance(advice, tuple) else (advice,)
-    return next(filter(None, map(column_labels, parts)), advice.columns if isinstance(advice, TrustedAdvice) else None)
+    carried = (advice.columns or column_labels(advice.uncertainty)) if isinstance(advice, TrustedAdvice) else None
+    return next(filter(None, map(column_labels, parts)), carried)
 
 
 def advised_matrix(advice: Advice) -> Tensor:

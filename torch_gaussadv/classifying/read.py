@@ -73,7 +73,7 @@ def _read_earlier(advice: GivenAdvice | None, device: torch.device) -> Earlier |
 
     if advice is None or advice.errors is None:
         return None
-    covariance = Gaussian.of(advice.parts.values()).covariance.map(here).compact()
+    covariance = Gaussian.of((advice.parts["mean"], advice.parts["covariance"])).covariance.map(here).compact()
     errors = advice.errors.map(here)
     return Earlier(averaged(covariance) if covariance.ndim > 2 else covariance, errors.structure, errors.weights)
 

@@ -176,6 +176,9 @@ class Diagonal(Covariance):
     def along(self, rows: Tensor) -> Tensor:
         return self.restore(rows).square().sum(-1)
 
+    def precision_among(self, columns: Tensor) -> Tensor:
+        return torch.diag_embed(take_entries(self.entries, columns, 2).reciprocal())
+
     def complete(self, offsets: Tensor, observed: Tensor) -> "Completed":
         return Completed(offsets, (self.entries.log()[..., None, :] * observed).sum(-1))
 

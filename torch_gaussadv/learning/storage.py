@@ -79,7 +79,8 @@ def save_state(path: StrPath, state: State) -> None:
     options = dict(vars(state.options))
     groups = {
         "options": _as_tensors({name: options.pop(name) for name in TENSOR_OPTIONS}),
-        "advice": _as_tensors(state.advice.parts),
+        "advice": _as_tensors({name: x for name, x in state.advice.parts.items() if name != "uncertainty"}),
+        "uncertainty": _as_tensors({"covariance": state.advice.parts.get("uncertainty")}),
     }
     if state.advice.errors is not None:
         groups["errors"] = state.advice.errors.tensors()
@@ -142,6 +143,8 @@ def load_state(path: StrPath, device: torch.device | str) -> State:
                 stored["covariance"] = LowRank(stored.pop("factor"), stored.pop("diagonal"))
         settings = header["options"] | {"covariance_columns": _labels(header["options"].get("covariance_columns"))}
         options = Options(**settings, **groups.get("options", {}))
+        if "uncertainty" in groups:
+            groups["advice"]["uncertainty"] = groups["uncertainty"]["covariance"]
         advice = GivenAdvice(
             parts=groups["advice"],
             trust=Trust(**groups["trust"]) if "trust" in groups else None,

@@ -14,6 +14,7 @@ from torch import Tensor
 from ..common.tensors import constant
 from ..projections.l1_ball import project_l1_ball
 from .error_distribution import learned_candidate
+from .stated import Stated
 from .tables import CELLS, WIDTH, cell_sums, divergence_terms, stein_terms
 from .trust import CheckedTrust, trusted_prior
 
@@ -65,11 +66,14 @@ def _candidates() -> _Candidates:
     return _Candidates(slope, intercept, np.ascontiguousarray(risk.T), prior)
 
 
-def _blend(z: Tensor, trust: CheckedTrust | None, learn_errors: bool) -> tuple[Tensor, Tensor, Tensor]:
+def _blend(
+    z: Tensor, trust: CheckedTrust | None, learn_errors: bool, stated: Stated | None = None
+) -> tuple[Tensor, Tensor, Tensor]:
     """Average scaled and relaxed soft thresholds of ``z`` (..., d), with weights prior · exp(−risk / 4).
 
     It gives that average, its slope in each cell, and the ``cell_sums``. ``trust.mean`` is a multiple of the samples
-    behind ``z``. ``learn_errors`` adds the candidate that learns the errors' distribution.
+    behind ``z``. ``learn_errors`` adds the candidate that learns the errors' distribution. The ``stated``
+    candidates are no tables, so they are in the average alone.
     """
     table = _candidates()
     sums, cell = cell_sums(z.abs())
@@ -92,15 +96,23 @@ def _blend(z: Tensor, trust: CheckedTrust | None, learn_errors: bool) -> tuple[T
         taken = taken + weights[..., -1:] * (1 - learned.slope)
         intercept = intercept + weights[..., -1:] * learned.intercept
     change = torch.addcmul(intercept.gather(-1, cell) * z.detach().sign(), taken.gather(-1, cell), z, value=-1)
+    if stated is not None:
+        changes = stated.effects - z[..., None, :]
+        risks = changes.square().sum(-1) + 2 * stated.divergence - z.shape[-1]
+        odds = stated.log_prior - evidence * risks / _TEMPERATURE - scores.logsumexp(-1, keepdim=True)
+        shares = torch.nn.functional.pad(odds, (0, 1)).softmax(-1)
+        change = shares[..., -1:] * change + (shares[..., :-1, None] * changes).sum(-2)
     return z + change, 1 - taken, sums
 
 
-def shrink_mean(z: Tensor, count: Tensor, method: str, radius: Tensor | None, trust: CheckedTrust | None) -> Tensor:
+def shrink_mean(
+    z: Tensor, count: Tensor, method: str, radius: Tensor | None, trust: CheckedTrust | None, stated: Stated | None
+) -> Tensor:
     """``z`` (..., d) is from ``count`` rows. Any ``method`` but the blend projects it onto an ℓ1 ball."""
     if method != "blend":
         return project_l1_ball(z, _lasso_radius(z) if radius is None else radius * count.sqrt(), validate=False)
     per_sample = None if trust is None else trust._replace(mean=trust.mean / count.clamp_min(1))
-    return _blend(z, per_sample, learn_errors=True)[0]
+    return _blend(z, per_sample, learn_errors=True, stated=stated)[0]
 
 
 def blend_with_dof(z: Tensor) -> tuple[Tensor, Tensor]:

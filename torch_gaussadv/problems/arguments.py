@@ -23,14 +23,15 @@ from ..optimizers.trust import CheckedTrust
 
 # What each type of problem reads of the advice, and how many axes of size d each part has.
 ADVISED_PARTS = {"mean": ("mean",), "covariance": ("covariance",), "joint": ("mean", "covariance")}
-EVENT_AXES = {"mean": 1, "covariance": 2}
+EVENT_AXES = {"mean": 1, "covariance": 2, "uncertainty": 2}
 
 
 @dataclass(frozen=True, eq=False)
 class GivenAdvice:
     """The ``parts`` of the advice that one type of problem reads, by name, and the trust that goes with them.
 
-    With ``errors`` from a calibration, every type reads both parts.
+    With ``errors`` from a calibration, every type reads both parts. An ``uncertainty`` is a further part, as a
+    ``LowRank``, where the mean is learned.
     """
 
     parts: dict[str, Any]
@@ -89,6 +90,24 @@ def _read_part(name: str, part: Any, columns: Labels | None, is_paired: bool) ->
     return read_aligned(part, "advice", columns, EVENT_AXES[name])
 
 
+def read_uncertainty(given: Any, mean: Tensor, columns: Labels | None) -> LowRank:
+    """Variances become a ``LowRank`` without directions. Their values are not checked yet."""
+    if not isinstance(given, LowRank):
+        shape = as_tensor(given, "advice.uncertainty").shape
+        # One mean with d sets of variances is far rarer than a matrix.
+        is_matrix = len(shape) > mean.ndim and shape[-2:] == mean.shape[-1:] * 2 and shape[-1] > 1
+        if is_matrix or shape[-1:] != mean.shape[-1:] or not broadcasts(shape, mean.shape):
+            raise ValueError(
+                f"advice.uncertainty has shape {tuple(shape)}, but must be variances (..., d) for the advised mean of "
+                f"shape {tuple(mean.shape)}, or a LowRank. For a matrix F Fᵀ, pass LowRank(F, zeros(d)); for the "
+                "variances of exactly d problems, give each its own mean"
+            )
+        given = independent_columns(read_aligned(given, "advice.uncertainty", columns))
+    if given.noise.shape[-1:] != mean.shape[-1:]:
+        raise ValueError(f"advice.uncertainty has {given.shape[-1]} columns, but the mean has {tuple(mean.shape)}")
+    return given
+
+
 def read_advice(kind: str, advice: Any, trust: Trust | None = None) -> GivenAdvice:
     if isinstance(advice, GivenAdvice):
         return advice
@@ -116,11 +135,13 @@ def read_advice(kind: str, advice: Any, trust: Trust | None = None) -> GivenAdvi
             raise ValueError(f"advice is {part.describe()}; the samples come first and the advice second")
     columns = advised_columns(advice if isinstance(advice, TrustedAdvice) else tuple(parts.values()))
     is_paired = isinstance(advice, Advice) or len(parts) > 1
-    tensors = {name: _read_part(name, part, columns, is_paired) for name, part in parts.items()}
+    tensors: dict[str, Any] = {name: _read_part(name, part, columns, is_paired) for name, part in parts.items()}
     if errors is not None and tensors["mean"].shape[-1:] != (errors.dim,):
         raise ValueError(
             f"the calibration is for {errors.dim} columns, not for a mean of {tuple(tensors['mean'].shape)}"
         )
+    if kind != "covariance" and (uncertainty := getattr(advice, "uncertainty", None)) is not None:
+        tensors["uncertainty"] = read_uncertainty(uncertainty, tensors["mean"], columns)
     return GivenAdvice(tensors, trust, columns, errors)
 
 
@@ -180,6 +201,17 @@ class Arguments:
             own = covariance.noise if isinstance(covariance, LowRank) else covariance.entries
             require((own > 0).all(-1), f"the diagonal of {name} must be positive{{}}")
         return covariance
+
+    def uncertainty(self, given: LowRank | None) -> LowRank | None:
+        """Unlike a covariance, it may hold variances of zero and of infinity."""
+        if given is None:
+            return None
+        uncertainty = given.map(lambda x: precise(place(x, self.device)))
+        self._shapes["advice.uncertainty"] = _Shape(uncertainty.shape, 2)
+        if self._validate:
+            require_finite(uncertainty.factor, "the factor of advice.uncertainty")
+            require((uncertainty.noise >= 0).all(-1), "advice.uncertainty must be at least 0, but is negative or NaN{}")
+        return uncertainty
 
     def number(self, value: Any, name: str) -> Tensor:
         """One number, or one for each problem, in the working precision."""

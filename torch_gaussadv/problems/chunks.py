@@ -12,6 +12,8 @@ from ..common.private import pytree
 from ..common.tensors import chunk_size, compact
 from ..data.rows import Rows
 from ..gaussians.covariance import Covariance
+from ..gaussians.low_rank import LowRank
+from ..optimizers.stated import MULTIPLES
 from ..optimizers.width import most_wide_rows
 from .arguments import EVENT_AXES, Arguments, GivenAdvice
 from .options import CONSTRAINTS, Options
@@ -92,10 +94,19 @@ class Call(NamedTuple):
         batch = self.rows.batch_shape
         if not self.can_be_cut() or batch.numel() == 0:
             return [slice(0, None)]
-        step = chunk_size(self.rows.device, int(self._cost() * batch[1:].numel()))
+        step = chunk_size(self.rows.device, int((self._cost() + self._cost_of_uncertainty()) * batch[1:].numel()))
         # Equal pieces, so that the last is no sliver.
         step = -(-batch[0] // -(-batch[0] // step))
         return [slice(start, start + step) for start in range(0, batch[0], step)]
+
+    def _cost_of_uncertainty(self) -> int:
+        """Each multiple of it is added to the rows' covariance, as a matrix or as a factor."""
+        uncertainty, dim = self.advice.parts.get("uncertainty"), self.rows.dim
+        if uncertainty is None or self.advice.errors is not None:
+            return 0
+        rows = self.options.covariance if self.options.kind == "mean" else self.advice.parts["covariance"]
+        width = rows.factor.shape[-1] if isinstance(rows, LowRank) else dim * (getattr(rows, "ndim", 0) > 1)
+        return len(MULTIPLES) * dim * (1 + width + uncertainty.factor.shape[-1])
 
     def _cost(self) -> float:
         n, dim = self.rows.length, self.rows.dim

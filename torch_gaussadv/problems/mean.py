@@ -15,6 +15,7 @@ from ..gaussians.covariance import Covariance, Diagonal, Full, Identity
 from ..gaussians.distances import tv_of_shift
 from ..gaussians.gaussian import Gaussian
 from ..optimizers.fit import Fit
+from ..optimizers.stated import stated_candidates
 from ..optimizers.thresholds import shrink_mean
 from ..projections.l1_ball import project_l1_ball
 from ..testers.assumptions.verdict import check_known_covariance
@@ -88,14 +89,18 @@ class MeanProblem(Problem):
         z = self.known.whiten_vector(mean - origin) * count.sqrt()[..., None]
         return z.expand(torch.broadcast_shapes(z.shape, (*self.arguments.batch, 1)))
 
-    def _shrink(self, z: Tensor, count: Tensor) -> Tensor:
-        return shrink_mean(z, count, self.options.method, self.radius, self.trust)
+    def _shrink(self, count: Tensor, mean: Tensor) -> tuple[Tensor, Tensor]:
+        """z about the advice, and the estimate of θ."""
+        z, stated = self._standardize(count, mean, self.advice.mean), None
+        if self.uncertainty is not None:
+            stated = stated_candidates(mean - self.advice.mean, self.uncertainty, self.known, count)
+            stated = stated._replace(effects=self.known.whiten(stated.effects))
+        return z, shrink_mean(z, count, self.options.method, self.radius, self.trust, stated)
 
     def _fit_plain(self, rows: Rows) -> Fit:
         count, mean, _ = self.reduce(rows).pool()
         count = count * rows.information
-        z = self._standardize(count, mean, self.advice.mean)
-        shrunk = self._shrink(z, count)
+        z, shrunk = self._shrink(count, mean)
         if self.radius is None:
             l1_bound = mean_l1_bound(exact(z), self.options.delta).to(z.dtype).to(z.device)
             shrunk = project_l1_ball(shrunk, l1_bound * _BALL_MARGIN, validate=False)
@@ -150,7 +155,7 @@ class MeanProblem(Problem):
         counts, means, _ = moments.combine(HALVES)
         fit_count, test_count = counts.unbind(-1)
         fit_mean, test_mean = means.unbind(-2)
-        shrunk = self._shrink(self._standardize(fit_count, fit_mean, self.advice.mean), fit_count)
+        _, shrunk = self._shrink(fit_count, fit_mean)
         half = self.advice.mean + self.known.restore_vector(shrunk) / fit_count.sqrt()[..., None]
         radius = mean_l2_bound(exact(self._standardize(test_count, test_mean, half)), level)
         radius = radius * exact(count / test_count).sqrt()

@@ -38,7 +38,7 @@ def _read_call(
     rows = read_samples(samples, options.validate)
     given = read_advice(options.kind, advice, trust)
     for name, part in given.parts.items():
-        require_fit(rows, "advice", part.shape, EVENT_AXES[name])
+        require_fit(rows, "advice.uncertainty" if name == "uncertainty" else "advice", part.shape, EVENT_AXES[name])
     if rows.length == 0:
         raise ValueError(f"there are no samples (n = 0) in shape {tuple(rows.given.shape)}")
     if rows.is_pooled and (weights is not None or options.robust):

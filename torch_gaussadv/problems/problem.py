@@ -53,7 +53,9 @@ class Problem(abc.ABC):
         self.columns = advice.columns
         self.arguments = Arguments(device, options.validate)
         self.trust = self.arguments.trust(advice.trust)
-        # Like a trust, a calibration only shapes the blend.
+        uncertainty = self.arguments.uncertainty(advice.parts.get("uncertainty"))
+        # Like a trust, an uncertainty and a calibration only shape the blend.
+        self.uncertainty = uncertainty if options.method == "blend" else None
         self.error_model = None
         if advice.errors is not None and options.method == "blend":
             self.error_model = advice.errors.map(lambda x: precise(place(x, device)))

@@ -12,11 +12,12 @@ from ...data.rows import Rows
 from ...data.sums import Sums, cross_validation_sums, with_added_variance
 from ...gaussians.covariance import Covariance, Full, Identity
 from ...gaussians.gaussian import Gaussian
-from ...gaussians.low_rank import scaled
+from ...gaussians.low_rank import LowRank, scaled
 from ...optimizers.covariance_blend import Blend
 from ...optimizers.fit import Fit, HeldOut
 from ...optimizers.residuals import Residuals
 from ...optimizers.sdp_constraints import choose_constraints, choose_floor, sample_or_advice
+from ...optimizers.stated import stated_candidates
 from ...optimizers.thresholds import shrink_mean
 from ...optimizers.trust import CheckedTrust
 from ...projections.sdp import project_covariance
@@ -33,6 +34,7 @@ class Optimizer:
     radius: Tensor | None
     mean_radius: Tensor | None
     floor: Tensor | None
+    uncertainty: LowRank | None = None
 
     @property
     def joint(self) -> bool:
@@ -65,7 +67,11 @@ class Optimizer:
             return Fit(Gaussian(centre, covariance), torch.zeros_like(count), held_out)
         first, second = (Identity.like(centre), covariance) if blend is None else (blend.target, blend.inside())
         z = second.whiten_vector(first.whiten_vector(centre - advice.mean)) * count.sqrt()[..., None]
-        removed = z - shrink_mean(z, count, self.options.method, self.mean_radius, self.trust)
+        stated = None
+        if self.uncertainty is not None:
+            stated = stated_candidates(centre - advice.mean, self.uncertainty, covariance, count)
+            stated = stated._replace(effects=second.whiten(first.whiten(stated.effects)))
+        removed = z - shrink_mean(z, count, self.options.method, self.mean_radius, self.trust, stated)
         mean = centre - first.restore_vector(second.restore_vector(removed)) / count.sqrt()[..., None]
         if prior_size is not None:
             # New rows also scatter by the error that the mean is believed to have left.

@@ -57,7 +57,7 @@ class CovarianceProblem(Problem):
         if self.error_model is not None:
             self.calibrated = CalibratedOptimizer(options.kind, self.advice, self.error_model, centred=self.centred)
         limits = {name: self.arguments.option(getattr(options, name), name) for name in CONSTRAINTS}
-        self.optimizer = Optimizer(options, self.trust, **limits)
+        self.optimizer = Optimizer(options, self.trust, uncertainty=self.uncertainty, **limits)
 
     def _place(self, candidate: Gaussian, total: Sums) -> Gaussian:
         """The Gaussian that a candidate stands for, once these rows have been seen."""
