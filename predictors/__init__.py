@@ -6,6 +6,7 @@ from torch_gaussadv.effects.calibration import Calibration
 from .calling import predict
 from .ensemble import Ensemble
 from .networks import ConstantPredictor, LinearPredictor, MLPPredictor, Predictor, build_predictor
+from .wrapper import WithUncertainty
 
 __getattr__ = forward(__name__)
 
@@ -16,6 +17,7 @@ __all__ = [
     "LinearPredictor",
     "MLPPredictor",
     "Predictor",
+    "WithUncertainty",
     "build_predictor",
     "predict",
 ]

@@ -2,6 +2,7 @@
 
 import contextlib
 from collections.abc import Iterator
+from typing import Any
 
 import torch
 from torch import Tensor, nn
@@ -12,10 +13,13 @@ from torch_gaussadv.common.tensors import are_integers
 from .networks import Predictor
 
 
-def _on_integers(predictor: nn.Module, ids: Tensor, numbers: Tensor) -> Advice:
+def has_embedding(network: nn.Module) -> bool:
+    return any(isinstance(module, nn.Embedding | nn.EmbeddingBag) for module in network.modules())
+
+
+def on_integers(predictor: nn.Module, ids: Tensor, numbers: Tensor) -> Any:
     """Only the predictor knows which of the two it wants. If it takes neither, the likelier one's error is raised."""
-    has_embedding = any(isinstance(module, nn.Embedding | nn.EmbeddingBag) for module in predictor.modules())
-    likelier, other = (ids, numbers) if has_embedding else (numbers, ids)
+    likelier, other = (ids, numbers) if has_embedding(predictor) else (numbers, ids)
     try:
         return predictor(likelier)
     except Exception:
@@ -37,7 +41,7 @@ def predict(predictor: nn.Module, features: Tensor) -> Advice:
         return predictor(features.to(reference.device))
     numbers = features.to(dtype).to(reference.device)
     if are_integers(features):
-        return _on_integers(predictor, features.long().to(reference.device), numbers)
+        return on_integers(predictor, features.long().to(reference.device), numbers)
     return predictor(numbers)
 
 

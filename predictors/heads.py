@@ -1,6 +1,6 @@
-"""From unconstrained outputs to a positive definite matrix, in units of the pooled standard deviations.
+"""From unconstrained outputs to a positive definite matrix: the rows' covariance, or the mean's uncertainty.
 
-At zero every head gives the pooled correlation matrix, or the nearest thing that it can hold.
+At zero every head gives the pooled matrix, or the nearest thing that it can hold.
 """
 
 import torch
@@ -17,6 +17,8 @@ _MOST_LOG_FACTOR = 4
 _FIRST_LOADING = 0.1
 _LEAST_FACTOR_VARIANCE = 1e-4
 _LEAST_UNIQUENESS = 1e-6
+# The uncertainty's logarithm has several units to travel, so its weights count this many times.
+_UNCERTAINTY_GAIN = 2
 
 
 def on_diagonal(value: float, n_rows: int, n_columns: int) -> Tensor:
@@ -26,9 +28,13 @@ def on_diagonal(value: float, n_rows: int, n_columns: int) -> Tensor:
     return matrix
 
 
+def _bounded(logs: Tensor) -> Tensor:
+    return _MOST_LOG_FACTOR * (logs / _MOST_LOG_FACTOR).tanh()
+
+
 def _positive(x: Tensor) -> Tensor:
     """Like exp near zero, but bounded, so that features far from those of training cannot overflow."""
-    return (_MOST_LOG_FACTOR * (x / _MOST_LOG_FACTOR).tanh()).exp()
+    return _bounded(x).exp()
 
 
 class DiagonalHead(nn.Module):
@@ -128,3 +134,55 @@ class FullHead(DiagonalHead):
 
 
 HEADS = {"diagonal": DiagonalHead, "low_rank": LowRankHead, "full": FullHead}
+
+
+class UncertaintyHead(nn.Module):
+    """The covariance of the mean's error: a stored ``LowRank``, whose columns are scaled by ``width`` inputs."""
+
+    centre: Tensor
+    factor: Tensor
+    noise: Tensor
+
+    def __init__(self, width: int, dim: int, rank: int) -> None:
+        super().__init__()
+        self.overall = nn.Parameter(torch.zeros(width, 1))
+        self.by_column = nn.Parameter(torch.zeros(width, dim))
+        self.bias = nn.Parameter(torch.zeros(dim))
+        self.register_buffer("centre", torch.zeros(width))
+        self.register_buffer("factor", torch.zeros(dim, rank))
+        self.register_buffer("noise", torch.ones(dim))
+
+    @property
+    def is_blank(self) -> bool:
+        return bool((self.noise == 1).all())
+
+    @property
+    def _gain(self) -> float:
+        return _UNCERTAINTY_GAIN / max(len(self.centre), 1) ** 0.5
+
+    def start_at(self, uncertainty: LowRank) -> None:
+        """Make it the answer where the scales are 1."""
+        self.factor.copy_(uncertainty.factor)
+        self.noise.copy_(uncertainty.noise)
+
+    @torch.no_grad()
+    def set_slopes(self, centre: Tensor, overall: Tensor, by_column: Tensor) -> None:
+        """Of the log variances on the inputs about their ``centre``."""
+        self.centre.copy_(centre)
+        self.overall.copy_(overall / (2 * self._gain))
+        self.by_column.copy_(by_column / (2 * self._gain))
+
+    @torch.no_grad()
+    def recentre(self, inputs: Tensor) -> None:
+        """Make the scales 1 on average over those ``inputs`` (T, width) and the columns."""
+        self.centre.copy_(inputs.mean(0))
+        self.bias -= self.bias.mean()
+
+    def log_scales(self, inputs: Tensor) -> Tensor:
+        # Detached, so that the layers below do not bend to explain their own small errors in training.
+        offsets = inputs.detach().to(self.centre.dtype) - self.centre
+        return _bounded(self._gain * offsets @ (self.overall + self.by_column) + _UNCERTAINTY_GAIN * self.bias)
+
+    def forward(self, inputs: Tensor) -> LowRank:
+        scales = self.log_scales(inputs).exp()
+        return LowRank(self.factor * scales[..., None], self.noise * scales.square())

@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from torch_gaussadv.advice import Advice
+from torch_gaussadv.advice import Advice, TrustedAdvice
 from torch_gaussadv.common.checks import require_choice, require_covariance_dim, require_finite
 from torch_gaussadv.common.linalg import compose, decompose, eye_like, outer
 from torch_gaussadv.common.seeding import seeded
@@ -15,7 +15,7 @@ from torch_gaussadv.common.tensors import as_tensor, full_precision, place, prec
 from torch_gaussadv.gaussians.covariance import Covariance, Full
 from torch_gaussadv.gaussians.low_rank import WIDEST_DENSE, LowRank, independent_columns, low_rank_or_matrix
 
-from .heads import HEADS, on_diagonal
+from .heads import HEADS, UncertaintyHead, on_diagonal
 
 _TASKS_FOR_FULL_PACE = 200
 # A column that is constant within every task gets this share of its spread between tasks as its unit.
@@ -73,6 +73,9 @@ class Predictor(nn.Module):
     does not overfit first. The advice is positive definite for any weights. Past 256 columns, a low-rank or diagonal
     head hands over a ``LowRank`` in place of a matrix.
 
+    Training by the marginal loss adds a head for ``uncertainty``, which the advice then carries. ``load_state_dict``
+    adds or drops that head to suit the weights.
+
     Args:
         n_features: p.
         dim: d.
@@ -88,6 +91,7 @@ class Predictor(nn.Module):
     scale: Tensor
     mean_basis: Tensor
     scaled: Tensor
+    uncertainty: UncertaintyHead | None
     # Whether it was made with covariance="auto".
     has_auto_head = False
 
@@ -104,6 +108,8 @@ class Predictor(nn.Module):
             require_covariance_dim(dim)
         self.config: dict[str, Any] = {"n_features": n_features, "dim": dim, "covariance": covariance, "rank": rank}
         self.body: nn.Module = nn.Identity()
+        self.width = width
+        self.uncertainty = None
         self.head = None if covariance is None else HEADS[covariance](dim, rank)
         self.output = _blank_linear(width, dim + (0 if self.head is None else self.head.n_outputs))
         self.register_buffer("feature_mean", torch.zeros(n_features))
@@ -114,7 +120,26 @@ class Predictor(nn.Module):
         self.register_buffer("mean_basis", on_diagonal(1, dim, dim) if by_matrix else torch.ones(dim))
         self.register_buffer("scaled", torch.tensor(False))
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        # Earlier releases lacked these.
+        if not hasattr(self, "uncertainty"):
+            self.width, self.uncertainty = self.output.in_features, None
+
+    def set_uncertainty(self, rank: int | None) -> None:
+        """Have a head for uncertainty whose factor has that ``rank``, or none. One that suits is kept."""
+        if rank == self.config.get("uncertainty_rank"):
+            return
+        self.config.pop("uncertainty_rank", None)
+        self.uncertainty = None
+        if rank is not None:
+            self.config["uncertainty_rank"] = rank
+            self.uncertainty = UncertaintyHead(self.width, len(self.centre), rank).to(self.centre)
+
     def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *args: Any, **kwargs: Any) -> None:
+        if f"{prefix}centre" in state_dict:
+            factor = state_dict.get(f"{prefix}uncertainty.factor")
+            self.set_uncertainty(None if factor is None else factor.shape[-1])
         # Release 0.1.0 kept a matrix here at any width.
         stored = state_dict.get(f"{prefix}mean_basis")
         if stored is not None and self.mean_basis.ndim == 1 and stored.shape == self.mean_basis.shape * 2:
@@ -165,7 +190,8 @@ class Predictor(nn.Module):
 
     def with_head(self, **head: Any) -> "Predictor":
         """An unscaled predictor with this one's hidden layers, and another ``covariance`` or ``rank``."""
-        predictor = build_predictor(self.architecture, **self.config | head).to(self.centre.dtype)
+        config = self.config | head | {"uncertainty_rank": None}
+        predictor = build_predictor(self.architecture, **config).to(self.centre.dtype)
         predictor.body.load_state_dict(self.body.state_dict())
         return predictor
 
@@ -188,25 +214,44 @@ class Predictor(nn.Module):
         self.output.weight[: weights.shape[-1]].copy_(weights.mT)
         self.output.bias[: weights.shape[-1]].copy_(-centre @ weights)
 
-    def forward(self, features: Any) -> Advice:
+    def _checked(self, features: Any) -> Tensor:
         features = as_tensor(features, "features", self.centre.device)
         if features.shape[-1:] != self.feature_mean.shape:
             raise ValueError(f"features must have shape (..., {len(self.feature_mean)}), not {tuple(features.shape)}")
         require_finite(features, "features")
-        hidden = self.body(self.standardized(features).to(self.output.weight.dtype))
-        return self._advise(self.output(hidden[..., : self.output.in_features]))
+        return features
+
+    def _outputs(self, features: Tensor) -> tuple[Tensor, Tensor]:
+        """Those of the last layer, and its inputs, which the uncertainty reads too."""
+        hidden = self.body(self.standardized(features).to(self.output.weight.dtype))[..., : self.width]
+        return self.output(hidden), hidden
+
+    def _mean(self, outputs: Tensor) -> Tensor:
+        dtype = torch.promote_types(result_dtype(outputs), self.centre.dtype)
+        shift, basis = outputs[..., : len(self.centre)].to(dtype), self.mean_basis.to(dtype)
+        return self.centre + self.scale * (basis * shift if basis.ndim == 1 else shift @ basis)
+
+    def _for_covariance(self, outputs: Tensor) -> Tensor:
+        return outputs[..., len(self.centre) :]
 
     @full_precision
-    def _advise(self, outputs: Tensor) -> Advice:
-        dtype = torch.promote_types(result_dtype(outputs), self.centre.dtype)
-        dim = len(self.centre)
-        shift = outputs[..., :dim].to(dtype)
-        basis = self.mean_basis.to(dtype)
-        mean = self.centre + self.scale * (basis * shift if basis.ndim == 1 else shift @ basis)
-        if self.head is None:
-            return Advice(mean)
-        covariance = self.head(precise(outputs[..., dim:]), precise(self.scale)).rounded(dtype)
-        return Advice(mean, low_rank_or_matrix(covariance))
+    def mean_and_hidden(self, features: Tensor) -> tuple[Tensor, Tensor]:
+        """The advised mean and the uncertainty's inputs, without the work for a covariance."""
+        outputs, hidden = self._outputs(self._checked(place(features, self.centre.device)))
+        return self._mean(outputs), hidden
+
+    def forward(self, features: Any) -> Advice:
+        return self._advise(*self._outputs(self._checked(features)))
+
+    @full_precision
+    def _advise(self, outputs: Tensor, hidden: Tensor) -> Advice:
+        mean, covariance = self._mean(outputs), None
+        if self.head is not None:
+            form = self.head(precise(self._for_covariance(outputs)), precise(self.scale))
+            covariance = low_rank_or_matrix(form.rounded(mean.dtype))
+        if self.uncertainty is None:
+            return Advice(mean, covariance)
+        return TrustedAdvice(mean, covariance, uncertainty=self.uncertainty(hidden))
 
 
 class ConstantPredictor(Predictor):
@@ -235,6 +280,18 @@ class _Skip(nn.Sequential):
         return torch.cat([x.to(hidden.dtype), hidden], -1)
 
 
+def tanh_layers(n_features: int, hidden: Sequence[int], seed: int) -> nn.Module:
+    """Random layers of those widths, which give the features and then the last layer's units."""
+    generator = seeded(seed)
+    layers = list[nn.Module]()
+    for n_inputs, n_outputs in zip((n_features, *hidden), hidden, strict=False):
+        layer = _blank_linear(n_inputs, n_outputs)
+        for parameter, size in ((layer.weight, max(n_inputs, 1) ** -0.5), (layer.bias, _BIAS_DEVIATION)):
+            parameter.data.copy_(size * torch.randn(parameter.shape, generator=generator, device="cpu"))
+        layers += [layer, nn.Tanh()]
+    return _Skip(*layers)
+
+
 class MLPPredictor(Predictor):
     """The correction is linear in the features and in the last of the ``hidden`` layers. ``seed`` initialises them."""
 
@@ -254,23 +311,18 @@ class MLPPredictor(Predictor):
             raise ValueError(f"hidden must list at least one positive width, not {hidden}")
         super().__init__(n_features, dim, n_features + hidden[-1], covariance, rank)
         self.config |= {"hidden": list(hidden), "seed": seed}
-        generator = seeded(seed)
-        layers = list[nn.Module]()
-        for n_inputs, n_outputs in zip((n_features, *hidden), hidden, strict=False):
-            layer = _blank_linear(n_inputs, n_outputs)
-            for parameter, size in ((layer.weight, max(n_inputs, 1) ** -0.5), (layer.bias, _BIAS_DEVIATION)):
-                parameter.data.copy_(size * torch.randn(parameter.shape, generator=generator, device="cpu"))
-            layers += [layer, nn.Tanh()]
-        self.body = _Skip(*layers)
+        self.body = tanh_layers(n_features, hidden, seed)
 
 
 ARCHITECTURES: dict[str, Any] = {cls.architecture: cls for cls in (ConstantPredictor, LinearPredictor, MLPPredictor)}
 
 
-def build_predictor(architecture: str, **config: Any) -> Predictor:
-    """A ``"constant"``, ``"linear"`` or ``"mlp"`` predictor from its constructor's arguments."""
+def build_predictor(architecture: str, *, uncertainty_rank: int | None = None, **config: Any) -> Predictor:
+    """A ``"constant"``, ``"linear"`` or ``"mlp"`` predictor from its constructor's arguments, or from a ``config``."""
     require_choice(architecture, tuple(ARCHITECTURES), "architecture")
-    return ARCHITECTURES[architecture](**config)
+    predictor = ARCHITECTURES[architecture](**config)
+    predictor.set_uncertainty(uncertainty_rank)
+    return predictor
 
 
 def takes_seed(architecture: str) -> bool:

@@ -13,6 +13,7 @@ from .fitting.losses import advice_errors as advice_errors
 from .fitting.losses import end_to_end_loss as end_to_end_loss
 from .fitting.losses import l1_loss as l1_loss
 from .fitting.losses import likelihood_loss as likelihood_loss
+from .fitting.losses import marginal_loss as marginal_loss
 from .fitting.model import Model as Model
 from .fitting.module import AdviceModule as AdviceModule
 from .fitting.trainer import fit as fit

@@ -14,7 +14,7 @@ from .flags import (
     keep_abbreviations,
 )
 
-_LOSSES = ("l1", "likelihood", "end_to_end")
+_LOSSES = ("l1", "likelihood", "end_to_end", "marginal")
 _LEVELS = (
     "training tasks for train_size, epochs for checkpoint, the network's width for capacity, the features' shift in "
     "standard deviations for shift, and for the others the ℓ2 size of errors that are added to exact advice"

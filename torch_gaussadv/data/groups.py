@@ -127,7 +127,9 @@ class Groups:
 
     @functools.cached_property
     def pooled_covariance(self) -> Covariance:
-        """Of the rows about their own group's mean."""
+        """Of the rows about their own group's mean. Where every group has one row, it is half of all rows' own."""
+        if len(self.rows) == len(self):
+            return pool_residuals((self.mean - self.mean.mean(0)) / 2**0.5, len(self) - 1)
         # Helmert's contrasts: each row less the mean of those before it. Unlike residuals, they are independent.
         before = torch.arange(len(self.rows), device="cpu") - (self.sizes.cumsum(0) - self.sizes)[self.owner]
         residuals, before = self.residuals, before.double()[:, None]
@@ -241,7 +243,7 @@ class Groups:
     ) -> RowEpisodes:
         """For each entry of ``index``, ``n`` rows to estimate from and up to ``n_query`` others to be judged on."""
         sizes = self.sizes[index]
-        n = n.minimum(sizes - 1)
+        n = n.minimum((sizes - 1).clamp_min(1))
         most = int(n.max())
         picks = self.pick(index, most + n_query, generator)
         later = n[:, None] + torch.arange(n_query, device="cpu")
@@ -270,11 +272,13 @@ class Groups:
         return Episodes(self.kind, self.features[index], support, whole, query)
 
     def episodes(self, index: Tensor, n: Tensor, generator: torch.Generator) -> Episodes | RowEpisodes:
-        """One episode for each entry of ``index``, with ``n`` rows, or all but one of a group that is too small."""
-        self.require_repeats("training")
+        """One episode for each entry of ``index``, with ``n`` rows, or all but one of a group that is too small.
+
+        A group of one row has that row as its support, and no query.
+        """
         if self.is_wide:
             return self.row_episodes(index, n, generator)
-        n = n.minimum(self.sizes[index] - 1)
+        n = n.minimum((self.sizes[index] - 1).clamp_min(1))
         return self.split(index, self.draw(index, int(n.max()), generator), n)
 
 

@@ -6,7 +6,7 @@ from collections.abc import Iterator, Sequence
 import torch
 from torch import Tensor
 
-from torch_gaussadv.advice import Advice
+from torch_gaussadv.advice import Advice, TrustedAdvice
 from torch_gaussadv.common.linalg import eye_like, is_positive_definite
 from torch_gaussadv.common.seeding import normal_like, seeded
 from torch_gaussadv.data.episodes import take
@@ -55,6 +55,10 @@ def _source(estimator: EstimatorModule, truth: Advice, generator: torch.Generato
     return lambda n: mean + normal_like(mean, (len(mean), n, mean.shape[-1]), generator) @ factor.mT
 
 
+def _for_known_truth(kind: str, advice: TrustedAdvice, truth: Advice) -> TrustedAdvice:
+    return TrustedAdvice(*learned_part(kind, advice, truth), advice.trust, uncertainty=advice.uncertainty)
+
+
 def learned(
     estimator: EstimatorModule, tasks: Tasks, advice: Advice, generator: torch.Generator, memory_mb: float
 ) -> Iterator[tuple[Advice, Estimate]]:
@@ -63,7 +67,7 @@ def learned(
     for part in _chunks(torch.arange(len(tasks), device="cpu"), tasks, memory_mb):
         truth = take(tasks.truth, part)
         draw = _source(estimator, truth, generator)
-        yield truth, estimator.learn(draw, learned_part(tasks.kind, take(advice, part), truth), max_samples=limit)
+        yield truth, estimator.learn(draw, _for_known_truth(tasks.kind, take(advice, part), truth), max_samples=limit)
 
 
 def _empirical_errors(moments: Moments, truth: Advice) -> Tensor:
@@ -80,7 +84,7 @@ def _errors(
 ) -> tuple[Tensor, Tensor]:
     """With the advice and without, for the tasks at ``index``. Either all of them get samples, or none does."""
     truth, advice = take(tasks.truth, index), take(advice, index)
-    advised = learned_part(tasks.kind, advice, truth)
+    advised = _for_known_truth(tasks.kind, advice, truth)
     if not n.any():
         errors = total_variation(advised, truth).value
         return errors, torch.ones_like(errors)
@@ -89,7 +93,7 @@ def _errors(
     if estimator.method == "paper":
         # Its errors come from runs of its own.
         return torch.ones_like(free), free
-    return total_variation(estimator.optimize(moments, advised, trust=advice.trust), truth).value, free
+    return total_variation(estimator.optimize(moments, advised), truth).value, free
 
 
 def _paper_errors(

@@ -1,4 +1,4 @@
-"""The three training losses, one value per task, and the advice's error as the paper measures it."""
+"""The training losses, one value per task, and the advice's error as the paper measures it."""
 
 import math
 from collections.abc import Callable
@@ -12,8 +12,10 @@ from torch_gaussadv.common.tensors import full_precision, portable, precise
 from torch_gaussadv.data.episodes import Episodes, RowEpisodes
 from torch_gaussadv.gaussians.covariance import Full
 from torch_gaussadv.gaussians.gaussian import Gaussian
+from torch_gaussadv.problems.arguments import read_uncertainty
 
 from .estimators import EstimatorModule, choose_for_training
+from .marginal import support_log_density
 
 # The estimator ignores bad advice, and then has no gradient for it. This much ℓ1 loss keeps one alive.
 _L1_WEIGHT = 0.1
@@ -36,7 +38,10 @@ def cross_entropy(target: Advice, fit: Advice) -> Tensor:
 def learned_part(kind: str, advice: Advice, target: Advice) -> Advice:
     """The advice, with whatever this kind of task does not learn set right."""
     if not (isinstance(advice, tuple) and len(advice) == 2):
-        raise TypeError(f"a predictor must return Advice(mean, covariance), not {type(advice).__name__}")
+        raise TypeError(
+            f"a predictor must return Advice(mean, covariance), not {type(advice).__name__}. Wrap a network that "
+            "returns a tensor of means in torch_gaussadv.predictors.WithUncertainty(network, n_features, dim)"
+        )
     mean, covariance = advice
     if kind != "mean" and covariance is None:
         raise ValueError(f"{kind!r} tasks need a predictor with a covariance head")
@@ -78,11 +83,26 @@ def l1_loss(advice: Advice, episodes: Episodes | RowEpisodes) -> Tensor:
     return advice_errors(episodes.kind, advice, episodes.target).abs().sum(-1)
 
 
+@full_precision
+def marginal_loss(advice: Advice, episodes: Episodes | RowEpisodes) -> Tensor:
+    """The negative log marginal likelihood of the support, per row. It reads no truth, and one row is enough.
+
+    The task's mean lies about the advised one by a heavy-tailed mixture of multiples of the advice's ``uncertainty``.
+    Advice that states none gets the multiple of its covariance that the task's own gap suggests.
+    """
+    gaussian = Gaussian.of(learned_part(episodes.kind, advice, advice)).map(precise)
+    uncertainty = getattr(advice, "uncertainty", None)
+    if uncertainty is not None:
+        uncertainty = read_uncertainty(uncertainty, gaussian.mean, None).map(precise)
+    density, count = support_log_density(episodes, gaussian, uncertainty)
+    return -density / count
+
+
 def for_estimator(kind: str, advice: Advice, target: Advice) -> TrustedAdvice:
-    """``learned_part`` with the advice's trust and calibration."""
-    errors = getattr(advice, "errors", None)
+    """``learned_part`` with all else that the advice carries."""
+    errors, uncertainty = getattr(advice, "errors", None), getattr(advice, "uncertainty", None)
     mean, covariance = learned_part(kind if errors is None else "joint", advice, target)
-    return TrustedAdvice(mean, covariance, getattr(advice, "trust", None), errors)
+    return TrustedAdvice(mean, covariance, getattr(advice, "trust", None), errors, uncertainty=uncertainty)
 
 
 def estimator_loss(
@@ -117,5 +137,10 @@ def validation_loss(
     return estimator_loss(advice, episodes, estimator) + _PROGRESS_SHARE * likelihood_loss(advice, episodes)
 
 
-LOSSES: dict[str, Callable] = {"likelihood": likelihood_loss, "l1": l1_loss, "end_to_end": end_to_end_loss}
+LOSSES: dict[str, Callable] = {
+    "likelihood": likelihood_loss,
+    "l1": l1_loss,
+    "end_to_end": end_to_end_loss,
+    "marginal": marginal_loss,
+}
 DEFAULT_LOSS = "l1"

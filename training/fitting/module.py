@@ -1,5 +1,6 @@
 """The LightningModule that trains any predictor."""
 
+import functools
 import inspect
 import math
 from pathlib import Path
@@ -18,12 +19,15 @@ from torch_gaussadv.common.private import restricted_classmethod
 from torch_gaussadv.data.episodes import Episodes
 from torch_gaussadv.data.groups import Groups
 from torch_gaussadv.predictors import Predictor, predict
+from torch_gaussadv.predictors.calling import in_eval_mode
 from torch_gaussadv.predictors.description import describe, is_built_in, restore
 from torch_gaussadv.problems.options import CONSTRAINTS
 
+from .data import TaskDataModule
 from .estimators import EstimatorModule, describe_estimator, require_estimator, restore_estimator
-from .losses import DEFAULT_LOSS, LOSSES, validation_loss
+from .losses import DEFAULT_LOSS, LOSSES, marginal_loss, validation_loss
 from .regression import Regression, can_regress
+from .uncertainty import refit_uncertainty, row_covariance, uncertainty_rank
 
 # The length of the schedule where the run has no set end.
 _ENDLESS = 10**9
@@ -144,11 +148,24 @@ class AdviceModule(lightning.LightningModule):
             weights = {name: x for name, x in checkpoint["state_dict"].items() if not name.startswith("estimator.")}
             checkpoint["state_dict"] = weights | self.estimator.state_dict(prefix="estimator.")
 
+    @property
+    def _is_marginal(self) -> bool:
+        """Whether training and validation both go by the marginal likelihood, and so need no rows but the support."""
+        return self.loss == "marginal" and self.estimator is None
+
     def setup(self, stage: str) -> None:
-        tasks = getattr(getattr(self.trainer, "datamodule", None), "train", None)
+        data = getattr(self.trainer, "datamodule", None)
+        tasks = getattr(data, "train", None)
         if stage != "fit" or tasks is None:
             return
-        for module in self.predictor.modules():
+        for groups in (tasks, getattr(data, "validation", None)):
+            if isinstance(groups, Groups) and not self._is_marginal:
+                groups.require_repeats("any training but by loss='marginal' without an estimator")
+        predictor = self.predictor
+        if isinstance(predictor, Predictor) and (self.loss == "marginal" or predictor.uncertainty is not None):
+            predictor.set_uncertainty(None if tasks.kind == "covariance" else uncertainty_rank(row_covariance(tasks)))
+        head = predictor.uncertainty if isinstance(predictor, Predictor) else None
+        for module in predictor.modules():
             if not isinstance(module, Predictor) or module.scaled:
                 continue
             if not isinstance(tasks, Groups):
@@ -156,7 +173,18 @@ class AdviceModule(lightning.LightningModule):
             elif can_regress(tasks, module):
                 Regression(tasks, module.body).start(module)
             else:
-                module.fit_scaling(tasks.features, tasks.mean, tasks.covariances_for_scaling, len(tasks.units.unique()))
+                module.fit_scaling(tasks.features, tasks.mean, tasks.pooled_covariance, len(tasks.units.unique()))
+        if head is not None:
+            head.requires_grad_(self.loss == "marginal")
+            if head.is_blank:
+                with in_eval_mode(predictor):
+                    refit_uncertainty(predictor, tasks, getattr(data, "validation", tasks))
+
+    def on_validation_epoch_start(self) -> None:
+        data, predictor = getattr(self.trainer, "datamodule", None), self.predictor
+        has_trained = self.trainer.state.fn == "fit" and not self.trainer.sanity_checking
+        if has_trained and isinstance(data, TaskDataModule) and isinstance(predictor, Predictor):
+            refit_uncertainty(predictor, data.train, data.validation)
 
     def forward(self, features: Tensor) -> Advice:
         return predict(self.predictor, features)
@@ -176,7 +204,8 @@ class AdviceModule(lightning.LightningModule):
 
     def validation_step(self, episodes: Episodes) -> None:
         try:
-            loss = validation_loss(self(episodes.features), episodes, self.estimator).mean()
+            judge = marginal_loss if self._is_marginal else functools.partial(validation_loss, estimator=self.estimator)
+            loss = judge(self(episodes.features), episodes).mean()
         except torch.linalg.LinAlgError:
             # Training has diverged to a singular covariance. This stops it, and the best weights so far remain.
             loss = torch.full((), torch.inf, device=self.device)

@@ -13,6 +13,8 @@ from torch.nn.functional import pad
 from torch_gaussadv.data.groups import Groups
 from torch_gaussadv.data.pooling import POOLED_RANK, sum_by
 from torch_gaussadv.effects.fitting.spreads import log_variances
+from torch_gaussadv.gaussians.covariance import Covariance
+from torch_gaussadv.gaussians.low_rank import LowRank
 from torch_gaussadv.predictors import ConstantPredictor, Predictor
 from torch_gaussadv.predictors.heads import FullHead
 from torch_gaussadv.predictors.networks import spread
@@ -20,8 +22,11 @@ from torch_gaussadv.predictors.networks import spread
 from .aiming import aim
 from .confirming import confirmed_share, covariance_loss, mean_loss, spread_rows
 from .ridge import Ridge, RidgeFit
+from .uncertainty import ErrorSpectrum, MeanErrors, row_covariance
 
 _MOST_OWN_WEIGHT = 0.5
+# A squared error counts as at least this share of the average one, or those near zero would rule its logarithm.
+_LEAST_ERROR_SIZE = 0.02
 
 
 def _holding_head(groups: Groups) -> dict[str, Any]:
@@ -54,6 +59,12 @@ def _scale_loss(groups: Groups) -> Callable[[Tensor], Tensor]:
     return loss
 
 
+def _error_loss(seen: MeanErrors, rows: Covariance) -> Callable[[Tensor], Tensor]:
+    """For logs that are added to the log variances of the means' errors."""
+    spectrum = ErrorSpectrum(seen, rows)
+    return lambda logs: spectrum.deviances(seen.divided(logs / 2)) + logs.expand_as(seen.errors).sum(-1)
+
+
 def _overall_logs(groups: Groups) -> Tensor:
     """The logarithm of each group's variance over the pooled one, averaged over all directions, (G, 1)."""
     whitened = replace(groups, rows=groups.pooled_covariance.whiten(groups.rows))
@@ -78,7 +89,7 @@ def _own_weight(groups: Groups) -> float:
 def can_regress(groups: Groups, predictor: object) -> bool:
     """Whether it is a built-in predictor that uses features and has learned nothing, and the groups can teach it."""
     is_blank = isinstance(predictor, Predictor) and predictor.is_blank
-    return is_blank and groups.features.shape[-1] > 0 and len(groups.units.unique()) > 1
+    return is_blank and groups.features.shape[-1] > 0 and groups.repeated_units > 1
 
 
 class Regression:
@@ -124,12 +135,27 @@ class Regression:
         return fit
 
     @functools.cached_property
-    def _mean(self) -> Tensor:
+    def _mean(self) -> RidgeFit:
+        """The slopes, and each group's whole prediction when its unit is held out."""
         groups = self._groups
         _, unit, sizes = groups.units.unique(return_inverse=True, return_counts=True)
         others = groups.mean.sum(0) - sum_by(groups.mean, unit, len(sizes))
         pooled = (others / (len(groups) - sizes[:, None]))[unit]
-        return self._fit(groups.mean, lambda added: mean_loss(groups, pooled + added), of_means=True).slopes
+        fit = self._fit(groups.mean, lambda added: mean_loss(groups, pooled + added), of_means=True)
+        return RidgeFit(fit.slopes, pooled + fit.held_out)
+
+    @functools.cached_property
+    def _uncertainty(self) -> tuple[LowRank, list[Tensor]]:
+        """The covariance of the held-out errors, and the slopes of its log variances: overall, and by column."""
+        rows, seen = row_covariance(self._groups), MeanErrors.of(self._groups, self._mean.held_out)
+        slopes = []
+        for by_column in (False, True):
+            squares = seen.errors.square() if by_column else rows.mahalanobis(seen.errors)[:, None]
+            sizes = (squares / squares.mean(0)).nan_to_num(1)
+            fit = self._fit((sizes + _LEAST_ERROR_SIZE).log(), _error_loss(seen, rows))
+            slopes.append(fit.slopes)
+            seen = seen.divided(fit.held_out / 2)
+        return ErrorSpectrum(seen, rows).covariance(), slopes
 
     @functools.cached_property
     def _scales(self) -> tuple[Tensor, Groups]:
@@ -159,14 +185,18 @@ class Regression:
         """Scale a blank ``predictor``, and set its layers."""
         groups = self._groups
         predictor.body.load_state_dict(self._body.state_dict())
+        if predictor.uncertainty is not None:
+            uncertainty, slopes = self._uncertainty
+            predictor.uncertainty.start_at(uncertainty)
+            predictor.uncertainty.set_slopes(self._centre, *slopes)
         if predictor.head is None:
             predictor.fit_scaling(groups.features, groups.mean)
-            predictor.start_at(self._centre, self._mean)
+            predictor.start_at(self._centre, self._mean.slopes)
             return
         scales, rescaled = self._scales
         predictor.fit_scaling(groups.features, groups.mean, rescaled.pooled_covariance, self._n_units)
         has_shape = isinstance(predictor.head, FullHead) and not groups.is_wide
-        predictor.start_at(self._centre, self._mean, scales, self._shape if has_shape else None)
+        predictor.start_at(self._centre, self._mean.slopes, scales, self._shape if has_shape else None)
 
     def predictor(self, like: Predictor) -> Predictor:
         """A started and frozen copy of one with that body, with a head that can hold the pooled covariance."""

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 import torch
 from torch import Tensor
+from torch.nn.functional import normalize
 
 from torch_gaussadv.common.checks import require_choice
 from torch_gaussadv.common.linalg import symmetrize
@@ -17,6 +18,8 @@ from .known_truths import Tasks
 _TEACHER_WIDTH = 8
 # Large enough for the teacher's tanh to bend.
 _TEACHER_GAIN = 1.5
+# The noise's scales have a stream of their own, this far from the network's.
+_SCALE_SEEDS = 2**30
 
 
 class Family:
@@ -38,6 +41,8 @@ class SyntheticFamily(Family):
         jump_share: the chance that a coordinate's mean, or its log variance, jumps in a task.
         jump_size: the standard deviation of a jump.
         seed: of the network.
+        noise_spread: the standard deviation of the dense part's log scale in the mean. It follows the features: half
+            of its variance is common to a task's coordinates, and the rest is each one's own.
     """
 
     kind: str = "mean"
@@ -48,11 +53,18 @@ class SyntheticFamily(Family):
     jump_share: float = 0.03
     jump_size: float = 1.0
     seed: int = 0
+    noise_spread: float = 0.0
 
     def __post_init__(self) -> None:
         require_choice(self.kind, KINDS, "kind")
         if self.dim < 1 or self.n_features < 1:
             raise ValueError(f"dim and n_features must be at least 1, not {self.dim} and {self.n_features}")
+
+    def noise_scales(self, features: Tensor) -> Tensor:
+        """The standard deviations (T, d) of the mean's dense part. No predictor can be surer than that."""
+        directions = normalize(normal(seeded(2 * self.seed + _SCALE_SEEDS), 1 + self.dim, self.n_features), dim=-1)
+        logs = self.noise_spread * features @ (directions[:1] + directions[1:]).mT / math.sqrt(2)
+        return self.noise * logs.exp() / math.sqrt(self.dim)
 
     def sample(self, n_tasks: int, seed: int = 0, shift: float = 0.0) -> Tasks:
         teacher = seeded(2 * self.seed)
@@ -62,18 +74,21 @@ class SyntheticFamily(Family):
         weights = normal(teacher, self.n_features, _TEACHER_WIDTH) * _TEACHER_GAIN / math.sqrt(self.n_features)
         hidden = (features @ weights + normal(teacher, _TEACHER_WIDTH) / 2).tanh() / math.sqrt(_TEACHER_WIDTH / 2)
 
-        def smooth(size: int) -> Tensor:
+        def smooth(size: int, scales: Tensor | float) -> Tensor:
             explained = hidden @ normal(teacher, _TEACHER_WIDTH, size)
-            return (self.signal * explained + self.noise * normal(generator, n_tasks, size)) / math.sqrt(size)
+            return self.signal * explained / math.sqrt(size) + scales * normal(generator, n_tasks, size)
 
         def jumps() -> Tensor:
             chance = torch.rand(n_tasks, dim, generator=generator, dtype=torch.float64, device="cpu")
             return (chance < self.jump_share) * self.jump_size * normal(generator, n_tasks, dim)
 
-        mean = smooth(dim) + jumps() if self.kind != "covariance" else features.new_zeros(n_tasks, dim)
+        mean = features.new_zeros(n_tasks, dim)
+        if self.kind != "covariance":
+            mean = smooth(dim, self.noise_scales(features)) + jumps()
         if self.kind == "mean":
             return Tasks(self.kind, features, mean)
-        logarithm = math.sqrt(2) * symmetrize(smooth(dim**2).view(-1, dim, dim)) + torch.diag_embed(jumps())
+        logarithm = math.sqrt(2) * symmetrize(smooth(dim**2, self.noise / dim).view(-1, dim, dim))
+        logarithm = logarithm + torch.diag_embed(jumps())
         return Tasks(self.kind, features, mean, symmetrize(torch.linalg.matrix_exp(logarithm)))
 
 
