@@ -6,13 +6,12 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from torch_gaussadv.advice import Advice, TrustedAdvice, advised_matrix
+from torch_gaussadv.advice import Advice, TrustedAdvice, advised_matrix, advised_uncertainty
 from torch_gaussadv.common.linalg import log_determinant, outer, try_cholesky
 from torch_gaussadv.common.tensors import full_precision, portable, precise
 from torch_gaussadv.data.episodes import Episodes, RowEpisodes
 from torch_gaussadv.gaussians.covariance import Full
 from torch_gaussadv.gaussians.gaussian import Gaussian
-from torch_gaussadv.problems.arguments import read_uncertainty
 
 from .estimators import EstimatorModule, choose_for_training
 from .marginal import support_log_density
@@ -91,10 +90,8 @@ def marginal_loss(advice: Advice, episodes: Episodes | RowEpisodes) -> Tensor:
     Advice that states none gets the multiple of its covariance that the task's own gap suggests.
     """
     gaussian = Gaussian.of(learned_part(episodes.kind, advice, advice)).map(precise)
-    uncertainty = getattr(advice, "uncertainty", None)
-    if uncertainty is not None:
-        uncertainty = read_uncertainty(uncertainty, gaussian.mean, None).map(precise)
-    density, count = support_log_density(episodes, gaussian, uncertainty)
+    stated = advised_uncertainty(advice, gaussian.mean)
+    density, count = support_log_density(episodes, gaussian, None if stated is None else stated.map(precise))
     return -density / count
 
 
