@@ -10,11 +10,14 @@ from typing import TYPE_CHECKING, Any, NamedTuple, Self
 
 from torch import Tensor
 
+from .common.checks import broadcasts
 from .common.labels import Labels, column_labels
+from .common.tensors import as_tensor, read_aligned
 from .common.trees import TensorTree
 from .effects.model import ErrorModel
 from .errors import GaussAdvWarning
 from .gaussians.gaussian import Gaussian
+from .gaussians.low_rank import LowRank, independent_columns
 
 
 class _Pair(NamedTuple):
@@ -53,7 +56,7 @@ class Trust(NamedTuple):
 
     Pass it as ``trust=``, or let a predictor return ``TrustedAdvice``. It only affects ``method="blend"``. Misplaced
     trust costs accuracy until enough samples overrule it. With earlier groups at hand, a calibration does better, and a
-    ``Trust`` beside one is ignored.
+    ``Trust`` beside one is ignored. To say where the mean is unsure, give ``TrustedAdvice`` an ``uncertainty``.
 
     Attributes:
         mean: the prior sample size of the advised mean.
@@ -67,10 +70,12 @@ class Trust(NamedTuple):
 
 
 class TrustedAdvice(Advice):
-    """``Advice`` that carries a ``Trust``, or the ``errors`` that a calibration found, which then take its place.
+    """``Advice`` that says how far to trust it. The ``errors`` that a calibration found take the place of a ``Trust``.
 
-    ``uncertainty`` is the covariance of the advised mean's error, in the data's own units: variances (..., d), or a
-    ``LowRank``.
+    ``uncertainty`` is the covariance of the advised mean's error, in the data's own units: variances (..., d), which
+    may be zero or infinite, or a ``LowRank``. The blend's mean believes it until the rows refute it, and under a
+    calibration as far as it was true of earlier groups. Bounds hold whatever it says. Other methods, the covariance
+    module and the classifier ignore it.
 
     ``columns`` name its columns, so that labelled samples are matched to it by name.
 
@@ -166,6 +171,26 @@ def advised_columns(advice: Any) -> Labels | None:
     parts = advice if isinstance(advice, tuple) else (advice,)
     carried = (advice.columns or column_labels(advice.uncertainty)) if isinstance(advice, TrustedAdvice) else None
     return next(filter(None, map(column_labels, parts)), carried)
+
+
+def advised_uncertainty(advice: Any, mean: Tensor) -> LowRank | None:
+    """That of its ``mean``, with variances as a ``LowRank`` without directions. Only the shape is checked."""
+    if (given := getattr(advice, "uncertainty", None)) is None:
+        return None
+    if not isinstance(given, LowRank):
+        shape = as_tensor(given, "advice.uncertainty").shape
+        # One mean with d sets of variances is far rarer than a matrix.
+        is_matrix = len(shape) > mean.ndim and shape[-2:] == mean.shape[-1:] * 2 and shape[-1] > 1
+        if is_matrix or shape[-1:] != mean.shape[-1:] or not broadcasts(shape, mean.shape):
+            raise ValueError(
+                f"advice.uncertainty has shape {tuple(shape)}, but must be variances (..., d) for the advised mean of "
+                f"shape {tuple(mean.shape)}, or a LowRank. For a matrix F Fᵀ, pass LowRank(F, zeros(d)); for the "
+                "variances of exactly d problems, give each its own mean"
+            )
+        given = independent_columns(read_aligned(given, "advice.uncertainty", advised_columns(advice)))
+    if given.noise.shape[-1:] != mean.shape[-1:]:
+        raise ValueError(f"advice.uncertainty has {given.shape[-1]} columns, but the mean has {tuple(mean.shape)}")
+    return given
 
 
 def advised_matrix(advice: Advice) -> Tensor:

@@ -128,6 +128,13 @@ def test_files_with_learned_weights_give_what_they_gave():
     assert Learner.load(fixture("learner", 4)).estimate().n_samples == 4
 
 
+def test_files_with_an_uncertainty_keep_it():
+    calibration, learner = Calibration.load(fixture("calibration", 4)), Learner.load(fixture("learner", 5))
+    assert_close([float(x) for x in calibration.errors.structure.reliance], [0.6732, 0.1213, 0.1319], atol=1e-4, rtol=0)
+    assert_close(learner.estimate().mean.tolist(), [0.3906, 0.399, -0.0153, 1.5855], atol=1e-4, rtol=0)
+    assert Calibration.load(fixture("calibration", 3)).errors.structure.reliance is None
+
+
 def test_a_checkpoint_keeps_its_estimator_and_older_ones_have_the_blend():
     modules = [AdviceModule.load_from_checkpoint(fixture("lightning-checkpoint", v), weights_only=True) for v in (4, 5)]
     older, estimator = (module.estimator for module in modules)

@@ -57,8 +57,9 @@ def from_named(tensors: Mapping[str, Tensor], types: Sequence[Any]) -> dict[str,
 def _container(parts: dict[str, Any], types: Sequence[Any]) -> Any:
     for cls in types:
         is_tuple = issubclass(cls, tuple)
-        # A dataclass's field may be absent if it has a default, which is an attribute of the class.
-        fields = {name for name in cls.__match_args__ if is_tuple or name in parts or not hasattr(cls, name)}
+        # A field may be absent if it has a default, which for a dataclass is an attribute of the class.
+        optional = cls._field_defaults if is_tuple else dir(cls)
+        fields = {name for name in cls.__match_args__ if name in parts or name not in optional}
         if fields == set(parts):
             return cls(**parts) if is_tuple else cls._from_parts(parts)
     raise TypeError(f"nothing consists of {', '.join(parts)}")

@@ -19,8 +19,8 @@ StrPath = str | os.PathLike[str]
 # The newest version of each format. A reader must keep opening every older one.
 VERSIONS = {
     "model": 7,
-    "calibration": 3,
-    "learner": 4,
+    "calibration": 4,
+    "learner": 5,
     "estimate": 6,
     "estimate-tensors": 2,
     "study": 3,

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 import torch
 from torch import Tensor, nn
 
-from ..advice import TrustedAdvice, advised_columns
+from ..advice import TrustedAdvice, advised_columns, advised_uncertainty
 from ..common.buffers import buffered_columns, columns_as_buffer, own_buffers, replace_buffers
 from ..common.codec import grouped, named_tensors
 from ..common.files import StrPath, load_tensors, reading, save_tensors
@@ -28,6 +28,9 @@ class Calibration(nn.Module):
     Called on more ``Advice`` from that source, it corrects the mean and the covariance's scale, and attaches how the
     advice errs. Advice that came without a covariance gets the groups' pooled one. One that was learned without
     advice is called without it, and advises what the groups had in common.
+
+    An ``uncertainty`` is handed on as it is. The estimators rely on it as far as it was true of the earlier groups, and
+    not at all if their advice stated none.
     """
 
     def __init__(self, tensors: Mapping[str, Tensor]) -> None:
@@ -144,8 +147,10 @@ class Calibration(nn.Module):
                 f"the calibration is for {errors.dim} columns, but the advice has a mean of shape {tuple(mean.shape)} "
                 f"and a covariance of shape {tuple(covariance.shape)}"
             )
+        uncertainty = advised_uncertainty(advice, mean)
         if (order := find_order(labels, self.columns, "the advice")) is not None:
             mean, covariance = mean[..., order], covariance if given_covariance is None else covariance.select(order)
+            uncertainty = None if uncertainty is None else uncertainty.select(order)
 
         def here(x: Tensor) -> Tensor:
             return precise(place(x, mean.device))
@@ -154,9 +159,9 @@ class Calibration(nn.Module):
         large = LargeEffects(*map(here, own.large))
         structure = own._replace(slope=here(own.slope), offset=here(own.offset), scale=here(own.scale), large=large)
         corrected = structure.correct(Gaussian(mean, covariance).map(here)).rounded(result_dtype(mean))
-        form = corrected.covariance
-        matrix = low_rank_or_matrix(form)
-        return TrustedAdvice(corrected.mean, matrix, getattr(advice, "trust", None), errors, self.columns or labels)
+        stated = uncertainty if uncertainty is None or isinstance(advice.uncertainty, LowRank) else uncertainty.noise
+        matrix, trust = low_rank_or_matrix(corrected.covariance), getattr(advice, "trust", None)
+        return TrustedAdvice(corrected.mean, matrix, trust, errors, self.columns or labels, stated)
 
     def of_prediction(self, advice: Any) -> TrustedAdvice:
         """The call, for a predictor whose covariance gives way if this calibration has its own."""
@@ -175,7 +180,8 @@ class Calibration(nn.Module):
         A file of format version 1 opens with its stored groups as the mixture's components, and corrects advice as it
         did. It has no report and no check by column. At 100 columns and more it can lose a nat a row, and from a single
         row it loses more and raises too many alarms. Calibrate again to mend all of that. One of version 2
-        opens with one slope for advised effects of any size, and with the default weights.
+        opens with one slope for advised effects of any size, and with the default weights. Those before version 4 have
+        seen no ``uncertainty``.
         """
         _, tensors = load_tensors(path, "calibration")
         with reading(path, "calibration"):

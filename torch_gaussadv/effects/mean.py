@@ -7,7 +7,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..common.linalg import matvec, safe_root
+from ..common.linalg import matvec, outer, safe_root
 from ..common.tensors import constant
 from ..data.rows import Rows
 from ..gaussians.covariance import Covariance, Full, Gaps, take_columns
@@ -115,11 +115,27 @@ class MeanModel:
     """The ``structure`` in the coordinates that this ``advised`` covariance whitens.
 
     A ``gap`` (..., d) is the plain mean less the advised one, in the columns' units. Its ``noise`` (..., r + 1) is
-    whitened: along each direction, and last along each of the others.
+    whitened: along each direction, and last along each of the others. The ``stated`` variances (..., d) of the advice's
+    errors count as far as the structure has found such statements to be true.
     """
 
     advised: Covariance
     structure: Hierarchy
+    stated: Tensor | None = None
+
+    @functools.cached_property
+    def _stated_prior(self) -> tuple[Tensor, Tensor | None]:
+        """The ``errors``, scaled to this group's average uncertainty, and each column's factor (..., d) beyond that."""
+        errors, reliance = self.structure.errors, self.structure.reliance
+        if self.stated is None or reliance is None:
+            return errors, None
+        factors = reliance(self.stated, self.column_variances(errors))
+        common = factors.mean(-1, keepdim=True)
+        return errors * common, factors / common
+
+    @property
+    def _errors(self) -> Tensor:
+        return self._stated_prior[0]
 
     @functools.cached_property
     def directions(self) -> Tensor:
@@ -159,7 +175,7 @@ class MeanModel:
 
         They are set aside, so that they do not pass for an error of the whole group.
         """
-        inverse = (self.structure.errors + noise).reciprocal()
+        inverse = (self._errors + noise).reciprocal()
         columns = torch.arange(gap.shape[-1], device=gap.device)[:, None]
         deviation = self._diagonal(inverse, self.advised.precision_among(columns)[..., 0, 0], self.duals).rsqrt()
         found = torch.zeros_like(gap)
@@ -179,7 +195,7 @@ class MeanModel:
         seen = whitened @ basis.mT
         # The evidence is linear in the squared gap, so the other directions count as that many average ones.
         outside = safe_root((whitened - seen @ basis).square().sum(-1, keepdim=True) / max(self._others, 1))
-        variances, noise = component_variances(self.structure.errors, noise), noise[..., None]
+        variances, noise = component_variances(self._errors, noise), noise[..., None]
         each = log_evidence(torch.cat([seen, outside], -1)[..., None], variances, noise)
         evidence = each[..., :-1, :].sum(-2) + self._others * each[..., -1, :]
         evidence = evidence * min(1, _MOST_EFFECTIVE_DIM / basis.shape[-1])
@@ -190,14 +206,40 @@ class MeanModel:
         between = matvec((shifts - shift[..., None]).square(), chances)
         return AlongDirections(shift, between, matvec(removed, chances), evidence, chances[..., _FIRST_FAR:].sum(-1))
 
+    def _matrix(self, whitened: Tensor) -> Tensor:
+        """(..., d, d), the covariance with these whitened eigenvalues."""
+        rest = whitened[..., -1:, None] * min(self._others, 1)
+        return rest * self.advised.dense() + self.directions.mT @ ((whitened[..., :-1, None] - rest) * self.directions)
+
+    def _by_column(self, gap: Tensor, noise: Tensor, along: AlongDirections) -> tuple[Tensor, Tensor, Tensor]:
+        """The shift (..., d) of the posterior ``along`` the directions, and the variance that it removes and leaves.
+
+        A stated uncertainty rescales the columns of its prior, so that the sure ones show the noise of the others.
+        """
+        gained, left = (self.column_variances(share * noise) for share in (along.removed, 1 - along.removed))
+        if (factors := self._stated_prior[1]) is None:
+            return along.shift, gained, left
+        prior = noise * (1 / along.removed - 1).clamp_min(torch.finfo(noise.dtype).eps)
+        if self.advised.is_wide:
+            # Without a matrix, each column rescales its own prior alone. That is the share `own` of the precision of
+            # its cavity, which is that `share` of the posterior's.
+            share = gained / (gained + left)
+            own = (left / share / self.column_variances(prior)).clamp_max(1)
+            growth = 1 - own + own / factors
+            change = 1 - share + share * growth
+            return (gap + along.shift) / change - gap, gained * growth / change, left / change
+        rescaled, plain = self._matrix(prior) * outer(factors.sqrt()), self._matrix(noise)
+        removed = Full(rescaled + plain).solve(plain)
+        return -matvec(removed, gap), (removed * plain).sum(-1), (removed * rescaled).sum(-1)
+
     def posterior(self, gap: Tensor, noise: Tensor, by_column: ColumnVariances, weights: Weights) -> MeanPosterior:
         """``by_column`` are the variances of the plain means."""
         outliers = self.outliers(gap, noise, weights)
         along = self.along_directions(gap - outliers, noise, weights)
         # A column's prior is that posterior over its own likelihood: the cavity of expectation propagation.
-        gained, left = (self.column_variances(share * noise) for share in (along.removed, 1 - along.removed))
+        shift, gained, left = self._by_column(gap - outliers, noise, along)
         stretch = 1 + left / gained
-        gap = outliers - stretch * along.shift
+        gap = outliers - stretch * shift
         # A column that is wider than usual is taken to err in proportion.
         prior = stretch * left * (by_column.mode / by_column.usual).clamp_min(1)
         # The components are weighed under the largest noise, or one wild row would pass for a large effect.
@@ -209,11 +251,11 @@ class MeanModel:
         removed = (chances * mode / (variances + mode)).sum(-1)
         variance = Shrunk(chances, (kept - 1) * gap[..., None], kept * mode).variance
         variance = variance + (removed * stretch).square() * along.between
-        return MeanPosterior(along, -removed * gap, variance, removed, evidence)
+        return MeanPosterior(along._replace(shift=shift), -removed * gap, variance, removed, evidence)
 
     def predict_unseen(self, gap: Tensor, seen: Tensor, count: Tensor) -> tuple[Tensor, Tensor]:
         """The ``gap`` in the columns' units with those predicted that were never ``seen``, and their variance."""
-        variances = self.structure.errors + self.structure.noise / count[..., None]
+        variances = self._errors + self.structure.noise / count[..., None]
         rest = variances[..., -1:]
         excess = (variances[..., :-1] - rest).clamp_min(0)
         columns, is_unseen = Gaps.of(seen)
@@ -227,6 +269,8 @@ class MeanModel:
         variance = rest * self.advised.variance + matvec(
             units.mT, matvec((misses @ self.directions.mT).square(), excess)
         )
+        if (factors := self._stated_prior[1]) is not None:
+            variance = variance * factors.clamp_min(1)
         return gap * seen - matvec(units.mT, matvec(misses, gap * seen)), variance
 
     def passed_on(self, extra: Tensor, removed: Tensor) -> Tensor:

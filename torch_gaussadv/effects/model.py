@@ -16,6 +16,8 @@ from . import version_1
 
 # From this many knots on, an advised effect is wholly large, and its fourth power must not overflow.
 _FAR = 1e4
+# A stated variance of this many times the usual one acts as an infinite one.
+_LARGEST_STATED = 1e12
 
 
 class Shapes(NamedTuple):
@@ -79,6 +81,23 @@ class Weights(NamedTuple):
     columns: Tensor
 
 
+def stated_ratios(stated: Tensor, usual: Tensor) -> Tensor:
+    return stated.minimum(_LARGEST_STATED * usual) / usual
+
+
+class Reliance(NamedTuple):
+    """How far a stated uncertainty was true. The variance of a cell's error is ``on_stated`` times the stated one plus
+    ``on_usual`` times the model's own, but no smaller a share of the latter than the ``least`` that was checked."""
+
+    on_stated: Tensor
+    on_usual: Tensor
+    least: Tensor
+
+    def __call__(self, stated: Tensor, usual: Tensor) -> Tensor:
+        """That variance over the model's ``usual`` one."""
+        return (self.on_stated * stated_ratios(stated, usual) + self.on_usual).maximum(self.least)
+
+
 class Hierarchy(NamedTuple):
     """What earlier groups showed, in the coordinates that each one's corrected advice whitens.
 
@@ -90,6 +109,7 @@ class Hierarchy(NamedTuple):
             along each of the others.
         pooled: the average shape of a group's covariance.
         large: what is added to the corrected mean where the advised effect is large.
+        reliance: none unless the advice stated an uncertainty that told large errors from small ones.
     """
 
     slope: Tensor
@@ -103,6 +123,7 @@ class Hierarchy(NamedTuple):
     spreads: Spreads
     # Earlier releases pickled none. ``ErrorModel`` migrates it in.
     large: LargeEffects = None  # type: ignore[assignment]
+    reliance: Reliance | None = None
 
     @property
     def leading(self) -> Tensor:
@@ -174,7 +195,8 @@ class HeldOutScores(NamedTuple):
 
 # What the pickles of earlier releases name.
 Kinds, ByColumn = Components, version_1.ByColumn
-_STORED_TYPES = (Hierarchy, Shapes, Components, Spreads, LargeEffects, Settings, Weights, HeldOutScores, ColumnScores)
+_STRUCTURE_TYPES = (Hierarchy, Shapes, Components, Spreads, LargeEffects, Reliance)
+_STORED_TYPES = (*_STRUCTURE_TYPES, Settings, Weights, HeldOutScores, ColumnScores)
 
 
 class ErrorModel(Shared):
@@ -205,7 +227,7 @@ class ErrorModel(Shared):
         return ErrorModel(**from_named(tensors, _STORED_TYPES))
 
     def map(self, function: Callable[[Tensor], Tensor]) -> "ErrorModel":
-        return ErrorModel(**pytree.tree_map(function, vars(self)))
+        return ErrorModel(**pytree.tree_map_only(Tensor, function, vars(self)))
 
     def reordered(self, order: list[int] | None) -> "ErrorModel":
         """For the same columns in that order."""
@@ -221,8 +243,9 @@ class ErrorModel(Shared):
     def __eq__(self, other: object) -> bool:
         if not isinstance(other, ErrorModel):
             return NotImplemented
-        pairs = zip(self.tensors().values(), other.tensors().values(), strict=True)
-        return all(a is b or (a.device == b.device and a.equal(b)) for a, b in pairs)
+        ours, theirs = self.tensors(), other.tensors()
+        pairs = zip(ours.values(), theirs.values(), strict=True)
+        return ours.keys() == theirs.keys() and all(a is b or (a.device == b.device and a.equal(b)) for a, b in pairs)
 
     def __hash__(self) -> int:
         return hash(self.structure.basis.shape)

@@ -127,17 +127,21 @@ class CalibratedRows:
 
 @dataclass(frozen=True, eq=False)
 class CalibratedOptimizer:
-    """The corrected ``advice`` with the ``model`` of its errors. The mean module gives its ``known`` covariance."""
+    """The corrected ``advice`` with the ``model`` of its errors, and the variances that it has ``stated`` for them.
+
+    The mean module gives its ``known`` covariance.
+    """
 
     kind: str
     advice: Gaussian[Covariance]
     model: ErrorModel
     known: Covariance | None = None
     centred: bool = False
+    stated: Tensor | None = None
 
     @functools.cached_property
     def _means(self) -> MeanModel:
-        return MeanModel(self.advice.covariance, self.model.structure)
+        return MeanModel(self.advice.covariance, self.model.structure, self.stated)
 
     @functools.cached_property
     def _components(self) -> ComponentPriors:

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 from torch.distributions import Distribution, Independent, LowRankMultivariateNormal, MultivariateNormal, Normal
 
-from ..advice import Advice, Trust, TrustedAdvice, advised_columns
+from ..advice import Advice, Trust, TrustedAdvice, advised_columns, advised_uncertainty
 from ..common.checks import broadcasts, require, require_finite
 from ..common.labels import Labels, find_order, reorder
 from ..common.private import pytree
@@ -90,24 +90,6 @@ def _read_part(name: str, part: Any, columns: Labels | None, is_paired: bool) ->
     return read_aligned(part, "advice", columns, EVENT_AXES[name])
 
 
-def read_uncertainty(given: Any, mean: Tensor, columns: Labels | None) -> LowRank:
-    """Variances become a ``LowRank`` without directions. Their values are not checked yet."""
-    if not isinstance(given, LowRank):
-        shape = as_tensor(given, "advice.uncertainty").shape
-        # One mean with d sets of variances is far rarer than a matrix.
-        is_matrix = len(shape) > mean.ndim and shape[-2:] == mean.shape[-1:] * 2 and shape[-1] > 1
-        if is_matrix or shape[-1:] != mean.shape[-1:] or not broadcasts(shape, mean.shape):
-            raise ValueError(
-                f"advice.uncertainty has shape {tuple(shape)}, but must be variances (..., d) for the advised mean of "
-                f"shape {tuple(mean.shape)}, or a LowRank. For a matrix F Fᵀ, pass LowRank(F, zeros(d)); for the "
-                "variances of exactly d problems, give each its own mean"
-            )
-        given = independent_columns(read_aligned(given, "advice.uncertainty", columns))
-    if given.noise.shape[-1:] != mean.shape[-1:]:
-        raise ValueError(f"advice.uncertainty has {given.shape[-1]} columns, but the mean has {tuple(mean.shape)}")
-    return given
-
-
 def read_advice(kind: str, advice: Any, trust: Trust | None = None) -> GivenAdvice:
     if isinstance(advice, GivenAdvice):
         return advice
@@ -140,8 +122,8 @@ def read_advice(kind: str, advice: Any, trust: Trust | None = None) -> GivenAdvi
         raise ValueError(
             f"the calibration is for {errors.dim} columns, not for a mean of {tuple(tensors['mean'].shape)}"
         )
-    if kind != "covariance" and (uncertainty := getattr(advice, "uncertainty", None)) is not None:
-        tensors["uncertainty"] = read_uncertainty(uncertainty, tensors["mean"], columns)
+    if kind != "covariance" and (uncertainty := advised_uncertainty(advice, tensors["mean"])) is not None:
+        tensors["uncertainty"] = uncertainty
     return GivenAdvice(tensors, trust, columns, errors)
 
 

@@ -9,7 +9,6 @@ from ..common.labels import column_labels, find_order, reorder
 from ..common.tensors import as_tensor, exact, precise, read_aligned
 from ..data.moments import HALVES, Moments
 from ..data.rows import Rows
-from ..effects.posterior import CalibratedOptimizer
 from ..estimate import Estimate
 from ..gaussians.covariance import Covariance, Diagonal, Full, Identity
 from ..gaussians.distances import tv_of_shift
@@ -48,7 +47,7 @@ class MeanProblem(Problem):
         self.radius = self.arguments.option(options.radius, "radius")
         if self.error_model is not None:
             advised = Gaussian(centre, self.arguments.covariance(advice.parts["covariance"], "advice.covariance"))
-            self.calibrated = CalibratedOptimizer("mean", advised, self.error_model, self.known)
+            self._calibrate(advised, self.error_model, self.known)
 
     def _read_known(self, dim: int) -> Covariance:
         given = self.options.covariance

@@ -13,6 +13,7 @@ from ..common.codes import Outcome
 from ..common.tensors import place, precise
 from ..data.moments import Moments
 from ..data.rows import Rows
+from ..effects.model import ErrorModel
 from ..effects.posterior import CalibratedOptimizer
 from ..estimate import Estimate
 from ..gaussians.covariance import Covariance
@@ -59,6 +60,11 @@ class Problem(abc.ABC):
         self.error_model = None
         if advice.errors is not None and options.method == "blend":
             self.error_model = advice.errors.map(lambda x: precise(place(x, device)))
+
+    def _calibrate(self, advice: Gaussian[Covariance], model: ErrorModel, known: Covariance | None = None) -> None:
+        stated = None if self.uncertainty is None else self.uncertainty.variance
+        options = self.options
+        self.calibrated = CalibratedOptimizer(options.kind, advice, model, known, options.assume_centered, stated)
 
     def require_finite(self, rows: Rows) -> None:
         """``Moments`` are checked with all other sums."""

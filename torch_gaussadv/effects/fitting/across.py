@@ -5,7 +5,7 @@ from typing import Any
 
 from tqdm.auto import tqdm
 
-from ...advice import Advice, advised_columns
+from ...advice import TrustedAdvice, advised_columns
 from ...common.checks import require
 from ...data.episodes import take
 from ...data.folds import group_order, unit_folds
@@ -13,7 +13,7 @@ from ...estimate import Estimate
 from ...gaussians.low_rank import low_rank_or_matrix
 from ...modules import TestAndOptimize
 from ...problems.chunks import join
-from .run import LEAST_UNITS, PATIENCE, calibrate, read_group_advice, read_groups, require_units
+from .run import LEAST_UNITS, PATIENCE, calibrate, read_group_advice, read_groups, read_stated, require_units
 
 
 def cross_estimate(
@@ -44,7 +44,9 @@ def cross_estimate(
     columns = groups.columns or advised_columns(advice)
     if advice is not None:
         mean, form = read_group_advice(groups, advice)
-        advice = Advice(mean, None if form is None else low_rank_or_matrix(form))
+        covariance = None if form is None else low_rank_or_matrix(form)
+        stated = read_stated(groups, advice)
+        advice = TrustedAdvice(mean if stated is None else mean.expand_as(stated), covariance, uncertainty=stated)
     options.setdefault("allow_missing", True)
     estimator = TestAndOptimize(**options)
     estimates = []

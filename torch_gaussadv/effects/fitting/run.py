@@ -9,10 +9,10 @@ import torch
 from torch import Tensor
 from tqdm.auto import tqdm
 
-from ...advice import Advice, advised_columns
+from ...advice import Advice, TrustedAdvice, advised_columns, advised_uncertainty
 from ...common.labels import Labels, find_order, reorder
 from ...common.seeding import seeded
-from ...common.tensors import full_precision, read_aligned
+from ...common.tensors import as_tensor, full_precision, read_aligned
 from ...data.folds import unit_folds
 from ...data.groups import Groups
 from ...gaussians.covariance import Covariance
@@ -24,7 +24,7 @@ from ..model import ErrorModel, HeldOutScores, Hierarchy, Settings, Weights
 from .gaps import informative, without_gaps
 from .scores import take_scores
 from .structure import learn_structure
-from .trials import FittedFold, Trial, cycle_through_groups, select, select_covariance
+from .trials import FittedFold, Trial, cycle_through_groups, select, select_covariance, select_stated
 from .tuning import tune
 
 LEAST_UNITS = 3
@@ -79,6 +79,22 @@ def read_group_advice(groups: Groups, advice: Any) -> tuple[Tensor, Covariance |
     return reorder(mean, order), covariance if order is None or covariance is None else covariance.select(order)
 
 
+def read_stated(groups: Groups, advice: Any) -> Tensor | None:
+    """The variances (G, d) of its uncertainty. Directions are left out, as a calibration learns its own."""
+    shape = groups.mean.shape
+    uncertainty = (
+        advised_uncertainty(advice, as_tensor(advice[0], "advice.mean")) if isinstance(advice, Advice) else None
+    )
+    if (uncertainty := Arguments(torch.device("cpu"), validate=True).uncertainty(uncertainty)) is None:
+        return None
+    stated = uncertainty.variance.detach()
+    if stated.shape not in (shape, shape[1:]):
+        raise ValueError(
+            f"advice.uncertainty must have variances {tuple(shape)} or ({shape[1]},), not {tuple(stated.shape)}"
+        )
+    return reorder(stated, find_order(advised_columns(advice), groups.columns, "the advice")).expand(shape)
+
+
 def read_groups(groups: Any) -> Groups:
     if isinstance(groups, Groups):
         return groups
@@ -117,7 +133,12 @@ def _select_advice(
 
 
 def _folds(
-    groups: Groups, mean: Tensor | None, covariance: Covariance | None, seed: int, corrected: bool
+    groups: Groups,
+    mean: Tensor | None,
+    covariance: Covariance | None,
+    stated: Tensor | None,
+    seed: int,
+    corrected: bool,
 ) -> list[FittedFold]:
     typical = groups.sizes[groups.sizes > 1].median()
     sizes = [n for n in _SIZES if (n + 1 if n <= _FEW else 2 * n) <= typical]
@@ -125,8 +146,11 @@ def _folds(
     for fold in unit_folds(groups, _FOLDS, seed):
         others = fold.train()
         advice = _completed(others, mean, covariance)
-        structure = learn_structure(others, select(advice, fold.outside), corrected)
-        folds.append(FittedFold(structure, fold.test(), select(advice, fold.held), fold.positions, sizes))
+        structure = learn_structure(
+            others, select(advice, fold.outside), corrected, select_stated(stated, fold.outside)
+        )
+        held = fold.test(), select(advice, fold.held)
+        folds.append(FittedFold(structure, *held, fold.positions, sizes, select_stated(stated, fold.held)))
     return folds
 
 
@@ -170,18 +194,21 @@ class CalibrationFit(NamedTuple):
     scores: HeldOutScores
     columns: Labels | None
     loss: float
+    stated: Tensor | None = None
 
     def select(self, kept: Tensor) -> "CalibrationFit":
         """With the same settings, weights and scores."""
         mean, covariance = _select_advice(self.mean, self.covariance, kept)
-        return self._replace(groups=self.groups.select(kept), mean=mean, covariance=covariance)
+        stated = select_stated(self.stated, kept)
+        return self._replace(groups=self.groups.select(kept), mean=mean, covariance=covariance, stated=stated)
 
     @full_precision
     @torch.inference_mode(False)
     def calibration(self) -> Calibration:
         used = _completed(self.groups, self.mean, self.covariance)
+        structure = learn_structure(self.groups, used, self.corrected, self.stated)
         return Calibration.of(
-            ErrorModel(learn_structure(self.groups, used, self.corrected), self.settings, self.weights, self.scores),
+            ErrorModel(structure, self.settings, self.weights, self.scores),
             own=used.covariance if self.covariance is None else None,
             low_rank=isinstance(used.covariance, LowRank),
             mean=used.mean if self.mean is None else None,
@@ -205,8 +232,9 @@ def examine(
         raise ValueError(f"the groups have {dim:,} columns, past the limit of {MAX_DIM:,} for calibrating")
     groups = replace(groups, rows=groups.rows.detach().double().clone())
     mean, covariance = (None, None) if advice is None else read_group_advice(groups, advice)
+    stated = read_stated(groups, advice)
     if not (kept := informative(groups)).all():
-        groups = groups.select(kept)
+        groups, stated = groups.select(kept), select_stated(stated, kept)
         mean, covariance = _select_advice(mean, covariance, kept)
         require_units(groups, LEAST_UNITS)
     groups = without_gaps(groups, mean)
@@ -218,10 +246,10 @@ def examine(
         def tick(share: float) -> None:
             bar.update(min(share, bar.total - bar.n))
 
-        folds = _folds(groups, mean, covariance, seed, correct)
+        folds = _folds(groups, mean, covariance, stated, seed, correct)
         corrected = correct and not _correction_harms(folds)
         if corrected != correct:
-            folds = _folds(groups, mean, covariance, seed, corrected=False)
+            folds = _folds(groups, mean, covariance, stated, seed, corrected=False)
         folds = [fold._replace(advice=fold.structure.correct(fold.advice)) for fold in folds]
         tick(1)
         settings, weights, loss = tune(
@@ -230,9 +258,8 @@ def examine(
         tick(1)
         n_scored = min(max(count, len(groups)), _MOST_SCORED * count)
         scores = take_scores(groups, folds, settings, weights, n_scored, generator, tick)
-    return CalibrationFit(
-        groups, mean, covariance, corrected, settings, weights, scores, groups.columns or advised_columns(advice), loss
-    )
+    columns = groups.columns or advised_columns(advice)
+    return CalibrationFit(groups, mean, covariance, corrected, settings, weights, scores, columns, loss, stated)
 
 
 def examine_learned(
@@ -242,7 +269,8 @@ def examine_learned(
 
     Their noise turns a column's large errors into the other columns, which can cost all that the means would gain.
     """
-    candidates = [Advice(advice.mean), advice] if groups.features.shape[-1] else [Advice(advice.mean)]
+    means_alone = TrustedAdvice(advice.mean, uncertainty=getattr(advice, "uncertainty", None))
+    candidates = [means_alone, advice] if groups.features.shape[-1] else [means_alone]
     fits = (examine(groups, x, seed, effort, progress, correct) for x in candidates)
     return min(fits, key=lambda x: x.loss)
 
@@ -262,7 +290,8 @@ def calibrate(
         groups: ``Groups``, or one table (n, d) for each group. They may have any sizes, if at least 3 units have 2
             rows or more. Give dependent groups one unit.
         advice: ``Advice`` with a mean (G, d) or (d,), and a covariance (G, d, d), (d, d), ``LowRank`` or none.
-            Without it, the groups' average is the advice.
+            Without it, the groups' average is the advice. If it states an ``uncertainty``, (G, d), (d,) or ``LowRank``,
+            the calibration learns how far its variances are true.
         effort: scales the number of episodes. Less is faster, and makes ``interval`` and ``p_value`` coarser.
         progress: show a bar on a terminal, once the work has taken some seconds.
     """

@@ -17,6 +17,7 @@ from ..covariance import along
 from ..line import error_variance
 from ..model import Components, Hierarchy, Settings, Shapes
 from .correction import learn_correction, no_correction
+from .reliance import learn_reliance
 from .spreads import learn_spreads
 
 _MOST_DIRECTIONS = 256
@@ -100,10 +101,10 @@ def _components(groups: Summary, responsibilities: Tensor, dim: int) -> Componen
     )
 
 
-def learn_structure(groups: Groups, advice: Gaussian[Covariance], corrected: bool) -> Hierarchy:
+def learn_structure(groups: Groups, advice: Gaussian[Covariance], corrected: bool, stated: Tensor | None) -> Hierarchy:
     """``advice`` is for each of the ``groups``, or shared, and was made without their rows.
 
-    Its means are left as they are unless they are to be ``corrected``.
+    Its means are left as they are unless they are to be ``corrected``. It may have ``stated`` its errors' variances.
     """
     dim = groups.mean.shape[-1]
     correction = learn_correction(groups, advice) if corrected else no_correction(advice.mean)
@@ -146,4 +147,5 @@ def learn_structure(groups: Groups, advice: Gaussian[Covariance], corrected: boo
         structure = structure._replace(kinds=_components(summary, weights[:, :-1].mT, dim))
     # A fit hands the blocks on as factors. EM does without, as a block plus its rest is semidefinite already.
     pooled, shapes = (Shapes(positive_part(x.block), x.rest) for x in (structure.pooled, structure.kinds.shapes))
-    return structure._replace(pooled=pooled, kinds=structure.kinds._replace(shapes=shapes))
+    reliance = None if stated is None else learn_reliance(groups, advice, structure, stated)
+    return structure._replace(pooled=pooled, kinds=structure.kinds._replace(shapes=shapes), reliance=reliance)

@@ -22,7 +22,8 @@ from ..posterior import CalibratedRows
 class FittedFold(NamedTuple):
     """Held-out ``groups`` and their ``advice``, with the ``structure`` that the other groups showed.
 
-    ``positions`` (G,) are their places among all groups, and ``sizes`` the numbers of rows to try.
+    ``positions`` (G,) are their places among all groups, and ``sizes`` the numbers of rows to try. ``stated`` (G, d)
+    are the variances that the advice gives for its errors, if it does.
     """
 
     structure: Hierarchy
@@ -30,6 +31,7 @@ class FittedFold(NamedTuple):
     advice: Gaussian[Covariance]
     positions: Tensor
     sizes: list[int]
+    stated: Tensor | None
 
 
 def select_covariance(covariance: Covariance, index: Tensor) -> Covariance:
@@ -47,6 +49,10 @@ def select(advice: Gaussian[Covariance], index: Tensor) -> Gaussian[Covariance]:
     )
 
 
+def select_stated(stated: Tensor | None, index: Tensor) -> Tensor | None:
+    return None if stated is None else stated[index]
+
+
 class Trial:
     """One episode for each entry of ``index``, with ``n`` rows. The fold's advice must have been corrected."""
 
@@ -58,7 +64,8 @@ class Trial:
         rows = Rows(episodes.support, torch.float64, deal(episodes.support_weights))
         rows = with_tie_variance(rows, advice.covariance)
         most_rows = constant(fold.sizes[-1], rows.values)
-        self.fit = CalibratedRows(rows, advice.mean, MeanModel(advice.covariance, fold.structure), most_rows).fit_both
+        means = MeanModel(advice.covariance, fold.structure, select_stated(fold.stated, index))
+        self.fit = CalibratedRows(rows, advice.mean, means, most_rows).fit_both
 
     def predict(self, components: ComponentPriors, weights: Weights) -> Prediction:
         fit, _ = self.fit(components, weights)

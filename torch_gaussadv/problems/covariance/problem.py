@@ -11,7 +11,6 @@ from ...common.tensors import exact, precise, working_dtype
 from ...data.moments import Moments
 from ...data.rows import Rows
 from ...data.sums import Sums, total_sums
-from ...effects.posterior import CalibratedOptimizer
 from ...estimate import Estimate
 from ...gaussians.covariance import Covariance, Full
 from ...gaussians.distances import largest_tv
@@ -55,7 +54,7 @@ class CovarianceProblem(Problem):
             mean = torch.zeros(advice.dim, dtype=working_dtype(device), device=device)
         self.advice = Gaussian(mean, covariance)
         if self.error_model is not None:
-            self.calibrated = CalibratedOptimizer(options.kind, self.advice, self.error_model, centred=self.centred)
+            self._calibrate(self.advice, self.error_model)
         limits = {name: self.arguments.option(getattr(options, name), name) for name in CONSTRAINTS}
         self.optimizer = Optimizer(options, self.trust, uncertainty=self.uncertainty, **limits)
 
