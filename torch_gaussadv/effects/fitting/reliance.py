@@ -31,9 +31,8 @@ def _fit(errors: Tensor, parts: Tensor, noise: Tensor, start: Tensor) -> tuple[T
 def learn_reliance(
     groups: Groups, advice: Gaussian[Covariance], structure: Hierarchy, stated: Tensor
 ) -> Reliance | None:
-    """``None`` unless the ``stated`` variances (G, d) raise the likelihood by a standard error, over the units.
-
-    For a useless statement, that is a coefficient two of its own standard errors above zero.
+    """``None`` unless the ``stated`` variances (G, d) raise the log-likelihood by the one nat that a parameter costs,
+    and by its standard error over the units. That is a coefficient about two of its own standard errors above zero.
     """
     advice = structure.correct(advice)
     usual = MeanModel(advice.covariance, structure).column_variances(structure.errors)
@@ -47,7 +46,7 @@ def learn_reliance(
     _, without = _fit(errors, parts[..., 1:], noise, start[1:])
     names, unit = groups.units.unique(return_inverse=True)
     gains = sum_by(with_stated - without, unit, len(names))
-    if not gains.mean() > gains.std() / len(names) ** 0.5:
+    if not gains.sum() > (gains.std() * len(names) ** 0.5).clamp_min(1):
         return None
     fitted = (parts @ multiples).flatten()
     return Reliance(*multiples, fitted.kthvalue(int(_SUREST * len(fitted)) + 1).values)
