@@ -15,13 +15,13 @@ from torch.testing import assert_close
 from torch.utils import _pytree as pytree
 from torch.utils.data import DataLoader, default_collate, default_convert
 
-from torch_gaussadv import Advice, GaussAdvWarning, TestAndOptimize, TestAndOptimizeMean, Trust, TrustedAdvice
+from torch_gaussadv import Advice, GaussAdvWarning, LowRank, TestAndOptimize, TestAndOptimizeMean, Trust, TrustedAdvice
 from torch_gaussadv.modules import estimator_for
 from torch_gaussadv.training.fitting.trainer import quiet_lightning
 
 TRUST = Trust(torch.tensor([1.0, 30.0, 300.0]).double(), torch.tensor([5.0, 50.0, 500.0]).double(), 0.5)
 ROWS, PLAIN = problem(3, n=6)
-TRUSTED = TrustedAdvice(*PLAIN, TRUST)
+TRUSTED = TrustedAdvice(*PLAIN, TRUST, uncertainty=normal(3, 4).exp())
 SAME = {
     "tree_map": lambda x: pytree.tree_map(torch.clone, x),
     "apply_to_collection": lambda x: apply_to_collection(x, torch.Tensor, torch.clone),
@@ -39,6 +39,8 @@ def test_advice_gives_the_same_estimate_afterwards(way):
     assert not torch.allclose(expected.mean, TestAndOptimize()(ROWS, PLAIN).mean)
     assert_same(TestAndOptimize()(ROWS, SAME[way](TRUSTED)), expected)
     assert_close(SAME[way](Advice(PLAIN.mean)), Advice(PLAIN.mean))
+    stated = TrustedAdvice(*PLAIN, uncertainty=LowRank(normal(3, 4, 2), TRUSTED.uncertainty))
+    assert_same(TestAndOptimize()(ROWS, SAME[way](stated)), TestAndOptimize()(ROWS, stated))
 
 
 @pytest.mark.parametrize("way", SAME)

@@ -20,6 +20,7 @@ from torch_gaussadv import (
     Scorer,
     TestAndOptimizeMean,
     Trust,
+    TrustedAdvice,
 )
 from torch_gaussadv.data.groups import repeated_episodes
 from torch_gaussadv.diagnostics import check_assumptions
@@ -75,6 +76,16 @@ def test_the_modules_follow_the_samples(kind, method, n, device):
         device, [estimate, estimate.covariance, estimate.subspace(), bound_advice(*on(device, rows), advice, kind)]
     )
     assert_close(estimate.mean.cpu(), module(rows, advice, trust=trust).mean.float(), atol=1e-2, rtol=1e-2)
+
+
+@pytest.mark.parametrize("kind", ["mean", "joint"])
+@pytest.mark.parametrize("uncertainty", [normal(6).exp(), LowRank(1e9 * normal(6, 1), zeros(6))])
+def test_an_uncertainty_follows_the_samples(kind, uncertainty, device):
+    rows, advice = problem(2, n=3, dim=6)
+    module, advice = estimator_for(kind), TrustedAdvice(*advice, uncertainty=uncertainty)
+    mean = module(*on(device, rows), advice).mean
+    assert_on(device, mean)
+    assert_close(mean.cpu(), module(rows, advice).mean.float(), atol=1e-2, rtol=1e-2)
 
 
 @pytest.mark.parametrize("known", [None, 1.0, torch.ones(60).double(), eye(60), eye(60).repeat(2, 1, 1)])
