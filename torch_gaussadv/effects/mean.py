@@ -235,9 +235,10 @@ class MeanModel:
     def posterior(self, gap: Tensor, noise: Tensor, by_column: ColumnVariances, weights: Weights) -> MeanPosterior:
         """``by_column`` are the variances of the plain means."""
         outliers = self.outliers(gap, noise, weights)
-        along = self.along_directions(gap - outliers, noise, weights)
+        gap = gap - outliers
+        along = self.along_directions(gap, noise, weights)
         # A column's prior is that posterior over its own likelihood: the cavity of expectation propagation.
-        shift, gained, left = self._by_column(gap - outliers, noise, along)
+        shift, gained, left = self._by_column(gap, noise, along)
         stretch = 1 + left / gained
         gap = outliers - stretch * shift
         # A column that is wider than usual is taken to err in proportion.

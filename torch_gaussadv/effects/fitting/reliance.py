@@ -49,4 +49,4 @@ def learn_reliance(
     if not gains.sum() > (gains.std() * len(names) ** 0.5).clamp_min(1):
         return None
     fitted = (parts @ multiples).flatten()
-    return Reliance(*multiples, fitted.kthvalue(int(_SUREST * len(fitted)) + 1).values)
+    return Reliance(multiples[0], multiples[1], fitted.kthvalue(int(_SUREST * len(fitted)) + 1).values)

@@ -81,13 +81,10 @@ def read_group_advice(groups: Groups, advice: Any) -> tuple[Tensor, Covariance |
 
 def read_stated(groups: Groups, advice: Any) -> Tensor | None:
     """The variances (G, d) of its uncertainty. Directions are left out, as a calibration learns its own."""
-    shape = groups.mean.shape
-    uncertainty = (
-        advised_uncertainty(advice, as_tensor(advice[0], "advice.mean")) if isinstance(advice, Advice) else None
-    )
-    if (uncertainty := Arguments(torch.device("cpu"), validate=True).uncertainty(uncertainty)) is None:
+    given = advised_uncertainty(advice, as_tensor(advice.mean, "advice.mean")) if isinstance(advice, Advice) else None
+    if (uncertainty := Arguments(torch.device("cpu"), validate=True).uncertainty(given)) is None:
         return None
-    stated = uncertainty.variance.detach()
+    stated, shape = uncertainty.variance.detach(), groups.mean.shape
     if stated.shape not in (shape, shape[1:]):
         raise ValueError(
             f"advice.uncertainty must have variances {tuple(shape)} or ({shape[1]},), not {tuple(stated.shape)}"
