@@ -61,7 +61,8 @@ class Trust(NamedTuple):
     Attributes:
         mean: the prior sample size of the advised mean.
         covariance: the same for the advised covariance, whose overall scale the samples may still change.
-        evidence: the weight of the samples against this prior. 1 suits Gaussian rows; heavy tails want less.
+        evidence: the weight of the samples against this prior. 1 suits Gaussian rows; heavy tails want less. It
+            also weighs them against a stated ``uncertainty``.
     """
 
     mean: Tensor | float
