@@ -153,10 +153,6 @@ class UncertaintyHead(nn.Module):
         self.register_buffer("noise", torch.ones(dim))
 
     @property
-    def is_blank(self) -> bool:
-        return bool((self.noise == 1).all())
-
-    @property
     def _gain(self) -> float:
         return _UNCERTAINTY_GAIN / max(len(self.centre), 1) ** 0.5
 

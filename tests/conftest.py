@@ -68,12 +68,10 @@ def brief_fitting(monkeypatch):
     from torch_gaussadv.data import draws as held_rows
     from torch_gaussadv.data import pooling
     from torch_gaussadv.effects.fitting import run, tuning
-    from torch_gaussadv.training.fitting import cross_fitting, data
+    from torch_gaussadv.training.fitting import data
 
     monkeypatch.setattr(tuning, "_MOST_STEPS", 1)
     monkeypatch.setattr(held_rows, "_ENOUGH_DRAWS", 32)
     monkeypatch.setattr(run, "_FOLDS", 3)
     monkeypatch.setattr(pooling, "_IMPUTATION_ROUNDS", 2)
     monkeypatch.setattr(data, "_VALIDATION_EPISODES", 8)
-    monkeypatch.setattr(cross_fitting, "_EPISODES", 8)
-    monkeypatch.setattr(cross_fitting, "_WIDE_EPISODES", 2)

@@ -9,7 +9,7 @@ import pickle
 import pandas as pd
 import pytest
 import torch
-from helpers import assert_same, calibration_for, eye, normal, related_groups, seeded, small_groups, zeros
+from helpers import assert_same, calibration_for, eye, normal, related_groups, seeded, zeros
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy import integrate, optimize, stats
@@ -26,7 +26,6 @@ from torch_gaussadv.gaussians.gaussian import Gaussian
 from torch_gaussadv.predictors import Calibration, MLPPredictor
 from torch_gaussadv.tables import FeatureEncoder
 from torch_gaussadv.training import Groups, Model, calibrate, compare, cross_estimate, cross_fit
-from torch_gaussadv.training.fitting import cross_fitting
 
 JOINT = TestAndOptimize(validate=False)
 NAMES = ["pH", "size", "count", "dose"]
@@ -209,11 +208,6 @@ def test_a_trust_beside_calibrated_advice_changes_nothing():
     rows, advice, _ = related_groups(20, size=12)
     advice = calibration_for()(advice)
     assert_same(JOINT(rows, advice, trust=Trust(1e6, 1e6)), JOINT(rows, advice), atol=0, rtol=0)
-
-
-def test_cross_fit_seeks_no_trust_that_its_calibration_replaces(monkeypatch):
-    monkeypatch.setattr(cross_fitting, "estimator_loss", lambda *_: pytest.fail("a trust was searched for"))
-    assert cross_fit(small_groups(8), None).predictor.calibration is not None
 
 
 def test_names_are_kept_and_matched(tmp_path):

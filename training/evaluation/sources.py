@@ -10,12 +10,12 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from torch_gaussadv.advice import Advice
+from torch_gaussadv.advice import Advice, TrustedAdvice
 from torch_gaussadv.common.files import holds_tensors
 from torch_gaussadv.common.labels import column_labels, find_order
 from torch_gaussadv.data.episodes import take_columns
 from torch_gaussadv.data.groups import Groups
-from torch_gaussadv.effects.fitting.run import read_group_advice
+from torch_gaussadv.effects.fitting.run import read_group_advice, read_stated
 from torch_gaussadv.errors import GaussAdvWarning
 from torch_gaussadv.gaussians.low_rank import low_rank_or_matrix
 from torch_gaussadv.predictors import predict
@@ -61,6 +61,8 @@ def _from_advice(groups: Groups, advice: Any) -> GroupAdvice:
         mean = mean.cpu().where(usable[:, None], 0)
     mean, form = read_group_advice(groups, Advice(mean, covariance))
     raw = Advice(mean, None if form is None else low_rank_or_matrix(form))
+    if (stated := read_stated(groups, advice)) is not None:
+        raw = TrustedAdvice(*raw, uncertainty=stated)
     return GroupAdvice(raw, usable, None if getattr(advice, "errors", None) is None else advice)
 
 

@@ -1,6 +1,5 @@
-"""Advice from few groups: cross-fit it, keep what held-out units confirm, and learn how far to trust it."""
+"""Advice from few groups: cross-fit it, keep what held-out units confirm, and learn how wrong it may be."""
 
-import functools
 import logging
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
@@ -10,11 +9,10 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from torch_gaussadv.advice import Advice, Trust, TrustedAdvice
-from torch_gaussadv.common.seeding import seeded
+from torch_gaussadv.advice import Advice, Trust, TrustedAdvice, advised_uncertainty
 from torch_gaussadv.data.episodes import take
 from torch_gaussadv.data.folds import Fold, group_order, unit_folds
-from torch_gaussadv.data.groups import Groups, repeated_episodes
+from torch_gaussadv.data.groups import Groups
 from torch_gaussadv.effects.fitting.run import LEAST_UNITS, MAX_DIM, examine
 from torch_gaussadv.gaussians.gaussian import Gaussian
 from torch_gaussadv.gaussians.low_rank import LowRank, low_rank_or_matrix
@@ -27,21 +25,15 @@ from .confirming import confirmed_share, covariance_loss, mean_loss, spread_rows
 from .data import TaskDataModule
 from .defaults import Training
 from .estimators import EstimatorModule, choose_for_training, require_nothing_to_learn
-from .losses import estimator_loss, learned_part
+from .losses import learned_part
 from .regression import Regression, can_regress, pooled_predictor
 from .regressors import Regressor, fit_regressor, is_estimator
 from .trainer import fit, read_device
+from .uncertainty import ErrorSpectrum, MeanErrors, row_covariance, uncertainty_rank
 
 _LOG = logging.getLogger(__name__)
-_EPISODES = 192
-_WIDE_EPISODES = 32
-# The search for a ``Trust`` starts here, and tries these values in this order.
-_FIRST_TRUST = Trust(4.0, 32.0, 0.5)
-_TRUST_GRIDS = {
-    "covariance": (4, 8, 16, 32, 64, 128, 512),
-    "evidence": (0.03, 0.1, 0.25, 0.5, 1),
-    "mean": (0.5, 1.5, 4, 12, 40, 120),
-}
+# For advice without a calibration. Its mean is left to the uncertainty, so has no prior sample size.
+_TRUST = Trust(0.0, 64.0, 0.05)
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,34 +49,6 @@ class CrossFit:
         return not isinstance(self.predictor.regression, Predictor)
 
 
-@torch.no_grad()
-def _search_trust(
-    groups: Groups,
-    advice: Advice,
-    n_support: Sequence[int],
-    seed: int,
-    device: torch.device,
-    estimator: EstimatorModule,
-) -> Trust:
-    """Search one entry at a time for the least ``estimator_loss``."""
-    episodes = repeated_episodes(groups, _WIDE_EPISODES if groups.is_wide else _EPISODES, n_support, seeded(seed))
-    index = torch.arange(len(episodes), device="cpu") % len(groups)
-    if groups.is_wide:
-        chosen = torch.randperm(len(index), generator=seeded(seed), device="cpu")[:_WIDE_EPISODES]
-        episodes, index = episodes[chosen], index[chosen]
-    episodes = episodes.to(device)
-    advice = take(advice, index).to(device)
-
-    @functools.cache
-    def loss(trust: Trust) -> float:
-        return float(estimator_loss(TrustedAdvice(*advice, trust), episodes, estimator).mean().nan_to_num(torch.inf))
-
-    best = _FIRST_TRUST
-    for name, grid in _TRUST_GRIDS.items():
-        best = min((best._replace(**{name: value}) for value in grid), key=loss)
-    return best
-
-
 def _reliance(groups: Groups, start: Advice, learned: Advice) -> Tensor:
     """How much of the way from the ``start`` to the ``learned`` advice held-out units confirm, as ``mix`` takes it."""
     rows = spread_rows(groups)
@@ -97,25 +61,33 @@ def _reliance(groups: Groups, start: Advice, learned: Advice) -> Tensor:
     return torch.tensor([on_mean, on_covariance], device="cpu")
 
 
-def _advice_for(fold: Fold, predictor: nn.Module) -> Advice:
-    """A mean and a covariance for each held-out group."""
+def _advice_for(fold: Fold, predictor: nn.Module) -> TrustedAdvice:
+    """A mean, a covariance and any uncertainty for each held-out group."""
     groups, held = fold
-    mean, covariance = learned_part("joint", predict(predictor, groups.features[held]), Advice(groups.mean))
-    batch = (int(held.sum()),)
-    form = Gaussian.of((mean, covariance)).covariance.expand(batch)
-    return Advice(mean.expand(*batch, -1), low_rank_or_matrix(form))
+    advice = predict(predictor, groups.features[held])
+    gaussian, batch = Gaussian.of(learned_part("joint", advice, advice)), (int(held.sum()),)
+    uncertainty = advised_uncertainty(advice, gaussian.mean)
+    return TrustedAdvice(
+        gaussian.mean.expand(*batch, -1),
+        low_rank_or_matrix(gaussian.covariance.expand(batch)),
+        uncertainty=None if uncertainty is None else uncertainty.expand(batch),
+    )
 
 
-def _in_order(folds: Sequence[Fold], parts: Sequence[Advice]) -> Advice:
+def _in_order(folds: Sequence[Fold], parts: Sequence[TrustedAdvice]) -> TrustedAdvice:
     """From the advice for each fold to that for each group."""
-    if all(isinstance(part.covariance, LowRank) for part in parts):
-        rank = max(part.covariance.factor.shape[-1] for part in parts)
-        parts = [Advice(mean, covariance.with_rank(rank)) for mean, covariance in parts]
-    return Advice(*take(join(parts), group_order(folds))).to("cpu").to(torch.float64)
+    for name in ("covariance", "uncertainty"):
+        forms = [getattr(part, name) for part in parts]
+        if all(isinstance(x, LowRank) for x in forms):
+            rank = max(x.factor.shape[-1] for x in forms)
+            parts = [part._replace(**{name: x.with_rank(rank)}) for part, x in zip(parts, forms, strict=True)]
+    if any(part.uncertainty is None for part in parts):
+        parts = [part._replace(uncertainty=None) for part in parts]
+    return take(join(parts), group_order(folds)).to("cpu").to(torch.float64)
 
 
 @torch.no_grad()
-def _held_out_advice(folds: Sequence[Fold], predictors: Sequence[nn.Module]) -> Advice:
+def _held_out_advice(folds: Sequence[Fold], predictors: Sequence[nn.Module]) -> TrustedAdvice:
     """Each group's advice from the predictor that did not train on its fold."""
     return _in_order(folds, [_advice_for(*pair) for pair in zip(folds, predictors, strict=True)])
 
@@ -159,7 +131,7 @@ def train_ensemble(
     estimator: EstimatorModule | None = None,
     **fit_options: Any,
 ) -> CrossFit:
-    """``cross_fit`` short of the calibration. Unless ``with_trust``, the ``Trust`` keeps its defaults."""
+    """``cross_fit`` short of the calibration. ``with_trust``: none will follow, so the advice needs an uncertainty."""
     device = read_device(device)
     if groups.dim > MAX_DIM:
         raise ValueError(f"the groups have {groups.dim:,} columns, past the limit of {MAX_DIM:,} for training")
@@ -168,16 +140,15 @@ def train_ensemble(
             "give a function from a seed to a predictor, a scikit-learn regressor or None, not "
             f"{type(make_predictor).__name__}"
         )
-    groups.require_repeats("training")
-    chosen = choose_for_training(estimator, groups.kind, groups.dim)
-    require_nothing_to_learn(chosen, "cross-fitting")
+    require_nothing_to_learn(choose_for_training(estimator, groups.kind, groups.dim), "cross-fitting")
     folds = unit_folds(groups, n_folds, seed)
     fold_seeds = range(n_folds * seed, n_folds * seed + len(folds))
     members = list[nn.Module]()
     if callable(make_predictor) and not is_estimator(make_predictor):
         members = [_with_fitting_head(make_predictor(fold_seed), groups) for fold_seed in fold_seeds]
     sources: Sequence[Any] = members or [make_predictor] * len(folds)
-    ensemble = Ensemble(members, pooled_predictor(groups), regression=_regression(groups, sources[0], seed))
+    pooled = pooled_predictor(groups)
+    ensemble = Ensemble(members, pooled, regression=_regression(groups, sources[0], seed))
     starts = []
     for number, (fold, source, fold_seed) in enumerate(zip(folds, sources, fold_seeds, strict=True)):
         others = fold.train()
@@ -193,11 +164,12 @@ def train_ensemble(
         held_out = mix(held_out, learned, ensemble.reliance)
         if ensemble.regression is None and not ensemble.reliance.any():
             _LOG.warning("cross_fit: held-out units confirm nothing that was learned, so the advice is the pooled one.")
-    trust = _FIRST_TRUST
-    # Only the blend reads a trust.
-    if with_trust and chosen.method == "blend":
-        trust = _search_trust(groups, held_out, n_support, seed, device, chosen)
-    ensemble.trust.copy_(torch.tensor(trust, device="cpu"))
+    ensemble.trust.copy_(torch.tensor(_TRUST, device="cpu"))
+    if with_trust and held_out.uncertainty is None:
+        pooled.set_uncertainty(uncertainty_rank(row_covariance(groups)))
+        assert pooled.uncertainty is not None
+        spectrum = ErrorSpectrum(MeanErrors.of(groups, held_out.mean), row_covariance(groups))
+        pooled.uncertainty.requires_grad_(False).start_at(spectrum.covariance())
     return CrossFit(ensemble.eval(), held_out)
 
 
@@ -240,10 +212,11 @@ def cross_fit(
 
     The folds confirm the mean by squared error and the covariance by likelihood; the result's ``predictor.reliance``
     holds the two shares, and a warning is logged if nothing is left of a module of your own. A calibration leaves a
-    built-in predictor's means as they are. Without one, a ``Trust`` is chosen.
+    built-in predictor's means as they are. The advice states an uncertainty, from its errors on held-out units.
 
-    Each group needs two rows, and missing cells are drawn given the rest of their rows. Past 256 columns, and up to
-    10,000, training works with rows in place of d × d matrices, and takes a low-rank head unless you named another.
+    Only the marginal loss takes groups of one row. Missing cells are drawn given the rest of their rows. Past 256
+    columns, and up to 10,000, training works with rows in place of d × d matrices, and takes a low-rank head unless you
+    named another.
 
     A regressor sees an array with a row of features for each group, with categories one-hot. Its targets are the
     groups' means, on the columns' scales where ``estimate_groups`` or ``Model.fit`` calls this. A fresh copy is fitted
@@ -258,9 +231,8 @@ def cross_fit(
         estimator: what each fold is trained and validated through, as in ``fit``.
         fit_options: further arguments of ``fit``. Each fold gets a folder of its own in ``checkpoint_dir``.
     """
-    calibrated = calibrated and len(groups.units.unique()) >= LEAST_UNITS
+    calibrated = calibrated and groups.repeated_units >= LEAST_UNITS
     settings: dict[str, Any] = {"n_folds": n_folds, "n_support": n_support, "seed": seed, "device": device}
-    # A calibration takes the place of the trust.
     fitted = train_ensemble(
         groups, make_predictor, with_trust=not calibrated, estimator=estimator, **settings, **fit_options
     )

@@ -81,12 +81,14 @@ class AdviceModule(lightning.LightningModule):
     def __init__(
         self,
         predictor: nn.Module,
-        loss: str = DEFAULT_LOSS,
+        loss: str | None = None,
         learning_rate: float = 0.01,
         weight_decay: float = 0.01,
         estimator: EstimatorModule | None = None,
     ) -> None:
         super().__init__()
+        if loss is None:
+            loss = DEFAULT_LOSS if getattr(predictor, "uncertainty", None) is None else "marginal"
         require_choice(loss, tuple(LOSSES), "loss")
         if estimator is not None:
             require_estimator(estimator)
@@ -160,11 +162,10 @@ class AdviceModule(lightning.LightningModule):
             return
         for groups in (tasks, getattr(data, "validation", None)):
             if isinstance(groups, Groups) and not self._is_marginal:
-                groups.require_repeats("any training but by loss='marginal' without an estimator")
+                groups.require_repeats("any training but by loss='marginal' without an estimator,")
         predictor = self.predictor
         if isinstance(predictor, Predictor) and (self.loss == "marginal" or predictor.uncertainty is not None):
             predictor.set_uncertainty(None if tasks.kind == "covariance" else uncertainty_rank(row_covariance(tasks)))
-        head = predictor.uncertainty if isinstance(predictor, Predictor) else None
         for module in predictor.modules():
             if not isinstance(module, Predictor) or module.scaled:
                 continue
@@ -174,17 +175,19 @@ class AdviceModule(lightning.LightningModule):
                 Regression(tasks, module.body).start(module)
             else:
                 module.fit_scaling(tasks.features, tasks.mean, tasks.pooled_covariance, len(tasks.units.unique()))
-        if head is not None:
-            head.requires_grad_(self.loss == "marginal")
-            if head.is_blank:
-                with in_eval_mode(predictor):
-                    refit_uncertainty(predictor, tasks, getattr(data, "validation", tasks))
+        self._refit_uncertainty()
+
+    def _refit_uncertainty(self) -> None:
+        data, predictor = self.trainer.datamodule, self.predictor  # type: ignore[attr-defined]
+        if isinstance(data, TaskDataModule) and isinstance(predictor, Predictor) and predictor.uncertainty is not None:
+            # No other loss has a gradient for it, and DDP would wait for one.
+            predictor.uncertainty.requires_grad_(self.loss == "marginal")
+            with in_eval_mode(predictor):
+                refit_uncertainty(predictor, data.train, data.validation)
 
     def on_validation_epoch_start(self) -> None:
-        data, predictor = getattr(self.trainer, "datamodule", None), self.predictor
-        has_trained = self.trainer.state.fn == "fit" and not self.trainer.sanity_checking
-        if has_trained and isinstance(data, TaskDataModule) and isinstance(predictor, Predictor):
-            refit_uncertainty(predictor, data.train, data.validation)
+        if self.trainer.state.fn == "fit" and not self.trainer.sanity_checking:
+            self._refit_uncertainty()
 
     def forward(self, features: Tensor) -> Advice:
         return predict(self.predictor, features)

@@ -22,7 +22,7 @@ from torch_gaussadv.predictors.networks import spread
 from .aiming import aim
 from .confirming import confirmed_share, covariance_loss, mean_loss, spread_rows
 from .ridge import Ridge, RidgeFit
-from .uncertainty import ErrorSpectrum, MeanErrors, row_covariance
+from .uncertainty import ErrorSpectrum, MeanErrors, row_covariance, uncertainty_rank
 
 _MOST_OWN_WEIGHT = 0.5
 # A squared error counts as at least this share of the average one, or those near zero would rule its logarithm.
@@ -199,7 +199,8 @@ class Regression:
         predictor.start_at(self._centre, self._mean.slopes, scales, self._shape if has_shape else None)
 
     def predictor(self, like: Predictor) -> Predictor:
-        """A started and frozen copy of one with that body, with a head that can hold the pooled covariance."""
+        """A started and frozen copy of one with that body, with heads for the pooled covariance and an uncertainty."""
         predictor = like.with_head(**_holding_head(self._groups)).double()
+        predictor.set_uncertainty(uncertainty_rank(row_covariance(self._groups)))
         self.start(predictor)
         return predictor.requires_grad_(False)

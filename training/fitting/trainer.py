@@ -22,7 +22,6 @@ from torch_gaussadv.common.files import StrPath
 from .callbacks import HISTORY, Checkpoints, KeepBest, Progress, Workers
 from .data import TaskDataModule
 from .estimators import EstimatorModule
-from .losses import DEFAULT_LOSS
 from .module import AdviceModule
 
 # How training went is logged: it is no fault of the calling code, and Python would show a warning only once.
@@ -111,7 +110,7 @@ def fit(
     predictor: nn.Module,
     data: TaskDataModule,
     *,
-    loss: str = DEFAULT_LOSS,
+    loss: str | None = None,
     estimator: EstimatorModule | None = None,
     max_epochs: int | None = None,
     patience: int = 10,

@@ -139,8 +139,7 @@ def refit_uncertainty(predictor: Predictor, train: Tasks | Groups, validation: T
     tasks prefer that.
     """
     head = predictor.uncertainty
-    if head is None:
-        return
+    assert head is not None
     (mean, inputs), (new_mean, new_inputs) = (predictor.mean_and_hidden(x.features) for x in (train, validation))
     head.recentre(inputs)
     seen, new = MeanErrors.of(train, mean).divided(head.log_scales(inputs)), MeanErrors.of(validation, new_mean)

@@ -105,7 +105,7 @@ def measure(
     estimator = estimator or config.estimators(tasks.kind)[0]
     if isinstance(advice, nn.Module):
         advice = predict(advice.eval(), tasks.features)
-    advice = advice.to(config.device)
+    advice = (advice if isinstance(advice, Advice) else Advice(*advice)).to(config.device)
     tasks = tasks.to(config.device)
     sizes = [0, 1, *default_sizes(tasks, config.epsilon, estimator)]
     curves = evaluate(advice, tasks, sizes, estimator=estimator, seed=seed, memory_mb=config.memory_mb)

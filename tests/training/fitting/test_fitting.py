@@ -100,11 +100,11 @@ def test_cross_fitting_beats_pooled_advice_which_beats_no_advice():
     pooled = cross_fit(train, None, n_support=[3]).predictor
     ours, baseline = (evaluate(predictor, test, [3, 20]) for predictor in (learned, pooled))
     assert ours.error()[0].value < baseline.error()[0].value < baseline.error(advised=False)[0].value
-    trusted, doubted = (
-        cross_fit(train, make, n_folds=2, n_support=[3], max_epochs=15, calibrated=False).predictor.trust[0]
+    sure, unsure = (
+        cross_fit(train, make, n_folds=2, n_support=[3], max_epochs=15, calibrated=False).predictor(test.features)
         for make in (lambda _: LinearPredictor(2, 4), None)
     )
-    assert trusted > doubted
+    assert sure.uncertainty.variance.mean() < 0.1 * unsure.uncertainty.variance.mean()
     with pytest.raises(ValueError, match="no group has more than 99"):
         evaluate(learned, test, [99])
     with pytest.raises(ValueError, match="n_support"):
