@@ -6,6 +6,7 @@ from torch_gaussadv.effects.calibration import Calibration
 from .calling import predict
 from .ensemble import Ensemble
 from .networks import ConstantPredictor, LinearPredictor, MLPPredictor, Predictor, build_predictor
+from .shared import SharedPredictor
 from .wrapper import WithUncertainty
 
 __getattr__ = forward(__name__)
@@ -17,6 +18,7 @@ __all__ = [
     "LinearPredictor",
     "MLPPredictor",
     "Predictor",
+    "SharedPredictor",
     "WithUncertainty",
     "build_predictor",
     "predict",

@@ -11,9 +11,10 @@ from torch_gaussadv.data.scales import Scales
 from torch_gaussadv.effects.calibration import Calibration
 
 from .ensemble import Ensemble
-from .networks import Predictor, build_predictor
+from .networks import ARCHITECTURES, Predictor, build_predictor
 from .on_scales import OnScales
 from .regressor import FittedRegressor
+from .shared import SharedPredictor
 
 
 def _calibration_shapes(calibration: Calibration | None) -> dict[str, Any]:
@@ -34,12 +35,15 @@ def describe(predictor: nn.Module) -> dict[str, Any]:
         return parts | _calibration_shapes(predictor.calibration)
     if isinstance(predictor, FittedRegressor):
         raise ValueError("a model file holds no code, so it cannot hold a scikit-learn regressor; pickle the model")
-    if not isinstance(predictor, Predictor) or type(predictor).__module__ != Predictor.__module__:
+    if not isinstance(predictor, Predictor) or type(predictor) not in (*ARCHITECTURES.values(), SharedPredictor):
         raise ValueError(
             f"a model file holds no code, so it cannot hold a {type(predictor).__name__}; save its state_dict"
         )
     # Sizes may have come as NumPy integers, which neither JSON nor a weights-only load accepts.
     config = json.loads(json.dumps(predictor.config, default=operator.index))
+    if isinstance(predictor, SharedPredictor):
+        advice = describe(predictor.advice) if isinstance(predictor.advice, nn.Module) else predictor.advice
+        config |= {"advice": advice} | _calibration_shapes(predictor.calibration)
     return {"architecture": predictor.architecture, **config}
 
 
@@ -52,6 +56,13 @@ def build(description: dict[str, Any]) -> nn.Module:
     if "members" in description:
         regression = build(description["regression"]) if "regression" in description else None
         return Ensemble(list(map(build, description["members"])), build(description["pooled"]), calibration, regression)
+    if description["architecture"] == SharedPredictor.architecture:
+        config = {name: description[name] for name in ("n_features", "dim", "covariance", "rank", "hidden", "seed")}
+        advice, columns = description["advice"], torch.zeros(config["dim"], description["n_column_features"])
+        advice = build(advice) if isinstance(advice, dict) else advice
+        predictor = SharedPredictor(advice=advice, column_features=columns, **config)
+        predictor.calibration = calibration
+        return predictor
     return build_predictor(**description)
 
 
