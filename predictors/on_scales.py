@@ -4,11 +4,11 @@ from typing import Any
 
 from torch import nn
 
-from torch_gaussadv.advice import Advice
+from torch_gaussadv.advice import Advice, TrustedAdvice, advised_uncertainty
 from torch_gaussadv.data.scales import Scales
 from torch_gaussadv.effects.calibration import Calibration
 from torch_gaussadv.gaussians.gaussian import Gaussian
-from torch_gaussadv.gaussians.low_rank import low_rank_or_matrix
+from torch_gaussadv.gaussians.low_rank import low_rank_or_matrix, update
 
 
 class OnScales(nn.Module):
@@ -21,8 +21,13 @@ class OnScales(nn.Module):
         self.calibration = calibration
 
     def in_own_units(self, advice: Advice) -> Advice:
-        own = self.scales.to(advice.mean).in_own_units(Gaussian.of(advice))
-        return Advice(own.mean, low_rank_or_matrix(own.covariance))
+        scales = self.scales.to(advice.mean)
+        own = scales.in_own_units(Gaussian.of(advice))
+        if (uncertainty := advised_uncertainty(advice, advice.mean)) is None:
+            return Advice(own.mean, low_rank_or_matrix(own.covariance))
+        # By the delta method.
+        uncertainty = update(uncertainty, 1 / scales.slope(own.mean))
+        return TrustedAdvice(own.mean, low_rank_or_matrix(own.covariance), uncertainty=uncertainty)
 
     def forward(self, features: Any) -> Advice:
         advice = self.in_own_units(self.inner(features))

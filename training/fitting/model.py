@@ -4,29 +4,54 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any
 
+import numpy as np
 import pandas as pd
 import torch
-from torch import nn
+from torch import Tensor, nn
 
 from torch_gaussadv.advice import Advice, TrustedAdvice
+from torch_gaussadv.common.checks import require_finite
 from torch_gaussadv.common.files import StrPath, load_tensors, reading, save_tensors
 from torch_gaussadv.data.groups import Groups
 from torch_gaussadv.data.scales import Scales
 from torch_gaussadv.effects.fitting.run import LEAST_UNITS, examine_learned
-from torch_gaussadv.predictors import predict
+from torch_gaussadv.predictors import Ensemble, predict
 from torch_gaussadv.predictors.description import describe, restore
 from torch_gaussadv.predictors.on_scales import OnScales
+from torch_gaussadv.predictors.shared import SharedPredictor
 from torch_gaussadv.tables import FeatureEncoder, ReadOptions, read_table
 from torch_gaussadv.tables.grouping import as_groups
 from torch_gaussadv.tables.samples import Needs, Roles, data_columns, read_samples
 from torch_gaussadv.tables.scale_choice import AUTO, choose_scales
 from torch_gaussadv.tables.screening import without_outliers
 from torch_gaussadv.tables.seen_rows import SeenRows
-from torch_gaussadv.tables.table import as_names
+from torch_gaussadv.tables.table import abbreviate, as_names
 
 from .defaults import Training
+from .refining import refined
 
 _EFFORT = 1.0
+
+
+def _by_column(features: Any, columns: list[str]) -> Tensor:
+    """(d, q), from a mapping or a frame that names the ``columns``."""
+    if not isinstance(features, Mapping | pd.DataFrame):
+        raise TypeError(f"column_features must be a mapping or a frame by column name, not {type(features).__name__}")
+    pairs = list(features.iterrows() if isinstance(features, pd.DataFrame) else features.items())
+    named = {str(name).strip(): values for name, values in pairs}
+    if len(named) < len(pairs):
+        raise ValueError("column_features name a column twice")
+    if lacking := [name for name in columns if name not in named]:
+        raise ValueError(
+            f"column_features lack {abbreviate(lacking)}; a frame must have the columns' names as its index"
+        )
+    try:
+        numbers = np.stack([np.asarray(named[name], dtype=float).ravel() for name in columns])
+    except (TypeError, ValueError):
+        raise ValueError("column_features must be numbers, and equally many for each column") from None
+    described = torch.from_numpy(numbers)
+    require_finite(described, "column_features")
+    return described
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,6 +74,7 @@ class Model:
         features: Any = None,
         *,
         columns: Any = None,
+        column_features: Any = None,
         exclude: Any = None,
         categorical: Any = None,
         unit: str | None = None,
@@ -62,6 +88,10 @@ class Model:
 
         Without ``features`` it advises what the groups have in common. ``training`` are the fields of ``Training``.
         Every row of some weight counts once, and groups of one row are left out.
+
+        ``column_features`` describe each data column by numbers, such as an embedding of its name: a mapping from the
+        names, or a frame with those as its index. A ``SharedPredictor`` then refines the advice, if held-out units
+        confirm it.
 
         What it assumed about the table is in ``report["notes"]``. A model with a scikit-learn regressor as its
         ``predictor`` can be pickled, but not saved as a model file.
@@ -81,12 +111,20 @@ class Model:
                 f"{grouped.groups.repeated_units}"
             )
         groups = grouped.groups.select(grouped.groups.sizes > 1)
-        model = Model.of_groups(groups, grouped.encoder, settings, scales, robust)
+        described = None if column_features is None else _by_column(column_features, samples.columns)
+        model = Model.of_groups(groups, grouped.encoder, settings, scales, robust, described)
+        if described is not None and not isinstance(model.on_scales.predictor, SharedPredictor):
+            read.note("column_features are not used, as held-out units confirm no gain from them")
         return replace(model, report={"train_groups": len(groups), "notes": list(dict.fromkeys(read.notes))})
 
     @staticmethod
     def of_groups(
-        groups: Groups, encoder: FeatureEncoder, training: Training, scales: Any = AUTO, robust: bool = False
+        groups: Groups,
+        encoder: FeatureEncoder,
+        training: Training,
+        scales: Any = AUTO,
+        robust: bool = False,
+        column_features: Tensor | None = None,
     ) -> "Model":
         """``fit`` for ``groups`` with named columns, whose features the ``encoder`` gave."""
         # Lightning takes seconds to load, and using a model does not need it.
@@ -98,14 +136,17 @@ class Model:
         mapped = without_outliers(mapped) if robust else mapped
         can_calibrate = groups.repeated_units >= LEAST_UNITS
         fitted = train_ensemble(mapped, with_trust=not can_calibrate, **training.arguments(mapped))
-        inner = fitted.predictor
+        inner: Ensemble | SharedPredictor = fitted.predictor
+        held_out = fitted.held_out
+        if can_calibrate and column_features is not None:
+            inner, held_out = refined(mapped, inner, held_out, column_features, training.seed) or (inner, held_out)
         outer = OnScales(inner, chosen)
         if can_calibrate:
             how = training.seed, _EFFORT, training.progress
-            inner.calibration = examine_learned(mapped, fitted.held_out, *how, fitted.needs_correction).calibration()
+            inner.calibration = examine_learned(mapped, held_out, *how, fitted.needs_correction).calibration()
             if chosen.mapped.any():
                 own = replace(groups, rows=groups.rows.masked_fill(mapped.rows.isnan(), torch.nan))
-                advice = outer.in_own_units(inner.calibration.of_prediction(fitted.held_out))
+                advice = outer.in_own_units(inner.calibration.of_prediction(held_out))
                 outer.calibration = examine_learned(own, advice, *how).calibration()
         predictor = outer if chosen.mapped.any() else inner
         return Model(predictor.eval(), columns, encoder, {}, SeenRows.of(groups.rows.numpy(), columns), chosen)
@@ -123,7 +164,7 @@ class Model:
         """
         advice = predict(self.predictor, self.encoder.encode({} if features is None else features))
         carried = getattr(advice, "trust", None), getattr(advice, "errors", None)
-        return TrustedAdvice(*advice, *carried, tuple(self.columns))
+        return TrustedAdvice(*advice, *carried, tuple(self.columns), getattr(advice, "uncertainty", None))
 
     def save(self, path: StrPath) -> None:
         """Write atomically, as safetensors with a versioned JSON header."""
