@@ -12,7 +12,7 @@ from torch import Tensor
 
 from torch_gaussadv.effects.table.cells import GroupedRows
 from torch_gaussadv.effects.table.design import Design
-from torch_gaussadv.effects.table.fit import SCORES, Means, can_fit, fit_means
+from torch_gaussadv.effects.table.fit import SCORES, Means, Refined, can_fit, fit_means
 from torch_gaussadv.effects.table.link import Link
 from torch_gaussadv.gaussians.uncertainty import Limits
 from torch_gaussadv.tables.grouping import as_groups
@@ -20,6 +20,7 @@ from torch_gaussadv.tables.samples import Needs
 from torch_gaussadv.tables.screening import without_outliers
 
 from .advised import Advised
+from .refined import refine
 
 # A column that fewer groups have says nothing of a group that lacks it.
 _LEAST_SEEN = 3
@@ -73,12 +74,22 @@ class TableModel:
     robust: bool
 
     @functools.cached_property
-    def design(self) -> Design:
+    def _factors(self) -> dict[str, Tensor]:
+        groups = self.advised.samples.groups
+        keys = zip(*(group.key for group in groups), strict=True)
+        return dict(zip(groups[0].typed, map(_codes, keys), strict=True))
+
+    @functools.cached_property
+    def _units(self) -> Tensor:
         samples = self.advised.samples
-        keys = zip(*(group.key for group in samples.groups), strict=True)
-        factors = dict(zip(samples.groups[0].typed, map(_codes, keys), strict=True))
-        unit = (self.unit, _codes(samples.table.labels(self.unit)[samples.first_rows])) if self.unit else None
-        return Design.of(factors, unit, len(samples.columns))
+        if self.unit:
+            return _codes(samples.table.labels(self.unit)[samples.first_rows])
+        return torch.stack(list(self._factors.values()), -1).unique(dim=0, return_inverse=True)[1]
+
+    @functools.cached_property
+    def design(self) -> Design:
+        unit = (self.unit, self._units) if self.unit else None
+        return Design.of(self._factors, unit, len(self.advised.samples.columns))
 
     @functools.cached_property
     def _all_rows(self) -> GroupedRows:
@@ -94,6 +105,11 @@ class TableModel:
         groups = as_groups(self.advised.samples, [], Needs(), None).groups
         kept = without_outliers(replace(groups, rows=self.advised.scales.apply(groups.rows))).rows.isfinite()
         return self._all_rows._replace(weights=self._all_rows.weights * kept.mT)
+
+    @functools.cached_property
+    def refined(self) -> Refined | None:
+        predicted = self.advised.predicted
+        return None if predicted is None else refine(predicted, self._rows, self.advised.scales, self._units)
 
     def _fit(self, advice: Tensor | None, used: Tensor) -> Means:
         """Columns that show no noise keep their plain means. Those that never move within a group are sure of them."""
@@ -115,8 +131,13 @@ class TableModel:
             return plain
         own = rows._replace(values=rows.values[chosen], weights=rows.weights[chosen])
         add_up = advice is None or not self.advised.is_outside
-        advice = None if advice is None else advice[chosen]
-        found = fit_means(own, self.design, Link(*(x[chosen] for x in bounds)), advice, add_up, used)
+
+        def of_cells(x: Tensor) -> Tensor:
+            return x.where(x.isfinite().all(-1, keepdim=True), x.nanmean(0)).mT[chosen]
+
+        refined = None if advice is None or self.refined is None else Refined(*map(of_cells, self.refined))
+        advice = None if advice is None else of_cells(advice)
+        found = fit_means(own, self.design, Link(*(x[chosen] for x in bounds)), advice, add_up, used, refined)
         means = Means(*(x.index_put((chosen,), y) for x, y in zip(plain, found, strict=True)))
         unknown = (cells.count == 0) & ((cells.count > 0).sum(-1, keepdim=True) < _LEAST_SEEN)
         return means._replace(quantiles=means.quantiles.masked_fill(unknown[..., None], math.nan))
@@ -129,7 +150,7 @@ class TableModel:
             found = self._fit(None, used)
         else:
             has = predicted.isfinite().all(-1)
-            found = self._fit(predicted.where(has[:, None], predicted.nanmean(0)).mT, used & has[owner])
+            found = self._fit(predicted, used & has[owner])
             if not has.all():
                 lacking = ~has | found.mean.isnan()
                 for mine, other in zip(found[:-1], self._fit(None, used), strict=False):

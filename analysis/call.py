@@ -95,6 +95,8 @@ def _together(advised: Advised, options: Options, unit: str | None, seed: int) -
     means, prior, shares = model.fit()
     if left_out := model.design.left_out:
         advised.samples.table.note(f"the model has no effects for {abbreviate(left_out)}: the levels are too many")
+    if model.refined is not None:
+        advised.samples.table.note("a network that all columns share refined the advice, as held-out units confirmed")
     # With neither a design nor advice, the prior is the groups' average, which a calibration finds for itself.
     fitter = Fitter(advised, options, means, prior if model.design.terms or advised.predicted is not None else None)
     fit_parts = functools.cache(lambda: fitter.fit_all()[0])

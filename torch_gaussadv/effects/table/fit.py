@@ -15,7 +15,7 @@ from .likelihood import Likelihood
 from .link import Link
 from .noise import fit_noise, moderated_dispersions
 from .posterior import Posterior, fit_posterior
-from .prior import Prior, fit_prior
+from .prior import Prior, advised_effects, fit_prior, pooled_with
 
 # The normal scores at which a posterior's quantiles are kept: the limits of 50%, 90% and 99% intervals.
 _SCORE_50, _SCORE_90, _SCORE_99 = special.ndtri([0.75, 0.95, 0.995]).tolist()
@@ -32,6 +32,13 @@ _LONG_SIDE = 0.995
 _KURTOSIS_FACTOR = 3
 # A bound that is this many standard deviations from every row is as good as none, and would cost digits.
 _FAR_BOUND = 1e6
+
+
+class Refined(NamedTuple):
+    """Advice that knows its errors: a ``mean`` for each cell, and the variance of its error, the ``uncertainty``."""
+
+    mean: Tensor
+    uncertainty: Tensor
 
 
 class Means(NamedTuple):
@@ -145,7 +152,13 @@ def _shares(likelihoods: list[Likelihood], priors: list[Prior], posterior: Poste
 
 
 def _fit_scaled(
-    rows: GroupedRows, used: Tensor, design: Design, bounds: Link, advice: Tensor | None, add_up: bool
+    rows: GroupedRows,
+    used: Tensor,
+    design: Design,
+    bounds: Link,
+    advice: Tensor | None,
+    refined: Refined | None,
+    add_up: bool,
 ) -> Means:
     whole, cells = (x.cells().filled() for x in (rows, rows._replace(weights=rows.weights * used)))
     noise = fit_noise(whole, bounds, _jumps(rows, bounds))
@@ -157,17 +170,28 @@ def _fit_scaled(
     likelihoods = [curved, curved._replace(link=bounds.straightened())] if bounds.is_curved.any() else [curved]
     # A narrow cell protects itself, but says no more of the others than a usual one: on skewed rows it is also low.
     influence = (dispersion / dispersion.quantile(_USUAL_DISPERSION, -1, keepdim=True)).clamp_max(1)
-    first = priors = [fit_prior(x._replace(weight=x.weight * influence), design, advice) for x in likelihoods]
+
+    def prior_of(likelihood: Likelihood, *scores: Tensor) -> Prior:
+        likelihood = likelihood._replace(weight=likelihood.weight * influence)
+        if refined is not None and advice is not None:
+            # The advice as it came stays a covariate, for a column in which the shared rule is wrong.
+            scores = (advised_effects(likelihood, advice)[0][..., None], *scores)
+        said = advice if refined is None else refined.mean
+        return fit_prior(likelihood, design, said, torch.cat(scores, -1) if scores else None)
+
+    first = priors = list(map(prior_of, likelihoods))
 
     variance = noise.variance(curved.at(priors[0].position)) * dispersion
-    if (factors := fit_factors(rows, variance, curved, priors[0], design)) is None:
-        posterior = fit_posterior(likelihoods, priors)
-    else:
+    given = likelihoods
+    if (factors := fit_factors(rows, variance, curved, priors[0], design)) is not None:
         # The noise that the scores reveal is taken out, or it would pass for what they predict.
         corrected = (plain - _standard_errors(curved, priors[0]) * factors.noise).clamp(*bounds)
         given = [x._replace(mean=corrected, weight=x.weight / (1 - factors.explained)) for x in likelihoods]
-        priors = [fit_prior(x._replace(weight=x.weight * influence), design, advice, factors.scores) for x in given]
-        posterior = fit_posterior(given, priors)
+        priors = [prior_of(x, factors.scores) for x in given]
+    if refined is not None:
+        priors = [pooled_with(*pair, *refined) for pair in zip(given, priors, strict=True)]
+    posterior = fit_posterior(given, priors)
+    if factors is not None:
         precisions = torch.stack(
             [x.linearized(prior.position)[1] for x, prior in zip(likelihoods, priors, strict=True)]
         )
@@ -204,6 +228,7 @@ def fit_means(
     advice: Tensor | None = None,
     add_up: bool = True,
     used: Tensor | None = None,
+    refined: Refined | None = None,
 ) -> Means:
     """Of columns that ``can_fit``. The means are differentiable in the rows and the advice.
 
@@ -212,6 +237,7 @@ def fit_means(
         advice: (d, G), predicted means.
         add_up: make the row-weighted means add up to the rows' total.
         used: (N,), a mask of the only rows to estimate from. The others show how a column's rows scatter.
+        refined: what the shared network makes of the advice.
     """
     dtype = rows.values.dtype
     rows, bounds = (
@@ -233,6 +259,7 @@ def fit_means(
         design,
         Link(*map(scaled, near)),
         None if advice is None else scaled(advice).clamp(-(_FAR_BOUND**2), _FAR_BOUND**2),
+        None if refined is None else Refined(scaled(refined.mean), precise(refined.uncertainty) / unit.square()),
         add_up,
     )
     mean, prior = ((origin + unit * x).clamp(*bounds) for x in (found.mean, found.prior))

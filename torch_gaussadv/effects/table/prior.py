@@ -28,6 +28,8 @@ _WILDEST_ADVICE = 1.5
 _FAR = 3.0
 # Effects on a logarithm or a logit seldom have more than this variance, however little a rare event can tell.
 _USUAL_CURVED_VARIANCE = 4.0
+# Those of a share that is uniform on [0, 1].
+_SHARE_MEAN, _SHARE_PRECISION = 0.5, 12
 
 
 class Prior(NamedTuple):
@@ -50,19 +52,26 @@ def _average(values: Tensor, seen: Tensor) -> Tensor:
     return total(values * seen) / total(seen)
 
 
+def advised_effects(likelihood: Likelihood, advice: Tensor) -> tuple[Tensor, Tensor]:
+    """On the link: the ``advice`` less its average, and that average."""
+    seen, plain = likelihood.weight > 0, likelihood.position(likelihood.mean)
+    # About its median, so that advice which all groups share says exactly nothing of their differences.
+    said = likelihood.position(advice)
+    middle = said.quantile(0.5, -1, keepdim=True)
+    reach = _WILDEST_ADVICE * (plain.amax(-1, keepdim=True) - plain.amin(-1, keepdim=True))
+    said = (said - middle).clamp(-reach, reach) * ((said - middle).abs() > rounding_noise(said) * middle.abs())
+    return said - _average(said, seen), middle + _average(said, seen)
+
+
 def _covariates(likelihood: Likelihood, advice: Tensor | None, scores: Tensor | None) -> tuple[Tensor, Tensor]:
     """A constant, the advice and the scores, (d, G, p); and the prior means of their slopes, (d, p)."""
     seen = likelihood.weight > 0
     plain = likelihood.position(likelihood.mean)
     covariates, slopes = [torch.ones_like(plain)[..., None]], [_average(plain, seen)]
     if advice is not None:
-        # About its median, so that advice which all groups share says exactly nothing of their differences.
-        said = likelihood.position(advice)
-        middle = said.quantile(0.5, -1, keepdim=True)
-        reach = _WILDEST_ADVICE * (plain.amax(-1, keepdim=True) - plain.amin(-1, keepdim=True))
-        said = (said - middle).clamp(-reach, reach) * ((said - middle).abs() > rounding_noise(said) * middle.abs())
-        covariates.append((said - _average(said, seen))[..., None])
-        slopes = [middle + _average(said, seen), torch.ones_like(middle)]
+        effects, level = advised_effects(likelihood, advice)
+        covariates.append(effects[..., None])
+        slopes = [level, torch.ones_like(level)]
     if scores is not None:
         covariates.append(scores)
         slopes.append(torch.zeros_like(scores[:, 0]))
@@ -80,6 +89,18 @@ def _with_proportional_errors(likelihood: Likelihood, prior: Prior) -> Prior:
         score = (size * inverse * (squares - 1)).sum()
         share = (share + score / ((size * inverse).square().sum() + 1)).clamp(0, 1)
     return prior._replace(variance=prior.variance + share * size)
+
+
+def pooled_with(likelihood: Likelihood, prior: Prior, advice: Tensor, uncertainty: Tensor) -> Prior:
+    """Advice with an ``uncertainty`` (d, G) is a prior too. Each column regresses on the way from it to the model's."""
+    inside = advice.clamp(*likelihood.inner)
+    stated, stated_variance = likelihood.position(inside), uncertainty / likelihood.link.slope(inside).square()
+    response, precision = likelihood.linearized(prior.position)
+    change = prior.mean - stated
+    weighted = change * precision / (1 + precision * prior.variance)
+    seen = total(weighted * (response - stated)) + _SHARE_PRECISION * _SHARE_MEAN
+    share = (seen / (total(weighted * change) + _SHARE_PRECISION)).clamp(0, 1)
+    return prior._replace(mean=stated + share * change, variance=prior.variance**share * stated_variance ** (1 - share))
 
 
 def fit_prior(likelihood: Likelihood, design: Design, advice: Tensor | None, scores: Tensor | None = None) -> Prior:
