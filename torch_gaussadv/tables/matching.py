@@ -9,6 +9,8 @@ from ..common.checks import require_covariance_dim
 from .samples import Roles, SampleTable
 from .table import Table, abbreviate, match_name
 
+_FOR_ROWS = "Predictions for single rows go in predictions= (--predictions TRUTH=PREDICTION in the shell)"
+
 
 def _is_named(columns: list[str]) -> bool:
     return not all(name.startswith("column ") and name[7:].isdigit() for name in columns)
@@ -51,13 +53,13 @@ def _lines_of_groups(table: Table, by: Sequence[str]) -> dict[tuple[str, ...], i
     if not by and len(table.lines) > 1:
         raise ValueError(
             f"{table.path} has {len(table.lines):,} rows, and one group has one row of predicted means. Name the "
-            "groups, or give earlier samples as the history"
+            f"groups, or give earlier samples as the history. {_FOR_ROWS}"
         )
     lines: dict[tuple[str, ...], int] = {}
     for line, key in enumerate(zip(*map(table.labels, by), strict=True) if by else [()]):
         if lines.setdefault(key, line) != line:
             place = f"{table.path}, {table.line_word} {table.lines[line]}"
-            raise ValueError(f"{place}: the group {', '.join(key)!r} has advice already")
+            raise ValueError(f"{place}: the group {', '.join(key)!r} has advice already. {_FOR_ROWS}")
     return lines
 
 
@@ -67,7 +69,7 @@ def predicted_means(table: Table, samples: SampleTable) -> Tensor:
     if lacking := [name for name in columns if not table.has(name)]:
         raise ValueError(
             f"{table.path} has no advice on the column(s) {abbreviate(lacking)}; add them, or leave them out with "
-            "--exclude"
+            "--exclude" + f". {_FOR_ROWS}" * (len(table.lines) > len(keys))
         )
     lines, known = _lines_of_groups(table, list(samples.groups[0].typed)), set(keys)
     if unknown := [", ".join(key) for key in lines if key not in known]:
