@@ -82,10 +82,12 @@ class Evaluator:
         is_seen = groups.cells.any(0).all()
         filled = groups.complete_rows if is_seen else table.complete_rows[tested[table.owner]]
         self.draws = Draws(groups, self.sizes[-1], repeats, seed, filled=filled, memory_mb=memory_mb)
-        # NaN in a column that varies in no group.
-        self._variances = group_variances(replace(groups, rows=filled)).where(self.draws.variance.any(0), math.nan)
+        own = self.draws.variance
+        # A group in which a column never varies has no unit of its own for it. NaN where no group has.
+        usual = own.mean(0).where(own.any(0), math.nan)
+        self._variances = group_variances(replace(groups, rows=filled)).where(own > 0, usual)
         # The plain mean of n rows has this error over n, on average over all draws.
-        self._row_error = self._relative(self.draws.variance)
+        self._row_error = self._relative(own)
 
     def _relative(self, squares: Tensor, owner: Tensor | slice = slice(None)) -> Tensor:
         """``squares`` (B, d) in units of their groups' moderated variances, averaged over the columns."""

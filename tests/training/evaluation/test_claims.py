@@ -151,3 +151,12 @@ def test_where_advice_stops_paying_is_only_said_between_errors_that_clearly_diff
     sources = [source("good", [0.6, 0.4, 0.8], 3, ["poor", POOLED]), source("poor", poor_error, 9, [])]
     results = {"sizes": [0, 20], "sources": [*sources, source(POOLED, [3, 2, 4], 9, [])]}
     assert any("stops paying" in line for line in remarks(results, "mean")) == is_claimed
+
+
+def test_a_group_of_zeros_does_not_decide_the_error_of_the_means():
+    rows = ROWS.abs()
+    rows[3, :, 0] = 0
+    advice = Advice(zeros(3) + math.sqrt(2 / math.pi), eye(3))
+    error = evaluate(advice, Groups.from_list(list(rows)), [0, 10], score="mean").error()[0].value
+    # The advice is exact in 47 of the 48 cells. In the other it is off by a half-normal's mean.
+    assert error == pytest.approx(2 / (math.pi - 2) / 48, abs=0.03)
