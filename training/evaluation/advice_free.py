@@ -4,6 +4,7 @@ import math
 from typing import NamedTuple
 
 import torch
+from scipy import special
 from torch import Tensor
 
 from torch_gaussadv.advice import Advice
@@ -25,6 +26,8 @@ _LEAST_WILD_EXCESS = 3.0
 # Tukey's fence for "far out", in interquartile ranges above the upper quartile.
 _FENCE = 3.0
 _QUARTILES = (0.25, 0.75)
+# The chance that Gaussian rows are said to have heavy tails.
+_FALSE_ALARM = 1e-3
 # A column is a copy if the others leave less than this share of its variance, and no more than twice its rounding.
 _COPY_SHARE = 1e-3
 _ROUNDING_MARGIN = 2.0
@@ -39,10 +42,12 @@ class Fitness(NamedTuple):
     Attributes:
         wild: a mask of the few groups on which it breaks down. They are set aside, for every source alike.
         reason: why it cannot be compared with at all, or None.
+        cause: why it breaks down on the wild groups, if there are any.
     """
 
     wild: Tensor
     reason: str | None = None
+    cause: str | None = None
 
 
 def _column(groups: Groups, index: Tensor) -> str:
@@ -84,6 +89,18 @@ def _constant_columns(draws: Draws, n: int) -> Tensor:
         rows = episodes.support
         parts.append(rows.nan_to_num(-math.inf).amax(1) <= rows.nan_to_num(math.inf).amin(1))
     return torch.cat(parts)
+
+
+def _studentized(draws: Draws, n: int) -> Tensor:
+    """(D, m, d): how far each held-out cell lies from its draw's support, in the standard deviations of that."""
+    parts = []
+    for episodes, _, _ in draws.splits(n):
+        centre = episodes.support.nanmean(1, keepdim=True)
+        variance = (episodes.support - centre).square().nanmean(1, keepdim=True) * n / (n - 1)
+        parts.append(
+            ((episodes.query - centre).abs() / variance.sqrt()).where(episodes.query_weights[..., None] > 0, 0)
+        )
+    return torch.cat(parts).nan_to_num(0, 0)
 
 
 def _reference_losses(draws: Draws) -> Tensor:
@@ -138,15 +155,28 @@ class AdviceFree:
             estimators.append(self._ledoit_wolf)
         return torch.stack([self._means(draws.score(estimator, n).loss) for estimator in estimators])
 
-    def _reason(self, n: int, is_constant: Tensor, excess: Tensor, is_singular: Tensor) -> str | None:
-        """From the cases that are not wild."""
-        if is_singular.any():
-            column = _column(self._draws.groups, is_constant.sum(0).argmax())
-            return f"{column} often does not vary within {n} rows, so an estimate from them alone is singular"
+    def _constant(self, n: int, is_constant: Tensor) -> str:
+        column = _column(self._draws.groups, is_constant.sum(0).argmax())
+        return f"{column} often does not vary within {n} rows, so an estimate from them alone is singular"
+
+    def _misfit(self, n: int, cases: Tensor) -> str:
+        """Why those ``cases`` are predicted badly: by a cell that Student's t cannot explain, or for want of rows."""
+        distances = _studentized(self._draws, n)[cases[self._cases]]
+        limit = -special.stdtrit(n - 1, _FALSE_ALARM / 2 / distances.numel()) * math.sqrt(1 + 1 / n)
+        farthest, column = distances.amax((0, 1)).max(0)
+        if farthest <= limit:
+            return f"{n} rows are too few for the spread of {distances.shape[-1]} column(s)"
+        name = _column(self._draws.groups, column)
+        return f"{name} has heavy tails or outliers: a value lies {farthest:,.0f} standard deviations from {n} others"
+
+    def _reason(self, n: int, is_constant: Tensor, excess: Tensor, is_singular: Tensor, usual: Tensor) -> str | None:
+        """From the ``usual`` cases, which are not wild."""
+        if is_singular[usual].any():
+            return self._constant(n, is_constant)
         if self._copy is not None:
             return self._copy
-        if excess.mean() > _MOST_MEAN_EXCESS:
-            return f"an estimate from {n} rows alone predicts new rows absurdly badly (too few rows, or heavy tails)"
+        if excess[usual].mean() > _MOST_MEAN_EXCESS:
+            return f"an estimate without advice predicts new rows absurdly badly: {self._misfit(n, usual)}"
         return None
 
     def at(self, n: int) -> tuple[Tensor, Fitness]:
@@ -163,5 +193,9 @@ class AdviceFree:
         # The choice between the two must not be left to the wild cases either.
         best = int(excess[:, ~_wild(excess.amax(0))].mean(-1).argmin())
         wild = _wild(excess[best])
-        reason = self._reason(n, is_constant, excess[best, ~wild], is_singular[~wild])
-        return losses[best], Fitness(none if reason else wild, reason)
+        if reason := self._reason(n, is_constant, excess[best], is_singular, ~wild):
+            return losses[best], Fitness(none, reason)
+        causes = [self._constant(n, is_constant)] if is_singular.any() else []
+        if (wild & ~is_singular).any():
+            causes.append(self._misfit(n, wild & ~is_singular))
+        return losses[best], Fitness(wild, None, "; ".join(causes) or None)

@@ -79,7 +79,8 @@ class Comparison:
     def to_json(self) -> dict[str, Any]:
         """All figures, as in a study's ``results.json``. Numbers are ``[value, low, high]``.
 
-        ``set_aside`` names the wild groups. Each entry of ``sources`` has, for the leading score:
+        ``set_aside`` names the wild groups, and ``set_aside_cause`` says why they are. Each entry of ``sources`` has,
+        for the leading score:
 
         - ``name``: an advice file's stem, or its path where two stems are the same.
         - ``verdict``, against no advice: ``saves``, ``costs``, ``no clear difference``, or ``cannot be compared`` with
@@ -104,6 +105,7 @@ class Comparison:
             "test_units": len(self.savings.units.unique()),
             "left_out": self.left_out,
             "set_aside": list(self.set_aside),
+            "set_aside_cause": self.savings.fitness_for(self.targets["likelihood"]).cause,
             "sources": [self._source_json(name) for name in self.advice_error],
         }
         return {"conclusions": describe_comparison(content), **content}

@@ -10,6 +10,7 @@ from .noise import NOT_COMPARED, format_interval
 from .savings import COSTS, POOLED, SAVES, UNCLEAR, verdict
 
 GOALS = {"likelihood": "predict new rows", "mean": "estimate a group's mean"}
+NEW_GROUP = "These savings are for one new group. They rest on other groups' rows, from which every source has learned."
 _INDENT = "  "
 _FEW_UNITS = 5
 _FEW_ROWS = 10
@@ -33,9 +34,9 @@ def describe_saving(needed: Sequence[float | None], reference: float) -> str:
         return f"{UNCLEAR} from no advice"
     if found == COSTS:
         return f"none saved, {value / reference - 1:.0%} more" if math.isfinite(value) else "none saved"
-    if high == 0:
-        return "100% saved, as the advice alone is enough"
-    return f"{format_saving(value, reference)} saved (at least {format_saving(high, reference)})"
+    least = f" (at least {format_saving(high, reference)})" if high else ""
+    assumed = "" if value else ", given the other groups' rows"
+    return f"{format_saving(value, reference)} saved{least}{assumed}"
 
 
 def format_needed(figures: dict[str, Any]) -> str:
@@ -148,7 +149,7 @@ def headline(results: dict[str, Any], score: str, shown: Callable[[str], str]) -
         if verdict(needed, reference) != SAVES:
             continue
         if needed[2] == 0:
-            return f"On its own, “{shown(name)}” is at least as good as {_rows(reference)}"
+            return f"Having learned from other groups, “{shown(name)}” alone is as good as {_rows(reference)}"
         return f"With “{shown(name)}”, {format_needed(own)} rows do the work of {reference}"
     if ahead := [name for name, own in figures.items() if POOLED in own.get("ahead_of", [])]:
         return f"“{shown(ahead[0])}” is clearly ahead of pooled advice"
@@ -162,8 +163,10 @@ def remarks(results: dict[str, Any], score: str) -> list[str]:
     if reason := figures[POOLED].get("reason"):
         lines.append(f"The rows needed {NOT_COMPARED}, as {reason}.")
     if score == "likelihood" and (wild := results.get("set_aside")):
-        cause = "on which the estimate without advice breaks down"
-        lines.append(f"This sets aside {len(wild)} group(s) {cause}: {abbreviate(wild)}.")
+        # Results before version 4 have no cause.
+        cause = f", as {results['set_aside_cause']}" if results.get("set_aside_cause") else ""
+        broken = f"There the estimate without advice breaks down{cause}"
+        lines.append(f"This sets aside {len(wild)} group(s): {abbreviate(wild)}. {broken}.")
     own = [source for source in results["sources"] if source["name"] != POOLED]
     if len(own) > 1 and "ahead_of" in figures[POOLED] and not reason:
         lines.append(_leader_line(figures))
@@ -203,4 +206,5 @@ def describe_score(results: dict[str, Any], score: str) -> list[str]:
 
 def describe_comparison(results: dict[str, Any]) -> list[str]:
     """From the other fields of ``Comparison.to_json``."""
-    return [line for score in leading_first(results) for line in describe_score(results, score)] + caveats(results)
+    lines = [line for score in leading_first(results) for line in describe_score(results, score)]
+    return [*lines, NEW_GROUP, *caveats(results)]

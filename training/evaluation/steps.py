@@ -80,10 +80,10 @@ def _advice_free(evaluator: Evaluator, store: Store) -> tuple[Errors, list[Fitne
     def work() -> Step:
         errors, fitness = evaluator.advice_free()
         wild = torch.stack([x.wild for x in fitness])
-        return Step(errors._asdict() | {"wild": wild}, [x.reason for x in fitness])
+        return Step(errors._asdict() | {"wild": wild}, [text for x in fitness for text in (x.reason, x.cause)])
 
-    tensors, reasons = store.step(work, "without advice")
-    fitness = [Fitness(*pair) for pair in zip(tensors["wild"], reasons, strict=True)]
+    tensors, texts = store.step(work, "without advice", *Fitness._fields)
+    fitness = [Fitness(*fields) for fields in zip(tensors["wild"], texts[::2], texts[1::2], strict=True)]
     return Errors(tensors["likelihood"], tensors["mean"]), fitness
 
 

@@ -87,7 +87,8 @@ def _write_comparison(results: dict[str, Any], out: Path) -> None:
             write_atomically(out / f"methods_{score}.png", render(figure))
             parts[0]["images"].insert(0, _embedded(figure))
         sections += parts
-    _write_page(out, "comparison.html", **results, sections=sections, caveats=conclusions.caveats(results))
+    words = {"caveats": conclusions.caveats(results), "new_group": conclusions.NEW_GROUP}
+    _write_page(out, "comparison.html", **results, **words, sections=sections)
 
 
 def _method_section(points: list[Point], subject: str, epsilon: float, stem: Path) -> dict[str, Any]:

@@ -35,8 +35,9 @@ def fitness(rows, n=10):
         (with_column((normal(16, 20, seed=1) - 1.5).relu()), 10, "column 3 often does not vary"),
         (with_column(ROWS[..., 0] - 2 * ROWS[..., 1]), 10, "column 3 follows from the other"),
         (with_column(3 * ROWS[..., 0]).round(decimals=2), 10, "column 3 follows from the other"),
-        ((2 * ROWS).exp(), 10, "absurdly"),
-        (ROWS, 3, "absurdly"),
+        (with_column((4 * normal(16, 20, seed=1)).exp()), 10, "absurdly badly: column 3 has heavy tails"),
+        ((2 * ROWS).exp(), 10, "has heavy tails"),
+        (ROWS, 3, "absurdly badly: 3 rows are too few"),
         (ROWS, 2, "fewer than 3 rows"),
     ],
 )
@@ -57,6 +58,8 @@ def test_a_few_wild_groups_do_not_decide():
     rows[0, 0, 0], rows[1, :, 1] = 1e6, 0.5
     curves = evaluate(Advice(zeros(3), eye(3)), Groups.from_list(list(rows)), [0, 2, 10])
     assert curves.fitness_at(10).wild.nonzero().flatten().tolist() == [0, 1] and curves.singular[-1]
+    constant, outlier = curves.fitness_at(10).cause.split("; ")
+    assert constant.startswith("column 1 often does not vary") and outlier.startswith("column 0 has heavy tails")
     kept = curves.without_wild(10)
     assert kept.error()[0].value == pytest.approx(3 * stats.norm.entropy(), abs=0.3) and not kept.singular[-1]
     assert curves.samples_to_match(10).value == 0 and str(curves.samples_to_match(2)) == "cannot be compared"
@@ -80,7 +83,10 @@ def test_sentences_claim_only_what_the_interval_shows():
     assert (
         describe_saving([0, 0, 11], 10) == describe_saving([None, 9, None], 10) == "no clear difference from no advice"
     )
-    assert describe_saving([0, 0, 2], 10) == "100% saved (at least 80%)"
+    assumed = ", given the other groups' rows"
+    assert describe_saving([0, 0, 2], 10) == "100% saved (at least 80%)" + assumed
+    assert describe_saving([0, 0, 0], 10) == "100% saved" + assumed
+    assert describe_saving([0.01, 0, 2], 10) == "99% saved (at least 80%)"
     assert describe_saving([12, 11, None], 10) == "none saved, 20% more"
     point = {
         "sweep": "dense",

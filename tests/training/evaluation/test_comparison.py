@@ -86,8 +86,8 @@ def test_the_rows_needed_match_the_conjugate_prior(brief_fitting):
 def test_the_conclusions_tell_what_pooling_saves_from_what_features_add(brief_fitting):
     groups = make_groups(24, 30, 4)
     results = compare(groups, {"exact advice": Advice(groups.features)}, score="mean").to_json()
-    goal, exact, pooled, *others = results["conclusions"]
-    assert "estimate a group's mean" in goal and len(others) == 3
+    goal, exact, pooled, *others, assumed = results["conclusions"]
+    assert "estimate a group's mean" in goal and len(others) == 3 and "rest on other groups' rows" in assumed
     assert "pooled advice needs" in pooled and "no clear difference from no advice" in pooled
     assert "exact advice needs" in exact and "Against pooled advice: ahead by" in exact
 
