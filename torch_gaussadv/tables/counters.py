@@ -51,9 +51,10 @@ def _are_dates(values: np.ndarray) -> bool:
         return False
     if all(_COMPACT_DATE.fullmatch(f"{value:.0f}") for value in values):
         return True
+    if values.min() < YEARS.start or values.max() >= YEARS.stop:
+        return False
     steps = set(np.diff(values).tolist())
-    in_order = steps in ({1}, {-1}) or (steps in ({0, 1}, {0, -1}) and len(values) >= _LEAST_ROWS)
-    return in_order and values.min() >= YEARS.start and values.max() < YEARS.stop
+    return steps in ({1}, {-1}) or (steps in ({0, 1}, {0, -1}) and len(values) >= _LEAST_ROWS)
 
 
 def is_counter(name: str, values: np.ndarray) -> bool:

@@ -13,11 +13,13 @@ import numpy as np
 import pandas as pd
 
 from ..common.checks import require_choice
+from .annotated import read_h5ad
 from .archives import ZIP, is_packed, is_workbook, unpacking
 from .counters import is_index
 from .delimited import read_delimited
 from .frames import flat_frame, table_from_frame, table_from_memory
 from .grid import Origin
+from .matrix import Matrix
 from .sheets import read_workbook
 from .table import MAX_FILE_BYTES, ReadOptions, Table, require_size
 
@@ -28,6 +30,7 @@ _HEAD_BYTES = 512
 _MOST_LAYERS = 2
 _NPY = b"\x93NUMPY"
 _PARQUET = b"PAR1\x15"
+_HDF5 = b"\x89HDF\r\n\x1a\n"
 _OLD_OFFICE = b"\xd0\xcf\x11\xe0"
 
 
@@ -97,8 +100,12 @@ def _read_parquet(path: str, file: IO[bytes], options: ReadOptions) -> Table:
 
 
 def _read(path: str, file: IO[bytes], options: ReadOptions, layers: int = 0) -> Table:
-    head = file.read(_HEAD_BYTES)
+    head, size = file.read(_HEAD_BYTES), file.seek(0, os.SEEK_END)
     file.seek(0)
+    if head.startswith(_HDF5):
+        with _library_errors(path, "an .h5ad file"):
+            return table_from_memory(Origin(path, "row"), read_h5ad(path, file), options)
+    _require_bytes(path, size)
     if head.startswith(_NPY):
         with _library_errors(path, "a .npy array"):
             return _read_npy(path, file, options)
@@ -127,14 +134,14 @@ def is_path(value: Any) -> bool:
 
 def _read_file(path: str, options: ReadOptions) -> Table:
     with open(path, "rb") as file:
-        _require_bytes(path, os.fstat(file.fileno()).st_size)
         return _read(path, file if os.path.isfile(path) else _buffered(path, file), options)
 
 
 def read_table(path: Any, options: ReadOptions | None = None, *, name: str = "the table") -> Table:
-    """Read CSV, TSV, xlsx, Parquet or .npy, packed or not. docs/tables.md says what is detected and what is refused.
+    """Read CSV, TSV, xlsx, Parquet, .npy or .h5ad, packed or not. docs/tables.md says what is detected and refused.
 
-    In place of a path it takes a pandas, polars or Arrow table, which messages call ``name``, or a ``Table``.
+    In place of a path it takes a pandas, polars or Arrow table, an AnnData, or a NumPy or SciPy array, which messages
+    call ``name``; or a ``Table``.
     """
     if isinstance(path, Table):
         return path
@@ -146,7 +153,7 @@ def read_table(path: Any, options: ReadOptions | None = None, *, name: str = "th
     else:
         table = table_from_memory(Origin(name, "row"), path, options)
     table.keep_missing = options.keep_missing
-    for i, column in enumerate(table.names):
-        if table.named and is_index(column, table.values[:, i]):
+    for i, column in enumerate(table.names if table.named and not isinstance(table.values, Matrix) else ()):
+        if is_index(column, table.values[:, i]):
             table.numeric[i] = False
     return table.matching(options.where) if options.where else table

@@ -10,8 +10,10 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from .annotated import as_annotated, with_matrix
 from .grid import Origin, Row
 from .layout import table_from_rows
+from .matrix import Matrix
 from .missing import has_code
 from .numbers import AmbiguousNumber, StoredNumber, parse_numbers
 from .table import EXACT_INTEGERS, ReadOptions, Table, require_size
@@ -67,7 +69,10 @@ def as_pandas(origin: Origin, data: Any) -> pd.DataFrame:
         return flat_frame(origin, data.to_arrow() if hasattr(data, "to_arrow") else pa.table(data))
     if isinstance(data, dict):
         return pd.DataFrame(data)
-    raise TypeError(f"{origin.path} must be a pandas, polars or Arrow table, or a path, not {type(data).__name__}")
+    raise TypeError(
+        f"{origin.path} must be a pandas, polars or Arrow table, an AnnData, an array or a path, "
+        f"not {type(data).__name__}"
+    )
 
 
 def with_index_as_columns(frame: pd.DataFrame) -> pd.DataFrame:
@@ -78,36 +83,48 @@ def with_index_as_columns(frame: pd.DataFrame) -> pd.DataFrame:
 
 def table_from_memory(origin: Origin, data: Any, options: ReadOptions) -> Table:
     """An index or a categorical column can name groups, and is no data."""
+    if (annotated := as_annotated(data)) is not None:
+        if options.long or options.transpose:
+            raise ValueError(f"{origin.path} is a matrix with one sample a row, so leave out --long and --transpose")
+        return with_matrix(
+            table_from_memory(origin, annotated.obs.rename_axis(index=None), options), annotated, options
+        )
     given = as_pandas(origin, data)
     frame = with_index_as_columns(given)
     table = table_from_frame(origin, frame, options, named=True)
     if options.long or options.transpose:
         return table
-    table.numeric &= [not isinstance(dtype, pd.CategoricalDtype) for dtype in frame.dtypes]
+    table.numeric[[i for i, dtype in enumerate(frame.dtypes) if isinstance(dtype, pd.CategoricalDtype)]] = False
     return replace(table, identifiers=frozenset(range(given.shape[1], frame.shape[1])))
 
 
 def _in_memory(data: Any, table: Table) -> pd.DataFrame | None:
-    """The frame that ``table`` was read from, if it was."""
+    """The frame that ``table`` was read from, if it was. Of a matrix, that is its annotations."""
     if data is None or isinstance(data, str | os.PathLike | Table):
         return None
-    return as_pandas(Origin(table.path), data)
+    annotated = as_annotated(data)
+    return as_pandas(Origin(table.path), data) if annotated is None else annotated.obs
 
 
 def as_frame(data: Any, table: Table) -> pd.DataFrame:
     """All of the ``table`` that was read from ``data``. A file's columns of numbers are floats, and the rest text."""
     if (frame := _in_memory(data, table)) is not None:
-        return frame
-    cells = table.cells()
-    readable = table.numeric & (np.isfinite(table.values) | table.missing).all(0)
-    return pd.DataFrame({name: (table.values if readable[i] else cells)[:, i] for i, name in enumerate(table.names)})
+        if not isinstance(table.values, Matrix):
+            return frame
+        names, values = table.names[table.first_data :], table.values[:, table.first_data :]
+        return pd.concat([frame, pd.DataFrame(values, frame.index, names, copy=False)], axis=1)
+    values = table.values[:, :]
+    readable = table.numeric & (np.isfinite(values) | table.missing[:, :]).all(0)
+    return pd.DataFrame({x: values[:, i] if readable[i] else table.cells([x])[:, 0] for i, x in enumerate(table.names)})
 
 
 def typed_columns(data: Any, table: Table, names: Sequence[str]) -> pd.DataFrame | None:
     """The cells of those columns in the rows of ``table``, with the types that they have in the frame ``data``."""
-    if (frame := _in_memory(data, table)) is None:
+    columns = list(map(table.find, names))
+    is_in_matrix = isinstance(table.values, Matrix) and any(i >= table.first_data for i in columns)
+    if is_in_matrix or (frame := _in_memory(data, table)) is None:
         return None
-    return with_index_as_columns(frame).iloc[table.lines - 1, list(map(table.find, names))].reset_index(drop=True)
+    return with_index_as_columns(frame).iloc[table.lines - 1, columns].reset_index(drop=True)
 
 
 def _as_text(frame: pd.DataFrame) -> np.ndarray:

@@ -115,7 +115,6 @@ def _column_codes(column: np.ndarray) -> set[float]:
     return found
 
 
-def likely_codes(values: np.ndarray) -> dict[str, list[int]]:
-    """Each number that looks like a code for missing values, with the columns of ``values`` that hold it."""
-    codes = set[float]().union(*map(_column_codes, values.T))
-    return {spell(code): np.flatnonzero((values == code).any(0)).tolist() for code in sorted(codes)}
+def likely_codes(values: np.ndarray) -> set[float]:
+    """The numbers that look like a code for missing values in some column of ``values``."""
+    return set[float]().union(*map(_column_codes, values.T))

@@ -3,7 +3,7 @@
 import functools
 import re
 import unicodedata
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -14,7 +14,7 @@ from torch import Tensor
 
 from ..data.pooling import sum_by
 from .batches import pad
-from .table import Table, abbreviate
+from .table import MAX_COLUMNS, Table, abbreviate, column_pieces
 
 # Its square, summed over any table, is still a float64.
 _LARGEST_VALUE = 1e140
@@ -92,7 +92,20 @@ class SampleTable:
 
     @functools.cached_property
     def rows(self) -> Tensor:
-        return torch.from_numpy(self.table.numbers(self.columns))
+        """All of them at once, (N, d). What works column by column reads the ``pieces``."""
+        return self.read(slice(None))
+
+    def read(self, columns: slice | np.ndarray) -> Tensor:
+        """The rows in the data columns at those positions."""
+        return torch.from_numpy(self.table.values[:, self._places[columns]])
+
+    def pieces(self) -> Iterator[Tensor]:
+        """The rows, a few columns at a time."""
+        return map(self.read, column_pieces(len(self.owner), len(self.columns)))
+
+    @functools.cached_property
+    def _places(self) -> np.ndarray:
+        return np.array(list(map(self.table.find, self.columns)), dtype=int)
 
     @functools.cached_property
     def weights(self) -> Tensor | None:
@@ -119,12 +132,27 @@ class SampleTable:
         """The position of each group's first row."""
         return self.order[self.sizes.cumsum() - self.sizes]
 
+    @functools.cached_property
+    def _sums(self) -> Tensor:
+        """(3, G, d): each group's number of values, their weight, and their weighted sum."""
+        sums = torch.empty(3, len(self.groups), len(self.columns), dtype=torch.float64, device="cpu")
+        weights, owner = 1 if self.weights is None else self.weights[:, None], torch.from_numpy(self.owner)
+        for piece in column_pieces(len(owner), len(self.columns)):
+            rows = self.read(piece)
+            seen = (~rows.isnan()).double()
+            parts = seen, seen * weights, rows.nan_to_num(0) * weights
+            sums[..., piece] = torch.stack([sum_by(x, owner, len(self.groups)) for x in parts])
+        return sums
+
+    @property
+    def cells(self) -> Tensor:
+        """How many values each group has in each column, (G, d)."""
+        return self._sums[0].long()
+
     @property
     def means(self) -> Tensor:
         """The plain, weighted mean of each group's cells, (G, d)."""
-        weights = ~self.rows.isnan() * (1.0 if self.weights is None else self.weights[:, None])
-        owner, n_groups = torch.from_numpy(self.owner), len(self.groups)
-        return sum_by(self.rows.nan_to_num(0) * weights, owner, n_groups) / sum_by(weights, owner, n_groups)
+        return self._sums[2] / self._sums[1]
 
     def features(self, needs: Needs) -> pd.DataFrame:
         """One row for each group. A number that varies within a group is averaged, and said so; a category may not."""
@@ -220,6 +248,14 @@ def _with_shared_features(table: Table, owner: np.ndarray, features: Sequence[st
     return table
 
 
+def _describes_groups(rows: np.ndarray, samples: SampleTable) -> np.ndarray:
+    """Which columns differ between the groups, and repeat within them but never vary."""
+    values, starts = rows.T.take(samples.order, 1), samples.sizes.cumsum() - samples.sizes
+    least, most = (extreme.reduceat(values, starts, 1) for extreme in (np.fmin, np.fmax))
+    repeats = (np.add.reduceat(~np.isnan(values), starts, 1, dtype=int) > 1).any(1)
+    return repeats & ~(most > least).any(1) & (np.fmax.reduce(most, 1) > np.fmin.reduce(least, 1))
+
+
 def data_columns(table: Table, roles: Roles, features: Sequence[str]) -> list[str]:
     """The named columns, or else those of numbers that have no other part and do not merely describe their group."""
     others = table.spelled([*roles.others, *features])
@@ -231,14 +267,17 @@ def data_columns(table: Table, roles: Roles, features: Sequence[str]) -> list[st
             raise ValueError("--exclude leaves no column")
         return columns
     columns = table.data_columns([*others, *roles.exclude])
+    if len(columns) > MAX_COLUMNS:
+        raise ValueError(
+            f"{table.path} has {len(columns):,} data columns, past the limit of {MAX_COLUMNS:,}; choose some with "
+            "--columns"
+        )
     labelled = _labelled_rows(table, roles.by, say=lambda _: None)
-    values = pd.DataFrame(labelled.values[:, [table.find(name) for name in columns]], columns=columns)
-    by_group = values.groupby(find_groups(labelled, roles.by)[1])
-    repeats, varies_within = (by_group.count() > 1).any(), (by_group.max() > by_group.min()).any()
-    fixed = repeats & ~varies_within & (values.max() > values.min())
+    samples = SampleTable(labelled, columns, None, *find_groups(labelled, roles.by), [])
+    fixed = np.concatenate([_describes_groups(rows.numpy(), samples) for rows in samples.pieces()])
     if fixed.any() and not fixed.all():
-        table.note(f"left out {abbreviate(list(fixed.index[fixed]))} (the same throughout each group)")
-        columns = list(fixed.index[~fixed])
+        table.note(f"left out {abbreviate(np.array(columns)[fixed].tolist())} (the same throughout each group)")
+        columns = np.array(columns)[~fixed].tolist()
     table.note_counters(columns)
     return columns
 
@@ -256,7 +295,7 @@ def _note_lookalikes(table: Table, groups: Sequence[Group]) -> None:
 def _gaps(table: Table, data: Sequence[str], needs: Needs) -> np.ndarray:
     """The rows that lack a cell which they must have."""
     required = [*([] if table.keep_missing else data), *needs.numeric]
-    gaps = table.missing[:, [table.find(name) for name in required]].sum(1) > 0
+    gaps = table.count_gaps(required) > 0
     for name in needs.categorical:
         gaps |= table.labels(name) == ""
     return gaps
@@ -266,15 +305,14 @@ def _unreadable(samples: SampleTable, needs: Needs, drop: bool) -> dict[int, str
     """The groups with a stray word, or a gap that may not be dropped, each with the reader's own message."""
     table = samples.table
     numbers = [*samples.columns, *needs.numeric]
-    places = [table.find(name) for name in numbers]
-    bad = (~np.isfinite(table.values[:, places]) & ~table.missing[:, places]).any(1)
+    bad = table.count_strays(numbers) > 0
     if not drop:
         bad |= _gaps(table, samples.columns, needs)
     reasons = {}
     for group in np.unique(samples.owner[bad]).tolist():
         own = replace(table.select(samples.rows_by_group[group]), notes=[])
         try:
-            own.complete(samples.columns, needs.categorical, drop, features=needs.numeric).numbers(numbers)
+            own.complete(samples.columns, needs.categorical, drop, features=needs.numeric).check_numbers(numbers)
         except ValueError as error:
             reasons[group] = str(error)
     return reasons
@@ -307,8 +345,7 @@ def _with_weight(samples: SampleTable, name: str) -> SampleTable:
 
 def without_empty_rows(samples: SampleTable) -> SampleTable:
     table = samples.table
-    missing = table.missing[:, [table.find(name) for name in samples.columns]]
-    empty = missing.sum(1) == len(samples.columns)
+    empty = table.count_gaps(samples.columns) == len(samples.columns)
     if empty.any():
         table.note(f"skipped the row(s) without any data, at {abbreviate(table.lines[empty].tolist())}")
     return samples.keeping(~empty, f"no row in {table.path} has any data")
@@ -348,5 +385,7 @@ def read_samples(table: Table, columns: list[str], roles: Roles, needs: Needs, *
         samples = _with_weight(samples, weight_column)
     for name in described:
         samples = set_aside(samples, _not_constant(samples, name))
-    huge = samples.owner[(samples.rows.abs() > _LARGEST_VALUE).any(-1).numpy()]
+    samples.table.check_numbers(columns)
+    is_huge = functools.reduce(torch.logical_or, ((x.abs() > _LARGEST_VALUE).any(-1) for x in samples.pieces()))
+    huge = samples.owner[is_huge.numpy()]
     return set_aside(samples, dict.fromkeys(huge.tolist(), "its values are too large to compute with"))

@@ -6,15 +6,18 @@ import math
 import shlex
 import warnings
 from collections import Counter
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
+import torch
 
+from ..common.tensors import chunk_size
 from ..errors import GaussAdvWarning
 from .counters import is_counter
-from .missing import likely_codes
+from .matrix import Matrix, with_column
+from .missing import likely_codes, spell
 
 MAX_FILE_BYTES = 512 * 2**20
 MAX_CELLS = 50_000_000
@@ -88,6 +91,12 @@ def require_size(path: object, rows: int, columns: int, transpose: bool = False)
         )
 
 
+def column_pieces(n_rows: int, dim: int) -> list[slice]:
+    """A few columns at a time, so that no temporary is as large as the table. No columns make one empty piece."""
+    step = chunk_size(torch.device("cpu"), n_rows)
+    return [slice(start, start + step) for start in range(0, max(dim, 1), step)]
+
+
 def match_name(name: str, names: Sequence[str], where: object) -> int:
     """The position of ``name``: spelled exactly, or else in another letter case."""
     if name in names:
@@ -125,7 +134,8 @@ class Table:
     is held with one sample a row.
 
     Attributes:
-        values: the numbers; NaN where a cell holds none.
+        values: the numbers; NaN where a cell holds none. From an AnnData or an array, it and ``missing`` only become
+            arrays when they are indexed by rows and columns.
         missing: where a cell is empty or says so, as ``NA`` does.
         numeric: (columns,), whether at least half of a column's filled cells are numbers.
         text: the cells as written, for the columns that have any, by position.
@@ -139,12 +149,13 @@ class Table:
         cell_lines: each cell's own line, where a row was gathered from many.
         identifiers: the positions of the columns that describe a long table's samples, and so are no data.
         keep_missing: whether missing cells of data columns are NaN, in place of an error.
+        first_data: the columns before this position annotate the rows, and are data only where they are named.
     """
 
     path: str
     names: list[str]
-    values: np.ndarray
-    missing: np.ndarray
+    values: np.ndarray | Matrix
+    missing: np.ndarray | Matrix
     numeric: np.ndarray
     text: dict[int, np.ndarray]
     lines: np.ndarray
@@ -158,6 +169,7 @@ class Table:
     cell_lines: np.ndarray | None = None
     identifiers: frozenset[int] = frozenset()
     keep_missing: bool = False
+    first_data: int = 0
 
     def __post_init__(self) -> None:
         if not len(self.lines):
@@ -196,12 +208,27 @@ class Table:
     def data_columns(self, exclude: Sequence[str] = ()) -> list[str]:
         """The number columns outside ``exclude``. The others are noted as left out."""
         skipped = {self.find(name) for name in exclude} | self.identifiers
-        rest = [i for i in range(len(self.names)) if i not in skipped]
+        rest = [i for i in range(self.first_data, len(self.names)) if i not in skipped]
         if left_out := [self.names[i] for i in rest if not self.numeric[i]]:
             self.note(f"left out {abbreviate(left_out)} (text, dates, row numbers or empty)")
         if not (names := [self.names[i] for i in rest if self.numeric[i]]):
             raise ValueError(f"{self.path} has no column of numbers; its columns are {abbreviate(self.names)}")
         return names
+
+    def pieces(self, names: Sequence[str]) -> Iterator[list[int]]:
+        """The positions of those columns, in ``column_pieces``."""
+        columns = list(map(self.find, names))
+        return (columns[piece] for piece in column_pieces(len(self.lines), len(columns)))
+
+    def count_gaps(self, names: Sequence[str]) -> np.ndarray:
+        """(rows,), the missing cells in those columns."""
+        return np.asarray(sum(self.missing[:, columns].sum(1) for columns in self.pieces(names)))
+
+    def count_strays(self, names: Sequence[str]) -> np.ndarray:
+        """(rows,), the cells in those columns that are neither missing nor a finite number."""
+        return np.asarray(
+            sum((~(np.isfinite(self.values[:, x]) | self.missing[:, x])).sum(1) for x in self.pieces(names))
+        )
 
     def note_counters(self, names: Sequence[str]) -> None:
         """Say which of these data columns look like a counter, an id or a year."""
@@ -246,23 +273,23 @@ class Table:
         Under ``keep_missing`` the data columns, ``numbers``, may have missing cells. Numeric ``features`` never may.
         """
         data = [] if self.keep_missing else list(numbers)
-        columns = [self.find(name) for name in (*data, *features, *labels)]
-        gaps = self.missing[:, columns]
-        for k, name in enumerate(labels, len(data) + len(features)):
-            # NA is a fine name for a category.
-            gaps[:, k] = self.labels(name) == ""
-        if not gaps.any():
+        in_data = self.count_gaps(data) > 0
+        # NA is a fine name for a category.
+        unlabelled = [self.labels(name) == "" for name in labels]
+        keep = ~np.any([in_data, self.count_gaps(features) > 0, *unlabelled], axis=0)
+        if keep.all():
             return self
         if not drop:
-            row, k = np.argwhere(gaps)[0]
+            row, columns = int(keep.argmin()), list(map(self.find, (*data, *features, *labels)))
+            gaps = self.missing[row : row + 1, columns[: len(data) + len(features)]][0]
+            k = int(np.argmax([*gaps, *(x[row] for x in unlabelled)]))
             remedy = "--drop-missing drops such rows"
             if k < len(data):
                 remedy += ", and --keep-missing uses the rest of them"
             raise ValueError(f"{self.place(row, columns[k])}: the value is missing; {remedy}")
-        self._require_numbers([self.find(name) for name in (*numbers, *features)])
-        keep = np.logical_not(gaps.any(1))
+        self._require_numbers([*numbers, *features])
         hint = ""
-        if gaps[:, : len(data)].any():
+        if in_data.any():
             hint = "; in place of --drop-missing, --keep-missing uses the rest of such rows"
         if not keep.any():
             raise ValueError(f"every row of {self.path} has a missing value{hint}")
@@ -270,12 +297,12 @@ class Table:
         self.note(f"dropped {len(lines)} row(s) with missing values, at {abbreviate(lines)}{hint}")
         return self.select(keep)
 
-    def _require_numbers(self, columns: Sequence[int]) -> None:
-        bad = ~np.isfinite(self.values[:, columns]) & ~self.missing[:, columns]
-        if not bad.any():
+    def _require_numbers(self, names: Sequence[str]) -> None:
+        if not (bad := self.count_strays(names) > 0).any():
             return
-        row, k = np.argwhere(bad)[0]
-        column = columns[k]
+        row, columns = int(bad.argmax()), list(map(self.find, names))
+        cells = slice(row, row + 1), columns
+        column = columns[(np.isfinite(self.values[cells]) | self.missing[cells]).argmin()]
         cell = str(self._typed(column)[row])[:_QUOTED_CHARACTERS]
         unit = f", where the column is in {self.signs[column]}" if column in self.signs else ""
         remedy = f"if it stands for a missing value, give --missing={shlex.quote(cell)}"
@@ -290,23 +317,33 @@ class Table:
 
         Signs that were taken off, and values that look like codes for missing ones, are noted.
         """
+        self.check_numbers(names)
+        return self.values[:, list(map(self.find, names))]
+
+    def check_numbers(self, names: Sequence[str]) -> None:
+        """The errors and the notes of ``numbers``."""
         columns = [self.find(name) for name in names]
         if len(set(columns)) < len(columns):
             raise ValueError(f"a column of {self.path} is asked for twice among {abbreviate(names)}")
-        self._require_numbers(columns)
-        values = self.complete(names).values[:, columns]
+        self._require_numbers(names)
+        self.complete(names)
         if signed := [i for i in columns if i in self.signs]:
             signs = ", ".join(dict.fromkeys(self.signs[i] for i in signed))
             self.note(
                 f"read {abbreviate([self.names[i] for i in signed])} as the numbers written, without the "
                 f"percent or currency sign ({signs})"
             )
-        for code, places in likely_codes(values).items():
+        codes = set[float]().union(*(likely_codes(self.values[:, x]) for x in self.pieces(names)))
+        holders: dict[float, list[str]] = {code: [] for code in sorted(codes)}
+        for piece in self.pieces(names) if codes else ():
+            values = self.values[:, piece]
+            for code, found in holders.items():
+                found += [self.names[piece[k]] for k in np.flatnonzero((values == code).any(0))]
+        for code, found in holders.items():
             self.note(
-                f"{code} in {abbreviate([names[k] for k in places])} was read as data, but looks like a code for "
-                f"missing values; --missing {code} reads it as missing"
+                f"{spell(code)} in {abbreviate(found)} was read as data, but looks like a code for missing values; "
+                f"--missing {spell(code)} reads it as missing"
             )
-        return values
 
     def _typed(self, column: int) -> np.ndarray:
         if column in self.text:
@@ -317,7 +354,9 @@ class Table:
 
     def cells(self, names: Sequence[str] | None = None) -> np.ndarray:
         """Those columns, or all, as typed, less their padding, (rows, columns). Stored numbers are spelled in full."""
-        columns = range(len(self.names)) if names is None else map(self.find, names)
+        columns = range(len(self.names)) if names is None else list(map(self.find, names))
+        if len(columns) * len(self.lines) > MAX_CELLS:
+            raise ValueError(f"{self.path} has over {MAX_CELLS:,} cells, too many to write as text; use fewer rows")
         return np.stack([self._typed(column) for column in columns], axis=1)
 
     def labels(self, name: str) -> np.ndarray:
@@ -341,7 +380,6 @@ class Table:
     def with_copies(self, name: str, origins: np.ndarray) -> "Table":
         """With each cell of that column taken from the row that ``origins`` (rows,) gives for it."""
         column = self.find(name)
-        values, missing = self.values.copy(), self.missing.copy()
-        values[:, column], missing[:, column] = values[origins, column], missing[origins, column]
+        values, missing = (with_column(x, column, x[:, column][origins]) for x in (self.values, self.missing))
         text = {i: cells[origins] if i == column else cells for i, cells in self.text.items()}
         return replace(self, values=values, missing=missing, text=text)
