@@ -2,17 +2,18 @@
 
 import math
 import numbers
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from ..common.checks import first_index, require_choice
 from ..data.pooling import sum_by
 from ..data.scales import LOG, LOGIT, NAMES, NONE, SQRT, Scales
-from .table import match_name
+from .table import column_pieces, match_name
 
 AUTO = "auto"
 # Shares, marks and percentages end here.
@@ -55,16 +56,21 @@ def _read_bounds(value: Any, column: str) -> tuple[float, float]:
     )
 
 
-def _as_requested(scales: Scales, requested: Any, columns: Sequence[str]) -> tuple[Scales, Tensor]:
-    """With the user's bounds and transforms, and a mask (d,) of the columns whose transform is still to be chosen."""
+def _requests(requested: Any, columns: Sequence[str]) -> list[Any]:
+    """One for each column."""
     if not isinstance(requested, Mapping):
         requested = NAMES[NONE] if requested is None else requested
         require_choice(requested, (AUTO, *NAMES), "scales, unless it maps columns to their own,")
-        requested = dict.fromkeys(columns, requested)
+        return [requested] * len(columns)
+    named = {match_name(str(name), columns, "the data that scales are given for"): x for name, x in requested.items()}
+    return [named.get(i, AUTO) for i in range(len(columns))]
+
+
+def _as_requested(scales: Scales, requests: list[Any], columns: Sequence[str]) -> tuple[Scales, Tensor]:
+    """With the user's bounds and transforms, and a mask (d,) of the columns whose transform is still to be chosen."""
     scales = scales.map(Tensor.clone)
     is_open = torch.ones_like(scales.whole)
-    for name, request in requested.items():
-        i = match_name(str(name), columns, "the data that scales are given for")
+    for i, request in enumerate(requests):
         if request is None or request == NAMES[NONE]:
             scales.low[i], scales.high[i], scales.whole[i], is_open[i] = -math.inf, math.inf, False, False
         elif request in NAMES:
@@ -88,54 +94,70 @@ def _require_within(rows: Tensor, scales: Scales, columns: Sequence[str]) -> Non
         raise ValueError(f"a logit needs an upper bound; give the bounds of {columns[first_index(topless)[0]]!r}")
 
 
-def _shifts(rows: Tensor, scales: Scales, transform: Tensor) -> Tensor:
-    distances = (rows - scales.low).minimum((scales.high - rows).where(transform == LOGIT, math.inf))
-    inside = distances.where((distances > 0) & distances.isfinite(), math.nan).sort(0).values
-    position = (_SHIFT_QUANTILE * inside.isfinite().sum(0, keepdim=True)).long()
+def _shifts(distances: Tensor, whole: Tensor) -> Tensor:
+    """From the cells' ``distances`` to the bounds that a map uses."""
+    # NumPy sorts some fifteen times faster.
+    ordered = torch.from_numpy(np.sort(distances.numpy(), axis=0))
+    on_bound, finite = (ordered == 0).sum(0, keepdim=True), (ordered < math.inf).sum(0, keepdim=True)
+    position = on_bound + (_SHIFT_QUANTILE * (finite - on_bound)).long()
     # A count can be 0, whether or not one was seen.
-    apart = (_SHIFT_SHARE * inside[0]).clamp_max(torch.where(scales.whole, 1, math.inf))
-    return inside.gather(0, position)[0].where((distances == 0).any(0), apart).nan_to_num(1)
+    apart = (_SHIFT_SHARE * ordered[:1]).clamp_max(torch.where(whole, 1, math.inf))
+    return (
+        ordered.gather(0, position.clamp_max(len(ordered) - 1))
+        .where(on_bound > 0, apart)
+        .where(finite > on_bound, 1)[0]
+    )
 
 
-def _with_transforms(rows: Tensor, scales: Scales, transform: Tensor) -> Scales:
-    return replace(scales, kind=transform, shift=_shifts(rows, scales, transform))
+def _likelihoods(rows: Tensor, owner: Tensor, above: Tensor, logit: tuple[Tensor, Tensor]) -> tuple[Tensor, Tensor]:
+    """(len(NAMES), d): of each column, were it Gaussian on that scale with a mean for each group and one variance.
 
-
-def _likelihood(rows: Tensor, owner: Tensor, scales: Scales) -> tuple[Tensor, Tensor]:
-    """Of each column, were it Gaussian on these scales with a mean for each group and one variance; and its rows."""
-    n_groups = int(owner.max()) + 1
-    seen, mapped = ~rows.isnan(), scales.apply(rows)
-    cells = sum_by(seen.to(rows.dtype), owner, n_groups)[owner]
-    residuals = mapped - sum_by(mapped.where(seen, 0), owner, n_groups)[owner] / cells
+    Also its degrees of freedom. ``above`` is u of ``Scales``, and ``logit`` the logit's numerator and denominator.
+    """
+    n_groups, seen = int(owner.max()) + 1, ~rows.isnan()
+    cells = sum_by(seen.to(rows.dtype), owner, n_groups).clamp_min(1)
     # Each group spends one of its rows on its mean.
-    free = (1 - 1 / cells).where(seen, 0)
-    jacobian = (free * scales.slope(rows).log().where(seen, 0)).sum(0)
-    return jacobian - free.sum(0) / 2 * residuals.where(seen, 0).square().sum(0).log(), free.sum(0)
+    free = (1 - 1 / cells)[owner] * seen
+    count = free.sum(0)
+
+    def likelihood(mapped: Tensor, log_slope: Tensor | float) -> Tensor:
+        means = sum_by(mapped.nan_to_num(0), owner, n_groups) / cells
+        return (free * log_slope).nansum(0) - count / 2 * (mapped - means[owner]).square().nansum(0).log()
+
+    log, up, down = above.log(), logit[0].log(), logit[1].log()
+    maps = (rows, 0), (2 * above.sqrt(), -log / 2), (log, -log), (up - down, (logit[0] + logit[1]).log() - up - down)
+    return torch.stack([likelihood(*pair) for pair in maps]), count
 
 
-def choose_scales(rows: Tensor, owner: Tensor, columns: Sequence[str], requested: Any = AUTO) -> Scales:
-    """For ``rows`` (N, d), which may have NaN, in the groups ``owner`` (N,).
+def _choose(rows: Tensor, owner: Tensor, columns: Sequence[str], requests: list[Any]) -> Scales:
+    scales, is_open = _as_requested(observed_bounds(rows), requests, columns)
+    _require_within(rows, scales, columns)
+    above, below = rows - scales.low, scales.high - rows
+    shift, logit_shift = _shifts(above, scales.whole), _shifts(above.minimum(below), scales.whole)
+    # Any map of two values is a straight line.
+    least, most = rows.nan_to_num(math.inf).amin(0), rows.nan_to_num(-math.inf).amax(0)
+    is_open = is_open & ((rows > least) & (rows < most)).any(0) & scales.low.isfinite()
+    likelihoods, count = _likelihoods(rows, owner, above + shift, (above + logit_shift, below + logit_shift))
+    best, transform = likelihoods[NONE] + _LEAST_GAIN + _GAIN_A_ROW * count, scales.kind
+    for code in (SQRT, LOG, LOGIT):
+        usable = is_open & likelihoods[code].isfinite() & (scales.high.isfinite() | (code != LOGIT))
+        # The logit also leans on the upper bound, so it must be clearly better again.
+        better = usable & (likelihoods[code] > best + _LEAST_GAIN * (code == LOGIT))
+        best, transform = likelihoods[code].where(better, best), transform.masked_fill(better, code)
+    return replace(scales, kind=transform, shift=logit_shift.where(transform == LOGIT, shift))
+
+
+def choose_scales(
+    rows: Tensor | Iterable[Tensor], owner: Tensor, columns: Sequence[str], requested: Any = AUTO
+) -> Scales:
+    """For ``rows`` (N, d), which may have NaN, in the groups ``owner`` (N,). They may come in ``column_pieces``.
 
     ``requested`` is ``"auto"``, one of ``NAMES``, or a mapping from some columns to either or to their bounds.
     """
-    scales, is_open = _as_requested(observed_bounds(rows), requested, columns)
-    _require_within(rows, scales, columns)
-    # Any map of two values is a straight line.
-    least, most = rows.nan_to_num(math.inf).amin(0), rows.nan_to_num(-math.inf).amax(0)
-    is_open = is_open & ((rows > least) & (rows < most)).any(0)
-    plain, count = _likelihood(rows, owner, scales.without_maps())
-    best, transform = plain + _LEAST_GAIN + _GAIN_A_ROW * count, scales.kind
-    for code in (SQRT, LOG, LOGIT):
-        usable = is_open & scales.low.isfinite() & (scales.high.isfinite() | (code != LOGIT))
-        own = rows[:, usable]
-        tried = _with_transforms(
-            own, scales.select(usable.nonzero()[:, 0].tolist()), torch.full_like(transform[usable], code)
-        )
-        likelihood = torch.full_like(best, -math.inf).masked_scatter(usable, _likelihood(own, owner, tried)[0])
-        # The logit also leans on the upper bound, so it must be clearly better again.
-        better = likelihood.isfinite() & (likelihood > best + _LEAST_GAIN * (code == LOGIT))
-        best, transform = likelihood.where(better, best), transform.masked_fill(better, code)
-    return _with_transforms(rows, scales, transform)
+    requests, places = _requests(requested, columns), column_pieces(len(owner), len(columns))
+    pieces = [rows[:, x] for x in places] if isinstance(rows, Tensor) else rows
+    chosen = [_choose(piece, owner, columns[x], requests[x]) for piece, x in zip(pieces, places, strict=True)]
+    return Scales(*map(torch.cat, zip(*(vars(x).values() for x in chosen), strict=True)))
 
 
 def widened(scales: Scales, rows: Tensor) -> Scales | None:
