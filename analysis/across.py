@@ -2,8 +2,9 @@
 
 import functools
 import warnings
+from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import torch
@@ -15,17 +16,20 @@ from torch_gaussadv.data.folds import unit_folds
 from torch_gaussadv.data.groups import Groups
 from torch_gaussadv.effects.fitting.run import LEAST_UNITS, examine, examine_learned
 from torch_gaussadv.errors import GaussAdvWarning
-from torch_gaussadv.predictors import Calibration
+from torch_gaussadv.predictors import Calibration, predict
 from torch_gaussadv.tables import Table
 from torch_gaussadv.tables.grouping import as_groups
 from torch_gaussadv.tables.matching import predicted_means
-from torch_gaussadv.tables.samples import Needs, Roles, SampleTable, data_columns, read_samples
+from torch_gaussadv.tables.samples import Group, Needs, Roles, SampleTable, data_columns, read_samples
 from torch_gaussadv.tables.scale_choice import choose_scales
 from torch_gaussadv.tables.screening import without_outliers
 from torch_gaussadv.tables.table import abbreviate
 from torch_gaussadv.training.fitting.defaults import Training
 
 from .advised import Advised, Advisor
+
+if TYPE_CHECKING:
+    from torch_gaussadv.training.fitting.cross_fitting import CrossFit
 
 PREDICTIONS = "the predictions"
 # A group's own unit is left out of what advises it.
@@ -62,13 +66,11 @@ def _calibrated(groups: Groups, advice: Advice | None, training: Training, corre
     return [Advisor(fold.positions.numpy(), functools.partial(_advise, x, advice)) for fold, x in pairs]
 
 
-def _learned(groups: Groups, training: Training) -> tuple[Advice, bool]:
-    """Each group's advice from a predictor that did not train on its rows, and whether it is to be corrected."""
+def _learned(groups: Groups, training: Training) -> "CrossFit":
     # Lightning takes seconds to load, and only features need it.
     from torch_gaussadv.training.fitting.cross_fitting import train_on_some
 
-    trained = train_on_some(groups, groups.sizes > 1, training)
-    return trained.held_out, trained.needs_correction
+    return train_on_some(groups, groups.sizes > 1, training)
 
 
 def _too_few(groups: Groups, usable: Tensor) -> str | None:
@@ -78,17 +80,17 @@ def _too_few(groups: Groups, usable: Tensor) -> str | None:
     return f"there are too few groups to learn from ({found} unit(s) with 2 rows or more; it takes {LEAST_GROUPS})"
 
 
-def _read_predictions(samples: SampleTable, predictions: Table) -> tuple[Tensor, Tensor]:
-    """The predicted means (G, d), which may have NaN, and which groups have them all."""
-    means = predicted_means(predictions, samples)
+def _read_predictions(samples: SampleTable, predictions: Table, groups: list[Group]) -> Tensor:
+    """The predicted means (len(groups), d), which may have NaN. The samples' own groups come first."""
+    means = predicted_means(predictions, replace(samples, groups=groups))
     usable = ~means.isnan().any(-1)
-    if not usable.any():
+    if not usable[: len(samples.groups)].any():
         raise ValueError(f"{predictions.path} has a complete prediction for none of the groups")
-    if lacking := [group.name for group, has in zip(samples.groups, usable.tolist(), strict=True) if not has]:
+    if lacking := [group.name for group, has in zip(groups, usable.tolist(), strict=True) if not has]:
         samples.table.warn(
             f"{predictions.path} lacks a prediction for {abbreviate(lacking)}, which are estimated without one"
         )
-    return means, usable
+    return means
 
 
 def from_other_groups(
@@ -99,11 +101,16 @@ def from_other_groups(
     requested: Any,
     training: Training,
     robust: bool,
+    wanted: Sequence[Group] = (),
 ) -> Advised:
-    """What the groups have in common, or what the features in ``needs`` or the ``predictions`` say."""
+    """What the groups have in common, or what the features in ``needs`` or the ``predictions`` say.
+
+    ``Advised.predict`` will be asked for those of the ``wanted`` groups that have no rows.
+    """
     features = [*needs.numeric, *needs.categorical]
     samples = read_samples(table, data_columns(table, roles, features), roles, needs)
-    groups = as_groups(samples, features, needs, roles.unit).groups
+    grouped = as_groups(samples, features, needs, roles.unit)
+    groups = grouped.groups
     scales = choose_scales(groups.rows, groups.owner, samples.columns, requested)
     groups = replace(groups, rows=scales.apply(groups.rows))
     groups = without_outliers(groups) if robust else groups
@@ -111,25 +118,34 @@ def from_other_groups(
     predictor = "a predictor" if isinstance(training.predictor, str) else type(training.predictor).__name__
     source = f"{predictor} on {abbreviate(features)}, trained on the other groups" if features else "the other groups"
     if predictions is not None:
-        means, usable = _read_predictions(samples, predictions)
-        source = PREDICTIONS
+        everyone = {group.key: group for group in (*samples.groups, *wanted)}
+        places = {key: i for i, key in enumerate(everyone)}
+        read = _read_predictions(samples, predictions, list(everyone.values()))
+        means, source = read[: len(groups)], PREDICTIONS
+        usable = ~means.isnan().any(-1)
     if (obstacle := _too_few(groups, usable)) is None:
         if empty := [name for name, seen in zip(samples.columns, groups.cells.any(0), strict=True) if not seen]:
             raise ValueError(f"{table.path} has no value at all of {abbreviate(empty)}; --exclude leaves it out")
-        learned, correct = _learned(groups, training) if features else (None, True)
+        trained = _learned(groups, training) if features else None
 
         def advisors(expected: Tensor | None) -> list[Advisor]:
-            advice = learned if features or expected is None else Advice(scales.apply(expected))
-            return _calibrated(groups, advice, training, correct)
+            if trained is not None:
+                return _calibrated(groups, trained.held_out, training, trained.needs_correction)
+            return _calibrated(groups, None if expected is None else Advice(scales.apply(expected)), training, True)
 
-        predicted = means if learned is None else scales.invert(learned.mean.double())
-        return Advised(samples, scales, advisors, source, borrows=True, predicted=predicted, is_outside=not features)
+        def further(others: SampleTable) -> Tensor:
+            if trained is None:
+                return read[[places[group.key] for group in others.groups]]
+            encoded = grouped.encoder.encode(others.features(needs))
+            return scales.invert(predict(trained.predictor, encoded).mean.double())
+
+        predicted = means if trained is None else scales.invert(trained.held_out.mean.double())
+        advised = Advised(samples, scales, advisors, source, borrows=True, predicted=predicted, predict=further)
+        return replace(advised, is_outside=not features)
     if means is None:
-        table.warn(
-            f"{obstacle}, so this is the plain answer: each group's own mean, with a t interval on the column's scale"
-        )
-        return Advised(samples, scales, lambda _: [Advisor(np.arange(len(groups)), None)], None)
-    table.warn(f"{obstacle}, so the predictions are used without a calibration, and the intervals are t intervals")
+        alone = [Advisor(np.arange(len(groups)), None)]
+        return Advised(samples, scales, lambda _: alone, None, obstacle=obstacle)
     advice = Advice(scales.apply(scales.clip(means.nan_to_num(0))))
     uncalibrated = Advisor(usable.nonzero()[:, 0].numpy(), lambda x: take(advice, torch.from_numpy(x)))
-    return Advised(samples, scales, lambda _: [uncalibrated, Advisor((~usable).nonzero()[:, 0].numpy(), None)], source)
+    both = [uncalibrated, Advisor((~usable).nonzero()[:, 0].numpy(), None)]
+    return Advised(samples, scales, lambda _: both, source, predicted=means, obstacle=obstacle)

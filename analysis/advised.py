@@ -5,11 +5,12 @@ from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 from torch import Tensor
 
 from torch_gaussadv.advice import Advice
 from torch_gaussadv.data.scales import Scales
-from torch_gaussadv.tables.samples import SampleTable
+from torch_gaussadv.tables.samples import Group, SampleTable
 from torch_gaussadv.tables.seen_rows import SeenRows
 
 
@@ -27,6 +28,36 @@ class Advisor(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
+class Empty:
+    """Groups without rows: their ``labels``, the same as a ``frame`` in the user's own types, and their ``units``."""
+
+    labels: list[Group] = field(default_factory=list)
+    frame: pd.DataFrame = field(default_factory=pd.DataFrame)
+    units: list[str] = field(default_factory=list)
+
+    def __add__(self, other: "Empty") -> "Empty":
+        if not self.labels:
+            return other
+        frame = pd.concat([self.frame, other.frame], ignore_index=True)
+        return Empty(self.labels + other.labels, frame, self.units + other.units)
+
+
+class PredictedRows(NamedTuple):
+    """Predictions of the k ``columns`` at those positions.
+
+    Attributes:
+        own: (N, d), those of the samples, with NaN for none.
+        values, weights, owner: those of all M rows (M, k), with or without the truth; and each row's weight and group.
+    """
+
+    columns: list[int]
+    own: Tensor
+    values: Tensor
+    weights: Tensor | None
+    owner: Tensor
+
+
+@dataclass(frozen=True, eq=False)
 class Advised:
     """The samples and their advice, in the same column order.
 
@@ -38,6 +69,10 @@ class Advised:
         reused: the positions of the groups whose rows are among those.
         borrows: whether the means come from the table's model. It takes the ``predicted`` means (G, d) as advice, in
             the table's units and with NaN where there are none. ``is_outside``: they were not learned from the table.
+        predict: gives such means for further groups, from a table that describes them.
+        empty: groups without rows. They come last among the G ``groups``.
+        rows: predictions of single rows.
+        obstacle: why the groups cannot learn from each other, as they otherwise would.
     """
 
     samples: SampleTable
@@ -49,3 +84,11 @@ class Advised:
     borrows: bool = False
     predicted: Tensor | None = None
     is_outside: bool = True
+    predict: Callable[[SampleTable], Tensor] | None = None
+    empty: Empty = field(default_factory=Empty)
+    rows: PredictedRows | None = None
+    obstacle: str | None = None
+
+    @property
+    def groups(self) -> list[Group]:
+        return [*self.samples.groups, *self.empty.labels]

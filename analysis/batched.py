@@ -24,7 +24,7 @@ from torch_gaussadv.problems.ties import quantile
 from torch_gaussadv.tables.batches import batches
 
 from .advised import Advised, Advisor
-from .borrowing import GroupMeans
+from .means import GroupMeans
 from .own_units import OwnUnits, average, cell_weights, in_own_units
 
 # An upper estimate of the columns that a fit adds to the advice's factor besides its rows.

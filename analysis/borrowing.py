@@ -7,49 +7,27 @@ from typing import NamedTuple
 
 import numpy as np
 import torch
-from scipy import special
 from torch import Tensor
 
+from torch_gaussadv.data.scales import Scales
 from torch_gaussadv.effects.table.cells import GroupedRows
+from torch_gaussadv.effects.table.control import RowPredictions, as_advice, each_alone
 from torch_gaussadv.effects.table.design import Design
 from torch_gaussadv.effects.table.fit import SCORES, Means, Refined, can_fit, fit_means
 from torch_gaussadv.effects.table.link import Link
-from torch_gaussadv.gaussians.uncertainty import Limits
 from torch_gaussadv.tables.grouping import as_groups
 from torch_gaussadv.tables.samples import Needs
+from torch_gaussadv.tables.scale_choice import observed_bounds
 from torch_gaussadv.tables.screening import without_outliers
 
 from .advised import Advised
+from .means import GroupMeans
 from .refined import refine
 
 # A column that fewer groups have says nothing of a group that lacks it.
 _LEAST_SEEN = 3
 # A column that never moves gets this spread, relative to its size, since a covariance needs one.
 _LEAST_SPREAD = 1e-6
-
-
-class GroupMeans(NamedTuple):
-    """In the table's units, (groups, d): the ``mean`` of so many ``cells``, and one row's standard ``deviation``.
-
-    ``quantiles`` (groups, d, len(SCORES)) are those of the mean's posterior, and NaN where it has none.
-    """
-
-    mean: Tensor
-    deviation: Tensor
-    cells: Tensor
-    quantiles: Tensor
-
-    def limits(self, level: float, bounds: tuple[Tensor, Tensor]) -> Limits:
-        """Linear in the normal score between the quantiles and the mean, and beyond the outermost two."""
-        middle = len(SCORES) // 2
-        scores, wanted = (0, *SCORES[middle:]), float(special.ndtri((1 + level) / 2))
-        k = min(int(np.searchsorted(scores, wanted)), middle)
-        limits = []
-        for side in (self.quantiles[..., :middle].flip(-1), self.quantiles[..., middle:]):
-            knots = torch.cat([self.mean[..., None], side], -1)
-            share = (wanted - scores[k - 1]) / (scores[k] - scores[k - 1])
-            limits.append(knots[..., k - 1].lerp(knots[..., k], share).clamp(*bounds))
-        return Limits(*limits)
 
 
 class Borrowed(NamedTuple):
@@ -67,15 +45,16 @@ def _codes(labels: object) -> Tensor:
 
 @dataclass(frozen=True, eq=False)
 class TableModel:
-    """Of the ``advised`` table. Its rows are taken group by group."""
+    """Of the ``advised`` table. Its rows are taken group by group. ``refine``: let the shared network try."""
 
     advised: Advised
     unit: str | None
     robust: bool
+    refine: bool = True
 
     @functools.cached_property
     def _factors(self) -> dict[str, Tensor]:
-        groups = self.advised.samples.groups
+        groups = self.advised.groups
         keys = zip(*(group.key for group in groups), strict=True)
         return dict(zip(groups[0].typed, map(_codes, keys), strict=True))
 
@@ -83,8 +62,8 @@ class TableModel:
     def _units(self) -> Tensor:
         samples = self.advised.samples
         if self.unit:
-            return _codes(samples.table.labels(self.unit)[samples.first_rows])
-        return torch.stack(list(self._factors.values()), -1).unique(dim=0, return_inverse=True)[1]
+            return _codes([*samples.table.labels(self.unit)[samples.first_rows], *self.advised.empty.units])
+        return _codes(["\t".join(group.key) for group in self.advised.groups])
 
     @functools.cached_property
     def design(self) -> Design:
@@ -96,7 +75,7 @@ class TableModel:
         samples = self.advised.samples
         weights = None if samples.weights is None else samples.weights[samples.order]
         owner = torch.from_numpy(samples.owner[samples.order])
-        return GroupedRows.of(samples.rows[samples.order], weights, owner, len(samples.groups))
+        return GroupedRows.of(samples.rows[samples.order], weights, owner, len(self.advised.groups))
 
     @functools.cached_property
     def _rows(self) -> GroupedRows:
@@ -107,13 +86,38 @@ class TableModel:
         return self._all_rows._replace(weights=self._all_rows.weights * kept.mT)
 
     @functools.cached_property
-    def refined(self) -> Refined | None:
-        predicted = self.advised.predicted
-        return None if predicted is None else refine(predicted, self._rows, self.advised.scales, self._units)
+    def _predictions(self) -> RowPredictions | None:
+        """A group's mean prediction is an estimate too, which matters where it has few rows in all."""
+        if (given := self.advised.rows) is None:
+            return None
+        rows = GroupedRows.of(given.values, given.weights, given.owner, len(self.advised.groups))
+        found = self._fit(rows, observed_bounds(given.values), torch.ones_like(rows.owner, dtype=torch.bool))
+        variance = ((found.quantiles[..., -2] - found.quantiles[..., 1]) / (2 * SCORES[-2])).square().nan_to_num(0)
+        blank, places = found.mean.new_zeros(len(self._rows.values), rows.n_groups), (torch.tensor(given.columns),)
+        own = given.own[self.advised.samples.order].mT
+        return RowPredictions(own, blank.index_put(places, found.mean), blank.index_put(places, variance))
 
-    def _fit(self, advice: Tensor | None, used: Tensor) -> Means:
+    @functools.cached_property
+    def _advice(self) -> Tensor | None:
+        if self._predictions is None:
+            return self.advised.predicted
+        return self.advised.scales.clip(as_advice(self._rows, self._predictions).mT)
+
+    @functools.cached_property
+    def refined(self) -> Refined | None:
+        if self._advice is None or not self.refine or self.advised.obstacle:
+            return None
+        return refine(self._advice, self._rows, self.advised.scales, self._units)
+
+    def _fit(
+        self,
+        rows: GroupedRows,
+        scales: Scales,
+        used: Tensor,
+        advice: Tensor | None = None,
+        predictions: RowPredictions | None = None,
+    ) -> Means:
         """Columns that show no noise keep their plain means. Those that never move within a group are sure of them."""
-        rows, scales = self._rows, self.advised.scales
         bounds = Link(scales.low[:, None], scales.high[:, None])
         cells = rows._replace(weights=rows.weights * used).cells().filled()
         sure = (cells.count > 0) & (cells.dof > 0).any(-1, keepdim=True)
@@ -125,8 +129,12 @@ class TableModel:
             deviation=spread.maximum(_LEAST_SPREAD * cells.mean.abs().where(cells.mean != 0, 1)),
             quantiles=cells.mean.where(sure, math.nan)[..., None].repeat(1, 1, len(SCORES)),
             prior=cells.overall_mean.expand_as(cells.mean),
+            common=torch.zeros_like(cells.mean),
             shares=cells.mean.new_full((len(cells.mean), len(self.design.terms) + 3), math.nan),
         )
+        if self.advised.obstacle:
+            mean, deviation, quantiles = each_alone(rows, bounds, scales.whole, predictions, SCORES)
+            return plain._replace(mean=mean, deviation=deviation.maximum(plain.deviation), quantiles=quantiles)
         if not (chosen := can_fit(rows, bounds) & cells.count.any(-1)).any():
             return plain
         own = rows._replace(values=rows.values[chosen], weights=rows.weights[chosen])
@@ -137,23 +145,28 @@ class TableModel:
 
         refined = None if advice is None or self.refined is None else Refined(*map(of_cells, self.refined))
         advice = None if advice is None else of_cells(advice)
-        found = fit_means(own, self.design, Link(*(x[chosen] for x in bounds)), advice, add_up, used, refined)
+        predictions = None if predictions is None else RowPredictions(*(x[chosen] for x in predictions))
+        bounds = Link(*(x[chosen] for x in bounds))
+        found = fit_means(own, self.design, bounds, advice, add_up, used, refined, predictions)
         means = Means(*(x.index_put((chosen,), y) for x, y in zip(plain, found, strict=True)))
         unknown = (cells.count == 0) & ((cells.count > 0).sum(-1, keepdim=True) < _LEAST_SEEN)
         return means._replace(quantiles=means.quantiles.masked_fill(unknown[..., None], math.nan))
 
     def fit(self, used: Tensor | None = None) -> Borrowed:
         """From the rows that the mask ``used`` (N,) marks. Groups that lack advice are fitted apart, without any."""
-        predicted, owner = self.advised.predicted, self._rows.owner
-        used = torch.ones_like(owner, dtype=torch.bool) if used is None else used
-        if predicted is None:
-            found = self._fit(None, used)
+        advice, rows, scales = self._advice, self._rows, self.advised.scales
+        used = torch.ones_like(rows.owner, dtype=torch.bool) if used is None else used
+        if advice is None:
+            found = self._fit(rows, scales, used)
         else:
-            has = predicted.isfinite().all(-1)
-            found = self._fit(predicted, used & has[owner])
+            has = advice.isfinite().all(-1)
+            found = self._fit(rows, scales, used & has[rows.owner], advice, self._predictions)
             if not has.all():
                 lacking = ~has | found.mean.isnan()
-                for mine, other in zip(found[:-1], self._fit(None, used), strict=False):
+                for mine, other in zip(found[:-1], self._fit(rows, scales, used), strict=False):
                     mine[lacking] = other[lacking]
-        mean, deviation, quantiles, prior = (x.transpose(0, 1).contiguous() for x in found[:-1])
-        return Borrowed(GroupMeans(mean, deviation, self._all_rows.cells().count.mT, quantiles), prior, found.shares)
+        mean, deviation, quantiles, prior, common = (x.transpose(0, 1).contiguous() for x in found[:-1])
+        # The groups of a unit may share their noise as well.
+        common = torch.ones_like(common) if self.unit else common
+        means = GroupMeans(mean, deviation, self._all_rows.cells().count.mT, quantiles, common)
+        return Borrowed(means, prior, found.shares)

@@ -5,7 +5,9 @@ from collections.abc import Iterator, Mapping
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import torch
+from torch.nn.functional import pad
 
 from torch_gaussadv.common.codes import Basis
 from torch_gaussadv.common.files import holds_tensors
@@ -24,14 +26,20 @@ from torch_gaussadv.training.fitting.regressors import is_estimator
 from .across import from_other_groups
 from .advised import Advised
 from .batched import Fitter, Part
-from .borrowing import GroupMeans, TableModel
+from .borrowing import TableModel
 from .classifier import table_support
+from .empty import read_wanted, with_wanted
 from .estimate_file import EstimateFile, Record, holds_estimate
 from .findings import REUSED, findings, violation_caveats
+from .means import GroupMeans
+from .predicted_rows import from_row_predictions, refuse_as_advice
 from .records import label_frame
 from .report import column_report, variance_shares
 from .result import GroupEstimates
 from .sources import from_estimate, from_history, from_model
+
+_PLAIN = "this is the plain answer: each group's own mean, with a t interval on the column's scale"
+_UNCALIBRATED = "the predictions are used without a calibration, and the intervals are t intervals"
 
 
 def _opened(advice: Any) -> Model | EstimateFile | Table | None:
@@ -47,8 +55,10 @@ def _opened(advice: Any) -> Model | EstimateFile | Table | None:
     return read_table(advice, ReadOptions(keep_missing=True), name="the table of predictions")
 
 
-def _require_one_source(source: object, history: object, features: Any, categorical: Any) -> None:
+def _require_one_source(source: object, history: object, predictions: object, features: Any, categorical: Any) -> None:
     named = [*as_names(features), *as_names(categorical)]
+    if predictions is not None and (named or history is not None or source is not None):
+        raise ValueError("the rows' predictions are the advice, so they go with no other, nor a history or features")
     if history is not None and source is not None:
         raise ValueError("give advice or a history, not both")
     if isinstance(source, Model):
@@ -75,44 +85,50 @@ def _remarks(samples: SampleTable, parts: list[Part], means: GroupMeans | None) 
         yield f"in {len(groups):,} group(s), {remark}: {abbreviate([samples.groups[i].name for i in sorted(groups)])}"
 
 
-def _each_alone(advised: Advised, options: Options, unit: str | None, seed: int) -> tuple[dict[int, str], Record]:
+def _each_alone(model: TableModel, options: Options, seed: int) -> tuple[dict[int, str], Record]:
     """Why some groups have no estimate, and the result's fields for the others."""
+    advised = model.advised
+    if advised.obstacle:
+        advised.samples.table.warn(f"{advised.obstacle}, so {_UNCALIBRATED if advised.source else _PLAIN}")
     fitter = Fitter(advised, options)
     parts, reasons = fitter.fit_all()
     is_grouped = bool(advised.samples.without(reasons).groups[0].key)
     estimated = np.setdiff1d(np.arange(len(advised.samples.groups)), list(reasons))
     return reasons, {
         "parts": [part._replace(groups=np.searchsorted(estimated, part.groups)) for part in parts],
-        "report": column_report(fitter, estimated, unit, seed),
+        "report": column_report(fitter, estimated, model.unit, seed),
         "classes": table_support(fitter, parts, estimated) if is_grouped else None,
         "findings": {} if is_grouped else findings(fitter, parts[0].estimate[0]),
     }
 
 
-def _together(advised: Advised, options: Options, unit: str | None, seed: int) -> tuple[dict[int, str], Record]:
+def _together(model: TableModel, options: Options, seed: int) -> tuple[dict[int, str], Record]:
     """The same under the table's model, in which no group fails. All but the means is deferred."""
-    model, everyone = TableModel(advised, unit, options.robust), np.arange(len(advised.samples.groups))
+    advised, everyone = model.advised, np.arange(len(model.advised.samples.groups))
     means, prior, shares = model.fit()
     if left_out := model.design.left_out:
         advised.samples.table.note(f"the model has no effects for {abbreviate(left_out)}: the levels are too many")
     if model.refined is not None:
         advised.samples.table.note("a network that all columns share refined the advice, as held-out units confirmed")
     # With neither a design nor advice, the prior is the groups' average, which a calibration finds for itself.
-    fitter = Fitter(advised, options, means, prior if model.design.terms or advised.predicted is not None else None)
+    expected = prior[: len(everyone)] if model.design.terms or advised.predicted is not None else None
+    fitter = Fitter(advised, options, means, expected)
     fit_parts = functools.cache(lambda: fitter.fit_all()[0])
     return {}, {
         "parts": fit_parts,
-        "report": lambda: column_report(model, everyone, unit, seed).join(variance_shares(model, shares)),
+        "report": lambda: column_report(model, everyone, model.unit, seed).join(variance_shares(model, shares)),
         "classes": lambda: table_support(fitter, fit_parts(), everyone),
         "findings": {},
         "means": means,
     }
 
 
-def _result(advised: Advised, options: Options, given: Any, unit: str | None, seed: int) -> GroupEstimates:
-    reasons, fields = (_together if advised.borrows else _each_alone)(advised, options, unit, seed)
+def _result(model: TableModel, options: Options, given: Any, seed: int) -> GroupEstimates:
+    advised = model.advised
+    reasons, fields = (_together if advised.borrows else _each_alone)(model, options, seed)
     samples = advised.samples.without(reasons)
-    estimated = np.setdiff1d(np.arange(len(advised.samples.groups)), list(reasons))
+    everyone = np.arange(len(advised.groups))
+    estimated = np.setdiff1d(everyone[: len(advised.samples.groups)], list(reasons))
     table, is_grouped = samples.table, bool(samples.groups[0].key)
     reused = np.isin(estimated, advised.reused)
     samples.warn_of_failures("no estimate for")
@@ -124,6 +140,12 @@ def _result(advised: Advised, options: Options, given: Any, unit: str | None, se
         purpose = ", for the covariances alone" if advised.borrows else ""
         table.note(f"{gaps:,} missing cell(s) were inferred from the rest of their rows{purpose}")
     labels = typed_columns(given, table.select(samples.first_rows), list(samples.groups[0].typed))
+    labels = label_frame(samples.groups) if labels is None else labels
+    if empty := advised.empty.labels:
+        labels = pd.concat([labels, advised.empty.frame.set_axis(labels.columns, axis=1)], ignore_index=True)
+        table.note(
+            f"{len(empty):,} group(s) have no rows, and rest on the others: {abbreviate([x.name for x in empty])}"
+        )
     notes = list(table.notes)
 
     def all_notes() -> list[str]:
@@ -131,16 +153,17 @@ def _result(advised: Advised, options: Options, given: Any, unit: str | None, se
 
     fields["notes"] = all_notes
     result = GroupEstimates(
-        groups=label_frame(samples.groups) if labels is None else labels,
+        groups=labels,
         columns=samples.columns,
         scales=advised.scales,
         source=advised.source,
         reused=reused,
-        plain_mean=samples.means,
+        plain_mean=pad(samples.means, (0, 0, 0, len(empty)), value=torch.nan),
+        advised_mean=None if advised.predicted is None else advised.predicted[np.delete(everyone, list(reasons))],
         seen=[*advised.seen, SeenRows.of(samples.rows.numpy(), samples.columns)],
         epsilon=options.epsilon,
         delta=options.delta,
-        labels=samples.groups,
+        labels=[*samples.groups, *empty],
         failed=samples.failures,
         **fields,
     )
@@ -155,12 +178,15 @@ def estimate_groups(
     features: Any = None,
     advice: Any = None,
     history: Any = None,
+    predictions: Mapping[str, str] | None = None,
+    groups: Any = None,
     columns: Any = None,
     exclude: Any = None,
     categorical: Any = None,
     unit: str | None = None,
     weights: str | None = None,
     robust: bool = False,
+    refine: bool = True,
     scales: Any = AUTO,
     epsilon: float = 0.1,
     delta: float = 0.05,
@@ -198,11 +224,17 @@ def estimate_groups(
             ``features``.
         history: a table of earlier, related rows, which together advise every group. ``weights`` and ``robust``
             apply to it too.
+        predictions: maps a column of true values, which few rows need have, to the column that predicts it in every
+            row. The rows with the truth must be a random sample of their group. With fewer than four groups, each gets
+            prediction-powered t intervals from its own rows.
+        groups: further groups to estimate, which have no rows: a table with the ``by`` columns and any features, or a
+            list of labels. They come last, with ``n`` = 0, and have no covariance.
         columns, exclude: the data; by default every other column of numbers that varies within some group.
         categorical: features that are categories although they are numbers.
         unit: a column whose value is shared by groups whose noise is dependent. They do not advise each other.
         weights: a column; a row with w there counts as w rows.
         robust: give no weight to rows far outside the others.
+        refine: let a network that all columns share refine the advice, where held-out units confirm it.
         scales: ``"auto"``, ``"none"``, ``"sqrt"``, ``"log"`` or ``"logit"``; or a mapping from some columns to one of
             these or to their bounds ``(low, high)``.
         epsilon, delta: as for ``TestAndOptimize``.
@@ -220,11 +252,16 @@ def estimate_groups(
     estimator = Options("joint", epsilon, delta, allow_missing=True, robust=robust)
     options = options or ReadOptions(keep_missing=True)
     roles = Roles(as_names(by), as_names(columns), as_names(exclude), weights, unit, options.drop_missing)
-    source = _opened(advice)
-    _require_one_source(source, history, features, categorical)
     read = read_table(table, options)
+    refuse_as_advice(advice, read)
+    source = _opened(advice)
+    _require_one_source(source, history, predictions, features, categorical)
+    frame = None if options.long or options.transpose else table
+    wanted = None if groups is None else read_wanted(groups, read, roles)
     advised: Advised
-    if history is not None:
+    if predictions is not None:
+        advised = from_row_predictions(read, frame, roles, predictions, scales, settings, robust)
+    elif history is not None:
         advised = from_history(read, roles, read_table(history, options, name="the history"), scales, robust)
     elif isinstance(source, Model):
         advised = from_model(read, roles, source, features if isinstance(features, Mapping) else {}, scales)
@@ -232,6 +269,8 @@ def estimate_groups(
         advised = from_estimate(read, roles, source, scales)
     else:
         needs = Needs.among(read, as_names(features), as_names(categorical))
-        advised = from_other_groups(read, roles, needs, source, scales, settings, robust)
-    reshaped = options.long or options.transpose
-    return _result(advised, estimator, None if reshaped else table, unit, settings.seed)
+        advised = from_other_groups(
+            read, roles, needs, source, scales, settings, robust, wanted[0].groups if wanted else ()
+        )
+    advised = advised if wanted is None else with_wanted(advised, *wanted, unit)
+    return _result(TableModel(advised, unit, robust, refine), estimator, frame, settings.seed)

@@ -24,9 +24,9 @@ from torch_gaussadv.tables.seen_rows import SeenRows
 from torch_gaussadv.tables.table import abbreviate, as_label
 
 from .batched import Part
-from .borrowing import GroupMeans
 from .classifier import drawn_support
 from .estimate_file import Record
+from .means import GroupMeans
 from .own_units import OwnUnits, own_limits
 
 
@@ -36,17 +36,19 @@ class FittedGroups:
     """What ``estimate_groups`` found. The report and all that needs a covariance are worked out when first read.
 
     Attributes:
-        groups: a row for each group, with its ``by`` columns. Every result is in this order.
+        groups: a row for each group, with its ``by`` columns. Every result is in this order. Those without rows come
+            last, and are in none of the ``parts``.
         columns, scales: the data columns, and the scale and the bounds of each.
         report: for each column, its scale and what held-out rows showed.
         source: where the advice came from, in words; ``None`` for the plain answer.
         notes: what was assumed, left out or found amiss.
-        reused: (groups,), whether the advice was made from that group's own rows.
+        reused: for each group with rows, whether the advice was made from that group's own rows.
         plain_mean: (groups, d), of the rows alone.
         findings: more about the estimate and its advice, where the table was one group.
         seen: hashes of the advice's rows and, last, of the table's.
         classes: the groups as fitted classes, or the rows to fit them from when they are first needed.
         means: from the table's model. Without them, the ``parts`` have each group's own.
+        advised_mean: (groups, d), what advice from outside the groups' own rows said; NaN where it said nothing.
     """
 
     groups: pd.DataFrame
@@ -66,6 +68,7 @@ class FittedGroups:
     parts: list[Part]
     classes: Classes | Support | None = None
     means: GroupMeans | None = None
+    advised_mean: Tensor | None = None
 
     def __len__(self) -> int:
         return len(self.labels)
@@ -74,12 +77,16 @@ class FittedGroups:
     def by(self) -> list[str]:
         return list(self.labels[0].typed)
 
+    @property
+    def n_with_rows(self) -> int:
+        return len(self.reused)
+
     @functools.cached_property
     def _order(self) -> Tensor:
         return torch.from_numpy(np.concatenate([part.groups for part in self.parts])).argsort()
 
     def gathered(self, function: Callable[[Part], Sequence[Tensor]]) -> list[Tensor]:
-        """The tensors that ``function`` makes of each part, for all groups in their order."""
+        """The tensors that ``function`` makes of each part, for the groups with rows in their order."""
         return [torch.cat(pieces)[self._order] for pieces in zip(*map(function, self.parts), strict=True)]
 
     @functools.cached_property
@@ -100,7 +107,7 @@ class FittedGroups:
     def own(self) -> OwnUnits:
         if self.means is None:
             return OwnUnits(*self.gathered(lambda part: part.own))
-        mean, deviation, cells, _ = self.means
+        mean, deviation, cells = self.means[:3]
         return OwnUnits(mean, deviation, mean, cells, self.scales.apply(mean))
 
     @functools.cached_property

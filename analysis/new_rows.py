@@ -76,6 +76,7 @@ class Applied:
             )
         groups, owner = find_groups(table, by)
         found = np.array([self.fitted.positions.get(group.key, -1) for group in groups])
+        found[found >= self.fitted.n_with_rows] = -1
         if unknown := [group.name for group, position in zip(groups, found, strict=True) if position < 0]:
             if len(unknown) == len(groups):
                 raise ValueError(f"there is no estimate for {abbreviate(unknown)}")

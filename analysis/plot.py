@@ -1,11 +1,14 @@
-"""The figure of estimated groups."""
+"""The figures of estimated groups, and of their contrasts."""
 
 import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
+from matplotlib import colormaps
 from matplotlib.axes import Axes
+from matplotlib.colors import AsinhNorm
 from matplotlib.figure import Figure, FigureBase
 from matplotlib.ticker import MaxNLocator
 
@@ -27,6 +30,8 @@ _FRAME_HEIGHT = 1.3
 _TITLE_CHARACTERS = 24
 # Limits that are this many times apart get a logarithmic axis, if the column has such a scale.
 _WIDE_RANGE = 100
+# Colours are linear up to an effect that is this many times smaller than the largest.
+_WEAK_EFFECT = 8
 
 
 class Shown(NamedTuple):
@@ -101,4 +106,45 @@ def estimate_figure(
     top.suptitle(wrapped("; ".join(parts), width), fontsize="medium")
     conclude(figure, finding)
     legend_below(figure, 3)
+    return figure
+
+
+def _most_moved(effects: np.ndarray, is_sure: np.ndarray) -> np.ndarray:
+    """The rows with the largest sure effects, then those with the largest others."""
+    sizes = np.nan_to_num(effects) ** 2
+    return np.lexsort((-sizes.sum(1), -(sizes * is_sure).sum(1)))[:_MOST_GROUPS]
+
+
+def contrast_figure(effects: pd.DataFrame, is_sure: np.ndarray, control: str, false_sign: float) -> Figure:
+    """``effects`` has a row for each group, in its columns' standard deviations."""
+    values = effects.to_numpy()
+    # Groups keep the order of their labels, so that related ones stand together.
+    down = sorted(_most_moved(values, is_sure), key=lambda i: effects.index[i])
+    across = _most_moved(values.T, is_sure.T)
+    groups, columns = list(map(plain, effects.index[down])), list(map(plain, effects.columns[across]))
+    width, height = (
+        _CHARACTER_WIDTH * max(map(len, beside)) + _GROUP_HEIGHT * len(along)
+        for beside, along in ((groups, columns), (columns, groups))
+    )
+    figure = Figure((max(width + _PANEL_WIDTH, 3 * _PANEL_WIDTH), height + 2 * _FRAME_HEIGHT), layout="constrained")
+    axes, shown = figure.subplots(), values[np.ix_(down, across)]
+    largest = np.abs(np.nan_to_num(shown)).max() or 1
+    # A few strong effects would leave all the others white.
+    colours = AsinhNorm(largest / _WEAK_EFFECT, -largest, largest)
+    image = axes.imshow(shown, cmap=colormaps["RdBu_r"].with_extremes(bad="0.6"), norm=colours, aspect="auto")
+    bar = figure.colorbar(image, ax=axes, shrink=0.7, label="difference, in standard deviations of a row")
+    bar.set_ticks(ticks := largest * np.array([-1, -1 / 4, 0, 1 / 4, 1]), labels=[f"{x:.2g}" for x in ticks])
+    y, x = np.nonzero(is_sure[np.ix_(down, across)])
+    label = f"the chance of a false sign is at most {100 * false_sign:g}%"
+    axes.plot(x, y, "o", color="black", markeredgecolor="white", markersize=4, markeredgewidth=0.5, label=label)
+    axes.set_xticks(range(len(columns)), columns, rotation=90, fontsize="small")
+    axes.set_yticks(range(len(groups)), groups, fontsize="small")
+    if shown.size < values.size:
+        axes.set_title(f"The {len(down)} group(s) and {len(across)} column(s) that moved most", fontsize="medium")
+    conclude(
+        figure,
+        f"{is_sure.any(1).sum():,} of {len(values):,} group(s) differ from {plain(control, None)}, "
+        f"in {is_sure.any(0).sum():,} of {values.shape[1]:,} column(s)",
+    )
+    legend_below(figure, 1)
     return figure

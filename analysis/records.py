@@ -17,11 +17,11 @@ from torch_gaussadv.tables.samples import Failure, Group
 from torch_gaussadv.tables.spreadsheets import require_output_size
 
 from .batched import Part
-from .borrowing import GroupMeans
 from .classifier import read_classifier
 from .estimate_file import LARGEST_LISTED_DIM, EstimateFile, Record, by_problem, covariance_records, listed
 from .findings import FINDINGS, violation_caveats
 from .fitted import FittedGroups
+from .means import GroupMeans
 from .own_units import OwnUnits
 
 # A record has the Gaussian in the table's own units, so its state leaves these out.
@@ -38,17 +38,21 @@ def _numbers(part: Part) -> int:
     return part.own.mean.numel() * (form.factor.shape[-1] if isinstance(form, LowRank) else form.shape[-1])
 
 
-def _part_records(fitted: FittedGroups, part: Part, level: float, with_state: bool) -> Iterator[tuple[int, Record]]:
+def _mean_records(fitted: FittedGroups, level: float, with_state: bool) -> list[Record]:
+    own, (low, high) = fitted.own, fitted.limits(level)
+    fields = {"mean": own.mean, "low": low, "high": high, "sd": own.deviation, "n": own.cells}
+    fields["plain_mean"] = fitted.plain_mean
+    if with_state and fitted.means is not None:
+        fields |= {"quantiles": fitted.means.quantiles, "common": fitted.means.common}
+    if with_state and fitted.advised_mean is not None:
+        fields["advised"] = fitted.advised_mean
+    return by_problem({name: listed(x) for name, x in fields.items()})
+
+
+def _part_records(fitted: FittedGroups, part: Part, with_state: bool) -> Iterator[tuple[int, Record]]:
     estimate, own = part.estimate, part.own
-    low, high = (x[part.groups] for x in fitted.limits(level))
     reused = fitted.reused[part.groups].tolist()
     fields: dict[str, list[Any]] = {
-        "mean": own.mean.tolist(),
-        "low": listed(low),
-        "high": listed(high),
-        "sd": own.deviation.tolist(),
-        "n": own.cells.tolist(),
-        "plain_mean": listed(fitted.plain_mean[part.groups]),
         "basis": [Basis(code).name.lower() for code in estimate.basis.tolist()],
         "tv_bound": estimate.tv_bound.tolist(),
         "advice_tv_bound": estimate.advice_tv_bound.tolist(),
@@ -66,8 +70,6 @@ def _part_records(fitted: FittedGroups, part: Part, level: float, with_state: bo
             "location": own.location,
         }
         fields["on_scales"] = by_problem({name: x.tolist() for name, x in on_scales.items()})
-        if fitted.means is not None:
-            fields["quantiles"] = listed(fitted.means.quantiles[part.groups])
         state = {name: listed(x) for name, x in estimate.to_stored().items() if name not in _GAUSSIAN_PARTS}
         fields["state"] = by_problem(state)
     always_dense = not fitted.by and len(fitted.columns) <= LARGEST_LISTED_DIM
@@ -81,7 +83,8 @@ def to_json(fitted: FittedGroups, level: float, with_state: bool) -> Record:
     if fitted.by:
         total = sum(map(_numbers, fitted.parts))
         require_output_size(total, "the JSON of these groups", "a CSV file takes their means, intervals and spreads")
-    found = dict(pair for part in fitted.parts for pair in _part_records(fitted, part, level, with_state))
+    found = dict(pair for part in fitted.parts for pair in _part_records(fitted, part, with_state))
+    records = [means | found.get(i, {}) for i, means in enumerate(_mean_records(fitted, level, with_state))]
     report = fitted.report.replace([np.inf, -np.inf], np.nan)
     content = {
         "columns": fitted.columns,
@@ -95,15 +98,14 @@ def to_json(fitted: FittedGroups, level: float, with_state: bool) -> Record:
     if with_state:
         content["seen"] = [record.to_json() for record in fitted.seen]
     if not fitted.by:
-        return content | found[0] | fitted.findings
-    return content | {
-        "by": fitted.by,
-        "groups": [
-            {"group": group.typed} | ({"key": group.key} if with_state else {}) | found[i]
-            for i, group in enumerate(fitted.labels)
-        ],
-        "failed": [{"group": group.typed, "reason": reason} for group, reason in fitted.failed],
-    }
+        return content | records[0] | fitted.findings
+    records = [
+        {"group": group.typed} | ({"key": group.key} if with_state else {}) | record
+        for group, record in zip(fitted.labels, records, strict=True)
+    ]
+    failed = [{"group": group.typed, "reason": reason} for group, reason in fitted.failed]
+    content |= {"by": fitted.by, "groups": records[: len(found)], "failed": failed}
+    return content | ({"empty": records[len(found) :]} if len(records) > len(found) else {})
 
 
 def label_frame(labels: list[Group]) -> pd.DataFrame:
@@ -116,9 +118,9 @@ def label_frame(labels: list[Group]) -> pd.DataFrame:
     return frame
 
 
-def _stacked(stored: EstimateFile, name: str, default: Tensor) -> Tensor:
+def _stacked(records: list[Record], name: str, default: Tensor) -> Tensor:
     """``default`` serves for the versions that lack that entry."""
-    records = [record.get("on_scales", {}) | record for record in stored.records]
+    records = [record.get("on_scales", {}) | record for record in records]
     if name not in records[0]:
         return default
     return torch.from_numpy(np.array([record[name] for record in records], dtype=float)).view_as(default)
@@ -135,16 +137,22 @@ def from_file(stored: EstimateFile) -> Record:
     """The fields of ``FittedGroups``, from a file of any version."""
     content, records, estimate = stored.content, stored.records, stored.estimates
     scales = stored.scales or Scales.none(len(stored.columns))
-    mean = _stacked(stored, "mean", estimate.mean)
+    mean = _stacked(records, "mean", estimate.mean)
     own = OwnUnits(
         mean=mean,
-        deviation=_stacked(stored, "sd", estimate.variance.sqrt()),
-        expected=_stacked(stored, "expected", mean),
-        cells=_stacked(stored, "n", estimate.n_samples[:, None] * torch.ones_like(mean)),
-        location=_stacked(stored, "location", estimate.mean),
+        deviation=_stacked(records, "sd", estimate.variance.sqrt()),
+        expected=_stacked(records, "expected", mean),
+        cells=_stacked(records, "n", estimate.n_samples[:, None] * torch.ones_like(mean)),
+        location=_stacked(records, "location", estimate.mean),
     )
-    labels = [Group(record.get("group", {}), tuple(record.get("key", ()))) for record in records]
-    has_model, knots = "quantiles" in records[0], mean[..., None].expand(-1, -1, len(SCORES))
+    everyone = [*records, *content.get("empty", [])]
+    labels = [Group(record.get("group", {}), tuple(record.get("key", ()))) for record in everyone]
+    blank, means = mean.new_full((len(everyone), len(stored.columns)), torch.nan), None
+    if "quantiles" in records[0]:
+        # Version 6 does not say how much of the errors is common, so all of it may be.
+        defaults = blank, blank, blank, blank[..., None].expand(-1, -1, len(SCORES)), torch.ones_like(blank)
+        names = "mean", "sd", "n", "quantiles", "common"
+        means = GroupMeans(*(_stacked(everyone, *pair) for pair in zip(names, defaults, strict=True)))
     notes = []
     if "state" not in records[0]:
         notes.append(
@@ -159,7 +167,8 @@ def from_file(stored: EstimateFile) -> Record:
         "source": content.get("source", "a source that the file does not name"),
         "notes": notes,
         "reused": np.array([record.get("reused", False) for record in records]),
-        "plain_mean": _stacked(stored, "plain_mean", torch.full_like(mean, torch.nan)),
+        "plain_mean": _stacked(everyone, "plain_mean", blank),
+        "advised_mean": _stacked(everyone, "advised", blank) if "advised" in records[0] else None,
         "findings": {name: content[name] for name in FINDINGS} if all(name in content for name in FINDINGS) else {},
         "seen": stored.seen,
         "epsilon": content["epsilon"],
@@ -169,8 +178,6 @@ def from_file(stored: EstimateFile) -> Record:
             Failure(Group(x["group"], tuple(x["group"].values())), x["reason"]) for x in content.get("failed", [])
         ],
         "parts": [Part(np.arange(len(records)), estimate, own)],
-        "means": GroupMeans(mean, own.deviation, own.cells, _stacked(stored, "quantiles", knots))
-        if has_model
-        else None,
+        "means": means,
         "classes": read_classifier(content["classifier"], *mean.shape) if "classifier" in content else None,
     }

@@ -1,6 +1,7 @@
 """What ``estimate_groups`` returns. All that it gives is labelled, and in the table's own units."""
 
 import operator
+import warnings
 from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -8,10 +9,14 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 import torch
+from torch import Tensor
 
+from torch_gaussadv.common.checks import require_probability
 from torch_gaussadv.common.files import StrPath, reading
 from torch_gaussadv.common.linalg import correlations
 from torch_gaussadv.common.seeding import normal, seeded
+from torch_gaussadv.data.pooling import sum_by
+from torch_gaussadv.errors import GaussAdvWarning
 from torch_gaussadv.serving.scorers import ClassScorer
 from torch_gaussadv.tables import ReadOptions, read_table
 from torch_gaussadv.tables.frames import as_frame
@@ -21,6 +26,7 @@ from torch_gaussadv.tables.table import EXACT_INTEGERS, as_names, match_name
 
 from . import records
 from .classifier import classifier_record
+from .comparing import averaged, contrasted, of_groups, unbalanced
 from .estimate_file import EstimateFile, Record
 from .fitted import FittedGroups
 from .new_rows import Applied
@@ -45,7 +51,8 @@ class GroupEstimates(FittedGroups):
         report: for each column, its ``scale``, its bounds ``least`` and ``most``, whether the advice helped, and
             each factor's ``share of`` the variance.
         notes: what was assumed, left out or found amiss.
-        groups: the labels, a row for each group. Every result is in this order.
+        groups: the labels, a row for each group. Every result is in this order. Groups without rows come last, and
+            have means alone: no covariance, scores or samples.
         scales: each column's map and bounds.
         estimate: the batched ``Estimate`` of ``scales.apply(rows)``.
     """
@@ -63,23 +70,39 @@ class GroupEstimates(FittedGroups):
         return _beside(labels, {"reason": [reason for _, reason in self.failed]})
 
     def _labelled(self, repeats: int, fields: dict[str, Any]) -> pd.DataFrame:
-        """``fields`` have that many entries for each group."""
-        return _beside(self.groups.iloc[np.arange(len(self)).repeat(repeats)], fields)
+        """``fields`` have that many entries for each group with rows."""
+        return _beside(self.groups.iloc[np.arange(self.n_with_rows).repeat(repeats)], fields)
 
-    def to_frame(self, level: float = LEVEL) -> pd.DataFrame:
+    def _by_column(self, labels: pd.DataFrame, figures: dict[str, Tensor]) -> pd.DataFrame:
+        """``figures`` are (len(labels), d)."""
+        fields = {"column": self.columns * len(labels)} | {name: x.flatten().numpy() for name, x in figures.items()}
+        return _beside(labels.iloc[np.arange(len(labels)).repeat(len(self.columns))], fields)
+
+    def to_frame(self, level: float = LEVEL, *, by: Any = None) -> pd.DataFrame:
         """A row for each group and column: ``n`` values, their ``mean`` with its limits, and one row's ``sd``.
 
         The limits ``low`` and ``high`` are NaN where there are too few values.
+
+        ``by``, some of the columns that name the groups, gives marginal means: those of the groups that agree there,
+        averaged with equal weights. If that averages over different levels of another factor, a warning says so.
         """
-        low, high = self.limits(level)
-        cells = self.own.cells
+        labels, cells, mean, (low, high) = self.groups, self.own.cells, self.own.mean, self.limits(level)
         # Without advice, one value shows no spread. The estimate then holds the whole table's.
         is_alone = self.source is None or (self.means is not None and low.isnan())
         deviation = self.own.deviation.masked_fill((cells <= 1) & is_alone, torch.nan)
-        figures = {"mean": self.own.mean, "low": low, "high": high, "sd": deviation}
-        figures = {"n": cells.long() if (cells == cells.round()).all() else cells} | figures
-        fields = {"column": self.columns * len(self)} | {name: x.flatten().numpy() for name, x in figures.items()}
-        return self._labelled(len(self.columns), fields)
+        if by is not None:
+            places = [match_name(name, self.by, "the set of columns that name the groups") for name in as_names(by)]
+            codes = pd.Series([tuple(group.key[k] for k in places) for group in self.labels]).factorize()[0]
+            for note in unbalanced(self, [self.by[k] for k in places], codes):
+                warnings.warn(note, GaussAdvWarning, stacklevel=2)
+            labels, owner = labels.iloc[np.unique(codes, return_index=True)[1], places], torch.from_numpy(codes)
+            margins = averaged(self, torch.arange(len(self), device="cpu"), owner, torch.ones_like(mean))
+            squares = deviation.square() + (mean - margins.value[owner]).square()
+            deviation = (sum_by(squares, owner, len(labels)) / owner.bincount()[:, None]).sqrt()
+            cells, mean = sum_by(cells, owner, len(labels)), margins.value
+            low, high = (x.clamp(self.scales.low, self.scales.high) for x in margins.limits(level))
+        counts = cells.long() if (cells == cells.round()).all() else cells
+        return self._by_column(labels, {"n": counts, "mean": mean, "low": low, "high": high, "sd": deviation})
 
     def difference(self, first: Any, second: Any, level: float = LEVEL) -> pd.DataFrame:
         """For each column, the mean of the group ``first`` less that of ``second``, with an interval.
@@ -91,14 +114,36 @@ class GroupEstimates(FittedGroups):
         a, b = self.find(first), self.find(second)
         if a == b:
             raise ValueError(f"{first!r} and {second!r} are the same group")
-        mean, (low, high) = self.own.mean, self.limits(level)
-        difference = mean[a] - mean[b]
-        figures = {
-            "difference": difference,
-            "low": difference - (mean[a] - low[a]).hypot(high[b] - mean[b]),
-            "high": difference + (high[a] - mean[a]).hypot(mean[b] - low[b]),
-        }
+        difference = of_groups(self, a).less(of_groups(self, b))
+        figures = {"difference": difference.value, **difference.limits(level)._asdict()}
         return pd.DataFrame({"column": self.columns} | {name: x.numpy() for name, x in figures.items()})
+
+    def contrasts(self, control: Any = None, level: float = LEVEL) -> pd.DataFrame:
+        """For each other group and each column, its ``difference`` from the ``control``, with limits.
+
+        ``false_sign`` is the chance that the difference is zero or has the other sign. It is under 0.05 where the 90%
+        limits leave out zero, and is extrapolated below 0.005. Under the mixed model it needs no adjustment for the
+        number of comparisons. Without that model it is a one-sided p-value, which does.
+
+        Args:
+            control: a group; a list of groups, which are pooled by their rows; or a mapping from some of the ``by``
+                columns to a label or a list, for all groups that have those. Without one, every group is compared with
+                its advised mean, which for ``predictions`` is their mean over the group's rows.
+        """
+        others, difference, _ = contrasted(self, control)
+        figures = {"difference": difference.value, **difference.limits(level)._asdict()}
+        return self._by_column(self.groups.iloc[others], figures | {"false_sign": difference.false_sign()})
+
+    def plot_contrasts(self, control: Any = None, false_sign: float = 0.05) -> "Figure":
+        """A heat map of ``contrasts``, for the 40 groups and columns that moved most. Dots mark the sure signs."""
+        from .plot import contrast_figure
+
+        require_probability(false_sign, "false_sign")
+        others, difference, name = contrasted(self, control)
+        effects = difference.value / self.own.deviation.square().mean(0).sqrt()
+        groups = [", ".join(self.labels[i].typed.values()) for i in others]
+        frame = pd.DataFrame(effects.numpy(), groups, self.columns)
+        return contrast_figure(frame, (difference.false_sign() <= false_sign).numpy(), name, false_sign)
 
     def covariances(self, correlation: bool = False) -> pd.DataFrame:
         """Each group's matrix, with a row for each ``column``. The correlations are those on the scales."""
@@ -107,7 +152,9 @@ class GroupEstimates(FittedGroups):
         (matrices,) = self.gathered(lambda part: [records.own_covariance(part).dense()])
         cells = (correlations(matrices) if correlation else matrices).flatten(0, 1).numpy()
         (name,) = unused_names(["column"], self.columns)
-        return self._labelled(dim, {name: self.columns * len(self)} | dict(zip(self.columns, cells.T, strict=True)))
+        return self._labelled(
+            dim, {name: self.columns * self.n_with_rows} | dict(zip(self.columns, cells.T, strict=True))
+        )
 
     def _applied(self, rows: Any, exclude: Any) -> Applied:
         table = read_table(rows, ReadOptions(keep_missing=True), name="rows")
@@ -177,7 +224,7 @@ class GroupEstimates(FittedGroups):
             len(self) * n * len(self.columns), "the sample", "draw fewer rows at a time, with other seeds"
         )
         generator = seeded(seed)
-        noise = normal(generator, len(self), n, len(self.columns))
+        noise = normal(generator, self.n_with_rows, n, len(self.columns))
         (drawn,) = self.gathered(
             lambda part: [part.estimate.mean[:, None] + part.estimate.gaussian.covariance.restore(noise[part.groups])]
         )
@@ -185,7 +232,7 @@ class GroupEstimates(FittedGroups):
         if (counted := self.scales.whole & self.scales.low.isfinite()).any():
             centre, variance = self.gathered(lambda part: [part.estimate.mean, part.estimate.variance])
             scores = ((drawn - centre[:, None]) / variance.sqrt()[:, None])[..., counted]
-            mean, deviation = self.own.mean[:, None, counted], self.own.deviation[:, None, counted]
+            mean, deviation = (x[: self.n_with_rows, None, counted] for x in (self.own.mean, self.own.deviation))
             scales = self.scales.map(lambda x: x[counted])
             values[..., counted] = whole_numbers(scores, mean, deviation, scales, generator)
         cells = self.scales.possible(values).flatten(0, 1).numpy()
@@ -227,9 +274,10 @@ class GroupEstimates(FittedGroups):
           over the folds), ``advice_gain_reason``, ``advised_mean``, ``most_wrong``, ``heavy_tails``,
           ``serial_correlation``, ``more_samples`` and ``more_samples_without_advice``.
         - With groups: the columns ``by``, an object for each ``group`` in ``groups``, and each ``group`` with its
-          ``reason`` in ``failed``.
+          ``reason`` in ``failed``. Any groups without rows are in ``empty``, with their means, limits and ``sd``.
         - Only in the file that ``save`` writes: ``on_scales`` (the mean and sd there), ``state`` (what p-values need),
-          ``quantiles`` (the limits of 99%, 90% and 50% intervals, ascending, where the groups borrowed),
+          ``quantiles`` (the limits of 99%, 90% and 50% intervals, ascending, where the groups borrowed), ``common``
+          (the share of the mean's error that other groups may have too), ``advised`` (the advised means),
           ``seen`` (hashes by which reused rows are recognised) and, with groups, ``classifier``.
         """
         return records.to_json(self, level, with_state=False)

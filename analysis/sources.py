@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import torch
+from torch import Tensor
 
 from torch_gaussadv.advice import Advice
 from torch_gaussadv.common.tensors import chunk_size
@@ -31,6 +32,9 @@ from .estimate_file import EstimateFile
 _LEAST_HISTORY = 2
 # From this many units with repeated values in every column, a table can learn how its advice errs.
 _UNITS_TO_BORROW = 20
+
+# From the positions of some groups to their advice.
+_Advise = Callable[[np.ndarray], Advice]
 
 
 def _read(
@@ -71,27 +75,26 @@ def _reused(samples: SampleTable, known: list[str], seen: list[SeenRows]) -> np.
 def _advised(
     samples: SampleTable,
     scales: Scales,
-    advise: Callable[[np.ndarray], Advice],
+    advisor: Callable[[SampleTable], _Advise],
     source: str,
     seen: list[SeenRows],
     reused: np.ndarray,
     unit: str | None,
 ) -> Advised:
     """With enough units, the table itself shows how the advised means err. Rows that they were made from cannot."""
-    everyone = np.arange(len(samples.groups))
-    advised = Advised(samples, scales, lambda _: [Advisor(everyone, advise, independent=True)], source, seen, reused)
-    groups = as_groups(samples, [], Needs(), unit).groups
-    if len(reused) or min(groups.repeated_units, int((groups.cells > 1).sum(0).min())) < _UNITS_TO_BORROW:
-        return advised
     dim = len(samples.columns)
-    pieces = np.array_split(
-        everyone, -(-len(everyone) // chunk_size(samples.rows.device, dim * min(dim, WIDEST_DENSE)))
-    )
-    means = [
-        scales.moments(advice.mean, advice.covariance.variance)[0].expand(len(groups), dim)
-        for groups, advice in ((x, Gaussian.of(advise(x))) for x in pieces)
-    ]
-    return replace(advised, borrows=True, predicted=torch.cat(means))
+
+    def predict(described: SampleTable) -> Tensor:
+        advise, size = advisor(described), chunk_size(samples.rows.device, dim * min(dim, WIDEST_DENSE))
+        pieces = (x.numpy() for x in torch.arange(len(described.groups), device="cpu").split(size))
+        gaussians = ((len(x), Gaussian.of(advise(x))) for x in pieces)
+        return torch.cat([scales.moments(x.mean, x.covariance.variance)[0].expand(n, dim) for n, x in gaussians])
+
+    groups = as_groups(samples, [], Needs(), unit).groups
+    units = min(groups.repeated_units, int((groups.cells > 1).sum(0).min()))
+    advisors = [Advisor(np.arange(len(groups)), advisor(samples), independent=True)]
+    advised = Advised(samples, scales, lambda _: advisors, source, seen, reused, predicted=predict(samples))
+    return replace(advised, borrows=not len(reused) and units >= _UNITS_TO_BORROW, predict=predict)
 
 
 def _scales_of_source(
@@ -148,7 +151,7 @@ def from_history(table: Table, roles: Roles, old: Table, requested: Any, robust:
     seen = [SeenRows.of(history.rows.numpy(), names)]
     table.notes.extend(old.notes)
     reused = _reused(samples, names, seen)
-    return _advised(samples, scales, lambda _: advice, "the history", seen, reused, roles.unit)
+    return _advised(samples, scales, lambda _: lambda _: advice, "the history", seen, reused, roles.unit)
 
 
 def from_estimate(table: Table, roles: Roles, stored: EstimateFile, requested: Any) -> Advised:
@@ -157,12 +160,15 @@ def from_estimate(table: Table, roles: Roles, stored: EstimateFile, requested: A
     if lacking := [name for name in stored.by if not table.has(name)]:
         raise ValueError(f"{source} has an estimate for each {abbreviate(lacking)}, and {table.path} no such column")
     samples, places = _read(table, roles, stored.columns, source, Needs(categorical=stored.by))
-    positions = np.zeros(len(samples.groups), dtype=int)
-    if stored.by:
-        keys = samples.features(Needs(categorical=stored.by)).itertuples(index=False, name=None)
-        found = np.array([stored.keys.get(key, -1) for key in keys])
-        samples = samples.without(dict.fromkeys(np.flatnonzero(found < 0).tolist(), f"{source} has no such group"))
-        positions = found[found >= 0]
+
+    def positions(described: SampleTable) -> np.ndarray:
+        if not stored.by:
+            return np.zeros(len(described.groups), dtype=int)
+        keys = described.features(Needs(categorical=stored.by)).itertuples(index=False, name=None)
+        return np.array([stored.keys.get(key, -1) for key in keys])
+
+    unknown = np.flatnonzero(positions(samples) < 0).tolist()
+    samples = samples.without(dict.fromkeys(unknown, f"{source} has no such group"))
     scales = _scales_of_source(samples, stored.scales, places, requested, source)
     advice = stored.advice_on_scales if scales.mapped.any() else stored.advice
     reused = _reused(samples, [stored.columns[i] for i in places], stored.seen)
@@ -171,10 +177,13 @@ def from_estimate(table: Table, roles: Roles, stored: EstimateFile, requested: A
         rows = samples.rows[:, np.argsort(places)]
         reused = np.union1d(reused, np.flatnonzero([stored.has_seen(rows[own]) for own in samples.rows_by_group]))
 
-    def advise(groups: np.ndarray) -> Advice:
-        return take_columns(take(advice, torch.from_numpy(positions[groups])), places)
+    def advisor(described: SampleTable) -> _Advise:
+        found = torch.from_numpy(positions(described))
+        if (found < 0).any():
+            raise ValueError(f"{source} has no advice for {described.groups[int(found.argmin())].name}")
+        return lambda groups: take_columns(take(advice, found[groups]), places)
 
-    return _advised(samples, scales, advise, "the earlier estimate", stored.seen, reused, roles.unit)
+    return _advised(samples, scales, advisor, "the earlier estimate", stored.seen, reused, roles.unit)
 
 
 def from_model(table: Table, roles: Roles, model: Model, fixed: Mapping[str, object], requested: Any) -> Advised:
@@ -191,11 +200,19 @@ def from_model(table: Table, roles: Roles, model: Model, fixed: Mapping[str, obj
         )
     needs = Needs.of(wanted)
     samples, places = _read(table, roles, model.columns, "the model", needs, list(filter(table.has, categories)))
-    frame = samples.features(needs) if wanted else pd.DataFrame(index=[0])
-    frame = frame.assign(**given)
     scales = _scales_of_source(samples, model.scales, places, requested, "the model")
     model = model.on_scales if scales.mapped.any() else model
-    first = model.advise(frame.iloc[0].to_dict())
+
+    def advisor(described: SampleTable) -> _Advise:
+        frame = (described.features(needs) if wanted else pd.DataFrame(index=[0])).assign(**given)
+
+        def advise(groups: np.ndarray) -> Advice:
+            features = frame.iloc[0].to_dict() if len(frame) == 1 else frame.iloc[groups]
+            return take_columns(model.advise(features), places).to(torch.float64)
+
+        return advise
+
+    first = model.advise({**(samples.features(needs).iloc[0].to_dict() if wanted else {}), **given})
     if first.covariance is None:
         raise ValueError("the model advises on the mean alone, and an estimate needs a covariance too")
     if getattr(first, "errors", None) is not None and len(places) < len(model.columns):
@@ -203,10 +220,6 @@ def from_model(table: Table, roles: Roles, model: Model, fixed: Mapping[str, obj
             f"the model is calibrated for all of its {len(model.columns)} columns together. With {len(places)} of "
             "them its advice is used without the calibration, and intervals assume Gaussian rows"
         )
-
-    def advise(groups: np.ndarray) -> Advice:
-        return take_columns(first if len(frame) == 1 else model.advise(frame.iloc[groups]), places).to(torch.float64)
-
     seen = [] if model.seen is None else [model.seen]
     reused = _reused(samples, [model.columns[i] for i in places], seen)
-    return _advised(samples, scales, advise, "the model", seen, reused, roles.unit)
+    return _advised(samples, scales, advisor, "the model", seen, reused, roles.unit)

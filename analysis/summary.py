@@ -1,6 +1,7 @@
 """What a result says to a person: as text, and as HTML for a notebook."""
 
 import html
+import itertools
 import math
 import textwrap
 from collections.abc import Iterator, Sequence
@@ -14,6 +15,7 @@ from torch_gaussadv.testers.assumptions.verdict import MIN_ROWS
 
 from .across import PREDICTIONS
 from .fitted import FittedGroups
+from .predicted_rows import ROW_PREDICTIONS, ROWS_ALONE
 from .report import HELPS, HURTS, LEVEL, NOTHING, SHARE_OF, UNCLEAR
 from .text import table_lines
 
@@ -76,10 +78,14 @@ def _on_intervals(fitted: FittedGroups, level: float) -> _Remark:
     grounds += ", and hold even if the advice is wrong." if fitted.source else "."
     if fitted.findings.get("serial_correlation"):
         grounds = "They assume independent rows. These are serially correlated, so the intervals may be too narrow."
-    if fitted.means is not None:
+    if fitted.source == ROWS_ALONE:
+        grounds = "They are prediction-powered t intervals, and hold even if the predictions are wrong."
+    elif fitted.means is not None:
         grounds = "They come from the mixed model, and hold on average over groups: less often for the most extreme."
     elif any((part.estimate.basis == Basis.CALIBRATION).any() for part in fitted.parts):
         grounds = "They come from the errors on held-out groups, and hold on average over groups like those."
+    if fitted.source in (ROWS_ALONE, ROW_PREDICTIONS):
+        grounds += " The rows with the truth must be a random sample of their group."
     return "Intervals", f"Each is meant to hold its column's true mean {100 * level:g}% of the time. {grounds}"
 
 
@@ -175,7 +181,9 @@ def _means(fitted: FittedGroups, level: float) -> _Table:
     figures = torch.stack([fitted.own.mean, *fitted.limits(level), fitted.own.deviation], -1)
     rows = []
     shown = figures[:_SHOWN_GROUPS, :_SHOWN_GROUP_COLUMNS].tolist()
-    for group, count, cells in zip(fitted.labels, counts.tolist(), shown, strict=False):
+    for group, count, cells in zip(
+        fitted.labels, itertools.chain(counts.tolist(), itertools.repeat(0)), shown, strict=False
+    ):
         means = (f"{_number(mean, sd)} ({_interval(low, high, sd)})" for mean, low, high, sd in cells)
         rows.append([*group.typed.values(), str(count), *means])
     left_out = (
@@ -218,7 +226,7 @@ def _on_advice(fitted: FittedGroups) -> str:
     parts = [f"From {fitted.source}. On rows that were held out of each group,"]
     if helped:
         parts.append(f"it lowers the mean's error in {len(helped):,} of {len(fitted.columns):,} column(s).")
-        if fitted.source == PREDICTIONS:
+        if fitted.source in (PREDICTIONS, ROW_PREDICTIONS):
             parts.append("That includes borrowing from other groups; gaussadv study shows what the predictions add.")
         if same:
             parts.append(f"There is no clear saving in {abbreviate(same, _NAMED_COLUMNS)}.")

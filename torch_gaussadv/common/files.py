@@ -21,7 +21,7 @@ VERSIONS = {
     "model": 7,
     "calibration": 4,
     "learner": 5,
-    "estimate": 6,
+    "estimate": 7,
     "estimate-tensors": 2,
     "study": 3,
     "study-job": 2,

@@ -9,6 +9,7 @@ from torch import Tensor
 from ...common.linalg import rounding_noise, safe_reciprocal, safe_root
 from ...common.tensors import constant, precise
 from .cells import Cells, GroupedRows, in_pieces, total
+from .control import Control, RowPredictions, controlled
 from .design import Design
 from .factors import fit_factors
 from .likelihood import Likelihood
@@ -48,6 +49,7 @@ class Means(NamedTuple):
         mean, deviation: (d, G), each cell's mean, and the standard deviation of its rows.
         quantiles: (d, G, len(SCORES)), of the mean's posterior, without a gradient.
         prior: (d, G), the mean that all the other cells predict.
+        common: (d, G), the share of the posterior's variance that comes from effects which other groups have too.
         shares: (d, terms + 3), of a row's variance: the advice's, each term's, the groups' own, and that within them.
     """
 
@@ -55,6 +57,7 @@ class Means(NamedTuple):
     deviation: Tensor
     quantiles: Tensor
     prior: Tensor
+    common: Tensor
     shares: Tensor
 
 
@@ -151,6 +154,12 @@ def _shares(likelihoods: list[Likelihood], priors: list[Prior], posterior: Poste
     return (posterior.weights.sum(1).mean(-1, keepdim=True) * torch.stack(shares)).sum(0)
 
 
+def _common_share(likelihood: Likelihood, prior: Prior) -> Tensor:
+    """All of the prior's variance but the group's own, as far as the posterior rests on the prior."""
+    shrinkage = 1 / (1 + likelihood.linearized(prior.position)[1] * prior.variance)
+    return shrinkage * (1 - prior.components[:, -1:] / prior.variance).clamp_min(0)
+
+
 def _fit_scaled(
     rows: GroupedRows,
     used: Tensor,
@@ -158,12 +167,18 @@ def _fit_scaled(
     bounds: Link,
     advice: Tensor | None,
     refined: Refined | None,
+    control: Control | None,
     add_up: bool,
 ) -> Means:
     whole, cells = (x.cells().filled() for x in (rows, rows._replace(weights=rows.weights * used)))
     noise = fit_noise(whole, bounds, _jumps(rows, bounds))
     dispersion, dof = moderated_dispersions(noise, cells)
     inner = _inner_limits(cells, bounds, noise.jump)
+    # A row's own variance is V times the first, and its noise V times the second.
+    row_dispersion, unknown = dispersion, torch.zeros_like(dispersion)
+    if control is not None:
+        rows, dispersion, unknown = control.rows, dispersion * control.left, control.variance
+        cells = cells._replace(mean=rows._replace(weights=rows.weights * used).cells().filled().mean.clamp(*bounds))
     # Half an event keeps a column without any off its bound, as Jeffreys's prior does.
     plain = cells.mean.where(bounds.slope(cells.overall_mean) > 0, cells.mean.clamp(*inner))
     curved = Likelihood(plain, cells.count / dispersion, noise, bounds, inner)
@@ -188,15 +203,13 @@ def _fit_scaled(
         corrected = (plain - _standard_errors(curved, priors[0]) * factors.noise).clamp(*bounds)
         given = [x._replace(mean=corrected, weight=x.weight / (1 - factors.explained)) for x in likelihoods]
         priors = [prior_of(x, factors.scores) for x in given]
+        unknown = unknown + factors.uncertainty * variance * safe_reciprocal(cells.count)
     if refined is not None:
         priors = [pooled_with(*pair, *refined) for pair in zip(given, priors, strict=True)]
     posterior = fit_posterior(given, priors)
-    if factors is not None:
-        precisions = torch.stack(
-            [x.linearized(prior.position)[1] for x, prior in zip(likelihoods, priors, strict=True)]
-        )
-        unknown = factors.uncertainty * safe_reciprocal(precisions)
-        posterior = posterior._replace(variances=posterior.variances + unknown[:, None])
+    # What was taken out of the plain means is itself an estimate.
+    slopes = torch.stack([x.link.slope(x.at(prior.position)) for x, prior in zip(given, priors, strict=True)])
+    posterior = posterior._replace(variances=posterior.variances + (unknown / slopes.square())[:, None])
 
     mode, uncertainty = posterior.moments(bounds)
     inside = mode.clamp(*inner)
@@ -204,14 +217,15 @@ def _fit_scaled(
     if add_up:
         shrinkage = (1 - uncertainty * safe_reciprocal(sampling)).clamp_min(0)
         mean = _added_up(mode, cells, shrinkage.square() * safe_root(sampling / dispersion.clamp_min(1)), bounds)
-    variance = noise.variance(mean.clamp(*inner)) * dispersion
+    variance = noise.variance(mean.clamp(*inner)) * row_dispersion
     relative = variance * (bounds.slope_derivatives(inside)[0] / bounds.slope(inside)).square()
     dof = (1 / (1 / dof + (1 + _KURTOSIS_FACTOR * relative.clamp_max(1)) / total(whole.dof))).clamp_min(_LEAST_DOF)
     numbers = posterior.weights[..., 0, :].numel()
     quantiles = torch.stack(in_pieces(_quantiles, numbers, posterior, dof, bounds, inside, uncertainty.sqrt()))
     quantiles = _widened(quantiles, mode, mean, cells, safe_root(sampling), bounds)
     predicted = curved.at(first[0].mean)
-    return Means(mean, variance.sqrt(), quantiles, predicted, _shares(likelihoods, first, posterior, cells))
+    common = _common_share(curved, first[0])
+    return Means(mean, variance.sqrt(), quantiles, predicted, common, _shares(likelihoods, first, posterior, cells))
 
 
 def can_fit(rows: GroupedRows, bounds: Link) -> Tensor:
@@ -229,6 +243,7 @@ def fit_means(
     add_up: bool = True,
     used: Tensor | None = None,
     refined: Refined | None = None,
+    predictions: RowPredictions | None = None,
 ) -> Means:
     """Of columns that ``can_fit``. The means are differentiable in the rows and the advice.
 
@@ -238,6 +253,7 @@ def fit_means(
         add_up: make the row-weighted means add up to the rows' total.
         used: (N,), a mask of the only rows to estimate from. The others show how a column's rows scatter.
         refined: what the shared network makes of the advice.
+        predictions: of the single rows, whose noise they then reduce.
     """
     dtype = rows.values.dtype
     rows, bounds = (
@@ -253,15 +269,17 @@ def fit_means(
     def scaled(x: Tensor) -> Tensor:
         return ((x.nan_to_num(0, 0, 0) - origin) / unit).where(x.isfinite(), x)
 
+    rows = rows._replace(values=scaled(rows.values))
     found = _fit_scaled(
-        rows._replace(values=scaled(rows.values)),
+        rows,
         torch.ones_like(rows.owner) if used is None else used,
         design,
         Link(*map(scaled, near)),
         None if advice is None else scaled(advice).clamp(-(_FAR_BOUND**2), _FAR_BOUND**2),
         None if refined is None else Refined(scaled(refined.mean), precise(refined.uncertainty) / unit.square()),
+        None if predictions is None else controlled(rows, predictions),
         add_up,
     )
     mean, prior = ((origin + unit * x).clamp(*bounds) for x in (found.mean, found.prior))
     quantiles = (origin + unit * found.quantiles).clamp(*bounds).movedim(0, -1).detach()
-    return Means(*(x.to(dtype) for x in (mean, unit * found.deviation, quantiles, prior, found.shares)))
+    return Means(*(x.to(dtype) for x in (mean, unit * found.deviation, quantiles, prior, found.common, found.shares)))

@@ -1,0 +1,80 @@
+"""Groups that have no rows, and get their means from the design and the advice alone."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import torch
+
+from torch_gaussadv.tables import ReadOptions, Table, read_table
+from torch_gaussadv.tables.frames import typed_columns
+from torch_gaussadv.tables.samples import Roles, SampleTable, find_groups
+from torch_gaussadv.tables.table import abbreviate
+
+from .across import LEAST_GROUPS
+from .advised import Advised, Empty
+from .records import label_frame
+
+
+def read_wanted(groups: Any, table: Table, roles: Roles) -> tuple[SampleTable, Any]:
+    """The groups that ``estimate_groups`` was asked for, and the frame or the path that names them."""
+    by = table.spelled(roles.by)
+    if not by:
+        raise ValueError("groups are named by the columns in --by, and there are none")
+    if isinstance(groups, pd.MultiIndex):
+        groups = groups.to_frame(index=False) if all(groups.names) else list(groups)
+    if isinstance(groups, list | tuple | range | np.ndarray | pd.Index | pd.Series):
+        labels = [list(x) if isinstance(x, list | tuple | np.ndarray) else [x] for x in groups]
+        if any(len(x) != len(by) for x in labels):
+            raise ValueError(f"each of the groups must have a label for each of {abbreviate(by)}")
+        groups = pd.DataFrame(labels, columns=by)
+    wanted = read_table(groups, ReadOptions(keep_missing=True, header=True), name="the table of groups")
+    if lacking := [
+        name for name in by if (wanted.labels(name) == "").any() | wanted.missing[:, wanted.find(name)].all()
+    ]:
+        raise ValueError(f"{wanted.path} has a row without a label in {abbreviate(lacking)}")
+    return SampleTable(wanted, [], None, *find_groups(wanted, by), []), groups
+
+
+def lacking_rows(
+    samples: SampleTable, wanted: SampleTable, given: Any, unit: str | None
+) -> tuple[SampleTable, Empty] | None:
+    """Those of the ``wanted`` groups that the ``samples`` lack. Their labels keep the types of the ``given`` frame."""
+    known = {group.key for group in samples.groups}
+    present = [i for i, group in enumerate(wanted.groups) if group.key in known]
+    if len(present) == len(wanted.groups):
+        return None
+    rest = wanted.without(dict.fromkeys(present, "it has rows"))
+    labels = typed_columns(given, rest.table.select(rest.first_rows), list(rest.groups[0].typed))
+    labels = label_frame(rest.groups) if labels is None else labels.set_axis(list(rest.groups[0].typed), axis=1)
+    # One whose unit is not given is a unit of its own.
+    units = rest.table.labels(unit)[rest.first_rows] if unit and rest.table.has(unit) else [x.name for x in rest.groups]
+    return rest, Empty(rest.groups, labels, list(units))
+
+
+def with_wanted(advised: Advised, wanted: SampleTable, given: Any, unit: str | None) -> Advised:
+    """With those of the ``wanted`` groups that it does not have yet."""
+    samples = advised.samples
+    if (found := lacking_rows(replace(samples, groups=advised.groups), wanted, given, unit)) is None:
+        return advised
+    rest, empty = found
+    if not advised.borrows or advised.obstacle:
+        raise ValueError(
+            f"groups without rows, such as {rest.groups[0].name}, take the mixed model. It needs {LEAST_GROUPS} units "
+            "with 2 rows or more, or 20 with a model, a history or an earlier estimate"
+        )
+    keys = {group.key for group in rest.groups}
+    for group, reason in samples.failures:
+        if group.key in keys:
+            samples.table.warn(f"{group.name} is estimated without its rows: {reason}")
+    samples = replace(samples, failures=[x for x in samples.failures if x.group.key not in keys])
+    predicted = advised.predicted
+    if predicted is not None:
+        more = (
+            advised.predict(rest)
+            if advised.predict
+            else predicted.new_full((len(keys), predicted.shape[-1]), torch.nan)
+        )
+        predicted = torch.cat([predicted, more])
+    return replace(advised, samples=samples, predicted=predicted, empty=advised.empty + empty)

@@ -1,0 +1,80 @@
+"""A prediction for each row as a control variate: prediction-powered inference, with a slope that the groups share."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import torch
+from scipy import special
+from torch import Tensor
+
+from ...common.linalg import safe_reciprocal, safe_root
+from .cells import GroupedRows, total
+from .link import Link
+
+# A column keeps this share of its noise, however well it is predicted.
+_LEAST_NOISE = 1e-4
+
+
+class RowPredictions(NamedTuple):
+    """The rows' own ``values`` (d, N), with NaN for none; and (d, G) their ``mean`` over the whole group, labelled or
+    not, with its ``variance``."""
+
+    values: Tensor
+    mean: Tensor
+    variance: Tensor
+
+
+class Control(NamedTuple):
+    """The ``rows`` less what their predictions reveal of their noise, of whose variance that leaves a share (d, 1).
+
+    ``variance`` (d, G) is what the error of the predictions' mean adds to each cell's.
+    """
+
+    rows: GroupedRows
+    left: Tensor
+    variance: Tensor
+
+
+def controlled(rows: GroupedRows, predictions: RowPredictions) -> Control:
+    """The slope is that within the groups, shrunk as far as chance could explain it."""
+    paired = rows._replace(weights=rows.weights * predictions.values.isfinite())
+    guessed = paired._replace(values=predictions.values.nan_to_num(0))
+    truths, guesses = paired.cells(), guessed.cells()
+    products = total(paired.summed(rows.values * (guessed.values - guesses.mean[:, rows.owner])))
+    slope = products * safe_reciprocal(total(guesses.squares))
+    explained, free = slope * products, (total(truths.dof) - 1).clamp_min(0)
+    # The positive part of 1 − 1/F.
+    kept = (1 - (total(truths.squares) - explained) * safe_reciprocal(explained * free)).clamp(0, 1) * (free > 0)
+    offsets = (predictions.values - predictions.mean[:, rows.owner]).nan_to_num(0)
+    left = 1 - kept * explained * safe_reciprocal(total(rows.cells().squares))
+    corrected = rows._replace(values=(rows.values - kept * slope * offsets).where(rows.weights > 0, 0))
+    return Control(corrected, left.clamp_min(_LEAST_NOISE), (kept * slope).square() * predictions.variance)
+
+
+def as_advice(rows: GroupedRows, predictions: RowPredictions) -> Tensor:
+    """The groups' mean predictions (d, G) in the rows' units: by the line that gives them the rows' mean and spread."""
+    weights = rows.weights * predictions.values.isfinite()
+    shares, guesses = weights * safe_reciprocal(total(weights)), predictions.values.nan_to_num(0)
+    level, centre = total(rows.weights * rows.values) / total(rows.weights), total(shares * guesses)
+    truths, guesses = rows.values - level, guesses - centre
+    ratio = safe_root(total(shares * truths.square()) * safe_reciprocal(total(shares * guesses.square())))
+    return level + total(shares * truths * guesses).sign() * ratio * (predictions.mean - centre)
+
+
+def each_alone(
+    rows: GroupedRows, bounds: Link, whole: Tensor, predictions: RowPredictions | None, scores: Sequence[float]
+) -> tuple[Tensor, Tensor, Tensor]:
+    """Without borrowing: the means, the rows' standard deviations, and t limits at those normal ``scores``.
+
+    Among ``whole`` numbers (d,), rows that all agree with their predictions do not show that the next one will. So
+    those of a group count one more unit of squares.
+    """
+    cells = rows.cells().filled()
+    control = None if predictions is None else controlled(rows, predictions)
+    left, added = (cells, 0) if control is None else (control.rows.cells().filled(), control.variance)
+    variance = (left.squares + whole[:, None]) / (left.dof * left.count) + added
+    levels = special.ndtr(scores)
+    student = torch.from_numpy(special.stdtrit(left.dof[..., None].numpy(force=True), levels)).to(variance)
+    mean = left.mean.clamp(*bounds)
+    quantiles = (mean[..., None] + student * variance.sqrt()[..., None]).clamp(*(x[..., None] for x in bounds))
+    return mean, safe_root(cells.squares * safe_reciprocal(cells.dof)), quantiles
