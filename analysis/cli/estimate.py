@@ -2,10 +2,12 @@
 
 import json
 from argparse import Namespace
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
+
+import pandas as pd
 
 from torch_gaussadv.common.checks import require_choice, require_probability
 from torch_gaussadv.tables import ReadOptions, Table, read_table
@@ -17,27 +19,32 @@ from ..estimate_file import holds_estimate
 from ..result import GroupEstimates
 from ..summary import text_summary
 from .output import STANDARD_OUTPUT, emit_csv, require_outputs, require_writable
-from .values import read_options, read_scales, read_where, split_names
+from .values import read_options, read_pairs, read_scales, read_where, split_names
 
-
-def _tables(arguments: Namespace) -> list[str | None]:
-    return [arguments.csv, arguments.covariance_csv, arguments.correlation_csv]
+_TABLES = ("csv", "covariance_csv", "correlation_csv", "marginal_csv", "contrasts_csv")
+_IMAGES = ("plot", "contrasts_plot")
 
 
 def _require_sound_flags(arguments: Namespace) -> None:
     require_probability(arguments.level, "--level")
-    inputs = [arguments.samples, arguments.history, arguments.model]
+    inputs = [arguments.samples, arguments.history, arguments.model, arguments.groups]
     if arguments.out == STANDARD_OUTPUT:
         raise ValueError("--out takes a file; --json prints the estimate")
     # An estimate may replace the one that advised it, but not a table or a model.
     replaceable = arguments.advice and holds_estimate(arguments.advice)
     require_writable(arguments.out, *inputs, None if replaceable else arguments.advice)
-    printed = STANDARD_OUTPUT if arguments.json else None
-    require_outputs([*_tables(arguments), arguments.plot, printed], [*inputs, arguments.advice, arguments.out])
-    if arguments.plot:
-        require_choice(Path(arguments.plot).suffix.lower(), (".png", ".svg", ".pdf", ".jpg"), "the ending of --plot")
+    outputs = [*(getattr(arguments, name) for name in _TABLES + _IMAGES), STANDARD_OUTPUT if arguments.json else None]
+    require_outputs(outputs, [*inputs, arguments.advice, arguments.out])
+    for name in _IMAGES:
+        if path := getattr(arguments, name):
+            ending = f"the ending of --{name.replace('_', '-')}"
+            require_choice(Path(path).suffix.lower(), (".png", ".svg", ".pdf", ".jpg"), ending)
     if arguments.history_where and not arguments.history:
         raise ValueError("--history-where only goes with --history")
+    if bool(arguments.marginal_by) != bool(arguments.marginal_csv):
+        raise ValueError("--marginal-by and --marginal-csv go together")
+    if arguments.control and not (arguments.contrasts_csv or arguments.contrasts_plot):
+        raise ValueError("--control goes with --contrasts-csv or --contrasts-plot")
 
 
 def _features(items: Sequence[str]) -> list[str] | dict[str, str]:
@@ -78,6 +85,8 @@ def _estimate(arguments: Namespace) -> GroupEstimates:
         features=_features(arguments.features),
         advice=Model.load(arguments.model) if arguments.model else arguments.advice,
         history=_history(arguments, options) if arguments.history else None,
+        predictions=read_pairs(arguments.predictions) or None,
+        groups=arguments.groups,
         scales=read_scales(arguments.scales),
         options=options,
         **names,
@@ -85,29 +94,39 @@ def _estimate(arguments: Namespace) -> GroupEstimates:
     )
 
 
+def _with_n_last(frame: pd.DataFrame) -> pd.DataFrame:
+    """Released programs may read the other columns by their positions."""
+    return frame.assign(n=frame.pop("n"))
+
+
 def run(arguments: Namespace) -> None:
     _require_sound_flags(arguments)
+    control = read_where(arguments.control) or None
     result, level = _estimate(arguments), arguments.level
     arguments.notes += result.notes
+    makers: dict[str, Callable[[], Any]] = {
+        "csv": lambda: _with_n_last(result.to_frame(level)),
+        "covariance_csv": result.covariances,
+        "correlation_csv": lambda: result.covariances(correlation=True),
+        "marginal_csv": lambda: _with_n_last(result.to_frame(level, by=split_names(arguments.marginal_by))),
+        "contrasts_csv": lambda: result.contrasts(control, level),
+        "plot": lambda: result.plot(level, title=f"for {' '.join(arguments.where)}" if arguments.where else ""),
+        "contrasts_plot": lambda: result.plot_contrasts(control, (1 - level) / 2),
+    }
     # All is made before any is written, so that a refusal leaves no file behind.
-    makers = (
-        # Released programs read this file by its columns, so n stays out.
-        lambda: result.to_frame(level).drop(columns="n"),
-        result.covariances,
-        lambda: result.covariances(correlation=True),
+    frames, figures = (
+        {path: makers[name]() for name in names if (path := getattr(arguments, name))} for names in (_TABLES, _IMAGES)
     )
-    frames = {path: make() for path, make in zip(_tables(arguments), makers, strict=True) if path}
     stored = result.as_file(level) if arguments.out else None
     for path, frame in frames.items():
         emit_csv(path, frame_lines(frame))
     if stored is not None:
         stored.save(arguments.out, stored.content)
-    if arguments.plot:
+    for path, figure in figures.items():
         from torch_gaussadv.training.reports.figures import save_figure
 
-        subject = f"for {' '.join(arguments.where)}" if arguments.where else ""
-        save_figure(result.plot(level, title=subject), arguments.plot)
-        arguments.notes.append(f"drew {arguments.plot}")
+        save_figure(figure, path)
+        arguments.notes.append(f"drew {path}")
     if arguments.json:
         print(json.dumps(result.to_json(level), allow_nan=False))
     if arguments.json or STANDARD_OUTPUT in frames:

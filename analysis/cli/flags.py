@@ -52,6 +52,13 @@ def add_grouping(parser: Any, *aliases: str, required: bool = False) -> None:
     add_names(parser, "--categorical", "features that are categories although they are written as numbers")
 
 
+def add_predictions(parser: Any) -> None:
+    parser.add_argument(
+        "--predictions", nargs="+", action=ValuesBeforeTable, default=[], metavar="TRUTH=PREDICTION",
+        help="a column of true values, which few rows need have, and the column that predicts it in every row",
+    )  # fmt: skip
+
+
 def add_seed(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--seed", type=int, default=0, help="the same seed gives the same result (default 0)")
 

@@ -11,6 +11,7 @@ from .flags import (
     add_grouping,
     add_guarantee,
     add_json,
+    add_predictions,
     add_reading,
     add_scales,
     add_seed,
@@ -33,6 +34,8 @@ def _estimate(parser: argparse.ArgumentParser) -> None:
         "--advice", metavar="FILE", help="take it from a table of predicted means, or from what an earlier --out wrote"
     )
     source.add_argument("--model", metavar="MODEL", help="take it from what `gaussadv train` wrote")
+    add_predictions(source)
+    parser.add_argument("--groups", metavar="TABLE", help="also estimate the groups named there, which have no rows")
     parser.add_argument(
         "--features", nargs="+", action=ValuesBeforeTable, default=[], metavar="NAME",
         help="columns that describe a group, for a predictor that is trained on the other groups. With --model, "
@@ -48,16 +51,29 @@ def _estimate(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--robust", action="store_true", help="give no weight to rows far outside the others")
     parser.add_argument("--level", type=float, default=0.9, help="of the intervals for the means (default 0.9)")
     parser.add_argument("--out", metavar="FILE", help="write the estimate as JSON, for --advice and --estimate")
-    parser.add_argument("--csv", metavar="FILE", help="write each column's mean, interval and sd; - prints them")
+    parser.add_argument("--csv", metavar="FILE", help="write each column's mean, interval, sd and n; - prints them")
     parser.add_argument("--covariance-csv", metavar="FILE", help="write the covariance, with the columns' names")
     parser.add_argument("--correlation-csv", metavar="FILE", help="write the correlations, likewise")
+    parser.add_argument("--marginal-csv", metavar="FILE", help="write the marginal means by --marginal-by")
+    parser.add_argument(
+        "--marginal-by", nargs="+", action=ValuesBeforeTable, default=[], metavar="COLUMN",
+        help="those of --by to keep; the means are averaged over the others",
+    )  # fmt: skip
+    parser.add_argument(
+        "--contrasts-csv", metavar="FILE", help="write each group's differences from --control, or else from the advice"
+    )
+    parser.add_argument("--contrasts-plot", metavar="IMAGE", help="draw which groups and columns moved")
+    parser.add_argument(
+        "--control", nargs="+", action=ValuesBeforeTable, default=[], metavar="COLUMN=A,B",
+        help="the groups with those labels, pooled",
+    )  # fmt: skip
     parser.add_argument(
         "--plot", nargs="?", const="estimate.png", metavar="IMAGE", help="draw the means with their intervals"
     )
     add_json(parser)
     add_guarantee(parser)
     add_reading(parser)
-    keep_abbreviations(parser, dict.fromkeys(("--c", "--co"), "--columns"))
+    keep_abbreviations(parser, {"--c": "--columns", "--co": "--columns", "--p": "--plot"})
     keep_abbreviations(parser, dict.fromkeys(("--hi", "--his", "--hist", "--histo", "--histor"), "--history"))
 
 

@@ -27,6 +27,13 @@ def read_where(items: Sequence[str]) -> dict[str, list[str]]:
     return where
 
 
+def read_pairs(items: Sequence[str]) -> dict[str, str]:
+    pairs = [item.partition("=")[::2] for item in split_names(items)]
+    if not all(map(all, pairs)) or len(dict(pairs)) < len(pairs):
+        raise ValueError(f"--predictions takes TRUTH=PREDICTION, once for each column, not {' '.join(items)!r}")
+    return dict(pairs)
+
+
 def _bound(text: str) -> float | None:
     return float(text) if text.strip() else None
 

@@ -62,7 +62,7 @@ def test_each_group_gets_what_it_would_alone(source, rows, estimate):
         rows.assign(dose=rows.site.map(SIZES) / 10).to_csv("rows.csv", index=False)
     together = estimate("rows.csv", *source, "--by", "site", "--csv", "all.csv", "--covariance-csv", "cov.csv")
     table = read("all.csv")
-    assert list(table) == ["site", "column", "mean", "low", "high", "sd"]
+    assert list(table) == ["site", "column", "mean", "low", "high", "sd", "n"]
     assert list(table.site.unique()) == ["007", "north", "-2", "'@home"] and list(table.column[:3]) == ["a", "b", "'=c"]
     for i, (site, n) in enumerate(SIZES.items()):
         alone = estimate("rows.csv", *source, "--where", f"site={site}")
@@ -222,7 +222,7 @@ def test_with_no_advice_named_the_shell_gives_what_python_does(brief_fitting, ga
     )
     assert status == 0 and "coverage" in out and "sqrt" in out and "From the other groups" in out, err
     expected = estimate_groups(table, by="site", scales={"zinc": "sqrt"})
-    pd.testing.assert_frame_equal(pd.read_csv("all.csv"), expected.to_frame().drop(columns="n"))
+    pd.testing.assert_frame_equal(pd.read_csv("all.csv"), expected.to_frame(), check_like=True)
     filled = pd.read_csv(io.StringIO(gaussadv("fill", "rows.csv", "--estimate", "e.json")[1]))
     pd.testing.assert_frame_equal(filled, expected.fill(table))
     assert "by site" in Path("p.svg").read_text(encoding="utf-8")
