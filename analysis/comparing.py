@@ -9,14 +9,20 @@ from scipy import special
 from torch import Tensor
 
 from torch_gaussadv.data.pooling import sum_by
+from torch_gaussadv.effects.shrinkage import fit_column_weights
 from torch_gaussadv.gaussians.uncertainty import Limits
 from torch_gaussadv.tables.table import abbreviate, as_label, match_name
 
 from .fitted import FittedGroups
+from .report import LEVEL
 
 ADVICE = "advice"
-# The chance of a false sign is interpolated between the intervals of these levels, and is at least the last one's.
+# A posterior's tail at zero is interpolated between the intervals of these levels.
 _LEVELS = (0.5, 0.8, 0.9, 0.95, 0.99, 1 - 2e-4, 1 - 2e-9)
+# A prior's variance counts as at most this many times the posterior's, which keeps an exact mean from seeming zero.
+_MOST_NARROWING = 1e8
+# In a group's share of zeros, that of all groups counts as this many columns.
+_PRIOR_COLUMNS = 2
 
 
 class Uncertain(NamedTuple):
@@ -38,15 +44,31 @@ class Uncertain(NamedTuple):
 
         return Uncertain(self.value - other.value, reach)
 
-    def false_sign(self) -> Tensor:
-        """The chance that the value is zero or has the other sign: the tail of the interval that just reaches zero."""
+    def _score(self) -> Tensor:
+        """The normal score of the interval that just reaches zero."""
         score, last_score, last = torch.zeros_like(self.value), 0.0, torch.zeros_like(self.value)
         for level in _LEVELS:
             below, above = self.reach(level)
             reach, next_score = below.where(self.value > 0, above), _normal_score(level)
             passed = ((self.value.abs() - last) / (reach - last).clamp_min(0)).nan_to_num(0).clamp(0, 1)
             score, last_score, last = score + passed * (next_score - last_score), next_score, reach
-        return torch.special.ndtr(-score).masked_fill((self.value + last).isnan(), torch.nan)
+        return score
+
+    def false_sign(self) -> Tensor:
+        """For values (groups, d), the chance that each is zero or has the other sign.
+
+        The posterior has no mass at zero, so that is added, with a prior share that each group learns from its columns.
+        Its Bayes factor is the posterior's density at zero over the prior's (Savage and Dickey).
+        """
+        score, (below, above) = self._score(), self.reach(LEVEL)
+        variance = (below.where(self.value > 0, above) / _normal_score(LEVEL)).square()
+        squares = self.value.square() + variance
+        narrowing = (squares.nanmean(0) / variance).nan_to_num(torch.inf).clamp(1, _MOST_NARROWING)
+        for_zero = ((narrowing.log() - score.square()) / 2).masked_fill(squares.isnan(), 0)
+        evidence = torch.stack([for_zero, torch.zeros_like(for_zero)], -1)
+        shares = fit_column_weights(evidence, evidence.new_full((2,), 0.5), _PRIOR_COLUMNS)
+        is_zero = (evidence + shares.log()[:, None]).softmax(-1)[..., 0]
+        return (is_zero + (1 - is_zero) * torch.special.ndtr(-score)).masked_fill(squares.isnan(), torch.nan)
 
 
 def _normal_score(level: float) -> float:

@@ -121,9 +121,8 @@ class GroupEstimates(FittedGroups):
     def contrasts(self, control: Any = None, level: float = LEVEL) -> pd.DataFrame:
         """For each other group and each column, its ``difference`` from the ``control``, with limits.
 
-        ``false_sign`` is the chance that the difference is zero or has the other sign. It is under 0.05 where the 90%
-        limits leave out zero, and is extrapolated below 0.005. Under the mixed model it needs no adjustment for the
-        number of comparisons. Without that model it is a one-sided p-value, which does.
+        ``false_sign`` is the posterior chance that the difference is zero or has the other sign. It learns from all
+        the contrasts how many are zero, so it needs no adjustment for their number. Limits that leave out zero do.
 
         Args:
             control: a group; a list of groups, which are pooled by their rows; or a mapping from some of the ``by``

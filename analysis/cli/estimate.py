@@ -111,7 +111,7 @@ def run(arguments: Namespace) -> None:
         "marginal_csv": lambda: _with_n_last(result.to_frame(level, by=split_names(arguments.marginal_by))),
         "contrasts_csv": lambda: result.contrasts(control, level),
         "plot": lambda: result.plot(level, title=f"for {' '.join(arguments.where)}" if arguments.where else ""),
-        "contrasts_plot": lambda: result.plot_contrasts(control, (1 - level) / 2),
+        "contrasts_plot": lambda: result.plot_contrasts(control),
     }
     # All is made before any is written, so that a refusal leaves no file behind.
     frames, figures = (
