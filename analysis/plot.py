@@ -1,6 +1,7 @@
 """The figures of estimated groups, and of their contrasts."""
 
 import math
+import re
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -32,6 +33,7 @@ _TITLE_CHARACTERS = 24
 _WIDE_RANGE = 100
 # Colours are linear up to an effect that is this many times smaller than the largest.
 _WEAK_EFFECT = 8
+_LONGEST_NUMBER = 20
 
 
 class Shown(NamedTuple):
@@ -115,11 +117,16 @@ def _most_moved(effects: np.ndarray, is_sure: np.ndarray) -> np.ndarray:
     return np.lexsort((-sizes.sum(1), -(sizes * is_sure).sum(1)))[:_MOST_GROUPS]
 
 
+def _with_padded_numbers(label: str) -> str:
+    """So that 2 sorts before 10."""
+    return re.sub(r"\d+", lambda number: number[0].zfill(_LONGEST_NUMBER), label)
+
+
 def contrast_figure(effects: pd.DataFrame, is_sure: np.ndarray, control: str, false_sign: float) -> Figure:
     """``effects`` has a row for each group, in its columns' standard deviations."""
     values = effects.to_numpy()
     # Groups keep the order of their labels, so that related ones stand together.
-    down = sorted(_most_moved(values, is_sure), key=lambda i: effects.index[i])
+    down = sorted(_most_moved(values, is_sure), key=lambda i: _with_padded_numbers(effects.index[i]))
     across = _most_moved(values.T, is_sure.T)
     groups, columns = list(map(plain, effects.index[down])), list(map(plain, effects.columns[across]))
     width, height = (
@@ -134,6 +141,7 @@ def contrast_figure(effects: pd.DataFrame, is_sure: np.ndarray, control: str, fa
     image = axes.imshow(shown, cmap=colormaps["RdBu_r"].with_extremes(bad="0.6"), norm=colours, aspect="auto")
     bar = figure.colorbar(image, ax=axes, shrink=0.7, label="difference, in standard deviations of a row")
     bar.set_ticks(ticks := largest * np.array([-1, -1 / 4, 0, 1 / 4, 1]), labels=[f"{x:.2g}" for x in ticks])
+    bar.minorticks_off()
     y, x = np.nonzero(is_sure[np.ix_(down, across)])
     label = f"the chance of a false sign is at most {100 * false_sign:g}%"
     axes.plot(x, y, "o", color="black", markeredgecolor="white", markersize=4, markeredgewidth=0.5, label=label)
