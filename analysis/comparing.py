@@ -4,6 +4,7 @@ from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 import torch
 from scipy import special
 from torch import Tensor
@@ -122,6 +123,10 @@ def _control_groups(fitted: FittedGroups, control: Any) -> list[int]:
                     raise ValueError(f"no group with an estimate has {name} = {label!r}")
             chosen &= [bool(labels & {x.key[k], x.typed[fitted.by[k]]}) for x in fitted.labels]
         return np.flatnonzero(chosen).tolist()
+    if isinstance(control, pd.DataFrame):
+        control = control.to_dict("records")
+    elif pd.api.types.is_list_like(control) and not isinstance(control, tuple):
+        control = list(control)
     is_several = isinstance(control, list) and (
         len(fitted.by) == 1 or all(isinstance(x, tuple | list | dict) for x in control)
     )

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import torch
+from pandas.api.extensions import ExtensionArray
 
 from torch_gaussadv.tables import ReadOptions, Table, read_table
 from torch_gaussadv.tables.frames import typed_columns
@@ -17,15 +18,17 @@ from .advised import Advised, Empty
 from .records import label_frame
 
 
-def read_wanted(groups: Any, table: Table, roles: Roles) -> tuple[SampleTable, Any]:
-    """The groups that ``estimate_groups`` was asked for, and the frame or the path that names them."""
+def read_wanted(groups: Any, table: Table, roles: Roles) -> tuple[SampleTable, Any] | None:
+    """The groups that ``estimate_groups`` was asked for, and the frame or the path that names them; if any."""
     by = table.spelled(roles.by)
     if not by:
         raise ValueError("groups are named by the columns in --by, and there are none")
     if isinstance(groups, pd.MultiIndex):
         groups = groups.to_frame(index=False) if all(groups.names) else list(groups)
-    if isinstance(groups, list | tuple | range | np.ndarray | pd.Index | pd.Series):
+    if isinstance(groups, list | tuple | set | range | np.ndarray | pd.Index | pd.Series | ExtensionArray):
         labels = [list(x) if isinstance(x, list | tuple | np.ndarray) else [x] for x in groups]
+        if not labels:
+            return None
         if any(len(x) != len(by) for x in labels):
             raise ValueError(f"each of the groups must have a label for each of {abbreviate(by)}")
         groups = pd.DataFrame(labels, columns=by)

@@ -12,7 +12,7 @@ import torch
 
 from torch_gaussadv.effects.table.cells import GroupedRows
 from torch_gaussadv.tables import Table
-from torch_gaussadv.tables.samples import Needs, Roles, data_columns, read_samples
+from torch_gaussadv.tables.samples import Failure, Needs, Roles, data_columns, read_samples
 from torch_gaussadv.tables.table import abbreviate
 from torch_gaussadv.training.fitting.defaults import Training
 
@@ -22,6 +22,7 @@ from .empty import lacking_rows
 
 ROW_PREDICTIONS = "the rows' predictions"
 ROWS_ALONE = "the rows' predictions, in each group alone"
+_VERDICTS = {"true": 1.0, "false": 0.0, "yes": 1.0, "no": 0.0}
 
 
 def refuse_as_advice(advice: Any, table: Table) -> None:
@@ -55,13 +56,26 @@ def _pairs(table: Table, roles: Roles, predictions: Any) -> dict[str, str]:
     return dict(zip(truths, guesses, strict=True))
 
 
+def _with_verdicts(table: Table, names: list[str]) -> Table:
+    """True and false, or yes and no, count as 1 and 0 in those columns."""
+    worded = [i for i in map(table.find, names) if not table.numeric[i] and i in table.text]
+    if not worded:
+        return table
+    values, numeric = table.values[:, list(range(len(table.names)))], table.numeric.copy()
+    for i in worded:
+        values[:, i] = pd.Series(table.text[i]).str.casefold().map(_VERDICTS).fillna(pd.Series(values[:, i]))
+    numeric[worded] = True
+    return replace(table, values=values, numeric=numeric)
+
+
 def from_row_predictions(
     table: Table, given: Any, roles: Roles, predictions: Any, scales: Any, training: Training, robust: bool
 ) -> Advised:
     """``given`` is what the ``table`` was read from. A group without any true value is one without rows."""
     pairs = _pairs(table, roles, predictions)
     guesses = list(dict.fromkeys(pairs.values()))
-    table, roles = replace(table, keep_missing=True), replace(roles, drop_missing=False)
+    table = replace(_with_verdicts(table, [*pairs, *guesses]), keep_missing=True)
+    roles = replace(roles, drop_missing=False)
     named = table.spelled(roles.columns) or data_columns(table, roles, guesses)
     columns = sorted({*named, *pairs} - {*guesses}, key=table.find)
     everything = read_samples(table, guesses, roles, Needs(), strict=True)
@@ -72,6 +86,11 @@ def from_row_predictions(
     if gaps := int(everything.rows.isnan().any(-1).sum()):
         table.note(f"{gaps:,} row(s) lack a prediction, and are taken to be like the other rows of their group")
 
+    if advised.obstacle and roles.by:
+        table.warn(f"{advised.obstacle}, so each is corrected by its own true values alone")
+        known = {group.key for group in (*samples.groups, *(x.group for x in samples.failures))}
+        unlabelled = [Failure(x, "it has predictions alone") for x in everything.groups if x.key not in known]
+        samples = replace(samples, failures=[*samples.failures, *unlabelled])
     failed = {group.key for group, _ in samples.failures}
     everything = everything.without({i: "" for i, group in enumerate(everything.groups) if group.key in failed})
     found = lacking_rows(samples, everything, given, roles.unit)
@@ -83,10 +102,9 @@ def from_row_predictions(
     own[:, places] = torch.from_numpy(samples.table.numbers(list(pairs.values())))
     values = everything.rows[:, [guesses.index(name) for name in pairs.values()]]
     rows = PredictedRows(places, own, values, everything.weights, torch.from_numpy(owner))
-    if advised.obstacle and empty.labels:
-        raise ValueError(f"{empty.labels[0].name} has predictions alone, and {advised.obstacle}")
     predicted = own.new_full((len(positions), len(samples.columns)), math.nan)
     cells = GroupedRows.of(values, rows.weights, rows.owner, len(positions)).cells()
     predicted[:, places] = cells.mean.where(cells.count > 0, math.nan).mT
     source = ROWS_ALONE if advised.obstacle else ROW_PREDICTIONS
-    return replace(advised, source=source, borrows=True, predicted=predicted, predict=None, empty=empty, rows=rows)
+    advised = replace(advised, samples=samples, source=source, borrows=True, empty=empty)
+    return replace(advised, predicted=predicted, predict=None, rows=rows)

@@ -8,7 +8,7 @@ from helpers import assert_rate_at_most
 from pandas.testing import assert_frame_equal
 from scipy import stats
 
-from torch_gaussadv import estimate_groups
+from torch_gaussadv import GaussAdvWarning, estimate_groups
 
 TOLD = {"truth": "judge"}
 
@@ -89,6 +89,22 @@ def test_a_judge_that_agrees_with_a_few_labels_is_not_taken_for_perfect():
     (row,) = estimate_groups(rows, predictions=TOLD).to_frame().itertuples()
     # Twenty agreements happen one time in three if 5% of the rows differ.
     assert row.low < 0.45 and row.high > 0.55
+
+
+def test_verdicts_may_be_booleans_or_words():
+    rows = judged(6, size=20)[0]
+    rows = rows.assign(truth=np.heaviside(rows.truth, 0), judge=1 * (rows.judge > 1))
+    worded = rows.assign(truth=rows.truth.astype("boolean"), judge=np.where(rows.judge, "Yes", "no"))
+    assert_frame_equal(fitted(worded), fitted(rows))
+    with pytest.raises(ValueError, match="row 3, column 'judge': 'maybe'"):
+        fitted(worded.assign(judge=worded.judge.mask(rows.index == 2, "maybe")))
+
+
+def test_among_too_few_groups_one_without_labels_fails_alone():
+    rows = judged(3)[0]
+    with pytest.warns(GaussAdvWarning, match="own true values alone|predictions alone"):
+        result = estimate_groups(rows.assign(truth=rows.truth.where(rows.g < 2)), by="g", predictions=TOLD)
+    assert result.groups.g.tolist() == [0, 1] and result.failures.g.tolist() == [2]
 
 
 def test_the_contrast_with_the_advice_is_the_judges_bias_and_new_rows_are_filled():

@@ -67,12 +67,12 @@ def each_alone(
     """Without borrowing: the means, the rows' standard deviations, and t limits at those normal ``scores``.
 
     Among ``whole`` numbers (d,), rows that all agree with their predictions do not show that the next one will. So
-    those of a group count one more unit of squares.
+    a group's sum of squares is at least 1.
     """
     cells = rows.cells().filled()
     control = None if predictions is None else controlled(rows, predictions)
     left, added = (cells, 0) if control is None else (control.rows.cells().filled(), control.variance)
-    variance = (left.squares + whole[:, None]) / (left.dof * left.count) + added
+    variance = left.squares.maximum(whole[:, None]) / (left.dof * left.count) + added
     levels = special.ndtr(scores)
     student = torch.from_numpy(special.stdtrit(left.dof[..., None].numpy(force=True), levels)).to(variance)
     mean = left.mean.clamp(*bounds)
