@@ -18,6 +18,7 @@ from torch_gaussadv import (
     Moments,
     TestAndOptimize,
     TestAndOptimizeMean,
+    Trust,
     TrustedAdvice,
 )
 from torch_gaussadv.common import tensors
@@ -80,6 +81,15 @@ def test_a_true_statement_nears_the_oracle_and_a_false_one_costs_little(kind, ra
     assert_ratio_at_most(advised(true), oracle, 1.15)
     assert_ratio_at_most(advised(true.select(list(range(dim))[::-1])), none, 1.25)
     assert_ratio_at_most(advised(zeros(dim)), errors(rows.mean(1)), 1.05)
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_a_trust_with_little_evidence_does_not_keep_a_false_statement_alive(kind):
+    truth = normal(100, 20)
+    rows = truth[:, None] + normal(100, 5, 20, seed=1)
+    advice = TrustedAdvice(zeros(20), eye(20), Trust(0.0, 64.0, 0.05), uncertainty=zeros(20))
+    means = module_for(kind, eye(20)).optimize(rows, advice).mean, rows.mean(1)
+    assert_ratio_at_most(*((mean - truth).square().sum(-1) for mean in means), 1.05)
 
 
 def test_a_few_columns_that_are_wrongly_sure_do_not_spoil_the_others():

@@ -99,7 +99,7 @@ def _blend(
     if stated is not None:
         changes = stated.effects - z[..., None, :]
         risks = changes.square().sum(-1) + 2 * stated.divergence - z.shape[-1]
-        odds = stated.log_prior - evidence * risks / _TEMPERATURE - scores.logsumexp(-1, keepdim=True)
+        odds = stated.log_prior - risks / _TEMPERATURE - scores.logsumexp(-1, keepdim=True)
         shares = torch.nn.functional.pad(odds, (0, 1)).softmax(-1)
         change = shares[..., -1:] * change + (shares[..., :-1, None] * changes).sum(-2)
     return z + change, 1 - taken, sums
@@ -111,7 +111,8 @@ def shrink_mean(
     """``z`` (..., d) is from ``count`` rows. Any ``method`` but the blend projects it onto an ℓ1 ball."""
     if method != "blend":
         return project_l1_ball(z, _lasso_radius(z) if radius is None else radius * count.sqrt(), validate=False)
-    per_sample = None if trust is None else trust._replace(mean=trust.mean / count.clamp_min(1))
+    # An uncertainty takes the place of a trust, whose low evidence would keep the rows from refuting it.
+    per_sample = None if trust is None or stated is not None else trust._replace(mean=trust.mean / count.clamp_min(1))
     return _blend(z, per_sample, learn_errors=True, stated=stated)[0]
 
 
