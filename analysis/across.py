@@ -109,11 +109,15 @@ def from_other_groups(
     """
     features = [*needs.numeric, *needs.categorical]
     samples = read_samples(table, data_columns(table, roles, features), roles, needs)
-    grouped = as_groups(samples, features, needs, roles.unit)
+    grouped = as_groups(samples.without_data(), features, needs, roles.unit)
     groups = grouped.groups
-    scales = choose_scales(groups.rows, groups.owner, samples.columns, requested)
-    groups = replace(groups, rows=scales.apply(groups.rows))
-    groups = without_outliers(groups) if robust else groups
+    scales = choose_scales(samples.pieces(), torch.from_numpy(samples.owner), samples.columns, requested)
+
+    def on_scales() -> Groups:
+        rows = samples.by_group(lambda x, j: scales.select(range(len(samples.columns))[j]).apply(x))
+        mapped = replace(groups, rows=rows, columns=tuple(samples.columns))
+        return without_outliers(mapped) if robust else mapped
+
     means, usable = None, torch.ones(len(groups), dtype=torch.bool, device="cpu")
     predictor = "a predictor" if isinstance(training.predictor, str) else type(training.predictor).__name__
     source = f"{predictor} on {abbreviate(features)}, trained on the other groups" if features else "the other groups"
@@ -124,14 +128,16 @@ def from_other_groups(
         means, source = read[: len(groups)], PREDICTIONS
         usable = ~means.isnan().any(-1)
     if (obstacle := _too_few(groups, usable)) is None:
-        if empty := [name for name, seen in zip(samples.columns, groups.cells.any(0), strict=True) if not seen]:
+        if empty := [name for name, seen in zip(samples.columns, samples.cells.any(0), strict=True) if not seen]:
             raise ValueError(f"{table.path} has no value at all of {abbreviate(empty)}; --exclude leaves it out")
-        trained = _learned(groups, training) if features else None
+        trained = _learned(on_scales(), training) if features else None
 
         def advisors(expected: Tensor | None) -> list[Advisor]:
             if trained is not None:
-                return _calibrated(groups, trained.held_out, training, trained.needs_correction)
-            return _calibrated(groups, None if expected is None else Advice(scales.apply(expected)), training, True)
+                return _calibrated(on_scales(), trained.held_out, training, trained.needs_correction)
+            return _calibrated(
+                on_scales(), None if expected is None else Advice(scales.apply(expected)), training, True
+            )
 
         def further(others: SampleTable) -> Tensor:
             if trained is None:

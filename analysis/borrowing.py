@@ -2,23 +2,22 @@
 
 import functools
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from torch_gaussadv.data.scales import Scales
-from torch_gaussadv.effects.table.cells import GroupedRows
+from torch_gaussadv.effects.table.cells import Cells, GroupedRows, LazyRows, by_column
 from torch_gaussadv.effects.table.control import RowPredictions, as_advice, each_alone
 from torch_gaussadv.effects.table.design import Design
 from torch_gaussadv.effects.table.fit import SCORES, Means, Refined, can_fit, fit_means
 from torch_gaussadv.effects.table.link import Link
-from torch_gaussadv.tables.grouping import as_groups
-from torch_gaussadv.tables.samples import Needs
 from torch_gaussadv.tables.scale_choice import observed_bounds
-from torch_gaussadv.tables.screening import without_outliers
+from torch_gaussadv.tables.screening import outliers
 
 from .advised import Advised
 from .means import GroupMeans
@@ -71,19 +70,28 @@ class TableModel:
         return Design.of(self._factors, unit, len(self.advised.samples.columns))
 
     @functools.cached_property
-    def _all_rows(self) -> GroupedRows:
-        samples = self.advised.samples
-        weights = None if samples.weights is None else samples.weights[samples.order]
-        owner = torch.from_numpy(samples.owner[samples.order])
-        return GroupedRows.of(samples.rows[samples.order], weights, owner, len(self.advised.groups))
+    def _rows(self) -> LazyRows:
+        samples, scales = self.advised.samples, self.advised.scales
+        order, n_groups = torch.from_numpy(samples.order), len(self.advised.groups)
+        owner, weights = (
+            torch.from_numpy(samples.owner)[order],
+            None if samples.weights is None else samples.weights[order],
+        )
 
-    @functools.cached_property
-    def _rows(self) -> GroupedRows:
-        if not self.robust:
-            return self._all_rows
-        groups = as_groups(self.advised.samples, [], Needs(), None).groups
-        kept = without_outliers(replace(groups, rows=self.advised.scales.apply(groups.rows))).rows.isfinite()
-        return self._all_rows._replace(weights=self._all_rows.weights * kept.mT)
+        def read(columns: Tensor) -> Tensor:
+            return samples.read(columns.numpy()).mT.index_select(1, order).mT
+
+        def find_kept(columns: Tensor) -> list[Tensor]:
+            return [~outliers(scales.select(columns.tolist()).apply(read(columns)), owner).mT]
+
+        dim = len(samples.columns)
+        kept = by_column(find_kept, dim, owner)[0] if self.robust else None
+
+        def grouped(columns: Tensor) -> GroupedRows:
+            rows = GroupedRows.of(read(columns), weights, owner, n_groups)
+            return rows if kept is None else rows.using(kept[columns])
+
+        return LazyRows.reading(grouped, dim, owner)
 
     @functools.cached_property
     def _predictions(self) -> RowPredictions | None:
@@ -91,9 +99,9 @@ class TableModel:
         if (given := self.advised.rows) is None:
             return None
         rows = GroupedRows.of(given.values, given.weights, given.owner, len(self.advised.groups))
-        found = self._fit(rows, observed_bounds(given.values), torch.ones_like(rows.owner, dtype=torch.bool))
+        found = self._fit(LazyRows.of(rows), observed_bounds(given.values), None)
         variance = ((found.quantiles[..., -2] - found.quantiles[..., 1]) / (2 * SCORES[-2])).square().nan_to_num(0)
-        blank, places = found.mean.new_zeros(len(self._rows.values), rows.n_groups), (torch.tensor(given.columns),)
+        blank, places = found.mean.new_zeros(self._rows.dim, rows.n_groups), (torch.tensor(given.columns),)
         own = given.own[self.advised.samples.order].mT
         return RowPredictions(own, blank.index_put(places, found.mean), blank.index_put(places, variance))
 
@@ -101,7 +109,7 @@ class TableModel:
     def _advice(self) -> Tensor | None:
         if self._predictions is None:
             return self.advised.predicted
-        return self.advised.scales.clip(as_advice(self._rows, self._predictions).mT)
+        return self.advised.scales.clip(as_advice(self._rows.whole(), self._predictions).mT)
 
     @functools.cached_property
     def refined(self) -> Refined | None:
@@ -111,19 +119,24 @@ class TableModel:
 
     def _fit(
         self,
-        rows: GroupedRows,
+        rows: LazyRows,
         scales: Scales,
-        used: Tensor,
+        used: Tensor | None,
         advice: Tensor | None = None,
         predictions: RowPredictions | None = None,
     ) -> Means:
         """Columns that show no noise keep their plain means. Those that never move within a group are sure of them."""
         bounds = Link(scales.low[:, None], scales.high[:, None])
-        cells = rows._replace(weights=rows.weights * used).cells().filled()
+        cells = rows.cells_of(used).filled()
         sure = (cells.count > 0) & (cells.dof > 0).any(-1, keepdim=True)
         # Without repeats, the spread of all rows stands in for that within a group.
-        overall = rows._replace(owner=0 * rows.owner, n_groups=1, weights=rows.weights.sign()).cells()
-        spread = (overall.squares / overall.dof.clamp_min(1)).sqrt() * ~sure.any(-1, keepdim=True)
+        unrepeated, spread = ~sure.any(-1), torch.zeros_like(bounds.low)
+        as_one = Cells(
+            *rows.select(unrepeated).collect(
+                lambda x, _: GroupedRows(x.values, x.weights.sign(), 0 * x.owner, 1).cells()
+            )
+        )
+        spread[unrepeated] = (as_one.squares / as_one.dof.clamp_min(1)).sqrt()
         plain = Means(
             mean=cells.mean,
             deviation=spread.maximum(_LEAST_SPREAD * cells.mean.abs().where(cells.mean != 0, 1)),
@@ -133,11 +146,10 @@ class TableModel:
             shares=cells.mean.new_full((len(cells.mean), len(self.design.terms) + 3), math.nan),
         )
         if self.advised.obstacle:
-            mean, deviation, quantiles = each_alone(rows, bounds, scales.whole, predictions, SCORES)
+            mean, deviation, quantiles = each_alone(rows.whole(), bounds, scales.whole, predictions, SCORES)
             return plain._replace(mean=mean, deviation=deviation.maximum(plain.deviation), quantiles=quantiles)
-        if not (chosen := can_fit(rows, bounds) & cells.count.any(-1)).any():
+        if not (chosen := can_fit(rows.cells, bounds) & cells.count.any(-1)).any():
             return plain
-        own = rows._replace(values=rows.values[chosen], weights=rows.weights[chosen])
         add_up = advice is None or not self.advised.is_outside
 
         def of_cells(x: Tensor) -> Tensor:
@@ -146,7 +158,7 @@ class TableModel:
         refined = None if advice is None or self.refined is None else Refined(*map(of_cells, self.refined))
         advice = None if advice is None else of_cells(advice)
         predictions = None if predictions is None else RowPredictions(*(x[chosen] for x in predictions))
-        bounds = Link(*(x[chosen] for x in bounds))
+        own, bounds = rows.select(chosen), bounds.select(chosen)
         found = fit_means(own, self.design, bounds, advice, add_up, used, refined, predictions)
         means = Means(*(x.index_put((chosen,), y) for x, y in zip(plain, found, strict=True)))
         unknown = (cells.count == 0) & ((cells.count > 0).sum(-1, keepdim=True) < _LEAST_SEEN)
@@ -155,12 +167,12 @@ class TableModel:
     def fit(self, used: Tensor | None = None) -> Borrowed:
         """From the rows that the mask ``used`` (N,) marks. Groups that lack advice are fitted apart, without any."""
         advice, rows, scales = self._advice, self._rows, self.advised.scales
-        used = torch.ones_like(rows.owner, dtype=torch.bool) if used is None else used
         if advice is None:
             found = self._fit(rows, scales, used)
         else:
             has = advice.isfinite().all(-1)
-            found = self._fit(rows, scales, used & has[rows.owner], advice, self._predictions)
+            advised = used if has.all() else has[rows.owner] & (True if used is None else used)
+            found = self._fit(rows, scales, advised, advice, self._predictions)
             if not has.all():
                 lacking = ~has | found.mean.isnan()
                 for mine, other in zip(found[:-1], self._fit(rows, scales, used), strict=False):
@@ -168,5 +180,6 @@ class TableModel:
         mean, deviation, quantiles, prior, common = (x.transpose(0, 1).contiguous() for x in found[:-1])
         # The groups of a unit may share their noise as well.
         common = torch.ones_like(common) if self.unit else common
-        means = GroupMeans(mean, deviation, self._all_rows.cells().count.mT, quantiles, common)
+        counts = pad(self.advised.samples.counts, (0, 0, 0, len(self.advised.empty.labels)))
+        means = GroupMeans(mean, deviation, counts, quantiles, common)
         return Borrowed(means, prior, found.shares)

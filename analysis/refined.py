@@ -7,7 +7,7 @@ from torch import Tensor
 
 from torch_gaussadv.common.linalg import safe_reciprocal
 from torch_gaussadv.data.scales import Scales
-from torch_gaussadv.effects.table.cells import Cells, GroupedRows, total
+from torch_gaussadv.effects.table.cells import Cells, GroupedRows, LazyRows, total
 from torch_gaussadv.effects.table.fit import Refined
 from torch_gaussadv.predictors.shared import SharedPredictor
 from torch_gaussadv.training.fitting.refining import Evidence, Refinement
@@ -31,7 +31,7 @@ def _working_cells(rows: GroupedRows, scales: Scales) -> Cells:
     return rows._replace(values=tangent.mT).cells()
 
 
-def refine(predicted: Tensor, rows: GroupedRows, scales: Scales, units: Tensor) -> Refined | None:
+def refine(predicted: Tensor, rows: LazyRows, scales: Scales, units: Tensor) -> Refined | None:
     """Of the ``predicted`` means (G, d), with NaN for groups that lack them; or ``None`` unless ``units`` confirm it.
 
     It works on the scales, where the noise depends less on the level. A group's own rows reach its advice only through
@@ -41,7 +41,7 @@ def refine(predicted: Tensor, rows: GroupedRows, scales: Scales, units: Tensor) 
     names, units = units[has].unique(return_inverse=True)
     if len(names) < LEAST_GROUPS:
         return None
-    cells = _working_cells(rows, scales)
+    cells = Cells(*rows.collect(lambda x, j: _working_cells(x, scales.select(j.tolist()))))
     means = cells.mean.mT[has]
     evidence = Evidence(means, cells.count.mT[has], _pooled_variances(cells)[:, 0], means[:, :0], units)
     network = SharedPredictor(0, means.shape[-1], covariance=None).to("cpu", torch.float64)

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -11,11 +12,13 @@ from torch import Tensor
 
 from torch_gaussadv.data.draws import Draws, all_but_a_fifth
 from torch_gaussadv.data.episodes import RowEpisodes
-from torch_gaussadv.data.outcomes import Prediction, Splits, floored_variances, score
+from torch_gaussadv.data.groups import Groups
+from torch_gaussadv.data.outcomes import Outcomes, Prediction, Splits, floored_variances, score
 from torch_gaussadv.gaussians.uncertainty import Limits
 from torch_gaussadv.tables.grouping import as_groups
 from torch_gaussadv.tables.samples import Needs
 from torch_gaussadv.tables.spreadsheets import unused_names
+from torch_gaussadv.tables.table import column_pieces
 from torch_gaussadv.training.evaluation.noise import UnitNoise
 
 from .across import LEAST_GROUPS
@@ -59,16 +62,59 @@ def _of_each_group(fitter: Fitter, draws: Draws, positions: np.ndarray) -> Itera
             yield splits, _prediction(episodes, own.mean, own.deviation, limits)
 
 
-def _of_the_table(model: TableModel, draws: Draws, positions: np.ndarray) -> Iterator[tuple[Splits, Prediction]]:
-    """The whole model is fitted again for each draw, since a held-out row also shapes its neighbours' means."""
+def _refitted(model: TableModel, draws: Draws, positions: np.ndarray) -> Iterator[Tensor]:
+    """For each repeat, (4, G, d): the drawn groups' means, deviations and limits.
+
+    The whole model is fitted again, since a held-out row also shapes its neighbours' means.
+    """
     samples, scales = model.advised.samples, model.advised.scales
     is_drawn = torch.from_numpy(np.isin(samples.owner[samples.order], positions))
     for repeat in range(draws.repeats):
         means = model.fit((~is_drawn).masked_scatter(is_drawn, draws.is_support(repeat))).means
-        figures = means.mean, means.deviation, *means.limits(LEVEL, (scales.low, scales.high))
+        yield torch.stack([means.mean, means.deviation, *means.limits(LEVEL, (scales.low, scales.high))])[:, positions]
+
+
+def _of_the_table(fits: list[Tensor], draws: Draws, columns: slice) -> Iterator[tuple[Splits, Prediction]]:
+    for repeat, fit in enumerate(fits):
         for splits in draws.splits(repeat=repeat):
-            mean, deviation, low, high = (x[positions][splits.owner] for x in figures)
+            mean, deviation, low, high = fit[:, splits.owner, columns]
             yield splits, _prediction(splits.episodes, mean, deviation, Limits(low, high))
+
+
+def _figures(outcomes: Outcomes, draws: Draws, noise: UnitNoise, whole: Tensor) -> Tensor:
+    """(4, d): the error over the plain mean's with its limits, and the coverage."""
+    variances, count = floored_variances(outcomes.row_variance, whole), len(draws.groups)
+    # The variance of all of a tiny group's rows would weigh most where the held-out one lies near the others.
+    advised, plain = (
+        outcomes.by_group(squares / variances, count)
+        for squares in (outcomes.squared_errors(), outcomes.plain_squared_errors())
+    )
+    errors = noise.limits(noise.resample(advised) / noise.resample(plain)).clamp_min(0).sqrt()
+    coverage = outcomes.by_group(outcomes.coverage, count).nanmean(0)
+    return torch.cat([errors.where(draws.variance.any(0), math.nan), coverage[None]])
+
+
+def _held_out(fitter: Fitter | TableModel, groups: Groups, positions: np.ndarray, seed: int) -> Tensor:
+    """Those ``_figures`` of the ``groups``, which have no columns yet and lie at those ``positions``."""
+    samples, whole = fitter.advised.samples, fitter.advised.scales.whole
+    order, noise = samples.order[np.isin(samples.owner[samples.order], positions)], UnitNoise(groups.units)
+    weights = None if samples.weights is None else samples.weights[order]
+    repeats = min(int(groups.sizes.max()), _FOLDS, math.ceil(_ENOUGH_MEANS / len(groups)))
+
+    def drawn(columns: slice) -> Draws:
+        """All columns get the same splits."""
+        rows = samples.read(columns)[order]
+        return Draws(replace(groups, rows=rows), all_but_a_fifth(groups.sizes), repeats, seed, weights=weights)
+
+    if isinstance(fitter, Fitter):
+        draws = drawn(slice(None))
+        return _figures(score(_of_each_group(fitter, draws, positions)), draws, noise, whole)
+    fits = list(_refitted(fitter, drawn(slice(1)), positions))
+    figures = fits[0].new_empty(4, len(whole))
+    for columns in column_pieces(len(order), len(whole)):
+        draws = drawn(columns)
+        figures[:, columns] = _figures(score(_of_the_table(fits, draws, columns)), draws, noise, whole[columns])
+    return figures
 
 
 def _verdicts(low: Tensor, high: Tensor, error: Tensor) -> list[str]:
@@ -87,27 +133,11 @@ def column_report(fitter: Fitter | TableModel, estimated: np.ndarray, unit: str 
     samples, scales = fitter.advised.samples, fitter.advised.scales
     # Rows that the advice has seen are not held out of it.
     positions = np.setdiff1d(estimated[samples.sizes[estimated] > 1], fitter.advised.reused)
-    groups = as_groups(samples, [], Needs(), unit).groups
+    groups = as_groups(samples.without_data(), [], Needs(), unit).groups
     error = low = high = coverage = torch.full_like(scales.shift, math.nan)
     if fitter.advised.source and len(groups.units[positions].unique()) >= LEAST_GROUPS:
         chosen = torch.from_numpy(np.isin(np.arange(len(groups)), positions))
-        weights = None if samples.weights is None else samples.weights[samples.order][chosen[groups.owner]]
-        groups = groups.select(chosen)
-        repeats = min(int(groups.sizes.max()), _FOLDS, math.ceil(_ENOUGH_MEANS / len(groups)))
-        draws = Draws(groups, all_but_a_fifth(groups.sizes), repeats, seed, weights=weights)
-        if isinstance(fitter, TableModel):
-            outcomes = score(_of_the_table(fitter, draws, positions))
-        else:
-            outcomes = score(_of_each_group(fitter, draws, positions))
-        noise, variances = UnitNoise(groups.units), floored_variances(outcomes.row_variance, scales.whole)
-        # The variance of all of a tiny group's rows would weigh most where the held-out one lies near the others.
-        advised, plain = (
-            outcomes.by_group(squares / variances, len(groups))
-            for squares in (outcomes.squared_errors(), outcomes.plain_squared_errors())
-        )
-        ratio = noise.resample(advised) / noise.resample(plain)
-        error, low, high = noise.limits(ratio).clamp_min(0).sqrt().where(draws.variance.any(0), math.nan)
-        coverage = outcomes.by_group(outcomes.coverage, len(groups)).nanmean(0)
+        error, low, high, coverage = _held_out(fitter, groups.select(chosen), positions, seed)
     verdicts = _verdicts(low, high, error)
     if fitter.advised.source is None:
         error = low = high = torch.ones_like(error)

@@ -85,13 +85,13 @@ def _advised(
     dim = len(samples.columns)
 
     def predict(described: SampleTable) -> Tensor:
-        advise, size = advisor(described), chunk_size(samples.rows.device, dim * min(dim, WIDEST_DENSE))
+        advise, size = advisor(described), chunk_size(scales.low.device, dim * min(dim, WIDEST_DENSE))
         pieces = (x.numpy() for x in torch.arange(len(described.groups), device="cpu").split(size))
         gaussians = ((len(x), Gaussian.of(advise(x))) for x in pieces)
         return torch.cat([scales.moments(x.mean, x.covariance.variance)[0].expand(n, dim) for n, x in gaussians])
 
-    groups = as_groups(samples, [], Needs(), unit).groups
-    units = min(groups.repeated_units, int((groups.cells > 1).sum(0).min()))
+    groups = as_groups(samples.without_data(), [], Needs(), unit).groups
+    units = min(groups.repeated_units, int((samples.cells > 1).sum(0).min()))
     advisors = [Advisor(np.arange(len(groups)), advisor(samples), independent=True)]
     advised = Advised(samples, scales, lambda _: advisors, source, seen, reused, predicted=predict(samples))
     return replace(advised, borrows=not len(reused) and units >= _UNITS_TO_BORROW, predict=predict)

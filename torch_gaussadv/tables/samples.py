@@ -103,6 +103,16 @@ class SampleTable:
         """The rows, a few columns at a time."""
         return map(self.read, column_pieces(len(self.owner), len(self.columns)))
 
+    def by_group(self, function: Callable[[Tensor, slice], Tensor]) -> Tensor:
+        """The rows (N, d) in their ``order``, after ``function`` of a few columns and their positions."""
+        rows = torch.empty(len(self.owner), len(self.columns), dtype=torch.float64, device="cpu")
+        for piece in column_pieces(*rows.shape):
+            rows[:, piece] = function(self.read(piece)[self.order], piece)
+        return rows
+
+    def without_data(self) -> "SampleTable":
+        return replace(self, columns=[])
+
     @functools.cached_property
     def _places(self) -> np.ndarray:
         return np.array(list(map(self.table.find, self.columns)), dtype=int)
@@ -148,6 +158,11 @@ class SampleTable:
     def cells(self) -> Tensor:
         """How many values each group has in each column, (G, d)."""
         return self._sums[0].long()
+
+    @property
+    def counts(self) -> Tensor:
+        """The weight of those values."""
+        return self._sums[1].clone()
 
     @property
     def means(self) -> Tensor:

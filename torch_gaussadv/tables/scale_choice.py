@@ -11,8 +11,8 @@ import torch
 from torch import Tensor
 
 from ..common.checks import first_index, require_choice
-from ..data.pooling import sum_by
 from ..data.scales import LOG, LOGIT, NAMES, NONE, SQRT, Scales
+from ..effects.table.cells import by_level
 from .table import column_pieces, match_name
 
 AUTO = "auto"
@@ -114,18 +114,18 @@ def _likelihoods(rows: Tensor, owner: Tensor, above: Tensor, logit: tuple[Tensor
 
     Also its degrees of freedom. ``above`` is u of ``Scales``, and ``logit`` the logit's numerator and denominator.
     """
-    n_groups, seen = int(owner.max()) + 1, ~rows.isnan()
-    cells = sum_by(seen.to(rows.dtype), owner, n_groups).clamp_min(1)
+    n_groups, seen = int(owner.max()) + 1, ~rows.mT.isnan()
+    cells, owners = by_level(seen.to(rows.dtype), owner, n_groups).clamp_min(1), owner.expand_as(seen)
     # Each group spends one of its rows on its mean.
-    free = (1 - 1 / cells)[owner] * seen
-    count = free.sum(0)
+    free = (1 - 1 / cells).gather(1, owners) * seen
+    count = free.sum(1)
 
     def likelihood(mapped: Tensor, log_slope: Tensor | float) -> Tensor:
-        means = sum_by(mapped.nan_to_num(0), owner, n_groups) / cells
-        return (free * log_slope).nansum(0) - count / 2 * (mapped - means[owner]).square().nansum(0).log()
+        means = by_level(mapped.nan_to_num(0), owner, n_groups) / cells
+        return (free * log_slope).nansum(1) - count / 2 * (mapped - means.gather(1, owners)).square().nansum(1).log()
 
-    log, up, down = above.log(), logit[0].log(), logit[1].log()
-    maps = (rows, 0), (2 * above.sqrt(), -log / 2), (log, -log), (up - down, (logit[0] + logit[1]).log() - up - down)
+    log, up, down, span = (x.mT.log() for x in (above, *logit, logit[0] + logit[1]))
+    maps = (rows.mT, 0), (2 * above.mT.sqrt(), -log / 2), (log, -log), (up - down, span - up - down)
     return torch.stack([likelihood(*pair) for pair in maps]), count
 
 

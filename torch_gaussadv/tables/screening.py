@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import pandas as pd
 import torch
+from torch import Tensor
 
 from ..data.groups import Groups
 
@@ -11,10 +12,14 @@ from ..data.groups import Groups
 _FAR = 10
 
 
-def without_outliers(groups: Groups) -> Groups:
-    """With a gap in place of each cell that lies far from its group's median."""
-    cells = pd.DataFrame(groups.rows.numpy())
-    distances = (cells - cells.groupby(groups.owner.numpy()).transform("median")).abs()
+def outliers(rows: Tensor, owner: Tensor) -> Tensor:
+    """The cells of ``rows`` (N, d) that lie far from their group's median."""
+    cells = pd.DataFrame(rows.numpy())
+    distances = (cells - cells.groupby(owner.numpy()).transform("median")).abs()
     # Where most of a column is one value, its other values are not outliers.
-    far = distances > _FAR * distances.where(distances > 0).median()
-    return replace(groups, rows=groups.rows.masked_fill(torch.tensor(far.to_numpy()), torch.nan))
+    return torch.tensor((distances > _FAR * distances.where(distances > 0).median()).to_numpy())
+
+
+def without_outliers(groups: Groups) -> Groups:
+    """With a gap in place of each of the ``outliers``."""
+    return replace(groups, rows=groups.rows.masked_fill(outliers(groups.rows, groups.owner), torch.nan))

@@ -1,7 +1,7 @@
 """What the rows show of each cell, which is one column of one group."""
 
 import operator
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import torch
@@ -9,7 +9,7 @@ from torch import Tensor
 
 from ...common.linalg import safe_reciprocal
 from ...common.private import pytree
-from ...common.tensors import chunk_size
+from ...common.tensors import chunk_size, precise
 
 
 def total(values: Tensor) -> Tensor:
@@ -68,6 +68,17 @@ class GroupedRows(NamedTuple):
         seen = ~rows.mT.isnan()
         return GroupedRows(rows.mT.where(seen, 0), seen.to(rows) * (1 if weights is None else weights), owner, n_groups)
 
+    def using(self, used: Tensor) -> "GroupedRows":
+        """Without weight outside that mask of rows."""
+        return self._replace(weights=self.weights * used)
+
+    def rescaled(self, origin: Tensor, unit: Tensor) -> "GroupedRows":
+        return self._replace(values=(self.values - origin) / unit)
+
+    def of_owner(self, cells: Tensor) -> Tensor:
+        """Each row's entry of ``cells`` (..., G)."""
+        return cells.gather(-1, self.owner.expand(*cells.shape[:-1], -1))
+
     def summed(self, values: Tensor) -> Tensor:
         return by_level(self.weights * values, self.owner, self.n_groups)
 
@@ -79,7 +90,63 @@ class GroupedRows(NamedTuple):
             1, self.owner.expand_as(seen), seen, "amax", include_self=False
         )
         origin = origin.where(count > 0, 0)
-        mean = origin + self.summed(self.values - origin[:, self.owner]) * safe_reciprocal(count)
+        mean = origin + self.summed(self.values - self.of_owner(origin)) * safe_reciprocal(count)
         # A weight counts rows, but a mean takes no more from them than one row's weight.
         dof = (count - (self.summed(self.weights) * safe_reciprocal(count)).clamp_max(1)) * (count > 1)
-        return Cells(count, mean, self.summed((self.values - mean[:, self.owner]).square()), dof)
+        return Cells(count, mean, self.summed((self.values - self.of_owner(mean)).square()), dof)
+
+
+def pieces(dim: int, owner: Tensor) -> Sequence[Tensor]:
+    return torch.arange(dim, device=owner.device).split(chunk_size(owner.device, len(owner)))
+
+
+def by_column(function: Callable[[Tensor], Sequence[Tensor]], dim: int, owner: Tensor) -> list[Tensor]:
+    """``function`` of a few columns' positions at a time. Its results have the columns first."""
+    results: list[Tensor] = []
+    for columns in pieces(dim, owner):
+        found = function(columns)
+        # Small results that were kept between the large temporaries would fragment the heap.
+        results = results or [x.new_empty(dim, *x.shape[1:]) for x in found]
+        for result, x in zip(results, found, strict=True):
+            result[columns] = x
+    return results
+
+
+class LazyRows(NamedTuple):
+    """``GroupedRows`` that are never held at once, and their ``cells``. ``read`` takes some columns' positions."""
+
+    read: Callable[[Tensor], GroupedRows]
+    owner: Tensor
+    cells: Cells
+
+    @staticmethod
+    def reading(read: Callable[[Tensor], GroupedRows], dim: int, owner: Tensor) -> "LazyRows":
+        return LazyRows(read, owner, Cells(*by_column(lambda columns: read(columns).cells(), dim, owner)))
+
+    @staticmethod
+    def of(rows: GroupedRows) -> "LazyRows":
+        values, weights = precise(rows.values), precise(rows.weights)
+        return LazyRows.reading(lambda j: rows._replace(values=values[j], weights=weights[j]), len(values), rows.owner)
+
+    @property
+    def dim(self) -> int:
+        return len(self.cells.mean)
+
+    def whole(self) -> GroupedRows:
+        return self.read(torch.arange(self.dim, device=self.owner.device))
+
+    def select(self, mask: Tensor) -> "LazyRows":
+        (chosen,) = mask.nonzero(as_tuple=True)
+        return LazyRows(lambda j: self.read(chosen[j]), self.owner, Cells(*(x[chosen] for x in self.cells)))
+
+    def rescaled(self, origin: Tensor, unit: Tensor) -> "LazyRows":
+        cells = self.cells._replace(mean=(self.cells.mean - origin) / unit, squares=self.cells.squares / unit.square())
+        return LazyRows(lambda j: self.read(j).rescaled(origin[j], unit[j]), self.owner, cells)
+
+    def collect(self, function: Callable[[GroupedRows, Tensor], Sequence[Tensor]]) -> list[Tensor]:
+        """``by_column``, of a function that takes the columns' rows and their positions."""
+        return by_column(lambda j: function(self.read(j), j), self.dim, self.owner)
+
+    def cells_of(self, used: Tensor | None) -> Cells:
+        """Of the rows in that mask, or of all."""
+        return self.cells if used is None else Cells(*self.collect(lambda rows, _: rows.using(used).cells()))

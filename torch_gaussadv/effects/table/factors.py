@@ -4,9 +4,10 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor
+from torch.nn.functional import normalize
 
 from ...common.linalg import eigenvalues, eigh, safe_reciprocal, safe_root
-from .cells import GroupedRows, by_level, total
+from .cells import GroupedRows, LazyRows, by_level, pieces, total
 from .design import Design
 from .likelihood import Likelihood
 from .posterior import fit_posterior
@@ -52,19 +53,11 @@ def _directions(matrices: Tensor, rank: int) -> Tensor:
     """The leading left singular vectors, through the smaller Gram matrix."""
     if matrices.shape[-2] <= matrices.shape[-1]:
         return eigh(matrices @ matrices.mT)[1][..., -rank:]
-    return torch.nn.functional.normalize(matrices @ eigh(matrices.mT @ matrices)[1][..., -rank:], dim=-2)
-
-
-def _unit_residuals(rows: GroupedRows, variance: Tensor) -> tuple[Tensor, Tensor]:
-    """(d, N), whose products add up to the correlation of the noise within each cell of that ``variance``; and the
-    degrees of freedom (d, G)."""
-    cells = rows.cells()
-    scale = safe_root(safe_reciprocal(variance * cells.dof))
-    return (rows.values - cells.mean[:, rows.owner]) * rows.weights.sqrt() * scale[:, rows.owner], cells.dof
+    return normalize(matrices @ eigh(matrices.mT @ matrices)[1][..., -rank:], dim=-2)
 
 
 def fit_factors(
-    rows: GroupedRows, variance: Tensor, likelihood: Likelihood, prior: Prior, design: Design
+    rows: LazyRows, variance: Tensor, likelihood: Likelihood, prior: Prior, design: Design
 ) -> Factors | None:
     """``variance`` (d, G) is that of the ``rows``. ``None`` if no direction stands out."""
     response, precision = likelihood.linearized(prior.position)
@@ -72,8 +65,8 @@ def fit_factors(
     gaps = ((response - prior.regression) * safe_root(precision * noise_share)).clamp(-_CLIP, _CLIP)
     levels = [by_level(gaps, term.levels, term.size) / term.levels.bincount().to(gaps).sqrt() for term in design.terms]
     views = [_standardized(x) for x in (gaps, *levels)]
-    # Dealt by size, so that the columns' order does not matter.
-    fold = total(gaps.square())[:, 0].argsort().argsort() % _FOLDS
+    # Dealt by size, so that the columns' order does not matter. Rare counts tie, and rounding must not decide.
+    fold = total(gaps.square())[:, 0].float().argsort(stable=True).argsort() % _FOLDS
     others = fold != fold.unique()[:, None]
     if (rank := min(max(map(_rank, views)), _MOST_FACTORS, int(others.sum(-1).min()))) == 0:
         return None
@@ -81,19 +74,28 @@ def fit_factors(
         torch.cat([views[0], *(_LEVEL_WEIGHT * x for x in views[1:])], -1) * others[..., None], rank
     )
 
+    dof = rows.cells.dof
+    scale = safe_root(safe_reciprocal(variance * dof))
+
+    def residuals(x: GroupedRows, columns: Tensor, factor: Tensor) -> Tensor:
+        """With the ``scale`` as the factor, their products add up to the correlation of the noise within each cell."""
+        return (x.values - x.of_owner(rows.cells.mean[columns])) * x.weights.sqrt() * x.of_owner(factor[columns])
+
     # The scores' noise is a multiple of what independent columns would give. They are turned to make it uncorrelated.
-    residuals, dof = _unit_residuals(rows, variance)
     loadings = directions.square().mean(-1)[:, None]
     independent = loadings @ noise_share
     inverse = safe_reciprocal(independent)
-    along = directions.mT @ (residuals * safe_root(noise_share)[:, rows.owner]) * safe_root(inverse)[..., rows.owner]
+    along, factor = gaps.new_zeros(len(others) * rank, len(rows.owner)), scale * safe_root(noise_share)
+    for j in pieces(rows.dim, rows.owner):
+        along.addmm_(directions[:, j].mT.flatten(0, 1), residuals(rows.read(j), j, factor))
+    along = along.unflatten(0, (-1, rank)) * safe_root(inverse)[..., rows.owner]
     count = total(loadings @ (noise_share * (dof > 0)) * inverse).clamp_min(1)
     multiples, turn = eigh(along @ along.mT / count)
     multiples = multiples.clamp_min(_LEAST_NOISE)[..., None]
     scores, noise = (directions @ turn).mT @ gaps, multiples * independent
     along = turn.mT @ along / (count * multiples).sqrt()
-    unit = torch.nn.functional.normalize(residuals, dim=-1)
-    correlations = (unit @ along.mT)[fold, torch.arange(len(fold), device=fold.device)]
+    (products,) = rows.collect(lambda x, j: [normalize(residuals(x, j, scale), dim=-1) @ along.flatten(0, 1).mT])
+    correlations = products.unflatten(1, (-1, rank))[torch.arange(len(fold), device=fold.device), fold]
     # Adjusted, as R² is, for what chance would explain.
     explained, free = total(correlations.square()), total(dof > 0) ** 2 * safe_reciprocal(total(safe_reciprocal(dof)))
     kept = (

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from ...common.linalg import rounding_noise, safe_reciprocal, safe_root
 from ...common.tensors import constant, precise
-from .cells import Cells, GroupedRows, in_pieces, total
+from .cells import Cells, GroupedRows, LazyRows, in_pieces, total
 from .control import Control, RowPredictions, controlled
 from .design import Design
 from .factors import fit_factors
@@ -66,13 +66,14 @@ def _working_bounds(rows: GroupedRows, bounds: Link, deviation: Tensor) -> Link:
 
     That is a three-parameter log-normal's threshold, from the extremes and the median (Stedinger, 1980).
     """
-    values = rows.values.where(rows.weights > 0, torch.nan)
-    middle = values.nanquantile(0.5, -1, keepdim=True)
-    ends = values.nan_to_num(torch.inf).amin(-1, keepdim=True), values.nan_to_num(-torch.inf).amax(-1, keepdim=True)
-    limits = []
-    for bound, end, sign in zip(bounds, ends, (-1, 1), strict=True):
-        # The long side leaves out at least one row, which may be a slip.
-        long = (sign * (middle - values)).nanquantile(_LONG_SIDE, -1, keepdim=True, interpolation="lower")
+    ordered, last = rows.values.where(rows.weights > 0, torch.inf).sort(-1).values, total(rows.weights > 0) - 1
+    # The long side leaves out at least one row, which may be a slip.
+    tail = (_LONG_SIDE * last.to(ordered)).long()
+    places = torch.cat([last // 2, (last + 1) // 2, 0 * last, last, tail, last - tail], -1)
+    middles, ends, tails = ordered.gather(-1, places.clamp_min(0)).split(2, -1)
+    middle, limits = middles.mean(-1, keepdim=True), []
+    for bound, end, far, sign in zip(bounds, ends.split(1, -1), tails.split(1, -1), (-1, 1), strict=True):
+        long = sign * (middle - far)
         short = (end - middle).abs()
         excess = long - _SKEWED * short
         threshold = end + sign * short * _SKEWED * short * safe_reciprocal(excess)
@@ -82,11 +83,14 @@ def _working_bounds(rows: GroupedRows, bounds: Link, deviation: Tensor) -> Link:
     return Link(*limits)
 
 
-def _jumps(rows: GroupedRows, bounds: Link) -> Tensor:
-    """Where rows lie on a bound, the least step off it. Without any, that is to the other bound, or 1."""
+def _jumps(rows: GroupedRows, bounds: Link, unit: Tensor) -> Tensor:
+    """Where rows lie on a bound, the least step off it, in that ``unit``.
+
+    Without any, that is to the other bound, or 1.
+    """
     distances = (rows.values - bounds.low).minimum(bounds.high - rows.values).where(rows.weights > 0, torch.inf)
     least = distances.where(distances > 0, torch.inf).amin(-1, keepdim=True).minimum(bounds.high - bounds.low)
-    return least.nan_to_num(posinf=1) * (distances == 0).any(-1, keepdim=True)
+    return (least.nan_to_num(posinf=0) / unit).where(least.isfinite(), 1) * (distances == 0).any(-1, keepdim=True)
 
 
 def _inner_limits(cells: Cells, bounds: Link, jump: Tensor) -> tuple[Tensor, Tensor]:
@@ -161,8 +165,9 @@ def _common_share(likelihood: Likelihood, prior: Prior) -> Tensor:
 
 
 def _fit_scaled(
-    rows: GroupedRows,
-    used: Tensor,
+    rows: LazyRows,
+    jump: Tensor,
+    used: Tensor | None,
     design: Design,
     bounds: Link,
     advice: Tensor | None,
@@ -170,15 +175,15 @@ def _fit_scaled(
     control: Control | None,
     add_up: bool,
 ) -> Means:
-    whole, cells = (x.cells().filled() for x in (rows, rows._replace(weights=rows.weights * used)))
-    noise = fit_noise(whole, bounds, _jumps(rows, bounds))
+    whole, cells = rows.cells.filled(), rows.cells_of(used).filled()
+    noise = fit_noise(whole, bounds, jump)
     dispersion, dof = moderated_dispersions(noise, cells)
     inner = _inner_limits(cells, bounds, noise.jump)
     # A row's own variance is V times the first, and its noise V times the second.
     row_dispersion, unknown = dispersion, torch.zeros_like(dispersion)
     if control is not None:
-        rows, dispersion, unknown = control.rows, dispersion * control.left, control.variance
-        cells = cells._replace(mean=rows._replace(weights=rows.weights * used).cells().filled().mean.clamp(*bounds))
+        rows, dispersion, unknown = LazyRows.of(control.rows), dispersion * control.left, control.variance
+        cells = cells._replace(mean=rows.cells_of(used).filled().mean.clamp(*bounds))
     # Half an event keeps a column without any off its bound, as Jeffreys's prior does.
     plain = cells.mean.where(bounds.slope(cells.overall_mean) > 0, cells.mean.clamp(*inner))
     curved = Likelihood(plain, cells.count / dispersion, noise, bounds, inner)
@@ -228,15 +233,14 @@ def _fit_scaled(
     return Means(mean, variance.sqrt(), quantiles, predicted, common, _shares(likelihoods, first, posterior, cells))
 
 
-def can_fit(rows: GroupedRows, bounds: Link) -> Tensor:
+def can_fit(cells: Cells, bounds: Link) -> Tensor:
     """(d,): the columns whose rows show their noise, by differing within a group or by lying on the bounds alone."""
-    cells = rows.cells()
     on_bounds = ((bounds.slope(cells.mean) == 0) | (cells.count == 0)).all(-1, keepdim=True)
     return (((cells.squares > 0) | on_bounds) & (cells.dof > 0)).any(-1)
 
 
 def fit_means(
-    rows: GroupedRows,
+    rows: GroupedRows | LazyRows,
     design: Design,
     bounds: Link,
     advice: Tensor | None = None,
@@ -255,29 +259,33 @@ def fit_means(
         refined: what the shared network makes of the advice.
         predictions: of the single rows, whose noise they then reduce.
     """
-    dtype = rows.values.dtype
-    rows, bounds = (
-        rows._replace(values=precise(rows.values), weights=precise(rows.weights)),
-        Link(*map(precise, bounds)),
-    )
-    cells = rows.cells().filled()
+    dtype = (rows.cells.mean if isinstance(rows, LazyRows) else rows.values).dtype
+    rows, bounds = rows if isinstance(rows, LazyRows) else LazyRows.of(rows), Link(*map(precise, bounds))
+    cells = rows.cells.filled()
     unit = safe_root(total(cells.squares) / total(cells.dof))
     unit = unit.where(unit > 0, 1)
-    near = _working_bounds(rows, bounds, unit)
+
+    def extremes(piece: GroupedRows, columns: Tensor) -> tuple[Tensor, ...]:
+        limits = _working_bounds(piece, bounds.select(columns), unit[columns])
+        return _jumps(piece, limits, unit[columns]), *limits
+
+    jump, *limits = rows.collect(extremes)
+    near = Link(*limits)
     origin = near.low.where(near.low.isfinite(), near.high.where(near.high.isfinite(), cells.overall_mean))
 
     def scaled(x: Tensor) -> Tensor:
         return ((x.nan_to_num(0, 0, 0) - origin) / unit).where(x.isfinite(), x)
 
-    rows = rows._replace(values=scaled(rows.values))
+    rows = rows.rescaled(origin, unit)
     found = _fit_scaled(
         rows,
-        torch.ones_like(rows.owner) if used is None else used,
+        jump,
+        used,
         design,
         Link(*map(scaled, near)),
         None if advice is None else scaled(advice).clamp(-(_FAR_BOUND**2), _FAR_BOUND**2),
         None if refined is None else Refined(scaled(refined.mean), precise(refined.uncertainty) / unit.square()),
-        None if predictions is None else controlled(rows, predictions),
+        None if predictions is None else controlled(rows.whole(), predictions),
         add_up,
     )
     mean, prior = ((origin + unit * x).clamp(*bounds) for x in (found.mean, found.prior))

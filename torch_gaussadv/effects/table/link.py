@@ -21,6 +21,9 @@ class Link(NamedTuple):
     low: Tensor
     high: Tensor
 
+    def select(self, columns: Tensor) -> "Link":
+        return Link(self.low[columns], self.high[columns])
+
     @property
     def is_curved(self) -> Tensor:
         return self.low.isfinite() | self.high.isfinite()
