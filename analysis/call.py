@@ -11,8 +11,10 @@ from torch.nn.functional import pad
 
 from torch_gaussadv.common.codes import Basis
 from torch_gaussadv.common.files import holds_tensors
+from torch_gaussadv.gaussians.low_rank import WIDEST_DENSE
 from torch_gaussadv.problems.options import Options
 from torch_gaussadv.tables import ReadOptions, Table, read_table
+from torch_gaussadv.tables.annotated import is_array, labelled
 from torch_gaussadv.tables.files import is_path
 from torch_gaussadv.tables.frames import typed_columns
 from torch_gaussadv.tables.samples import Needs, Roles, SampleTable
@@ -25,13 +27,12 @@ from torch_gaussadv.training.fitting.regressors import is_estimator
 
 from .across import from_other_groups
 from .advised import Advised
-from .batched import Fitter, Part
+from .batched import Fitter
 from .borrowing import TableModel
 from .classifier import table_support
 from .empty import read_wanted, with_wanted
 from .estimate_file import EstimateFile, Record, holds_estimate
 from .findings import REUSED, findings, violation_caveats
-from .means import GroupMeans
 from .predicted_rows import from_row_predictions, refuse_as_advice
 from .records import label_frame
 from .report import column_report, variance_shares
@@ -70,17 +71,24 @@ def _require_one_source(source: object, history: object, predictions: object, fe
         raise ValueError("features train a predictor of advice, so they go with neither a history nor other advice")
 
 
-def _remarks(samples: SampleTable, parts: list[Part], means: GroupMeans | None) -> Iterator[str]:
+def _remarks(samples: SampleTable, result: GroupEstimates) -> Iterator[str]:
     """On the groups that have no bound, or no interval."""
-    remarks = dict[str, list[int]]()
-    for part in parts:
+    remarks, means = dict[str, list[int]](), result.means
+    few = (
+        []
+        if means is None
+        else means.quantiles[: len(samples.groups)].isnan().flatten(1).any(-1).nonzero()[:, 0].tolist()
+    )
+    # A wide table's covariances would cost far more than its means, only to show that there is no bound.
+    for part in result.parts if means is None or len(samples.columns) <= WIDEST_DENSE else ():
         for group, code in zip(part.groups.tolist(), part.estimate.violation.tolist(), strict=True):
             for caveat in violation_caveats(code, False):
                 remarks.setdefault(f"{caveat}, so there is no bound", []).append(group)
-        lacking = (part.own.cells <= 1).any(-1) & (part.estimate.basis != Basis.CALIBRATION)
-        lacking = lacking if means is None else means.quantiles[part.groups].isnan().flatten(1).any(-1)
-        if few := part.groups[lacking.numpy()].tolist():
-            remarks.setdefault("too few rows for an interval, which takes 2 values of a column", []).extend(few)
+        if means is None:
+            lacking = (part.own.cells <= 1).any(-1) & (part.estimate.basis != Basis.CALIBRATION)
+            few += part.groups[lacking.numpy()].tolist()
+    if few:
+        remarks["too few rows for an interval, which takes 2 values of a column"] = few
     for remark, groups in remarks.items():
         yield f"in {len(groups):,} group(s), {remark}: {abbreviate([samples.groups[i].name for i in sorted(groups)])}"
 
@@ -136,7 +144,7 @@ def _result(model: TableModel, options: Options, given: Any, seed: int) -> Group
         names = abbreviate([samples.groups[i].name for i in np.flatnonzero(reused)])
         remark = f"{REUSED}, so there is no bound and intervals may be too narrow"
         table.warn(f"in {reused.sum():,} group(s), {remark}: {names}" if is_grouped else remark)
-    if gaps := int(samples.rows.isnan().sum()):
+    if gaps := len(samples.owner) * len(samples.columns) - int(samples.cells.sum()):
         purpose = ", for the covariances alone" if advised.borrows else ""
         table.note(f"{gaps:,} missing cell(s) were inferred from the rest of their rows{purpose}")
     labels = typed_columns(given, table.select(samples.first_rows), list(samples.groups[0].typed))
@@ -149,7 +157,7 @@ def _result(model: TableModel, options: Options, given: Any, seed: int) -> Group
     notes = list(table.notes)
 
     def all_notes() -> list[str]:
-        return list(dict.fromkeys([*notes, *(_remarks(samples, result.parts, result.means) if is_grouped else ())]))
+        return list(dict.fromkeys([*notes, *(_remarks(samples, result) if is_grouped else ())]))
 
     fields["notes"] = all_notes
     result = GroupEstimates(
@@ -160,7 +168,7 @@ def _result(model: TableModel, options: Options, given: Any, seed: int) -> Group
         reused=reused,
         plain_mean=pad(samples.means, (0, 0, 0, len(empty)), value=torch.nan),
         advised_mean=None if advised.predicted is None else advised.predicted[np.delete(everyone, list(reasons))],
-        seen=[*advised.seen, SeenRows.of(samples.rows.numpy(), samples.columns)],
+        seen=[*advised.seen, SeenRows.of_pieces(samples.pieces(), len(samples.owner), samples.columns)],
         epsilon=options.epsilon,
         delta=options.delta,
         labels=[*samples.groups, *empty],
@@ -183,8 +191,8 @@ def estimate_groups(
     columns: Any = None,
     exclude: Any = None,
     categorical: Any = None,
-    unit: str | None = None,
-    weights: str | None = None,
+    unit: Any = None,
+    weights: Any = None,
     robust: bool = False,
     refine: bool = True,
     scales: Any = AUTO,
@@ -215,8 +223,10 @@ def estimate_groups(
     keywords of the same name, or fields of ``options``.
 
     Args:
-        table: a pandas, polars or Arrow table, or a path, with one sample a row. It may have gaps.
-        by: the columns that name a row's group. Without them the table is one group.
+        table: a pandas, polars or Arrow table, or a path, with one sample a row. It may have gaps. Or an AnnData,
+            whose X is the data and whose obs has the other columns; or a NumPy or SciPy array.
+        by: the columns that name a row's group. Without them the table is one group. An array takes the labels
+            themselves, by position: one for each row, or a frame or a mapping of such. So do ``unit`` and ``weights``.
         features: columns that describe a group, for a predictor that is trained on the other groups. With a model as
             ``advice``, a mapping gives values in place of such columns.
         advice: predicted means, as a table with the ``by`` columns and a row for each group; a ``Model``; an earlier
@@ -230,6 +240,7 @@ def estimate_groups(
         groups: further groups to estimate, which have no rows: a table with the ``by`` columns and any features, or a
             list of labels. They come last, with ``n`` = 0, and have no covariance.
         columns, exclude: the data; by default every other column of numbers that varies within some group.
+            For an array, ``columns`` gives all of them their names.
         categorical: features that are categories although they are numbers.
         unit: a column whose value is shared by groups whose noise is dependent. They do not advise each other.
         weights: a column; a row with w there counts as w rows.
@@ -251,6 +262,9 @@ def estimate_groups(
         raise ValueError("a regressor predicts from features; name their columns, and give no other advice")
     estimator = Options("joint", epsilon, delta, allow_missing=True, robust=robust)
     options = options or ReadOptions(keep_missing=True)
+    if is_array(table):
+        table, (by, weighted, units) = labelled(table, by, columns, weights=weights, unit=unit)
+        columns, weights, unit = None, next(iter(weighted), None), next(iter(units), None)
     roles = Roles(as_names(by), as_names(columns), as_names(exclude), weights, unit, options.drop_missing)
     read = read_table(table, options)
     refuse_as_advice(advice, read)

@@ -59,9 +59,11 @@ def labelled(array: Any, by: Any = None, columns: Any = None, **others: Any) -> 
         raise ValueError(f"the array must have the shape (rows, columns), not {array.shape}")
     given = {"group": by, **others}
     parts = [_labels({} if x is None else x, name, array.shape[0]) for name, x in given.items()]
+    if several := [name for name, part in zip(others, parts[1:], strict=True) if part.shape[1] > 1]:
+        raise ValueError(f"{several[0]}= takes one column of labels")
     obs = pd.concat(parts, axis=1)
     # The same labels may serve twice, as a factor and as the unit.
-    again = [name in obs.columns[:i] and obs[name].iloc[:, 0].equals(obs.iloc[:, i]) for i, name in enumerate(obs)]
+    again = [name in obs.columns[:i] and obs[[name]].iloc[:, 0].equals(obs.iloc[:, i]) for i, name in enumerate(obs)]
     matrix = array.reshape(-1, 1) if array.ndim == 1 else array
     annotated = Annotated(matrix, obs.loc[:, np.logical_not(again)], None if columns is None else as_names(columns))
     return annotated, [as_names(part.columns) for part in parts]

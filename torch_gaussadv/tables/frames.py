@@ -161,7 +161,7 @@ def table_from_frame(origin: Origin, frame: pd.DataFrame, options: ReadOptions, 
     for i in inexact.tolist():
         text[i] = np.array([cell.removesuffix(".0") for cell in _as_text(frame.iloc[:, [i]])[:, 0]], dtype=object)
     values[coded] = np.nan
-    missing = frame.isna().to_numpy() | coded
+    missing = frame.isna().to_numpy(dtype=bool) | coded
     signs = {}
     others = np.flatnonzero(~numeric)
     cells = _as_text(frame.iloc[:, others])
