@@ -4,9 +4,11 @@ from argparse import Namespace
 from collections.abc import Sequence
 from dataclasses import replace
 
+import pandas as pd
+
 from torch_gaussadv.tables import GroupedTable, read_table
 from torch_gaussadv.tables.grouping import for_training
-from torch_gaussadv.tables.samples import Needs, Roles, data_columns, read_samples, without_empty_rows
+from torch_gaussadv.tables.samples import Needs, Roles, SampleTable, data_columns, read_samples, without_empty_rows
 from torch_gaussadv.tables.table import abbreviate
 from torch_gaussadv.training.evaluation.holdout import Holdout
 
@@ -32,8 +34,10 @@ def read_holdout(arguments: Namespace) -> Holdout:
     return Holdout(unit, share, (), f"{text} of {unit}" if unit else text)
 
 
-def read_grouped(arguments: Namespace, path: str, holdout: Holdout, columns: Sequence[str] = ()) -> GroupedTable:
-    """``columns`` are the data unless --columns names them."""
+def read_rows(
+    arguments: Namespace, path: str, holdout: Holdout, columns: Sequence[str] = ()
+) -> tuple[SampleTable, list[str], Needs]:
+    """The samples and their features. ``columns`` are the data unless --columns names them."""
     by, chosen, exclude, features, categorical = (
         split_names(getattr(arguments, key)) for key in ("by", "columns", "exclude", "features", "categorical")
     )
@@ -45,7 +49,12 @@ def read_grouped(arguments: Namespace, path: str, holdout: Holdout, columns: Seq
     features = table.spelled([*features, *categorical])
     needs = Needs.among(table, features, categorical)
     samples = read_samples(table, data_columns(table, roles, features), roles, needs, strict=True)
-    grouped = for_training(without_empty_rows(samples), features, needs, roles.unit)
-    if not grouped.groups.squares.any():
+    by_group = pd.DataFrame(samples.rows.numpy()).groupby(samples.owner)
+    if samples.sizes.max() > 1 and not (by_group.max() > by_group.min()).any(axis=None):
         raise ValueError(f"no column of {path} varies within a group; is {abbreviate(by)} the right grouping?")
-    return grouped
+    return samples, features, needs
+
+
+def read_grouped(arguments: Namespace, path: str, holdout: Holdout, columns: Sequence[str] = ()) -> GroupedTable:
+    samples, features, needs = read_rows(arguments, path, holdout, columns)
+    return for_training(without_empty_rows(samples), features, needs, holdout.column)

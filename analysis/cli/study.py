@@ -7,7 +7,10 @@ from torch_gaussadv.training.study.config import StudyConfig
 
 from . import study_synthetic, study_table
 
-_TABLE_FLAGS = ("by", "unit", "advice", "model", "features", "categorical", "holdout", "reference", "score", "columns")
+_TABLE_FLAGS = (
+    "by", "unit", "advice", "predictions", "question", "model", "features", "categorical", "holdout", "reference",
+    "score", "columns", "draws",
+)  # fmt: skip
 
 
 def run(arguments: Namespace) -> None:

@@ -8,6 +8,7 @@ from .flags import (
     add_grouping,
     add_json,
     add_names,
+    add_predictions,
     add_reading,
     add_running,
     add_scales,
@@ -43,6 +44,15 @@ def _table_flags(parser: argparse.ArgumentParser) -> None:
     add_grouping(group, "--group")
     files: dict[str, Any] = {"nargs": "+", "action": "extend", "default": [], "metavar": "FILE"}
     group.add_argument("--advice", help="tables of the group columns and a predicted mean for each column", **files)
+    add_predictions(group)
+    group.add_argument(
+        "--question", choices=("all-groups", "new-group"),
+        help="count the rows that all groups need at once, or that one new group needs (default: both, where the other "
+        "flags allow)",
+    )  # fmt: skip
+    group.add_argument(
+        "--draws", type=int, metavar="N", help="of the rows of all groups (default: 16, or fewer for large tables)"
+    )
     group.add_argument("--model", help="what `gaussadv train` wrote", **files)
     add_names(group, "--features", "also train predictors on these columns, at several training sizes")
     _add_testing(group, "every unit in turn")
@@ -118,7 +128,8 @@ def study_flags(parser: argparse.ArgumentParser) -> None:
     ):
         group.add_argument(f"--{name}", type=parse, metavar="X", help=help)
     add_reading(parser)
-    keep_abbreviations(parser, {"--f": "--family", "--k": "--kinds"})
+    keep_abbreviations(parser, {"--f": "--family", "--k": "--kinds", "--p": "--processes", "--pr": "--processes"})
+    keep_abbreviations(parser, {"--dr": "--drop-missing"})
 
 
 def demo_flags(parser: argparse.ArgumentParser) -> None:

@@ -23,7 +23,7 @@ VERSIONS = {
     "learner": 5,
     "estimate": 7,
     "estimate-tensors": 2,
-    "study": 3,
+    "study": 4,
     "study-job": 2,
     "study-step": 1,
     "demo": 2,

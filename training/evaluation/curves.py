@@ -60,6 +60,7 @@ class Curves:
         clusters: (tasks,). Tasks of one cluster are resampled together.
         fitness: at each size, whether the errors without advice can be compared with; by default they can.
         note: why a count may be larger than ``compare`` finds. One that shows no saving prints with it.
+        draws: (tasks,), where the tasks of one random draw were estimated together.
     """
 
     metric: str
@@ -69,12 +70,13 @@ class Curves:
     clusters: Tensor
     fitness: Sequence[Fitness] | None = None
     note: str | None = None
+    draws: Tensor | None = None
 
     def _replicates(self, advised: bool) -> Tensor:
         errors = (self.advised if advised else self.advice_free).clamp_max(SINGULAR_LOSS)
         if self.metric == KNOWN_TRUTH:
             return resample(errors, self.clusters)
-        return UnitNoise(self.clusters).resample(errors)
+        return UnitNoise(self.clusters, self.draws).resample(errors)
 
     def _interval(self, replicates: Tensor, are_counts: bool = False) -> Interval:
         if self.metric == KNOWN_TRUTH:
@@ -106,7 +108,7 @@ class Curves:
         kept = ~self.fitness_at(n).wild
         fitness = None if self.fitness is None else [x._replace(wild=x.wild[kept]) for x in self.fitness]
         parts = {name: getattr(self, name)[kept] for name in ("advised", "advice_free", "clusters")}
-        return replace(self, fitness=fitness, **parts)
+        return replace(self, fitness=fitness, draws=None if self.draws is None else self.draws[kept], **parts)
 
     @property
     def singular(self) -> list[bool]:

@@ -93,15 +93,20 @@ class UnitNoise:
 
     A bootstrap over few units is far too narrow, so its intervals are stretched as Student's t is against the normal.
     One unit cannot show any noise, and its intervals have no limits.
+
+    Where all groups of a random draw share its luck, the ``draws`` (G,), numbered from 0, are resampled too.
     """
 
-    def __init__(self, units: Tensor) -> None:
+    def __init__(self, units: Tensor, draws: Tensor | None = None) -> None:
         names, self._unit = units.unique(return_inverse=True)
-        self.count = len(names)
+        self.count, self._draws = len(names), draws
 
     def resample(self, values: Tensor) -> Tensor:
         """The mean of ``values`` (G, ...) without the NaN, then its replicates."""
-        return _weighted_means(values, _counts(self.count, values, seeded(0))[:, self._unit])
+        weights = _counts(self.count, values, seeded(0))[:, self._unit]
+        if self._draws is not None:
+            weights = weights * _counts(int(self._draws.max()) + 1, values, seeded(1))[:, self._draws]
+        return _weighted_means(values, weights)
 
     def limits(self, replicates: Tensor) -> Tensor:
         """The value and its 95% limits, (3, ...), of any function of what ``resample`` returns."""

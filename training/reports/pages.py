@@ -1,6 +1,7 @@
 """A study's or a comparison's results as CSV, plots and one self-contained page."""
 
 import base64
+from itertools import chain
 from pathlib import Path
 from typing import Any
 
@@ -10,13 +11,13 @@ from matplotlib.figure import Figure
 from torch_gaussadv.common.files import StrPath, write_atomically
 from torch_gaussadv.tables.spreadsheets import write_csv
 
-from ..evaluation import conclusions
+from ..evaluation import all_groups, conclusions
 from ..evaluation.noise import NOT_COMPARED, format_interval
 from ..evaluation.savings import POOLED
 from ..evaluation.sweep_conclusions import Point, by_method, describe_sweeps, naming_method
 from .figures import render
 from .plots import TITLES, methods_figure, panel_figure, quality_figure
-from .source_plots import errors_figure, rows_by_method_figure, sources_figure
+from .source_plots import all_groups_figure, errors_figure, rows_by_method_figure, sources_figure
 
 _INTERVALS = ("l1_error", "l2_error", "needed", "certified", "advice_free_needed")
 _PLAIN = ("kind", "sweep", "level", "advice_free_certified", "paper_lower_shape", "paper_upper_shape")
@@ -61,7 +62,8 @@ def comparisons_by_method(results: dict[str, Any]) -> dict[str, dict[str, Any]]:
     return {own.get("method", "blend"): own for own in (results, *results.get("other_methods", ()))}
 
 
-def _write_comparison(results: dict[str, Any], out: Path) -> None:
+def _write_comparison(results: dict[str, Any], out: Path) -> dict[str, Any]:
+    """Write its CSV and plots, and return its part of the page."""
     methods = comparisons_by_method(results)
     header = ["name", "score", "reference_rows", *(name + end for name in _SOURCE_INTERVALS for end in _ENDS)]
     header += [*(f"error_gained_on_pooled{end}" for end in _ENDS), "verdict", "ahead_of", "note", "method"]
@@ -87,8 +89,29 @@ def _write_comparison(results: dict[str, Any], out: Path) -> None:
             write_atomically(out / f"methods_{score}.png", render(figure))
             parts[0]["images"].insert(0, _embedded(figure))
         sections += parts
-    words = {"caveats": conclusions.caveats(results), "new_group": conclusions.NEW_GROUP}
-    _write_page(out, "comparison.html", **results, **words, sections=sections)
+    return {"sections": sections, "caveats": conclusions.caveats(results), "new_group": conclusions.NEW_GROUP}
+
+
+def _write_all_groups(results: dict[str, Any], out: Path, is_only: bool) -> dict[str, Any]:
+    """Likewise. If it is the only part, its CSV is also that of the whole study."""
+    fields = ["name", "estimate", "correlation", "against", "verdict"]
+    figures = ["rows_needed", "plain_rows", *(f"squared_error_at_{n}" for n in results["sizes"])]
+    header = [*fields, "reference_rows", *(name + end for name in figures for end in _ENDS)]
+    rows = [
+        [*map(x.get, fields), results["reference_rows"], *chain(x["rows_needed"], x["plain_rows"], *x["errors"])]
+        for x in results["entries"]
+    ]
+    for name in ("all_groups.csv", "results.csv")[: 1 + is_only]:
+        write_csv(out / name, [header, *rows])
+    image = render(all_groups_figure(results))
+    write_atomically(out / "all_groups.png", image)
+    return {"all_groups_image": base64.b64encode(image).decode(), "all_groups_table": all_groups.table(results)}
+
+
+def _write_table_study(results: dict[str, Any], out: Path) -> None:
+    parts = _write_all_groups(results["all_groups"], out, "sources" not in results) if "all_groups" in results else {}
+    parts |= _write_comparison(results, out) if "sources" in results else {}
+    _write_page(out, "comparison.html", **results, **parts)
 
 
 def _method_section(points: list[Point], subject: str, epsilon: float, stem: Path) -> dict[str, Any]:
@@ -129,6 +152,6 @@ def _write_sweeps(results: dict[str, Any], out: Path) -> None:
 
 
 def write_report(results: dict[str, Any], out: StrPath) -> None:
-    """Write results.csv, report.html and the plots from what ``run_study`` or ``load_study`` returned."""
-    write = _write_comparison if "sources" in results else _write_sweeps
+    """Write report.html, the CSV and the plots from what ``run_study`` or ``load_study`` returned."""
+    write = _write_table_study if results.keys() & {"sources", "all_groups"} else _write_sweeps
     write(results, Path(out))

@@ -4,9 +4,11 @@ import math
 from typing import Any
 
 import numpy as np
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-from matplotlib.ticker import MaxNLocator, StrMethodFormatter
+from matplotlib.ticker import LogLocator, MaxNLocator, NullFormatter, StrMethodFormatter
 
+from ..evaluation import all_groups
 from ..evaluation.conclusions import goal, headline, who_saves
 from ..evaluation.savings import POOLED
 from ..evaluation.sweep_conclusions import method_label
@@ -144,4 +146,62 @@ def errors_figure(results: dict[str, Any], score: str) -> Figure:
     conclude(figure, headline(results, score, plain))
     # Given outright, since matplotlib would skip a name that starts with an underscore.
     figure.legend(lines, names, loc="outside lower center", ncols=2, frameon=False)
+    return figure
+
+
+_ESTIMATE_STYLES: dict[str, dict[str, Any]] = {
+    all_groups.PLAIN: {"color": "#666666", "linestyle": ":"},
+    all_groups.ALONE: {"color": COLOURS[2], "linestyle": "-."},
+    all_groups.MODEL: {"color": COLOURS[0], "linewidth": 3.5},
+    all_groups.NETWORK: {"color": COLOURS[1]},
+}
+
+
+def _quality_panel(axes: Axes, results: dict[str, Any], rated: list[dict[str, Any]]) -> None:
+    rows, reference = all_groups.noun(results), results["reference_rows"]
+    fewest, most = results["sizes"][0], results["sizes"][-1]
+    for position, (estimate, style) in enumerate(_ESTIMATE_STYLES.items()):
+        if own := sorted((x for x in rated if x["estimate"] == estimate), key=lambda x: x["correlation"]):
+            quality, needed = (np.array([x[key] for x in own], dtype=float) for key in ("correlation", "rows_needed"))
+            value, low, high = np.nan_to_num(needed, nan=most).T
+            # The bars stand a little apart, so that none hides another.
+            axes.vlines(quality + 0.006 * (position - 2), low, high, color=style["color"], linewidth=1, alpha=0.6)
+            axes.plot(quality, value, marker=".", label=estimate, **style)
+            axes.plot(quality[np.isnan(needed[:, 0])], value[np.isnan(needed[:, 0])], "^", color=style["color"])
+    given = {x["name"]: x["correlation"] for x in rated if not x["is_altered"]}
+    axes.secondary_xaxis("top").set_xticks(list(given.values()), list(map(plain, given)))
+    axes.axhline(reference, color="black", linestyle="--", linewidth=1, label="without advice")
+    axes.axhspan(0, fewest, color="#EEEEEE", zorder=0, label="not tried")
+    axes.set(xlabel="the advice's correlation with the truth", ylim=(0, 1.05 * axes.dataLim.ymax))
+    axes.set_ylabel(f"{rows} a group that match\n{reference} without advice")
+    axes.yaxis.set_major_locator(MaxNLocator(6, steps=[1, 2, 5], integer=True))
+
+
+def all_groups_figure(results: dict[str, Any]) -> Figure:
+    """From a study's ``all_groups``: the rows needed against the advice's quality, and the error against the rows."""
+    rated = [x for x in results["entries"] if x["correlation"] is not None]
+    figure = Figure((_WIDTH, _CURVES_HEIGHT * (1.6 if rated else 1)), layout="constrained")
+    *upper, axes = figure.subplots(1 + bool(rated), squeeze=False)[:, 0]
+    for panel in upper:
+        _quality_panel(panel, results, rated)
+        tidy(panel)
+    given = [x for x in results["entries"] if not x["is_altered"]]
+    names = list(dict.fromkeys(x["name"] for x in given))
+    for entry in given:
+        style = _ESTIMATE_STYLES[entry["estimate"]] | {"marker": MARKERS[names.index(entry["name"]) % len(MARKERS)]}
+        if entry["name"] == all_groups.NO_ADVICE and entry["estimate"] == all_groups.MODEL:
+            style |= {"color": "black", "linestyle": "--", "linewidth": 1.5}
+        squares = np.array(entry["errors"], dtype=float)[:, 0]
+        label = f"{entry['estimate']}: {plain(entry['name'])}"
+        axes.plot(results["sizes"], np.sqrt(np.where(squares > 0, squares, np.nan)), markersize=4, label=label, **style)
+    axes.set(xscale="log", yscale="log", ylabel="error of a mean\n(standard deviations)")
+    axes.set_xticks(results["sizes"], list(map(str, results["sizes"])))
+    axes.set_xticks([], minor=True)
+    axes.set_xlabel(f"{all_groups.noun(results)} in every group")
+    axes.yaxis.set_major_locator(LogLocator(subs=(1, 2, 3, 5, 7)))
+    axes.yaxis.set(major_formatter=StrMethodFormatter("{x:,.6g}"), minor_formatter=NullFormatter())
+    tidy(axes)
+    for panel in (*upper, axes):
+        panel.legend(loc="upper left", bbox_to_anchor=(1, 1), frameon=False, fontsize=8)
+    conclude(figure, all_groups.headline(results, plain))
     return figure

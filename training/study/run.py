@@ -203,9 +203,10 @@ def run_study(
 
 
 def load_study(path: StrPath) -> dict[str, Any]:
-    """Read a study's ``results.json``. That of a study on a table has ``sources``, and no ``points``.
+    """Read a study's ``results.json``. That of a study on a table has no ``points``.
 
-    Those are of its first ``method``, and ``other_methods`` lists the same for each of the others.
+    It has ``all_groups``, or for one new group ``sources``, or both. The sources are of its first ``method``, and
+    ``other_methods`` lists the same for each of the others.
     """
     content = load_json(path, "study")
     return {name: value for name, value in content.items() if name not in ("format", "version")}

@@ -37,7 +37,7 @@ def _trained_sources(config: StudyConfig, n_units: float, estimator: EstimatorMo
     return {f"trained on {share:.0%}": Trained(training, share) for share in shares}
 
 
-def _source_names(paths: Sequence[str]) -> list[str]:
+def source_names(paths: Sequence[str]) -> list[str]:
     """Each file's stem, or its path where that would not tell it from another source."""
     if len({Path(path).resolve() for path in paths}) < len(paths):
         raise ValueError("a file is given twice as a source")
@@ -58,10 +58,10 @@ def _model_source(name: str, model: Model, samples: SampleTable, groups: Groups)
     return from_model(name, groups, model, model.encoder.encode(frame))
 
 
-def run_table_study(
+def compare_sources(
     study: GroupedTable,
     config: StudyConfig,
-    out: StrPath,
+    resume_dir: StrPath,
     *,
     advice_files: Sequence[str],
     models: Sequence[tuple[str, Model]],
@@ -69,17 +69,14 @@ def run_table_study(
     reference: int | None,
     score: str | None,
 ) -> dict[str, Any]:
-    """Write the JSON, CSV, plot and page into ``out``, and return the JSON's content. A second call resumes.
+    """The part of the results that is about one new group.
 
     Args:
         config: gives the methods, the seed and the memory, and the loss and epochs for any predictors to train.
         models: each with the path of its file.
     """
-    out = Path(out)
-    if (out / "jobs").is_dir():
-        raise ValueError(f"{out} holds a synthetic study; write this one to a new folder")
     files = [*advice_files, *(file for file, _ in models)]
-    names = dict(zip(files, _source_names(files), strict=True))
+    names = dict(zip(files, source_names(files), strict=True))
     groups, samples = study.groups, study.samples
     assert samples is not None
     # Every comparison starts at one row.
@@ -105,23 +102,26 @@ def run_table_study(
             seed=config.seed,
             memory_mb=config.memory_mb,
             progress=True,
-            resume_dir=out / "steps",
+            resume_dir=resume_dir,
         )
         return {"method": estimator.method, **comparison.to_json()}
 
     first, *others = map(compared, estimators)
     settings = {
-        "table": Path(samples.table.path).name,
-        "group": list(samples.groups[0].typed),
-        "columns": study.columns,
         "features": list(study.encoder.categories),
-        "holdout": holdout.text,
-        "seed": config.seed,
         "methods": [estimator.method for estimator in estimators],
         "solver": config.solver,
     }
-    notes = list(dict.fromkeys(study.notes))
-    results = {"config": settings, "points": [], **first, "other_methods": others, "notes": notes}
+    return {"config": settings, **first, "other_methods": others}
+
+
+def write_table_study(
+    samples: SampleTable, settings: dict[str, Any], parts: dict[str, Any], out: Path
+) -> dict[str, Any]:
+    """Write the JSON, CSV, plots and page of those ``parts``, and return the JSON's content."""
+    table = {"table": Path(samples.table.path).name, "group": list(samples.groups[0].typed), "columns": samples.columns}
+    config = table | settings | parts.get("config", {})
+    results = {"points": [], **parts, "config": config, "notes": list(dict.fromkeys(samples.table.notes))}
     save_json(out / "results.json", "study", results)
     write_report(results, out)
     return results

@@ -62,7 +62,8 @@ def write_weeks():
 
 
 @pytest.mark.parametrize("command", ["train", "study"])
-def test_by_and_unit_do_what_the_released_flags_do_and_gaps_are_kept(command, gaussadv):
+def test_by_and_unit_do_what_the_released_flags_do_and_gaps_are_kept(command, gaussadv, monkeypatch):
+    monkeypatch.setattr("torch_gaussadv.analysis.all_groups._REPEATS", 1)
     write_weeks()
     new = gaussadv(command, "--by", "g", "rows.csv", "--unit", "week", "--out", "out")
     old = gaussadv(command, "rows.csv", "--group", "g", "--holdout", "week", "--keep-missing", "--out", "out")

@@ -1,0 +1,191 @@
+"""The rows that a table needs when all of its groups are estimated at once: the figures, and what they say."""
+
+import math
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from torch_gaussadv.tables.table import abbreviate
+
+from .conclusions import describe_saving
+from .curves import METRICS, Curves
+from .noise import Interval, UnitNoise, format_interval
+from .savings import SAVES, UNCLEAR, verdict
+
+PLAIN, ALONE, MODEL, NETWORK = "plain mean", "each group alone", "mixed model", "with the network"
+NO_ADVICE = "no advice"
+Results = dict[str, Any]
+
+
+class Source(NamedTuple):
+    """The advice of that ``name``, or none. A share of it is ``shuffled``, or ``improved`` from the table's rows."""
+
+    name: str | None = None
+    shuffled: float = 0.0
+    improved: float = 0.0
+
+    def label(self, by_row: bool) -> str:
+        if self.shuffled:
+            return f"{self.name}, {self.shuffled:.0%} shuffled"
+        if self.improved:
+            return f"{self.name}, {f'{self.improved:.0%} corrected' if by_row else 'updated'}"
+        return self.name or NO_ADVICE
+
+
+def summary(
+    measured: Mapping[Source, dict[str, Tensor]], sizes: list[int], reference: int, units: Tensor, facts: Results
+) -> Results:
+    """From each source's errors (draws, groups, sizes) by estimate. docs/study.md explains the fields.
+
+    An estimate is set against the same one without advice, and the model without advice against the plain mean.
+    """
+    grid, free, entries = torch.tensor(sizes, dtype=torch.float64, device="cpu"), measured[Source()], []
+    draws, clusters = torch.cartesian_prod(torch.arange(len(free[PLAIN]), device="cpu"), units).unbind(-1)
+    noise = UnitNoise(clusters, draws)
+    for source, own in measured.items():
+        correlation = float(own["correlation"].nanmean())
+        for estimate in filter(own.__contains__, (PLAIN, ALONE, MODEL, NETWORK)):
+            against = MODEL if source.name and estimate != ALONE else PLAIN
+            pair = own[estimate].flatten(0, 1), free[against].flatten(0, 1)
+            curves = Curves(METRICS["mean"], grid, *pair, clusters, draws=draws)
+            needed = curves.samples_to_match(reference).to_json()
+            errors = curves.error()
+            value, low, high = errors[sizes.index(reference)]
+            entry = {
+                "name": source.label(facts["row_predictions"]),
+                "estimate": estimate,
+                "is_altered": bool(source.shuffled or source.improved),
+                "correlation": None if math.isnan(correlation) else correlation,
+                "against": against,
+                "rows_needed": needed,
+                "verdict": verdict(needed, reference),
+                "plain_rows": Interval(*(1 / x if x > 0 else math.inf for x in (value, high, low))).to_json(),
+                "errors": [x.to_json() for x in errors],
+            }
+            if estimate == NETWORK:
+                gained = noise.resample((own[MODEL] - own[NETWORK]).nanmean(-1).flatten())
+                entry |= {"confirmed": float(own["refined"].mean()), "gain": noise.interval(gained).to_json()}
+            entries.append(entry)
+    counts = {"reference_rows": reference, "sizes": sizes, "test_groups": len(units), "test_units": noise.count}
+    results = counts | facts | {"entries": entries}
+    return {"conclusions": _conclusions(results), "assumptions": _assumptions(results), **results}
+
+
+def noun(results: Results) -> str:
+    return "labels" if results["row_predictions"] else "rows"
+
+
+def entries_of(results: Results, estimate: str) -> list[Results]:
+    """That without advice comes first, if there is one."""
+    return [entry for entry in results["entries"] if entry["estimate"] == estimate]
+
+
+def format_rows(results: Results, entry: Results) -> str:
+    """No count is claimed outside the sizes that were tried."""
+    value, _, high = entry["rows_needed"]
+    fewest, most = results["sizes"][0], results["sizes"][-1]
+    if value is None:
+        return f"over {most}"
+    return f"{fewest} or fewer" if high == fewest else format_interval(entry["rows_needed"], 1)
+
+
+def table(results: Results) -> tuple[list[str], list[list[str]]]:
+    """The header and the lines of the rows needed, by source and estimate."""
+    advised = [entry for entry in results["entries"] if entry["name"] != NO_ADVICE]
+    lines = dict[str, list[str]]()
+    for entry in advised:
+        correlation = "unknown" if entry["correlation"] is None else f"{entry['correlation']:z.2f}"
+        lines.setdefault(entry["name"], [entry["name"], correlation]).append(format_rows(results, entry))
+    return ["advice", "correlation", *dict.fromkeys(entry["estimate"] for entry in advised)], list(lines.values())
+
+
+def headline(results: Results, shown: Callable[[str], str]) -> str:
+    """Of the user's first source as ``estimate_groups`` takes it, or else of the model without advice."""
+    rows, reference = noun(results), results["reference_rows"]
+    entry = next((x for x in entries_of(results, NETWORK) if not x["is_altered"]), entries_of(results, MODEL)[0])
+    subject = f"“{shown(entry['name'])}”" if entry["estimate"] == NETWORK else "the mixed model"
+    if entry["verdict"] != SAVES:
+        return f"Of {reference} {rows} a group, {subject} does not clearly save any"
+    return f"With {subject} and the other groups' {rows}, {format_rows(results, entry)} do the work of {reference}"
+
+
+def _needs(results: Results, entry: Results) -> str:
+    fewest, reference = results["sizes"][0], results["reference_rows"]
+    saving = describe_saving(entry["rows_needed"], reference)
+    if entry["verdict"] == UNCLEAR:
+        saving = UNCLEAR
+    elif entry["rows_needed"][2] == fewest:
+        saving = f"at least {1 - fewest / reference:.0%} saved"
+    return f"needs {format_rows(results, entry)} {noun(results)}: {saving}"
+
+
+def _on_network(results: Results, entry: Results) -> str:
+    if not entry["confirmed"]:
+        return "Held-out units never confirmed the network, so it changes nothing."
+    _, low, high = entry["gain"]
+    effect = "lowers the error" if low > 0 else "raises the error" if high < 0 else f"makes {UNCLEAR}"
+    return f"The network {effect}; with it, it {_needs(results, entry)}."
+
+
+def _where_it_pays(results: Results, entries: list[Results]) -> list[str]:
+    rated = sorted((x for x in entries if x["correlation"] is not None), key=lambda entry: entry["correlation"])
+    failing = [i for i, entry in enumerate(rated) if entry["verdict"] != SAVES]
+    if not failing:
+        return []
+    last, following = rated[failing[-1]], rated[failing[-1] + 1 :]
+    start = f"Advice whose correlation with the truth is {last['correlation']:z.2f} shows no clear saving"
+    return [start + (f"; from {following[0]['correlation']:z.2f} on it does." if following else ".")]
+
+
+def _conclusions(results: Results) -> list[str]:
+    rows, reference = noun(results), results["reference_rows"]
+    free, *advised = entries_of(results, MODEL)
+    worth = free["plain_rows"]
+    matched = "too many to count" if worth[0] is None else format_interval(worth)
+    lines = [
+        f"To estimate all groups' means at once as well as their plain means of {reference} {rows} each:",
+        f"  the mixed model without advice {_needs(results, free)}. With {reference} it matches plain means of "
+        f"{matched}. Any saving rests on the other groups' {rows}.",
+    ]
+    for entry in entries_of(results, ALONE):
+        if not entry["is_altered"]:
+            lines.append(
+                f"  each group alone with {entry['name']} {_needs(results, entry)}. It uses no other's labels."
+            )
+    if advised:
+        lines.append(f"To do as well as that model does with {reference}, which again takes the other groups' {rows}:")
+    for entry, network in zip(advised, entries_of(results, NETWORK), strict=True):
+        if not entry["is_altered"]:
+            lines.append(f"  with {entry['name']} it {_needs(results, entry)}. {_on_network(results, network)}")
+    return lines + [f"  {line}" for line in _where_it_pays(results, advised)]
+
+
+def _assumptions(results: Results) -> list[str]:
+    rows, sizes, names = noun(results), results["sizes"], [entry["name"] for entry in results["entries"]]
+    lines = [
+        f"Every group was cut to {', '.join(map(str, sizes))} {rows}, in {results['repeats']} random draw(s). Counts "
+        f"are interpolated between these, so no saving beyond {1 - sizes[0] / results['reference_rows']:.0%} can show.",
+        f"{results['test_groups']} groups were scored against half of their other {rows}, less the noise of those. "
+        f"Brackets are 95% bootstrap intervals over {results['test_units']} units and over the draws.",
+    ]
+    if any(None in entry["rows_needed"] + entry["plain_rows"] for entry in results["entries"]):
+        lines.append('"Beyond" is a limit that these draws cannot show.')
+    if small := results["not_scored"]:
+        lines.append(f"{len(small)} group(s) of under {2 * sizes[-1]} {rows} only lend theirs: {abbreviate(small)}.")
+    if results["row_predictions"]:
+        best = "Better ones have a share replaced by the truth, outside the scored rows."
+        lines += [
+            "A group's labelled rows must be a random sample of its rows, and the predictions made without the labels.",
+            "Worse predictions have a share replaced by other rows'. "
+            + (best if names[-1].endswith("corrected") else "Better ones cannot be made, as some rows lack the truth."),
+        ]
+    elif names[-1] != NO_ADVICE:
+        lines += [
+            "The advice must have been made without these rows, and what it cost is not counted.",
+            "Worse advice is mixed with a useless copy, whose groups are shuffled and whose columns are shifted.",
+            "The updated advice is the model's estimate from yours "
+            f"and about {results['spare_rows']} further rows a group, which were neither drawn nor scored.",
+        ]
+    return lines
