@@ -1,6 +1,5 @@
 """The LightningModule that trains any predictor."""
 
-import functools
 import inspect
 import math
 from pathlib import Path
@@ -18,7 +17,7 @@ from torch_gaussadv.common.files import VERSIONS, reading
 from torch_gaussadv.common.private import restricted_classmethod
 from torch_gaussadv.data.episodes import Episodes
 from torch_gaussadv.data.groups import Groups
-from torch_gaussadv.predictors import Predictor, predict
+from torch_gaussadv.predictors import Predictor, SharedPredictor, WithUncertainty, predict
 from torch_gaussadv.predictors.calling import in_eval_mode
 from torch_gaussadv.predictors.description import describe, is_built_in, restore
 from torch_gaussadv.problems.options import CONSTRAINTS
@@ -64,12 +63,13 @@ def _stored_predictor(checkpoint: dict[str, Any]) -> nn.Module:
 class AdviceModule(lightning.LightningModule):
     """Train a ``predictor``: any module from features (..., p) to ``Advice``.
 
-    Whatever the loss, ``val_loss`` is what matters in use: the negative log-likelihood of held-out tasks after
-    the estimator has corrected the advice with a few samples, plus 2% of that of the advice itself. That part shows
-    progress while the advice is still too poor to use.
+    ``val_loss`` is what matters in use: the negative log-likelihood of held-out tasks after the estimator has
+    corrected the advice with a few samples, plus 2% of that of the advice itself. That part shows progress while the
+    advice is still too poor to use. The marginal loss is its own ``val_loss``, unless there is an ``estimator``.
 
     Args:
-        loss: ``"l1"``, ``"likelihood"`` or ``"end_to_end"``.
+        loss: ``"l1"``, ``"likelihood"``, ``"end_to_end"`` or ``"marginal"``, which alone gives a built-in predictor an
+            uncertainty. By default it is that for ``WithUncertainty`` and ``SharedPredictor``, and otherwise ``"l1"``.
         weight_decay: of AdamW; it draws the built-in predictors toward the pooled answer.
         estimator: the module that ``val_loss`` and the end-to-end loss go through, such as
             ``TestAndOptimize(method="sdp", solver="cvxpylayers")``; by default the blend. A radius or floor that is an
@@ -88,7 +88,7 @@ class AdviceModule(lightning.LightningModule):
     ) -> None:
         super().__init__()
         if loss is None:
-            loss = DEFAULT_LOSS if getattr(predictor, "uncertainty", None) is None else "marginal"
+            loss = "marginal" if isinstance(predictor, WithUncertainty | SharedPredictor) else DEFAULT_LOSS
         require_choice(loss, tuple(LOSSES), "loss")
         if estimator is not None:
             require_estimator(estimator)
@@ -162,7 +162,7 @@ class AdviceModule(lightning.LightningModule):
             return
         for groups in (tasks, getattr(data, "validation", None)):
             if isinstance(groups, Groups) and not self._is_marginal:
-                groups.require_repeats("any training but by loss='marginal' without an estimator,")
+                groups.require_repeats("training, unless by loss='marginal' without an estimator,")
         predictor = self.predictor
         if isinstance(predictor, Predictor) and (self.loss == "marginal" or predictor.uncertainty is not None):
             predictor.set_uncertainty(None if tasks.kind == "covariance" else uncertainty_rank(row_covariance(tasks)))
@@ -207,8 +207,11 @@ class AdviceModule(lightning.LightningModule):
 
     def validation_step(self, episodes: Episodes) -> None:
         try:
-            judge = marginal_loss if self._is_marginal else functools.partial(validation_loss, estimator=self.estimator)
-            loss = judge(self(episodes.features), episodes).mean()
+            advice = self(episodes.features)
+            if self._is_marginal:
+                loss = marginal_loss(advice, episodes).mean()
+            else:
+                loss = validation_loss(advice, episodes, self.estimator).mean()
         except torch.linalg.LinAlgError:
             # Training has diverged to a singular covariance. This stops it, and the best weights so far remain.
             loss = torch.full((), torch.inf, device=self.device)

@@ -124,11 +124,11 @@ def test_training_that_diverges_ends_at_its_best_weights(monkeypatch):
     data = FamilyDataModule(SyntheticFamily("joint", 3), n_train=8, n_validation=8)
     predictor, calls = LinearPredictor(6, 3), []
 
-    def failing_later(*arguments, **options):
+    def failing_later(*arguments):
         calls.append(1)
         if len(calls) > 1:
             raise torch.linalg.LinAlgError("no convergence")
-        return estimator_loss(*arguments, **options)
+        return estimator_loss(*arguments)
 
     monkeypatch.setattr(module, "validation_loss", failing_later)
     assert fit(predictor, data)[1:] == [torch.inf] and not predictor.output.weight.any()
