@@ -172,7 +172,7 @@ class UncertaintyHead(nn.Module):
     def recentre(self, inputs: Tensor) -> None:
         """Make the scales 1 on average over those ``inputs`` (T, width) and the columns."""
         self.centre.copy_(inputs.mean(0))
-        self.bias -= self.bias.mean()
+        self.bias.sub_(self.bias.mean())
 
     def log_scales(self, inputs: Tensor) -> Tensor:
         # Detached, so that the layers below do not bend to explain their own small errors in training.

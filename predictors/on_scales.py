@@ -26,8 +26,8 @@ class OnScales(nn.Module):
         if (uncertainty := advised_uncertainty(advice, advice.mean)) is None:
             return Advice(own.mean, low_rank_or_matrix(own.covariance))
         # By the delta method.
-        uncertainty = update(uncertainty, 1 / scales.slope(own.mean))
-        return TrustedAdvice(own.mean, low_rank_or_matrix(own.covariance), uncertainty=uncertainty)
+        stretched = update(uncertainty, 1 / scales.slope(own.mean))
+        return TrustedAdvice(own.mean, low_rank_or_matrix(own.covariance), uncertainty=stretched)
 
     def forward(self, features: Any) -> Advice:
         advice = self.in_own_units(self.inner(features))

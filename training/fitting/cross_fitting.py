@@ -32,7 +32,7 @@ from .trainer import fit, read_device
 from .uncertainty import ErrorSpectrum, MeanErrors, row_covariance, uncertainty_rank
 
 _LOG = logging.getLogger(__name__)
-# For advice without a calibration. Its mean is left to the uncertainty, so has no prior sample size.
+# For the covariance of advice without a calibration. The mean is left to the uncertainty.
 _TRUST = Trust(0.0, 64.0, 0.05)
 
 
@@ -74,15 +74,18 @@ def _advice_for(fold: Fold, predictor: nn.Module) -> TrustedAdvice:
     )
 
 
-def _in_order(folds: Sequence[Fold], parts: Sequence[TrustedAdvice]) -> TrustedAdvice:
+def _joinable(forms: list[Any]) -> list[Any]:
+    """Low-rank forms get one rank, and what one fold lacks is dropped from all."""
+    if all(isinstance(x, LowRank) for x in forms):
+        rank = max(x.factor.shape[-1] for x in forms)
+        return [x.with_rank(rank) for x in forms]
+    return [None] * len(forms) if any(x is None for x in forms) else forms
+
+
+def _in_order(folds: Sequence[Fold], parts: Sequence[Advice]) -> TrustedAdvice:
     """From the advice for each fold to that for each group."""
-    for name in ("covariance", "uncertainty"):
-        forms = [getattr(part, name) for part in parts]
-        if all(isinstance(x, LowRank) for x in forms):
-            rank = max(x.factor.shape[-1] for x in forms)
-            parts = [part._replace(**{name: x.with_rank(rank)}) for part, x in zip(parts, forms, strict=True)]
-    if any(part.uncertainty is None for part in parts):
-        parts = [part._replace(uncertainty=None) for part in parts]
+    forms = (_joinable([getattr(part, name) for part in parts]) for name in ("covariance", "uncertainty"))
+    parts = [TrustedAdvice(part.mean, x, uncertainty=y) for part, x, y in zip(parts, *forms, strict=True)]
     return take(join(parts), group_order(folds)).to("cpu").to(torch.float64)
 
 
@@ -127,11 +130,11 @@ def train_ensemble(
     n_support: Sequence[int],
     seed: int,
     device: str | torch.device,
-    with_trust: bool,
+    with_uncertainty: bool,
     estimator: EstimatorModule | None = None,
     **fit_options: Any,
 ) -> CrossFit:
-    """``cross_fit`` short of the calibration. ``with_trust``: none will follow, so the advice needs an uncertainty."""
+    """``cross_fit`` short of the calibration. ``with_uncertainty``: none will follow, so the advice must state one."""
     device = read_device(device)
     if groups.dim > MAX_DIM:
         raise ValueError(f"the groups have {groups.dim:,} columns, past the limit of {MAX_DIM:,} for training")
@@ -165,7 +168,7 @@ def train_ensemble(
         if ensemble.regression is None and not ensemble.reliance.any():
             _LOG.warning("cross_fit: held-out units confirm nothing that was learned, so the advice is the pooled one.")
     ensemble.trust.copy_(torch.tensor(_TRUST, device="cpu"))
-    if with_trust and held_out.uncertainty is None:
+    if with_uncertainty and held_out.uncertainty is None:
         pooled.set_uncertainty(uncertainty_rank(row_covariance(groups)))
         assert pooled.uncertainty is not None
         spectrum = ErrorSpectrum(MeanErrors.of(groups, held_out.mean), row_covariance(groups))
@@ -177,7 +180,7 @@ def train_on_some(groups: Groups, chosen: Tensor, training: Training) -> CrossFi
     """``train_ensemble`` on the groups that ``chosen`` marks. All others get the ensemble's own advice."""
     some = groups.select(chosen)
     with torch.enable_grad():
-        fitted = train_ensemble(some, with_trust=False, **training.arguments(some))
+        fitted = train_ensemble(some, with_uncertainty=False, **training.arguments(some))
     if chosen.all():
         return fitted
     rest = Fold(groups, ~chosen)
@@ -234,7 +237,7 @@ def cross_fit(
     calibrated = calibrated and groups.repeated_units >= LEAST_UNITS
     settings: dict[str, Any] = {"n_folds": n_folds, "n_support": n_support, "seed": seed, "device": device}
     fitted = train_ensemble(
-        groups, make_predictor, with_trust=not calibrated, estimator=estimator, **settings, **fit_options
+        groups, make_predictor, with_uncertainty=not calibrated, estimator=estimator, **settings, **fit_options
     )
     if calibrated:
         calibrated_predictor(groups, fitted, seed, bool(fit_options.get("progress")))

@@ -135,7 +135,7 @@ class Model:
         mapped = replace(groups, rows=chosen.apply(groups.rows))
         mapped = without_outliers(mapped) if robust else mapped
         can_calibrate = groups.repeated_units >= LEAST_UNITS
-        fitted = train_ensemble(mapped, with_trust=not can_calibrate, **training.arguments(mapped))
+        fitted = train_ensemble(mapped, with_uncertainty=not can_calibrate, **training.arguments(mapped))
         inner: Ensemble | SharedPredictor = fitted.predictor
         held_out = fitted.held_out
         if can_calibrate and column_features is not None:

@@ -155,9 +155,9 @@ def refit_uncertainty(predictor: Predictor, train: Tasks | Groups, validation: T
 
     best = judged()
     for weights in head.parameters():
-        weights /= 2
+        weights.div_(2)
         if (halved := judged())[0] < best[0]:
             best = halved
         else:
-            weights *= 2
+            weights.mul_(2)
     head.start_at(spectrum.covariance(best[1]))
