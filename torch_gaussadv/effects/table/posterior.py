@@ -77,7 +77,7 @@ def _components(likelihood: Likelihood, prior: Prior) -> tuple[Tensor, Tensor, T
 def fit_posterior(likelihoods: Sequence[Likelihood], priors: Sequence[Prior]) -> Posterior:
     """One likelihood and prior for each link. The weights of the links and of the components are fitted by EM."""
     numbers = len(DEFAULT_WEIGHTS) * priors[0].mean.shape[-1]
-    by_link = [in_pieces(_components, numbers, *pair) for pair in zip(likelihoods, priors, strict=True)]
+    by_link = (in_pieces(_components, numbers, *pair) for pair in zip(likelihoods, priors, strict=True))
     modes, variances, skewness, evidence = map(torch.stack, zip(*by_link, strict=True))
     evidence = evidence.permute(2, 3, 0, 1)
     default = constant(DEFAULT_WEIGHTS, evidence)
