@@ -83,7 +83,8 @@ def read_h5ad(path: str, file: IO[bytes]) -> Annotated:
         content.visititems(lambda name, x: sizes.update({name: getattr(x, "nbytes", 0)}))
         if sum(size for name, size in sizes.items() if name.split("/")[0] in ("X", "obs", "var")) > MAX_STORED_BYTES:
             raise ValueError(f"{path} takes over {MAX_STORED_BYTES // 2**30} GiB unpacked; save fewer genes or cells")
-        matrix, obs, var = (read_elem(content[key]) if key in content else None for key in ("X", "obs", "var"))
+        obs, var = read_elem(content["obs"]), read_elem(content["var"])
+        matrix: Any = read_elem(content["X"]) if "X" in content else None
     if sparse.issparse(matrix):
         # SciPy would follow an index that is out of range.
         matrix.check_format()

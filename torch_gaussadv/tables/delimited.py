@@ -46,7 +46,7 @@ def _decode(path: str, data: bytes, encoding: str | None, notes: list[str]) -> s
     except (UnicodeDecodeError, LookupError) as error:
         raise ValueError(f"cannot decode {path} ({error}); name its encoding with --encoding") from None
     if re.search("[\x00-\x08]", text[:_SNIFFED_BYTES]):
-        raise ValueError(f"{path} is not a text table; the formats read are CSV, TSV, xlsx, Parquet and .npy")
+        raise ValueError(f"{path} is not a text table; the formats read are CSV, TSV, xlsx, Parquet, .npy and .h5ad")
     text = unicodedata.normalize("NFC", text)
     return re.sub("\r+\n|[\r\x85\u2028]", "\n", text.lstrip("\ufeff").rstrip("\x1a"))
 

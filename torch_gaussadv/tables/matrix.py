@@ -24,7 +24,7 @@ class Matrix:
         rows, k = self.rows[key[0]], self.annotations.shape[1]
         wanted = np.arange(k + self.data.shape[1])[key[1]]
         columns = np.atleast_1d(wanted)
-        data = self.data[:, columns[columns >= k] - k]
+        data: Any = self.data[:, columns[columns >= k] - k]
         if sparse.issparse(data) and 2 * len(rows) < data.shape[0]:
             data, rows = data[rows], np.arange(len(rows))
         cells = np.empty((len(columns), len(rows)), dtype=self.annotations.dtype)
