@@ -6,6 +6,10 @@ problem. For the joint estimator, ten times d needs 1,000 times the arithmetic. 
 The wide table calibrates on groups of 30 rows and 2,000 columns, and then estimates 20 new groups from 5 rows with 1%
 of the cells missing. Its target is 120 seconds and 4 GB. The last has groups of 10 rows and 24 columns, and ten times
 the groups should cost at most 12 times the time. Both have one run each.
+
+The screen is an AnnData of simulated float32 counts, a quarter of them above zero, with four guides to a target. It has
+one run, up to ``to_frame``. Its target is 180 seconds and 4 GB, with the AnnData itself. On a busy machine, the CPU
+time is what one free core would take.
 """
 
 import argparse
@@ -17,9 +21,12 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
+import anndata
+import numpy as np
 import pandas as pd
 import torch
 from common import hardware, print_table, verdict
+from scipy import sparse
 from torch import Tensor
 
 from torch_gaussadv import Advice, LowRank, Moments, TestAndOptimize
@@ -31,6 +38,8 @@ WIDE = 2000
 MOST_SECONDS = 120
 MOST_MB = 4096
 MOST_GROWTH = 12
+CELLS, GUIDES = 100_000, 500
+SCREEN_SECONDS = 180
 
 
 def resident_mb(field: str) -> float:
@@ -162,6 +171,34 @@ def group_rows() -> Iterator[tuple[object, ...]]:
             before = seconds
 
 
+def simulated_screen() -> anndata.AnnData:
+    """A fifth of the targets move eight programmes of genes. Cells differ in depth, and along five directions."""
+    random = np.random.default_rng(0)
+    guide = random.integers(GUIDES, size=CELLS)
+    moved = random.normal(size=(GUIDES // 4, 8)) * (random.random((GUIDES // 4, 1)) < 0.2)
+    levels = random.normal(-1.6, 1.2, WIDE) + moved @ random.normal(0, 0.15, (8, WIDE))
+    directions = np.vstack([random.normal(0, 0.12, (5, WIDE)), np.full(WIDE, 0.3)])
+    rates = (np.exp(levels[x // 4] + random.normal(size=(len(x), 6)) @ directions) for x in np.split(guide, 100))
+    counts = sparse.vstack([sparse.csr_matrix(random.poisson(x), dtype=np.float32) for x in rates])
+    return anndata.AnnData(counts, pd.DataFrame({"target": guide // 4, "guide": guide}).rename(index=str))
+
+
+def measure_screen(form: str) -> tuple[float, float, float]:
+    """The time, the CPU time and the peak MB."""
+    cells = simulated_screen()
+    if form == "dense":
+        cells.X = cells.X.toarray()
+    before = time.process_time()
+    _, seconds = timed(lambda: estimate_groups(cells, by=["target", "guide"]).to_frame())
+    return seconds, time.process_time() - before, resident_mb("VmHWM")
+
+
+def screen_rows() -> Iterator[tuple[object, ...]]:
+    for form in ("sparse", "dense"):
+        seconds, cpu, peak = isolated(measure_screen, form)
+        yield form, seconds, cpu, f"{peak:.0f}", verdict(min(seconds, cpu) < SCREEN_SECONDS and peak < MOST_MB)
+
+
 TABLES = {
     "growth": (
         "Ten times each size",
@@ -182,6 +219,11 @@ TABLES = {
         "Ten times the groups, of 10 rows and 24 columns",
         ("work", "groups", "seconds", "time ×", f"at most {MOST_GROWTH} ×"),
         group_rows,
+    ),
+    "screen": (
+        f"A screen of {CELLS:,} cells and {WIDE:,} genes in {GUIDES} groups",
+        ("X", "seconds", "CPU seconds", "peak MB", "3 minutes, 4 GB"),
+        screen_rows,
     ),
 }
 
