@@ -31,13 +31,13 @@ from .predicted_rows import from_row_predictions
 # The model learns the rows' noise from the table, which takes two rows a group.
 _SIZES = (2, 5, 10, 20, 40, 80, 160)
 _REFERENCES = (10, 5, 3)
-_SHUFFLED = (1.0, 0.6, 0.4)
-# Shuffled advice still knows each column's level, which can halve the rows. So that moves by about this many of a row's
-# standard deviations.
+_SHUFFLED = (1.0, 0.5)
+# Shuffled advice still knows each column's level. In useless advice that is off by about so many standard deviations.
 _SHIFT = 0.25
 _CORRECTED = (0.5, 1.0)
-# A table gets fewer draws where they give this many means.
+# A table gets fewer draws where they give this many means. But a few large effects make one draw a matter of luck.
 _REPEATS = 16
+_LEAST_REPEATS = 3
 _ENOUGH_MEANS = 2000
 
 
@@ -166,7 +166,7 @@ class _Study:
             return self.rows.where(chance < source.improved, shuffled.where(chance < source.shuffled, advice))
         if not source.improved:
             shifts = torch.from_numpy(random.normal(0, _SHIFT, advice.shape[-1])) * self._whole[2][:, 0].sqrt()
-            return advice.lerp(shuffled + shifts.nan_to_num(0), source.shuffled)
+            return advice.lerp(shuffled, source.shuffled) + shifts.nan_to_num(0) * source.is_shifted
         spare = ~draw.scored & draw.rank.isfinite() & (draw.rank >= self.sizes[-1])
         better = self._means(self._model(draw, spare, advice))
         return better.where(better.isfinite(), advice)
@@ -217,8 +217,10 @@ class _Study:
 
 def _ladder(name: str, has_guesses: bool, is_labelled: bool) -> list[Source]:
     """From useless to the best. A row's prediction can only be corrected where its truth is known."""
-    better = [1.0] if not has_guesses else _CORRECTED if is_labelled else []
-    return [*(Source(name, x) for x in _SHUFFLED), Source(name), *(Source(name, improved=x) for x in better)]
+    ladder = [*(Source(name, x) for x in _SHUFFLED), Source(name)]
+    if has_guesses:
+        return ladder + [Source(name, improved=x) for x in _CORRECTED if is_labelled]
+    return [Source(name, 1.0, is_shifted=True), *ladder, Source(name, improved=1.0)]
 
 
 @torch.no_grad()
@@ -256,14 +258,14 @@ def study_all_groups(
     study = _Study(rows, owner, labels, Roles(by, columns, unit=unit and "unit"), guesses, sizes, tested)
     sources = [Source(), *(x for name in list(advice)[:1] for x in _ladder(name, by_row, bool(rows.isfinite().all())))]
     sources += map(Source, list(advice)[1:])
-    repeats = repeats or min(math.ceil(_ENOUGH_MEANS / (len(units) * len(columns))), _REPEATS)
+    repeats = repeats or min(max(_ENOUGH_MEANS // (len(units) * len(columns)), _LEAST_REPEATS), _REPEATS)
     store = Store(resume_dir, rows, owner, list(labels), torch.tensor(labels.values), by_row, sizes, seed)
     steps: dict[Source, list[dict[str, Tensor]]] = {source: [] for source in sources}
     work = [(repeat, source) for repeat in range(repeats) for source in sources]
     for repeat, source in tqdm(work, "estimating all groups at once", leave=False, disable=None, unit="step"):
         said = advice.get(source.name or "")
         measure = functools.partial(study.measure, study.draw(seed, repeat), source, said)
-        steps[source].append(store.step(measure, repeat, said, source.shuffled, source.improved).tensors)
+        steps[source].append(store.step(measure, repeat, said, *source[1:]).tensors)
     measured = {x: {key: torch.stack([y[key] for y in own]) for key in own[0]} for x, own in steps.items()}
     facts = {
         "row_predictions": by_row,

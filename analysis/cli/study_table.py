@@ -79,7 +79,7 @@ def _read_predictions(samples: SampleTable, pairs: dict[str, str]) -> dict[str, 
     if others := [name for name in samples.columns if name not in pairs]:
         raise ValueError(f"--columns names {abbreviate(others)}, for which --predictions has none")
     guesses = [pairs[name] for name in samples.columns]
-    values = torch.from_numpy(table.numbers(guesses))
+    values = torch.cat([torch.from_numpy(table.numbers([name])) for name in guesses], -1)
     if empty := [name for name, has in zip(guesses, values.isfinite().any(0), strict=True) if not has]:
         raise ValueError(f"{table.path} has no value at all of {abbreviate(empty)}")
     return {", ".join(dict.fromkeys(guesses)): values}

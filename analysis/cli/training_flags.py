@@ -51,7 +51,7 @@ def _table_flags(parser: argparse.ArgumentParser) -> None:
         "flags allow)",
     )  # fmt: skip
     group.add_argument(
-        "--draws", type=int, metavar="N", help="of the rows of all groups (default: 16, or fewer for large tables)"
+        "--draws", type=int, metavar="N", help="of the rows of all groups (default: 16, down to 3 for large tables)"
     )
     group.add_argument("--model", help="what `gaussadv train` wrote", **files)
     add_names(group, "--features", "also train predictors on these columns, at several training sizes")

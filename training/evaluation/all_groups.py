@@ -15,7 +15,7 @@ from .noise import Interval, UnitNoise, format_interval
 from .savings import SAVES, UNCLEAR, verdict
 
 PLAIN, ALONE, MODEL, NETWORK = "plain mean", "each group alone", "mixed model", "with the network"
-NO_ADVICE = "no advice"
+_TOGETHER = "if the groups borrow from each other"
 Results = dict[str, Any]
 
 
@@ -25,13 +25,16 @@ class Source(NamedTuple):
     name: str | None = None
     shuffled: float = 0.0
     improved: float = 0.0
+    is_shifted: bool = False
 
     def label(self, by_row: bool) -> str:
+        if self.is_shifted:
+            return f"{self.name}, shuffled and shifted"
         if self.shuffled:
             return f"{self.name}, {self.shuffled:.0%} shuffled"
         if self.improved:
             return f"{self.name}, {f'{self.improved:.0%} corrected' if by_row else 'updated'}"
-        return self.name or NO_ADVICE
+        return self.name or "no advice"
 
 
 def summary(
@@ -56,6 +59,8 @@ def summary(
             entry = {
                 "name": source.label(facts["row_predictions"]),
                 "estimate": estimate,
+                "source": source.name,
+                "shuffled": source.shuffled,
                 "is_altered": bool(source.shuffled or source.improved),
                 "correlation": None if math.isnan(correlation) else correlation,
                 "against": against,
@@ -82,6 +87,16 @@ def entries_of(results: Results, estimate: str) -> list[Results]:
     return [entry for entry in results["entries"] if entry["estimate"] == estimate]
 
 
+def ladder(results: Results, estimate: str) -> list[Results]:
+    """The first source, from useless to the best."""
+    advised = [entry for entry in entries_of(results, estimate) if entry["source"]]
+    return [entry for entry in advised if entry["source"] == advised[0]["source"]]
+
+
+def _correlation(entry: Results) -> str:
+    return "unknown" if entry["correlation"] is None else f"{entry['correlation']:z.2f}"
+
+
 def format_rows(results: Results, entry: Results) -> str:
     """No count is claimed outside the sizes that were tried."""
     value, _, high = entry["rows_needed"]
@@ -93,11 +108,10 @@ def format_rows(results: Results, entry: Results) -> str:
 
 def table(results: Results) -> tuple[list[str], list[list[str]]]:
     """The header and the lines of the rows needed, by source and estimate."""
-    advised = [entry for entry in results["entries"] if entry["name"] != NO_ADVICE]
+    advised = [entry for entry in results["entries"] if entry["source"]]
     lines = dict[str, list[str]]()
     for entry in advised:
-        correlation = "unknown" if entry["correlation"] is None else f"{entry['correlation']:z.2f}"
-        lines.setdefault(entry["name"], [entry["name"], correlation]).append(format_rows(results, entry))
+        lines.setdefault(entry["name"], [entry["name"], _correlation(entry)]).append(format_rows(results, entry))
     return ["advice", "correlation", *dict.fromkeys(entry["estimate"] for entry in advised)], list(lines.values())
 
 
@@ -108,7 +122,7 @@ def headline(results: Results, shown: Callable[[str], str]) -> str:
     subject = f"“{shown(entry['name'])}”" if entry["estimate"] == NETWORK else "the mixed model"
     if entry["verdict"] != SAVES:
         return f"Of {reference} {rows} a group, {subject} does not clearly save any"
-    return f"With {subject} and the other groups' {rows}, {format_rows(results, entry)} do the work of {reference}"
+    return f"With {subject}, {format_rows(results, entry)} {rows} a group do the work of {reference},\n{_TOGETHER}"
 
 
 def _needs(results: Results, entry: Results) -> str:
@@ -129,25 +143,28 @@ def _on_network(results: Results, entry: Results) -> str:
     return f"The network {effect}; with it, it {_needs(results, entry)}."
 
 
-def _where_it_pays(results: Results, entries: list[Results]) -> list[str]:
-    rated = sorted((x for x in entries if x["correlation"] is not None), key=lambda entry: entry["correlation"])
-    failing = [i for i, entry in enumerate(rated) if entry["verdict"] != SAVES]
-    if not failing:
-        return []
-    last, following = rated[failing[-1]], rated[failing[-1] + 1 :]
-    start = f"Advice whose correlation with the truth is {last['correlation']:z.2f} shows no clear saving"
-    return [start + (f"; from {following[0]['correlation']:z.2f} on it does." if following else ".")]
+def _where_it_pays(results: Results) -> list[str]:
+    rungs = ladder(results, MODEL)
+    failing = [i for i, entry in enumerate(rungs) if entry["verdict"] != SAVES]
+    paying = rungs[failing[-1] + 1 :] if failing else rungs
+    if not paying:
+        return [f"At no quality does {rungs[0]['source']} clearly save."] if 0 < len(failing) == len(rungs) else []
+    worst = paying[0]
+    line = f"The saving is clear from this quality on: {worst['name']} (correlation {_correlation(worst)})."
+    if worst["shuffled"] == 1 and not results["row_predictions"]:
+        line += f" That only knows each column's overall level, and {_needs(results, worst)}."
+    return [line]
 
 
 def _conclusions(results: Results) -> list[str]:
     rows, reference = noun(results), results["reference_rows"]
     free, *advised = entries_of(results, MODEL)
     worth = free["plain_rows"]
-    matched = "too many to count" if worth[0] is None else format_interval(worth)
+    matched = f"it matches plain means of {format_interval(worth)}" if worth[0] else "its error is too small to measure"
     lines = [
         f"To estimate all groups' means at once as well as their plain means of {reference} {rows} each:",
-        f"  the mixed model without advice {_needs(results, free)}. With {reference} it matches plain means of "
-        f"{matched}. Any saving rests on the other groups' {rows}.",
+        f"  the mixed model without advice {_needs(results, free)}. With {reference} {matched}. "
+        f"Any saving rests on the other groups' {rows}.",
     ]
     for entry in entries_of(results, ALONE):
         if not entry["is_altered"]:
@@ -159,11 +176,11 @@ def _conclusions(results: Results) -> list[str]:
     for entry, network in zip(advised, entries_of(results, NETWORK), strict=True):
         if not entry["is_altered"]:
             lines.append(f"  with {entry['name']} it {_needs(results, entry)}. {_on_network(results, network)}")
-    return lines + [f"  {line}" for line in _where_it_pays(results, advised)]
+    return lines + [f"  {line}" for line in _where_it_pays(results)]
 
 
 def _assumptions(results: Results) -> list[str]:
-    rows, sizes, names = noun(results), results["sizes"], [entry["name"] for entry in results["entries"]]
+    rows, sizes, rungs = noun(results), results["sizes"], ladder(results, MODEL)
     lines = [
         f"Every group was cut to {', '.join(map(str, sizes))} {rows}, in {results['repeats']} random draw(s). Counts "
         f"are interpolated between these, so no saving beyond {1 - sizes[0] / results['reference_rows']:.0%} can show.",
@@ -179,12 +196,12 @@ def _assumptions(results: Results) -> list[str]:
         lines += [
             "A group's labelled rows must be a random sample of its rows, and the predictions made without the labels.",
             "Worse predictions have a share replaced by other rows'. "
-            + (best if names[-1].endswith("corrected") else "Better ones cannot be made, as some rows lack the truth."),
+            + (best if rungs[-1]["is_altered"] else "Better ones cannot be made, as some rows lack the truth."),
         ]
-    elif names[-1] != NO_ADVICE:
+    elif rungs:
         lines += [
             "The advice must have been made without these rows, and what it cost is not counted.",
-            "Worse advice is mixed with a useless copy, whose groups are shuffled and whose columns are shifted.",
+            "Worse advice is mixed with a copy whose groups are shuffled. In the worst, each column is also shifted.",
             "The updated advice is the model's estimate from yours "
             f"and about {results['spare_rows']} further rows a group, which were neither drawn nor scored.",
         ]

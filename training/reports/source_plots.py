@@ -161,13 +161,18 @@ def _quality_panel(axes: Axes, results: dict[str, Any], rated: list[dict[str, An
     rows, reference = all_groups.noun(results), results["reference_rows"]
     fewest, most = results["sizes"][0], results["sizes"][-1]
     for position, (estimate, style) in enumerate(_ESTIMATE_STYLES.items()):
-        if own := sorted((x for x in rated if x["estimate"] == estimate), key=lambda x: x["correlation"]):
+        if own := [x for x in rated if x["estimate"] == estimate]:
             quality, needed = (np.array([x[key] for x in own], dtype=float) for key in ("correlation", "rows_needed"))
             value, low, high = np.nan_to_num(needed, nan=most).T
+            is_rung, is_beyond = (
+                np.array([x in all_groups.ladder(results, estimate) for x in own]),
+                np.isnan(needed[:, 0]),
+            )
             # The bars stand a little apart, so that none hides another.
             axes.vlines(quality + 0.006 * (position - 2), low, high, color=style["color"], linewidth=1, alpha=0.6)
-            axes.plot(quality, value, marker=".", label=estimate, **style)
-            axes.plot(quality[np.isnan(needed[:, 0])], value[np.isnan(needed[:, 0])], "^", color=style["color"])
+            axes.plot(quality[is_rung], value[is_rung], label=estimate, **style)
+            for marker, chosen in (("o", ~is_beyond), ("^", is_beyond)):
+                axes.plot(quality[chosen], value[chosen], marker, color=style["color"], markersize=5)
     given = {x["name"]: x["correlation"] for x in rated if not x["is_altered"]}
     axes.secondary_xaxis("top").set_xticks(list(given.values()), list(map(plain, given)))
     axes.axhline(reference, color="black", linestyle="--", linewidth=1, label="without advice")
@@ -189,16 +194,19 @@ def all_groups_figure(results: dict[str, Any]) -> Figure:
     names = list(dict.fromkeys(x["name"] for x in given))
     for entry in given:
         style = _ESTIMATE_STYLES[entry["estimate"]] | {"marker": MARKERS[names.index(entry["name"]) % len(MARKERS)]}
-        if entry["name"] == all_groups.NO_ADVICE and entry["estimate"] == all_groups.MODEL:
+        if not entry["source"] and entry["estimate"] == all_groups.MODEL:
             style |= {"color": "black", "linestyle": "--", "linewidth": 1.5}
         squares = np.array(entry["errors"], dtype=float)[:, 0]
         label = f"{entry['estimate']}: {plain(entry['name'])}"
         axes.plot(results["sizes"], np.sqrt(np.where(squares > 0, squares, np.nan)), markersize=4, label=label, **style)
-    axes.set(xscale="log", yscale="log", ylabel="error of a mean\n(standard deviations)")
+    axes.set(xscale="log", ylabel="error of a mean\n(standard deviations)")
     axes.set_xticks(results["sizes"], list(map(str, results["sizes"])))
     axes.set_xticks([], minor=True)
     axes.set_xlabel(f"{all_groups.noun(results)} in every group")
-    axes.yaxis.set_major_locator(LogLocator(subs=(1, 2, 3, 5, 7)))
+    # All errors may be lost in the scored rows' noise.
+    if np.isfinite(axes.dataLim.ymax):
+        axes.set_yscale("log")
+        axes.yaxis.set_major_locator(LogLocator(subs=(1, 2, 3, 5, 7)))
     axes.yaxis.set(major_formatter=StrMethodFormatter("{x:,.6g}"), minor_formatter=NullFormatter())
     tidy(axes)
     for panel in (*upper, axes):

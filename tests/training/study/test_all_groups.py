@@ -26,8 +26,7 @@ ODD = "=<b>$x^$"
 def briefly(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr(all_groups, "_SIZES", (2,))
-    monkeypatch.setattr(all_groups, "_SHUFFLED", (1.0,))
-    monkeypatch.setattr(all_groups, "_CORRECTED", (1.0,))
+    monkeypatch.setattr(all_groups, "_SHUFFLED", ())
 
 
 @pytest.fixture
@@ -62,7 +61,7 @@ def test_the_rows_needed_are_those_of_the_gaussian_model(gaussadv, tmp_path):
         # The errors of 1,000 means against those of 20 rows are known to about 7% at the largest size.
         np.testing.assert_allclose(errors, 1 / (np.array([2, 10, 20]) + worth), rtol=0.2)
     assert found[ODD, MODEL]["rows_needed"][1] < 10 + 2 - 8 < found[ODD, MODEL]["rows_needed"][2] < 7
-    useless, best = found[f"{ODD}, 100% shuffled", MODEL], found[f"{ODD}, updated", MODEL]
+    useless, best = found[f"{ODD}, shuffled and shifted", MODEL], found[f"{ODD}, updated", MODEL]
     assert useless["verdict"] != "saves" and useless["rows_needed"][0] == pytest.approx(10, abs=1)
     assert best["errors"][0][0] == pytest.approx(1 / (2 + 8 + 20), rel=0.2)
     correlations = [x["correlation"] for x in (useless, found[ODD, MODEL], best)]
@@ -87,7 +86,6 @@ def write_judged(n_groups, n_rows, n_labels):
 
 def test_a_judge_saves_what_it_explains_also_if_few_rows_have_the_truth(gaussadv, no_pictures, monkeypatch):
     monkeypatch.setattr(all_groups, "_SIZES", ())
-    monkeypatch.setattr(all_groups, "_SHUFFLED", ())
     write_judged(400, 120, 60)
     status, out, error = gaussadv(*STUDY, "--predictions", "truth=judge")
     assert status == 0, error
