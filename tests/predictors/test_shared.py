@@ -109,7 +109,7 @@ def test_lightning_trains_it_to_keep_large_effects_and_to_know_their_errors(tmp_
     held = torch.arange(160) >= 120
     predictor = SharedPredictor(0, 40, "features", covariance="diagonal")
     data = TaskDataModule(groups.select(~held), groups.select(held), n_support=[N])
-    fit(predictor, data, loss="marginal", max_epochs=12, learning_rate=0.03, checkpoint_dir=tmp_path)
+    fit(predictor, data, max_epochs=12, learning_rate=0.03, checkpoint_dir=tmp_path)
 
     truth, advice, _ = screen(200, seed=1)
     features = torch.tensor(advice)
