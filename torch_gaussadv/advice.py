@@ -56,13 +56,13 @@ class Trust(NamedTuple):
 
     Pass it as ``trust=``, or let a predictor return ``TrustedAdvice``. It only affects ``method="blend"``. Misplaced
     trust costs accuracy until enough samples overrule it. With earlier groups at hand, a calibration does better, and a
-    ``Trust`` beside one is ignored. To say where the mean is unsure, give ``TrustedAdvice`` an ``uncertainty``.
+    ``Trust`` beside one is ignored. To say where the mean is unsure, give ``TrustedAdvice`` an ``uncertainty``;
+    beside one, a ``Trust`` acts on the covariance alone.
 
     Attributes:
         mean: the prior sample size of the advised mean.
         covariance: the same for the advised covariance, whose overall scale the samples may still change.
-        evidence: the weight of the samples against this prior. 1 suits Gaussian rows; heavy tails want less. It
-            also weighs them against a stated ``uncertainty``.
+        evidence: the weight of the samples against this prior. 1 suits Gaussian rows; heavy tails want less.
     """
 
     mean: Tensor | float
