@@ -11,7 +11,6 @@ from torch.nn.functional import pad
 
 from torch_gaussadv.common.codes import Basis
 from torch_gaussadv.common.files import holds_tensors
-from torch_gaussadv.gaussians.low_rank import WIDEST_DENSE
 from torch_gaussadv.problems.options import Options
 from torch_gaussadv.tables import ReadOptions, Table, read_table
 from torch_gaussadv.tables.annotated import is_array, labelled
@@ -73,14 +72,10 @@ def _require_one_source(source: object, history: object, predictions: object, fe
 
 def _remarks(samples: SampleTable, result: GroupEstimates) -> Iterator[str]:
     """On the groups that have no bound, or no interval."""
-    remarks, means = dict[str, list[int]](), result.means
-    few = (
-        []
-        if means is None
-        else means.quantiles[: len(samples.groups)].isnan().flatten(1).any(-1).nonzero()[:, 0].tolist()
-    )
-    # A wide table's covariances would cost far more than its means, only to show that there is no bound.
-    for part in result.parts if means is None or len(samples.columns) <= WIDEST_DENSE else ():
+    remarks, means, few = dict[str, list[int]](), result.means, []
+    if means is not None:
+        few = means.quantiles[: result.n_with_rows].isnan().flatten(1).any(-1).nonzero()[:, 0].tolist()
+    for part in () if result.is_wide else result.parts:
         for group, code in zip(part.groups.tolist(), part.estimate.violation.tolist(), strict=True):
             for caveat in violation_caveats(code, False):
                 remarks.setdefault(f"{caveat}, so there is no bound", []).append(group)

@@ -17,6 +17,7 @@ from torch_gaussadv.common.checks import require_probability
 from torch_gaussadv.common.deferred import deferred
 from torch_gaussadv.data.scales import Scales
 from torch_gaussadv.estimate import Estimate
+from torch_gaussadv.gaussians.low_rank import WIDEST_DENSE
 from torch_gaussadv.gaussians.uncertainty import Limits
 from torch_gaussadv.problems.chunks import join
 from torch_gaussadv.tables.samples import Failure, Group
@@ -76,6 +77,11 @@ class FittedGroups:
     @property
     def by(self) -> list[str]:
         return list(self.labels[0].typed)
+
+    @property
+    def is_wide(self) -> bool:
+        """Whether the covariances would cost far more than the means, only to show that there is no bound."""
+        return self.means is not None and len(self.columns) > WIDEST_DENSE
 
     @property
     def n_with_rows(self) -> int:

@@ -79,7 +79,7 @@ def from_row_predictions(
     named = table.spelled(roles.columns) or data_columns(table, roles, guesses)
     columns = sorted({*named, *pairs} - {*guesses}, key=table.find)
     everything = read_samples(table, guesses, roles, Needs(), strict=True)
-    has_data = ~table.missing[:, list(map(table.find, columns))].all(1)
+    has_data = table.count_gaps(columns) < len(columns)
     roles = replace(roles, columns=columns)
     advised = from_other_groups(table.select(has_data), roles, Needs(), None, scales, training, robust)
     samples = advised.samples

@@ -177,7 +177,10 @@ def _of_one(fitted: FittedGroups, level: float) -> _Summary:
 
 
 def _means(fitted: FittedGroups, level: float) -> _Table:
-    (counts,) = fitted.gathered(lambda part: [part.estimate.n_samples])
+    if fitted.is_wide:
+        counts = fitted.own.cells.amax(-1).round().long()
+    else:
+        (counts,) = fitted.gathered(lambda part: [part.estimate.n_samples])
     figures = torch.stack([fitted.own.mean, *fitted.limits(level), fitted.own.deviation], -1)
     rows = []
     shown = figures[:_SHOWN_GROUPS, :_SHOWN_GROUP_COLUMNS].tolist()
@@ -244,6 +247,8 @@ def _of_many(fitted: FittedGroups, level: float) -> _Summary:
     if "error" in fitted.report:
         tables.append(_report(fitted))
         remarks += [("Advice", _on_advice(fitted)), *_on_variance(fitted)]
+    if fitted.is_wide:
+        return _Summary(title + failed, tables, remarks)
     (bounds,) = fitted.gathered(lambda part: [part.estimate.tv_bound])
     if len(bounds := bounds[bounds <= fitted.epsilon]):
         claim = f"total variation ≤ {bounds.max():.3f} in {len(bounds):,} group(s)"

@@ -156,11 +156,12 @@ def test_columns_are_read_a_few_at_a_time_and_give_the_same(monkeypatch):
     assert max(widths) == 3 and pieces.seen[0].to_json() == whole.seen[0].to_json()
 
 
-def test_the_notes_of_a_wide_table_fit_no_covariance(monkeypatch):
-    monkeypatch.setattr("torch_gaussadv.analysis.call.WIDEST_DENSE", 3)
+def test_printing_a_wide_table_fits_no_covariance(monkeypatch):
+    monkeypatch.setattr("torch_gaussadv.analysis.fitted.WIDEST_DENSE", 3)
     monkeypatch.delattr("torch_gaussadv.analysis.batched.Fitter.fit_all")
-    notes = estimate_groups(np.where((GUIDE > 1)[:, None] & (np.arange(4) == 0), np.nan, X), GUIDE).notes
-    assert notes[-1].startswith("in 6 group(s), too few rows for an interval")
+    monkeypatch.setattr("torch_gaussadv.analysis.report._FOLDS", 1)
+    printed = repr(estimate_groups(np.where((GUIDE > 1)[:, None] & (np.arange(4) == 0), np.nan, X), GUIDE))
+    assert "Note: in 6 group(s), too few rows for an interval" in printed
 
 
 @pytest.mark.filterwarnings("ignore:Variable names are not unique")
