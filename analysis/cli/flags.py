@@ -36,7 +36,7 @@ class ValuesBeforeTable(argparse.Action):
             last = values[-1]
             is_file = os.path.exists(last) and not os.path.isdir(last)
             # A misspelled file should be reported as one.
-            if is_file or re.search(r"\.(csv|tsv|txt|xlsx|parquet|npy|gz|zip)$", last):
+            if is_file or re.search(r"\.(csv|tsv|txt|xlsx|parquet|npy|h5ad|gz|zip)$", last):
                 setattr(namespace, table.dest, values.pop())
                 table.required = False
         setattr(namespace, self.dest, [*(getattr(namespace, self.dest) or []), *values])
@@ -82,7 +82,7 @@ def keep_abbreviations(parser: argparse.ArgumentParser, meanings: dict[str, str]
 
 
 def add_reading(parser: argparse.ArgumentParser) -> None:
-    group = parser.add_argument_group("reading tables (CSV, TSV, xlsx, Parquet, .npy; also in .gz or .zip)")
+    group = parser.add_argument_group("reading tables (CSV, TSV, xlsx, Parquet, .npy, .h5ad; also in .gz or .zip)")
     add_names(group, "--columns", "the data columns (default: every column of numbers)")
     add_names(group, "--exclude", "number columns that are not data")
     group.add_argument(
