@@ -237,6 +237,19 @@ def test_labelled_columns_are_matched_also_by_scikit_learn():
         assert_close(AdvisedCovariance(advice=labelled).fit(frame).location_, expected.numpy())
 
 
+def test_a_wide_mean_that_errs_along_its_rows_own_directions_is_not_shrunk_away():
+    generator, dim, rank, n = seeded(0), 300, 60, 20
+    directions, truth, scores, noise = (
+        torch.randn(40, *shape, generator=generator) for shape in ((rank, dim), (1, rank), (n, rank), (n, dim))
+    )
+    truth = truth @ directions * (2 / rank) ** 0.5
+    rows = truth + scores @ directions * (0.95 / rank) ** 0.5 + noise * 0.05**0.5
+    ones = torch.ones(dim)
+    advice = TrustedAdvice(0 * ones, LowRank(ones.new_zeros(dim, 0), ones), uncertainty=2 * ones)
+    error = (TestAndOptimize().optimize(rows, advice).mean - truth[:, 0]).square().sum()
+    assert error < (rows.mean(1) - truth[:, 0]).square().sum()
+
+
 def test_wide_rows_build_no_matrix(monkeypatch):
     dim = 3000
     monkeypatch.setattr(LowRank, "dense", lambda _: pytest.fail("a matrix was built"))

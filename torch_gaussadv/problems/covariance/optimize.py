@@ -12,7 +12,7 @@ from ...data.rows import Rows
 from ...data.sums import Sums, cross_validation_sums, with_added_variance
 from ...gaussians.covariance import Covariance, Full, Identity
 from ...gaussians.gaussian import Gaussian
-from ...gaussians.low_rank import LowRank, scaled
+from ...gaussians.low_rank import LowRank, scaled, update
 from ...optimizers.covariance_blend import Blend
 from ...optimizers.fit import Fit, HeldOut
 from ...optimizers.residuals import Residuals
@@ -69,7 +69,12 @@ class Optimizer:
         z = second.whiten_vector(first.whiten_vector(centre - advice.mean)) * count.sqrt()[..., None]
         stated = None
         if self.uncertainty is not None:
-            stated = stated_candidates(centre - advice.mean, self.uncertainty, covariance, count)
+            noise = covariance
+            if wide and blend is not None:
+                # A group's mean often errs along its own rows' directions, which the uncertainty cannot know. With
+                # those in the noise, that error would be shrunk away, where the whitened risk hardly sees it.
+                noise = update(blend.target, (covariance.variance / blend.target.variance).sqrt())
+            stated = stated_candidates(centre - advice.mean, self.uncertainty, noise, count)
             stated = stated._replace(effects=second.whiten(first.whiten(stated.effects)))
         removed = z - shrink_mean(z, count, self.options.method, self.mean_radius, self.trust, stated)
         mean = centre - first.restore_vector(second.restore_vector(removed)) / count.sqrt()[..., None]
