@@ -173,6 +173,12 @@ def _quality_panel(axes: Axes, results: dict[str, Any], rated: list[dict[str, An
             axes.plot(quality[is_rung], value[is_rung], label=estimate, **style)
             for marker, chosen in (("o", ~is_beyond), ("^", is_beyond)):
                 axes.plot(quality[chosen], value[chosen], marker, color=style["color"], markersize=5)
+    shuffled = [x for x in rated if x["estimate"] == all_groups.MODEL and x["shuffled"] == 1]
+    if len(shuffled) == 2:
+        # They have the same correlation.
+        for entry, text, above in zip(shuffled, ("useless", "knows the columns' levels"), (3, -12), strict=True):
+            point = entry["correlation"], entry["rows_needed"][0] or most
+            axes.annotate(text, point, (6, above), textcoords="offset points", fontsize=8)
     given = {x["name"]: x["correlation"] for x in rated if not x["is_altered"]}
     axes.secondary_xaxis("top").set_xticks(list(given.values()), list(map(plain, given)))
     axes.axhline(reference, color="black", linestyle="--", linewidth=1, label="without advice")
