@@ -56,7 +56,7 @@ def _pairs(table: Table, roles: Roles, predictions: Any) -> dict[str, str]:
     return dict(zip(truths, guesses, strict=True))
 
 
-def _with_verdicts(table: Table, names: list[str]) -> Table:
+def with_verdicts(table: Table, names: list[str]) -> Table:
     """True and false, or yes and no, count as 1 and 0 in those columns."""
     worded = [i for i in map(table.find, names) if not table.numeric[i] and i in table.text]
     if not worded:
@@ -74,7 +74,7 @@ def from_row_predictions(
     """``given`` is what the ``table`` was read from. A group without any true value is one without rows."""
     pairs = _pairs(table, roles, predictions)
     guesses = list(dict.fromkeys(pairs.values()))
-    table = replace(_with_verdicts(table, [*pairs, *guesses]), keep_missing=True)
+    table = replace(with_verdicts(table, [*pairs, *guesses]), keep_missing=True)
     roles = replace(roles, drop_missing=False)
     named = table.spelled(roles.columns) or data_columns(table, roles, guesses)
     columns = sorted({*named, *pairs} - {*guesses}, key=table.find)

@@ -12,7 +12,8 @@ from torch_gaussadv.tables.samples import Needs, Roles, SampleTable, data_column
 from torch_gaussadv.tables.table import abbreviate
 from torch_gaussadv.training.evaluation.holdout import Holdout
 
-from .values import read_options, split_names
+from ..predicted_rows import with_verdicts
+from .values import read_options, read_pairs, split_names
 
 
 def read_holdout(arguments: Namespace) -> Holdout:
@@ -44,7 +45,8 @@ def read_rows(
     if not by:
         raise ValueError("a table needs --by, the columns that name a row's group")
     options = replace(read_options(arguments), keep_missing=not arguments.drop_missing)
-    table = read_table(path, options)
+    pairs = read_pairs(getattr(arguments, "predictions", []))
+    table = with_verdicts(read_table(path, options), [*pairs, *pairs.values()])
     roles = Roles(by, chosen or columns, exclude, unit=holdout.column, drop_missing=options.drop_missing)
     features = table.spelled([*features, *categorical])
     needs = Needs.among(table, features, categorical)
