@@ -111,3 +111,8 @@ def test_scoring_a_fit_does_not_decompose_its_advised_matrix_again(monkeypatch):
         -stats.multivariate_normal(cov=matrix).logpdf(query[real > 0]).mean() for query, real, matrix in queries
     ]
     np.testing.assert_allclose(loss, expected)
+
+
+def test_a_group_of_zeros_shows_no_spread_whatever_comes_before_it():
+    groups = Groups.from_list([torch.tensor([[0.1], [0.7]], dtype=torch.float64), torch.zeros(7, 1)])
+    assert groups.mean[1] == 0 and groups.squares[1] == 0

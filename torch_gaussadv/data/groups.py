@@ -173,8 +173,9 @@ class Groups:
     @functools.cached_property
     def mean(self) -> Tensor:
         """Each group's empirical mean, (G, d)."""
-        origin = self.complete_rows[0]
-        return origin + self.by_group(self.complete_rows - origin) / self.sizes[:, None]
+        # Offsets from a group's own first row make the mean of equal values exact, so they show no spread.
+        origin = self.complete_rows[self.sizes.cumsum(0) - self.sizes]
+        return origin + self.by_group(self.complete_rows - origin[self.owner]) / self.sizes[:, None]
 
     @functools.cached_property
     def covariance(self) -> Tensor:
