@@ -267,7 +267,6 @@ def test_progress_is_shown_once_it_takes_long(monkeypatch):
         (lambda: calibrate(zeros(5, 3, 2)), "all the same"),
         (lambda: calibration_for()(), "must be given"),
         (lambda: ordinary_calibration()(Advice(zeros(4))), "called without"),
-        (lambda: cross_fit(Groups.from_list([normal(n, 2) for n in (1, 3, 3, 3)]), None), "1 have one"),
         (lambda: compare(Groups.from_list([normal(n, 2) for n in (1, 3, 3, 3)]), {}), "1 have one"),
     ],
 )

@@ -167,8 +167,8 @@ class Groups:
 
     @property
     def covariances_for_scaling(self) -> Any:
-        """What ``Predictor.fit_scaling`` takes."""
-        return self.pooled_covariance if self.is_wide else self.covariance
+        """What ``Predictor.fit_scaling`` takes. A group of one row has no covariance of its own to average."""
+        return self.pooled_covariance if self.is_wide or (self.sizes == 1).any() else self.covariance
 
     @functools.cached_property
     def mean(self) -> Tensor:

@@ -217,9 +217,10 @@ def cross_fit(
     holds the two shares, and a warning is logged if nothing is left of a module of your own. A calibration leaves a
     built-in predictor's means as they are. The advice states an uncertainty, from its errors on held-out units.
 
-    Only the marginal loss takes groups of one row. Missing cells are drawn given the rest of their rows. Past 256
-    columns, and up to 10,000, training works with rows in place of d × d matrices, and takes a low-rank head unless you
-    named another.
+    A module trains on groups of one row only by the marginal loss. Where all groups are such, nothing tells the rows'
+    spread from the advice's error, and the covariance is a guess: half of all rows' own. Missing cells are drawn given
+    the rest of their rows. Past 256 columns, and up to 10,000, training works with rows in place of d × d matrices, and
+    takes a low-rank head unless you named another.
 
     A regressor sees an array with a row of features for each group, with categories one-hot. Its targets are the
     groups' means, on the columns' scales where ``estimate_groups`` or ``Model.fit`` calls this. A fresh copy is fitted

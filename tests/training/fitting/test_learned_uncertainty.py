@@ -118,6 +118,16 @@ def test_groups_of_one_row_and_gaps_are_learned_from(sizes, make):
         fit(make(), data, loss="l1")
 
 
+@pytest.mark.parametrize(("sizes", "variance"), [([1, 1, 1, 6], 1), ([1], (1 + 3**2) / 2)])
+def test_groups_of_one_row_do_not_pass_for_groups_without_spread(sizes, variance):
+    means = 3 * normal(240, 3)
+    rows = [mean + normal(sizes[g % len(sizes)], 3, seed=g + 1) for g, mean in enumerate(means)]
+    groups = Groups.from_list(rows, normal(240, 1, seed=300))
+    advice = cross_fit(groups, None, calibrated=False).predictor(groups.features[:1])
+    # Four standard errors of a variance from 239 degrees of freedom, the fewer of the two cases'.
+    assert (advice.covariance.diagonal(dim1=-2, dim2=-1) / variance - 1).abs().max() < 4 * (2 / 239) ** 0.5
+
+
 def test_wide_rows_need_no_matrix(monkeypatch, brief_fitting):
     monkeypatch.setattr(LowRank, "dense", lambda _: pytest.fail("a d × d matrix was built"))
     features = normal(24, 2)
