@@ -25,7 +25,7 @@ from torch_gaussadv.effects.model import Spreads, Weights
 from torch_gaussadv.gaussians.gaussian import Gaussian
 from torch_gaussadv.predictors import Calibration, MLPPredictor
 from torch_gaussadv.tables import FeatureEncoder
-from torch_gaussadv.training import Groups, Model, calibrate, compare, cross_estimate, cross_fit
+from torch_gaussadv.training import Groups, Model, calibrate, compare, cross_estimate
 
 JOINT = TestAndOptimize(validate=False)
 NAMES = ["pH", "size", "count", "dose"]
