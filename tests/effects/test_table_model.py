@@ -142,6 +142,24 @@ def test_counts_stay_in_bounds_add_up_and_lie_within_their_limits(seed, n_groups
     assert (low >= 0).all() and (torch.cat([low, found.mean[..., None], high], -1).diff() >= -1e-9).all()
 
 
+@given(st.floats(0.01, 0.99), st.floats(-100, 100))
+def test_a_step_stays_within_the_bounds_and_is_whole_far_from_them(mean, step):
+    start, step = torch.tensor([[[mean]], [[step]]], dtype=torch.float64)
+    assert 0 < link(0, 1).moved(start, step) < 1
+    assert link(-np.inf, np.inf).moved(start, step) == start + step
+    assert_close(link(-1e6, 1e6).moved(start, step), start + step)
+
+
+@pytest.mark.parametrize(("factor", "seed"), [(2, 4), (3, 1)])
+def test_shared_noise_takes_no_mean_of_positive_amounts_to_zero(factor, seed):
+    rows = (0.5 * normal(200, 3, 1, seed=seed) + 0.1 * normal(200, 3, 4, seed=seed + 100)).exp()
+    # The other columns say that this group's noise is high, but its first column is low.
+    rows[0, :, 1:] *= factor
+    rows[0, :, 0] /= 1.5
+    found = fit_means(in_groups(rows), Design.of({"a": torch.arange(200)}), link(0, np.inf, 4))
+    assert found.mean[0, 0] > rows.min() / 10
+
+
 @pytest.mark.parametrize("add_up", [False, True])
 def test_the_means_are_differentiable_in_rows_and_advice(add_up):
     design = Design.of({"a": torch.arange(12) % 3, "b": torch.arange(12) // 3})

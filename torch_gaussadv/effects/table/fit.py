@@ -205,7 +205,7 @@ def _fit_scaled(
     given = likelihoods
     if (factors := fit_factors(rows, variance, curved, priors[0], design)) is not None:
         # The noise that the scores reveal is taken out, or it would pass for what they predict.
-        corrected = (plain - _standard_errors(curved, priors[0]) * factors.noise).clamp(*bounds)
+        corrected = bounds.moved(plain, -_standard_errors(curved, priors[0]) * factors.noise)
         given = [x._replace(mean=corrected, weight=x.weight / (1 - factors.explained)) for x in likelihoods]
         priors = [prior_of(x, factors.scores) for x in given]
         unknown = unknown + factors.uncertainty * variance * safe_reciprocal(cells.count)

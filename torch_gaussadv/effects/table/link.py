@@ -6,6 +6,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from ...common.linalg import safe_reciprocal
+
 # A position is taken no further than this many times the digits that a number has, in nats, so that the mean stays
 # inside the bounds. Only the distance from the lower of two bounds, or from a single one, is held exactly.
 _REACH, _INEXACT_REACH = 2.0, 0.8
@@ -50,6 +52,11 @@ class Link(NamedTuple):
         low, high = (x.nan_to_num(0, 0, 0) for x in self)
         from_low = torch.lerp(low, high, odds / (1 + odds)).where(self.high.isfinite(), low + odds)
         return from_low.where(self.low.isfinite(), (high - 1 / odds).where(self.high.isfinite(), position))
+
+    def moved(self, mean: Tensor, step: Tensor) -> Tensor:
+        """``mean`` + ``step``, where a step that is long beside the room to a bound is shortened to stay inside it."""
+        room = (self.high - mean).where(step > 0, mean - self.low)
+        return mean + step * (room > 0) * (1 + (step * safe_reciprocal(room)).square()).rsqrt()
 
     def slope(self, mean: Tensor) -> Tensor:
         """dθ/dη."""
