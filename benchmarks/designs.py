@@ -198,6 +198,11 @@ def task_row(task: Task, check: bool) -> list[object]:
             figures["all"].append(time.perf_counter() - start)
         mean, low, high = (frame[name].loc[plain.index, plain.columns].to_numpy() for name in ("mean", "low", "high"))
         rules, seconds = simple_rules(few, task.by, advice, check)
+        if advice is not None:
+            unrefined = estimate_groups(few, by=task.by, columns=list(plain), advice=advice, refine=False).to_frame()
+            rules["unrefined"] = (
+                unrefined.pivot(index=task.by, columns="column")["mean"].loc[plain.index, plain.columns].values
+            )
         for name, found in ({"plain": plain.to_numpy(), "ours": mean} | rules).items():
             errors[name] += (((found - truth) ** 2 - noise) / pooled).sum()
         holds = np.abs(truth - mean) <= np.hypot(np.where(truth > mean, high, low) - mean, Z_90 * np.sqrt(noise))
@@ -208,6 +213,7 @@ def task_row(task: Task, check: bool) -> list[object]:
         figures["width"].append(((high - low) / (2 * Z_90 * np.sqrt(pooled / counts))).mean())
     ratios = {name: error / errors["plain"] for name, error in errors.items() if name != "plain"}
     ours, means = ratios.pop("ours"), {name: np.mean(x) for name, x in figures.items()}
+    without = ratios.pop("unrefined", None)
     is_screen = task.name.startswith("screen")
     if "SVD" in ratios:
         ratios["SVD"] = min(ratios["SVD"], ratios.pop("by level"))
@@ -215,7 +221,7 @@ def task_row(task: Task, check: bool) -> list[object]:
         task.name,
         *(
             f"{x:.3f}" if x else ""
-            for x in (ours, *map(ratios.get, ("ignore the rows", "mixed model", "MixedLM", "SVD")))
+            for x in (ours, without, *map(ratios.get, ("ignore the rows", "mixed model", "MixedLM", "SVD")))
         ),
         verdict(ours <= 1.1 * min(ratios.values()) + 0.015),
         f"{means['coverage']:.2f} {verdict(means['coverage'] >= 0.85)}",
@@ -273,8 +279,8 @@ if __name__ == "__main__":
         print_table(f"Two crossed factors; {hardware()}", header, scale_rows())
     if "tasks" in arguments.parts:
         has_check = importlib.util.find_spec("statsmodels") is not None
-        header = ["task", "ours", "ignore the rows", "mixed model", "MixedLM", "SVD", "", "coverage", "of the largest"]
-        header += ["width", "seconds", "the mixed model's", "all of it"]
+        header = ["task", "ours", "without the network", "ignore the rows", "mixed model", "MixedLM", "SVD", ""]
+        header += ["coverage", "of the largest", "width", "seconds", "the mixed model's", "all of it"]
         rows = (
             task_row(task, has_check and task.name.startswith(("maize", "a judge", "log"))) for task in tasks(arguments)
         )
