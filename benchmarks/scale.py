@@ -8,8 +8,8 @@ of the cells missing. Its target is 120 seconds and 4 GB. The last has groups of
 the groups should cost at most 12 times the time. Both have one run each.
 
 The screen is an AnnData of simulated float32 counts, a quarter of them above zero, with four guides to a target. It has
-one run, up to ``to_frame``. Its target is 180 seconds and 4 GB, with the AnnData itself. On a busy machine, the CPU
-time is what one free core would take.
+one run, up to ``to_frame``. Its target is 180 seconds and 4 GB, with the AnnData itself. Printing the result then
+fits the model again for the report.
 """
 
 import argparse
@@ -184,19 +184,18 @@ def simulated_screen() -> anndata.AnnData:
 
 
 def measure_screen(form: str) -> tuple[float, float, float]:
-    """The time, the CPU time and the peak MB."""
+    """The seconds to the frame and to print, and the peak MB of both."""
     cells = simulated_screen()
     if form == "dense":
         cells.X = cells.X.toarray()
-    before = time.process_time()
-    _, seconds = timed(lambda: estimate_groups(cells, by=["target", "guide"]).to_frame())
-    return seconds, time.process_time() - before, resident_mb("VmHWM")
+    result, seconds = timed(lambda: estimate_groups(cells, by=["target", "guide"]))
+    return seconds + timed(result.to_frame)[1], timed(lambda: repr(result))[1], resident_mb("VmHWM")
 
 
 def screen_rows() -> Iterator[tuple[object, ...]]:
     for form in ("sparse", "dense"):
-        seconds, cpu, peak = isolated(measure_screen, form)
-        yield form, seconds, cpu, f"{peak:.0f}", verdict(min(seconds, cpu) < SCREEN_SECONDS and peak < MOST_MB)
+        seconds, printing, peak = isolated(measure_screen, form)
+        yield form, seconds, printing, f"{peak:.0f}", verdict(seconds < SCREEN_SECONDS and peak < MOST_MB)
 
 
 TABLES = {
@@ -222,7 +221,7 @@ TABLES = {
     ),
     "screen": (
         f"A screen of {CELLS:,} cells and {WIDE:,} genes in {GUIDES} groups",
-        ("X", "seconds", "CPU seconds", "peak MB", "3 minutes, 4 GB"),
+        ("X", "seconds", "more to print", "peak MB", "3 minutes, 4 GB"),
         screen_rows,
     ),
 }
