@@ -8,8 +8,9 @@ from scipy import special
 from torch import Tensor
 
 from ...common.linalg import safe_reciprocal, safe_root
-from .cells import GroupedRows, total
+from .cells import Cells, GroupedRows, total
 from .link import Link
+from .noise import Noise
 
 # A column keeps this share of its noise, however well it is predicted.
 _LEAST_NOISE = 1e-4
@@ -33,6 +34,19 @@ class Control(NamedTuple):
     rows: GroupedRows
     left: Tensor
     variance: Tensor
+
+    def applied(self, cells: Cells, corrected: Tensor, noise: Noise, dispersion: Tensor) -> tuple[Cells, Tensor]:
+        """The ``cells`` with their ``corrected`` means, and the dispersion of those.
+
+        One large row can take a corrected mean to a bound, where it would claim to have no noise. So it stays a
+        standard error away, and keeps part of the noise of the rows that were drawn.
+        """
+        low, high = noise.bounds
+        drawn, dispersion = noise.variance(cells.mean), dispersion * self.left
+        error = safe_root(drawn * dispersion * safe_reciprocal(cells.count))
+        mean = corrected.clamp((low + error).minimum(cells.mean), (high - error).maximum(cells.mean))
+        ratio = drawn * safe_reciprocal(noise.variance(mean))
+        return cells._replace(mean=mean), dispersion * ratio.clamp_min(1).sqrt()
 
 
 def controlled(rows: GroupedRows, predictions: RowPredictions) -> Control:

@@ -182,8 +182,8 @@ def _fit_scaled(
     # A row's own variance is V times the first, and its noise V times the second.
     row_dispersion, unknown = dispersion, torch.zeros_like(dispersion)
     if control is not None:
-        rows, dispersion, unknown = LazyRows.of(control.rows), dispersion * control.left, control.variance
-        cells = cells._replace(mean=rows.cells_of(used).filled().mean.clamp(*bounds))
+        rows, unknown = LazyRows.of(control.rows), control.variance
+        cells, dispersion = control.applied(cells, rows.cells_of(used).filled().mean, noise, dispersion)
     # Half an event keeps a column without any off its bound, as Jeffreys's prior does.
     plain = cells.mean.where(bounds.slope(cells.overall_mean) > 0, cells.mean.clamp(*inner))
     curved = Likelihood(plain, cells.count / dispersion, noise, bounds, inner)
