@@ -13,6 +13,7 @@ import torch
 from torch_gaussadv.effects.table.cells import GroupedRows
 from torch_gaussadv.tables import Table
 from torch_gaussadv.tables.samples import Failure, Needs, Roles, data_columns, read_samples
+from torch_gaussadv.tables.screening import outliers
 from torch_gaussadv.tables.table import abbreviate
 from torch_gaussadv.training.fitting.defaults import Training
 
@@ -101,6 +102,11 @@ def from_row_predictions(
     own = torch.full_like(samples.rows, math.nan)
     own[:, places] = torch.from_numpy(samples.table.numbers(list(pairs.values())))
     values = everything.rows[:, [guesses.index(name) for name in pairs.values()]]
+    if robust:
+        # Any function of a prediction is a prediction too, so cutting the wild ones biases nothing.
+        tame = values.masked_fill(outliers(values, torch.from_numpy(owner)), math.nan).numpy()
+        limits = torch.from_numpy(np.nanmin(tame, 0)), torch.from_numpy(np.nanmax(tame, 0))
+        values, own[:, places] = values.clamp(*limits), own[:, places].clamp(*limits)
     rows = PredictedRows(places, own, values, everything.weights, torch.from_numpy(owner))
     predicted = own.new_full((len(positions), len(samples.columns)), math.nan)
     cells = GroupedRows.of(values, rows.weights, rows.owner, len(positions)).cells()

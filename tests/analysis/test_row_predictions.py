@@ -150,3 +150,11 @@ def test_one_large_label_does_not_take_its_group_to_zero():
     frame = fitted(pd.DataFrame({"g": np.arange(30).repeat(200), "truth": labelled.ravel(), "judge": judge.ravel()}))
     mean = truth[0].mean()
     assert mean / 2 < frame["mean"][0] and mean < frame.high[0] < 10 * mean
+
+
+@pytest.mark.parametrize("row", [0, 50], ids=["labelled", "unlabelled"])
+def test_robust_cuts_a_wild_prediction(row):
+    rows, _ = judged(30)
+    wild = fitted(rows.assign(judge=rows.judge.mask(rows.index == row, 2345.6)), robust=True)
+    # It is cut to the largest of the others, about 6 above the group's mean, and is one of at least five rows.
+    assert (wild["mean"] - fitted(rows)["mean"]).abs().max() < 6 / 5
