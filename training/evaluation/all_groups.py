@@ -47,6 +47,10 @@ def summary(
     grid, free, entries = torch.tensor(sizes, dtype=torch.float64, device="cpu"), measured[Source()], []
     draws, clusters = torch.cartesian_prod(torch.arange(len(free[PLAIN]), device="cpu"), units).unbind(-1)
     noise = UnitNoise(clusters, draws)
+
+    def at_reference(errors: Tensor) -> Tensor:
+        return noise.resample(errors[..., sizes.index(reference)].flatten()).clamp_min(0)
+
     for source, own in measured.items():
         correlation = float(own["correlation"].nanmean())
         for estimate in filter(own.__contains__, (PLAIN, ALONE, MODEL, NETWORK)):
@@ -54,8 +58,8 @@ def summary(
             pair = own[estimate].flatten(0, 1), free[against].flatten(0, 1)
             curves = Curves(METRICS["mean"], grid, *pair, clusters, draws=draws)
             needed = curves.samples_to_match(reference).to_json()
-            errors = curves.error()
-            value, low, high = errors[sizes.index(reference)]
+            # On skewed rows the plain mean's measured error is far from 1/n, but shares its luck with the others'.
+            value, low, high = noise.interval(at_reference(own[estimate]) / at_reference(free[PLAIN]))
             entry = {
                 "name": source.label(facts["row_predictions"]),
                 "estimate": estimate,
@@ -66,8 +70,8 @@ def summary(
                 "against": against,
                 "rows_needed": needed,
                 "verdict": verdict(needed, reference),
-                "plain_rows": Interval(*(1 / x if x > 0 else math.inf for x in (value, high, low))).to_json(),
-                "errors": [x.to_json() for x in errors],
+                "plain_rows": Interval(*(reference / x if x > 0 else math.inf for x in (value, high, low))).to_json(),
+                "errors": [x.to_json() for x in curves.error()],
             }
             if estimate == NETWORK:
                 gained = noise.resample((own[MODEL] - own[NETWORK]).nanmean(-1).flatten())

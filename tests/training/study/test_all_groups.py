@@ -60,6 +60,8 @@ def test_the_rows_needed_are_those_of_the_gaussian_model(gaussadv, tmp_path):
         errors = [value for value, _, _ in found[key]["errors"]]
         # The errors of 1,000 means against those of 20 rows are known to about 7% at the largest size.
         np.testing.assert_allclose(errors, 1 / (np.array([2, 10, 20]) + worth), rtol=0.2)
+    assert found["no advice", PLAIN]["plain_rows"] == [10, 10, 10]
+    assert found[ODD, MODEL]["plain_rows"][1] < 10 + 8 < found[ODD, MODEL]["plain_rows"][2]
     assert found[ODD, MODEL]["rows_needed"][1] < 10 + 2 - 8 < found[ODD, MODEL]["rows_needed"][2] < 7
     useless, best = found[f"{ODD}, shuffled and shifted", MODEL], found[f"{ODD}, updated", MODEL]
     assert useless["verdict"] != "saves" and useless["rows_needed"][0] == pytest.approx(10, abs=1)
