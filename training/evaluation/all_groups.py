@@ -107,7 +107,10 @@ def format_rows(results: Results, entry: Results) -> str:
     fewest, most = results["sizes"][0], results["sizes"][-1]
     if value is None:
         return f"over {most}"
-    return f"{fewest} or fewer" if high == fewest else format_interval(entry["rows_needed"], 1)
+    if value > fewest:
+        return format_interval(entry["rows_needed"], 1)
+    doubt = f" [but perhaps over {most}]" if high is None else f" [at most {high:.1f}]" if high > fewest else ""
+    return f"{fewest} or fewer{doubt}"
 
 
 def table(results: Results) -> tuple[list[str], list[list[str]]]:
@@ -152,7 +155,8 @@ def _where_it_pays(results: Results) -> list[str]:
     failing = [i for i, entry in enumerate(rungs) if entry["verdict"] != SAVES]
     paying = rungs[failing[-1] + 1 :] if failing else rungs
     if not paying:
-        return [f"At no quality does {rungs[0]['source']} clearly save."] if 0 < len(failing) == len(rungs) else []
+        never = 0 < len(failing) == len(rungs)
+        return [f"These draws show no quality at which {rungs[0]['source']} clearly adds to that model."] if never else []
     worst = paying[0]
     line = f"The saving is clear from this quality on: {worst['name']} (correlation {_correlation(worst)})."
     if worst["shuffled"] == 1 and not results["row_predictions"]:
