@@ -134,7 +134,9 @@ class SharedPredictor(Predictor):
         self.bias = first_layer()
         self.of_hidden = nn.Parameter(torch.zeros(hidden, _OUTPUTS))
         self.product = nn.Parameter(torch.zeros(n_features, 1 + n_columns))
-        self.log_scale = nn.Parameter(torch.zeros(int(self.head is not None)))
+        # DDP would wait for the gradient of an empty parameter too.
+        has_head = self.head is not None
+        self.log_scale = nn.Parameter(torch.zeros(int(has_head)), requires_grad=has_head)
         self.register_buffer("column_inputs", pad(columns.to(self.centre), (_COLUMN_INPUTS, 0)))
         for name in ("advised_centre", "offset"):
             self.register_buffer(name, torch.zeros(dim))

@@ -207,3 +207,12 @@ def test_bad_arguments_are_named():
         SharedPredictor(1, 3, column_features=torch.zeros(2, 3))
     with pytest.raises(ValueError, match=r"means of shape \(..., 3\)"):
         SharedPredictor(1, 3, torch.nn.Linear(1, 2))(torch.zeros(1))
+
+
+@pytest.mark.parametrize("covariance", [None, "full"])
+def test_every_trainable_weight_gets_a_gradient_as_ddp_requires(covariance):
+    predictor = SharedPredictor(3, 6, torch.nn.Linear(3, 6), covariance=covariance)
+    advice = predictor(normal(4, 3).float())
+    parts = [advice.mean, advice.uncertainty.variance, *([advice.covariance] if covariance else [])]
+    sum(x.sum() for x in parts).backward()
+    assert not [name for name, x in predictor.named_parameters() if x.requires_grad and x.grad is None]
