@@ -165,8 +165,9 @@ class Applied:
             expected = scales.possible(scales.moments(estimate.fill(rows), variances)[0])
             filled[positions] = self.rows[positions].where(observed, expected)
         if empty := self.table.lines[self.gaps.all(1)].tolist():
+            rounded = ", rounded in columns of whole numbers" if scales.whole[self.places].any() else ""
             self.table.notes.append(
-                f"the row(s) at {abbreviate(empty)} had no data, and were given the estimate's mean"
+                f"the row(s) at {abbreviate(empty)} had no data, and were given the estimate's mean{rounded}"
             )
         return filled[:, self.places].numpy()
 
