@@ -146,9 +146,8 @@ def _result(model: TableModel, options: Options, given: Any, seed: int) -> Group
     labels = label_frame(samples.groups) if labels is None else labels
     if empty := advised.empty.labels:
         labels = pd.concat([labels, advised.empty.frame.set_axis(labels.columns, axis=1)], ignore_index=True)
-        table.note(
-            f"{len(empty):,} group(s) have no rows, and rest on the others: {abbreviate([x.name for x in empty])}"
-        )
+        lacking, names = "rows" if advised.rows is None else "labelled rows", abbreviate([x.name for x in empty])
+        table.note(f"{len(empty):,} group(s) have no {lacking}, and rest on the others: {names}")
     notes = list(table.notes)
 
     def all_notes() -> list[str]:

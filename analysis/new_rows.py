@@ -76,11 +76,14 @@ class Applied:
             )
         groups, owner = find_groups(table, by)
         found = np.array([self.fitted.positions.get(group.key, -1) for group in groups])
-        found[found >= self.fitted.n_with_rows] = -1
+        without_rows = found >= self.fitted.n_with_rows
+        found[without_rows] = -1
         if unknown := [group.name for group, position in zip(groups, found, strict=True) if position < 0]:
+            lack = f"there is no estimate for {abbreviate(unknown)}"
+            lack += " (a group without data has a mean, but no covariance)" if without_rows.any() else ""
             if len(unknown) == len(groups):
-                raise ValueError(f"there is no estimate for {abbreviate(unknown)}")
-            table.warn(f"there is no estimate for {abbreviate(unknown)}, so those rows stay as they were")
+                raise ValueError(lack)
+            table.warn(f"{lack}, so those rows stay as they were")
         return found[owner]
 
     @functools.cached_property
