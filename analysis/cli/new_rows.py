@@ -2,6 +2,7 @@
 
 from argparse import Namespace
 from collections.abc import Sequence
+from pathlib import Path
 
 import numpy as np
 
@@ -14,6 +15,7 @@ from .output import emit_csv, require_outputs
 from .values import read_options, split_names
 
 _KEPT_DELIMITERS = (",", ";", "\t", "|")
+_TEXT_ENDINGS = ("", ".csv", ".tsv", ".txt")
 
 
 def read_applied(arguments: Namespace) -> Applied:
@@ -35,4 +37,6 @@ def spell(table: Table, value: float, whole: bool = False) -> str:
 
 def write_back(arguments: Namespace, table: Table, header: Sequence[Sequence[str]], cells: np.ndarray) -> None:
     emit_csv(arguments.out, [*header, *cells.tolist()], table.delimiter if table.delimiter in _KEPT_DELIMITERS else ",")
+    if Path(arguments.out or "").suffix.lower() not in _TEXT_ENDINGS:
+        arguments.notes.append(f"{arguments.out} is written as CSV text, whatever its ending says")
     arguments.notes += table.notes
