@@ -189,7 +189,7 @@ class Arguments:
         if given is None:
             return None
         uncertainty = given.map(lambda x: precise(place(x, self.device)))
-        self._shapes["advice.uncertainty"] = _Shape(uncertainty.shape, 2)
+        self._shapes["advice.uncertainty"] = _Shape(uncertainty.shape[:-1], 1)
         if self._validate:
             require_finite(uncertainty.factor, "the factor of advice.uncertainty")
             require((uncertainty.noise >= 0).all(-1), "advice.uncertainty must be at least 0, but is negative or NaN{}")
