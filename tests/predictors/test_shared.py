@@ -213,6 +213,6 @@ def test_bad_arguments_are_named():
 def test_every_trainable_weight_gets_a_gradient_as_ddp_requires(covariance):
     predictor = SharedPredictor(3, 6, torch.nn.Linear(3, 6), covariance=covariance)
     advice = predictor(normal(4, 3).float())
-    parts = [advice.mean, advice.uncertainty.variance, *([advice.covariance] if covariance else [])]
+    parts = [advice.mean, advice.uncertainty, *([advice.covariance] if covariance else [])]
     sum(x.sum() for x in parts).backward()
     assert not [name for name, x in predictor.named_parameters() if x.requires_grad and x.grad is None]
