@@ -155,8 +155,9 @@ def _where_it_pays(results: Results) -> list[str]:
     failing = [i for i, entry in enumerate(rungs) if entry["verdict"] != SAVES]
     paying = rungs[failing[-1] + 1 :] if failing else rungs
     if not paying:
-        never = 0 < len(failing) == len(rungs)
-        return [f"These draws show no quality at which {rungs[0]['source']} clearly adds to that model."] if never else []
+        if 0 < len(failing) == len(rungs):
+            return [f"These draws show no quality at which {rungs[0]['source']} clearly adds to that model."]
+        return []
     worst = paying[0]
     line = f"The saving is clear from this quality on: {worst['name']} (correlation {_correlation(worst)})."
     if worst["shuffled"] == 1 and not results["row_predictions"]:
