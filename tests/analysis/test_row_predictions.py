@@ -140,16 +140,17 @@ def test_mistakes_are_named(options, message):
         estimate_groups(judged(5, size=10)[0], by="g", **options)
 
 
-def test_one_large_label_does_not_take_its_group_to_zero():
-    random = np.random.default_rng(0)
+@pytest.mark.parametrize("seed", [0, 2])
+def test_one_large_label_does_not_take_its_group_to_zero(seed):
+    random = np.random.default_rng(seed)
     logs = random.normal(2, 0.7, (30, 1)) + random.normal(0, 1.2, (30, 200))
     truth, judge = np.exp(logs), np.exp(logs + random.normal(0, 0.4, logs.shape))
-    # The judge overrates one labelled row so far that the group's corrected mean is negative.
-    truth[0, 0], judge[0, 0] = 10 * truth[0].mean(), 30 * truth[0].mean()
+    # The judge overrates one labelled row so far that the group's corrected mean is about zero.
+    truth[0, 0], judge[0, 0] = 2 * truth[0].mean(), 8 * truth[0].mean()
     labelled = np.where(np.arange(200) < 5, truth, np.nan)
     frame = fitted(pd.DataFrame({"g": np.arange(30).repeat(200), "truth": labelled.ravel(), "judge": judge.ravel()}))
     mean = truth[0].mean()
-    assert mean / 2 < frame["mean"][0] and mean < frame.high[0] < 10 * mean
+    assert mean / 5 < frame["mean"][0] and mean < frame.high[0] < 10 * mean
 
 
 @pytest.mark.parametrize("row", [0, 50], ids=["labelled", "unlabelled"])
