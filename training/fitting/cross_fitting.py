@@ -143,7 +143,7 @@ def train_ensemble(
             "give a function from a seed to a predictor, a scikit-learn regressor or None, not "
             f"{type(make_predictor).__name__}"
         )
-    if isinstance(make_predictor, nn.Module):
+    if isinstance(make_predictor, Predictor):
         raise TypeError("each fold trains a predictor of its own, so give a function that makes one from a seed")
     require_nothing_to_learn(choose_for_training(estimator, groups.kind, groups.dim), "cross-fitting")
     folds = unit_folds(groups, n_folds, seed)

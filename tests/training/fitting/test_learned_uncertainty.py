@@ -186,3 +186,8 @@ def test_a_checkpoint_with_an_uncertainty_gives_what_it_gave():
     expected = json.loads((FIXTURES / "expected-uncertainty.json").read_text(encoding="utf-8"))
     assert_close([x.tolist() for x in (*advice, advice.uncertainty.dense())], expected, atol=1e-5, rtol=1e-5)
     assert module.loss == "marginal"
+
+
+def test_cross_fit_asks_for_a_maker_in_place_of_one_predictor():
+    with pytest.raises(TypeError, match="makes one from a seed"):
+        cross_fit(Groups.from_list(list(normal(8, 4, 3)), normal(8, 2)), wrapped(2, 3))
