@@ -138,13 +138,12 @@ def train_ensemble(
     device = read_device(device)
     if groups.dim > MAX_DIM:
         raise ValueError(f"the groups have {groups.dim:,} columns, past the limit of {MAX_DIM:,} for training")
-    if not (make_predictor is None or callable(make_predictor) or is_estimator(make_predictor)):
+    is_maker = callable(make_predictor) and not isinstance(make_predictor, Predictor)
+    if not (make_predictor is None or is_maker or is_estimator(make_predictor)):
         raise TypeError(
             "give a function from a seed to a predictor, a scikit-learn regressor or None, not "
-            f"{type(make_predictor).__name__}"
+            f"{type(make_predictor).__name__}; each fold makes one from a seed of its own"
         )
-    if isinstance(make_predictor, Predictor):
-        raise TypeError("each fold trains a predictor of its own, so give a function that makes one from a seed")
     require_nothing_to_learn(choose_for_training(estimator, groups.kind, groups.dim), "cross-fitting")
     folds = unit_folds(groups, n_folds, seed)
     fold_seeds = range(n_folds * seed, n_folds * seed + len(folds))
