@@ -51,6 +51,7 @@ def summary(
     def at_reference(errors: Tensor) -> Tensor:
         return noise.resample(errors[..., sizes.index(reference)].flatten()).clamp_min(0)
 
+    plain_error = at_reference(free[PLAIN])
     for source, own in measured.items():
         correlation = float(own["correlation"].nanmean())
         for estimate in filter(own.__contains__, (PLAIN, ALONE, MODEL, NETWORK)):
@@ -59,7 +60,7 @@ def summary(
             curves = Curves(METRICS["mean"], grid, *pair, clusters, draws=draws)
             needed = curves.samples_to_match(reference).to_json()
             # On skewed rows the plain mean's measured error is far from 1/n, but shares its luck with the others'.
-            value, low, high = noise.interval(at_reference(own[estimate]) / at_reference(free[PLAIN]))
+            value, low, high = noise.interval(at_reference(own[estimate]) / plain_error)
             entry = {
                 "name": source.label(facts["row_predictions"]),
                 "estimate": estimate,
