@@ -141,10 +141,7 @@ def test_predictors_keep_their_device(head, tasks_there, device):
     tasks = SyntheticFamily("joint", 5).sample(9)
     predictor = MLPPredictor(6, 5, covariance=head)
     if not tasks_there:
-        # Module.to swaps the data under its parameters, which the simulation cannot see.
-        for module in predictor.modules():
-            for store in (module._parameters, module._buffers):
-                store.update({name: x.detach().to(device) for name, x in store.items()})
+        predictor.to(device)
     given = tasks.to(device) if tasks_there else tasks
     predictor.fit_scaling(given.features, given.mean, given.covariance)
     assert_on(predictor.centre.device, predictor(given.features))
