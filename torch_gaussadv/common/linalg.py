@@ -1,13 +1,18 @@
 """Functions of symmetric matrices whose gradients stay finite at repeated eigenvalues."""
 
+from collections.abc import Callable
 from typing import Any
 
 import torch
 from torch import Tensor
 from torch.autograd.function import once_differentiable
 
+from .private import pytree
 from .tensors import portable
 from .tracing import is_recorded
+
+# cuSOLVER's batched routine fails past about 32,000 matrices, and takes gigabytes well before.
+MOST_EIGENPROBLEMS = 4096
 
 
 def eye_like(matrix: Tensor) -> Tensor:
@@ -65,13 +70,21 @@ def times(rows: Tensor, matrix: Tensor) -> Tensor:
     return product.reshape((1,) * (matrix.ndim - product.ndim) + product.shape)
 
 
+def _solve_eigenproblems(solver: Callable[[Tensor], Any], matrix: Tensor) -> Any:
+    batch = matrix.shape[:-2]
+    if batch.numel() <= MOST_EIGENPROBLEMS:
+        return portable(solver, matrix)
+    results = [portable(solver, part) for part in matrix.flatten(end_dim=-3).split(MOST_EIGENPROBLEMS)]
+    return pytree.tree_map(lambda *parts: torch.cat(parts).unflatten(0, batch), *results)
+
+
 def decompose(matrix: Tensor) -> tuple[Tensor, Tensor]:
-    values, vectors = portable(torch.linalg.eigh, matrix)
+    values, vectors = _solve_eigenproblems(torch.linalg.eigh, matrix)
     return values, vectors
 
 
 def eigenvalues(matrix: Tensor) -> Tensor:
-    return portable(torch.linalg.eigvalsh, matrix)
+    return _solve_eigenproblems(torch.linalg.eigvalsh, matrix)
 
 
 def compose(vectors: Tensor, values: Tensor) -> Tensor:

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..common.linalg import diagonal, eye_like, is_positive_definite, outer
+from ..common.linalg import decompose, diagonal, eye_like, is_positive_definite, outer
 
 # Rounding errors in a direction without variance, per dimension: of the rows in eps², and of their sums in eps.
 _ROW_ROUNDING = 100
@@ -31,6 +31,6 @@ def find_subspace(scatter: Tensor, mean: Tensor, dof: Tensor, dtype: torch.dtype
     suspect = (dof > dim) & ~is_positive_definite(correlation - noise[..., None, None] * eye_like(scatter))
     if not suspect.any():
         return Subspace(torch.full_like(dof, dim, dtype=torch.long), None)
-    values, vectors = torch.linalg.eigh(correlation)
+    values, vectors = decompose(correlation)
     rank = (values > noise[..., None]).sum(-1).where(suspect, dim)
     return Subspace(rank, (scale[..., None] * vectors.flip(-1)).to(dtype))
