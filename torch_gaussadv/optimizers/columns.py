@@ -42,7 +42,8 @@ class LogVariances(NamedTuple):
         # The logarithm of a χ² variance has this bias and this deviation.
         logs = variances.where(variances > 0, usual * unseen_share(dof)).log() - (half.digamma() - half.log())
         error = (half.polygamma(1) * noise).sqrt()
-        median = logs.median(-1, keepdim=True).values
+        # By sorting, since on CUDA `median` is refused where algorithms must be deterministic.
+        median = logs.sort(-1).values[..., (logs.shape[-1] - 1) // 2, None]
         centre = logs.clamp(median - _FAR * error, median + _FAR * error).mean(-1, keepdim=True)
         # Its lower tail is exponential, so a small variance is less of a surprise than a Gaussian would make it.
         errors = error * (1 + (centre - logs).clamp_min(0) / 2).sqrt()
