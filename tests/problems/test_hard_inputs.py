@@ -252,3 +252,21 @@ def test_an_unchecked_empty_group_does_not_spoil_the_others(n, dim):
     rows, module = normal(2, n, dim), TestAndOptimize(allow_missing=True, validate=False)
     rows[0, 0, 0] = rows[1] = math.nan
     assert_close(module(rows, standard(dim)).mean[0], module(rows[0], standard(dim)).mean)
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_sparse_samples_are_read_and_nested_ones_named(kind):
+    rows, advice = problem(2)
+    module, rows = estimator_for(kind, validate=False), rows.relu().requires_grad_()
+    assert_same(module(rows.to_sparse(), advice), module(rows, advice))
+    with pytest.raises(TypeError, match="samples is a nested tensor"):
+        module(torch.nested.nested_tensor([rows[0], rows[1, :3]], layout=torch.jagged), advice)
+
+
+def test_no_eigensolver_gets_more_matrices_than_cusolver_bears(monkeypatch):
+    sizes, eigh = [], torch.linalg.eigh
+    monkeypatch.setattr(torch.linalg, "eigh", lambda x: sizes.append(x.shape[:-2].numel()) or eigh(x))
+    rows, module = normal(2100, 20, 4), estimator_for("joint", validate=False)
+    estimate = module.optimize(rows, standard(4))
+    assert max(sizes) == 4096
+    assert_close(estimate.covariance[-5:], module.optimize(rows[-5:], standard(4)).covariance)

@@ -73,6 +73,10 @@ def as_tensor(value: Any, name: str, device: torch.device | None = None) -> Tens
             raise TypeError(f"{name} must be a tensor or an array of numbers, not {type(value).__name__}")
         # torch shares memory only with writable arrays in native byte order with positive strides.
         value = torch.from_numpy(np.require(array, array.dtype.newbyteorder("="), ["C", "W"]))
+    if value.is_nested:
+        raise TypeError(f"{name} is a nested tensor. Pass the list that its unbind() gives")
+    if value.layout != torch.strided:
+        value = value.to_dense()
     if value.is_complex():
         raise TypeError(f"{name} must be real, not {value.dtype}")
     return value if device is None else place(value, device)
