@@ -5,6 +5,7 @@ from argparse import Namespace
 from pathlib import Path
 from typing import Any
 
+from torch_gaussadv.common.devices import read_device
 from torch_gaussadv.common.files import save_json
 from torch_gaussadv.training.evaluation.comparison import compare
 from torch_gaussadv.training.evaluation.conclusions import (
@@ -19,7 +20,6 @@ from torch_gaussadv.training.evaluation.savings import POOLED
 from torch_gaussadv.training.evaluation.sweep_conclusions import best_and_worst
 from torch_gaussadv.training.evaluation.trained import Trained
 from torch_gaussadv.training.fitting.defaults import Training
-from torch_gaussadv.training.fitting.trainer import read_device
 from torch_gaussadv.training.reports.figures import save_figure
 from torch_gaussadv.training.reports.plots import curves_figure, panel_figure
 from torch_gaussadv.training.reports.source_plots import errors_figure

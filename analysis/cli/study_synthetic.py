@@ -10,6 +10,7 @@ import yaml
 from lightning.fabric import Fabric
 from lightning.fabric.strategies import DDPStrategy
 
+from torch_gaussadv.common.devices import read_device
 from torch_gaussadv.training.evaluation.noise import format_interval
 from torch_gaussadv.training.evaluation.sweep_conclusions import (
     MEASURES,
@@ -19,7 +20,7 @@ from torch_gaussadv.training.evaluation.sweep_conclusions import (
     describe_sweeps,
     naming_method,
 )
-from torch_gaussadv.training.fitting.trainer import quiet_lightning, read_device
+from torch_gaussadv.training.fitting.trainer import quiet_lightning
 from torch_gaussadv.training.study.config import StudyConfig
 from torch_gaussadv.training.study.run import run_study
 

@@ -8,6 +8,7 @@ from typing import Any
 
 from torch import Tensor
 
+from torch_gaussadv.common.devices import read_device
 from torch_gaussadv.data.groups import Groups
 from torch_gaussadv.data.scales import Scales
 from torch_gaussadv.gaussians.low_rank import WIDEST_DENSE
@@ -19,7 +20,6 @@ from torch_gaussadv.training.evaluation.noise import NOT_COMPARED
 from torch_gaussadv.training.evaluation.savings import POOLED, sizes_to_try
 from torch_gaussadv.training.fitting.defaults import Training
 from torch_gaussadv.training.fitting.model import Model
-from torch_gaussadv.training.fitting.trainer import read_device
 
 from ..text import print_table
 from .holdout import read_grouped, read_holdout

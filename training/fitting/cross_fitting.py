@@ -10,6 +10,7 @@ import torch
 from torch import Tensor, nn
 
 from torch_gaussadv.advice import Advice, Trust, TrustedAdvice, advised_uncertainty
+from torch_gaussadv.common.devices import read_device
 from torch_gaussadv.data.episodes import take
 from torch_gaussadv.data.folds import Fold, group_order, unit_folds
 from torch_gaussadv.data.groups import Groups
@@ -28,7 +29,7 @@ from .estimators import EstimatorModule, choose_for_training, require_nothing_to
 from .losses import learned_part
 from .regression import Regression, can_regress, pooled_predictor
 from .regressors import Regressor, fit_regressor, is_estimator
-from .trainer import fit, read_device
+from .trainer import fit
 from .uncertainty import ErrorSpectrum, MeanErrors, row_covariance, uncertainty_rank
 
 _LOG = logging.getLogger(__name__)

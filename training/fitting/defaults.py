@@ -8,6 +8,7 @@ import torch
 from torch import nn
 
 from torch_gaussadv.common.checks import require_choice
+from torch_gaussadv.common.devices import read_device
 from torch_gaussadv.data.groups import Groups
 from torch_gaussadv.predictors import build_predictor
 from torch_gaussadv.predictors.networks import ARCHITECTURES, takes_seed
@@ -64,8 +65,6 @@ class Training:
 
     def arguments(self, groups: Groups) -> dict[str, Any]:
         """Those of ``cross_fit``. Without features there is nothing to train, and the pooled advice serves."""
-        from .trainer import read_device
-
         device = read_device(self.device)
         make: Any = self.predictor
         if isinstance(make, str):

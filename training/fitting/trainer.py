@@ -17,6 +17,7 @@ from lightning.pytorch.utilities.exceptions import SIGTERMException
 from lightning.pytorch.utilities.warnings import PossibleUserWarning
 from torch import nn
 
+from torch_gaussadv.common.devices import read_device
 from torch_gaussadv.common.files import StrPath
 
 from .callbacks import HISTORY, Checkpoints, KeepBest, Progress, Workers
@@ -32,19 +33,6 @@ _USUAL_EPOCHS = 40
 _DIVERGED = "training diverged, with no validated weights to return to. A lower learning_rate may help"
 # The status that a shell reports for a process ended by SIGTERM.
 _TERMINATED = 128 + signal.SIGTERM
-
-
-def read_device(name: str | torch.device) -> torch.device:
-    """The device of that name, if it exists here; ``"auto"`` is the accelerator if there is one."""
-    if name == "auto":
-        found = torch.accelerator.current_accelerator() if torch.accelerator.is_available() else None
-        return found or torch.device("cpu")
-    try:
-        device = torch.device(name)
-        torch.zeros(1, device=device).item()
-    except (RuntimeError, AssertionError, ImportError) as error:
-        raise ValueError(f"device {str(name)!r} is not available: {str(error).splitlines()[0][:120]}") from None
-    return device
 
 
 @contextlib.contextmanager

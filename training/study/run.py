@@ -11,6 +11,7 @@ from lightning.fabric import Fabric
 from torch import nn
 from tqdm.auto import tqdm
 
+from torch_gaussadv.common.devices import read_device
 from torch_gaussadv.common.files import StrPath, load_json, save_json
 from torch_gaussadv.learning.schedule import advice_free_samples
 
@@ -18,7 +19,6 @@ from ..evaluation.curves import KNOWN_TRUTH, Curves
 from ..evaluation.noise import interval, resample
 from ..evaluation.simulation import require_affordable
 from ..fitting.estimators import EstimatorModule, choose_estimator, fingerprint, require_nothing_to_learn
-from ..fitting.trainer import read_device
 from ..reports.pages import write_report
 from ..tasks.families import Family
 from .config import StudyConfig
