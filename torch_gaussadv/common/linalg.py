@@ -9,7 +9,7 @@ from torch.autograd.function import once_differentiable
 
 from .private import pytree
 from .tensors import portable
-from .tracing import is_recorded
+from .tracing import is_recorded, needed
 
 # cuSOLVER's batched routine fails past about 32,000 matrices, and takes gigabytes well before.
 MOST_EIGENPROBLEMS = 4096
@@ -27,14 +27,24 @@ def outer(vector: Tensor) -> Tensor:
     return vector[..., :, None] * vector[..., None, :]
 
 
+def positive_or(x: Tensor, other: float) -> Tensor:
+    """``x`` where it is positive, and elsewhere that ``other`` number."""
+    return torch.threshold(x, 0, other)
+
+
 def safe_root(x: Tensor) -> Tensor:
     """A square root whose gradient is zero at zero."""
-    return x.where(x > 0, 1).sqrt() * (x > 0)
+    return positive_or(x, 1).sqrt() * (x > 0)
+
+
+def safe_log(x: Tensor) -> Tensor:
+    """A logarithm that is −∞ at zero, with a gradient of zero."""
+    return positive_or(x, 1).log().masked_fill(x <= 0, -torch.inf)
 
 
 def safe_reciprocal(x: Tensor) -> Tensor:
     """1 / x, or 0 where x is not positive."""
-    return x.where(x > 0, torch.inf).reciprocal()
+    return positive_or(x, torch.inf).reciprocal()
 
 
 def rounding_noise(x: Tensor) -> float:
@@ -178,7 +188,7 @@ def tie_motion(matrix: Tensor, values: Tensor, vectors: Tensor) -> Tensor | None
     if not (matrix.requires_grad and torch.is_grad_enabled()):
         return None
     tied = _are_tied(values.detach()) & (eye_like(matrix) == 0)
-    if not tied.any():
+    if not needed(tied):
         return None
     return (vectors.detach().mT @ symmetrize(matrix - matrix.detach()) @ vectors.detach()) * tied
 

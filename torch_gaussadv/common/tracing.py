@@ -3,7 +3,9 @@
 A graph serves any rows, so no Python branch or loop may depend on their values or on their number.
 """
 
-from collections.abc import Callable, Sequence
+import contextlib
+import contextvars
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, Generic, TypeVar, cast
 
 import torch
@@ -17,8 +19,26 @@ T = TypeVar("T")
 _LEAST_RECORDED_SIZE = 2
 
 
+_RECORDING = contextvars.ContextVar("recording", default=False)
+
+
 def is_recorded() -> bool:
-    return torch.compiler.is_compiling() or torch.jit.is_tracing()
+    return torch.compiler.is_compiling() or torch.jit.is_tracing() or _RECORDING.get()
+
+
+@contextlib.contextmanager
+def recording() -> Iterator[None]:
+    """For code that the compiler runs to record it. Torch's own flag is not set in all of those runs."""
+    token = _RECORDING.set(True)
+    try:
+        yield
+    finally:
+        _RECORDING.reset(token)
+
+
+def needed(mask: Tensor) -> bool:
+    """Whether to run a step that changes nothing outside of ``mask``. Asking waits for the device; a graph runs it."""
+    return is_recorded() or bool(mask.any())
 
 
 class cached(Generic[T]):

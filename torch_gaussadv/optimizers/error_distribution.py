@@ -12,8 +12,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..common.linalg import safe_log
 from ..common.tensors import constant, portable
-from .tables import CELLS, WIDTH, stein_terms
+from ..common.tracing import needed
+from .tables import CELLS, DIVERGENCE, KNOTS, WIDTH, squared_change
 
 # EM's steps are raised to this power, which nearly halves their number.
 _OVERRELAXATION = 1.8
@@ -37,9 +39,19 @@ class _Kernel(NamedTuple):
 
 @functools.cache
 def _kernel() -> _Kernel:
-    grid = np.arange(CELLS) * WIDTH
-    same, opposite = (np.exp(-((grid[:, None] - sign * grid) ** 2) / 2) for sign in (1, -1))
-    return _Kernel(same + opposite, grid * (same - opposite))
+    same, opposite = (np.exp(-((KNOTS[:, None] - sign * KNOTS) ** 2) / 2) for sign in (1, -1))
+    return _Kernel(same + opposite, KNOTS * (same - opposite))
+
+
+def _histogram() -> np.ndarray:
+    """Each size is shared between the knots beside it. The last cell is open, and its sizes are left as they are."""
+    count, total, _ = np.split(np.eye(3 * CELLS), 3, axis=1)
+    upper = ((total - count * KNOTS) / WIDTH)[:, :-1]
+    return np.pad(count[:, :-1] - upper, ((0, 0), (0, 1))) + np.pad(upper, ((0, 0), (1, 0)))
+
+
+# It takes ``cell_sums`` to the weight that the sizes of z put on each knot.
+_HISTOGRAM = _histogram()
 
 
 def _posterior_means(histogram: Tensor) -> Tensor:
@@ -66,26 +78,22 @@ def learned_candidate(sums: Tensor, dim: int) -> Learned | None:
     """``None`` where no problem has enough large errors to learn from."""
     if dim <= _ENOUGH_ERRORS:
         return None
-    count, total, _ = sums.split(CELLS, -1)
-    left = torch.arange(CELLS, dtype=sums.dtype, device=sums.device) * WIDTH
-    # Each size is shared between the knots beside it. The last cell is open, and its sizes are left as they are.
-    upper = ((total - count * left) / WIDTH)[..., :-1]
-    pad = torch.nn.functional.pad
-    histogram = pad(count[..., :-1] - upper, (0, 1)) + pad(upper, (1, 0))
-    # Gaussian errors with as many small sizes would have that many large ones, and the linear candidates suit those.
-    size = count.sum(-1, keepdim=True)
-    small = (histogram[..., :_SMALL_ERROR].sum(-1, keepdim=True) / size).clamp_max(_ALMOST_ALL)
-    expected = size * portable(torch.erfc, torch.erfinv(small) * (_LARGE_ERROR - 0.5) / (_SMALL_ERROR - 0.5))
+    histogram = sums @ constant(_HISTOGRAM, sums)
     large = histogram[..., _LARGE_ERROR:].sum(-1, keepdim=True)
-    surprise = (large + count[..., -1:] - expected).abs() / (expected + _ENOUGH_ERRORS).sqrt()
-    opening = (surprise / _SURPRISE - 1).clamp(0, 1) * (large / _ENOUGH_ERRORS - 1).clamp(0, 1)
-    if not opening.any():
+    if not needed(large > _ENOUGH_ERRORS):
         return None
-    knots = _posterior_means(histogram)
+    # Gaussian errors with as many small sizes would have that many large ones, and the linear candidates suit those.
+    small = (histogram[..., :_SMALL_ERROR].sum(-1, keepdim=True) / dim).clamp_max(_ALMOST_ALL)
+    expected = dim * portable(torch.erfc, torch.erfinv(small) * ((_LARGE_ERROR - 0.5) / (_SMALL_ERROR - 0.5)))
+    surprise = (large + sums[..., CELLS - 1, None] - expected).abs() / (expected + _ENOUGH_ERRORS).sqrt()
+    opening = (surprise / _SURPRISE - 1).clamp(0, 1) * (large / _ENOUGH_ERRORS - 1).clamp(0, 1)
+    if not needed(opening):
+        return None
+    knots, left = _posterior_means(histogram), constant(KNOTS, sums)
     # The table ends on z itself, and continues as that.
     knots = torch.cat([knots[..., :-1], left[-1:].expand_as(knots[..., :1])], -1)
-    slope = pad(knots.diff() / WIDTH, (0, 1), value=1)
+    slope = torch.nn.functional.pad(knots.diff() / WIDTH, (0, 1), value=1)
     intercept = knots - slope * left
-    risk = (stein_terms(slope, intercept) * sums).sum(-1, keepdim=True)
-    log_prior = (_PRIOR_LEARNED * opening.where(opening > 0, 1).square()).log().masked_fill(opening == 0, -math.inf)
-    return Learned(slope, intercept, risk, log_prior)
+    terms = torch.cat(squared_change(slope, intercept), -1) + 2 * slope @ constant(DIVERGENCE, sums)
+    log_prior = math.log(_PRIOR_LEARNED) + 2 * safe_log(opening)
+    return Learned(slope, intercept, (terms * sums).sum(-1, keepdim=True), log_prior)

@@ -15,7 +15,7 @@ from ..common.tensors import constant
 from ..projections.l1_ball import project_l1_ball
 from .error_distribution import learned_candidate
 from .stated import Stated
-from .tables import CELLS, WIDTH, cell_sums, divergence_terms, stein_terms
+from .tables import CELLS, DIVERGENCE, KNOTS, cell_sums, squared_change
 from .trust import CheckedTrust, trusted_prior
 
 _THRESHOLDS = np.array([0.5, 0.75, 1, 1.25, 1.5, 1.75, 2, 2.5, 3, 3.5, 4, 4.5])
@@ -48,17 +48,15 @@ class _Candidates(NamedTuple):
 
 @functools.cache
 def _candidates() -> _Candidates:
-    left = np.arange(CELLS) * WIDTH
-
     def soft(threshold: float) -> np.ndarray:
-        return np.stack([left >= threshold, -threshold * (left >= threshold)]).astype(float)
+        return np.outer([1.0, -threshold], threshold <= KNOTS)
 
     shapes = [c * soft(0) for c in (1, 0, *(_ODDS / (1 + _ODDS)))]
     shapes += [c * soft(t) for c in _SCALES[::-1] for t in _THRESHOLDS]
     # Relaxing leaves large errors unshrunk, and so removes their bias.
     shapes += [c * (2 * soft(t) - soft(2 * t)) for c in _SCALES[-3:] for t in _THRESHOLDS]
     slope, intercept = np.stack(shapes, 1)
-    risk = np.array(stein_terms(*(torch.from_numpy(part) for part in (slope, intercept))).tolist())
+    risk = np.hstack(squared_change(slope, intercept)) + 2 * slope @ DIVERGENCE
     others = len(shapes) - _SOFT.start
     prior = np.full(len(shapes), _PRIOR_THRESHOLDS / others)
     prior[_EXTREMES] = _PRIOR_EMPIRICAL, _PRIOR_ADVICE
@@ -71,38 +69,39 @@ def _blend(
 ) -> tuple[Tensor, Tensor, Tensor]:
     """Average scaled and relaxed soft thresholds of ``z`` (..., d), with weights prior · exp(−risk / 4).
 
-    It gives that average, its slope in each cell, and the ``cell_sums``. ``trust.mean`` is a multiple of the samples
-    behind ``z``. ``learn_errors`` adds the candidate that learns the errors' distribution. The ``stated``
+    It gives that average, 1 less its slope in each cell, and the ``cell_sums``. ``trust.mean`` is a multiple of the
+    samples behind ``z``. ``learn_errors`` adds the candidate that learns the errors' distribution. The ``stated``
     candidates are no tables, so they are in the average alone.
     """
     table = _candidates()
     sums, cell = cell_sums(z.abs())
-    prior = constant(table.prior, z)
+    risks, log_prior = sums @ constant(table.risk, z), constant(np.log(table.prior), z)
     evidence: Tensor | float = 1.0
     if trust is not None:
         prior_sizes = np.full(len(table.prior), np.inf)
         prior_sizes[_LINEAR] = 1 / _ODDS
-        prior = trusted_prior(prior, constant(prior_sizes, z), trust.mean)
+        log_prior = trusted_prior(constant(table.prior, z), constant(prior_sizes, z), trust.mean).log()
         evidence = trust.evidence[..., None]
-    scores = prior.log() - sums @ constant(table.risk, z) * (evidence / _TEMPERATURE)
+        risks = risks * evidence
+    scores = log_prior.sub(risks, alpha=1 / _TEMPERATURE)
     learned = learned_candidate(sums, z.shape[-1]) if learn_errors else None
     if learned is not None:
         score = learned.log_prior - evidence * learned.risk / _TEMPERATURE
         scores = torch.cat([scores, score.expand(*scores.shape[:-1], 1)], -1)
     weights = scores.softmax(-1)
     # What is taken off z, so that a huge z that is left alone comes back exactly.
-    taken, intercept = (weights[..., : len(table.prior)] @ constant(x, z) for x in (1 - table.slope, table.intercept))
+    average = weights[..., : len(table.prior)] @ constant(np.hstack([1 - table.slope, table.intercept]), z)
     if learned is not None:
-        taken = taken + weights[..., -1:] * (1 - learned.slope)
-        intercept = intercept + weights[..., -1:] * learned.intercept
-    change = torch.addcmul(intercept.gather(-1, cell) * z.detach().sign(), taken.gather(-1, cell), z, value=-1)
+        average = average.addcmul(weights[..., -1:], torch.cat([1 - learned.slope, learned.intercept], -1))
+    taken, intercept = average.split(CELLS, -1)
+    fit = z.addcmul(intercept.gather(-1, cell), z.detach().sign()).addcmul(taken.gather(-1, cell), z, value=-1)
     if stated is not None:
         changes = stated.effects - z[..., None, :]
         risks = changes.square().sum(-1) + 2 * stated.divergence - z.shape[-1]
         odds = stated.log_prior - risks / _TEMPERATURE - scores.logsumexp(-1, keepdim=True)
         shares = torch.nn.functional.pad(odds, (0, 1)).softmax(-1)
-        change = shares[..., -1:] * change + (shares[..., :-1, None] * changes).sum(-2)
-    return z + change, 1 - taken, sums
+        fit = z + shares[..., -1:] * (fit - z) + (shares[..., :-1, None] * changes).sum(-2)
+    return fit, taken, sums
 
 
 def shrink_mean(
@@ -118,8 +117,8 @@ def shrink_mean(
 
 def blend_with_dof(z: Tensor) -> tuple[Tensor, Tensor]:
     """The blend of the fixed candidates, and how many numbers (...) it has in effect fitted: its divergence."""
-    fit, slope, sums = _blend(z, None, learn_errors=False)
-    return fit, (divergence_terms(slope) * sums[..., : 2 * CELLS]).sum(-1)
+    fit, taken, sums = _blend(z, None, learn_errors=False)
+    return fit, ((1 - taken) @ constant(DIVERGENCE, z) * sums).sum(-1)
 
 
 def _lasso_radius(z: Tensor) -> Tensor:
