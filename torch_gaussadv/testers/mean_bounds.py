@@ -2,7 +2,6 @@
 
 import functools
 import math
-from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -10,46 +9,55 @@ from scipy import special, stats
 from torch import Tensor
 
 from ..common.tensors import constant
-from ..gaussians.uncertainty import interpolate
 from .balls import distance_through_balls
 
 # Bounds start at a noncentrality of 1: a bound of 0 would be valid too, but claims more than any data can show.
-_GRID = np.geomspace(1, 1e5, 256)
+# Past the first grid SciPy is slow or NaN.
+_EXACT_GRID = np.geomspace(1, 1e5, 256)
+_TAIL_GRID = np.geomspace(1, 1e18, 1024)
 # Below about 10⁻⁴⁵, SciPy's quantiles are far too large, and it does not say so.
 _LEAST_TABULATED_DELTA = 1e-30
 
 
-class _Table(NamedTuple):
-    """The δ-quantiles on the grid, and a factor of twice the worst error of interpolating between them."""
+def _chords(dof: int, delta: float) -> np.ndarray | None:
+    """Between SciPy's δ-quantiles, and raised by twice the worst error of interpolating."""
+    if delta < _LEAST_TABULATED_DELTA:
+        return None
+    middle = (_EXACT_GRID[1:] + _EXACT_GRID[:-1]) / 2
+    quantiles, between = (stats.ncx2.ppf(delta, dof, points) for points in (_EXACT_GRID, middle))
+    if not ((quantiles[:-1] < between) & (between < quantiles[1:])).all():
+        return None
+    margin = 1 + 2 * np.abs(middle / np.interp(between, quantiles, _EXACT_GRID) - 1).max()
+    slopes = np.append(0, np.diff(_EXACT_GRID) / np.diff(quantiles))
+    return np.stack([quantiles, margin * (_EXACT_GRID - slopes * quantiles), margin * slopes])
 
-    quantiles: np.ndarray
-    margin: float
+
+def _tangents(dof: int, delta: float) -> np.ndarray:
+    """P(X ≤ d + λ − 2 √((d + 2λ) L)) ≤ e^(−L). Solved for λ that is concave in X, so it lies below its tangents."""
+    level = -math.log(delta)
+    grid = _TAIL_GRID[dof + 2 * _TAIL_GRID > 4 * level]
+    quantiles = dof + grid - 2 * np.sqrt((dof + 2 * grid) * level)
+    slopes = np.append(0, 1 / (1 - 2 * np.sqrt(level / (dof + 2 * grid[1:]))))
+    return np.stack([quantiles, grid - slopes * quantiles, slopes])
 
 
 @functools.lru_cache(maxsize=1024)
-def _table(dof: int, delta: float) -> _Table | None:
-    if delta < _LEAST_TABULATED_DELTA:
-        return None
-    middle = (_GRID[1:] + _GRID[:-1]) / 2
-    quantiles, between = (stats.ncx2.ppf(delta, dof, points) for points in (_GRID, middle))
-    if not ((quantiles[:-1] < between) & (between < quantiles[1:])).all():
-        return None
-    return _Table(quantiles, 1 + 2 * float(np.abs(middle / np.interp(between, quantiles, _GRID) - 1).max()))
+def _lines(dof: int, delta: float) -> np.ndarray:
+    """(3, k): the statistic up to which each line is the bound, its intercept and its slope."""
+    chords, tangents = _chords(dof, delta), _tangents(dof, delta)
+    if chords is None:
+        return tangents
+    return np.ascontiguousarray(np.hstack([chords, tangents[:, tangents[0] > chords[0, -1]]]))
 
 
 def noncentrality_bound(statistic: Tensor, dof: int, delta: float) -> Tensor:
     """An upper bound on λ that holds with probability 1 − δ when ``statistic`` is χ² with noncentrality λ.
 
-    SciPy tabulates the quantiles once for each ``dof`` and ``delta``; the data stay on their device.
+    It is tabulated once for each ``dof`` and ``delta``; the data stay on their device.
     """
-    # Past the table SciPy is slow or NaN. There P(X ≤ d + λ − 2 √((d + 2λ) L)) ≤ e^(−L) is solved for λ.
-    level = -math.log(delta)
-    tail = statistic - dof + 4 * level + 2 * (level * (2 * statistic - dof + 4 * level)).clamp_min(0).sqrt()
-    table = _table(dof, delta)
-    if table is None:
-        return tail.clamp_min(1)
-    inverse = interpolate(statistic.flatten(), constant(table.quantiles, statistic), constant(_GRID, statistic))
-    return torch.where(statistic <= float(table.quantiles[-1]), inverse.view_as(statistic) * table.margin, tail)
+    lines = constant(_lines(int(dof), delta), statistic)
+    intercept, slope = lines[1:].index_select(1, torch.bucketize(statistic.flatten(), lines[0, :-1]))
+    return intercept.addcmul(slope, statistic.flatten()).view_as(statistic)
 
 
 def mean_l2_bound(z: Tensor, delta: float) -> Tensor:
@@ -64,7 +72,7 @@ def mean_l1_bound(z: Tensor, delta: float) -> Tensor:
     one suit sparse errors; other sizes would make the bound depend on the order of the columns.
     """
     dim = z.shape[-1]
-    by_coordinate = z.abs().sum(-1) - dim * float(special.ndtri(delta / 2 / dim))
+    by_coordinate = torch.linalg.vector_norm(z, 1, dim=-1) - dim * float(special.ndtri(delta / 2 / dim))
     return torch.minimum(math.sqrt(dim) * mean_l2_bound(z, delta / 2), by_coordinate)
 
 
