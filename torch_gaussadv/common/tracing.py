@@ -41,6 +41,29 @@ def needed(mask: Tensor) -> bool:
     return is_recorded() or bool(mask.any())
 
 
+class Chosen:
+    """The problems of a batch that a step is run on, as a list of them. A graph lists all, whatever the ``mask``."""
+
+    def __init__(self, mask: Tensor) -> None:
+        self._batch = mask.shape
+        self._index = None if is_recorded() else mask.flatten().nonzero()[:, 0]
+
+    def __bool__(self) -> bool:
+        return self._index is None or len(self._index) > 0
+
+    def take(self, x: Tensor, event_axes: int = 0) -> Tensor:
+        event = x.shape[x.ndim - event_axes :]
+        listed = x.expand((*self._batch, *event)).reshape(self._batch.numel(), *event)
+        return listed if self._index is None else listed[self._index]
+
+    def spread(self, values: Tensor, others: float = 0.0) -> Tensor:
+        """From that list to the whole batch."""
+        event = values.shape[1:]
+        if self._index is not None:
+            values = values.new_full((self._batch.numel(), *event), others).index_put((self._index,), values)
+        return values.view((*self._batch, *event))
+
+
 class cached(Generic[T]):
     """``functools.cached_property`` without the lock that it has in Python 3.11, which a graph cannot hold."""
 

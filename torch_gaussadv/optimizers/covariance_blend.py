@@ -14,6 +14,7 @@ from torch import Tensor
 
 from ..common.linalg import decompose, matvec, outer, rounding_noise, safe_reciprocal, safe_root, times
 from ..common.tensors import constant
+from ..common.tracing import needed
 from ..gaussians.correlations import Correlations
 from ..gaussians.covariance import Covariance, Diagonal, Full
 from ..gaussians.in_basis import root_rows
@@ -139,15 +140,14 @@ class Blend:
         if not candidates:
             return
         offset = residuals.dof * self.target.log_determinant + target_price
-        scores = [x.spread(x.log_prior, -math.inf) - evidence * (x.spread(x.deviance) + offset) / 2 for x in candidates]
+        scores = [x.log_prior - evidence * (x.deviance + offset) / 2 for x in candidates]
         weights = torch.stack([score, *scores]).softmax(0)[1:] * share
         weights = (weights - _NEGLIGIBLE).clamp_min(0) / (1 - _NEGLIGIBLE)
-        if not weights.any():
+        if not needed(weights):
             return
-        pairs = zip(candidates, weights, strict=True)
-        fits = torch.stack([x.spread(x.fits * weight[None][x.places][:, None, None]) for x, weight in pairs]).sum(0)
+        fits = (torch.stack([x.fits for x in candidates]) * weights[..., None, None]).sum(0)
         self._entrywise = weights.sum(0)
-        prices = torch.stack([x.spread(x.optimism) for x in candidates]) + target_price
+        prices = torch.stack([x.optimism for x in candidates]) + target_price
         self._entrywise_price = (weights * prices).sum(0)
         kept = (1 - self._entrywise)[..., None, None] * self.covariance.dense()
         self.covariance, self._factor = Full(kept + self.target.restore_scatter(fits)), None

@@ -10,7 +10,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..common.linalg import diagonal, eye_like, matvec, outer, rounding_noise
+from ..common.linalg import diagonal, eye_like, matvec, outer, positive_or, rounding_noise, safe_log
+from ..common.tracing import Chosen
 from ..gaussians.covariance import Full, take_entries
 from .columns import LogVariances, Squares
 from .precision import fit_precision, partial_z_scores
@@ -26,26 +27,26 @@ _LARGEST_BY_NOISE = 5
 
 
 class Entrywise(NamedTuple):
-    """A candidate for the problems that it was fitted to, as a list of those.
+    """A candidate. All is zero for the problems that it was not fitted to, and its ``log_prior`` is −∞ there.
 
     Attributes:
-        places: where they are in the ``batch``, which has one more first axis so that a single problem has one too.
-        fits: (k, d, d).
-        deviance: (k), −2 × the log-likelihood that it would have on as many new rows.
-        optimism: (k), how much of that the rows themselves do not show.
-        log_prior: (k).
+        fits: (..., d, d).
+        deviance: (...), −2 × the log-likelihood that it would have on as many new rows.
+        optimism: (...), how much of that the rows themselves do not show.
+        log_prior: (...).
     """
 
-    batch: torch.Size
-    places: tuple[Tensor, ...]
     fits: Tensor
     deviance: Tensor
     optimism: Tensor
     log_prior: Tensor
 
-    def spread(self, values: Tensor, others: float = 0.0) -> Tensor:
-        """From that list to all problems."""
-        return values.new_full((1, *self.batch, *values.shape[1:]), others).index_put(self.places, values)[0]
+    def spread(self, chosen: Chosen) -> "Entrywise":
+        return Entrywise(*map(chosen.spread, self, (0, 0, 0, -math.inf)))
+
+
+def _log_prior(opening: Tensor) -> Tensor:
+    return math.log(_PRIOR) + 2 * safe_log(opening)
 
 
 def _opening(largest_square: Tensor, dim: int) -> Tensor:
@@ -89,13 +90,10 @@ def score_entrywise(whitened: Residuals, wanted: Tensor) -> list[Entrywise]:
     strongest = -(1 - squared.amax((-2, -1))).clamp_min(rounding_noise(squared)).log() * (whitened.dof - 1)
     largest = (strongest / kurtosis).maximum(logs.z.square().amax(-1))
     opening = _opening(largest, dim) * wanted
-    batch, index = opening.shape, opening[None].nonzero(as_tuple=True)
-    if not len(index[0]):
+    if not (chosen := Chosen(opening)):
         return []
 
-    def own(x: Tensor, event_axes: int = 0) -> Tensor:
-        return x.expand(1, *batch, *x.shape[x.ndim - event_axes :])[index]
-
+    own = chosen.take
     sample, correlation, variances = own(sample, 2), own(correlation, 2), own(variances, 1)
     dof, kurtosis, opening = own(whitened.dof), own(kurtosis), own(opening)
     on_rows = (own(x, 1) for x in (whitened.shares, whitened.leaving, whitened.column_dof))
@@ -112,8 +110,7 @@ def score_entrywise(whitened: Residuals, wanted: Tensor) -> list[Entrywise]:
     extra = priced(n_pairs, n_variances, trace / dim) * _CHOICE
     # The likelihood falls to 0 as a matrix turns indefinite, so dropping it then is continuous.
     deviance = dof * (form.log_determinant + trace) + extra
-    log_prior = (_PRIOR * opening.square()).log().where(form.definite, -math.inf)
-    candidates = [Entrywise(batch, index, fits, deviance, extra, log_prior)]
+    candidates = [Entrywise(fits, deviance, extra, _log_prior(opening * form.definite)).spread(chosen)]
     # Without a third column, no correlation is partial.
     if dim <= 2:
         return candidates
@@ -121,13 +118,13 @@ def score_entrywise(whitened: Residuals, wanted: Tensor) -> list[Entrywise]:
     correlation = correlation + eye_like(correlation)
     z = partial_z_scores(correlation, dof).abs()
     opening = opening.minimum(_opening(z.amax((-2, -1)).square(), dim))
-    (also,) = opening.nonzero(as_tuple=True)
-    if not len(also):
+    if not (also := Chosen(opening)):
         return candidates
-    dof, kurtosis, price, variances = dof[also], kurtosis[also], price[also], variances[also]
-    fits, per_row, n_pairs = fit_precision(correlation[also], z[also], dof)
-    variances, extra = variances.where(variances > 0, 1), priced(n_pairs, dim)
+    dof, kurtosis, price, opening = map(also.take, (dof, kurtosis, price, opening))
+    # A graph fits the others too. With no coefficient free to move, their fit is sure to be finite.
+    z = also.take(z, 2) * (opening > 0)[:, None, None]
+    fits, per_row, n_pairs = fit_precision(also.take(correlation, 2), z, dof)
+    variances, extra = positive_or(also.take(variances, 1), 1), priced(n_pairs, dim)
     deviance = dof * (per_row + variances.log().sum(-1)) + extra
-    log_prior = (_PRIOR * opening[also].square()).log()
-    index = tuple(x[also] for x in index)
-    return [*candidates, Entrywise(batch, index, fits * outer(variances.sqrt()), deviance, extra, log_prior)]
+    precision = Entrywise(fits * outer(variances.sqrt()), deviance, extra, _log_prior(opening))
+    return [*candidates, precision.spread(also).spread(chosen)]
