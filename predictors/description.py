@@ -49,8 +49,8 @@ def describe(predictor: nn.Module) -> dict[str, Any]:
 
 def build(description: dict[str, Any]) -> nn.Module:
     """An untrained predictor from what ``describe`` returned."""
-    shapes = description.get("calibration")
-    calibration = None if shapes is None else Calibration({name: torch.zeros(x) for name, x in shapes.items()})
+    # It takes on whatever calibration is loaded. With one buffer, it misses weights that have none.
+    calibration = None if description.get("calibration") is None else Calibration({"structure/basis": torch.zeros(0)})
     if "inner" in description:
         return OnScales(build(description["inner"]), Scales.from_json(description["scales"]), calibration)
     if "members" in description:

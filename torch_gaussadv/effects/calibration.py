@@ -11,7 +11,7 @@ from ..common.buffers import buffered_columns, columns_as_buffer, own_buffers, r
 from ..common.codec import grouped, named_tensors
 from ..common.files import StrPath, load_tensors, reading, save_tensors
 from ..common.labels import Labels, find_order
-from ..common.tensors import as_tensor, full_precision, place, precise, read_aligned, result_dtype
+from ..common.tensors import as_tensor, place, precise, read_aligned, result_dtype, without_autocast
 from ..gaussians.covariance import Covariance, Full
 from ..gaussians.gaussian import Gaussian
 from ..gaussians.low_rank import LowRank, low_rank_or_matrix
@@ -36,13 +36,20 @@ class Calibration(nn.Module):
     def __init__(self, tensors: Mapping[str, Tensor]) -> None:
         super().__init__()
         self._hold(tensors)
+        self._read_settings()
 
     def _hold(self, tensors: Mapping[str, Tensor]) -> None:
         replace_buffers(self, migrated(tensors))
 
+    def _read_settings(self) -> None:
+        """Once, since reading a buffer waits for the device, and a graph cannot."""
+        self._columns = buffered_columns(self)
+        self._is_low_rank = bool(getattr(self, "low_rank", False))
+
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(state)
         self._hold(own_buffers(self))
+        self._read_settings()
 
     def _load_from_state_dict(self, state_dict: dict[str, Tensor], prefix: str, *args: Any) -> None:
         """Take on the sizes, and the version, of the calibration that is loaded."""
@@ -58,6 +65,7 @@ class Calibration(nn.Module):
             )
             state_dict = {prefix + name: x for name, x in stored.items()}
         super()._load_from_state_dict(state_dict, prefix, *args)
+        self._read_settings()
 
     @staticmethod
     def of(
@@ -84,7 +92,7 @@ class Calibration(nn.Module):
     @property
     def columns(self) -> Labels | None:
         """The names of the columns, if the groups had any."""
-        return buffered_columns(self)
+        return self._columns
 
     @property
     def report(self) -> "pd.DataFrame":
@@ -127,7 +135,7 @@ class Calibration(nn.Module):
         if own:
             return Full(own["matrix"]) if "matrix" in own else LowRank(**own)
         # The two forms whiten in different coordinates, and what was learned holds in one of them.
-        if not self.get_buffer("low_rank"):
+        if not self._is_low_rank:
             return Full(
                 given.dense() if isinstance(given, Covariance) else read_aligned(given, "advice.covariance", columns, 2)
             )
@@ -135,7 +143,7 @@ class Calibration(nn.Module):
             raise ValueError("the advice that was calibrated had a LowRank covariance, but this advice has a matrix")
         return given
 
-    @full_precision
+    @without_autocast
     def forward(self, advice: Any = None) -> TrustedAdvice:
         if getattr(advice, "errors", None) is not None:
             raise ValueError("this advice is calibrated already")
