@@ -3,6 +3,7 @@
 import dataclasses
 from typing import Any, ClassVar
 
+import torch
 from torch import Tensor, nn
 
 from . import paper
@@ -16,6 +17,7 @@ from .learning.sources import Draw, Source
 from .problems.options import Options
 from .problems.pipeline import optimize, run
 
+_OPTION_NAMES = tuple(field.name for field in dataclasses.fields(Options))
 _LOW_RANK_PARTS = ("covariance_factor", "covariance_diagonal")
 
 
@@ -43,9 +45,17 @@ class _Estimator(nn.Module):
         else:
             setattr(self, name, value)
 
+    def _settings(self) -> dict[str, Any]:
+        return {name: getattr(self, name) for name in _OPTION_NAMES if hasattr(self, name)}
+
     @property
     def options(self) -> Options:
-        return Options(**{f.name: getattr(self, f.name) for f in dataclasses.fields(Options) if hasattr(self, f.name)})
+        return Options(**self._settings())
+
+    def _fits_a_graph(self, samples: Any, weights: Any) -> bool:
+        """Checks, gaps, weights and the SDP's iterations depend on values that a graph cannot read."""
+        reads_values = self.validate or self.allow_missing or self.robust or self.method in ("sdp", "paper")
+        return isinstance(samples, Tensor) and weights is None and not reads_values
 
     def forward(self, samples: Any, advice: Any, *, trust: Trust | None = None, weights: Any = None) -> Estimate:
         """Estimate from a fixed set of ``samples``: rows of shape (..., n, d), or ``Moments``.
@@ -77,7 +87,15 @@ class _Estimator(nn.Module):
         return paper.run_on_samples(options, paper.Settings(**self.paper_options), samples, advice)
 
     def optimize(self, samples: Any, advice: Any, *, trust: Trust | None = None, weights: Any = None) -> Advice:
-        """The mean and covariance of ``forward`` without the work of certifying them, as for a training loss."""
+        """The mean and covariance of ``forward`` without the work of certifying them, as for a training loss.
+
+        With ``validate=False`` and a tensor of complete rows, ``torch.compile(fullgraph=True)`` takes it, forward and
+        backward. See docs/devices.md.
+        """
+        if torch.compiler.is_compiling() and self._fits_a_graph(samples, weights):
+            from .problems.in_graph import optimize_in_graph
+
+            return optimize_in_graph(self._settings(), samples, advice, trust)
         options = self.options
         if options.method == "paper":
             estimate = self(samples, advice, weights=weights)

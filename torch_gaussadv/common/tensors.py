@@ -22,6 +22,7 @@ R = TypeVar("R")
 # A CPU is fastest on temporaries that stay in its cache and that the allocator reuses. An accelerator wants them large.
 _CPU_CHUNK_NUMBERS = 2**19
 _ACCELERATOR_CHUNK_NUMBERS = 2**25
+_ALL_PROBLEMS = 2**40
 _KEPT_CONSTANTS = 512
 
 
@@ -209,6 +210,11 @@ def own_copy(value: Any) -> Any:
 
 
 def chunk_size(device: torch.device, numbers_each: int) -> int:
-    """How many problems to work on at once, if each needs temporaries of that many numbers."""
+    """How many problems to work on at once, if each needs temporaries of that many numbers.
+
+    A graph takes them all, since it would hold its operators once for each piece.
+    """
+    if is_recorded():
+        return _ALL_PROBLEMS
     budget = _CPU_CHUNK_NUMBERS if device.type == "cpu" else _ACCELERATOR_CHUNK_NUMBERS
     return max(budget // max(numbers_each, 1), 1)

@@ -10,6 +10,7 @@ from torch import Tensor
 
 from ..common.linalg import diagonal, weighted_average
 from ..common.tensors import precise, result_dtype, working_dtype
+from ..common.tracing import needed
 from .moments import N_FOLDS, Moments, fold_counts, leave_out_masks, require_usable
 
 # Sums in the rows' own precision may be off by this share of the standard error of a mean of unit variance.
@@ -284,7 +285,7 @@ class Rows:
             rest = torch.nn.functional.pad(rest, (0, 0, 0, -rest.shape[-2] % N_FOLDS))
             sums = sums + rest.unflatten(-2, (-1, N_FOLDS)).sum(-3, dtype=self.dtype)
         allowed = _ROUNDING_ALLOWED * math.sqrt(self.length) / N_FOLDS
-        if sums.numel() and not sums.detach().abs().amax() * torch.finfo(self.dtype).eps < allowed:
+        if sums.numel() and needed(~(sums.detach().abs().amax() < allowed / torch.finfo(self.dtype).eps)):
             return None
         counts = fold_counts(torch.full(self.batch_shape, self.length, device=self.device))
         return Moments(counts, precise(sums) / counts.clamp_min(1)[..., None], None, self.dtype)

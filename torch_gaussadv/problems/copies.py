@@ -16,6 +16,7 @@ from torch import Tensor
 
 from ..common.linalg import diagonal, geometric_mean, weighted_average
 from ..common.tensors import chunk_size, constant
+from ..common.tracing import needed
 from ..data.rows import Copies, Rows, deal, merge_weights
 from ..gaussians.covariance import Covariance
 from ..testers.assumptions.dependence import row_keys
@@ -110,7 +111,7 @@ def _find_originals(rows: Rows, advised: Tensor) -> tuple[Tensor, Tensor] | None
     head = rows.head(searched)
     weights = head.weights.float()
     suspect = _has_near_rows(_standardized(head, advised).float(), weights) | (weights > 1).any(-1)
-    if not suspect.any():
+    if not needed(suspect):
         return None
 
     z = _standardized(rows, advised)
@@ -122,7 +123,7 @@ def _find_originals(rows: Rows, advised: Tensor) -> tuple[Tensor, Tensor] | None
     distances = _distances(z, weights)
     # Rows that are equal need no gap.
     radius = _radius_of_copies(distances, weights).maximum(_RADII[0] * (weights.round() > 1).any(-1))
-    if not radius.any():
+    if not needed(radius):
         return None
     first = (distances < radius[..., None, None]).to(torch.uint8).argmax(-1)
     first = first.gather(-1, first)

@@ -9,6 +9,7 @@ from torch import Tensor
 from ..common.checks import require, require_choice, require_probability
 from ..common.labels import Labels
 from ..common.tensors import as_tensor, own_copy
+from ..common.tracing import is_recorded
 from ..gaussians.covariance import Covariance
 from ..projections.sdp import SOLVERS
 
@@ -68,4 +69,5 @@ class Options:
             if (value := getattr(self, name)) is not None:
                 if self.method != projection:
                     raise ValueError(f"{name}= only applies to method={projection!r}, not to {self.method!r}")
-                require(as_tensor(value, name) >= 0, f"{name} must be at least 0, but is negative or NaN{{}}")
+                if not is_recorded():
+                    require(as_tensor(value, name) >= 0, f"{name} must be at least 0, but is negative or NaN{{}}")

@@ -80,8 +80,8 @@ def _in_chunks(call: Call, work: Work) -> Estimate:
 def _by_width(call: Call, work: Work) -> Estimate:
     """Each problem gets the algebra that its own rows call for, whatever its batch mates have."""
     rows, most = call.rows, call.most_wide_rows
-    if most == 0 or (rows.dealt is None and rows.length > most):
-        return _in_chunks(call, work)
+    if most == 0 or rows.dealt is None:
+        return _in_chunks(call._replace(is_wide=rows.length <= most), work)
     wide = rows.count.maximum((rows.weights > 0).sum(-1)) <= most
     if not wide.any():
         return _in_chunks(call, work)
@@ -111,14 +111,18 @@ def run(options: Options, samples: Any, advice: Any, trust: Trust | None = None,
     return estimate
 
 
-@full_precision
-def optimize(options: Options, samples: Any, advice: Any, trust: Trust | None = None, weights: Any = None) -> Advice:
+def optimize_call(
+    options: Options, samples: Any, advice: Any, trust: Trust | None = None, weights: Any = None
+) -> Advice:
     """The estimate alone, without the work of certifying it: for training losses and simulations."""
     estimate = _estimate(_read_call(options, samples, advice, trust, weights), optimize_rows)
     if options.kind == "mean":
         return Advice(estimate.mean)
     form = estimate.gaussian.covariance
     return Advice(estimate.mean, form.expand(estimate.rank.shape) if isinstance(form, LowRank) else estimate.covariance)
+
+
+optimize = full_precision(optimize_call)
 
 
 def estimate_mean(

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from ..common.linalg import diagonal, geometric_mean
+from ..common.tracing import needed
 from ..data.rows import Rows
 from ..gaussians.covariance import Covariance
 from ..optimizers.spectral import unseen_share
@@ -49,7 +50,7 @@ class _Ties(NamedTuple):
 def _find_ties(rows: Rows) -> _Ties | None:
     """None where no problem has any."""
     # Among plain rows, a tied column has two equal cells in the first few.
-    if rows.dealt is None and rows.given[..., : _ENOUGH_MOVES + 1, :].sort(-2).values.diff(dim=-2).all():
+    if rows.dealt is None and not needed(rows.given[..., : _ENOUGH_MOVES + 1, :].sort(-2).values.diff(dim=-2) == 0):
         return None
     moved = from_medians(rows).detach() != 0
     if rows.unseen is not None:
@@ -57,7 +58,7 @@ def _find_ties(rows: Rows) -> _Ties | None:
     count, moves = rows.cell_weights.sum(-2), (rows.cell_weights * moved).sum(-2)
     tied = (count - 1 - moves) / (count - 1).clamp_min(1)
     strength = tied.where(tied > _ROUNDING, 0) * (1 - moves / _ENOUGH_MOVES).clamp_min(0)
-    return _Ties(moves, strength) if strength.any() else None
+    return _Ties(moves, strength) if needed(strength) else None
 
 
 def _is_rounding(variance: Tensor, mean: Tensor) -> Tensor:

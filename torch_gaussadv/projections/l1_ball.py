@@ -7,19 +7,26 @@ from torch import Tensor
 
 from ..common.checks import require, require_finite
 from ..common.tensors import as_tensor, full_precision, result_dtype
+from ..common.tracing import is_recorded, needed
 
 
 def project_rows(x: Tensor, radius: Tensor) -> tuple[Tensor, Tensor]:
     """The projection without gradient, and where ``x`` is inside. ``radius`` has shape (..., 1)."""
     size = x.abs()
     inside = (size.sum(-1, keepdim=True) <= radius) & (radius > 0)
-    if inside.all():
+    if not needed(~inside):
         return x.clone(), inside
     # The threshold is within `radius` of the largest entry. Measuring from there keeps a small radius from being
     # rounded away beside huge entries.
     top = size.amax(-1, keepdim=True)
     near = radius < top
     size.sub_(top * near).add_(radius.where(near, 0)).clamp_min_(0)
+    if is_recorded():
+        # A graph cannot loop until it is done. The threshold is the largest of those that each support would give.
+        counts = torch.arange(1, size.shape[-1] + 1, dtype=size.dtype, device=size.device)
+        thresholds = (size.sort(-1, descending=True).values.cumsum(-1) - radius) / counts
+        projected = (size - thresholds.amax(-1, keepdim=True).clamp_min(0)).clamp_min(0).copysign(x)
+        return x.where(inside, projected), inside
     # Newton's iteration on the threshold rises monotonically, and is exact once the support stops shrinking.
     support = torch.empty_like(size)
     previous = None

@@ -1,0 +1,51 @@
+"""``optimize`` inside ``torch.compile``. Importing this loads the compiler, so it is imported only while compiling.
+
+The compiler does not read the estimators' Python. It runs them on stand-ins for tensors and records their operators.
+"""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ..advice import Advice, Trust
+from ..common.codec import from_named, named_tensors
+from ..common.labels import Labels
+from ..common.tensors import without_autocast
+from ..common.tracing import recording
+from ..effects.model import ErrorModel
+from ..gaussians.low_rank import LowRank
+from .arguments import GivenAdvice, read_advice
+from .options import Options
+from .pipeline import optimize_call
+
+Plain = dict[str, Any]
+
+
+def _taken_apart(values: Plain) -> Plain:
+    """Only tensors, numbers, text and plain containers can enter the recorded call."""
+    compact = {name: x for name, x in values.items() if isinstance(x, LowRank)}
+    return {name: x for name, x in values.items() if name not in compact} | named_tensors(compact)
+
+
+def _put_together(values: Plain) -> Plain:
+    return from_named(values, [LowRank])
+
+
+@torch.compiler.allow_in_graph
+def _recorded(
+    options: Plain, samples: Tensor, parts: Plain, trust: list[Any], columns: Labels | None, errors: Plain
+) -> list[Tensor]:
+    with recording():
+        model = ErrorModel.from_tensors(errors) if errors else None
+        advice = GivenAdvice(_put_together(parts), Trust(*trust) if trust else None, columns, model)
+        result = without_autocast(optimize_call)(Options(**_put_together(options)), samples, advice)
+    return list(named_tensors(result).values())
+
+
+def optimize_in_graph(options: Plain, samples: Tensor, advice: Any, trust: Trust | None) -> Advice:
+    given = read_advice(options["kind"], advice, trust)
+    errors = {} if given.errors is None else given.errors.tensors()
+    trusted = [] if given.trust is None else list(given.trust)
+    mean, *parts = _recorded(_taken_apart(options), samples, _taken_apart(given.parts), trusted, given.columns, errors)
+    return Advice(mean, LowRank(*parts)) if len(parts) > 1 else Advice(mean, *parts)
