@@ -47,6 +47,16 @@ def safe_reciprocal(x: Tensor) -> Tensor:
     return positive_or(x, torch.inf).reciprocal()
 
 
+def safe_rsqrt(x: Tensor) -> Tensor:
+    """1 / √x, or 0 where x is not positive."""
+    return positive_or(x, torch.inf).rsqrt()
+
+
+def safe_divide(x: Tensor, by: Tensor) -> Tensor:
+    """The quotient, or 0 where the divisor is not positive."""
+    return x / positive_or(by, torch.inf)
+
+
 def rounding_noise(x: Tensor) -> float:
     """The share of a variance below which a part of it may be rounding alone."""
     return torch.finfo(x.dtype).eps ** 0.75
@@ -62,13 +72,12 @@ def matvec(matrix: Tensor, vector: Tensor) -> Tensor:
 
 def weighted_average(weights: Tensor, values: Tensor) -> Tensor:
     """Of ``values`` (..., n, d) under each set of ``weights`` (..., k, n); zero where there is no weight."""
-    total = weights.sum(-1, keepdim=True)
-    return weights @ values / total.where(total > 0, 1)
+    return safe_divide(weights @ values, weights.sum(-1, keepdim=True))
 
 
 def geometric_mean(values: Tensor, weights: Tensor, prior: float = 0) -> Tensor:
     """(..., 1), with ``prior`` more weight on a value of 1. Values without weight are not read."""
-    logs = weights * values.where(weights > 0, 1).log()
+    logs = weights * values.masked_fill(weights == 0, 1).log()
     return (logs.sum(-1, keepdim=True) / (weights.sum(-1, keepdim=True) + prior).clamp_min(1)).exp()
 
 
@@ -147,7 +156,7 @@ def square_roots(matrix: Tensor, values: Tensor, vectors: Tensor) -> tuple[Tenso
     """The symmetric root and its inverse. Their derivatives solve a Sylvester equation, which has no gap in it."""
     roots = values.sqrt()
     if not matrix.requires_grad:
-        return compose(vectors, roots), compose(vectors, 1 / roots)
+        return compose(vectors, roots), compose(vectors, values.rsqrt())
     differences = 1 / (roots[..., :, None] + roots[..., None, :])
     return (
         _MatrixFunction.apply(matrix, vectors, roots, differences),
@@ -226,7 +235,7 @@ def round_covariance(covariance: Tensor, dtype: torch.dtype) -> Tensor:
     info = torch.finfo(dtype)
     margin = torch.diag_embed(diagonal(covariance) * (2 * (covariance.shape[-1] + 2) * info.eps) + info.tiny)
     safe = is_positive_definite(covariance - margin)
-    return covariance.where(safe[..., None, None], covariance + 2 * margin).to(dtype)
+    return covariance.where(safe[..., None, None], covariance.add(margin, alpha=2)).to(dtype)
 
 
 def correlations(covariance: Tensor) -> Tensor:

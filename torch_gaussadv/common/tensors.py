@@ -111,7 +111,8 @@ def are_integers(features: Tensor) -> bool:
 
 def result_dtype(x: Tensor) -> torch.dtype:
     """Half precision cannot hold a positive definite matrix reliably, so results have at least float32."""
-    return torch.promote_types(x.dtype if x.is_floating_point() else torch.get_default_dtype(), torch.float32)
+    dtype = x.dtype if x.is_floating_point() else torch.get_default_dtype()
+    return dtype if dtype == torch.float64 else torch.float32
 
 
 def working_dtype(device: torch.device) -> torch.dtype:

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from ..common.checks import MISSING_REMEDY, require, require_covariance_dim, require_finite
 from ..common.labels import Labels, column_labels, find_order, reorder
-from ..common.linalg import outer
+from ..common.linalg import outer, positive_or
 from ..common.seeding import gamma, normal_like
 from ..common.tensors import (
     as_table,
@@ -263,7 +263,7 @@ class Moments(TensorTree):
         offsets = self.fold_mean - origin
         if self.fold_scatter is not None:
             offsets = offsets * (self.fold_count > 0)[..., None]
-        centre = (weight / count.where(count > 0, 1)[..., None]) @ offsets
+        centre = (weight / positive_or(count, 1)[..., None]) @ offsets
         scatter = None
         if self.fold_scatter is not None:
             spread = offsets[..., None, :, :] - centre[..., :, None, :]

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from ..common.linalg import diagonal, weighted_average
+from ..common.linalg import diagonal, safe_divide, weighted_average
 from ..common.tensors import precise, result_dtype, working_dtype
 from ..common.tracing import needed
 from .moments import N_FOLDS, Moments, fold_counts, leave_out_masks, require_usable
@@ -200,7 +200,7 @@ class Rows:
             return (self.weights[..., None, :] @ (x if self.mask is None else x * self.mask))[..., 0, :]
 
         count = self.count[..., None] if self.mask is None else total(self.values.new_ones(()))
-        mean = total(self.values) / count.where(count > 0, 1)
+        mean = safe_divide(total(self.values), count)
         squares = total((self.values - mean[..., None, :]).square())
         if self.unseen is not None:
             squares = squares + diagonal(self.unseen).sum(-2)

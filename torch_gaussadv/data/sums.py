@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..common.linalg import outer, safe_reciprocal
+from ..common.linalg import outer, safe_divide
 from ..common.tensors import constant, exact
 from ..gaussians.covariance import Covariance, Full
 from ..gaussians.gaussian import Gaussian
@@ -51,7 +51,7 @@ class Sums:
     @functools.cached_property
     def sample(self) -> Tensor:
         """The sample covariance; zero without a degree of freedom."""
-        return self.scatter * safe_reciprocal(self.dof)[..., None, None]
+        return safe_divide(self.scatter, self.dof[..., None, None])
 
     @functools.cached_property
     def empirical(self) -> Gaussian[Full]:

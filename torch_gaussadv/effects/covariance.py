@@ -6,7 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..common.linalg import diagonal, eye_like, safe_root, weighted_average
+from ..common.linalg import diagonal, eye_like, positive_or, safe_root, weighted_average
 from ..common.tensors import constant
 from ..data.rows import Rows
 from ..gaussians.covariance import Covariance, Full
@@ -138,7 +138,7 @@ class CovarianceModel:
 def _column_scales(ratios: Tensor, prior_size: Tensor, dof: Tensor) -> tuple[Tensor, Tensor]:
     """How the columns' deviations differ from their common scale, and what fitting them costs in evidence."""
     average = ratios.mean(-1, keepdim=True)
-    ratios = (ratios / average.where(average > 0, 1)).where(average > 0, 1)
+    ratios = (ratios / positive_or(average, 1)).where(average > 0, 1)
     variances = (prior_size + dof * ratios) / (prior_size + dof)
     # Laplace's approximation under an inverse gamma prior.
     cost = (dof / prior_size).log1p() + prior_size * (variances.log() + 1 / variances - 1)

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..common.linalg import eye_like, weighted_average
+from ..common.linalg import eye_like, positive_or, weighted_average
 
 # Before the groups are seen, the slope is believed to be 1 with this variance.
 _SLOPE_VARIANCE = 0.25
@@ -80,7 +80,7 @@ def fit_line(
     missed = whiten(means - advised - bias) * members
 
     size = _total(said.square())
-    size = size.where(size > 0, 1)
+    size = positive_or(size, 1)
     change = _total(said * missed) / size
     noise = _squared_products(said, missed - change * said) / size.square() / n_units.clamp_min(1)
     slope = shrunk_slope(change, noise).clamp(*slopes)

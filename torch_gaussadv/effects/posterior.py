@@ -7,7 +7,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..common.linalg import safe_reciprocal
+from ..common.linalg import positive_or, safe_reciprocal
 from ..data.rows import Rows
 from ..gaussians.covariance import Covariance
 from ..gaussians.gaussian import Gaussian
@@ -109,7 +109,7 @@ class CalibratedRows:
             return variance
         # So do gaps, and the shift hands some of that to the other columns.
         unseen = 0 if plain.unseen is None else plain.unseen * (plain.seen == 0)
-        extra = noise * (1 / plain.seen.where(plain.seen > 0, 1) - 1) + unseen
+        extra = noise * (1 / positive_or(plain.seen, 1) - 1) + unseen
         return (variance + self.means.passed_on(extra, posterior.along.removed)).where(plain.seen > 0, unseen)
 
     def _believe(

@@ -3,7 +3,8 @@
 import torch
 from torch import Tensor
 
-from ..common.linalg import compose, eigh, eye_like, outer, rounding_noise, safe_reciprocal, safe_root, times
+from ..common.linalg import compose, eigh, eye_like, outer, rounding_noise, safe_root, safe_rsqrt, times
+from ..common.tensors import constant
 from .covariance import Covariance, Full
 from .low_rank import LowRank, Rescaled
 from .spectrum import Spectrum, with_symmetric_root
@@ -30,7 +31,7 @@ class Correlations:
             covariance = LowRank(deviations.new_zeros(deviations.shape[-1], 0), covariance.variance)
         self._covariance, loadings = covariance, covariance.factor / deviations[..., None]
         sizes, self._rotation = eigh(loadings.mT @ loadings)
-        self.directions = loadings @ (self._rotation * safe_root(safe_reciprocal(sizes))[..., None, :])
+        self.directions = loadings @ (self._rotation * safe_rsqrt(sizes)[..., None, :])
         self.variances = covariance.along(self.directions.mT / deviations[..., None, :])
 
     def pooled(self, *values: Tensor) -> tuple[Tensor, ...]:
@@ -46,7 +47,7 @@ class Correlations:
         if isinstance(covariance, LowRank):
             factor = covariance.factor @ compose(self._rotation, safe_root(kept * (1 - share)))
             return Rescaled(LowRank(factor, covariance.noise.lerp(covariance.variance, share)), scales)
-        values, scales = (self.variances * (1 - share) + share) * kept, self._deviations * scales
+        values, scales = self.variances.lerp(constant(1, share), share) * kept, self._deviations * scales
         if not covariance.matrix.requires_grad:
             return Rescaled(Spectrum(self.directions, values), scales)
         # In this form the gradient is exact at tied eigenvalues too, as long as those keep the same.

@@ -9,6 +9,7 @@ from torch import Tensor
 from ..common.checks import batch_place, column_place, first_index, require, require_covariance_dim, require_finite
 from ..common.linalg import decompose, diagonal, eye_like, geometric_mean, matvec, outer, square_roots, symmetrize
 from ..common.tensors import precise, result_dtype
+from ..common.tracing import needed
 from ..errors import GaussAdvWarning
 
 # The share by which a singular matrix's diagonal is raised.
@@ -74,7 +75,8 @@ def whiten(covariance: Tensor, name: str, validate: bool) -> tuple[Whitening, tu
         _require_symmetric(covariance.detach(), name, max(_ASYMMETRY, 4 * torch.finfo(given).eps))
     covariance, unmoved = _with_some_variance(covariance)
     scale = diagonal(covariance).sqrt()
-    correlation = symmetrize(covariance) / outer(scale)
+    scales = outer(scale)
+    correlation = symmetrize(covariance) / scales
     values, vectors = decompose(correlation.detach())
     singular = values[..., 0] <= dim * max(rounding, torch.finfo(values.dtype).eps)
     if validate and singular.any():
@@ -92,11 +94,11 @@ def whiten(covariance: Tensor, name: str, validate: bool) -> tuple[Whitening, tu
     if validate and unmoved.any():
         warn_of_zero_variance(name, unmoved)
     ridge = (singular * (_REPAIR - values[..., 0].clamp_max(0)))[..., None]
-    correlation = correlation + ridge[..., None] * eye_like(correlation)
+    correlation = correlation.addcmul(ridge[..., None], eye_like(correlation))
     spectrum = values + ridge, vectors
     root, inverse_root = square_roots(correlation, *spectrum)
     matrix, inverse = inverse_root / scale[..., None, :], root * scale[..., :, None]
-    return Whitening(correlation * outer(scale), matrix, inverse, singular | unmoved.any(-1)), spectrum
+    return Whitening(correlation * scales, matrix, inverse, singular | unmoved.any(-1)), spectrum
 
 
 def stand_in_variances(variances: Tensor) -> Tensor:
@@ -106,7 +108,8 @@ def stand_in_variances(variances: Tensor) -> Tensor:
 
 def _with_some_variance(covariance: Tensor) -> tuple[Tensor, Tensor]:
     variances = diagonal(covariance)
-    return covariance + torch.diag_embed(stand_in_variances(variances)), variances == 0
+    unmoved = variances == 0
+    return covariance + torch.diag_embed(stand_in_variances(variances)) if needed(unmoved) else covariance, unmoved
 
 
 def warn_of_zero_variance(name: str, zero: Tensor) -> None:

@@ -6,7 +6,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..common.linalg import diagonal, eye_like, outer, safe_reciprocal, safe_root
+from ..common.linalg import diagonal, eye_like, outer, safe_divide, safe_rsqrt
+from ..common.tensors import constant
+from ..common.tracing import needed
 from ..gaussians.covariance import Covariance, Full
 from .residuals import LEAST_UNUSED, Residuals
 from .spectral import average_variance, unseen_share
@@ -38,16 +40,19 @@ class LogVariances(NamedTuple):
     def of(variances: Tensor, dof: Tensor, noise: Tensor) -> "LogVariances":
         """``noise`` is the variance of a column's squares, over that of Gaussian ones. All are (..., d or 1)."""
         half = dof.clamp_min(1) / 2
-        usual = average_variance(variances, dof.amax(-1))[..., None]
+        if needed(unmoved := variances <= 0):
+            usual = average_variance(variances, dof.amax(-1))[..., None]
+            variances = variances.where(~unmoved, usual * unseen_share(dof))
         # The logarithm of a χ² variance has this bias and this deviation.
-        logs = variances.where(variances > 0, usual * unseen_share(dof)).log() - (half.digamma() - half.log())
+        logs = (variances * half).log() - half.digamma()
         error = (half.polygamma(1) * noise).sqrt()
         # By sorting, since on CUDA `median` is refused where algorithms must be deterministic.
         median = logs.sort(-1).values[..., (logs.shape[-1] - 1) // 2, None]
-        centre = logs.clamp(median - _FAR * error, median + _FAR * error).mean(-1, keepdim=True)
+        centre = logs.clamp(median.sub(error, alpha=_FAR), median.add(error, alpha=_FAR)).mean(-1, keepdim=True)
         # Its lower tail is exponential, so a small variance is less of a surprise than a Gaussian would make it.
-        errors = error * (1 + (centre - logs).clamp_min(0) / 2).sqrt()
-        return LogVariances(centre, errors, (logs - centre) / errors * dof.clamp_max(1))
+        gaps = logs - centre
+        errors = error * (1 - gaps.clamp_max(0) / 2).sqrt()
+        return LogVariances(centre, errors, gaps / errors * dof.clamp_max(1))
 
 
 class Squares(NamedTuple):
@@ -66,13 +71,13 @@ class Squares(NamedTuple):
     @staticmethod
     def of(rows: Tensor, variances: Tensor, shares: Tensor, leaving: Tensor, dof: Tensor) -> "Squares":
         shares, squares = shares[..., None, :], rows.square()
-        rest = (1 - squares * safe_reciprocal(shares @ squares) * leaving[..., None]).clamp_min(_LEAST_REST)
-        squares = squares * safe_reciprocal(variances)[..., None, :]
+        rest = (1 - safe_divide(squares, shares @ squares) * leaving[..., None]).clamp_min(_LEAST_REST)
+        squares = safe_divide(squares, variances[..., None, :])
         excess = squares * (squares - 1)
-        noise, price = (shares @ excess)[..., 0, :] / 2, (shares @ (excess / rest))[..., 0, :] / 2
-        noise, price = ((x + x.mean(-1, keepdim=True)) / 2 for x in (noise, price))
+        both = torch.cat([shares @ excess, shares @ (excess / rest)], -2)
+        noise, price = ((both + both.mean(-1, keepdim=True)) / 4).unbind(-2)
         # On Gaussian rows the true price is m / (m − 2), and leaving one out gives m² / ((m − 1)(m − 3)).
-        unused = [(1 - k / dof.clamp_min(1)).clamp_min(LEAST_UNUSED) for k in (1, 2, 3)]
+        unused = (1 - constant((1, 2, 3), dof) / dof.clamp_min(1)[..., None]).clamp_min(LEAST_UNUSED).unbind(-1)
         price = (price * unused[0] * unused[2]).clamp_min(1) / unused[1]
         return Squares(noise.clamp_min(1), price, rest)
 
@@ -80,10 +85,10 @@ class Squares(NamedTuple):
 def _unexplained(residuals: Residuals) -> Tensor:
     """The share of each column's variance that a ridge regression on the others leaves."""
     variances, ridge = residuals.variances, (residuals.dim / residuals.dof.clamp_min(1))[..., None]
-    units = safe_root(safe_reciprocal(variances))
+    units = safe_rsqrt(variances)
     if residuals.matrix is not None:
         raised = residuals.matrix * outer(units) + torch.diag_embed(ridge + (variances == 0))
-        return 1 / diagonal(Full(raised).precision) - ridge
+        return diagonal(Full(raised).precision).reciprocal() - ridge
     rows = residuals.weighted() * units[..., None, :]
     gram = rows @ rows.mT
     leverage = Full(gram + ridge[..., None] * eye_like(gram)).mahalanobis(rows.mT)
@@ -104,13 +109,14 @@ def _damped_deviance(residuals: Residuals, advised: Covariance, moves: Tensor) -
     else:
         sample, form = residuals.matrix / outer(scales), advised if isinstance(advised, Full) else Full(advised.dense())
         trace, target, offset = (form.precision * sample).sum((-2, -1)), form.matrix, form.log_determinant
+    unmoved = trace <= 0
     added: Tensor | float = 0
     if residuals.added_variance is not None:
         added = (residuals.added_variance / advised.variance / scales.square()).sum(-1)
-    usual_trace = (trace + added).where(trace > 0, 1).log().mean(0).exp()
-    knee = _KNEE * (1 / residuals.dim + 1 / residuals.dof.clamp_min(1)) * usual_trace
+    usual_trace = (trace + added).masked_fill(unmoved, 1).log().mean(0).exp()
+    knee = _KNEE * (1 / residuals.dim + residuals.dof.clamp_min(1).reciprocal()) * usual_trace
     damped = added + knee * (Full(target.addcdiv(sample, knee[..., None, None])).log_determinant - offset)
-    return residuals.dim * damped.where(trace > 0, 1).log()
+    return residuals.dim * damped.masked_fill(unmoved, 1).log()
 
 
 def repair_scales(residuals: Residuals, advised: Covariance, squares: Squares) -> tuple[Tensor, Tensor]:
@@ -131,12 +137,14 @@ def repair_scales(residuals: Residuals, advised: Covariance, squares: Squares) -
     gaps, (low, high) = logs.z * logs.errors, map(math.log, _REFUTED_RATIOS)
     by_chance = _BY_CHANCE / (residuals.column_dof - 2).clamp_min(LEAST_UNUSED)
     # Where the likelihood has a say, the root of that ratio is enough.
-    refuted, suspect = (((gaps[0].abs() - by_chance.clamp_min(x)) / (high - low)).clamp(0, 1) for x in (low, low / 2))
-    corrected, independent = (shrunk * logs.errors).lerp(gaps, torch.stack([suspect, refuted]))
+    starts = by_chance[..., None].maximum(constant((low / 2, low), gaps))
+    replaced = ((gaps[0].abs()[..., None] - starts) / (high - low)).clamp(0, 1).movedim(-1, 0)
+    corrected, independent = (shrunk * logs.errors).lerp(gaps, replaced)
+    refuted = replaced[1]
 
     # The advice has those columns replaced, or all of them corrected, as the likelihood decides.
     options, frees = torch.stack([refuted * gaps[0], corrected]), torch.stack([refuted.sum(-1), free[0]])
-    deviance = residuals.dof * _damped_deviance(residuals, advised, options) + 2 * frees
-    share = ((deviance[0] - deviance[1]) / 2 + math.log(_RESCALING_ODDS)).sigmoid()
+    losses = frees.addcmul(residuals.dof, _damped_deviance(residuals, advised, options), value=1 / 2)
+    share = (losses[0] - losses[1] + math.log(_RESCALING_ODDS)).sigmoid()
     moves = torch.stack([options[0].lerp(corrected, share[..., None]), independent])
     return (moves / 2).exp(), torch.stack([frees[0].lerp(frees[1], share), free[1]])

@@ -12,7 +12,17 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..common.linalg import decompose, matvec, outer, rounding_noise, safe_reciprocal, safe_root, times
+from ..common.linalg import (
+    decompose,
+    matvec,
+    outer,
+    positive_or,
+    rounding_noise,
+    safe_divide,
+    safe_reciprocal,
+    safe_rsqrt,
+    times,
+)
 from ..common.tensors import constant
 from ..common.tracing import needed
 from ..gaussians.correlations import Correlations
@@ -45,20 +55,21 @@ def _log_weights(
     spectral: Spectral, deviance: Tensor, evidence: Tensor, dof: Tensor, trust: CheckedTrust | None
 ) -> Tensor:
     """(..., candidates), those of the advice first. Without a degree of freedom, nothing speaks against it."""
-    unusable = torch.cat([deviance[0].isinf(), deviance[1].isinf() | (dof == 0)[..., None]], -1)
-    deviance = torch.cat(deviance.unbind(), -1).masked_fill(unusable, 0)
+    deviance = torch.cat([deviance[0], deviance[1].masked_fill((dof == 0)[..., None], math.inf)], -1)
+    unusable = deviance.isinf()
     prior = constant(np.append(PRIOR, _WITHOUT_ADVICE * PRIOR), deviance)
     if trust is not None:
         prior_sizes = torch.nn.functional.pad(spectral.prior_sizes[0], (0, len(PRIOR)), value=math.inf)
         prior = trusted_prior(prior, prior_sizes, trust.covariance)
-    return (prior.log() - evidence[..., None] * deviance / 2).masked_fill(unusable, -math.inf)
+    scores = prior.log().addcmul(evidence[..., None], deviance.masked_fill(unusable, 0), value=-1 / 2)
+    return scores.masked_fill(unusable, -math.inf)
 
 
 def _lowered(excess: Tensor, allowed: Tensor) -> Tensor:
     """What must come off the largest entries of ``excess`` (..., k), so that its norm is about ``allowed`` (..., 1)."""
     level = allowed
     for _ in range(_LEVEL_STEPS):
-        level = allowed / (excess / level).clamp_max(1).square().sum(-1, keepdim=True).clamp_min(1).sqrt()
+        level = allowed / torch.linalg.vector_norm((excess / level).clamp_max(1), dim=-1, keepdim=True).clamp_min(1)
     return (excess - level).clamp_min(0)
 
 
@@ -96,9 +107,9 @@ class Blend:
             self.covariance = Full(
                 self.target.dense() + (from_rows if self._factor is None else from_rows @ from_rows.mT)
             )
-        self._entrywise = self._entrywise_price = torch.zeros_like(dof)
+        self._entrywise: tuple[Tensor, Tensor] | None = None
         if not wide and dim > 1:
-            self._add_entrywise(scores.logsumexp(-1), 2 * (self._weights.sum(-1) * free).sum(0))
+            self._add_entrywise(scores, free)
 
     def _average_target(self, advised: Covariance, parts: Tensor, from_rows: Tensor) -> Rescaled:
         """From the factors (2, ..., d) on the advised variances, with their correlations and without. All columns are
@@ -122,34 +133,35 @@ class Blend:
         if residuals.added_variance is not None:
             observed = observed + matvec(loadings, residuals.added_variance / units.square())
         # The norm is taken with each column in its own spread.
-        lengths = matvec(loadings, units.square() * safe_reciprocal(residuals.variances))
-        own = correlations.variances * (1 - share) + share
+        lengths = matvec(loadings, safe_divide(units.square(), residuals.variances))
+        own = correlations.variances.lerp(constant(1, share), share)
         observed, rest, own, lengths = correlations.pooled(observed, rest, own, lengths)
         dof = ((residuals.dof - 2) * self._evidence)[..., None]
-        error = safe_root((observed * lengths).square().sum(-1, keepdim=True) * safe_reciprocal(dof))
+        error = torch.linalg.vector_norm(observed * lengths, dim=-1, keepdim=True) * safe_rsqrt(dof)
         excess = (own + rest - observed).clamp_min(0).minimum(own) * lengths * (error > 0)
-        kept = 1 - _lowered(excess, error.where(error > 0, 1)) * safe_reciprocal(own * lengths)
+        kept = 1 - safe_divide(_lowered(excess, positive_or(error, 1)), own * lengths)
         return correlations.weakened(share, kept.clamp_min(rounding_noise(kept)), scales)
 
-    def _add_entrywise(self, score: Tensor, target_price: Tensor) -> None:
-        """They compete with the spectral candidates, which together have that ``score``."""
+    def _add_entrywise(self, spectral_scores: Tensor, free: Tensor) -> None:
+        """They compete with the spectral candidates, whose two targets have fitted so many ``free`` numbers."""
         residuals, evidence = self._residuals, self._evidence
         # Where columns depend on each other exactly, their entries would make the result singular too.
         share = entrywise_share(residuals.dof + 1, residuals.dim) * ~self._spectral.singular[1]
         candidates = score_entrywise(residuals.whitened(self.target), share > 0)
         if not candidates:
             return
+        target_price = 2 * (self._weights.sum(-1) * free).sum(0)
         offset = residuals.dof * self.target.log_determinant + target_price
         scores = [x.log_prior - evidence * (x.deviance + offset) / 2 for x in candidates]
-        weights = torch.stack([score, *scores]).softmax(0)[1:] * share
+        weights = torch.stack([spectral_scores.logsumexp(-1), *scores]).softmax(0)[1:] * share
         weights = (weights - _NEGLIGIBLE).clamp_min(0) / (1 - _NEGLIGIBLE)
         if not needed(weights):
             return
         fits = (torch.stack([x.fits for x in candidates]) * weights[..., None, None]).sum(0)
-        self._entrywise = weights.sum(0)
         prices = torch.stack([x.optimism for x in candidates]) + target_price
-        self._entrywise_price = (weights * prices).sum(0)
-        kept = (1 - self._entrywise)[..., None, None] * self.covariance.dense()
+        # Their share of the result, and the price of the numbers that they have fitted.
+        self._entrywise = weights.sum(0), (weights * prices).sum(0)
+        kept = (1 - weights.sum(0))[..., None, None] * self.covariance.dense()
         self.covariance, self._factor = Full(kept + self.target.restore_scatter(fits)), None
 
     def inside(self) -> Covariance:
@@ -168,9 +180,10 @@ class Blend:
         numbers = (residuals.dof.clamp_min(1) * residuals.dim)[..., None]
         held_out, seen = (x.sum(0) for x in self._spectral.distances(self._weights))
         held_out = held_out * (1 + (self._weights * self._price).sum((0, -1))[..., None] / numbers)
-        if self._entrywise.any():
-            share, final = self._entrywise[..., None], (self.covariance.solve(residuals.rows) * residuals.rows).sum(-1)
-            held_out = held_out.lerp(final, share) + final * self._entrywise_price[..., None] / numbers
+        if self._entrywise is not None:
+            share, price = (x[..., None] for x in self._entrywise)
+            final = (self.covariance.solve(residuals.rows) * residuals.rows).sum(-1)
+            held_out = held_out.lerp(final, share) + final * price / numbers
             seen = seen.lerp(final, share)
         if own_variances:
             squares = residuals.rows.square() * safe_reciprocal(residuals.variances)[..., None, :]

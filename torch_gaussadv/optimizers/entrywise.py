@@ -57,7 +57,7 @@ def _opening(largest_square: Tensor, dim: int) -> Tensor:
 def standardize(sample: Tensor) -> tuple[Tensor, Tensor]:
     """The correlations, with zeros on the diagonal, and the variances."""
     variances = diagonal(sample)
-    return sample * (outer(variances.where(variances > 0, 1).rsqrt()) * (1 - eye_like(sample))), variances
+    return sample * (outer(positive_or(variances, 1).rsqrt()) * (1 - eye_like(sample))), variances
 
 
 def fit_sparse(correlation: Tensor, logs: LogVariances, dof: Tensor) -> tuple[Tensor, Tensor, Tensor]:
@@ -83,7 +83,7 @@ def score_entrywise(whitened: Residuals, wanted: Tensor) -> list[Entrywise]:
         sample = (rows.mT * whitened.shares[..., None, :]) @ rows
     correlation, variances = standardize(sample)
     squared = correlation.square()
-    norms = matvec(rows.square(), 1 / variances.where(variances > 0, 1))
+    norms = matvec(rows.square(), positive_or(variances, 1).reciprocal())
     kurtosis = ((whitened.shares * norms.square()).sum(-1) / (dim * (dim + 2) + 2 * squared.sum((-2, -1)))).clamp_min(1)
     logs = LogVariances.of(variances, whitened.column_dof, (3 * kurtosis[..., None] - 1) / 2)
     # The likelihood ratio, which few rows can make large too.

@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..common.linalg import diagonal, matvec, outer, safe_reciprocal, safe_root
+from ..common.linalg import diagonal, matvec, outer, positive_or, safe_divide, safe_reciprocal, safe_root, safe_rsqrt
 from ..common.tensors import constant, precise
 from ..data.moments import Moments, require_scatter
 from ..data.rows import Rows, merge_weights
@@ -83,9 +83,9 @@ class Residuals:
             cells = cells.expand(*index.shape[:-1], -1, -1).gather(-2, index[..., None].expand(*index.shape, rows.dim))
             together = take_entries(together, index, 1)
             unseen = None if unseen is None else take_entries(unseen, index, 1)
-        stretch = safe_root(count * safe_reciprocal(dof)) * (weights > 0)
-        offsets, shares = (cells - mean[..., None, :]) * stretch[..., None], weights * safe_reciprocal(count)
-        leaving = together * safe_reciprocal(count if centred else count - together)
+        stretch = safe_root(safe_divide(count, dof)) * (weights > 0)
+        offsets, shares = (cells - mean[..., None, :]) * stretch[..., None], safe_divide(weights, count)
+        leaving = safe_divide(together, count if centred else count - together)
         if rows.copies is not None:
             # Kish's effective sample size, as rows that stand for unequal numbers of copies are noisier.
             design_effect = (dof * (shares * leaving).sum(-1, keepdim=True)).clamp_min(1)
@@ -122,7 +122,7 @@ class Residuals:
             usual = (self.shares * advised.mahalanobis(self.rows)).sum(-1)
         else:
             usual = diagonal(advised.solve(self.matrix)).sum(-1)
-        usual = usual.where(usual > 0, self.dim)
+        usual = positive_or(usual, self.dim)
         excess = weight * advised.mahalanobis(gap[..., None, :])[..., 0] / (_LARGEST_GAP * usual)
         row = gap * (weight / excess.clamp_min(1)).sqrt()[..., None]
         batch, share = row.shape[:-1], 1 / (self.dof[..., None] + 1)
@@ -157,9 +157,7 @@ def _kurtosis_of_folds(moments: Moments, sample: Tensor) -> Tensor:
     It is the larger of that for all entries, which shows rows of unequal length, and that for the variances.
     """
     dof = (moments.fold_count - 1).clamp_min(0).to(sample.dtype)[..., None, None]
-    scatters = (
-        require_scatter(moments.fold_scatter) * outer(safe_root(safe_reciprocal(diagonal(sample))))[..., None, :, :]
-    )
+    scatters = require_scatter(moments.fold_scatter) * outer(safe_rsqrt(diagonal(sample)))[..., None, :, :]
     mean = scatters.sum(-3) * safe_reciprocal(dof.sum(-3))
     noise = ((scatters - dof * mean[..., None, :, :]).square() * safe_reciprocal(dof)).sum(-3)
     noise = noise * safe_reciprocal(dof.clamp_max(1).sum(-3) - 1)

@@ -11,8 +11,19 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from ..common.linalg import compose, diagonal, eigh, geometric_mean, matvec, rounding_noise, safe_root, tie_motion
+from ..common.linalg import (
+    compose,
+    diagonal,
+    eigh,
+    geometric_mean,
+    matvec,
+    positive_or,
+    rounding_noise,
+    safe_root,
+    tie_motion,
+)
 from ..common.tensors import constant, portable
+from ..common.tracing import needed
 from ..gaussians.covariance import Full
 from .residuals import Residuals, optimism
 
@@ -20,7 +31,9 @@ from .residuals import Residuals, optimism
 _PRIOR_SIZES = 2.0 ** np.arange(-3, 15)
 # Of the linear candidates toward the target and toward it rescaled; of those two; and of the nonlinear one.
 PRIOR = np.array([*[0.1 / len(_PRIOR_SIZES)] * (2 * len(_PRIOR_SIZES)), 0.35, 0.15, 0.15])
-_RESCALED = np.array([0] * len(_PRIOR_SIZES) + [1] * len(_PRIOR_SIZES) + [0, 1, 1])
+_RESCALED = np.array([0.0] * len(_PRIOR_SIZES) + [1] * len(_PRIOR_SIZES) + [0, 1, 1])
+# Each of those but the last is a multiple of one member of the basis: of a ridge past the least one, or of I.
+_PLACES = np.eye(len(_PRIOR_SIZES) + 2)[[*range(1, len(_PRIOR_SIZES) + 1)] * 2 + [-1, -1]]
 # A direction in which no row moved is taken to have moved as usual in this many more rows.
 _UNSEEN_ROWS = 4
 # Ledoit and Wolf's exponent for the width of their kernel.
@@ -29,8 +42,8 @@ _LEAST_NEIGHBOURS = 2
 # The nonlinear candidate's coefficient on a ridge of leverage h is penalised by the first over (1 − h) to the second.
 # Near n = d the least eigenvalues are erratic, and so is the leave-one-out score of the ridges that follow them.
 _SMOOTHING = (1e-6, 12)
-# About so many of those coefficients are in effect fitted.
-_NONLINEAR_FREE = 5
+# About five of those coefficients are in effect fitted, and none of the other candidates'.
+_FREE = np.append(np.zeros(len(PRIOR) - 1), 5)
 
 
 def unseen_share(count: Tensor) -> Tensor:
@@ -40,7 +53,7 @@ def unseen_share(count: Tensor) -> Tensor:
 
 def average_variance(variances: Tensor, dof: Tensor) -> Tensor:
     scale = variances.mean(-1)
-    return scale.where((dof > 0) & (scale > torch.finfo(torch.float32).tiny), 1)
+    return torch.threshold(scale, torch.finfo(torch.float32).tiny, 1).masked_fill(dof <= 0, 1)
 
 
 class _Decomposition(NamedTuple):
@@ -83,19 +96,20 @@ def _quadratic_inverse(values: Tensor, counts: Tensor, dof: Tensor, dim: int) ->
     """Ledoit and Wolf's nonlinear shrinkage of eigenvalues that each stand ``counts`` times. Its average is 1."""
     present = values > 0
     rank = present.sum(-1, keepdim=True).clamp_min(1).to(values.dtype)
-    ratio = dim / dof.maximum(rank).where(rank == dim, rank)
+    rows_per_column = dof.maximum(rank).where(rank == dim, rank) / dim
+    ratio = rows_per_column.reciprocal()
     c = ratio.clamp_max(1)
     # In a narrower kernel a lone eigenvalue would mostly see itself, and be shrunk far too much.
-    width = ((ratio.minimum(1 / ratio) ** 2 / dim) ** _BANDWIDTH_POWER).maximum(_LEAST_NEIGHBOURS * c / rank)
-    inverse = 1 / values.where(present, 1)
+    width = ((ratio.minimum(rows_per_column) ** 2 / dim) ** _BANDWIDTH_POWER).maximum(_LEAST_NEIGHBOURS * c / rank)
+    inverse = positive_or(values, 1).reciprocal()
     # With gap = 1 − λ_j / λ_i, the averages over j of gap / (gap² + h²) and of h / (gap² + h²).
-    gap = torch.addcmul(values.new_ones(()), inverse[..., :, None], -values[..., None, :])
+    gap = torch.addcmul(constant(1, values), inverse[..., :, None], values[..., None, :], value=-1)
     kernel = torch.addcmul(width[..., None] ** 2, gap, gap).reciprocal_()
     plain, weighted = (kernel @ torch.stack([present, values], -1) / rank[..., None]).unbind(-1)
-    divisor = (1 - c + c * (plain - inverse * weighted)).square() + (c * width * plain).square()
+    divisor = torch.lerp(constant(1, c), plain - inverse * weighted, c).square() + (c * width * plain).square()
     null = (ratio - 1) * (inverse * present).sum(-1, keepdim=True) / rank
-    precision = (inverse * divisor).where(present, null.where(null > 0, 1))
-    return dim / (precision * (counts / precision).sum(-1, keepdim=True))
+    shrunk = (inverse * divisor).where(present, positive_or(null, 1)).reciprocal()
+    return dim * shrunk / (counts * shrunk).sum(-1, keepdim=True)
 
 
 def _smoothed(basis: Tensor, variances: Tensor, counts: Tensor, leverage: Tensor) -> Tensor:
@@ -104,7 +118,7 @@ def _smoothed(basis: Tensor, variances: Tensor, counts: Tensor, leverage: Tensor
     weighted = design.mT * counts
     gram = weighted @ design
     least, power = _SMOOTHING
-    penalty = max(least, rounding_noise(gram) * len(counts)) / (1 - leverage).clamp_min(least**0.25) ** power
+    penalty = max(least, rounding_noise(gram) * len(counts)) * (1 - leverage).clamp_min(least**0.25) ** -power
     # That on I is free, so the fit is flat where the eigenvalues say nothing.
     penalty = pad(penalty, (0, 1)) * diagonal(gram)
     factor = Full(gram + torch.diag_embed(penalty)).factor
@@ -116,15 +130,13 @@ def _smoothed(basis: Tensor, variances: Tensor, counts: Tensor, leverage: Tensor
 
 def _linear(ridges: Tensor, scale: Tensor) -> Tensor:
     """Coefficients: toward the target, whose variance is 1 / ``scale`` here; toward it rescaled; and those two."""
-    toward = [torch.diag_embed(torch.cat([1 + ridges * x, x], -1)) for x in (scale, torch.ones_like(scale))]
-    return torch.cat([x[..., :-1, :] for x in toward] + [x[..., -1:, :] for x in toward], -2)
+    precisions = pad(scale, (0, 1), value=1)
+    sizes = torch.cat([(1 + precisions[..., None] * ridges[..., None, :]).flatten(-2), precisions], -1)
+    return sizes[..., None] * constant(_PLACES, sizes)
 
 
-def _candidates(parts: _Decomposition, counts: Tensor, dof: Tensor, dim: int) -> tuple[Tensor, Tensor]:
+def _candidates(parts: _Decomposition, values: Tensor, counts: Tensor, dof: Tensor, dim: int) -> tuple[Tensor, Tensor]:
     """The basis (..., values, k) of ridges and I, and each candidate's coefficients (..., candidates, k) on it."""
-    values = parts.values + parts.added
-    # With the rows to move in every direction, one without movement keeps a share of the usual variance.
-    values = values + ((values == 0) & (dof >= dim)) * geometric_mean(values, values > 0) * unseen_share(dof)
     ridges = constant(_PRIOR_SIZES, dof) / dof
     # One more fades as the rows outnumber the columns, so that the nonlinear candidate can follow any eigenvalue.
     least = (ridges[..., :1] * (dim - dof).clamp_max(0).exp()).clamp_min(rounding_noise(dof))
@@ -132,7 +144,7 @@ def _candidates(parts: _Decomposition, counts: Tensor, dof: Tensor, dim: int) ->
     basis, leverage = pad(inverses, (0, 1), value=1), matvec(inverses.mT, parts.values) / dof
     shrunk = _quadratic_inverse(values - parts.added, counts, dof, dim) * (1 - parts.added) + parts.added
     nonlinear = _smoothed(basis, shrunk, counts, leverage)
-    return basis, torch.cat([pad(_linear(ridges, parts.scale), (1, 0)), nonlinear[..., None, :]], -2)
+    return basis, torch.cat([_linear(ridges, parts.scale), nonlinear[..., None, :]], -2)
 
 
 class Spectral:
@@ -141,7 +153,6 @@ class Spectral:
     Attributes:
         deviance: −2 × the log-likelihood that each would have on as many new rows; ∞ where it is not definite.
         reliance: the share of its precision that the target decides.
-        prior_sizes: the samples that the target counts as; ∞ where it is not linear.
         singular: (...), where the columns depend on each other exactly.
     """
 
@@ -149,15 +160,19 @@ class Spectral:
         self._parts = values, added, scale, _, coordinates, ties = _decompose(residuals)
         dim, dof = residuals.dim, residuals.dof.clamp_min(rounding_noise(scale))[..., None].expand_as(scale)
         counts = pad(values.new_ones(values.shape[-1] - 1), (1, 0), value=dim + 1 - values.shape[-1])
-        self.singular = ((values + added == 0) & (dof >= dim))[..., 0]
-        sizes = constant(_PRIOR_SIZES, dof)
-        self.prior_sizes = pad((pad(scale, (0, 1), value=1)[..., None] * sizes).flatten(-2), (0, 3), value=torch.inf)
-        basis, self._coefficients = _candidates(self._parts, counts, dof, dim)
+        seen = filled = values + added
+        unmoved = (seen == 0) & (dof >= dim)
+        self.singular = unmoved[..., 0]
+        if needed(unmoved):
+            # With the rows to move in every direction, one without movement keeps a share of the usual variance.
+            filled = seen + unmoved * geometric_mean(seen, seen > 0) * unseen_share(dof)
+        basis, self._coefficients = _candidates(self._parts, filled, counts, dof, dim)
         slopes = pad(-basis[..., :-1].square(), (0, 1))
         precisions = self._coefficients @ basis.mT
-        definite = (precisions > 0).all(-1)
-        self._precisions, self._slopes = precisions.where(definite[..., None], 1), self._coefficients @ slopes.mT
-        self._at_zero = matvec(self._coefficients, pad(dof / sizes, (1, 1), value=1))
+        indefinite = ~(precisions.amin(-1) > 0)
+        self._precisions = precisions.masked_fill(indefinite[..., None], 1)
+        self._slopes = self._coefficients @ slopes.mT
+        self._at_zero = matvec(self._coefficients, pad(dof / constant(_PRIOR_SIZES, dof), (1, 1), value=1))
 
         # A row's distance q under a ridge is q / (1 − h) without it, where h is its leverage. I has none.
         squares = coordinates.square()
@@ -167,25 +182,32 @@ class Spectral:
         if residuals.unseen is not None:
             unseen = (values - residuals.average(squares)).clamp_min(0)
             distances = distances + residuals.unseen[..., None] * (unseen[..., None, :] @ basis)
-        leaving, rank = residuals.leaving, (values > 0).sum(-1, keepdim=True)
+        leaving = residuals.leaving
         if residuals.pooled:
             # Rows that span fewer directions than they could are copies, and leave together.
+            rank = (values > 0).sum(-1, keepdim=True)
             leaving = leaving.maximum((dof < dim) / rank.clamp_min(1).to(dof.dtype))
         leverage = distances * leaving[..., None]
         leverage[..., -1] = 0
         self._rest, shown = (1 - leverage).clamp_min(rounding_noise(dof)), residuals.average(distances)
         # No fit gains by losing a row. A signed sum that says so has failed by that much.
         growth = matvec(self._coefficients, residuals.average(distances * leverage / self._rest)).abs()
-        in_sample = matvec(self._precisions, (values + added) * counts) - self._precisions.log() @ counts
+        in_sample = matvec(self._precisions, seen * counts) - self._precisions.log() @ counts
 
         # Variance that was only given to tied columns overrules no target.
         self.reliance = (1 + matvec(self._slopes / self._precisions, values) * shown[..., -1:] / dim**2).clamp(0, 1)
         # The average variance is fitted too, and is the noisier the more the rows' lengths differ.
-        noise = (residuals.average((distances[..., -1:] / dim - 1).square()) * dim / 2).clamp_min(1)
-        free = constant(_RESCALED, dof) * self.reliance * noise
-        free = free + pad(dof.new_full((1,), _NONLINEAR_FREE), (len(PRIOR) - 1, 0))
+        noise = (residuals.average((distances[..., -1:] - dim).square()) / (2 * dim)).clamp_min(1)
+        free = constant(_FREE, dof).addcmul(constant(_RESCALED, dof) * self.reliance, noise)
         deviance = residuals.dof[..., None] * (in_sample + growth + dim * scale.log()) + optimism(free, dof, dim)
-        self.deviance = deviance.where(definite, torch.inf)
+        self.deviance = deviance.masked_fill(indefinite, torch.inf)
+
+    @property
+    def prior_sizes(self) -> Tensor:
+        """The samples that the target counts as; ∞ where the candidate is not linear."""
+        scale = self._parts.scale
+        sizes = pad(scale, (0, 1), value=1)[..., None] * constant(_PRIOR_SIZES, scale)
+        return pad(sizes.flatten(-2), (0, 3), value=torch.inf)
 
     def average(self, weights: Tensor) -> tuple[Tensor, Tensor]:
         """A multiple (...) of I, and the semidefinite rest: a matrix, or one on the rows where they stand for it."""

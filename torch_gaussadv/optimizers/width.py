@@ -28,5 +28,5 @@ def most_wide_rows(dim: int) -> int:
 
 def entrywise_share(count: Tensor, dim: int) -> Tensor:
     """How much say the candidates that need a matrix have. It has faded to 0 before the rows are wide."""
-    position = (count.clamp_min(1) / _rows_without_entries(dim)).log() / math.log(_FADE)
-    return 1 - (1 - position.clamp(0, 1)).square()
+    left = (count / (_FADE * _rows_without_entries(dim))).clamp(1 / _FADE, 1).log() / math.log(_FADE)
+    return 1 - left.square()

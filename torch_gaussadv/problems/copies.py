@@ -14,7 +14,7 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from ..common.linalg import diagonal, geometric_mean, weighted_average
+from ..common.linalg import diagonal, geometric_mean, positive_or, safe_divide, weighted_average
 from ..common.tensors import chunk_size, constant
 from ..common.tracing import needed
 from ..data.rows import Copies, Rows, deal, merge_weights
@@ -42,9 +42,9 @@ _MERE_REPEATS = 4
 def _standardized(rows: Rows, advised: Tensor) -> Tensor:
     """By each column's own variance plus the ``advised`` one at the usual scale, as a few rows may agree by chance."""
     count, mean, squares = replace(rows, added_variance=None).column_sums()
-    variance = squares / count.where(count > 0, 1)
+    variance = safe_divide(squares, count)
     usual = geometric_mean(variance / advised, variance > 0)
-    z = (rows.values - mean[..., None, :]) * ((variance + usual * advised) / 2).rsqrt()[..., None, :]
+    z = (rows.values - mean[..., None, :]) * variance.lerp(usual * advised, 0.5).rsqrt()[..., None, :]
     return z if rows.mask is None else z * rows.mask
 
 
@@ -60,9 +60,7 @@ def _chance_of_a_copy(z: Tensor, weights: Tensor) -> Tensor:
 def _distances(z: Tensor, weights: Tensor) -> Tensor:
     """(..., n, n), squared and over their average. A row without weight is far from all."""
     squares = torch.linalg.vecdot(z, z)[..., None]
-    total = weights.sum(-1)[..., None, None]
-    typical = 2 * (weights[..., None] * squares).sum(-2, keepdim=True) / total
-    unit = typical.where(typical > 0, 1)
+    unit = positive_or(2 * weighted_average(weights[..., None, :], squares), 1)
     squares = (squares / unit).masked_fill(weights[..., None] == 0, torch.finfo(z.dtype).max / 4)
     # |a|² + |b|² − 2 a · b, in one product.
     ones = torch.ones_like(squares)
@@ -137,7 +135,7 @@ def merge_exact_copies(cells: Tensor, weights: Tensor) -> Tensor:
     """Weights (..., n) under which the first of equal rows stands for all, and which add up to the distinct rows."""
     offsets = cells - weighted_average(weights[..., None, :], cells)
     spread = weighted_average(weights[..., None, :], offsets.square()).sqrt()
-    z = offsets / spread.where(spread > 0, 1)
+    z = offsets / positive_or(spread, 1)
     merged = merge_weights(weights, _first_equal(z, weights))
     distinct = (merged > 0).sum(-1, keepdim=True)
     repeated = distinct < (weights > 0).sum(-1, keepdim=True)

@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from ..common.linalg import is_positive_definite, outer, safe_reciprocal
+from ..common.linalg import is_positive_definite, outer, positive_or, safe_reciprocal
 from ..data.rows import Rows
 from ..gaussians.covariance import Conditioned, Covariance, Full, Gaps, condition
 from ..gaussians.gaussian import Gaussian
@@ -207,7 +207,7 @@ def _unstretched(held_out: Callable[[], HeldOut], cells: Tensor) -> HeldOut:
 def fit_incomplete(problem: Problem, rows: Rows, mask: Tensor) -> tuple[Fit, Rows]:
     """The fit, and the completed rows that it was made from."""
     cells = mask.to(rows.values.dtype).mean(-1)
-    rows = replace(rows, information=(rows.weights * cells).sum(-1) / rows.count.where(rows.count > 0, 1))
+    rows = replace(rows, information=(rows.weights * cells).sum(-1) / positive_or(rows.count, 1))
     expect = _Expectation(rows, with_scatter=problem.learns_covariance and not problem.is_wide)
     gaussian, settled = _head_start(problem, rows)
     for _ in range(_FITS):

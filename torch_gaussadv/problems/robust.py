@@ -11,7 +11,7 @@ import math
 import torch
 from torch import Tensor
 
-from ..common.linalg import safe_reciprocal
+from ..common.linalg import positive_or, safe_reciprocal
 from ..data.rows import Rows
 from ..gaussians.covariance import Covariance, take_entries
 from ..optimizers.fit import Fit
@@ -70,7 +70,7 @@ def screen_rows(rows: Rows, advised: Covariance) -> Tensor:
     by_advice = _keep(whitened.square().sum(-1), rows, spread)
 
     scale = quantile(offsets.abs().mT, cell_weights, _COLUMN_QUANTILE).mT
-    by_columns = _keep((offsets / scale.where(scale > 0, math.inf)).square().sum(-1), rows, spread)
+    by_columns = _keep((offsets / positive_or(scale, math.inf)).square().sum(-1), rows, spread)
     return by_advice.minimum(by_moves).minimum(by_columns.where(rows.count[..., None] >= _ROWS_FOR_COLUMNS, 1))
 
 

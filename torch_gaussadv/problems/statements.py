@@ -7,6 +7,7 @@ from scipy import special
 from torch import Tensor
 
 from ..common.codes import Basis
+from ..common.linalg import positive_or
 from ..common.tensors import compact, constant
 from ..data.rows import Rows
 from ..effects.model import HeldOutScores
@@ -38,7 +39,7 @@ def gaussian_statements(
     dim = like.shape[-1]
     cells, centre, squares = compact(columns[0]), *columns[1:]
     count = count.clamp_min(1)
-    size = cells.where(cells > 0, 1)
+    size = positive_or(cells, 1)
     typical = dim * (1 + 1 / count)
     if options.kind == "mean":
         variance = advised.variance / size
@@ -46,7 +47,7 @@ def gaussian_statements(
         fit_dof = torch.full_like(count, KNOWN)
     else:
         dof = (cells - 1).clamp_min(0)
-        variance = squares / dof.where(dof > 0, 1) / size
+        variance = squares / positive_or(dof, 1) / size
         # With few rows Hotelling's distribution does not exist, and only the scale is taken as uncertain.
         enough = count >= 2 * dim + 2
         fit_dof = (count - dim).where(enough, (count - 1).clamp_min(1) * min(dim, _DOF_A_ROW))

@@ -66,7 +66,8 @@ class Optimizer:
         if not self.joint:
             return Fit(Gaussian(centre, covariance), torch.zeros_like(count), held_out)
         first, second = (Identity.like(centre), covariance) if blend is None else (blend.target, blend.inside())
-        z = second.whiten_vector(first.whiten_vector(centre - advice.mean)) * count.sqrt()[..., None]
+        root = count.sqrt()[..., None]
+        z = second.whiten_vector(first.whiten_vector(centre - advice.mean)) * root
         stated = None
         if self.uncertainty is not None:
             noise = covariance
@@ -77,7 +78,7 @@ class Optimizer:
             stated = stated_candidates(centre - advice.mean, self.uncertainty, noise, count)
             stated = stated._replace(effects=second.whiten(first.whiten(stated.effects)))
         removed = z - shrink_mean(z, count, self.options.method, self.mean_radius, self.trust, stated)
-        mean = centre - first.restore_vector(second.restore_vector(removed)) / count.sqrt()[..., None]
+        mean = centre.addcdiv(first.restore_vector(second.restore_vector(removed)), root, value=-1)
         if prior_size is not None:
             # New rows also scatter by the error that the mean is believed to have left.
             covariance = scaled(covariance, 1 + 1 / (prior_size + count))
