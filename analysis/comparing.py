@@ -12,7 +12,8 @@ from torch import Tensor
 from torch_gaussadv.data.pooling import sum_by
 from torch_gaussadv.effects.shrinkage import fit_column_weights
 from torch_gaussadv.gaussians.uncertainty import Limits
-from torch_gaussadv.tables.table import abbreviate, as_label, match_name
+from torch_gaussadv.tables.labels import LabelIndex, as_label
+from torch_gaussadv.tables.table import abbreviate, match_name
 
 from .fitted import FittedGroups
 from .report import LEVEL
@@ -118,10 +119,12 @@ def _control_groups(fitted: FittedGroups, control: Any) -> list[int]:
         chosen = np.ones(len(fitted), dtype=bool)
         for name, values in control.items():
             k = match_name(str(name), fitted.by, "the set of columns that name the groups")
-            for label in (labels := set(map(as_label, values if isinstance(values, list | tuple) else [values]))):
-                if not any(label in (x.key[k], x.typed[fitted.by[k]]) for x in fitted.labels):
-                    raise ValueError(f"no group with an estimate has {name} = {label!r}")
-            chosen &= [bool(labels & {x.key[k], x.typed[fitted.by[k]]}) for x in fitted.labels]
+            codes, levels = pd.factorize(np.array([group.key[k] for group in fitted.labels], dtype=object))
+            index = LabelIndex((level,) for level in levels)
+            labels = list(map(as_label, values if pd.api.types.is_list_like(values) else [values]))
+            if -1 in (found := [index.get((label,)) for label in labels]):
+                raise ValueError(f"no group with an estimate has {name} = {labels[found.index(-1)]!r}")
+            chosen &= np.isin(codes, found)
         return np.flatnonzero(chosen).tolist()
     if isinstance(control, pd.DataFrame):
         control = control.to_dict("records")

@@ -16,6 +16,7 @@ from torch_gaussadv.gaussians.low_rank import LowRank
 from torch_gaussadv.gaussians.uncertainty import Conformal
 from torch_gaussadv.tables import Table
 from torch_gaussadv.tables.batches import batches, pad
+from torch_gaussadv.tables.labels import LabelIndex
 from torch_gaussadv.tables.matching import match_columns
 from torch_gaussadv.tables.samples import Roles, find_groups
 from torch_gaussadv.tables.table import abbreviate
@@ -75,7 +76,7 @@ class Applied:
                 f"there is an estimate for each {abbreviate(lacking)}, and {table.path} has no such column"
             )
         groups, owner = find_groups(table, by)
-        found = np.array([self.fitted.positions.get(group.key, -1) for group in groups])
+        found = LabelIndex(group.key for group in self.fitted.labels).match([group.key for group in groups])
         without_rows = found >= self.fitted.n_with_rows
         found[without_rows] = -1
         if unknown := [group.name for group, position in zip(groups, found, strict=True) if position < 0]:

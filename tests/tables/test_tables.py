@@ -155,7 +155,7 @@ def test_packed_formats_are_measured_before_they_are_unpacked(tmp_path, monkeypa
 
 def test_groups_of_unequal_size_with_both_kinds_of_feature(tmp_path):
     (tmp_path / "t.csv").write_text(
-        "g,region,size,x\n2,NA,10,1.5\n1,EU,20,2.5\n02,NA,30,3.5\n1,EU,20,4.5\n3,EU,5,0\n1.0,EU,20,5.5\n",
+        "g,region,size,x\n2,NA,10,1.5\n1,EU,20,2.5\n2.00,NA,30,3.5\n1,EU,20,4.5\n3,EU,5,0\n1.0,EU,20,5.5\n",
         encoding="utf-8",
     )
     grouped = load_groups(tmp_path / "t.csv", ["G"], ["region", "size"])
@@ -164,7 +164,8 @@ def test_groups_of_unequal_size_with_both_kinds_of_feature(tmp_path):
         3,
     ]
     assert grouped.groups.features.tolist() == [[0, 1, 20], [1, 0, 20]]
-    assert "varies within a group" in grouped.notes[0] and "single row" in grouped.notes[1]
+    assert "'2', '1', '2.00', '1.0'" in grouped.notes[0]
+    assert "varies within a group" in grouped.notes[1] and "single row" in grouped.notes[2]
     with pytest.warns(GaussAdvWarning, match="never saw region = 'Asia'"):
         assert torch.equal(
             grouped.encoder.encode({"Size": "7", "region": "Asia"}), torch.tensor([0.5, 0.5, 7]).double()

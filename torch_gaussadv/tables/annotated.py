@@ -36,6 +36,13 @@ def as_annotated(data: Any) -> Annotated | None:
     return Annotated(data.X, data.obs, data.var_names)
 
 
+def as_column(values: Any) -> Any:
+    """Whole numbers beside a null stay whole, where pandas would make floats of a list or an Arrow column."""
+    if hasattr(values, "null_count"):
+        values = values.to_pylist() if hasattr(values, "to_pylist") else values.to_list()
+    return pd.array(values) if isinstance(values, list | tuple) and any(x is None for x in values) else values
+
+
 def _labels(labels: Any, name: str, count: int) -> pd.DataFrame:
     """One label for each row, by position. ``name`` is that of labels which have none."""
     if isinstance(labels, pd.Index):
@@ -50,7 +57,9 @@ def _labels(labels: Any, name: str, count: int) -> pd.DataFrame:
                 f"an array has no columns to name, so {key!r} takes a label for each of its {count:,} rows, not the "
                 f"shape {np.shape(column)}; several kinds of label go in a frame or a mapping"
             )
-    return pd.DataFrame({key: pd.Series(column).array for key, column in columns.items()}, index=range(count))
+    return pd.DataFrame(
+        {key: pd.Series(as_column(column)).array for key, column in columns.items()}, index=range(count)
+    )
 
 
 def labelled(array: Any, by: Any = None, columns: Any = None, **others: Any) -> tuple[Annotated, list[list[str]]]:

@@ -1,6 +1,5 @@
 """Tables whose columns have types: Parquet, .npy, and frames in memory."""
 
-import os
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
@@ -10,13 +9,18 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from .annotated import as_annotated, with_matrix
-from .grid import Origin, Row
+from .annotated import as_annotated, as_column, with_matrix
+from .grid import Grid, Origin, Row, parse_grid
+from .labels import EXACT_INTEGERS, as_cells
 from .layout import table_from_rows
 from .matrix import Matrix
 from .missing import has_code
-from .numbers import AmbiguousNumber, StoredNumber, parse_numbers
-from .table import EXACT_INTEGERS, ReadOptions, Table, require_size
+from .table import CODE, ReadOptions, Table, require_size
+
+_NULLABLE = {
+    pa.type_for_alias(name.lower()): pd.api.types.pandas_dtype(name)
+    for name in ("boolean", *(f"{sign}Int{bits}" for sign in ("", "U") for bits in (8, 16, 32, 64)))
+}
 
 
 def _is_number(dtype: pa.DataType) -> bool:
@@ -56,8 +60,13 @@ def flat_frame(origin: Origin, table: pa.Table) -> pd.DataFrame:
             parts.append(_entries(origin, name, column))
         elif pa.types.is_nested(column.type):
             parts.append(pd.DataFrame({name: [None if cell is None else str(cell) for cell in column.to_pylist()]}))
+        elif pa.types.is_dictionary(column.type) and pa.types.is_timestamp(column.type.value_type):
+            # Arrow's own categories lose the time zone.
+            parts.append(column.cast(column.type.value_type).to_pandas().astype("category").to_frame(name))
         else:
-            parts.append(table.select([i]).to_pandas(ignore_metadata=True))
+            # Beside a null, whole numbers would become floats.
+            types = _NULLABLE.get if column.null_count else None
+            parts.append(table.select([i]).to_pandas(ignore_metadata=True, types_mapper=types))
     return pd.concat(parts, axis=1) if parts else pd.DataFrame()
 
 
@@ -68,7 +77,7 @@ def as_pandas(origin: Origin, data: Any) -> pd.DataFrame:
     if hasattr(data, "__arrow_c_stream__") and not isinstance(data, pd.Series):
         return flat_frame(origin, data.to_arrow() if hasattr(data, "to_arrow") else pa.table(data))
     if isinstance(data, dict):
-        return pd.DataFrame(data)
+        return pd.DataFrame({name: as_column(values) for name, values in data.items()})
     raise TypeError(
         f"{origin.path} must be a pandas, polars or Arrow table, an AnnData, an array or a path, "
         f"not {type(data).__name__}"
@@ -98,48 +107,38 @@ def table_from_memory(origin: Origin, data: Any, options: ReadOptions) -> Table:
     return replace(table, identifiers=frozenset(range(given.shape[1], frame.shape[1])))
 
 
-def _in_memory(data: Any, table: Table) -> pd.DataFrame | None:
-    """The frame that ``table`` was read from, if it was. Of a matrix, that is its annotations."""
-    if data is None or isinstance(data, str | os.PathLike | Table):
-        return None
-    annotated = as_annotated(data)
-    return as_pandas(Origin(table.path), data) if annotated is None else annotated.obs
+def _file_column(table: Table, column: int) -> Any:
+    """Floats, unless some cell is a word, or a code or an id that a float would change."""
+    values, cells = table.values[:, column], table.cells([table.names[column]])[:, 0]
+    is_id = (cell.isdigit() and (CODE.match(cell) or float(cell) >= EXACT_INTEGERS) for cell in cells)
+    is_number = table.numeric[column] and (np.isfinite(values) | table.missing[:, column]).all()
+    return values if is_number and not any(is_id) else cells
 
 
 def as_frame(data: Any, table: Table) -> pd.DataFrame:
-    """All of the ``table`` that was read from ``data``. A file's columns of numbers are floats, and the rest text."""
-    if (frame := _in_memory(data, table)) is not None:
-        if not isinstance(table.values, Matrix):
-            return frame
-        names, values = table.names[table.first_data :], table.values[:, table.first_data :]
-        return pd.concat([frame, pd.DataFrame(values, frame.index, names, copy=False)], axis=1)
-    values = table.values[:, :]
-    readable = table.numeric & (np.isfinite(values) | table.missing[:, :]).all(0)
-    return pd.DataFrame({x: values[:, i] if readable[i] else table.cells([x])[:, 0] for i, x in enumerate(table.names)})
+    """All of the ``table`` that was read from ``data``, with its own types."""
+    if table.frame is None:
+        return pd.DataFrame({name: _file_column(table, i) for i, name in enumerate(table.names)})
+    frame = getattr(as_annotated(data), "obs", data)
+    if not isinstance(frame, pd.DataFrame):
+        frame = table.frame.iloc[table.lines - 1]
+    if not isinstance(table.values, Matrix):
+        return frame
+    names, values = table.names[table.first_data :], table.values[:, table.first_data :]
+    return pd.concat([frame, pd.DataFrame(values, frame.index, names, copy=False)], axis=1)
 
 
 def typed_columns(data: Any, table: Table, names: Sequence[str]) -> pd.DataFrame | None:
-    """The cells of those columns in the rows of ``table``, with the types that they have in the frame ``data``."""
+    """Those columns with the types that they came with, if they all did. ``data`` is not needed for that."""
     columns = list(map(table.find, names))
-    is_in_matrix = isinstance(table.values, Matrix) and any(i >= table.first_data for i in columns)
-    if is_in_matrix or (frame := _in_memory(data, table)) is None:
+    if table.frame is None or max(columns, default=-1) >= table.frame.shape[1]:
         return None
-    return with_index_as_columns(frame).iloc[table.lines - 1, columns].reset_index(drop=True)
-
-
-def _as_text(frame: pd.DataFrame) -> np.ndarray:
-    """(rows, columns) of stripped text, empty where a value is null."""
-    cells = np.where(frame.isna(), "", frame.astype(object).to_numpy())
-    return np.char.strip(cells.astype(str)).astype(object)
+    return table.frame.iloc[table.lines - 1, columns].reset_index(drop=True)
 
 
 def _reshaped(origin: Origin, table: Table, options: ReadOptions) -> Table:
     """Long and transposed tables take the way of text, which knows those layouts."""
-    cells = table.cells()
-    for i in set(range(len(table.names))) - set(table.text):
-        fractions = np.isfinite(table.values[:, i]) & (table.values[:, i] != np.floor(table.values[:, i]))
-        cells[fractions, i] = np.array([StoredNumber(cell) for cell in cells[fractions, i]], dtype=object)
-    rows = [Row(line, row) for line, row in enumerate([*table.header, *cells.tolist()], 1 - len(table.header))]
+    rows = [Row(line, row) for line, row in enumerate([*table.header, *table.cells().tolist()], 1 - len(table.header))]
     if not options.transpose:
         options = replace(options, header=table.named)
     return table_from_rows(origin, [row for row in rows if any(row.cells)], options)
@@ -148,46 +147,24 @@ def _reshaped(origin: Origin, table: Table, options: ReadOptions) -> Table:
 def table_from_frame(origin: Origin, frame: pd.DataFrame, options: ReadOptions, named: bool) -> Table:
     require_size(origin.path, len(frame), len(frame.columns), options.transpose)
     if options.long or options.transpose:
-        plain = ReadOptions(decimal=options.decimal)
-        return _reshaped(origin, table_from_frame(origin, frame, plain, named), options)
-    names = [str(name).strip() for name in frame.columns]
+        return _reshaped(origin, table_from_frame(origin, frame, ReadOptions(decimal=options.decimal), named), options)
+    names, lines = [str(name).strip() for name in frame.columns], np.arange(1, len(frame) + 1)
     numeric = np.array([dtype.kind in "iuf" for dtype in frame.dtypes], dtype=bool)
+    others = np.flatnonzero(~numeric).tolist()
+    cells = np.array([as_cells(frame.iloc[:, i]) for i in others], dtype=object).reshape(len(others), len(frame)).T
+    parsed = parse_grid(Grid(origin, [names[i] for i in others], [names] if named else [], cells, lines), options)
     values = np.full(frame.shape, np.nan)
     values[:, numeric] = frame.iloc[:, numeric].to_numpy(dtype=float, na_value=np.nan)
-    coded = has_code(values, options.missing, ".")
-    # Where the values cannot tell what was stored, the text does.
-    inexact = np.flatnonzero((coded | (np.abs(values) >= EXACT_INTEGERS)).any(0))
-    text = {}
-    for i in inexact.tolist():
-        text[i] = np.array([cell.removesuffix(".0") for cell in _as_text(frame.iloc[:, [i]])[:, 0]], dtype=object)
-    values[coded] = np.nan
-    missing = frame.isna().to_numpy(dtype=bool) | coded
-    signs = {}
-    others = np.flatnonzero(~numeric)
-    cells = _as_text(frame.iloc[:, others])
-    text.update(zip(others.tolist(), cells.T, strict=True))
-    if cells.size:
-        try:
-            parsed = parse_numbers(cells, options.decimal, True, options.missing)
-        except AmbiguousNumber as error:
-            raise ValueError(
-                f"{origin.path}, column {names[others[error.column]]!r}: give its decimal mark with --decimal"
-            ) from None
-        values[:, others] = parsed.values
-        missing[:, others] = parsed.missing
-        numeric[others] = parsed.numeric
-        signs = {int(others[i]): sign for i, sign in parsed.signs.items()}
-    return Table(
-        origin.path,
-        names,
-        values,
-        missing,
-        numeric & ~missing.all(0),
-        text,
-        lines=np.arange(1, len(frame) + 1),
-        named=named,
-        line_word=origin.line_word,
-        notes=origin.notes,
-        header=[names] if named else [],
-        signs=signs,
+    values[has_code(values, options.missing, ".")] = np.nan
+    missing = np.isnan(values)
+    values[:, others], missing[:, others], numeric[others] = parsed.values, parsed.missing, parsed.numeric
+    return replace(
+        parsed,
+        names=names,
+        values=values,
+        missing=missing,
+        numeric=numeric & ~missing.all(0),
+        text=dict(zip(others, cells.T, strict=True)),
+        signs={others[i]: sign for i, sign in parsed.signs.items()},
+        frame=frame,
     )

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .numbers import AmbiguousNumber, StoredNumber, is_amount, is_text, parse_numbers
+from .numbers import AmbiguousNumber, is_amount, is_text, parse_numbers
 from .table import ReadOptions, Table
 
 # The layout is judged from this many rows.
@@ -67,21 +67,10 @@ class Grid:
     identifiers: frozenset[int] = frozenset()
 
 
-def _spell_stored(cells: np.ndarray, decimal: str | None) -> np.ndarray:
-    def spell(cell: str) -> str:
-        if not isinstance(cell, StoredNumber):
-            return cell
-        # With a long fraction and an exponent, a number can be read in one way only.
-        return f"{float(cell):.16e}".replace(".", decimal or ".")
-
-    return np.vectorize(spell, otypes=[object])(cells)
-
-
 def parse_grid(grid: Grid, options: ReadOptions) -> Table:
     origin = grid.origin
-    cells = grid.cells if origin.delimiter else _spell_stored(grid.cells, options.decimal)
     try:
-        parsed = parse_numbers(cells, options.decimal, origin.delimiter != ";", options.missing)
+        parsed = parse_numbers(grid.cells, options.decimal, origin.delimiter, options.missing)
     except AmbiguousNumber as error:
         line = grid.lines[error.row] if grid.cell_lines is None else grid.cell_lines[error.row, error.column]
         raise ValueError(

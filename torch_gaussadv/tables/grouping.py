@@ -13,8 +13,9 @@ from torch import Tensor
 from ..data.groups import Groups
 from ..errors import GaussAdvWarning
 from .files import read_table
+from .labels import LabelIndex, as_label
 from .samples import Needs, Roles, SampleTable, find_groups, read_samples
-from .table import ReadOptions, abbreviate, as_label, as_names, match_name
+from .table import ReadOptions, abbreviate, as_names, match_name
 
 MAX_CATEGORIES = 1000
 MAX_TRAINING_DIM = 4096
@@ -59,9 +60,10 @@ class FeatureEncoder:
                     )
                 parts.append(numbers[:, None])
                 continue
-            labels = np.array(list(map(as_label, column)), dtype=object)
-            hot = (labels[:, None] == np.array(list(map(as_label, seen)), dtype=object)).astype(float)
-            if unseen := sorted(set(labels[~hot.any(1)])):
+            codes, labels = pd.factorize(np.array(list(map(as_label, column)), dtype=object))
+            found = LabelIndex((label,) for label in seen).match([(label,) for label in labels])
+            hot = (found[codes, None] == np.arange(len(seen))).astype(float)
+            if unseen := sorted(labels[found < 0]):
                 message = (
                     f"training never saw {name} = {abbreviate(unseen)}, so the advice is that of an average {name}"
                 )

@@ -2,10 +2,13 @@
 
 from collections.abc import Sequence
 
+import numpy as np
+import pandas as pd
 import torch
 from torch import Tensor
 
 from ..common.checks import require_covariance_dim
+from .labels import LabelIndex
 from .samples import Roles, SampleTable
 from .table import Table, abbreviate, match_name
 
@@ -49,18 +52,18 @@ def match_columns(
     return columns, places
 
 
-def _lines_of_groups(table: Table, by: Sequence[str]) -> dict[tuple[str, ...], int]:
+def _keys_of_rows(table: Table, by: Sequence[str]) -> list[tuple[str, ...]]:
     if not by and len(table.lines) > 1:
         raise ValueError(
             f"{table.path} has {len(table.lines):,} rows, and one group has one row of predicted means. Name the "
             f"groups, or give earlier samples as the history. {_FOR_ROWS}"
         )
-    lines: dict[tuple[str, ...], int] = {}
-    for line, key in enumerate(zip(*map(table.labels, by), strict=True) if by else [()]):
-        if lines.setdefault(key, line) != line:
-            place = f"{table.path}, {table.line_word} {table.lines[line]}"
-            raise ValueError(f"{place}: the group {', '.join(key)!r} has advice already. {_FOR_ROWS}")
-    return lines
+    keys = list(zip(*map(table.labels, by), strict=True)) if by else [()]
+    if (again := pd.Series(keys).duplicated()).any():
+        row = int(again.argmax())
+        place = f"{table.path}, {table.line_word} {table.lines[row]}"
+        raise ValueError(f"{place}: the group {', '.join(keys[row])!r} has advice already. {_FOR_ROWS}")
+    return keys
 
 
 def predicted_means(table: Table, samples: SampleTable) -> Tensor:
@@ -71,15 +74,15 @@ def predicted_means(table: Table, samples: SampleTable) -> Tensor:
             f"{table.path} has no advice on the column(s) {abbreviate(lacking)}; add them, or leave them out with "
             "--exclude" + f". {_FOR_ROWS}" * (len(table.lines) > len(keys))
         )
-    lines, known = _lines_of_groups(table, list(samples.groups[0].typed)), set(keys)
-    if unknown := [", ".join(key) for key in lines if key not in known]:
-        if len(unknown) == len(lines):
+    advised = _keys_of_rows(table, list(samples.groups[0].typed))
+    places = torch.from_numpy(LabelIndex(advised).match(keys))
+    if unknown := [", ".join(advised[i]) for i in np.setdiff1d(np.arange(len(advised)), places)]:
+        if len(unknown) == len(advised):
             raise ValueError(
                 f"{table.path} names none of the table's groups: it has {abbreviate(unknown, 2)}, and the table "
                 f"{abbreviate([', '.join(key) for key in keys], 2)}"
             )
         table.note(f"left out {abbreviate(unknown)}, of which the table has no group")
-    places = torch.tensor([lines.get(key, -1) for key in keys], device="cpu")
     means = torch.from_numpy(table.numbers(columns))[places]
     samples.table.notes.extend(table.notes)
     return means.where(places[:, None] >= 0, torch.nan)

@@ -32,7 +32,7 @@ _BRACKETED = re.compile(rf"({_CURRENCY})?\s*\((.+)\)")
 
 
 class StoredNumber(str):
-    """The text of a number that its file stores as one, so that its point is a decimal point."""
+    """The text of a number that a file or a frame stores as one. Its value does not depend on any other cell."""
 
 
 class Amount(NamedTuple):
@@ -124,32 +124,40 @@ def _settle_sign(values: np.ndarray, signs: np.ndarray) -> str:
     return sign
 
 
-def parse_numbers(cells: np.ndarray, decimal: str | None, point_is_usual: bool, codes: Sequence[str] = ()) -> Parsed:
-    """Read a grid of text, with one decimal mark for all of it. ``codes`` stand for missing values.
+def _decimal_mark(flat: pd.Series, fits: dict[str, np.ndarray], delimiter: str | None) -> str:
+    """Cells that fit only one mark decide it. What could still be read two ways raises ``AmbiguousNumber``."""
+    points, commas = fits["."] & ~fits[","], fits[","] & ~fits["."]
+    decimal = "," if commas.sum() > points.sum() else "."
+    unsure = np.zeros_like(points)
+    if not (points | commas).any():
+        # The point is usual, except between semicolons.
+        unsure = _shaped(flat.str.contains("[.,]" if delimiter == ";" else ","), points)
+    elif decimal == "," and delimiter in (",", None):
+        # Here 3,7 may be a list, and so does not make thousands of another column's 1.250.
+        unsure = _shaped(flat.str.contains(".", regex=False), points) & fits[","] & ~commas.any(0)
+    if (unsure := unsure & fits["."]).any():
+        raise AmbiguousNumber(*np.argwhere(unsure)[0])
+    return decimal
 
-    Cells that fit only one mark decide it. Where none does, 1.234 is read with a decimal point if that is usual for
-    the kind of file; anything else that could be read two ways raises ``AmbiguousNumber``.
-    """
+
+def parse_numbers(cells: np.ndarray, decimal: str | None, delimiter: str | None, codes: Sequence[str] = ()) -> Parsed:
+    """Read a grid of text, with one decimal mark for all of it. ``codes`` stand for missing values."""
+    is_stored = np.frompyfunc(lambda cell: isinstance(cell, StoredNumber), 1, 1)(cells).astype(bool)
+    stored, cells = cells[is_stored].astype(float), np.where(is_stored, "0", cells)
     flat = pd.Series(cells.ravel(), dtype="string[pyarrow]")
-    missing = _shaped(flat.str.lower().isin(MISSING | code_words(codes)), cells)
+    missing = _shaped(flat.str.lower().isin(MISSING | code_words(codes)), cells) & ~is_stored
     flat, cell_signs = _strip_signs(cells, flat)
     fits = {mark: _shaped(flat.str.fullmatch(pattern), cells) & ~missing for mark, pattern in _PATTERNS.items()}
     number = fits["."] | fits[","]
     # Beside true numbers, cells such as (3.9) or <0.5 are errors to report, and no reason to drop the column.
     number_like = number | (_shaped(flat.str.fullmatch(_DECORATED), cells) & ~missing)
     numeric = number.any(0) & (2 * number_like.sum(0) >= (~missing).sum(0))
-    if decimal is None:
-        points = (fits["."] & ~fits[","])[:, numeric].sum()
-        commas = (fits[","] & ~fits["."])[:, numeric].sum()
-        decimal = "," if commas > points else "."
-        if points == commas == 0:
-            unsure = _shaped(flat.str.contains("," if point_is_usual else "[.,]"), cells) & fits["."] & numeric
-            if unsure.any():
-                raise AmbiguousNumber(*np.argwhere(unsure)[0])
+    decimal = decimal or _decimal_mark(flat, {mark: x & numeric for mark, x in fits.items()}, delimiter)
     thousands = "." if decimal == "," else ","
     plain = flat[fits[decimal].ravel()].str.replace(f"[{_SPACES}{thousands}]", "", regex=True)
     values = np.full(cells.shape, np.nan)
     values[fits[decimal]] = plain.str.replace(",", ".").str.replace("−", "-").to_numpy(dtype=object).astype(float)
+    values[is_stored] = stored
     coded = has_code(values, codes, decimal)
     values[coded] = np.nan
     missing = missing | coded

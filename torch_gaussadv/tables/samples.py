@@ -14,6 +14,7 @@ from torch import Tensor
 
 from ..data.pooling import sum_by
 from .batches import pad
+from .labels import loosely
 from .table import MAX_COLUMNS, Table, abbreviate, column_pieces
 
 # Its square, summed over any table, is still a float64.
@@ -224,10 +225,8 @@ def find_groups(table: Table, by: Sequence[str]) -> tuple[list[Group], np.ndarra
     labels = pd.DataFrame({i: table.labels(name) for i, name in enumerate(by)})
     owner = labels.groupby(list(labels), sort=False).ngroup().to_numpy(copy=True)
     first = np.unique(owner, return_index=True)[1]
-    typed = table.select(first).cells(by)
-    keys = labels.to_numpy()[first]
-    groups = [Group(dict(zip(by, x, strict=True)), tuple(key)) for x, key in zip(typed, keys, strict=True)]
-    return groups, owner
+    pairs = zip(table.select(first).cells(by), labels.to_numpy()[first], strict=True)
+    return [Group(dict(zip(by, map(str, typed), strict=True)), tuple(key)) for typed, key in pairs], owner
 
 
 def _unlabelled(table: Table, name: str) -> np.ndarray:
@@ -298,13 +297,18 @@ def data_columns(table: Table, roles: Roles, features: Sequence[str]) -> list[st
 
 
 def _note_lookalikes(table: Table, groups: Sequence[Group]) -> None:
-    """North and "north." are kept apart, but are more likely a typing error than two groups."""
+    """North and "north.", or 01 and 1, are kept apart, but may be one group. 1 and 1.0 in a text file may be two."""
     alike = dict[tuple[str, ...], list[str]]()
     for group in groups:
-        plain = tuple(" ".join(unicodedata.normalize("NFKC", x).casefold().split()).rstrip(".") for x in group.key)
+        labels = map(loosely, group.key)
+        plain = tuple(" ".join(unicodedata.normalize("NFKC", x).casefold().split()).rstrip(".") for x in labels)
         alike.setdefault(plain, []).append(group.name)
     if found := [name for names in alike.values() if len(names) > 1 for name in names]:
         table.note(f"{abbreviate(found)} are spelled almost alike, but were kept as separate groups")
+    for name in groups[0].typed if table.delimiter else ():
+        spellings = pd.Series(table.labels(name), table.cells([name])[:, 0]).pipe(lambda x: x[~x.index.duplicated()])
+        if merged := spellings.index[spellings.duplicated(keep=False)].tolist():
+            table.note(f"in {name!r}, equal values are one label however they are spelled: {abbreviate(merged)}")
 
 
 def _gaps(table: Table, data: Sequence[str], needs: Needs) -> np.ndarray:

@@ -4,15 +4,10 @@ import warnings
 from typing import IO, Any
 
 from .grid import Origin, Row
+from .labels import as_cell
 from .layout import table_from_rows
-from .numbers import StoredNumber, is_amount
+from .numbers import is_amount
 from .table import ReadOptions, Table, abbreviate, require_size
-
-
-def _cell_text(value: object) -> str:
-    if isinstance(value, float):
-        return str(int(value)) if value.is_integer() else StoredNumber(value)
-    return "" if value is None else str(value).strip()
 
 
 def _sheet_rows(path: str, sheet: Any, transpose: bool) -> list[Row]:
@@ -21,7 +16,7 @@ def _sheet_rows(path: str, sheet: Any, transpose: bool) -> list[Row]:
     rows = []
     width = 0
     for line, values in enumerate(sheet.iter_rows(values_only=True), 1):
-        if any(cells := [_cell_text(value) for value in values]):
+        if any(cells := [as_cell(value) for value in values]):
             while not cells[-1]:
                 cells.pop()
             rows.append(Row(line, cells))

@@ -2,7 +2,7 @@
 
 import difflib
 import functools
-import math
+import re
 import shlex
 import warnings
 from collections import Counter
@@ -11,20 +11,23 @@ from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import torch
 
 from ..common.tensors import chunk_size
 from ..errors import GaussAdvWarning
 from .counters import is_counter
+from .labels import EXACT_INTEGERS, LabelIndex, as_cells, as_key
+from .labels import as_label as as_label
 from .matrix import Matrix, with_column
 from .missing import likely_codes, spell
 
 MAX_FILE_BYTES = 512 * 2**20
 MAX_CELLS = 50_000_000
 MAX_COLUMNS = 10_000
-# float64 holds every whole number below this.
-EXACT_INTEGERS = 2**53
 _QUOTED_CHARACTERS = 40
+# A leading zero, a plus or an exponent: 007, +44 and 1E2 may be codes that only look like numbers.
+CODE = re.compile(r"-?0[0-9]|\+|.*[eE]")
 # These mark a missing number, but a treatment or a category may be called so.
 _ALSO_NAMES = ("none", "missing", "-")
 
@@ -116,12 +119,6 @@ def as_names(names: Any) -> list[str]:
     return [str(name).strip() for name in ([names] if isinstance(names, str | int) else names)]
 
 
-def as_label(value: object) -> str:
-    """As ``Table.labels`` spells a cell that holds ``value``."""
-    is_whole = isinstance(value, float | np.floating) and float(value).is_integer()
-    return str(value).strip().removesuffix(".0") if is_whole else str(value).strip()
-
-
 def abbreviate(items: Sequence[object], most: int = 8) -> str:
     return ", ".join(map(repr, items[:most])) + (f" and {len(items) - most} more" if len(items) > most else "")
 
@@ -150,6 +147,7 @@ class Table:
         identifiers: the positions of the columns that describe a long table's samples, and so are no data.
         keep_missing: whether missing cells of data columns are NaN, in place of an error.
         first_data: the columns before this position annotate the rows, and are data only where they are named.
+        frame: the columns with their own types, if they came with such. Its row i is on line i + 1.
     """
 
     path: str
@@ -170,6 +168,7 @@ class Table:
     identifiers: frozenset[int] = frozenset()
     keep_missing: bool = False
     first_data: int = 0
+    frame: pd.DataFrame | None = None
 
     def __post_init__(self) -> None:
         if not len(self.lines):
@@ -255,12 +254,15 @@ class Table:
         keep = np.ones(len(self.lines), dtype=bool)
         for name, given in where.items():
             wanted = [given] if isinstance(given, str) else list(map(str, given))
-            labels = self.labels(name)
-            typed = self._typed(self.find(name))
-            if unknown := [value for value in wanted if value not in labels and value not in typed]:
-                found = abbreviate(list(dict.fromkeys(labels)))
-                raise ValueError(f"no row of {self.path} has {name} = {unknown[0]!r}; that column has {found}")
-            keep &= np.isin(labels, [*wanted, *labels[np.isin(typed, wanted)]])
+            codes, labels = pd.factorize(self.labels(name))
+            index, typed = LabelIndex((label,) for label in labels), self._typed(self.find(name))
+            found = [codes[typed == value][0] if value in typed else index.get((value,)) for value in wanted]
+            if -1 in found:
+                raise ValueError(
+                    f"no row of {self.path} has {name} = {wanted[found.index(-1)]!r}; that column has "
+                    f"{abbreviate(list(labels))}"
+                )
+            keep &= np.isin(codes, found)
         if not keep.any():
             raise ValueError(f"no row of {self.path} has those values of {abbreviate(list(where))} together")
         return replace(self.select(keep), identifiers=self.identifiers | set(map(self.find, where)))
@@ -345,12 +347,17 @@ class Table:
                 f"--missing {spell(code)} reads it as missing"
             )
 
+    def stored(self, column: int) -> pd.Series | None:
+        """The column in the type that it came with, if any."""
+        if self.frame is None or column >= self.frame.shape[1]:
+            return None
+        return self.frame.iloc[self.lines - 1, column].reset_index(drop=True)
+
     def _typed(self, column: int) -> np.ndarray:
-        if column in self.text:
-            return self.text[column]
-        values = self.values[:, column]
-        cells = ["" if math.isnan(value) else repr(value).removesuffix(".0") for value in values.tolist()]
-        return np.array(cells, dtype=object)
+        if column not in self.text:
+            stored = self.stored(column)
+            self.text[column] = as_cells(pd.Series(self.values[:, column]) if stored is None else stored)
+        return self.text[column]
 
     def cells(self, names: Sequence[str] | None = None) -> np.ndarray:
         """Those columns, or all, as typed, less their padding, (rows, columns). Stored numbers are spelled in full."""
@@ -360,14 +367,16 @@ class Table:
         return np.stack([self._typed(column) for column in columns], axis=1)
 
     def labels(self, name: str) -> np.ndarray:
-        """A column as text. Whole numbers are spelled one way, so that 3, 03 and 3.0 name the same group."""
+        """A column as text, by ``as_key``. In a text file 3 and 3.0 name the same group, and 03 another."""
         column = self.find(name)
-        values = self.values[:, column]
-        cells = self._typed(column).copy()
-        plain_numbers = self.numeric[column] and column not in self.signs
-        whole = (np.abs(values) < EXACT_INTEGERS) & (values == np.floor(values)) & plain_numbers
-        cells[whole] = values[whole].astype(np.int64).astype(str)
-        return cells
+        codes, cells = pd.factorize(self._typed(column))
+        keys = np.array(list(map(as_key, cells)), dtype=object)
+        if self.delimiter and self.numeric[column] and column not in self.signs:
+            values = self.values[:, column][np.unique(codes, return_index=True)[1]]
+            whole = (np.abs(values) < EXACT_INTEGERS) & (values == np.floor(values))
+            whole &= [not CODE.match(cell) for cell in cells]
+            keys[whole] = values[whole].astype(np.int64).astype(str)
+        return keys[codes]
 
     def absent(self, name: str) -> np.ndarray:
         """Where a column of labels or of features says that it has no value."""
@@ -381,5 +390,5 @@ class Table:
         """With each cell of that column taken from the row that ``origins`` (rows,) gives for it."""
         column = self.find(name)
         values, missing = (with_column(x, column, x[:, column][origins]) for x in (self.values, self.missing))
-        text = {i: cells[origins] if i == column else cells for i, cells in self.text.items()}
+        text = self.text | {column: self._typed(column)[origins]}
         return replace(self, values=values, missing=missing, text=text)

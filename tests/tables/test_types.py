@@ -1,0 +1,194 @@
+"""A frame's numbers, ids, dates and labels keep their types and values, from the input to every output."""
+
+import datetime as dt
+import io
+from decimal import Decimal
+from fractions import Fraction
+
+import numpy as np
+import pandas as pd
+import polars as pl
+import pyarrow as pa
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+from torch_gaussadv.analysis import GroupEstimates, estimate_groups
+from torch_gaussadv.tables import FeatureEncoder, ReadOptions, read_table
+from torch_gaussadv.tables.frames import as_frame
+from torch_gaussadv.tables.labels import LabelIndex, as_label
+from torch_gaussadv.tables.samples import find_groups
+
+pytestmark = pytest.mark.filterwarnings("ignore::torch_gaussadv.GaussAdvWarning")
+
+BIG = 7 * 10**18
+CODES = ["001", "1", "1E2", "100"]
+MOMENTS = st.datetimes(dt.datetime(1900, 1, 1), dt.datetime(2200, 1, 1))
+MIDNIGHTS = MOMENTS.map(lambda x: dt.datetime(x.year, x.month, x.day))
+WORDS = st.sampled_from([*CODES, "1.10", "1.1", "+1", "+2C", "'+2C", "=a", "é", "a b", "true", "TRUE"])
+NUMBERS = {
+    pa.int8(): st.integers(-128, 127),
+    pa.int64(): st.integers(BIG, BIG + 9) | st.integers(-(2**63), 2**63 - 1),
+    pa.uint64(): st.integers(2**64 - 9, 2**64 - 1) | st.integers(0, 9),
+    pa.float32(): st.floats(-(2.0**24), 2.0**24, width=32),
+    pa.float64(): st.floats(-1e100, 1e100),
+    pa.decimal128(9, 3): st.decimals(-999, 999, places=3),
+    pa.decimal128(38, 0): st.integers(10**30, 10**30 + 9).map(Decimal),
+}
+VALUES = NUMBERS | {
+    pa.bool_(): st.booleans(),
+    pa.string(): WORDS,
+    pa.date32(): MOMENTS.map(dt.datetime.date),
+    pa.time64("us"): st.times(),
+    pa.timestamp("us"): MOMENTS | MIDNIGHTS,
+    pa.timestamp("ms", "Asia/Tokyo"): MIDNIGHTS,
+    pa.duration("us"): st.timedeltas(dt.timedelta(-99), dt.timedelta(99)) | st.integers(0, 9).map(dt.timedelta),
+}
+
+
+FRAMES = {
+    "Arrow": lambda table: table,
+    "dictionary": lambda table: table.set_column(0, "g", table["g"].dictionary_encode()),
+    "polars": pl.from_arrow,
+    "pandas": lambda table: table.to_pandas(integer_object_nulls=True),
+    "pandas on Arrow": lambda table: table.to_pandas(types_mapper=pd.ArrowDtype),
+    "nullable": lambda table: pd.DataFrame({name: pd.array(x) for name, x in table.to_pydict().items()}),
+    "categorical": lambda table: table.to_pandas(integer_object_nulls=True).astype({"g": "category"}),
+    "lists": lambda table: table.to_pydict(),
+}
+
+
+def listed(column):
+    return [None if pd.isna(x) else x for x in column.astype(object)]
+
+
+@pytest.mark.parametrize("dtype", VALUES, ids=str)
+@settings(max_examples=6)
+@given(st.data(), st.booleans())
+def test_any_type_of_column_keeps_its_values(tmp_path_factory, dtype, data, has_null):
+    distinct = data.draw(st.lists(VALUES[dtype], min_size=2, max_size=4, unique=True))
+    column = pa.array([*distinct, *distinct, *[None] * has_null], dtype)
+    source = pa.table({"g": column, "note": ["3,7"] * len(column), "x": np.arange(len(column)) + 0.5})
+    path, count = tmp_path_factory.mktemp("t") / "t.csv", len(distinct)
+    for kind, make in FRAMES.items():
+        frame = make(source)
+        table = read_table(frame, ReadOptions(keep_missing=True))
+        groups, owner = find_groups(table, ["g"])
+        assert owner.tolist() == [*range(count), *range(count), *[count] * has_null], kind
+        given_back = as_frame(frame, table)
+        assert listed(given_back.g) == column.to_pylist(), kind
+        if dtype in NUMBERS:
+            assert table.numbers(["g"])[:count, 0].tolist() == list(map(float, distinct)), kind
+        index = LabelIndex(group.key for group in groups)
+        for labels in (column.to_pylist(), given_back.g.array):
+            assert [index.get((as_label(x),)) for x in labels[:count]] == list(range(count)), kind
+        if kind == "polars" and not pa.types.is_duration(dtype):
+            frame.drop("note").write_csv(path)
+        else:
+            given_back.drop(columns="note").to_csv(path, index=False)
+        keys = [group.key for group in find_groups(read_table(path), ["g"])[0]]
+        assert index.match(keys).tolist() == list(range(len(groups))), kind
+
+
+def rows(labels, each=3):
+    """Group i has values near 100 i."""
+    owner = np.arange(len(labels)).repeat(each)
+    noise = np.random.default_rng(0).normal(size=(2, len(owner)))
+    return pd.DataFrame({"g": pd.Series(labels).array[owner], "x": 100 * owner + noise[0], "y": noise[1]})
+
+
+@pytest.mark.parametrize("kind", [Decimal, float, Fraction, np.float32])
+@pytest.mark.parametrize("gap", [None, "n/a"])
+def test_a_number_never_passes_through_text(kind, gap):
+    values = pd.Series([*map(kind, ["1.250", "2.125", "4.125"]), gap], dtype=object)
+    frame = pd.DataFrame({"x": values, "note": "3,7"})
+    assert estimate_groups(frame, columns="x", scales="none").to_frame()["mean"][0] == pytest.approx(2.5)
+    turned = read_table(frame.assign(k=list("abcd"))[["k", "x", "note"]], ReadOptions(transpose=True))
+    assert turned.numbers(["b"])[:, 0].tolist() == [2.125, 3.7]
+
+
+def test_a_list_in_one_column_makes_no_thousands_of_another(tmp_path):
+    frame = pd.DataFrame({"x": ["1.250", "2.500", "3.750"], "note": "3,7"})
+    frame.to_csv(tmp_path / "t.csv", index=False)
+    for source in (frame, tmp_path / "t.csv"):
+        with pytest.raises(ValueError, match="column 'x': '1.250'.*--decimal"):
+            read_table(source)
+        assert read_table(source, ReadOptions(decimal=".")).numbers(["x"]).mean() == 2.5
+
+
+def test_large_ids_beside_a_null_stay_apart(gaussadv, tmp_path):
+    ids = [BIG + 1] * 3 + [BIG + 2] * 3 + [None]
+    frame = pl.DataFrame({"g": ids, "other": ids[::-1], "x": [1, 2, 3, 11, 12, 13, 0], "y": [1, None, 2, 4, 3, 5, 0]})
+    frame.write_parquet(tmp_path / "t.parquet")
+    frame.write_csv(tmp_path / "t.csv")
+    by_position = estimate_groups(frame["x"].to_numpy(), by=frame["g"], scales="none")
+    assert by_position.groups.g.tolist() == [BIG + 1, BIG + 2]
+    result = estimate_groups(frame, "g", columns=["x", "y"], scales="none")
+    assert result.to_frame()[["g", "mean"]][::2].to_dict("list") == {"g": [BIG + 1, BIG + 2], "mean": [2, 12]}
+    for source in (frame, tmp_path / "t.parquet", tmp_path / "t.csv"):
+        for made in (result.score(source), result.fill(source)):
+            assert [int(x) if x else None for x in listed(made.other)] == ids[::-1]
+    result.save(tmp_path / "e.json")
+    for command in ("score", "fill"):
+        written = pl.read_csv(
+            io.StringIO(gaussadv(command, tmp_path / "t.parquet", "--estimate", tmp_path / "e.json")[1])
+        )
+        assert written["g", "other"].equals(frame["g", "other"])
+
+
+@pytest.mark.parametrize("kind", ["frame", "csv", "excel", "parquet"])
+def test_codes_that_look_like_numbers_are_groups_of_their_own(kind, tmp_path):
+    source = frame = rows(CODES)
+    if kind != "frame":
+        getattr(frame, f"to_{kind}")(source := tmp_path / f"t.{kind.replace('excel', 'xlsx')}", index=False)
+    result = estimate_groups(source, "g", scales="none")
+    assert result.groups.g.tolist() == CODES and "spelled almost alike" in " ".join(result.notes)
+    assert result.difference("1", "001").difference[0] == pytest.approx(100, abs=3)
+    assert result.contrasts({"g": "1E2"}).g.unique().tolist() == ["001", "1", "100"]
+    assert result.score(frame[:3]).log_prob.tolist() == pytest.approx(result.score(source).log_prob[:3].tolist())
+    assert read_table(source, ReadOptions(where={"g": ["001"]})).labels("g").tolist() == ["001"] * 3
+
+
+def test_a_code_finds_its_number_only_where_that_leaves_no_doubt():
+    result = estimate_groups(rows(["01", "02"]), "g")
+    assert result.score(rows([1, 2])).log_prob.tolist() == result.score(rows(["01", "02"])).log_prob.tolist()
+    assert result.score(rows(["01", "1"])).log_prob.isna().tolist() == [False] * 3 + [True] * 3
+    advice = pd.DataFrame({"g": [2, 1], "x": [100.0, 0], "y": 0.0})
+    assert estimate_groups(rows(["01", "02"]), "g", advice=advice).advised_mean[:, 0].tolist() == [0, 100]
+    assert FeatureEncoder({"g": ["001", "1", "2"]}).encode(rows(["001", "02"], 1)).tolist() == [[1, 0, 0], [0, 0, 1]]
+
+
+LABELS = {
+    "float32": np.float32([0.1, 0.2]),
+    "dates": pd.to_datetime(["2024-01-01", "2024-01-02"]),
+    "zoned": pd.to_datetime(["2024-01-01", "2024-07-01"]).tz_localize("Europe/Berlin"),
+    "decimals": [Decimal("1.50"), Decimal("2.00")],
+    "durations": pd.to_timedelta([1, 2], "D"),
+    "booleans": [True, False],
+    "categories": pd.Categorical([20, 10], [10, 20, 30], ordered=True),
+    "numerals": ["1", "2"],
+    "unsigned": pd.array([2**64 - 1, 2**64 - 2], "UInt64"),
+}
+
+
+@pytest.mark.parametrize("kind", LABELS)
+def test_labels_are_given_back_and_found_again(kind, tmp_path):
+    frame = rows(LABELS[kind])
+    frame.to_csv(tmp_path / "t.csv", index=False)
+    fitted = estimate_groups(frame, "g", scales="none")
+    fitted.save(tmp_path / "e.json")
+    expected = frame.x[3:].mean() - frame.x[:3].mean()
+    for result in (fitted, GroupEstimates.load(tmp_path / "e.json")):
+        for first, second in (frame.g[::3].array, frame.g[::3].tolist(), frame.g[::3].to_numpy()):
+            assert result.difference(second, first).difference[0] == pytest.approx(expected)
+            assert result.contrasts(first).difference[0] == pytest.approx(expected)
+            assert result.contrasts({"g": first}).difference[0] == pytest.approx(expected)
+        np.testing.assert_allclose(result.score(tmp_path / "t.csv").log_prob, fitted.score(frame).log_prob)
+    for made in (
+        fitted.to_frame(),
+        fitted.contrasts(frame.g[0]),
+        fitted.sample(1),
+        fitted.score(frame),
+        fitted.fill(frame),
+    ):
+        assert made.g.dtype == frame.g.dtype and made.g.iloc[-1] == frame.g.iloc[-1]
