@@ -9,13 +9,15 @@ from sklearn import config_context
 from sklearn.base import clone as sklearn_clone
 from sklearn.datasets import load_digits
 from sklearn.discriminant_analysis import LinearDiscriminantAnalysis
+from sklearn.ensemble import VotingClassifier
 from sklearn.exceptions import NotFittedError
+from sklearn.model_selection import cross_val_predict
 from sklearn.utils.estimator_checks import check_dataframe_column_names_consistency, check_estimator
 from torch.testing import assert_close
 
 from torch_gaussadv import GaussAdvWarning, TestAndOptimize
 from torch_gaussadv.gaussians.divergences import total_variation
-from torch_gaussadv.sklearn import AdvisedCovariance
+from torch_gaussadv.sklearn import AdvisedClassifier, AdvisedCovariance
 
 
 @pytest.mark.filterwarnings("ignore::sklearn.exceptions.SkipTestWarning")
@@ -163,3 +165,31 @@ def test_scores_from_two_rows_alone_come_with_a_warning():
     with pytest.warns(GaussAdvWarning, match="under 3 rows"):
         AdvisedCovariance(advice_mean=np.zeros(4)).fit(rows[:2]).p_value(rows)
     assert AdvisedCovariance(advice_covariance=np.eye(4)).fit(rows[:2]).p_value(rows).min() > 0.01
+
+
+def two_classes(labels):
+    y = np.array(labels * 6)
+    means = {label: np.full(3, 4.0 * i) for i, label in enumerate(labels)}
+    return np.array([means[label] for label in y]) + normal(12, 3).numpy(), y, means
+
+
+@pytest.mark.parametrize("labels", [[-1, 1], ["no", "yes"], [1, 2], [10, 20]], ids=str)
+def test_advice_for_labels_that_were_recoded_is_refused(labels):
+    X, y, advice = two_classes(labels)
+    with pytest.raises(ValueError, match="recoded y"):
+        cross_val_predict(AdvisedClassifier(advice), X, y, cv=2, method="predict_proba")
+    with pytest.raises(ValueError, match="recoded y"):
+        VotingClassifier([("ours", AdvisedClassifier(advice))]).fit(X, y)
+    codes = np.unique(y, return_inverse=True)[1]
+    coded = AdvisedClassifier(dict(enumerate(advice.values())))
+    probabilities = cross_val_predict(coded, X, codes, cv=2, method="predict_proba")
+    assert np.allclose(probabilities.sum(1), 1) and (probabilities.argmax(1) == codes).all()
+
+
+def test_none_says_that_a_label_has_no_advice():
+    X, y, advice = two_classes([0, 1])
+    advice = {1: advice[1], 2: np.full(3, 8.0), 3: np.full(3, 12.0)}
+    with pytest.warns(GaussAdvWarning, match="recoded y"):
+        warned = AdvisedClassifier(advice).fit(X, y)
+    told = AdvisedClassifier(advice | {0: None}).fit(X, y)
+    assert told.classes_.tolist() == [0, 1, 2, 3] and (told.means_ == warned.means_).all()

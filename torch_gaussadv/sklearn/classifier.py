@@ -34,7 +34,8 @@ class AdvisedClassifier(ClassifierMixin, BaseEstimator):
 
     Args:
         advice: a mapping from labels to vectors (d,), or a data frame with a row for each label in its index. Any
-            label may be absent, and one that ``y`` lacks becomes a class without rows.
+            label may be absent, and one that ``y`` lacks becomes a class without rows. ``None`` says that a label has
+            no advice. ``cross_val_predict``, voting, stacking and bagging recode ``y`` as 0, 1, …, so key it by those.
         calibration: what ``training.calibrate`` learned from earlier classes and the same source of advice.
         priors: how likely each class is beforehand: ``"equal"``, ``"counts"`` for in proportion to its rows plus
             one, or a mapping from every label to a weight.
@@ -63,6 +64,8 @@ class AdvisedClassifier(ClassifierMixin, BaseEstimator):
         y = _typed(y)
         # Twice, or scikit-learn warns of one row a class that it may be a regression.
         check_classification_targets(np.tile(y, 2))
+        _check_not_recoded(np.unique(y), list(vectors))
+        vectors = {label: vector for label, vector in vectors.items() if vector is not None}
         classes = _with_advised(np.unique(y), list(vectors))
         labels = np.searchsorted(classes, y) if len(y) else np.zeros(0, dtype=int)
         columns = columns or next(filter(None, map(column_labels, vectors.values())), None)
@@ -89,7 +92,7 @@ class AdvisedClassifier(ClassifierMixin, BaseEstimator):
             weights = 1.0 + np.bincount(labels, minlength=len(classes)) * (self.priors == "counts")
             return weights / weights.sum()
         if lacking := [label for label in classes.tolist() if label not in self.priors]:
-            raise ValueError(f"priors has no weight for the class {lacking[0]!r}")
+            raise ValueError(f"priors has no weight for the class {lacking[0]!r}; meta-estimators recode y as 0, 1, …")
         weights = np.array([self.priors[label] for label in classes.tolist()], dtype=float)
         if not (np.isfinite(weights) & (weights > 0)).all():
             raise ValueError("every weight in priors must be a positive number")
@@ -166,6 +169,24 @@ def _typed(y: np.ndarray) -> np.ndarray:
 def _spelling(label: Any) -> str:
     """Names often lose their underscores on the way to being embedded."""
     return re.sub(r"(?<=\w)[\s_-]+(?=\w)", " ", str(label).strip().casefold())
+
+
+def _check_not_recoded(seen: np.ndarray, advised: list[Any]) -> None:
+    """Meta-estimators turn the labels into 0, 1, … without a word, and the advice then names other classes."""
+    labels = set(seen.tolist())
+    further, unadvised = [label for label in advised if label not in labels], labels.difference(advised)
+    are_codes = seen.dtype.kind in "iu" and labels <= set(range(max(len(labels), len(advised))))
+    if not (are_codes and further and unadvised):
+        return
+    message = (
+        f"y has the label {min(unadvised)} without advice, and the advice has {further[0]!r}, which y lacks. If "
+        "cross_val_predict, VotingClassifier or the like has recoded y as 0, 1, …, recode it beforehand with a "
+        "LabelEncoder, and key the advice by those codes. If not, give None as the advice of each label that has none"
+    )
+    could_be_codes = all(isinstance(label, int | np.integer) and label >= 0 for label in further)
+    if len(advised) == len(labels) or not could_be_codes:
+        raise ValueError(message)
+    warnings.warn(message, GaussAdvWarning, stacklevel=3)
 
 
 def _with_advised(seen: np.ndarray, advised: list[Any]) -> np.ndarray:
