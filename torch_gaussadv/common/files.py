@@ -6,12 +6,14 @@ import json
 import os
 import shutil
 import uuid
+import zlib
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
 import safetensors
 import safetensors.torch
+import torch
 from torch import Tensor
 
 StrPath = str | os.PathLike[str]
@@ -118,10 +120,18 @@ def load_json(path: StrPath, format_name: str) -> dict[str, Any]:
         return _open_envelope(path, format_name, json.loads(Path(path).read_bytes()))
 
 
+def _checksum(tensors: dict[str, Tensor]) -> int:
+    total = 0
+    for name in sorted(tensors):
+        total = zlib.crc32(tensors[name].flatten().view(torch.uint8).numpy().data, total)
+    return total
+
+
 def save_tensors(path: StrPath, format_name: str, header: dict[str, Any], tensors: dict[str, Tensor]) -> None:
-    """Store as safetensors, which cannot hold code."""
+    """Store as safetensors, which cannot hold code. They would not show damage, so the header gets a checksum."""
     copies = {name: tensor.detach().cpu().contiguous().clone() for name, tensor in tensors.items()}
-    write_atomically(path, safetensors.torch.save(copies, {"header": json.dumps(_envelope(format_name, header))}))
+    envelope = _envelope(format_name, header) | {"crc32": _checksum(copies)}
+    write_atomically(path, safetensors.torch.save(copies, {"header": json.dumps(envelope)}))
 
 
 def load_tensors(path: StrPath, format_name: str) -> tuple[dict[str, Any], dict[str, Tensor]]:
@@ -129,4 +139,10 @@ def load_tensors(path: StrPath, format_name: str) -> tuple[dict[str, Any], dict[
     with reading(path, format_name), safetensors.safe_open(os.fspath(path), "pt") as file:
         header = _open_envelope(path, format_name, json.loads((file.metadata() or {}).get("header", "null")))
         names = file.keys()
-        return header, {name: file.get_tensor(name).clone() for name in names}
+        tensors = {name: file.get_tensor(name).clone() for name in names}
+        if "crc32" in header and header.pop("crc32") != _checksum(tensors):
+            raise RuntimeError("its numbers do not match their checksum")
+        # Earlier releases wrote no checksum, but damage shows in the columns' names, which stand near the end.
+        if any(x.dtype == torch.uint8 and not x.all() for name, x in tensors.items() if name.endswith("names")):
+            raise RuntimeError("the names of its columns are zeroed")
+        return header, tensors
