@@ -7,7 +7,7 @@ import numpy as np
 
 from .counters import YEARS
 from .grid import LOOK_AHEAD, Origin, Row, column_of, number_columns
-from .numbers import is_amount, is_number, is_text, is_word, rough_value, split_sign
+from .numbers import CENSORED, is_amount, is_number, is_text, is_word, rough_value, split_sign
 from .table import abbreviate
 
 # Names, units, and what a logger or pandas adds below them.
@@ -17,9 +17,7 @@ _UNIT = re.compile(
     r"|K|C|F|h|t|min|sec|in|ft|lbs?|psi|rpm|mph|dB|NTU|USD|EUR|GBP|percent|counts?|units?|days?|years?"
 )
 # What instruments and spreadsheets write in place of a result.
-_FAILURE = re.compile(
-    r"[<>≤≥].+|#.+[!?]|\(?[-+]?\d[\d.,]*\W*|[-+]?(inf(inity)?|∞)|n\.?d\.?|b[dq]l|lo[dq]|err(or)?", re.IGNORECASE
-)
+_FAILURE = re.compile(rf"{CENSORED}|[<>≤≥].+|#.+[!?]|\(?[-+]?\d[\d.,]*\W*|[-+]?(inf(inity)?|∞)|err(or)?", re.IGNORECASE)
 # A number names its column if it lies this many of the column's ranges away from it, in most columns.
 _APART = 5
 _MOST = 0.8
@@ -215,7 +213,7 @@ def column_names(origin: Origin, header: list[Row], width: int) -> list[str]:
         if _names_every_column(names):
             break
         above = _spread(names, under)
-        names = [f"{top} {bottom}".strip() for top, bottom in zip(above, under, strict=True)]
+        names = [top if top == bottom else f"{top} {bottom}".strip() for top, bottom in zip(above, under, strict=True)]
         joined += 1
     lines = [row.line for row in header]
     if joined > 1:

@@ -11,7 +11,7 @@ from decimal import Decimal
 import numpy as np
 import pandas as pd
 
-from .numbers import StoredNumber
+from .numbers import DURATION, StoredNumber
 
 Key = tuple[str, ...]
 
@@ -19,7 +19,6 @@ Key = tuple[str, ...]
 EXACT_INTEGERS = 2**53
 _NUMBER = re.compile(r"[-+]?([0-9]+([.,][0-9]*)?|\.[0-9]+)([eE][-+]?[0-9]{1,3})?")
 _MOMENT = re.compile(r"\d{4}-\d\d-\d\d[T ]\d\d:\d\d[\d:.]*( ?(Z|UTC|[-+][\d:]+))?")
-_DURATION = re.compile(r"-?\d+ days?(,? \+?[\d:.]+)?")
 
 
 def as_cell(value: object) -> str:
@@ -70,7 +69,7 @@ def as_key(cell: str) -> str:
         if _MOMENT.fullmatch(cell):
             moment = pd.Timestamp(cell)
             return as_cell(moment.tz_convert("UTC") if moment.tz else moment)
-        if _DURATION.fullmatch(cell):
+        if "day" in cell and re.fullmatch(DURATION, cell):
             return as_cell(pd.Timedelta(cell))
     return str(cell)
 

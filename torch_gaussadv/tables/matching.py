@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from ..common.checks import require_covariance_dim
-from .labels import LabelIndex
+from .labels import Key, LabelIndex
 from .samples import Roles, SampleTable
 from .table import Table, abbreviate, match_name
 
@@ -52,13 +52,13 @@ def match_columns(
     return columns, places
 
 
-def _keys_of_rows(table: Table, by: Sequence[str]) -> list[tuple[str, ...]]:
+def _keys_of_rows(table: Table, by: Sequence[str]) -> list[Key]:
     if not by and len(table.lines) > 1:
         raise ValueError(
             f"{table.path} has {len(table.lines):,} rows, and one group has one row of predicted means. Name the "
             f"groups, or give earlier samples as the history. {_FOR_ROWS}"
         )
-    keys = list(zip(*map(table.labels, by), strict=True)) if by else [()]
+    keys: list[Key] = list(zip(*map(table.labels, by), strict=True)) if by else [()]
     if (again := pd.Series(keys).duplicated()).any():
         row = int(again.argmax())
         place = f"{table.path}, {table.line_word} {table.lines[row]}"

@@ -19,7 +19,9 @@ def _pattern(decimal: str, thousands: str) -> str:
 
 _PATTERNS = {".": _pattern(".", ","), ",": _pattern(",", ".")}
 _ANY = re.compile("|".join(_PATTERNS.values()))
-_DECORATED = r"[(<>≤≥~$€£]? ?[-+]?[0-9][0-9.,]* ?[-)%*€]?"
+_DECORATED = r"[(~$€£]? ?[-+]?[0-9][0-9.,]* ?[-)%*€]?"
+# What a laboratory writes for a value beyond what it can measure.
+CENSORED = r"(?i:([<>]=?|[≤≥]) ?([-+]?[.,]?[0-9].*|[lmrdq][a-z]{1,3})|n\.?d\.?|b[dq]l|blo?[dq]|lo[dq])"
 _SHARES = "%‰"
 _SYMBOLS = "$€£¥￥₹₩₽₺₪₫₱₦₴฿¢"
 _CURRENCY_NAMES = "USD|EUR|GBP|CHF|JPY|CNY|INR|CAD|AUD|SEK|NOK|DKK|PLN|zł|Kč|kr"
@@ -29,6 +31,8 @@ _SIGN_FIRST = re.compile(rf"(?P<minus>[-+−]?)(?P<sign>{_CURRENCY}|%)\s*(?P<num
 _SIGN_LAST = re.compile(rf"(?P<minus>)(?P<number>.+?)\s*(?P<sign>{_CURRENCY}|[{_SHARES}])")
 # Accountants write a negative amount as ($4.10) or $(4.10).
 _BRACKETED = re.compile(rf"({_CURRENCY})?\s*\((.+)\)")
+_ANSWERS = {"true": 1.0, "false": 0.0, "yes": 1.0, "no": 0.0}
+DURATION = r"-?\d{1,5} days?|(-?\d{1,5} days?,? \+?)?\d{1,5}:\d\d:\d\d(\.\d+)?"
 
 
 class StoredNumber(str):
@@ -124,6 +128,12 @@ def _settle_sign(values: np.ndarray, signs: np.ndarray) -> str:
     return sign
 
 
+def _worded(words: pd.Series) -> np.ndarray:
+    """Yes and no as 1 and 0, and durations in seconds. They are data only in a column that is asked for."""
+    spans = pd.to_timedelta(words[words.str.fullmatch(DURATION)], errors="coerce") / pd.Timedelta(seconds=1)
+    return words.str.lower().map(_ANSWERS).astype(float).fillna(spans).to_numpy()
+
+
 def _decimal_mark(flat: pd.Series, fits: dict[str, np.ndarray], delimiter: str | None) -> str:
     """Cells that fit only one mark decide it. What could still be read two ways raises ``AmbiguousNumber``."""
     points, commas = fits["."] & ~fits[","], fits[","] & ~fits["."]
@@ -150,7 +160,7 @@ def parse_numbers(cells: np.ndarray, decimal: str | None, delimiter: str | None,
     fits = {mark: _shaped(flat.str.fullmatch(pattern), cells) & ~missing for mark, pattern in _PATTERNS.items()}
     number = fits["."] | fits[","]
     # Beside true numbers, cells such as (3.9) or <0.5 are errors to report, and no reason to drop the column.
-    number_like = number | (_shaped(flat.str.fullmatch(_DECORATED), cells) & ~missing)
+    number_like = number | (_shaped(flat.str.fullmatch(f"{_DECORATED}|{CENSORED}"), cells) & ~missing)
     numeric = number.any(0) & (2 * number_like.sum(0) >= (~missing).sum(0))
     decimal = decimal or _decimal_mark(flat, {mark: x & numeric for mark, x in fits.items()}, delimiter)
     thousands = "." if decimal == "," else ","
@@ -158,6 +168,8 @@ def parse_numbers(cells: np.ndarray, decimal: str | None, delimiter: str | None,
     values = np.full(cells.shape, np.nan)
     values[fits[decimal]] = plain.str.replace(",", ".").str.replace("−", "-").to_numpy(dtype=object).astype(float)
     values[is_stored] = stored
+    is_word = ~(number | missing | numeric)
+    values[is_word] = _worded(flat[is_word.ravel()])
     coded = has_code(values, codes, decimal)
     values[coded] = np.nan
     missing = missing | coded

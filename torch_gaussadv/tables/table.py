@@ -4,6 +4,7 @@ import difflib
 import functools
 import re
 import shlex
+import unicodedata
 import warnings
 from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
@@ -21,6 +22,7 @@ from .labels import EXACT_INTEGERS, LabelIndex, as_cells, as_key
 from .labels import as_label as as_label
 from .matrix import Matrix, with_column
 from .missing import likely_codes, spell
+from .numbers import CENSORED, DURATION
 
 MAX_FILE_BYTES = 512 * 2**20
 MAX_CELLS = 50_000_000
@@ -100,11 +102,16 @@ def column_pieces(n_rows: int, dim: int) -> list[slice]:
     return [slice(start, start + step) for start in range(0, max(dim, 1), step)]
 
 
+def _folded(name: str) -> str:
+    """Other programs leave the apostrophe on a name that was guarded against spreadsheets."""
+    return unicodedata.normalize("NFC", name).strip().lstrip("'").casefold()
+
+
 def match_name(name: str, names: Sequence[str], where: object) -> int:
     """The position of ``name``: spelled exactly, or else in another letter case."""
     if name in names:
         return names.index(name)
-    found = [i for i, other in enumerate(names) if other.casefold() == name.strip().casefold()]
+    found = [i for i, other in enumerate(names) if _folded(other) == _folded(name)]
     if len(found) == 1:
         return found[0]
     near = difflib.get_close_matches(name, names, 1)
@@ -184,7 +191,7 @@ class Table:
         return self._positions[name] if name in self._positions else match_name(name, self.names, self.path)
 
     def has(self, name: str) -> bool:
-        return name in self._positions or name.casefold() in (other.casefold() for other in self.names)
+        return name in self._positions or _folded(name) in map(_folded, self.names)
 
     def spelled(self, names: Sequence[str]) -> list[str]:
         """As the table has them, each once."""
@@ -211,7 +218,10 @@ class Table:
         if left_out := [self.names[i] for i in rest if not self.numeric[i]]:
             self.note(f"left out {abbreviate(left_out)} (text, dates, row numbers or empty)")
         if not (names := [self.names[i] for i in rest if self.numeric[i]]):
-            raise ValueError(f"{self.path} has no column of numbers; its columns are {abbreviate(self.names)}")
+            raise ValueError(
+                f"{self.path} has no column of numbers; its columns are {abbreviate(self.names)}. One of yes and no, "
+                "or of durations, is data if --columns names it"
+            )
         return names
 
     def pieces(self, names: Sequence[str]) -> Iterator[list[int]]:
@@ -308,6 +318,12 @@ class Table:
         cell = str(self._typed(column)[row])[:_QUOTED_CHARACTERS]
         unit = f", where the column is in {self.signs[column]}" if column in self.signs else ""
         remedy = f"if it stands for a missing value, give --missing={shlex.quote(cell)}"
+        if re.fullmatch(CENSORED, cell):
+            remedy = (
+                "it looks like a value beyond a detection limit, and leaving such values out would bias the mean. "
+                "Write a number in their place, such as half of a lower limit, and compare with 0 and with the limit "
+                "itself; if those differ much, the column needs a method for censored data, and --exclude leaves it out"
+            ) + (f". Only {remedy}" if cell[0].isalpha() else "")
         if row == 0 and not self.named:
             remedy += ", and if it names the column, --header"
         raise ValueError(
@@ -335,6 +351,8 @@ class Table:
                 f"read {abbreviate([self.names[i] for i in signed])} as the numbers written, without the "
                 f"percent or currency sign ({signs})"
             )
+        if worded := [self.names[i] for i in columns if not self.numeric[i] and self.is_duration(i)]:
+            self.note(f"read the durations in {abbreviate(worded)} as seconds")
         codes = set[float]().union(*(likely_codes(self.values[:, x]) for x in self.pieces(names)))
         holders: dict[float, list[str]] = {code: [] for code in sorted(codes)}
         for piece in self.pieces(names) if codes else ():
@@ -346,6 +364,10 @@ class Table:
                 f"{spell(code)} in {abbreviate(found)} was read as data, but looks like a code for missing values; "
                 f"--missing {spell(code)} reads it as missing"
             )
+
+    def is_duration(self, column: int) -> bool:
+        cells = self._typed(column)[np.isfinite(self.values[:, column])][:1]
+        return any(re.fullmatch(DURATION, cell) for cell in cells)
 
     def stored(self, column: int) -> pd.Series | None:
         """The column in the type that it came with, if any."""
