@@ -2,7 +2,6 @@
 
 from argparse import Namespace
 from collections.abc import Sequence
-from pathlib import Path
 
 import numpy as np
 
@@ -11,15 +10,15 @@ from torch_gaussadv.tables.samples import Roles
 
 from ..new_rows import Applied
 from ..result import GroupEstimates
-from .output import emit_csv, require_outputs
+from .output import emit_csv, require_ending, require_outputs
 from .values import read_options, split_names
 
 _KEPT_DELIMITERS = (",", ";", "\t", "|")
-_TEXT_ENDINGS = ("", ".csv", ".tsv", ".txt")
 
 
 def read_applied(arguments: Namespace) -> Applied:
     require_outputs([arguments.out], [arguments.samples, arguments.estimate])
+    require_ending(arguments.out)
     result = GroupEstimates.load(arguments.estimate)
     options = read_options(arguments)
     columns, exclude = split_names(arguments.columns), split_names(arguments.exclude)
@@ -37,6 +36,4 @@ def spell(table: Table, value: float, whole: bool = False) -> str:
 
 def write_back(arguments: Namespace, table: Table, header: Sequence[Sequence[str]], cells: np.ndarray) -> None:
     emit_csv(arguments.out, [*header, *cells.tolist()], table.delimiter if table.delimiter in _KEPT_DELIMITERS else ",")
-    if Path(arguments.out or "").suffix.lower() not in _TEXT_ENDINGS:
-        arguments.notes.append(f"{arguments.out} is written as CSV text, whatever its ending says")
     arguments.notes += table.notes

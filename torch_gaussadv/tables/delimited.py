@@ -11,6 +11,7 @@ from collections.abc import Iterator
 from .grid import LOOK_AHEAD, Origin, Row
 from .layout import table_from_rows
 from .numbers import is_amount, split_sign
+from .spreadsheets import remove_guards
 from .table import ReadOptions, Table, require_size
 
 _MARKS = (
@@ -72,11 +73,17 @@ def _could_be_decimal_commas(rows: list[list[str]], split: list[list[str]]) -> b
 
 
 def _find_delimiter(path: str, head: str, decimal: str | None) -> str:
+    def rows_by(delimiter: str) -> list[list[str]]:
+        return [row.cells for row in itertools.islice(_split(path, head, delimiter), LOOK_AHEAD)]
+
     for delimiter in _DELIMITERS:
-        rows = [row.cells for row in itertools.islice(_split(path, head, delimiter), LOOK_AHEAD)]
+        rows = rows_by(delimiter)
         split = [cells for cells in rows if len(cells) > 1]
         if not split or 2 * len(split) < len(rows):
             continue
+        # Labels such as 0|1 split the rows, but not the header, where commas split all alike.
+        if len(rows[0]) == 1 and len(widths := set(map(len, rows_by(",")))) == 1 and widths != {1}:
+            return ","
         # The later rows, because the first may be a title or a header.
         body = split[len(split) // 2 :]
         if delimiter != "," and not any(is_amount(cell) for cells in body for cell in cells):
@@ -114,4 +121,6 @@ def read_delimited(path: str, data: bytes, options: ReadOptions) -> Table:
     odd_quotes = text.count('"') % 2 == 1
     if odd_quotes and rows and any("\n" in cell for cell in rows[-1].cells):
         raise ValueError(f"{path}, line {rows[-1].line}: a quote is opened and never closed")
+    if "'" in text:
+        remove_guards([row.cells for row in rows])
     return table_from_rows(Origin(path, "line", delimiter, notes), rows, options)

@@ -17,10 +17,22 @@ _HARMLESS = re.compile(r"[-+][\d.,'’ \u00a0\u202f$€£¥₹]+([eE][-+]?\d+)?[
 _CSV_ENDING = "\r\n"
 
 
+def _needs_guard(cell: str) -> bool:
+    """Whether it is written behind an apostrophe: a formula, or what would be taken for one that has its guard."""
+    bare = cell.lstrip("'")
+    return bare.startswith(_FORMULA_STARTS) and not _HARMLESS.fullmatch(bare)
+
+
 def _inert(cell: object) -> object:
-    if isinstance(cell, str) and cell.startswith(_FORMULA_STARTS) and not _HARMLESS.fullmatch(cell):
-        return f"'{cell}"
-    return cell
+    return f"'{cell}" if isinstance(cell, str) and _needs_guard(cell) else cell
+
+
+def remove_guards(rows: Sequence[list[str]]) -> None:
+    """Undo the apostrophes of ``csv_lines``. A file with a formula that has none is not such, and stays as it is."""
+    places = [(row, i) for row in rows for i, cell in enumerate(row) if _needs_guard(cell)]
+    if all(row[i].startswith("'") for row, i in places):
+        for row, i in places:
+            row[i] = row[i][1:]
 
 
 def csv_lines(rows: Iterable[Sequence[object]], delimiter: str = ",", ending: str = _CSV_ENDING) -> Iterator[str]:
