@@ -11,7 +11,8 @@ from .common.checks import require_covariance_dim, require_finite, require_proba
 from .common.codes import Violation
 from .common.tensors import as_tensor, exact, full_precision, result_dtype
 from .gaussians.covariance import Full
-from .testers.assumptions.verdict import MIN_ROWS, whitened_findings
+from .testers.assumptions.screen import MIN_ROWS
+from .testers.assumptions.verdict import whitened_findings
 
 # The checks of whitened rows are conservative, so they need only this share of the level.
 _WHITENED_SHARE = 0.2

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from ..common.checks import MISSING_REMEDY, require, require_covariance_dim, require_finite
 from ..common.labels import Labels, column_labels, find_order, reorder
-from ..common.linalg import outer, positive_or
+from ..common.linalg import outer, safe_divide
 from ..common.seeding import gamma, normal_like
 from ..common.tensors import (
     as_table,
@@ -258,18 +258,16 @@ class Moments(TensorTree):
         member = constant(groups, self.fold_mean)
         weight = member * self.fold_count[..., None, :]
         count = weight.sum(-1)
+        shares = safe_divide(weight, count[..., None])
+        if self.fold_scatter is None:
+            return count, shares @ self.fold_mean, None
         # The first fold is never the empty one, and offsets from it are small however large the mean is.
         origin = self.fold_mean[..., :1, :]
-        offsets = self.fold_mean - origin
-        if self.fold_scatter is not None:
-            offsets = offsets * (self.fold_count > 0)[..., None]
-        centre = (weight / positive_or(count, 1)[..., None]) @ offsets
-        scatter = None
-        if self.fold_scatter is not None:
-            spread = offsets[..., None, :, :] - centre[..., :, None, :]
-            within = (member @ self.fold_scatter.flatten(-2)).unflatten(-1, (self.dim, self.dim))
-            scatter = within.add_((spread * weight[..., None]).mT @ spread)
-        return count, origin + centre, scatter
+        offsets = (self.fold_mean - origin) * (self.fold_count > 0)[..., None]
+        centre = shares @ offsets
+        spread = offsets[..., None, :, :] - centre[..., :, None, :]
+        within = (member @ self.fold_scatter.flatten(-2)).unflatten(-1, (self.dim, self.dim))
+        return count, origin + centre, within.add_((spread * weight[..., None]).mT @ spread)
 
     def pool(self) -> tuple[Tensor, Tensor, Tensor | None]:
         """Count (...), mean (..., d) and scatter (..., d, d) of all rows, in the working precision."""

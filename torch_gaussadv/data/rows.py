@@ -15,7 +15,6 @@ from .moments import N_FOLDS, Moments, fold_counts, leave_out_masks, require_usa
 
 # Sums in the rows' own precision may be off by this share of the standard error of a mean of unit variance.
 _ROUNDING_ALLOWED = 0.002
-_LEAST_BLOCKS = 5
 # Torch has next to no operations on these.
 _WITHOUT_ARITHMETIC = (torch.bool, torch.uint16, torch.uint32, torch.uint64)
 
@@ -30,16 +29,14 @@ def deal(weights: Tensor) -> Tensor:
     return fold_counts(taken).mT.diff() * (weights / turns.clamp_min(1))[..., None, :]
 
 
-def sum_blocks(rows: Tensor, dtype: torch.dtype) -> tuple[Tensor, int]:
-    """The sums (..., blocks, folds, d) of each fold's rows in consecutive blocks, and how many rows each sum has.
-
-    Rows past the last whole block are left out.
-    """
-    rounds = rows.shape[-2] // N_FOLDS
-    size = max(rounds // max(_LEAST_BLOCKS, math.isqrt(rounds) // 2), 1)
-    blocks = rounds // size
-    whole = rows[..., : blocks * size * N_FOLDS, :]
-    return whole.unflatten(-2, (blocks, size, N_FOLDS)).sum(-3, dtype=dtype), size
+def sum_folds(rows: Tensor, dtype: torch.dtype) -> Tensor:
+    """(..., folds, d), the sum of each fold's rows."""
+    left = rows.shape[-2] % N_FOLDS
+    whole, rest = rows.split([rows.shape[-2] - left, left], -2)
+    sums = whole.unflatten(-2, (-1, N_FOLDS)).sum(-3, dtype=dtype)
+    if left:
+        sums[..., :left, :].add_(rest)
+    return sums
 
 
 def merge_weights(weights: Tensor, first: Tensor) -> Tensor:
@@ -269,23 +266,19 @@ class Rows:
         return replace(moments, fold_scatter=total if self.unseen is None else total + self.unseen)
 
     @functools.cached_property
-    def block_sums(self) -> tuple[Tensor, int]:
-        """``sum_blocks`` in the rows' own precision. One pass serves both ``quick_moments`` and the checks."""
-        return sum_blocks(self.given, self.dtype)
+    def fold_sums(self) -> Tensor:
+        """Of plain rows, in their own precision. A step that has passed over the rows anyway may set them."""
+        return sum_folds(self.given, self.dtype)
 
     @functools.cached_property
     def quick_moments(self) -> Moments | None:
-        """``first_moments`` from ``block_sums``, if the rows are plain, finite, and small beside unit noise."""
+        """``first_moments`` from ``fold_sums``, if the rows are plain, finite, and small beside unit noise."""
         if self.dealt is not None or not self.given.is_floating_point():
             return None
-        blocks, size = self.block_sums
-        sums = blocks.sum(-3)
-        rest = self.given[..., blocks.shape[-3] * size * N_FOLDS :, :]
-        if rest.shape[-2]:
-            rest = torch.nn.functional.pad(rest, (0, 0, 0, -rest.shape[-2] % N_FOLDS))
-            sums = sums + rest.unflatten(-2, (-1, N_FOLDS)).sum(-3, dtype=self.dtype)
-        allowed = _ROUNDING_ALLOWED * math.sqrt(self.length) / N_FOLDS
-        if sums.numel() and needed(~(sums.detach().abs().amax() < allowed / torch.finfo(self.dtype).eps)):
+        sums = self.fold_sums
+        largest = _ROUNDING_ALLOWED * math.sqrt(self.length) / N_FOLDS / torch.finfo(self.dtype).eps
+        if sums.numel() and needed(~(sums.detach().abs().amax() < largest)):
             return None
-        counts = fold_counts(torch.full(self.batch_shape, self.length, device=self.device))
-        return Moments(counts, precise(sums) / counts.clamp_min(1)[..., None], None, self.dtype)
+        counts = fold_counts(torch.full((), self.length, device=self.device))
+        means = sums.to(working_dtype(self.device), copy=True).div_(counts.clamp_min(1)[:, None])
+        return Moments(counts.expand(*self.batch_shape, -1), means, None, self.dtype)

@@ -22,9 +22,9 @@ def cell_sums(size: Tensor) -> tuple[Tensor, Tensor]:
     size = size.clamp_max(_LARGEST_SIZE)
     # The lower limit is for NaN.
     cell = (size.detach() / WIDTH).long().clamp_(0, CELLS - 1)
-    powers = torch.stack([constant(1, size).expand_as(size), size, size.square()], -2)
-    sums = size.new_zeros(*powers.shape[:-1], CELLS).scatter_add_(-1, cell[..., None, :].expand_as(powers), powers)
-    return sums.flatten(-2), cell
+    empty = constant(0, size).expand(*size.shape[:-1], CELLS)
+    sums = [empty.scatter_add(-1, cell, power) for power in (constant(1, size).expand_as(size), size, size.square())]
+    return torch.cat(sums, -1), cell
 
 
 def _divergence() -> np.ndarray:

@@ -54,11 +54,7 @@ def _certify(problem: Problem, rows: Rows, fitted: Fitted) -> Estimate:
 
 def _state(problem: Problem, fitted: Fitted, estimate: Estimate) -> Estimate:
     fit, kept, used = fitted
-    summary = kept
-    if kept.mask is None and not (isinstance(problem, CovarianceProblem) and problem.has_few(kept)):
-        # Sums that are at hand save a pass over the rows.
-        summary = replace(Rows.pooled(problem.reduce(kept)), added_variance=kept.added_variance)
-    columns, count = summary.column_sums(), used.count * used.information**2
+    columns, count = problem.column_sums(kept), used.count * used.information**2
     classical = gaussian_statements(problem.options, problem.advice.covariance, columns, count, estimate.mean)
     if problem.error_model is not None and isinstance(fit, Belief):
         conformal = calibrated_statements(classical, fit, used.count, problem.error_model.scores, problem.options.kind)
@@ -67,6 +63,7 @@ def _state(problem: Problem, fitted: Fitted, estimate: Estimate) -> Estimate:
 
 
 def estimate_rows(problem: Problem, rows: Rows) -> Estimate:
+    problem.read_ahead(rows)
     fitted = _fit(problem, rows)
     return _state(problem, fitted, _certify(problem, rows, fitted))
 

@@ -17,6 +17,7 @@ from ..optimizers.fit import Fit
 from ..optimizers.stated import stated_candidates
 from ..optimizers.thresholds import shrink_mean
 from ..projections.l1_ball import project_l1_ball
+from ..testers.assumptions.screen import Summary, is_screened, summarize
 from ..testers.assumptions.verdict import check_known_covariance
 from ..testers.between import rounding_cost
 from ..testers.mean_bounds import distance_over_lens, mean_l1_bound, mean_l2_bound, noise_radius
@@ -38,6 +39,8 @@ def _tv(standard_distance: Tensor, count: Tensor) -> Tensor:
 
 class MeanProblem(Problem):
     """All work is in standard units: z = √n · whitened (x̄ − a fixed point) is N(θ, I)."""
+
+    _summary: Summary | None = None
 
     def __init__(self, options: Options, advice: GivenAdvice, device: torch.device) -> None:
         super().__init__(options, advice, device)
@@ -65,6 +68,16 @@ class MeanProblem(Problem):
     def _quick_moments(self, rows: Rows) -> Moments | None:
         return rows.quick_moments if isinstance(self.known, Identity) else None
 
+    def read_ahead(self, rows: Rows) -> None:
+        cells = rows.given
+        is_plain = rows.dealt is None and cells.is_floating_point() and isinstance(self.known, Identity)
+        if is_plain and is_screened(rows.length, rows.dim):
+            summary = summarize(cells.detach(), self.known, rows.dtype)
+            if not (cells.requires_grad and torch.is_grad_enabled()):
+                vars(rows)["fold_sums"] = summary.fold_sums
+            # Where the sums have lost digits, so has the rest of it.
+            self._summary = None if rows.quick_moments is None else summary
+
     def require_finite(self, rows: Rows) -> None:
         if self._quick_moments(rows) is None:
             super().require_finite(rows)
@@ -72,10 +85,17 @@ class MeanProblem(Problem):
     def reduce(self, rows: Rows) -> Moments:
         return self._quick_moments(rows) or rows.first_moments
 
+    def column_sums(self, rows: Rows) -> tuple[Tensor, Tensor, Tensor]:
+        if rows.mask is not None:
+            return rows.column_sums()
+        count, mean, _ = self.reduce(rows).pool()
+        # The spread is known, so no squares are read.
+        return count[..., None], mean, mean.new_zeros(())
+
     def _check(self, rows: Rows, wanted: Tensor) -> Tensor:
         code = torch.full_like(wanted, Violation.NONE, dtype=torch.long)
         if wanted.any():
-            code = check_known_covariance(rows, self.reduce(rows), self.known, wanted)
+            code = check_known_covariance(rows, self.known, wanted, self._summary)
         return code.where(~self.known.repaired, Violation.SINGULAR)
 
     def usual_bound(self, moments: Moments) -> Tensor:
@@ -105,8 +125,8 @@ class MeanProblem(Problem):
             shrunk = project_l1_ball(shrunk, l1_bound * _BALL_MARGIN, validate=False)
         removed = z - shrunk
         # From the empirical mean, so that advice which is far off leaves no rounding error behind.
-        gaussian = Gaussian(mean - self.known.restore_vector(removed) / count.sqrt()[..., None], self.known)
-        return Fit(gaussian, removed.square().sum(-1))
+        mean = mean.addcmul(self.known.restore_vector(removed), count.rsqrt()[..., None], value=-1)
+        return Fit(Gaussian(mean, self.known), removed.square().sum(-1))
 
     def test(self, moments: Moments, candidate: Gaussian, delta: float) -> Tensor:
         count, mean, _ = moments.pool()

@@ -66,6 +66,9 @@ class Problem(abc.ABC):
         options = self.options
         self.calibrated = CalibratedOptimizer(options.kind, advice, model, known, options.assume_centered, stated)
 
+    def read_ahead(self, rows: Rows) -> None:  # noqa: B027
+        """Before a fit that will be certified: one pass over the rows may serve both it and the checks."""
+
     def require_finite(self, rows: Rows) -> None:
         """``Moments`` are checked with all other sums."""
         if self.options.validate and not rows.is_pooled:
@@ -77,6 +80,10 @@ class Problem(abc.ABC):
     @abc.abstractmethod
     def reduce(self, rows: Rows) -> Moments:
         """The sufficient statistics."""
+
+    @abc.abstractmethod
+    def column_sums(self, rows: Rows) -> tuple[Tensor, Tensor, Tensor]:
+        """``Rows.column_sums``, as far as the statements need them. Sums that are at hand save a pass."""
 
     @abc.abstractmethod
     def _check(self, rows: Rows, wanted: Tensor) -> Tensor:

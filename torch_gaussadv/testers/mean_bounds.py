@@ -72,7 +72,7 @@ def mean_l1_bound(z: Tensor, delta: float) -> Tensor:
     one suit sparse errors; other sizes would make the bound depend on the order of the columns.
     """
     dim = z.shape[-1]
-    by_coordinate = torch.linalg.vector_norm(z, 1, dim=-1) - dim * float(special.ndtri(delta / 2 / dim))
+    by_coordinate = z.abs().sum(-1) - dim * float(special.ndtri(delta / 2 / dim))
     return torch.minimum(math.sqrt(dim) * mean_l2_bound(z, delta / 2), by_coordinate)
 
 
@@ -83,7 +83,7 @@ def noise_radius(dim: int, delta: float) -> float:
 
 def distance_over_lens(point: Tensor, centre: Tensor, radius: Tensor, origin_radius: float) -> Tensor:
     """How far ``point`` can be from what lies both in a ball about ``centre`` and in one about the origin."""
-    lengths = (x.square().sum(-1) for x in (point, point - centre, centre))
+    lengths = (torch.linalg.vector_norm(x, dim=-1).square() for x in (point, point - centre, centre))
     *to_point, between, radius = torch.broadcast_tensors(*lengths, radius)
     radii = torch.stack([torch.full_like(radius, origin_radius), radius], -1).square()
     return distance_through_balls(radii, torch.stack(to_point, -1), between[..., None])

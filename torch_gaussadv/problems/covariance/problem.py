@@ -72,6 +72,11 @@ class CovarianceProblem(Problem):
     def reduce(self, rows: Rows) -> Moments:
         return rows.moments
 
+    def column_sums(self, rows: Rows) -> tuple[Tensor, Tensor, Tensor]:
+        if rows.mask is None and not self.has_few(rows):
+            rows = replace(Rows.pooled(rows.moments), added_variance=rows.added_variance)
+        return rows.column_sums()
+
     def _check(self, rows: Rows, wanted: Tensor) -> Tensor:
         return check_unknown_covariance(rows, wanted)
 

@@ -35,7 +35,7 @@ def scale_evidence(squares: Tensor, dof: Tensor | int) -> Tensor:
     return chi_square(ratio, dof).where(~(ratio <= 1) | (dof >= _LEAST_DOF), 0)
 
 
-def _spread(gram: Tensor, column_squares: Tensor, dof: Tensor) -> Spread:
+def spread_of(gram: Tensor, column_squares: Tensor, dof: Tensor) -> Spread:
     """For rows X: ``gram`` is X Xᵀ or Xᵀ X, and ``column_squares`` is the diagonal of the latter."""
     dim = column_squares.shape[-1]
     total = column_squares.sum(-1)
@@ -54,10 +54,14 @@ def _spread(gram: Tensor, column_squares: Tensor, dof: Tensor) -> Spread:
     return Spread(scale_evidence(total, dof * dim).where(seen, 0), shape.where(seen, 0), inflation)
 
 
-def row_spread(rows: Tensor, dof: Tensor | None = None) -> Spread:
+def row_products(rows: Tensor) -> tuple[Tensor, Tensor]:
+    """What ``spread_of`` reads."""
     gram = rows @ rows.mT if rows.shape[-2] <= rows.shape[-1] else rows.mT @ rows
-    dof = rows.new_full((), rows.shape[-2] - 1) if dof is None else dof
-    return _spread(gram, torch.linalg.vecdot(rows, rows, dim=-2), dof)
+    return gram, torch.linalg.vecdot(rows, rows, dim=-2)
+
+
+def row_spread(rows: Tensor, dof: Tensor | None = None) -> Spread:
+    return spread_of(*row_products(rows), rows.new_full((), rows.shape[-2] - 1) if dof is None else dof)
 
 
 def moment_spread(moments: Moments, known: Covariance) -> Spread:
@@ -67,4 +71,4 @@ def moment_spread(moments: Moments, known: Covariance) -> Spread:
         contrasts = (moments.fold_mean - mean[..., None, :]) * precise(moments.fold_count).sqrt()[..., None]
         return row_spread(known.whiten(contrasts), count.clamp_max(N_FOLDS) - 1)
     scatter = known.whiten_scatter(scatter)
-    return _spread(scatter, diagonal(scatter), count - 1)
+    return spread_of(scatter, diagonal(scatter), count - 1)

@@ -12,24 +12,19 @@ from ...common.checks import batch_place, first_index
 from ...common.codes import Violation
 from ...common.linalg import eye_like
 from ...common.private import pytree
-from ...common.tensors import chunk_size, constant, precise, result_dtype
-from ...data.moments import Moments
-from ...data.rows import Rows, sum_blocks
+from ...common.tensors import chunk_size, constant, precise, result_dtype, working_dtype
+from ...data.rows import Rows
 from ...data.sums import total_sums
 from ...errors import ModelMismatchWarning
-from ...gaussians.covariance import Covariance, Full, Identity
+from ...gaussians.covariance import Covariance, Full
 from .dependence import carry_over_evidence, merge_blocks, repeat_evidence, serial_evidence, spread_evidence
 from .evidence import centre, standardize, strongest
 from .known_covariance import Spread, moment_spread, row_spread
-from .screen import looks_odd
+from .screen import MIN_ROWS, Summary, is_screened, looks_odd, summarize
 from .tails import column_evidence, distance_evidence
 
 # A false alarm has a chance of about one in a million per problem, so that huge batches pass in silence.
 LEVEL = 13.0
-# With fewer rows, shapes and spectra say nothing.
-MIN_ROWS = 8
-# A problem of up to this many numbers is examined in full at once.
-_SMALL = 2**14
 
 _UNIT_ADVICE = "Pass the true one as covariance=, or use TestAndOptimize to learn it too"
 _STILL_USABLE = "The estimate itself is still usable"
@@ -160,16 +155,14 @@ def _examine_known(rows: Tensor, known: Covariance) -> Tensor:
 
 
 @torch.no_grad()
-def check_known_covariance(samples: Rows, moments: Moments, known: Covariance, wanted: Tensor) -> Tensor:
-    """``Violation`` codes for samples with those ``moments``. Of ``Moments``, only the covariance can be checked."""
+def check_known_covariance(samples: Rows, known: Covariance, wanted: Tensor, summary: Summary | None = None) -> Tensor:
+    """``Violation`` codes, from the samples' ``summary`` if it is at hand. ``Moments`` show only their covariance."""
     if samples.source is not None:
         return _judge(*_spread_findings(moment_spread(samples.source, known))) * wanted
     n, dim = samples.length, samples.dim
     rows = (samples.given if samples.given.is_floating_point() else samples.values).detach()
-    if n * dim > _SMALL and n >= MIN_ROWS:
-        reusable = isinstance(known, Identity) and samples.quick_moments is not None
-        cells, size = samples.block_sums if reusable else sum_blocks(rows, moments.fold_mean.dtype)
-        wanted = wanted & looks_odd(rows, moments, cells, size, known)
+    if is_screened(n, dim):
+        wanted = wanted & looks_odd(summary or summarize(rows, known, working_dtype(rows.device)), known)
     rows = rows.expand(*wanted.shape, n, dim)
     if known.variance.ndim == 1:
         return _only_where(wanted, functools.partial(_examine_known, known=known), rows)
