@@ -50,6 +50,12 @@ def test_a_detection_limit_is_named_and_not_called_missing(cell):
     assert ("--missing" in str(error.value)) == cell[0].isalpha()
 
 
+@pytest.mark.parametrize("cell", ["(2.33)", "2.33-"])
+def test_nor_is_an_accountants_negative_number(cell):
+    with pytest.raises(ValueError, match="with a leading minus$"):
+        estimate_groups(pd.DataFrame({"a": [3.2, cell, 1.1]}))
+
+
 @pytest.mark.parametrize("has_units", [False, True])
 def test_merged_cells_hold_for_all_their_rows(has_units, tmp_path):
     index = pd.MultiIndex.from_product([["north", "south"], [10, 20], [1, 2, 3]], names=["site", "dose", "rep"])

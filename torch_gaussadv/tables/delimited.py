@@ -1,9 +1,9 @@
 """CSV and its relatives: decode, find the delimiter, split."""
 
-import codecs
 import csv
 import io
 import itertools
+import json
 import re
 import unicodedata
 from collections.abc import Iterator
@@ -14,12 +14,6 @@ from .numbers import is_amount, split_sign
 from .spreadsheets import remove_guards
 from .table import ReadOptions, Table, require_size
 
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
 # In order of preference: the earlier ones rarely occur inside a cell, as the comma and the space do.
 _DELIMITERS = "\t;|, "
 # The encoding is judged from the first bytes, the delimiter from the first characters, the width from the first rows.
@@ -32,7 +26,8 @@ _ZEROS_IN_UTF16 = 0.25
 
 def _decode(path: str, data: bytes, encoding: str | None, notes: list[str]) -> str:
     head = data[:_SNIFFED_BYTES]
-    encoding = encoding or next((name for mark, name in _MARKS if data.startswith(mark)), None)
+    if encoding is None and (marked := json.detect_encoding(head)) in ("utf-16", "utf-32"):
+        encoding = marked
     if encoding is None and head.count(0) > _ZEROS_IN_UTF16 * len(head):
         encoding = "utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"
     try:

@@ -23,13 +23,9 @@ _NULLABLE = {
 }
 
 
-def _is_number(dtype: pa.DataType) -> bool:
-    return pa.types.is_floating(dtype) or pa.types.is_integer(dtype)
-
-
 def _is_number_list(dtype: pa.DataType) -> bool:
-    is_list = pa.types.is_list(dtype) or pa.types.is_large_list(dtype) or pa.types.is_fixed_size_list(dtype)
-    return is_list and _is_number(dtype.value_type)
+    is_list = isinstance(dtype, pa.ListType | pa.LargeListType | pa.FixedSizeListType)
+    return is_list and (pa.types.is_floating(dtype.value_type) or pa.types.is_integer(dtype.value_type))
 
 
 def _entries(origin: Origin, name: str, lists: pa.ChunkedArray) -> pd.DataFrame:
@@ -84,12 +80,6 @@ def as_pandas(origin: Origin, data: Any) -> pd.DataFrame:
     )
 
 
-def with_index_as_columns(frame: pd.DataFrame) -> pd.DataFrame:
-    """The levels of the index that have a name of their own, after the other columns."""
-    levels = [name for name in frame.index.names if name is not None and name not in frame.columns]
-    return pd.concat([frame.reset_index(drop=True), frame.index.to_frame(index=False)[levels]], axis=1)
-
-
 def table_from_memory(origin: Origin, data: Any, options: ReadOptions) -> Table:
     """An index or a categorical column can name groups, and is no data."""
     if (annotated := as_annotated(data)) is not None:
@@ -99,7 +89,8 @@ def table_from_memory(origin: Origin, data: Any, options: ReadOptions) -> Table:
             table_from_memory(origin, annotated.obs.rename_axis(index=None), options), annotated, options
         )
     given = as_pandas(origin, data)
-    frame = with_index_as_columns(given)
+    levels = [name for name in given.index.names if name is not None and name not in given.columns]
+    frame = pd.concat([given.reset_index(drop=True), given.index.to_frame(index=False)[levels]], axis=1)
     table = table_from_frame(origin, frame, options, named=True)
     if options.long or options.transpose:
         return table
@@ -130,24 +121,17 @@ def as_frame(data: Any, table: Table) -> pd.DataFrame:
 
 def typed_columns(data: Any, table: Table, names: Sequence[str]) -> pd.DataFrame | None:
     """Those columns with the types that they came with, if they all did. ``data`` is not needed for that."""
-    columns = list(map(table.find, names))
-    if table.frame is None or max(columns, default=-1) >= table.frame.shape[1]:
-        return None
-    return table.frame.iloc[table.lines - 1, columns].reset_index(drop=True)
-
-
-def _reshaped(origin: Origin, table: Table, options: ReadOptions) -> Table:
-    """Long and transposed tables take the way of text, which knows those layouts."""
-    rows = [Row(line, row) for line, row in enumerate([*table.header, *table.cells().tolist()], 1 - len(table.header))]
-    if not options.transpose:
-        options = replace(options, header=table.named)
-    return table_from_rows(origin, [row for row in rows if any(row.cells)], options)
+    return table.stored(list(map(table.find, names)))
 
 
 def table_from_frame(origin: Origin, frame: pd.DataFrame, options: ReadOptions, named: bool) -> Table:
     require_size(origin.path, len(frame), len(frame.columns), options.transpose)
     if options.long or options.transpose:
-        return _reshaped(origin, table_from_frame(origin, frame, ReadOptions(decimal=options.decimal), named), options)
+        # Those layouts are known to the reader of text.
+        table = table_from_frame(origin, frame, ReadOptions(decimal=options.decimal), named)
+        rows = map(Row._make, enumerate([*table.header, *table.cells().tolist()], 1 - len(table.header)))
+        options = options if options.transpose else replace(options, header=named)
+        return table_from_rows(origin, [row for row in rows if row.filled], options)
     names, lines = [str(name).strip() for name in frame.columns], np.arange(1, len(frame) + 1)
     numeric = np.array([dtype.kind in "iuf" for dtype in frame.dtypes], dtype=bool)
     others = np.flatnonzero(~numeric).tolist()

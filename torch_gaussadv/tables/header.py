@@ -1,6 +1,5 @@
 """Which rows are the header, and the names that they give the columns."""
 
-import enum
 import re
 
 import numpy as np
@@ -38,12 +37,6 @@ _COMPARED_ROWS = 30
 _LARGE_NAME = 1000
 
 
-class FirstRow(enum.Enum):
-    HEADER = enum.auto()
-    DATA = enum.auto()
-    UNSURE = enum.auto()
-
-
 def _is_sorted(values: np.ndarray) -> bool:
     steps = np.diff(values)
     return len(steps) > 0 and bool((steps > 0).all() or (steps < 0).all())
@@ -65,13 +58,13 @@ def _is_rounder(first: np.ndarray, below: np.ndarray) -> bool:
     return any((first % step == 0).all() and (below % step != 0).mean() > 1 / 2 for step in steps)
 
 
-def _judge_numbers(first: np.ndarray, below: np.ndarray, labelled: bool) -> FirstRow:
+def _judge_numbers(first: np.ndarray, below: np.ndarray, labelled: bool) -> bool | None:
     """Whether ``first`` (k,) is an axis, such as wavelengths or years, above the values ``below`` (rows, k).
 
     ``labelled``: the cell before them could not be a sample's.
     """
     if len(set(first.tolist())) < 2 or not np.isfinite(first).all() or not np.isfinite(below).any(0).all():
-        return FirstRow.DATA
+        return False
     below = np.where(np.isfinite(below), below, np.nanmedian(below, axis=0))
     distance = np.abs(first - np.median(below, axis=0))
     # A few rows can be close together by chance, so that their size has to stand in for their range.
@@ -84,9 +77,9 @@ def _judge_numbers(first: np.ndarray, below: np.ndarray, labelled: bool) -> Firs
     long_even = alone_even and len(first) >= _EVEN_BY_DESIGN
     long_sorted = alone_sorted and len(first) >= _SORTED_BY_DESIGN
     if apart and _is_sorted(first) and (rounder or _is_even(first) or alone_years or long_sorted):
-        return FirstRow.HEADER
+        return True
     if (alone_years and _is_even(first)) or (long_even and (rounder or long_sorted)):
-        return FirstRow.HEADER
+        return True
     hints = (
         rounder and (alone_even or apart),
         # The first of many rows of small whole numbers is 1, 2, 3, 4 now and then.
@@ -97,8 +90,8 @@ def _judge_numbers(first: np.ndarray, below: np.ndarray, labelled: bool) -> Firs
         alone_years and (np.abs(np.diff(first)) == 1).all(),
     )
     if labelled and (any(hints) or alone_even or alone_years or apart):
-        return FirstRow.HEADER
-    return FirstRow.UNSURE if any(hints) else FirstRow.DATA
+        return True
+    return None if any(hints) else False
 
 
 def _counts_columns(numbers: list[str], columns: list[list[str]]) -> bool:
@@ -119,20 +112,20 @@ def _is_value(cell: str, column: list[str]) -> bool:
     return is_number(cell) or (bool(sign) and any(split_sign(other).sign == sign for other in column))
 
 
-def judge_first_row(first: Row, below: list[Row]) -> FirstRow:
+def is_header(first: Row, below: list[Row]) -> bool | None:
+    """``None`` where it could be either."""
     cells = first.cells
     columns = [column_of(below, i) for i in range(len(cells))]
     numeric = number_columns(below, len(cells)) if below else list(range(len(cells)))
     numbers = [i for i in numeric if _is_value(cells[i], columns[i])]
     words = [i for i in numeric if is_word(cells[i]) and i not in numbers]
     if not numbers:
-        named = bool(words) if numeric else any(map(is_word, cells))
-        return FirstRow.HEADER if named else FirstRow.DATA
+        return bool(words) if numeric else any(map(is_word, cells))
     # Numbers can be names too. Otherwise a word among them is a stray one.
     if len(words) > len(numbers) or _counts_columns([cells[i] for i in numbers], columns):
-        return FirstRow.HEADER
+        return True
     if not below:
-        return FirstRow.DATA
+        return False
     empty_corner = not cells[0] and all(columns[0])
     word_over_dates = cells[0].isalpha() and all(cell[:1].isdigit() for cell in columns[0])
     values = np.array([[rough_value(row.cell(i)) for i in numbers] for row in [first, *below[:_COMPARED_ROWS]]])
@@ -173,7 +166,7 @@ def _continues_header(header: list[Row], row: Row, below: list[Row], codes: froz
         if set(amounts) == {"1"} and len(words) >= len(amounts):
             return _are_units(words)
         spans = not _names_every_column(header[-1].cells)
-        return spans and not words[1:] and judge_first_row(row, below) is not FirstRow.DATA and len(amounts) > 1
+        return spans and not words[1:] and is_header(row, below) is not False and len(amounts) > 1
     if not words:
         # pandas gives the index's name a row of its own under a header of several rows.
         return len(header) > 1 and row.filled == row.cells[:1] and not _are_units(header[-1].cells)

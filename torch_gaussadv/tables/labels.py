@@ -2,6 +2,7 @@
 
 import contextlib
 import datetime
+import functools
 import numbers
 import re
 import unicodedata
@@ -38,12 +39,15 @@ def as_cell(value: object) -> str:
 
 def as_cells(column: pd.Series) -> np.ndarray:
     """``as_cell`` of each, and empty for a null."""
-    present, dtype = column.notna().to_numpy(), getattr(column.dtype, "numpy_dtype", column.dtype)
-    is_short_float = dtype in (np.float16, np.float32)
-    values = column[present].to_numpy(dtype) if is_short_float else column[present].astype(object)
-    cells = np.full(len(column), "", dtype=object)
-    cells[present] = np.fromiter(map(as_cell, values), dtype=object)
-    return cells
+    dtype = getattr(column.dtype, "numpy_dtype", column.dtype)
+    if dtype.kind == "f":
+        codes, values = pd.factorize(column.to_numpy(dtype, na_value=np.nan))
+    elif dtype.kind in "iubmM" or isinstance(column.dtype, pd.StringDtype | pd.CategoricalDtype):
+        codes, values = pd.factorize(column)
+    else:
+        # Objects may have no hash, and True has that of 1.
+        codes, values = np.where(column.isna(), -1, np.arange(len(column))), column.to_numpy(object, na_value=None)
+    return np.array([*map(as_cell, values), ""], dtype=object)[codes]
 
 
 def _plain_number(text: str) -> str:
@@ -79,6 +83,7 @@ def as_label(value: object) -> str:
     return as_key(as_cell(value))
 
 
+@functools.lru_cache(2**14)
 def loosely(label: str) -> str:
     """What is left of a label when any program may have saved it: 007 as 7, True as TRUE, +2C as '+2C."""
     label = as_key(unicodedata.normalize("NFC", label.lstrip("'")))

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from .grid import LOOK_AHEAD, Grid, Origin, Row, parse_grid
-from .header import FirstRow, column_names, header_length, judge_first_row, spans_header
+from .header import column_names, header_length, is_header, spans_header
 from .long import note_if_long, widen
 from .margins import require_no_table_in_title, require_one_table, title_length, usual_width, without_footnotes
 from .missing import code_words
@@ -49,17 +49,16 @@ def _has_header(origin: Origin, rows: list[Row], options: ReadOptions) -> bool:
     if options.header is not None:
         return options.header
     first = rows[0]
-    role = judge_first_row(first, rows[1:LOOK_AHEAD])
-    if role is FirstRow.UNSURE:
+    if (named := is_header(first, rows[1:LOOK_AHEAD])) is None:
         raise ValueError(
             f"{origin.at(first.line)}: {abbreviate(first.filled)} could be column names or a sample; say which with "
             "--header or --no-header"
         )
-    if role is FirstRow.DATA:
+    if not named:
         origin.note("found no header, so the first row is data; --header says otherwise")
     elif any(map(is_number, first.cells)):
         origin.note("took the numbers in the first row as column names; --no-header says otherwise")
-    return role is FirstRow.HEADER
+    return named
 
 
 def _common_width(origin: Origin, header: list[Row], body: list[Row]) -> int:

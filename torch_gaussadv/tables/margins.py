@@ -5,7 +5,7 @@ import re
 from collections import Counter
 
 from .grid import LOOK_AHEAD, Origin, Row, number_columns
-from .header import FirstRow, judge_first_row
+from .header import is_header
 from .numbers import is_amount, is_number, is_text, is_word
 from .table import abbreviate
 
@@ -99,7 +99,7 @@ def _opens_table(rows: list[Row], width: int, codes: frozenset[str]) -> bool:
     if 0 < sum(map(is_amount, rows[0].cells)) < _LEAST_NUMERIC_NAMES:
         return False
     has_numbers = any(map(is_amount, rows[1].cells))
-    return has_numbers and judge_first_row(rows[0], rows[1:]) is FirstRow.HEADER
+    return has_numbers and is_header(rows[0], rows[1:]) is True
 
 
 def require_one_table(origin: Origin, header: list[Row], body: list[Row], codes: frozenset[str]) -> None:

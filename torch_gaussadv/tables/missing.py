@@ -101,7 +101,8 @@ def _is_code(value: float, count: int, others: np.ndarray) -> bool:
     return False
 
 
-def _column_codes(column: np.ndarray) -> set[float]:
+def likely_codes(column: np.ndarray) -> set[float]:
+    """The numbers that look like a code for missing values."""
     distinct, counts = np.unique(column[np.isfinite(column)], return_counts=True)
     # One code must not hide another by widening the range.
     ends = {*range(len(distinct))[:_MOST_CODES], *range(len(distinct))[-_MOST_CODES:]}
@@ -113,8 +114,3 @@ def _column_codes(column: np.ndarray) -> set[float]:
         if is_extreme and _is_code(float(distinct[i]), counts[i], others):
             found.add(float(distinct[i]))
     return found
-
-
-def likely_codes(values: np.ndarray) -> set[float]:
-    """The numbers that look like a code for missing values in some column of ``values``."""
-    return set[float]().union(*map(_column_codes, values.T))

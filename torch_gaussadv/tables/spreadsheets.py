@@ -23,10 +23,6 @@ def _needs_guard(cell: str) -> bool:
     return bare.startswith(_FORMULA_STARTS) and not _HARMLESS.fullmatch(bare)
 
 
-def _inert(cell: object) -> object:
-    return f"'{cell}" if isinstance(cell, str) and _needs_guard(cell) else cell
-
-
 def remove_guards(rows: Sequence[list[str]]) -> None:
     """Undo the apostrophes of ``csv_lines``. A file with a formula that has none is not such, and stays as it is."""
     places = [(row, i) for row in rows for i, cell in enumerate(row) if _needs_guard(cell)]
@@ -41,7 +37,7 @@ def csv_lines(rows: Iterable[Sequence[object]], delimiter: str = ",", ending: st
     # The writer quotes only the line breaks that its own ending has, so it keeps both.
     writer = csv.writer(buffer, delimiter=delimiter, lineterminator=_CSV_ENDING)
     for row in rows:
-        writer.writerow(map(_inert, row))
+        writer.writerow(f"'{x}" if isinstance(x, str) and _needs_guard(x) else x for x in row)
         yield buffer.getvalue().removesuffix(_CSV_ENDING) + ending
         buffer.seek(0)
         buffer.truncate()

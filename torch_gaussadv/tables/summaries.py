@@ -61,34 +61,31 @@ _LEAST_AGREEING = 3
 _CHECKED_COLUMNS = 8
 
 
-class _Label(NamedTuple):
+class _Candidate(NamedTuple):
+    """A row's label: where it stands, whether it is a sure one, and the ``statistics`` that it may name."""
+
+    column: int
+    text: str
     sure: bool
     statistics: list[_Statistic]
 
 
-class _Candidate(NamedTuple):
-    column: int
-    text: str
-    label: _Label
-
-
 @functools.lru_cache(_CACHED_LABELS)
-def _read_label(cell: str) -> _Label | None:
+def _read_label(column: int, cell: str) -> _Candidate | None:
     words = " ".join(re.sub("[.:_=-]", " ", _REMARK.sub("", cell.lower())).split())
     if cell and not words:
         return None
     sure = [statistic for statistic in _STATISTICS if re.fullmatch(statistic.sure, words)]
     unsure = [statistic for statistic in _STATISTICS if re.fullmatch(statistic.unsure, words)]
-    return _Label(bool(sure), sure or unsure) if sure or unsure else None
+    return _Candidate(column, cell, bool(sure), sure or unsure) if sure or unsure else None
 
 
 def _candidate(row: Row) -> _Candidate | None:
     columns = range(len(row.cells))
     for column in (*columns[:_LABEL_COLUMNS], columns[-1]):
         cell = row.cells[column]
-        could_be_label = cell[:1].isalpha() or "%" in cell
-        if could_be_label and (label := _read_label(cell)):
-            return _Candidate(column, cell, label)
+        if (cell[:1].isalpha() or "%" in cell) and (label := _read_label(column, cell)):
+            return label
     return None
 
 
@@ -104,7 +101,7 @@ def _agrees(row: Row, candidate: _Candidate, samples: list[Row]) -> bool:
     amounts = [i for i, cell in enumerate(row.cells) if is_amount(cell) and i != candidate.column]
     # Numbers before the label name the group, unless the label closes the row.
     columns = ([i for i in amounts if i > candidate.column] or amounts)[:_CHECKED_COLUMNS]
-    for statistic in candidate.label.statistics:
+    for statistic in candidate.statistics:
         hits = 0
         for i in columns:
             values = np.array([rough_value(sample.cell(i)) for sample in samples])
@@ -135,10 +132,10 @@ def _leads(row: Row, candidate: _Candidate) -> bool:
 
 
 def _is_certain(row: Row, candidate: _Candidate, samples: list[Row]) -> bool:
-    column, text, label = candidate
+    column, text, sure, _ = candidate
     above = column_of(samples, column)
     among_numbers = is_text(text) and any(above) and not any(map(is_text, above))
-    return (label.sure and _leads(row, candidate)) or among_numbers
+    return (sure and _leads(row, candidate)) or among_numbers
 
 
 def _computed(rows: list[Row], candidates: dict[int, _Candidate]) -> set[int]:
@@ -170,16 +167,16 @@ def _candidates(rows: list[Row]) -> dict[int, _Candidate]:
     candidates = {i: candidate for i, row in enumerate(rows) if (candidate := _candidate(row))}
     last = len(rows) - 1
     lacks_label = not rows[last].cells[0] and all(row.cells[0] for row in rows[:last])
-    if lacks_label and last >= _LEAST_ROWS_WITHOUT_LABEL and (label := _read_label("")):
-        candidates.setdefault(last, _Candidate(0, "", label))
+    if lacks_label and last >= _LEAST_ROWS_WITHOUT_LABEL and (label := _read_label(0, "")):
+        candidates.setdefault(last, label)
     for i in range(max(last - _MOST_FOLLOWING, 0), last):
         summary = candidates.get(i)
-        if summary is None or not summary.label.sure or not _leads(rows[i], summary):
+        if summary is None or not summary.sure or not _leads(rows[i], summary):
             continue
         only_one = sum(other.text == summary.text for other in candidates.values()) == 1
         if only_one and _agrees(rows[i], summary, [rows[k] for k in range(i) if k not in candidates]):
             for k in range(i + 1, len(rows)):
-                candidates.setdefault(k, _Candidate(0, rows[k].cells[0], _Label(False, [])))
+                candidates.setdefault(k, _Candidate(0, rows[k].cells[0], False, []))
     return candidates
 
 

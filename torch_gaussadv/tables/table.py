@@ -324,6 +324,8 @@ class Table:
                 "Write a number in their place, such as half of a lower limit, and compare with 0 and with the limit "
                 "itself; if those differ much, the column needs a method for censored data, and --exclude leaves it out"
             ) + (f". Only {remedy}" if cell[0].isalpha() else "")
+        elif re.fullmatch(r"\([\d.,]+\)|[\d.,]+-", cell):
+            remedy = "if it is a negative number, write it with a leading minus"
         if row == 0 and not self.named:
             remedy += ", and if it names the column, --header"
         raise ValueError(
@@ -353,13 +355,13 @@ class Table:
             )
         if worded := [self.names[i] for i in columns if not self.numeric[i] and self.is_duration(i)]:
             self.note(f"read the durations in {abbreviate(worded)} as seconds")
-        codes = set[float]().union(*(likely_codes(self.values[:, x]) for x in self.pieces(names)))
-        holders: dict[float, list[str]] = {code: [] for code in sorted(codes)}
-        for piece in self.pieces(names) if codes else ():
-            values = self.values[:, piece]
-            for code, found in holders.items():
-                found += [self.names[piece[k]] for k in np.flatnonzero((values == code).any(0))]
-        for code, found in holders.items():
+        codes: set[float] = set()
+        for piece in self.pieces(names):
+            codes.update(*map(likely_codes, self.values[:, piece].T))
+        for code in sorted(codes):
+            found = [
+                self.names[x[k]] for x in self.pieces(names) for k in (self.values[:, x] == code).any(0).nonzero()[0]
+            ]
             self.note(
                 f"{spell(code)} in {abbreviate(found)} was read as data, but looks like a code for missing values; "
                 f"--missing {spell(code)} reads it as missing"
@@ -369,16 +371,16 @@ class Table:
         cells = self._typed(column)[np.isfinite(self.values[:, column])][:1]
         return any(re.fullmatch(DURATION, cell) for cell in cells)
 
-    def stored(self, column: int) -> pd.Series | None:
-        """The column in the type that it came with, if any."""
-        if self.frame is None or column >= self.frame.shape[1]:
+    def stored(self, columns: list[int]) -> pd.DataFrame | None:
+        """Those columns in the types that they came with, if they all did."""
+        if self.frame is None or max(columns, default=-1) >= self.frame.shape[1]:
             return None
-        return self.frame.iloc[self.lines - 1, column].reset_index(drop=True)
+        return self.frame.iloc[self.lines - 1, columns].reset_index(drop=True)
 
     def _typed(self, column: int) -> np.ndarray:
         if column not in self.text:
-            stored = self.stored(column)
-            self.text[column] = as_cells(pd.Series(self.values[:, column]) if stored is None else stored)
+            stored = self.stored([column])
+            self.text[column] = as_cells(pd.Series(self.values[:, column]) if stored is None else stored.iloc[:, 0])
         return self.text[column]
 
     def cells(self, names: Sequence[str] | None = None) -> np.ndarray:
