@@ -7,7 +7,6 @@ import torch
 from torch import Tensor
 
 from ..common.linalg import weighted_average
-from ..common.tensors import portable
 from .support import Support
 
 # A class's mean adds these degrees of freedom to the variance within classes, which it puts at this share of its
@@ -54,7 +53,9 @@ def column_units(support: Support) -> Units:
     moving = _moving_share(support)
     used = (moving > 0) & (variance > 0)
     logs = (variance.where(used, 1) / moving.where(used, 1)).log()
-    common = portable(lambda x: x.nanmedian(-1, keepdim=True).values, logs.masked_fill(~used, math.nan)).nan_to_num(0)
+    # The lower median, by sorting, as CUDA has no deterministic nanmedian.
+    middle = (used.sum(-1, keepdim=True) - 1).clamp_min(0) // 2
+    common = logs.masked_fill(~used, math.inf).sort(-1).values.gather(-1, middle).nan_to_num(posinf=0)
     apart = (logs - common) * used
 
     # The logarithm of a χ² variable has this variance.
