@@ -5,6 +5,7 @@ A tensor's place is marked on its storage, so that views, ``.data`` and what aut
 
 import collections
 import contextlib
+from types import SimpleNamespace
 
 import pytest
 import torch
@@ -16,6 +17,7 @@ from torch.utils._python_dispatch import TorchDispatchMode
 from torch_gaussadv.common.tensors import copy_to_device
 
 MOST_MATRICES = 4096
+MEMORY = 16 * 2**30
 _CPU = torch.device("cpu")
 _DEVICES = {"mps": torch.device("mps"), "cuda": torch.device("cuda", 0)}
 _INDEXING = {"__getitem__", "__setitem__", "index_put", "index_put_"}
@@ -123,6 +125,8 @@ class SecondDevice(TorchFunctionMode):
         there = any(map(_is_there, tensors))
         if name == "__get__" and there and (answer := self._attribute(func.__self__)) is not None:
             return answer
+        if name == "_parse_to" and there:
+            return self.device, *func(*args, **kwargs)[1:]
         if name in ("_parse_to", "device", "__get__"):
             return func(*args, **kwargs)
         if func in (torch.Tensor.backward, torch.autograd.backward, torch.autograd.grad):
@@ -241,13 +245,14 @@ def _show_a_gpu(patch):
     """As much of a driver as Lightning asks for."""
     patch.setattr(torch.cuda, "device_count", lambda: 1)
     patch.setattr(torch.cuda, "set_device", lambda device: None)
+    patch.setattr(torch.cuda, "get_device_properties", lambda device: SimpleNamespace(total_memory=MEMORY))
     # Lightning sets it, and so it is put back afterwards.
     patch.setenv("CUDA_DEVICE_ORDER", "PCI_BUS_ID")
 
 
 def share_on_device():
     """Of the numbers that went into products and decompositions since the last call, or the simulation's start."""
-    share = _WORK[True] / _WORK.total()
+    share = _WORK[True] / max(_WORK.total(), 1)
     _WORK.clear()
     return share
 

@@ -94,7 +94,9 @@ def _real(out: Path, quick: bool, seed: int, device: str) -> dict[str, Any]:
     learned = Trained(Training(epochs=2 if quick else 40, seed=seed, device=device, progress=False))
     briefly: dict[str, Any] = {"test": groups.folds(4, seed)[0], "repeats": 2} if quick else {}
     with status("training and testing on a real table"):
-        comparison = compare(groups, {LEARNED: learned}, score="mean", reference=_DAYS, seed=seed, **briefly)
+        comparison = compare(
+            groups, {LEARNED: learned}, score="mean", reference=_DAYS, seed=seed, device=device, **briefly
+        )
     results = comparison.to_json()
     save_figure(errors_figure(results, "mean"), out / "real_error.png")
     for score, question in _QUESTIONS.items():

@@ -35,7 +35,7 @@ def _test(
     model: Model, table: GroupedTable, held: Tensor, arguments: Namespace
 ) -> tuple[Comparison | None, dict[str, Any]]:
     """A model that cannot be tested is still worth writing."""
-    options = {"reference": arguments.reference, "seed": arguments.seed}
+    options = {"reference": arguments.reference, "seed": arguments.seed, "device": arguments.device}
     try:
         with status("testing"):
             comparison = compare(table, {LEARNED: model}, test=held, progress=True, **options)

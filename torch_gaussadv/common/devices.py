@@ -1,13 +1,15 @@
 """Which device to work on. Nothing here starts CUDA, after which a process could no longer fork its workers."""
 
 import itertools
-from typing import Any
+from typing import Any, TypeVar
 
 import torch
 from torch import Tensor, nn
 
 from .private import pytree
+from .tensors import working_dtype
 
+T = TypeVar("T")
 Device = str | torch.device
 CPU = torch.device("cpu")
 _ACCELERATORS = ("cuda", "mps", "xpu")
@@ -40,3 +42,12 @@ def choose_device(name: Device | None, *inputs: Any) -> torch.device:
         if found := next((x.device for x in tensors if isinstance(x, Tensor) and not x.is_cpu), None):
             return found
     return CPU
+
+
+def with_float64(device: torch.device) -> torch.device:
+    """For work that needs it: the ``device``, or the CPU if that has none."""
+    return device if working_dtype(device) == torch.float64 else CPU
+
+
+def on_device(tree: T, device: torch.device) -> T:
+    return pytree.tree_map_only(Tensor, lambda x: x.to(device), tree)

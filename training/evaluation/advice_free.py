@@ -8,6 +8,7 @@ from scipy import special
 from torch import Tensor
 
 from torch_gaussadv.advice import Advice
+from torch_gaussadv.common.devices import CPU, on_device, with_float64
 from torch_gaussadv.common.linalg import diagonal, eye_like, outer
 from torch_gaussadv.data.draws import Draws, Estimator
 from torch_gaussadv.data.groups import Groups
@@ -128,7 +129,10 @@ class AdviceFree:
         cases: (D,), numbered from 0: the draws that count as one case. By default those of a group.
     """
 
-    def __init__(self, draws: Draws, cases: Tensor | None = None, robust: bool = False) -> None:
+    def __init__(
+        self, draws: Draws, cases: Tensor | None = None, robust: bool = False, device: torch.device = CPU
+    ) -> None:
+        self._device = with_float64(device)
         self._robust = robust
         self._draws = draws
         self._cases = draws.owner if cases is None else cases
@@ -142,11 +146,12 @@ class AdviceFree:
 
     def _own_fit(self, rows: Tensor, weights: Tensor | None, _: Tensor) -> Advice:
         options = {"allow_missing": self._has_gaps, "robust": self._robust}
+        rows, weights = on_device((rows, weights), self._device)
         return fit_without_advice(rows, weights=weights, validate=False, **options)
 
     def _ledoit_wolf(self, rows: Tensor, *_: Tensor | None) -> Advice:
         usual = self._draws.variance.mean(0).sqrt()
-        return standardized_ledoit_wolf(rows, usual.where(usual > 0, 1))
+        return standardized_ledoit_wolf(*on_device((rows, usual.where(usual > 0, 1)), self._device))
 
     def _candidates(self, n: int) -> Tensor:
         draws = self._draws

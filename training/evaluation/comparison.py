@@ -9,8 +9,8 @@ import torch
 from torch import Tensor
 
 from torch_gaussadv.common.checks import require_choice
+from torch_gaussadv.common.devices import Device, choose_device
 from torch_gaussadv.common.files import StrPath
-from torch_gaussadv.data.draws import DEFAULT_MEMORY_MB
 from torch_gaussadv.data.groups import Groups
 from torch_gaussadv.errors import GaussAdvWarning
 from torch_gaussadv.tables import GroupedTable
@@ -19,7 +19,7 @@ from torch_gaussadv.tables.table import abbreviate
 from ..fitting.estimators import EstimatorModule
 from .conclusions import describe_comparison
 from .curves import METRICS, Curves
-from .evaluator import Errors, Evaluator
+from .evaluator import Errors, Evaluator, memory_budget
 from .noise import Interval, UnitNoise
 from .savings import POOLED, Savings, Target, sizes_to_try
 from .sources import TRAINED_ON, Fitter, GroupAdvice, read_source
@@ -173,11 +173,12 @@ def compare(
     group_names: Sequence[str] | None = None,
     repeats: int | None = None,
     seed: int = 0,
-    memory_mb: float = DEFAULT_MEMORY_MB,
+    memory_mb: float | None = None,
+    device: Device | None = None,
     progress: bool = False,
     resume_dir: StrPath | None = None,
 ) -> Comparison:
-    """The rows that each source of advice needs to match the best estimate without advice. Runs on the CPU.
+    """The rows that each source of advice needs to match the best estimate without advice.
 
     Each source is calibrated on some units and tested on the others, over all folds. One that is calibrated already
     is used as it is. All are tested on the same rows, and ``"pooled advice"`` is always among them.
@@ -201,6 +202,7 @@ def compare(
         test: a mask (G,) of the only groups to test on.
         group_names: for messages about groups that are left out.
         repeats: draws from each group; by default enough for 160 in all, but at most 16, or 2 for wide rows.
+        memory_mb, device: as for ``evaluate``. Sources are calibrated there too, and by default it is theirs.
         resume_dir: a folder that keeps each finished step, for a later call with the same groups, source and
             settings. The steps of a function are only kept if it has a ``fingerprint`` that says what it does.
     """
@@ -212,6 +214,8 @@ def compare(
         require_choice(score, tuple(METRICS), "score")
     if repeats is not None and repeats < 1:
         raise ValueError(f"repeats must be at least 1, not {repeats}")
+    device = choose_device(device, [getattr(source, "predictor", source) for source in sources.values()])
+    memory_mb = memory_budget(memory_mb, device)
     table = groups
     groups = table.groups if isinstance(table, GroupedTable) else table
     groups.require_repeats("comparing")
@@ -223,9 +227,9 @@ def compare(
     names = [str(i) for i in range(len(groups))] if group_names is None else group_names
     if len(names) != len(groups):
         raise ValueError(f"there are {len(names)} group_names for {len(groups)} groups")
-    read = {name: read_source(name, table, source, seed) for name, source in sources.items()}
+    read = {name: read_source(name, table, source, seed, device) for name, source in sources.items()}
     tested, sizes, left_out = _testable(groups, read, wanted, reference, names)
-    evaluator = Evaluator(groups, tested, sizes, repeats, seed, memory_mb, estimator)
+    evaluator = Evaluator(groups, tested, sizes, repeats, seed, memory_mb, estimator, device)
     folds = choose_folds(groups, tested, read, test is not None, seed)
     store = Store(resume_dir, groups, tested, sizes, repeats, seed, memory_mb)
     free, fitness, measured = run_steps(evaluator, store, read, folds, progress)

@@ -9,7 +9,7 @@ from torch import Tensor, nn
 
 from torch_gaussadv.advice import Advice
 from torch_gaussadv.common.checks import require_choice
-from torch_gaussadv.data.draws import DEFAULT_MEMORY_MB
+from torch_gaussadv.common.devices import Device, choose_device
 from torch_gaussadv.data.episodes import take
 from torch_gaussadv.data.groups import Groups
 from torch_gaussadv.learning.schedule import advice_free_samples
@@ -19,7 +19,7 @@ from torch_gaussadv.predictors.calling import in_eval_mode
 from ..fitting.estimators import EstimatorModule, choose_estimator
 from ..tasks.known_truths import Tasks
 from .advice_free import SINGULAR_LOSS, Fitness
-from .evaluator import Evaluator
+from .evaluator import Evaluator, memory_budget
 from .noise import UNKNOWN, Explained, Interval, UnitNoise, interval, resample
 from .simulation import paper_sizes, simulated_errors
 
@@ -192,9 +192,10 @@ def evaluate(
     score: str | None = None,
     repeats: int | None = None,
     seed: int = 0,
-    memory_mb: float = DEFAULT_MEMORY_MB,
+    memory_mb: float | None = None,
+    device: Device | None = None,
 ) -> Curves:
-    """Measure a predictor, or its advice, on held-out tasks. The work runs on the advice's device.
+    """Measure a predictor, or its advice, on held-out tasks.
 
     Known truths are simulated through ``Moments``, all sizes in one batch, so the cost does not grow with n. Groups
     with no rows to spare at the largest size are left out. On the others, calibrated advice has the curves that
@@ -212,8 +213,11 @@ def evaluate(
             10⁹ simulated numbers.
         score: on groups, the ``"likelihood"`` of held-out rows, which is the default, or the error of the ``"mean"``.
         repeats: sample sets for each task and size; by default 1 for known truths, and for groups as in ``compare``.
-        memory_mb: the batch is split to stay near this.
+        memory_mb: the batch is split to stay near this; by default 512, or a quarter of a GPU's memory.
+        device: where the estimates are made; by default where the predictor, the advice or the tasks are.
     """
+    device = choose_device(device, predictor, tasks.features)
+    memory_mb = memory_budget(memory_mb, device)
     estimator = choose_estimator(estimator, tasks.kind, tasks.dim, has_rows=isinstance(tasks, Groups))
     if isinstance(predictor, nn.Module):
         with in_eval_mode(predictor):
@@ -227,14 +231,14 @@ def evaluate(
     if not isinstance(tasks, Groups):
         if score is not None:
             raise ValueError("score= is for real groups; a known truth is judged by total variation")
-        errors = simulated_errors(estimator, tasks, advice, sizes, repeats or 1, seed, memory_mb)
+        errors = simulated_errors(estimator, tasks, take(advice, ...).to(device), sizes, repeats or 1, seed, memory_mb)
         return Curves(KNOWN_TRUTH, grid, *errors, torch.zeros(len(tasks), device="cpu"))
 
     require_choice(score := score or "likelihood", tuple(METRICS), "score")
     kept = tasks.sizes > sizes[-1]
     if not kept.any():
         raise ValueError(f"no group has more than {sizes[-1]} rows; the largest has {int(tasks.sizes.max())}")
-    evaluator = Evaluator(tasks, kept, sizes, repeats, seed, memory_mb, estimator)
+    evaluator = Evaluator(tasks, kept, sizes, repeats, seed, memory_mb, estimator, device)
     advised = evaluator.advised(take(advice, kept.nonzero()[:, 0]))
     free, fitness = evaluator.advice_free()
     errors = getattr(advised, score), getattr(free, score)

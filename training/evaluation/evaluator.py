@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from torch_gaussadv.advice import Advice
+from torch_gaussadv.common.devices import CPU
 from torch_gaussadv.common.tensors import place
 from torch_gaussadv.data.draws import DEFAULT_MEMORY_MB, Draws, Estimator
 from torch_gaussadv.data.episodes import take
@@ -20,6 +21,15 @@ from torch_gaussadv.modules import TestAndOptimize
 from ..fitting.estimators import EstimatorModule, choose_estimator, paper_count, refuse_paper
 from ..fitting.losses import for_estimator
 from .advice_free import AdviceFree, Fitness
+
+_GPU_SHARE = 0.25
+
+
+def memory_budget(memory_mb: float | None, device: torch.device) -> float:
+    """The given one, or else a share of a GPU's memory, which needs large batches to be busy."""
+    if memory_mb is None and device.type in ("cuda", "xpu"):
+        return _GPU_SHARE * getattr(torch, device.type).get_device_properties(device).total_memory / 2**20
+    return DEFAULT_MEMORY_MB if memory_mb is None else memory_mb
 
 
 class Errors(NamedTuple):
@@ -73,9 +83,10 @@ class Evaluator:
         seed: int = 0,
         memory_mb: float = DEFAULT_MEMORY_MB,
         estimator: EstimatorModule | None = None,
+        device: torch.device = CPU,
     ) -> None:
         self.module = choose_for_groups(estimator, table, sizes)
-        self.tested, self.seed = tested, seed
+        self.tested, self.seed, self.device = tested, seed, device
         groups = table.select(tested)
         self.sizes = list(sizes)
         # The tested groups fill their own gaps, unless a column is missing in all of them.
@@ -107,7 +118,7 @@ class Evaluator:
 
     def advised(self, advice: Advice, chosen: Tensor | None = None) -> Errors:
         """With ``advice`` for each group, on all of them or on those that the mask ``chosen`` marks."""
-        estimator = with_advice(advice, self.module)
+        estimator = with_advice(advice.to(self.device), self.module)
         n_groups = len(self.draws.groups)
         losses, errors = [], []
         for n in self.sizes:
@@ -119,7 +130,7 @@ class Evaluator:
 
     def advice_free(self) -> tuple[Errors, list[Fitness]]:
         """The errors without advice, and at each size whether their likelihood can be compared with."""
-        baseline = AdviceFree(self.draws)
+        baseline = AdviceFree(self.draws, device=self.device)
         losses, fitness = zip(*map(baseline.at, self.sizes), strict=True)
         mean = self._row_error[:, None] / torch.tensor(self.sizes, device="cpu")
         return Errors(torch.stack(losses, -1), mean.nan_to_num(math.inf, math.inf)), list(fitness)

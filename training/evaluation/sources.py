@@ -11,6 +11,7 @@ import torch
 from torch import Tensor, nn
 
 from torch_gaussadv.advice import Advice, TrustedAdvice
+from torch_gaussadv.common.devices import CPU
 from torch_gaussadv.common.files import holds_tensors
 from torch_gaussadv.common.labels import column_labels, find_order
 from torch_gaussadv.data.episodes import take_columns
@@ -136,7 +137,9 @@ def _names_groups(source: Any, samples: SampleTable) -> bool:
     return any(str(label).casefold() == name.casefold() for label in labels for name in samples.groups[0].typed)
 
 
-def read_source(name: str, table: Groups | GroupedTable, source: Any, seed: int) -> GroupAdvice | Fitter:
+def read_source(
+    name: str, table: Groups | GroupedTable, source: Any, seed: int, device: torch.device = CPU
+) -> GroupAdvice | Fitter:
     groups = table.groups if isinstance(table, GroupedTable) else table
     samples = table.samples if isinstance(table, GroupedTable) else None
     means = source.mean if isinstance(source, Advice) and source.covariance is None else source
@@ -150,7 +153,7 @@ def read_source(name: str, table: Groups | GroupedTable, source: Any, seed: int)
         if isinstance(source, nn.Module):
             return from_predictor(groups, source, groups.features)
         if is_estimator(source):
-            return Trained(Training(source, seed=seed, progress=False))
+            return Trained(Training(source, seed=seed, device=device, progress=False))
         if isinstance(source, GroupAdvice) or callable(source):
             return source
         return _from_advice(groups, source)

@@ -87,7 +87,7 @@ def _advice_free(evaluator: Evaluator, store: Store) -> tuple[Errors, list[Fitne
     return Errors(tensors["likelihood"], tensors["mean"]), fitness
 
 
-def _fit_outside(fold: Fold, source: GroupAdvice | Fitter, seed: int) -> tuple[Advice, Advice]:
+def _fit_outside(fold: Fold, source: GroupAdvice | Fitter, seed: int, device: torch.device) -> tuple[Advice, Advice]:
     """The source's advice before and after calibration."""
     groups = fold.groups
     if not isinstance(source, GroupAdvice):
@@ -97,7 +97,7 @@ def _fit_outside(fold: Fold, source: GroupAdvice | Fitter, seed: int) -> tuple[A
     if source.calibrated is not None:
         return source.raw, source.calibrated
     usable = source.usable & fold.outside
-    options: dict[str, Any] = {"seed": seed, "effort": _CALIBRATION_EFFORT, "progress": False}
+    options: dict[str, Any] = {"seed": seed, "effort": _CALIBRATION_EFFORT, "progress": False, "device": device}
     return source.raw, calibrate(groups.select(usable), take(source.raw, usable), **options)(source.raw)
 
 
@@ -105,7 +105,7 @@ def _measure(evaluator: Evaluator, store: Store, source: GroupAdvice | Fitter, f
     """The fields of ``Errors``, and the advice's errors, for the groups that the ``fold`` holds out."""
 
     def work() -> Step:
-        raw, advice = (take(x, evaluator.tested) for x in _fit_outside(fold, source, evaluator.seed))
+        raw, advice = (take(x, evaluator.tested) for x in _fit_outside(fold, source, evaluator.seed, evaluator.device))
         chosen = fold.held[evaluator.tested]
         errors = evaluator.advised(advice, chosen)._asdict()
         before, after = (evaluator.advice_error(x)[chosen] for x in (raw, advice))

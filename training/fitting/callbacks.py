@@ -121,6 +121,10 @@ class Progress(Callback):
             self.bar.close()
 
 
+def forks(trainer: lightning.Trainer) -> bool:
+    return trainer.strategy.launcher is not None and trainer.strategy.launcher.is_interactive_compatible
+
+
 class Workers(Callback):
     """Look after the processes that a strategy spawns or forks."""
 
@@ -128,9 +132,8 @@ class Workers(Callback):
         self.parent = os.getpid()
 
     def setup(self, trainer: lightning.Trainer, module: lightning.LightningModule, stage: str) -> None:
-        launcher = trainer.strategy.launcher
         # OpenMP's threads do not survive a fork, and the worker would wait for them forever.
-        if os.getpid() != self.parent and launcher is not None and launcher.is_interactive_compatible:
+        if os.getpid() != self.parent and forks(trainer):
             torch.set_num_threads(1)
 
     def on_exception(self, trainer: lightning.Trainer, module: lightning.LightningModule, error: BaseException) -> None:

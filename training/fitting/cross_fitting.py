@@ -10,7 +10,7 @@ import torch
 from torch import Tensor, nn
 
 from torch_gaussadv.advice import Advice, Trust, TrustedAdvice, advised_uncertainty
-from torch_gaussadv.common.devices import read_device
+from torch_gaussadv.common.devices import Device, choose_device, with_float64
 from torch_gaussadv.data.episodes import take
 from torch_gaussadv.data.folds import Fold, group_order, unit_folds
 from torch_gaussadv.data.groups import Groups
@@ -43,6 +43,8 @@ class CrossFit:
 
     predictor: Ensemble
     held_out: Advice
+    # Where it was trained.
+    device: torch.device
 
     @property
     def needs_correction(self) -> bool:
@@ -130,13 +132,12 @@ def train_ensemble(
     n_folds: int,
     n_support: Sequence[int],
     seed: int,
-    device: str | torch.device,
+    device: Device | None,
     with_uncertainty: bool,
     estimator: EstimatorModule | None = None,
     **fit_options: Any,
 ) -> CrossFit:
     """``cross_fit`` short of the calibration. ``with_uncertainty``: none will follow, so the advice must state one."""
-    device = read_device(device)
     if groups.dim > MAX_DIM:
         raise ValueError(f"the groups have {groups.dim:,} columns, past the limit of {MAX_DIM:,} for training")
     is_maker = callable(make_predictor) and not isinstance(make_predictor, Predictor)
@@ -151,6 +152,7 @@ def train_ensemble(
     members = list[nn.Module]()
     if callable(make_predictor) and not is_estimator(make_predictor):
         members = [_with_fitting_head(make_predictor(fold_seed), groups) for fold_seed in fold_seeds]
+    home, device = choose_device(None, members), choose_device(device, members)
     sources: Sequence[Any] = members or [make_predictor] * len(folds)
     pooled = pooled_predictor(groups)
     ensemble = Ensemble(members, pooled, regression=_regression(groups, sources[0], seed))
@@ -175,7 +177,7 @@ def train_ensemble(
         assert pooled.uncertainty is not None
         spectrum = ErrorSpectrum(MeanErrors.of(groups, held_out.mean), row_covariance(groups))
         pooled.uncertainty.requires_grad_(False).start_at(spectrum.covariance())
-    return CrossFit(ensemble.eval(), held_out)
+    return CrossFit(ensemble.to(with_float64(home)).eval(), held_out, device)
 
 
 def train_on_some(groups: Groups, chosen: Tensor, training: Training) -> CrossFit:
@@ -193,8 +195,9 @@ def train_on_some(groups: Groups, chosen: Tensor, training: Training) -> CrossFi
 
 def calibrated_predictor(groups: Groups, fitted: CrossFit, seed: int, progress: bool) -> Ensemble:
     """Calibrate the ensemble on its held-out advice, in place."""
-    calibration_fit = examine(groups, fitted.held_out, seed, progress=progress, correct=fitted.needs_correction)
-    fitted.predictor.calibration = calibration_fit.calibration().eval()
+    options: dict[str, Any] = {"progress": progress, "correct": fitted.needs_correction, "device": fitted.device}
+    calibration = examine(groups, fitted.held_out, seed, **options).calibration()
+    fitted.predictor.calibration = calibration.to(fitted.predictor.reliance.device).eval()
     return fitted.predictor
 
 
@@ -205,7 +208,7 @@ def cross_fit(
     n_folds: int = 4,
     n_support: Sequence[int] = (5, 10, 20),
     seed: int = 0,
-    device: str | torch.device = "cpu",
+    device: Device | None = None,
     calibrated: bool = True,
     estimator: EstimatorModule | None = None,
     **fit_options: Any,
@@ -233,6 +236,7 @@ def cross_fit(
     Args:
         make_predictor: from a seed to a fresh predictor; or a scikit-learn regressor, copies of which learn the
             groups' means. ``None`` gives the calibrated pooled baseline.
+        device: where to train and calibrate. By default that is where the predictors are made, as the result is.
         calibrated: also learn how the advice errs, with ``calibrate``. That takes at least 3 units.
         estimator: what each fold is trained and validated through, as in ``fit``.
         fit_options: further arguments of ``fit``. Each fold gets a folder of its own in ``checkpoint_dir``.

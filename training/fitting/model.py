@@ -1,5 +1,6 @@
 """A trained predictor together with what it needs to read a user's table, and its file."""
 
+import functools
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any
@@ -142,12 +143,14 @@ class Model:
             inner, held_out = refined(mapped, inner, held_out, column_features, training.seed) or (inner, held_out)
         outer = OnScales(inner, chosen)
         if can_calibrate:
-            how = training.seed, _EFFORT, training.progress
-            inner.calibration = examine_learned(mapped, held_out, *how, fitted.needs_correction).calibration()
+            examine = functools.partial(
+                examine_learned, seed=training.seed, effort=_EFFORT, progress=training.progress, device=fitted.device
+            )
+            inner.calibration = examine(mapped, held_out, correct=fitted.needs_correction).calibration()
             if chosen.mapped.any():
                 own = replace(groups, rows=groups.rows.masked_fill(mapped.rows.isnan(), torch.nan))
                 advice = outer.in_own_units(inner.calibration.of_prediction(held_out))
-                outer.calibration = examine_learned(own, advice, *how).calibration()
+                outer.calibration = examine(own, advice).calibration()
         predictor = outer if chosen.mapped.any() else inner
         return Model(predictor.eval(), columns, encoder, {}, SeenRows.of(groups.rows.numpy(), columns), chosen)
 

@@ -17,10 +17,10 @@ from lightning.pytorch.utilities.exceptions import SIGTERMException
 from lightning.pytorch.utilities.warnings import PossibleUserWarning
 from torch import nn
 
-from torch_gaussadv.common.devices import read_device
+from torch_gaussadv.common.devices import Device, choose_device
 from torch_gaussadv.common.files import StrPath
 
-from .callbacks import HISTORY, Checkpoints, KeepBest, Progress, Workers
+from .callbacks import HISTORY, Checkpoints, KeepBest, Progress, Workers, forks
 from .data import TaskDataModule
 from .estimators import EstimatorModule
 from .module import AdviceModule
@@ -36,12 +36,12 @@ _TERMINATED = 128 + signal.SIGTERM
 
 
 @contextlib.contextmanager
-def quiet_lightning() -> Iterator[None]:
+def quiet_lightning(hint_at_gpu: bool = False) -> Iterator[None]:
     """Hide banners and hints on data loading, which small in-memory runs would repeat for every fit."""
     loggers = [logging.getLogger(f"lightning.{name}") for name in ("pytorch", "fabric")]
     levels = [logger.level for logger in loggers]
     with warnings.catch_warnings():
-        warnings.simplefilter("ignore", PossibleUserWarning)
+        warnings.filterwarnings("ignore", "(?!GPU available)" if hint_at_gpu else "", PossibleUserWarning)
         warnings.filterwarnings("ignore", module="lightning", category=FutureWarning)
         try:
             for logger in loggers:
@@ -104,7 +104,7 @@ def fit(
     patience: int = 10,
     learning_rate: float = 0.01,
     weight_decay: float = 0.01,
-    device: str | torch.device = "cpu",
+    device: Device | None = None,
     checkpoint_dir: StrPath | None = None,
     progress: str | None = None,
     callbacks: Sequence[Callback] = (),
@@ -128,6 +128,8 @@ def fit(
         estimator: what ``val_loss`` and the end-to-end loss go through, as in ``AdviceModule``.
         max_epochs: by default 40, or as many as ``max_steps`` takes.
         patience: validations without a better ``val_loss`` after which to stop.
+        device: where to train, and to leave the predictor; by default where it is. After forked workers it stays where
+            it was, as a process that has touched CUDA cannot fork again.
         checkpoint_dir: where to keep Lightning checkpoints of the best weights and the last epoch, as best.ckpt and
             last.ckpt. Those of an earlier fit are replaced.
         progress: the label of a progress bar; none by default.
@@ -139,7 +141,8 @@ def fit(
         max_epochs = -1 if trainer_options.get("max_steps", -1) > 0 else _USUAL_EPOCHS
     elif max_epochs < 1:
         raise ValueError(f"max_epochs must be at least 1, not {max_epochs}")
-    device = read_device(device)
+    hint_at_gpu = device is None
+    home, device = choose_device(None, predictor), choose_device(device, predictor)
     module = AdviceModule(predictor, loss, learning_rate, weight_decay, estimator)
     best = KeepBest()
     # Checked after each validation, as an epoch may end without one.
@@ -162,7 +165,7 @@ def fit(
         "plugins": None if "strategy" in trainer_options else [LightningEnvironment()],
     }
     predictor.train()
-    with quiet_lightning(), passing_interrupts():
+    with quiet_lightning(hint_at_gpu), passing_interrupts():
         trainer = lightning.Trainer(max_epochs=max_epochs, callbacks=used, **options | trainer_options)
         history = _train(trainer, module, data, best)
     if history and not any(map(math.isfinite, history)):
@@ -173,5 +176,5 @@ def fit(
         raise ValueError(_DIVERGED)
     if warn and history and trainer.is_global_zero:
         _warn_of_lost_training(history, starts_untrained=trainer.num_sanity_val_steps > 0)
-    predictor.to(device).eval()
+    predictor.to(home if forks(trainer) else device).eval()
     return history

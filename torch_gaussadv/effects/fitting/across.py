@@ -7,6 +7,8 @@ from tqdm.auto import tqdm
 
 from ...advice import TrustedAdvice, advised_columns
 from ...common.checks import require
+from ...common.devices import Device, choose_device
+from ...common.tensors import place
 from ...data.episodes import take
 from ...data.folds import group_order, unit_folds
 from ...estimate import Estimate
@@ -24,15 +26,17 @@ def cross_estimate(
     seed: int = 0,
     effort: float = 0.5,
     progress: bool = True,
+    device: Device | None = None,
     **options: Any,
 ) -> Estimate:
     """Estimate all groups, each under a calibration that has not seen its unit. The batch is in the groups' order.
 
     Args:
-        groups, advice, seed, effort, progress: as for ``calibrate``, with one more unit.
+        groups, advice, seed, effort, progress, device: as for ``calibrate``, with one more unit.
         n_folds: the number of calibrations. Each leaves out its share of the units.
         options: those of ``TestAndOptimize``.
     """
+    device = choose_device(device, groups, advice)
     groups = read_groups(groups)
     if n_folds < 2:
         raise ValueError(f"n_folds must be at least 2, not {n_folds}")
@@ -55,9 +59,9 @@ def cross_estimate(
     ):
         earlier, own = (None if advice is None else take(advice, mask) for mask in (fold.outside, fold.held))
         try:
-            calibration = calibrate(fold.train(), earlier, seed=seed, effort=effort, progress=False)
+            calibration = calibrate(fold.train(), earlier, seed=seed, effort=effort, progress=False, device=device)
         except ValueError as error:
             raise ValueError(f"with the groups of one fold left out, {error}") from None
         part = fold.test()
-        estimates.append(estimator(list(part.rows.split(part.sizes.tolist())), calibration(own)))
+        estimates.append(estimator(list(place(part.rows, device).split(part.sizes.tolist())), calibration(own)))
     return replace(join(estimates)[group_order(folds)], columns=columns)

@@ -10,6 +10,7 @@ from torch import Tensor
 from tqdm.auto import tqdm
 
 from ...advice import Advice, TrustedAdvice, advised_columns, advised_uncertainty
+from ...common.devices import CPU, Device, choose_device, on_device, with_float64
 from ...common.labels import Labels, find_order, reorder
 from ...common.seeding import seeded
 from ...common.tensors import as_tensor, full_precision, read_aligned
@@ -56,7 +57,7 @@ def read_group_advice(groups: Groups, advice: Any) -> tuple[Tensor, Covariance |
         raise ValueError("this advice is calibrated already")
     given_mean, given_covariance = advice if isinstance(advice, tuple) else (advice, None)
     labels = advised_columns(advice)
-    arguments = Arguments(torch.device("cpu"), validate=True)
+    arguments = Arguments(CPU, validate=True)
     mean = arguments.tensor(given_mean, "advice.mean", 1).detach().double()
     covariance = None
     if given_covariance is not None:
@@ -82,7 +83,7 @@ def read_group_advice(groups: Groups, advice: Any) -> tuple[Tensor, Covariance |
 def read_stated(groups: Groups, advice: Any) -> Tensor | None:
     """The variances (G, d) of its uncertainty. Directions are left out, as a calibration learns its own."""
     given = advised_uncertainty(advice, as_tensor(advice.mean, "advice.mean")) if isinstance(advice, Advice) else None
-    if (uncertainty := Arguments(torch.device("cpu"), validate=True).uncertainty(given)) is None:
+    if (uncertainty := Arguments(CPU, validate=True).uncertainty(given)) is None:
         return None
     stated, shape = uncertainty.variance.detach(), groups.mean.shape
     if stated.shape not in (shape, shape[1:]):
@@ -101,7 +102,7 @@ def read_groups(groups: Any) -> Groups:
             f"{type(groups).__name__}. From one DataFrame, pass [rows[columns] for _, rows in frame.groupby(by)]; "
             "from rows and labels, [X[y == label] for label in labels]"
         )
-    return Groups.from_list(list(groups))
+    return Groups.from_list(on_device(list(groups), CPU))
 
 
 def require_units(groups: Groups, least: int) -> None:
@@ -136,6 +137,7 @@ def _folds(
     stated: Tensor | None,
     seed: int,
     corrected: bool,
+    device: torch.device,
 ) -> list[FittedFold]:
     typical = groups.sizes[groups.sizes > 1].median()
     sizes = [n for n in _SIZES if (n + 1 if n <= _FEW else 2 * n) <= typical]
@@ -144,7 +146,7 @@ def _folds(
         others = fold.train()
         advice = _completed(others, mean, covariance)
         structure = learn_structure(
-            others, select(advice, fold.outside), corrected, select_stated(stated, fold.outside)
+            others, select(advice, fold.outside), corrected, select_stated(stated, fold.outside), device
         )
         held = fold.test(), select(advice, fold.held)
         folds.append(FittedFold(structure, *held, fold.positions, sizes, select_stated(stated, fold.held)))
@@ -191,7 +193,8 @@ class CalibrationFit(NamedTuple):
     scores: HeldOutScores
     columns: Labels | None
     loss: float
-    stated: Tensor | None = None
+    stated: Tensor | None
+    device: torch.device
 
     def select(self, kept: Tensor) -> "CalibrationFit":
         """With the same settings, weights and scores."""
@@ -203,7 +206,7 @@ class CalibrationFit(NamedTuple):
     @torch.inference_mode(False)
     def calibration(self) -> Calibration:
         used = _completed(self.groups, self.mean, self.covariance)
-        structure = learn_structure(self.groups, used, self.corrected, self.stated)
+        structure = learn_structure(self.groups, used, self.corrected, self.stated, self.device)
         return Calibration.of(
             ErrorModel(structure, self.settings, self.weights, self.scores),
             own=used.covariance if self.covariance is None else None,
@@ -217,12 +220,18 @@ class CalibrationFit(NamedTuple):
 @torch.inference_mode(False)
 @torch.no_grad()
 def examine(
-    groups: Any, advice: Any, seed: int, effort: float = 1.0, progress: bool = False, correct: bool = True
+    groups: Any,
+    advice: Any,
+    seed: int,
+    effort: float = 1.0,
+    progress: bool = False,
+    correct: bool = True,
+    device: torch.device = CPU,
 ) -> CalibrationFit:
     """The costly part of ``calibrate``: tune the settings, and take the scores. It may ``correct`` the means."""
     if not 0 < effort < math.inf:
         raise ValueError(f"effort must be a positive number, not {effort}")
-    groups = read_groups(groups)
+    groups, device = read_groups(groups), with_float64(device)
     require_units(groups, LEAST_UNITS)
     dim = groups.rows.shape[-1]
     if dim > MAX_DIM:
@@ -243,11 +252,11 @@ def examine(
         def tick(share: float) -> None:
             bar.update(min(share, bar.total - bar.n))
 
-        folds = _folds(groups, mean, covariance, stated, seed, correct)
+        folds = _folds(groups, mean, covariance, stated, seed, correct, device)
         corrected = correct and not _correction_harms(folds)
         if corrected != correct:
-            folds = _folds(groups, mean, covariance, stated, seed, corrected=False)
-        folds = [fold._replace(advice=fold.structure.correct(fold.advice)) for fold in folds]
+            folds = _folds(groups, mean, covariance, stated, seed, corrected, device)
+        folds = [fold.corrected_on(device) for fold in folds]
         tick(1)
         settings, weights, loss = tune(
             list(_trials(folds, math.ceil(count / 2), generator)), len(groups.units.unique())
@@ -256,11 +265,18 @@ def examine(
         n_scored = min(max(count, len(groups)), _MOST_SCORED * count)
         scores = take_scores(groups, folds, settings, weights, n_scored, generator, tick)
     columns = groups.columns or advised_columns(advice)
-    return CalibrationFit(groups, mean, covariance, corrected, settings, weights, scores, columns, loss, stated)
+    settings, weights = on_device((settings, weights), CPU)
+    return CalibrationFit(groups, mean, covariance, corrected, settings, weights, scores, columns, loss, stated, device)
 
 
 def examine_learned(
-    groups: Groups, advice: Advice, seed: int, effort: float, progress: bool, correct: bool = True
+    groups: Groups,
+    advice: Advice,
+    seed: int,
+    effort: float,
+    progress: bool,
+    correct: bool = True,
+    device: torch.device = CPU,
 ) -> CalibrationFit:
     """``examine`` a predictor's advice, and keep its covariances only if they beat the groups' pooled one.
 
@@ -268,16 +284,22 @@ def examine_learned(
     """
     means_alone = TrustedAdvice(advice.mean, uncertainty=getattr(advice, "uncertainty", None))
     candidates = [means_alone, advice] if groups.features.shape[-1] else [means_alone]
-    fits = (examine(groups, x, seed, effort, progress, correct) for x in candidates)
+    fits = (examine(groups, x, seed, effort, progress, correct, device) for x in candidates)
     return min(fits, key=lambda x: x.loss)
 
 
 def calibrate(
-    groups: Any, advice: Any = None, *, seed: int = 0, effort: float = 1.0, progress: bool = True
+    groups: Any,
+    advice: Any = None,
+    *,
+    seed: int = 0,
+    effort: float = 1.0,
+    progress: bool = True,
+    device: Device | None = None,
 ) -> Calibration:
     """Learn how advice errs, from groups and the advice that was made for each without its rows.
 
-    The result turns more advice from that source into calibrated advice. The work runs on the CPU.
+    The result turns more advice from that source into calibrated advice.
 
     It takes up to 10,000 columns. Missing cells are drawn given the rest of their rows. Where over a fifth of the
     groups lack a whole column, those are left out, with a warning. Advice without a covariance gets the groups' pooled
@@ -291,5 +313,7 @@ def calibrate(
             the calibration learns how far its variances are true.
         effort: scales the number of episodes. Less is faster, and makes ``interval`` and ``p_value`` coarser.
         progress: show a bar on a terminal, once the work has taken some seconds.
+        device: of the work and the result; by default that of the rows or the advice. MPS leaves both to the CPU.
     """
-    return examine(groups, advice, seed, effort, progress).calibration()
+    fit = examine(groups, advice, seed, effort, progress, device=choose_device(device, groups, advice))
+    return fit.calibration().to(fit.device)

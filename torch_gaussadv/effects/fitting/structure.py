@@ -6,6 +6,7 @@ import torch
 from scipy.optimize import isotonic_regression
 from torch import Tensor
 
+from ...common.devices import CPU, on_device
 from ...common.linalg import diagonal, eye_like, positive_part
 from ...common.seeding import seeded
 from ...data.groups import Groups
@@ -19,6 +20,7 @@ from ..model import Components, Hierarchy, Settings, Shapes
 from .correction import learn_correction, no_correction
 from .reliance import learn_reliance
 from .spreads import learn_spreads
+from .trials import covariance_on
 
 _MOST_DIRECTIONS = 256
 _LEADING_BLOCK = 64
@@ -58,11 +60,11 @@ def _error_variances(groups: Groups, errors: Tensor, spread: Tensor, rows: Tenso
     for held in groups.folds(_FOLDS):
         basis = _basis(errors[~held], spread[~held], rank)
         total = total + along(errors[held], basis) / len(groups)
-        noise = noise + along(rows, basis) * (1 / groups.sizes[held].double()).sum() / len(groups)
+        noise = noise + along(rows, basis) * float((1 / groups.sizes[held].double()).sum()) / len(groups)
     # The errors are about their own average, which a new group's is not.
     excess = total * (len(groups) + 1) / (len(groups) - 1) - noise
-    fit = isotonic_regression(excess[:-1].numpy(), increasing=False)
-    excess[:-1] = torch.from_numpy(fit.x.copy())
+    fit = isotonic_regression(excess[:-1].cpu().numpy(), increasing=False)
+    excess[:-1] = excess.new_tensor(fit.x.copy())
     # Directions that share a variance know it that much better.
     pooled = torch.from_numpy(fit.blocks).diff()
     others = max(errors.shape[-1] - len(basis), 1)
@@ -101,14 +103,18 @@ def _components(groups: Summary, responsibilities: Tensor, dim: int) -> Componen
     )
 
 
-def learn_structure(groups: Groups, advice: Gaussian[Covariance], corrected: bool, stated: Tensor | None) -> Hierarchy:
+def learn_structure(
+    groups: Groups, advice: Gaussian[Covariance], corrected: bool, stated: Tensor | None, device: torch.device
+) -> Hierarchy:
     """``advice`` is for each of the ``groups``, or shared, and was made without their rows.
 
     Its means are left as they are unless they are to be ``corrected``. It may have ``stated`` its errors' variances.
+    The work on the rows is done on the ``device``, and the result is on the CPU.
     """
     dim = groups.mean.shape[-1]
     correction = learn_correction(groups, advice) if corrected else no_correction(advice.mean)
-    rows, dof = advice.covariance.whiten(groups.scatter_rows), groups.sizes.double() - 1
+    covariance, mean = covariance_on(advice.covariance, device), groups.mean.to(device)
+    rows, dof = covariance.whiten(groups.scatter_rows.to(device)), groups.sizes.to(mean) - 1
     traces = rows.square().sum((-2, -1))
     if not traces.any():
         raise ValueError("the rows of every group are all the same, so there is nothing to calibrate on")
@@ -116,8 +122,8 @@ def learn_structure(groups: Groups, advice: Gaussian[Covariance], corrected: boo
     scale = (traces / dof / dim)[varying].log().mean().exp()
     rows, traces = rows / scale.sqrt(), traces / scale
 
-    errors = advice.covariance.whiten_vector(groups.mean - correction(advice.mean)) / scale.sqrt()
-    spread = advice.covariance.whiten_vector(groups.mean - groups.mean.mean(0))
+    errors = covariance.whiten_vector(mean - correction(advice.mean).to(device)) / scale.sqrt()
+    spread = covariance.whiten_vector(mean - mean.mean(0))
     spread = spread * (errors.norm() / spread.norm()).nan_to_num(0, 0)
     # G means differ in fewer than G directions. The covariances' shapes need a block of their own.
     rank = min(dim, max(len(groups), _LEADING_BLOCK), _MOST_DIRECTIONS)
@@ -125,7 +131,7 @@ def learn_structure(groups: Groups, advice: Gaussian[Covariance], corrected: boo
     noise = along((rows / _scales(traces, dof, dim).sqrt()[:, None, None]).flatten(0, 1), basis)
     noise = noise * dim / (traces / _scales(traces, dof, dim)).sum()
 
-    chosen = torch.randperm(len(groups), generator=seeded(), device="cpu")
+    chosen = torch.randperm(len(groups), generator=seeded(), device="cpu").to(device)
     chosen = chosen[(~varying[chosen]).to(torch.uint8).argsort(stable=True)][:_MOST_GROUPS]
     leading, gaps = (x[chosen] @ basis[:_LEADING_BLOCK].mT for x in (rows, errors))
     summary = Summary(dof[chosen] + 1, dof[chosen], leading.mT @ leading, traces[chosen], gaps)
@@ -139,7 +145,7 @@ def learn_structure(groups: Groups, advice: Gaussian[Covariance], corrected: boo
         pooled=Shapes(pooled.block[0], pooled.rest[0]),
         # Each component starts as one group.
         kinds=_components(summary, torch.eye(min(len(chosen), _MOST_COMPONENTS), len(chosen)).to(dof), dim),
-        spreads=learn_spreads(groups, scale * advice.covariance.variance),
+        spreads=learn_spreads(groups, scale.cpu() * advice.covariance.variance),
     )
     settings = Settings(*dof.new_tensor([_EM_SETTINGS.get(name, math.nan) for name in Settings._fields]))
     for _ in range(_STEPS):
@@ -147,5 +153,6 @@ def learn_structure(groups: Groups, advice: Gaussian[Covariance], corrected: boo
         structure = structure._replace(kinds=_components(summary, weights[:, :-1].mT, dim))
     # A fit hands the blocks on as factors. EM does without, as a block plus its rest is semidefinite already.
     pooled, shapes = (Shapes(positive_part(x.block), x.rest) for x in (structure.pooled, structure.kinds.shapes))
+    structure = on_device(structure._replace(pooled=pooled, kinds=structure.kinds._replace(shapes=shapes)), CPU)
     reliance = None if stated is None else learn_reliance(groups, advice, structure, stated)
-    return structure._replace(pooled=pooled, kinds=structure.kinds._replace(shapes=shapes), reliance=reliance)
+    return structure._replace(reliance=reliance)

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from ...common.devices import CPU, on_device
 from ...common.tensors import constant
 from ...data.groups import Groups
 from ...data.outcomes import Prediction, Splits
@@ -32,6 +33,18 @@ class FittedFold(NamedTuple):
     positions: Tensor
     sizes: list[int]
     stated: Tensor | None
+
+    def corrected_on(self, device: torch.device) -> "FittedFold":
+        """With its advice corrected, and all on that ``device`` but the groups."""
+        advice = self.structure.correct(self.advice)
+        structure, mean, stated = on_device((self.structure, advice.mean, self.stated), device)
+        advice = Gaussian(mean, covariance_on(advice.covariance, device))
+        return self._replace(structure=structure, advice=advice, stated=stated)
+
+
+def covariance_on(covariance: Covariance, device: torch.device) -> Covariance:
+    """``to`` alone would forget a whitening that has been found."""
+    return covariance if covariance.device == device else covariance.to(device)
 
 
 def select_covariance(covariance: Covariance, index: Tensor) -> Covariance:
@@ -61,6 +74,7 @@ class Trial:
         # The rows are complete and unweighted, so every power of their weights adds up to the group's size.
         self.splits = Splits(episodes, fold.positions[index], fold.groups.sizes[index, None, None])
         advice = select(fold.advice, index)
+        self.episodes = episodes = episodes.to(advice.mean.device)
         rows = Rows(episodes.support, torch.float64, deal(episodes.support_weights))
         rows = with_tie_variance(rows, advice.covariance)
         most_rows = constant(fold.sizes[-1], rows.values)
@@ -69,7 +83,9 @@ class Trial:
 
     def predict(self, components: ComponentPriors, weights: Weights) -> Prediction:
         fit, _ = self.fit(components, weights)
-        return Prediction(fit.gaussian.mean, fit.gaussian.covariance, fit.row_variance, fit.mean_variance)
+        return Prediction(
+            fit.gaussian.mean, fit.gaussian.covariance, *on_device((fit.row_variance, fit.mean_variance), CPU)
+        )
 
 
 def cycle_through_groups(fold: FittedFold, count: int, generator: torch.Generator, more_than: int = 1) -> Tensor:

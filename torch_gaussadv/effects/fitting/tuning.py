@@ -61,7 +61,7 @@ def _try(trials: Trials, settings: Settings, weights: Weights, n_units: int) -> 
     parts = []
     for structure, trial in trials:
         fit, posterior = trial.fit(ComponentPriors(structure, settings), weights)
-        episodes, covariance = trial.splits.episodes, fit.gaussian.covariance
+        episodes, covariance = trial.episodes, fit.gaussian.covariance
         distances = episodes.query_average(covariance.mahalanobis(episodes.query - fit.gaussian.mean[:, None]))
         parts.append((distances, covariance.log_determinant, posterior.along.evidence, posterior.evidence))
     distances, volumes, groups, columns = map(torch.cat, zip(*parts, strict=True))
