@@ -79,7 +79,8 @@ def whitened_findings(centred: Tensor, factor: Tensor) -> Findings:
     """
     n, dim = centred.shape[-2:]
     whitener = torch.linalg.solve_triangular(factor, eye_like(factor), upper=False) * math.sqrt(n - 1)
-    z = centred @ whitener.mT.to(centred.dtype)
+    # In full precision, as TF32 would leave nothing of a minor direction.
+    z = (precise(centred) @ whitener.mT).to(centred.dtype)
     distances = torch.linalg.vector_norm(z, dim=-1).square()
     shape = column_evidence(z, independent=True)
     far = distance_evidence(distances * (n / (n - 1) ** 2), dim, n - dim - 1)
