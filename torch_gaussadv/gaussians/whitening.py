@@ -73,7 +73,9 @@ def whiten(covariance: Tensor, name: str, validate: bool) -> tuple[Whitening, tu
     covariance = precise(covariance)
     if validate:
         _require_symmetric(covariance.detach(), name, max(_ASYMMETRY, 4 * torch.finfo(given).eps))
-    covariance, unmoved = _with_some_variance(covariance)
+    unmoved = diagonal(covariance) == 0
+    if has_zero := needed(unmoved):
+        covariance = covariance + torch.diag_embed(stand_in_variances(diagonal(covariance)))
     scale = diagonal(covariance).sqrt()
     scales = outer(scale)
     correlation = symmetrize(covariance) / scales
@@ -91,7 +93,7 @@ def whiten(covariance: Tensor, name: str, validate: bool) -> tuple[Whitening, tu
             GaussAdvWarning,
             stacklevel=3,
         )
-    if validate and unmoved.any():
+    if validate and has_zero:
         warn_of_zero_variance(name, unmoved)
     ridge = (singular * (_REPAIR - values[..., 0].clamp_max(0)))[..., None]
     correlation = correlation.addcmul(ridge[..., None], eye_like(correlation))
@@ -104,12 +106,6 @@ def whiten(covariance: Tensor, name: str, validate: bool) -> tuple[Whitening, tu
 def stand_in_variances(variances: Tensor) -> Tensor:
     """Where one is zero, a small share of the others' geometric mean. Rows that move soon refute it."""
     return _REPAIR * geometric_mean(variances, variances > 0) * (variances == 0)
-
-
-def _with_some_variance(covariance: Tensor) -> tuple[Tensor, Tensor]:
-    variances = diagonal(covariance)
-    unmoved = variances == 0
-    return covariance + torch.diag_embed(stand_in_variances(variances)) if needed(unmoved) else covariance, unmoved
 
 
 def warn_of_zero_variance(name: str, zero: Tensor) -> None:

@@ -8,7 +8,6 @@ from torch import Tensor
 
 from ..common.linalg import diagonal, eye_like, outer, safe_divide, safe_rsqrt
 from ..common.tensors import constant
-from ..common.tracing import needed
 from ..gaussians.covariance import Covariance, Full
 from .residuals import LEAST_UNUSED, Residuals
 from .spectral import average_variance, unseen_share
@@ -40,9 +39,8 @@ class LogVariances(NamedTuple):
     def of(variances: Tensor, dof: Tensor, noise: Tensor) -> "LogVariances":
         """``noise`` is the variance of a column's squares, over that of Gaussian ones. All are (..., d or 1)."""
         half = dof.clamp_min(1) / 2
-        if needed(unmoved := variances <= 0):
-            usual = average_variance(variances, dof.amax(-1))[..., None]
-            variances = variances.where(~unmoved, usual * unseen_share(dof))
+        usual = average_variance(variances, dof.amax(-1))[..., None]
+        variances = variances.where(variances > 0, usual * unseen_share(dof))
         # The logarithm of a χ² variance has this bias and this deviation.
         logs = (variances * half).log() - half.digamma()
         error = (half.polygamma(1) * noise).sqrt()

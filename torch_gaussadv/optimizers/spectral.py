@@ -188,7 +188,7 @@ class Spectral:
             rank = (values > 0).sum(-1, keepdim=True)
             leaving = leaving.maximum((dof < dim) / rank.clamp_min(1).to(dof.dtype))
         leverage = distances * leaving[..., None]
-        leverage[..., -1] = 0
+        leverage[..., -1].zero_()
         self._rest, shown = (1 - leverage).clamp_min(rounding_noise(dof)), residuals.average(distances)
         # No fit gains by losing a row. A signed sum that says so has failed by that much.
         growth = matvec(self._coefficients, residuals.average(distances * leverage / self._rest)).abs()
