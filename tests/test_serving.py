@@ -11,7 +11,7 @@ import pytest
 import safetensors.torch
 import torch
 from helpers import FIXTURES, calibration_for, normal, problem, standard, zeros
-from scipy import stats
+from scipy import spatial, stats
 from torch import nn
 from torch.testing import assert_close
 from torch.utils import _pytree as pytree
@@ -212,3 +212,28 @@ def test_what_a_batch_shares_is_saved_and_served_once(tmp_path):
     two_matrices = 2 * WIDE**2 * 8
     assert (tmp_path / "estimate").stat().st_size < two_matrices
     assert Scorer(fitted("wide")).state_dict()["covariance/base/vectors"].shape == (1, WIDE, WIDE)
+
+
+@pytest.mark.parametrize("floor", [0.0, 0.3])
+@pytest.mark.parametrize("name", FITS)
+def test_the_mahalanobis_distance_is_scipys(name, floor):
+    estimate = fitted(name)
+    dim, first = estimate.mean.shape[-1], (0,) * (estimate.mean.ndim - 1)
+    rows, scorer = new_rows(4, dim), Scorer(allow_missing=True)
+    rows[0, 0] = math.nan
+    scorer.load_state_dict(Scorer(estimate, allow_missing=True, floor=floor).state_dict())
+    mean, matrix = estimate.mean[first].numpy(), estimate.covariance[first].numpy() + floor * np.eye(dim)
+    expected = [
+        spatial.distance.mahalanobis(row[seen], mean[seen], np.linalg.inv(matrix[seen][:, seen]))
+        for row, seen in zip(rows.numpy(), ~rows.isnan().numpy(), strict=True)
+    ]
+    for found in (estimate.mahalanobis(rows, floor=floor), scorer.mahalanobis(rows), scorer(rows)["mahalanobis"]):
+        np.testing.assert_allclose(found[first], expected, rtol=1e-4)
+
+
+def test_a_floor_changes_only_the_distance_and_is_exported():
+    estimate, rows = fitted("many rows"), new_rows(5, 4)
+    found = torch.export.export(Scorer(estimate, floor=0.3), (rows,)).module()(rows)
+    assert_close(found, Scorer(estimate)(rows) | {"mahalanobis": estimate.mahalanobis(rows, floor=0.3)})
+    with pytest.raises(ValueError, match="floor must be"):
+        Scorer(estimate, floor=-1)

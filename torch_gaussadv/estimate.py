@@ -21,7 +21,7 @@ from .common.tensors import compact, full_precision
 from .common.trees import TensorTree
 from .gaussians.covariance import Covariance, Diagonal, Full, Identity
 from .gaussians.gaussian import Gaussian
-from .gaussians.low_rank import LowRank, Updated
+from .gaussians.low_rank import LowRank, Updated, floored
 from .gaussians.new_rows import NewRows
 from .gaussians.spectrum import Spectrum
 from .gaussians.uncertainty import Classical, Conformal, Limits, p_values
@@ -244,6 +244,16 @@ class Estimate(TensorTree):
         """The Gaussian log-density of rows (..., m, d), as (..., m). That of a row with NaN is of its other cells."""
         new = self._new_rows(rows)
         return new.like_input(new.log_prob).to(self.mean.dtype)
+
+    @full_precision
+    def mahalanobis(self, rows: Any, *, floor: float = 0.0) -> Tensor:
+        """The Mahalanobis distance (..., m) of rows (..., m, d), not squared. NaN marks a cell that is left out.
+
+        ``floor`` is added to the variance in every direction, as in PaDiM. Unless the covariance is diagonal or
+        ``LowRank``, that builds and factors its matrix in each call; a ``Scorer`` does so once.
+        """
+        new = self._new_rows(rows)
+        return new.like_input(new.mahalanobis(floored(new.gaussian.covariance, floor))).to(self.mean.dtype)
 
     @full_precision
     @torch.no_grad()

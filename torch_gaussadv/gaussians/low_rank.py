@@ -1,6 +1,7 @@
 """Covariances that are a simpler one plus a few directions. Nothing here builds d × d, except ``dense``."""
 
 import abc
+import math
 from dataclasses import dataclass, field
 from typing import Any, Self
 
@@ -314,6 +315,20 @@ def scaled(covariance: Covariance, factor: Tensor) -> Covariance:
     if isinstance(covariance, Diagonal):
         return Diagonal(covariance.entries * factor[..., None])
     return update(covariance, factor.sqrt()[..., None])
+
+
+def floored(covariance: Covariance, floor: float) -> Covariance:
+    """Plus ``floor`` times the identity, so that no direction has less variance."""
+    if not 0 <= floor < math.inf:
+        raise ValueError(f"floor must be a finite variance of at least 0, not {floor}")
+    if floor == 0:
+        return covariance
+    if isinstance(covariance, Diagonal):
+        return Diagonal(covariance.entries + floor)
+    if isinstance(covariance, LowRank):
+        return LowRank(covariance.factor, covariance.noise + floor)
+    matrix = covariance.dense()
+    return Full(matrix + floor * eye_like(matrix))
 
 
 def mixed(first: Covariance, second: Covariance, share: Tensor) -> Covariance:

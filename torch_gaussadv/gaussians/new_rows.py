@@ -1,7 +1,7 @@
 """Rows that a fitted Gaussian is asked about. They may have missing cells, and their own order of columns."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -10,6 +10,7 @@ from torch import Tensor
 
 from ..common.checks import MISSING_REMEDY, broadcasts, require_finite
 from ..common.labels import Labels, column_labels, find_order, reorder
+from ..common.linalg import safe_root
 from ..common.tensors import as_table, place, precise
 from ..common.tracing import cached, check_in_graph, is_recorded
 from .covariance import Completed, Covariance
@@ -71,6 +72,10 @@ class NewRows:
     def log_prob(self) -> Tensor:
         constant = precise(self.observed.sum(-1)) * math.log(math.tau)
         return -(self.distances + self._completed.log_determinant + constant) / 2
+
+    def mahalanobis(self, covariance: Covariance) -> Tensor:
+        """The distance itself, under that ``covariance`` in the Gaussian's place."""
+        return safe_root(replace(self, gaussian=Gaussian(self.gaussian.mean, covariance.map(precise))).distances)
 
     def like_input(self, values: Tensor) -> Tensor:
         """One value for each row, without that axis if there was a single row."""

@@ -17,7 +17,7 @@ from ..data.scales import Scales
 from ..estimate import Estimate
 from ..gaussians.covariance import Diagonal, Factored
 from ..gaussians.gaussian import Gaussian
-from ..gaussians.low_rank import LowRank, Updated
+from ..gaussians.low_rank import LowRank, Updated, floored
 from ..gaussians.new_rows import NewRows
 from ..gaussians.spectrum import Spectrum
 from ..gaussians.uncertainty import Classical, Conformal, p_values
@@ -53,7 +53,7 @@ class _Served(nn.Module):
 
 
 class Scorer(_Served):
-    """An ``Estimate``'s ``log_prob``, ``p_value`` and ``fill``, for rows (..., m, d).
+    """An ``Estimate``'s ``log_prob``, ``p_value``, ``mahalanobis`` and ``fill``, for rows (..., m, d).
 
     A row with an infinity is refused, as a ``ValueError`` that names the cell. In a graph that is a ``RuntimeError``
     without the place, and on CUDA a device-side assertion, so check rows before they get there. ``torch.jit.trace``
@@ -69,39 +69,50 @@ class Scorer(_Served):
     Args:
         estimate: it is copied, without its gradients. ``None`` makes an empty module, for ``load_state_dict``.
         allow_missing: NaN marks a missing cell, and is not refused. A graph then solves a system for every row.
+        floor: that of ``mahalanobis``, and of nothing else. With one, even of 0, ``forward`` gives the distance too.
     """
 
     _main = "mean"
 
-    def __init__(self, estimate: Estimate | None = None, *, allow_missing: bool = False) -> None:
+    def __init__(
+        self, estimate: Estimate | None = None, *, allow_missing: bool = False, floor: float | None = None
+    ) -> None:
         super().__init__()
         self.allow_missing = allow_missing
         if estimate is not None:
             _require_type(estimate, Estimate, "estimate")
-            self._hold(self._parts_of(estimate), estimate.columns)
+            self._hold(self._parts_of(estimate, floor), estimate.columns)
 
     @full_precision
-    def _parts_of(self, estimate: Estimate) -> dict[str, Any]:
+    def _parts_of(self, estimate: Estimate, floor: float | None) -> dict[str, Any]:
         gaussian = estimate.gaussian.map(precise)
         if self.allow_missing and isinstance(gaussian.covariance, Updated):
             # Conditioning takes this form's matrix, which each call would otherwise build and factor.
             gaussian = gaussian.full()
-        return {"mean": estimate.mean, "covariance": gaussian.covariance.factored(), "statements": estimate.statements}
+        parts = {"mean": estimate.mean, "covariance": gaussian.covariance.factored(), "statements": estimate.statements}
+        if floor is not None:
+            parts["floor"] = estimate.mean.new_tensor(floor)
+        if floor:
+            parts["floored"] = floored(gaussian.covariance, floor).factored()
+        return parts
 
     @without_autocast
     def _answer(self, rows: Any, names: Sequence[str]) -> dict[str, Tensor]:
         held = self._held()
         new = NewRows.read(rows, Gaussian(held["mean"], held["covariance"]), self.columns, self.allow_missing)
+        metric = held.get("floored", held["covariance"])
         answers = {
             "log_prob": lambda: new.like_input(new.log_prob).to(held["mean"].dtype),
             "p_value": lambda: new.like_input(p_values(held["statements"], new)),
             "filled": new.filled,
+            "mahalanobis": lambda: new.like_input(new.mahalanobis(metric)).to(held["mean"].dtype),
         }
         return {name: answers[name]() for name in names}
 
     def forward(self, rows: Any) -> dict[str, Tensor]:
-        """``log_prob`` and ``p_value``, (..., m) each, and the rows ``filled``."""
-        return self._answer(rows, ("log_prob", "p_value", "filled"))
+        """``log_prob`` and ``p_value``, (..., m) each, and the rows ``filled``. With a floor, ``mahalanobis``."""
+        distance = ("mahalanobis",) if hasattr(self, "floor") else ()
+        return self._answer(rows, ("log_prob", "p_value", "filled", *distance))
 
     def log_prob(self, rows: Any) -> Tensor:
         """As ``Estimate.log_prob``."""
@@ -110,6 +121,10 @@ class Scorer(_Served):
     def p_value(self, rows: Any) -> Tensor:
         """As ``Estimate.p_value``."""
         return self._answer(rows, ("p_value",))["p_value"]
+
+    def mahalanobis(self, rows: Any) -> Tensor:
+        """As ``Estimate.mahalanobis``, with this module's floor."""
+        return self._answer(rows, ("mahalanobis",))["mahalanobis"]
 
     def fill(self, rows: Any) -> Tensor:
         """As ``Estimate.fill``."""
