@@ -74,9 +74,9 @@ class TrustedAdvice(Advice):
     """``Advice`` that says how far to trust it. The ``errors`` that a calibration found take the place of a ``Trust``.
 
     ``uncertainty`` is the covariance of the advised mean's error, in the data's own units: variances (..., d), which
-    may be zero or infinite, or a ``LowRank``. The blend's mean believes it until the rows refute it, and under a
-    calibration as far as it was true of earlier groups. Bounds hold whatever it says. Other methods, the covariance
-    module and the classifier ignore it.
+    may be zero or infinite, or a ``LowRank``. The mean of ``"blend"`` and ``"diagonal"`` believes it until the rows
+    refute it, and under a calibration as far as it was true of earlier groups. Bounds hold whatever it says. Other
+    methods, the covariance module and the classifier ignore it.
 
     ``columns`` name its columns, so that labelled samples are matched to it by name.
 

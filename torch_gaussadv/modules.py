@@ -218,7 +218,8 @@ class TestAndOptimizeCovariance(_Estimator):
     The estimate's mean is the empirical one. Other arguments are as for ``TestAndOptimizeMean``.
 
     Args:
-        method: ``"blend"``, ``"sdp"`` or ``"paper"``.
+        method: ``"blend"``, ``"sdp"``, ``"paper"``, or ``"diagonal"``, which fits only the variances, in O(nd). That
+            reads only the advised variances, and certifies nothing. Its ``optimize`` gives a ``LowRank`` of rank 0.
         assume_centered: the mean is known to be zero.
         solver: of the SDP, ``"native"`` or ``"cvxpylayers"``. ``"blend"`` solves none.
         radius, floor: the constraints of ``"sdp"``, in whitened units. The defaults are chosen from the data.

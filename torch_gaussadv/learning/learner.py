@@ -43,6 +43,8 @@ class Learner:
     def __init__(self, options: Options, advice: Any, trust: Trust | None = None) -> None:
         if options.method == "paper":
             raise ValueError("method='paper' has no step-by-step form; use learn(draw, advice)")
+        if options.method == "diagonal":
+            raise ValueError("method='diagonal' certifies nothing, so it cannot learn until ε; call it on the rows")
         if options.allow_missing or options.robust:
             raise ValueError("learn certifies complete Gaussian rows, so it takes neither allow_missing nor robust")
         given = read_advice(options.kind, advice, trust).copy()

@@ -112,7 +112,7 @@ class Call(NamedTuple):
         n, dim = self.rows.length, self.rows.dim
         calibrated = self.advice.errors is not None
         width = n + calibrated * _CALIBRATED_COLUMNS
-        if n <= self.most_wide_rows:
+        if n <= self.most_wide_rows or self.options.method == "diagonal":
             return _WIDE_COST * width * dim
         # Plain rows are summed in chunks of their own.
         copies: float = width * dim if calibrated or self.options.robust or self.rows.dealt is not None else 0

@@ -56,8 +56,8 @@ class Options:
         require_choice(self.kind, KINDS, "kind")
         require_probability(self.epsilon, "epsilon")
         require_probability(self.delta, "delta")
-        projection = "lasso" if self.kind == "mean" else "sdp"
-        require_choice(self.method, ("blend", projection, "paper"), "method")
+        projection, *others = ("lasso",) if self.kind == "mean" else ("sdp", "diagonal")
+        require_choice(self.method, ("blend", projection, *others, "paper"), "method")
         require_choice(self.solver, SOLVERS, "solver")
         if self.method == "paper" and (self.allow_missing or self.robust):
             raise ValueError(

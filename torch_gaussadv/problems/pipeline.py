@@ -11,7 +11,7 @@ from ..common.tensors import full_precision, precise
 from ..data.rows import Rows
 from ..estimate import Estimate
 from ..gaussians.covariance import Full
-from ..gaussians.low_rank import LowRank
+from ..gaussians.low_rank import LowRank, independent_columns
 from ..testers.assumptions.verdict import warn_of
 from .arguments import EVENT_AXES, read_advice, require_fit
 from .chunks import Call, join
@@ -118,6 +118,8 @@ def optimize_call(
     estimate = _estimate(_read_call(options, samples, advice, trust, weights), optimize_rows)
     if options.kind == "mean":
         return Advice(estimate.mean)
+    if options.method == "diagonal":
+        return Advice(estimate.mean, independent_columns(estimate.variance))
     form = estimate.gaussian.covariance
     return Advice(estimate.mean, form.expand(estimate.rank.shape) if isinstance(form, LowRank) else estimate.covariance)
 

@@ -55,8 +55,8 @@ class Problem(abc.ABC):
         self.arguments = Arguments(device, options.validate)
         self.trust = self.arguments.trust(advice.trust)
         uncertainty = self.arguments.uncertainty(advice.parts.get("uncertainty"))
-        # Like a trust, an uncertainty and a calibration only shape the blend.
-        self.uncertainty = uncertainty if options.method == "blend" else None
+        self.is_diagonal = options.method == "diagonal"
+        self.uncertainty = uncertainty if options.method == "blend" or self.is_diagonal else None
         self.error_model = None
         if advice.errors is not None and options.method == "blend":
             self.error_model = advice.errors.map(lambda x: precise(place(x, device)))

@@ -1,5 +1,6 @@
 """Prepare what ``Estimate.interval`` and ``Estimate.p_value`` need, while the rows are still at hand."""
 
+import math
 from dataclasses import replace
 
 import torch
@@ -78,8 +79,10 @@ def gaussian_statements(
 def with_held_out_rows(options: Options, classical: Classical, fit: Fit, kept: Rows, used: Rows) -> Classical:
     """Take the distances' distribution from the rows themselves, each under a fit that left it out."""
     dim = used.dim
-    few = used.count * used.information**2 < _MANY_ROWS * dim
-    has_few = used.length < _MANY_ROWS * dim or (used.dealt is not None and few.any())
+    # A diagonal fit leaves out the correlations, so no number of rows makes it the empirical estimate.
+    many = math.inf if options.method == "diagonal" else _MANY_ROWS * dim
+    few = used.count * used.information**2 < many
+    has_few = used.length < many or (used.dealt is not None and few.any())
     if fit.held_out is None or used.is_pooled or not has_few:
         return classical
     distances, in_sample, weights = fit.held_out()

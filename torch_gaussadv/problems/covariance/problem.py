@@ -15,7 +15,9 @@ from ...estimate import Estimate
 from ...gaussians.covariance import Covariance, Full
 from ...gaussians.distances import largest_tv
 from ...gaussians.gaussian import Gaussian
+from ...gaussians.low_rank import independent_columns
 from ...gaussians.whitening import Whitening
+from ...optimizers.diagonal import fit_diagonal
 from ...optimizers.fit import Fit
 from ...optimizers.width import LEAST_WIDE_DIM
 from ...projections.sdp_cvxpylayers import require_cvxpylayers_dim
@@ -44,10 +46,13 @@ class CovarianceProblem(Problem):
     def __init__(self, options: Options, advice: GivenAdvice, device: torch.device, is_wide: bool) -> None:
         super().__init__(options, advice, device)
         self.joint, self.centred, self.is_wide = options.kind == "joint", options.assume_centered, is_wide
-        if options.solver == "cvxpylayers" and options.method != "blend":
+        if options.solver == "cvxpylayers" and options.method == "sdp":
             require_cvxpylayers_dim(advice.dim)
         name = "advice.covariance" if self.joint else "advice"
-        covariance, self._repaired = self.arguments.advised_covariance(advice.parts["covariance"], name)
+        given = advice.parts["covariance"]
+        if self.is_diagonal:
+            given = independent_columns(given.variance if isinstance(given, Covariance) else diagonal(given))
+        covariance, self._repaired = self.arguments.advised_covariance(given, name)
         if self.joint:
             mean = precise(self.arguments.tensor(advice.parts["mean"], "advice.mean", 1))
         else:
@@ -88,6 +93,8 @@ class CovarianceProblem(Problem):
         return Full(total_sums(moments, centred=False).sample)
 
     def _fit_plain(self, rows: Rows) -> Fit:
+        if self.is_diagonal:
+            return fit_diagonal(rows, self.advice, self.centred, self.joint, self.uncertainty)
         # In few dimensions a compact form gains nothing.
         return self.optimizer.fit(rows, self.advice.full() if rows.dim < LEAST_WIDE_DIM else self.advice, self.is_wide)
 
@@ -139,13 +146,13 @@ class CovarianceProblem(Problem):
         return self._assemble(moments, subspace, result, bound, advice_bounds, outcome)
 
     def has_few(self, rows: Rows) -> bool:
-        """Whether the shape alone shows that no bound on a total variation can be below 1."""
-        return not rows.is_pooled and rows.length < rows.dim + (not self.centred)
+        """Whether the method or the shape alone shows that no bound on a total variation can be below 1."""
+        return self.is_diagonal or (not rows.is_pooled and rows.length < rows.dim + (not self.centred))
 
     def certify_few(self, rows: Rows, fit: Fit) -> Estimate:
         """What ``certify`` gives where there are fewer degrees of freedom than columns, from the rows themselves."""
         estimate = self.uncertified(fit, rows)
-        if self.is_wide:
+        if self.is_wide or self.is_diagonal:
             return estimate
         with torch.no_grad():
             centre = torch.zeros_like(rows.mean) if self.centred else rows.mean
