@@ -87,3 +87,15 @@ def test_the_names_of_labels_advise_on_their_texts(tmp_path, capsys, monkeypatch
     monkeypatch.setattr(sys, "argv", [*sys.argv, "--model", str(tmp_path)])
     with pytest.raises(SystemExit, match="cannot load the model"):
         example["main"]()
+
+
+def test_advised_batch_statistics_match_a_tuned_mix_and_lose_nothing_on_clean_images(capsys):
+    example = runpy.run_path(str(EXAMPLES / "batch_norm.py"))
+    example["main"].__globals__["BATCH_SIZES"] = (2,)
+    with torch.random.fork_rng():
+        example["main"]()
+    source, mix, ours = (
+        np.array(re.findall(r"\d+\.\d", line), float) for line in capsys.readouterr().out.splitlines()[1:]
+    )
+    # Of 796 images, about a dozen change their label between the two.
+    assert ours[-1] > mix[-1] and ours[0] > source[0] - 1.5
