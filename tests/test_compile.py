@@ -79,12 +79,26 @@ def test_the_steps_that_a_graph_always_runs_change_nothing_and_read_nothing(kind
     assert not {"_local_scalar_dense", "nonzero", "equal"} & set(seen.names)
 
 
+def test_the_diagonal_method_is_one_graph():
+    step, (rows, advice) = step_of("joint", "low rank", method="diagonal"), problem(2)
+    assert_close(with_gradients(compiled(step), rows, *advice), with_gradients(step, rows, *advice))
+
+
 @given(st.integers(0, 10**6), st.sampled_from([0.0, 1e-9, 0.5, 3.0, 100.0]))
 def test_a_graphs_projection_is_newtons(seed, radius):
     x = (normal(4, 9, seed=seed) * torch.tensor([[1e-3], [1], [1], [1e6]])).round(decimals=1)
     with recording():
         found = project_l1_ball(x, radius)
     assert_close(found, project_l1_ball(x, radius), atol=1e-12, rtol=1e-9)
+
+
+@pytest.mark.parametrize(("kind", "most"), [("mean", 100), ("joint", 900)])
+def test_an_eager_call_dispatches_few_operators(kind, most):
+    module, (rows, advice) = estimator_for(kind, validate=False), problem(6, n=30, dim=12)
+    rows, advice = rows.float(), advice.to(torch.float32)
+    with Operators() as seen:
+        module.optimize(rows, advice)
+    assert len(seen.names) <= most
 
 
 def compiled(function, backend="aot_eager", **options):
