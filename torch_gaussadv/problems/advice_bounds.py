@@ -23,6 +23,8 @@ def bound_advice(samples: Any, advice: Any, kind: str = "joint", **options: Any)
     tested together with the empirical mean.
     """
     settings = Options(kind, **options)
+    if settings.method == "diagonal":
+        raise ValueError("method='diagonal' bounds nothing; leave it out to test the advice as it is")
     problem, rows = prepare(settings, samples, advice)
     problem.require_finite(rows)
     moments = problem.reduce(rows)
