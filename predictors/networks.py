@@ -11,7 +11,7 @@ from torch_gaussadv.advice import Advice, TrustedAdvice
 from torch_gaussadv.common.checks import require_choice, require_covariance_dim, require_finite
 from torch_gaussadv.common.linalg import compose, decompose, eye_like, outer
 from torch_gaussadv.common.seeding import seeded
-from torch_gaussadv.common.tensors import as_tensor, full_precision, place, precise, result_dtype
+from torch_gaussadv.common.tensors import as_tensor, place, precise, result_dtype, without_autocast
 from torch_gaussadv.gaussians.covariance import Covariance, Full
 from torch_gaussadv.gaussians.low_rank import WIDEST_DENSE, LowRank, independent_columns, low_rank_or_matrix
 
@@ -234,7 +234,7 @@ class Predictor(nn.Module):
     def _for_covariance(self, outputs: Tensor) -> Tensor:
         return outputs[..., len(self.centre) :]
 
-    @full_precision
+    @without_autocast
     def mean_and_hidden(self, features: Tensor) -> tuple[Tensor, Tensor]:
         """The advised mean and the uncertainty's inputs, without the work for a covariance."""
         outputs, hidden = self._outputs(self._checked(place(features, self.centre.device)))
@@ -243,7 +243,7 @@ class Predictor(nn.Module):
     def forward(self, features: Any) -> Advice:
         return self._advise(*self._outputs(self._checked(features)))
 
-    @full_precision
+    @without_autocast
     def _advise(self, outputs: Tensor, hidden: Tensor) -> Advice:
         mean, covariance = self._mean(outputs), None
         if self.head is not None:

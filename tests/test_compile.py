@@ -12,6 +12,7 @@ from torch_gaussadv import Advice, LowRank, Trust, TrustedAdvice
 from torch_gaussadv.common.tracing import recording
 from torch_gaussadv.functional import project_l1_ball
 from torch_gaussadv.modules import estimator_for
+from torch_gaussadv.predictors import MLPPredictor
 
 SHAPES = [(1, 1), (1, 6), (2, 2), (2, 6), (3, 6), (10, 6), (45, 6), (600, 6), (60, 3), (20, 24), (4, 64), (9, 64)]
 # Each calls for a step that other rows skip.
@@ -124,6 +125,17 @@ def test_optimize_is_one_graph_forward_and_backward(kind, form, backend):
         for spoiler in ("gaussian", "copies", "ties", "chain"):
             inputs = torch.stack([SPOILERS[spoiler](rows[0]), rows[1]]), *advice
             assert_close(with_gradients(graph, *inputs), with_gradients(step, *inputs), atol=1e-6, rtol=1e-6)
+
+
+@pytest.mark.parametrize("head", [None, "full"])
+def test_a_predictor_is_part_of_the_graph(head):
+    predictor, features, rows = MLPPredictor(3, 4, covariance=head).double(), normal(2, 3), normal(2, 5, 4)
+    module = estimator_for("joint" if head else "mean", validate=False, method="diagonal" if head else "blend")
+
+    def step(features):
+        return module.optimize(rows, predictor(features)).mean
+
+    assert_close(compiled(step, "eager")(features), step(features))
 
 
 def test_a_graph_returns_a_low_rank_for_wide_rows():

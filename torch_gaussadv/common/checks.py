@@ -6,6 +6,8 @@ from collections.abc import Iterator, Sequence
 
 from torch import Tensor
 
+from .tracing import check_in_graph, is_recorded
+
 MAX_COVARIANCE_DIM = 4096
 _LARGEST = 1e120
 MISSING_REMEDY = ". If NaN marks missing cells, call a module that was made with allow_missing=True on the rows"
@@ -50,6 +52,8 @@ def require(ok: Tensor, message: str) -> None:
 
 
 def require_finite(x: Tensor, name: str, nan_remedy: str = "") -> None:
+    if is_recorded():
+        return check_in_graph(x.isfinite(), f"{name} must be finite{nan_remedy}")
     # A sum is one pass without a mask; only a failure pays for the search.
     if x.detach().sum().isfinite():
         return

@@ -12,7 +12,7 @@ from ..common.checks import MISSING_REMEDY, broadcasts, require_finite
 from ..common.labels import Labels, column_labels, find_order, reorder
 from ..common.linalg import safe_root
 from ..common.tensors import as_table, place, precise
-from ..common.tracing import cached, check_in_graph, is_recorded
+from ..common.tracing import cached, is_recorded
 from .covariance import Completed, Covariance
 from .gaussian import Gaussian
 
@@ -41,10 +41,7 @@ class NewRows:
                 "expected (..., m, d)"
             )
         cells = given.masked_fill(given.isnan(), 0) if allow_missing else given
-        if is_recorded():
-            check_in_graph(cells.isfinite(), "rows must be finite" + ("" if allow_missing else MISSING_REMEDY))
-        else:
-            require_finite(cells, "rows", MISSING_REMEDY)
+        require_finite(cells, "rows", "" if allow_missing else MISSING_REMEDY)
         gaps = allow_missing and (is_recorded() or bool(given.isnan().any()))
         order = find_order(column_labels(rows), columns, "rows")
         dtype = torch.promote_types(given.dtype, gaussian.mean.dtype)
