@@ -95,7 +95,7 @@ class Draws:
         self.owner = torch.arange(len(groups), device="cpu").repeat(self.repeats)
         self._n_held = (groups.sizes - self.n_support).clamp_max(n_held)
         self._query_weights = self.weights if scored is None else self.weights * scored
-        self._batch_size = _batch_size(groups, int(self.n_support.max()), memory_mb)
+        self._batch_size = functools.cache(lambda n: _batch_size(groups, n, memory_mb))
         n_folds = (groups.sizes // self._n_held)[self.owner]
         repeat = torch.arange(self.repeats, device="cpu").repeat_interleave(len(groups))
         self._shuffle = repeat // n_folds
@@ -113,6 +113,16 @@ class Draws:
         places = (self._turn[draws, None] + first[owner] + steps * is_real) % sizes[owner]
         return self._orders[self._shuffle[draws, None], (sizes.cumsum(0) - sizes)[owner] + places], is_real
 
+    def _batches(self, draws: Tensor) -> Iterator[Tensor]:
+        """In their order. A batch is padded to its longest support, so only that of a large group is small."""
+        lengths = self.n_support[self.owner[draws]]
+        while len(draws):
+            size = self._batch_size(int(lengths[0]))
+            while size > (fitting := self._batch_size(int(lengths[:size].max()))):
+                size = max(size // 2, fitting)
+            yield draws[:size]
+            draws, lengths = draws[size:], lengths[size:]
+
     def is_support(self, repeat: int) -> Tensor:
         """(N,): the rows that this ``repeat`` of every group's draw estimates from."""
         owner, sizes = self.groups.owner, self.groups.sizes
@@ -129,8 +139,7 @@ class Draws:
         wanted = torch.arange(len(self.owner), device="cpu")
         wanted = wanted if repeat is None else wanted.view(self.repeats, -1)[repeat]
         wanted = wanted if chosen is None else wanted[chosen[self.owner]]
-        for start in range(0, len(wanted), self._batch_size):
-            draws = wanted[start : start + self._batch_size]
+        for draws in self._batches(wanted):
             owner = self.owner[draws]
             support, is_support = self._pick(draws, torch.zeros_like(count), count, int(count[owner].max()))
             query, is_query = self._pick(draws, self.n_support, self._n_held, int(self._n_held.max()))

@@ -30,10 +30,10 @@ _SIZES = (3, 5, 7, 10, 15, 20, 30, 40, 60, 80, 120, 160, 240, 320)
 _MOST_ROWS = 256
 _MOST_NUMBERS = 2**24
 _LEAST_ROWS = 8
-# A draw pads all groups to the largest, unless that has this many times the median's rows and the padded table more
-# rows than the second number. Seeded draws depend on both.
-_UNEVEN = 8
-_MOST_PADDED = 2**22
+# A group is shuffled to be drawn from, unless it has more rows than this and than so many for each that is drawn.
+# Seeded draws depend on both.
+_MOST_SHUFFLED = 1024
+_ROWS_A_DRAW = 4
 
 
 def _read_units(units: Any) -> Tensor:
@@ -44,7 +44,7 @@ def _read_units(units: Any) -> Tensor:
     return tensor
 
 
-def _sample_positions(sizes: Tensor, n: int, generator: torch.Generator) -> Tensor:
+def _shuffled_positions(sizes: Tensor, n: int, generator: torch.Generator) -> Tensor:
     """For each size, ``n`` positions below it without replacement: those with the least of uniform random keys."""
     largest = max(int(sizes.max()), n)
     steps = torch.arange(largest, device="cpu")
@@ -56,6 +56,18 @@ def _sample_positions(sizes: Tensor, n: int, generator: torch.Generator) -> Tens
         keys += steps >= part[:, None]
         out.copy_(keys.topk(n, largest=False).indices)
     return positions.minimum(sizes[:, None] - 1)
+
+
+def _redrawn_positions(sizes: Tensor, n: int, generator: torch.Generator) -> Tensor:
+    """The same for ``sizes`` far above ``n``, at a cost that does not grow with them: a repeat is drawn again."""
+    positions = sizes.new_zeros(len(sizes), n)
+    again = torch.ones_like(positions, dtype=torch.bool)
+    while again.any():
+        keys = torch.rand(positions.shape, generator=generator, dtype=torch.float64, device="cpu")
+        positions = (keys * sizes[:, None]).long().where(again, positions)
+        ordered, order = positions.sort(stable=True)
+        again = again.scatter(1, order, ordered.diff(prepend=ordered[:, :1] - 1) == 0)
+    return positions
 
 
 @dataclass(frozen=True, eq=False)
@@ -229,14 +241,11 @@ class Groups:
         """The positions (len(index), n) of the rows that ``draw`` gives."""
         sizes = self.sizes[index]
         starts = (self.sizes.cumsum(0) - self.sizes)[index]
-        largest = int(self.sizes.max())
-        is_uneven = largest > _UNEVEN * self.sizes.median() and largest * len(self) > _MOST_PADDED
-        # Then only sizes within a factor of 2 are drawn together.
-        size_class = sizes.double().log2().ceil() if is_uneven else torch.zeros_like(sizes)
+        is_large = sizes > max(_MOST_SHUFFLED, _ROWS_A_DRAW * n)
         positions = sizes.new_empty(len(sizes), n)
-        for value in size_class.unique():
-            together = size_class == value
-            positions[together] = _sample_positions(sizes[together], n, generator)
+        for chosen, sample in ((~is_large, _shuffled_positions), (is_large, _redrawn_positions)):
+            if chosen.any():
+                positions[chosen] = sample(sizes[chosen], n, generator)
         return starts[:, None] + positions
 
     def row_episodes(

@@ -1,0 +1,41 @@
+"""Work and files in proportion to the table, limits before the work, and the device that the work runs on."""
+
+import numpy as np
+import pandas as pd
+import torch
+from helpers import seeded
+from scipy import stats
+
+from torch_gaussadv.data.draws import Draws, all_but_a_fifth
+from torch_gaussadv.data.groups import Groups
+
+
+def of_sizes(sizes):
+    return Groups.from_list(list(torch.zeros(sum(sizes), 1).split(sizes)))
+
+
+def table(n_groups, n=3, dim=3, seed=0):
+    random = np.random.default_rng(seed)
+    values = random.normal(size=(n_groups, dim)).repeat(n, 0) + random.normal(size=(n_groups * n, dim))
+    return pd.DataFrame(values).add_prefix("x").assign(g=np.arange(n_groups).repeat(n))
+
+
+def test_a_draw_costs_what_is_drawn_however_large_a_group_is(monkeypatch):
+    keys, rand = [], torch.rand
+    monkeypatch.setattr(torch, "rand", lambda *x, **y: keys.append(rand(*x, **y)) or keys[-1])
+    picks = of_sizes([100_000] + [3] * 20).pick(torch.arange(21).repeat(10), 8, seeded())
+    assert sum(x.numel() for x in keys) < 2 * picks.numel()
+
+
+def test_draws_from_a_large_group_are_uniform_and_without_replacement():
+    picks = of_sizes([3, 1100]).pick(torch.ones(2000, dtype=torch.long), 200, seeded()) - 3
+    assert (picks.sort().values.diff() > 0).all()
+    for chosen in (picks.flatten(), picks[:, -1]):
+        assert stats.chisquare((chosen // 100).bincount(minlength=11)).pvalue > 1e-4
+
+
+def test_one_large_group_does_not_cut_the_others_into_small_batches():
+    groups = of_sizes([3] * 500 + [400_000] + [3] * 500)
+    splits = list(Draws(groups, all_but_a_fifth(groups.sizes), 1).splits())
+    assert torch.cat([x.owner for x in splits]).tolist() == list(range(1001))
+    assert len(splits) < 20 and sum(x.episodes.support.numel() for x in splits) < 2 * len(groups.rows)
