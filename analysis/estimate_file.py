@@ -1,7 +1,7 @@
 """The file that ``gaussadv estimate --out`` writes, and that ``--advice`` and ``--estimate`` read.
 
 It holds one record, or under ``groups`` one for each group, in the table's own units. A record's ``on_scales`` and its
-``state`` are what else an ``Estimate`` needs.
+``state`` are what else an ``Estimate`` needs. A file of many groups has them and its classifier under ``packed``.
 """
 
 import functools
@@ -28,12 +28,16 @@ from torch_gaussadv.problems.options import Options
 from torch_gaussadv.problems.statements import gaussian_statements
 from torch_gaussadv.tables.seen_rows import SeenRows
 
-Record = dict[str, Any]
+from .packing import Record as Record
+from .packing import listed as listed
+from .packing import packed, unpacked
 
 # Up to this width, a single estimate lists its whole covariance even where it is low-rank.
 LARGEST_LISTED_DIM = 1000
 # Indenting takes several times the memory and the time, and nobody reads larger files by eye.
 _LARGEST_INDENTED_DIM = 100
+# Past this many groups, their numbers are packed.
+_MOST_LISTED_GROUPS = 200
 
 
 def holds_estimate(path: StrPath) -> bool:
@@ -45,16 +49,6 @@ def fingerprint(rows: Tensor, columns: list[str]) -> str:
     """Tells whether the same rows come again, in any order of the columns."""
     order = np.argsort([name.casefold() for name in columns], kind="stable")
     return hashlib.sha256(np.ascontiguousarray(rows.numpy()[:, order], dtype="<f8").tobytes()).hexdigest()
-
-
-def listed(tensor: Tensor) -> Any:
-    """As nested lists, with ``None`` for what JSON has no number for."""
-    finite = tensor.isfinite()
-    if finite.all():
-        return tensor.tolist()
-    cells = tensor.numpy().astype(object)
-    cells[~finite.numpy()] = None
-    return cells.tolist()
 
 
 def by_problem(fields: dict[str, list[Any]]) -> list[Record]:
@@ -139,12 +133,20 @@ class EstimateFile:
         if len(content.get("columns", ())) <= _LARGEST_INDENTED_DIM and "groups" not in content:
             save_json(path, "estimate", content)
             return
+        if len(content.get("groups", ())) > _MOST_LISTED_GROUPS:
+            content = dict(content)
+            classifier = {"classifier": packed([content.pop("classifier")])} if "classifier" in content else {}
+            content["packed"] = {"groups": packed(content.pop("groups"))} | classifier
         envelope = {"format": "torch_gaussadv.estimate", "version": VERSIONS["estimate"]}
         write_atomically(path, json.dumps(envelope | content, separators=(",", ":"), allow_nan=False) + "\n")
 
     @staticmethod
     def load(path: StrPath) -> "EstimateFile":
-        return EstimateFile.of(load_json(path, "estimate"), path)
+        content = load_json(path, "estimate")
+        with reading(path, "estimate"):
+            for name, block in dict(content.pop("packed", {})).items():
+                content[name] = unpacked(block) if name == "groups" else unpacked(block)[0]
+        return EstimateFile.of(content, path)
 
     @staticmethod
     def of(content: dict[str, Any], path: StrPath) -> "EstimateFile":

@@ -277,7 +277,8 @@ class GroupEstimates(FittedGroups):
         - Only in the file that ``save`` writes: ``on_scales`` (the mean and sd there), ``state`` (what p-values need),
           ``quantiles`` (the limits of 99%, 90% and 50% intervals, ascending, where the groups borrowed), ``common``
           (the share of the mean's error that other groups may have too), ``advised`` (the advised means),
-          ``seen`` (hashes by which reused rows are recognised) and, with groups, ``classifier``.
+          ``seen`` (hashes by which reused rows are recognised) and, with groups, ``classifier``. Past 200 groups, that
+          file has the numbers of ``groups`` and ``classifier`` in compressed blocks, under ``packed``.
         """
         return records.to_json(self, level, with_state=False)
 

@@ -1,11 +1,18 @@
 """Work and files in proportion to the table, limits before the work, and the device that the work runs on."""
 
+import json
+from unittest.mock import ANY
+
 import numpy as np
 import pandas as pd
+import pytest
 import torch
 from helpers import seeded
+from pandas.testing import assert_frame_equal
 from scipy import stats
 
+from torch_gaussadv import GroupEstimates, estimate_groups
+from torch_gaussadv.analysis.estimate_file import EstimateFile
 from torch_gaussadv.data.draws import Draws, all_but_a_fifth
 from torch_gaussadv.data.groups import Groups
 
@@ -39,3 +46,37 @@ def test_one_large_group_does_not_cut_the_others_into_small_batches():
     splits = list(Draws(groups, all_but_a_fifth(groups.sizes), 1).splits())
     assert torch.cat([x.owner for x in splits]).tolist() == list(range(1001))
     assert len(splits) < 20 and sum(x.episodes.support.numel() for x in splits) < 2 * len(groups.rows)
+
+
+@pytest.fixture(scope="module")
+def many():
+    rows = table(210).assign(x1=lambda x: x.x1.where(x.g != 1), g=lambda x: x.g.map("{:03}".format))
+    return rows, estimate_groups(rows, by="g", groups=["new"])
+
+
+def test_a_file_of_many_groups_is_in_proportion_and_loses_nothing(many, tmp_path):
+    rows, result = many
+    result.save(tmp_path / "r.json")
+    assert (tmp_path / "r.json").stat().st_size < 6 * len(rows.to_csv(index=False))
+    assert EstimateFile.load(tmp_path / "r.json").content == {"format": ANY, "version": ANY} | json.loads(
+        json.dumps(result.as_file().content)
+    )
+    assert_frame_equal(GroupEstimates.load(tmp_path / "r.json").score(rows), result.score(rows))
+
+
+@pytest.mark.parametrize(
+    ("name", "spoil"),
+    [
+        ("numbers", lambda x: x[: len(x) // 8 * 4]),
+        ("numbers", lambda x: "AAAA" + x[4:]),
+        ("rest", lambda x: x[1:]),
+        ("fields", lambda x: [x[0] | {"shape": [10**9]}]),
+    ],
+)
+def test_a_damaged_block_is_named(many, tmp_path, name, spoil):
+    many[1].save(path := tmp_path / "r.json")
+    content = json.loads(path.read_text(encoding="utf-8"))
+    content["packed"]["groups"][name] = spoil(content["packed"]["groups"][name])
+    path.write_text(json.dumps(content), encoding="utf-8")
+    with pytest.raises(ValueError, match=r"r\.json is truncated, damaged"):
+        GroupEstimates.load(path)

@@ -23,7 +23,7 @@ VERSIONS = {
     "model": 7,
     "calibration": 4,
     "learner": 5,
-    "estimate": 7,
+    "estimate": 8,
     "estimate-tensors": 2,
     "study": 4,
     "study-job": 2,
