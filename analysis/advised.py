@@ -1,17 +1,43 @@
 """Rows in groups, together with their advice. Every source of advice gives this."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 import pandas as pd
+import torch
 from torch import Tensor
+from tqdm.auto import tqdm
 
 from torch_gaussadv.advice import Advice
+from torch_gaussadv.common.devices import CPU, read_device
+from torch_gaussadv.common.tensors import working_dtype
 from torch_gaussadv.data.scales import Scales
+from torch_gaussadv.effects.fitting.run import PATIENCE
 from torch_gaussadv.tables.samples import Group, SampleTable
 from torch_gaussadv.tables.seen_rows import SeenRows
+from torch_gaussadv.training.fitting.defaults import Training
+
+T = TypeVar("T")
+
+
+class Running(NamedTuple):
+    """The ``device`` of the mixed model and the covariances, the draws' ``seed``, and whether to show ``progress``."""
+
+    device: torch.device = CPU
+    seed: int = 0
+    progress: bool = False
+
+    @staticmethod
+    def of(training: Training) -> "Running":
+        """A table's columns need float64 to keep their digits, so a device without it only trains the predictor."""
+        device = read_device(training.device)
+        return Running(device if working_dtype(device) == torch.float64 else CPU, training.seed, training.progress)
+
+    def shown(self, steps: Iterable[T], label: str) -> Iterable[T]:
+        """With a bar on a terminal, once they have taken some seconds."""
+        return tqdm(steps, label, leave=False, delay=PATIENCE, disable=None if self.progress else True)
 
 
 class Advisor(NamedTuple):

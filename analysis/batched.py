@@ -23,7 +23,7 @@ from torch_gaussadv.problems.results import void_bounds
 from torch_gaussadv.problems.ties import quantile
 from torch_gaussadv.tables.batches import batches
 
-from .advised import Advised, Advisor
+from .advised import Advised, Advisor, Running
 from .means import GroupMeans
 from .own_units import OwnUnits, average, cell_weights, in_own_units
 
@@ -48,6 +48,7 @@ class Fitter:
 
     advised: Advised
     options: Options
+    running: Running
     means: GroupMeans | None = None
     expected: Tensor | None = None
 
@@ -78,13 +79,14 @@ class Fitter:
 
     def fit(self, advisor: Advisor, groups: np.ndarray, rows: Tensor, weights: Tensor | None) -> Part:
         """From ``rows`` (len(groups), n, d) in the table's units."""
-        scales = self.advised.scales
+        scales, device = self.advised.scales, self.running.device
         mapped = scales.apply(rows)
         options = replace(self.options, independent_advice=advisor.independent)
         with warnings.catch_warnings():
             # The caveats say this, and by a group's name where the estimator would give its place in a batch.
             warnings.filterwarnings("ignore", "the samples.* clearly ", ModelMismatchWarning)
-            estimate = run(options, mapped, self.advice(advisor, groups, mapped, weights), weights=weights)
+            advice = self.advice(advisor, groups, mapped, weights).to(device)
+            estimate = run(options, mapped.to(device), advice, weights=weights).cpu()
         if self.means is None:
             own = in_own_units(scales, estimate, rows, weights, options.robust)
         else:
@@ -124,7 +126,8 @@ class Fitter:
     def fit_all(self) -> tuple[list[Part], dict[int, str]]:
         """The estimates, and why the other groups have none."""
         reasons: dict[int, str] = {}
-        return [part for batch in self.batches() for part in self._fit_apart(*batch, reasons)], reasons
+        steps = self.running.shown(list(self.batches()), "fitting covariances")
+        return [part for batch in steps for part in self._fit_apart(*batch, reasons)], reasons
 
 
 def _is_wide(dim: int, size: int) -> bool:

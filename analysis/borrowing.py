@@ -3,13 +3,14 @@
 import functools
 import math
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from torch_gaussadv.common.private import pytree
 from torch_gaussadv.data.scales import Scales
 from torch_gaussadv.effects.table.cells import Cells, GroupedRows, LazyRows, by_column
 from torch_gaussadv.effects.table.control import RowPredictions, as_advice, each_alone
@@ -19,9 +20,11 @@ from torch_gaussadv.effects.table.link import Link
 from torch_gaussadv.tables.scale_choice import observed_bounds
 from torch_gaussadv.tables.screening import outliers
 
-from .advised import Advised
+from .advised import Advised, Running
 from .means import GroupMeans
 from .refined import refine
+
+T = TypeVar("T")
 
 # A column that fewer groups have says nothing of a group that lacks it.
 _LEAST_SEEN = 3
@@ -44,12 +47,19 @@ def _codes(labels: object) -> Tensor:
 
 @dataclass(frozen=True, eq=False)
 class TableModel:
-    """Of the ``advised`` table. Its rows are taken group by group. ``refine``: let the shared network try."""
+    """Of the ``advised`` table. ``refine``: let the shared network try.
+
+    Its rows are taken group by group, and the work is on the device. What comes in and goes out is on the CPU.
+    """
 
     advised: Advised
     unit: str | None
     robust: bool
     refine: bool = True
+    running: Running = Running()
+
+    def _placed(self, tree: T) -> T:
+        return pytree.tree_map_only(Tensor, lambda x: x.to(self.running.device), tree)
 
     @functools.cached_property
     def _factors(self) -> dict[str, Tensor]:
@@ -67,16 +77,14 @@ class TableModel:
     @functools.cached_property
     def design(self) -> Design:
         unit = (self.unit, self._units) if self.unit else None
-        return Design.of(self._factors, unit, len(self.advised.samples.columns))
+        return self._placed(Design.of(self._factors, unit, len(self.advised.samples.columns)))
 
     @functools.cached_property
     def _rows(self) -> LazyRows:
         samples, scales = self.advised.samples, self.advised.scales
-        order, n_groups = torch.from_numpy(samples.order), len(self.advised.groups)
-        owner, weights = (
-            torch.from_numpy(samples.owner)[order],
-            None if samples.weights is None else samples.weights[order],
-        )
+        order, n_groups, dim = torch.from_numpy(samples.order), len(self.advised.groups), len(samples.columns)
+        owner = torch.from_numpy(samples.owner)[order]
+        weights = None if samples.weights is None else samples.weights[order]
 
         def read(columns: Tensor) -> Tensor:
             return samples.read(columns.numpy()).mT.index_select(1, order).mT
@@ -84,38 +92,37 @@ class TableModel:
         def find_kept(columns: Tensor) -> list[Tensor]:
             return [~outliers(scales.select(columns.tolist()).apply(read(columns)), owner).mT]
 
-        dim = len(samples.columns)
         kept = by_column(find_kept, dim, owner)[0] if self.robust else None
 
         def grouped(columns: Tensor) -> GroupedRows:
-            rows = GroupedRows.of(read(columns), weights, owner, n_groups)
-            return rows if kept is None else rows.using(kept[columns])
+            rows = GroupedRows.of(*self._placed((read(columns.cpu()), weights, owner)), n_groups)
+            return rows if kept is None else rows.using(self._placed(kept[columns.cpu()]))
 
-        return LazyRows.reading(grouped, dim, owner)
+        return LazyRows.reading(grouped, dim, self._placed(owner))
 
     @functools.cached_property
     def _predictions(self) -> RowPredictions | None:
         """A group's mean prediction is an estimate too, which matters where it has few rows in all."""
-        if (given := self.advised.rows) is None:
+        if (given := self._placed(self.advised.rows)) is None:
             return None
         rows = GroupedRows.of(given.values, given.weights, given.owner, len(self.advised.groups))
-        found = self._fit(LazyRows.of(rows), observed_bounds(given.values), None)
+        found = self._fit(LazyRows.of(rows), observed_bounds(given.values.cpu()), None)
         variance = ((found.quantiles[..., -2] - found.quantiles[..., 1]) / (2 * SCORES[-2])).square().nan_to_num(0)
         blank, places = found.mean.new_zeros(self._rows.dim, rows.n_groups), (torch.tensor(given.columns),)
-        own = given.own[self.advised.samples.order].mT
+        own = given.own[torch.from_numpy(self.advised.samples.order)].mT
         return RowPredictions(own, blank.index_put(places, found.mean), blank.index_put(places, variance))
 
     @functools.cached_property
     def _advice(self) -> Tensor | None:
         if self._predictions is None:
-            return self.advised.predicted
-        return self.advised.scales.clip(as_advice(self._rows.whole(), self._predictions).mT)
+            return self._placed(self.advised.predicted)
+        return self._placed(self.advised.scales).clip(as_advice(self._rows.whole(), self._predictions).mT)
 
     @functools.cached_property
     def refined(self) -> Refined | None:
         if self._advice is None or not self.refine or self.advised.obstacle:
             return None
-        return refine(self._advice, self._rows, self.advised.scales, self._units)
+        return self._placed(refine(self._advice.cpu(), self._rows, self.advised.scales, self._units))
 
     def _fit(
         self,
@@ -126,6 +133,7 @@ class TableModel:
         predictions: RowPredictions | None = None,
     ) -> Means:
         """Columns that show no noise keep their plain means. Those that never move within a group are sure of them."""
+        scales = self._placed(scales)
         bounds = Link(scales.low[:, None], scales.high[:, None])
         cells = rows.cells_of(used).filled()
         sure = (cells.count > 0) & (cells.dof > 0).any(-1, keepdim=True)
@@ -166,7 +174,7 @@ class TableModel:
 
     def fit(self, used: Tensor | None = None) -> Borrowed:
         """From the rows that the mask ``used`` (N,) marks. Groups that lack advice are fitted apart, without any."""
-        advice, rows, scales = self._advice, self._rows, self.advised.scales
+        advice, rows, scales, used = self._advice, self._rows, self.advised.scales, self._placed(used)
         if advice is None:
             found = self._fit(rows, scales, used)
         else:
@@ -177,9 +185,9 @@ class TableModel:
                 lacking = ~has | found.mean.isnan()
                 for mine, other in zip(found[:-1], self._fit(rows, scales, used), strict=False):
                     mine[lacking] = other[lacking]
-        mean, deviation, quantiles, prior, common = (x.transpose(0, 1).contiguous() for x in found[:-1])
+        mean, deviation, quantiles, prior, common = (x.transpose(0, 1).contiguous().cpu() for x in found[:-1])
         # The groups of a unit may share their noise as well.
         common = torch.ones_like(common) if self.unit else common
         counts = pad(self.advised.samples.counts, (0, 0, 0, len(self.advised.empty.labels)))
         means = GroupMeans(mean, deviation, counts, quantiles, common)
-        return Borrowed(means, prior, found.shares)
+        return Borrowed(means, prior, found.shares.cpu())

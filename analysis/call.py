@@ -25,7 +25,7 @@ from torch_gaussadv.training.fitting.model import Model
 from torch_gaussadv.training.fitting.regressors import is_estimator
 
 from .across import from_other_groups
-from .advised import Advised
+from .advised import Advised, Running
 from .batched import Fitter
 from .borrowing import TableModel
 from .classifier import table_support
@@ -88,24 +88,24 @@ def _remarks(samples: SampleTable, result: GroupEstimates) -> Iterator[str]:
         yield f"in {len(groups):,} group(s), {remark}: {abbreviate([samples.groups[i].name for i in sorted(groups)])}"
 
 
-def _each_alone(model: TableModel, options: Options, seed: int) -> tuple[dict[int, str], Record]:
+def _each_alone(model: TableModel, options: Options) -> tuple[dict[int, str], Record]:
     """Why some groups have no estimate, and the result's fields for the others."""
     advised = model.advised
     if advised.obstacle:
         advised.samples.table.warn(f"{advised.obstacle}, so {_UNCALIBRATED if advised.source else _PLAIN}")
-    fitter = Fitter(advised, options)
+    fitter = Fitter(advised, options, model.running)
     parts, reasons = fitter.fit_all()
     is_grouped = bool(advised.samples.without(reasons).groups[0].key)
     estimated = np.setdiff1d(np.arange(len(advised.samples.groups)), list(reasons))
     return reasons, {
         "parts": [part._replace(groups=np.searchsorted(estimated, part.groups)) for part in parts],
-        "report": column_report(fitter, estimated, model.unit, seed),
+        "report": column_report(fitter, estimated, model.unit),
         "classes": table_support(fitter, parts, estimated) if is_grouped else None,
         "findings": {} if is_grouped else findings(fitter, parts[0].estimate[0]),
     }
 
 
-def _together(model: TableModel, options: Options, seed: int) -> tuple[dict[int, str], Record]:
+def _together(model: TableModel, options: Options) -> tuple[dict[int, str], Record]:
     """The same under the table's model, in which no group fails. All but the means is deferred."""
     advised, everyone = model.advised, np.arange(len(model.advised.samples.groups))
     means, prior, shares = model.fit()
@@ -115,20 +115,20 @@ def _together(model: TableModel, options: Options, seed: int) -> tuple[dict[int,
         advised.samples.table.note("a network that all columns share refined the advice, as held-out units confirmed")
     # With neither a design nor advice, the prior is the groups' average, which a calibration finds for itself.
     expected = prior[: len(everyone)] if model.design.terms or advised.predicted is not None else None
-    fitter = Fitter(advised, options, means, expected)
+    fitter = Fitter(advised, options, model.running, means, expected)
     fit_parts = functools.cache(lambda: fitter.fit_all()[0])
     return {}, {
         "parts": fit_parts,
-        "report": lambda: column_report(model, everyone, model.unit, seed).join(variance_shares(model, shares)),
+        "report": lambda: column_report(model, everyone, model.unit).join(variance_shares(model, shares)),
         "classes": lambda: table_support(fitter, fit_parts(), everyone),
         "findings": {},
         "means": means,
     }
 
 
-def _result(model: TableModel, options: Options, given: Any, seed: int) -> GroupEstimates:
+def _result(model: TableModel, options: Options, given: Any) -> GroupEstimates:
     advised = model.advised
-    reasons, fields = (_together if advised.borrows else _each_alone)(model, options, seed)
+    reasons, fields = (_together if advised.borrows else _each_alone)(model, options)
     samples = advised.samples.without(reasons)
     everyone = np.arange(len(advised.groups))
     estimated = np.setdiff1d(everyone[: len(advised.samples.groups)], list(reasons))
@@ -244,7 +244,8 @@ def estimate_groups(
             these or to their bounds ``(low, high)``.
         epsilon, delta: as for ``TestAndOptimize``.
         options: how to read the tables. By default gaps are kept.
-        training: the fields of ``Training``, such as ``seed``, ``epochs`` and ``progress``. The intervals' ``level``
+        training: the fields of ``Training``, such as ``seed``, ``epochs``, ``progress`` and ``device``. A GPU
+            fits the mixed model, the covariances and a predictor; the result is on the CPU. The intervals' ``level``
             is not among them: give it to ``to_frame``.
     """
     if is_estimator(advice):
@@ -252,6 +253,7 @@ def estimate_groups(
             raise ValueError("give a regressor as the advice or as the predictor, not both")
         advice, training["predictor"] = None, advice
     settings = Training(**training)
+    running = Running.of(settings)
     if is_estimator(settings.predictor) and (advice is not None or not (as_names(features) or as_names(categorical))):
         raise ValueError("a regressor predicts from features; name their columns, and give no other advice")
     estimator = Options("joint", epsilon, delta, allow_missing=True, robust=robust)
@@ -281,4 +283,4 @@ def estimate_groups(
             read, roles, needs, source, scales, settings, robust, wanted[0].groups if wanted else ()
         )
     advised = advised if wanted is None else with_wanted(advised, *wanted, unit)
-    return _result(TableModel(advised, unit, robust, refine), estimator, frame, settings.seed)
+    return _result(TableModel(advised, unit, robust, refine, running), estimator, frame)

@@ -41,7 +41,9 @@ def refine(predicted: Tensor, rows: LazyRows, scales: Scales, units: Tensor) -> 
     names, units = units[has].unique(return_inverse=True)
     if len(names) < LEAST_GROUPS:
         return None
-    cells = Cells(*rows.collect(lambda x, j: _working_cells(x, scales.select(j.tolist()))))
+    working = rows.collect(lambda x, j: _working_cells(x, scales.select(j.tolist()).to(j.device)))
+    # So small a network is trained by SciPy, on the CPU.
+    cells = Cells(*(x.cpu() for x in working))
     means = cells.mean.mT[has]
     evidence = Evidence(means, cells.count.mT[has], _pooled_variances(cells)[:, 0], means[:, :0], units)
     network = SharedPredictor(0, means.shape[-1], covariance=None).to("cpu", torch.float64)

@@ -69,7 +69,7 @@ def _refitted(model: TableModel, draws: Draws, positions: np.ndarray) -> Iterato
     """
     samples, scales = model.advised.samples, model.advised.scales
     is_drawn = torch.from_numpy(np.isin(samples.owner[samples.order], positions))
-    for repeat in range(draws.repeats):
+    for repeat in model.running.shown(range(draws.repeats), "refitting without some rows"):
         means = model.fit((~is_drawn).masked_scatter(is_drawn, draws.is_support(repeat))).means
         yield torch.stack([means.mean, means.deviation, *means.limits(LEVEL, (scales.low, scales.high))])[:, positions]
 
@@ -94,7 +94,7 @@ def _figures(outcomes: Outcomes, draws: Draws, noise: UnitNoise, whole: Tensor) 
     return torch.cat([errors.where(draws.variance.any(0), math.nan), coverage[None]])
 
 
-def _held_out(fitter: Fitter | TableModel, groups: Groups, positions: np.ndarray, seed: int) -> Tensor:
+def _held_out(fitter: Fitter | TableModel, groups: Groups, positions: np.ndarray) -> Tensor:
     """Those ``_figures`` of the ``groups``, which have no columns yet and lie at those ``positions``."""
     samples, whole = fitter.advised.samples, fitter.advised.scales.whole
     order, noise = samples.order[np.isin(samples.owner[samples.order], positions)], UnitNoise(groups.units)
@@ -104,7 +104,8 @@ def _held_out(fitter: Fitter | TableModel, groups: Groups, positions: np.ndarray
     def drawn(columns: slice) -> Draws:
         """All columns get the same splits."""
         rows = samples.read(columns)[order]
-        return Draws(replace(groups, rows=rows), all_but_a_fifth(groups.sizes), repeats, seed, weights=weights)
+        support, seed = all_but_a_fifth(groups.sizes), fitter.running.seed
+        return Draws(replace(groups, rows=rows), support, repeats, seed, weights=weights)
 
     if isinstance(fitter, Fitter):
         draws = drawn(slice(None))
@@ -128,7 +129,7 @@ def _verdicts(low: Tensor, high: Tensor, error: Tensor) -> list[str]:
     return np.select([x.numpy() for x in conditions.values()], list(conditions), NOTHING).tolist()
 
 
-def column_report(fitter: Fitter | TableModel, estimated: np.ndarray, unit: str | None, seed: int) -> pd.DataFrame:
+def column_report(fitter: Fitter | TableModel, estimated: np.ndarray, unit: str | None) -> pd.DataFrame:
     """Of the groups at the positions ``estimated``. docs/groups.md explains the result."""
     samples, scales = fitter.advised.samples, fitter.advised.scales
     # Rows that the advice has seen are not held out of it.
@@ -137,7 +138,7 @@ def column_report(fitter: Fitter | TableModel, estimated: np.ndarray, unit: str 
     error = low = high = coverage = torch.full_like(scales.shift, math.nan)
     if fitter.advised.source and len(groups.units[positions].unique()) >= LEAST_GROUPS:
         chosen = torch.from_numpy(np.isin(np.arange(len(groups)), positions))
-        error, low, high, coverage = _held_out(fitter, groups.select(chosen), positions, seed)
+        error, low, high, coverage = _held_out(fitter, groups.select(chosen), positions)
     verdicts = _verdicts(low, high, error)
     if fitter.advised.source is None:
         error = low = high = torch.ones_like(error)

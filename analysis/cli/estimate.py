@@ -23,6 +23,7 @@ from .values import read_options, read_pairs, read_scales, read_where, split_nam
 
 _TABLES = ("csv", "covariance_csv", "correlation_csv", "marginal_csv", "contrasts_csv")
 _IMAGES = ("plot", "contrasts_plot")
+_KEYWORDS = ("unit", "weights", "robust", "epsilon", "delta", "seed", "device")
 
 
 def _require_sound_flags(arguments: Namespace) -> None:
@@ -90,7 +91,7 @@ def _estimate(arguments: Namespace) -> GroupEstimates:
         scales=read_scales(arguments.scales),
         options=options,
         **names,
-        **{key: getattr(arguments, key) for key in ("unit", "weights", "robust", "epsilon", "delta", "seed")},
+        **{key: getattr(arguments, key) for key in _KEYWORDS},
     )
 
 

@@ -13,8 +13,8 @@ from .flags import (
     add_json,
     add_predictions,
     add_reading,
+    add_running,
     add_scales,
-    add_seed,
     keep_abbreviations,
 )
 from .training_flags import demo_flags, study_flags, train_flags
@@ -46,7 +46,7 @@ def _estimate(parser: argparse.ArgumentParser) -> None:
         help="the rows of --history to use, in place of --where",
     )  # fmt: skip
     add_scales(parser)
-    add_seed(parser)
+    add_running(parser)
     parser.add_argument("--weights", metavar="COLUMN", help="a row with w in this column counts as w rows")
     parser.add_argument("--robust", action="store_true", help="give no weight to rows far outside the others")
     parser.add_argument("--level", type=float, default=0.9, help="of the intervals for the means (default 0.9)")

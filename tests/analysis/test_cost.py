@@ -7,11 +7,13 @@ import numpy as np
 import pandas as pd
 import pytest
 import torch
+from devices import second_device
 from helpers import seeded
 from pandas.testing import assert_frame_equal
 from scipy import stats
 
 from torch_gaussadv import GroupEstimates, estimate_groups
+from torch_gaussadv.analysis import batched, borrowing
 from torch_gaussadv.analysis.estimate_file import EstimateFile
 from torch_gaussadv.data.draws import Draws, all_but_a_fifth
 from torch_gaussadv.data.groups import Groups
@@ -80,3 +82,41 @@ def test_a_damaged_block_is_named(many, tmp_path, name, spoil):
     path.write_text(json.dumps(content), encoding="utf-8")
     with pytest.raises(ValueError, match=r"r\.json is truncated, damaged"):
         GroupEstimates.load(path)
+
+
+def test_a_device_that_is_not_there_is_an_error(gaussadv, tmp_path):
+    absent = f"cuda:{torch.cuda.device_count()}"
+    with pytest.raises(ValueError, match="is not available"):
+        estimate_groups(table(5), by="g", device=absent)
+    table(5).to_csv(tmp_path / "t.csv", index=False)
+    assert "is not available" in gaussadv("estimate", tmp_path / "t.csv", "--by", "g", "--device", absent)[2]
+
+
+def crossed_table():
+    rows = table(12, 4, 6).assign(a=lambda x: x.g % 3, b=lambda x: x.g // 3, w=lambda x: 1 + x.index % 2)
+    return rows.assign(**{f"x{j}": np.exp(rows.x0 + rows[f"x{j}"] / 4) for j in range(1, 6)}).drop(columns="g")
+
+
+@pytest.mark.parametrize(
+    "keywords",
+    [
+        {"by": ["a", "b"], "unit": "b", "weights": "w", "robust": True, "groups": [(0, 7)]},
+        {"by": ["a", "b"], "advice": crossed_table().groupby(["a", "b"]).first().reset_index().drop(columns="w")},
+        {"by": "a", "predictions": {"x1": "x2"}},
+        {"by": "a"},
+    ],
+)
+@pytest.mark.filterwarnings("ignore:there are too few groups")
+def test_the_work_runs_on_the_device_and_gives_the_same(keywords, monkeypatch, brief_fitting):
+    rows, devices = crossed_table(), set()
+    keywords = keywords | {"columns": list(rows.filter(like="x"))}
+    expected = estimate_groups(rows, **keywords)
+    fit_means, run = borrowing.fit_means, batched.run
+    monkeypatch.setattr(borrowing, "fit_means", lambda *x: devices.add(x[0].owner.device) or fit_means(*x))
+    monkeypatch.setattr(batched, "run", lambda *x, **y: devices.add(x[1].device) or run(*x, **y))
+    with second_device("cuda") as device:
+        result = estimate_groups(rows, device="cuda", **keywords)
+        found = result.to_frame(), result.covariances(), result.report
+    assert devices == {device}
+    for ours, theirs in zip(found, (expected.to_frame(), expected.covariances(), expected.report), strict=True):
+        assert_frame_equal(ours, theirs)

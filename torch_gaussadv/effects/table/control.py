@@ -88,7 +88,7 @@ def each_alone(
     left, added = (cells, 0) if control is None else (control.rows.cells().filled(), control.variance)
     variance = left.squares.maximum(whole[:, None]) / (left.dof * left.count) + added
     levels = special.ndtr(scores)
-    student = torch.from_numpy(special.stdtrit(left.dof[..., None].numpy(force=True), levels)).to(variance)
+    student = torch.from_numpy(special.stdtrit(left.dof[..., None].detach().cpu().numpy(), levels)).to(variance)
     mean = left.mean.clamp(*bounds)
     quantiles = (mean[..., None] + student * variance.sqrt()[..., None]).clamp(*(x[..., None] for x in bounds))
     return mean, safe_root(cells.squares * safe_reciprocal(cells.dof)), quantiles
