@@ -36,6 +36,8 @@ _USEFUL_ERROR = 0.9
 _FOLDS = 5
 # Fewer folds are used where they give this many means in each column.
 _ENOUGH_MEANS = 2000
+# Each fold fits the whole model again, so a large table gets only as many as give this many means in all columns.
+_MOST_MEANS = 10**6
 SHARE_OF = "share of "
 
 
@@ -99,7 +101,8 @@ def _held_out(fitter: Fitter | TableModel, groups: Groups, positions: np.ndarray
     samples, whole = fitter.advised.samples, fitter.advised.scales.whole
     order, noise = samples.order[np.isin(samples.owner[samples.order], positions)], UnitNoise(groups.units)
     weights = None if samples.weights is None else samples.weights[order]
-    repeats = min(int(groups.sizes.max()), _FOLDS, math.ceil(_ENOUGH_MEANS / len(groups)))
+    means = min(_ENOUGH_MEANS, _MOST_MEANS / len(whole))
+    repeats = min(int(groups.sizes.max()), _FOLDS, math.ceil(means / len(groups)))
 
     def drawn(columns: slice) -> Draws:
         """All columns get the same splits."""
