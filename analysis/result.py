@@ -41,6 +41,10 @@ _OTHER_TABLES = (".xlsx", ".xls", ".parquet", ".tsv", ".npy")
 _SEED_BITS = 63
 
 
+def require_matrices_fit(n_groups: int, dim: int) -> None:
+    require_output_size(n_groups * dim**2, "the groups' matrices", "choose fewer columns or groups")
+
+
 class GroupEstimates(FittedGroups):
     """What ``estimate_groups`` returns. It prints as a summary, and its tables are pandas frames in your own units.
 
@@ -147,7 +151,7 @@ class GroupEstimates(FittedGroups):
     def covariances(self, correlation: bool = False) -> pd.DataFrame:
         """Each group's matrix, with a row for each ``column``. The correlations are those on the scales."""
         dim = len(self.columns)
-        require_output_size(len(self) * dim**2, "these matrices", "choose fewer columns or groups")
+        require_matrices_fit(len(self), dim)
         (matrices,) = self.gathered(lambda part: [records.own_covariance(part).dense()])
         cells = (correlations(matrices) if correlation else matrices).flatten(0, 1).numpy()
         (name,) = unused_names(["column"], self.columns)

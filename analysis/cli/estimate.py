@@ -7,18 +7,24 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from torch_gaussadv.common.checks import require_choice, require_probability
+from torch_gaussadv.common.devices import read_device
+from torch_gaussadv.optimizers.width import most_wide_rows
 from torch_gaussadv.tables import ReadOptions, Table, read_table
-from torch_gaussadv.tables.spreadsheets import frame_lines
+from torch_gaussadv.tables.samples import Roles, data_columns, find_groups
+from torch_gaussadv.tables.spreadsheets import MAX_WRITTEN_NUMBERS, frame_lines
+from torch_gaussadv.tables.table import match_name
 from torch_gaussadv.training.fitting.model import Model
 
 from ..call import estimate_groups
 from ..estimate_file import holds_estimate
-from ..result import GroupEstimates
+from ..result import GroupEstimates, require_matrices_fit
 from ..summary import text_summary
 from .output import STANDARD_OUTPUT, emit_csv, require_outputs, require_writable
+from .status import status
 from .values import read_options, read_pairs, read_scales, read_where, split_names
 
 _TABLES = ("csv", "covariance_csv", "correlation_csv", "marginal_csv", "contrasts_csv")
@@ -46,6 +52,9 @@ def _require_sound_flags(arguments: Namespace) -> None:
         raise ValueError("--marginal-by and --marginal-csv go together")
     if arguments.control and not (arguments.contrasts_csv or arguments.contrasts_plot):
         raise ValueError("--control goes with --contrasts-csv or --contrasts-plot")
+    for name in (*split_names(arguments.marginal_by), *read_where(arguments.control)):
+        match_name(name, split_names(arguments.by), "--by")
+    read_device(arguments.device)
 
 
 def _features(items: Sequence[str]) -> list[str] | dict[str, str]:
@@ -75,16 +84,39 @@ def _history(arguments: Namespace, options: ReadOptions) -> Table:
         raise ValueError(f"{error}. --history-where chooses the history's own rows") from None
 
 
+def _require_room(arguments: Namespace, table: Table, model: Model | None) -> None:
+    """Refuse matrices that are too large to write, before any is fitted."""
+    is_listed = arguments.covariance_csv or arguments.correlation_csv
+    by, columns, exclude = (split_names(getattr(arguments, key)) for key in ("by", "columns", "exclude"))
+    if not (is_listed or (by and (arguments.out or arguments.json))):
+        return
+    if len(table.lines) * len(table.names) ** 2 <= MAX_WRITTEN_NUMBERS:
+        return
+    table = replace(table, notes=[])
+    if model is None:
+        guesses = read_pairs(arguments.predictions).values()
+        others = [*_features(arguments.features), *split_names(arguments.categorical), *guesses]
+        roles = Roles(by, columns, exclude, arguments.weights, arguments.unit)
+        dim = len(data_columns(table, roles, list(filter(table.has, others))))
+    else:
+        dim = len(columns or [name for name in model.columns if table.has(name) and name not in exclude])
+    sizes = np.bincount(find_groups(table, table.spelled(by))[1])
+    # JSON takes the covariance of wide rows as a factor, whose rank only the fit shows.
+    require_matrices_fit(len(sizes) if is_listed else int((sizes > most_wide_rows(dim)).sum()), dim)
+
+
 def _estimate(arguments: Namespace) -> GroupEstimates:
     options = read_options(arguments)
     if not (arguments.history or arguments.model or (arguments.advice and holds_estimate(arguments.advice))):
         options = replace(options, keep_missing=not options.drop_missing)
     names: dict[str, Any] = {key: split_names(getattr(arguments, key)) for key in ("columns", "exclude", "categorical")}
+    table, model = read_table(arguments.samples, options), Model.load(arguments.model) if arguments.model else None
+    _require_room(arguments, table, model)
     return estimate_groups(
-        read_table(arguments.samples, options),
+        table,
         split_names(arguments.by),
         features=_features(arguments.features),
-        advice=Model.load(arguments.model) if arguments.model else arguments.advice,
+        advice=model or arguments.advice,
         history=_history(arguments, options) if arguments.history else None,
         predictions=read_pairs(arguments.predictions) or None,
         groups=arguments.groups,
@@ -100,11 +132,9 @@ def _with_n_last(frame: pd.DataFrame) -> pd.DataFrame:
     return frame.assign(n=frame.pop("n"))
 
 
-def run(arguments: Namespace) -> None:
-    _require_sound_flags(arguments)
-    control = read_where(arguments.control) or None
-    result, level = _estimate(arguments), arguments.level
-    arguments.notes += result.notes
+def _write(arguments: Namespace, result: GroupEstimates) -> pd.DataFrame | None:
+    """The files. The table that goes to standard output, if any, is returned."""
+    control, level = read_where(arguments.control) or None, arguments.level
     makers: dict[str, Callable[[], Any]] = {
         "csv": lambda: _with_n_last(result.to_frame(level)),
         "covariance_csv": result.covariances,
@@ -119,8 +149,8 @@ def run(arguments: Namespace) -> None:
         {path: makers[name]() for name in names if (path := getattr(arguments, name))} for names in (_TABLES, _IMAGES)
     )
     stored = result.as_file(level) if arguments.out else None
-    for path, frame in frames.items():
-        emit_csv(path, frame_lines(frame))
+    for path in frames.keys() - {STANDARD_OUTPUT}:
+        emit_csv(path, frame_lines(frames[path]))
     if stored is not None:
         stored.save(arguments.out, stored.content)
     for path, figure in figures.items():
@@ -128,9 +158,23 @@ def run(arguments: Namespace) -> None:
 
         save_figure(figure, path)
         arguments.notes.append(f"drew {path}")
-    if arguments.json:
-        print(json.dumps(result.to_json(level), allow_nan=False))
-    if arguments.json or STANDARD_OUTPUT in frames:
-        arguments.notes += [f"a certificate does not hold here: {text}" for text in result.findings.get("caveats", [])]
+    return frames.get(STANDARD_OUTPUT)
+
+
+def run(arguments: Namespace) -> None:
+    _require_sound_flags(arguments)
+    with status("estimating the means"):
+        result = _estimate(arguments)
+    with status("fitting the covariances, and testing the advice"):
+        arguments.notes += result.notes
+        is_summarised = not arguments.json and STANDARD_OUTPUT not in (getattr(arguments, x) for x in _TABLES)
+        text = text_summary(result, arguments.level, "--csv writes them all") if is_summarised else None
+    with status("writing"):
+        text = json.dumps(result.to_json(arguments.level), allow_nan=False) if arguments.json else text
+        frame = _write(arguments, result)
+    if frame is None:
+        print(text)
     else:
-        print(text_summary(result, level, "--csv writes them all"))
+        emit_csv(STANDARD_OUTPUT, frame_lines(frame))
+    if not is_summarised:
+        arguments.notes += [f"a certificate does not hold here: {x}" for x in result.findings.get("caveats", [])]

@@ -1,6 +1,7 @@
 """Work and files in proportion to the table, limits before the work, and the device that the work runs on."""
 
 import json
+import sys
 from unittest.mock import ANY
 
 import numpy as np
@@ -13,10 +14,14 @@ from pandas.testing import assert_frame_equal
 from scipy import stats
 
 from torch_gaussadv import GroupEstimates, estimate_groups
-from torch_gaussadv.analysis import batched, borrowing
+from torch_gaussadv.analysis import across, advised, batched, borrowing, report
+from torch_gaussadv.analysis.cli import estimate as command
+from torch_gaussadv.analysis.cli import status
 from torch_gaussadv.analysis.estimate_file import EstimateFile
 from torch_gaussadv.data.draws import Draws, all_but_a_fifth
 from torch_gaussadv.data.groups import Groups
+from torch_gaussadv.effects import shrinkage
+from torch_gaussadv.effects.table import prior
 
 
 def of_sizes(sizes):
@@ -109,6 +114,11 @@ def crossed_table():
 @pytest.mark.filterwarnings("ignore:there are too few groups")
 def test_the_work_runs_on_the_device_and_gives_the_same(keywords, monkeypatch, brief_fitting):
     rows, devices = crossed_table(), set()
+    # The simulated device is slow.
+    monkeypatch.setattr(report, "_FOLDS", 1)
+    monkeypatch.setattr(prior, "_STEPS", 1)
+    monkeypatch.setattr(shrinkage, "_EM_STEPS", 2)
+    monkeypatch.setattr(across, "_FOLDS", 2)
     keywords = keywords | {"columns": list(rows.filter(like="x"))}
     expected = estimate_groups(rows, **keywords)
     fit_means, run = borrowing.fit_means, batched.run
@@ -120,3 +130,31 @@ def test_the_work_runs_on_the_device_and_gives_the_same(keywords, monkeypatch, b
     assert devices == {device}
     for ours, theirs in zip(found, (expected.to_frame(), expected.covariances(), expected.report), strict=True):
         assert_frame_equal(ours, theirs)
+
+
+@pytest.mark.parametrize(
+    ("dim", "flags", "message"),
+    [
+        (300, ["--covariance-csv", "c.csv"], "would hold 20,700,000 numbers"),
+        (300, ["--correlation-csv", "c.csv", "--exclude", "x0"], "would hold 20,562,230 numbers"),
+        (60, ["--out", "r.json"], "past the limit of 20,000,000"),
+        (3, ["--marginal-by", "x0", "--marginal-csv", "m.csv"], "--by has no column 'x0'"),
+        (3, ["--control", "h=1", "--contrasts-csv", "c.csv"], "--by has no column 'h'"),
+    ],
+)
+def test_the_command_refuses_before_the_work(gaussadv, tmp_path, monkeypatch, dim, flags, message):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(command, "estimate_groups", lambda *_, **__: pytest.fail("it went to work"))
+    table(5600 if dim == 60 else 230, 1, dim).to_parquet("t.parquet")
+    code, _, error = gaussadv("estimate", "t.parquet", "--by", "g", *flags)
+    assert code == 1 and message in error
+
+
+def test_long_work_shows_progress_on_a_terminal(gaussadv, tmp_path, monkeypatch, brief_fitting):
+    table(6).to_csv(tmp_path / "t.csv", index=False)
+    monkeypatch.setattr(sys.stderr, "isatty", lambda: True)
+    monkeypatch.setattr(status, "_QUIET_SECONDS", 0.001)
+    monkeypatch.setattr(advised, "PATIENCE", 0)
+    _, summary, shown = gaussadv("estimate", tmp_path / "t.csv", "--by", "g")
+    assert all(x in shown for x in ("estimating the means ... ", "fitting covariances", "refitting without"))
+    assert summary.startswith("Means of 6 group(s)")
