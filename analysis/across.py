@@ -73,11 +73,11 @@ def _learned(groups: Groups, training: Training) -> "CrossFit":
     return train_on_some(groups, groups.sizes > 1, training)
 
 
-def _too_few(groups: Groups, usable: Tensor) -> str | None:
+def _too_few(groups: Groups, usable: Tensor, what: str) -> str | None:
     found = groups.select(usable).repeated_units
     if found >= LEAST_GROUPS:
         return None
-    return f"there are too few groups to learn from ({found} unit(s) with 2 rows or more; it takes {LEAST_GROUPS})"
+    return f"there are too few groups to learn from ({found} unit(s) with 2 {what} or more; it takes {LEAST_GROUPS})"
 
 
 def _read_predictions(samples: SampleTable, predictions: Table, groups: list[Group]) -> Tensor:
@@ -109,12 +109,14 @@ def from_other_groups(
     """
     features = [*needs.numeric, *needs.categorical]
     samples = read_samples(table, data_columns(table, roles, features), roles, needs)
-    grouped = as_groups(samples.without_data(), features, needs, roles.unit)
+    # Training and calibration hold out rows, which must be those of other subjects.
+    independent = samples.independent
+    grouped = as_groups(independent.without_data(), features, needs, roles.unit)
     groups = grouped.groups
     scales = choose_scales(samples.pieces(), torch.from_numpy(samples.owner), samples.columns, requested)
 
     def on_scales() -> Groups:
-        rows = samples.by_group(lambda x, j: scales.select(range(len(samples.columns))[j]).apply(x))
+        rows = independent.by_group(lambda x, j: scales.select(range(len(samples.columns))[j]).apply(x))
         mapped = replace(groups, rows=rows, columns=tuple(samples.columns))
         return without_outliers(mapped) if robust else mapped
 
@@ -127,7 +129,7 @@ def from_other_groups(
         read = _read_predictions(samples, predictions, list(everyone.values()))
         means, source = read[: len(groups)], PREDICTIONS
         usable = ~means.isnan().any(-1)
-    if (obstacle := _too_few(groups, usable)) is None:
+    if (obstacle := _too_few(groups, usable, "subjects" if roles.subject else "rows")) is None:
         if empty := [name for name, seen in zip(samples.columns, samples.cells.any(0), strict=True) if not seen]:
             raise ValueError(f"{table.path} has no value at all of {abbreviate(empty)}; --exclude leaves it out")
         trained = _learned(on_scales(), training) if features else None

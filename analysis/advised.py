@@ -73,7 +73,8 @@ class PredictedRows(NamedTuple):
 
     Attributes:
         own: (N, d), those of the samples, with NaN for none.
-        values, weights, owner: those of all M rows (M, k), with or without the truth; and each row's weight and group.
+        values, weights, owner, subjects: those of all M rows (M, k), with or without the truth; and each row's weight,
+            group and subject.
     """
 
     columns: list[int]
@@ -81,6 +82,7 @@ class PredictedRows(NamedTuple):
     values: Tensor
     weights: Tensor | None
     owner: Tensor
+    subjects: Tensor
 
 
 @dataclass(frozen=True, eq=False)

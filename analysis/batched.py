@@ -44,6 +44,7 @@ class Fitter:
     """Estimates groups of the ``advised`` table, from all of their rows or from some.
 
     Where the table's model has found their ``means``, those are kept. ``expected`` is for ``Advised.advisors``.
+    Rows that share a subject count less, by their ``row_factors`` (N,), and leave their group without a bound.
     """
 
     advised: Advised
@@ -51,6 +52,7 @@ class Fitter:
     running: Running
     means: GroupMeans | None = None
     expected: Tensor | None = None
+    row_factors: Tensor | None = None
 
     @functools.cached_property
     def advisors(self) -> list[Advisor]:
@@ -95,7 +97,10 @@ class Fitter:
         if not (own.mean.isfinite().all() and own.deviation.isfinite().all()):
             raise ValueError("its values are too large to compute with")
         reused = torch.from_numpy(np.isin(groups, self.advised.reused))
-        return Part(groups, void_bounds(estimate, reused * Violation.REUSED_ROWS), own)
+        samples = self.advised.samples
+        dependent = torch.from_numpy(samples.independent.sizes[groups] < samples.sizes[groups])
+        violation = (reused * Violation.REUSED_ROWS).masked_fill(dependent, Violation.DEPENDENT_ROWS)
+        return Part(groups, void_bounds(estimate, violation), own)
 
     def batches(self) -> Iterator[tuple[Advisor, np.ndarray]]:
         samples = self.advised.samples
@@ -110,7 +115,7 @@ class Fitter:
     def _fit_apart(self, advisor: Advisor, groups: np.ndarray, reasons: dict[int, str]) -> Iterator[Part]:
         """A batch that is refused is halved, until the groups at fault stand alone."""
         try:
-            part = self.fit(advisor, groups, *self.advised.samples.padded(groups))
+            part = self.fit(advisor, groups, *self.advised.samples.padded(groups, self.row_factors))
         except (ValueError, torch.linalg.LinAlgError) as error:
             if len(groups) == 1 and self.means is not None:
                 name = self.advised.samples.groups[groups[0]].name

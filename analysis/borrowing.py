@@ -10,18 +10,21 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from torch_gaussadv.common.linalg import safe_reciprocal, safe_root
 from torch_gaussadv.common.private import pytree
+from torch_gaussadv.data.pooling import sum_by
 from torch_gaussadv.data.scales import Scales
 from torch_gaussadv.effects.table.cells import Cells, GroupedRows, LazyRows, by_column
 from torch_gaussadv.effects.table.control import RowPredictions, as_advice, each_alone
 from torch_gaussadv.effects.table.design import Design
 from torch_gaussadv.effects.table.fit import SCORES, Means, Refined, can_fit, fit_means
 from torch_gaussadv.effects.table.link import Link
+from torch_gaussadv.effects.table.subjects import Subjects, Visits, fit_subjects
 from torch_gaussadv.tables.scale_choice import observed_bounds
 from torch_gaussadv.tables.screening import outliers
 
 from .advised import Advised, Running
-from .means import GroupMeans
+from .means import GroupMeans, SubjectErrors
 from .refined import refine
 
 T = TypeVar("T")
@@ -80,7 +83,7 @@ class TableModel:
         return self._placed(Design.of(self._factors, unit, len(self.advised.samples.columns)))
 
     @functools.cached_property
-    def _rows(self) -> LazyRows:
+    def _single_rows(self) -> LazyRows:
         samples, scales = self.advised.samples, self.advised.scales
         order, n_groups, dim = torch.from_numpy(samples.order), len(self.advised.groups), len(samples.columns)
         owner = torch.from_numpy(samples.owner)[order]
@@ -101,38 +104,110 @@ class TableModel:
         return LazyRows.reading(grouped, dim, self._placed(owner))
 
     @functools.cached_property
+    def visits(self) -> Visits | None:
+        samples = self.advised.samples
+        if samples.subject_column is None:
+            return None
+        return self._visits(*(torch.from_numpy(x[samples.order]) for x in (samples.owner, samples.subjects)))
+
+    def _visits(self, owner: Tensor, subjects: Tensor) -> Visits:
+        return self._placed(Visits.of(owner, subjects, len(self.advised.groups), len(self.advised.samples.columns)))
+
+    def _by_subject(self, rows: LazyRows, visits: Visits, scales: Scales) -> tuple[Subjects, LazyRows]:
+        """What the ``visits`` show, and they in place of the ``rows``."""
+        found = Subjects(*rows.collect(lambda x, j: fit_subjects(x, visits, self._placed(scales.select(j.tolist())))))
+        return found, LazyRows.of(visits.as_rows(found.adjusted, found.weights))
+
+    @functools.cached_property
+    def _subjects(self) -> tuple[Subjects, LazyRows]:
+        assert self.visits is not None
+        return self._by_subject(self._single_rows, self.visits, self.advised.scales)
+
+    @property
+    def rows(self) -> LazyRows:
+        """What the model takes to be independent: the rows, or with subjects their visits."""
+        return self._single_rows if self.visits is None else self._subjects[1]
+
+    def values(self, columns: slice) -> Tensor:
+        """Those of the ``rows`` (M, k), with NaN for gaps."""
+        rows = self.rows.read(torch.arange(self.rows.dim, device=self.running.device)[columns])
+        return rows.values.where(rows.weights > 0, math.nan).mT.cpu()
+
+    @property
+    def weights(self) -> Tensor | None:
+        """Those of the ``rows`` (M,). A visit's is its average over the columns that it has."""
+        samples = self.advised.samples
+        if self.visits is None:
+            return None if samples.weights is None else samples.weights[samples.order]
+        weights = self._subjects[0].weights
+        return weights.where(weights > 0, math.nan).nanmean(0).nan_to_num(1).cpu()
+
+    @functools.cached_property
+    def correlation(self) -> Tensor:
+        """(d,), of two rows of one subject in one group."""
+        return self._subjects[0].correlation[:, 0].cpu()
+
+    @functools.cached_property
+    def row_factors(self) -> Tensor | None:
+        """(N,), in the table's order: one over the design effect of each row's visit, in an average column."""
+        if self.visits is None:
+            return None
+        samples = self.advised.samples
+        visit = self.visits.of_row.cpu()[torch.from_numpy(samples.order).argsort()]
+        weights = torch.ones_like(visit).to(self.correlation) if samples.weights is None else samples.weights
+        return 1 / (1 + (sum_by(weights, visit, len(visit))[visit] - 1) * self.correlation.mean())
+
+    @functools.cached_property
+    def subject_errors(self) -> SubjectErrors | None:
+        if self.visits is None:
+            return None
+        (found, rows), blocks = self._subjects, self.visits.blocks
+        parts = [x.expand_as(found.level).mT.cpu() for x in (rows.cells.count, found.level, found.rest, found.dof)]
+        return SubjectErrors(*parts, torch.arange(len(parts[0]), device="cpu") if blocks is None else blocks.cpu())
+
+    @functools.cached_property
     def _predictions(self) -> RowPredictions | None:
         """A group's mean prediction is an estimate too, which matters where it has few rows in all."""
         if (given := self._placed(self.advised.rows)) is None:
             return None
-        rows = GroupedRows.of(given.values, given.weights, given.owner, len(self.advised.groups))
-        found = self._fit(LazyRows.of(rows), observed_bounds(given.values.cpu()), None)
+        rows = single = LazyRows.of(GroupedRows.of(given.values, given.weights, given.owner, len(self.advised.groups)))
+        bounds, own = observed_bounds(given.values.cpu()), given.own[torch.from_numpy(self.advised.samples.order)].mT
+        if self.visits is not None:
+            rows = self._by_subject(single, self._visits(given.owner.cpu(), given.subjects.cpu()), bounds)[1]
+            # The predictions of a visit's labelled rows.
+            weights, of_row = self._single_rows.whole().weights * own.isfinite(), self.visits.of_row
+            each = GroupedRows(own.nan_to_num(0), weights, of_row, len(self.rows.owner)).cells()
+            own = each.mean.where(each.count > 0, math.nan)
+        found = self._fit(rows, single, bounds, None)
         variance = ((found.quantiles[..., -2] - found.quantiles[..., 1]) / (2 * SCORES[-2])).square().nan_to_num(0)
-        blank, places = found.mean.new_zeros(self._rows.dim, rows.n_groups), (torch.tensor(given.columns),)
-        own = given.own[torch.from_numpy(self.advised.samples.order)].mT
+        blank, places = found.mean.new_zeros(self.rows.dim, len(self.advised.groups)), (torch.tensor(given.columns),)
         return RowPredictions(own, blank.index_put(places, found.mean), blank.index_put(places, variance))
 
     @functools.cached_property
     def _advice(self) -> Tensor | None:
         if self._predictions is None:
             return self._placed(self.advised.predicted)
-        return self._placed(self.advised.scales).clip(as_advice(self._rows.whole(), self._predictions).mT)
+        return self._placed(self.advised.scales).clip(as_advice(self.rows.whole(), self._predictions).mT)
 
     @functools.cached_property
     def refined(self) -> Refined | None:
         if self._advice is None or not self.refine or self.advised.obstacle:
             return None
-        return self._placed(refine(self._advice.cpu(), self._rows, self.advised.scales, self._units))
+        return self._placed(refine(self._advice.cpu(), self.rows, self.advised.scales, self._units))
 
     def _fit(
         self,
         rows: LazyRows,
+        single: LazyRows,
         scales: Scales,
         used: Tensor | None,
         advice: Tensor | None = None,
         predictions: RowPredictions | None = None,
     ) -> Means:
-        """Columns that show no noise keep their plain means. Those that never move within a group are sure of them."""
+        """Columns that show no noise keep their plain means. Those that never move within a group are sure of them.
+
+        The ``rows`` are the ``single`` ones, or their visits.
+        """
         scales = self._placed(scales)
         bounds = Link(scales.low[:, None], scales.high[:, None])
         cells = rows.cells_of(used).filled()
@@ -155,7 +230,9 @@ class TableModel:
         )
         if self.advised.obstacle:
             mean, deviation, quantiles = each_alone(rows.whole(), bounds, scales.whole, predictions, SCORES)
-            return plain._replace(mean=mean, deviation=deviation.maximum(plain.deviation), quantiles=quantiles)
+            # A few visits, or one, may show less of the rows' spread than those do themselves.
+            shown = safe_root(single.cells.squares * safe_reciprocal(single.cells.dof)).maximum(plain.deviation)
+            return plain._replace(mean=mean, deviation=deviation.maximum(shown), quantiles=quantiles)
         if not (chosen := can_fit(rows.cells, bounds) & cells.count.any(-1)).any():
             return plain
         add_up = advice is None or not self.advised.is_outside
@@ -167,23 +244,24 @@ class TableModel:
         advice = None if advice is None else of_cells(advice)
         predictions = None if predictions is None else RowPredictions(*(x[chosen] for x in predictions))
         own, bounds = rows.select(chosen), bounds.select(chosen)
-        found = fit_means(own, self.design, bounds, advice, add_up, used, refined, predictions)
+        found = fit_means(own, self.design, bounds, advice, add_up, used, refined, predictions, single.select(chosen))
         means = Means(*(x.index_put((chosen,), y) for x, y in zip(plain, found, strict=True)))
         unknown = (cells.count == 0) & ((cells.count > 0).sum(-1, keepdim=True) < _LEAST_SEEN)
         return means._replace(quantiles=means.quantiles.masked_fill(unknown[..., None], math.nan))
 
     def fit(self, used: Tensor | None = None) -> Borrowed:
-        """From the rows that the mask ``used`` (N,) marks. Groups that lack advice are fitted apart, without any."""
-        advice, rows, scales, used = self._advice, self._rows, self.advised.scales, self._placed(used)
+        """From the ``rows`` that the mask ``used`` marks. Groups that lack advice are fitted apart, without any."""
+        rows, single, scales = self.rows, self._single_rows, self.advised.scales
+        advice, used = self._advice, self._placed(used)
         if advice is None:
-            found = self._fit(rows, scales, used)
+            found = self._fit(rows, single, scales, used)
         else:
             has = advice.isfinite().all(-1)
             advised = used if has.all() else has[rows.owner] & (True if used is None else used)
-            found = self._fit(rows, scales, advised, advice, self._predictions)
+            found = self._fit(rows, single, scales, advised, advice, self._predictions)
             if not has.all():
                 lacking = ~has | found.mean.isnan()
-                for mine, other in zip(found[:-1], self._fit(rows, scales, used), strict=False):
+                for mine, other in zip(found[:-1], self._fit(rows, single, scales, used), strict=False):
                     mine[lacking] = other[lacking]
         mean, deviation, quantiles, prior, common = (x.transpose(0, 1).contiguous().cpu() for x in found[:-1])
         # The groups of a unit may share their noise as well.

@@ -2,6 +2,7 @@
 
 import functools
 from collections.abc import Iterator, Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -40,6 +41,10 @@ from .sources import from_estimate, from_history, from_model
 
 _PLAIN = "this is the plain answer: each group's own mean, with a t interval on the column's scale"
 _UNCALIBRATED = "the predictions are used without a calibration, and the intervals are t intervals"
+_TOO_MANY_LINKS = (
+    "the subjects and the groups are too many to follow a subject from group to group, so in each it counts as another "
+    "one; averages over groups with the same subjects may get intervals that are too narrow"
+)
 
 
 def _opened(advice: Any) -> Model | EstimateFile | Table | None:
@@ -111,11 +116,13 @@ def _together(model: TableModel, options: Options) -> tuple[dict[int, str], Reco
     means, prior, shares = model.fit()
     if left_out := model.design.left_out:
         advised.samples.table.note(f"the model has no effects for {abbreviate(left_out)}: the levels are too many")
+    if model.visits is not None and model.visits.is_crossed and model.visits.blocks is None:
+        advised.samples.table.warn(_TOO_MANY_LINKS)
     if model.refined is not None:
         advised.samples.table.note("a network that all columns share refined the advice, as held-out units confirmed")
     # With neither a design nor advice, the prior is the groups' average, which a calibration finds for itself.
     expected = prior[: len(everyone)] if model.design.terms or advised.predicted is not None else None
-    fitter = Fitter(advised, options, model.running, means, expected)
+    fitter = Fitter(advised, options, model.running, means, expected, model.row_factors)
     fit_parts = functools.cache(lambda: fitter.fit_all()[0])
     return {}, {
         "parts": fit_parts,
@@ -123,7 +130,18 @@ def _together(model: TableModel, options: Options) -> tuple[dict[int, str], Reco
         "classes": lambda: table_support(fitter, fit_parts(), everyone),
         "findings": {},
         "means": means,
+        "subjects": model.subject_errors,
     }
+
+
+def _by_subject(advised: Advised) -> Advised:
+    """Only the table's model knows of subjects. Where it cannot borrow, it gives their plain means."""
+    if advised.samples.subject_column is None or advised.borrows:
+        return advised
+    obstacle = advised.obstacle or f"these subjects cannot show how {advised.source} errs"
+    unused = ", and the advice shapes the covariances alone" if advised.source else ""
+    advised.samples.table.warn(f"{obstacle}, so each mean is that of the group's subjects, with a t interval{unused}")
+    return replace(advised, borrows=True, obstacle=obstacle, source=None)
 
 
 def _result(model: TableModel, options: Options, given: Any) -> GroupEstimates:
@@ -186,6 +204,7 @@ def estimate_groups(
     exclude: Any = None,
     categorical: Any = None,
     unit: Any = None,
+    subject: Any = None,
     weights: Any = None,
     robust: bool = False,
     refine: bool = True,
@@ -220,7 +239,8 @@ def estimate_groups(
         table: a pandas, polars or Arrow table, or a path, with one sample a row. It may have gaps. Or an AnnData,
             whose X is the data and whose obs has the other columns; or a NumPy or SciPy array.
         by: the columns that name a row's group. Without them the table is one group. An array takes the labels
-            themselves, by position: one for each row, or a frame or a mapping of such. So do ``unit`` and ``weights``.
+            themselves, by position: one for each row, or a frame or a mapping of such. So do ``unit``, ``subject``
+            and ``weights``.
         features: columns that describe a group, for a predictor that is trained on the other groups. With a model as
             ``advice``, a mapping gives values in place of such columns.
         advice: predicted means, as a table with the ``by`` columns and a row for each group; a ``Model``; an earlier
@@ -237,6 +257,9 @@ def estimate_groups(
             For an array, ``columns`` gives all of them their names.
         categorical: features that are categories although they are numbers.
         unit: a column whose value is shared by groups whose noise is dependent. They do not advise each other.
+        subject: a column that names each row's subject, such as a patient, where one has several rows. A label is the
+            same subject in every group. The means are then those of the population of subjects, and the intervals
+            rest on their number.
         weights: a column; a row with w there counts as w rows.
         robust: give no weight to rows far outside the others.
         refine: let a network that all columns share refine the advice, where held-out units confirm it.
@@ -259,9 +282,11 @@ def estimate_groups(
     estimator = Options("joint", epsilon, delta, allow_missing=True, robust=robust)
     options = options or ReadOptions(keep_missing=True)
     if is_array(table):
-        table, (by, weighted, units) = labelled(table, by, columns, weights=weights, unit=unit)
-        columns, weights, unit = None, next(iter(weighted), None), next(iter(units), None)
-    roles = Roles(as_names(by), as_names(columns), as_names(exclude), weights, unit, options.drop_missing)
+        table, (by, *named) = labelled(table, by, columns, weights=weights, unit=unit, subject=subject)
+        columns, (weights, unit, subject) = None, (next(iter(names), None) for names in named)
+    if len(subjects := as_names(subject)) > 1:
+        raise ValueError(f"subject takes one column, not {abbreviate(subjects)}; join them into one label")
+    roles = Roles(as_names(by), as_names(columns), as_names(exclude), weights, unit, options.drop_missing, *subjects)
     read = read_table(table, options)
     refuse_as_advice(advice, read)
     source = _opened(advice)
@@ -283,4 +308,4 @@ def estimate_groups(
             read, roles, needs, source, scales, settings, robust, wanted[0].groups if wanted else ()
         )
     advised = advised if wanted is None else with_wanted(advised, *wanted, unit)
-    return _result(TableModel(advised, unit, robust, refine, running), estimator, frame)
+    return _result(TableModel(_by_subject(advised), unit, robust, refine, running), estimator, frame)

@@ -22,7 +22,7 @@ _DRAWN_PAIRS = 16
 
 def _rows_of(fitter: Fitter, part: Part) -> tuple[Tensor, Tensor, Tensor]:
     """On the scales, with gaps filled: the rows that count, their groups and their weights."""
-    rows, weights = fitter.advised.samples.padded(part.groups)
+    rows, weights = fitter.advised.samples.padded(part.groups, fitter.row_factors)
     mapped = fitter.advised.scales.apply(rows)
     weights = mapped.isfinite().any(-1) * (mapped.new_ones(()) if weights is None else weights)
     if fitter.options.robust:

@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, fields, replace
 from typing import Any
 
 import numpy as np
@@ -27,7 +27,7 @@ from torch_gaussadv.tables.table import abbreviate, as_label
 from .batched import Part
 from .classifier import drawn_support
 from .estimate_file import Record
-from .means import GroupMeans
+from .means import GroupMeans, SubjectErrors
 from .own_units import OwnUnits, own_limits
 
 
@@ -50,6 +50,7 @@ class FittedGroups:
         classes: the groups as fitted classes, or the rows to fit them from when they are first needed.
         means: from the table's model. Without them, the ``parts`` have each group's own.
         advised_mean: (groups, d), what advice from outside the groups' own rows said; NaN where it said nothing.
+        subjects: what they add to the errors of the ``means``, if a column named them.
     """
 
     groups: pd.DataFrame
@@ -70,6 +71,7 @@ class FittedGroups:
     classes: Classes | Support | None = None
     means: GroupMeans | None = None
     advised_mean: Tensor | None = None
+    subjects: SubjectErrors | None = None
 
     def __len__(self) -> int:
         return len(self.labels)
@@ -116,6 +118,15 @@ class FittedGroups:
         mean, deviation, cells = self.means[:3]
         return OwnUnits(mean, deviation, mean, cells, self.scales.apply(mean))
 
+    @property
+    def apart(self) -> "FittedGroups":
+        """As if the groups had independent rows, as many as they are worth, and shared no error through subjects."""
+        if self.subjects is None or self.means is None:
+            return self
+        # What is deferred stays so.
+        known = {field.name: vars(self)[field.name] for field in fields(self)}
+        return FittedGroups(**known | {"means": self.means._replace(cells=self.subjects.effective), "subjects": None})
+
     @functools.cached_property
     def _limits(self) -> dict[float, Limits]:
         return {}
@@ -125,7 +136,7 @@ class FittedGroups:
         require_probability(level, "level")
         # Kept, since a user may ask for the differences of thousands of pairs.
         if level not in self._limits and self.means is not None:
-            self._limits[level] = self.means.limits(level, (self.scales.low, self.scales.high))
+            self._limits[level] = self.means.limits(level, self.scales, self.subjects)
         elif level not in self._limits:
             parts = self.gathered(lambda part: own_limits(self.scales, part.estimate, part.own, level))
             self._limits[level] = Limits(*parts)

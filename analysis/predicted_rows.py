@@ -49,7 +49,7 @@ def _pairs(table: Table, roles: Roles, predictions: Any) -> dict[str, str]:
     if both := [name for name in truths if name in guesses]:
         raise ValueError(f"{abbreviate(both)} cannot be both predicted and a prediction")
     if taken := [name for name in (*truths, *guesses) if name in table.spelled(roles.others)]:
-        raise ValueError(f"{taken[0]!r} is in the predictions, but also names groups, units or weights")
+        raise ValueError(f"{taken[0]!r} is in the predictions, but also names groups, subjects, units or weights")
     if left_out := [name for name in truths if name in table.spelled(roles.exclude)]:
         raise ValueError(f"{abbreviate(left_out)} has predictions, but is excluded")
     if empty := [name for name in (*truths, *guesses) if table.missing[:, table.find(name)].all()]:
@@ -107,7 +107,7 @@ def from_row_predictions(
         tame = values.masked_fill(outliers(values, torch.from_numpy(owner)), math.nan).numpy()
         limits = torch.from_numpy(np.nanmin(tame, 0)), torch.from_numpy(np.nanmax(tame, 0))
         values, own[:, places] = values.clamp(*limits), own[:, places].clamp(*limits)
-    rows = PredictedRows(places, own, values, everything.weights, torch.from_numpy(owner))
+    rows = PredictedRows(places, own, values, everything.weights, *map(torch.from_numpy, (owner, everything.subjects)))
     predicted = own.new_full((len(positions), len(samples.columns)), math.nan)
     cells = GroupedRows.of(values, rows.weights, rows.owner, len(positions)).cells()
     predicted[:, places] = cells.mean.where(cells.count > 0, math.nan).mT

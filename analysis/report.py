@@ -64,16 +64,17 @@ def _of_each_group(fitter: Fitter, draws: Draws, positions: np.ndarray) -> Itera
             yield splits, _prediction(episodes, own.mean, own.deviation, limits)
 
 
-def _refitted(model: TableModel, draws: Draws, positions: np.ndarray) -> Iterator[Tensor]:
-    """For each repeat, (4, G, d): the drawn groups' means, deviations and limits.
+def _refitted(model: TableModel, draws: Draws, positions: np.ndarray, is_drawn: Tensor) -> Iterator[Tensor]:
+    """For each repeat, (4, G, d): the drawn groups' means, the deviations of what is held out, and the limits.
 
     The whole model is fitted again, since a held-out row also shapes its neighbours' means.
     """
-    samples, scales = model.advised.samples, model.advised.scales
-    is_drawn = torch.from_numpy(np.isin(samples.owner[samples.order], positions))
+    scales, cells = model.advised.scales, model.rows.cells
+    # A visit scatters less than a row.
+    share = 1 if model.visits is None else ((cells.dof + 1) / cells.count).sqrt().mT.cpu()
     for repeat in model.running.shown(range(draws.repeats), "refitting without some rows"):
         means = model.fit((~is_drawn).masked_scatter(is_drawn, draws.is_support(repeat))).means
-        yield torch.stack([means.mean, means.deviation, *means.limits(LEVEL, (scales.low, scales.high))])[:, positions]
+        yield torch.stack([means.mean, means.deviation * share, *means.limits(LEVEL, scales)])[:, positions]
 
 
 def _of_the_table(fits: list[Tensor], draws: Draws, columns: slice) -> Iterator[tuple[Splits, Prediction]]:
@@ -98,25 +99,25 @@ def _figures(outcomes: Outcomes, draws: Draws, noise: UnitNoise, whole: Tensor) 
 
 def _held_out(fitter: Fitter | TableModel, groups: Groups, positions: np.ndarray) -> Tensor:
     """Those ``_figures`` of the ``groups``, which have no columns yet and lie at those ``positions``."""
-    samples, whole = fitter.advised.samples, fitter.advised.scales.whole
-    order, noise = samples.order[np.isin(samples.owner[samples.order], positions)], UnitNoise(groups.units)
-    weights = None if samples.weights is None else samples.weights[order]
+    samples, whole, noise = fitter.advised.samples, fitter.advised.scales.whole, UnitNoise(groups.units)
     means = min(_ENOUGH_MEANS, _MOST_MEANS / len(whole))
     repeats = min(int(groups.sizes.max()), _FOLDS, math.ceil(means / len(groups)))
 
-    def drawn(columns: slice) -> Draws:
+    def drawn(rows: Tensor, weights: Tensor | None) -> Draws:
         """All columns get the same splits."""
-        rows = samples.read(columns)[order]
         support, seed = all_but_a_fifth(groups.sizes), fitter.running.seed
         return Draws(replace(groups, rows=rows), support, repeats, seed, weights=weights)
 
     if isinstance(fitter, Fitter):
-        draws = drawn(slice(None))
+        order = samples.order[np.isin(samples.owner[samples.order], positions)]
+        draws = drawn(samples.rows[order], None if samples.weights is None else samples.weights[order])
         return _figures(score(_of_each_group(fitter, draws, positions)), draws, noise, whole)
-    fits = list(_refitted(fitter, drawn(slice(1)), positions))
+    is_drawn = torch.isin(fitter.rows.owner.cpu(), torch.from_numpy(positions))
+    weights = None if fitter.weights is None else fitter.weights[is_drawn]
+    fits = list(_refitted(fitter, drawn(fitter.values(slice(1))[is_drawn], None), positions, is_drawn))
     figures = fits[0].new_empty(4, len(whole))
-    for columns in column_pieces(len(order), len(whole)):
-        draws = drawn(columns)
+    for columns in column_pieces(len(groups.rows), len(whole)):
+        draws = drawn(fitter.values(columns)[is_drawn], weights)
         figures[:, columns] = _figures(score(_of_the_table(fits, draws, columns)), draws, noise, whole[columns])
     return figures
 
@@ -134,12 +135,14 @@ def _verdicts(low: Tensor, high: Tensor, error: Tensor) -> list[str]:
 
 def column_report(fitter: Fitter | TableModel, estimated: np.ndarray, unit: str | None) -> pd.DataFrame:
     """Of the groups at the positions ``estimated``. docs/groups.md explains the result."""
-    samples, scales = fitter.advised.samples, fitter.advised.scales
+    samples, scales = fitter.advised.samples.independent, fitter.advised.scales
     # Rows that the advice has seen are not held out of it.
     positions = np.setdiff1d(estimated[samples.sizes[estimated] > 1], fitter.advised.reused)
     groups = as_groups(samples.without_data(), [], Needs(), unit).groups
     error = low = high = coverage = torch.full_like(scales.shift, math.nan)
-    if fitter.advised.source and len(groups.units[positions].unique()) >= LEAST_GROUPS:
+    # Nor is a subject that other groups have too.
+    is_linked = isinstance(fitter, TableModel) and fitter.visits is not None and fitter.visits.is_crossed
+    if fitter.advised.source and not is_linked and len(groups.units[positions].unique()) >= LEAST_GROUPS:
         chosen = torch.from_numpy(np.isin(np.arange(len(groups)), positions))
         error, low, high, coverage = _held_out(fitter, groups.select(chosen), positions)
     verdicts = _verdicts(low, high, error)
@@ -157,6 +160,9 @@ def column_report(fitter: Fitter | TableModel, estimated: np.ndarray, unit: str 
 def variance_shares(model: TableModel, shares: Tensor) -> pd.DataFrame:
     """The report's columns for ``Means.shares``."""
     terms = [term.name for term in model.design.terms]
-    advice, groups, rows = unused_names(["advice", "groups", "rows"], terms)
+    advice, groups, subjects, rows = unused_names(["advice", "groups", "subjects", "rows"], terms)
     frame = pd.DataFrame(shares.numpy(), columns=[advice, *terms, groups, rows])
+    if model.visits is not None:
+        frame.insert(frame.shape[1] - 1, subjects, frame[rows] * model.correlation.numpy())
+        frame[rows] -= frame[subjects]
     return (frame.drop(columns=advice) if model.advised.predicted is None else frame).add_prefix(SHARE_OF)

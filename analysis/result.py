@@ -26,10 +26,12 @@ from torch_gaussadv.tables.table import EXACT_INTEGERS, as_names, match_name
 
 from . import records
 from .classifier import classifier_record
-from .comparing import averaged, contrasted, of_groups, unbalanced
-from .estimate_file import EstimateFile, Record
+from .comparing import unbalanced
+from .estimate_file import EstimateFile, Record, by_problem, listed, read_numbers
 from .fitted import FittedGroups
+from .means import SubjectErrors
 from .new_rows import Applied
+from .pairing import contrasts_of, difference_of, margins_of
 from .report import LEVEL
 from .single_cells import whole_numbers
 from .summary import headline, html_summary, text_summary
@@ -100,7 +102,7 @@ class GroupEstimates(FittedGroups):
             for note in unbalanced(self, [self.by[k] for k in places], codes):
                 warnings.warn(note, GaussAdvWarning, stacklevel=2)
             labels, owner = labels.iloc[np.unique(codes, return_index=True)[1], places], torch.from_numpy(codes)
-            margins = averaged(self, torch.arange(len(self), device="cpu"), owner, torch.ones_like(mean))
+            margins = margins_of(self, owner)
             squares = deviation.square() + (mean - margins.value[owner]).square()
             deviation = (sum_by(squares, owner, len(labels)) / owner.bincount()[:, None]).sqrt()
             cells, mean = sum_by(cells, owner, len(labels)), margins.value
@@ -111,14 +113,15 @@ class GroupEstimates(FittedGroups):
     def difference(self, first: Any, second: Any, level: float = LEVEL) -> pd.DataFrame:
         """For each column, the mean of the group ``first`` less that of ``second``, with an interval.
 
-        Each limit joins the two groups' own by the root of their squares (Zou and Donner's MOVER).
+        Each limit joins the two groups' own by the root of their squares (Zou and Donner's MOVER). Groups with
+        the same subjects are compared in pairs.
 
         With several ``by`` columns, a group is a tuple.
         """
         a, b = self.find(first), self.find(second)
         if a == b:
             raise ValueError(f"{first!r} and {second!r} are the same group")
-        difference = of_groups(self, a).less(of_groups(self, b))
+        difference = difference_of(self, a, b)
         figures = {"difference": difference.value, **difference.limits(level)._asdict()}
         return pd.DataFrame({"column": self.columns} | {name: x.numpy() for name, x in figures.items()})
 
@@ -133,7 +136,7 @@ class GroupEstimates(FittedGroups):
                 columns to a label or a list, for all groups that have those. Without one, every group is compared with
                 its advised mean, which for ``predictions`` is their mean over the group's rows.
         """
-        others, difference, _ = contrasted(self, control)
+        others, difference, _ = contrasts_of(self, control)
         figures = {"difference": difference.value, **difference.limits(level)._asdict()}
         return self._by_column(self.groups.iloc[others], figures | {"false_sign": difference.false_sign()})
 
@@ -142,7 +145,7 @@ class GroupEstimates(FittedGroups):
         from .plot import contrast_figure
 
         require_probability(false_sign, "false_sign")
-        others, difference, name = contrasted(self, control)
+        others, difference, name = contrasts_of(self, control)
         effects = difference.value / self.own.deviation.square().mean(0).sqrt()
         groups = [", ".join(self.labels[i].typed.values()) for i in others]
         frame = pd.DataFrame(effects.numpy(), groups, self.columns)
@@ -281,6 +284,7 @@ class GroupEstimates(FittedGroups):
         - Only in the file that ``save`` writes: ``on_scales`` (the mean and sd there), ``state`` (what p-values need),
           ``quantiles`` (the limits of 99%, 90% and 50% intervals, ascending, where the groups borrowed), ``common``
           (the share of the mean's error that other groups may have too), ``advised`` (the advised means),
+          ``subjects`` (the errors that come from them),
           ``seen`` (hashes by which reused rows are recognised) and, with groups, ``classifier``. Past 200 groups, that
           file has the numbers of ``groups`` and ``classifier`` in compressed blocks, under ``packed``.
         """
@@ -288,6 +292,10 @@ class GroupEstimates(FittedGroups):
 
     def _stored(self, level: float, with_classifier: bool) -> Record:
         content = records.to_json(self, level, with_state=True)
+        if self.subjects is not None:
+            own = by_problem({name: listed(x) for name, x in self.subjects._asdict().items()})
+            for record, errors in zip(_group_records(content), own, strict=True):
+                record["subjects"] = errors
         return content | ({"classifier": classifier_record(self.classifier)} if self.by and with_classifier else {})
 
     def as_file(self, level: float = LEVEL, *, with_classifier: bool = True) -> EstimateFile:
@@ -312,7 +320,20 @@ class GroupEstimates(FittedGroups):
         """
         stored = EstimateFile.load(path)
         with reading(path, "estimate"):
-            return GroupEstimates(**records.from_file(stored))
+            return GroupEstimates(**records.from_file(stored), subjects=_read_subjects(stored))
+
+
+def _group_records(content: Record) -> list[Record]:
+    return [*content.get("groups", [content]), *content.get("empty", [])]
+
+
+def _read_subjects(stored: EstimateFile) -> SubjectErrors | None:
+    if "subjects" not in stored.records[0]:
+        return None
+    found = [record["subjects"] for record in _group_records(stored.content)]
+    *names, block = SubjectErrors._fields
+    cells = (read_numbers([x[name] for x in found], name, None, len(stored.columns)) for name in names)
+    return SubjectErrors(*cells, read_numbers([x[block] for x in found], block, None).unique(return_inverse=True)[1])
 
 
 def _beside(labels: pd.DataFrame, fields: dict[str, Any]) -> pd.DataFrame:

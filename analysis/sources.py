@@ -25,6 +25,7 @@ from torch_gaussadv.tables.seen_rows import SeenRows
 from torch_gaussadv.tables.table import abbreviate, match_name
 from torch_gaussadv.training.fitting.model import Model
 
+from .across import LEAST_GROUPS
 from .advised import Advised, Advisor
 from .estimate_file import EstimateFile
 
@@ -90,11 +91,13 @@ def _advised(
         gaussians = ((len(x), Gaussian.of(advise(x))) for x in pieces)
         return torch.cat([scales.moments(x.mean, x.covariance.variance)[0].expand(n, dim) for n, x in gaussians])
 
-    groups = as_groups(samples.without_data(), [], Needs(), unit).groups
-    units = min(groups.repeated_units, int((samples.cells > 1).sum(0).min()))
+    groups = as_groups(samples.independent.without_data(), [], Needs(), unit).groups
+    units = min(groups.repeated_units, int((samples.independent.cells > 1).sum(0).min()))
+    # Only the table's model can use advice on the means of subjects.
+    least = _UNITS_TO_BORROW if samples.subject_column is None else LEAST_GROUPS
     advisors = [Advisor(np.arange(len(groups)), advisor(samples), independent=True)]
     advised = Advised(samples, scales, lambda _: advisors, source, seen, reused, predicted=predict(samples))
-    return replace(advised, borrows=not len(reused) and units >= _UNITS_TO_BORROW, predict=predict)
+    return replace(advised, borrows=not len(reused) and units >= least, predict=predict)
 
 
 def _scales_of_source(

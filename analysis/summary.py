@@ -80,10 +80,14 @@ def _on_intervals(fitted: FittedGroups, level: float) -> _Remark:
         grounds = "They assume independent rows. These are serially correlated, so the intervals may be too narrow."
     if fitted.source == ROWS_ALONE:
         grounds = "They are prediction-powered t intervals, and hold even if the predictions are wrong."
+    elif fitted.subjects is not None and fitted.source is None:
+        grounds = "They are t intervals from the subjects' means."
     elif fitted.means is not None:
         grounds = "They come from the mixed model, and hold on average over groups: less often for the most extreme."
     elif any((part.estimate.basis == Basis.CALIBRATION).any() for part in fitted.parts):
         grounds = "They come from the errors on held-out groups, and hold on average over groups like those."
+    if fitted.subjects is not None:
+        grounds += " The subjects count as independent, and their rows do not."
     if fitted.source in (ROWS_ALONE, ROW_PREDICTIONS):
         grounds += " The rows with the truth must be a random sample of their group."
     return "Intervals", f"Each is meant to hold its column's true mean {100 * level:g}% of the time. {grounds}"
@@ -158,8 +162,15 @@ def _findings(fitted: FittedGroups) -> Iterator[_Remark]:
     yield from _on_bound(fitted)
 
 
+def _counts(fitted: FittedGroups) -> torch.Tensor:
+    """Of each group's rows. With subjects, an estimate counts only what they are worth."""
+    if fitted.is_wide or fitted.subjects is not None:
+        return fitted.own.cells.amax(-1).round().long()
+    return fitted.gathered(lambda part: [part.estimate.n_samples])[0]
+
+
 def _of_one(fitted: FittedGroups, level: float) -> _Summary:
-    count, dim = int(fitted.parts[0].estimate.n_samples), len(fitted.columns)
+    count, dim = int(_counts(fitted)[0]), len(fitted.columns)
     mean, deviations, low, high, plain = (
         x[0].tolist() for x in (fitted.own.mean, fitted.own.deviation, *fitted.limits(level), fitted.plain_mean)
     )
@@ -177,15 +188,11 @@ def _of_one(fitted: FittedGroups, level: float) -> _Summary:
 
 
 def _means(fitted: FittedGroups, level: float) -> _Table:
-    if fitted.is_wide:
-        counts = fitted.own.cells.amax(-1).round().long()
-    else:
-        (counts,) = fitted.gathered(lambda part: [part.estimate.n_samples])
     figures = torch.stack([fitted.own.mean, *fitted.limits(level), fitted.own.deviation], -1)
     rows = []
     shown = figures[:_SHOWN_GROUPS, :_SHOWN_GROUP_COLUMNS].tolist()
     for group, count, cells in zip(
-        fitted.labels, itertools.chain(counts.tolist(), itertools.repeat(0)), shown, strict=False
+        fitted.labels, itertools.chain(_counts(fitted).tolist(), itertools.repeat(0)), shown, strict=False
     ):
         means = (f"{_number(mean, sd)} ({_interval(low, high, sd)})" for mean, low, high, sd in cells)
         rows.append([*group.typed.values(), str(count), *means])
@@ -224,6 +231,8 @@ def _on_advice(fitted: FittedGroups) -> str:
     helped, hurt, same = (
         list(fitted.report.column[fitted.report.advice.isin(x)]) for x in ([HELPS], [HURTS], [NOTHING, UNCLEAR])
     )
+    if not (helped or hurt or same) and fitted.subjects is not None and fitted.subjects.level.any():
+        return f"From {fitted.source}. The groups share subjects, so none can be held out to tell whether it helped."
     if not (helped or hurt or same):
         return f"From {fitted.source}. There are too few groups with rows to hold out, to tell whether it helped."
     parts = [f"From {fitted.source}. On rows that were held out of each group,"]

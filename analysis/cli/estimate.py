@@ -29,7 +29,7 @@ from .values import read_options, read_pairs, read_scales, read_where, split_nam
 
 _TABLES = ("csv", "covariance_csv", "correlation_csv", "marginal_csv", "contrasts_csv")
 _IMAGES = ("plot", "contrasts_plot")
-_KEYWORDS = ("unit", "weights", "robust", "epsilon", "delta", "seed", "device")
+_KEYWORDS = ("unit", "subject", "weights", "robust", "epsilon", "delta", "seed", "device")
 
 
 def _require_sound_flags(arguments: Namespace) -> None:
@@ -96,7 +96,7 @@ def _require_room(arguments: Namespace, table: Table, model: Model | None) -> No
     if model is None:
         guesses = read_pairs(arguments.predictions).values()
         others = [*_features(arguments.features), *split_names(arguments.categorical), *guesses]
-        roles = Roles(by, columns, exclude, arguments.weights, arguments.unit)
+        roles = Roles(by, columns, exclude, arguments.weights, arguments.unit, subject=arguments.subject)
         dim = len(data_columns(table, roles, list(filter(table.has, others))))
     else:
         dim = len(columns or [name for name in model.columns if table.has(name) and name not in exclude])

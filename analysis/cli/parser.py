@@ -47,6 +47,9 @@ def _estimate(parser: argparse.ArgumentParser) -> None:
     )  # fmt: skip
     add_scales(parser)
     add_running(parser)
+    parser.add_argument(
+        "--subject", metavar="COLUMN", help="rows that agree in this column are of one subject, and not independent"
+    )
     parser.add_argument("--weights", metavar="COLUMN", help="a row with w in this column counts as w rows")
     parser.add_argument("--robust", action="store_true", help="give no weight to rows far outside the others")
     parser.add_argument("--level", type=float, default=0.9, help="of the intervals for the means (default 0.9)")

@@ -1,6 +1,7 @@
 """The usable rows of a table, in their groups. A group that cannot be used is set aside, with the reason."""
 
 import functools
+import math
 import re
 import unicodedata
 from collections.abc import Callable, Iterator, Sequence
@@ -34,11 +35,12 @@ class Roles:
     weights: str | None = None
     unit: str | None = None
     drop_missing: bool = False
+    subject: str | None = None
 
     @property
     def others(self) -> list[str]:
         """The columns that have a part, and so are no data."""
-        return [*self.by, *filter(None, (self.weights, self.unit))]
+        return [*self.by, *filter(None, (self.weights, self.unit, self.subject))]
 
 
 class Group(NamedTuple):
@@ -90,6 +92,7 @@ class SampleTable:
     groups: list[Group]
     owner: np.ndarray
     failures: list[Failure]
+    subject_column: str | None = None
 
     @functools.cached_property
     def rows(self) -> Tensor:
@@ -123,6 +126,25 @@ class SampleTable:
         if self.weight_column is None:
             return None
         return torch.from_numpy(self.table.numbers([self.weight_column])[:, 0])
+
+    @functools.cached_property
+    def subjects(self) -> np.ndarray:
+        """Each row's subject, numbered by the sorted labels. A row without one is a subject of its own."""
+        if self.subject_column is None:
+            return np.arange(len(self.owner))
+        codes = pd.factorize(self.table.labels(self.subject_column), sort=True)[0]
+        lacking = _unlabelled(self.table, self.subject_column)
+        return np.unique(np.where(lacking, -lacking.cumsum(), codes), return_inverse=True)[1]
+
+    @functools.cached_property
+    def independent(self) -> "SampleTable":
+        """With one row of each subject in each group, drawn among those that have the fewest gaps."""
+        if self.subject_column is None:
+            return self
+        order = np.argsort(self.table.count_gaps(self.columns) + np.random.default_rng(0).random(len(self.owner)))
+        visits = self.owner * len(self.owner) + self.subjects
+        kept = np.sort(order[np.unique(visits[order], return_index=True)[1]])
+        return replace(self, table=self.table.select(kept), owner=self.owner[kept], subject_column=None)
 
     @functools.cached_property
     def sizes(self) -> np.ndarray:
@@ -184,12 +206,14 @@ class SampleTable:
             frame[name] = table.labels(name)[self.first_rows]
         return frame
 
-    def padded(self, groups: np.ndarray) -> tuple[Tensor, Tensor | None]:
-        """The rows (len(groups), n, d), and their weights unless all are 1. Those of the padding are 0."""
+    def padded(self, groups: np.ndarray, factors: Tensor | None = None) -> tuple[Tensor, Tensor | None]:
+        """The rows (len(groups), n, d), and their weights times any ``factors`` (N,), unless all are 1.
+
+        Those of the padding are 0.
+        """
         positions, real = pad(self.order, self.sizes, groups)
-        if self.weights is not None:
-            return self.rows[positions], self.weights[positions] * real
-        return self.rows[positions], None if real.all() else real.double()
+        weights = math.prod((x[positions] for x in (self.weights, factors) if x is not None), start=real.double())
+        return self.rows[positions], None if self.weights is None and (weights == 1).all() else weights
 
     def _select(self, rows: np.ndarray, reasons: dict[int, str]) -> "SampleTable":
         """The rows of that mask. ``reasons`` has one for each group that is left with none."""
@@ -276,7 +300,9 @@ def data_columns(table: Table, roles: Roles, features: Sequence[str]) -> list[st
     if roles.columns:
         columns = [name for name in table.spelled(roles.columns) if name not in table.spelled(roles.exclude)]
         if shared := [name for name in columns if name in others]:
-            raise ValueError(f"{shared[0]!r} is among the data columns, but also names groups, features or weights")
+            raise ValueError(
+                f"{shared[0]!r} is among the data columns, but also names groups, subjects, features or weights"
+            )
         if not columns:
             raise ValueError("--exclude leaves no column")
         return columns
@@ -362,6 +388,21 @@ def _with_weight(samples: SampleTable, name: str) -> SampleTable:
     return samples.keeping(samples.table.values[:, column] > 0, f"every row in {samples.table.path} has a weight of 0")
 
 
+def _subject_column(table: Table, roles: Roles) -> str | None:
+    if roles.subject is None:
+        return None
+    name = table.names[table.find(roles.subject)]
+    if name in table.spelled(replace(roles, subject=None).others):
+        raise ValueError(
+            f"{name!r} names the subjects, so it cannot also name groups, units or weights. A group's mean is that "
+            "over its subjects; for each subject's own mean, leave out --subject"
+        )
+    if (lacking := _unlabelled(table, name)).any():
+        lines = abbreviate(table.lines[lacking].tolist())
+        table.note(f"{lacking.sum():,} row(s) have no {name!r}, so each is a subject of its own, at {lines}")
+    return name
+
+
 def without_empty_rows(samples: SampleTable) -> SampleTable:
     table = samples.table
     empty = table.count_gaps(samples.columns) == len(samples.columns)
@@ -390,7 +431,7 @@ def read_samples(table: Table, columns: list[str], roles: Roles, needs: Needs, *
     table = _labelled_rows(table, by, table.notes.append if strict else table.warn)
     groups, owner = find_groups(table, by)
     table = _with_shared_features(table, owner, [*needs.numeric, *described])
-    samples = SampleTable(table, columns, weight_column, groups, owner, [])
+    samples = SampleTable(table, columns, weight_column, groups, owner, [], _subject_column(table, roles))
     _note_lookalikes(table, samples.groups)
     if not strict:
         samples = samples.without(_unreadable(samples, required, roles.drop_missing))

@@ -55,12 +55,16 @@ class Cells(NamedTuple):
 
 
 class GroupedRows(NamedTuple):
-    """``values`` and their ``weights``, both (d, N) and 0 at a gap, and each row's group, its ``owner`` (N,)."""
+    """``values`` and their ``weights``, both (d, N) and 0 at a gap, and each row's group, its ``owner`` (N,).
+
+    A weight counts rows, unless the values ``are_means``: then it is a precision, and each is one observation.
+    """
 
     values: Tensor
     weights: Tensor
     owner: Tensor
     n_groups: int
+    are_means: bool = False
 
     @staticmethod
     def of(rows: Tensor, weights: Tensor | None, owner: Tensor, n_groups: int) -> "GroupedRows":
@@ -91,8 +95,11 @@ class GroupedRows(NamedTuple):
         )
         origin = origin.where(count > 0, 0)
         mean = origin + self.summed(self.values - self.of_owner(origin)) * safe_reciprocal(count)
-        # A weight counts rows, but a mean takes no more from them than one row's weight.
-        dof = (count - (self.summed(self.weights) * safe_reciprocal(count)).clamp_max(1)) * (count > 1)
+        if self.are_means:
+            dof = (by_level(self.weights.sign(), self.owner, self.n_groups) - 1).clamp_min(0)
+        else:
+            # A mean takes no more from the rows than one row's weight.
+            dof = (count - (self.summed(self.weights) * safe_reciprocal(count)).clamp_max(1)) * (count > 1)
         return Cells(count, mean, self.summed((self.values - self.of_owner(mean)).square()), dof)
 
 

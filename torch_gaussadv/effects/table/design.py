@@ -23,6 +23,10 @@ class Term(NamedTuple):
     size: int
 
 
+def most_dense_levels(dim: int) -> float:
+    return max(_MOST_DENSE_LEVELS / dim ** (1 / 3), _LEAST_DENSE_LEVELS)
+
+
 def _term(name: str, *labels: Tensor) -> Term:
     levels = torch.zeros_like(labels[0])
     for label in labels:
@@ -56,8 +60,8 @@ class Design(NamedTuple):
             if 1 < term.size < len(term.levels) and is_new:
                 terms.append(term)
         terms.sort(key=lambda term: -term.size)
-        most, left_out = max(_MOST_DENSE_LEVELS / dim ** (1 / 3), _LEAST_DENSE_LEVELS), []
-        while sum(term.size for term in terms[1:]) > most:
+        left_out = []
+        while sum(term.size for term in terms[1:]) > most_dense_levels(dim):
             left_out.append(terms.pop(0).name)
         if units is None or units.size == len(units.levels):
             return Design(terms, left_out, [])

@@ -248,6 +248,7 @@ def fit_means(
     used: Tensor | None = None,
     refined: Refined | None = None,
     predictions: RowPredictions | None = None,
+    observed: LazyRows | None = None,
 ) -> Means:
     """Of columns that ``can_fit``. The means are differentiable in the rows and the advice.
 
@@ -258,6 +259,7 @@ def fit_means(
         used: (N,), a mask of the only rows to estimate from. The others show how a column's rows scatter.
         refined: what the shared network makes of the advice.
         predictions: of the single rows, whose noise they then reduce.
+        observed: where the ``rows`` are means or were adjusted, the single ones, which show how far values reach.
     """
     dtype = (rows.cells.mean if isinstance(rows, LazyRows) else rows.values).dtype
     rows, bounds = rows if isinstance(rows, LazyRows) else LazyRows.of(rows), Link(*map(precise, bounds))
@@ -269,7 +271,7 @@ def fit_means(
         limits = _working_bounds(piece, bounds.select(columns), unit[columns])
         return _jumps(piece, limits, unit[columns]), *limits
 
-    jump, *limits = rows.collect(extremes)
+    jump, *limits = (observed or rows).collect(extremes)
     near = Link(*limits)
     origin = near.low.where(near.low.isfinite(), near.high.where(near.high.isfinite(), cells.overall_mean))
 

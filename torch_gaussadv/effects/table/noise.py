@@ -84,7 +84,7 @@ def _shown(noise: Noise, cells: Cells) -> tuple[Tensor, Tensor, Tensor]:
     power = 1 + (noise.power - 1 + noise.bend * noise.level / (stepped + noise.level)) * slope / stepped
     first, second = (x / slope for x in noise.bounds.slope_derivatives(cells.mean))
     curvature = variance * power * ((power - 1) * first.square() + second)
-    morris = (1 + curvature / (2 * (dof + 1))).clamp(*_MORRIS_FACTORS)
+    morris = (1 + curvature / (2 * cells.count.maximum(dof + 1))).clamp(*_MORRIS_FACTORS)
     # Equal values are taken to differ by less than the column has ever been seen to.
     moved = cells.squares > 0
     least = cells.squares.where(moved, torch.finfo(dof.dtype).max ** 0.5).amin(-1, keepdim=True) / 2
