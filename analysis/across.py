@@ -21,7 +21,7 @@ from torch_gaussadv.tables import Table
 from torch_gaussadv.tables.grouping import as_groups
 from torch_gaussadv.tables.matching import predicted_means
 from torch_gaussadv.tables.samples import Group, Needs, Roles, SampleTable, data_columns, read_samples
-from torch_gaussadv.tables.scale_choice import choose_scales
+from torch_gaussadv.tables.scale_choice import choose_scales, widened
 from torch_gaussadv.tables.screening import without_outliers
 from torch_gaussadv.tables.table import abbreviate
 from torch_gaussadv.training.fitting.defaults import Training
@@ -113,7 +113,8 @@ def from_other_groups(
     independent = samples.independent
     grouped = as_groups(independent.without_data(), features, needs, roles.unit)
     groups = grouped.groups
-    scales = choose_scales(samples.pieces(), torch.from_numpy(samples.owner), samples.columns, requested)
+    owner = torch.from_numpy(samples.owner)
+    scales = choose_scales(samples.pieces(), owner, samples.columns, requested, samples.wild)
 
     def on_scales() -> Groups:
         rows = independent.by_group(lambda x, j: scales.select(range(len(samples.columns))[j]).apply(x))
@@ -150,6 +151,9 @@ def from_other_groups(
         predicted = means if trained is None else scales.invert(trained.held_out.mean.double())
         advised = Advised(samples, scales, advisors, source, borrows=True, predicted=predicted, predict=further)
         return replace(advised, is_outside=not features)
+    if samples.wild.nnz:
+        # A group that is estimated alone is so on the scales, which must hold all of its cells.
+        scales = widened(scales, samples.rows) or choose_scales(samples.pieces(), owner, samples.columns, requested)
     if means is None:
         alone = [Advisor(np.arange(len(groups)), None)]
         return Advised(samples, scales, lambda _: alone, None, obstacle=obstacle)

@@ -12,6 +12,7 @@ from torch.nn.functional import pad
 
 from torch_gaussadv.common.linalg import safe_reciprocal, safe_root
 from torch_gaussadv.common.private import pytree
+from torch_gaussadv.common.tensors import constant
 from torch_gaussadv.data.pooling import sum_by
 from torch_gaussadv.data.scales import Scales
 from torch_gaussadv.effects.table.cells import Cells, GroupedRows, LazyRows, by_column
@@ -20,6 +21,7 @@ from torch_gaussadv.effects.table.design import Design
 from torch_gaussadv.effects.table.fit import SCORES, Means, Refined, can_fit, fit_means
 from torch_gaussadv.effects.table.link import Link
 from torch_gaussadv.effects.table.subjects import Subjects, Visits, fit_subjects
+from torch_gaussadv.tables.samples import SampleTable
 from torch_gaussadv.tables.scale_choice import observed_bounds
 from torch_gaussadv.tables.screening import outliers
 
@@ -46,6 +48,30 @@ class Borrowed(NamedTuple):
 def _codes(labels: object) -> Tensor:
     """By their sorted order, so that the rows' own does not matter."""
     return torch.from_numpy(np.unique(np.asarray(labels, dtype=str), return_inverse=True)[1])
+
+
+def _with_wild_cells(means: GroupMeans, samples: SampleTable) -> GroupMeans:
+    """The model has not seen them, and each adds its excess to its own group's mean, so that the total holds.
+
+    It is one event, which may be a slip or may recur. So the limits stay on one side, and go on as far on the other.
+    """
+    if not samples.wild.nnz:
+        return means
+    rows, columns = samples.wild.nonzero()
+    cells = torch.from_numpy(samples.owner[rows]), torch.from_numpy(columns).long()
+    values = torch.cat([samples.read(np.array([j]))[rows[columns == j], 0] for j in np.unique(columns)])
+    gaps = torch.empty_like(values).index_put((cells[1].argsort(stable=True),), values) - means.mean[cells]
+    shares = (1 if samples.weights is None else samples.weights[rows]) / means.cells[cells]
+
+    def added(to: Tensor, values: Tensor) -> Tensor:
+        return to.index_put(cells, values, accumulate=True)
+
+    scores, excess = constant(SCORES, gaps), (shares * gaps)[:, None]
+    return means._replace(
+        mean=added(means.mean, excess[:, 0]),
+        deviation=added(means.deviation.square(), shares * gaps.square()).sqrt(),
+        quantiles=added(means.quantiles, excess * (1 + scores.abs()) * (scores * excess > 0)),
+    )
 
 
 @dataclass(frozen=True, eq=False)
@@ -90,7 +116,7 @@ class TableModel:
         weights = None if samples.weights is None else samples.weights[order]
 
         def read(columns: Tensor) -> Tensor:
-            return samples.read(columns.numpy()).mT.index_select(1, order).mT
+            return samples.tame(columns.numpy()).mT.index_select(1, order).mT
 
         def find_kept(columns: Tensor) -> list[Tensor]:
             return [~outliers(scales.select(columns.tolist()).apply(read(columns)), owner).mT]
@@ -268,4 +294,6 @@ class TableModel:
         common = torch.ones_like(common) if self.unit else common
         counts = pad(self.advised.samples.counts, (0, 0, 0, len(self.advised.empty.labels)))
         means = GroupMeans(mean, deviation, counts, quantiles, common)
+        if used is None and not self.robust:
+            means = _with_wild_cells(means, self.advised.samples)
         return Borrowed(means, prior, found.shares.cpu())

@@ -33,6 +33,7 @@ from .classifier import table_support
 from .empty import read_wanted, with_wanted
 from .estimate_file import EstimateFile, Record, holds_estimate
 from .findings import REUSED, findings, violation_caveats
+from .oddities import note_wild_cells
 from .predicted_rows import from_row_predictions, refuse_as_advice
 from .records import label_frame
 from .report import column_report, variance_shares
@@ -41,6 +42,8 @@ from .sources import from_estimate, from_history, from_model
 
 _PLAIN = "this is the plain answer: each group's own mean, with a t interval on the column's scale"
 _UNCALIBRATED = "the predictions are used without a calibration, and the intervals are t intervals"
+_COUNTED = "Such a cell counts in its own group and in no other; if it is a slip, correct it or give --robust"
+_IGNORED = "With --robust, such a cell counts for nothing"
 _TOO_MANY_LINKS = (
     "the subjects and the groups are too many to follow a subject from group to group, so in each it counts as another "
     "one; averages over groups with the same subjects may get intervals that are too narrow"
@@ -146,6 +149,7 @@ def _by_subject(advised: Advised) -> Advised:
 
 def _result(model: TableModel, options: Options, given: Any) -> GroupEstimates:
     advised = model.advised
+    note_wild_cells(advised.samples, _IGNORED if model.robust else _COUNTED)
     reasons, fields = (_together if advised.borrows else _each_alone)(model, options)
     samples = advised.samples.without(reasons)
     everyone = np.arange(len(advised.groups))

@@ -12,6 +12,12 @@ from torch_gaussadv.effects.table.fit import SCORES
 from torch_gaussadv.gaussians.uncertainty import Limits
 
 
+def within_bounds(limits: Limits, mean: Tensor, scales: Scales) -> Limits:
+    """Less a bound that a wild cell has taken the ``mean`` past."""
+    low, high = scales.low.where(mean >= scales.low, -torch.inf), scales.high.where(mean <= scales.high, torch.inf)
+    return Limits(*(x.clamp(low, high) for x in limits))
+
+
 class SubjectErrors(NamedTuple):
     """What rows that share subjects do to the groups' means. All but the last are (groups, d).
 
@@ -65,4 +71,4 @@ class GroupMeans(NamedTuple):
         if subjects is not None:
             below, above = subjects.reaches(level, subjects.level.square() + subjects.rest.square(), self.mean, scales)
             low, high = self.mean - below.hypot(self.mean - low), self.mean + above.hypot(high - self.mean)
-        return Limits(scales.clip(low), scales.clip(high))
+        return within_bounds(Limits(low, high), self.mean, scales)

@@ -20,6 +20,7 @@ from torch_gaussadv.training.fitting.defaults import Training
 from .across import from_other_groups
 from .advised import Advised, Empty, PredictedRows
 from .empty import lacking_rows
+from .oddities import note_wild_cells
 
 ROW_PREDICTIONS = "the rows' predictions"
 ROWS_ALONE = "the rows' predictions, in each group alone"
@@ -101,12 +102,15 @@ def from_row_predictions(
     places = [samples.columns.index(name) for name in pairs]
     own = torch.full_like(samples.rows, math.nan)
     own[:, places] = torch.from_numpy(samples.table.numbers(list(pairs.values())))
-    values = everything.rows[:, [guesses.index(name) for name in pairs.values()]]
+    wild = torch.from_numpy(everything.wild.toarray())
+    note_wild_cells(everything, "Such a prediction is cut back to the others' range, and --robust cuts more of them")
     if robust:
-        # Any function of a prediction is a prediction too, so cutting the wild ones biases nothing.
-        tame = values.masked_fill(outliers(values, torch.from_numpy(owner)), math.nan).numpy()
-        limits = torch.from_numpy(np.nanmin(tame, 0)), torch.from_numpy(np.nanmax(tame, 0))
-        values, own[:, places] = values.clamp(*limits), own[:, places].clamp(*limits)
+        wild |= outliers(everything.rows, torch.from_numpy(owner))
+    # Any function of a prediction is a prediction too, so cutting the wild ones biases nothing.
+    chosen = [guesses.index(name) for name in pairs.values()]
+    values, tame = everything.rows[:, chosen], everything.rows.masked_fill(wild, math.nan)[:, chosen]
+    limits = tame.nan_to_num(math.inf).amin(0), tame.nan_to_num(-math.inf).amax(0)
+    values, own[:, places] = values.clamp(*limits), own[:, places].clamp(*limits)
     rows = PredictedRows(places, own, values, everything.weights, *map(torch.from_numpy, (owner, everything.subjects)))
     predicted = own.new_full((len(positions), len(samples.columns)), math.nan)
     cells = GroupedRows.of(values, rows.weights, rows.owner, len(positions)).cells()

@@ -29,7 +29,7 @@ from .classifier import classifier_record
 from .comparing import unbalanced
 from .estimate_file import EstimateFile, Record, by_problem, listed, read_numbers
 from .fitted import FittedGroups
-from .means import SubjectErrors
+from .means import SubjectErrors, within_bounds
 from .new_rows import Applied
 from .pairing import contrasts_of, difference_of, margins_of
 from .report import LEVEL
@@ -106,7 +106,7 @@ class GroupEstimates(FittedGroups):
             squares = deviation.square() + (mean - margins.value[owner]).square()
             deviation = (sum_by(squares, owner, len(labels)) / owner.bincount()[:, None]).sqrt()
             cells, mean = sum_by(cells, owner, len(labels)), margins.value
-            low, high = (x.clamp(self.scales.low, self.scales.high) for x in margins.limits(level))
+            low, high = within_bounds(margins.limits(level), mean, self.scales)
         counts = cells.long() if (cells == cells.round()).all() else cells
         return self._by_column(labels, {"n": counts, "mean": mean, "low": low, "high": high, "sd": deviation})
 

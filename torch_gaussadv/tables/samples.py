@@ -11,11 +11,13 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 import torch
+from scipy import sparse
 from torch import Tensor
 
 from ..data.pooling import sum_by
 from .batches import pad
 from .labels import loosely
+from .screening import wild_cells
 from .table import MAX_COLUMNS, Table, abbreviate, column_pieces
 
 # Its square, summed over any table, is still a float64.
@@ -107,11 +109,22 @@ class SampleTable:
         """The rows, a few columns at a time."""
         return map(self.read, column_pieces(len(self.owner), len(self.columns)))
 
+    @functools.cached_property
+    def wild(self) -> sparse.csc_array:
+        """A mask (N, d) of the ``wild_cells``."""
+        return sparse.hstack([sparse.csc_array(wild_cells(x, self.owner, self.order)) for x in self.pieces()], "csc")
+
+    def tame(self, columns: slice | np.ndarray) -> Tensor:
+        """As ``read``, with a gap in place of each wild cell."""
+        rows = self.read(columns)
+        rows[self.wild[:, columns].nonzero()] = torch.nan
+        return rows
+
     def by_group(self, function: Callable[[Tensor, slice], Tensor]) -> Tensor:
-        """The rows (N, d) in their ``order``, after ``function`` of a few columns and their positions."""
+        """The ``tame`` rows (N, d) in their ``order``, after ``function`` of a few columns and their positions."""
         rows = torch.empty(len(self.owner), len(self.columns), dtype=torch.float64, device="cpu")
         for piece in column_pieces(*rows.shape):
-            rows[:, piece] = function(self.read(piece)[self.order], piece)
+            rows[:, piece] = function(self.tame(piece)[self.order], piece)
         return rows
 
     def without_data(self) -> "SampleTable":

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 import torch
+from scipy import sparse
 from torch import Tensor
 
 from ..common.checks import first_index, require_choice
@@ -129,9 +130,12 @@ def _likelihoods(rows: Tensor, owner: Tensor, above: Tensor, logit: tuple[Tensor
     return torch.stack([likelihood(*pair) for pair in maps]), count
 
 
-def _choose(rows: Tensor, owner: Tensor, columns: Sequence[str], requests: list[Any]) -> Scales:
+def _choose(rows: Tensor, owner: Tensor, columns: Sequence[str], requests: list[Any], wild: Any) -> Scales:
     scales, is_open = _as_requested(observed_bounds(rows), requests, columns)
     _require_within(rows, scales, columns)
+    if wild.nnz:
+        rows = rows.masked_fill(torch.from_numpy(wild.toarray()), math.nan)
+        scales = _as_requested(observed_bounds(rows), requests, columns)[0]
     above, below = rows - scales.low, scales.high - rows
     shift, logit_shift = _shifts(above, scales.whole), _shifts(above.minimum(below), scales.whole)
     # Any map of two values is a straight line.
@@ -148,15 +152,23 @@ def _choose(rows: Tensor, owner: Tensor, columns: Sequence[str], requests: list[
 
 
 def choose_scales(
-    rows: Tensor | Iterable[Tensor], owner: Tensor, columns: Sequence[str], requested: Any = AUTO
+    rows: Tensor | Iterable[Tensor],
+    owner: Tensor,
+    columns: Sequence[str],
+    requested: Any = AUTO,
+    wild: sparse.csc_array | None = None,
 ) -> Scales:
     """For ``rows`` (N, d), which may have NaN, in the groups ``owner`` (N,). They may come in ``column_pieces``.
 
-    ``requested`` is ``"auto"``, one of ``NAMES``, or a mapping from some columns to either or to their bounds.
+    ``requested`` is ``"auto"``, one of ``NAMES``, or a mapping from some columns to either or to their bounds. The
+    cells in the mask ``wild`` have no say, and may lie beyond bounds that were not requested.
     """
+    wild = sparse.csc_array((len(owner), len(columns)), dtype=bool) if wild is None else wild
     requests, places = _requests(requested, columns), column_pieces(len(owner), len(columns))
     pieces = [rows[:, x] for x in places] if isinstance(rows, Tensor) else rows
-    chosen = [_choose(piece, owner, columns[x], requests[x]) for piece, x in zip(pieces, places, strict=True)]
+    chosen = [
+        _choose(piece, owner, columns[x], requests[x], wild[:, x]) for piece, x in zip(pieces, places, strict=True)
+    ]
     return Scales(*map(torch.cat, zip(*(vars(x).values() for x in chosen), strict=True)))
 
 
