@@ -33,7 +33,7 @@ from .classifier import table_support
 from .empty import read_wanted, with_wanted
 from .estimate_file import EstimateFile, Record, holds_estimate
 from .findings import REUSED, findings, violation_caveats
-from .oddities import note_wild_cells
+from .oddities import note_wild_cells, oddities
 from .predicted_rows import from_row_predictions, refuse_as_advice
 from .records import label_frame
 from .report import column_report, variance_shares
@@ -173,7 +173,7 @@ def _result(model: TableModel, options: Options, given: Any) -> GroupEstimates:
     notes = list(table.notes)
 
     def all_notes() -> list[str]:
-        return list(dict.fromkeys([*notes, *(_remarks(samples, result) if is_grouped else ())]))
+        return list(dict.fromkeys([*notes, *oddities(samples), *(_remarks(samples, result) if is_grouped else ())]))
 
     fields["notes"] = all_notes
     result = GroupEstimates(

@@ -100,17 +100,16 @@ def from_row_predictions(
     positions = {group.key: i for i, group in enumerate([*samples.groups, *empty.labels])}
     owner = np.array([positions[group.key] for group in everything.groups])[everything.owner]
     places = [samples.columns.index(name) for name in pairs]
-    own = torch.full_like(samples.rows, math.nan)
-    own[:, places] = torch.from_numpy(samples.table.numbers(list(pairs.values())))
-    wild = torch.from_numpy(everything.wild.toarray())
-    note_wild_cells(everything, "Such a prediction is cut back to the others' range, and --robust cuts more of them")
-    if robust:
-        wild |= outliers(everything.rows, torch.from_numpy(owner))
-    # Any function of a prediction is a prediction too, so cutting the wild ones biases nothing.
     chosen = [guesses.index(name) for name in pairs.values()]
-    values, tame = everything.rows[:, chosen], everything.rows.masked_fill(wild, math.nan)[:, chosen]
-    limits = tame.nan_to_num(math.inf).amin(0), tame.nan_to_num(-math.inf).amax(0)
-    values, own[:, places] = values.clamp(*limits), own[:, places].clamp(*limits)
+    note_wild_cells(everything, "Such a prediction counts as missing, and --robust also cuts back lesser outliers")
+    values, own = everything.tame(np.array(chosen)), torch.full_like(samples.rows, math.nan)
+    said = torch.from_numpy(samples.table.numbers(list(pairs.values())))
+    own[:, places] = said.masked_fill(torch.isin(said, everything.rows[everything.wild.nonzero()]), math.nan)
+    if robust:
+        # Any function of a prediction is a prediction too, so cutting the outliers biases nothing.
+        tame = values.masked_fill(outliers(values, torch.from_numpy(owner)), math.nan).numpy()
+        limits = torch.from_numpy(np.nanmin(tame, 0)), torch.from_numpy(np.nanmax(tame, 0))
+        values, own[:, places] = values.clamp(*limits), own[:, places].clamp(*limits)
     rows = PredictedRows(places, own, values, everything.weights, *map(torch.from_numpy, (owner, everything.subjects)))
     predicted = own.new_full((len(positions), len(samples.columns)), math.nan)
     cells = GroupedRows.of(values, rows.weights, rows.owner, len(positions)).cells()

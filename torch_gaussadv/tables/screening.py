@@ -13,9 +13,9 @@ from .batches import batches, pad
 
 # In median distances from a group's median, which for Gaussian rows is about 7 standard deviations.
 _FAR = 10
-# Wild cells lie this many times further out than all the rest of their column. Where that has a heavy tail, whose
-# logarithms have exponential gaps, theirs must also be so many times the mean gap (Hill's estimate of the tail's index).
-_GAP, _TAIL_GAPS = 5, 4
+# Wild cells lie 5 to 20 times further out than all the rest of their column. Within those limits, the ratio's logarithm
+# must be so many times Hill's estimate of the tail's index, which is what it has on average in a heavy tail.
+_LOG_GAPS, _TAIL_GAPS = np.log([5, 20]), 4
 # They are at most so many, or that share of a column; and the tail is judged by so many cells after them.
 _MOST_WILD, _WILD_SHARE = 3, 0.01
 _TAIL = 8
@@ -43,7 +43,7 @@ def _typical(distances: np.ndarray) -> np.ndarray:
 
 
 def _medians(values: np.ndarray, order: np.ndarray, sizes: np.ndarray) -> np.ndarray:
-    """(k, G), of ``values`` (k, N). Of two middle values it is the more usual one, so that a pair has an odd one out."""
+    """(k, G), of ``values`` (k, N). Of two middle values it is the more usual, so a pair has an odd one out."""
     middles = np.full((2, len(values), len(sizes)), np.nan)
     for groups in batches(sizes, lambda size: size * len(values)):
         positions, real = (x.numpy() for x in pad(order, sizes, groups))
@@ -70,7 +70,7 @@ def wild_cells(rows: Tensor, owner: np.ndarray, order: np.ndarray) -> np.ndarray
     top = np.pad(np.sort(distances)[:, ::-1][:, :count], ((0, 0), (0, max(count - len(owner), 0))))
     logs = sliding_window_view(np.log(np.where(top > 0, top, np.nan)), _TAIL + 2, -1)
     index = logs[..., 1:-1].mean(-1) - logs[..., -1]
-    is_gap = logs[..., 0] - logs[..., 1] > np.maximum(np.log(_GAP), _TAIL_GAPS * index)
+    is_gap = logs[..., 0] - logs[..., 1] > np.clip(_TAIL_GAPS * index, *_LOG_GAPS)
     wild = distances >= np.where(is_gap, top[:, :most], np.inf).min(-1, keepdims=True)
     # Where most of a group is far out, the group is wide.
     columns, places = wild.nonzero()
