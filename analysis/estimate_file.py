@@ -1,7 +1,7 @@
 """The file that ``gaussadv estimate --out`` writes, and that ``--advice`` and ``--estimate`` read.
 
 It holds one record, or under ``groups`` one for each group, in the table's own units. A record's ``on_scales`` and its
-``state`` are what else an ``Estimate`` needs. A file of many groups has them and its classifier under ``packed``.
+``state`` are what else an ``Estimate`` needs. With many groups, some of their numbers are under ``packed``.
 """
 
 import functools
@@ -30,14 +30,15 @@ from torch_gaussadv.tables.seen_rows import SeenRows
 
 from .packing import Record as Record
 from .packing import listed as listed
-from .packing import packed, unpacked
+from .packing import packed, unpack
 
 # Up to this width, a single estimate lists its whole covariance even where it is low-rank.
 LARGEST_LISTED_DIM = 1000
 # Indenting takes several times the memory and the time, and nobody reads larger files by eye.
 _LARGEST_INDENTED_DIM = 100
-# Past this many groups, their numbers are packed.
-_MOST_LISTED_GROUPS = 200
+# Past this many groups, what only this library reads is packed. Past this many covariances' entries, all numbers are.
+_MOST_LISTED_GROUPS, _MOST_LISTED_ENTRIES = 100, 100_000
+_INTERNAL_FIELDS = ["on_scales", "state", "quantiles", "common", "advised", "subjects"]
 
 
 def holds_estimate(path: StrPath) -> bool:
@@ -120,6 +121,16 @@ def _without_state(mean: Tensor, form: Covariance, count: int) -> Estimate:
     return Estimate(mean, one, one, one * math.inf, outcome, n_samples, rank, _form=form, _uncertainty=statements)
 
 
+def _with_packed_groups(content: Record) -> Record:
+    records, blocks, content = content["groups"], {}, dict(content)
+    is_large = len(records) * len(content["columns"]) ** 2 > _MOST_LISTED_ENTRIES
+    names = [name for name in records[0] if name not in ("group", "key")] if is_large else _INTERNAL_FIELDS
+    content["groups"], blocks["groups"] = packed(records, names)
+    if classifier := content.get("classifier"):
+        (content["classifier"],), blocks["classifier"] = packed([classifier], list(classifier))
+    return content | {"packed": blocks}
+
+
 @dataclass(frozen=True, eq=False)
 class EstimateFile:
     """``content`` is the whole JSON object, and ``advice`` its mean and covariance, with a batch axis for groups."""
@@ -134,9 +145,7 @@ class EstimateFile:
             save_json(path, "estimate", content)
             return
         if len(content.get("groups", ())) > _MOST_LISTED_GROUPS:
-            content = dict(content)
-            classifier = {"classifier": packed([content.pop("classifier")])} if "classifier" in content else {}
-            content["packed"] = {"groups": packed(content.pop("groups"))} | classifier
+            content = _with_packed_groups(content)
         envelope = {"format": "torch_gaussadv.estimate", "version": VERSIONS["estimate"]}
         write_atomically(path, json.dumps(envelope | content, separators=(",", ":"), allow_nan=False) + "\n")
 
@@ -145,7 +154,7 @@ class EstimateFile:
         content = load_json(path, "estimate")
         with reading(path, "estimate"):
             for name, block in dict(content.pop("packed", {})).items():
-                content[name] = unpacked(block) if name == "groups" else unpacked(block)[0]
+                unpack(content[name] if name == "groups" else [content[name]], block)
         return EstimateFile.of(content, path)
 
     @staticmethod

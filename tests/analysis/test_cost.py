@@ -14,7 +14,7 @@ from pandas.testing import assert_frame_equal
 from scipy import stats
 
 from torch_gaussadv import GroupEstimates, estimate_groups
-from torch_gaussadv.analysis import across, advised, batched, borrowing, report
+from torch_gaussadv.analysis import across, advised, batched, borrowing, estimate_file, report
 from torch_gaussadv.analysis.cli import estimate as command
 from torch_gaussadv.analysis.cli import status
 from torch_gaussadv.analysis.estimate_file import EstimateFile
@@ -57,14 +57,16 @@ def test_one_large_group_does_not_cut_the_others_into_small_batches():
 
 @pytest.fixture(scope="module")
 def many():
-    rows = table(210).assign(x1=lambda x: x.x1.where(x.g != 1), g=lambda x: x.g.map("{:03}".format))
+    rows = table(110).assign(x1=lambda x: x.x1.where(x.g != 1), g=lambda x: x.g.map("{:03}".format))
     return rows, estimate_groups(rows, by="g", groups=["new"])
 
 
-def test_a_file_of_many_groups_is_in_proportion_and_loses_nothing(many, tmp_path):
+@pytest.mark.parametrize(("listed", "most"), [(0, 6), (10**5, 9)])
+def test_a_file_of_many_groups_is_in_proportion_and_loses_nothing(many, tmp_path, monkeypatch, listed, most):
     rows, result = many
+    monkeypatch.setattr(estimate_file, "_MOST_LISTED_ENTRIES", listed)
     result.save(tmp_path / "r.json")
-    assert (tmp_path / "r.json").stat().st_size < 6 * len(rows.to_csv(index=False))
+    assert (tmp_path / "r.json").stat().st_size < most * len(rows.to_csv(index=False))
     assert EstimateFile.load(tmp_path / "r.json").content == {"format": ANY, "version": ANY} | json.loads(
         json.dumps(result.as_file().content)
     )
@@ -76,7 +78,7 @@ def test_a_file_of_many_groups_is_in_proportion_and_loses_nothing(many, tmp_path
     [
         ("numbers", lambda x: x[: len(x) // 8 * 4]),
         ("numbers", lambda x: "AAAA" + x[4:]),
-        ("rest", lambda x: x[1:]),
+        ("fields", lambda x: x[1:]),
         ("fields", lambda x: [x[0] | {"shape": [10**9]}]),
     ],
 )
@@ -109,6 +111,7 @@ def crossed_table():
         {"by": ["a", "b"], "advice": crossed_table().groupby(["a", "b"]).first().reset_index().drop(columns="w")},
         {"by": "a", "predictions": {"x1": "x2"}},
         {"by": "a"},
+        {"by": ["a", "b"], "subject": "w", "predictions": {"x1": "x2"}},
     ],
 )
 @pytest.mark.filterwarnings("ignore:there are too few groups")

@@ -154,6 +154,13 @@ def test_a_stored_mixed_model_gives_what_it_gave():
     assert result.report.filter(like="share of").sum(axis=1).tolist() == pytest.approx([1, 1])
 
 
+def test_a_stored_estimate_with_subjects_and_packed_numbers_gives_what_it_gave():
+    result = GroupEstimates.load(fixture("estimate", 8))
+    found = [result.to_frame(0.7).iloc[0, 3:].tolist(), result.difference(1, 0).iloc[0, 1:].tolist()]
+    assert_close(found, [[-3.2313, -3.7582, -2.6993, 1.1478], [5.178, 4.1166, 6.2381]], atol=1e-4, rtol=0)
+    assert result.classify(result.to_frame().rename(columns={"mean": "x"})[["x"]]).tolist() == [0, 1, 2, 3]
+
+
 def test_a_saved_estimate_gives_what_it_gave():
     estimate, row = Estimate.load(fixture("estimate-tensors")), torch.linspace(-1, 1, 6)
     found = [estimate.log_prob(row).tolist(), estimate.p_value(row).tolist(), estimate.interval(0.7).low[:, 0].tolist()]
