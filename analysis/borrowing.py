@@ -188,8 +188,9 @@ class TableModel:
         if self.visits is None:
             return None
         (found, rows), blocks = self._subjects, self.visits.blocks
-        parts = [x.expand_as(found.level).mT.cpu() for x in (rows.cells.count, found.level, found.rest, found.dof)]
-        return SubjectErrors(*parts, torch.arange(len(parts[0]), device="cpu") if blocks is None else blocks.cpu())
+        parts = [x.expand_as(found.level).mT for x in (rows.cells.count, found.level, found.rest, found.dof)]
+        parts.append(torch.arange(len(parts[0]), device="cpu") if blocks is None else blocks)
+        return SubjectErrors(*(x.cpu() for x in parts))
 
     @functools.cached_property
     def _predictions(self) -> RowPredictions | None:

@@ -91,7 +91,8 @@ def _remarks(samples: SampleTable, result: GroupEstimates) -> Iterator[str]:
             lacking = (part.own.cells <= 1).any(-1) & (part.estimate.basis != Basis.CALIBRATION)
             few += part.groups[lacking.numpy()].tolist()
     if few:
-        remarks["too few rows for an interval, which takes 2 values of a column"] = few
+        what = "values of a column" if result.subjects is None else "subjects with a value of the column"
+        remarks[f"too few rows for an interval, which takes 2 {what}"] = few
     for remark, groups in remarks.items():
         yield f"in {len(groups):,} group(s), {remark}: {abbreviate([samples.groups[i].name for i in sorted(groups)])}"
 
@@ -264,7 +265,7 @@ def estimate_groups(
         subject: a column that names each row's subject, such as a patient, where one has several rows. A label is the
             same subject in every group. The means are then those of the population of subjects, and the intervals
             rest on their number.
-        weights: a column; a row with w there counts as w rows.
+        weights: a column; a row with w there counts as w rows, so shares and survey weights must be rescaled.
         robust: give no weight to rows far outside the others.
         refine: let a network that all columns share refine the advice, where held-out units confirm it.
         scales: ``"auto"``, ``"none"``, ``"sqrt"``, ``"log"`` or ``"logit"``; or a mapping from some columns to one of

@@ -125,7 +125,8 @@ class FittedGroups:
             return self
         # What is deferred stays so.
         known = {field.name: vars(self)[field.name] for field in fields(self)}
-        return FittedGroups(**known | {"means": self.means._replace(cells=self.subjects.effective), "subjects": None})
+        known.update(means=self.means._replace(cells=self.subjects.effective), subjects=None)
+        return FittedGroups(**known)
 
     @functools.cached_property
     def _limits(self) -> dict[float, Limits]:

@@ -52,6 +52,6 @@ def margins_of(fitted: FittedGroups, owner: Tensor) -> Uncertain:
     if (subjects := fitted.subjects) is None:
         return found
     pairs, pair = (owner * len(fitted) + subjects.block).unique(return_inverse=True)
-    squares = sum(sum_by(x, pair, len(pairs)).square() for x in (subjects.level, subjects.rest))
+    squares = sum_by(subjects.level, pair, len(pairs)).square() + sum_by(subjects.rest, pair, len(pairs)).square()
     variance = sum_by(squares, pairs // len(fitted), len(found.value)) / owner.bincount()[:, None].square()
     return _widened(found, lambda level: subjects.reaches(level, variance, found.value, fitted.scales))

@@ -285,8 +285,8 @@ class GroupEstimates(FittedGroups):
           ``quantiles`` (the limits of 99%, 90% and 50% intervals, ascending, where the groups borrowed), ``common``
           (the share of the mean's error that other groups may have too), ``advised`` (the advised means),
           ``subjects`` (the errors that come from them),
-          ``seen`` (hashes by which reused rows are recognised) and, with groups, ``classifier``. Past 200 groups, that
-          file has the numbers of ``groups`` and ``classifier`` in compressed blocks, under ``packed``.
+          ``seen`` (hashes by which reused rows are recognised) and, with groups, ``classifier``. Past 100 groups, these
+          are in compressed blocks under ``packed``. Past 100,000 entries of covariances, all the groups' numbers are.
         """
         return records.to_json(self, level, with_state=False)
 
@@ -331,9 +331,11 @@ def _read_subjects(stored: EstimateFile) -> SubjectErrors | None:
     if "subjects" not in stored.records[0]:
         return None
     found = [record["subjects"] for record in _group_records(stored.content)]
-    *names, block = SubjectErrors._fields
-    cells = (read_numbers([x[name] for x in found], name, None, len(stored.columns)) for name in names)
-    return SubjectErrors(*cells, read_numbers([x[block] for x in found], block, None).unique(return_inverse=True)[1])
+    numbers = {
+        name: read_numbers([x[name] for x in found], name, None, *([] if name == "block" else [len(stored.columns)]))
+        for name in SubjectErrors._fields
+    }
+    return SubjectErrors(**numbers | {"block": numbers["block"].unique(return_inverse=True)[1]})
 
 
 def _beside(labels: pd.DataFrame, fields: dict[str, Any]) -> pd.DataFrame:

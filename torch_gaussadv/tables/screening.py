@@ -74,6 +74,6 @@ def wild_cells(rows: Tensor, owner: np.ndarray, order: np.ndarray) -> np.ndarray
     wild = distances >= np.where(is_gap, top[:, :most], np.inf).min(-1, keepdims=True)
     # Where most of a group is far out, the group is wide.
     columns, places = wild.nonzero()
-    _, cell, count = np.unique(columns * len(sizes) + owner[places], return_inverse=True, return_counts=True)
-    wild[columns, places] = 2 * count[cell] <= sizes[owner[places]]
+    _, cell, n_wild = np.unique(columns * len(sizes) + owner[places], return_inverse=True, return_counts=True)
+    wild[columns, places] = 2 * n_wild[cell] <= sizes[owner[places]]
     return wild.T

@@ -105,8 +105,8 @@ def _effects(visits: Visits, gaps: Tensor, precisions: Tensor, alpha: Tensor) ->
     found = solve(terms, gaps, precisions, gaps.new_zeros(*gaps.shape, 0), torch.cat(variances, -1))
     sizes = [terms[0].size, found.effects.shape[-1] - terms[0].size]
     parts = list(zip(found.effects.split(sizes, -1), found.remaining.split(sizes, -1), strict=True))
-    groups, subjects = parts if terms[0] is visits.group else reversed(parts)
-    return _Effects(*groups, *subjects, gaps - found.fitted, precisions * found.variance)
+    groups, subjects = parts if terms[0] is visits.group else parts[::-1]
+    return _Effects(groups[0], groups[1], subjects[0], subjects[1], gaps - found.fitted, precisions * found.variance)
 
 
 def _components(visits: Visits, gaps: Tensor, seen: Tensor, within: Tensor) -> tuple[Tensor, Tensor]:
@@ -178,5 +178,5 @@ def fit_subjects(rows: GroupedRows, visits: Visits, scales: Scales) -> Subjects:
         total(cells.dof)
     )
     weights = precisions * variance / shown.where(shown > _LEAST, 1).clamp_max(1)
-    errors = (spread * safe_root(x) for x in (level, rest))
-    return Subjects(each.mean, adjusted, weights, (alpha + beta) / variance, *errors, dof)
+    level, rest = spread * safe_root(level), spread * safe_root(rest)
+    return Subjects(each.mean, adjusted, weights, (alpha + beta) / variance, level, rest, dof)
