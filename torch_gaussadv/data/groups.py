@@ -63,7 +63,7 @@ def _redrawn_positions(sizes: Tensor, n: int, generator: torch.Generator) -> Ten
     positions = sizes.new_zeros(len(sizes), n)
     again = torch.ones_like(positions, dtype=torch.bool)
     while again.any():
-        keys = torch.rand(positions.shape, generator=generator, dtype=torch.float64, device="cpu")
+        keys = torch.rand(len(sizes), n, generator=generator, dtype=torch.float64, device="cpu")
         positions = (keys * sizes[:, None]).long().where(again, positions)
         ordered, order = positions.sort(stable=True)
         again = again.scatter(1, order, ordered.diff(prepend=ordered[:, :1] - 1) == 0)
