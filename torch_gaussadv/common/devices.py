@@ -50,4 +50,7 @@ def with_float64(device: torch.device) -> torch.device:
 
 
 def on_device(tree: T, device: torch.device) -> T:
+    """With every tensor moved. One that is there already is not rebuilt, and so keeps the factors it has found."""
+    if all(x.device == device for x in pytree.tree_leaves(tree) if isinstance(x, Tensor)):
+        return tree
     return pytree.tree_map_only(Tensor, lambda x: x.to(device), tree)

@@ -7,14 +7,18 @@ from torch import Tensor
 
 from ..advice import Advice, Trust, TrustedAdvice
 from ..common.tensors import place, precise
+from ..gaussians.covariance import Covariance, Full
 from ..gaussians.gaussian import Gaussian
 from ..gaussians.low_rank import LowRank, low_rank_or_matrix
+from ..gaussians.whitening import Whitening
 from .moments import Moments
 
 
 def _take_part(part: Any, index: Any, event_axes: int) -> Any:
-    if isinstance(part, LowRank):
-        return part.expand(part.shape[:-2]).map(lambda x: x[index]) if part.ndim > 2 else part
+    if isinstance(part, Full) and part.ndim > 2:
+        return Full.whitened_by(Whitening(*(x[index] for x in vars(part.whitening).values())))
+    if isinstance(part, Covariance) and part.ndim > 2:
+        return part.expand(part.shape[:-2]).map(lambda x: x[index])
     return part[index] if isinstance(part, Tensor) and part.ndim > event_axes else part
 
 

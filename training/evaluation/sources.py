@@ -16,9 +16,8 @@ from torch_gaussadv.common.files import holds_tensors
 from torch_gaussadv.common.labels import column_labels, find_order
 from torch_gaussadv.data.episodes import take_columns
 from torch_gaussadv.data.groups import Groups
-from torch_gaussadv.effects.fitting.run import read_group_advice, read_stated
+from torch_gaussadv.effects.fitting.run import read_group_advice
 from torch_gaussadv.errors import GaussAdvWarning
-from torch_gaussadv.gaussians.low_rank import low_rank_or_matrix
 from torch_gaussadv.predictors import predict
 from torch_gaussadv.predictors.calling import in_eval_mode
 from torch_gaussadv.tables import GroupedTable, ReadOptions, read_table
@@ -60,11 +59,12 @@ def _from_advice(groups: Groups, advice: Any) -> GroupAdvice:
     if isinstance(mean, Tensor) and mean.shape == groups.mean.shape:
         usable = ~mean.isnan().all(-1).cpu()
         mean = mean.cpu().where(usable[:, None], 0)
-    mean, form = read_group_advice(groups, Advice(mean, covariance))
-    raw = Advice(mean, None if form is None else low_rank_or_matrix(form))
-    if (stated := read_stated(groups, advice)) is not None:
-        raw = TrustedAdvice(*raw, uncertainty=stated)
-    return GroupAdvice(raw, usable, None if getattr(advice, "errors", None) is None else advice)
+    carried = {name: getattr(advice, name, None) for name in ("columns", "uncertainty")}
+    raw = read_group_advice(groups, TrustedAdvice(mean, covariance, **carried))
+    if getattr(advice, "errors", None) is None:
+        return GroupAdvice(raw, usable)
+    order = find_order(carried["columns"], groups.columns, "the advice")
+    return GroupAdvice(raw, usable, advice if order is None else take_columns(advice, order))
 
 
 @torch.no_grad()

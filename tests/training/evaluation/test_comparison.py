@@ -1,4 +1,5 @@
 import math
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -7,7 +8,8 @@ from scipy import stats
 from sklearn import covariance as sklearn_covariance
 from torch.testing import assert_close
 
-from torch_gaussadv import Advice, LowRank
+from torch_gaussadv import Advice, LowRank, TrustedAdvice
+from torch_gaussadv.data.episodes import take_columns
 from torch_gaussadv.errors import GaussAdvWarning
 from torch_gaussadv.tables import FeatureEncoder
 from torch_gaussadv.training import Groups, Model, calibrate, compare, cross_fit, evaluate
@@ -130,3 +132,15 @@ def test_a_model_is_matched_to_the_groups_by_name(brief_fitting):
 def test_bad_arguments_are_named(n_groups, sources, options, message):
     with pytest.raises(ValueError, match=message):
         compare(make_groups(n_groups, 8, 2), sources, **options)
+
+
+@pytest.mark.parametrize("is_calibrated", [False, True])
+def test_advice_that_names_its_columns_is_matched_by_name(is_calibrated, brief_fitting):
+    groups, order = make_groups(8, 6, 3), [2, 0, 1]
+    advice = TrustedAdvice(groups.features, torch.eye(3).double(), columns=("a", "b", "c"))
+    advice = calibrate(groups, advice)(advice) if is_calibrated else advice
+    shuffled = take_columns(advice, order)._replace(columns=("c", "a", "b"))
+    named = replace(groups, columns=("a", "b", "c"))
+    found = compare(named, {"as is": advice, "shuffled": shuffled}, test=torch.arange(8) < 2)
+    assert found.advice_error["shuffled"] == pytest.approx(found.advice_error["as is"])
+    assert_close(found.curves["shuffled"].advised, found.curves["as is"].advised)

@@ -5,17 +5,16 @@ from typing import Any
 
 from tqdm.auto import tqdm
 
-from ...advice import TrustedAdvice, advised_columns
+from ...advice import advised_columns
 from ...common.checks import require
 from ...common.devices import Device, choose_device
 from ...common.tensors import place
 from ...data.episodes import take
 from ...data.folds import group_order, unit_folds
 from ...estimate import Estimate
-from ...gaussians.low_rank import low_rank_or_matrix
 from ...modules import TestAndOptimize
 from ...problems.chunks import join
-from .run import LEAST_UNITS, PATIENCE, calibrate, read_group_advice, read_groups, read_stated, require_units
+from .run import LEAST_UNITS, PATIENCE, calibrate, read_group_advice, read_groups, require_units
 
 
 def cross_estimate(
@@ -47,10 +46,9 @@ def cross_estimate(
     require(groups.cells.any(-1), "there are no samples (n = 0){}: every cell of that group is missing")
     columns = groups.columns or advised_columns(advice)
     if advice is not None:
-        mean, form = read_group_advice(groups, advice)
-        covariance = None if form is None else low_rank_or_matrix(form)
-        stated = read_stated(groups, advice)
-        advice = TrustedAdvice(mean if stated is None else mean.expand_as(stated), covariance, uncertainty=stated)
+        advice = read_group_advice(groups, advice)
+        if advice.uncertainty is not None:
+            advice = advice._replace(mean=advice.mean.expand_as(advice.uncertainty))
     options.setdefault("allow_missing", True)
     estimator = TestAndOptimize(**options)
     estimates = []

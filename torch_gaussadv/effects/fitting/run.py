@@ -13,11 +13,11 @@ from ...advice import Advice, TrustedAdvice, advised_columns, advised_uncertaint
 from ...common.devices import CPU, Device, choose_device, on_device, with_float64
 from ...common.labels import Labels, find_order, reorder
 from ...common.seeding import seeded
-from ...common.tensors import as_tensor, full_precision, read_aligned
+from ...common.tensors import full_precision, read_aligned
+from ...data.episodes import take
 from ...data.folds import unit_folds
 from ...data.groups import Groups
 from ...gaussians.covariance import Covariance
-from ...gaussians.gaussian import Gaussian
 from ...gaussians.low_rank import LowRank
 from ...problems.arguments import Arguments
 from ..calibration import Calibration
@@ -25,7 +25,7 @@ from ..model import ErrorModel, HeldOutScores, Hierarchy, Settings, Weights
 from .gaps import informative, without_gaps
 from .scores import take_scores
 from .structure import learn_structure
-from .trials import FittedFold, Trial, cycle_through_groups, select, select_covariance, select_stated
+from .trials import FittedFold, Trial, cycle_through_groups
 from .tuning import tune
 
 LEAST_UNITS = 3
@@ -51,46 +51,41 @@ _MOST_SCORED = 4
 _HARMFUL = 2.0
 
 
-def read_group_advice(groups: Groups, advice: Any) -> tuple[Tensor, Covariance | None]:
-    """The advised means, and the covariances if there are any. Each is for every group, or shared by all."""
+def read_group_advice(groups: Groups, advice: Any) -> TrustedAdvice:
+    """In the order of the groups' columns. A part may be absent, and is otherwise for every group or shared by all.
+
+    The uncertainty is (G, d) variances. Its directions are left out, as a calibration learns its own.
+    """
     if getattr(advice, "errors", None) is not None:
         raise ValueError("this advice is calibrated already")
-    given_mean, given_covariance = advice if isinstance(advice, tuple) else (advice, None)
-    labels = advised_columns(advice)
-    arguments = Arguments(CPU, validate=True)
-    mean = arguments.tensor(given_mean, "advice.mean", 1).detach().double()
-    covariance = None
-    if given_covariance is not None:
-        if not isinstance(given_covariance, Covariance):
-            given_covariance = read_aligned(given_covariance, "advice.covariance", labels, 2)
-        elif not groups.is_wide:
-            given_covariance = given_covariance.dense()
-        covariance = arguments.covariance(given_covariance.detach(), "advice.covariance")
-    n_groups, dim = len(groups), groups.rows.shape[-1]
-    shapes = {"mean": (mean.shape, (dim,))} | (
-        {} if covariance is None else {"covariance": (covariance.shape, (dim, dim))}
-    )
-    for name, (shape, event) in shapes.items():
+    mean, covariance = advice if isinstance(advice, tuple) else (advice, None)
+    if advice is None:
+        return TrustedAdvice(mean)
+    labels, arguments, (n_groups, dim) = advised_columns(advice), Arguments(CPU, validate=True), groups.mean.shape
+
+    def require_shape(name: str, shape: Sequence[int], *event: int) -> None:
         if shape not in (event, (n_groups, *event)):
             raise ValueError(
-                f"the advised {name} must have shape {(n_groups, *event)}, one for each group, or {event} for all, "
+                f"{name} must have shape {(n_groups, *event)}, one for each group, or {event} for all, "
                 f"not {tuple(shape)}"
             )
+
+    mean = arguments.tensor(mean, "advice.mean", 1).detach().double()
+    require_shape("the advised mean", mean.shape, dim)
     order = find_order(labels, groups.columns, "the advice")
-    return reorder(mean, order), covariance if order is None or covariance is None else covariance.select(order)
-
-
-def read_stated(groups: Groups, advice: Any) -> Tensor | None:
-    """The variances (G, d) of its uncertainty. Directions are left out, as a calibration learns its own."""
-    given = advised_uncertainty(advice, as_tensor(advice.mean, "advice.mean")) if isinstance(advice, Advice) else None
-    if (uncertainty := Arguments(CPU, validate=True).uncertainty(given)) is None:
-        return None
-    stated, shape = uncertainty.variance.detach(), groups.mean.shape
-    if stated.shape not in (shape, shape[1:]):
-        raise ValueError(
-            f"advice.uncertainty must have variances {tuple(shape)} or ({shape[1]},), not {tuple(stated.shape)}"
-        )
-    return reorder(stated, find_order(advised_columns(advice), groups.columns, "the advice")).expand(shape)
+    if covariance is not None:
+        if not isinstance(covariance, Covariance):
+            covariance = read_aligned(covariance, "advice.covariance", labels, 2)
+        elif not groups.is_wide:
+            covariance = covariance.dense()
+        covariance = arguments.covariance(covariance.detach(), "advice.covariance")
+        require_shape("the advised covariance", covariance.shape, dim, dim)
+        covariance = covariance if order is None else covariance.select(order)
+    stated = None
+    if (uncertainty := arguments.uncertainty(advised_uncertainty(advice, mean))) is not None:
+        require_shape("advice.uncertainty", uncertainty.variance.shape, dim)
+        stated = reorder(uncertainty.variance.detach(), order).expand(n_groups, dim)
+    return TrustedAdvice(reorder(mean, order), covariance, uncertainty=stated)
 
 
 def read_groups(groups: Any) -> Groups:
@@ -114,42 +109,22 @@ def require_units(groups: Groups, least: int) -> None:
         )
 
 
-def _completed(groups: Groups, mean: Tensor | None, covariance: Covariance | None) -> Gaussian[Covariance]:
+def _completed(groups: Groups, advice: TrustedAdvice) -> TrustedAdvice:
     """What the groups have in common stands in for a part that is not advised."""
-    return Gaussian(
-        groups.mean.mean(0) if mean is None else mean, groups.pooled_covariance if covariance is None else covariance
-    )
+    mean = groups.mean.mean(0) if advice.mean is None else advice.mean
+    covariance = groups.pooled_covariance if advice.covariance is None else advice.covariance
+    return advice._replace(mean=mean, covariance=covariance)
 
 
-def _select_advice(
-    mean: Tensor | None, covariance: Covariance | None, kept: Tensor
-) -> tuple[Tensor | None, Covariance | None]:
-    return (
-        mean if mean is None or mean.ndim == 1 else mean[kept],
-        None if covariance is None else select_covariance(covariance, kept),
-    )
-
-
-def _folds(
-    groups: Groups,
-    mean: Tensor | None,
-    covariance: Covariance | None,
-    stated: Tensor | None,
-    seed: int,
-    corrected: bool,
-    device: torch.device,
-) -> list[FittedFold]:
+def _folds(groups: Groups, given: TrustedAdvice, seed: int, corrected: bool, device: torch.device) -> list[FittedFold]:
     typical = groups.sizes[groups.sizes > 1].median()
     sizes = [n for n in _SIZES if (n + 1 if n <= _FEW else 2 * n) <= typical]
     folds = []
     for fold in unit_folds(groups, _FOLDS, seed):
         others = fold.train()
-        advice = _completed(others, mean, covariance)
-        structure = learn_structure(
-            others, select(advice, fold.outside), corrected, select_stated(stated, fold.outside), device
-        )
-        held = fold.test(), select(advice, fold.held)
-        folds.append(FittedFold(structure, *held, fold.positions, sizes, select_stated(stated, fold.held)))
+        advice = _completed(others, given)
+        structure = learn_structure(others, take(advice, fold.outside), corrected, device)
+        folds.append(FittedFold(structure, fold.test(), take(advice, fold.held), fold.positions, sizes))
     return folds
 
 
@@ -159,7 +134,7 @@ def _correction_harms(folds: Sequence[FittedFold]) -> bool:
     for fold in folds:
         scale = fold.advice.covariance.variance
         before.append((fold.groups.mean - fold.advice.mean).square() / scale)
-        after.append((fold.groups.mean - fold.structure.correct(fold.advice).mean).square() / scale)
+        after.append((fold.groups.mean - fold.corrected().advice.mean).square() / scale)
     return bool(torch.cat(after).sum() > _HARMFUL * torch.cat(before).sum())
 
 
@@ -179,39 +154,35 @@ def _trials(folds: Sequence[FittedFold], count: int, generator: torch.Generator)
 
 
 class CalibrationFit(NamedTuple):
-    """What held-out ``groups`` showed about advice, whose ``mean`` and ``covariance`` may be absent.
+    """What held-out ``groups`` showed about the ``advice``, which is as ``read_group_advice`` gives it.
 
     The ``loss`` of their rows compares between sources of advice, for the same groups, seed and effort.
     """
 
     groups: Groups
-    mean: Tensor | None
-    covariance: Covariance | None
+    advice: TrustedAdvice
     corrected: bool
     settings: Settings
     weights: Weights
     scores: HeldOutScores
     columns: Labels | None
     loss: float
-    stated: Tensor | None
     device: torch.device
 
     def select(self, kept: Tensor) -> "CalibrationFit":
         """With the same settings, weights and scores."""
-        mean, covariance = _select_advice(self.mean, self.covariance, kept)
-        stated = select_stated(self.stated, kept)
-        return self._replace(groups=self.groups.select(kept), mean=mean, covariance=covariance, stated=stated)
+        return self._replace(groups=self.groups.select(kept), advice=take(self.advice, kept))
 
     @full_precision
     @torch.inference_mode(False)
     def calibration(self) -> Calibration:
-        used = _completed(self.groups, self.mean, self.covariance)
-        structure = learn_structure(self.groups, used, self.corrected, self.stated, self.device)
+        used = _completed(self.groups, self.advice)
+        structure = learn_structure(self.groups, used, self.corrected, self.device)
         return Calibration.of(
             ErrorModel(structure, self.settings, self.weights, self.scores),
-            own=used.covariance if self.covariance is None else None,
+            own=used.covariance if self.advice.covariance is None else None,
             low_rank=isinstance(used.covariance, LowRank),
-            mean=used.mean if self.mean is None else None,
+            mean=used.mean if self.advice.mean is None else None,
             columns=self.columns,
         )
 
@@ -237,13 +208,11 @@ def examine(
     if dim > MAX_DIM:
         raise ValueError(f"the groups have {dim:,} columns, past the limit of {MAX_DIM:,} for calibrating")
     groups = replace(groups, rows=groups.rows.detach().double().clone())
-    mean, covariance = (None, None) if advice is None else read_group_advice(groups, advice)
-    stated = read_stated(groups, advice)
+    given = read_group_advice(groups, advice)
     if not (kept := informative(groups)).all():
-        groups, stated = groups.select(kept), select_stated(stated, kept)
-        mean, covariance = _select_advice(mean, covariance, kept)
+        groups, given = groups.select(kept), take(given, kept)
         require_units(groups, LEAST_UNITS)
-    groups = without_gaps(groups, mean)
+    groups = without_gaps(groups, given.mean)
     generator = seeded(seed)
     count = _episode_count(len(groups), dim, effort)
     layout = "calibrating {percentage:3.0f}%|{bar}| {elapsed}"
@@ -252,11 +221,11 @@ def examine(
         def tick(share: float) -> None:
             bar.update(min(share, bar.total - bar.n))
 
-        folds = _folds(groups, mean, covariance, stated, seed, correct, device)
+        folds = _folds(groups, given, seed, correct, device)
         corrected = correct and not _correction_harms(folds)
         if corrected != correct:
-            folds = _folds(groups, mean, covariance, stated, seed, corrected, device)
-        folds = [fold.corrected_on(device) for fold in folds]
+            folds = _folds(groups, given, seed, corrected, device)
+        folds = [fold.corrected().to(device) for fold in folds]
         tick(1)
         settings, weights, loss = tune(
             list(_trials(folds, math.ceil(count / 2), generator)), len(groups.units.unique())
@@ -266,7 +235,7 @@ def examine(
         scores = take_scores(groups, folds, settings, weights, n_scored, generator, tick)
     columns = groups.columns or advised_columns(advice)
     settings, weights = on_device((settings, weights), CPU)
-    return CalibrationFit(groups, mean, covariance, corrected, settings, weights, scores, columns, loss, stated, device)
+    return CalibrationFit(groups, given, corrected, settings, weights, scores, columns, loss, device)
 
 
 def examine_learned(

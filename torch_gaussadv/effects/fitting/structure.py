@@ -6,12 +6,12 @@ import torch
 from scipy.optimize import isotonic_regression
 from torch import Tensor
 
+from ...advice import TrustedAdvice
 from ...common.devices import CPU, on_device
 from ...common.linalg import diagonal, eye_like, positive_part
 from ...common.seeding import seeded
 from ...data.groups import Groups
 from ...data.pooling import leading_directions
-from ...gaussians.covariance import Covariance
 from ...gaussians.gaussian import Gaussian
 from ..components import ComponentPriors, Summary
 from ..covariance import along
@@ -20,7 +20,6 @@ from ..model import Components, Hierarchy, Settings, Shapes
 from .correction import learn_correction, no_correction
 from .reliance import learn_reliance
 from .spreads import learn_spreads
-from .trials import covariance_on
 
 _MOST_DIRECTIONS = 256
 _LEADING_BLOCK = 64
@@ -103,17 +102,15 @@ def _components(groups: Summary, responsibilities: Tensor, dim: int) -> Componen
     )
 
 
-def learn_structure(
-    groups: Groups, advice: Gaussian[Covariance], corrected: bool, stated: Tensor | None, device: torch.device
-) -> Hierarchy:
-    """``advice`` is for each of the ``groups``, or shared, and was made without their rows.
+def learn_structure(groups: Groups, given: TrustedAdvice, corrected: bool, device: torch.device) -> Hierarchy:
+    """The advice is for each of the ``groups``, or shared, and was made without their rows.
 
-    Its means are left as they are unless they are to be ``corrected``. It may have ``stated`` its errors' variances.
-    The work on the rows is done on the ``device``, and the result is on the CPU.
+    Its means are left as they are unless they are to be ``corrected``. The work on the rows is done on the
+    ``device``, and the result is on the CPU.
     """
-    dim = groups.mean.shape[-1]
+    dim, advice, stated = groups.dim, Gaussian.of(given), given.uncertainty
     correction = learn_correction(groups, advice) if corrected else no_correction(advice.mean)
-    covariance, mean = covariance_on(advice.covariance, device), groups.mean.to(device)
+    covariance, mean = on_device(advice.covariance, device), groups.mean.to(device)
     rows, dof = covariance.whiten(groups.scatter_rows.to(device)), groups.sizes.to(mean) - 1
     traces = rows.square().sum((-2, -1))
     if not traces.any():

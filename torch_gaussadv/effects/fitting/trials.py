@@ -5,14 +5,14 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from ...advice import TrustedAdvice
 from ...common.devices import CPU, on_device
 from ...common.tensors import constant
+from ...data.episodes import take
 from ...data.groups import Groups
 from ...data.outcomes import Prediction, Splits
 from ...data.rows import Rows, deal
-from ...gaussians.covariance import Covariance, Full
 from ...gaussians.gaussian import Gaussian
-from ...gaussians.whitening import Whitening
 from ...problems.ties import with_tie_variance
 from ..components import ComponentPriors
 from ..mean import MeanModel
@@ -23,47 +23,22 @@ from ..posterior import CalibratedRows
 class FittedFold(NamedTuple):
     """Held-out ``groups`` and their ``advice``, with the ``structure`` that the other groups showed.
 
-    ``positions`` (G,) are their places among all groups, and ``sizes`` the numbers of rows to try. ``stated`` (G, d)
-    are the variances that the advice gives for its errors, if it does.
+    ``positions`` (G,) are their places among all groups, and ``sizes`` the numbers of rows to try.
     """
 
     structure: Hierarchy
     groups: Groups
-    advice: Gaussian[Covariance]
+    advice: TrustedAdvice
     positions: Tensor
     sizes: list[int]
-    stated: Tensor | None
 
-    def corrected_on(self, device: torch.device) -> "FittedFold":
-        """With its advice corrected, and all on that ``device`` but the groups."""
-        advice = self.structure.correct(self.advice)
-        structure, mean, stated = on_device((self.structure, advice.mean, self.stated), device)
-        advice = Gaussian(mean, covariance_on(advice.covariance, device))
-        return self._replace(structure=structure, advice=advice, stated=stated)
+    def corrected(self) -> "FittedFold":
+        found = self.structure.correct(Gaussian.of(self.advice))
+        return self._replace(advice=self.advice._replace(mean=found.mean, covariance=found.covariance))
 
-
-def covariance_on(covariance: Covariance, device: torch.device) -> Covariance:
-    """``to`` alone would forget a whitening that has been found."""
-    return covariance if covariance.device == device else covariance.to(device)
-
-
-def select_covariance(covariance: Covariance, index: Tensor) -> Covariance:
-    """That of some groups. A matrix keeps its whitening, and a shared one stays shared."""
-    if covariance.ndim == 2:
-        return covariance
-    if isinstance(covariance, Full):
-        return Full.whitened_by(Whitening(*(x[index] for x in vars(covariance.whitening).values())))
-    return covariance.expand(covariance.shape[:-2]).map(lambda x: x[index])
-
-
-def select(advice: Gaussian[Covariance], index: Tensor) -> Gaussian[Covariance]:
-    return Gaussian(
-        advice.mean[index] if advice.mean.ndim > 1 else advice.mean, select_covariance(advice.covariance, index)
-    )
-
-
-def select_stated(stated: Tensor | None, index: Tensor) -> Tensor | None:
-    return None if stated is None else stated[index]
+    def to(self, device: torch.device) -> "FittedFold":
+        """The groups stay on the CPU, where their episodes are drawn."""
+        return self._replace(structure=on_device(self.structure, device), advice=on_device(self.advice, device))
 
 
 class Trial:
@@ -73,12 +48,12 @@ class Trial:
         episodes = fold.groups.row_episodes(index, n, generator)
         # The rows are complete and unweighted, so every power of their weights adds up to the group's size.
         self.splits = Splits(episodes, fold.positions[index], fold.groups.sizes[index, None, None])
-        advice = select(fold.advice, index)
+        advice = take(fold.advice, index)
         self.episodes = episodes = episodes.to(advice.mean.device)
         rows = Rows(episodes.support, torch.float64, deal(episodes.support_weights))
         rows = with_tie_variance(rows, advice.covariance)
         most_rows = constant(fold.sizes[-1], rows.values)
-        means = MeanModel(advice.covariance, fold.structure, select_stated(fold.stated, index))
+        means = MeanModel(advice.covariance, fold.structure, advice.uncertainty)
         self.fit = CalibratedRows(rows, advice.mean, means, most_rows).fit_both
 
     def predict(self, components: ComponentPriors, weights: Weights) -> Prediction:
