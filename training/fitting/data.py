@@ -5,7 +5,7 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 import lightning
-from torch.utils.data import DataLoader, Dataset
+from torch.utils.data import DataLoader
 
 from torch_gaussadv.common.seeding import seeded
 from torch_gaussadv.data.episodes import Episodes
@@ -25,22 +25,6 @@ _TABLE_FOLDS = 4
 # These keep the streams of different seeds, epochs and purposes apart.
 _SEED_STRIDE = 100_003
 _FAMILY_SEEDS = 1_000_000
-
-
-class _EpisodeDataset(Dataset):
-    def __init__(self, current: Callable[[], Episodes]) -> None:
-        self._current = current
-
-    def __len__(self) -> int:
-        return len(self._current())
-
-    def __getitems__(self, index: list[int]) -> Episodes:
-        return self._current()[index]
-
-
-def _as_is(batch: Any) -> Episodes:
-    """The dataset hands over whole batches."""
-    return batch
 
 
 class TaskDataModule(lightning.LightningDataModule):
@@ -68,6 +52,14 @@ class TaskDataModule(lightning.LightningDataModule):
         self.batch_size = batch_size
         self.seed = seed
 
+    def _loader(self, current: Callable[[], Episodes], is_training: bool) -> DataLoader:
+        """It samples positions, and takes each batch whole from the ``current`` episodes."""
+        positions: Any = range(len(current()))
+        size = self.batch_size * (1 if is_training else _VALIDATION_BATCH_FACTOR)
+        return DataLoader(
+            positions, size, shuffle=is_training, generator=seeded(self.seed), collate_fn=lambda x: current()[x]
+        )
+
     def train_dataloader(self) -> DataLoader:
         # The episodes depend on the epoch alone, so that every process of a DDP run sees the same ones.
         @functools.lru_cache(maxsize=1)
@@ -75,17 +67,13 @@ class TaskDataModule(lightning.LightningDataModule):
             generator = seeded(_SEED_STRIDE * self.seed + epoch + 1)
             return repeated_episodes(self.train, _LEAST_BATCHES * self.batch_size, self.n_support, generator)
 
-        dataset = _EpisodeDataset(lambda: make(self.trainer.current_epoch if self.trainer else 0))
-        return DataLoader(dataset, self.batch_size, shuffle=True, generator=seeded(self.seed), collate_fn=_as_is)
+        return self._loader(lambda: make(self.trainer.current_epoch if self.trainer else 0), is_training=True)
 
     def val_dataloader(self) -> DataLoader:
         is_wide = isinstance(self.validation, Groups) and self.validation.is_wide
         count = _WIDE_VALIDATION_EPISODES if is_wide else _VALIDATION_EPISODES
         episodes = repeated_episodes(self.validation, count, self.n_support, seeded(_SEED_STRIDE * self.seed))
-        dataset = _EpisodeDataset(lambda: episodes)
-        return DataLoader(
-            dataset, _VALIDATION_BATCH_FACTOR * self.batch_size, generator=seeded(self.seed), collate_fn=_as_is
-        )
+        return self._loader(lambda: episodes, is_training=False)
 
 
 class FamilyDataModule(TaskDataModule):
