@@ -197,9 +197,10 @@ class Predictor(nn.Module):
 
     @property
     def is_blank(self) -> bool:
-        """Whether its last layer sees the features, and it is neither scaled nor trained."""
-        sees_features = isinstance(self.body, nn.Identity | _Skip) and self.output.in_features >= len(self.feature_mean)
-        return sees_features and not self.scaled and not self.output.weight.any()
+        """Whether it has a last layer that sees the features, and is neither scaled nor trained."""
+        if self.scaled or not hasattr(self, "output") or not isinstance(self.body, nn.Identity | _Skip):
+            return False
+        return self.output.in_features >= len(self.feature_mean) and not self.output.weight.any()
 
     @torch.no_grad()
     def start_at(self, centre: Tensor, mean: Tensor, scales: Tensor | None = None, shape: Tensor | None = None) -> None:

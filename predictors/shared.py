@@ -144,10 +144,6 @@ class SharedPredictor(Predictor):
         for name in ("slope", "typical_effect"):
             self.register_buffer(name, torch.ones(()))
 
-    @property
-    def is_blank(self) -> bool:
-        return False
-
     def set_uncertainty(self, rank: int | None) -> None:
         """The shared weights give it, so there is no head for it."""
 

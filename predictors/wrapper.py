@@ -46,10 +46,6 @@ class WithUncertainty(Predictor):
         if (reference := next((x for x in network.parameters() if x.is_floating_point()), None)) is not None:
             self.to(reference.device, torch.promote_types(reference.dtype, torch.float32))
 
-    @property
-    def is_blank(self) -> bool:
-        return False
-
     def _outputs(self, features: Tensor) -> tuple[Tensor, Tensor]:
         dtype = self.log_scale.dtype
         standardized = self.standardized(features).to(dtype)
