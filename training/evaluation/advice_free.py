@@ -12,6 +12,7 @@ from torch_gaussadv.common.devices import CPU, on_device, with_float64
 from torch_gaussadv.common.linalg import diagonal, eye_like, outer
 from torch_gaussadv.data.draws import Draws, Estimator
 from torch_gaussadv.data.groups import Groups
+from torch_gaussadv.data.outcomes import Splits
 from torch_gaussadv.data.pooling import sum_by
 from torch_gaussadv.problems.no_advice import fit_without_advice
 
@@ -83,35 +84,26 @@ def find_copy(groups: Groups) -> str | None:
     return f"{_column(groups, is_copy.nonzero()[-1])} follows from the other columns, up to rounding"
 
 
-def _constant_columns(draws: Draws, n: int) -> Tensor:
-    """(D, d): the columns that do not vary in a draw's support."""
-    parts = []
-    for episodes, _, _ in draws.splits(n):
-        rows = episodes.support
-        parts.append(rows.nan_to_num(-math.inf).amax(1) <= rows.nan_to_num(math.inf).amin(1))
-    return torch.cat(parts)
+def _constant_columns(splits: Splits) -> Tensor:
+    """(B, d): the columns that do not vary in a draw's support."""
+    rows = splits.episodes.support
+    return rows.nan_to_num(-math.inf).amax(1) <= rows.nan_to_num(math.inf).amin(1)
 
 
-def _studentized(draws: Draws, n: int) -> Tensor:
-    """(D, m, d): how far each held-out cell lies from its draw's support, in the standard deviations of that."""
-    parts = []
-    for episodes, _, _ in draws.splits(n):
-        centre = episodes.support.nanmean(1, keepdim=True)
-        variance = (episodes.support - centre).square().nanmean(1, keepdim=True) * n / (n - 1)
-        parts.append(
-            ((episodes.query - centre).abs() / variance.sqrt()).where(episodes.query_weights[..., None] > 0, 0)
-        )
-    return torch.cat(parts).nan_to_num(0, 0)
+def _studentized(splits: Splits, n: int) -> Tensor:
+    """(B, m, d): how far each held-out cell lies from its draw's support, in the standard deviations of that."""
+    episodes = splits.episodes
+    centre = episodes.support.nanmean(1, keepdim=True)
+    variance = (episodes.support - centre).square().nanmean(1, keepdim=True) * n / (n - 1)
+    distances = (episodes.query - centre).abs() / variance.sqrt()
+    return distances.where(episodes.query_weights[..., None] > 0, 0).nan_to_num(0, 0)
 
 
-def _reference_losses(draws: Draws) -> Tensor:
+def _reference_losses(splits: Splits, draws: Draws) -> Tensor:
     """Each draw's loss under independent columns with the whole group's moments, which are never singular by chance."""
-    parts = []
-    for episodes, owner, _ in draws.splits(0):
-        mean, variance = draws.mean[owner, None], draws.variance[owner, None]
-        cells = (episodes.query - mean).square() / variance + (math.tau * variance).log()
-        parts.append(episodes.query_average(cells.nansum(-1) / 2))
-    return torch.cat(parts)
+    mean, variance = draws.mean[splits.owner, None], draws.variance[splits.owner, None]
+    cells = (splits.episodes.query - mean).square() / variance + (math.tau * variance).log()
+    return splits.episodes.query_average(cells.nansum(-1) / 2)
 
 
 def _wild(excess: Tensor) -> Tensor:
@@ -138,7 +130,7 @@ class AdviceFree:
         self._cases = draws.owner if cases is None else cases
         self._counts = self._cases.bincount()
         self._has_gaps = bool(draws.rows.isnan().any())
-        self._reference = self._means(_reference_losses(draws))
+        self._reference = self._means(torch.cat([_reference_losses(x, draws) for x in draws.splits(0)]))
         self._copy = find_copy(draws.groups)
 
     def _means(self, values: Tensor) -> Tensor:
@@ -166,7 +158,7 @@ class AdviceFree:
 
     def _misfit(self, n: int, cases: Tensor) -> str:
         """Why those ``cases`` are predicted badly: by a cell that Student's t cannot explain, or for want of rows."""
-        distances = _studentized(self._draws, n)[cases[self._cases]]
+        distances = torch.cat([_studentized(x, n) for x in self._draws.splits(n)])[cases[self._cases]]
         limit = -special.stdtrit(n - 1, _FALSE_ALARM / 2 / distances.numel()) * math.sqrt(1 + 1 / n)
         farthest, column = distances.amax((0, 1)).max(0)
         if farthest <= limit:
@@ -190,7 +182,7 @@ class AdviceFree:
         if n < LEAST_FREE_ROWS:
             too_few = f"an estimate from fewer than {LEAST_FREE_ROWS} rows alone is singular"
             return torch.full_like(self._reference, math.inf), Fitness(none, too_few)
-        is_constant = _constant_columns(self._draws, n)
+        is_constant = torch.cat([_constant_columns(x) for x in self._draws.splits(n)])
         is_singular = self._means(is_constant.any(-1).double()) > 0
         losses = self._candidates(n)
         excess = ((losses - self._reference) / is_constant.shape[-1]).nan_to_num(SINGULAR_LOSS).clamp_max(SINGULAR_LOSS)
