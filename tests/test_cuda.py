@@ -122,6 +122,18 @@ def test_the_classifier_and_its_gradients(calibrated):
     assert_same_on_device(logits, normal(2, 9, 6), normal(2, 4, 6, seed=1), normal(3, 6, seed=2))
 
 
+@pytest.mark.parametrize("kind", KINDS)
+def test_tf32_costs_no_certificate(kind, tf32):
+    covariance = torch.ones(8, 8).double() + 1e-6 * eye(8)
+    rows, advice = (normal(4, 2000, 8) @ torch.linalg.cholesky(covariance).mT).float(), Advice(zeros(8), covariance)
+    module = estimator_for(kind, **({"covariance": covariance} if kind == "mean" else {}))
+    expected = module(rows, advice)
+    with second_device("cuda") as device:
+        found = module(rows.to(device), advice)
+    assert not found.violation.any() and (found.advice_tv_bound < 1).all()
+    assert_close((found.tv_bound, found.advice_tv_bound), (expected.tv_bound, expected.advice_tv_bound))
+
+
 def family_data():
     return FamilyDataModule(SyntheticFamily("joint", 3), n_train=8, n_validation=8, n_support=[6], batch_size=4)
 
