@@ -127,6 +127,17 @@ def test_optimize_is_one_graph_forward_and_backward(kind, form, backend):
             assert_close(with_gradients(graph, *inputs), with_gradients(step, *inputs), atol=1e-6, rtol=1e-6)
 
 
+def test_a_graph_concatenates_nothing_whose_memory_inductor_could_share():
+    graphs, (rows, advice) = [], problem(2)
+    compiled(
+        estimator_for("joint", validate=False).optimize, lambda graph, inputs: graphs.append((graph, inputs)) or graph
+    )(rows, advice)
+    ((graph, inputs),) = graphs
+    with Operators() as seen:
+        graph(*inputs)
+    assert "_linalg_eigh" in seen.names and not {"cat", "stack"} & set(seen.names)
+
+
 @pytest.mark.parametrize("head", [None, "full"])
 def test_a_predictor_is_part_of_the_graph(head):
     predictor, features, rows = MLPPredictor(3, 4, covariance=head).double(), normal(2, 3), normal(2, 5, 4)

@@ -129,7 +129,9 @@ def _checksum(tensors: dict[str, Tensor]) -> int:
 
 def save_tensors(path: StrPath, format_name: str, header: dict[str, Any], tensors: dict[str, Tensor]) -> None:
     """Store as safetensors, which cannot hold code. They would not show damage, so the header gets a checksum."""
-    copies = {name: tensor.detach().cpu().clone(memory_format=torch.contiguous_format) for name, tensor in tensors.items()}
+    copies = {
+        name: tensor.detach().cpu().clone(memory_format=torch.contiguous_format) for name, tensor in tensors.items()
+    }
     envelope = _envelope(format_name, header) | {"crc32": _checksum(copies)}
     write_atomically(path, safetensors.torch.save(copies, {"header": json.dumps(envelope)}))
 

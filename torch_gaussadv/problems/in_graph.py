@@ -3,10 +3,14 @@
 The compiler does not read the estimators' Python. It runs them on stand-ins for tensors and records their operators.
 """
 
+import functools
+from collections.abc import Sequence
 from typing import Any
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
+from torch.overrides import TorchFunctionMode
 
 from ..advice import Advice, Trust
 from ..common.codec import from_named, named_tensors
@@ -20,6 +24,25 @@ from .options import Options
 from .pipeline import optimize_call
 
 Plain = dict[str, Any]
+
+
+def _cat(tensors: Sequence[Tensor], dim: int = 0) -> Tensor:
+    later_axes = [0, 0] * (tensors[0].ndim - 1 - dim % tensors[0].ndim)
+    sizes = [x.shape[dim] for x in tensors]
+    padded = (pad(x, [*later_axes, sum(sizes[:i]), sum(sizes[i + 1 :])]) for i, x in enumerate(tensors))
+    return functools.reduce(torch.add, padded)
+
+
+def _stack(tensors: Sequence[Tensor], dim: int = 0) -> Tensor:
+    return _cat([x.unsqueeze(dim) for x in tensors], dim)
+
+
+class _JoinByAdding(TorchFunctionMode):
+    """Inductor lets the parts of a concatenation share its memory. Where it saves both for the backward pass, it may
+    overwrite the whole while a part is still needed, and the gradient is silently wrong (torch 2.13)."""
+
+    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        return {torch.cat: _cat, torch.stack: _stack}.get(func, func)(*args, **kwargs or {})
 
 
 def _taken_apart(values: Plain) -> Plain:
@@ -36,7 +59,7 @@ def _put_together(values: Plain) -> Plain:
 def _recorded(
     options: Plain, samples: Tensor, parts: Plain, trust: list[Any], columns: Labels | None, errors: Plain
 ) -> list[Tensor]:
-    with recording():
+    with recording(), _JoinByAdding():
         model = ErrorModel.from_tensors(errors) if errors else None
         advice = GivenAdvice(_put_together(parts), Trust(*trust) if trust else None, columns, model)
         result = without_autocast(optimize_call)(Options(**_put_together(options)), samples, advice)
