@@ -10,11 +10,15 @@ the groups should cost at most 12 times the time. Both have one run each.
 The screen is an AnnData of simulated float32 counts, a quarter of them above zero, with four guides to a target. It has
 one run, up to ``to_frame``. Its target is 180 seconds and 4 GB, with the AnnData itself. Printing the result then
 fits the model again for the report.
+
+The uneven tables have three columns and one run each, timed by the processor. Uneven groups should take at most twice
+the time of even ones with as many rows, and every table at most 2 GB.
 """
 
 import argparse
 import multiprocessing
 import re
+import tempfile
 import time
 from collections.abc import Callable, Iterator
 from functools import partial
@@ -40,6 +44,13 @@ MOST_MB = 4096
 MOST_GROWTH = 12
 CELLS, GUIDES = 100_000, 500
 SCREEN_SECONDS = 180
+MOST_UNEVEN = 2
+GROUP_SIZES = {
+    "1,001 of 103": [103] * 1001,
+    "100,000, and 1,000 of 3": [100_000] + [3] * 1000,
+    "10⁶, 2,000 of 1 and 20 of 3": [10**6] + [1] * 2000 + [3] * 20,
+    "20,000 of 3": [3] * 20_000,
+}
 
 
 def resident_mb(field: str) -> float:
@@ -198,6 +209,28 @@ def screen_rows() -> Iterator[tuple[object, ...]]:
         yield form, seconds, printing, f"{peak:.0f}", verdict(seconds < SCREEN_SECONDS and peak < MOST_MB)
 
 
+def measure_uneven(sizes: list[int]) -> tuple[float, ...]:
+    """The seconds to the frame, to print and to save; the peak MB; and the MB of the file and of the table as CSV."""
+    random, group = np.random.default_rng(0), np.arange(len(sizes)).repeat(sizes)
+    values = random.normal(size=(len(sizes), 3))[group] + random.normal(size=(len(group), 3))
+    rows, clock = pd.DataFrame(values).add_prefix("x").assign(group=group), [time.process_time()]
+    result = estimate_groups(rows, by="group", progress=False)
+    with tempfile.TemporaryDirectory() as folder:
+        path = Path(folder, "estimate.json")
+        for step in (result.to_frame, partial(repr, result), partial(result.save, path)):
+            step()
+            clock.append(time.process_time())
+        return *np.diff(clock), resident_mb("VmHWM"), path.stat().st_size / 1e6, len(rows.to_csv(index=False)) / 1e6
+
+
+def uneven_rows() -> Iterator[tuple[object, ...]]:
+    found = [isolated(measure_uneven, sizes) for sizes in GROUP_SIZES.values()]
+    ratio = (np.cumsum(found[1][:3]) / np.cumsum(found[0][:3])).max()
+    for i, (name, (*seconds, peak, file, table)) in enumerate(zip(GROUP_SIZES, found, strict=True)):
+        compared = f"{ratio:.2f} {verdict(ratio <= MOST_UNEVEN)}" if i == 1 else ""
+        yield name, *seconds, compared, f"{peak:.0f} {verdict(peak < 2048)}", file, table
+
+
 TABLES = {
     "growth": (
         "Ten times each size",
@@ -218,6 +251,11 @@ TABLES = {
         "Ten times the groups, of 10 rows and 24 columns",
         ("work", "groups", "seconds", "time ×", f"at most {MOST_GROWTH} ×"),
         group_rows,
+    ),
+    "uneven": (
+        "Groups of uneven size",
+        ("rows", "seconds", "more to print", "more to save", "over even ones", "peak MB", "file's MB", "table's MB"),
+        uneven_rows,
     ),
     "screen": (
         f"A screen of {CELLS:,} cells and {WIDE:,} genes in {GUIDES} groups",
