@@ -20,9 +20,9 @@ from .own_units import is_outlying
 _DRAWN_PAIRS = 16
 
 
-def _rows_of(fitter: Fitter, part: Part) -> tuple[Tensor, Tensor, Tensor]:
+def _rows_of(fitter: Fitter, part: Part, factors: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     """On the scales, with gaps filled: the rows that count, their groups and their weights."""
-    rows, weights = fitter.advised.samples.padded(part.groups, fitter.row_factors)
+    rows, weights = fitter.advised.samples.padded(part.groups, factors)
     mapped = fitter.advised.scales.apply(rows)
     weights = mapped.isfinite().any(-1) * (mapped.new_ones(()) if weights is None else weights)
     if fitter.options.robust:
@@ -35,7 +35,9 @@ def _rows_of(fitter: Fitter, part: Part) -> tuple[Tensor, Tensor, Tensor]:
 def table_support(fitter: Fitter, parts: list[Part], estimated: np.ndarray) -> Support:
     """Of the ``estimated`` groups, in that order."""
     samples = fitter.advised.samples
-    rows, groups, weights = map(torch.cat, zip(*(_rows_of(fitter, part) for part in parts), strict=True))
+    # The groups share a covariance, which one wild cell would fill.
+    factors = torch.from_numpy(samples.wild.sum(1) == 0) * (1 if fitter.row_factors is None else fitter.row_factors)
+    rows, groups, weights = map(torch.cat, zip(*(_rows_of(fitter, part, factors) for part in parts), strict=True))
     advice = rows.new_full((len(samples.groups), len(samples.columns)), math.nan)
     for advisor, batch in fitter.batches():
         if advisor.advise is not None:

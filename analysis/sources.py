@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import torch
+from scipy import sparse
 from torch import Tensor
 
 from torch_gaussadv.advice import Advice
@@ -28,6 +29,7 @@ from torch_gaussadv.training.fitting.model import Model
 from .across import LEAST_GROUPS
 from .advised import Advised, Advisor
 from .estimate_file import EstimateFile
+from .oddities import note_wild_cells
 
 # With fewer, a column has no spread to advise.
 _LEAST_HISTORY = 2
@@ -137,13 +139,17 @@ def from_history(table: Table, roles: Roles, old: Table, requested: Any, robust:
     if len(history.rows) < _LEAST_HISTORY:
         raise ValueError(f"{old.path} has a single row, and advice on a covariance needs at least {_LEAST_HISTORY}")
     cells = history.rows.isfinite().sum(0).tolist()
-    if sparse := [name for name, count in zip(names, cells, strict=True) if count < _LEAST_HISTORY]:
-        raise ValueError(f"{old.path} has too few values of {abbreviate(sparse)} for advice; --exclude leaves it out")
+    if scarce := [name for name, count in zip(names, cells, strict=True) if count < _LEAST_HISTORY]:
+        raise ValueError(f"{old.path} has too few values of {abbreviate(scarce)} for advice; --exclude leaves it out")
     has_groups = bool(roles.by) and all(map(old.has, roles.by))
     earlier = find_groups(history.table, roles.by if has_groups else [])[1] + len(samples.groups)
     owner = torch.from_numpy(np.concatenate([samples.owner, earlier]))
-    scales = choose_scales(torch.cat([samples.rows, history.rows]), owner, samples.columns, requested)
-    advice = fit_without_advice(scales.apply(history.rows), weights=history.weights, allow_missing=True, robust=robust)
+    rows, wild = torch.cat([samples.rows, history.rows]), sparse.vstack([samples.wild, history.wild], "csc")
+    scales = choose_scales(rows, owner, samples.columns, requested, wild)
+    scales = widened(scales, samples.rows) or choose_scales(rows, owner, samples.columns, requested)
+    note_wild_cells(history, "Such a cell has no part in the advice, and --robust also ignores lesser outliers")
+    tame = scales.apply(history.tame(slice(None)))
+    advice = fit_without_advice(tame, weights=history.weights, allow_missing=True, robust=robust)
     if roles.weights and not weights:
         old.notes.append(f"{old.path} has no column {roles.weights!r}, so each of its rows counts once")
     if has_groups:

@@ -78,6 +78,16 @@ def test_a_wild_cell_among_few_groups_leaves_the_scale_and_is_in_its_mean():
     assert result.scales.names == ["none"] and result.to_frame()["mean"][0] > 50
 
 
+def test_a_wild_cell_spoils_neither_a_history_nor_the_classifier(brief_fitting):
+    rows, history = table(dim=2), table(dim=2, seed=1).drop(columns="g")
+    rows[["x0", "x1"]] += 20 * np.stack(np.divmod(rows.g, 6), -1)
+    history.loc[3, "x1"] *= 1000
+    spoiled = rows.assign(x0=rows.x0.mask(rows.index == 0, 1e5))
+    result = estimate_groups(spoiled, by="g", history=history)
+    assert result.scales.names == ["none", "none"] and any("the history, row 4" in x for x in result.notes)
+    assert result.classify(rows).equals(rows.g)
+
+
 @pytest.mark.parametrize("row", [0, 9], ids=["labelled", "unlabelled"])
 def test_a_wild_prediction_is_named_and_costs_nothing(row, brief_fitting):
     rows = table(n=40)
