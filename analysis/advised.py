@@ -12,6 +12,7 @@ from tqdm.auto import tqdm
 
 from torch_gaussadv.advice import Advice
 from torch_gaussadv.common.devices import CPU, read_device
+from torch_gaussadv.common.private import pytree
 from torch_gaussadv.common.tensors import working_dtype
 from torch_gaussadv.data.scales import Scales
 from torch_gaussadv.effects.fitting.run import PATIENCE
@@ -34,6 +35,9 @@ class Running(NamedTuple):
         """A table's columns need float64 to keep their digits, so a device without it only trains the predictor."""
         device = read_device(training.device)
         return Running(device if working_dtype(device) == torch.float64 else CPU, training.seed, training.progress)
+
+    def placed(self, tree: T) -> T:
+        return pytree.tree_map_only(Tensor, lambda x: x.to(self.device), tree)
 
     def shown(self, steps: Iterable[T], label: str) -> Iterable[T]:
         """With a bar on a terminal, once they have taken some seconds."""
@@ -82,7 +86,7 @@ class PredictedRows(NamedTuple):
     values: Tensor
     weights: Tensor | None
     owner: Tensor
-    subjects: Tensor
+    subjects: Tensor | None
 
 
 @dataclass(frozen=True, eq=False)

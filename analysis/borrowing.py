@@ -3,7 +3,7 @@
 import functools
 import math
 from dataclasses import dataclass
-from typing import NamedTuple, TypeVar
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -11,25 +11,19 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torch_gaussadv.common.linalg import safe_reciprocal, safe_root
-from torch_gaussadv.common.private import pytree
 from torch_gaussadv.common.tensors import constant
-from torch_gaussadv.data.pooling import sum_by
-from torch_gaussadv.data.scales import Scales
-from torch_gaussadv.effects.table.cells import Cells, GroupedRows, LazyRows, by_column
+from torch_gaussadv.effects.table.cells import Cells, GroupedRows
 from torch_gaussadv.effects.table.control import RowPredictions, as_advice, each_alone
 from torch_gaussadv.effects.table.design import Design
 from torch_gaussadv.effects.table.fit import SCORES, Means, Refined, can_fit, fit_means
 from torch_gaussadv.effects.table.link import Link
-from torch_gaussadv.effects.table.subjects import Subjects, Visits, fit_subjects
 from torch_gaussadv.tables.samples import SampleTable
 from torch_gaussadv.tables.scale_choice import observed_bounds
-from torch_gaussadv.tables.screening import outliers
 
 from .advised import Advised, Running
-from .means import GroupMeans, SubjectErrors
+from .means import GroupMeans
+from .observations import Observations
 from .refined import refine
-
-T = TypeVar("T")
 
 # A column that fewer groups have says nothing of a group that lacks it.
 _LEAST_SEEN = 3
@@ -59,8 +53,7 @@ def _with_wild_cells(means: GroupMeans, samples: SampleTable) -> GroupMeans:
         return means
     rows, columns = samples.wild.nonzero()
     cells = torch.from_numpy(samples.owner[rows]), torch.from_numpy(columns).long()
-    values = torch.cat([samples.read(np.array([j]))[rows[columns == j], 0] for j in np.unique(columns)])
-    gaps = torch.empty_like(values).index_put((cells[1].argsort(stable=True),), values) - means.mean[cells]
+    gaps = samples.wild_values - means.mean[cells]
     shares = (1 if samples.weights is None else samples.weights[rows]) / means.cells[cells]
 
     def added(to: Tensor, values: Tensor) -> Tensor:
@@ -87,9 +80,6 @@ class TableModel:
     refine: bool = True
     running: Running = Running()
 
-    def _placed(self, tree: T) -> T:
-        return pytree.tree_map_only(Tensor, lambda x: x.to(self.running.device), tree)
-
     @functools.cached_property
     def _factors(self) -> dict[str, Tensor]:
         groups = self.advised.groups
@@ -106,136 +96,65 @@ class TableModel:
     @functools.cached_property
     def design(self) -> Design:
         unit = (self.unit, self._units) if self.unit else None
-        return self._placed(Design.of(self._factors, unit, len(self.advised.samples.columns)))
+        return self.running.placed(Design.of(self._factors, unit, len(self.advised.samples.columns)))
 
     @functools.cached_property
-    def _single_rows(self) -> LazyRows:
-        samples, scales = self.advised.samples, self.advised.scales
-        order, n_groups, dim = torch.from_numpy(samples.order), len(self.advised.groups), len(samples.columns)
-        owner = torch.from_numpy(samples.owner)[order]
+    def observed(self) -> Observations:
+        samples = self.advised.samples
+        order, owner = torch.from_numpy(samples.order), torch.from_numpy(samples.owner)
         weights = None if samples.weights is None else samples.weights[order]
+        subject = None if samples.subject_column is None else torch.from_numpy(samples.subjects)[order]
 
         def read(columns: Tensor) -> Tensor:
             return samples.tame(columns.numpy()).mT.index_select(1, order).mT
 
-        def find_kept(columns: Tensor) -> list[Tensor]:
-            return [~outliers(scales.select(columns.tolist()).apply(read(columns)), owner).mT]
-
-        kept = by_column(find_kept, dim, owner)[0] if self.robust else None
-
-        def grouped(columns: Tensor) -> GroupedRows:
-            rows = GroupedRows.of(*self._placed((read(columns.cpu()), weights, owner)), n_groups)
-            return rows if kept is None else rows.using(self._placed(kept[columns.cpu()]))
-
-        return LazyRows.reading(grouped, dim, self._placed(owner))
-
-    @functools.cached_property
-    def visits(self) -> Visits | None:
-        samples = self.advised.samples
-        if samples.subject_column is None:
-            return None
-        return self._visits(*(torch.from_numpy(x[samples.order]) for x in (samples.owner, samples.subjects)))
-
-    def _visits(self, owner: Tensor, subjects: Tensor) -> Visits:
-        return self._placed(Visits.of(owner, subjects, len(self.advised.groups), len(self.advised.samples.columns)))
-
-    def _by_subject(self, rows: LazyRows, visits: Visits, scales: Scales) -> tuple[Subjects, LazyRows]:
-        """What the ``visits`` show, and they in place of the ``rows``."""
-        found = Subjects(*rows.collect(lambda x, j: fit_subjects(x, visits, self._placed(scales.select(j.tolist())))))
-        return found, LazyRows.of(visits.as_rows(found.adjusted, found.weights))
-
-    @functools.cached_property
-    def _subjects(self) -> tuple[Subjects, LazyRows]:
-        assert self.visits is not None
-        return self._by_subject(self._single_rows, self.visits, self.advised.scales)
+        n_groups, scales = len(self.advised.groups), self.advised.scales
+        return Observations(read, weights, owner[order], subject, n_groups, scales, self.running, self.robust)
 
     @property
-    def rows(self) -> LazyRows:
-        """What the model takes to be independent: the rows, or with subjects their visits."""
-        return self._single_rows if self.visits is None else self._subjects[1]
-
-    def values(self, columns: slice) -> Tensor:
-        """Those of the ``rows`` (M, k), with NaN for gaps."""
-        rows = self.rows.read(torch.arange(self.rows.dim, device=self.running.device)[columns])
-        return rows.values.where(rows.weights > 0, math.nan).mT.cpu()
-
-    @property
-    def weights(self) -> Tensor | None:
-        """Those of the ``rows`` (M,). A visit's is its average over the columns that it has."""
-        samples = self.advised.samples
-        if self.visits is None:
-            return None if samples.weights is None else samples.weights[samples.order]
-        weights = self._subjects[0].weights
-        return weights.where(weights > 0, math.nan).nanmean(0).nan_to_num(1).cpu()
-
-    @functools.cached_property
-    def correlation(self) -> Tensor:
-        """(d,), of two rows of one subject in one group."""
-        return self._subjects[0].correlation[:, 0].cpu()
-
-    @functools.cached_property
     def row_factors(self) -> Tensor | None:
-        """(N,), in the table's order: one over the design effect of each row's visit, in an average column."""
-        if self.visits is None:
-            return None
-        samples = self.advised.samples
-        visit = self.visits.of_row.cpu()[torch.from_numpy(samples.order).argsort()]
-        weights = torch.ones_like(visit).to(self.correlation) if samples.weights is None else samples.weights
-        return 1 / (1 + (sum_by(weights, visit, len(visit))[visit] - 1) * self.correlation.mean())
-
-    @functools.cached_property
-    def subject_errors(self) -> SubjectErrors | None:
-        if self.visits is None:
-            return None
-        (found, rows), blocks = self._subjects, self.visits.blocks
-        parts = [x.expand_as(found.level).mT for x in (rows.cells.count, found.level, found.rest, found.dof)]
-        parts.append(torch.arange(len(parts[0]), device="cpu") if blocks is None else blocks)
-        return SubjectErrors(*(x.cpu() for x in parts))
+        """``Observations.row_factors``, in the table's order."""
+        factors = self.observed.row_factors
+        return None if factors is None else factors[self.advised.samples.order.argsort()]
 
     @functools.cached_property
     def _predictions(self) -> RowPredictions | None:
         """A group's mean prediction is an estimate too, which matters where it has few rows in all."""
-        if (given := self._placed(self.advised.rows)) is None:
+        if self.advised.rows is None:
             return None
-        rows = single = LazyRows.of(GroupedRows.of(given.values, given.weights, given.owner, len(self.advised.groups)))
-        bounds, own = observed_bounds(given.values.cpu()), given.own[torch.from_numpy(self.advised.samples.order)].mT
-        if self.visits is not None:
-            rows = self._by_subject(single, self._visits(given.owner.cpu(), given.subjects.cpu()), bounds)[1]
-            # The predictions of a visit's labelled rows.
-            weights, of_row = self._single_rows.whole().weights * own.isfinite(), self.visits.of_row
-            each = GroupedRows(own.nan_to_num(0), weights, of_row, len(self.rows.owner)).cells()
-            own = each.mean.where(each.count > 0, math.nan)
-        found = self._fit(rows, single, bounds, None)
+        columns, own, values, weights, owner, subjects = self.advised.rows
+        n_groups, bounds = len(self.advised.groups), observed_bounds(values)
+        found = self._fit(
+            Observations(lambda j: values[:, j], weights, owner, subjects, n_groups, bounds, self.running)
+        )
         variance = ((found.quantiles[..., -2] - found.quantiles[..., 1]) / (2 * SCORES[-2])).square().nan_to_num(0)
-        blank, places = found.mean.new_zeros(self.rows.dim, len(self.advised.groups)), (torch.tensor(given.columns),)
+        blank, places = found.mean.new_zeros(own.shape[-1], n_groups), (torch.tensor(columns),)
+        own = self.observed.averaged(self.running.placed(own[self.advised.samples.order].mT))
         return RowPredictions(own, blank.index_put(places, found.mean), blank.index_put(places, variance))
 
     @functools.cached_property
     def _advice(self) -> Tensor | None:
         if self._predictions is None:
-            return self._placed(self.advised.predicted)
-        return self._placed(self.advised.scales).clip(as_advice(self.rows.whole(), self._predictions).mT)
+            return self.running.placed(self.advised.predicted)
+        return self.running.placed(self.advised.scales).clip(
+            as_advice(self.observed.rows.whole(), self._predictions).mT
+        )
 
     @functools.cached_property
     def refined(self) -> Refined | None:
         if self._advice is None or not self.refine or self.advised.obstacle:
             return None
-        return self._placed(refine(self._advice.cpu(), self.rows, self.advised.scales, self._units))
+        return self.running.placed(refine(self._advice.cpu(), self.observed.rows, self.advised.scales, self._units))
 
     def _fit(
         self,
-        rows: LazyRows,
-        single: LazyRows,
-        scales: Scales,
-        used: Tensor | None,
+        observed: Observations,
+        used: Tensor | None = None,
         advice: Tensor | None = None,
         predictions: RowPredictions | None = None,
     ) -> Means:
-        """Columns that show no noise keep their plain means. Those that never move within a group are sure of them.
-
-        The ``rows`` are the ``single`` ones, or their visits.
-        """
-        scales = self._placed(scales)
+        """Columns that show no noise keep their plain means. Those that never move within a group are sure of them."""
+        rows, single, scales = observed.rows, observed.single, self.running.placed(observed.scales)
         bounds = Link(scales.low[:, None], scales.high[:, None])
         cells = rows.cells_of(used).filled()
         sure = (cells.count > 0) & (cells.dof > 0).any(-1, keepdim=True)
@@ -277,18 +196,17 @@ class TableModel:
         return means._replace(quantiles=means.quantiles.masked_fill(unknown[..., None], math.nan))
 
     def fit(self, used: Tensor | None = None) -> Borrowed:
-        """From the ``rows`` that the mask ``used`` marks. Groups that lack advice are fitted apart, without any."""
-        rows, single, scales = self.rows, self._single_rows, self.advised.scales
-        advice, used = self._advice, self._placed(used)
+        """From the observations that the mask ``used`` marks. Groups that lack advice are fitted apart, without any."""
+        observed, advice, used = self.observed, self._advice, self.running.placed(used)
         if advice is None:
-            found = self._fit(rows, single, scales, used)
+            found = self._fit(observed, used)
         else:
             has = advice.isfinite().all(-1)
-            advised = used if has.all() else has[rows.owner] & (True if used is None else used)
-            found = self._fit(rows, single, scales, advised, advice, self._predictions)
+            advised = used if has.all() else has[observed.rows.owner] & (True if used is None else used)
+            found = self._fit(observed, advised, advice, self._predictions)
             if not has.all():
                 lacking = ~has | found.mean.isnan()
-                for mine, other in zip(found[:-1], self._fit(rows, single, scales, used), strict=False):
+                for mine, other in zip(found[:-1], self._fit(observed, used), strict=False):
                     mine[lacking] = other[lacking]
         mean, deviation, quantiles, prior, common = (x.transpose(0, 1).contiguous().cpu() for x in found[:-1])
         # The groups of a unit may share their noise as well.

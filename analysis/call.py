@@ -120,7 +120,7 @@ def _together(model: TableModel, options: Options) -> tuple[dict[int, str], Reco
     means, prior, shares = model.fit()
     if left_out := model.design.left_out:
         advised.samples.table.note(f"the model has no effects for {abbreviate(left_out)}: the levels are too many")
-    if model.visits is not None and model.visits.is_crossed and model.visits.blocks is None:
+    if (visits := model.observed.visits) is not None and visits.is_crossed and visits.blocks is None:
         advised.samples.table.warn(_TOO_MANY_LINKS)
     if model.refined is not None:
         advised.samples.table.note("a network that all columns share refined the advice, as held-out units confirmed")
@@ -134,7 +134,7 @@ def _together(model: TableModel, options: Options) -> tuple[dict[int, str], Reco
         "classes": lambda: table_support(fitter, fit_parts(), everyone),
         "findings": {},
         "means": means,
-        "subjects": model.subject_errors,
+        "subjects": model.observed.errors,
     }
 
 

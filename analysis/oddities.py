@@ -38,8 +38,8 @@ def note_wild_cells(samples: SampleTable, consequence: str) -> None:
         return
     table = samples.table
     named = [
-        f"{table.place(row, table.find(samples.columns[j]))} holds {samples.read(np.array([j]))[row, 0]:.7g}"
-        for row, j in zip(rows[:_NAMED_CELLS], columns, strict=False)
+        f"{table.place(row, table.find(samples.columns[j]))} holds {value:.7g}"
+        for row, j, value in zip(rows[:_NAMED_CELLS], columns, samples.wild_values, strict=False)
     ]
     more = f", and so do {len(rows) - len(named):,} more cell(s)" if len(rows) > len(named) else ""
     table.notes.append(f"{'; '.join(named)}: that lies far beyond the rest of its column{more}. {consequence}")

@@ -104,13 +104,14 @@ def from_row_predictions(
     note_wild_cells(everything, "Such a prediction counts as missing, and --robust also cuts back lesser outliers")
     values, own = everything.tame(np.array(chosen)), torch.full_like(samples.rows, math.nan)
     said = torch.from_numpy(samples.table.numbers(list(pairs.values())))
-    own[:, places] = said.masked_fill(torch.isin(said, everything.rows[everything.wild.nonzero()]), math.nan)
+    own[:, places] = said.masked_fill(torch.isin(said, everything.wild_values), math.nan)
     if robust:
         # Any function of a prediction is a prediction too, so cutting the outliers biases nothing.
         tame = values.masked_fill(outliers(values, torch.from_numpy(owner)), math.nan).numpy()
         limits = torch.from_numpy(np.nanmin(tame, 0)), torch.from_numpy(np.nanmax(tame, 0))
         values, own[:, places] = values.clamp(*limits), own[:, places].clamp(*limits)
-    rows = PredictedRows(places, own, values, everything.weights, *map(torch.from_numpy, (owner, everything.subjects)))
+    subjects = torch.from_numpy(everything.subjects) if roles.subject else None
+    rows = PredictedRows(places, own, values, everything.weights, torch.from_numpy(owner), subjects)
     predicted = own.new_full((len(positions), len(samples.columns)), math.nan)
     cells = GroupedRows.of(values, rows.weights, rows.owner, len(positions)).cells()
     predicted[:, places] = cells.mean.where(cells.count > 0, math.nan).mT

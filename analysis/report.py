@@ -69,9 +69,9 @@ def _refitted(model: TableModel, draws: Draws, positions: np.ndarray, is_drawn: 
 
     The whole model is fitted again, since a held-out row also shapes its neighbours' means.
     """
-    scales, cells = model.advised.scales, model.rows.cells
+    scales, cells = model.advised.scales, model.observed.rows.cells
     # A visit scatters less than a row.
-    share = 1 if model.visits is None else ((cells.dof + 1) / cells.count).sqrt().mT.cpu()
+    share = 1 if model.observed.visits is None else ((cells.dof + 1) / cells.count).sqrt().mT.cpu()
     for repeat in model.running.shown(range(draws.repeats), "refitting without some rows"):
         means = model.fit((~is_drawn).masked_scatter(is_drawn, draws.is_support(repeat))).means
         yield torch.stack([means.mean, means.deviation * share, *means.limits(LEVEL, scales)])[:, positions]
@@ -112,12 +112,12 @@ def _held_out(fitter: Fitter | TableModel, groups: Groups, positions: np.ndarray
         order = samples.order[np.isin(samples.owner[samples.order], positions)]
         draws = drawn(samples.rows[order], None if samples.weights is None else samples.weights[order])
         return _figures(score(_of_each_group(fitter, draws, positions)), draws, noise, whole)
-    is_drawn = torch.isin(fitter.rows.owner.cpu(), torch.from_numpy(positions))
-    weights = None if fitter.weights is None else fitter.weights[is_drawn]
-    fits = list(_refitted(fitter, drawn(fitter.values(slice(1))[is_drawn], None), positions, is_drawn))
+    is_drawn = torch.isin(fitter.observed.rows.owner.cpu(), torch.from_numpy(positions))
+    weights = None if fitter.observed.weights is None else fitter.observed.weights[is_drawn]
+    fits = list(_refitted(fitter, drawn(fitter.observed.values(slice(1))[is_drawn], None), positions, is_drawn))
     figures = fits[0].new_empty(4, len(whole))
     for columns in column_pieces(len(groups.rows), len(whole)):
-        draws = drawn(fitter.values(columns)[is_drawn], weights)
+        draws = drawn(fitter.observed.values(columns)[is_drawn], weights)
         figures[:, columns] = _figures(score(_of_the_table(fits, draws, columns)), draws, noise, whole[columns])
     return figures
 
@@ -141,7 +141,8 @@ def column_report(fitter: Fitter | TableModel, estimated: np.ndarray, unit: str 
     groups = as_groups(samples.without_data(), [], Needs(), unit).groups
     error = low = high = coverage = torch.full_like(scales.shift, math.nan)
     # Nor is a subject that other groups have too.
-    is_linked = isinstance(fitter, TableModel) and fitter.visits is not None and fitter.visits.is_crossed
+    visits = fitter.observed.visits if isinstance(fitter, TableModel) else None
+    is_linked = visits is not None and visits.is_crossed
     if fitter.advised.source and not is_linked and len(groups.units[positions].unique()) >= LEAST_GROUPS:
         chosen = torch.from_numpy(np.isin(np.arange(len(groups)), positions))
         error, low, high, coverage = _held_out(fitter, groups.select(chosen), positions)
@@ -162,7 +163,7 @@ def variance_shares(model: TableModel, shares: Tensor) -> pd.DataFrame:
     terms = [term.name for term in model.design.terms]
     advice, groups, subjects, rows = unused_names(["advice", "groups", "subjects", "rows"], terms)
     frame = pd.DataFrame(shares.numpy(), columns=[advice, *terms, groups, rows])
-    if model.visits is not None:
-        frame.insert(frame.shape[1] - 1, subjects, frame[rows] * model.correlation.numpy())
+    if model.observed.visits is not None:
+        frame.insert(frame.shape[1] - 1, subjects, frame[rows] * model.observed.correlation.numpy())
         frame[rows] -= frame[subjects]
     return (frame.drop(columns=advice) if model.advised.predicted is None else frame).add_prefix(SHARE_OF)

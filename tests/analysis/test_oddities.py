@@ -6,6 +6,7 @@ import pytest
 import torch
 from helpers import assert_rate_at_most
 from pandas.testing import assert_frame_equal
+from scipy import sparse
 
 from torch_gaussadv import GroupEstimates, estimate_groups
 from torch_gaussadv.analysis.oddities import oddities
@@ -141,3 +142,11 @@ def test_clusters_are_noted_by_their_column_or_as_runs(brief_fitting):
     sex = random.integers(2, size=360)
     assert not notes(rows.assign(x0=rows.x0 + 5 * sex, sex=np.array(["f", "m"])[sex]))
     assert not notes(rows.assign(x0=random.normal(size=360).cumsum()))
+
+
+def test_a_sparse_matrix_has_wild_cells_too():
+    rows = table("count", dim=3)
+    rows.loc[7, "x2"] = 900
+    result = estimate_groups(sparse.csr_array(rows.drop(columns="g").to_numpy()), by=rows.g)
+    np.testing.assert_allclose(result.to_frame().high, estimate_groups(rows, by="g").to_frame().high)
+    assert result.to_frame()["mean"][5] > 180

@@ -132,7 +132,7 @@ def test_the_visits_give_the_generalised_least_squares_of_a_dense_mixed_model():
     owner = torch.tensor(rows.time.to_numpy())
     visits = subjects.Visits.of(owner, torch.tensor(rows.who.to_numpy()), 4, 1)
     found = subjects.fit_subjects(GroupedRows.of(torch.tensor(y)[:, None], None, owner, 4), visits, Scales.none(1))
-    cells = visits.as_rows(found.adjusted, found.weights).cells()
+    cells = visits.as_rows(found.means, found.weights).cells()
     own = cells.squares.sum() / cells.dof.sum() / cells.count
     np.testing.assert_allclose(cells.mean[0], means, atol=0.01)
     np.testing.assert_allclose((own + found.level**2 + found.rest**2)[0], covariance.diagonal(), rtol=0.03)

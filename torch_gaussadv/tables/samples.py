@@ -114,6 +114,13 @@ class SampleTable:
         """A mask (N, d) of the ``wild_cells``."""
         return sparse.hstack([sparse.csc_array(wild_cells(x, self.owner, self.order)) for x in self.pieces()], "csc")
 
+    @property
+    def wild_values(self) -> Tensor:
+        """Theirs, in the order of ``wild.nonzero()``."""
+        rows, columns = self.wild.nonzero()
+        values = self.table.values[rows][:, self._places]
+        return torch.from_numpy(values[np.arange(len(rows)), columns])
+
     def tame(self, columns: slice | np.ndarray) -> Tensor:
         """As ``read``, with a gap in place of each wild cell."""
         rows = self.read(columns)

@@ -64,16 +64,15 @@ class Subjects(NamedTuple):
     """What the visits show.
 
     Attributes:
-        means, adjusted: (d, V), the visits' means, and those less the effects of subjects who are in several groups.
-        weights: (d, V), the number of independent rows that each adjusted mean is worth.
+        means: (d, V), the visits' means, less the effects of subjects who are in several groups.
+        weights: (d, V), the number of independent rows that each of those is worth.
         correlation: (d, 1), of two rows of one visit.
-        level, rest: (d, G), standard deviations of what the adjustment leaves in the groups' means. The first is one
+        level, rest: (d, G), standard deviations of what those effects leave in the groups' means. The first is one
             error for a whole block, as its subjects are not the population. The second may have any correlation there.
         dof: (d, 1), their degrees of freedom.
     """
 
     means: Tensor
-    adjusted: Tensor
     weights: Tensor
     correlation: Tensor
     level: Tensor
@@ -179,4 +178,4 @@ def fit_subjects(rows: GroupedRows, visits: Visits, scales: Scales) -> Subjects:
     )
     weights = precisions * variance / shown.where(shown > _LEAST, 1).clamp_max(1)
     level, rest = spread * safe_root(level), spread * safe_root(rest)
-    return Subjects(each.mean, adjusted, weights, (alpha + beta) / variance, level, rest, dof)
+    return Subjects(adjusted, weights, (alpha + beta) / variance, level, rest, dof)
