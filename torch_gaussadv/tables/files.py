@@ -79,9 +79,7 @@ def _read_npy(path: str, file: IO[bytes], options: ReadOptions) -> Table:
     if array.ndim not in (1, 2) or array.dtype.kind not in "iuf":
         raise ValueError(f"{path} must hold real numbers of shape (n, d), not {array.dtype} of shape {array.shape}")
     frame = pd.DataFrame(array.astype(float, copy=False))
-    if options.transpose:
-        frame = frame.T
-    frame.columns = [f"column {i + 1}" for i in range(frame.shape[1])]
+    frame = (frame.T if options.transpose else frame).rename(columns=lambda i: f"column {i + 1}")
     return table_from_frame(Origin(path, "row"), frame, replace(options, transpose=False), named)
 
 
@@ -132,11 +130,6 @@ def is_path(value: Any) -> bool:
     return isinstance(value, str | os.PathLike)
 
 
-def _read_file(path: str, options: ReadOptions) -> Table:
-    with open(path, "rb") as file:
-        return _read(path, file if os.path.isfile(path) else _buffered(path, file), options)
-
-
 def read_table(path: Any, options: ReadOptions | None = None, *, name: str = "the table") -> Table:
     """Read CSV, TSV, xlsx, Parquet, .npy or .h5ad, packed or not. docs/tables.md says what is detected and refused.
 
@@ -149,7 +142,8 @@ def read_table(path: Any, options: ReadOptions | None = None, *, name: str = "th
     if options.decimal is not None:
         require_choice(options.decimal, (".", ","), "decimal")
     if is_path(path):
-        table = _read_file(os.fspath(path), options)
+        with open(name := os.fspath(path), "rb") as file:
+            table = _read(name, file if os.path.isfile(name) else _buffered(name, file), options)
     else:
         table = table_from_memory(Origin(name, "row"), path, options)
     table.keep_missing = options.keep_missing

@@ -11,10 +11,10 @@ import pyarrow.compute as pc
 
 from .annotated import as_annotated, as_column, with_matrix
 from .grid import Grid, Origin, Row, parse_grid
-from .labels import EXACT_INTEGERS, as_cells
+from .labels import as_cells, numbers_if_exact
 from .layout import table_from_rows
 from .matrix import Matrix
-from .missing import has_code
+from .missing import EXACT_INTEGERS, has_code
 from .table import CODE, ReadOptions, Table, require_size
 
 _NULLABLE = {
@@ -98,18 +98,19 @@ def table_from_memory(origin: Origin, data: Any, options: ReadOptions) -> Table:
     return replace(table, identifiers=frozenset(range(given.shape[1], frame.shape[1])))
 
 
-def _file_column(table: Table, column: int) -> Any:
+def _file_column(table: Table, name: str, is_label: bool) -> Any:
     """Floats, unless some cell is a word, or a code or an id that a float would change."""
-    values, cells = table.values[:, column], table.cells([table.names[column]])[:, 0]
+    column, cells = table.find(name), table.cells([name])[:, 0]
     is_id = (cell.isdigit() and (CODE.match(cell) or float(cell) >= EXACT_INTEGERS) for cell in cells)
-    is_number = table.numeric[column] and (np.isfinite(values) | table.missing[:, column]).all()
-    return values if is_number and not any(is_id) else cells
+    if is_label or not table.numeric[column] or table.count_strays([name]).any() or any(is_id):
+        return numbers_if_exact(pd.Series(list(map(str, cells))))
+    return table.values[:, column]
 
 
-def as_frame(data: Any, table: Table) -> pd.DataFrame:
-    """All of the ``table`` that was read from ``data``, with its own types."""
-    if table.frame is None:
-        return pd.DataFrame({name: _file_column(table, i) for i, name in enumerate(table.names)})
+def as_frame(data: Any, table: Table, labels: Sequence[str] = ()) -> pd.DataFrame:
+    """All of the ``table`` that was read from ``data``, with its own types. The columns ``labels`` name groups."""
+    if table.frame is None or table.cell_lines is not None:
+        return pd.DataFrame({name: _file_column(table, name, name in labels) for name in table.names})
     frame = getattr(as_annotated(data), "obs", data)
     if not isinstance(frame, pd.DataFrame):
         frame = table.frame.iloc[table.lines - 1]
@@ -131,7 +132,10 @@ def table_from_frame(origin: Origin, frame: pd.DataFrame, options: ReadOptions, 
         table = table_from_frame(origin, frame, ReadOptions(decimal=options.decimal), named)
         rows = map(Row._make, enumerate([*table.header, *table.cells().tolist()], 1 - len(table.header)))
         options = options if options.transpose else replace(options, header=named)
-        return table_from_rows(origin, [row for row in rows if row.filled], options)
+        shaped = table_from_rows(origin, [row for row in rows if row.filled], options)
+        labels = shaped.names[: len(shaped.identifiers)]
+        is_typed = not options.transpose and all(map(table.has, labels))
+        return replace(shaped, frame=table.stored(list(map(table.find, labels))) if is_typed else None)
     names, lines = [str(name).strip() for name in frame.columns], np.arange(1, len(frame) + 1)
     numeric = np.array([dtype.kind in "iuf" for dtype in frame.dtypes], dtype=bool)
     others = np.flatnonzero(~numeric).tolist()

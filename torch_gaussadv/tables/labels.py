@@ -12,12 +12,11 @@ from decimal import Decimal
 import numpy as np
 import pandas as pd
 
+from .missing import EXACT_INTEGERS, spell
 from .numbers import DURATION, StoredNumber
 
 Key = tuple[str, ...]
 
-# float64 holds every whole number below this.
-EXACT_INTEGERS = 2**53
 _NUMBER = re.compile(r"[-+]?([0-9]+([.,][0-9]*)?|\.[0-9]+)([eE][-+]?[0-9]{1,3})?")
 _MOMENT = re.compile(r"\d{4}-\d\d-\d\d[T ]\d\d:\d\d[\d:.]*( ?(Z|UTC|[-+][\d:]+))?")
 
@@ -40,7 +39,7 @@ def as_cell(value: object) -> str:
 def as_cells(column: pd.Series) -> np.ndarray:
     """``as_cell`` of each, and empty for a null."""
     dtype = getattr(column.dtype, "numpy_dtype", column.dtype)
-    if dtype.kind == "f":
+    if dtype in (np.float16, np.float32, np.float64):
         codes, values = pd.factorize(column.to_numpy(dtype, na_value=np.nan))
     elif dtype.kind in "iubmM" or isinstance(column.dtype, pd.StringDtype | pd.CategoricalDtype):
         codes, values = pd.factorize(column)
@@ -50,17 +49,17 @@ def as_cells(column: pd.Series) -> np.ndarray:
     return np.array([*map(as_cell, values), ""], dtype=object)[codes]
 
 
+def numbers_if_exact(cells: pd.Series) -> pd.Series:
+    """Text becomes numbers where that spells each of them as it was typed."""
+    values = pd.to_numeric(cells, errors="coerce")
+    return values if values.notna().all() and (values.astype(str) == cells).all() else cells
+
+
 def _plain_number(text: str) -> str:
     """Without an exponent or idle zeros. A float32 that became a float64 loses the digits that it gained."""
     text = text.replace(",", ".")
-    value = float(text)
-    if (
-        not value.is_integer()
-        and abs(value) < EXACT_INTEGERS
-        and float(np.float32(value)) == value
-        and repr(value) == text
-    ):
-        text = str(np.float32(value))
+    if repr(float(text)) == text:
+        text = spell(float(text))
     digits = f"{Decimal(text) or Decimal(0):f}"
     return digits.rstrip("0").removesuffix(".") if "." in digits else digits
 

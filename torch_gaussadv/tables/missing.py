@@ -31,8 +31,8 @@ _ENOUGH_VALUES = 5
 _LEAST_RATIO = 1.5
 # A column may use several codes, one behind the other.
 _MOST_CODES = 3
-# Enough to print a code, and few enough to hide the rounding of float32.
-_FLOAT32_DIGITS = 7
+# float64 holds every whole number below this.
+EXACT_INTEGERS = 2**53
 
 
 def code_words(codes: Sequence[str]) -> frozenset[str]:
@@ -58,12 +58,10 @@ def has_code(values: np.ndarray, codes: Sequence[str], decimal: str) -> np.ndarr
 
 
 def spell(value: float) -> str:
-    """The shortest text that ``has_code`` matches to this value."""
-    short = f"{value:.{_FLOAT32_DIGITS}g}"
+    """Without the digits that a float32 gains as a float64. ``has_code`` still matches it."""
     with np.errstate(over="ignore"):
-        stored = float(np.float32(short))
-    exact = float(short) if stored == value else value
-    return repr(float(exact)).removesuffix(".0")
+        is_short = float(np.float32(value)) == value and not (float(value).is_integer() and abs(value) < EXACT_INTEGERS)
+    return repr(float(str(np.float32(value)) if is_short else value)).removesuffix(".0")
 
 
 def _are_prices(others: np.ndarray) -> bool:

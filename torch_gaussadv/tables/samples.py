@@ -357,22 +357,13 @@ def _note_lookalikes(table: Table, groups: Sequence[Group]) -> None:
             table.note(f"in {name!r}, equal values are one label however they are spelled: {abbreviate(merged)}")
 
 
-def _gaps(table: Table, data: Sequence[str], needs: Needs) -> np.ndarray:
-    """The rows that lack a cell which they must have."""
-    required = [*([] if table.keep_missing else data), *needs.numeric]
-    gaps = table.count_gaps(required) > 0
-    for name in needs.categorical:
-        gaps |= table.labels(name) == ""
-    return gaps
-
-
 def _unreadable(samples: SampleTable, needs: Needs, drop: bool) -> dict[int, str]:
     """The groups with a stray word, or a gap that may not be dropped, each with the reader's own message."""
     table = samples.table
     numbers = [*samples.columns, *needs.numeric]
     bad = table.count_strays(numbers) > 0
     if not drop:
-        bad |= _gaps(table, samples.columns, needs)
+        bad |= table.is_incomplete(samples.columns, needs.categorical, needs.numeric)
     reasons = {}
     for group in np.unique(samples.owner[bad]).tolist():
         own = replace(table.select(samples.rows_by_group[group]), notes=[])
@@ -457,7 +448,7 @@ def read_samples(table: Table, columns: list[str], roles: Roles, needs: Needs, *
         samples = samples.without(_unreadable(samples, required, roles.drop_missing))
     # This notes the rows that are dropped, and refuses a gap that may not be.
     samples.table.complete(columns, described, roles.drop_missing, features=numeric)
-    kept = ~_gaps(samples.table, columns, required)
+    kept = ~samples.table.is_incomplete(columns, described, numeric)
     samples = samples.keeping(kept, "no row is left once those with missing values are dropped")
     if not strict:
         samples = without_empty_rows(samples)

@@ -2,6 +2,7 @@
 
 import csv
 import io
+import itertools
 import re
 from collections.abc import Iterable, Iterator, Sequence
 
@@ -63,11 +64,8 @@ def unused_names(wanted: Sequence[str], taken: Sequence[str]) -> list[str]:
     used = {str(name).casefold() for name in taken}
     names = []
     for name in wanted:
-        free = name
-        number = 1
-        while str(free).casefold() in used:
-            number += 1
-            free = f"{name}_{number}"
+        numbered = itertools.chain([name], (f"{name}_{number}" for number in itertools.count(2)))
+        free = next(x for x in numbered if str(x).casefold() not in used)
         used.add(str(free).casefold())
         names.append(free)
     return names

@@ -18,10 +18,10 @@ import torch
 from ..common.tensors import chunk_size
 from ..errors import GaussAdvWarning
 from .counters import is_counter
-from .labels import EXACT_INTEGERS, LabelIndex, as_cells, as_key
+from .labels import LabelIndex, as_cells, as_key
 from .labels import as_label as as_label
 from .matrix import Matrix, with_column
-from .missing import likely_codes, spell
+from .missing import EXACT_INTEGERS, likely_codes, spell
 from .numbers import CENSORED, DURATION
 
 MAX_FILE_BYTES = 512 * 2**20
@@ -277,6 +277,11 @@ class Table:
             raise ValueError(f"no row of {self.path} has those values of {abbreviate(list(where))} together")
         return replace(self.select(keep), identifiers=self.identifiers | set(map(self.find, where)))
 
+    def is_incomplete(self, numbers: Sequence[str], labels: Sequence[str], features: Sequence[str]) -> np.ndarray:
+        """The rows that lack a cell which ``complete`` asks for. NA is a fine name for a category."""
+        gaps = self.count_gaps([*([] if self.keep_missing else numbers), *features]) > 0
+        return np.any([gaps, *(self.labels(name) == "" for name in labels)], axis=0)
+
     def complete(
         self, numbers: Sequence[str], labels: Sequence[str] = (), drop: bool = False, *, features: Sequence[str] = ()
     ) -> "Table":
@@ -284,24 +289,21 @@ class Table:
 
         Under ``keep_missing`` the data columns, ``numbers``, may have missing cells. Numeric ``features`` never may.
         """
-        data = [] if self.keep_missing else list(numbers)
-        in_data = self.count_gaps(data) > 0
-        # NA is a fine name for a category.
-        unlabelled = [self.labels(name) == "" for name in labels]
-        keep = ~np.any([in_data, self.count_gaps(features) > 0, *unlabelled], axis=0)
+        keep = ~self.is_incomplete(numbers, labels, features)
         if keep.all():
             return self
+        data = [] if self.keep_missing else list(numbers)
         if not drop:
             row, columns = int(keep.argmin()), list(map(self.find, (*data, *features, *labels)))
             gaps = self.missing[row : row + 1, columns[: len(data) + len(features)]][0]
-            k = int(np.argmax([*gaps, *(x[row] for x in unlabelled)]))
+            k = int(np.argmax([*gaps, *(self.labels(name)[row] == "" for name in labels)]))
             remedy = "--drop-missing drops such rows"
             if k < len(data):
                 remedy += ", and --keep-missing uses the rest of them"
             raise ValueError(f"{self.place(row, columns[k])}: the value is missing; {remedy}")
         self._require_numbers([*numbers, *features])
         hint = ""
-        if in_data.any():
+        if self.count_gaps(data).any():
             hint = "; in place of --drop-missing, --keep-missing uses the rest of such rows"
         if not keep.any():
             raise ValueError(f"every row of {self.path} has a missing value{hint}")
@@ -353,8 +355,9 @@ class Table:
                 f"read {abbreviate([self.names[i] for i in signed])} as the numbers written, without the "
                 f"percent or currency sign ({signs})"
             )
-        if worded := [self.names[i] for i in columns if not self.numeric[i] and self.is_duration(i)]:
-            self.note(f"read the durations in {abbreviate(worded)} as seconds")
+        worded = [i for i in columns if not self.numeric[i]]
+        if spans := [self.names[i] for i in worded if any(re.fullmatch(DURATION, x) for x in set(self._typed(i)))]:
+            self.note(f"read the durations in {abbreviate(spans)} as seconds")
         codes: set[float] = set()
         for piece in self.pieces(names):
             codes.update(*map(likely_codes, self.values[:, piece].T))
@@ -366,10 +369,6 @@ class Table:
                 f"{spell(code)} in {abbreviate(found)} was read as data, but looks like a code for missing values; "
                 f"--missing {spell(code)} reads it as missing"
             )
-
-    def is_duration(self, column: int) -> bool:
-        cells = self._typed(column)[np.isfinite(self.values[:, column])][:1]
-        return any(re.fullmatch(DURATION, cell) for cell in cells)
 
     def stored(self, columns: list[int]) -> pd.DataFrame | None:
         """Those columns in the types that they came with, if they all did."""
