@@ -26,6 +26,7 @@ from torch_gaussadv.gaussians.gaussian import Gaussian
 from torch_gaussadv.gaussians.low_rank import LowRank, low_rank_or_matrix
 from torch_gaussadv.problems.options import Options
 from torch_gaussadv.problems.statements import gaussian_statements
+from torch_gaussadv.tables.labels import LabelIndex
 from torch_gaussadv.tables.seen_rows import SeenRows
 
 from .packing import Record as Record
@@ -164,7 +165,7 @@ class EstimateFile:
                 raise TypeError("the names of its columns are not all text")
             advice = _read_gaussians(content.get("groups", [content]), len(content["columns"]))
             stored = EstimateFile(content, advice if "groups" in content else advice.map(lambda x: x[0]), path)
-            if any(len(key) != len(stored.by) for key in stored.keys):
+            if any(len(record.get("key", ())) != len(stored.by) for record in stored.records):
                 raise TypeError("a group's key does not fit the columns under by")
         return stored
 
@@ -182,9 +183,9 @@ class EstimateFile:
         return self.content.get("groups", [self.content])
 
     @functools.cached_property
-    def keys(self) -> dict[tuple[str, ...], int]:
+    def keys(self) -> LabelIndex:
         """Each group's position, by its labels as ``Table.labels`` spells them."""
-        return {tuple(record.get("key", ())): i for i, record in enumerate(self.records)}
+        return LabelIndex(tuple(record.get("key", ())) for record in self.records)
 
     @property
     def scales(self) -> Scales | None:

@@ -1,10 +1,14 @@
 """Estimates as JSON, and back."""
 
+import base64
+import contextlib
+import io
 from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
 import torch
 from torch import Tensor
 
@@ -13,6 +17,7 @@ from torch_gaussadv.data.scales import Scales, with_deviations
 from torch_gaussadv.effects.table.fit import SCORES
 from torch_gaussadv.gaussians.covariance import Covariance
 from torch_gaussadv.gaussians.low_rank import LowRank
+from torch_gaussadv.tables.labels import numbers_if_exact
 from torch_gaussadv.tables.samples import Failure, Group
 from torch_gaussadv.tables.spreadsheets import require_output_size
 
@@ -97,6 +102,7 @@ def to_json(fitted: FittedGroups, level: float, with_state: bool) -> Record:
     }
     if with_state:
         content["seen"] = [record.to_json() for record in fitted.seen]
+        content |= _typed_labels(fitted)
     if not fitted.by:
         return content | records[0] | fitted.findings
     records = [
@@ -111,10 +117,31 @@ def to_json(fitted: FittedGroups, level: float, with_state: bool) -> Record:
 def label_frame(labels: list[Group]) -> pd.DataFrame:
     """A column of labels becomes numbers where that spells each of them as it was typed."""
     frame = pd.DataFrame([group.typed for group in labels], index=range(len(labels)))
-    for name in frame.columns:
-        numbers = pd.to_numeric(frame[name], errors="coerce")
-        if numbers.notna().all() and (numbers.astype(str) == frame[name]).all():
-            frame[name] = numbers
+    return pd.DataFrame({name: numbers_if_exact(cells) for name, cells in frame.items()}, frame.index)
+
+
+def _typed_labels(fitted: FittedGroups) -> Record:
+    """The groups' labels as an Arrow file, where their text would not give them their types back."""
+    frame, file = fitted.groups.set_axis(fitted.by, axis=1), io.BytesIO()
+    if not fitted.by or frame.equals(label_frame(fitted.labels)):
+        return {}
+    # Arrow lacks some types, such as a mixture of objects. Those labels stay text.
+    with contextlib.suppress(pa.ArrowException, TypeError, ValueError, OverflowError):
+        frame.to_feather(file)
+        if pd.read_feather(file).astype(object).equals(frame.astype(object)):
+            return {"labels": base64.b64encode(file.getvalue()).decode()}
+    return {}
+
+
+def _read_labels(content: Record, labels: list[Group]) -> pd.DataFrame:
+    if "labels" not in content:
+        return label_frame(labels)
+    try:
+        frame = pd.read_feather(io.BytesIO(base64.b64decode(content["labels"])))
+    except (ValueError, OSError) as error:
+        raise TypeError(error) from None
+    if frame.shape != (len(labels), len(content["by"])):
+        raise TypeError("its labels do not fit its groups")
     return frame
 
 
@@ -160,7 +187,7 @@ def from_file(stored: EstimateFile) -> Record:
             "Gaussian and on its advice being fair; estimate again for one that is checked on held-out rows"
         )
     return {
-        "groups": label_frame(labels),
+        "groups": _read_labels(content, labels),
         "columns": stored.columns,
         "scales": scales,
         "report": _report(content, scales),

@@ -2,6 +2,9 @@
 
 from argparse import Namespace
 
+import numpy as np
+
+from ..new_rows import value_like
 from .new_rows import read_applied, spell, write_back
 
 
@@ -22,7 +25,8 @@ def run(arguments: Namespace) -> None:
     for name, values, gap, whole in zip(applied.columns, applied.filled().T, gaps.T, wholes, strict=True):
         column = table.find(name)
         sign = table.signs.get(column, "")
-        example = next((cell for cell in cells[:, column] if sign in cell), "")
-        cells[gap, column] = [_with_sign(spell(table, x, whole), sign, example) for x in values[gap].tolist()]
+        example = next((cell for cell in cells[np.isfinite(table.values[:, column]), column] if sign in cell), "0")
+        new = values[gap].tolist()
+        cells[gap, column] = [value_like(example, x) or _with_sign(spell(table, x, whole), sign, example) for x in new]
     write_back(arguments, table, table.header or ([table.names] if table.named else []), cells)
     arguments.notes.append(f"filled {gaps.sum():,} cell(s) in {gaps.any(1).sum():,} row(s)")
