@@ -12,17 +12,17 @@ import torch
 from torch import Tensor
 
 from torch_gaussadv.common.checks import require_probability
-from torch_gaussadv.common.files import StrPath, reading
+from torch_gaussadv.common.files import StrPath, reading, require_ending
 from torch_gaussadv.common.linalg import correlations
 from torch_gaussadv.common.seeding import normal, seeded
 from torch_gaussadv.data.pooling import sum_by
 from torch_gaussadv.errors import GaussAdvWarning
 from torch_gaussadv.serving.scorers import ClassScorer
 from torch_gaussadv.tables import ReadOptions, read_table
-from torch_gaussadv.tables.frames import as_frame
+from torch_gaussadv.tables.missing import EXACT_INTEGERS
 from torch_gaussadv.tables.samples import Roles
 from torch_gaussadv.tables.spreadsheets import frame_lines, require_output_size, unused_names, write_csv
-from torch_gaussadv.tables.table import EXACT_INTEGERS, as_names, match_name
+from torch_gaussadv.tables.table import as_names, match_name
 
 from . import records
 from .classifier import classifier_record
@@ -39,7 +39,6 @@ from .summary import headline, html_summary, text_summary
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-_OTHER_TABLES = (".xlsx", ".xls", ".parquet", ".tsv", ".npy")
 _SEED_BITS = 63
 
 
@@ -173,7 +172,7 @@ class GroupEstimates(FittedGroups):
         cells that the row has. ``most_to_blame`` is the column furthest from what the others predict for it.
         """
         applied = self._applied(rows, exclude)
-        frame, scores = as_frame(rows, applied.table), applied.scores()
+        frame, scores = applied.frame(rows), applied.scores()
         frame = frame.assign(**dict(zip(unused_names(scores._fields, applied.table.names), scores, strict=True)))
         frame.attrs["notes"] = applied.table.notes
         return frame
@@ -181,15 +180,11 @@ class GroupEstimates(FittedGroups):
     def fill(self, rows: Any, *, exclude: Any = None) -> pd.DataFrame:
         """The table ``rows`` with each gap filled, given the row's other cells and its group.
 
-        A filled cell is a conditional mean, so filled cells vary less than real ones.
+        A filled cell is a conditional mean, so filled cells vary less than real ones. A column keeps its type where
+        that can hold them; booleans and decimals are rounded to it.
         """
         applied = self._applied(rows, exclude)
-        frame, filled = as_frame(rows, applied.table).copy(), applied.filled()
-        for k in np.flatnonzero(applied.gaps.any(0)).tolist():
-            position = applied.table.find(applied.columns[k])
-            dtype = frame.dtypes.iloc[position]
-            fits = dtype.kind == "f" or (dtype.kind in "iu" and bool(self.scales.whole[applied.places[k]]))
-            frame.isetitem(position, pd.array(filled[:, k]).astype(dtype) if fits else filled[:, k])
+        frame = applied.filled_frame(rows)
         frame.attrs["notes"] = applied.table.notes
         return frame
 
@@ -203,7 +198,7 @@ class GroupEstimates(FittedGroups):
         """
         self._require_groups()
         applied = self._applied(rows, exclude)
-        labels = self.groups.reindex(applied.likeliest()).set_axis(as_frame(rows, applied.table).index)
+        labels = self.groups.reindex(applied.likeliest()).set_axis(applied.frame(rows).index)
         return labels.iloc[:, 0] if len(self.by) == 1 else labels
 
     def class_scorer(self) -> ClassScorer:
@@ -285,7 +280,8 @@ class GroupEstimates(FittedGroups):
           ``quantiles`` (the limits of 99%, 90% and 50% intervals, ascending, where the groups borrowed), ``common``
           (the share of the mean's error that other groups may have too), ``advised`` (the advised means),
           ``subjects`` (the errors that come from them),
-          ``seen`` (hashes by which reused rows are recognised) and, with groups, ``classifier``. Past 100 groups, these
+          ``seen`` (hashes by which reused rows are recognised) and, with groups, ``classifier`` and ``labels`` (an
+          Arrow file in base64, where the labels have types that their text does not tell). Past 100 groups, these
           are in compressed blocks under ``packed``. Past 100,000 entries of covariances, all the groups' numbers are.
         """
         return records.to_json(self, level, with_state=False)
@@ -303,10 +299,8 @@ class GroupEstimates(FittedGroups):
 
     def save(self, path: StrPath, level: float = LEVEL) -> None:
         """Write all of it as JSON, for ``load``; or ``to_frame(level)``, if the name ends in .csv."""
-        ending = Path(path).suffix.lower()
-        if ending in _OTHER_TABLES:
-            raise ValueError(f"cannot write {path}: an estimate is saved as JSON or .csv; to_frame() has other writers")
-        if ending == ".csv":
+        require_ending(path, (".json", ".csv"), "JSON or CSV (to_frame() has other writers)")
+        if Path(path).suffix.lower() == ".csv":
             write_csv(path, frame_lines(self.to_frame(level)))
         else:
             EstimateFile.save(path, self._stored(level, with_classifier=True))

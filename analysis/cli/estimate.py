@@ -12,6 +12,7 @@ import pandas as pd
 
 from torch_gaussadv.common.checks import require_choice, require_probability
 from torch_gaussadv.common.devices import read_device
+from torch_gaussadv.common.files import require_ending
 from torch_gaussadv.optimizers.width import most_wide_rows
 from torch_gaussadv.tables import ReadOptions, Table, read_table
 from torch_gaussadv.tables.samples import Roles, data_columns, find_groups
@@ -42,6 +43,9 @@ def _require_sound_flags(arguments: Namespace) -> None:
     require_writable(arguments.out, *inputs, None if replaceable else arguments.advice)
     outputs = [*(getattr(arguments, name) for name in _TABLES + _IMAGES), STANDARD_OUTPUT if arguments.json else None]
     require_outputs(outputs, [*inputs, arguments.advice, arguments.out])
+    require_ending(arguments.out, (".json",), "the whole estimate as JSON (--csv writes its table)")
+    for name in _TABLES:
+        require_ending(getattr(arguments, name))
     for name in _IMAGES:
         if path := getattr(arguments, name):
             ending = f"the ending of --{name.replace('_', '-')}"

@@ -5,12 +5,13 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from torch_gaussadv.common.files import require_ending
 from torch_gaussadv.tables import Table, read_table
 from torch_gaussadv.tables.samples import Roles
 
 from ..new_rows import Applied
 from ..result import GroupEstimates
-from .output import emit_csv, require_ending, require_outputs
+from .output import emit_csv, require_outputs
 from .values import read_options, split_names
 
 _KEPT_DELIMITERS = (",", ";", "\t", "|")

@@ -5,39 +5,10 @@ import sys
 from collections.abc import Iterable, Sequence
 from pathlib import Path
 
+from torch_gaussadv.common.files import TEXT_TABLES
 from torch_gaussadv.tables.spreadsheets import csv_lines, write_csv
 
 STANDARD_OUTPUT = "-"
-TEXT_TABLES = (".csv", ".tsv", ".tab")
-# An ending that is not listed promises no format.
-_FORMATS = (
-    *TEXT_TABLES,
-    *(".xlsx", ".xlsm", ".xlsb", ".xls", ".ods", ".parquet", ".pq", ".feather", ".arrow", ".ipc", ".orc", ".avro"),
-    *(".h5ad", ".h5", ".hdf5", ".loom", ".zarr", ".nc", ".npy", ".npz", ".mat", ".rds", ".rdata", ".dta", ".sav"),
-    *(
-        ".json",
-        ".jsonl",
-        ".ndjson",
-        ".yaml",
-        ".yml",
-        ".toml",
-        ".xml",
-        ".html",
-        ".md",
-        ".tex",
-        ".docx",
-        ".db",
-        ".sqlite",
-    ),
-    *(".safetensors", ".pt", ".pth", ".pkl", ".pickle", ".png", ".svg", ".pdf", ".jpg", ".jpeg"),
-    *(".gz", ".bz2", ".xz", ".zst", ".zip", ".tar", ".tgz", ".7z"),
-)
-
-
-def require_ending(path: str | None, endings: Sequence[str] = TEXT_TABLES, content: str = "CSV or TSV text") -> None:
-    """A file's name may not promise another format than its ``content``, which has one of those ``endings``."""
-    if (ending := Path(path or "").suffix.lower()) in _FORMATS and ending not in endings:
-        raise ValueError(f"cannot write {path}: this output is {content}, not {ending}; end its name in {endings[0]}")
 
 
 def require_writable(path: str | None, *inputs: str | None) -> None:

@@ -2,10 +2,11 @@
 
 from argparse import Namespace
 
+from torch_gaussadv.common.files import require_ending
 from torch_gaussadv.tables.spreadsheets import frame_lines
 
 from ..result import GroupEstimates
-from .output import emit_csv, require_ending, require_outputs
+from .output import emit_csv, require_outputs
 
 
 def run(arguments: Namespace) -> None:

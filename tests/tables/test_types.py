@@ -10,6 +10,7 @@ import pandas as pd
 import polars as pl
 import pyarrow as pa
 import pytest
+from helpers import FIXTURES
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
@@ -184,11 +185,59 @@ def test_labels_are_given_back_and_found_again(kind, tmp_path):
             assert result.contrasts(first).difference[0] == pytest.approx(expected)
             assert result.contrasts({"g": first}).difference[0] == pytest.approx(expected)
         np.testing.assert_allclose(result.score(tmp_path / "t.csv").log_prob, fitted.score(frame).log_prob)
-    for made in (
-        fitted.to_frame(),
-        fitted.contrasts(frame.g[0]),
-        fitted.sample(1),
-        fitted.score(frame),
-        fitted.fill(frame),
-    ):
-        assert made.g.dtype == frame.g.dtype and made.g.iloc[-1] == frame.g.iloc[-1]
+        for made in (result.to_frame(), result.contrasts(frame.g[0]), result.sample(1), result.fill(frame)):
+            assert made.g.dtype == frame.g.dtype and made.g.iloc[-1] == frame.g.iloc[-1]
+        assert result.score(frame).g.equals(frame.g) and result.classify(frame).equals(frame.g)
+
+
+def test_stored_labels_keep_opening():
+    assert GroupEstimates.load(FIXTURES / "estimate-labels-v8.json").groups.g.tolist() == LABELS["zoned"].tolist()
+
+
+def test_labels_that_arrow_cannot_store_are_found_by_their_text(tmp_path):
+    frame = rows(pd.cut([1, 9], 2))
+    (fitted := estimate_groups(frame, "g")).save(tmp_path / "e.json")
+    np.testing.assert_allclose(
+        GroupEstimates.load(tmp_path / "e.json").score(frame).log_prob, fitted.score(frame).log_prob
+    )
+
+
+def test_a_long_frame_and_a_parquet_file_keep_their_labels_types(tmp_path):
+    frame = rows(LABELS["zoned"])
+    frame.to_parquet(tmp_path / "t.parquet")
+    long = estimate_groups(frame.assign(sample=range(6)).melt(["g", "sample"]), "g", options=ReadOptions(long=True))
+    for result in (long, estimate_groups(tmp_path / "t.parquet", "g")):
+        assert result.groups.g.tolist() == LABELS["zoned"].tolist()
+
+
+def test_a_files_labels_are_given_back_as_they_were_typed(tmp_path):
+    (frame := rows(["1.1", "1.10", "1E2", "100"])).to_csv(tmp_path / "t.csv", index=False)
+    assert estimate_groups(frame, "g").score(tmp_path / "t.csv").g.tolist() == frame.g.tolist()
+
+
+def test_an_earlier_estimate_advises_the_groups_that_it_has():
+    earlier = estimate_groups(rows(["001", "1", "02"], 5), "g", scales="none")
+    later = estimate_groups(rows(["2", "001"]), "g", advice=earlier)
+    np.testing.assert_allclose(later.advised_mean, earlier.own.mean[[2, 0]])
+
+
+@pytest.mark.parametrize(
+    "values",
+    [
+        pd.array([True, True, False, True, None]),
+        pd.array(["Yes", "Yes", "No", "Yes", None]),
+        pd.to_timedelta([90, 60, 30, 60, None], "s"),
+        [Decimal("1.50"), Decimal("2.25"), Decimal("3"), Decimal("2.25"), None],
+    ],
+    ids=["booleans", "answers", "durations", "decimals"],
+)
+def test_a_filled_column_keeps_its_type(values, gaussadv, tmp_path):
+    # The last row has no data and so gets the mean, to which the fourth value is the nearest.
+    frame = pd.DataFrame({"v": values, "x": [1.5, 0.5, 1.5, 0.5, np.nan]})
+    result = estimate_groups(frame[:4], columns=["v", "x"], scales="none")
+    filled = result.fill(frame)
+    assert filled.v.dtype == frame.v.dtype and filled.v.tolist() == [*frame.v[:4], frame.v[3]]
+    result.save(tmp_path / "e.json")
+    frame.assign(note="a").to_csv(tmp_path / "t.csv", index=False)
+    gaussadv("fill", tmp_path / "t.csv", "--estimate", tmp_path / "e.json", "--out", tmp_path / "full.csv")
+    assert read_table(tmp_path / "full.csv").numbers(["v"])[3:, 0] == pytest.approx(read_table(frame[3:4]).values[0, 0])

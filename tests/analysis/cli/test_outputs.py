@@ -42,7 +42,7 @@ def rows(labels):
 def test_every_output_is_read_back_with_its_groups_and_names(labels, gaussadv):
     rows(labels).to_parquet("t.parquet")
     commands = {
-        "means.csv": "estimate t.parquet --by @g --out e.json --csv",
+        "means.tsv": "estimate t.parquet --by @g --out e.json --csv",
         "drawn.csv": "sample --rows 3 --estimate e.json --out",
         "filled.tsv": "fill drawn.csv --estimate e.json --out",
         "scored.csv": "score filled.tsv --estimate e.json --out",
@@ -52,7 +52,7 @@ def test_every_output_is_read_back_with_its_groups_and_names(labels, gaussadv):
         assert status == 0 and "no estimate" not in err, err
         table = read_table(name)
         assert list(dict.fromkeys(table.labels("@g"))) == labels
-        assert (table.names[1:3] if name != "means.csv" else table.labels("column")[:2].tolist()) == COLUMNS
+        assert (table.names[1:3] if name != "means.tsv" else table.labels("column")[:2].tolist()) == COLUMNS
         with open(name, encoding="utf-8", newline="") as file:
             cells = list(csv.reader(file, delimiter="\t" if name.endswith(".tsv") else ","))
         assert {len(row) for row in cells} == {len(table.names)}
@@ -78,6 +78,12 @@ def test_an_output_is_understood_after_pandas_has_read_it(gaussadv):
         "score absent.csv --estimate absent.json --out res.h5ad",
         "fill absent.csv --estimate absent.json --csv res.XLSX",
         "sample --rows 2 --estimate absent.json --out res.csv.gz",
+        "estimate absent.csv --out res.csv",
+        "estimate absent.csv --csv res.xlsx",
+        "estimate absent.csv --covariance-csv res.npy",
+        "estimate absent.csv --correlation-csv res.json",
+        "estimate absent.csv --by g --marginal-by g --marginal-csv res.parquet",
+        "estimate absent.csv --by g --contrasts-csv res.png",
     ],
 )
 def test_an_ending_of_another_format_is_refused_before_anything_is_read(command, gaussadv):
