@@ -130,7 +130,7 @@ class _Study:
             guesses = np.array(self.guesses)[seen.numpy()].tolist()
             given = frame(self.owner[kept], torch.cat([rows, advice[kept][:, seen]], -1), names + guesses)
             pairs = dict(zip(names, guesses, strict=True))
-            advised = from_row_predictions(read_table(given, options), given, roles, pairs, *how)
+            advised = from_row_predictions(read_table(given, options), roles, pairs, *how)
         else:
             everyone = torch.arange(len(self.labels), device="cpu")
             said = None if advice is None else read_table(frame(everyone, advice[:, seen], names), options)

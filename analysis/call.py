@@ -16,7 +16,6 @@ from torch_gaussadv.problems.options import Options
 from torch_gaussadv.tables import ReadOptions, Table, read_table
 from torch_gaussadv.tables.annotated import is_array, labelled
 from torch_gaussadv.tables.files import is_path
-from torch_gaussadv.tables.frames import typed_columns
 from torch_gaussadv.tables.samples import Needs, Roles, SampleTable
 from torch_gaussadv.tables.scale_choice import AUTO
 from torch_gaussadv.tables.seen_rows import SeenRows
@@ -35,7 +34,7 @@ from .estimate_file import EstimateFile, Record, holds_estimate
 from .findings import REUSED, findings, violation_caveats
 from .oddities import note_wild_cells, oddities
 from .predicted_rows import from_row_predictions, refuse_as_advice
-from .records import label_frame
+from .records import labels_of
 from .report import column_report, variance_shares
 from .result import GroupEstimates
 from .sources import from_estimate, from_history, from_model
@@ -148,7 +147,7 @@ def _by_subject(advised: Advised) -> Advised:
     return replace(advised, borrows=True, obstacle=obstacle, source=None)
 
 
-def _result(model: TableModel, options: Options, given: Any) -> GroupEstimates:
+def _result(model: TableModel, options: Options) -> GroupEstimates:
     advised = model.advised
     note_wild_cells(advised.samples, _IGNORED if model.robust else _COUNTED)
     reasons, fields = (_together if advised.borrows else _each_alone)(model, options)
@@ -165,8 +164,7 @@ def _result(model: TableModel, options: Options, given: Any) -> GroupEstimates:
     if gaps := len(samples.owner) * len(samples.columns) - int(samples.cells.sum()):
         purpose = ", for the covariances alone" if advised.borrows else ""
         table.note(f"{gaps:,} missing cell(s) were inferred from the rest of their rows{purpose}")
-    labels = typed_columns(given, table.select(samples.first_rows), list(samples.groups[0].typed))
-    labels = label_frame(samples.groups) if labels is None else labels
+    labels = labels_of(samples)
     if empty := advised.empty.labels:
         labels = pd.concat([labels, advised.empty.frame.set_axis(labels.columns, axis=1)], ignore_index=True)
         lacking, names = "rows" if advised.rows is None else "labelled rows", abbreviate([x.name for x in empty])
@@ -296,11 +294,10 @@ def estimate_groups(
     refuse_as_advice(advice, read)
     source = _opened(advice)
     _require_one_source(source, history, predictions, features, categorical)
-    frame = None if options.long or options.transpose else table
     wanted = None if groups is None else read_wanted(groups, read, roles)
     advised: Advised
     if predictions is not None:
-        advised = from_row_predictions(read, frame, roles, predictions, scales, settings, robust)
+        advised = from_row_predictions(read, roles, predictions, scales, settings, robust)
     elif history is not None:
         advised = from_history(read, roles, read_table(history, options, name="the history"), scales, robust)
     elif isinstance(source, Model):
@@ -310,7 +307,7 @@ def estimate_groups(
     else:
         needs = Needs.among(read, as_names(features), as_names(categorical))
         advised = from_other_groups(
-            read, roles, needs, source, scales, settings, robust, wanted[0].groups if wanted else ()
+            read, roles, needs, source, scales, settings, robust, wanted.groups if wanted else ()
         )
-    advised = advised if wanted is None else with_wanted(advised, *wanted, unit)
-    return _result(TableModel(_by_subject(advised), unit, robust, refine, running), estimator, frame)
+    advised = advised if wanted is None else with_wanted(advised, wanted, unit)
+    return _result(TableModel(_by_subject(advised), unit, robust, refine, running), estimator)

@@ -9,17 +9,17 @@ import torch
 from pandas.api.extensions import ExtensionArray
 
 from torch_gaussadv.tables import ReadOptions, Table, read_table
-from torch_gaussadv.tables.frames import typed_columns
+from torch_gaussadv.tables.labels import LabelIndex
 from torch_gaussadv.tables.samples import Roles, SampleTable, find_groups
 from torch_gaussadv.tables.table import abbreviate
 
 from .across import LEAST_GROUPS
 from .advised import Advised, Empty
-from .records import label_frame
+from .records import labels_of
 
 
-def read_wanted(groups: Any, table: Table, roles: Roles) -> tuple[SampleTable, Any] | None:
-    """The groups that ``estimate_groups`` was asked for, and the frame or the path that names them; if any."""
+def read_wanted(groups: Any, table: Table, roles: Roles) -> SampleTable | None:
+    """The groups that ``estimate_groups`` was asked for, if any. Their keys are spelled as in the ``table``."""
     by = table.spelled(roles.by)
     if not by:
         raise ValueError("groups are named by the columns in --by, and there are none")
@@ -37,29 +37,35 @@ def read_wanted(groups: Any, table: Table, roles: Roles) -> tuple[SampleTable, A
         name for name in by if (wanted.labels(name) == "").any() | wanted.missing[:, wanted.find(name)].all()
     ]:
         raise ValueError(f"{wanted.path} has a row without a label in {abbreviate(lacking)}")
-    return SampleTable(wanted, [], None, *find_groups(wanted, by), []), groups
+    found, owner = find_groups(wanted, by)
+    levels = [_respelled([group.key[k] for group in found], table.labels(name)) for k, name in enumerate(by)]
+    found = [group._replace(key=tuple(key)) for group, *key in zip(found, *levels, strict=True)]
+    return SampleTable(wanted, [], None, found, owner, [])
 
 
-def lacking_rows(
-    samples: SampleTable, wanted: SampleTable, given: Any, unit: str | None
-) -> tuple[SampleTable, Empty] | None:
-    """Those of the ``wanted`` groups that the ``samples`` lack. Their labels keep the types of the ``given`` frame."""
+def _respelled(labels: list[str], known: np.ndarray) -> list[str]:
+    codes, distinct = pd.factorize(np.array(labels, dtype=object))
+    known = pd.unique(known)
+    places = LabelIndex((label,) for label in known).match([(label,) for label in distinct])
+    return list(np.where(places < 0, distinct, known[places])[codes])
+
+
+def lacking_rows(samples: SampleTable, wanted: SampleTable, unit: str | None) -> tuple[SampleTable, Empty] | None:
+    """Those of the ``wanted`` groups that the ``samples`` lack."""
     known = {group.key for group in samples.groups}
     present = [i for i, group in enumerate(wanted.groups) if group.key in known]
     if len(present) == len(wanted.groups):
         return None
     rest = wanted.without(dict.fromkeys(present, "it has rows"))
-    labels = typed_columns(given, rest.table.select(rest.first_rows), list(rest.groups[0].typed))
-    labels = label_frame(rest.groups) if labels is None else labels.set_axis(list(rest.groups[0].typed), axis=1)
     # One whose unit is not given is a unit of its own.
     units = rest.table.labels(unit)[rest.first_rows] if unit and rest.table.has(unit) else [x.name for x in rest.groups]
-    return rest, Empty(rest.groups, labels, list(units))
+    return rest, Empty(rest.groups, labels_of(rest), list(units))
 
 
-def with_wanted(advised: Advised, wanted: SampleTable, given: Any, unit: str | None) -> Advised:
+def with_wanted(advised: Advised, wanted: SampleTable, unit: str | None) -> Advised:
     """With those of the ``wanted`` groups that it does not have yet."""
     samples = advised.samples
-    if (found := lacking_rows(replace(samples, groups=advised.groups), wanted, given, unit)) is None:
+    if (found := lacking_rows(replace(samples, groups=advised.groups), wanted, unit)) is None:
         return advised
     rest, empty = found
     if not advised.borrows or advised.obstacle:

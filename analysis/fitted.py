@@ -20,9 +20,10 @@ from torch_gaussadv.estimate import Estimate
 from torch_gaussadv.gaussians.low_rank import WIDEST_DENSE
 from torch_gaussadv.gaussians.uncertainty import Limits
 from torch_gaussadv.problems.chunks import join
+from torch_gaussadv.tables.labels import LabelIndex, as_label
 from torch_gaussadv.tables.samples import Failure, Group
 from torch_gaussadv.tables.seen_rows import SeenRows
-from torch_gaussadv.tables.table import abbreviate, as_label
+from torch_gaussadv.tables.table import abbreviate
 
 from .batched import Part
 from .classifier import drawn_support
@@ -149,12 +150,17 @@ class FittedGroups:
         typed = {tuple(group.typed.values()): i for i, group in enumerate(self.labels)}
         return typed | {group.key: i for i, group in enumerate(self.labels)}
 
+    @functools.cached_property
+    def index(self) -> LabelIndex:
+        """Finds a group however its labels are spelled."""
+        return LabelIndex(group.key for group in self.labels)
+
     def find(self, group: Any) -> int:
         """The position of a group: its label, or with several ``by`` columns a tuple or a mapping of them."""
         values = [group.get(name) for name in self.by] if isinstance(group, dict) else group
         key = tuple(map(as_label, values if isinstance(values, tuple | list) else [values]))
-        if key in self.positions:
-            return self.positions[key]
+        if (position := self.positions[key] if key in self.positions else self.index.get(key)) >= 0:
+            return position
         if reason := next((reason for failed, reason in self.failed if failed.key == key), None):
             raise ValueError(f"the group {group!r} has no estimate: {reason}")
         known = [x.key if len(x.key) != 1 else x.key[0] for x in self.labels]

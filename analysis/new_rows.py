@@ -21,7 +21,6 @@ from torch_gaussadv.gaussians.uncertainty import Conformal
 from torch_gaussadv.tables import Table
 from torch_gaussadv.tables.batches import batches, pad
 from torch_gaussadv.tables.frames import as_frame
-from torch_gaussadv.tables.labels import LabelIndex
 from torch_gaussadv.tables.matching import match_columns
 from torch_gaussadv.tables.numbers import DURATION
 from torch_gaussadv.tables.samples import Roles, find_groups
@@ -83,7 +82,7 @@ class Applied:
                 f"there is an estimate for each {abbreviate(lacking)}, and {table.path} has no such column"
             )
         groups, owner = find_groups(table, by)
-        found = LabelIndex(group.key for group in self.fitted.labels).match([group.key for group in groups])
+        found = self.fitted.index.match([group.key for group in groups])
         without_rows = found >= self.fitted.n_with_rows
         found[without_rows] = -1
         if unknown := [group.name for group, position in zip(groups, found, strict=True) if position < 0]:

@@ -24,7 +24,6 @@ from .oddities import note_wild_cells
 
 ROW_PREDICTIONS = "the rows' predictions"
 ROWS_ALONE = "the rows' predictions, in each group alone"
-_VERDICTS = {"true": 1.0, "false": 0.0, "yes": 1.0, "no": 0.0}
 
 
 def refuse_as_advice(advice: Any, table: Table) -> None:
@@ -58,27 +57,15 @@ def _pairs(table: Table, roles: Roles, predictions: Any) -> dict[str, str]:
     return dict(zip(truths, guesses, strict=True))
 
 
-def with_verdicts(table: Table, names: list[str]) -> Table:
-    """True and false, or yes and no, count as 1 and 0 in those columns."""
-    worded = [i for i in map(table.find, names) if not table.numeric[i] and i in table.text]
-    if not worded:
-        return table
-    values, numeric = table.values[:, list(range(len(table.names)))], table.numeric.copy()
-    for i in worded:
-        values[:, i] = pd.Series(table.text[i]).str.casefold().map(_VERDICTS).fillna(pd.Series(values[:, i]))
-    numeric[worded] = True
-    return replace(table, values=values, numeric=numeric)
-
-
 def from_row_predictions(
-    table: Table, given: Any, roles: Roles, predictions: Any, scales: Any, training: Training, robust: bool
+    table: Table, roles: Roles, predictions: Any, scales: Any, training: Training, robust: bool
 ) -> Advised:
-    """``given`` is what the ``table`` was read from. A group without any true value is one without rows."""
+    """A group without any true value is one without rows."""
     pairs = _pairs(table, roles, predictions)
     guesses = list(dict.fromkeys(pairs.values()))
-    table = replace(with_verdicts(table, [*pairs, *guesses]), keep_missing=True)
+    table = replace(table, keep_missing=True)
     roles = replace(roles, drop_missing=False)
-    named = table.spelled(roles.columns) or data_columns(table, roles, guesses)
+    named = table.spelled(roles.columns) or data_columns(table.with_data(list(pairs)), roles, guesses)
     columns = sorted({*named, *pairs} - {*guesses}, key=table.find)
     everything = read_samples(table, guesses, roles, Needs(), strict=True)
     has_data = table.count_gaps(columns) < len(columns)
@@ -95,7 +82,7 @@ def from_row_predictions(
         samples = replace(samples, failures=[*samples.failures, *unlabelled])
     failed = {group.key for group, _ in samples.failures}
     everything = everything.without({i: "" for i, group in enumerate(everything.groups) if group.key in failed})
-    found = lacking_rows(samples, everything, given, roles.unit)
+    found = lacking_rows(samples, everything, roles.unit)
     empty = Empty() if found is None else found[1]
     positions = {group.key: i for i, group in enumerate([*samples.groups, *empty.labels])}
     owner = np.array([positions[group.key] for group in everything.groups])[everything.owner]

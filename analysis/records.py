@@ -18,7 +18,7 @@ from torch_gaussadv.effects.table.fit import SCORES
 from torch_gaussadv.gaussians.covariance import Covariance
 from torch_gaussadv.gaussians.low_rank import LowRank
 from torch_gaussadv.tables.labels import numbers_if_exact
-from torch_gaussadv.tables.samples import Failure, Group
+from torch_gaussadv.tables.samples import Failure, Group, SampleTable
 from torch_gaussadv.tables.spreadsheets import require_output_size
 
 from .batched import Part
@@ -118,6 +118,13 @@ def label_frame(labels: list[Group]) -> pd.DataFrame:
     """A column of labels becomes numbers where that spells each of them as it was typed."""
     frame = pd.DataFrame([group.typed for group in labels], index=range(len(labels)))
     return pd.DataFrame({name: numbers_if_exact(cells) for name, cells in frame.items()}, frame.index)
+
+
+def labels_of(samples: SampleTable) -> pd.DataFrame:
+    """A row for each group, in the types that the table's columns came with."""
+    table = samples.table.select(samples.first_rows)
+    stored = table.stored(list(map(table.find, samples.groups[0].typed)))
+    return label_frame(samples.groups) if stored is None else stored
 
 
 def _typed_labels(fitted: FittedGroups) -> Record:

@@ -130,7 +130,9 @@ def from_history(table: Table, roles: Roles, old: Table, requested: Any, robust:
     # What chooses the rows of either table is data in neither.
     table = replace(table, identifiers=table.identifiers | _positions(table, old))
     old = replace(old, identifiers=old.identifiers | _positions(old, table))
-    known = old.data_columns([*filter(old.has, [*roles.exclude, *roles.others])])
+    known = old.with_data(list(filter(old.has, roles.columns))).data_columns(
+        [*filter(old.has, [*roles.exclude, *roles.others])]
+    )
     samples, places = _read(table, roles, known, old.path, Needs())
     names = [known[i] for i in places]
     if not roles.columns:

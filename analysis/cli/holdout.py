@@ -12,7 +12,6 @@ from torch_gaussadv.tables.samples import Needs, Roles, SampleTable, data_column
 from torch_gaussadv.tables.table import abbreviate
 from torch_gaussadv.training.evaluation.holdout import Holdout
 
-from ..predicted_rows import with_verdicts
 from .values import read_options, read_pairs, split_names
 
 
@@ -46,7 +45,7 @@ def read_rows(
         raise ValueError("a table needs --by, the columns that name a row's group")
     options = replace(read_options(arguments), keep_missing=not arguments.drop_missing)
     pairs = read_pairs(getattr(arguments, "predictions", []))
-    table = with_verdicts(read_table(path, options), [*pairs, *pairs.values()])
+    table = read_table(path, options).with_data([*pairs, *pairs.values()])
     roles = Roles(by, chosen or columns, exclude, unit=holdout.column, drop_missing=options.drop_missing)
     features = table.spelled([*features, *categorical])
     needs = Needs.among(table, features, categorical)

@@ -42,6 +42,12 @@ def test_named_booleans_are_a_share_and_durations_are_seconds(kind, tmp_path):
     assert read_table(source).data_columns() == ["x"]
 
 
+def test_a_history_advises_on_them_too():
+    history = TRIALS.assign(x=TRIALS.x + 0.25, took=TRIALS.took * 2)
+    result = estimate_groups(TRIALS, columns=["ok", "took"], history=history, scales="none")
+    assert result.columns == ["ok", "took"] and result.plain_mean[0, 0] == pytest.approx(0.8)
+
+
 @pytest.mark.parametrize("cell", ["<0.5", "< 0,5", "<.5", "≤1e-3", ">100", "<LOD", "<LLOQ", "BDL", "n.d."])
 def test_a_detection_limit_is_named_and_not_called_missing(cell):
     # Most values may lie below the limit.

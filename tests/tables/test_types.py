@@ -15,10 +15,11 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from torch_gaussadv.analysis import GroupEstimates, estimate_groups
-from torch_gaussadv.tables import FeatureEncoder, ReadOptions, read_table
+from torch_gaussadv.tables import FeatureEncoder, ReadOptions, load_groups, read_table
 from torch_gaussadv.tables.frames import as_frame
 from torch_gaussadv.tables.labels import LabelIndex, as_label
 from torch_gaussadv.tables.samples import find_groups
+from torch_gaussadv.training.evaluation.holdout import Holdout, held_out
 
 pytestmark = pytest.mark.filterwarnings("ignore::torch_gaussadv.GaussAdvWarning")
 
@@ -157,6 +158,13 @@ def test_a_code_finds_its_number_only_where_that_leaves_no_doubt():
     advice = pd.DataFrame({"g": [2, 1], "x": [100.0, 0], "y": 0.0})
     assert estimate_groups(rows(["01", "02"]), "g", advice=advice).advised_mean[:, 0].tolist() == [0, 100]
     assert FeatureEncoder({"g": ["001", "1", "2"]}).encode(rows(["001", "02"], 1)).tolist() == [[1, 0, 0], [0, 0, 1]]
+
+
+def test_so_does_one_that_a_call_names():
+    frame = rows(["01", "02", "03", "04"])
+    result = estimate_groups(frame, "g", groups=[1, 5])
+    assert [result.find(label) for label in (1, "02", 5)] == [0, 1, 4] and len(result) == 5
+    assert held_out(load_groups(frame, "g", holdout="g"), Holdout("g", values=["2"]), 0).tolist() == [0, 1, 0, 0]
 
 
 LABELS = {

@@ -120,11 +120,6 @@ def as_frame(data: Any, table: Table, labels: Sequence[str] = ()) -> pd.DataFram
     return pd.concat([frame, pd.DataFrame(values, frame.index, names, copy=False)], axis=1)
 
 
-def typed_columns(data: Any, table: Table, names: Sequence[str]) -> pd.DataFrame | None:
-    """Those columns with the types that they came with, if they all did. ``data`` is not needed for that."""
-    return table.stored(list(map(table.find, names)))
-
-
 def table_from_frame(origin: Origin, frame: pd.DataFrame, options: ReadOptions, named: bool) -> Table:
     require_size(origin.path, len(frame), len(frame.columns), options.transpose)
     if options.long or options.transpose:

@@ -19,7 +19,6 @@ from ..common.tensors import chunk_size
 from ..errors import GaussAdvWarning
 from .counters import is_counter
 from .labels import LabelIndex, as_cells, as_key
-from .labels import as_label as as_label
 from .matrix import Matrix, with_column
 from .missing import EXACT_INTEGERS, likely_codes, spell
 from .numbers import CENSORED, DURATION
@@ -223,6 +222,10 @@ class Table:
                 "or of durations, is data if --columns names it"
             )
         return names
+
+    def with_data(self, names: Sequence[str]) -> "Table":
+        """With those columns among the ``data_columns``, also if they hold answers or durations."""
+        return replace(self, numeric=self.numeric | np.isin(self.names, self.spelled(names)))
 
     def pieces(self, names: Sequence[str]) -> Iterator[list[int]]:
         """The positions of those columns, in ``column_pieces``."""

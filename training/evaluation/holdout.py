@@ -8,6 +8,7 @@ from torch import Tensor
 
 from torch_gaussadv.common.seeding import seeded
 from torch_gaussadv.tables import GroupedTable
+from torch_gaussadv.tables.labels import LabelIndex
 from torch_gaussadv.tables.table import abbreviate
 
 _USUAL_SHARE = 0.25
@@ -26,11 +27,14 @@ def held_out(table: GroupedTable, holdout: Holdout, seed: int) -> Tensor:
     """A mask of the groups in the units that ``holdout`` names, or else in a random share of the units."""
     names, values = table.unit_names, holdout.values
     share = holdout.share or _USUAL_SHARE
-    if unknown := [value for value in values if value not in names]:
-        raise ValueError(f"--holdout names {unknown[0]!r}, but the column's values are {abbreviate(names)}")
+    index = LabelIndex((name,) for name in names)
+    if -1 in (found := [index.get((value,)) for value in values]):
+        raise ValueError(
+            f"--holdout names {values[found.index(-1)]!r}, but the column's values are {abbreviate(names)}"
+        )
     chosen = torch.randperm(len(names), generator=seeded(seed))[: max(round(share * len(names)), 1)]
     if values:
-        chosen = torch.tensor([names.index(value) for value in set(values)])
+        chosen = torch.tensor(sorted(set(found)))
     if len(names) - len(chosen) < 2:
         raise ValueError(
             f"training needs at least 2 units (groups) besides the held-out ones, and there are {len(names)} in all"
