@@ -186,6 +186,12 @@ def test_advice_for_labels_that_were_recoded_is_refused(labels):
     assert np.allclose(probabilities.sum(1), 1) and (probabilities.argmax(1) == codes).all()
 
 
+def test_a_class_without_advice_beside_one_without_rows_is_fitted():
+    X, y, advice = two_classes([0, 1])
+    with pytest.warns(GaussAdvWarning, match="recoded y"):
+        assert AdvisedClassifier({1: advice[1], 2: np.full(3, 8.0)}).fit(X, y).classes_.tolist() == [0, 1, 2]
+
+
 def test_none_says_that_a_label_has_no_advice():
     X, y, advice = two_classes([0, 1])
     advice = {1: advice[1], 2: np.full(3, 8.0), 3: np.full(3, 12.0)}

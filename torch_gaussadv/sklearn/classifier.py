@@ -1,6 +1,7 @@
 """``FewShotClassifier`` for scikit-learn."""
 
 import re
+import traceback
 import warnings
 from collections.abc import Mapping
 from dataclasses import replace
@@ -25,6 +26,8 @@ from ..serving.scorers import ClassScorer
 from .frames import in_order, unmasked
 
 _USUAL_SIGNIFICANCE = 0.05
+
+_RECODERS = ("sklearn.ensemble.", "sklearn.multiclass.", "sklearn.model_selection._validation._fit_and_predict")
 
 
 class AdvisedClassifier(ClassifierMixin, BaseEstimator):
@@ -183,8 +186,9 @@ def _check_not_recoded(seen: np.ndarray, advised: list[Any]) -> None:
         "cross_val_predict, VotingClassifier or the like has recoded y as 0, 1, …, recode it beforehand with a "
         "LabelEncoder, and key the advice by those codes. If not, give None as the advice of each label that has none"
     )
-    could_be_codes = all(isinstance(label, int | np.integer) and label >= 0 for label in further)
-    if len(advised) == len(labels) or not could_be_codes:
+    # The same labels are a sound call of one's own, and only the callers tell the two apart.
+    callers = (f"{frame.f_globals.get('__name__')}.{frame.f_code.co_name}" for frame, _ in traceback.walk_stack(None))
+    if any(caller.startswith(_RECODERS) for caller in callers):
         raise ValueError(message)
     warnings.warn(message, GaussAdvWarning, stacklevel=3)
 
