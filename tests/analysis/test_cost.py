@@ -9,7 +9,7 @@ import pandas as pd
 import pytest
 import torch
 from devices import second_device
-from helpers import seeded
+from helpers import normal, seeded
 from pandas.testing import assert_frame_equal
 from scipy import stats
 
@@ -53,6 +53,15 @@ def test_one_large_group_does_not_cut_the_others_into_small_batches():
     splits = list(Draws(groups, all_but_a_fifth(groups.sizes), 1).splits())
     assert torch.cat([x.owner for x in splits]).tolist() == list(range(1001))
     assert len(splits) < 20 and sum(x.episodes.support.numel() for x in splits) < 2 * len(groups.rows)
+
+
+@pytest.mark.parametrize("last", ["free", "constant", "dependent"])
+def test_the_pooled_covariance_of_many_rows_is_their_own_unless_that_is_singular(last):
+    rows = normal(12_000, 3) @ normal(3, 3, seed=1)
+    rows[:, 2] = {"free": rows[:, 2], "constant": 7, "dependent": rows[:, 0] - rows[:, 1]}[last]
+    pooled = Groups.from_list([rows]).pooled_covariance
+    assert pooled.definite and torch.allclose(pooled.dense(), rows.mT.cov(), atol=0.02)
+    assert torch.allclose(pooled.dense(), rows.mT.cov(), rtol=0, atol=1e-12) == (last == "free")
 
 
 @pytest.fixture(scope="module")

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from ..common.checks import first_index
+from ..common.linalg import correlations, diagonal, eigenvalues
 from ..common.seeding import normal, seeded
 from ..common.tensors import chunk_size
 from ..gaussians.covariance import Covariance, Full
@@ -21,6 +22,10 @@ _MOST_NUMBERS = 2**23
 _LEAST_UNIQUENESS = 0.01
 # From this many wide rows, their Gram matrix finds the leading directions several times faster than an SVD.
 _GRAM_FROM = 512
+# From this many rows, and so many for each column, shrinkage gains next to nothing and takes a hundred times as long.
+_MANY_ROWS, _MANY_ROWS_A_COLUMN = 10_000, 100
+# Correlations with a smaller eigenvalue need its repairs all the same.
+_LEAST_EIGENVALUE = 1e-6
 _IMPUTATION_ROUNDS = 12
 # A group's own scale is drawn toward the pooled one by this many cells.
 _PRIOR_CELLS = 20
@@ -43,6 +48,10 @@ def pool_residuals(residuals: Tensor, dof: int) -> Covariance:
     # A group's residuals predict each other, so with too few, cross-validation would trust their span far too much.
     if dim > max(dof, 2 * POOLED_RANK):
         return Full(_factors(residuals).dense())
+    if dof >= max(_MANY_ROWS, _MANY_ROWS_A_COLUMN * dim):
+        sample = residuals.mT @ residuals / count
+        if eigenvalues(correlations(sample).nan_to_num(0))[0] > _LEAST_EIGENVALUE and diagonal(sample).all():
+            return Full(sample)
     return Gaussian.of(fit_without_advice(residuals, assume_centered=True, validate=False)).full().covariance
 
 
