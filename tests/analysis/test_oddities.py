@@ -109,6 +109,11 @@ def test_honest_columns_seldom_have_a_wild_cell(kind):
     assert_rate_at_most(torch.tensor(samples_of(table(kind, dim=1000)).wild.sum(0) > 0), 0.01)
 
 
+def test_large_values_that_recur_are_part_of_the_column():
+    rows = table(n=100)
+    assert not samples_of(rows.assign(x0=rows.x0.mask(rows.index % 200 == 0, 1000))).wild.nnz
+
+
 @pytest.mark.parametrize(("total", "said"), [(1, "too wide"), (1 / 30, "too wide"), (5000, "too narrow"), (5, None)])
 def test_weights_that_hardly_count_rows_are_noted(total, said):
     rows = table().assign(w=np.random.default_rng(0).random(150))

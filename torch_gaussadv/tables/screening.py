@@ -16,8 +16,9 @@ _FAR = 10
 # Wild cells lie 5 to 20 times further out than all the rest of their column. Within those limits, the ratio's logarithm
 # must be so many times Hill's estimate of the tail's index, which is what it has on average in a heavy tail.
 _LOG_GAPS, _TAIL_GAPS = np.log([5, 20]), 4
-# They are at most so many, or that share of a column; and the tail is judged by so many cells after them.
-_MOST_WILD, _WILD_SHARE = 3, 0.01
+# They are at most so many, or that share of a column: what recurs more often is no slip, and other groups may have it
+# too. The tail is judged by so many cells after them.
+_MOST_WILD, _WILD_SHARE = 3, 0.001
 _TAIL = 8
 # A level near zero says little of the noise, so this many of the column's median distances are added to it.
 _ADDED_LEVEL = 2
