@@ -26,7 +26,7 @@ from torch_gaussadv.tables.screening import without_outliers
 from torch_gaussadv.tables.table import abbreviate
 from torch_gaussadv.training.fitting.defaults import Training
 
-from .advised import Advised, Advisor
+from .advised import Advised, Advisor, Running
 
 if TYPE_CHECKING:
     from torch_gaussadv.training.fitting.cross_fitting import CrossFit
@@ -47,7 +47,7 @@ def _advise(calibration: Calibration, advice: Advice | None, positions: np.ndarr
 
 def _calibrated(groups: Groups, advice: Advice | None, training: Training, correct: bool) -> list[Advisor]:
     """One advisor for each fold of the groups. The folds share the settings and the scores."""
-    how = training.seed, _EFFORT, training.progress, correct
+    how = training.seed, _EFFORT, training.progress, correct, Running.of(training).device
     try:
         if advice is None or advice.covariance is None:
             fit = examine(groups, advice, *how)

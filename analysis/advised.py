@@ -11,9 +11,7 @@ from torch import Tensor
 from tqdm.auto import tqdm
 
 from torch_gaussadv.advice import Advice
-from torch_gaussadv.common.devices import CPU, read_device
-from torch_gaussadv.common.private import pytree
-from torch_gaussadv.common.tensors import working_dtype
+from torch_gaussadv.common.devices import CPU, on_device, read_device, with_float64
 from torch_gaussadv.data.scales import Scales
 from torch_gaussadv.effects.fitting.run import PATIENCE
 from torch_gaussadv.tables.samples import Group, SampleTable
@@ -33,11 +31,10 @@ class Running(NamedTuple):
     @staticmethod
     def of(training: Training) -> "Running":
         """A table's columns need float64 to keep their digits, so a device without it only trains the predictor."""
-        device = read_device(training.device)
-        return Running(device if working_dtype(device) == torch.float64 else CPU, training.seed, training.progress)
+        return Running(with_float64(read_device(training.device)), training.seed, training.progress)
 
     def placed(self, tree: T) -> T:
-        return pytree.tree_map_only(Tensor, lambda x: x.to(self.device), tree)
+        return on_device(tree, self.device)
 
     def shown(self, steps: Iterable[T], label: str) -> Iterable[T]:
         """With a bar on a terminal, once they have taken some seconds."""

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import torch
-from devices import second_device
+from devices import second_device, share_on_device
 from helpers import normal, seeded
 from pandas.testing import assert_frame_equal
 from scipy import stats
@@ -139,7 +139,7 @@ def test_the_work_runs_on_the_device_and_gives_the_same(keywords, monkeypatch, b
     with second_device("cuda") as device:
         result = estimate_groups(rows, device="cuda", **keywords)
         found = result.to_frame(), result.covariances(), result.report
-    assert devices == {device}
+    assert devices == {device} and share_on_device() > 0.5
     for ours, theirs in zip(found, (expected.to_frame(), expected.covariances(), expected.report), strict=True):
         assert_frame_equal(ours, theirs)
 
