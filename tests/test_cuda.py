@@ -257,3 +257,9 @@ def test_the_batches_of_evaluate_follow_the_device(cuda, monkeypatch):
     evaluate(tasks.truth, tasks, [5], estimator=module, device="cuda", memory_mb=256)
     evaluate(tasks.truth, tasks, [5], estimator=module, device="cuda")
     assert sizes == [55, 5, 27, 27, 6, 60]
+
+
+def test_groups_are_made_of_rows_on_a_gpu(cuda):
+    rows, features, units = normal(4, 5, 3), normal(4, 2), torch.arange(4) // 2
+    groups = Groups.from_list(list(rows.to(cuda)), features.to(cuda), units.to(cuda))
+    assert_close((groups.mean, groups.features, groups.units), (rows.mean(1), features, units))

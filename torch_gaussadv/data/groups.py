@@ -39,7 +39,7 @@ _ROWS_A_DRAW = 4
 def _read_units(units: Any) -> Tensor:
     if not isinstance(units, Tensor) and np.asarray(units).dtype.kind in "OUS":
         units = np.unique(np.asarray(units, dtype=str), return_inverse=True)[1]
-    tensor = as_tensor(units, "units")
+    tensor = as_tensor(units, "units").cpu()
     require_finite(tensor, "units")
     return tensor
 
@@ -105,13 +105,15 @@ class Groups:
         sizes = torch.tensor([len(group) for group in rows], device="cpu")
         units = torch.arange(len(rows), device="cpu") if units is None else units
         columns = column_labels(rows)
-        tables = [read_aligned(group, "rows", columns).double() for group in rows]
+        tables = [read_aligned(group, "rows", columns).cpu().double() for group in rows]
         if not tables or any(x.ndim != 2 or x.shape[1] != tables[0].shape[-1] for x in tables):
             shapes = sorted({tuple(x.shape) for x in tables})[:4]
             raise ValueError(
                 f"there must be groups, each a table (n, d) with the same d, but they have shapes {shapes}"
             )
-        features = torch.zeros(len(rows), 0, device="cpu") if features is None else as_tensor(features, "features")
+        features = (
+            torch.zeros(len(rows), 0, device="cpu") if features is None else as_tensor(features, "features").cpu()
+        )
         features = features.long() if are_integers(features) else features.double()
         return Groups(torch.cat(tables), sizes, features, _read_units(units), columns)
 
