@@ -115,7 +115,8 @@ class Fitter:
     def _fit_apart(self, advisor: Advisor, groups: np.ndarray, reasons: dict[int, str]) -> Iterator[Part]:
         """A batch that is refused is halved, until the groups at fault stand alone."""
         try:
-            part = self.fit(advisor, groups, *self.advised.samples.padded(groups, self.row_factors))
+            padded = self.advised.samples.padded(groups, self.row_factors, tame=self.means is not None)
+            part = self.fit(advisor, groups, *padded)
         except (ValueError, torch.linalg.LinAlgError) as error:
             if len(groups) == 1 and self.means is not None:
                 name = self.advised.samples.groups[groups[0]].name

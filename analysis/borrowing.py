@@ -45,26 +45,17 @@ def _codes(labels: object) -> Tensor:
 
 
 def _with_wild_cells(means: GroupMeans, samples: SampleTable) -> GroupMeans:
-    """The model has not seen them, and each adds its excess to its own group's mean, so that the total holds.
-
-    It is one event, which may be a slip or may recur. So the limits stay on one side, and go on as far on the other.
-    """
+    """The model has not seen them. Each is one event, which may be a slip or may recur, so its group's limits reach
+    out on that side: at a normal score of 1, as far as the cell would move the mean."""
     if not samples.wild.nnz:
         return means
     rows, columns = samples.wild.nonzero()
     cells = torch.from_numpy(samples.owner[rows]), torch.from_numpy(columns).long()
     gaps = samples.wild_values - means.mean[cells]
     shares = (1 if samples.weights is None else samples.weights[rows]) / means.cells[cells]
-
-    def added(to: Tensor, values: Tensor) -> Tensor:
-        return to.index_put(cells, values, accumulate=True)
-
     scores, excess = constant(SCORES, gaps), (shares * gaps)[:, None]
-    return means._replace(
-        mean=added(means.mean, excess[:, 0]),
-        deviation=added(means.deviation.square(), shares * gaps.square()).sqrt(),
-        quantiles=added(means.quantiles, excess * (1 + scores.abs()) * (scores * excess > 0)),
-    )
+    reach = excess * scores.abs() * (scores * excess > 0)
+    return means._replace(quantiles=means.quantiles.index_put(cells, reach, accumulate=True))
 
 
 @dataclass(frozen=True, eq=False)

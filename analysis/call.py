@@ -42,6 +42,10 @@ from .sources import from_estimate, from_history, from_model
 _PLAIN = "this is the plain answer: each group's own mean, with a t interval on the column's scale"
 _UNCALIBRATED = "the predictions are used without a calibration, and the intervals are t intervals"
 _COUNTED = "Such a cell counts in its own group and in no other; if it is a slip, correct it or give --robust"
+_ALLOWED_FOR = (
+    "Such a cell is left out of the means, but its group's interval reaches far enough for it to be real; if it is a "
+    "slip, correct it or give --robust"
+)
 _IGNORED = "With --robust, such a cell counts for nothing"
 _TOO_MANY_LINKS = (
     "the subjects and the groups are too many to follow a subject from group to group, so in each it counts as another "
@@ -149,7 +153,7 @@ def _by_subject(advised: Advised) -> Advised:
 
 def _result(model: TableModel, options: Options) -> GroupEstimates:
     advised = model.advised
-    note_wild_cells(advised.samples, _IGNORED if model.robust else _COUNTED)
+    note_wild_cells(advised.samples, _IGNORED if model.robust else _ALLOWED_FOR if advised.borrows else _COUNTED)
     reasons, fields = (_together if advised.borrows else _each_alone)(model, options)
     samples = advised.samples.without(reasons)
     everyone = np.arange(len(advised.groups))

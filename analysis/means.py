@@ -11,10 +11,13 @@ from torch_gaussadv.data.scales import Scales
 from torch_gaussadv.effects.table.fit import SCORES
 from torch_gaussadv.gaussians.uncertainty import Limits
 
+_ROUNDING = 1e-9
 
-def within_bounds(limits: Limits, mean: Tensor, scales: Scales) -> Limits:
-    """Less a bound that a wild cell has taken the ``mean`` past."""
-    low, high = scales.low.where(mean >= scales.low, -torch.inf), scales.high.where(mean <= scales.high, torch.inf)
+
+def within_bounds(limits: Limits, quantiles: Tensor, scales: Scales) -> Limits:
+    """Unless a wild cell has taken some of the ``quantiles`` (..., d, k) past a bound."""
+    low = scales.low.masked_fill((quantiles < scales.low[:, None] - _ROUNDING).any(-1), -torch.inf)
+    high = scales.high.masked_fill((quantiles > scales.high[:, None] + _ROUNDING).any(-1), torch.inf)
     return Limits(*(x.clamp(low, high) for x in limits))
 
 
@@ -71,4 +74,4 @@ class GroupMeans(NamedTuple):
         if subjects is not None:
             below, above = subjects.reaches(level, subjects.level.square() + subjects.rest.square(), self.mean, scales)
             low, high = self.mean - below.hypot(self.mean - low), self.mean + above.hypot(high - self.mean)
-        return within_bounds(Limits(low, high), self.mean, scales)
+        return within_bounds(Limits(low, high), self.quantiles, scales)

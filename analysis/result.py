@@ -105,7 +105,8 @@ class GroupEstimates(FittedGroups):
             squares = deviation.square() + (mean - margins.value[owner]).square()
             deviation = (sum_by(squares, owner, len(labels)) / owner.bincount()[:, None]).sqrt()
             cells, mean = sum_by(cells, owner, len(labels)), margins.value
-            low, high = within_bounds(margins.limits(level), mean, self.scales)
+            quantiles = mean[..., None] if self.means is None else self.means.quantiles.transpose(0, 1).flatten(1)
+            low, high = within_bounds(margins.limits(level), quantiles, self.scales)
         counts = cells.long() if (cells == cells.round()).all() else cells
         return self._by_column(labels, {"n": counts, "mean": mean, "low": low, "high": high, "sd": deviation})
 

@@ -42,7 +42,7 @@ def notes(rows, **roles):
 
 @pytest.mark.parametrize("kind", list(COLUMNS)[:6])
 @pytest.mark.parametrize("n", [2, 5])
-def test_a_wild_cell_counts_in_its_own_group_and_in_no_other(kind, n):
+def test_a_wild_cell_widens_its_own_groups_interval_and_changes_no_other(kind, n):
     rows = table(kind, n)
     lacking = estimate_groups(rows.drop(index=1), by="g")
     rows.loc[1, "x0"] *= 100
@@ -50,7 +50,7 @@ def test_a_wild_cell_counts_in_its_own_group_and_in_no_other(kind, n):
     frame, plain = result.to_frame(), rows.x0[:n].mean()
     assert result.scales.to_json() == lacking.scales.to_json()
     assert_frame_equal(frame[1:], lacking.to_frame()[1:])
-    assert frame["mean"].mean() == pytest.approx(rows.x0.mean())
+    assert_frame_equal(frame[["mean", "low", "sd"]], lacking.to_frame()[["mean", "low", "sd"]])
     assert frame.low[0] < min(plain, rows.x0.median()) + 3 * frame.sd.median() and frame.high[0] > plain
     assert_frame_equal(
         estimate_groups(rows, by="g", robust=True).to_frame().drop(columns="n"), lacking.to_frame().drop(columns="n")
@@ -69,6 +69,14 @@ def test_wild_cells_are_named_and_all_else_works_beyond_the_bounds(tmp_path, bri
     assert_frame_equal(GroupEstimates.load(tmp_path / "r.json").to_frame(), result.to_frame())
     with pytest.raises(ValueError, match="holds 400, but the scale given for it"):
         estimate_groups(rows, by="g", scales={"x1": (1, 5)})
+
+
+def test_a_wild_cell_leaves_its_groups_other_columns_as_they_are(brief_fitting):
+    rows = table(dim=2)
+    rows.loc[0, "x0"] *= 100
+    result = estimate_groups(rows, by="g")
+    assert result.sample(200).query("g == 0").x1.std() < 2 * rows.x1.std()
+    assert result.score(rows[:1]).p_value[0] < 0.01
 
 
 def test_a_wild_cell_among_few_groups_leaves_the_scale_and_is_in_its_mean():
@@ -154,4 +162,4 @@ def test_a_sparse_matrix_has_wild_cells_too():
     rows.loc[7, "x2"] = 900
     result = estimate_groups(sparse.csr_array(rows.drop(columns="g").to_numpy()), by=rows.g)
     np.testing.assert_allclose(result.to_frame().high, estimate_groups(rows, by="g").to_frame().high)
-    assert result.to_frame()["mean"][5] > 180
+    assert result.to_frame().high[5] > 180

@@ -226,14 +226,19 @@ class SampleTable:
             frame[name] = table.labels(name)[self.first_rows]
         return frame
 
-    def padded(self, groups: np.ndarray, factors: Tensor | None = None) -> tuple[Tensor, Tensor | None]:
+    def padded(
+        self, groups: np.ndarray, factors: Tensor | None = None, tame: bool = False
+    ) -> tuple[Tensor, Tensor | None]:
         """The rows (len(groups), n, d), and their weights times any ``factors`` (N,), unless all are 1.
 
-        Those of the padding are 0.
+        Those of the padding are 0. ``tame``: a wild cell is a gap.
         """
         positions, real = pad(self.order, self.sizes, groups)
         weights = math.prod((x[positions] for x in (self.weights, factors) if x is not None), start=real.double())
-        return self.rows[positions], None if self.weights is None and (weights == 1).all() else weights
+        rows = self.rows[positions]
+        if tame and self.wild.nnz:
+            rows.view(-1, len(self.columns))[self.wild[positions.flatten().numpy()].nonzero()] = torch.nan
+        return rows, None if self.weights is None and (weights == 1).all() else weights
 
     def _select(self, rows: np.ndarray, reasons: dict[int, str]) -> "SampleTable":
         """The rows of that mask. ``reasons`` has one for each group that is left with none."""
