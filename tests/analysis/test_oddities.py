@@ -8,10 +8,11 @@ from helpers import assert_rate_at_most
 from pandas.testing import assert_frame_equal
 from scipy import sparse
 
-from torch_gaussadv import GroupEstimates, estimate_groups
+from torch_gaussadv import GaussAdvWarning, GroupEstimates, estimate_groups
 from torch_gaussadv.analysis.oddities import oddities
 from torch_gaussadv.tables import ReadOptions, read_table
 from torch_gaussadv.tables.samples import Needs, Roles, data_columns, read_samples
+from torch_gaussadv.training import Model
 
 COLUMNS = {
     "normal": lambda random, level: 10 + level + 2 * random.normal(size=level.shape),
@@ -77,6 +78,14 @@ def test_a_wild_cell_leaves_its_groups_other_columns_as_they_are(brief_fitting):
     result = estimate_groups(rows, by="g")
     assert result.sample(200).query("g == 0").x1.std() < 2 * rows.x1.std()
     assert result.score(rows[:1]).p_value[0] < 0.01
+
+
+def test_a_model_learns_nothing_from_a_wild_cell(brief_fitting):
+    rows = table(dim=2)
+    rows.loc[0, "x0"] = 5000
+    with pytest.warns(GaussAdvWarning, match="x0 = 5000"):
+        model = Model.fit(rows, "g", progress=False)
+    assert estimate_groups(table(dim=2, seed=1), by="g", advice=model).to_frame().sd.max() < 2 * table().x0.std()
 
 
 def test_a_wild_cell_among_few_groups_leaves_the_scale_and_is_in_its_mean():

@@ -1,5 +1,6 @@
 """Gross outliers in groups: those that ``robust`` ignores, and the wild cells that nothing is learned from."""
 
+import warnings
 from dataclasses import replace
 
 import numpy as np
@@ -9,7 +10,9 @@ from numpy.lib.stride_tricks import sliding_window_view
 from torch import Tensor
 
 from ..data.groups import Groups
+from ..errors import GaussAdvWarning
 from .batches import batches, pad
+from .table import abbreviate
 
 # In median distances from a group's median, which for Gaussian rows is about 7 standard deviations.
 _FAR = 10
@@ -78,3 +81,15 @@ def wild_cells(rows: Tensor, owner: np.ndarray, order: np.ndarray) -> np.ndarray
     _, cell, n_wild = np.unique(columns * len(sizes) + owner[places], return_inverse=True, return_counts=True)
     wild[columns, places] = 2 * n_wild[cell] <= sizes[owner[places]]
     return wild.T
+
+
+def without_wild_cells(groups: Groups) -> Groups:
+    """With a gap in place of each, and a warning that names them."""
+    wild = torch.from_numpy(wild_cells(groups.rows, groups.owner.numpy(), np.arange(len(groups.rows))))
+    if not wild.any():
+        return groups
+    names = groups.columns or range(wild.shape[-1])
+    cells = [f"{names[j]} = {groups.rows[i, j]:.7g}" for i, j in wild.nonzero().tolist()]
+    message = f"nothing is learned from {abbreviate(cells)}, which lies far beyond the rest of its column"
+    warnings.warn(message, GaussAdvWarning, stacklevel=2)
+    return replace(groups, rows=groups.rows.masked_fill(wild, torch.nan))

@@ -24,7 +24,7 @@ from torch_gaussadv.tables import FeatureEncoder, ReadOptions, read_table
 from torch_gaussadv.tables.grouping import as_groups
 from torch_gaussadv.tables.samples import Needs, Roles, data_columns, read_samples
 from torch_gaussadv.tables.scale_choice import AUTO, choose_scales
-from torch_gaussadv.tables.screening import without_outliers
+from torch_gaussadv.tables.screening import without_outliers, without_wild_cells
 from torch_gaussadv.tables.seen_rows import SeenRows
 from torch_gaussadv.tables.table import abbreviate, as_names
 
@@ -132,6 +132,7 @@ class Model:
         from .cross_fitting import train_ensemble
 
         columns = list(groups.columns or ())
+        seen, groups = SeenRows.of(groups.rows.numpy(), columns), without_wild_cells(groups)
         chosen = choose_scales(groups.rows, groups.owner, columns, scales)
         mapped = replace(groups, rows=chosen.apply(groups.rows))
         mapped = without_outliers(mapped) if robust else mapped
@@ -152,7 +153,7 @@ class Model:
                 advice = outer.in_own_units(inner.calibration.of_prediction(held_out))
                 outer.calibration = examine(own, advice).calibration()
         predictor = outer if chosen.mapped.any() else inner
-        return Model(predictor.eval(), columns, encoder, {}, SeenRows.of(groups.rows.numpy(), columns), chosen)
+        return Model(predictor.eval(), columns, encoder, {}, seen, chosen)
 
     @property
     def on_scales(self) -> "Model":
