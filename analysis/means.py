@@ -16,8 +16,10 @@ _ROUNDING = 1e-9
 
 def within_bounds(limits: Limits, quantiles: Tensor, scales: Scales) -> Limits:
     """Unless a wild cell has taken some of the ``quantiles`` (..., d, k) past a bound."""
-    low = scales.low.masked_fill((quantiles < scales.low[:, None] - _ROUNDING).any(-1), -torch.inf)
-    high = scales.high.masked_fill((quantiles > scales.high[:, None] + _ROUNDING).any(-1), torch.inf)
+    beyond = quantiles - quantiles.clamp(scales.low[:, None], scales.high[:, None])
+    rounding = _ROUNDING * (1 + quantiles.abs())
+    low = scales.low.masked_fill((beyond < -rounding).any(-1), -torch.inf)
+    high = scales.high.masked_fill((beyond > rounding).any(-1), torch.inf)
     return Limits(*(x.clamp(low, high) for x in limits))
 
 
