@@ -83,6 +83,11 @@ class Applied:
             )
         groups, owner = find_groups(table, by)
         found = self.fitted.index.match([group.key for group in groups])
+        if table.delimiter and by:
+            # A text file takes 2 and 2.0 for one label, where the estimate may have both.
+            owner, spellings = pd.MultiIndex.from_arrays([owner, *table.cells(by).T]).factorize()
+            groups = [groups[i] for i, *_ in spellings]
+            found = np.array([self.fitted.positions.get(tuple(cells), found[i]) for i, *cells in spellings])
         without_rows = found >= self.fitted.n_with_rows
         found[without_rows] = -1
         if unknown := [group.name for group, position in zip(groups, found, strict=True) if position < 0]:
@@ -223,11 +228,18 @@ def value_like(example: Any, value: float) -> Any:
     return str(pd.Timedelta(seconds=value).round("us")) if re.fullmatch(DURATION, str(example)) else None
 
 
+def _holds(integers: Any, values: np.ndarray) -> bool:
+    limits = np.iinfo(getattr(integers, "numpy_dtype", integers))
+    return limits.min <= values.min() and values.max() <= limits.max
+
+
 def _filled(column: pd.Series, known: np.ndarray, gaps: np.ndarray, values: np.ndarray) -> Any:
     """The ``column`` with ``values`` in its ``gaps``; or all the ``values``, if its type cannot hold them."""
     cells, kind = column.to_numpy(object, copy=True), column.dtype.kind
     if kind == "f" or (kind in "iu" and (values[gaps] % 1 == 0).all()):
         cells[gaps] = list(map(float if kind == "f" else int, values[gaps]))
+        if kind != "f" and not _holds(column.dtype, values[gaps]):
+            return pd.array(cells, "Int64")
     else:
         # The longest shows how many decimals there are.
         example = max(cells[known], key=lambda x: len(str(x)), default={"b": True, "m": pd.Timedelta(0)}.get(kind))
