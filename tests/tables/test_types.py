@@ -249,3 +249,30 @@ def test_a_filled_column_keeps_its_type(values, gaussadv, tmp_path):
     frame.assign(note="a").to_csv(tmp_path / "t.csv", index=False)
     gaussadv("fill", tmp_path / "t.csv", "--estimate", tmp_path / "e.json", "--out", tmp_path / "full.csv")
     assert read_table(tmp_path / "full.csv").numbers(["v"])[3:, 0] == pytest.approx(read_table(frame[3:4]).values[0, 0])
+
+
+def spread_groups(labels):
+    random, owner = np.random.default_rng(0), np.arange(len(labels)).repeat(3)
+    noise = random.normal(size=len(owner))
+    return pd.DataFrame({"g": np.array(labels)[owner], "x": 200 + 10 * owner + noise, "y": noise})
+
+
+def test_labels_that_are_equal_as_numbers_are_told_apart_in_a_text_file(tmp_path):
+    rows = spread_groups(["1", "2", "2.0"])
+    with pytest.warns(match="too few groups"):
+        result = estimate_groups(rows, by="g")
+    rows.to_csv(tmp_path / "rows.csv", index=False)
+    np.testing.assert_allclose(result.score(tmp_path / "rows.csv").log_prob, result.score(rows).log_prob)
+
+
+def test_a_filled_value_widens_a_narrow_integer_column():
+    rows = spread_groups([1]).assign(x=[300, 301, 302])
+    with pytest.warns(match="too few groups"):
+        result = estimate_groups(rows, by="g")
+    filled = result.fill(rows.assign(x=pd.array([255, None, 255], "UInt8")))
+    assert filled.x[0] == 255 < filled.x[1]
+
+
+def test_ids_of_128_bits_stay_apart():
+    ids = pl.Series([10**30 + 1, 10**30 + 2], dtype=pl.Int128)
+    assert read_table(pl.DataFrame({"g": ids, "x": [1.0, 2.0]})).labels("g").tolist() == [str(x) for x in ids]

@@ -1,5 +1,6 @@
 """Tables whose columns have types: Parquet, .npy, and frames in memory."""
 
+import sys
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
@@ -71,6 +72,9 @@ def as_pandas(origin: Origin, data: Any) -> pd.DataFrame:
     if isinstance(data, pd.DataFrame):
         return data
     if hasattr(data, "__arrow_c_stream__") and not isinstance(data, pd.Series):
+        # Arrow has no type for the widest integers of polars.
+        if wide := {dtype for dtype in getattr(data, "dtypes", ()) if str(dtype).endswith("Int128")}:
+            data = data.cast(dict.fromkeys(wide, sys.modules["polars"].Decimal(38, 0)))
         return flat_frame(origin, data.to_arrow() if hasattr(data, "to_arrow") else pa.table(data))
     if isinstance(data, dict):
         return pd.DataFrame({name: as_column(values) for name, values in data.items()})
