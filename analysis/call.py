@@ -86,7 +86,8 @@ def _remarks(samples: SampleTable, result: GroupEstimates) -> Iterator[str]:
     remarks, means, few = dict[str, list[int]](), result.means, []
     if means is not None:
         few = means.quantiles[: result.n_with_rows].isnan().flatten(1).any(-1).nonzero()[:, 0].tolist()
-    for part in () if result.is_wide else result.parts:
+    # The summary says why subjects leave no bound.
+    for part in () if result.is_wide or result.subjects is not None else result.parts:
         for group, code in zip(part.groups.tolist(), part.estimate.violation.tolist(), strict=True):
             for caveat in violation_caveats(code, False):
                 remarks.setdefault(f"{caveat}, so there is no bound", []).append(group)

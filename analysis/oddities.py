@@ -155,7 +155,8 @@ def _on_clusters(samples: SampleTable) -> Iterator[str]:
 
 
 def oddities(samples: SampleTable) -> list[str]:
-    notes = list(_on_weights(samples))
-    if samples.subject_column is None:
-        notes += list(_on_copies(samples)) or _on_clusters(samples)
+    """Once the subjects are named, the intervals rest on their number, whatever the rows and the weights are."""
+    if samples.subject_column is not None:
+        return []
+    notes = [*_on_weights(samples), *(list(_on_copies(samples)) or _on_clusters(samples))]
     return [f"{samples.table.path}: {note}" for note in notes]

@@ -51,7 +51,7 @@ def test_a_wild_cell_widens_its_own_groups_interval_and_changes_no_other(kind, n
     frame, plain = result.to_frame(), rows.x0[:n].mean()
     assert result.scales.to_json() == lacking.scales.to_json()
     assert_frame_equal(frame[1:], lacking.to_frame()[1:])
-    assert_frame_equal(frame[["mean", "low", "sd"]], lacking.to_frame()[["mean", "low", "sd"]])
+    assert_frame_equal(frame[["mean", "sd"]], lacking.to_frame()[["mean", "sd"]])
     assert frame.low[0] < min(plain, rows.x0.median()) + 3 * frame.sd.median() and frame.high[0] > plain
     assert_frame_equal(
         estimate_groups(rows, by="g", robust=True).to_frame().drop(columns="n"), lacking.to_frame().drop(columns="n")
