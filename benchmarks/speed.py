@@ -11,7 +11,8 @@ Where the time goes:
 - Joint, (256, 200, 24): half in the fit, a third in the certificate, and the rest in the search for copies. Torch runs
   eigendecompositions one at a time on the CPU.
 - One problem: about 1,900 small operations, none of which stands out.
-- The mean: about half in the checks, which share the pass for the mean and add one for the squares.
+- The mean: a third in the one pass that gives the sums and the squares. The rest is small algebra on each problem's
+  block sums, and two fits in float64, one of them for the certificate.
 - ``calibrate``: about 50 fits of held-out groups.
 """
 
@@ -169,11 +170,11 @@ def calibrating(shape: Shape, device: torch.device) -> Pair:
     return partial(calibrate, earlier, progress=False), ledoit_wolf_loop(batch)
 
 
-def mean(shape: Shape, device: torch.device) -> Pair:
+def mean(shape: Shape, call: str, device: torch.device) -> Pair:
     generator = seeded()
     samples = torch.randn(shape, generator=generator).to(device)
     advice = 0.05 * torch.randn(shape[0], shape[-1], generator=generator).to(device)
-    return partial(TestAndOptimizeMean(), samples, advice), partial(samples.mean, -2)
+    return partial(getattr(TestAndOptimizeMean(), call), samples, advice), partial(samples.mean, -2)
 
 
 def l1_projection(shape: Shape, share: float, device: torch.device) -> Pair:
@@ -251,7 +252,8 @@ def cases_against_ledoit_wolf() -> Iterator[Case]:
 def cases(slow: bool) -> Iterator[Case]:
     for case in cases_against_ledoit_wolf():
         yield case._replace(name=f"{case.name} / LedoitWolf loop")
-    yield Case("mean (256, 300, 500) / samples.mean(-2)", partial(mean, (256, 300, 500)), 3, 21)
+    for call, target in (("forward", 4), ("optimize", 1.5)):
+        yield Case(f"mean (256, 300, 500), {call} / samples.mean(-2)", partial(mean, (256, 300, 500), call), target, 21)
     for shape in ((1024, 1000), (16, 100_000)):
         for share in (0.01, 0.5):
             name = f"project_l1_ball {shape}, radius {share:.0%} of the norm / sparsemax"
