@@ -91,6 +91,11 @@ def test_one_row_a_dead_channel_and_an_unseen_column_keep_a_usable_variance():
     assert_close(module(rows[:1], advice).variance[1:], advice.covariance[1:])
 
 
+def test_equal_cells_do_not_show_a_variance_of_zero():
+    rows = normal(7, DIM).index_fill(1, torch.arange(8), 1) * (1 + normal(DIM, seed=1).abs())
+    assert DIAGONAL(rows, UNIT).variance.min() > 0.01
+
+
 def test_a_stated_uncertainty_is_believed():
     variances = torch.tensor([1e-4] * 28 + [1.0] * 4).double()
     truth = normal(200, DIM, seed=1) * variances.sqrt()
