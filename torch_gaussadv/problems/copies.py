@@ -123,7 +123,10 @@ def _find_originals(rows: Rows, advised: Tensor) -> tuple[Tensor, Tensor] | None
     radius = _radius_of_copies(distances, weights).maximum(_RADII[0] * (weights.round() > 1).any(-1))
     if not needed(radius):
         return None
-    first = (distances < radius[..., None, None]).to(torch.uint8).argmax(-1)
+    # The first row within the radius, or row 0. Inductor's argmax of bytes can lie out of range (torch 2.13).
+    count = distances.shape[-1]
+    places = torch.arange(count, dtype=torch.int32, device=z.device)
+    first = places.masked_fill(~(distances < radius[..., None, None]), count).amin(-1).long() % count
     first = first.gather(-1, first)
     n_originals = (merge_weights(weights, first) > 0).sum(-1)
     copied = suspect & (radius > 0) & (n_originals * _chance_of_a_copy(z, weights) < _BY_CHANCE)
