@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torch_gaussadv.common.linalg import safe_reciprocal, safe_root
+from torch_gaussadv.common.linalg import safe_divide, safe_root
 from torch_gaussadv.common.tensors import constant
 from torch_gaussadv.effects.table.cells import Cells, GroupedRows
 from torch_gaussadv.effects.table.control import RowPredictions, as_advice, each_alone
@@ -168,7 +168,7 @@ class TableModel:
         if self.advised.obstacle:
             mean, deviation, quantiles = each_alone(rows.whole(), bounds, scales.whole, predictions, SCORES)
             # A few visits, or one, may show less of the rows' spread than those do themselves.
-            shown = safe_root(single.cells.squares * safe_reciprocal(single.cells.dof)).maximum(plain.deviation)
+            shown = safe_root(safe_divide(single.cells.squares, single.cells.dof)).maximum(plain.deviation)
             return plain._replace(mean=mean, deviation=deviation.maximum(shown), quantiles=quantiles)
         if not (chosen := can_fit(rows.cells, bounds) & cells.count.any(-1)).any():
             return plain

@@ -5,7 +5,7 @@ import math
 import torch
 from torch import Tensor
 
-from torch_gaussadv.common.linalg import safe_reciprocal
+from torch_gaussadv.common.linalg import safe_divide
 from torch_gaussadv.data.scales import Scales
 from torch_gaussadv.effects.table.cells import Cells, GroupedRows, LazyRows, total
 from torch_gaussadv.effects.table.fit import Refined
@@ -16,15 +16,15 @@ from .across import LEAST_GROUPS
 
 
 def _pooled_variances(cells: Cells) -> Tensor:
-    return total(cells.squares) * safe_reciprocal(total(cells.dof))
+    return safe_divide(total(cells.squares), total(cells.dof))
 
 
 def _working_cells(rows: GroupedRows, scales: Scales) -> Cells:
     """Of the rows on the tangent of their scale, at a shrunk mean. The scale itself would bias a noisy mean."""
     cells, mapped = rows.cells().filled(), rows._replace(values=scales.apply(rows.values.mT).mT).cells()
     plain, overall = (scales.apply(x.mT) for x in (cells.mean, cells.overall_mean))
-    noise = total(_pooled_variances(mapped) * safe_reciprocal(cells.count))[:, 0]
-    shrinkage = (noise * safe_reciprocal((plain - overall).square().sum(0))).clamp_max(1)
+    noise = total(safe_divide(_pooled_variances(mapped), cells.count))[:, 0]
+    shrinkage = safe_divide(noise, (plain - overall).square().sum(0)).clamp_max(1)
     position = plain.lerp(overall, shrinkage)
     point = scales.invert(position)
     tangent = position[rows.owner] + scales.slope(point)[rows.owner] * (rows.values.mT - point[rows.owner])

@@ -9,7 +9,7 @@ from torch.nn.functional import pad
 
 from torch_gaussadv.advice import Advice, TrustedAdvice
 from torch_gaussadv.common.checks import require_finite
-from torch_gaussadv.common.linalg import safe_reciprocal, safe_root
+from torch_gaussadv.common.linalg import safe_divide, safe_root
 from torch_gaussadv.common.seeding import seeded
 from torch_gaussadv.common.tensors import as_tensor, constant, full_precision, place, precise
 from torch_gaussadv.data.pooling import POOLED_RANK
@@ -185,7 +185,7 @@ class SharedPredictor(Predictor):
         effects, seen = (advised - centre) / self.scale, (means - means.mean(0)) / self.scale
         # At least its own standard error: a negative factor could undo a cross-fit, and so read the held-out rows.
         least = (effects * seen).norm()
-        self.slope.copy_((effects * seen).sum().maximum(least) * safe_reciprocal(effects.square().sum()))
+        self.slope.copy_(safe_divide((effects * seen).sum().maximum(least), effects.square().sum()))
         errors = (seen - self.slope * effects).square().mean(0).clamp_min(_LEAST_VARIANCE)
         self.error_variance.copy_(errors)
         offsets = (means.mean(0) - centre) / self.scale

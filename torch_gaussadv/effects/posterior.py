@@ -7,7 +7,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..common.linalg import positive_or, safe_reciprocal
+from ..common.linalg import positive_or, safe_divide
 from ..data.rows import Rows
 from ..gaussians.covariance import Covariance
 from ..gaussians.gaussian import Gaussian
@@ -165,7 +165,7 @@ class CalibratedOptimizer:
         stretch = rows.count / (rows.count - int(not self.centred)).clamp_min(1)
         residuals = rows.about(gaussian.mean) * stretch.sqrt()[..., None, None]
         by_fold = self._fit_covariance(rows.leave_out()).mahalanobis(residuals).movedim(0, -2)
-        distances = (rows.shares * by_fold).sum(-2) * safe_reciprocal(rows.weights)
+        distances = safe_divide((rows.shares * by_fold).sum(-2), rows.weights)
         return HeldOut(distances, gaussian.covariance.mahalanobis(residuals), rows.weights)
 
     def _fit_covariance(self, rows: Rows) -> Covariance:

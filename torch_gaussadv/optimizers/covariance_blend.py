@@ -187,6 +187,6 @@ class Blend:
             seen = seen.lerp(final, share)
         if own_variances:
             squares = residuals.rows.square() * safe_reciprocal(residuals.variances)[..., None, :]
-            growth = (squares / self._squares.rest).sum(-1) * safe_reciprocal(squares.sum(-1))
+            growth = safe_divide((squares / self._squares.rest).sum(-1), squares.sum(-1))
             held_out = held_out * growth * (1 - residuals.leaving)
         return held_out, seen

@@ -77,7 +77,7 @@ class Residuals:
             column_dof = (rows.with_gaps.cell_weights.sum(-2) - int(not centred)).clamp_min(0)
             missing = precise((~rows.with_gaps.observed).sum(-1)) * (weights > 0)
             refitted = (rows.count * rows.refitted)[..., None]
-            unseen = missing * safe_reciprocal((weights * missing).sum(-1, keepdim=True)) * refitted
+            unseen = safe_divide(missing, (weights * missing).sum(-1, keepdim=True)) * refitted
         if matrix is not None and rows.length > max(_HELD_OUT_ROWS, rows.dim):
             index, weights = _sample_by_size(rows, mean, diagonal(matrix))
             cells = cells.expand(*index.shape[:-1], -1, -1).gather(-2, index[..., None].expand(*index.shape, rows.dim))
@@ -158,13 +158,13 @@ def _kurtosis_of_folds(moments: Moments, sample: Tensor) -> Tensor:
     """
     dof = (moments.fold_count - 1).clamp_min(0).to(sample.dtype)[..., None, None]
     scatters = require_scatter(moments.fold_scatter) * outer(safe_rsqrt(diagonal(sample)))[..., None, :, :]
-    mean = scatters.sum(-3) * safe_reciprocal(dof.sum(-3))
-    noise = ((scatters - dof * mean[..., None, :, :]).square() * safe_reciprocal(dof)).sum(-3)
-    noise = noise * safe_reciprocal(dof.clamp_max(1).sum(-3) - 1)
-    trace, squares = diagonal(mean).sum(-1), (mean.square() - noise * safe_reciprocal(dof.sum(-3))).sum((-2, -1)).abs()
+    mean = safe_divide(scatters.sum(-3), dof.sum(-3))
+    noise = safe_divide((scatters - dof * mean[..., None, :, :]).square(), dof).sum(-3)
+    noise = safe_divide(noise, dof.clamp_max(1).sum(-3) - 1)
+    trace, squares = diagonal(mean).sum(-1), (mean.square() - safe_divide(noise, dof.sum(-3))).sum((-2, -1)).abs()
     # Gaussian rows give the first terms, with standard errors of about the last.
-    of_entries = noise.sum((-2, -1)) * safe_reciprocal(trace.square() + squares + _BEYOND_CHANCE * squares)
-    of_variances = diagonal(noise).sum(-1) * safe_reciprocal(2 * trace + _BEYOND_CHANCE * safe_root(squares))
+    of_entries = safe_divide(noise.sum((-2, -1)), trace.square() + squares + _BEYOND_CHANCE * squares)
+    of_variances = safe_divide(diagonal(noise).sum(-1), 2 * trace + _BEYOND_CHANCE * safe_root(squares))
     return of_entries.maximum(of_variances).clamp_min(1)
 
 

@@ -11,7 +11,7 @@ import math
 import torch
 from torch import Tensor
 
-from ..common.linalg import positive_or, safe_reciprocal
+from ..common.linalg import safe_divide
 from ..data.rows import Rows
 from ..gaussians.covariance import Covariance, take_entries
 from ..optimizers.fit import Fit
@@ -70,7 +70,7 @@ def screen_rows(rows: Rows, advised: Covariance) -> Tensor:
     by_advice = _keep(whitened.square().sum(-1), rows, spread)
 
     scale = quantile(offsets.abs().mT, cell_weights, _COLUMN_QUANTILE).mT
-    by_columns = _keep((offsets / positive_or(scale, math.inf)).square().sum(-1), rows, spread)
+    by_columns = _keep(safe_divide(offsets, scale).square().sum(-1), rows, spread)
     return by_advice.minimum(by_moves).minimum(by_columns.where(rows.count[..., None] >= _ROWS_FOR_COLUMNS, 1))
 
 
@@ -81,7 +81,7 @@ def rescreen_rows(rows: Rows, used: Rows, fit: Fit) -> Tensor:
     distances = fit.gaussian.covariance.mahalanobis(residuals)
     if fit.held_out is not None:
         held_out, in_sample, _ = fit.held_out()
-        growth = held_out * safe_reciprocal(in_sample)
+        growth = safe_divide(held_out, in_sample)
         growth = growth if used.copies is None else take_entries(growth, used.copies.first, 1)
         # A row that the first fit gave no weight is held out already. Of many rows, only a sample was.
         all_left_out = ((growth > 0) | (used.weights == 0)).all(-1, keepdim=True)

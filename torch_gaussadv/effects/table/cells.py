@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from ...common.linalg import safe_reciprocal
+from ...common.linalg import safe_divide
 from ...common.private import pytree
 from ...common.tensors import chunk_size, precise
 
@@ -94,12 +94,12 @@ class GroupedRows(NamedTuple):
             1, self.owner.expand_as(seen), seen, "amax", include_self=False
         )
         origin = origin.where(count > 0, 0)
-        mean = origin + self.summed(self.values - self.of_owner(origin)) * safe_reciprocal(count)
+        mean = origin + safe_divide(self.summed(self.values - self.of_owner(origin)), count)
         if self.are_means:
             dof = (by_level(self.weights.sign(), self.owner, self.n_groups) - 1).clamp_min(0)
         else:
             # A mean takes no more from the rows than one row's weight.
-            dof = (count - (self.summed(self.weights) * safe_reciprocal(count)).clamp_max(1)) * (count > 1)
+            dof = (count - safe_divide(self.summed(self.weights), count).clamp_max(1)) * (count > 1)
         return Cells(count, mean, self.summed((self.values - self.of_owner(mean)).square()), dof)
 
 

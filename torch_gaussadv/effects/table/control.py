@@ -7,7 +7,7 @@ import torch
 from scipy import special
 from torch import Tensor
 
-from ...common.linalg import safe_reciprocal, safe_root
+from ...common.linalg import safe_divide, safe_root
 from .cells import Cells, GroupedRows, total
 from .link import Link
 from .noise import Noise
@@ -43,9 +43,9 @@ class Control(NamedTuple):
         """
         low, high = noise.bounds
         drawn, dispersion = noise.variance(cells.mean), dispersion * self.left
-        error = safe_root(drawn * dispersion * safe_reciprocal(cells.count))
+        error = safe_root(safe_divide(drawn * dispersion, cells.count))
         mean = corrected.clamp((low + error).minimum(cells.mean), (high - error).maximum(cells.mean))
-        ratio = drawn * safe_reciprocal(noise.variance(mean))
+        ratio = safe_divide(drawn, noise.variance(mean))
         return cells._replace(mean=mean), dispersion * ratio.clamp_min(1).sqrt()
 
 
@@ -55,12 +55,12 @@ def controlled(rows: GroupedRows, predictions: RowPredictions) -> Control:
     guessed = paired._replace(values=predictions.values.nan_to_num(0))
     truths, guesses = paired.cells(), guessed.cells()
     products = total(paired.summed(rows.values * (guessed.values - guesses.mean[:, rows.owner])))
-    slope = products * safe_reciprocal(total(guesses.squares))
+    slope = safe_divide(products, total(guesses.squares))
     explained, free = slope * products, (total(truths.dof) - 1).clamp_min(0)
     # The positive part of 1 − 1/F.
-    kept = (1 - (total(truths.squares) - explained) * safe_reciprocal(explained * free)).clamp(0, 1) * (free > 0)
+    kept = (1 - safe_divide(total(truths.squares) - explained, explained * free)).clamp(0, 1) * (free > 0)
     offsets = (predictions.values - predictions.mean[:, rows.owner]).nan_to_num(0)
-    left = 1 - kept * explained * safe_reciprocal(total(rows.cells().squares))
+    left = 1 - safe_divide(kept * explained, total(rows.cells().squares))
     corrected = rows._replace(values=(rows.values - kept * slope * offsets).where(rows.weights > 0, 0))
     return Control(corrected, left.clamp_min(_LEAST_NOISE), (kept * slope).square() * predictions.variance)
 
@@ -68,10 +68,10 @@ def controlled(rows: GroupedRows, predictions: RowPredictions) -> Control:
 def as_advice(rows: GroupedRows, predictions: RowPredictions) -> Tensor:
     """The groups' mean predictions (d, G) in the rows' units: by the line that gives them the rows' mean and spread."""
     weights = rows.weights * predictions.values.isfinite()
-    shares, guesses = weights * safe_reciprocal(total(weights)), predictions.values.nan_to_num(0)
+    shares, guesses = safe_divide(weights, total(weights)), predictions.values.nan_to_num(0)
     level, centre = total(rows.weights * rows.values) / total(rows.weights), total(shares * guesses)
     truths, guesses = rows.values - level, guesses - centre
-    ratio = safe_root(total(shares * truths.square()) * safe_reciprocal(total(shares * guesses.square())))
+    ratio = safe_root(safe_divide(total(shares * truths.square()), total(shares * guesses.square())))
     return level + total(shares * truths * guesses).sign() * ratio * (predictions.mean - centre)
 
 
@@ -91,4 +91,4 @@ def each_alone(
     student = torch.from_numpy(special.stdtrit(left.dof[..., None].detach().cpu().numpy(), levels)).to(variance)
     mean = left.mean.clamp(*bounds)
     quantiles = (mean[..., None] + student * variance.sqrt()[..., None]).clamp(*(x[..., None] for x in bounds))
-    return mean, safe_root(cells.squares * safe_reciprocal(cells.dof)), quantiles
+    return mean, safe_root(safe_divide(cells.squares, cells.dof)), quantiles

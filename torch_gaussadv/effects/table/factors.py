@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import normalize
 
-from ...common.linalg import eigenvalues, eigh, safe_reciprocal, safe_root
+from ...common.linalg import eigenvalues, eigh, safe_divide, safe_reciprocal, safe_root, safe_rsqrt
 from .cells import GroupedRows, LazyRows, by_level, pieces, total
 from .design import Design
 from .likelihood import Likelihood
@@ -39,7 +39,7 @@ class Factors(NamedTuple):
 
 
 def _standardized(x: Tensor) -> Tensor:
-    return x * safe_reciprocal(safe_root(x.square().mean(-1, keepdim=True)))
+    return safe_divide(x, safe_root(x.square().mean(-1, keepdim=True)))
 
 
 def _rank(matrix: Tensor) -> int:
@@ -75,7 +75,7 @@ def fit_factors(
     )
 
     dof = rows.cells.dof
-    scale = safe_root(safe_reciprocal(variance * dof))
+    scale = safe_rsqrt(variance * dof)
 
     def residuals(x: GroupedRows, columns: Tensor, factor: Tensor) -> Tensor:
         """With the ``scale`` as the factor, their products add up to the correlation of the noise within each cell."""
@@ -97,7 +97,7 @@ def fit_factors(
     (products,) = rows.collect(lambda x, j: [normalize(residuals(x, j, scale), dim=-1) @ along.flatten(0, 1).mT])
     correlations = products.unflatten(1, (-1, rank))[torch.arange(len(fold), device=fold.device), fold]
     # Adjusted, as R² is, for what chance would explain.
-    explained, free = total(correlations.square()), total(dof > 0) ** 2 * safe_reciprocal(total(safe_reciprocal(dof)))
+    explained, free = total(correlations.square()), safe_divide(total(dof > 0) ** 2, total(safe_reciprocal(dof)))
     kept = (
         1 - rank / (free - rank).clamp_min(1) * (1 - explained).clamp_min(0) * safe_reciprocal(explained)
     ).clamp_min(0)

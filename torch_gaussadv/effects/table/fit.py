@@ -6,7 +6,7 @@ import torch
 from scipy import special
 from torch import Tensor
 
-from ...common.linalg import rounding_noise, safe_reciprocal, safe_root
+from ...common.linalg import rounding_noise, safe_divide, safe_reciprocal, safe_root
 from ...common.tensors import constant, precise
 from .cells import Cells, GroupedRows, LazyRows, in_pieces, total
 from .control import Control, RowPredictions, controlled
@@ -117,7 +117,7 @@ def _added_up(mean: Tensor, cells: Cells, room: Tensor, bounds: Link) -> Tensor:
     ordered, order = reach.sort(-1)
     counts = cells.count.gather(-1, order)
     used, left = (counts * ordered).cumsum(-1) - counts * ordered, counts.flip(-1).cumsum(-1).flip(-1)
-    return mean + direction * reach.minimum(((lacking.abs() - used) * safe_reciprocal(left)).amax(-1, keepdim=True))
+    return mean + direction * reach.minimum(safe_divide(lacking.abs() - used, left).amax(-1, keepdim=True))
 
 
 def _quantiles(posterior: Posterior, *arguments: Any) -> tuple[Tensor, ...]:
@@ -145,13 +145,13 @@ def _standard_errors(likelihood: Likelihood, prior: Prior) -> Tensor:
     shrinkage = 1 / (1 + likelihood.linearized(prior.position)[1] * prior.variance)
     means = likelihood.mean.clamp(*likelihood.inner), likelihood.at(prior.position)
     own, fitted = (likelihood.noise.variance(x).log() for x in means)
-    return safe_root(own.lerp(fitted, shrinkage).exp() * safe_reciprocal(likelihood.weight))
+    return safe_root(safe_divide(own.lerp(fitted, shrinkage).exp(), likelihood.weight))
 
 
 def _shares(likelihoods: list[Likelihood], priors: list[Prior], posterior: Posterior, cells: Cells) -> Tensor:
     shares = []
     for likelihood, prior in zip(likelihoods, priors, strict=True):
-        within = cells.count * safe_reciprocal(likelihood.linearized(prior.position)[1])
+        within = safe_divide(cells.count, likelihood.linearized(prior.position)[1])
         advised = prior.regression.var(-1, correction=0, keepdim=True)
         parts = torch.cat([advised, prior.components, total(within) / total(cells.count > 0)], -1)
         shares.append(parts / total(parts))
@@ -208,7 +208,7 @@ def _fit_scaled(
         corrected = bounds.moved(plain, -_standard_errors(curved, priors[0]) * factors.noise)
         given = [x._replace(mean=corrected, weight=x.weight / (1 - factors.explained)) for x in likelihoods]
         priors = [prior_of(x, factors.scores) for x in given]
-        unknown = unknown + factors.uncertainty * variance * safe_reciprocal(cells.count)
+        unknown = unknown + safe_divide(factors.uncertainty * variance, cells.count)
     if refined is not None:
         priors = [pooled_with(*pair, *refined) for pair in zip(given, priors, strict=True)]
     posterior = fit_posterior(given, priors)
@@ -218,9 +218,9 @@ def _fit_scaled(
 
     mode, uncertainty = posterior.moments(bounds)
     inside = mode.clamp(*inner)
-    mean, sampling = mode, noise.variance(inside) * dispersion * safe_reciprocal(cells.count)
+    mean, sampling = mode, safe_divide(noise.variance(inside) * dispersion, cells.count)
     if add_up:
-        shrinkage = (1 - uncertainty * safe_reciprocal(sampling)).clamp_min(0)
+        shrinkage = (1 - safe_divide(uncertainty, sampling)).clamp_min(0)
         mean = _added_up(mode, cells, shrinkage.square() * safe_root(sampling / dispersion.clamp_min(1)), bounds)
     variance = noise.variance(mean.clamp(*inner)) * row_dispersion
     relative = variance * (bounds.slope_derivatives(inside)[0] / bounds.slope(inside)).square()

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ...common.linalg import safe_reciprocal
+from ...common.linalg import safe_divide
 
 # A position is taken no further than this many times the digits that a number has, in nats, so that the mean stays
 # inside the bounds. Only the distance from the lower of two bounds, or from a single one, is held exactly.
@@ -56,7 +56,7 @@ class Link(NamedTuple):
     def moved(self, mean: Tensor, step: Tensor) -> Tensor:
         """``mean`` + ``step``, where a step that is long beside the room to a bound is shortened to stay inside it."""
         room = (self.high - mean).where(step > 0, mean - self.low)
-        return mean + step * (room > 0) * (1 + (step * safe_reciprocal(room)).square()).rsqrt()
+        return mean + step * (room > 0) * (1 + safe_divide(step, room).square()).rsqrt()
 
     def slope(self, mean: Tensor) -> Tensor:
         """dθ/dη."""

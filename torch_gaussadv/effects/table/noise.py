@@ -6,7 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ...common.linalg import diagonal, eye_like, matvec, safe_reciprocal
+from ...common.linalg import diagonal, eye_like, matvec, safe_divide
 from ...common.tensors import constant
 from ..shrinkage import fit_column_weights
 from .cells import Cells, total
@@ -111,8 +111,8 @@ def fit_noise(cells: Cells, bounds: Link, jump: Tensor) -> Noise:
         slope, dof, squares = _shown(noise, cells)
         # At first V has no scale to tell a wild cell by.
         squares = squares.minimum(_WILDEST * dof) if step else squares
-        shares = dof * safe_reciprocal(total(dof))
-        ratio = total(squares) * safe_reciprocal(total(dof))
+        shares = safe_divide(dof, total(dof))
+        ratio = safe_divide(total(squares), total(dof))
         ratio = ratio.where(ratio > 0, 1)
         regressors, old = torch.stack(noise.regressors(slope), 1), torch.cat([noise.power, noise.bend], -1)
         centre = matvec(regressors, shares)

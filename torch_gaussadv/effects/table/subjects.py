@@ -11,7 +11,7 @@ import torch
 from scipy import sparse
 from torch import Tensor
 
-from ...common.linalg import safe_reciprocal, safe_root
+from ...common.linalg import safe_divide, safe_reciprocal, safe_root
 from ...data.scales import Scales
 from .cells import GroupedRows, by_level, total
 from .design import Term, most_dense_levels
@@ -138,14 +138,14 @@ def _crossed(visits: Visits, gaps: Tensor, precisions: Tensor, alpha: Tensor, do
     own = precisions / inflation
     # The subjects' effects took up some of the noise, which the residuals get back.
     expected = _summed((1 - found.leverages) * inflation * seen, group)
-    residuals = found.residuals * inflation * safe_root(dof * safe_reciprocal(expected))[:, group.levels]
+    residuals = found.residuals * inflation * safe_root(safe_divide(dof, expected))[:, group.levels]
     information = _summed(own, group)
     shared = (found.mean_variances - safe_reciprocal(information)).clamp_min(0) * (information > 0)
     for_level = precisions / (1 + alpha * _summed(precisions, subject)[:, subject.levels])
     level = (safe_reciprocal(_summed(for_level, blocks)) - safe_reciprocal(_summed(own, blocks)))[:, visits.blocks]
     level = level.clamp_min(0).minimum(shared)
-    rest = (shared - level).where(information > 0, total(shared) * safe_reciprocal(total(information.sign())))
-    linking = _summed(seen * (n_visits > 1) * safe_reciprocal(n_visits), blocks)
+    rest = (shared - level).where(information > 0, safe_divide(total(shared), total(information.sign())))
+    linking = _summed(safe_divide(seen * (n_visits > 1), n_visits), blocks)
     return found.means, residuals, own, level, rest, total((linking - 1).clamp_min(0)).clamp_min(1)
 
 
@@ -157,11 +157,11 @@ def fit_subjects(rows: GroupedRows, visits: Visits, scales: Scales) -> Subjects:
     cells = visits.as_rows(each.mean, seen.to(each.mean)).cells().filled()
     spread = 1 / scales.slope(cells.mean.nan_to_num(0).mT).mT
     gaps = (each.mean - cells.mean[:, group]).where(seen, 0) / spread[:, group]
-    epsilon = total(each.squares / spread[:, group].square()) * safe_reciprocal(total(each.dof))
-    unit = epsilon + total(gaps.square()) * safe_reciprocal(total(cells.dof))
+    epsilon = safe_divide(total(each.squares / spread[:, group].square()), total(each.dof))
+    unit = epsilon + safe_divide(total(gaps.square()), total(cells.dof))
     unit = unit.where(unit > 0, 1)
     gaps, spread, epsilon = gaps / unit.sqrt(), spread * unit.sqrt(), epsilon / unit
-    within = epsilon * safe_reciprocal(each.count)
+    within = safe_divide(epsilon, each.count)
     alpha, beta = _components(visits, gaps, seen, within)
     precisions, variance = seen / (beta + within), alpha + beta + epsilon
     adjusted, level, rest, dof = each.mean, 0 * spread, 0 * spread, torch.ones_like(alpha)
@@ -173,9 +173,7 @@ def fit_subjects(rows: GroupedRows, visits: Visits, scales: Scales) -> Subjects:
         moved = means[:, group] + residuals * spread[:, group]
         adjusted = moved.where(seen & (bounds.slope(cells.mean) > 0)[:, group], each.mean)
     # Where β is at its floor, the visits scatter less than the rows imply. That must not make a row's variance less.
-    shown = total(visits.as_rows(adjusted, precisions).cells().squares / spread.square()) * safe_reciprocal(
-        total(cells.dof)
-    )
+    shown = safe_divide(total(visits.as_rows(adjusted, precisions).cells().squares / spread.square()), total(cells.dof))
     weights = precisions * variance / shown.where(shown > _LEAST, 1).clamp_max(1)
     level, rest = spread * safe_root(level), spread * safe_root(rest)
     return Subjects(adjusted, weights, (alpha + beta) / variance, level, rest, dof)

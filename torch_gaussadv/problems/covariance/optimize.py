@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from ...common.linalg import safe_reciprocal
+from ...common.linalg import safe_divide
 from ...common.tensors import exact
 from ...data.rows import Rows
 from ...data.sums import Sums, cross_validation_sums, with_added_variance
@@ -89,7 +89,7 @@ class Optimizer:
         distances, in_sample = blend.distances(own_variances=not self.options.independent_advice)
         length = rows.length if residuals.index is None else residuals.index.shape[-1]
         shares = residuals.shares[..., :length]
-        weights = shares * (rows.count * safe_reciprocal(shares.sum(-1)))[..., None]
+        weights = shares * safe_divide(rows.count, shares.sum(-1))[..., None]
         parts = torch.stack(torch.broadcast_tensors(distances[..., :length], in_sample[..., :length], weights))
         if residuals.index is not None:
             empty = parts.new_zeros(*parts.shape[:-1], rows.length)
