@@ -8,10 +8,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..common.checks import broadcasts, is_squarable, require_squarable
+from ..common.checks import broadcasts, require_squarable
 from ..common.labels import Labels, column_labels, find_order, reorder
 from ..common.tensors import as_tensor, chunk_size, full_precision, place, without_autocast
-from ..common.tracing import check_in_graph, is_recorded, pieces
+from ..common.tracing import pieces
 from ..common.trees import TensorTree
 from ..data.scales import Scales
 from ..gaussians.gaussian import Gaussian
@@ -66,10 +66,7 @@ class Classes(TensorTree):
             raise ValueError(
                 f"queries must have shape (..., m, {dim}) for a batch {tuple(batch)}, not {tuple(rows.shape)}"
             )
-        if is_recorded():
-            check_in_graph(is_squarable(rows), "queries must be finite, and not too large to compute with")
-        else:
-            require_squarable(rows, "queries")
+        require_squarable(rows, "queries")
         rows = reorder(rows, find_order(column_labels(queries), self.columns, "queries"))
         step = max(chunk_size(rows.device, self.metric.directions.shape[:-1].numel()), _LEAST_CHUNK)
         found = []

@@ -65,14 +65,13 @@ def require_finite(x: Tensor, name: str, nan_remedy: str = "") -> None:
         raise ValueError(f"{name} must be finite, but holds {found}")
 
 
-def is_squarable(x: Tensor) -> Tensor:
-    """Finite, and small enough for sums of its squares to be."""
-    return x.isfinite() & (x.detach().abs() <= _LARGEST)
-
-
 def require_squarable(x: Tensor, name: str, nan_remedy: str = "") -> None:
+    """Finite, and small enough for sums of its squares to be."""
     require_finite(x, name, nan_remedy)
-    if (large := ~is_squarable(x)).any():
+    large = x.detach().abs() > _LARGEST
+    if is_recorded():
+        check_in_graph(~large, f"{name} holds a number that is too large to compute with")
+    elif large.any():
         raise ValueError(f"{name} holds a number that is too large to compute with, at index {first_index(large)}")
 
 

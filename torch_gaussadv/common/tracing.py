@@ -17,8 +17,6 @@ T = TypeVar("T")
 
 # A recorded size must be known not to be 0 or 1, for which torch has rules of their own.
 _LEAST_RECORDED_SIZE = 2
-
-
 _RECORDING = contextvars.ContextVar("recording", default=False)
 
 
