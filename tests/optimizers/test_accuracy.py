@@ -34,7 +34,8 @@ def test_risk_estimates_are_nearly_unbiased_for_every_candidate():
     sums, cell = thresholds.cell_sums(z.abs())
     risk = sums @ torch.from_numpy(table.risk)
     for k in range(0, len(table.prior), 7):
-        fit = torch.from_numpy(table.slope[k])[cell] * z + torch.from_numpy(table.intercept[k])[cell] * z.sign()
+        taken, intercept = torch.from_numpy(table.changes[k]).chunk(2)
+        fit = (1 - taken[cell]) * z + intercept[cell] * z.sign()
         gap = risk[:, k] - (fit - theta).square().sum(-1)
         # Smoothing the divergence adds up to 1.5% of d.
         assert abs(gap.mean()) <= 4.5 * gap.std() / 4000**0.5 + 0.015 * 50

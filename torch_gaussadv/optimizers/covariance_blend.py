@@ -160,8 +160,8 @@ class Blend:
         fits = (torch.stack([x.fits for x in candidates]) * weights[..., None, None]).sum(0)
         prices = torch.stack([x.optimism for x in candidates]) + target_price
         # Their share of the result, and the price of the numbers that they have fitted.
-        self._entrywise = weights.sum(0), (weights * prices).sum(0)
-        kept = (1 - weights.sum(0))[..., None, None] * self.covariance.dense()
+        self._entrywise = total, _ = weights.sum(0), (weights * prices).sum(0)
+        kept = (1 - total)[..., None, None] * self.covariance.dense()
         self.covariance, self._factor = Full(kept + self.target.restore_scatter(fits)), None
 
     def inside(self) -> Covariance:

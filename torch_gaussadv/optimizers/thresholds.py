@@ -38,12 +38,16 @@ _TEMPERATURE = 4
 
 
 class _Candidates(NamedTuple):
-    """Rows: the empirical mean, the advice, the linear ones, the soft thresholds at c = 1, then the rest."""
+    """Rows: the empirical mean, the advice, the linear ones, the soft thresholds at c = 1, then the rest.
 
-    slope: np.ndarray
-    intercept: np.ndarray
+    A row of ``changes`` is what its candidate does to z: 1 less its slope in each cell, and then its intercepts.
+    """
+
+    changes: np.ndarray
     risk: np.ndarray
     prior: np.ndarray
+    log_prior: np.ndarray
+    prior_sizes: np.ndarray
 
 
 @functools.cache
@@ -61,7 +65,9 @@ def _candidates() -> _Candidates:
     prior = np.full(len(shapes), _PRIOR_THRESHOLDS / others)
     prior[_EXTREMES] = _PRIOR_EMPIRICAL, _PRIOR_ADVICE
     prior[_LINEAR] = _PRIOR_LINEAR / len(_ODDS)
-    return _Candidates(slope, intercept, np.ascontiguousarray(risk.T), prior)
+    prior_sizes = np.full(len(shapes), np.inf)
+    prior_sizes[_LINEAR] = 1 / _ODDS
+    return _Candidates(np.hstack([1 - slope, intercept]), risk.T.copy(), prior, np.log(prior), prior_sizes)
 
 
 def _blend(
@@ -75,12 +81,10 @@ def _blend(
     """
     table = _candidates()
     sums, cell = cell_sums(z.abs())
-    risks, log_prior = sums @ constant(table.risk, z), constant(np.log(table.prior), z)
+    risks, log_prior = sums @ constant(table.risk, z), constant(table.log_prior, z)
     evidence: Tensor | float = 1.0
     if trust is not None:
-        prior_sizes = np.full(len(table.prior), np.inf)
-        prior_sizes[_LINEAR] = 1 / _ODDS
-        log_prior = trusted_prior(constant(table.prior, z), constant(prior_sizes, z), trust.mean).log()
+        log_prior = trusted_prior(constant(table.prior, z), constant(table.prior_sizes, z), trust.mean).log()
         evidence = trust.evidence[..., None]
         risks = risks * evidence
     scores = log_prior.sub(risks, alpha=1 / _TEMPERATURE)
@@ -90,7 +94,7 @@ def _blend(
         scores = torch.cat([scores, score.expand(*scores.shape[:-1], 1)], -1)
     weights = scores.softmax(-1)
     # What is taken off z, so that a huge z that is left alone comes back exactly.
-    average = weights[..., : len(table.prior)] @ constant(np.hstack([1 - table.slope, table.intercept]), z)
+    average = weights[..., : len(table.prior)] @ constant(table.changes, z)
     if learned is not None:
         average = average.addcmul(weights[..., -1:], torch.cat([1 - learned.slope, learned.intercept], -1))
     taken, intercept = average.split(CELLS, -1)
