@@ -11,7 +11,7 @@ import torch
 
 from torch_gaussadv.common.codes import Basis, Outcome
 from torch_gaussadv.tables.table import abbreviate
-from torch_gaussadv.testers.assumptions.verdict import MIN_ROWS
+from torch_gaussadv.testers.assumptions.screen import MIN_ROWS
 
 from .across import PREDICTIONS
 from .fitted import FittedGroups
