@@ -13,6 +13,8 @@ from .tracing import is_recorded, needed
 
 # cuSOLVER's batched routine fails past about 32,000 matrices, and takes gigabytes well before.
 MOST_EIGENPROBLEMS = 4096
+# A column is constant if it moves by no more than this many rounding errors.
+_ROUNDING_ERRORS = 100
 
 
 def eye_like(matrix: Tensor) -> Tensor:
@@ -60,6 +62,11 @@ def safe_divide(x: Tensor, by: Tensor) -> Tensor:
 def rounding_noise(x: Tensor) -> float:
     """The share of a variance below which a part of it may be rounding alone."""
     return torch.finfo(x.dtype).eps ** 0.75
+
+
+def is_rounding(variance: Tensor, mean: Tensor) -> Tensor:
+    """The mean of equal cells may be off by rounding, which is no spread."""
+    return variance <= (_ROUNDING_ERRORS * torch.finfo(variance.dtype).eps * mean).square()
 
 
 def symmetrize(matrix: Tensor) -> Tensor:

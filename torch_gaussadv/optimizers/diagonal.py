@@ -12,7 +12,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..common.linalg import positive_or, rounding_noise, safe_divide, weighted_average
+from ..common.linalg import is_rounding, positive_or, safe_divide, weighted_average
 from ..common.tensors import constant
 from ..data.rows import Rows
 from ..gaussians.covariance import Covariance, Diagonal
@@ -90,8 +90,7 @@ def fit_diagonal(
 ) -> Fit:
     cells, centre, sums = rows.column_sums()
     dof = cells if centred else (cells - 1).clamp_min(0)
-    # The mean of equal cells may be off by rounding, which is no spread.
-    sums = sums * (sums > cells * (rounding_noise(centre) * centre).square())
+    sums = sums.masked_fill(is_rounding(safe_divide(sums, cells), centre), 0)
     if centred:
         centre, sums = torch.zeros_like(centre), sums + cells * centre.square()
     centre, sample = centre.where(cells > 0, advice.mean), safe_divide(sums, dof)

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..common.linalg import diagonal, geometric_mean
+from ..common.linalg import diagonal, geometric_mean, is_rounding
 from ..common.tracing import needed
 from ..data.rows import Rows
 from ..gaussians.covariance import Covariance
@@ -14,8 +14,6 @@ from ..optimizers.spectral import unseen_share
 
 # This many moves show a column's variance well enough, however many of its cells tie.
 _ENOUGH_MOVES = 8
-# A column is constant if it moves by no more than this many rounding errors.
-_ROUNDING_ERRORS = 100
 # A few skewed rows may show a variance that is this many times too small, so that much leaves the advice as it is.
 _SKEW = 10
 # k moves can all be small by chance, but hardly by more than the k-th root of this, as a variance.
@@ -61,10 +59,6 @@ def _find_ties(rows: Rows) -> _Ties | None:
     return _Ties(moves, strength) if needed(strength) else None
 
 
-def _is_rounding(variance: Tensor, mean: Tensor) -> Tensor:
-    return variance <= (_ROUNDING_ERRORS * torch.finfo(variance.dtype).eps * mean).square()
-
-
 def with_tie_variance(rows: Rows, advised: Covariance) -> Rows:
     """Give tied columns a share of the advised variance, at the scale that the other columns show."""
     ties = _find_ties(rows)
@@ -72,7 +66,7 @@ def with_tie_variance(rows: Rows, advised: Covariance) -> Rows:
         return rows
     count, mean, squares = rows.column_sums()
     variance = squares / (count - 1).clamp_min(1)
-    weights = (1 - 2 * ties.strength).clamp_min(0) * ~_is_rounding(variance, mean)
+    weights = (1 - 2 * ties.strength).clamp_min(0) * ~is_rounding(variance, mean)
     scale = geometric_mean(variance / advised.variance, weights, prior=1)
     scale = scale.maximum((_SKEW * scale).clamp_max(1))
     return replace(rows, added_variance=ties.strength * unseen_share(count) * scale * advised.variance)
@@ -85,7 +79,7 @@ def column_variances(rows: Rows, centred: bool) -> Tensor:
     """
     count, mean, squares = rows.column_sums()
     variance = squares / count.clamp_min(1) + mean.square() if centred else squares / (count - 1).clamp_min(1)
-    constant = _is_rounding(variance, mean)
+    constant = is_rounding(variance, mean)
     others = quantile(variance, (~constant).to(variance.dtype))
     others = others.where(~constant.all(-1, keepdim=True), mean.where(mean != 0, 1).square())
     if (ties := _find_ties(rows)) is not None:
