@@ -1,11 +1,8 @@
 """Further rows under the estimates of their groups: how unusual they are, their gaps, and their likeliest group."""
 
-import datetime
 import functools
-import re
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from decimal import Decimal
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -20,9 +17,9 @@ from torch_gaussadv.gaussians.low_rank import LowRank
 from torch_gaussadv.gaussians.uncertainty import Conformal
 from torch_gaussadv.tables import Table
 from torch_gaussadv.tables.batches import batches, pad
+from torch_gaussadv.tables.filling import filled_column
 from torch_gaussadv.tables.frames import as_frame
 from torch_gaussadv.tables.matching import match_columns
-from torch_gaussadv.tables.numbers import DURATION
 from torch_gaussadv.tables.samples import Roles, find_groups
 from torch_gaussadv.tables.table import abbreviate
 
@@ -33,7 +30,6 @@ from .single_cells import cell_z_scores, gap_variances
 _COPIES = 2
 # A least p-value above this keeps a threshold that people use from ever firing.
 _STRICT_ALARM = 0.005
-_ANSWERS = (("no", "yes"), ("false", "true"))
 
 
 class OutlierScores(NamedTuple):
@@ -196,7 +192,7 @@ class Applied:
         for k in np.flatnonzero(self.gaps.any(0)).tolist():
             position = self.table.find(self.columns[k])
             known = np.isfinite(self.table.values[:, position])
-            frame.isetitem(position, _filled(frame.iloc[:, position], known, self.gaps[:, k], filled[:, k]))
+            frame.isetitem(position, filled_column(frame.iloc[:, position], known, self.gaps[:, k], filled[:, k]))
         return frame
 
     @torch.no_grad()
@@ -212,42 +208,6 @@ class Applied:
             pieces = self._mapped[gappy].split(step)
             winner[gappy] = torch.cat([classes.logits_with_gaps(rows).argmax(-1) for rows in pieces])
         return winner.numpy()
-
-
-def value_like(example: Any, value: float) -> Any:
-    """``value`` in the form of its column's ``example``, if that is a decimal, an answer or a duration. Else None."""
-    if isinstance(example, Decimal):
-        return Decimal(f"{value:.{max(-int(example.as_tuple().exponent), 0)}f}")
-    if isinstance(example, bool | np.bool_):
-        return value >= 1 / 2
-    if isinstance(example, datetime.timedelta):
-        return pd.Timedelta(seconds=value).round(getattr(example, "unit", "us"))
-    if words := next((pair for pair in _ANSWERS if str(example).lower() in pair), None):
-        word = words[value >= 1 / 2]
-        return word.upper() if example.isupper() else word.title() if example.istitle() else word
-    return str(pd.Timedelta(seconds=value).round("us")) if re.fullmatch(DURATION, str(example)) else None
-
-
-def _holds(integers: Any, values: np.ndarray) -> bool:
-    limits = np.iinfo(getattr(integers, "numpy_dtype", integers))
-    return limits.min <= values.min() and values.max() <= limits.max
-
-
-def _filled(column: pd.Series, known: np.ndarray, gaps: np.ndarray, values: np.ndarray) -> Any:
-    """The ``column`` with ``values`` in its ``gaps``; or all the ``values``, if its type cannot hold them."""
-    cells, kind = column.to_numpy(object, copy=True), column.dtype.kind
-    if kind == "f" or (kind in "iu" and (values[gaps] % 1 == 0).all()):
-        cells[gaps] = list(map(float if kind == "f" else int, values[gaps]))
-        if kind != "f" and not _holds(column.dtype, values[gaps]):
-            return pd.array(cells, "Int64")
-    else:
-        # The longest shows how many decimals there are.
-        example = max(cells[known], key=lambda x: len(str(x)), default={"b": True, "m": pd.Timedelta(0)}.get(kind))
-        if value_like(example, 0) is None:
-            return values
-        cells[gaps] = [value_like(example, value) for value in values[gaps].tolist()]
-    dtype = "category" if isinstance(column.dtype, pd.CategoricalDtype) else column.dtype
-    return pd.Series(cells, column.index, dtype=object).astype(dtype)
 
 
 def _batch_cost(group_cost: int, row_cost: int, size: int) -> int:

@@ -4,7 +4,8 @@ from argparse import Namespace
 
 import numpy as np
 
-from ..new_rows import value_like
+from torch_gaussadv.tables.filling import value_like
+
 from .new_rows import read_applied, spell, write_back
 
 
