@@ -30,7 +30,6 @@ from torch_gaussadv.tables.labels import LabelIndex
 from torch_gaussadv.tables.seen_rows import SeenRows
 
 from .packing import Record as Record
-from .packing import listed as listed
 from .packing import packed, unpack
 
 # Up to this width, a single estimate lists its whole covariance even where it is low-rank.

@@ -23,11 +23,12 @@ from torch_gaussadv.tables.spreadsheets import require_output_size
 
 from .batched import Part
 from .classifier import read_classifier
-from .estimate_file import LARGEST_LISTED_DIM, EstimateFile, Record, by_problem, covariance_records, listed
+from .estimate_file import LARGEST_LISTED_DIM, EstimateFile, Record, by_problem, covariance_records, read_numbers
 from .findings import FINDINGS, violation_caveats
 from .fitted import FittedGroups
-from .means import GroupMeans
+from .means import GroupMeans, SubjectErrors
 from .own_units import OwnUnits
+from .packing import listed
 
 # A record has the Gaussian in the table's own units, so its state leaves these out.
 _GAUSSIAN_PARTS = ("mean", "_covariance", "_variance", "_factor", "_noise", "_span")
@@ -51,7 +52,10 @@ def _mean_records(fitted: FittedGroups, level: float, with_state: bool) -> list[
         fields |= {"quantiles": fitted.means.quantiles, "common": fitted.means.common}
     if with_state and fitted.advised_mean is not None:
         fields["advised"] = fitted.advised_mean
-    return by_problem({name: listed(x) for name, x in fields.items()})
+    lists = {name: listed(x) for name, x in fields.items()}
+    if with_state and fitted.subjects is not None:
+        lists["subjects"] = by_problem({name: listed(x) for name, x in fitted.subjects._asdict().items()})
+    return by_problem(lists)
 
 
 def _part_records(fitted: FittedGroups, part: Part, with_state: bool) -> Iterator[tuple[int, Record]]:
@@ -160,6 +164,12 @@ def _stacked(records: list[Record], name: str, default: Tensor) -> Tensor:
     return torch.from_numpy(np.array([record[name] for record in records], dtype=float)).view_as(default)
 
 
+def _read_subjects(records: list[Record], dim: int) -> SubjectErrors:
+    *by_column, blocks = ([record["subjects"][name] for record in records] for name in SubjectErrors._fields)
+    errors = (read_numbers(x, "subjects' error", None, dim) for x in by_column)
+    return SubjectErrors._make([*errors, read_numbers(blocks, "block", None).unique(return_inverse=True)[1]])
+
+
 def _report(content: Record, scales: Scales) -> pd.DataFrame:
     if "report" not in content:
         return pd.DataFrame({"column": content["columns"], "scale": scales.names})
@@ -213,5 +223,6 @@ def from_file(stored: EstimateFile) -> Record:
         ],
         "parts": [Part(np.arange(len(records)), estimate, own)],
         "means": means,
+        "subjects": _read_subjects(everyone, len(stored.columns)) if "subjects" in records[0] else None,
         "classes": read_classifier(content["classifier"], *mean.shape) if "classifier" in content else None,
     }

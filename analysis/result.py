@@ -27,9 +27,9 @@ from torch_gaussadv.tables.table import as_names, match_name
 from . import records
 from .classifier import classifier_record
 from .comparing import unbalanced
-from .estimate_file import EstimateFile, Record, by_problem, listed, read_numbers
+from .estimate_file import EstimateFile, Record
 from .fitted import FittedGroups
-from .means import SubjectErrors, within_bounds
+from .means import within_bounds
 from .new_rows import Applied
 from .pairing import contrasts_of, difference_of, margins_of
 from .report import LEVEL
@@ -289,10 +289,6 @@ class GroupEstimates(FittedGroups):
 
     def _stored(self, level: float, with_classifier: bool) -> Record:
         content = records.to_json(self, level, with_state=True)
-        if self.subjects is not None:
-            own = by_problem({name: listed(x) for name, x in self.subjects._asdict().items()})
-            for record, errors in zip(_group_records(content), own, strict=True):
-                record["subjects"] = errors
         return content | ({"classifier": classifier_record(self.classifier)} if self.by and with_classifier else {})
 
     def as_file(self, level: float = LEVEL, *, with_classifier: bool = True) -> EstimateFile:
@@ -315,22 +311,7 @@ class GroupEstimates(FittedGroups):
         """
         stored = EstimateFile.load(path)
         with reading(path, "estimate"):
-            return GroupEstimates(**records.from_file(stored), subjects=_read_subjects(stored))
-
-
-def _group_records(content: Record) -> list[Record]:
-    return [*content.get("groups", [content]), *content.get("empty", [])]
-
-
-def _read_subjects(stored: EstimateFile) -> SubjectErrors | None:
-    if "subjects" not in stored.records[0]:
-        return None
-    found = [record["subjects"] for record in _group_records(stored.content)]
-    numbers = {
-        name: read_numbers([x[name] for x in found], name, None, *([] if name == "block" else [len(stored.columns)]))
-        for name in SubjectErrors._fields
-    }
-    return SubjectErrors(**numbers | {"block": numbers["block"].unique(return_inverse=True)[1]})
+            return GroupEstimates(**records.from_file(stored))
 
 
 def _beside(labels: pd.DataFrame, fields: dict[str, Any]) -> pd.DataFrame:
