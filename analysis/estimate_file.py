@@ -36,8 +36,8 @@ from .packing import packed, unpack
 LARGEST_LISTED_DIM = 1000
 # Indenting takes several times the memory and the time, and nobody reads larger files by eye.
 _LARGEST_INDENTED_DIM = 100
-# Past this many groups, what only this library reads is packed. Past this many covariances' entries, all numbers are.
-_MOST_LISTED_GROUPS, _MOST_LISTED_ENTRIES = 100, 100_000
+# Past this many groups, what only this library reads is packed. Users' programs read the rest.
+_MOST_LISTED_GROUPS = 100
 _INTERNAL_FIELDS = ["on_scales", "state", "quantiles", "common", "advised", "subjects"]
 
 
@@ -122,10 +122,8 @@ def _without_state(mean: Tensor, form: Covariance, count: int) -> Estimate:
 
 
 def _with_packed_groups(content: Record) -> Record:
-    records, blocks, content = content["groups"], {}, dict(content)
-    is_large = len(records) * len(content["columns"]) ** 2 > _MOST_LISTED_ENTRIES
-    names = [name for name in records[0] if name not in ("group", "key")] if is_large else _INTERNAL_FIELDS
-    content["groups"], blocks["groups"] = packed(records, names)
+    blocks, content = {}, dict(content)
+    content["groups"], blocks["groups"] = packed(content["groups"], _INTERNAL_FIELDS)
     if classifier := content.get("classifier"):
         (content["classifier"],), blocks["classifier"] = packed([classifier], list(classifier))
     return content | {"packed": blocks}

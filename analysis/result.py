@@ -283,7 +283,7 @@ class GroupEstimates(FittedGroups):
           ``subjects`` (the errors that come from them),
           ``seen`` (hashes by which reused rows are recognised) and, with groups, ``classifier`` and ``labels`` (an
           Arrow file in base64, where the labels have types that their text does not tell). Past 100 groups, these
-          are in compressed blocks under ``packed``. Past 100,000 entries of covariances, all the groups' numbers are.
+          are in compressed blocks under ``packed``.
         """
         return records.to_json(self, level, with_state=False)
 

@@ -50,11 +50,9 @@ def step_of(kind, form, **options):
     def step(rows, mean, matrix):
         result = module.optimize(rows, FORMS[form](mean, matrix))
         covariance = result.covariance
-        return [result.mean] + (
-            []
-            if covariance is None
-            else [covariance.dense() if form == "low rank" and isinstance(covariance, LowRank) else covariance]
-        )
+        if form == "low rank" and isinstance(covariance, LowRank):
+            covariance = covariance.dense()
+        return [result.mean] if covariance is None else [result.mean, covariance]
 
     return step
 

@@ -14,7 +14,7 @@ from pandas.testing import assert_frame_equal
 from scipy import stats
 
 from torch_gaussadv import GroupEstimates, estimate_groups
-from torch_gaussadv.analysis import across, advised, batched, borrowing, estimate_file, report
+from torch_gaussadv.analysis import across, advised, batched, borrowing, report
 from torch_gaussadv.analysis.cli import estimate as command
 from torch_gaussadv.analysis.cli import status
 from torch_gaussadv.analysis.estimate_file import EstimateFile
@@ -70,16 +70,22 @@ def many():
     return rows, estimate_groups(rows, by="g", groups=["new"])
 
 
-@pytest.mark.parametrize(("listed", "most"), [(0, 6), (10**5, 9)])
-def test_a_file_of_many_groups_is_in_proportion_and_loses_nothing(many, tmp_path, monkeypatch, listed, most):
+def test_a_file_of_many_groups_is_in_proportion_and_loses_nothing(many, tmp_path):
     rows, result = many
-    monkeypatch.setattr(estimate_file, "_MOST_LISTED_ENTRIES", listed)
     result.save(tmp_path / "r.json")
-    assert (tmp_path / "r.json").stat().st_size < most * len(rows.to_csv(index=False))
+    assert (tmp_path / "r.json").stat().st_size < 9 * len(rows.to_csv(index=False))
     assert EstimateFile.load(tmp_path / "r.json").content == {"format": ANY, "version": ANY} | json.loads(
         json.dumps(result.as_file().content)
     )
     assert_frame_equal(GroupEstimates.load(tmp_path / "r.json").score(rows), result.score(rows))
+
+
+def test_other_programs_find_the_public_numbers_in_a_large_file(tmp_path, brief_fitting):
+    result = estimate_groups(table(180, dim=24), by="g")
+    result.save(tmp_path / "r.json")
+    stored = json.loads((tmp_path / "r.json").read_text(encoding="utf-8"))
+    public = json.loads(json.dumps(result.to_json()))["groups"]
+    assert "packed" in stored and all(x.items() <= y.items() for x, y in zip(public, stored["groups"], strict=True))
 
 
 @pytest.mark.parametrize(

@@ -141,7 +141,6 @@ def test_weights_that_hardly_count_rows_are_noted(total, said):
 
 @pytest.mark.parametrize("kind", COLUMNS)
 def test_copies_are_noted_and_ties_are_not(kind):
-
     assert "--subject" in notes(pd.concat([table(kind)] * 4).sample(frac=1, random_state=0))
     honest = [table(kind, n, dim).round(1) for n in (2, 4, 60) for dim in (1, 3)]
     assert not any(map(notes, [*honest, honest[-1].sort_values(["g", "x0"])]))
