@@ -91,6 +91,15 @@ def test_one_row_a_dead_channel_and_an_unseen_column_keep_a_usable_variance():
     assert_close(module(rows[:1], advice).variance[1:], advice.covariance[1:])
 
 
+@pytest.mark.parametrize("n", [4, 64])
+@pytest.mark.parametrize(("n_dead", "advised"), [(4, 0.0), (16, 0.0), (16, 1.0), (28, 0.0)])
+def test_dead_channels_leave_the_variances_of_the_live_ones(n, n_dead, advised):
+    is_dead = torch.arange(DIM) < n_dead
+    rows, advice = normal(200, n, DIM) * ~is_dead, Advice(UNIT.mean, UNIT.covariance.masked_fill(is_dead, advised))
+    fitted = TestAndOptimize(method="diagonal", validate=False)(rows, advice).variance
+    assert fitted[:, ~is_dead].mean() == pytest.approx(1, abs=0.15)
+
+
 def test_equal_cells_do_not_show_a_variance_of_zero():
     rows = normal(7, DIM).index_fill(1, torch.arange(8), 1) * (1 + normal(DIM, seed=1).abs())
     assert DIAGONAL(rows, UNIT).variance.min() > 0.01

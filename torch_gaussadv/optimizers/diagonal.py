@@ -12,7 +12,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..common.linalg import is_rounding, positive_or, safe_divide, weighted_average
+from ..common.linalg import geometric_mean, is_rounding, positive_or, safe_divide, weighted_average
 from ..common.tensors import constant
 from ..data.rows import Rows
 from ..gaussians.covariance import Covariance, Diagonal
@@ -44,7 +44,7 @@ class _Moderated(NamedTuple):
 
 def _moderate(ratios: Tensor, dof: Tensor) -> _Moderated:
     """Sample variances over the expected ones (..., d), under priors whose size is learned from all of them."""
-    ratios, dof = ratios.where(ratios > 0, unseen_share(dof))[..., None], dof[..., None]
+    ratios, dof = ratios[..., None], dof[..., None]
     sizes, before = constant(_PRIOR_SIZES, ratios), constant(_SHAPES, ratios)
     after = before + dof / 2
     evidence = after.lgamma() - before.lgamma() + before * sizes.log() - after * (sizes + dof * ratios).log()
@@ -98,9 +98,11 @@ def fit_diagonal(
     noise, common_noise = _noise(squares, rows)
 
     advised = advice.covariance.variance
-    centred_advice = advised * LogVariances.of(sample / advised, dof, noise).centre.exp()
-    own = _moderate(sample / centred_advice, dof / noise)
-    shape, total = advised * own.ratios, dof.sum(-1, keepdim=True)
+    # A column that has not moved, as a dead channel, says nothing of the others.
+    moved, ratios = sums > 0, sample / advised
+    ratios, shown = ratios.where(moved, geometric_mean(ratios, moved)), dof * moved
+    own = _moderate(ratios / LogVariances.of(ratios, dof, noise).centre.exp(), shown / noise)
+    shape, total = advised * own.ratios.where(moved, unseen_share(dof)), shown.sum(-1, keepdim=True)
     level = _moderate(safe_divide((sums / shape).sum(-1, keepdim=True), total), total / common_noise)
     variance = shape * level.ratios
 
