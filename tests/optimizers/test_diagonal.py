@@ -100,6 +100,19 @@ def test_dead_channels_leave_the_variances_of_the_live_ones(n, n_dead, advised):
     assert fitted[:, ~is_dead].mean() == pytest.approx(1, abs=0.15)
 
 
+@pytest.mark.parametrize("n", [4, 8, 32])
+def test_exact_advice_pays_on_sparse_activations(n):
+    shifts = torch.linspace(-2, 1, DIM)
+    variance, mean = torch.var_mean((normal(100_000, DIM, seed=1) + shifts).relu(), 0)
+    estimate = DIAGONAL((normal(200, n, DIM) + shifts).relu(), Advice(mean, variance))
+    # The plain mean would have this much even with the true variances.
+    assert kl(estimate.mean, estimate.variance, (mean, variance)) < 1 / (2 * n)
+
+
+def test_many_equal_cells_refute_an_advised_variance():
+    assert DIAGONAL(normal(2000, DIM).index_fill(1, torch.tensor(0), 0), UNIT).variance[0] < 0.01
+
+
 def test_equal_cells_do_not_show_a_variance_of_zero():
     rows = normal(7, DIM).index_fill(1, torch.arange(8), 1) * (1 + normal(DIM, seed=1).abs())
     assert DIAGONAL(rows, UNIT).variance.min() > 0.01

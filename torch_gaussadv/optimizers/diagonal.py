@@ -88,7 +88,7 @@ def _held_out(rows: Rows, squares: Tensor, ratios: Tensor, followed: Tensor, dof
 def fit_diagonal(
     rows: Rows, advice: Gaussian[Covariance], centred: bool, joint: bool, uncertainty: LowRank | None
 ) -> Fit:
-    cells, centre, sums = rows.column_sums()
+    cells, centre, sums = replace(rows, added_variance=None).column_sums()
     dof = cells if centred else (cells - 1).clamp_min(0)
     sums = sums.masked_fill(is_rounding(safe_divide(sums, cells), centre), 0)
     if centred:
@@ -98,13 +98,18 @@ def fit_diagonal(
     noise, common_noise = _noise(squares, rows)
 
     advised = advice.covariance.variance
-    # A column that has not moved, as a dead channel, says nothing of the others.
-    moved, ratios = sums > 0, sample / advised
-    ratios, shown = ratios.where(moved, geometric_mean(ratios, moved)), dof * moved
-    own = _moderate(ratios / LogVariances.of(ratios, dof, noise).centre.exp(), shown / noise)
-    shape, total = advised * own.ratios.where(moved, unseen_share(dof)), shown.sum(-1, keepdim=True)
-    level = _moderate(safe_divide((sums / shape).sum(-1, keepdim=True), total), total / common_noise)
-    variance = shape * level.ratios
+    ratios = (sample if rows.added_variance is None else sample + rows.added_variance) / advised
+    # A constant column, as a dead channel, has no say in the level. Its moves may be rare and large, so the evidence
+    # against its advice grows only as the logarithm of its rows.
+    moved = sums > 0
+    own_dof = (dof / noise).where(moved, (1 + dof).log2())
+    usual = LogVariances.of(ratios.where(moved, geometric_mean(ratios, moved)), dof, noise).centre.exp()
+    own = _moderate((ratios / usual).where(moved, unseen_share(dof)), own_dof)
+    total = (dof * moved).sum(-1, keepdim=True)
+    level = _moderate(
+        safe_divide((dof * moved * ratios / own.ratios).sum(-1, keepdim=True), total), total / common_noise
+    )
+    variance = advised * own.ratios * level.ratios
 
     followed = own.followed + (1 - own.followed) * level.followed / rows.dim
     held_out = functools.partial(_held_out, rows, squares, sample / variance, followed, dof)

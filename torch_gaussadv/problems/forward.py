@@ -24,12 +24,12 @@ class Fitted(NamedTuple):
 
 
 def _fit_kept(problem: Problem, rows: Rows) -> Fitted:
-    if problem.is_diagonal:
-        # Each column stands alone, so neither ties nor gaps need a step of their own.
-        fit = problem.fit(rows)
-        filled = rows.given if rows.mask is None else rows.values.where(rows.mask, fit.gaussian.mean[..., None, :])
-        return Fitted(fit, rows, replace(rows, given=filled, mask=None))
     kept = problem.allow_for_ties(rows)
+    if problem.is_diagonal:
+        # Each column stands alone, so gaps need no step of their own.
+        fit = problem.fit(kept)
+        filled = rows.given if rows.mask is None else rows.values.where(rows.mask, fit.gaussian.mean[..., None, :])
+        return Fitted(fit, kept, replace(kept, given=filled, mask=None))
     together = with_copies_together(kept, problem.advice.covariance) if problem.learns_covariance else kept
     if together.mask is None:
         return Fitted(problem.fit(together), kept, together)
