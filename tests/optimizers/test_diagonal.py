@@ -62,6 +62,22 @@ def test_only_the_advised_variances_are_read():
         assert_close((estimate.mean, estimate.covariance), (expected.mean, expected.covariance.variance.diag_embed()))
 
 
+@pytest.mark.parametrize("validate", [False, True])
+@pytest.mark.parametrize("spread", [0, 1])
+def test_as_many_problems_as_columns_keep_their_own_variances(spread, validate):
+    module, rows = TestAndOptimize(method="diagonal", validate=validate), normal(5, 4, 4)
+    variances = (spread * normal(5, 4, seed=1)).exp().requires_grad_()
+    square, longer = (module(rows[:k], Advice(zeros(4), variances[:k])).variance[:4] for k in (4, 5))
+    assert_close(*((x, torch.autograd.grad(x.sum(), variances)) for x in (square, longer)))
+    matrix = random_covariance(4)
+    assert_close(*(module(rows[:4], Advice(zeros(4), x)).variance for x in (matrix, matrix.diagonal())))
+
+
+def test_a_cholesky_factor_is_refused():
+    with pytest.raises(ValueError, match="not symmetric.*Cholesky"):
+        DIAGONAL(normal(9, 4), Advice(zeros(4), torch.linalg.cholesky(random_covariance(4))))
+
+
 def test_it_builds_no_matrix():
     dim = 300_000
     estimate = DIAGONAL(normal(3, dim), Advice(zeros(dim), zeros(dim) + 1))

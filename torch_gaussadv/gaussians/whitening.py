@@ -70,9 +70,9 @@ def whiten(covariance: Tensor, name: str, validate: bool) -> tuple[Whitening, tu
     require_covariance_dim(dim)
     given = covariance.dtype if covariance.is_floating_point() else torch.float64
     rounding = torch.finfo(result_dtype(covariance)).eps
-    covariance = precise(covariance)
     if validate:
-        _require_symmetric(covariance.detach(), name, max(_ASYMMETRY, 4 * torch.finfo(given).eps))
+        require_symmetric(covariance, name)
+    covariance = precise(covariance)
     unmoved = diagonal(covariance) == 0
     if has_zero := needed(unmoved):
         covariance = covariance + torch.diag_embed(stand_in_variances(diagonal(covariance)))
@@ -117,13 +117,18 @@ def warn_of_zero_variance(name: str, zero: Tensor) -> None:
     )
 
 
-def _require_symmetric(covariance: Tensor, name: str, tolerance: float) -> None:
-    variance = diagonal(covariance)
-    # NaN fails this too, and so does a negative variance.
-    symmetric = ((covariance - covariance.mT).abs() <= tolerance * outer(variance.sqrt())).flatten(-2).all(-1)
-    if symmetric.all():
+def is_symmetric(covariance: Tensor) -> Tensor:
+    """Up to the rounding of its own dtype. NaN fails this too, and so does a negative variance."""
+    rounding = torch.finfo(covariance.dtype).eps if covariance.is_floating_point() else 0
+    matrix, tolerance = precise(covariance.detach()), max(_ASYMMETRY, 4 * rounding)
+    return ((matrix - matrix.mT).abs() <= tolerance * outer(diagonal(matrix).sqrt())).flatten(-2).all(-1)
+
+
+def require_symmetric(covariance: Tensor, name: str) -> None:
+    if (symmetric := is_symmetric(covariance)).all():
         return
     require_finite(covariance, name)
+    variance = diagonal(covariance)
     if (variance < 0).any():
         raise ValueError(f"{name} is not positive definite: the variance of {column_place(variance < 0)} is negative")
     matrix = covariance[first_index(~symmetric)]

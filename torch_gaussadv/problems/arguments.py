@@ -11,6 +11,7 @@ from torch.distributions import Distribution, Independent, LowRankMultivariateNo
 from ..advice import Advice, Trust, TrustedAdvice, advised_columns, advised_uncertainty
 from ..common.checks import broadcasts, require, require_finite
 from ..common.labels import Labels, find_order, reorder
+from ..common.linalg import diagonal
 from ..common.private import pytree
 from ..common.tensors import as_tensor, compact, own_copy, place, precise, read_aligned
 from ..data.moments import Moments
@@ -18,7 +19,7 @@ from ..data.rows import Rows
 from ..effects.model import ErrorModel
 from ..gaussians.covariance import Covariance, Diagonal, Full
 from ..gaussians.low_rank import LowRank, independent_columns
-from ..gaussians.whitening import stand_in_variances, warn_of_zero_variance
+from ..gaussians.whitening import is_symmetric, require_symmetric, stand_in_variances, warn_of_zero_variance
 from ..optimizers.trust import CheckedTrust
 
 # What each type of problem reads of the advice, and how many axes of size d each part has.
@@ -56,6 +57,18 @@ class GivenAdvice:
             for name, part in self.parts.items()
         }
         return GivenAdvice(parts, self.trust, columns, None if self.errors is None else self.errors.reordered(order))
+
+    def without_correlations(self, batch: torch.Size, validate: bool) -> "GivenAdvice":
+        """For samples of that ``batch`` shape."""
+        given = self.parts["covariance"]
+        variances = given.variance if isinstance(given, Covariance) else diagonal(given)
+        if isinstance(given, Tensor) and given.shape[:-1] == batch[1 - given.ndim :]:
+            # With as many problems as columns, their variances have a matrix's shape, but not its values.
+            is_matrix = is_symmetric(given).all() & (given != variances[..., None, :]).any()
+            variances = variances.where(is_matrix, given)
+        elif isinstance(given, Tensor) and validate:
+            require_symmetric(given, "the advised covariance")
+        return replace(self, parts=self.parts | {"covariance": independent_columns(variances)})
 
     def copy(self) -> "GivenAdvice":
         """One that later changes to the caller's tensors do not reach."""

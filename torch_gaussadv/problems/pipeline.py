@@ -39,6 +39,8 @@ def _read_call(
     given = read_advice(options.kind, advice, trust)
     for name, part in given.parts.items():
         require_fit(rows, "advice.uncertainty" if name == "uncertainty" else "advice", part.shape, EVENT_AXES[name])
+    if options.method == "diagonal":
+        given = given.without_correlations(rows.batch_shape, options.validate)
     if rows.length == 0:
         raise ValueError(f"there are no samples (n = 0) in shape {tuple(rows.given.shape)}")
     if rows.is_pooled and (weights is not None or options.robust):

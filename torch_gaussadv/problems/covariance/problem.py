@@ -15,7 +15,6 @@ from ...estimate import Estimate
 from ...gaussians.covariance import Covariance, Full
 from ...gaussians.distances import largest_tv
 from ...gaussians.gaussian import Gaussian
-from ...gaussians.low_rank import independent_columns
 from ...gaussians.whitening import Whitening
 from ...optimizers.diagonal import fit_diagonal
 from ...optimizers.fit import Fit
@@ -49,10 +48,7 @@ class CovarianceProblem(Problem):
         if options.solver == "cvxpylayers" and options.method == "sdp":
             require_cvxpylayers_dim(advice.dim)
         name = "advice.covariance" if self.joint else "advice"
-        given = advice.parts["covariance"]
-        if self.is_diagonal:
-            given = independent_columns(given.variance if isinstance(given, Covariance) else diagonal(given))
-        covariance, self._repaired = self.arguments.advised_covariance(given, name)
+        covariance, self._repaired = self.arguments.advised_covariance(advice.parts["covariance"], name)
         if self.joint:
             mean = precise(self.arguments.tensor(advice.parts["mean"], "advice.mean", 1))
         else:
