@@ -11,9 +11,10 @@ import torch
 from torch import Tensor
 from torch.linalg import vecdot
 
+from ..common.tensors import take_rows
 from .metric import Metric
 from .posterior import MOST_OWN_ROWS, Posterior, Weights
-from .support import evenly, take
+from .support import evenly
 
 # Leaving out a row divides by 1 − h, with h its leverage. A row is held out only where 1 − h exceeds this.
 _LEAST_DIVISOR = 1e-6
@@ -31,13 +32,13 @@ def _for_own(posterior: Posterior, index: Tensor) -> Tensor | None:
     support, earlier = posterior.support, posterior.prior.earlier
     if earlier is None:
         return None
-    labels, rows = support.labels.gather(-1, index), take(support.rows, index)
-    weights = take(support.weights[..., None], index)
-    rest = take(support.counts, labels) - weights
-    plain = take(support.means, labels)
+    labels, rows = support.labels.gather(-1, index), take_rows(support.rows, index)
+    weights = take_rows(support.weights[..., None], index)
+    rest = take_rows(support.counts, labels) - weights
+    plain = take_rows(support.means, labels)
     plain = plain + (plain - rows) * weights / rest.where(rest > 0, 1)
-    moved = take(posterior.values, labels) - earlier.means(plain, rest, take(support.advice, labels))
-    return rows + take(posterior.is_calibrated, labels) * moved
+    moved = take_rows(posterior.values, labels) - earlier.means(plain, rest, take_rows(support.advice, labels))
+    return rows + take_rows(posterior.is_calibrated, labels) * moved
 
 
 @dataclass(frozen=True, eq=False)
@@ -74,24 +75,24 @@ class LeaveOneOut:
         labels, weights = support.labels.gather(-1, index), support.weights.gather(-1, index)[..., None]
         is_own = labels[..., None] == torch.arange(support.advised.shape[-1], device=labels.device)
 
-        covariances = is_own * means.variance.mT + take(means.offset_loadings, labels) @ means.offset_loadings.mT
-        divisor = 1 - weights * take(means.whole_variance, labels)
+        covariances = is_own * means.variance.mT + take_rows(means.offset_loadings, labels) @ means.offset_loadings.mT
+        divisor = 1 - weights * take_rows(means.whole_variance, labels)
         real = real[..., None] & (divisor > _LEAST_DIVISOR)
         weights, divisor = weights * real, divisor.where(real, 1)
         steps = weights * covariances / divisor
 
-        sizes = take(support.sizes, labels)
+        sizes = take_rows(support.sizes, labels)
         chosen, is_chosen = (x.flatten(-2) for x in posterior.own_choice)
         in_own = torch.zeros_like(support.labels).scatter_add(-1, chosen, is_chosen.long()).gather(-1, index)
-        own_loss = (weights / (1 - weights * take(means.variance, labels))).where(sizes <= MOST_OWN_ROWS, weights)
+        own_loss = (weights / (1 - weights * take_rows(means.variance, labels))).where(sizes <= MOST_OWN_ROWS, weights)
         return LeaveOneOut(
             posterior=posterior,
-            rows=take(support.rows, index),
-            residuals=take(posterior.residuals, index),
+            rows=take_rows(support.rows, index),
+            residuals=take_rows(posterior.residuals, index),
             for_own=_for_own(posterior, index),
             labels=labels[..., None],
             real=real,
-            classifiable=real & ((sizes > 1) | take(support.advised[..., None], labels)),
+            classifiable=real & ((sizes > 1) | take_rows(support.advised[..., None], labels)),
             steps=steps * ~posterior.is_calibrated.mT,
             variances=1 + means.whole_variance.mT + steps * covariances,
             shared_loss=weights / divisor,

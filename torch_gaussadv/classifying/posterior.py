@@ -6,12 +6,13 @@ from typing import NamedTuple
 
 from torch import Tensor
 
+from ..common.tensors import take_rows
 from ..gaussians.covariance import Covariance, Full
 from ..gaussians.low_rank import update
 from .means import Means, fit_means
 from .metric import Metric
 from .prior import Prior
-from .support import Choice, Support, evenly, take
+from .support import Choice, Support, evenly
 
 # A class's own covariance is made from at most this many of its rows.
 MOST_OWN_ROWS = 64
@@ -51,7 +52,7 @@ class Posterior:
     @functools.cached_property
     def residuals(self) -> Tensor:
         """Of the rows about their classes' posterior means, (..., n, d)."""
-        return self.support.rows - take(self.means.values, self.support.labels)
+        return self.support.rows - take_rows(self.means.values, self.support.labels)
 
     @functools.cached_property
     def order(self) -> Tensor:
@@ -61,7 +62,7 @@ class Posterior:
     @functools.cached_property
     def _scatter_rows(self) -> Tensor:
         support = self.support
-        return (support.rows - take(self.means.anchors, support.labels)) * support.weights[..., None].sqrt()
+        return (support.rows - take_rows(self.means.anchors, support.labels)) * support.weights[..., None].sqrt()
 
     @functools.cached_property
     def _scatter(self) -> Tensor:
@@ -79,9 +80,9 @@ class Posterior:
     def _own_rows(self) -> Tensor:
         support, (index, real) = self.support, self.own_choice
         # Some of a class's rows are taken about its mean itself, so that leaving one out removes just that one.
-        is_cut = take(support.sizes, support.labels) > MOST_OWN_ROWS
+        is_cut = take_rows(support.sizes, support.labels) > MOST_OWN_ROWS
         rows = (self.residuals * support.weights[..., None].sqrt()).where(is_cut, self._scatter_rows)
-        return take(rows, index.flatten(-2)).unflatten(-2, index.shape[-2:]) * real[..., None]
+        return take_rows(rows, index.flatten(-2)).unflatten(-2, index.shape[-2:]) * real[..., None]
 
     def posterior_size(self, weights: Weights) -> Tensor:
         return weights.prior + self.support.counts.sum(-2, keepdim=True)

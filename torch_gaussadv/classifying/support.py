@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from ..common.tensors import take_rows
 from ..problems.copies import merge_exact_copies
 
 # Rows without weight are added, so that every sum and every interpolation has something to work on.
@@ -27,11 +28,6 @@ def evenly(count: Tensor, most: int) -> Choice:
     taken = count.clamp(1, most)
     real = places < count
     return Choice((2 * places + 1) * count // (2 * taken) * real, real)
-
-
-def take(x: Tensor, index: Tensor) -> Tensor:
-    """The rows of ``x`` (..., n, k) at ``index`` (..., m)."""
-    return x.take_along_dim(index[..., None], -2)
 
 
 @dataclass(frozen=True, eq=False)
@@ -79,7 +75,7 @@ class Support:
     @functools.cached_property
     def residuals(self) -> Tensor:
         """Rows whose scatter is that within the classes."""
-        return (self.rows - take(self.means, self.labels)) * self.weights[..., None].sqrt()
+        return (self.rows - take_rows(self.means, self.labels)) * self.weights[..., None].sqrt()
 
     @functools.cached_property
     def dof(self) -> Tensor:

@@ -189,6 +189,12 @@ def compact(x: Tensor, event_axes: int = 0) -> Tensor:
     return x[index] if 0 in x.stride()[:leading] else x
 
 
+def take_rows(x: Tensor, index: Tensor) -> Tensor:
+    """Those of ``x`` (..., n, k) at ``index`` (..., m). Unlike ``take_along_dim``, it ties no graph to a batch size."""
+    batch = torch.broadcast_shapes(x.shape[:-2], index.shape[:-1])
+    return x.expand(*batch, -1, -1).gather(-2, index[..., None].expand(*batch, -1, x.shape[-1]))
+
+
 def as_matrix(value: Any, name: str) -> Tensor:
     """``as_tensor`` for (..., d, d), with labelled rows put in the order of the labelled columns."""
     if isinstance(value, list | tuple) and value and row_labels(value[0]) is not None:

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from ..common.linalg import diagonal, safe_divide, weighted_average
-from ..common.tensors import precise, result_dtype, working_dtype
+from ..common.tensors import precise, result_dtype, take_rows, working_dtype
 from ..common.tracing import needed
 from .moments import N_FOLDS, Moments, fold_counts, leave_out_masks, require_usable
 
@@ -182,8 +182,7 @@ class Rows:
     @functools.cached_property
     def mean(self) -> Tensor:
         # Offsets from one of the rows make a constant column's spread exactly zero.
-        heaviest = self.weights.detach().argmax(-1)[..., None, None].expand(*self.batch_shape, 1, 1)
-        origin = self.values.detach().expand(*self.batch_shape, -1, -1).take_along_dim(heaviest, -2)
+        origin = take_rows(self.values.detach(), self.weights.detach().argmax(-1, keepdim=True))
         return (origin + weighted_average(self.weights[..., None, :], self.values - origin))[..., 0, :]
 
     def about(self, centre: Tensor) -> Tensor:

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from ..common.linalg import diagonal, matvec, outer, positive_or, safe_divide, safe_reciprocal, safe_root, safe_rsqrt
-from ..common.tensors import constant, precise
+from ..common.tensors import constant, precise, take_rows
 from ..data.moments import Moments, require_scatter
 from ..data.rows import Rows, merge_weights
 from ..data.sums import total_sums, with_added_variance
@@ -80,7 +80,7 @@ class Residuals:
             unseen = safe_divide(missing, (weights * missing).sum(-1, keepdim=True)) * refitted
         if matrix is not None and rows.length > max(_HELD_OUT_ROWS, rows.dim):
             index, weights = _sample_by_size(rows, mean, diagonal(matrix))
-            cells = cells.expand(*index.shape[:-1], -1, -1).gather(-2, index[..., None].expand(*index.shape, rows.dim))
+            cells = take_rows(cells, index)
             together = take_entries(together, index, 1)
             unseen = None if unseen is None else take_entries(unseen, index, 1)
         stretch = safe_root(safe_divide(count, dof)) * (weights > 0)

@@ -15,7 +15,7 @@ import torch
 from torch import Tensor
 
 from ..common.linalg import diagonal, geometric_mean, positive_or, safe_divide, weighted_average
-from ..common.tensors import chunk_size, constant
+from ..common.tensors import chunk_size, constant, take_rows
 from ..common.tracing import needed
 from ..data.rows import Copies, Rows, deal, merge_weights
 from ..gaussians.covariance import Covariance
@@ -117,7 +117,7 @@ def _find_originals(rows: Rows, advised: Tensor) -> tuple[Tensor, Tensor] | None
     equal = _first_equal(z, weights)
     weights = merge_weights(weights, equal)
     distinct = (weights == 0).to(torch.uint8).argsort(dim=-1, stable=True)[..., :searched]
-    z, weights = z.take_along_dim(distinct[..., None], -2).float(), weights.gather(-1, distinct)
+    z, weights = take_rows(z, distinct).float(), weights.gather(-1, distinct)
     distances = _distances(z, weights)
     # Rows that are equal need no gap.
     radius = _radius_of_copies(distances, weights).maximum(_RADII[0] * (weights.round() > 1).any(-1))
@@ -159,7 +159,7 @@ def with_copies_together(rows: Rows, advised: Covariance) -> Rows:
     together = merge_weights(rows.weights, first)
     average = count.detach() / (together > 0).sum(-1, keepdim=True)
     turns = (together.detach() / (_COMMON * average)).ceil()
-    folds = (deal(turns) / turns.clamp_min(1)[..., None, :]).take_along_dim(first[..., None, :], -1)
+    folds = take_rows(deal(turns).mT / turns.clamp_min(1)[..., None], first).mT
     repeats = (count / turns.sum(-1, keepdim=True)).clamp_min(1).where(copied[..., None], 1)
     dealt = (folds * (rows.weights / repeats)[..., None, :]).where(copied[..., None, None], rows.shares)
     leaving = ((together / turns.clamp_min(1)).gather(-1, first) / repeats).where(copied[..., None], rows.together)
