@@ -7,6 +7,7 @@ from ..common.checks import require
 from ..common.codes import Violation
 from ..common.labels import column_labels, find_order, reorder
 from ..common.tensors import as_tensor, exact, precise, read_aligned
+from ..common.tracing import is_recorded
 from ..data.moments import HALVES, Moments
 from ..data.rows import Rows
 from ..estimate import Estimate
@@ -62,7 +63,8 @@ class MeanProblem(Problem):
         known = self.arguments.tensor(given, "covariance", event_axes)
         if known.ndim >= 2:
             return Full.checked(known, validate=self.options.validate)
-        require(((known > 0) & known.isfinite()).all(), "the variances in covariance= must be positive")
+        if not is_recorded():
+            require(((known > 0) & known.isfinite()).all(), "the variances in covariance= must be positive")
         return Diagonal(precise(known) if known.ndim else precise(known).expand(dim))
 
     def _quick_moments(self, rows: Rows) -> Moments | None:
