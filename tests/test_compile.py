@@ -156,7 +156,30 @@ def test_a_graph_returns_a_low_rank_for_wide_rows():
     )
 
 
-@pytest.mark.parametrize("options", [{}, {"covariance": 2 * eye(8)}, {"method": "lasso", "radius": torch.tensor(0.5)}])
+@pytest.mark.parametrize("kind", ["mean", "joint"])
+def test_one_graph_serves_every_batch_size(kind):
+    graphs, step = [], step_of(kind, "matrix")
+    graph = compiled(step, lambda graph, _: graphs.append(graph) or graph, dynamic=True)
+    for count in (7, 9, 11):
+        rows, advice = problem(count)
+        assert_close(graph(rows, *advice), step(rows, *advice))
+    assert len(graphs) == 1
+
+
+def test_a_graph_follows_numbers_that_change():
+    def step(module, trust):
+        return module.optimize(rows, zeros(4), trust=Trust(trust, trust)).mean
+
+    graph, rows = compiled(step, "eager"), normal(3, 10, 4)
+    for delta, trust in ((0.05, 1.0), (0.01, 20.0), (0.01, 3)):
+        module = estimator_for("mean", validate=False, delta=delta)
+        assert_close(graph(module, trust), step(module, trust))
+
+
+@pytest.mark.parametrize(
+    "options",
+    [{}, {"covariance": 2.0}, {"covariance": 2 * eye(8)}, {"method": "lasso", "radius": torch.tensor(0.5)}],
+)
 def test_a_compiled_mean_serves_other_shapes(options):
     module = estimator_for("mean", validate=False, **options)
     graph = compiled(module.optimize)

@@ -1,5 +1,6 @@
 """Functions of symmetric matrices whose gradients stay finite at repeated eigenvalues."""
 
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -98,7 +99,7 @@ def times(rows: Tensor, matrix: Tensor) -> Tensor:
 
 def _solve_eigenproblems(solver: Callable[[Tensor], Any], matrix: Tensor) -> Any:
     batch = matrix.shape[:-2]
-    if batch.numel() <= MOST_EIGENPROBLEMS:
+    if math.prod(batch) <= MOST_EIGENPROBLEMS:
         return portable(solver, matrix)
     results = [portable(solver, part) for part in matrix.flatten(end_dim=-3).split(MOST_EIGENPROBLEMS)]
     return pytree.tree_map(lambda *parts: torch.cat(parts).unflatten(0, batch), *results)

@@ -43,7 +43,7 @@ class Chosen:
     """The problems of a batch that a step is run on, as a list of them. A graph lists all, whatever the ``mask``."""
 
     def __init__(self, mask: Tensor) -> None:
-        self._batch = mask.shape
+        self._batch, self._count = mask.shape, mask.numel()
         self._index = None if is_recorded() else mask.flatten().nonzero()[:, 0]
 
     def __bool__(self) -> bool:
@@ -51,14 +51,14 @@ class Chosen:
 
     def take(self, x: Tensor, event_axes: int = 0) -> Tensor:
         event = x.shape[x.ndim - event_axes :]
-        listed = x.expand((*self._batch, *event)).reshape(self._batch.numel(), *event)
+        listed = x.expand((*self._batch, *event)).reshape(self._count, *event)
         return listed if self._index is None else listed[self._index]
 
     def spread(self, values: Tensor, others: float = 0.0) -> Tensor:
         """From that list to the whole batch."""
         event = values.shape[1:]
         if self._index is not None:
-            values = values.new_full((self._batch.numel(), *event), others).index_put((self._index,), values)
+            values = values.new_full((self._count, *event), others).index_put((self._index,), values)
         return values.view((*self._batch, *event))
 
 

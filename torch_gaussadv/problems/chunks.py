@@ -10,6 +10,7 @@ from torch import Tensor
 from ..advice import Trust
 from ..common.private import pytree
 from ..common.tensors import chunk_size, compact
+from ..common.tracing import is_recorded
 from ..data.rows import Rows
 from ..gaussians.covariance import Covariance
 from ..gaussians.low_rank import LowRank
@@ -92,7 +93,7 @@ class Call(NamedTuple):
 
     def pieces(self) -> list[slice]:
         batch = self.rows.batch_shape
-        if not self.can_be_cut() or batch.numel() == 0:
+        if is_recorded() or not self.can_be_cut() or batch.numel() == 0:
             return [slice(0, None)]
         step = chunk_size(self.rows.device, int((self._cost() + self._cost_of_uncertainty()) * batch[1:].numel()))
         # Equal pieces, so that the last is no sliver.

@@ -9,13 +9,14 @@ from typing import Any
 
 import torch
 from torch import Tensor
+from torch.fx.experimental.symbolic_shapes import guard_scalar
 from torch.nn.functional import pad
 from torch.overrides import TorchFunctionMode
 
 from ..advice import Advice, Trust
 from ..common.codec import from_named, named_tensors
 from ..common.labels import Labels
-from ..common.tensors import without_autocast
+from ..common.tensors import precise, without_autocast
 from ..common.tracing import recording
 from ..effects.model import ErrorModel
 from ..gaussians.low_rank import LowRank
@@ -45,8 +46,14 @@ class _JoinByAdding(TorchFunctionMode):
         return {torch.cat: _cat, torch.stack: _stack}.get(func, func)(*args, **kwargs or {})
 
 
+def _fixed(value: Any) -> Any:
+    """The compiler makes a symbol of a number that it has seen change. This ties the graph to its value."""
+    return guard_scalar(value) if isinstance(value, float | int) else value
+
+
 def _taken_apart(values: Plain) -> Plain:
     """Only tensors, numbers, text and plain containers can enter the recorded call."""
+    values = {name: _fixed(x) for name, x in values.items()}
     compact = {name: x for name, x in values.items() if isinstance(x, LowRank)}
     return {name: x for name, x in values.items() if name not in compact} | named_tensors(compact)
 
@@ -67,8 +74,12 @@ def _recorded(
 
 
 def optimize_in_graph(options: Plain, samples: Tensor, advice: Any, trust: Trust | None) -> Advice:
+    # Which candidates there are depends on n and d, so only the batch's sizes may be symbols.
+    for size in samples.shape[-2:]:
+        _fixed(size)
     given = read_advice(options["kind"], advice, trust)
     errors = {} if given.errors is None else given.errors.tensors()
-    trusted = [] if given.trust is None else list(given.trust)
+    one = precise(samples.new_ones(()))
+    trusted = [x * one if isinstance(x, float | int) else x for x in given.trust or ()]
     mean, *parts = _recorded(_taken_apart(options), samples, _taken_apart(given.parts), trusted, given.columns, errors)
     return Advice(mean, LowRank(*parts)) if len(parts) > 1 else Advice(mean, *parts)
