@@ -126,6 +126,14 @@ def test_honest_columns_seldom_have_a_wild_cell(kind):
     assert_rate_at_most(torch.tensor(samples_of(table(kind, dim=1000)).wild.sum(0) > 0), 0.01)
 
 
+@pytest.mark.parametrize(("n_groups", "n"), [(1, 6), (4, 3), (6, 2), (9, 2)])
+def test_a_small_table_shows_a_wild_cell_too(n_groups, n):
+    rows = table(n=n, dim=1000)[: n_groups * n]
+    assert_rate_at_most(torch.tensor(samples_of(rows).wild.sum(0) > 0), 0.01)
+    rows.iloc[0, :-1] *= 100
+    assert_rate_at_most(torch.tensor(~samples_of(rows).wild.toarray()[0]), 0.01)
+
+
 def test_large_values_that_recur_are_part_of_the_column():
     rows = table(n=100)
     assert not samples_of(rows.assign(x0=rows.x0.mask(rows.index % 200 == 0, 1000))).wild.nnz

@@ -20,9 +20,9 @@ _FAR = 10
 # must be so many times Hill's estimate of the tail's index, which is what it has on average in a heavy tail.
 _LOG_GAPS, _TAIL_GAPS = np.log([5, 20]), 4
 # They are at most so many, or that share of a column: what recurs more often is no slip, and other groups may have it
-# too. The tail is judged by so many cells after them.
+# too. The tail is judged by so many cells after them, or in a small table by a third of its rows.
 _MOST_WILD, _WILD_SHARE = 3, 0.001
-_TAIL = 8
+_TAIL, _LEAST_TAIL = 8, 3
 # A level near zero says little of the noise, so this many of the column's median distances are added to it.
 _ADDED_LEVEL = 2
 
@@ -70,9 +70,10 @@ def wild_cells(rows: Tensor, owner: np.ndarray, order: np.ndarray) -> np.ndarray
     distances = abs(values - medians)
     distances = np.fmax(distances / (abs(medians) + _ADDED_LEVEL * _typical(distances)), 0)
     most = max(_MOST_WILD, int(_WILD_SHARE * len(owner)))
-    count = most + _TAIL + 1
+    tail = min(max(len(owner) // 3, _LEAST_TAIL), _TAIL)
+    count = most + tail + 1
     top = np.pad(np.sort(distances)[:, ::-1][:, :count], ((0, 0), (0, max(count - len(owner), 0))))
-    logs = sliding_window_view(np.log(np.where(top > 0, top, np.nan)), _TAIL + 2, -1)
+    logs = sliding_window_view(np.log(np.where(top > 0, top, np.nan)), tail + 2, -1)
     index = logs[..., 1:-1].mean(-1) - logs[..., -1]
     is_gap = logs[..., 0] - logs[..., 1] > np.clip(_TAIL_GAPS * index, *_LOG_GAPS)
     wild = distances >= np.where(is_gap, top[:, :most], np.inf).min(-1, keepdims=True)
