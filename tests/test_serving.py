@@ -235,5 +235,6 @@ def test_a_floor_changes_only_the_distance_and_is_exported():
     estimate, rows = fitted("many rows"), new_rows(5, 4)
     found = torch.export.export(Scorer(estimate, floor=0.3), (rows,)).module()(rows)
     assert_close(found, Scorer(estimate)(rows) | {"mahalanobis": estimate.mahalanobis(rows, floor=0.3)})
-    with pytest.raises(ValueError, match="floor must be"):
-        Scorer(estimate, floor=-1)
+    for floor in (-1, torch.ones(4)):
+        with pytest.raises(ValueError, match="floor must be"):
+            Scorer(estimate, floor=floor)

@@ -91,9 +91,9 @@ class Scorer(_Served):
             gaussian = gaussian.full()
         parts = {"mean": estimate.mean, "covariance": gaussian.covariance.factored(), "statements": estimate.statements}
         if floor is not None:
+            if (raised := floored(gaussian.covariance, floor)) is not gaussian.covariance:
+                parts["floored"] = raised.factored()
             parts["floor"] = estimate.mean.new_tensor(floor)
-        if floor:
-            parts["floored"] = floored(gaussian.covariance, floor).factored()
         return parts
 
     @without_autocast
