@@ -54,10 +54,12 @@ def _on_weights(samples: SampleTable) -> Iterator[str]:
     most = _MOST_USUAL_COUNT if (weights == weights.round()).all() else most
     if not least <= (average := np.median((totals / samples.sizes)[repeated])) <= most:
         size = np.median(samples.sizes[repeated])
+        intervals = f"the intervals are far too {'wide' if average < 1 else 'narrow'}"
+        harm = intervals if samples.subject_column is None else "the spreads are wrong"
         yield (
             f"weights count rows, so by {samples.weight_column!r} a typical group's {size:,.0f} row(s) count as "
-            f"{size * average:,.6g}. If they are shares or survey weights, the intervals are far too "
-            f"{'wide' if average < 1 else 'narrow'}: multiply each group's by their sum over the sum of their squares"
+            f"{size * average:,.6g}. If they are shares or survey weights, {harm}: multiply each group's by their sum "
+            "over the sum of their squares"
         )
 
 
@@ -155,8 +157,8 @@ def _on_clusters(samples: SampleTable) -> Iterator[str]:
 
 
 def oddities(samples: SampleTable) -> list[str]:
-    """Once the subjects are named, the intervals rest on their number, whatever the rows and the weights are."""
-    if samples.subject_column is not None:
-        return []
-    notes = [*_on_weights(samples), *(list(_on_copies(samples)) or _on_clusters(samples))]
+    notes = list(_on_weights(samples))
+    # Once the subjects are named, the intervals rest on their number, whatever their rows are.
+    if samples.subject_column is None:
+        notes += list(_on_copies(samples)) or _on_clusters(samples)
     return [f"{samples.table.path}: {note}" for note in notes]

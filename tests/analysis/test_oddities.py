@@ -145,6 +145,8 @@ def test_weights_that_hardly_count_rows_are_noted(total, said):
     found = notes(rows.assign(w=total * rows.w / rows.groupby("g").w.transform("sum")), weights="w")
     assert (said in found and "weights count rows" in found) if said else not found
     assert not notes(rows.assign(w=1 + rows.index % 6), weights="w")
+    named = notes(rows.assign(w=total / 5, who=rows.index // 2), weights="w", subject="who")
+    assert ("spreads are wrong" in named) == bool(said)
 
 
 @pytest.mark.parametrize("kind", COLUMNS)
