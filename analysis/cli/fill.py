@@ -6,7 +6,7 @@ import numpy as np
 
 from torch_gaussadv.tables.filling import value_like
 
-from .new_rows import read_applied, spell, write_back
+from .new_rows import read_applied, spell, typed_cells, write_back
 
 
 def _with_sign(number: str, sign: str, example: str) -> str:
@@ -21,7 +21,7 @@ def run(arguments: Namespace) -> None:
         raise ValueError("--drop-missing would drop the very rows that there are to fill")
     applied = read_applied(arguments)
     table, gaps = applied.table, applied.gaps
-    cells = table.cells()
+    cells = typed_cells(applied)
     wholes = applied.fitted.scales.whole[applied.places].tolist()
     for name, values, gap, whole in zip(applied.columns, applied.filled().T, gaps.T, wholes, strict=True):
         column = table.find(name)

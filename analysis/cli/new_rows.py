@@ -7,6 +7,7 @@ import numpy as np
 
 from torch_gaussadv.common.files import require_ending
 from torch_gaussadv.tables import Table, read_table
+from torch_gaussadv.tables.numbers import StoredNumber, is_amount
 from torch_gaussadv.tables.samples import Roles
 
 from ..new_rows import Applied
@@ -33,6 +34,19 @@ def spell(table: Table, value: float, whole: bool = False) -> str:
     """With the table's own decimal mark. NaN is an empty cell."""
     text = "" if np.isnan(value) else repr(value).removesuffix(".0" if whole else "")
     return text.replace(".", table.decimal if table.delimiter else ".")
+
+
+def typed_cells(applied: Applied) -> np.ndarray:
+    """Stored numbers are written with a point. So are then the data that a workbook or a frame holds as text."""
+    table, cells = applied.table, applied.table.cells()
+    if table.decimal == "," and not table.delimiter:
+        columns = list(map(table.find, applied.columns))
+        cells[:, columns] = np.vectorize(_with_point, otypes=[object])(cells[:, columns])
+    return cells
+
+
+def _with_point(cell: str) -> str:
+    return cell.replace(".", "").replace(",", ".") if is_amount(cell) and not isinstance(cell, StoredNumber) else cell
 
 
 def write_back(arguments: Namespace, table: Table, header: Sequence[Sequence[str]], cells: np.ndarray) -> None:
