@@ -89,3 +89,8 @@ def test_a_formula_that_was_never_calculated_is_named(stored, tmp_path, recwarn)
     np.testing.assert_array_equal(table.values[:, 1], [3, float(stored or "nan"), 6])
     told = [str(x.message) for x in recwarn if x.category is GaussAdvWarning]
     assert told == table.notes and ("formulas in 'B3'" in " ".join(told)) == (stored != "7")
+
+
+def test_a_lone_column_of_labels_is_not_split_at_its_spaces(tmp_path):
+    (tmp_path / "t.csv").write_text("g\nplot 7\nplot 8\n", encoding="utf-8")
+    assert read_table(tmp_path / "t.csv").labels("g").tolist() == ["plot 7", "plot 8"]

@@ -81,9 +81,12 @@ def _find_delimiter(path: str, head: str, decimal: str | None) -> str:
             return ","
         # The later rows, because the first may be a title or a header.
         body = split[len(split) // 2 :]
-        if delimiter != "," and not any(is_amount(cell) for cells in body for cell in cells):
+        amounts = [is_amount(cell) for cells in body for cell in cells]
+        if delimiter != "," and not any(amounts):
             continue
-        if delimiter == " " and all(split_sign(" ".join(cells)).sign for cells in body):
+        # One column may hold cells such as "plot 7" or "4 €".
+        is_labels = len(rows[0]) == 1 and path.lower().endswith(".csv") and not all(amounts)
+        if delimiter == " " and (is_labels or all(split_sign(" ".join(cells)).sign for cells in body)):
             continue
         if delimiter == "," and _could_be_decimal_commas(rows, split):
             if decimal is None:
