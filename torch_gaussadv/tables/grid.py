@@ -102,7 +102,7 @@ def _decimal_mark(grid: Grid, fit_point: np.ndarray, fit_comma: np.ndarray) -> s
     if not (points | commas).any():
         # The point is usual, except between semicolons.
         marks = "[.,]" if grid.origin.delimiter == ";" else ","
-    elif decimal == "," and grid.origin.delimiter in (",", None):
+    elif decimal == "," and grid.origin.delimiter != ";":
         # Here 3,7 may be a list, and so does not make thousands of another column's 1.250.
         marks, unsure = "[.]", unsure & ~commas.any(0)
     else:
