@@ -41,10 +41,11 @@ def _entries(origin: Origin, name: str, lists: pa.ChunkedArray) -> pd.DataFrame:
             "pad the lists to one length, or drop that column"
         )
     require_size(origin.path, len(lengths), width)
-    values = np.full((len(lengths), width), np.nan)
-    values[present] = pc.list_flatten(lists).to_numpy().reshape(present.sum(), width)
+    values = pd.DataFrame(pc.list_flatten(lists).to_numpy().reshape(present.sum(), width), np.flatnonzero(present))
+    if pa.types.is_integer(lists.type.value_type) and not present.all():
+        values = values.convert_dtypes()
     origin.note(f"the lists in {name!r} became {width:,} columns, from '{name}_0' on")
-    return pd.DataFrame(values, columns=[f"{name}_{i}" for i in range(width)])
+    return values.reindex(range(len(lengths))).add_prefix(f"{name}_")
 
 
 def flat_frame(origin: Origin, table: pa.Table) -> pd.DataFrame:
