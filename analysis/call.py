@@ -6,7 +6,6 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
-import pandas as pd
 import torch
 from torch.nn.functional import pad
 
@@ -29,7 +28,7 @@ from .advised import Advised, Running
 from .batched import Fitter
 from .borrowing import TableModel
 from .classifier import table_support
-from .empty import read_wanted, with_wanted
+from .empty import read_wanted, with_labels, with_wanted
 from .estimate_file import EstimateFile, Record, holds_estimate
 from .findings import REUSED, findings, violation_caveats
 from .oddities import note_wild_cells, oddities
@@ -171,7 +170,7 @@ def _result(model: TableModel, options: Options) -> GroupEstimates:
         table.note(f"{gaps:,} missing cell(s) were inferred from the rest of their rows{purpose}")
     labels = labels_of(samples)
     if empty := advised.empty.labels:
-        labels = pd.concat([labels, advised.empty.frame.set_axis(labels.columns, axis=1)], ignore_index=True)
+        labels = with_labels(labels, advised.empty)
         lacking, names = "rows" if advised.rows is None else "labelled rows", abbreviate([x.name for x in empty])
         table.note(f"{len(empty):,} group(s) have no {lacking}, and rest on the others: {names}")
     notes = list(table.notes)

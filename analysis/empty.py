@@ -1,5 +1,6 @@
 """Groups that have no rows, and get their means from the design and the advice alone."""
 
+import contextlib
 from dataclasses import replace
 from typing import Any
 
@@ -60,6 +61,14 @@ def lacking_rows(samples: SampleTable, wanted: SampleTable, unit: str | None) ->
     # One whose unit is not given is a unit of its own.
     units = rest.table.labels(unit)[rest.first_rows] if unit and rest.table.has(unit) else [x.name for x in rest.groups]
     return rest, Empty(rest.groups, labels_of(rest), list(units))
+
+
+def with_labels(labels: pd.DataFrame, empty: Empty) -> pd.DataFrame:
+    """Those of the ``empty`` groups after the others. A file spells as text what a frame holds as times."""
+    added = empty.frame.set_axis(labels.columns, axis=1)
+    with contextlib.suppress(ValueError, TypeError):
+        added = added.astype({name: dtype for name, dtype in labels.dtypes.items() if dtype.kind in "mM"})
+    return pd.concat([labels, added], ignore_index=True)
 
 
 def with_wanted(advised: Advised, wanted: SampleTable, unit: str | None) -> Advised:
