@@ -17,9 +17,11 @@ from torch import Tensor
 from ..data.pooling import sum_by
 from .batches import pad
 from .labels import loosely
+from .numbers import DURATION
 from .screening import wild_cells
 from .table import MAX_COLUMNS, Table, abbreviate, column_pieces
 
+_TIME = re.compile(rf"\d{{4}}-\d\d-\d\d.*|{DURATION}")
 # Its square, summed over any table, is still a float64.
 _LARGEST_VALUE = 1e140
 # More failures than this share one line.
@@ -61,6 +63,19 @@ class Failure(NamedTuple):
     reason: str
 
 
+def _note_doubtful_feature(table: Table, name: str) -> None:
+    """Codes that are read as numbers may merge, and times that are read as categories lose their order."""
+    if (column := table.find(name)) not in table.text:
+        return
+    values = pd.Series(table.values[:, column], table.text[column])[~table.missing[:, column]]
+    values = values[~values.index.duplicated()]
+    if not table.numeric[column]:
+        if len(values) and all(map(_TIME.fullmatch, values.index)):
+            table.note(f"the times in the feature {name!r} were read as categories; for a trend, give them as numbers")
+    elif merged := values.index[values.duplicated(keep=False) & values.notna()].tolist():
+        table.note(f"the feature {name!r} was read as numbers, which merges {abbreviate(merged)}; see --categorical")
+
+
 class Needs(NamedTuple):
     """The columns that describe a group, and so may have no gap."""
 
@@ -78,6 +93,8 @@ class Needs(NamedTuple):
         """Text columns are categories too."""
         features, named = table.spelled([*features, *categorical]), table.spelled(categorical)
         numeric = [name for name in features if table.numeric[table.find(name)] and name not in named]
+        for name in (name for name in features if name not in named):
+            _note_doubtful_feature(table, name)
         return Needs(numeric, [name for name in features if name not in numeric])
 
 
