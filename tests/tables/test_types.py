@@ -112,7 +112,8 @@ def test_a_number_never_passes_through_text(kind, gap):
 def test_a_list_in_one_column_makes_no_thousands_of_another(tmp_path):
     frame = pd.DataFrame({"x": ["1.250", "2.500", "3.750"], "note": "3,7"})
     frame.to_csv(tmp_path / "t.csv", index=False)
-    for source in (frame, tmp_path / "t.csv"):
+    frame.to_csv(tmp_path / "t.tsv", sep="\t", index=False)
+    for source in (frame, tmp_path / "t.csv", tmp_path / "t.tsv"):
         with pytest.raises(ValueError, match="column 'x': '1.250'.*--decimal"):
             read_table(source)
         assert read_table(source, ReadOptions(decimal=".")).numbers(["x"]).mean() == 2.5
@@ -276,3 +277,38 @@ def test_a_filled_value_widens_a_narrow_integer_column():
 def test_ids_of_128_bits_stay_apart():
     ids = pl.Series([10**30 + 1, 10**30 + 2], dtype=pl.Int128)
     assert read_table(pl.DataFrame({"g": ids, "x": [1.0, 2.0]})).labels("g").tolist() == [str(x) for x in ids]
+
+
+@pytest.mark.parametrize("last", [[BIG + 2], None])
+def test_ids_in_a_list_keep_their_digits(last):
+    table = read_table(pa.table({"ids": [[BIG + 1], last], "x": [1.0, 2.0]}))
+    assert table.labels("ids_0").tolist() == [str(BIG + 1), str(last[0]) if last else ""]
+
+
+@pytest.mark.parametrize("kind", ["dates", "zoned", "durations"])
+def test_wanted_groups_from_a_file_take_the_tables_times(kind, tmp_path):
+    first, second = LABELS[kind]
+    labels = pd.Series([first + k * (second - first) for k in range(6)])
+    labels[5:].to_frame("g").to_csv(tmp_path / "wanted.csv", index=False)
+    assert estimate_groups(rows(labels[:5]), "g", groups=tmp_path / "wanted.csv").groups.g.equals(labels)
+
+
+@pytest.mark.parametrize(
+    ("values", "said"),
+    [(["001", "1"], "merges '001', '1'"), (LABELS["dates"], "as categories"), (LABELS["durations"], "as categories")],
+)
+def test_a_feature_that_may_be_misread_is_named(values, said):
+    frame = rows(list("abcd")).assign(f=pd.Series(values).array[np.arange(12) // 6])
+    assert said in " ".join(load_groups(frame, "g", ["f"]).notes)
+    assert not load_groups(frame, "g", categorical=["f"]).notes
+    assert not load_groups(frame.assign(f=["1.5"] * 6 + ["2"] * 6), "g", ["f"]).notes
+
+
+@pytest.mark.parametrize("command", ["fill", "score"])
+def test_a_workbooks_text_and_numbers_are_written_with_one_decimal_mark(command, gaussadv, tmp_path):
+    frame = pd.DataFrame({"x": ["1.005,13", None, "1.004,5", "1.006,25"], "y": [5.92, 4.07, 1.125, 3.5]})
+    frame.to_excel(book := tmp_path / "t.xlsx", index=False)
+    gaussadv("estimate", book, "--out", tmp_path / "e.json")
+    gaussadv(command, book, "--estimate", tmp_path / "e.json", "--out", tmp_path / "t.csv")
+    written = pd.read_csv(tmp_path / "t.csv")
+    assert written.x[[0, 2, 3]].tolist() == [1005.13, 1004.5, 1006.25] and written.y.equals(frame.y)
