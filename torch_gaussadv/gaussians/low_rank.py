@@ -319,7 +319,7 @@ def scaled(covariance: Covariance, factor: Tensor) -> Covariance:
 
 def floored(covariance: Covariance, floor: float) -> Covariance:
     """Plus ``floor`` times the identity, so that no direction has less variance."""
-    if floor is None or getattr(floor, "ndim", 0) or not 0 <= floor < math.inf:
+    if floor is None or getattr(floor, "ndim", 0) > 0 or not 0 <= floor < math.inf:
         raise ValueError(f"floor must be one finite variance of at least 0, not {floor}")
     if floor == 0:
         return covariance

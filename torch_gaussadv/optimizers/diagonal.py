@@ -105,10 +105,8 @@ def fit_diagonal(
     own_dof = (dof / noise).where(moved, (1 + dof).log2())
     usual = LogVariances.of(ratios.where(moved, geometric_mean(ratios, moved)), dof, noise).centre.exp()
     own = _moderate((ratios / usual).where(moved, unseen_share(dof)), own_dof)
-    total = (dof * moved).sum(-1, keepdim=True)
-    level = _moderate(
-        safe_divide((dof * moved * ratios / own.ratios).sum(-1, keepdim=True), total), total / common_noise
-    )
+    left, total = ((dof * moved * x).sum(-1, keepdim=True) for x in (ratios / own.ratios, 1))
+    level = _moderate(safe_divide(left, total), total / common_noise)
     variance = advised * own.ratios * level.ratios
 
     followed = own.followed + (1 - own.followed) * level.followed / rows.dim
