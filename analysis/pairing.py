@@ -35,7 +35,8 @@ def _paired(fitted: FittedGroups, found: Uncertain, groups: Any, control: Any) -
 
 
 def difference_of(fitted: FittedGroups, first: int, second: int) -> Uncertain:
-    return _paired(fitted, of_groups(fitted.apart, first).less(of_groups(fitted.apart, second)), first, [second])
+    apart = fitted.apart
+    return _paired(fitted, of_groups(apart, first).less(of_groups(apart, second)), first, [second])
 
 
 def contrasts_of(fitted: FittedGroups, control: Any) -> tuple[np.ndarray, Uncertain, str]:
