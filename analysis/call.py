@@ -29,9 +29,10 @@ from .batched import Fitter
 from .borrowing import TableModel
 from .classifier import table_support
 from .empty import read_wanted, with_labels, with_wanted
-from .estimate_file import EstimateFile, Record, holds_estimate
+from .estimate_file import EstimateFile, holds_estimate
 from .findings import REUSED, findings, violation_caveats
 from .oddities import note_wild_cells, oddities
+from .packing import Record
 from .predicted_rows import from_row_predictions, refuse_as_advice
 from .records import labels_of
 from .report import column_report, variance_shares

@@ -13,8 +13,9 @@ from torch_gaussadv.common.seeding import normal, seeded
 from torch_gaussadv.estimate import Estimate
 
 from .batched import Fitter, Part
-from .estimate_file import Record, covariance_records, read_form, read_numbers
+from .estimate_file import covariance_records, read_form, read_numbers
 from .own_units import is_outlying
+from .packing import Record
 
 # A file without a classifier stands in for each group's rows with so many pairs, drawn from its estimate.
 _DRAWN_PAIRS = 16

@@ -29,8 +29,7 @@ from torch_gaussadv.problems.statements import gaussian_statements
 from torch_gaussadv.tables.labels import LabelIndex
 from torch_gaussadv.tables.seen_rows import SeenRows
 
-from .packing import Record as Record
-from .packing import packed, unpack
+from .packing import Record, packed, unpack
 
 # Up to this width, a single estimate lists its whole covariance even where it is low-rank.
 LARGEST_LISTED_DIM = 1000

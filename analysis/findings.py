@@ -14,8 +14,8 @@ from torch_gaussadv.testers.assumptions.verdict import CAUSES
 
 from .assessment import Gain, column_errors, gain_or_reason, more_samples
 from .batched import Fitter
-from .estimate_file import LARGEST_LISTED_DIM, Record, fingerprint
-from .packing import listed
+from .estimate_file import LARGEST_LISTED_DIM, fingerprint
+from .packing import Record, listed
 
 REUSED = "the advice was made from these same rows"
 FINDINGS = (

@@ -27,9 +27,9 @@ from torch_gaussadv.tables.table import abbreviate
 
 from .batched import Part
 from .classifier import drawn_support
-from .estimate_file import Record
 from .means import GroupMeans, SubjectErrors
 from .own_units import OwnUnits, own_limits
+from .packing import Record
 
 
 @deferred("report", "notes", "parts", "classes")

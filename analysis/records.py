@@ -23,12 +23,12 @@ from torch_gaussadv.tables.spreadsheets import require_output_size
 
 from .batched import Part
 from .classifier import read_classifier
-from .estimate_file import LARGEST_LISTED_DIM, EstimateFile, Record, by_problem, covariance_records, read_numbers
+from .estimate_file import LARGEST_LISTED_DIM, EstimateFile, by_problem, covariance_records, read_numbers
 from .findings import FINDINGS, violation_caveats
 from .fitted import FittedGroups
 from .means import GroupMeans, SubjectErrors
 from .own_units import OwnUnits
-from .packing import listed
+from .packing import Record, listed
 
 # A record has the Gaussian in the table's own units, so its state leaves these out.
 _GAUSSIAN_PARTS = ("mean", "_covariance", "_variance", "_factor", "_noise", "_span")

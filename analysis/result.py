@@ -27,10 +27,11 @@ from torch_gaussadv.tables.table import as_names, match_name
 from . import records
 from .classifier import classifier_record
 from .comparing import unbalanced
-from .estimate_file import EstimateFile, Record
+from .estimate_file import EstimateFile
 from .fitted import FittedGroups
 from .means import within_bounds
 from .new_rows import Applied
+from .packing import Record
 from .pairing import contrasts_of, difference_of, margins_of
 from .report import LEVEL
 from .single_cells import whole_numbers
