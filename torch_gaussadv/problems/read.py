@@ -9,7 +9,7 @@ from torch.nn.utils.rnn import pad_sequence
 
 from ..common.checks import MISSING_REMEDY, column_place, require, require_finite
 from ..common.labels import Labels, column_labels, find_order, reorder, row_labels
-from ..common.tensors import as_table, place, precise, read_aligned
+from ..common.tensors import as_table, place, precise, read_aligned, take_rows
 from ..data.moments import Moments
 from ..data.rows import Rows, deal
 from ..errors import GaussAdvWarning
@@ -69,9 +69,9 @@ def with_weights_and_gaps(rows: Rows, weights: Tensor | None, options: Options) 
     order = (~present).to(torch.uint8).argsort(dim=-1, stable=True)[..., :longest]
     mask = None
     if (present & ~observed.all(-1)).any():
-        mask = observed.take_along_dim(order[..., None], -2)
+        mask = take_rows(observed, order)
     dealt = deal((weights * present).gather(-1, order))
-    return Rows(cells.take_along_dim(order[..., None], -2), rows.dtype, dealt, mask, validate=options.validate)
+    return Rows(take_rows(cells, order), rows.dtype, dealt, mask, validate=options.validate)
 
 
 def warn_of_unknown_means(mask: Tensor) -> None:
