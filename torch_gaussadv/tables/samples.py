@@ -63,16 +63,21 @@ class Failure(NamedTuple):
     reason: str
 
 
+def _merged(values: pd.Series) -> list[str]:
+    """The spellings in the index whose value another spelling has too."""
+    values = values[~values.index.duplicated()].dropna()
+    return list(values.index[values.duplicated(keep=False)])
+
+
 def _note_doubtful_feature(table: Table, name: str) -> None:
     """Codes that are read as numbers may merge, and times that are read as categories lose their order."""
     if (column := table.find(name)) not in table.text:
         return
     values = pd.Series(table.values[:, column], table.text[column])[~table.missing[:, column]]
-    values = values[~values.index.duplicated()]
     if not table.numeric[column]:
-        if len(values) and all(map(_TIME.fullmatch, values.index)):
+        if len(values) and all(map(_TIME.fullmatch, values.index.unique())):
             table.note(f"the times in the feature {name!r} were read as categories; for a trend, give them as numbers")
-    elif merged := values.index[values.duplicated(keep=False) & values.notna()].tolist():
+    elif merged := _merged(values):
         table.note(f"the feature {name!r} was read as numbers, which merges {abbreviate(merged)}; see --categorical")
 
 
@@ -93,8 +98,9 @@ class Needs(NamedTuple):
         """Text columns are categories too."""
         features, named = table.spelled([*features, *categorical]), table.spelled(categorical)
         numeric = [name for name in features if table.numeric[table.find(name)] and name not in named]
-        for name in (name for name in features if name not in named):
-            _note_doubtful_feature(table, name)
+        for name in features:
+            if name not in named:
+                _note_doubtful_feature(table, name)
         return Needs(numeric, [name for name in features if name not in numeric])
 
 
@@ -374,8 +380,7 @@ def _note_lookalikes(table: Table, groups: Sequence[Group]) -> None:
     if found := [name for names in alike.values() if len(names) > 1 for name in names]:
         table.note(f"{abbreviate(found)} are spelled almost alike, but were kept as separate groups")
     for name in groups[0].typed if table.delimiter else ():
-        spellings = pd.Series(table.labels(name), table.cells([name])[:, 0]).pipe(lambda x: x[~x.index.duplicated()])
-        if merged := spellings.index[spellings.duplicated(keep=False)].tolist():
+        if merged := _merged(pd.Series(table.labels(name), table.cells([name])[:, 0])):
             table.note(f"in {name!r}, equal values are one label however they are spelled: {abbreviate(merged)}")
 
 
