@@ -8,9 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .numbers import DURATION
-
-_ANSWERS = (("no", "yes"), ("false", "true"))
+from .numbers import ANSWERS, DURATION
 
 
 def value_like(example: Any, value: float) -> Any:
@@ -21,7 +19,7 @@ def value_like(example: Any, value: float) -> Any:
         return value >= 1 / 2
     if isinstance(example, datetime.timedelta):
         return pd.Timedelta(seconds=value).round(getattr(example, "unit", "us"))
-    if words := next((pair for pair in _ANSWERS if str(example).lower() in pair), None):
+    if words := next((pair for pair in ANSWERS if str(example).lower() in pair), None):
         word = words[value >= 1 / 2]
         return word.upper() if example.isupper() else word.title() if example.istitle() else word
     return str(pd.Timedelta(seconds=value).round("us")) if re.fullmatch(DURATION, str(example)) else None

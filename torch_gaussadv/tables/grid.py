@@ -13,7 +13,7 @@ from .table import ReadOptions, Table
 
 # The layout is judged from this many rows.
 LOOK_AHEAD = 200
-_ANSWERS = {"true": 1.0, "false": 0.0, "yes": 1.0, "no": 0.0}
+_ANSWERS = {word: float(value) for pair in numbers.ANSWERS for value, word in enumerate(pair)}
 
 
 class Row(NamedTuple):

@@ -8,17 +8,19 @@ import pandas as pd
 
 from .missing import MISSING
 
-SPACES = " \u00a0\u202f\u2009'’"
+_SPACES = " \u00a0\u202f\u2009'’"
 
 
 def _pattern(decimal: str, thousands: str) -> str:
-    whole = rf"(?:[0-9]+|[1-9][0-9]{{0,2}}(?:[{thousands}{SPACES}][0-9]{{3}})+)"
+    whole = rf"(?:[0-9]+|[1-9][0-9]{{0,2}}(?:[{thousands}{_SPACES}][0-9]{{3}})+)"
     return rf"[-+−]?(?:{whole}(?:[{decimal}][0-9]*)?|[{decimal}][0-9]+)(?:[eE][-+−]?[0-9]+)?"
 
 
 PATTERNS = {".": _pattern(".", ","), ",": _pattern(",", ".")}
 _ANY = re.compile("|".join(PATTERNS.values()))
 DECORATED = r"[(~$€£]? ?[-+]?[0-9][0-9.,]* ?[-)%*€]?"
+# The words for 0 and 1.
+ANSWERS = (("no", "yes"), ("false", "true"))
 # What a laboratory writes for a value beyond what it can measure.
 CENSORED = r"(?i:([<>]=?|[≤≥]) ?([-+]?[.,]?[0-9].*|[lmrdq][a-z]{1,3})|n\.?d\.?|b[dq]l|blo?[dq]|lo[dq])"
 SHARES = "%‰"
@@ -73,7 +75,7 @@ def is_text(cell: str) -> bool:
 
 def parse(cells: pd.Series, decimal: str) -> np.ndarray:
     """Of cells that fit the pattern of that mark."""
-    plain = cells.str.replace(f"[{SPACES}{'.' if decimal == ',' else ','}]", "", regex=True)
+    plain = cells.str.replace(f"[{_SPACES}{'.' if decimal == ',' else ','}]", "", regex=True)
     return plain.str.replace(",", ".").str.replace("−", "-").to_numpy(dtype=object).astype(float)
 
 
@@ -83,4 +85,4 @@ def rough_value(cell: str) -> float:
     if not is_number(number):
         return np.nan
     thousands = "," if re.fullmatch(PATTERNS["."], number) else "."
-    return float(re.sub(f"[{SPACES}{thousands}]", "", number).replace(",", ".").replace("−", "-"))
+    return float(re.sub(f"[{_SPACES}{thousands}]", "", number).replace(",", ".").replace("−", "-"))
