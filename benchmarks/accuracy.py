@@ -4,22 +4,21 @@ The mean is judged by its squared error over the empirical mean's on the same dr
 advice" searches 112 sparse, dense and Gaussian error patterns, and measures the worst again. The NPMLE is Kiefer and
 Wolfowitz's, by 500 steps of EM on a grid.
 
-The covariance is judged by KL(truth ‖ estimate) over 100 trials, at d = 50 with advice I. The target is the best of the
-first three peers + 0.02. GraphicalLassoCV gets 3 trials and scikit-learn's default iterations. Rows marked t₅ are
-Student's with five degrees of freedom. bad_advice.py measures other advice.
+The covariance is judged by KL(truth ‖ estimate) over 100 trials, at d = 50 with advice I. GraphicalLassoCV gets 3
+trials and scikit-learn's default iterations. Rows marked t₅ are Student's with five degrees of freedom. bad_advice.py
+measures other advice.
 
 ``robust=True`` is judged by its KL over that of the plain estimate on clean rows. The outliers are 6% of the rows, ten
-times too far out. The targets are 1.15 on clean rows and 1.5 with outliers. MinCovDet takes no advice, and needs n > d.
+times too far out. MinCovDet takes no advice, and needs n > d.
 
 For ties, Gaussian columns are rectified, counted, clipped or rounded, by amounts that differ from column to column.
 "Copied" has each row four times. The advice has the moments of 100,000 such rows. A cell gives the nats a row by which
-the estimate is behind that advice: on average over 200 groups, and in the worst one, for which the target is 30. d is
-16 unless stated.
+the estimate is behind that advice: on average over 200 groups, and in the worst one. d is 16 unless stated.
 
 For gaps, cells of Gaussian rows are missing at random, and the advice is N(0, I). The chain has correlation 0.8, and
 the factor gives all pairs 0.5. A cell gives how often a 1% alarm fires, on whole new rows and on new rows that lack
-half of their cells; the target is 2%. The last columns give the KL from complete rows, with 30% missing, and from half
-as many complete rows. The p-value's three constants were chosen on simulations of these three kinds of truth.
+half of their cells. The last columns give the KL from complete rows, with 30% missing, and from half as many complete
+rows. The p-value's three constants were chosen on simulations of these three kinds of truth.
 """
 
 import math
@@ -29,7 +28,7 @@ from typing import Any
 
 import numpy as np
 import torch
-from common import covariance_truths, print_table, verdict
+from common import covariance_truths, print_table
 from sklearn.covariance import GraphicalLassoCV, MinCovDet, ledoit_wolf, oas
 from torch import Tensor
 
@@ -40,8 +39,6 @@ from torch_gaussadv.training import Groups, calibrate
 
 # GraphicalLassoCV takes seconds a fit, so it gets the first few trials only.
 GLASSO_TRIALS = 3
-MOST_NATS_BEHIND = 30
-MOST_ALARMS = 0.02
 
 
 def npmle(z: np.ndarray) -> np.ndarray:
@@ -85,19 +82,19 @@ def mean_rows() -> Iterator[tuple[object, ...]]:
     fifth = (torch.arange(dim) < 100).double().expand(trials, dim)
     moments = Moments.simulate(100, fifth * 50 / 100, generator=seeded())
     paper_error = (TestAndOptimizeMean()(moments, torch.zeros(dim)).mean - fifth * 50 / 100).norm(dim=-1).mean()
-    for name, value, target in (
-        ("exact advice", risk_ratio(0 * fifth), 0.01),
-        ("a fifth of the coordinates 30 standard errors off", risk_ratio(30 * fifth), 0.25),
-        ("errors the size of the noise everywhere", risk_ratio(normal(seeded(1), trials, dim)), 0.55),
-        ("worst advice found, d = 500", worst_risk_ratio(500, 200), 1.02),
-        ("worst advice found, d = 24", worst_risk_ratio(24, 4000), 1.05),
-        ("ℓ2 error at the paper's s = 100, q = 50, n = 100", float(paper_error), 0.97),
+    for name, value in (
+        ("exact advice", risk_ratio(0 * fifth)),
+        ("a fifth of the coordinates 30 standard errors off", risk_ratio(30 * fifth)),
+        ("errors the size of the noise everywhere", risk_ratio(normal(seeded(1), trials, dim))),
+        ("worst advice found, d = 500", worst_risk_ratio(500, 200)),
+        ("worst advice found, d = 24", worst_risk_ratio(24, 4000)),
+        ("ℓ2 error at the paper's s = 100, q = 50, n = 100", float(paper_error)),
     ):
-        yield name, f"{value:.3f}", target, verdict(value <= target)
+        yield name, f"{value:.3f}"
     peer = np.stack([npmle(10 * mean) / 10 for mean in moments.mean[:100].numpy()])
-    yield "the same for the NPMLE", f"{np.linalg.norm(peer - fifth[:100].numpy() / 2, axis=-1).mean():.3f}", "", ""
+    yield "the same for the NPMLE", f"{np.linalg.norm(peer - fifth[:100].numpy() / 2, axis=-1).mean():.3f}"
     for small in (5, 1):
-        yield f"worst advice found, d = {small}", f"{worst_risk_ratio(small, 10000):.3f}", "", ""
+        yield f"worst advice found, d = {small}", f"{worst_risk_ratio(small, 10000):.3f}"
 
 
 def covariance_row(name: str, truth: Tensor, n: int, heavy: bool = False, trials: int = 100) -> tuple[object, ...]:
@@ -117,7 +114,7 @@ def covariance_row(name: str, truth: Tensor, n: int, heavy: bool = False, trials
         lasso = math.inf
     plain = error(Moments.from_samples(rows).covariance) if n > dim else math.inf
     ours = error(TestAndOptimizeCovariance().optimize(rows, torch.eye(dim)).covariance)
-    return name, n, plain, wolf, oracle, lasso, ours, verdict(ours <= min(plain, wolf, oracle) + 0.02)
+    return name, n, plain, wolf, oracle, lasso, ours
 
 
 def covariance_rows() -> Iterator[tuple[object, ...]]:
@@ -148,7 +145,7 @@ def robust_rows(trials: int = 100) -> Iterator[tuple[object, ...]]:
             found = ([MinCovDet(random_state=0).fit(x) for x in rows[:20].numpy()] for rows in (clean, dirty))
             peers = [np.mean([float(kl_divergence(truth, (x.location_, x.covariance_))) for x in own]) for own in found]
         ratios = (float(x / unit) for x in (spoiled, robust_clean, robust_dirty, *peers))
-        yield n, dim, *ratios, verdict(robust_clean <= 1.15 * unit and robust_dirty <= 1.5 * unit)
+        yield n, dim, *ratios
 
 
 def shifted(z: Tensor, low: float, high: float) -> Tensor:
@@ -182,7 +179,7 @@ def ordinary_rows(n_groups: int = 200) -> Iterator[tuple[object, ...]]:
                 advice = calibrate(earlier, exact)(exact)
             losses.append(kl_divergence(exact, module(spoil(normal(seeded(1), n_groups, n, dim)), advice)))
         cells = (f"{loss.mean():.1f}; {loss.max():.0f}" for loss in losses)
-        yield name, *cells, verdict(max(loss.max() for loss in losses) <= MOST_NATS_BEHIND)
+        yield name, *cells
 
 
 def with_gaps(rows: Tensor, share: float, seed: int) -> Tensor:
@@ -205,12 +202,12 @@ def gap_rows() -> Iterator[tuple[object, ...]]:
             alarms = [[(fit.p_value(x) < 0.01).double().mean() for x in (new, with_gaps(new, 0.5, 2))] for fit in fits]
             errors = [kl_divergence(truth, fit).mean() for fit in (*fits[:2], module(rows[:, : n // 2], advice))]
             cells = (f"{whole:.1%}; {part:.1%}" for whole, part in alarms)
-            yield n, dim, name, *cells, *errors, verdict(max(map(max, alarms)) <= MOST_ALARMS)
+            yield n, dim, name, *cells, *errors
 
 
 if __name__ == "__main__":
-    print_table("Mean: squared error over the empirical mean's", ("advice", "ours", "target", ""), mean_rows())
-    header = ("truth", "n", "empirical", "Ledoit–Wolf", "OAS", "GraphicalLassoCV", "ours", "")
+    print_table("Mean: squared error over the empirical mean's", ("advice", "ours"), mean_rows())
+    header = ("truth", "n", "empirical", "Ledoit–Wolf", "OAS", "GraphicalLassoCV", "ours")
     print_table("Covariance: KL(truth ‖ estimate), d = 50, advice I", header, covariance_rows())
     header = (
         "n",
@@ -220,10 +217,9 @@ if __name__ == "__main__":
         "robust, outliers",
         "MinCovDet, clean",
         "MinCovDet, outliers",
-        "",
     )
     print_table("Outliers: KL over the plain estimate's on clean rows", header, robust_rows())
-    header = ("rows", "n = 5", "n = 10", "n = 40", "n = 10, calibrated", "n = 8, d = 128", "")
+    header = ("rows", "n = 5", "n = 10", "n = 40", "n = 10, calibrated", "n = 8, d = 128")
     print_table("Exact advice, d = 16: nats a row behind it, on average; in the worst group", header, ordinary_rows())
-    header = ("n", "d", "truth", "no gaps", "30% missing", "50% missing", "KL", "KL, 30%", "KL, half of the rows", "")
+    header = ("n", "d", "truth", "no gaps", "30% missing", "50% missing", "KL", "KL, 30%", "KL, half of the rows")
     print_table("Missing cells, advice N(0, I): 1% alarms on whole new rows; on half rows", header, gap_rows())

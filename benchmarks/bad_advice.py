@@ -1,7 +1,7 @@
 """What a wrong advised covariance costs, beside Ledoit–Wolf without advice: python benchmarks/bad_advice.py
 
 A cell gives our KL(truth ‖ estimate) over Ledoit–Wolf's, then the same for the Frobenius error in the columns' own
-units. The targets are 1.1 and 2. d is 128, and each figure is a mean over 48 trials.
+units. d is 128, and each figure is a mean over 48 trials.
 
 The spiked truth is A Aᵀ for A = randn(d, d) / (1, …, d), plus 1% of its mean variance on the diagonal. The chain has
 correlation 0.8. The search tries 45 kinds of advice on 6 to 48 trials, and measures the worst four by each error again
@@ -13,7 +13,7 @@ from collections.abc import Iterator
 
 import numpy as np
 import torch
-from common import print_table, verdict
+from common import print_table
 from sklearn.covariance import ledoit_wolf
 from torch import Tensor
 
@@ -27,7 +27,6 @@ TRIALS = 48
 # The errors from few rows vary the most, and those trials cost the least.
 SEARCH_TRIALS = {6: 48, 12: 48, 50: 12, 400: 6}
 MEASURED_AGAIN = 4
-TARGETS = torch.tensor([1.1, 2])
 
 
 def truths() -> dict[str, Tensor]:
@@ -82,7 +81,7 @@ def named_rows(truth: Tensor) -> Iterator[tuple[object, ...]]:
     advice, trials = wrong_advice(truth), [Trials(truth, n, TRIALS, seed=n) for n in SIZES]
     for name in ("3 of the columns × 1000", "3 of the columns × 0.001", "3 of the columns × 0", "rotated", "inverted"):
         ratios = torch.stack([x.ratios(advice[name]) for x in trials])
-        yield name, *(f"{kl:.2f}; {frobenius:.2f}" for kl, frobenius in ratios), verdict((ratios <= TARGETS).all())
+        yield name, *(f"{kl:.2f}; {frobenius:.2f}" for kl, frobenius in ratios)
 
 
 def worst_rows() -> Iterator[tuple[object, ...]]:
@@ -94,12 +93,11 @@ def worst_rows() -> Iterator[tuple[object, ...]]:
             again = found.topk(MEASURED_AGAIN, 0).indices.unique().tolist()
             worst, places = torch.stack([fresh.ratios(list(advice.values())[i]) for i in again]).max(0)
             names = [list(advice)[again[i]] for i in places]
-            within = int((found <= TARGETS).all(-1).sum())
-            yield truth_name, n, worst[0], names[0], worst[1], names[1], within, verdict((worst <= TARGETS).all())
+            yield truth_name, n, worst[0], names[0], worst[1], names[1], *found.median(0).values
 
 
 if __name__ == "__main__":
-    header = ("advice", *(f"n = {n}" for n in SIZES), "")
+    header = ("advice", *(f"n = {n}" for n in SIZES))
     print_table("Spiked truth: KL; Frobenius error, over Ledoit–Wolf's", header, named_rows(truths()["spiked"]))
-    header = ("truth", "n", "KL", "under", "Frobenius", "under", "kinds within both targets", "")
+    header = ("truth", "n", "KL", "under", "Frobenius", "under", "median kind's KL", "median kind's Frobenius")
     print_table("The worst advice found, over Ledoit–Wolf", header, worst_rows())

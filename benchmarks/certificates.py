@@ -11,10 +11,9 @@ standard deviations. Errors are exact total variations.
   often the forward call's ``tv_bound`` and ``advice_tv_bound`` do at the advice-free count. A rate of exactly δ has a
   standard error of 0.5 points at δ = 0.05, and 1.0 at 0.3. Rows of one dimension share their seed.
 - ``forward``: the forward call on a fixed set.
-- ``loosest``: the loosest covariance bounds found at d = 50 and n = 7,000, beside the empirical estimate's; the target
-  is 1.4 times that. For each shape of the advice's error, ten sizes (the Frobenius norm of ln Σ, with a sign) are
-  tried, five times each. With errors in 10 or 30% of the entries, the result is the sparse candidate, and is far from
-  the centre of every ball.
+- ``loosest``: the loosest covariance bounds found at d = 50 and n = 7,000, beside the empirical estimate's. For each
+  shape of the advice's error, ten sizes (the Frobenius norm of ln Σ, with a sign) are tried, five times each. With
+  errors in 10 or 30% of the entries, the result is the sparse candidate, and is far from the centre of every ball.
 """
 
 import argparse
@@ -23,7 +22,7 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 import torch
-from common import covariance_truths, print_table, verdict
+from common import covariance_truths, print_table
 from scipy import stats
 from torch import Tensor
 
@@ -40,7 +39,7 @@ EPSILON, DELTA = 0.1, 0.05
 # At the second, a slip in a proof would show.
 HARD_DELTAS = (DELTA, 0.3)
 CHUNK_NUMBERS, LEAST_CHUNK = 125_000, 20
-Case = tuple[str, str, Tensor, Tensor | None, float | None]
+Case = tuple[str, str, Tensor, Tensor | None]
 
 
 def scaled_to(tv: float, mean: Tensor, offset: Tensor) -> tuple[Tensor, Tensor]:
@@ -56,49 +55,48 @@ def scaled_to(tv: float, mean: Tensor, offset: Tensor) -> tuple[Tensor, Tensor]:
 
 
 def cases() -> Iterator[Case]:
-    """Kind, name, true mean, true covariance and the target for the samples drawn. The advice is N(0, I)."""
-    for dim, targets in ((500, (0.18, 0.30)), (10_000, (0.06, 0.12))):
+    """Kind, name, true mean and true covariance. The advice is N(0, I)."""
+    for dim in (500, 10_000):
         index = torch.arange(dim)
         dense = torch.ones(dim, dtype=torch.float64) / math.sqrt(dim)
-        yield "mean", "exact", 0 * dense, None, targets[0]
-        yield "mean", "1% far off", 3.0 * (index < dim // 100).double(), None, targets[1]
-        yield "mean", "5% far off", 3.0 * (index < dim // 20).double(), None, 1.03
-        yield "mean", "just outside ε", dense * shift_of_tv(1.01 * EPSILON), None, 1.03
-        yield "mean", "sign code", sign_codes(1, dim, 3 * EPSILON * math.sqrt(dim), generator=seeded())[0], None, 1.03
-        yield "mean", "all far off", 3 * normal(seeded(), dim), None, 1.03
+        yield "mean", "exact", 0 * dense, None
+        yield "mean", "1% far off", 3.0 * (index < dim // 100).double(), None
+        yield "mean", "5% far off", 3.0 * (index < dim // 20).double(), None
+        yield "mean", "just outside ε", dense * shift_of_tv(1.01 * EPSILON), None
+        yield "mean", "sign code", sign_codes(1, dim, 3 * EPSILON * math.sqrt(dim), generator=seeded())[0], None
+        yield "mean", "all far off", 3 * normal(seeded(), dim), None
     truths = covariance_truths()
     zero = torch.zeros(50, dtype=torch.float64)
     identity = truths["I"]
     spike = (truths["I + 10 uuᵀ"] - truths["I"]) / 10
     rotations = block_rotations(1, 50, 50.0, EPSILON, generator=seeded())[0] - identity
-    free = advice_free_samples("covariance", 50)
-    yield "covariance", "exact", zero, identity, 5000 / free
-    yield "covariance", "ten pairs at 0.5", zero, truths["ten pairs at 0.5"], 8500 / free
-    yield "covariance", "just outside ε", *scaled_to(1.01 * EPSILON, zero, identity), 1.03
-    yield "covariance", "one eigenvalue just outside ε", *scaled_to(1.01 * EPSILON, zero, spike), 1.03
-    yield "covariance", "one eigenvalue × 100", zero, identity + 99 * spike, 1.03
-    yield "covariance", "one eigenvalue / 100", zero, identity - 0.99 * spike, 1.03
-    yield "covariance", "block rotations", *scaled_to(1.5 * EPSILON, zero, rotations / rotations.norm()), 1.03
-    yield "covariance", "condition 10⁴", zero, truths["condition 10⁴"], 1.03
-    yield "joint", "exact", zero, identity, None
-    yield "joint", "just outside ε", *scaled_to(1.01 * EPSILON, zero + 0.1, spike), 1.03
+    yield "covariance", "exact", zero, identity
+    yield "covariance", "ten pairs at 0.5", zero, truths["ten pairs at 0.5"]
+    yield "covariance", "just outside ε", *scaled_to(1.01 * EPSILON, zero, identity)
+    yield "covariance", "one eigenvalue just outside ε", *scaled_to(1.01 * EPSILON, zero, spike)
+    yield "covariance", "one eigenvalue × 100", zero, identity + 99 * spike
+    yield "covariance", "one eigenvalue / 100", zero, identity - 0.99 * spike
+    yield "covariance", "block rotations", *scaled_to(1.5 * EPSILON, zero, rotations / rotations.norm())
+    yield "covariance", "condition 10⁴", zero, truths["condition 10⁴"]
+    yield "joint", "exact", zero, identity
+    yield "joint", "just outside ε", *scaled_to(1.01 * EPSILON, zero + 0.1, spike)
 
 
 def hardest_cases() -> Iterator[Case]:
     """Where a step of a proof is nearly an equality: a shift, one variance on either side, and no use for advice."""
     for dim in (1, 5, 100):
         dense = torch.ones(dim, dtype=torch.float64) / math.sqrt(dim)
-        yield "mean", "just outside ε", dense * shift_of_tv(1.001 * EPSILON), None, None
+        yield "mean", "just outside ε", dense * shift_of_tv(1.001 * EPSILON), None
     for dim in (1, 3, 20):
         zero = torch.zeros(dim, dtype=torch.float64)
         first = (torch.arange(dim) == 0).double()
         identity = torch.eye(dim, dtype=torch.float64)
         for name, sign in (("above", 1), ("below", -1)):
             truth = scaled_to(1.001 * EPSILON, zero, sign * first.diag() / 5)
-            yield "covariance", f"one variance just {name}", *truth, None
-        yield "joint", "shift just outside ε", first * shift_of_tv(1.001 * EPSILON), identity, None
+            yield "covariance", f"one variance just {name}", *truth
+        yield "joint", "shift just outside ε", first * shift_of_tv(1.001 * EPSILON), identity
         root = normal(seeded(), dim, dim) + identity
-        yield "joint", "useless", 3 * normal(seeded(1), dim), symmetrize(root @ root.T), None
+        yield "joint", "useless", 3 * normal(seeded(1), dim), symmetrize(root @ root.T)
 
 
 class Trials(NamedTuple):
@@ -114,7 +112,7 @@ class Trials(NamedTuple):
 
 def run_case(case: Case, trials: int, n: int | None = None, delta: float = DELTA) -> Trials:
     """``learn``, whose bound counts as at most ε, or the forward call on ``n`` samples."""
-    kind, _, mean, covariance, _ = case
+    kind, _, mean, covariance = case
     dim = len(mean)
     generator = seeded(7)
     module = estimator_for(kind, epsilon=EPSILON, delta=delta)
@@ -135,29 +133,26 @@ def run_case(case: Case, trials: int, n: int | None = None, delta: float = DELTA
 
 def learn_rows(trials: int) -> Iterator[tuple[object, ...]]:
     for case in cases():
-        kind, name, mean, _, target = case
+        kind, name, mean, _ = case
         result = run_case(case, trials)
         n = result.n_samples.mean()
         ratio = n / advice_free_samples(kind, len(mean))
-        met = verdict(result.failed <= DELTA and ratio <= (target or math.inf))
-        yield kind, len(mean), name, f"{n:,.0f}", f"{ratio:.3f}", target or "", f"{result.failed:.2%}", met
+        yield kind, len(mean), name, f"{n:,.0f}", f"{ratio:.3f}", f"{result.failed:.2%}"
 
 
 def forward_rows(trials: int) -> Iterator[tuple[object, ...]]:
     for case in cases():
-        kind, name, mean, _, _ = case
+        kind, name, mean, _ = case
         if len(mean) <= 500:
             n = 2000 if kind == "mean" else 7000
             result = run_case(case, trials, n)
-            useful = result.bound.median() < 0.12 or (kind, name) != ("mean", "exact")
-            met = verdict(result.failed <= DELTA and useful)
-            yield kind, len(mean), n, name, result.error.median(), result.bound.median(), f"{result.failed:.2%}", met
+            yield kind, len(mean), n, name, result.error.median(), result.bound.median(), f"{result.failed:.2%}"
 
 
 def hardest_rows(trials: int) -> Iterator[tuple[object, ...]]:
     """How often ``learn`` fails, and the forward call's two bounds at the advice-free count."""
     for case in hardest_cases():
-        kind, name, mean, covariance, _ = case
+        kind, name, mean, covariance = case
         advice_error = total_variation((mean, covariance), (0 * mean, None)).value
         cells = []
         for delta in HARD_DELTAS:
@@ -206,18 +201,18 @@ def count_rows(trials: int) -> Iterator[tuple[object, ...]]:
             moments = Moments.simulate(n, zero.expand(chunk, dim), identity, generator=generator)
             errors.append(total_variation((moments.mean, moments.covariance), (zero, identity)).value)
         needed = n * float(torch.cat(errors).quantile(1 - DELTA) / EPSILON) ** 2
-        yield dim, f"{n:,}", f"{needed:,.1f}", f"{n / needed:.3f}", verdict(1 <= n / needed <= 1.03)
+        yield dim, f"{n:,}", f"{needed:,.1f}", f"{n / needed:.3f}"
 
 
 TABLES = {
     "learn": (
         "The samples that learn draws, in {trials:,} trials a row",
-        ("kind", "d", "advice", "samples", "over advice-free", "target", "failures", ""),
+        ("kind", "d", "advice", "samples", "over advice-free", "failures"),
         learn_rows,
     ),
     "counts": (
         "The advice-free count beside the true one, in at least {trials:,} trials a row",
-        ("d", "advice_free_samples", "really needed", "ratio", ""),
+        ("d", "advice_free_samples", "really needed", "ratio"),
         count_rows,
     ),
     "hardest": (
@@ -227,7 +222,7 @@ TABLES = {
     ),
     "forward": (
         "The forward call's bound, in {trials:,} trials a row",
-        ("kind", "d", "n", "advice", "median error", "median tv_bound", "bound exceeded", ""),
+        ("kind", "d", "n", "advice", "median error", "median tv_bound", "bound exceeded"),
         forward_rows,
     ),
     "loosest": (

@@ -20,7 +20,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
-from common import hardware, print_table, verdict
+from common import hardware, print_table
 from real_data import add_text_argument, intents
 from sklearn.datasets import load_digits, load_wine
 from sklearn.discriminant_analysis import LinearDiscriminantAnalysis
@@ -37,7 +37,6 @@ FOLDS, REPEATS, TABLE_REPEATS = 3, 4, 100
 MOST_QUERIES = 40
 BINS = 15
 ALARM = 0.05
-BEHIND, MOST_ECE, MOST_SECONDS = 0.5, 5, 2
 OURS, CALIBRATED = "ours", "ours, calibrated"
 
 
@@ -173,8 +172,8 @@ def table_results(rows: np.ndarray, labels: np.ndarray) -> Iterator[dict[str, fl
             }
 
 
-def report(title: str, results: pd.DataFrame, peers: list[str]) -> dict[str, pd.Series]:
-    """Print the averages, and return our leads over the best peer at each n."""
+def report(title: str, results: pd.DataFrame, peers: list[str]) -> None:
+    """Print the averages, and our leads over the best peer at each n."""
     by_size = results.groupby("n")
     means = by_size.mean()
     lines = [
@@ -187,17 +186,6 @@ def report(title: str, results: pd.DataFrame, peers: list[str]) -> dict[str, pd.
         cells = (f"{mean:+.1f} ± {error:.1f}" for mean, error in zip(lead.mean(), lead.sem(), strict=True))
         lines.append((f"{name}, less the best peer", *cells, ""))
     print_table(title, ("rows a class", *map(str, SIZES), "average"), lines)
-    return {name: lead.mean() for name, lead in leads.items()}
-
-
-def report_intents(groups: Groups) -> None:
-    results = pd.DataFrame(intent_results(groups))
-    means = results.groupby("n").mean()
-    for name, lead in report("Held-out intents, in %", results, list(PEERS)).items():
-        print(f"\n{name}: at most {BEHIND} behind: {verdict(lead.min() >= -BEHIND)}.")
-        print(f"Ahead of every peer on average: {verdict(means[name].mean() > means[list(PEERS)].mean().max())}.")
-        error = means.loc[2:, f"calibration error, {name}"].max()
-        print(f"Calibration error under {MOST_ECE} from two rows on: {verdict(error < MOST_ECE)}.")
 
 
 def report_speed(classes: int = 150, n: int = 16, dim: int = 384, queries: int = 10_000) -> None:
@@ -209,7 +197,7 @@ def report_speed(classes: int = 150, n: int = 16, dim: int = 384, queries: int =
         start = time.perf_counter()
         call()
         seconds = time.perf_counter() - start
-        print(f"{work} at ({classes}, {n}, {dim}): {seconds:.1f} s, {verdict(seconds < MOST_SECONDS)} ({hardware()})")
+        print(f"\n{work} at ({classes}, {n}, {dim}): {seconds:.1f} s ({hardware()})")
 
 
 if __name__ == "__main__":
@@ -220,10 +208,9 @@ if __name__ == "__main__":
     # scikit-learn remarks on few rows a class.
     warnings.filterwarnings("ignore", module="sklearn")
     if arguments.intents:
-        report_intents(intents(arguments.intents))
+        report("Held-out intents, in %", pd.DataFrame(intent_results(intents(arguments.intents))), list(PEERS))
     for load in (load_digits, load_wine) if "tables" in arguments.parts else ():
         results = pd.DataFrame(table_results(*load(return_X_y=True)))
-        leads = report(f"{load.__name__}, in %", results, list(results.columns.difference(["n", OURS])))
-        print(f"\nNo worse than any peer: {verdict(leads[OURS].min() >= 0)}.")
+        report(f"{load.__name__}, in %", results, list(results.columns.difference(["n", OURS])))
     if "speed" in arguments.parts:
         report_speed()

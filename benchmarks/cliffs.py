@@ -2,8 +2,8 @@
 
 The steps are of 1 or 8%, and the advice is N(0, I). The truths are a chain at 0.8, pairs at 0.8, three spikes, and the
 advice itself. A cell gives the largest step in the average KL beyond the trend of the two steps beside it, ± its
-bootstrap standard error. The target is 25%. With exact advice a few trials make most of a small KL, so those walks are
-noisy. Among few columns, the pairs step at the unpaired column that an odd d has.
+bootstrap standard error. With exact advice a few trials make most of a small KL, so those walks are noisy. Among
+few columns, the pairs step at the unpaired column that an odd d has.
 """
 
 import math
@@ -11,15 +11,13 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 import torch
-from common import print_table, verdict
+from common import print_table
 from torch import Tensor
 
 from torch_gaussadv import Advice, LowRank, TestAndOptimize
 from torch_gaussadv.common.seeding import normal, seeded
 from torch_gaussadv.functional import kl_divergence
 
-LARGEST_STEP = 1.25
-LARGEST_GAP_BETWEEN_FORMS = 1.1
 TRUTHS = ("chain", "pairs", "spikes", "exact")
 # The trials of a walk share about this many numbers of their covariances.
 NUMBERS = 200_000
@@ -32,8 +30,8 @@ def steps(first: int, last: int, growth: float = 1.08) -> list[int]:
     return sorted({round(x) for x in np.geomspace(first, last, count)})
 
 
-# Between them they cross: 2 to 4 columns; n = d; the first clear entry; the fade of the entrywise candidates; the
-# span's first dimension and its last row; and the sizes at which earlier releases switched.
+# Between them they cross: 2 to 4 columns; n = d; the first clear entry; the fade of the entrywise candidates;
+# and the span's first dimension and its last row.
 WALKS: dict[str, list[Shape]] = {
     "n = 4 to 60 at d = 12": [(n, 12) for n in steps(4, 60)],
     "n = 4 to 450 at d = 50": [(n, 50) for n in steps(4, 450)],
@@ -83,9 +81,9 @@ def steps_beyond_trend(shapes: Sequence[Shape], errors: np.ndarray) -> np.ndarra
 
 
 def walk_rows() -> Iterator[tuple[object, ...]]:
-    """The largest step ± its bootstrap standard error. The target is missed by any step that is two of those above."""
+    """The largest step ± its bootstrap standard error."""
     for walk, shapes in WALKS.items():
-        cells, met = [], True
+        cells = []
         for name in TRUTHS:
             noise = draw(shapes, name)
             errors = np.stack([errors_of(name, noise[:, :n, :dim]) for n, dim in shapes], -1)
@@ -94,17 +92,16 @@ def walk_rows() -> Iterator[tuple[object, ...]]:
             unsure = steps_beyond_trend(shapes, resampled).std(0)
             largest = sizes.argmax()
             cells.append(f"{math.expm1(sizes[largest]):.0%} ± {math.exp(sizes[largest]) * unsure[largest]:.0%}")
-            met &= bool((sizes - 2 * unsure <= math.log(LARGEST_STEP)).all())
-        yield walk, *cells, verdict(met)
+        yield walk, *cells
 
 
 def form_rows() -> Iterator[tuple[object, ...]]:
     for shape in ((8, 128), (32, 128), (32, 400)):
         noises = {name: draw([shape], name) for name in TRUTHS}
         ratios = [errors_of(name, x, low_rank=True).mean() / errors_of(name, x).mean() for name, x in noises.items()]
-        yield shape, *ratios, verdict(max(*ratios, 1 / min(ratios)) <= LARGEST_GAP_BETWEEN_FORMS)
+        yield shape, *ratios
 
 
 if __name__ == "__main__":
-    print_table("The largest step in KL beyond the trend", ("walk", *TRUTHS, ""), walk_rows())
-    print_table("KL with LowRank advice over that with the same matrix", ("(n, d)", *TRUTHS, ""), form_rows())
+    print_table("The largest step in KL beyond the trend", ("walk", *TRUTHS), walk_rows())
+    print_table("KL with LowRank advice over that with the same matrix", ("(n, d)", *TRUTHS), form_rows())

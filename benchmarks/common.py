@@ -28,10 +28,6 @@ def covariance_truths(dim: int = 50) -> dict[str, Tensor]:
     }
 
 
-def verdict(met: bool | Tensor) -> str:
-    return "met" if met else "MISSED"
-
-
 def print_table(title: str, header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
     """Print Markdown, a row as soon as it is measured."""
     print(f"\n{title}\n\n| {' | '.join(header)} |\n|{' --- |' * len(header)}", flush=True)

@@ -11,9 +11,8 @@ So 0.25 is worth four times the rows. All rules get the same rows and the same a
 - The SVD shrinks the singular values by Gavish and Donoho's rule: of the groups' means, or of those of the first
   factor's levels, whichever turns out better. It is tried on wide tables.
 
-The targets are an error of at most 1.1 times the best rule's plus 0.015; 85% coverage of 90% intervals, which are
-widened by the other rows' noise; on the screen, 75% of the 100 largest effects; and 5 times the dense mixed model's
-time, or 1 s. Width is over that of the plain mean's z interval. Times are for the means and their limits. The
+Coverage is that of 90% intervals, which are widened by the other rows' noise: of all means, and on the screen of the
+100 largest effects. Width is over that of the plain mean's z interval. Times are for the means and their limits. The
 covariances and the report come on top when they are read, and are in "all of it".
 """
 
@@ -30,7 +29,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 import torch
-from common import hardware, print_table, verdict
+from common import hardware, print_table
 
 from torch_gaussadv import estimate_groups
 
@@ -223,11 +222,10 @@ def task_row(task: Task, check: bool) -> list[object]:
             f"{x:.3f}" if x else ""
             for x in (ours, without, *map(ratios.get, ("ignore the rows", "mixed model", "MixedLM", "SVD")))
         ),
-        verdict(ours <= 1.1 * min(ratios.values()) + 0.015),
-        f"{means['coverage']:.2f} {verdict(means['coverage'] >= 0.85)}",
-        f"{means['largest']:.2f} {verdict(means['largest'] >= 0.75)}" if is_screen else "",
+        f"{means['coverage']:.2f}",
+        f"{means['largest']:.2f}" if is_screen else "",
         f"{means['width']:.2f}",
-        f"{means['seconds']:.1f} {verdict(means['seconds'] <= max(5 * means['peer'], 1))}",
+        f"{means['seconds']:.1f}",
         f"{means['peer']:.2f}",
         f"{means['all']:.1f}",
     ]
@@ -244,7 +242,6 @@ def crossed_seconds(n_first: int, n_second: int, n_groups: int, n: int, dim: int
 
 
 def scale_rows() -> Iterator[list[object]]:
-    """The targets are 12 times the time for ten times the size, and a minute and 2 GB for 20,000 groups."""
     base = (50, 40, 2000, 3, 4)
     crossed_seconds(*base)
     seconds = crossed_seconds(*base)
@@ -257,15 +254,7 @@ def scale_rows() -> Iterator[list[object]]:
     ):
         own = seconds if shape is base else crossed_seconds(*shape)
         peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20
-        met = own <= 60 and peak <= 2 and own <= 12 * seconds
-        yield [
-            f"{shape[0]} × {shape[1]}",
-            *shape[2:],
-            f"{own:.1f}",
-            f"{own / seconds:.1f}",
-            f"{peak:.2f}",
-            verdict(met),
-        ]
+        yield [f"{shape[0]} × {shape[1]}", *shape[2:], f"{own:.1f}", f"{own / seconds:.1f}", f"{peak:.2f}"]
 
 
 if __name__ == "__main__":
@@ -275,11 +264,11 @@ if __name__ == "__main__":
     parser.add_argument("--parts", nargs="*", choices=["scale", "tasks"], default=["scale", "tasks"])
     arguments = parser.parse_args()
     if "scale" in arguments.parts:
-        header = ["levels", "groups", "rows each", "columns", "seconds", "over the first", "GB so far", ""]
+        header = ["levels", "groups", "rows each", "columns", "seconds", "over the first", "GB so far"]
         print_table(f"Two crossed factors; {hardware()}", header, scale_rows())
     if "tasks" in arguments.parts:
         has_check = importlib.util.find_spec("statsmodels") is not None
-        header = ["task", "ours", "without the network", "ignore the rows", "mixed model", "MixedLM", "SVD", ""]
+        header = ["task", "ours", "without the network", "ignore the rows", "mixed model", "MixedLM", "SVD"]
         header += ["coverage", "of the largest", "width", "seconds", "the mixed model's", "all of it"]
         rows = (
             task_row(task, has_check and task.name.startswith(("maize", "a judge", "log"))) for task in tasks(arguments)

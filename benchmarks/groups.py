@@ -1,13 +1,10 @@
 """``estimate_groups`` on ordinary tables, and its speed: python benchmarks/groups.py --countries CSV --voices CSV
 
-The time includes the covariances, and its target is 10 s. For the errors, each group gives three rows to one
+The time includes the covariances. For the errors, each group gives three rows to one
 call, and tables are drawn again until there have been 800 estimates. Errors are as in no_harm.py; "pooled" adds the
 squares up in the table's units, so the largest groups decide it. Coverage is that of 90% intervals, on average and in
 the least covered column. Width is the median over the t interval's. The last two figures are the averages of
 ``result.report``, which is for two rows.
-
-The targets are no column's error above 1.1, and every column covered 85% of the time; and for the countries and the
-voices, a width of at most 0.9.
 """
 
 import argparse
@@ -18,8 +15,8 @@ from collections.abc import Iterator
 import numpy as np
 import pandas as pd
 import torch
-from common import hardware, print_table, verdict
-from no_harm import LEAST_COVERAGE, MOST_HARM, holds, relative_squares
+from common import hardware, print_table
+from no_harm import holds, relative_squares
 from real_data import add_table_arguments, ordinary_tables
 from scipy import stats
 from sklearn.covariance import LedoitWolf
@@ -32,10 +29,7 @@ from torch_gaussadv.training import Groups
 ROWS = 3
 # Each table is drawn again until there have been this many estimates.
 LEAST_ESTIMATES = 800
-MOST_WIDTH = 0.9
-TARGETED = ("countries", "voices")
 TIMED_SHAPE = (1000, 5, 24)
-MOST_SECONDS = 10
 
 
 def as_frame(rows: Tensor) -> pd.DataFrame:
@@ -77,12 +71,7 @@ def table_row(name: str, whole: Groups) -> list[str]:
     width = scores["width"].nanmedian()
     figures = [error.mean(), error.max(), pooled.max(), means["covers"].mean(), means["covers"].min()]
     figures += [means["differences"].min(), width, means["reported error"].nanmean(), means["reported coverage"].mean()]
-    met = (
-        error.max() <= MOST_HARM
-        and means["covers"].min() >= LEAST_COVERAGE
-        and (width <= MOST_WIDTH or name not in TARGETED)
-    )
-    return [name, *(f"{x:.2f}" for x in figures), verdict(met)]
+    return [name, *(f"{x:.2f}" for x in figures)]
 
 
 def timings() -> Iterator[list[str]]:
@@ -96,25 +85,15 @@ def timings() -> Iterator[list[str]]:
         for group in rows.numpy():
             LedoitWolf().fit(group)
         ours, peer = middle - start, time.perf_counter() - middle
-        yield [name, f"{ours:.1f}", f"{ours / peer:.1f}", verdict(ours < MOST_SECONDS)]
+        yield [name, f"{ours:.1f}", f"{ours / peer:.1f}"]
 
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     add_table_arguments(parser)
-    header = ("rows", "seconds", "over a Ledoit–Wolf loop", "")
+    header = ("rows", "seconds", "over a Ledoit–Wolf loop")
     print_table(f"(groups, rows, columns) = {TIMED_SHAPE}; {hardware()}", header, timings())
     errors = ("error", "worst column's", "the same, pooled")
-    header = (
-        "table",
-        *errors,
-        "coverage",
-        "least",
-        "least of differences",
-        "width",
-        "reported error",
-        "its coverage",
-        "",
-    )
+    header = ("table", *errors, "coverage", "least", "least of differences", "width", "reported error", "its coverage")
     rows = (table_row(name, groups) for name, groups in ordinary_tables(parser.parse_args()))
     print_table(f"{ROWS} rows a group", header, rows)

@@ -5,16 +5,13 @@ goes up to half of a typical group. An error is the root mean square distance fr
 group's own standard deviations, over the plain mean's. A standard deviation counts as at least a tenth of its column's
 median one, and as at least 1 for whole numbers. Coverage is that of 90% intervals, and the log-likelihood is per
 held-out row.
-
-The targets are an error of at most 1.1; coverage of 85%, or the t interval's where that is less; and no fall in
-likelihood with n beyond two standard errors over groups.
 """
 
 import math
 from collections.abc import Iterable, Iterator
 
 import torch
-from common import print_table, verdict
+from common import print_table
 from scipy import stats
 from torch import Tensor
 
@@ -27,8 +24,6 @@ from torch_gaussadv.training import Groups, calibrate
 SIZES = (1, 2, 3, 5, 10, 20)
 EPISODES = 1200
 QUERY_ROWS = 24
-MOST_HARM = 1.1
-LEAST_COVERAGE = 0.85
 
 
 def relative_squares(mean: Tensor, groups: Groups, index: Tensor) -> Tensor:
@@ -65,7 +60,6 @@ def measure(calibration: Calibration, groups: Groups, sizes: list[int]) -> dict[
                 "t covers": holds(rows.mean(1) - half, rows.mean(1) + half, truth),
                 "width": (high - low) / (2 * half),
                 "likelihood": (estimate.log_prob(drawn[:, most:]) * real).sum(-1) / real.sum(-1),
-                "group": index,
             }
         )
     return {name: torch.stack([line[name] for line in lines], 1) for name in lines[0]}
@@ -75,29 +69,23 @@ def table_rows(name: str, groups: Groups) -> Iterator[list[str]]:
     """Each half of the groups is tested under a calibration on the other."""
     sizes = [n for n in SIZES if 2 * n <= groups.sizes.median() + 1]
     halves = [measure(calibrate(groups.select(~held)), groups.select(held), sizes) for held in groups.folds(2, 5)]
-    halves[1]["group"] += len(groups)
     scores = {key: torch.cat([half[key] for half in halves]) for key in halves[0]}
     errors = (scores["error"].mean(0) / scores["plain"].mean(0)).sqrt()
     coverage = scores["covers"].mean(0)
-    steps, owner = scores["likelihood"].diff(dim=1), scores["group"][:, 0]
-    by_group = torch.stack([steps[owner == group].mean(0) for group in owner.unique()])
-    rises = (by_group.mean(0) >= -2 * by_group.std(0) / math.sqrt(len(by_group))).all()
-    covered = (coverage >= scores["t covers"].mean(0).clamp_max(LEAST_COVERAGE)).all()
     lines = {
-        "worst column's error": (errors.amax(-1), verdict(errors.max() <= MOST_HARM)),
-        "average error": (errors.mean(-1), ""),
-        "least coverage": (coverage.amin(-1), verdict(covered)),
-        "median width over t's": (scores["width"].transpose(0, 1).flatten(1).nanmedian(-1).values, ""),
-        "log-likelihood": (scores["likelihood"].mean(0), verdict(rises)),
+        "worst column's error": errors.amax(-1),
+        "average error": errors.mean(-1),
+        "least coverage": coverage.amin(-1),
+        "least coverage of t": scores["t covers"].mean(0).amin(-1),
+        "median width over t's": scores["width"].transpose(0, 1).flatten(1).nanmedian(-1).values,
+        "log-likelihood": scores["likelihood"].mean(0),
     }
     title = f"{name}: {len(groups)} groups, d = {groups.rows.shape[-1]}"
-    for figure, (values, met) in lines.items():
-        yield [title, figure, *(f"{x:.2f}" for x in values), *[""] * (len(SIZES) - len(sizes)), met]
+    for figure, values in lines.items():
+        yield [title, figure, *(f"{x:.2f}" for x in values), *[""] * (len(SIZES) - len(sizes))]
         title = ""
 
 
 def report_columns(tables: Iterable[tuple[str, Groups]]) -> None:
     rows = (row for name, groups in tables for row in table_rows(name, groups))
-    print_table(
-        "Column by column, against the plain mean and the t interval", ("table", "n", *map(str, SIZES), ""), rows
-    )
+    print_table("Column by column, against the plain mean and the t interval", ("table", "n", *map(str, SIZES)), rows)

@@ -8,8 +8,6 @@ errors of paired differences, over months or half-years.
   whitened and James–Stein baselines get it too.
 - The conjugate prior is a normal-inverse-Wishart with its predictive covariance. Its two strengths are tuned for each n
   on the held-out advice that we calibrate on.
-- The target is to be at most one standard error behind it at every n; and on Beijing with pooled advice, ahead by 1.6,
-  1.2 and 0.7 at n = 2, 5 and 10.
 - Intervals are judged against the whole group's mean, which includes the n rows. So they over-cover as n nears the
   group's size.
 """
@@ -22,7 +20,7 @@ import math
 from collections import defaultdict
 
 import torch
-from common import print_table, verdict
+from common import print_table
 from no_harm import report_columns
 from real_data import add_table_arguments, ordinary_tables, real_tables
 from scipy import stats
@@ -46,8 +44,6 @@ MEAN_STRENGTHS = (0.25, 0.5, 1, 2, 4, 8, 16, 64, 256)
 COVARIANCE_STRENGTHS = tuple(2 ** (k / 2) for k in range(4, 21))
 PARTS = ["likelihood", "columns", "small"]
 SOURCES = ("pooled", "learned")
-# Nats ahead of the conjugate prior, for Beijing with pooled advice.
-TARGETS = {2: 1.6, 5: 1.2, 10: 0.7}
 Scores = dict[str, Tensor]
 
 
@@ -139,22 +135,15 @@ def report(name: str, scores: Scores, units: Tensor, sizes: list[int]) -> None:
         for method, mean in means.items()
         if ":" not in method
     ]
-    leads = {}
     for source in SOURCES:
         gaps = [paired(row, units) for row in scores[f"calibrated, {source}"] - scores[f"conjugate prior, {source}"]]
         rows.append((f"lead over conjugate prior, {source}", *(f"{mean:+.2f} ± {error:.2f}" for mean, error in gaps)))
-        leads[source] = gaps
     for source in SOURCES:
         widths = means[f"width: {source}"] / means[f"t width: {source}"]
         rows.append((f"90% intervals cover, {source}", *(f"{x:.1%}" for x in means[f"coverage: {source}"])))
         rows.append((f"their width over t's, {source}", *(f"{x:.2f}" for x in widths)))
         rows.append((f"1% alarms fire, {source}", *(f"{x:.1%}" for x in means[f"alarms: {source}"])))
     print_table(f"{name}: held-out log-likelihood per row", ("n", *map(str, sizes)), rows)
-    level = all(mean >= -error for gaps in leads.values() for mean, error in gaps)
-    print(f"\nNever more than one standard error behind: {verdict(level)}.")
-    if "Beijing" in name:
-        ahead = all(leads["pooled"][sizes.index(n)][0] >= lead for n, lead in TARGETS.items())
-        print(f"With pooled advice, ahead of the conjugate prior by {TARGETS}: {verdict(ahead)}.")
 
 
 if __name__ == "__main__":

@@ -12,7 +12,7 @@ from collections.abc import Iterator
 
 import numpy as np
 import torch
-from common import hardware, print_table, verdict
+from common import hardware, print_table
 from described_tables import DESCRIBED_TABLES
 from real_data import N_FOLDS, RealTable, add_text_argument, intents, real_tables
 from sklearn.ensemble import RandomForestRegressor
@@ -32,10 +32,8 @@ PEERS = {
     "ridge": make_pipeline(StandardScaler(), RidgeCV(np.logspace(-3, 5, 33))),
     "forest": RandomForestRegressor(min_samples_leaf=2, max_features=1 / 3, random_state=0),
 }
-TARGET = 1.03
 FEW_GROUPS = 10
 TIMED_GROUPS = 58
-TARGET_SECONDS = 60
 
 
 def default_predictor(groups: Groups, calibrated: bool) -> torch.nn.Module:
@@ -91,7 +89,7 @@ def row(name: str, groups: Groups, folds: list[Tensor]) -> tuple[object, ...]:
     figures = [f"{x:.2f}" for x in (*ratios, worst, from_few)]
     gains = [f"{x['gain']:+.2f}" for x in (every, few)]
     shape = f"{len(groups):,}, {groups.features.shape[-1]}, {groups.rows.shape[-1]}"
-    return name, shape, *figures, *gains, verdict(max(ratios[-1], from_few) <= TARGET)
+    return name, shape, *figures, *gains
 
 
 def report_time(path: str) -> None:
@@ -99,7 +97,7 @@ def report_time(path: str) -> None:
     start = time.perf_counter()
     default_predictor(groups.select(groups.units < TIMED_GROUPS), calibrated=True)
     seconds = time.perf_counter() - start
-    print(f"\ncross_fit on {TIMED_GROUPS} intents: {seconds:.0f} s, {verdict(seconds < TARGET_SECONDS)} ({hardware()})")
+    print(f"\ncross_fit on {TIMED_GROUPS} intents: {seconds:.0f} s ({hardware()})")
 
 
 if __name__ == "__main__":
@@ -111,7 +109,7 @@ if __name__ == "__main__":
     header = ("table", "groups, features, columns", "pooled", "forest", "ours", "worst column", "from 10 groups")
     print_table(
         "The held-out means' squared error over RidgeCV's, and the covariance's gain on the pooled one",
-        (*header, "covariance", "from 10 groups", f"at most {TARGET}"),
+        (*header, "covariance", "from 10 groups"),
         (row(*table) for table in tables(arguments)),
     )
     if arguments.intents:

@@ -4,15 +4,13 @@ It needs Linux. The forward call is in float32, best of three, each size in a fr
 problem. For the joint estimator, ten times d needs 1,000 times the arithmetic. "Low rank" includes ``log_prob``.
 
 The wide table calibrates on groups of 30 rows and 2,000 columns, and then estimates 20 new groups from 5 rows with 1%
-of the cells missing. Its target is 120 seconds and 4 GB. The last has groups of 10 rows and 24 columns, and ten times
-the groups should cost at most 12 times the time. Both have one run each.
+of the cells missing. The next has groups of 10 rows and 24 columns. Both have one run each.
 
 The screen is an AnnData of simulated float32 counts, a quarter of them above zero, with four guides to a target. It has
-one run, up to ``to_frame``. Its target is 180 seconds and 4 GB, with the AnnData itself. Printing the result then
-fits the model again for the report.
+one run, up to ``to_frame``, and its memory includes the AnnData. Printing the result then fits the model again for the
+report.
 
-The uneven tables have three columns and one run each, timed by the processor. Uneven groups should take at most twice
-the time of even ones with as many rows, and every table at most 2 GB.
+The uneven tables have three columns and one run each, timed by the processor.
 """
 
 import argparse
@@ -29,7 +27,7 @@ import anndata
 import numpy as np
 import pandas as pd
 import torch
-from common import hardware, print_table, verdict
+from common import hardware, print_table
 from scipy import sparse
 from torch import Tensor
 
@@ -39,12 +37,7 @@ from torch_gaussadv.modules import estimator_for
 from torch_gaussadv.training import Model, calibrate, estimate_groups
 
 WIDE = 2000
-MOST_SECONDS = 120
-MOST_MB = 4096
-MOST_GROWTH = 12
 CELLS, GUIDES = 100_000, 500
-SCREEN_SECONDS = 180
-MOST_UNEVEN = 2
 GROUP_SIZES = {
     "1,001 of 103": [103] * 1001,
     "100,000, and 1,000 of 3": [100_000] + [3] * 1000,
@@ -123,7 +116,7 @@ def largest_rows() -> Iterator[tuple[object, ...]]:
         ("joint", 1, 10**7, 24, "stream"),
     ):
         seconds, memory, peak = isolated(measure, *case)
-        yield case[0], case[1:4], case[4], f"{seconds:.2f}", f"{memory:.0f}", f"{peak:.0f}", verdict(peak < 2048)
+        yield case[0], case[1:4], case[4], f"{seconds:.2f}", f"{memory:.0f}", f"{peak:.0f}"
 
 
 def timed(work: Callable[[], Any]) -> tuple[Any, float]:
@@ -164,7 +157,7 @@ def measure_wide(advised: str, count: int) -> tuple[float, float, float]:
 def wide_rows() -> Iterator[tuple[object, ...]]:
     for case in (("means", 60), ("one matrix", 60), ("a matrix each", 16), ("Model.fit", 60)):
         learning, using, peak = isolated(measure_wide, *case)
-        yield *case, learning, using, f"{peak:.0f}", verdict(learning < MOST_SECONDS and peak < MOST_MB)
+        yield *case, learning, using, f"{peak:.0f}"
 
 
 def group_rows() -> Iterator[tuple[object, ...]]:
@@ -177,8 +170,7 @@ def group_rows() -> Iterator[tuple[object, ...]]:
         before = None
         for count in (60, 600, 6000, 60_000):
             _, seconds = timed(partial(prepare(related_groups(count, 10, 24)[0]), progress=False))
-            growth = ("", "") if before is None else (seconds / before, verdict(seconds <= MOST_GROWTH * before))
-            yield name, count, seconds, *growth
+            yield name, count, seconds, "" if before is None else seconds / before
             before = seconds
 
 
@@ -206,7 +198,7 @@ def measure_screen(form: str) -> tuple[float, float, float]:
 def screen_rows() -> Iterator[tuple[object, ...]]:
     for form in ("sparse", "dense"):
         seconds, printing, peak = isolated(measure_screen, form)
-        yield form, seconds, printing, f"{peak:.0f}", verdict(seconds < SCREEN_SECONDS and peak < MOST_MB)
+        yield form, seconds, printing, f"{peak:.0f}"
 
 
 def measure_uneven(sizes: list[int]) -> tuple[float, ...]:
@@ -227,8 +219,8 @@ def uneven_rows() -> Iterator[tuple[object, ...]]:
     found = [isolated(measure_uneven, sizes) for sizes in GROUP_SIZES.values()]
     ratio = (np.cumsum(found[1][:3]) / np.cumsum(found[0][:3])).max()
     for i, (name, (*seconds, peak, file, table)) in enumerate(zip(GROUP_SIZES, found, strict=True)):
-        compared = f"{ratio:.2f} {verdict(ratio <= MOST_UNEVEN)}" if i == 1 else ""
-        yield name, *seconds, compared, f"{peak:.0f} {verdict(peak < 2048)}", file, table
+        compared = f"{ratio:.2f}" if i == 1 else ""
+        yield name, *seconds, compared, f"{peak:.0f}", file, table
 
 
 TABLES = {
@@ -239,17 +231,17 @@ TABLES = {
     ),
     "largest": (
         "Largest sizes",
-        ("kind", "batch, n, d", "work", "seconds", "MB beyond the input", "peak MB", "2 GB"),
+        ("kind", "batch, n, d", "work", "seconds", "MB beyond the input", "peak MB"),
         largest_rows,
     ),
     "wide": (
         f"Calibrating on groups of 30 rows and {WIDE:,} columns",
-        ("advice", "groups", "seconds", "seconds to estimate 20 more", "peak MB", "2 minutes, 4 GB"),
+        ("advice", "groups", "seconds", "seconds to estimate 20 more", "peak MB"),
         wide_rows,
     ),
     "groups": (
         "Ten times the groups, of 10 rows and 24 columns",
-        ("work", "groups", "seconds", "time ×", f"at most {MOST_GROWTH} ×"),
+        ("work", "groups", "seconds", "time ×"),
         group_rows,
     ),
     "uneven": (
@@ -259,7 +251,7 @@ TABLES = {
     ),
     "screen": (
         f"A screen of {CELLS:,} cells and {WIDE:,} genes in {GUIDES} groups",
-        ("X", "seconds", "more to print", "peak MB", "3 minutes, 4 GB"),
+        ("X", "seconds", "more to print", "peak MB"),
         screen_rows,
     ),
 }

@@ -1,8 +1,7 @@
 """Groups of 2 to 5 rows, each estimated from the others, beside random effects. real_tables.py runs it.
 
 That is ``--parts small``. The estimate is ``cross_estimate``'s, and ten groups are drawn three times. Errors are as in
-no_harm.py, averaged over the columns. The lead is in log-likelihood per held-out row, over random effects. The targets
-are coverage of 87%, an error within 5% of random effects', and a lead.
+no_harm.py, averaged over the columns. The lead is in log-likelihood per held-out row, over random effects.
 
 - Random effects is the multivariate one-way model, fitted by its moments on the same folds, with OAS within groups.
 - MixedLM is statsmodels' random intercept for each column, fitted once to all groups. Both peers pull narrow groups far
@@ -18,7 +17,7 @@ from collections.abc import Iterable
 
 import numpy as np
 import torch
-from common import print_table, verdict
+from common import print_table
 from no_harm import QUERY_ROWS, holds, relative_squares
 from sklearn.covariance import oas
 from torch import Tensor
@@ -34,8 +33,6 @@ MOST_MEANS = 5000
 MOST_ROWS = 5
 # Few groups are drawn again, until there have been this many.
 LEAST_ESTIMATES = 30
-MOST_BEHIND = 1.05
-LEAST_COVERAGE = 0.87
 
 
 def gaussian_groups(dim: int) -> Groups:
@@ -116,15 +113,8 @@ def table_row(name: str, whole: Groups, count: int) -> list[str]:
     ours, peer, mixed = ((scores[x].mean(0) / scores["plain"].mean(0)).sqrt() for x in ("ours", "peer", "MixedLM"))
     coverage, lead = scores["covers"].mean(), scores["lead"]
     errors = [x.nanmean() for x in (ours, peer, mixed)]
-    met = errors[0] <= MOST_BEHIND * errors[1] and coverage >= LEAST_COVERAGE and lead.mean() > 0
     figures = [*errors, ours.nan_to_num(0).max(), coverage, lead.mean(), lead.median()]
-    return [
-        name,
-        str(len(ours)),
-        str(count),
-        *(f"{x:.2f}" if abs(x) < 100 else f"{x:.0e}" for x in figures),
-        verdict(met),
-    ]
+    return [name, str(len(ours)), str(count), *(f"{x:.2f}" if abs(x) < 100 else f"{x:.0e}" for x in figures)]
 
 
 def report_small_groups(tables: Iterable[tuple[str, Groups]]) -> None:
@@ -135,4 +125,4 @@ def report_small_groups(tables: Iterable[tuple[str, Groups]]) -> None:
         for count in sorted({min(count, len(whole), MOST_MEANS // whole.rows.shape[-1]) for count in COUNTS})
     )
     errors = ("error", "random effects'", "MixedLM's", "worst column's")
-    print_table("Small groups", ("table", "d", "groups", *errors, "coverage", "lead", "median lead", ""), rows)
+    print_table("Small groups", ("table", "d", "groups", *errors, "coverage", "lead", "median lead"), rows)

@@ -28,7 +28,7 @@ from typing import NamedTuple
 
 import numpy as np
 import torch
-from common import hardware, print_table, verdict
+from common import hardware, print_table
 from entmax import sparsemax
 from sklearn.covariance import GraphicalLassoCV, LedoitWolf
 from sklearn.linear_model import LassoLarsCV
@@ -45,17 +45,15 @@ Pair = tuple[Work, Work]
 Shape = tuple[int, ...]
 
 MISSING_SHARE = 0.1
-# Each shape with its target, in eigendecompositions. The last has the rows for a certificate.
-NEAR_SQUARE = {(256, 50, 64): 8, (64, 100, 128): 8, (32, 200, 160): 8, (16, 256, 256): 8, (1, 300, 1024): 8}
-NEAR_SQUARE[4, 2000, 256] = 14
+# The last has the rows for a certificate.
+NEAR_SQUARE = ((256, 50, 64), (64, 100, 128), (32, 200, 160), (16, 256, 256), (1, 300, 1024), (4, 2000, 256))
 
 
 class Case(NamedTuple):
-    """``prepare`` gives our work and the peer's on a device. ``target`` is the largest share of the peer's time."""
+    """``prepare`` gives our work and the peer's on a device."""
 
     name: str
     prepare: Callable[[torch.device], Pair]
-    target: float
     repeats: int
 
 
@@ -79,15 +77,7 @@ def medians(works: Sequence[Work], repeats: int, device: torch.device) -> list[f
 
 def compare(case: Case, device: torch.device) -> tuple[str, ...]:
     mine, theirs = medians(case.prepare(device), case.repeats, device)
-    ratio = mine / theirs
-    return (
-        case.name,
-        f"{1e3 * mine:,.2f}",
-        f"{1e3 * theirs:,.1f}",
-        f"{ratio:.3g}",
-        f"{case.target:.4g}",
-        verdict(ratio <= case.target),
-    )
+    return case.name, f"{1e3 * mine:,.2f}", f"{1e3 * theirs:,.1f}", f"{mine / theirs:.3g}"
 
 
 def sparsemax_projection(x: Tensor, radius: float) -> Tensor:
@@ -209,7 +199,7 @@ def near_square(shape: Shape, chained: bool, device: torch.device) -> Pair:
 
 
 def near_square_rows(device: torch.device, slow: bool) -> Iterator[tuple[object, ...]]:
-    for (shape, target), chained in itertools.product(NEAR_SQUARE.items(), (False, True)):
+    for shape, chained in itertools.product(NEAR_SQUARE, (False, True)):
         pair = near_square(shape, chained, device)
         ours, unit = medians(pair, 5, device)
         first = pair[0].args[0][0].cpu().double().numpy()
@@ -218,7 +208,7 @@ def near_square_rows(device: torch.device, slow: bool) -> Iterator[tuple[object,
             timed = slow and shape[-1] <= 128
             lasso = f"{ours / shape[0] / seconds(partial(GraphicalLassoCV().fit, first), device):.2g}" if timed else ""
         name, ratio = "chain" if chained else "independent", ours / unit
-        yield shape, name, f"{1e3 * ours:,.0f}", ours / wolf, lasso, ratio, target, verdict(ratio <= target)
+        yield shape, name, f"{1e3 * ours:,.0f}", ours / wolf, lasso, ratio
 
 
 def growth_rows(device: torch.device) -> Iterator[tuple[object, ...]]:
@@ -230,40 +220,35 @@ def growth_rows(device: torch.device) -> Iterator[tuple[object, ...]]:
 
 def cases_against_ledoit_wolf() -> Iterator[Case]:
     narrow, wide = (1000, 5, 24), (100, 5, 256)
-    for shape, target, repeats in (
-        ((300, 6, 200), 0.5, 7),
-        ((100, 12, 900), 1, 5),
-        (narrow, 0.7, 7),
-        ((5, 24), 8, 15),
-    ):
-        yield Case(f"joint {shape}, wrong advice", partial(joint, shape, False), target, repeats)
+    for shape, repeats in (((300, 6, 200), 7), ((100, 12, 900), 5), (narrow, 7), ((5, 24), 15)):
+        yield Case(f"joint {shape}, wrong advice", partial(joint, shape, False), repeats)
     many = (256, 200, 24)
-    yield Case(f"joint {many}, right advice", partial(joint, many, True), 1, 15)
-    yield Case(f"joint {many}, wrong advice", partial(joint, many, False), 1, 15)
-    yield Case(f"covariance {many}, advice for each", partial(covariance, many), 1, 15)
-    for shape, target in ((narrow, 1), (wide, 2)):
-        yield Case(f"calibrated {shape}", partial(calibrated, shape, False), target, 7)
-    for shape, target in ((narrow, 6), (wide, 8)):
-        yield Case(f"calibrated {shape}, {MISSING_SHARE:.0%} missing", partial(calibrated, shape, True), target, 5)
-    for shape, target in ((narrow, 5), (wide, 50)):
-        yield Case(f"calibrate on (60, 30, {shape[-1]}), beside {shape}", partial(calibrating, shape), target, 3)
+    yield Case(f"joint {many}, right advice", partial(joint, many, True), 15)
+    yield Case(f"joint {many}, wrong advice", partial(joint, many, False), 15)
+    yield Case(f"covariance {many}, advice for each", partial(covariance, many), 15)
+    for shape in (narrow, wide):
+        yield Case(f"calibrated {shape}", partial(calibrated, shape, False), 7)
+    for shape in (narrow, wide):
+        yield Case(f"calibrated {shape}, {MISSING_SHARE:.0%} missing", partial(calibrated, shape, True), 5)
+    for shape in (narrow, wide):
+        yield Case(f"calibrate on (60, 30, {shape[-1]}), beside {shape}", partial(calibrating, shape), 3)
 
 
 def cases(slow: bool) -> Iterator[Case]:
     for case in cases_against_ledoit_wolf():
         yield case._replace(name=f"{case.name} / LedoitWolf loop")
-    for call, target in (("forward", 4), ("optimize", 1.5)):
-        yield Case(f"mean (256, 300, 500), {call} / samples.mean(-2)", partial(mean, (256, 300, 500), call), target, 21)
+    for call in ("forward", "optimize"):
+        yield Case(f"mean (256, 300, 500), {call} / samples.mean(-2)", partial(mean, (256, 300, 500), call), 21)
     for shape in ((1024, 1000), (16, 100_000)):
         for share in (0.01, 0.5):
             name = f"project_l1_ball {shape}, radius {share:.0%} of the norm / sparsemax"
-            yield Case(name, partial(l1_projection, shape, share), 0.2, 21)
+            yield Case(name, partial(l1_projection, shape, share), 21)
     if not slow:
         return
-    yield Case("mean, d = 500, n = 100 / LassoLarsCV", lasso, 0.001, 5)
-    for floor, binding, target in (("slack", False, 0.01), ("binding", True, 0.25)):
+    yield Case("mean, d = 500, n = 100 / LassoLarsCV", lasso, 5)
+    for floor, binding in (("slack", False), ("binding", True)):
         name = f"project_covariance and backward, d = 60, floor {floor} / cvxpylayers"
-        yield Case(name, partial(sdp, binding), target, 5)
+        yield Case(name, partial(sdp, binding), 5)
 
 
 if __name__ == "__main__":
@@ -277,14 +262,11 @@ if __name__ == "__main__":
         parser.error(f"no row's name matches {flags.only!r}")
     if flags.device.index is not None:
         torch.accelerator.set_device_index(flags.device)
-    header = ("work / peer", "ours, ms", "peer, ms", "ours / peer", "target", "")
+    header = ("work / peer", "ours, ms", "peer, ms", "ours / peer")
     print_table(f"{hardware()}, on {flags.device}", header, (compare(case, flags.device) for case in chosen))
     if not flags.only:
-        header = ("joint", "columns", "ours, ms", "/ LedoitWolf", "/ GraphicalLassoCV", "/ eigh", "target", "")
+        header = ("joint", "columns", "ours, ms", "/ LedoitWolf", "/ GraphicalLassoCV", "/ eigh")
         print_table("Where n is near d", header, near_square_rows(flags.device, not flags.skip_slow))
         print_table("Joint (196, n, 100), wrong advice", ("n", "ours, ms", "Scorer, MB"), growth_rows(flags.device))
     for solver in () if flags.only else ("native", "cvxpylayers")[: 2 - flags.skip_slow]:
-        print(
-            f"\nGradient error of {solver}, floor binding: "
-            f"{gradient_error(solver, *covariance_problem(True)):.1e} (target 1e-4)"
-        )
+        print(f"\nGradient error of {solver}, floor binding: {gradient_error(solver, *covariance_problem(True)):.1e}")

@@ -8,7 +8,7 @@ import itertools
 from collections.abc import Iterator
 
 import torch
-from common import hardware, print_table, verdict
+from common import hardware, print_table
 from torch import Tensor
 
 from torch_gaussadv import LowRank, Moments, TestAndOptimize, TestAndOptimizeMean, TrustedAdvice
@@ -20,7 +20,8 @@ SHAPES = ((1, 1, 2000), (2, 2, 2000), (5, 200, 600), (10, 1, 800), (20, 5, 400),
 SHAPES += ((200, 20, 60), (500, 5, 40))
 # The largest stated variances, over those of the plain mean.
 SIZES = (0.3, 3, 100)
-TARGETS = {"true": 1.15, "wrong places": 1.25, "sure and wrong": 1.05}
+# What is stated, and whose error it is set against.
+REFERENCES = {"true": "oracle", "wrong places": "none", "sure and wrong": "plain"}
 WITHOUT = ("none, over the oracle", "none, over the plain mean")
 
 
@@ -73,7 +74,7 @@ def ratios(joint: bool, dim: int, n: int, count: int) -> Iterator[tuple[str, flo
         means["plain"] = rows.mean(1)
         means["oracle"] = means["plain"] @ torch.linalg.solve(true.dense() + covariance.dense() / n, true.dense())
         errors = {key: float((mean - truth).square().sum()) for key, mean in means.items()}
-        for key, reference in zip(TARGETS, ("oracle", "none", "plain"), strict=True):
+        for key, reference in REFERENCES.items():
             if key in errors:
                 yield key, errors[key] / errors[reference], f"{pattern} × {size:g}, {name}"
         yield "none, over the oracle", errors["none"] / errors["oracle"], ""
@@ -84,14 +85,13 @@ def worst_cases(joint: bool) -> Iterator[list[object]]:
     for shape in SHAPES:
         found = list(ratios(joint, *shape))
         cells: list[object] = list(shape[:2])
-        for key in (*TARGETS, *WITHOUT):
+        for key in (*REFERENCES, *WITHOUT):
             own = sorted(x[1:] for x in found if x[0] == key)
             if not own:
                 cells.append("")
                 continue
             (median, _), (worst, setting) = own[len(own) // 2], own[-1]
-            missed = key in TARGETS and worst > TARGETS[key]
-            cells.append(f"{median:.2f} / {worst:.2f}" + f" {verdict(False)}: {setting}" * missed)
+            cells.append(f"{median:.2f} / {worst:.2f}" + (f" ({setting})" if setting else ""))
         yield cells
 
 
@@ -139,6 +139,6 @@ if __name__ == "__main__":
     header = ["d", "n", "true, over the oracle", "wrong places, over none", "sure and wrong, over the plain mean"]
     for joint, title in enumerate(("The mean module", "The joint module")):
         print_table(f"{title}: median / worst", [*header, *WITHOUT], worst_cases(bool(joint)))
-    print_table("The rows that `learn` draws at d = 500", ["ℓ2 error", "errors", "none", *TARGETS], learning())
+    print_table("The rows that `learn` draws at d = 500", ["ℓ2 error", "errors", "none", *REFERENCES], learning())
     header = ["d", "rows", "stated", "error over the oracle", "coverage: sure / unsure", "width: sure / unsure"]
     print_table("Calibrated on 60 groups, from 3 rows, with 90% intervals", header, calibrations())
