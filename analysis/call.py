@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch.nn.functional import pad
 
-from torch_gaussadv.common.codes import Basis
+from torch_gaussadv.common.codes import Basis, Violation
 from torch_gaussadv.common.files import holds_tensors
 from torch_gaussadv.problems.options import Options
 from torch_gaussadv.tables import ReadOptions, Table, read_table
@@ -81,16 +81,23 @@ def _require_one_source(source: object, history: object, predictions: object, fe
         raise ValueError("features train a predictor of advice, so they go with neither a history nor other advice")
 
 
+def _consequence(narrows_intervals: bool, wants_certificate: bool) -> str:
+    """Of a broken assumption. It is empty if the user has nothing to lose."""
+    lost = {"there is no bound": wants_certificate, "intervals may be too narrow": narrows_intervals}
+    return " and ".join(text for text, applies in lost.items() if applies)
+
+
 def _remarks(samples: SampleTable, result: GroupEstimates) -> Iterator[str]:
-    """On the groups that have no bound, or no interval."""
+    """On the groups whose rows void the bound or the intervals, or are too few for an interval."""
     remarks, means, few = dict[str, list[int]](), result.means, []
     if means is not None:
         few = means.quantiles[: result.n_with_rows].isnan().flatten(1).any(-1).nonzero()[:, 0].tolist()
     # The summary says why subjects leave no bound.
     for part in () if result.is_wide or result.subjects is not None else result.parts:
         for group, code in zip(part.groups.tolist(), part.estimate.violation.tolist(), strict=True):
-            for caveat in violation_caveats(code, False):
-                remarks.setdefault(f"{caveat}, so there is no bound", []).append(group)
+            if consequence := _consequence(code == Violation.DEPENDENT_ROWS, result.wants_certificate):
+                for caveat in violation_caveats(code, False):
+                    remarks.setdefault(f"{caveat}, so {consequence}", []).append(group)
         if means is None:
             lacking = (part.own.cells <= 1).any(-1) & (part.estimate.basis != Basis.CALIBRATION)
             few += part.groups[lacking.numpy()].tolist()
@@ -152,7 +159,7 @@ def _by_subject(advised: Advised) -> Advised:
     return replace(advised, borrows=True, obstacle=obstacle, source=None)
 
 
-def _result(model: TableModel, options: Options) -> GroupEstimates:
+def _result(model: TableModel, options: Options, wants_certificate: bool) -> GroupEstimates:
     advised = model.advised
     note_wild_cells(advised.samples, _IGNORED if model.robust else _ALLOWED_FOR if advised.borrows else _COUNTED)
     reasons, fields = (_together if advised.borrows else _each_alone)(model, options)
@@ -164,7 +171,7 @@ def _result(model: TableModel, options: Options) -> GroupEstimates:
     samples.warn_of_failures("no estimate for")
     if reused.any():
         names = abbreviate([samples.groups[i].name for i in np.flatnonzero(reused)])
-        remark = f"{REUSED}, so there is no bound and intervals may be too narrow"
+        remark = f"{REUSED}, so {_consequence(True, wants_certificate)}"
         table.warn(f"in {reused.sum():,} group(s), {remark}: {names}" if is_grouped else remark)
     if gaps := len(samples.owner) * len(samples.columns) - int(samples.cells.sum()):
         purpose = ", for the covariances alone" if advised.borrows else ""
@@ -191,6 +198,7 @@ def _result(model: TableModel, options: Options) -> GroupEstimates:
         seen=[*advised.seen, SeenRows.of_pieces(samples.pieces(), len(samples.owner), samples.columns)],
         epsilon=options.epsilon,
         delta=options.delta,
+        wants_certificate=wants_certificate,
         labels=[*samples.groups, *empty],
         failed=samples.failures,
         **fields,
@@ -217,8 +225,8 @@ def estimate_groups(
     robust: bool = False,
     refine: bool = True,
     scales: Any = AUTO,
-    epsilon: float = 0.1,
-    delta: float = 0.05,
+    epsilon: float | None = None,
+    delta: float | None = None,
     options: ReadOptions | None = None,
     **training: Any,
 ) -> GroupEstimates:
@@ -273,7 +281,8 @@ def estimate_groups(
         refine: let a network that all columns share refine the advice, where held-out units confirm it.
         scales: ``"auto"``, ``"none"``, ``"sqrt"``, ``"log"`` or ``"logit"``; or a mapping from some columns to one of
             these or to their bounds ``(low, high)``.
-        epsilon, delta: as for ``TestAndOptimize``.
+        epsilon, delta: either asks for a certificate, as from ``TestAndOptimize``, and the summary and the notes then
+            speak of it. ``to_json`` has the bounds in any case, by default for 0.1 and 0.05.
         options: how to read the tables. By default gaps are kept.
         training: the fields of ``Training``, such as ``seed``, ``epochs``, ``progress`` and ``device``. A GPU
             fits the mixed model, the covariances and a predictor; the result is on the CPU. The intervals' ``level``
@@ -287,7 +296,8 @@ def estimate_groups(
     running = Running.of(settings)
     if is_estimator(settings.predictor) and (advice is not None or not (as_names(features) or as_names(categorical))):
         raise ValueError("a regressor predicts from features; name their columns, and give no other advice")
-    estimator = Options("joint", epsilon, delta, allow_missing=True, robust=robust)
+    guarantee: Record = {name: x for name, x in (("epsilon", epsilon), ("delta", delta)) if x is not None}
+    estimator = Options("joint", **guarantee, allow_missing=True, robust=robust)
     options = options or ReadOptions(keep_missing=True)
     if is_array(table):
         table, (by, *named) = labelled(table, by, columns, weights=weights, unit=unit, subject=subject)
@@ -315,4 +325,4 @@ def estimate_groups(
             read, roles, needs, source, scales, settings, robust, wanted.groups if wanted else ()
         )
     advised = advised if wanted is None else with_wanted(advised, wanted, unit)
-    return _result(TableModel(_by_subject(advised), unit, robust, refine, running), estimator)
+    return _result(TableModel(_by_subject(advised), unit, robust, refine, running), estimator, bool(guarantee))

@@ -52,6 +52,7 @@ class FittedGroups:
         means: from the table's model. Without them, the ``parts`` have each group's own.
         advised_mean: (groups, d), what advice from outside the groups' own rows said; NaN where it said nothing.
         subjects: what they add to the errors of the ``means``, if a column named them.
+        wants_certificate: whether the summary speaks of one. It does for what was stored without this field.
     """
 
     groups: pd.DataFrame
@@ -73,6 +74,7 @@ class FittedGroups:
     means: GroupMeans | None = None
     advised_mean: Tensor | None = None
     subjects: SubjectErrors | None = None
+    wants_certificate: bool = True
 
     def __len__(self) -> int:
         return len(self.labels)

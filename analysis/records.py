@@ -106,6 +106,7 @@ def to_json(fitted: FittedGroups, level: float, with_state: bool) -> Record:
     }
     if with_state:
         content["seen"] = [record.to_json() for record in fitted.seen]
+        content["wants_certificate"] = fitted.wants_certificate
         content |= _typed_labels(fitted)
     if not fitted.by:
         return content | records[0] | fitted.findings
@@ -217,6 +218,7 @@ def from_file(stored: EstimateFile) -> Record:
         "seen": stored.seen,
         "epsilon": content["epsilon"],
         "delta": content["delta"],
+        "wants_certificate": content.get("wants_certificate", True),
         "labels": labels,
         "failed": [
             Failure(Group(x["group"], tuple(x["group"].values())), x["reason"]) for x in content.get("failed", [])

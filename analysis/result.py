@@ -281,7 +281,7 @@ class GroupEstimates(FittedGroups):
         - Only in the file that ``save`` writes: ``on_scales`` (the mean and sd there), ``state`` (what p-values need),
           ``quantiles`` (the limits of 99%, 90% and 50% intervals, ascending, where the groups borrowed), ``common``
           (the share of the mean's error that other groups may have too), ``advised`` (the advised means),
-          ``subjects`` (the errors that come from them),
+          ``subjects`` (the errors that come from them), ``wants_certificate`` (whether ε or δ was given),
           ``seen`` (hashes by which reused rows are recognised) and, with groups, ``classifier`` and ``labels`` (an
           Arrow file in base64, where the labels have types that their text does not tell). Past 100 groups, these
           are in compressed blocks under ``packed``.

@@ -159,7 +159,8 @@ def _findings(fitted: FittedGroups) -> Iterator[_Remark]:
         yield "Most wrong", f"{', '.join(named)}."
     if fitted.findings["heavy_tails"]:
         yield "Outliers", "Some rows lie far out. A robust estimate gives such rows no weight, and score finds them."
-    yield from _on_bound(fitted)
+    if fitted.wants_certificate:
+        yield from _on_bound(fitted)
 
 
 def _counts(fitted: FittedGroups) -> torch.Tensor:
@@ -249,6 +250,16 @@ def _on_advice(fitted: FittedGroups) -> str:
     return " ".join(parts)
 
 
+def _on_bounds(fitted: FittedGroups) -> str:
+    if fitted.is_wide:
+        return "not shown for so many columns; the JSON has each group's."
+    (bounds,) = fitted.gathered(lambda part: [part.estimate.tv_bound])
+    if len(certified := bounds[bounds <= fitted.epsilon]):
+        claim = f"total variation ≤ {certified.max():.3f} in {len(certified):,} group(s)"
+        return f"{claim}, if their rows are independent and Gaussian{_on_scales(fitted)}."
+    return f"no group is certified to a total variation of {fitted.epsilon}; that takes many independent Gaussian rows."
+
+
 def _of_many(fitted: FittedGroups, level: float) -> _Summary:
     failed = f"; {len(fitted.failed):,} more could not be estimated" if fitted.failed else ""
     title = f"Means of {len(fitted):,} group(s) in {len(fitted.columns):,} column(s), with {100 * level:g}% intervals"
@@ -256,12 +267,8 @@ def _of_many(fitted: FittedGroups, level: float) -> _Summary:
     if "error" in fitted.report:
         tables.append(_report(fitted))
         remarks += [("Advice", _on_advice(fitted)), *_on_variance(fitted)]
-    if fitted.is_wide:
-        return _Summary(title + failed, tables, remarks)
-    (bounds,) = fitted.gathered(lambda part: [part.estimate.tv_bound])
-    if len(bounds := bounds[bounds <= fitted.epsilon]):
-        claim = f"total variation ≤ {bounds.max():.3f} in {len(bounds):,} group(s)"
-        remarks.append(("Bound", f"{claim}, if their rows are independent and Gaussian{_on_scales(fitted)}."))
+    if fitted.wants_certificate:
+        remarks.append(("Bound", _on_bounds(fitted)))
     return _Summary(title + failed, tables, remarks)
 
 

@@ -180,5 +180,5 @@ def run(arguments: Namespace) -> None:
         print(text)
     else:
         emit_csv(STANDARD_OUTPUT, frame_lines(frame))
-    if not is_summarised:
+    if result.wants_certificate and not is_summarised:
         arguments.notes += [f"a certificate does not hold here: {x}" for x in result.findings.get("caveats", [])]

@@ -14,11 +14,6 @@ def add_names(parser: Any, flag: str, help: str) -> None:
     parser.add_argument(flag, nargs="+", action="extend", default=[], metavar="NAME", help=help)
 
 
-def add_guarantee(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("--epsilon", type=float, default=0.1, help="the total variation to certify (default 0.1)")
-    parser.add_argument("--delta", type=float, default=0.05, help="the chance that a bound may fail (default 0.05)")
-
-
 def add_json(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--json", action="store_true", help="print one JSON object in place of the summary")
 

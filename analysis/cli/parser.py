@@ -9,7 +9,6 @@ from .flags import (
     KIND_NAMES,
     ValuesBeforeTable,
     add_grouping,
-    add_guarantee,
     add_json,
     add_predictions,
     add_reading,
@@ -74,7 +73,8 @@ def _estimate(parser: argparse.ArgumentParser) -> None:
         "--plot", nargs="?", const="estimate.png", metavar="IMAGE", help="draw the means with their intervals"
     )
     add_json(parser)
-    add_guarantee(parser)
+    parser.add_argument("--epsilon", type=float, help="ask for a certificate of this total variation, such as 0.1")
+    parser.add_argument("--delta", type=float, help="ask for one that may fail with this chance (0.05 if not given)")
     add_reading(parser)
     keep_abbreviations(parser, {"--c": "--columns", "--co": "--columns", "--p": "--plot"})
     keep_abbreviations(parser, dict.fromkeys(("--hi", "--his", "--hist", "--histo", "--histor"), "--history"))
@@ -106,7 +106,8 @@ def _plan(parser: argparse.ArgumentParser) -> None:
         "--error", type=float, default=0.0, help="the advice's whitened ℓ2 or Frobenius error (default 0)"
     )
     parser.add_argument("--wrong", type=int, metavar="K", help="how many coordinates share that error (default all)")
-    add_guarantee(parser)
+    parser.add_argument("--epsilon", type=float, default=0.1, help="the total variation to certify (default 0.1)")
+    parser.add_argument("--delta", type=float, default=0.05, help="the chance that a bound may fail (default 0.05)")
     add_json(parser)
 
 

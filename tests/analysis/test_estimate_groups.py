@@ -325,3 +325,26 @@ def test_an_earlier_result_advises_on_its_scales():
 def test_bad_arguments_name_their_cause(arguments, message):
     with pytest.raises(ValueError, match=message):
         estimate_groups(table(3, 3)[0], **{"by": "site"} | arguments)
+
+
+@FEW
+@pytest.mark.parametrize("by", [None, "site"])
+@pytest.mark.parametrize("asked", [{}, {"epsilon": 0.3}, {"delta": 0.05}])
+def test_a_certificate_is_spoken_of_only_when_asked_for(by, asked, tmp_path):
+    random = np.random.default_rng(0)
+    rows = pd.DataFrame(random.normal(size=(6000, 2)), columns=["a", "b"]).assign(site=np.arange(6).repeat(1000))
+    rows.loc[:999, "a"] = random.standard_t(3, 1000)
+    result = estimate_groups(rows, by, columns=["a", "b"], **asked)
+    result.save(tmp_path / "r.json")
+    for text in (repr(result), result._repr_html_(), repr(GroupEstimates.load(tmp_path / "r.json"))):
+        assert ("bound" in text.lower() or "certif" in text.lower()) == bool(asked)
+    content = result.to_json()
+    assert (content["epsilon"], content["delta"]) == (asked.get("epsilon", 0.1), 0.05)
+    assert "tv_bound" in (content["groups"][1] if by else content)
+
+
+def test_dependent_rows_get_a_note_without_a_certificate():
+    walks = np.random.default_rng(0).normal(size=(6, 300, 2)).cumsum(1)
+    rows = pd.DataFrame(walks.reshape(-1, 2), columns=["a", "b"]).assign(site=np.arange(6).repeat(300))
+    (note,) = (x for x in estimate_groups(rows, "site").notes if "not independent" in x)
+    assert "intervals may be too narrow" in note and "bound" not in note

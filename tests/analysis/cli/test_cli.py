@@ -65,7 +65,7 @@ def estimate(gaussadv):
 
 
 def test_the_summary_and_the_plot(gaussadv):
-    status, out, _ = gaussadv("estimate", "new.csv", "--history", "old.csv", "--plot", "p.svg")
+    status, out, _ = gaussadv("estimate", "new.csv", "--history", "old.csv", "--plot", "p.svg", "--epsilon", "0.1")
     assert (
         status == 0
         and "Most wrong  a (mean +" in out
@@ -117,7 +117,7 @@ def test_the_rows_promised_do_certify_and_never_exceed_the_advice_free_count(est
 
 def test_broken_assumptions_stand_beside_the_bound(gaussadv):
     (frame(300, 2) ** 5).cumsum().diff(3).dropna().to_csv("bad.csv", index=False)
-    out = gaussadv("estimate", "bad.csv", "--history", "old.csv")[1].partition("Bound")[2]
+    out = gaussadv("estimate", "bad.csv", "--history", "old.csv", "--epsilon", "0.1")[1].partition("Bound")[2]
     assert "heavy tails" in out and "serially correlated" in out and "none" in out
 
 

@@ -161,7 +161,9 @@ def test_the_summary_says_whether_the_advice_helped(gaussadv):
     for name, n, matrix in (("new", 15, mixing), ("good", 300, mixing), ("bad", 300, np.linalg.inv(mixing).T)):
         values = np.random.default_rng(n).normal(size=(n, 8)) @ matrix + 10 * (name == "bad")
         pd.DataFrame(values, columns=list("abcdefgh")).to_csv(f"{name}.csv", index=False)
-    good, bad = (gaussadv("estimate", "new.csv", "--history", name)[1] for name in ("good.csv", "bad.csv"))
+    good, bad = (
+        gaussadv("estimate", "new.csv", "--history", name, "--delta", "0.05")[1] for name in ("good.csv", "bad.csv")
+    )
     assert "The advice helped" in good and good.index("90% interval") < good.index("Advice") < good.index("Bound")
     assert "no clear difference" in bad and "Most wrong" in bad
     pd.DataFrame(np.random.default_rng(1).normal(size=(3000, 8)) @ mixing, columns=list("abcdefgh")).to_csv(
