@@ -49,14 +49,26 @@ class Shown(NamedTuple):
     verdicts: Sequence[str]
 
 
+def _listed(shown: Shown, is_sorted: bool) -> Shown:
+    """The groups from top to bottom. Of too many, those in the middle give way to an empty line with their number."""
+    order = np.argsort(-shown.mean[:, 0], kind="stable") if is_sorted else np.arange(len(shown.groups))
+    groups = [shown.groups[i] for i in order]
+    figures = np.stack([shown.mean, shown.low, shown.high, shown.plain])[:, order]
+    if (left_out := len(order) - _MOST_GROUPS) > 0:
+        half = _MOST_GROUPS // 2
+        groups[half:-half] = [f"({left_out:,} left out)"]
+        figures = np.concatenate([figures[:, :half], np.nan * figures[:, :1], figures[:, -half:]], 1)
+    return shown._replace(groups=groups, **dict(zip(("mean", "low", "high", "plain"), figures, strict=True)))
+
+
 def _draw_column(axes: Axes, shown: Shown, i: int, level: float, is_labelled: bool) -> None:
-    mean, low, high, own = (x[:_MOST_GROUPS, i] for x in (shown.mean, shown.low, shown.high, shown.plain))
+    mean, low, high, own = (x[:, i] for x in (shown.mean, shown.low, shown.high, shown.plain))
     y = np.arange(len(mean))
     axes.hlines(y, low, high, color=COLOURS[0], label=f"{100 * level:g}% interval")
     axes.plot(mean, y, "o", color=COLOURS[0], markersize=4, label="estimated mean")
     axes.plot(own, y, "x", color=COLOURS[5], markersize=4, label="mean of the rows alone")
     axes.set_title(plain(shown.columns[i], _TITLE_CHARACTERS), fontsize="medium")
-    axes.set_yticks(y, list(map(plain, shown.groups[:_MOST_GROUPS])))
+    axes.set_yticks(y, list(map(plain, shown.groups)))
     axes.set_xlabel(shown.verdicts[i] and f"advice: {shown.verdicts[i]}", fontsize="small", color="0.35")
     axes.set_ylim(len(y) - 0.5, -0.5)
     axes.tick_params(labelsize="small", labelleft=is_labelled, left=False)
@@ -82,16 +94,17 @@ def _draw_correlations(figure: FigureBase, names: Sequence[str], covariance: Cov
 
 
 def estimate_figure(
-    shown: Shown, level: float, subject: str, finding: str, covariance: Covariance | None = None
+    shown: Shown, level: float, subject: str, finding: str, covariance: Covariance | None = None, is_sorted: bool = True
 ) -> Figure:
     """A panel for each column, in its own unit. A single group's ``covariance`` adds its correlations."""
     n_groups, dim = shown.mean.shape
+    shown = _listed(shown, is_sorted)
     columns = list(range(0, dim, math.ceil(dim / _MOST_COLUMNS)))
     down = math.ceil(len(columns) / _MOST_ACROSS)
     across = math.ceil(len(columns) / down)
-    heights = [down * (_PANEL_MARGIN + _GROUP_HEIGHT * min(n_groups, _MOST_GROUPS)) + _FRAME_HEIGHT]
+    heights = [down * (_PANEL_MARGIN + _GROUP_HEIGHT * len(shown.groups)) + _FRAME_HEIGHT]
     heights += [_PAIRS_HEIGHT] * (covariance is not None and dim > 1)
-    longest = max(len(plain(name)) for name in shown.groups[:_MOST_GROUPS])
+    longest = max(len(plain(name)) for name in shown.groups)
     width = _LABELS_WIDTH + _CHARACTER_WIDTH * longest + _PANEL_WIDTH * max(across, 2)
     figure = Figure((width, sum(heights)), layout="constrained")
     top, *rest = figure.subfigures(len(heights), 1, height_ratios=heights, squeeze=False)[:, 0]
@@ -101,8 +114,10 @@ def estimate_figure(
     if covariance is not None and rest:
         _draw_correlations(rest[0], [plain(shown.columns[i]) for i in columns], covariance.select(columns))
     parts = [f"Estimated means {plain(subject, None)}".strip()]
+    if is_sorted and n_groups > 1:
+        parts.append(f"sorted by {plain(shown.columns[0], _TITLE_CHARACTERS)}")
     if n_groups > _MOST_GROUPS:
-        parts.append(f"the first {_MOST_GROUPS} of {n_groups:,} groups")
+        parts.append(f"{n_groups - _MOST_GROUPS:,} of {n_groups:,} groups are left out in the middle")
     if len(columns) < dim:
         parts.append(f"{len(columns)} of {dim:,} columns, evenly spaced")
     top.suptitle(wrapped("; ".join(parts), width), fontsize="medium")

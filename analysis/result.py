@@ -244,7 +244,11 @@ class GroupEstimates(FittedGroups):
         return self._labelled(n, {name: x.astype(np.int64) if is_whole else x for name, x, is_whole in columns})
 
     def plot(self, level: float = LEVEL, *, columns: Any = None, groups: Any = None, title: str = "") -> "Figure":
-        """A matplotlib figure with a panel for each of up to 24 columns, and the first 40 groups side by side."""
+        """A matplotlib figure with a panel for each of up to 24 columns.
+
+        The groups are sorted by their mean in the first panel, or stand in the order of ``groups``. Of more than 40, it
+        shows the 20 at each end.
+        """
         from .plot import Shown, estimate_figure
 
         across = [match_name(name, self.columns, "the estimate") for name in as_names(columns) or self.columns]
@@ -258,7 +262,7 @@ class GroupEstimates(FittedGroups):
         shown = Shown(titles, names, mean, low, high, plain, scales, [verdicts[i] for i in across])
         pairs = None if self.by else records.own_covariance(self.parts[0]).select(across).map(lambda x: x[0])
         subject = title or (f"by {', '.join(self.by)}" if self.by else "")
-        return estimate_figure(shown, level, subject, headline(self, titles), pairs)
+        return estimate_figure(shown, level, subject, headline(self, titles), pairs, is_sorted=groups is None)
 
     def to_json(self, level: float = LEVEL) -> Record:
         """What ``gaussadv estimate --json`` prints.

@@ -205,7 +205,7 @@ def test_labels_keep_their_types_and_stay_text(tmp_path):
     assert "&lt;b&gt;" in result._repr_html_() and "<i>" not in result._repr_html_()
     result.save(tmp_path / "r.csv")
     assert "'=1+1" in (tmp_path / "r.csv").read_text(encoding="utf-8")
-    figure = result.plot(columns=["conc", "<i>$x$"])
+    figure = result.plot(columns=["conc", "<i>$x$"], groups=list(result.groups.itertuples(index=False)))
     figure.savefig(tmp_path / "p.png")
     axes = figure.axes[0]
     assert axes.get_title() == "conc" and "=1+1" in axes.get_yticklabels()[1].get_text()
@@ -348,3 +348,19 @@ def test_dependent_rows_get_a_note_without_a_certificate():
     rows = pd.DataFrame(walks.reshape(-1, 2), columns=["a", "b"]).assign(site=np.arange(6).repeat(300))
     (note,) = (x for x in estimate_groups(rows, "site").notes if "not independent" in x)
     assert "intervals may be too narrow" in note and "bound" not in note
+
+
+@pytest.mark.parametrize("n_groups", [12, 40, 41, 100])
+def test_the_plot_sorts_the_groups_and_counts_those_left_out(n_groups):
+    result = estimate_groups(table(n_groups, 3)[0], "site", columns=["far", "level"])
+    means = wide(result, "mean").sort_values("far", ascending=False)
+    labels, drawn = list(map(str, means.index)), means.to_numpy()
+    if n_groups > 40:
+        labels[20:-20] = [f"({n_groups - 40} left out)"]
+        drawn = np.vstack([drawn[:20], [np.nan] * 2, drawn[-20:]])
+    figure = result.plot(columns=["far", "level"])
+    assert [x.get_text() for x in figure.axes[0].get_yticklabels()] == labels
+    np.testing.assert_array_equal(np.stack([axes.lines[0].get_xdata() for axes in figure.axes], 1), drawn)
+    assert (f"{n_groups - 40} of {n_groups}" in figure.subfigs[0].get_suptitle()) == (n_groups > 40)
+    chosen = result.plot(groups=[3, 1, 2]).axes[0]
+    assert [x.get_text() for x in chosen.get_yticklabels()] == ["3", "1", "2"]
