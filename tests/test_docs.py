@@ -22,7 +22,8 @@ BLOCK = re.compile(r"^```(\w*)\n(.*?)^```\n(?:\n```text\n(.*?)^```)?", re.DOTALL
 def run_line(line, gaussadv):
     if line.startswith("make "):
         # Its recipe runs in this environment, short of installing again and of starting these very tests.
-        dry_run = ["make", "--dry-run", "--no-print-directory", "--old-file=.venv/.installed", line.split()[1]]
+        dry_run = ["make", "--dry-run", "--no-print-directory", line.split()[1]]
+        dry_run += ["--old-file=.venv/.library", "--old-file=.venv/.installed"]
         recipe = subprocess.run(
             dry_run, cwd=ROOT, capture_output=True, encoding="utf-8", check=True, env={"PATH": os.environ["PATH"]}
         )
@@ -34,7 +35,7 @@ def run_line(line, gaussadv):
     status, out, error = gaussadv(*shlex.split(line)[1:], *["--quick"] * is_demo)
     assert status == 0 and "\r" not in error, error
     if is_demo:
-        assert out.startswith("1. Good advice pays") and "What to try next" in out and not error
+        assert out.startswith("1. Simulated data") and "What to try next" in out and not error
 
 
 def numbers(text):

@@ -123,7 +123,7 @@ def build_parser() -> argparse.ArgumentParser:
         ("train", train_flags, "train a predictor of advice on a table of groups"),
         ("plan", _plan, "count the samples needed with and without advice"),
         ("study", study_flags, "measure how predictor quality changes the samples needed"),
-        ("demo", demo_flags, "run the whole pipeline on synthetic and real data"),
+        ("demo", demo_flags, "run the whole pipeline on simulated and real data"),
         ("lightning", None, "the full Lightning Trainer, through LightningCLI configs"),
     ):
         command = commands.add_parser(name, help=help, description=help.capitalize() + ".")
