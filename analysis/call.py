@@ -244,8 +244,8 @@ def estimate_groups(
     labels, or every group if it was made without ``by``. A model loses its calibration, with a note, if only some of
     its columns are used.
 
-    A model and an earlier result bring their own scales, and ``scales="none"`` does without. A bound moves if new rows
-    pass it. If a scale rests on that bound, as a logarithm does on 0, no scales are used and a note says so.
+    A model and an earlier result bring their own scales, and ``scales="none"`` does without. A column's range grows
+    if new rows leave it. If a scale rests on that end, as a logarithm does on 0, none are used and a note says so.
 
     A group with a stray word or a missing feature fails alone. That, rows without a group, and rows that the advice has
     already seen give a warning as well as a note. Messages name the flags of the command line, which here are the
@@ -280,7 +280,7 @@ def estimate_groups(
         robust: give no weight to rows far outside the others.
         refine: let a network that all columns share refine the advice, where held-out units confirm it.
         scales: ``"auto"``, ``"none"``, ``"sqrt"``, ``"log"`` or ``"logit"``; or a mapping from some columns to one of
-            these or to their bounds ``(low, high)``.
+            these or to their range ``(low, high)``.
         epsilon, delta: either asks for a certificate, as from ``TestAndOptimize``, and the summary and the notes then
             speak of it. ``to_json`` has the bounds in any case, by default for 0.1 and 0.05.
         options: how to read the tables. By default gaps are kept.

@@ -40,7 +40,7 @@ class FittedGroups:
     Attributes:
         groups: a row for each group, with its ``by`` columns. Every result is in this order. Those without rows come
             last, and are in none of the ``parts``.
-        columns, scales: the data columns, and the scale and the bounds of each.
+        columns, scales: the data columns, and the scale and the range of each.
         report: for each column, its scale and what held-out rows showed.
         source: where the advice came from, in words; ``None`` for the plain answer.
         notes: what was assumed, left out or found amiss.

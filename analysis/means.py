@@ -15,7 +15,7 @@ _ROUNDING = 1e-9
 
 
 def within_bounds(limits: Limits, quantiles: Tensor, scales: Scales) -> Limits:
-    """Unless a wild cell has taken some of the ``quantiles`` (..., d, k) past a bound."""
+    """Unless a wild cell has taken some of the ``quantiles`` (..., d, k) out of the column's range."""
     beyond = quantiles - quantiles.clamp(scales.low[:, None], scales.high[:, None])
     rounding = _ROUNDING * (1 + quantiles.abs())
     low = scales.low.masked_fill((beyond < -rounding).any(-1), -torch.inf)

@@ -54,12 +54,12 @@ class GroupEstimates(FittedGroups):
     notes in the frame's ``attrs["notes"]``, such as that the estimate was made from these very rows.
 
     Attributes:
-        report: for each column, its ``scale``, its bounds ``least`` and ``most``, whether the advice helped, and
+        report: for each column, its ``scale``, its range from ``least`` to ``most``, whether the advice helped, and
             each factor's ``share of`` the variance.
         notes: what was assumed, left out or found amiss.
         groups: the labels, a row for each group. Every result is in this order. Groups without rows come last, and
             have means alone: no covariance, scores or samples.
-        scales: each column's map and bounds.
+        scales: each column's map and range.
         estimate: the batched ``Estimate`` of ``scales.apply(rows)``.
     """
 
@@ -269,7 +269,7 @@ class GroupEstimates(FittedGroups):
 
         - ``columns``, ``n``, ``mean``, ``sd``, ``low``, ``high``, ``plain_mean``, ``level``, ``basis``: the summary's
           table. ``null`` is no limit.
-        - ``source``, ``scales``, ``report``: where the advice came from; each column's scale, bounds and shift; what
+        - ``source``, ``scales``, ``report``: where the advice came from; each column's scale, range and shift; what
           held-out rows showed.
         - ``covariance``: the matrix, from ``sd`` and the correlations on the scales. A low-rank one is left out past
           1,000 columns and with groups; ``covariance_factor`` and ``covariance_diagonal`` are its F and D in F Fᵀ +

@@ -11,7 +11,7 @@ from torch_gaussadv.gaussians.covariance import Covariance, Full, condition
 from torch_gaussadv.gaussians.gaussian import Gaussian
 from torch_gaussadv.gaussians.low_rank import LowRank
 
-# These keep the gamma and the beta distribution proper, where a mean lies on a bound or a column has two values.
+# These keep the gamma and the beta proper, where a mean is at an end of its range or a column has two values.
 _LEAST_SHAPE = 1e-12
 _LEAST_SIZE = 0.01
 
@@ -80,8 +80,8 @@ def whole_numbers(
 ) -> Tensor:
     """Counts, ratings or 0/1 values at those normal ``scores``, whose ``mean`` is exactly the given one.
 
-    They are gamma, or beta between two bounds, and then rounded up or down at random. A rounded Gaussian would not do:
-    it turns a share of 0.1 into 0.05.
+    They are gamma, or beta within a finite range, and then rounded up or down at random. A rounded Gaussian would not
+    do: it turns a share of 0.1 into 0.05.
     """
     width = scales.high - scales.low
     is_beta, levels = width.isfinite(), torch.special.ndtr(scores).numpy()

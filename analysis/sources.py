@@ -114,7 +114,7 @@ def _scales_of_source(
         return scales
     if own is not None:
         samples.table.notes.append(
-            f"{samples.table.path} has values beyond the bounds of the scales of {source}, so no scales are used"
+            f"{samples.table.path} has values outside the range of the scales of {source}, so no scales are used"
         )
     return observed_bounds(samples.rows)
 

@@ -66,7 +66,7 @@ def add_running(parser: argparse.ArgumentParser) -> None:
 def add_scales(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--scales", nargs="+", action=ValuesBeforeTable, default=[], metavar="COLUMN=SCALE",
-        help="none, sqrt, log, logit or bounds such as 0:10, for that column; a scale alone is for all (default auto)",
+        help="none, sqrt, log, logit or a range such as 0:10, for that column; a scale alone is for all (default auto)",
     )  # fmt: skip
 
 

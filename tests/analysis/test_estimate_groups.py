@@ -274,7 +274,7 @@ def test_a_model_advises_in_own_units_and_knows_its_rows(briefly, tmp_path):
     result = estimate_groups(rows[rows.columns[::-1]], by="site", advice=tmp_path / "m")
     assert relative_error(wide(result, "mean"), rows, truth)[COLUMNS[:4]].mean() < 0.75
     negative = estimate_groups(rows[:8].assign(conc=-rows.conc), by="site", advice=model)
-    assert "beyond the bounds" in negative.notes[0] and (wide(negative, "low").conc < 0).all()
+    assert "outside the range" in negative.notes[0] and (wide(negative, "low").conc < 0).all()
     with pytest.warns(GaussAdvWarning, match="same rows.*site=0"):
         assert estimate_groups(earlier[:16], by="site", advice=model).reused.all()
 

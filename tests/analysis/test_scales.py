@@ -87,7 +87,7 @@ def test_wishes_override_and_are_checked_against_the_rows():
         ({"a": (1, None)}, "'a' holds 0.*from 1 to inf"),
         ({"a": (5, 1)}, "must be one of"),
         ({"q": "log"}, "no column 'q'"),
-        ("logit", "needs an upper bound"),
+        ("logit", "needs an upper end"),
         ("cubic", "scales"),
     ):
         with pytest.raises(ValueError, match=message):

@@ -21,7 +21,7 @@ NONE, SQRT, LOG, LOGIT = range(len(NAMES))
 
 # Gauss–Hermite quadrature for a standard Gaussian.
 _NODES, _WEIGHTS = np.polynomial.hermite_e.hermegauss(9)
-# What lies wholly beyond a bound keeps this share of the variance that it would have inside.
+# What lies wholly outside the range keeps this share of the variance that it would have inside.
 _LEAST_SPREAD = 1e-6
 
 
@@ -37,8 +37,8 @@ class Scales(TensorTree):
 
     Attributes:
         kind: positions in ``NAMES``.
-        low, high: the bounds, which may be infinite where the map does not use them.
-        shift: keeps a value at a bound finite.
+        low, high: the ends of the range, which may be infinite where the map does not use them.
+        shift: keeps a value at an end finite.
         whole: whether the column holds whole numbers only.
     """
 
@@ -50,7 +50,7 @@ class Scales(TensorTree):
 
     @staticmethod
     def none(dim: int) -> "Scales":
-        """No map and no bound."""
+        """No map, and an endless range."""
         one = torch.ones(dim, dtype=torch.float64, device="cpu")
         return Scales(torch.full_like(one, NONE, dtype=torch.long), -math.inf * one, math.inf * one, one, one < 0)
 
@@ -73,7 +73,7 @@ class Scales(TensorTree):
         return none.where(self.kind == NONE, sqrt.where(self.kind == SQRT, log.where(self.kind == LOG, logit)))
 
     def _margins(self, x: Tensor) -> tuple[Tensor, Tensor]:
-        """From the two shifted bounds; 1 where the map has no use for one, so that gradients stay finite."""
+        """From the two shifted ends; 1 where the map has no use for one, so that gradients stay finite."""
         x = self.clip(x)
         return (x - self.low + self.shift).where(self.mapped, 1), (self.high - x + self.shift).where(
             self.kind == LOGIT, 1
@@ -92,7 +92,7 @@ class Scales(TensorTree):
         return self._by_kind(torch.ones_like(above), above.rsqrt() / 2, 1 / above, 1 / above + 1 / below)
 
     def apply(self, x: Tensor) -> Tensor:
-        """Rows (..., d) on the scales. Beyond a bound the map goes on as a straight line."""
+        """Rows (..., d) on the scales. Outside the range the map goes on as a straight line."""
         if not is_recorded() and not self.mapped.any():
             return x
         above, below = self._margins(x)
@@ -100,7 +100,7 @@ class Scales(TensorTree):
         return (inside + self.slope(x) * (x - self.clip(x))).where(self.mapped, x)
 
     def invert(self, z: Tensor) -> Tensor:
-        """Back to the table's units, and within the bounds."""
+        """Back to the table's units, and within the range."""
         start = self.low - self.shift
         span = (self.high - self.low + 2 * self.shift).where(self.kind == LOGIT, 1)
         # A finite value keeps a finite square.
@@ -128,7 +128,7 @@ class Scales(TensorTree):
         return Gaussian(mean, with_deviations(gaussian.covariance, variance.sqrt()))
 
     def to_json(self) -> dict[str, list[Any]]:
-        """``None`` is no bound."""
+        """``None`` is an open end."""
         low, high = ([x if math.isfinite(x) else None for x in end.tolist()] for end in (self.low, self.high))
         return {
             "kind": self.names,

@@ -1,4 +1,4 @@
-"""Choose each column's scale and bounds from its values, or as the user names them."""
+"""Choose each column's scale and range from its values, or as the user names them."""
 
 import math
 import numbers
@@ -19,12 +19,12 @@ from .table import column_pieces, match_name
 AUTO = "auto"
 # Shares, marks and percentages end here.
 _USUAL_TOPS = (1, 10, 100)
-# So many cells on one extreme value make it a bound.
+# So many cells on one extreme value make it an end of the range.
 _PILE = 5
 # A map must gain this many nats, and so many more for each row, since it also bends what is linear between columns.
 _LEAST_GAIN = 3
 _GAIN_A_ROW = 0.03
-# Where cells lie on a bound, the shift is this quantile of the others' distances from it.
+# Where cells lie on an end, the shift is this quantile of the others' distances from it.
 _SHIFT_QUANTILE = 0.25
 # Where none does, it is this share of the least distance.
 _SHIFT_SHARE = 0.1
@@ -52,7 +52,7 @@ def _read_bounds(value: Any, column: str) -> tuple[float, float]:
         if low < high:
             return low, high
     raise ValueError(
-        f"the scale of {column!r} must be one of {', '.join(map(repr, (AUTO, *NAMES)))}, or bounds (low, high) with "
+        f"the scale of {column!r} must be one of {', '.join(map(repr, (AUTO, *NAMES)))}, or a range (low, high) with "
         f"None for an open end, not {value!r}"
     )
 
@@ -68,7 +68,7 @@ def _requests(requested: Any, columns: Sequence[str]) -> list[Any]:
 
 
 def _as_requested(scales: Scales, requests: list[Any], columns: Sequence[str]) -> tuple[Scales, Tensor]:
-    """With the user's bounds and transforms, and a mask (d,) of the columns whose transform is still to be chosen."""
+    """With the user's ranges and transforms, and a mask (d,) of the columns whose transform is still to be chosen."""
     scales = scales.map(Tensor.clone)
     is_open = torch.ones_like(scales.whole)
     for i, request in enumerate(requests):
@@ -92,11 +92,11 @@ def _require_within(rows: Tensor, scales: Scales, columns: Sequence[str]) -> Non
             f"{scales.low[i]:g} to {scales.high[i]:g}"
         )
     if (topless := (scales.kind == LOGIT) & scales.high.isinf()).any():
-        raise ValueError(f"a logit needs an upper bound; give the bounds of {columns[first_index(topless)[0]]!r}")
+        raise ValueError(f"a logit needs an upper end; give the range of {columns[first_index(topless)[0]]!r}")
 
 
 def _shifts(distances: Tensor, whole: Tensor) -> Tensor:
-    """From the cells' ``distances`` to the bounds that a map uses."""
+    """From the cells' ``distances`` to the ends that a map uses."""
     # NumPy sorts some fifteen times faster.
     ordered = torch.from_numpy(np.sort(distances.numpy(), axis=0))
     on_bound, finite = (ordered == 0).sum(0, keepdim=True), (ordered < math.inf).sum(0, keepdim=True)
@@ -145,7 +145,7 @@ def _choose(rows: Tensor, owner: Tensor, columns: Sequence[str], requests: list[
     best, transform = likelihoods[NONE] + _LEAST_GAIN + _GAIN_A_ROW * count, scales.kind
     for code in (SQRT, LOG, LOGIT):
         usable = is_open & likelihoods[code].isfinite() & (scales.high.isfinite() | (code != LOGIT))
-        # The logit also leans on the upper bound, so it must be clearly better again.
+        # The logit also leans on the upper end, so it must be clearly better again.
         better = usable & (likelihoods[code] > best + _LEAST_GAIN * (code == LOGIT))
         best, transform = likelihoods[code].where(better, best), transform.masked_fill(better, code)
     return replace(scales, kind=transform, shift=logit_shift.where(transform == LOGIT, shift))
@@ -160,8 +160,8 @@ def choose_scales(
 ) -> Scales:
     """For ``rows`` (N, d), which may have NaN, in the groups ``owner`` (N,). They may come in ``column_pieces``.
 
-    ``requested`` is ``"auto"``, one of ``NAMES``, or a mapping from some columns to either or to their bounds. The
-    cells in the mask ``wild`` have no say, and may lie beyond bounds that were not requested.
+    ``requested`` is ``"auto"``, one of ``NAMES``, or a mapping from some columns to either or to their range. The
+    cells in the mask ``wild`` have no say, and may lie outside ranges that were not requested.
     """
     wild = sparse.csc_array((len(owner), len(columns)), dtype=bool) if wild is None else wild
     requests, places = _requests(requested, columns), column_pieces(len(owner), len(columns))
@@ -173,7 +173,7 @@ def choose_scales(
 
 
 def widened(scales: Scales, rows: Tensor) -> Scales | None:
-    """With new bounds in place of those that later ``rows`` break; ``None`` if a map rests on one of those."""
+    """With new ends in place of those that later ``rows`` break; ``None`` if a map rests on one of those."""
     under, over = (rows < scales.low).any(0), (rows > scales.high).any(0)
     if ((under & scales.mapped) | (over & (scales.kind == LOGIT))).any():
         return None
