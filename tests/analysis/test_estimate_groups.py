@@ -364,3 +364,11 @@ def test_the_plot_sorts_the_groups_and_counts_those_left_out(n_groups):
     assert (f"{n_groups - 40} of {n_groups}" in figure.subfigs[0].get_suptitle()) == (n_groups > 40)
     chosen = result.plot(groups=[3, 1, 2]).axes[0]
     assert [x.get_text() for x in chosen.get_yticklabels()] == ["3", "1", "2"]
+
+
+def test_a_row_without_data_is_filled_with_the_mean_that_is_shown():
+    rows = table(30, 3)[0][["site", "level", "conc"]]
+    result = estimate_groups(rows, "site")
+    filled = result.fill(pd.DataFrame({"site": [7, 2, 2], "level": [np.nan, np.nan, 1.0], "conc": np.nan}))
+    np.testing.assert_allclose(filled[["level", "conc"]][:2], wide(result, "mean").loc[[7, 2]])
+    assert filled.level[2] == 1 and "estimate's mean" in filled.attrs["notes"][0]
