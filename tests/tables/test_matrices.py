@@ -203,4 +203,4 @@ def test_a_file_that_cannot_be_read_says_why(tmp_path, monkeypatch):
         del file["obs"]
     refused("without obs and var")
     monkeypatch.setitem(sys.modules, "anndata.io", None)
-    refused(r"pip install 'torch_gaussadv\[anndata\]'")
+    refused("pip install anndata")

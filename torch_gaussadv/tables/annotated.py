@@ -84,7 +84,7 @@ def read_h5ad(path: str, file: IO[bytes]) -> Annotated:
         import h5py
         from anndata.io import read_elem
     except ImportError:
-        raise ValueError(f"{path} is an HDF5 file; for .h5ad, pip install 'torch_gaussadv[anndata]'") from None
+        raise ValueError(f"{path} is an HDF5 file; for .h5ad, pip install anndata") from None
     with h5py.File(file, "r") as content:
         if not {"obs", "var"} <= set(content):
             raise ValueError(f"{path} is an HDF5 file without obs and var; save it as .h5ad with anndata")
