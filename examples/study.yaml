@@ -1,4 +1,4 @@
-# The README's plot: gaussadv study --config examples/study.yaml --out out/study draws it as mean_certified.png.
+# For docs/study.md: gaussadv study --config examples/study.yaml --out out/study draws mean_certified.png.
 kinds: [mean]
 sweeps: [train_size, sparse, dense]
 mean_dim: 500

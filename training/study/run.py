@@ -147,9 +147,9 @@ def run_study(
     seen. The same settings give the same result on the same machine. Every sweep but ``capacity`` works with
     ``make_predictor``.
 
-    Every method gets the same tasks and samples, and predictors that were trained through it. Each of the result's
-    ``points`` has a ``kind``, a ``method``, a ``sweep``, a ``level`` and these fields. The measured ones are
-    ``[value, low, high]``, a 95% bootstrap over seeds and over the tasks within them.
+    Every method gets the same tasks and samples, and predictors that were trained through it; ``paper`` gets the
+    blend's. Each of the result's ``points`` has a ``kind``, a ``method``, a ``sweep``, a ``level`` and these fields.
+    The measured ones are ``[value, low, high]``, a 95% bootstrap over seeds and over the tasks within them.
 
     - ``l1_error``, ``l2_error``: the advice's error, in the coordinates that it whitens.
     - ``needed``: the n from which the mean total variation to the truth is at most ε. 0 means that the advice alone is
