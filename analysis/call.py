@@ -41,10 +41,10 @@ from .sources import from_estimate, from_history, from_model
 
 _PLAIN = "this is the plain answer: each group's own mean, with a t interval on the column's scale"
 _UNCALIBRATED = "the predictions are used without a calibration, and the intervals are t intervals"
-_COUNTED = "Such a cell counts in its own group and in no other; if it is a slip, correct it or give --robust"
+_COUNTED = "Such a cell counts in its own group and in no other; if it is wrong, correct it or give --robust"
 _ALLOWED_FOR = (
-    "Such a cell is left out of the means, but its group's interval reaches far enough for it to be real; if it is a "
-    "slip, correct it or give --robust"
+    "Such a cell is left out of the means, but its group's interval reaches far enough for it to be real; if it is "
+    "wrong, correct it or give --robust"
 )
 _IGNORED = "With --robust, such a cell counts for nothing"
 _TOO_MANY_LINKS = (

@@ -145,7 +145,7 @@ def _typical_test_size(kind: str, dim: int, epsilon: float, delta: float) -> int
         t = _number(_STEP)
         expected = (log_moment(-t, dof, size, dim) - log_moment(t, dof, size, dim)) / (2 * t * size)
         if kind != "joint":
-            # K is the log moment of the statistic less the mean's error, whose own expectation is d / 2.
+            # L is the log moment of the statistic less the mean's error, whose own expectation is d / 2.
             expected = expected + dim / (2 * size)
         return bool(largest_tv(candidate_bound(expected, dof, size, dim, delta)) <= epsilon)
 

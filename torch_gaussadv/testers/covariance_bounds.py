@@ -22,7 +22,7 @@ _NEARLY_KL = 0.999
 
 
 def log_moment(t: Tensor, dof: Tensor, size: Tensor, dim: int) -> Tensor:
-    """K(t) = ln E exp(−t Λ) under the truth, for a scatter with ``dof`` degrees of freedom divided by ``size``.
+    """L(t) = ln E exp(−t Λ) under the truth, for a scatter with ``dof`` degrees of freedom divided by ``size``.
 
     Its terms of order n ln n cancel. They are taken out of Stirling's formula by hand, or no digit would be left.
     """

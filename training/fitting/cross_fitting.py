@@ -220,7 +220,7 @@ def cross_fit(
 
     The folds confirm the mean by squared error and the covariance by likelihood; the result's ``predictor.reliance``
     holds the two shares, and a warning is logged if nothing is left of a module of your own. A calibration leaves a
-    built-in predictor's means as they are. The advice states an uncertainty, from its errors on held-out units.
+    built-in predictor's means as they are. Without one, the advice states an uncertainty, from held-out units.
 
     A module trains on groups of one row only by the marginal loss. Where all groups are such, nothing tells the rows'
     spread from the advice's error, and the covariance is a guess: half of all rows' own. Missing cells are drawn given
