@@ -9,7 +9,11 @@ So 0.25 is worth four times the rows. All rules get the same rows and the same a
   fitted to each column by REML with dense matrices. statsmodels' MixedLM fits the same terms to the rows, as an
   independent check, where there are few columns.
 - The SVD shrinks the singular values by Gavish and Donoho's rule: of the groups' means, or of those of the first
-  factor's levels, whichever turns out better. It is tried on wide tables.
+  factor's levels; and with advice, about that or about only its average in each column. The table has whichever turns
+  out best. It is tried on wide tables.
+
+The screen's advice is the mean of the other guides for the same gene, from all or 20 of their undrawn cells. Those also
+score these guides, which flatters a rule that pools them. cells_needed.py keeps the two apart.
 
 Coverage is that of 90% intervals, which are widened by the other rows' noise: of all means, and on the screen of the
 100 largest effects. Width is over that of the plain mean's z interval. Times are for the means and their limits. The
@@ -24,6 +28,7 @@ import time
 import warnings
 from collections import defaultdict
 from collections.abc import Callable, Iterator
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -33,6 +38,7 @@ from common import hardware, print_table
 
 from torch_gaussadv import estimate_groups
 
+GUIDES = ["target", "guide"]
 Z_90 = 1.645
 WIDE = 50
 LARGEST_EFFECTS = 100
@@ -49,25 +55,28 @@ class Task(NamedTuple):
     advise: Callable[[pd.DataFrame], pd.DataFrame] | None = None
 
 
-def screen_tasks(path: str) -> Iterator[Task]:
-    cells = pd.read_csv(path).query("target != 'non-targeting'").set_index(["target", "guide"])
+def read_screen(path: str) -> tuple[pd.DataFrame, pd.DataFrame]:
+    """Without the control's cells: the counts, and their logarithms at a common depth."""
+    cells = pd.read_csv(path).query("target != 'non-targeting'").set_index(GUIDES)
     depth = cells.sum(axis=1).to_numpy()[:, None]
-    logs, by = np.log1p(cells * np.median(depth) / depth).copy().reset_index(), ["target", "guide"]
+    return cells.copy().reset_index(), np.log1p(cells * np.median(depth) / depth).copy().reset_index()
 
-    def other_guides(most: int) -> Callable[[pd.DataFrame], pd.DataFrame]:
-        def advise(rest: pd.DataFrame) -> pd.DataFrame:
-            guides = rest.groupby(by).head(most).assign(cells=1).groupby(by).sum()
-            others = guides.groupby("target").transform("sum") - guides
-            others.loc[others.cells == 0] = guides.sum().to_numpy()
-            return others.drop(columns="cells").div(others.cells, axis=0)
 
-        return advise
+def other_guides(cells: pd.DataFrame, most: int) -> pd.DataFrame:
+    """The mean of the other guides for the same gene, from up to ``most`` cells each; of all, for a gene's only one."""
+    guides = cells.groupby(GUIDES).head(most).assign(cells=1).groupby(GUIDES).sum()
+    others = guides.groupby("target").transform("sum") - guides
+    others.loc[others.cells == 0] = guides.sum().to_numpy()
+    return others.drop(columns="cells").div(others.cells, axis=0)
 
+
+def screen_tasks(path: str) -> Iterator[Task]:
+    counts, logs = read_screen(path)
     for n in (2, 5, 20):
-        yield Task(f"screen, {n} cells", logs, by, (n, n), 2)
-    yield Task("screen, raw counts, 10 cells", cells.copy().reset_index(), by, (10, 10), 2)
+        yield Task(f"screen, {n} cells", logs, GUIDES, (n, n), 2)
+    yield Task("screen, raw counts, 10 cells", counts, GUIDES, (10, 10), 2)
     for (quality, most), n in itertools.product((("good", len(logs)), ("noisy", 20)), (5, 20)):
-        yield Task(f"screen, {n} cells, {quality} advice", logs, by, (n, n), 2, other_guides(most))
+        yield Task(f"screen, {n} cells, {quality} advice", logs, GUIDES, (n, n), 2, partial(other_guides, most=most))
 
 
 def tasks(arguments: argparse.Namespace) -> Iterator[Task]:
@@ -124,6 +133,13 @@ def denoised(gaps: np.ndarray, counts: np.ndarray) -> np.ndarray:
     return (left * values * kept) @ right / np.sqrt(counts)[:, None]
 
 
+def svd_rules(gaps: np.ndarray, counts: np.ndarray, level: np.ndarray) -> dict[str, np.ndarray]:
+    """On the groups, and on the means of their ``level`` in the first factor."""
+    sizes = np.bincount(level, counts)
+    means = pd.DataFrame(gaps * counts[:, None]).groupby(level).sum().to_numpy() / sizes[:, None]
+    return {"SVD": denoised(gaps, counts), "SVD by factor": denoised(means, sizes)[level]}
+
+
 def mixed_lm(few: pd.DataFrame, by: list[str], terms: dict[str, np.ndarray]) -> np.ndarray:
     from statsmodels.regression.mixed_linear_model import MixedLM
 
@@ -155,13 +171,10 @@ def simple_rules(few: pd.DataFrame, by: list[str], advice: pd.DataFrame | None, 
     seconds = time.perf_counter() - start
     rules = {"ignore the rows": centre, "mixed model": centre + spread * blup}
     if len(spread) > WIDE:
-        level = terms[by[0]]
-        sizes = np.bincount(level, counts)
-        means = pd.DataFrame(gaps * counts[:, None]).groupby(level).sum().to_numpy() / sizes[:, None]
-        rules |= {
-            "SVD": centre + spread * denoised(gaps, counts),
-            "by level": centre + spread * denoised(means, sizes)[level],
-        }
+        centres = {"": centre} | ({} if advice is None else {", about the advised levels": centre.mean(0)})
+        for name, origin in centres.items():
+            for rule, found in svd_rules((plain.to_numpy() - origin) / spread, counts, terms[by[0]]).items():
+                rules[rule + name] = origin + spread * found
     elif check:
         rules["MixedLM"] = mixed_lm(few, by, terms)
     return rules, seconds
@@ -215,7 +228,7 @@ def task_row(task: Task, check: bool) -> list[object]:
     without = ratios.pop("unrefined", None)
     is_screen = task.name.startswith("screen")
     if "SVD" in ratios:
-        ratios["SVD"] = min(ratios["SVD"], ratios.pop("by level"))
+        ratios["SVD"] = min(x for name, x in ratios.items() if name.startswith("SVD"))
     return [
         task.name,
         *(

@@ -22,13 +22,12 @@ from collections.abc import Iterator
 import numpy as np
 import pandas as pd
 from common import print_table
-from designs import Z_90, Task, drawn, simple_rules
+from designs import GUIDES, Z_90, Task, drawn, simple_rules
 from scipy import stats
 
 from torch_gaussadv import estimate_groups
 
 CONTROL = "non-targeting"
-GUIDES = ["target", "guide"]
 PEOPLE = ["race", "sex", "age"]
 SHAM_GUIDES, SHAM_GUIDES_A_TARGET = 40, 4
 
