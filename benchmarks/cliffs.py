@@ -41,7 +41,6 @@ WALKS: dict[str, list[Shape]] = {
     "d = 58 to 70 at n = 6": [(6, dim) for dim in range(58, 71)],
     "d = 50 to 220 at n = 15": [(15, dim) for dim in steps(50, 220)],
     "d = 120 to 360 at n = 32": [(32, dim) for dim in steps(120, 360)],
-    "d = 96 to 105 at n = 400": [(400, dim) for dim in range(96, 106)],
 }
 
 
