@@ -1,6 +1,6 @@
 """Cross-fit a ``SharedPredictor`` on advice, and keep what held-out units confirm.
 
-It has about a hundred weights, so L-BFGS on all cells at once takes less time than loading Lightning.
+It has a few dozen weights, so L-BFGS on all cells at once takes less time than loading Lightning.
 """
 
 import copy
