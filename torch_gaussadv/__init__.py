@@ -8,7 +8,7 @@ from .common import aliases
 
 # From the root of a checkout this folder shadows the installed package, which also holds the three mapped subpackages.
 __path__ = pkgutil.extend_path(__path__, __name__)
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 # The names in __init__.pyi load on first use, so that `gaussadv --help` does not wait for torch.
 _load, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)

@@ -96,6 +96,7 @@ def test_a_lightning_config_resumes_its_checkpoint(gaussadv, tmp_path, monkeypat
 
 
 @pytest.mark.parametrize("name", SAYS)
-def test_what_release_b7ad043_pickled_says_what_it_said(name):
-    thing, said = torch.load(FIXTURES / "pickled-v3.pt", weights_only=False)[name]
+@pytest.mark.parametrize("file", ["pickled-v3.pt", "pickled-v4.pt"], ids=["0.2.0", "0.3.0"])
+def test_what_a_release_pickled_says_what_it_said(file, name):
+    thing, said = torch.load(FIXTURES / file, weights_only=False)[name]
     assert_close(SAYS[name](thing), said)
