@@ -175,10 +175,10 @@ class Applied:
             variances = gap_variances(estimate.gaussian, observed) if scales.mapped.any() else torch.zeros_like(rows)
             expected = scales.possible(scales.moments(estimate.fill(rows), variances)[0])
             filled[positions] = self.rows[positions].where(observed, expected)
-        is_empty = self.gaps.all(1)
+        is_empty = np.all(self.gaps, axis=1)
         if empty := self.table.lines[is_empty].tolist():
             # The mean that the result shows may come from the mixed model, and differ from its Gaussian's.
-            filled[is_empty] = scales.possible(self.fitted.own.mean[self.owner[is_empty]])
+            filled[torch.from_numpy(is_empty)] = scales.possible(self.fitted.own.mean[self.owner[is_empty]])
             rounded = ", rounded in columns of whole numbers" if scales.whole[self.places].any() else ""
             self.table.notes.append(
                 f"the row(s) at {abbreviate(empty)} had no data, and were given the estimate's mean{rounded}"
