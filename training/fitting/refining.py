@@ -4,12 +4,14 @@ It has a few dozen weights, so L-BFGS on all cells at once takes less time than 
 """
 
 import copy
+import functools
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 import torch
 from scipy import optimize
+from threadpoolctl import ThreadpoolController
 from torch import Tensor, nn
 from torch.nn.utils import parameters_to_vector, vector_to_parameters
 
@@ -29,6 +31,8 @@ _PRIOR_PRECISION = 8.0
 # More cells than this teach so few weights little more.
 _MOST_CELLS = 50_000
 _LEAST_GROUPS = 32
+# Finding the loaded libraries takes milliseconds.
+_thread_pools = functools.cache(ThreadpoolController)
 
 
 class Evidence(NamedTuple):
@@ -89,7 +93,9 @@ class Refinement:
             return total.item(), parameters_to_vector(torch.autograd.grad(total, parameters)).numpy()
 
         options = {"maxiter": _STEPS, "ftol": 0}
-        found = optimize.minimize(loss, first.numpy(), jac=True, method="L-BFGS-B", options=options)
+        # SciPy's BLAS threads would spin while torch's wait for their cores, and make this many times slower.
+        with _thread_pools().limit(limits=1, user_api="blas"):
+            found = optimize.minimize(loss, first.numpy(), jac=True, method="L-BFGS-B", options=options)
         vector_to_parameters(torch.tensor(found.x, device="cpu"), parameters)
         return predictor
 
