@@ -18,6 +18,7 @@ from .estimate_file import LARGEST_LISTED_DIM, fingerprint
 from .packing import Record, listed
 
 REUSED = "the advice was made from these same rows"
+_FROM_THE_ROWS = "part of the advice, such as its variances, had to be taken from these same rows"
 FINDINGS = (
     "heavy_tails",
     "serial_correlation",
@@ -74,7 +75,7 @@ def findings(fitter: Fitter, estimate: Estimate) -> Record:
     advice = take(fitter.advice(advisor, np.array([0]), rows[None], None if weights is None else weights[None]), 0)
     estimator = TestAndOptimize(epsilon=options.epsilon, delta=options.delta, allow_missing=True, robust=options.robust)
     is_testable = advisor.independent and not reused
-    outcome = gain_or_reason(estimator, rows, advice, weights) if is_testable else "it leans on these same rows"
+    outcome = gain_or_reason(estimator, rows, advice, weights) if is_testable else _FROM_THE_ROWS
     gain = outcome if isinstance(outcome, Gain) else None
     likely, free = more_samples(estimator, advice, estimate)
     advised_mean = scales.moments(advice.mean, Gaussian.of(advice).covariance.variance)[0]

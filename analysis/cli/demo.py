@@ -42,7 +42,10 @@ _NEXT = """What to try next
   Your own table:       gaussadv estimate rows.csv --by GROUP_COLUMN
   Your own predictor:   gaussadv study rows.csv --by GROUP_COLUMN \\
                             --advice predictions.csv --out out/study
-  A whole job:          docs/tutorial.md"""
+                        (predictions.csv has a row of means for each group)
+  A whole job:          docs/tutorial.md
+
+After `make demo`, the command is .venv/bin/gaussadv."""
 
 
 def _tell(*paragraphs: str) -> None:

@@ -41,7 +41,7 @@ def _config(arguments: Namespace, given: dict[str, Any]) -> StudyConfig:
     if arguments.config:
         unused.append("config")
     if unused:
-        raise ValueError(f"--{unused[0]} is for the synthetic study, and does not go with --table")
+        raise ValueError(f"--{unused[0]} is for the synthetic study, and does not go with a table")
     return StudyConfig(**given)
 
 

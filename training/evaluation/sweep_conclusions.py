@@ -73,13 +73,13 @@ def best_and_worst(points: Sequence[Point], measure: str) -> str:
         return _NO_BASELINE
     savings, costs = ([_share(x, measure) for x in points if _clear_side(x, measure) == side] for side in (-1, 1))
     if not savings:
-        best = "No advice clearly saves samples"
+        best = "None of the advice clearly saves samples"
     elif min(savings) == 0:
         best = "The best advice needs no samples"
     else:
         best = f"The best advice saves {format_saving(min(savings), 1)} of the samples"
     if not costs:
-        return f"{best}, and no advice clearly does harm"
+        return f"{best}, and none clearly does harm"
     if max(costs) == math.inf:
         return f"{best}, and the worst needs more than were tried"
     extra = max(costs) - 1

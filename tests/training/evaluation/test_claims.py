@@ -96,7 +96,7 @@ def test_sentences_claim_only_what_the_interval_shows():
         "advice_free_needed": [100, 90, 110],
     }
     assert describe_sweeps([point])[1:] == ["Dense errors: no level clearly pays."]
-    assert best_and_worst([point], "needed") == "No advice clearly saves samples, and no advice clearly does harm"
+    assert best_and_worst([point], "needed") == "None of the advice clearly saves samples, and none clearly does harm"
     clear = [point | {"needed": [40, 30, 50]}, point | {"sweep": "sparse", "needed": [125, 115, 135]}]
     assert best_and_worst([point, *clear], "needed") == (
         "The best advice saves 60% of the samples, and the worst costs 25% more"
