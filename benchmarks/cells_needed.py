@@ -3,7 +3,7 @@
 Each guide's cells are dealt into three sets that share none: 40 to draw from, and of the others half to score and half
 to stand for an earlier screen. The predictor is the earlier screen's mean of the other guides for the same gene. Its
 quality is varied by the cells that it gets, which are not counted. Given to the wrong guides, it still knows each
-gene's level, and the table shows what that alone is worth.
+gene's level, which shows what that alone is worth.
 
 An error is the squared distance from the scored cells' mean, less its noise, in each gene's pooled variance. Guides
 with 100 cells or more are scored; the rest only lend theirs. The cells needed match ``estimate_groups`` without advice
@@ -123,15 +123,18 @@ def needed(measured: Measured, errors: Tensor, reference: int) -> Interval:
 
 
 def draw(axes: Axes, measured: Measured, reference: int) -> None:
-    quality = {name: x for name, x in measured.correlations.items() if name != WRONG}
-    across = np.array(list(quality.values()))
+    quality = measured.correlations
+    across, is_wrong = np.array(list(quality.values())), np.array([name == WRONG for name in quality])
     axes.axhline(reference, color="black", linestyle="--", linewidth=1, label="estimate_groups without advice")
     for position, (rule, style) in enumerate(STYLES.items()):
         counts = [needed(measured, with_best_rule(measured, name)[rule], reference) for name in quality]
         value, low, high = np.minimum(counts, SIZES[-1]).T
         # The bars stand a little apart, so that none hides another.
         axes.vlines(across + 0.005 * position, low, high, color=style["color"], linewidth=1, alpha=0.5)
-        axes.plot(across, value, label=rule, zorder=len(STYLES) + 2 - position, **style)
+        layered = style | {"zorder": len(STYLES) + 2 - position}
+        axes.plot(across[~is_wrong], value[~is_wrong], label=rule, **layered)
+        axes.plot(across[is_wrong], value[is_wrong], **layered)
+    axes.text(across[is_wrong][0] - 0.02, reference / 20, "the best, given to\nthe wrong guides", fontsize=8)
     axes.set(title=f"to match {reference} cells", xlabel="the predictor's correlation with the truth", ylim=(0, None))
     axes.yaxis.set_major_locator(MaxNLocator(6, steps=[1, 2, 5], integer=True))
     tidy(axes)
