@@ -168,14 +168,13 @@ class Applied:
     def filled(self) -> np.ndarray:
         """(rows, len(columns)), with each of the ``gaps`` at the possible value nearest to its conditional mean."""
         scales = self.fitted.scales
-        filled = self.rows.clone()
-        for estimate, positions in self._batches(np.any(self.gaps, axis=1)):
+        filled, is_empty = self.rows.clone(), np.all(self.gaps, axis=1)
+        for estimate, positions in self._batches(np.any(self.gaps, axis=1) & ~is_empty):
             rows = self._mapped[positions]
             observed = rows.isfinite()
             variances = gap_variances(estimate.gaussian, observed) if scales.mapped.any() else torch.zeros_like(rows)
             expected = scales.possible(scales.moments(estimate.fill(rows), variances)[0])
             filled[positions] = self.rows[positions].where(observed, expected)
-        is_empty = np.all(self.gaps, axis=1)
         if empty := self.table.lines[is_empty].tolist():
             # The mean that the result shows may come from the mixed model, and differ from its Gaussian's.
             filled[torch.from_numpy(is_empty)] = scales.possible(self.fitted.own.mean[self.owner[is_empty]])
