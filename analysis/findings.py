@@ -75,7 +75,8 @@ def findings(fitter: Fitter, estimate: Estimate) -> Record:
     advice = take(fitter.advice(advisor, np.array([0]), rows[None], None if weights is None else weights[None]), 0)
     estimator = TestAndOptimize(epsilon=options.epsilon, delta=options.delta, allow_missing=True, robust=options.robust)
     is_testable = advisor.independent and not reused
-    outcome = gain_or_reason(estimator, rows, advice, weights) if is_testable else _FROM_THE_ROWS
+    obstacle = REUSED if reused else _FROM_THE_ROWS
+    outcome = gain_or_reason(estimator, rows, advice, weights) if is_testable else obstacle
     gain = outcome if isinstance(outcome, Gain) else None
     likely, free = more_samples(estimator, advice, estimate)
     advised_mean = scales.moments(advice.mean, Gaussian.of(advice).covariance.variance)[0]
