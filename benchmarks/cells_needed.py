@@ -22,13 +22,12 @@ import numpy as np
 import pandas as pd
 import torch
 from common import hardware, print_table
-from designs import GUIDES, other_guides, read_screen, simple_rules
+from designs import GUIDES, other_guides, our_means, read_screen, simple_rules
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 from torch import Tensor
 
-from torch_gaussadv import estimate_groups
 from torch_gaussadv.training.evaluation.curves import METRICS, Curves
 from torch_gaussadv.training.evaluation.noise import Interval, UnitNoise, format_interval
 from torch_gaussadv.training.reports.figures import COLOURS, conclude, legend_below, save_figure, tidy
@@ -63,14 +62,10 @@ def predictors(earlier: pd.DataFrame, random: np.random.Generator) -> dict[str, 
 
 
 def estimates(few: pd.DataFrame, advice: pd.DataFrame | None) -> dict[str, np.ndarray]:
-    plain = few.groupby(GUIDES).mean()
-
-    def ours(refine: bool) -> np.ndarray:
-        result = estimate_groups(few, by=GUIDES, columns=list(plain), advice=advice, refine=refine, progress=False)
-        return result.to_frame().pivot(index=GUIDES, columns="column")["mean"].loc[plain.index, plain.columns].values
-
-    rules = simple_rules(few, GUIDES, advice, check=False)[0] | {MODEL: ours(refine=False)}
-    return rules | ({"plain mean": plain.values} if advice is None else {NETWORK: ours(refine=True)})
+    rules = simple_rules(few, GUIDES, advice, check=False)[0] | {MODEL: our_means(few, GUIDES, advice, refine=False)}
+    if advice is None:
+        return rules | {"plain mean": few.groupby(GUIDES).mean().values}
+    return rules | {NETWORK: our_means(few, GUIDES, advice, refine=True)}
 
 
 def correlation(advice: np.ndarray, truth: np.ndarray, noise: np.ndarray) -> float:

@@ -13,7 +13,7 @@ So 0.25 is worth four times the rows. All rules get the same rows and the same a
   out best. It is tried on wide tables.
 
 The screen's advice is the mean of the other guides for the same gene, from all or 20 of their undrawn cells. Those also
-score these guides, which flatters a rule that pools them. cells_needed.py keeps the two apart.
+score these guides, which may flatter a rule that pools them. cells_needed.py keeps the two apart.
 
 Coverage is that of 90% intervals, which are widened by the other rows' noise: of all means, and on the screen of the
 100 largest effects. Width is over that of the plain mean's z interval. Times are for the means and their limits. The
@@ -180,6 +180,13 @@ def simple_rules(few: pd.DataFrame, by: list[str], advice: pd.DataFrame | None, 
     return rules, seconds
 
 
+def our_means(few: pd.DataFrame, by: list[str], advice: pd.DataFrame | None, refine: bool) -> np.ndarray:
+    """In the order of ``simple_rules``."""
+    plain = few.groupby(by).mean()
+    result = estimate_groups(few, by=by, columns=list(plain), advice=advice, refine=refine, progress=False)
+    return result.to_frame().pivot(index=by, columns="column")["mean"].loc[plain.index, plain.columns].values
+
+
 def drawn(task: Task, seed: int) -> tuple[pd.DataFrame, pd.DataFrame]:
     random = np.random.default_rng(seed + 100)
     frame = task.frame.iloc[random.permutation(len(task.frame))]
@@ -211,10 +218,7 @@ def task_row(task: Task, check: bool) -> list[object]:
         mean, low, high = (frame[name].loc[plain.index, plain.columns].to_numpy() for name in ("mean", "low", "high"))
         rules, seconds = simple_rules(few, task.by, advice, check)
         if advice is not None:
-            unrefined = estimate_groups(few, by=task.by, columns=list(plain), advice=advice, refine=False).to_frame()
-            rules["unrefined"] = (
-                unrefined.pivot(index=task.by, columns="column")["mean"].loc[plain.index, plain.columns].values
-            )
+            rules["unrefined"] = our_means(few, task.by, advice, refine=False)
         for name, found in ({"plain": plain.to_numpy(), "ours": mean} | rules).items():
             errors[name] += (((found - truth) ** 2 - noise) / pooled).sum()
         holds = np.abs(truth - mean) <= np.hypot(np.where(truth > mean, high, low) - mean, Z_90 * np.sqrt(noise))
